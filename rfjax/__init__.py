@@ -1,0 +1,103 @@
+"""Cross-correlated random fields in JAX, as a few independent variables with a known error."""
+
+import importlib
+from types import ModuleType
+
+from ._checks import ConvergenceError, RandomFieldWarning
+from ._domains.base import Quadrature
+from ._domains.box import Box
+from ._domains.mesh import Mesh
+from ._expansions.bound import BoundExpansion
+from ._expansions.correlated import correlated
+from ._expansions.diagnostics import Diagnostics, diagnose
+from ._expansions.discretize import discretize
+from ._expansions.elementwise import midpoint, ole, shape_function, spatial_average
+from ._expansions.errors import max_error, mean_error, pointwise_error
+from ._expansions.expansion import Expansion
+from ._expansions.report import Report
+from ._expansions.series import eole, karhunen_loeve
+from ._fields.field import RandomField
+from ._fields.marginals import Beta, Gamma, Gumbel, Lognormal, Marginal, Normal, Uniform, Weibull
+from ._fields.nataf import nataf
+from ._fields.observations import Observations
+from ._fields.prediction import krige
+from ._fields.trend import LinearTrend
+from ._fields.truncated import TruncatedNormal
+from ._kernels.base import CrossKernel, Kernel
+from ._kernels.cross import (
+    Coregionalization,
+    MultivariateExponential,
+    MultivariateMatern,
+    Separable,
+)
+from ._kernels.scalar import (
+    AxisProduct,
+    CardinalSine,
+    Exponential,
+    Matern,
+    PoweredExponential,
+    Spherical,
+    SquaredExponential,
+)
+from ._sampling.designs import draw
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AxisProduct",
+    "Beta",
+    "BoundExpansion",
+    "Box",
+    "CardinalSine",
+    "ConvergenceError",
+    "Coregionalization",
+    "CrossKernel",
+    "Diagnostics",
+    "Expansion",
+    "Exponential",
+    "Gamma",
+    "Gumbel",
+    "Kernel",
+    "LinearTrend",
+    "Lognormal",
+    "Marginal",
+    "Matern",
+    "Mesh",
+    "MultivariateExponential",
+    "MultivariateMatern",
+    "Normal",
+    "Observations",
+    "PoweredExponential",
+    "Quadrature",
+    "RandomField",
+    "RandomFieldWarning",
+    "Report",
+    "Separable",
+    "Spherical",
+    "SquaredExponential",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+    "correlated",
+    "diagnose",
+    "discretize",
+    "draw",
+    "eole",
+    "karhunen_loeve",
+    "krige",
+    "max_error",
+    "mean_error",
+    "midpoint",
+    "nataf",
+    "ole",
+    "pointwise_error",
+    "shape_function",
+    "spatial_average",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`rf.pce` and `rf.plot` load on first use."""
+    if name in ("pce", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module 'rfjax' has no attribute {name!r}")

@@ -1,0 +1,180 @@
+"""Turning arguments into arrays, and refusing bad ones.
+
+Values are checked on the host whenever they are concrete. Under a JAX transformation only shapes
+can be checked, since a run-time check would need a host callback.
+"""
+
+import difflib
+import importlib
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Collection
+from types import ModuleType
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+# Anything that NumPy or JAX can turn into an array: a number, a nested list, an array.
+Numbers = Any
+Module = TypeVar("Module")
+
+
+class RandomFieldWarning(UserWarning):
+    """A result is usable but is not quite what was asked for."""
+
+
+class ConvergenceError(ValueError):
+    """An iterative solver did not pass its residual test."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the library."""
+    inside = tuple(os.path.dirname(path) + os.sep for path in (__file__, eqx.__file__))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RandomFieldWarning, stacklevel=level)
+
+
+def traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_jit() -> bool:
+    return traced(jax.device_put(0))
+
+
+def float_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_dtype()).eps)
+
+
+def precision_hint() -> str:
+    """The sentence to append to a message about round-off."""
+    if float_dtype() == np.float64:
+        return ""
+    return ' This is float32: turn on float64 with jax.config.update("jax_enable_x64", True).'
+
+
+def show(value: Numbers) -> str:
+    """An array in a message: short, and on one line."""
+    text = np.array2string(
+        np.asarray(value), separator=", ", threshold=12, formatter={"float_kind": "{:.6g}".format}
+    )
+    return " ".join(text.split())
+
+
+def on_host(name: str, value: Numbers, *, finite: bool = True) -> np.ndarray:
+    """`value` as a float64 NumPy array."""
+    try:
+        if value is None or np.asarray(value).dtype.kind in "USc":
+            raise TypeError
+        array = np.asarray(value, dtype=np.float64)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"{name} must be concrete, but is traced. Create it outside jit, grad and vmap."
+        ) from None
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a real number or a rectangular array of them, got {value!r:.80}."
+        ) from None
+    if finite and not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(array))[0]
+        place = f" at index {show(where)}" if where.size else ""
+        raise ValueError(f"{name} must be finite, got {array[tuple(where)]}{place}.")
+    return array
+
+
+def as_leaf(array: Numbers, dtype: Any = None) -> Array:
+    """A JAX array, made without compiling, which stays concrete inside `jit` if it can."""
+    if traced(array):
+        return jnp.asarray(array, dtype)
+    if isinstance(array, jax.Array) and dtype in (None, array.dtype) and not array.weak_type:
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(array, dtype))
+
+
+def to_device(array: Numbers) -> Array:
+    return as_leaf(array, float_dtype())
+
+
+def to_indices(array: Numbers) -> Array:
+    return as_leaf(array, np.int32)
+
+
+def as_numbers(name: str, value: Numbers, *, positive: bool = False) -> Any:
+    """`value` as a checked float64 NumPy array or, if it is traced, as a JAX array."""
+    if traced(value):
+        return to_device(value)
+    array = on_host(name, value)
+    if positive and not (array > 0).all():
+        raise ValueError(f"{name} must be positive, got {show(array)}.")
+    limits = np.finfo(float_dtype())
+    if (np.abs(array) > limits.max).any() or (positive and (array < limits.tiny).any()):
+        raise ValueError(f"{name} = {show(array)} is out of range.{precision_hint()}")
+    return array
+
+
+def as_parameter(
+    name: str, value: Numbers, *, positive: bool = False, max_ndim: int = 0
+) -> Float[Array, "..."]:
+    array = as_numbers(name, value, positive=positive)
+    if array.ndim > max_ndim or array.size == 0:
+        wanted = ("one number", "one number or a flat list", "a number, a list or a matrix")
+        raise ValueError(f"{name} must be {wanted[max_ndim]}, got shape {array.shape}.")
+    return to_device(array)
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not traced(value):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python integer (static under jit), got {value!r:.60}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return int(value)
+
+
+def suggestion(word: Any, options: Collection[str]) -> str:
+    nearest = difflib.get_close_matches(str(word).lower(), list(options), n=1, cutoff=0.5)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{guess}Choose from: {', '.join(options)}."
+
+
+def as_choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"Unknown {name} {value!r}. {suggestion(value, options)}")
+    return value
+
+
+def expect(name: str, value: Any, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {example}, got {type(value).__name__}.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.split('.')[0]}, which comes with rfjax's '{extra}' extra. "
+            f'In a clone of rfjax, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def replace(module: Module, **changes: Any) -> Module:
+    """A copy of an equinox module with some fields changed, static ones too, and no checks."""
+    copy = object.__new__(type(module))
+    for name, value in {**vars(module), **changes}.items():
+        object.__setattr__(copy, name, value)
+    return copy

@@ -1,0 +1,53 @@
+"""Size limits, so that work that cannot fit is refused before it starts."""
+
+import os
+from pathlib import Path
+
+from ._checks import float_dtype
+
+MAX_NODES = 2_000_000
+MAX_TERMS = 10_000
+MAX_FILE_BYTES = 2 * 2**30
+
+
+def memory_limit() -> float:
+    """The bytes this process may use: the least of RAM, the cgroup's cap and `ulimit -v`."""
+    if override := os.environ.get("RFJAX_MEMORY_GB"):
+        try:
+            return float(override) * 1e9
+        except ValueError:
+            raise ValueError(f"RFJAX_MEMORY_GB must be a number, got {override!r}.") from None
+    if os.name != "posix":
+        return 16e9
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        limits.append(cap)
+    cgroup = Path("/sys/fs/cgroup/memory.max")
+    if cgroup.is_file() and (text := cgroup.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)
+
+
+def require_memory(numbers: float, work: str, cure: str) -> None:
+    """Refuse `work` if it holds more floating-point `numbers` at once than memory does."""
+    needed = numbers * float_dtype().itemsize
+    if needed > 1e7 and needed > (limit := memory_limit()):
+        raise ValueError(
+            f"{work} needs about {needed / 1e9:.3g} GB, and {limit / 1e9:.3g} GB is available "
+            f"(RFJAX_MEMORY_GB overrides this). {cure}"
+        )
+
+
+def require_readable(path: str | os.PathLike[str], what: str) -> Path:
+    path = Path(path)
+    if not path.is_file():
+        problem = "it is a folder" if path.is_dir() else "there is no such file"
+        raise ValueError(f"Cannot read the {what} {path}: {problem}.")
+    if (size := path.stat().st_size) > MAX_FILE_BYTES:
+        raise ValueError(
+            f"The {what} {path} has {size / 2**30:.1f} GiB, above the limit of "
+            f"{MAX_FILE_BYTES // 2**30} GiB. Split it."
+        )
+    return path

@@ -1,0 +1,1 @@
+"""Symmetric operators, their leading eigenpairs, and the derivative of those."""

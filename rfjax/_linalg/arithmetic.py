@@ -1,0 +1,54 @@
+"""Contractions at full precision, and divisions and roots that are safe at zero.
+
+Float32 products default to TF32 on GPUs and bfloat16 on TPUs. The precision is passed on each
+call because JAX's context manager does not reach custom derivative rules.
+"""
+
+import functools
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._backend import module_of
+
+
+def dot(a: Any, b: Any) -> Any:
+    if module_of(a, b) is not jnp:
+        return a @ b
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def safe_sqrt(x: Any) -> Any:
+    """The square root, with value and derivative 0 where `x <= 0`."""
+    xp = module_of(x)
+    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
+
+
+def safe_divide(a: Any, b: Any) -> Any:
+    """`a / b`, with value and derivative 0 where `b` is 0."""
+    xp = module_of(a, b)
+    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
+
+
+def hash32(x: Array) -> Array:
+    """Mix the bits of 32-bit integers by shifts and odd multipliers."""
+    for shift, factor in ((16, 0x7FEB352D), (15, 0x846CA68B), (16, 0x7FEB352D)):
+        x = (x ^ (x >> shift)) * jnp.uint32(factor)
+    return x
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def first_order_only(tree: Any, message: str) -> Any:
+    """The identity. Inside a derivative rule, it turns a wrong second derivative into an error."""
+    return tree
+
+
+@first_order_only.defjvp
+def _refuse(message: str, *_: Any) -> NoReturn:
+    raise TypeError(f"{message}. For a Hessian, take finite differences of the gradient.")

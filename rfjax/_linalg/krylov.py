@@ -1,0 +1,154 @@
+"""Leading eigenpairs by thick-restart block Lanczos with full reorthogonalization."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from .._checks import epsilon
+from .arithmetic import dot, hash32
+from .operators import Eigenpairs, Operator
+from .spectra import clusters, residual_bound, significant
+
+MAX_CYCLES = 60
+
+
+def layout(wanted: int) -> tuple[int, int]:
+    """The block width, and the blocks in one cycle: enough for most covariances to need one."""
+    width = 16 if wanted < 300 else 32 if wanted < 1000 else 64
+    return width, math.ceil(2.55 * wanted / width) + 5
+
+
+def capacity(wanted: int) -> int:
+    """The vectors held at once. The operator must be well above this order."""
+    width, steps = layout(wanted)
+    return width * (steps + 1)
+
+
+class _State(NamedTuple):
+    basis: Float[Array, "steps+1 N b"]  # the last block is where the next cycle starts
+    values: Float[Array, " c"]
+    ritz: Float[Array, "c c"]  # Ritz vectors as coefficients on the basis
+    passed: Bool[Array, ""]
+    done: Bool[Array, ""]
+    cycle: Int[Array, ""]
+    starts: Int[Array, ""]  # random blocks fed in so far
+
+
+def _cholesky_qr(block: Array, factor: Array) -> tuple[Array, Array]:
+    inverse = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+    return dot(block, inverse.T), factor.T
+
+
+def _orthonormalize(block: Array) -> tuple[Array, Array]:
+    """QR by Cholesky, which is several times faster, or by reflections if the rank is low."""
+    factor = jnp.linalg.cholesky(dot(block.T, block))
+    pivots = jnp.diagonal(factor)
+    healthy = pivots.min() > 8 * epsilon() ** 0.25 * pivots.max()
+    return jax.lax.cond(
+        healthy, lambda: _cholesky_qr(block, factor), lambda: tuple(jnp.linalg.qr(block))
+    )
+
+
+def _project_out(basis: Array, block: Array, first: Array | int, last: Array) -> tuple[Array, ...]:
+    """Remove basis blocks `first` to `last` from `block`; also return what was removed."""
+
+    def body(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        block, removed = carry
+        overlap = dot(basis[i].T, block)
+        return block - dot(basis[i], overlap), removed.at[i].set(overlap)
+
+    steps, _, width = basis.shape
+    block, removed = jax.lax.fori_loop(
+        first, last + 1, body, (block, jnp.zeros((steps, width, width)))
+    )
+    return block, removed.reshape(-1, width)
+
+
+def _combine(basis: Array, coefficients: Array) -> Array:
+    vectors = jnp.moveaxis(basis[:-1], 0, 1).reshape(basis.shape[1], -1)
+    return dot(vectors, coefficients)
+
+
+def block_lanczos(operator: Operator, wanted: int, returned: int) -> Eigenpairs:
+    """`returned` Ritz pairs, of which the first `wanted` must pass the residual test."""
+    width, steps = layout(wanted)
+    size, order = operator.size, width * steps
+    kept = (2 * steps) // 3
+
+    def noise(seed: Array) -> Array:
+        # A fixed integer hash: random enough for a start, and far quicker to compile than a PRNG.
+        x = jnp.arange(size * width, dtype="uint32") + jnp.uint32(0x9E3779B9) * seed.astype(
+            "uint32"
+        )
+        return (hash32(x).astype(float) / 2.0**32 - 0.5).reshape(size, width)
+
+    def restart(state: _State) -> tuple[Array, Array]:
+        vectors = _combine(state.basis, state.ritz[:, : kept * width])
+        blocks = jnp.moveaxis(vectors.reshape(size, kept, width), 1, 0)
+        values = jnp.where(jnp.arange(order) < kept * width, state.values, 0)
+        return state.basis.at[:kept].set(blocks).at[kept].set(state.basis[-1]), jnp.diag(values)
+
+    def cycle(state: _State) -> _State:
+        first = jnp.where(state.cycle == 0, 0, kept)
+        basis, projected = jax.lax.cond(
+            state.cycle == 0,
+            lambda: (state.basis, jnp.zeros((order, order))),
+            lambda: restart(state),
+        )
+
+        def step(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Make block j + 1 from block j, or from noise alone to begin a cycle afresh."""
+            basis, projected, _ = carry
+            fresh, random = j < first, noise(state.cycle * (steps + 1) + j + 2)
+            product = jax.lax.cond(fresh, lambda: random, lambda: operator.apply(basis[j]))
+            # Noise at round-off keeps the block's rank full when the Krylov space runs out.
+            level = epsilon() * jnp.abs(product).max() + jnp.finfo(product.dtype).tiny ** 0.25
+            recent = jnp.where(j <= first, 0, j - 1)
+            block, removed = _project_out(basis, product + level * random, recent, j)
+            block, r = _orthonormalize(block)
+            block, again = _project_out(basis, block, 0, j)
+            block, r_again = _cholesky_qr(block, jnp.linalg.cholesky(dot(block.T, block)))
+            column = (removed + dot(again, r))[:order]
+            updated = jax.lax.dynamic_update_slice_in_dim(projected, column, j * width, axis=1)
+            return basis.at[j + 1].set(block), jnp.where(fresh, projected, updated), dot(r_again, r)
+
+        begin = first - ((state.cycle == 0) | state.passed)
+        basis, projected, coupling = jax.lax.fori_loop(
+            begin, steps, step, (basis, projected, jnp.zeros((width, width)))
+        )
+        values, ritz = jnp.linalg.eigh(projected, UPLO="U", symmetrize_input=False)
+        values, ritz = values[::-1], ritz[:, ::-1]
+        residuals = jnp.linalg.norm(dot(coupling, ritz[-width:]), axis=0)
+        label = clusters(values)
+        passed = jnp.all((residuals <= residual_bound(values)) | (label > label[wanted - 1]))
+
+        # One random block finds at most `width` copies of an eigenvalue. If that many were found
+        # above the cut, more may be hiding, and the next cycle starts from a new random block.
+        starts = state.starts + state.passed
+        above = (label < label[wanted - 1]) & significant(values)
+        copies = jnp.sum((label[:wanted, None] == label[:wanted]) & above[:wanted], axis=1).max()
+        done = passed & (copies < starts * width)
+        return _State(basis, values, ritz, passed, done, state.cycle + 1, starts)
+
+    no, zero = jnp.array(False), jnp.array(0)
+    state = jax.lax.while_loop(
+        lambda state: ~state.done & (state.cycle < MAX_CYCLES) & jnp.isfinite(state.values[0]),
+        cycle,
+        _State(
+            jnp.zeros((steps + 1, size, width)),
+            jnp.zeros(order),
+            jnp.zeros((order, order)),
+            no,
+            no,
+            zero,
+            zero + 1,
+        ),
+    )
+    vectors = _combine(state.basis, state.ritz[:, :returned])
+    return Eigenpairs(
+        state.values[:returned], vectors, state.done, jnp.minimum(state.values, 0).sum()
+    )

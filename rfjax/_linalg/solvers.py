@@ -1,0 +1,53 @@
+"""The eigensolvers, and the choice between them."""
+
+import jax
+import jax.numpy as jnp
+
+from .krylov import block_lanczos, capacity
+from .operators import CoarseSpace, Eigenpairs, Matrix, Operator
+from .spectra import round_off
+
+SOLVERS = ("auto", "dense", "krylov")
+
+# A residual outside the coarse space is made of modes with far smaller eigenvalues, so the
+# eigenvalue is right to its square, and Nyström interpolation damps it once more.
+COARSE_RESIDUAL = 1e-4
+
+
+def choose_solver(size: int, wanted: int, solver: str) -> str:
+    """Resolve "auto". A Krylov space that would fill the whole space is the dense solver."""
+    room = capacity(wanted)
+    if solver == "auto":
+        return "krylov" if size > max(2 * room, 1000) else "dense"
+    return solver if size >= 1.25 * room else "dense"
+
+
+def solve(operator: Operator, wanted: int, returned: int, solver: str) -> Eigenpairs:
+    """The dense solver returns every pair, the others `returned` of them."""
+    if solver == "dense":
+        values, vectors = jnp.linalg.eigh(operator.dense(), symmetrize_input=False)
+        negative = jnp.minimum(values, 0).sum()
+        return Eigenpairs(values[::-1], vectors[:, ::-1], jnp.isfinite(values).all(), negative)
+    operator = operator.prepared()
+    space = operator.coarse(wanted)
+    if space is None:
+        return block_lanczos(operator, wanted, returned)
+    pairs = _rayleigh_ritz(operator, space, wanted, returned)
+    # A loop of at most one pass, because vmap would run both branches of a `cond`.
+    return jax.lax.while_loop(
+        lambda carry: ~carry[0].converged & carry[1],
+        lambda _: (block_lanczos(operator, wanted, returned), jnp.array(False)),
+        (pairs, jnp.array(True)),
+    )[0]
+
+
+def _rayleigh_ritz(
+    operator: Operator, space: CoarseSpace, wanted: int, returned: int
+) -> Eigenpairs:
+    small = Matrix(space.matrix)
+    pairs = solve(small, wanted, returned, choose_solver(small.size, wanted, "krylov"))
+    values, vectors = pairs.values[:returned], space.lift(pairs.vectors[:, :returned])
+    leading = vectors[:, :wanted]
+    residuals = jnp.linalg.norm(operator.apply(leading) - values[:wanted] * leading, axis=0)
+    passed = jnp.all(residuals <= COARSE_RESIDUAL * values[:wanted] + round_off(values))
+    return Eigenpairs(values, vectors, pairs.converged & passed, pairs.negative)

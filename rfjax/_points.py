@@ -1,0 +1,111 @@
+"""Sets of points that keep their precision in float32, and loops over them in blocks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._checks import Numbers, as_numbers, float_dtype, precision_hint, to_device, traced, warn
+
+# Numbers that one block of points may hold at once. Blocks of this size stay in a CPU's cache.
+BLOCK_NUMBERS = 2**20
+
+
+class Points(eqx.Module):
+    """Coordinates `origin + offsets`.
+
+    In float32 a UTM northing resolves 0.5 m, so the origin is split off in float64 on the host.
+    It is itself a float32 number, so differences between nearby origins are exact.
+    """
+
+    origin: Float[Array, " d"]
+    offsets: Float[Array, "P d"]
+
+    def __len__(self) -> int:
+        return self.offsets.shape[0]
+
+    @property
+    def dimension(self) -> int:
+        return self.offsets.shape[-1]
+
+    @property
+    def absolute(self) -> Float[Array, "P d"]:
+        return jax.lax.stop_gradient(self.origin) + self.offsets
+
+    def seen_from(self, other: "Points") -> Float[Array, "P d"]:
+        return self.offsets + jax.lax.stop_gradient(self.origin - other.origin)
+
+    def take(self, index: Any) -> "Points":
+        return Points(self.origin, self.offsets[index])
+
+    def axis(self, k: int) -> "Points":
+        return Points(self.origin[k : k + 1], self.offsets[:, k : k + 1])
+
+    def to_host(self) -> Float[np.ndarray, "P d"]:
+        return np.asarray(self.origin, np.float64) + np.asarray(self.offsets, np.float64)
+
+
+def coordinates(points: Numbers, name: str = "points") -> Any:
+    """A checked `(P, d)` array: NumPy float64, or JAX if traced."""
+    if hasattr(points, "quadrature"):
+        raise TypeError(
+            f"{name} must be an array of coordinates, got a {type(points).__name__}. "
+            "Use box.grid(counts), mesh.points or mesh.centroids."
+        )
+    array = as_numbers(name, points)
+    if array.ndim > 2 or array.size == 0:
+        raise ValueError(
+            f"{name} must have shape (P, d), or (P,) on a line, with at least one point; "
+            f"got shape {array.shape}."
+        )
+    array = array if array.ndim == 2 else array.reshape(-1, 1)
+    if getattr(points, "dtype", None) == np.float32 and not traced(points):
+        extent, reach = np.ptp(array, axis=0).max(), np.abs(array).max()
+        if 0 < extent < 1e-4 * reach:
+            warn(
+                f"{name} came as float32, which resolves only {np.spacing(np.float32(reach)):.2g} "
+                f"at coordinates of {reach:.3g}. Pass a float64 NumPy array.{precision_hint()}"
+            )
+    return array
+
+
+def as_points(points: Numbers, name: str = "points") -> Points:
+    if isinstance(points, Points):
+        return points
+    array = coordinates(points, name)
+    origin = np.zeros(array.shape[1])
+    if not traced(array) and float_dtype() == np.float32:
+        origin = array.mean(axis=0).astype(np.float32).astype(np.float64)
+        array = array - origin
+    return Points(to_device(origin), to_device(array))
+
+
+def check_dimension(points: Points, dimension: int) -> None:
+    if points.dimension != dimension:
+        raise ValueError(
+            f"The points have {points.dimension} coordinates each, but the field is in "
+            f"{dimension}-D here. Points must have shape (P, {dimension}); a flat array means "
+            "points on a line."
+        )
+
+
+def block_size(width: int) -> int:
+    """How many points go in a block when each needs `width` numbers."""
+    return max(BLOCK_NUMBERS // max(width, 1), 64)
+
+
+def map_blocks(function: Callable[[Points], Any], points: Points, width: int) -> Any:
+    """`function(points)` with bounded memory, also in reverse mode; results stack on axis 0."""
+    count = len(points)
+    blocks = -(-count // block_size(width))
+    if blocks == 1:
+        return function(points)
+    size = -(-count // blocks)
+    padded = jnp.pad(points.offsets, ((0, blocks * size - count), (0, 0)), mode="edge")
+    body = jax.checkpoint(lambda block: function(Points(points.origin, block)), prevent_cse=False)
+    results = jax.lax.map(body, padded.reshape(blocks, size, -1))
+    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:count], results)

@@ -1,0 +1,122 @@
+"""The Matérn correlation `M(r) = 2^(1−ν) r^ν K_ν(r) / Γ(ν)`, differentiable in r and ν.
+
+Half-integer orders up to 7/2 use their closed forms. Other orders go through a table of
+`log(−log M)` against `log r`, which is almost straight at both ends and keeps the relative accuracy
+of `1 − M` near 0 and of `M` far away.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from .._backend import backend
+from .._checks import to_device, traced
+from .._linalg.arithmetic import first_order_only
+from .table import Table, tabulate
+
+MaternTables = tuple[Table, Table]  # the table, and its derivative in ν
+
+_STIRLING = np.array([1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
+
+
+def _log_minus_log(nu: Any, log_r: Any) -> Any:
+    """From `M = E exp(−r²/4S)` with `S ~ Gamma(ν)`, by the trapezoid rule in `w = log(S/ν)`.
+
+    This is the integral `K_ν(r) = ∫ exp(−r cosh u) cosh(νu) du` after a shift of `u`.
+    """
+    xp, special, nu, log_r = backend(nu, log_r)
+    fixed = jax.lax.stop_gradient(nu) if traced(nu) else nu  # the grids do not move with ν
+    log_q = 2 * log_r[..., None] - xp.log(4 * nu)
+    x = 1 / xp.maximum(nu, 9)
+    stirling = xp.log(2 * np.pi * x) / 2 + x * sum(
+        c * x ** (12 - 2 * k) for k, c in enumerate(_STIRLING)
+    )
+    log_mass = xp.where(nu > 10, stirling, special.gammaln(nu) - nu * xp.log(nu) + nu)
+
+    def log_density(w: Any) -> Any:
+        return nu * (w - xp.expm1(w)) - log_mass
+
+    # 1 − M, on one grid for all r. Below the grid the integrand is geometric, and sums exactly.
+    step = xp.minimum(0.22, 0.5 / xp.sqrt(fixed))
+    w = xp.log1p(40 / fixed + 9 / xp.sqrt(fixed)) - step * xp.arange(320)
+    terms = xp.exp(log_density(w)) * -xp.expm1(-xp.exp(xp.minimum(log_q - w, 5)))
+    deficit = step * (terms.sum(-1) + terms[..., -1] / xp.expm1(nu * step))
+
+    # log M, on a grid over the peak of each r's integrand.
+    r = xp.exp(log_r)[..., None]
+    curvature = xp.hypot(fixed, r)
+    left = xp.arccosh(1 + 40 * (curvature + fixed) / r**2)
+    left = xp.minimum(left, 40 / fixed + 10 / xp.sqrt(fixed))
+    span = left + xp.arccosh(1 + 40 / curvature)
+    w = xp.log((curvature + fixed) / (2 * fixed)) - left + span * xp.linspace(0, 1, 256)
+    log_m = special.logsumexp(log_density(w) - xp.exp(log_q - w), -1) + xp.log(span[..., 0] / 255)
+
+    near = deficit < 0.5
+    return xp.log(xp.where(near, -xp.log1p(-xp.where(near, deficit, 0)), -log_m))
+
+
+def _table(nu: Any) -> Table:
+    return tabulate(functools.partial(_log_minus_log, nu), -24.0, 8.0, 80)
+
+
+@jax.jit
+def _traced_tables(nu: Array) -> MaternTables:
+    return jax.jvp(_table, (nu,), (jnp.ones_like(nu),))
+
+
+def matern_tables(nu: Float[Array, ""]) -> MaternTables:
+    if traced(nu):
+        return _traced_tables(jax.lax.stop_gradient(nu))
+    table = _table(nu)  # a concrete ν is not being differentiated
+    return table, jax.tree.map(lambda x: to_device(np.zeros(x.shape)), table)
+
+
+def _tabulated(r: Array, table: Table) -> tuple[Array, Array]:
+    safe = jnp.where(r == 0, 1, r)
+    g, slope = table.with_slope(jnp.log(safe))
+    minus_log = jnp.exp(jnp.minimum(g, 20))
+    value = jnp.exp(-minus_log)
+    return jnp.where(r == 0, 1, value), jnp.where(r == 0, 0, -value * minus_log * slope / safe)
+
+
+def _closed(r: Array, nu: Array) -> tuple[Array, Array]:
+    order = nu - 0.5
+    a = jnp.minimum(order, 1)
+    b = jnp.where(order > 1, (order - 1) / (2 * order - 1), 0)
+    c = jnp.where(order > 2, 1 / 15, 0)
+    r = jnp.minimum(r, 1e4)
+    decay = jnp.exp(-r)
+    slope = (a - 1) + r * ((2 * b - a) + r * ((3 * c - b) - r * c))
+    return (1 + r * (a + r * (b + r * c))) * decay, slope * decay
+
+
+def _value_and_slope(r: Array, nu: Array, table: Table) -> tuple[Array, Array]:
+    half_integer = (nu % 1 == 0.5) & (nu < 4)
+    return jax.lax.cond(half_integer, lambda: _closed(r, nu), lambda: _tabulated(r, table))
+
+
+@jax.custom_jvp
+def matern(
+    r: Float[Array, "*shape"], nu: Float[Array, ""], tables: MaternTables
+) -> Float[Array, "*shape"]:
+    return _value_and_slope(r, nu, tables[0])[0]
+
+
+@functools.partial(matern.defjvp, symbolic_zeros=True)
+def _matern_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Written out so that reverse mode reads two tables instead of scattering into one.
+    (r, nu, (table, d_table)), (dr, dnu, _) = primals, tangents
+    if not isinstance(dnu, SymbolicZero):
+        nu = first_order_only(nu, "A Matérn kernel has first derivatives only in nu")
+    value, slope = _value_and_slope(r, nu, table)
+    tangent = jnp.zeros_like(value) if isinstance(dr, SymbolicZero) else slope * dr
+    if not isinstance(dnu, SymbolicZero):
+        log_r = jnp.log(jnp.where(r == 0, 1, r))
+        minus_log = jnp.exp(jnp.minimum(table(log_r), 20))
+        tangent += jnp.where(r == 0, 0, -value * minus_log * d_table(log_r)) * dnu
+    return value, tangent

@@ -1,0 +1,84 @@
+"""Gamma and Beta quantiles as functions of a standard normal variable.
+
+JAX has neither quantile, and no derivative of the incomplete beta function in its parameters.
+Both densities are log-concave in `y = log x` or `y = logit x`, so one routine serves: integrate
+the nearer tail in logs, invert by Newton's method, and tabulate `y` against `z`.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, logsumexp
+from jaxtyping import Array, Float
+
+from .table import Table, tabulate
+
+Z_LIMIT = 12.0
+
+# A double-exponential rule on (0, ∞): abscissae exp(τ − exp(−τ)), and the logs of their weights.
+_TAU = np.linspace(-3.6, 4.6, 96)
+_STEPS = np.exp(_TAU - np.exp(-_TAU))
+_LOG_WEIGHTS = np.log((_TAU[1] - _TAU[0]) * _STEPS * (1 + np.exp(-_TAU)))
+
+
+def _quantile_table(log_density: Callable[[Array], Array], start: Callable[..., Array]) -> Table:
+    """`log_density` is concave and unnormalized, with its peak of 0 at y = 0."""
+
+    def slope(y: Array) -> Array:
+        return jax.jvp(log_density, (y,), (jnp.ones_like(y),))[1]
+
+    def log_tail(y: Array, side: Array) -> Array:
+        first, second = jax.jvp(slope, (y,), (jnp.ones_like(y),))
+        scale = jax.lax.stop_gradient(1 / (jnp.abs(first) + jnp.sqrt(jnp.abs(second))))
+        abscissae = y[..., None] + (side * scale)[..., None] * _STEPS
+        return logsumexp(log_density(abscissae) + _LOG_WEIGHTS, axis=-1) + jnp.log(scale)
+
+    halves = log_tail(jnp.zeros(2), jnp.array([-1.0, 1.0]))
+    log_total = logsumexp(halves)
+
+    def quantile(nodes: np.ndarray) -> Array:
+        z = jnp.asarray(nodes)
+        side = jnp.where(log_ndtr(z) < halves[0] - log_total, -1.0, 1.0)
+        target = log_ndtr(-side * z) + log_total
+
+        def newton(y: Array) -> Array:
+            tail = log_tail(y, side)
+            return y + side * (tail - target) * jnp.exp(tail - log_density(y))
+
+        # The log of either tail is concave, so the iteration cannot cycle or run away.
+        y = jax.lax.fori_loop(0, 24, lambda _, y: newton(y), start(side, -target))
+        return newton(jax.lax.stop_gradient(y))
+
+    return tabulate(quantile, -Z_LIMIT, Z_LIMIT, 64)
+
+
+@jax.jit
+def gamma_table(shape: Float[Array, ""]) -> Table:
+    """`log(x / mean)` against z."""
+
+    def start(side: Array, depth: Array) -> Array:
+        return side * jnp.log1p(jnp.maximum(depth, 0) / shape + jnp.sqrt(jnp.abs(depth) / shape))
+
+    return _quantile_table(lambda y: shape * (y - jnp.expm1(jnp.minimum(y, 60))), start)
+
+
+@jax.jit
+def beta_table(a: Float[Array, ""], b: Float[Array, ""]) -> Table:
+    """`logit x − logit mean` against z."""
+    mean = a / (a + b)
+
+    def log_density(y: Array) -> Array:
+        # Each branch keeps its exponential below 1.
+        left, right = jnp.where(y < 0, y, 0), jnp.where(y < 0, 0, y)
+        return (
+            a * left
+            - b * right
+            - (a + b) * jnp.log1p(mean * jnp.expm1(left) + (1 - mean) * jnp.expm1(-right))
+        )
+
+    def start(side: Array, depth: Array) -> Array:
+        return side * jnp.log1p(jnp.sqrt(jnp.abs(depth) * (1 / a + 1 / b)))
+
+    return _quantile_table(log_density, start)

@@ -1,0 +1,52 @@
+"""Piecewise polynomial tables, so that a costly function is evaluated once and not per entry."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import to_device
+from .._linalg.arithmetic import dot
+
+DEGREE = 9
+_NODES = np.cos(np.pi * np.arange(DEGREE, -1, -1) / DEGREE)  # with both ends, so pieces join
+_TO_POWERS = np.linalg.inv(np.vander(_NODES))
+
+
+class Table(eqx.Module):
+    """A function on `[lower, upper]`, continued along its tangents outside."""
+
+    coefficients: Float[Array, "degree+1 pieces"]
+    lower: float = eqx.field(static=True)
+    upper: float = eqx.field(static=True)
+
+    def __call__(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return self.with_slope(x)[0]
+
+    def with_slope(self, x: Float[Array, "*shape"]) -> tuple[Array, Array]:
+        pieces = self.coefficients.shape[1]
+        density = pieces / (self.upper - self.lower)
+        place = (x - self.lower) * density
+        piece = jnp.clip(jnp.floor(place), 0, pieces - 1)
+        local = 2 * (place - piece) - 1
+        inside = jnp.where(jnp.abs(local) <= 1, local, jnp.sign(local))
+        index = piece.astype("int32")
+        value = slope = jnp.zeros_like(inside)
+        for row in self.coefficients:
+            value, slope = (
+                value * inside + jnp.take(row, index, mode="clip"),
+                slope * inside + value,
+            )
+        return value + slope * (local - inside), 2 * density * slope
+
+
+def tabulate(function: Callable[[Any], Any], lower: float, upper: float, pieces: int) -> Table:
+    """Interpolate at Chebyshev points. `function` gets NumPy float64 and may return JAX arrays."""
+    nodes = lower + (np.arange(pieces) + (_NODES[:, None] + 1) / 2) * (upper - lower) / pieces
+    values = function(nodes)
+    # The fit is to differences from each piece's first value, which keeps round-off out of slopes.
+    coefficients = dot(_TO_POWERS, values - values[0])
+    return Table(to_device(coefficients + np.eye(DEGREE + 1)[:, -1:] * values[0]), lower, upper)
