@@ -1,0 +1,1 @@
+"""Boxes, meshes and their quadrature rules, kept on the host in float64."""

@@ -1,0 +1,83 @@
+"""Nodes and weights, and the grid structure that they turn out to have."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._backend import backend
+from .._checks import Numbers, to_device, traced
+from .._limits import MAX_NODES
+from .._points import Points, as_points, coordinates
+from .base import tensor_points
+
+
+class Nodes(eqx.Module):
+    """`counts` is set on a tensor grid, and `axis_weights` if the weights are a product too."""
+
+    points: Points
+    weights: Float[Array, " N"] | None  # None: all 1
+    axis_weights: tuple[Float[Array, " count"], ...] | None
+    counts: tuple[int, ...] | None = eqx.field(static=True)
+    evenly_spaced: bool = eqx.field(static=True)
+    equal_weights: bool = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def axis(self, k: int) -> "Nodes":
+        """The nodes along one axis of a grid."""
+        assert self.counts is not None and self.axis_weights is not None
+        stride, count = math.prod(self.counts[k + 1 :]), self.counts[k]
+        _, _, origin, offsets = backend(self.points.origin, self.points.offsets)
+        column = offsets[: stride * count : stride, k : k + 1]
+        points = Points(to_device(origin[k : k + 1]), to_device(column))
+        weights = self.axis_weights[k]
+        return Nodes(points, weights, (weights,), (count,), self.evenly_spaced, self.equal_weights)
+
+
+def grid_axes(points: Any) -> list[np.ndarray] | None:
+    """The axes, if `points` is concrete and a rising tensor grid with the last axis fastest."""
+    if traced(points):
+        return None
+    axes = [np.unique(column) for column in points.T]
+    if math.prod(map(len, axes)) == len(points) and np.array_equal(tensor_points(axes), points):
+        return axes
+    return None
+
+
+def as_nodes(points: Numbers, weights: Any = None, name: str = "nodes") -> Nodes:
+    array = coordinates(points, name)
+    if len(array) > MAX_NODES:
+        raise ValueError(
+            f"{len(array):,} nodes are above the limit of {MAX_NODES:,}. About ten nodes per term "
+            "are enough: the expansion can then be evaluated at any number of points."
+        )
+    axes = grid_axes(array)
+    counts = axes and tuple(map(len, axes))
+    even = axes is not None and all(
+        np.allclose(x, np.linspace(x[0], x[-1], len(x)), rtol=4e-16, atol=1e-12 * np.ptp(x))
+        for x in axes
+    )
+    equal = weights is None or (not traced(weights) and np.ptp(weights) <= 1e-14 * weights[0])
+    factors = _factorize(np.ones(len(array)) if weights is None else weights, counts or None)
+    return Nodes(
+        as_points(array),
+        None if weights is None else to_device(weights),
+        factors and tuple(map(to_device, factors)),
+        counts or None,
+        even,
+        bool(equal),
+    )
+
+
+def _factorize(weights: Any, counts: tuple[int, ...] | None) -> Any:
+    if counts is None or traced(weights):
+        return None
+    table, d = weights.reshape(counts), len(counts)
+    scale = weights.sum() ** (1 / d - 1)
+    factors = [np.moveaxis(table, k, 0).reshape(counts[k], -1).sum(1) * scale for k in range(d)]
+    product = tensor_points(factors).prod(axis=1)
+    return factors if np.allclose(product, weights, rtol=1e-12, atol=0) else None

@@ -1,0 +1,195 @@
+"""The kernel interface: one method on two points, from which the base classes build matrices."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import Numbers, float_dtype, to_device
+from .._linalg.arithmetic import dot
+from .._points import Points, as_points, map_blocks
+
+# The matrix of component i at P points against component j at Q points is `blocks[i][j]`.
+Blocks = list[list[Float[Array, "P Q"]]]
+
+
+class Covariance(eqx.Module):
+    """What the rest of the library asks of any kernel, scalar or cross."""
+
+    stationary: ClassVar[bool] = False
+    # Built-in kernels are known to be valid, and most to have unit variance. Others are checked.
+    _trusted: ClassVar[bool] = False
+    _unit_variance: ClassVar[bool] = False
+
+    @property
+    @abc.abstractmethod
+    def components(self) -> int: ...
+
+    @property
+    def dimension(self) -> int | None:
+        """The dimension of space that the parameters fix, if they do."""
+        return None
+
+    @abc.abstractmethod
+    def _blocks(self, t: Points, s: Points) -> Blocks: ...
+
+    def _check(self, dimension: int) -> None:
+        """Raise unless the kernel is valid in this dimension."""
+        if self.dimension not in (None, dimension):
+            raise ValueError(
+                f"{type(self).__name__} is set up for {self.dimension} axes, but the points have "
+                f"{dimension}. Give one length per axis, and points of shape (P, {self.dimension})."
+            )
+
+    def _tabulated(self) -> "Covariance":
+        """The same kernel with whatever it computes once already computed."""
+        return self
+
+    def _separate(self) -> "tuple[Covariance, Float[Array, 'n n']] | None":
+        """A scalar kernel and a matrix whose product this is, if there are such."""
+        return None
+
+    def _per_axis(self, dimension: int) -> "list[Covariance] | None":
+        """One kernel on each axis whose product this is, if there are such."""
+        return None
+
+    def _stacked(self, t: Points, s: Points) -> Float[Array, "P n Q n"]:
+        return jnp.stack([jnp.stack(row, axis=-1) for row in self._blocks(t, s)], axis=1)
+
+    def _diagonal(self, t: Points) -> Float[Array, "P n n"]:
+        def at(offset: Array) -> Array:
+            point = Points(t.origin, offset[None])
+            return self._stacked(point, point)[0, :, 0]
+
+        if self.stationary:
+            return jnp.broadcast_to(at(t.offsets[0]), (len(t), self.components, self.components))
+        return jax.vmap(at)(t.offsets)
+
+    def _apply(self, t: Points, s: Points, weights: Float[Array, "n Q m"]) -> Float[Array, "P n m"]:
+        """`Σ_q Cov[X(t), X(s_q)] weights[:, q]`, without ever holding the whole matrix."""
+        parts = list(weights)
+
+        def block(t: Points) -> Array:
+            return jnp.stack([sum(map(dot, row, parts)) for row in self._blocks(t, s)], axis=1)
+
+        return map_blocks(block, t, len(s) * self.components**2)
+
+
+class _Pointwise(Covariance):
+    @abc.abstractmethod
+    def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]: ...
+
+    def _blocks(self, t: Points, s: Points) -> Blocks:
+        pair = (t.seen_from(s), s.offsets) if self.stationary else (t.absolute, s.absolute)
+        return jax.vmap(jax.vmap(self._entries, (None, 0)), (0, None))(*pair)
+
+    def _matrix(self, t: Numbers, s: Numbers | None) -> Float[Array, "P n Q n"]:
+        t, s = as_points(t, "t"), as_points(t if s is None else s, "s")
+        if t.dimension != s.dimension:
+            raise ValueError(f"t has {t.dimension} coordinates per point but s has {s.dimension}.")
+        self._check(t.dimension)
+        return _stacked(prepare(self), t, s)
+
+
+@eqx.filter_jit
+def _stacked(kernel: Covariance, t: Points, s: Points) -> Float[Array, "P n Q n"]:
+    return kernel._stacked(t, s)
+
+
+class Kernel(_Pointwise):
+    """The covariance of one quantity. Subclass it and write `evaluate`.
+
+    Set the class attribute `stationary = True` if the value depends on `t − s` alone: grids then
+    use FFT products, and large coordinates keep their precision in float32.
+    """
+
+    @abc.abstractmethod
+    def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
+        """`Cov[X(t), X(s)]` for two single points."""
+
+    @property
+    def components(self) -> int:
+        return 1
+
+    def matrix(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P Q"]:
+        """The kernel between P points `t` and Q points `s`, which default to `t`."""
+        return self._matrix(t, s)[:, 0, :, 0]
+
+    def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]:
+        value = jnp.asarray(self.evaluate(t, s), float_dtype())
+        if value.size != 1:
+            raise ValueError(
+                f"{type(self).__name__}.evaluate must return one number, got shape {value.shape}. "
+                "Subclass CrossKernel for several components."
+            )
+        return [[value.reshape(())]]
+
+
+class CrossKernel(_Pointwise):
+    """The covariance of several quantities. Subclass it and write `evaluate`.
+
+    `stationary` means what it does for `Kernel`.
+    """
+
+    @abc.abstractmethod
+    def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, "n n"]:
+        """The matrix of `Cov[X_i(t), X_j(s)]` for two single points."""
+
+    @property
+    def components(self) -> int:
+        """The number of quantities, read off the shape that `evaluate` returns."""
+        failures = []
+        for dimension in [self.dimension] if self.dimension else range(1, 5):
+            point = jax.ShapeDtypeStruct((dimension,), float_dtype())
+            try:
+                return len(jax.eval_shape(lambda t, s: self._entries(t, s), point, point))
+            except (IndexError, TypeError, ValueError) as error:
+                failures.append(error)
+        raise failures[0]
+
+    def matrix(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
+        """`Cov[X_i(t_p), X_j(s_q)]` at index `[p, i, q, j]`. `s` defaults to `t`."""
+        return self._matrix(t, s)
+
+    def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]:
+        value = jnp.asarray(self.evaluate(t, s), float_dtype())
+        if value.ndim != 2 or value.shape[0] != value.shape[1]:
+            raise ValueError(
+                f"{type(self).__name__}.evaluate must return an (n, n) matrix, got shape "
+                f"{value.shape}. Subclass Kernel for one component."
+            )
+        return [list(row) for row in value]
+
+
+def with_array_leaves(tree: Any) -> Any:
+    """Make a user's floats into JAX arrays, so that they get gradients and never recompile."""
+
+    def convert(leaf: Any) -> Any:
+        on_host = isinstance(leaf, float | np.generic | np.ndarray)
+        return to_device(leaf) if on_host and np.asarray(leaf).dtype.kind == "f" else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def prepare(kernel: Any) -> Any:
+    """Tabulate every kernel in a tree, those inside a user's own kernel included."""
+
+    def nested(node: Any) -> bool:
+        return isinstance(node, Covariance) and node is not kernel
+
+    kernel = jax.tree.map(lambda x: prepare(x) if nested(x) else x, kernel, is_leaf=nested)
+    return with_array_leaves(kernel._tabulated())
+
+
+def shared(flag: str, parts: str) -> Any:
+    """A property for a composite kernel: true if `flag` is true of all in its attribute `parts`."""
+
+    def get(self: Covariance) -> bool:
+        kernels = getattr(self, parts)
+        return all(getattr(k, flag) for k in (kernels if type(kernels) is tuple else [kernels]))
+
+    return property(get)

@@ -1,0 +1,48 @@
+"""Distances measured in correlation lengths, along rotated axes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._checks import Numbers, as_numbers, as_parameter
+
+
+def as_length(
+    name: str, length: Numbers | None, scale_of_fluctuation: Numbers | None, ratio: Any
+) -> Float[Array, "..."]:
+    """The length from whichever was given. `ratio` is the scale of fluctuation at length 1."""
+    if (length is None) == (scale_of_fluctuation is None):
+        given = "neither" if length is None else "both"
+        raise TypeError(f"Give either {name} or scale_of_fluctuation, got {given}.")
+    if length is None:
+        length = as_numbers("scale_of_fluctuation", scale_of_fluctuation, positive=True) / ratio
+    return as_parameter(name, length, positive=True, max_ndim=1)
+
+
+def as_angles(angles: Numbers | None, lengths: Array | None, name: str) -> Array | None:
+    if angles is None:
+        return None
+    angles = as_parameter("angles", angles, max_ndim=1)
+    axes = 1 if lengths is None else lengths.size
+    if {2: 1, 3: 3}.get(axes) != angles.size:
+        raise ValueError(
+            f"angles needs one angle with 2 values of {name}, or three angles with 3; "
+            f"got {angles.size} with {axes}."
+        )
+    return angles
+
+
+def squared_distance(
+    t: Float[Array, " d"], s: Float[Array, " d"], lengths: Array | None, angles: Array | None
+) -> Float[Array, ""]:
+    """`(r/ℓ)²`. The angles turn the kernel's axes about z, then the new y, then the new x."""
+    # Axis by axis, so that vmap makes (P, Q) arrays and never a short trailing axis.
+    lag = [t[k] - s[k] for k in range(len(t))]
+    if angles is not None:
+        for (a, b), angle in zip([(0, 1), (2, 0), (1, 2)], angles.ravel()):
+            cos, sin = jnp.cos(angle), jnp.sin(angle)
+            lag[a], lag[b] = cos * lag[a] + sin * lag[b], cos * lag[b] - sin * lag[a]
+    if lengths is not None:
+        lag = [h * rate for h, rate in zip(lag, jnp.broadcast_to(1 / lengths, t.shape))]
+    return sum((h * h for h in lag[1:]), lag[0] * lag[0])

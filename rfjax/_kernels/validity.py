@@ -1,0 +1,98 @@
+"""Which cross-correlations make a valid covariance."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._backend import backend
+from .._checks import Numbers, as_numbers, epsilon, show, to_device, traced
+
+
+def slack() -> float:
+    """How far past a bound round-off may carry a valid value."""
+    return max(1e-10, 16 * epsilon())
+
+
+def as_symmetric(name: str, value: Any, size: int | None, diagonal: Any) -> Any:
+    """A symmetric matrix; a lone number is the off-diagonal entry of a 2 × 2 one."""
+    xp, _, value, diagonal = backend(value, diagonal)
+    if value.ndim == 0 and size in (None, 2):
+        return xp.where(np.eye(2, dtype=bool), diagonal, value)
+    if value.ndim != 2 or value.shape != (size or len(value),) * 2:
+        order = size or "n"
+        raise ValueError(
+            f"{name} must be a ({order}, {order}) matrix, or a number for two components; "
+            f"got shape {value.shape}."
+        )
+    if not traced(value) and np.abs(value - value.T).max() > 1e-6 * np.abs(value).max():
+        raise ValueError(f"{name} must be symmetric, got {show(value)}.")
+    return value
+
+
+def as_correlation(correlation: Numbers, size: int | None = None) -> Float[Array, "n n"]:
+    matrix = as_symmetric("correlation", as_numbers("correlation", correlation), size, 1.0)
+    if not traced(matrix) and np.abs(np.diagonal(matrix) - 1).max() > 1e-6:
+        raise ValueError(
+            f"correlation must have ones on its diagonal, got {show(np.diagonal(matrix))}. "
+            "Standard deviations belong in RandomField(std=)."
+        )
+    return to_device(matrix)
+
+
+def symmetrized(correlation: Any) -> Any:
+    """What a kernel uses of its leaf, so that a gradient step keeps it a correlation matrix."""
+    xp, _, correlation = backend(correlation)
+    return xp.where(np.eye(len(correlation), dtype=bool), 1, (correlation + correlation.T) / 2)
+
+
+def overshoot(correlation: Any, coherence: Any = 1.0) -> Any:
+    """By what factor the off-diagonal entries exceed the largest valid ones; at most 1 if valid."""
+    xp, _, correlation, coherence = backend(correlation, coherence)
+    return -xp.linalg.eigvalsh((correlation - np.eye(len(correlation))) * coherence)[..., 0]
+
+
+def check_correlation(correlation: Array, excess: float, model: str, cure: str = "") -> None:
+    if excess <= 1 + slack():
+        return
+    matrix = np.asarray(correlation, np.float64)
+    if len(matrix) == 2:
+        bound = abs(matrix[0, 1]) / excess
+        raise ValueError(
+            f"correlation {matrix[0, 1]:.6g} is not valid for {model}: the admissible range is "
+            f"[{-bound:.6f}, {bound:.6f}].{cure}"
+        )
+    raise ValueError(
+        f"correlation {show(matrix)} is not valid for {model}: it is admissible with its "
+        f"off-diagonal entries scaled by a factor in [0, {1 / excess:.6f}].{cure}"
+    )
+
+
+def matern_coherence(rates: Any, nu: Any, dimension: int, log_frequency: Any) -> Any:
+    """`f_ij / √(f_ii f_jj)` of a multivariate Matérn with unit correlations, shape `(F, n, n)`.
+
+    The model is valid when the correlation times this is positive semi-definite at every frequency
+    (Gneiting, Kleiber and Schlather 2010). Frequencies are in units of the mean rate `1/ℓ`.
+    """
+    xp, special, rates, nu = backend(rates, nu)
+    log_rates = xp.log(rates) - xp.log(rates).mean()
+    power = nu + dimension / 2
+    log_density = special.gammaln(power) - special.gammaln(nu) + 2 * nu * log_rates
+    log_density = log_density - power * xp.logaddexp(
+        2 * log_rates, 2 * log_frequency[:, None, None]
+    )
+    own = xp.diagonal(log_density, axis1=1, axis2=2)
+    return xp.exp(xp.minimum(log_density - (own[:, None] + own[:, :, None]) / 2, 60))
+
+
+def matern_overshoot(correlation: Any, rates: Any, nu: Any, dimension: int) -> float:
+    """The worst `overshoot` over all frequencies, for concrete parameters."""
+    own = np.diagonal(nu)
+    if np.any((nu < (own[:, None] + own) / 2 * (1 - 1e-6)) & (correlation != 0)):
+        return np.inf  # the cross spectrum decays more slowly than the direct ones allow
+    centre, reach = 0.0, 20.0
+    for _ in range(3):
+        grid = centre + np.linspace(-reach, reach, 121)
+        excess = overshoot(correlation, matern_coherence(rates, nu, dimension, grid))
+        centre, reach = grid[excess.argmax()], reach / 60
+    return float(excess.max())
