@@ -1,0 +1,1 @@
+"""Random fields, their marginals, and the data that condition them."""

@@ -1,0 +1,99 @@
+"""A user's own quantile function, or a frozen scipy.stats distribution, as a marginal."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.scipy.special import ndtr
+
+from .._checks import epsilon, float_dtype, to_device, traced
+from .._special.table import Table, tabulate
+from .marginals import Marginal, Values
+
+
+class Tabulated(Marginal):
+    """A quantile function that JAX cannot trace, evaluated once on the host."""
+
+    table: Table
+    bounds: tuple[float, float] = eqx.field(static=True)
+
+    @property
+    def _trend(self) -> str | None:  # type: ignore[override]
+        return {(0, math.inf): "scale", (-math.inf, math.inf): "shift"}.get(self.bounds)
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return self.bounds
+
+    def from_normal(self, z: Values) -> Values:
+        return jnp.clip(self.table(to_device(z)), *self.bounds)
+
+
+class Traceable(Marginal):
+    """A quantile function written in JAX. It is constant past the last probability below 1."""
+
+    quantile: Callable[[Values], Values]
+
+    def from_normal(self, z: Values) -> Values:
+        return self.quantile(jnp.clip(ndtr(to_device(z)), epsilon() ** 2, 1 - epsilon()))
+
+
+def as_marginal(marginal: Any) -> Marginal:
+    if isinstance(marginal, Marginal):
+        return marginal
+    if isinstance(marginal, type) or hasattr(marginal, "freeze"):
+        raise TypeError(
+            f"A marginal needs its parameters, as in rf.Gamma(10, 3); got {marginal!r}."
+        )
+    if hasattr(marginal, "ppf") and hasattr(marginal, "isf"):
+        return _from_scipy(marginal)
+    if not callable(marginal):
+        raise TypeError(
+            "A marginal must be one of rfjax's, such as rf.Lognormal(10, 3), a frozen scipy.stats "
+            f"distribution or a quantile function; got {marginal!r:.60}."
+        )
+    try:
+        jax.eval_shape(lambda u: marginal(u), jax.ShapeDtypeStruct((2,), float_dtype()))
+    except TypeError:  # JAX's errors for NumPy and Python operations on a tracer derive from it
+        return _tabulate(lambda z: np.vectorize(marginal)(scipy.special.ndtr(z)), 6.5)
+    with jax.ensure_compile_time_eval():
+        values = Traceable(marginal).from_normal(to_device(np.linspace(-4, 4, 33)))
+    if not traced(values):
+        _check_rising(np.asarray(values))
+    return Traceable(marginal)
+
+
+def _from_scipy(distribution: Any) -> Marginal:
+    if hasattr(distribution, "pmf") or not np.isfinite(distribution.std()):
+        raise ValueError(
+            "A scipy.stats marginal must be continuous with a finite variance, or no correlation "
+            "can be matched."
+        )
+
+    def quantile(z: np.ndarray) -> np.ndarray:
+        tail = scipy.special.ndtr(-np.abs(z))
+        return np.where(z < 0, distribution.ppf(tail), distribution.isf(tail))
+
+    lower, upper = map(float, distribution.support())
+    reach = 10.0 if np.isfinite(quantile(np.array([-10.0, 10.0]))).all() else 6.5
+    return _tabulate(quantile, reach, (lower, upper))
+
+
+def _tabulate(
+    quantile: Callable[..., Any], reach: float, bounds: tuple[float, float] = (-math.inf, math.inf)
+) -> Marginal:
+    _check_rising(quantile(np.linspace(-reach, reach, 201)))
+    return Tabulated(tabulate(quantile, -reach, reach, 128), bounds)
+
+
+def _check_rising(values: np.ndarray) -> None:
+    if not np.isfinite(values).all() or (np.diff(values) < 0).any() or values[0] == values[-1]:
+        raise ValueError(
+            "A quantile function must map probabilities in (0, 1) to finite, rising values, "
+            "element by element."
+        )

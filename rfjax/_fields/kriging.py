@@ -1,0 +1,207 @@
+"""Co-kriging in the standardized Gaussian space (Schöbi and Sudret 2015, Eqs. 9-11)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from .._checks import epsilon, precision_hint, show, traced
+from .._kernels.base import Covariance
+from .._limits import require_memory
+from .._linalg.arithmetic import dot, safe_divide
+from .._points import Points
+from .observations import DataError, Observations
+from .shapes import NodalShapes, Shapes, Sum
+from .transform import Transform
+
+
+class Drift(Shapes):
+    """The terms of an unknown mean: a constant for each component, and maybe a slope per axis."""
+
+    transform: Transform
+    data: Points  # the centre and the scale of the slopes come from these
+    linear: bool = eqx.field(static=True)
+    coefficients: Float[Array, "p m"] | None = None
+
+    def __call__(self, points: Points) -> Float[Array, "P n m"]:
+        terms = jnp.ones((len(points), 1))
+        if self.linear:
+            known = jax.lax.stop_gradient(self.data.offsets)
+            lag = points.seen_from(self.data) - known.mean(axis=0)
+            terms = jnp.hstack([terms, safe_divide(lag, jnp.ptp(known, axis=0))])
+        typical = jax.lax.stop_gradient(self.transform.gaussian_std(self.data).mean(axis=0))
+        scale = safe_divide(typical, self.transform.gaussian_std(points))
+        features = scale[:, :, None, None] * jnp.eye(len(typical))[..., None] * terms[:, None, None]
+        features = features.reshape(*scale.shape, -1)
+        return features if self.coefficients is None else dot(features, self.coefficients)
+
+    def combine(self, matrix: Float[Array, "m k"]) -> Shapes:
+        matrix = matrix if self.coefficients is None else dot(self.coefficients, matrix)
+        return Drift(self.transform, self.data, self.linear, matrix)
+
+    @property
+    def width(self) -> int:
+        return len(self.transform.names) ** 2 * (1 + self.data.dimension)
+
+
+def standardize(transform: Transform, data: Observations) -> tuple[Array, Array, Array]:
+    """Each entry's Gaussian value and noise, and the slope of the one in the physical value.
+
+    The noise is carried through a marginal by that slope, which is exact for normal marginals.
+    """
+    z, slope = transform.to_standard(data.values, transform.affine(data._points))
+    return data._gather(z), data._gather(slope * data.noise), data._gather(slope)
+
+
+def data_covariance(kernel: Covariance, data: Observations, noise: Array) -> Float[Array, "E E"]:
+    """With rows of the identity for entries that are not active."""
+    rows, components = data._places()
+    points = data._points.take(rows)
+    blocks = kernel._blocks(points, points)
+    matrix = sum(
+        jnp.where((components[:, None] == i) & (components == j), block, 0)
+        for i, row in enumerate(blocks)
+        for j, block in enumerate(row)
+    )
+    active = data._active()
+    return jnp.where(active[:, None] & active, matrix, 0) + jnp.diag(jnp.where(active, noise**2, 1))
+
+
+class Kriging(eqx.Module):
+    """The factorized covariance of the data."""
+
+    kernel: Covariance
+    data: Observations
+    drift: Drift | None
+    active: Bool[Array, " E"]
+    values: Float[Array, " E"]
+    noise: Float[Array, " E"]
+    cholesky: Float[Array, "E E"]
+    drift_qr: tuple[Float[Array, "E p"], Float[Array, "p p"]] | None  # of the whitened drift
+
+    def whiten(self, values: Float[Array, "E k"]) -> Float[Array, "E k"]:
+        return solve_triangular(self.cholesky, values * self.active[:, None], lower=True)
+
+    def interpolate(self, values: Float[Array, "E k"]) -> Shapes:
+        """The kriged function of each column of values at the entries."""
+        white = self.whiten(values)
+        if self.drift is None or self.drift_qr is None:
+            return self._nodal(white)
+        q, r = self.drift_qr
+        share = dot(q.T, white)
+        return Sum(
+            self._nodal(white - dot(q, share)), self.drift.combine(solve_triangular(r, share))
+        )
+
+    def _nodal(self, white: Float[Array, "E k"]) -> Shapes:
+        weights = solve_triangular(self.cholesky, white, lower=True, trans="T")
+        (count, n), (rows, components) = self.data.values.shape, self.data._places()
+        table = jnp.zeros((n, count, white.shape[1])).at[components, rows].set(weights)
+        return NodalShapes(self.kernel, self.data._points, table)
+
+    def update(self, points: Points) -> tuple[Float[Array, "P n r"], Float[Array, " r"]]:
+        """`U` and signs such that the conditional covariance is the prior plus `U signs Uᵀ`."""
+        cross = self.data._gather(self.kernel._stacked(self.data._points, points))
+        factor = self.whiten(cross.reshape(len(cross), -1))
+        signs = -jnp.ones(len(factor))
+        if self.drift is not None and self.drift_qr is not None:
+            q, r = self.drift_qr
+            features = self.drift(points).reshape(factor.shape[1], -1).T
+            extra = solve_triangular(r, features, trans="T") - dot(q.T, factor)
+            factor, signs = jnp.vstack([factor, extra]), jnp.append(signs, jnp.ones(len(extra)))
+        return factor.T.reshape(*cross.shape[1:], -1), signs
+
+    @property
+    def width(self) -> int:
+        return self.data.values.size * self.data.values.shape[1]
+
+
+@eqx.filter_jit
+def _factorize(
+    kernel: Covariance, transform: Transform, data: Observations, unknown_mean: bool | str
+) -> tuple[Kriging, Shapes, Array]:
+    values, noise, _ = standardize(transform, data)
+    matrix, active = data_covariance(kernel, data, noise), data._active()
+    cholesky = jnp.linalg.cholesky(matrix)
+    drift = drift_qr = None
+    if unknown_mean:
+        drift = Drift(transform, data._points, unknown_mean == "linear")
+        features = data._gather(drift(data._points)) * active[:, None]
+        q, r = jnp.linalg.qr(solve_triangular(cholesky, features, lower=True))
+        drift_qr = q, r
+    kriging = Kriging(kernel, data, drift, active, values, noise, cholesky, drift_qr)
+    mean = kriging.interpolate(values[:, None])
+    miss = data._gather(mean(data._points))[:, 0] - values
+    return kriging, mean, jnp.where(active & (noise == 0), miss, 0)
+
+
+def factorize(
+    kernel: Covariance, transform: Transform, data: Observations, unknown_mean: bool | str
+) -> tuple[Kriging, Shapes]:
+    """The kriging system and its conditional mean. Raises on concrete data that cannot be used."""
+    count = len(data._entries)
+    require_memory(4 * count**2, f"Kriging with {count:,} values", "Thin or average the data.")
+    transform.check(data._points)
+    if unknown_mean:
+        check_drift(transform, data, unknown_mean == "linear")
+    kriging, mean, miss = _factorize(kernel, transform, data, unknown_mean)
+    if not traced(miss):
+        check_support(transform, data, kriging.values)
+        pivots = np.diagonal(np.asarray(kriging.cholesky))
+        allowed = 10 * epsilon() ** 0.5 * max(1, np.abs(np.asarray(kriging.values)).max())
+        if not (pivots.min() ** 2 > 4 * epsilon() and np.abs(np.asarray(miss)).max() < allowed):
+            raise singular(kernel, data, kriging.noise)
+    return kriging, mean
+
+
+def check_drift(transform: Transform, data: Observations, linear: bool) -> None:
+    if traced(data.values, data._points):
+        return
+    for name, column in zip(transform.names, np.asarray(data.values).T):
+        points = data.points[~np.isnan(column)]
+        if not len(points):
+            raise ValueError(f"{name} has no data, so its mean cannot be estimated. Add some.")
+        spread = np.ptp(data.points, axis=0)
+        lag = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
+        if linear and np.linalg.matrix_rank(lag, tol=1e-6) < points.shape[1]:
+            raise ValueError(
+                f"The data of {name} lie on a line or a plane, so they cannot fix a linear trend "
+                "on every axis. Use unknown_mean=True, or give the field a known trend."
+            )
+
+
+def check_support(transform: Transform, data: Observations, standardized: Any) -> None:
+    rows, components = np.divmod(np.asarray(data._entries), data.values.shape[1])
+    if (bad := ~np.isfinite(np.asarray(standardized))).any():
+        i = components[bad][0]
+        rows = rows[bad & (components == i)]
+        if transform.marginals:
+            marginal = transform.marginals[i]
+            cause = (
+                f"outside the support {show(marginal.support)} of its {type(marginal).__name__} "
+                "marginal, or too far out in a tail. Correct or drop them, or change the marginal"
+            )
+        else:
+            cause = "at points where its std is 0. Drop them"
+        values = show(np.asarray(data.values)[rows, i])
+        raise DataError(f"{{rows}}: the values {values} of {transform.names[i]} are {cause}.", rows)
+
+
+def singular(kernel: Covariance, data: Observations, noise: Array) -> DataError:
+    """Name the first entry that the earlier ones already determine, and the nearest of those."""
+    matrix = np.asarray(eqx.filter_jit(data_covariance)(kernel, data, noise), np.float64)
+    factor, info = scipy.linalg.lapack.dpotrf(np.nan_to_num(matrix), lower=True)
+    entry = info - 1 if info else np.diagonal(factor).argmin()
+    others = np.where(np.arange(len(matrix)) == entry, -1, np.abs(matrix[entry]))
+    rows = np.asarray(data._entries)[[others.argmax(), entry]] // data.values.shape[1]
+    return DataError(
+        "The covariance matrix of the data is singular. {rows}: under this kernel one value is "
+        "already fixed by the others. Give the data a small noise, thin them, or use a rougher "
+        f"kernel.{precision_hint()}",
+        np.unique(rows),
+    )

@@ -1,0 +1,55 @@
+"""A field made ready for computing: its standardized Gaussian form `Z`, conditional or not."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._kernels.base import Covariance
+from .._linalg.arithmetic import einsum
+from .._points import Points, check_dimension
+from .kriging import Kriging
+from .shapes import Shapes
+from .transform import Transform
+
+
+class Latent(eqx.Module):
+    kernel: Covariance  # the correlation of Z before any data
+    transform: Transform
+    kriging: Kriging | None
+    kriged_mean: Shapes | None
+    dimension: int = eqx.field(static=True)
+
+    @property
+    def components(self) -> int:
+        return len(self.transform.names)
+
+    @property
+    def width(self) -> int:
+        return 0 if self.kriging is None else self.kriging.width
+
+    def prior(self) -> "Latent":
+        return Latent(self.kernel, self.transform, None, None, self.dimension)
+
+    def check_points(self, points: Points) -> None:
+        check_dimension(points, self.dimension)
+        self.transform.check(points)
+
+    def mean(self, points: Points) -> Float[Array, "P n"]:
+        if self.kriged_mean is None:
+            return jnp.zeros((len(points), self.components))
+        return self.kriged_mean(points)[..., 0]
+
+    def point_covariance(self, points: Points) -> Float[Array, "P n n"]:
+        covariance = self.kernel._diagonal(points)
+        if self.kriging is None:
+            return covariance
+        factor, signs = self.kriging.update(points)
+        return covariance + einsum("pir,pjr->pij", factor * signs, factor)
+
+    def gaussian_covariance(self, t: Points, s: Points) -> Float[Array, "P n Q n"]:
+        covariance = self.kernel._stacked(t, s)
+        if self.kriging is not None:
+            (left, signs), (right, _) = self.kriging.update(t), self.kriging.update(s)
+            covariance += einsum("pir,qjr->piqj", left * signs, right)
+        std = self.transform.gaussian_std
+        return std(t)[:, :, None, None] * covariance * std(s)

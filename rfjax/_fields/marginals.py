@@ -1,0 +1,292 @@
+"""Marginal distributions, each a rising function of one standard normal variable."""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, log_ndtr, logit, ndtr, ndtri
+from jaxtyping import Array, Float
+
+from .._backend import backend
+from .._checks import Numbers, as_parameter, replace, show, to_device, traced
+from .._special.quantiles import Z_LIMIT, beta_table, gamma_table
+from .._special.roots import solve_increasing
+from .._special.table import Table
+
+# The trapezoid rule for expectations over a standard normal variable.
+NORMAL_NODES = np.linspace(-Z_LIMIT, Z_LIMIT, 241)
+NORMAL_WEIGHTS = np.exp(-(NORMAL_NODES**2) / 2) / np.exp(-(NORMAL_NODES**2) / 2).sum()
+
+Values = Float[Array, "*shape"]
+
+
+class Marginal(eqx.Module):
+    """The distribution of a component at one point. Subclass it and write `from_normal`."""
+
+    # What a trend in the mean does to it: "shift" it, "scale" it, or nothing that keeps its bounds.
+    _trend: ClassVar[str | None] = "shift"
+
+    @abc.abstractmethod
+    def from_normal(self, z: Values) -> Values:
+        """`F⁻¹(Φ(z))`, element by element."""
+
+    def to_normal(self, x: Values) -> Values:
+        """`Φ⁻¹(F(x))`, element by element. Not finite outside the support."""
+        x, prepared = to_device(x), self._tabulated()
+        limit = jnp.full(x.shape, Z_LIMIT)
+        z = solve_increasing(lambda z: prepared.from_normal(z) - x, -limit, limit)
+        return jnp.where(jnp.abs(z) < Z_LIMIT - 1e-3, z, jnp.nan)
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return -math.inf, math.inf
+
+    def _moments(self) -> tuple[Array, Array]:
+        values = self.from_normal(to_device(NORMAL_NODES))
+        mean = jnp.sum(NORMAL_WEIGHTS * values)
+        return mean, jnp.sqrt(jnp.sum(NORMAL_WEIGHTS * (values - mean) ** 2))
+
+    def _tabulated(self) -> "Marginal":
+        """The same marginal with whatever it computes once already computed."""
+        return self
+
+
+class ByMoments(Marginal):
+    mean: eqx.AbstractVar[Float[Array, ""]]
+    std: eqx.AbstractVar[Float[Array, ""]]
+
+    def _moments(self) -> tuple[Array, Array]:
+        return self.mean, self.std
+
+
+def as_moments(owner: Any, mean: Numbers, std: Numbers) -> tuple[Array, Array]:
+    name = type(owner).__name__
+    if callable(mean) or callable(std):
+        raise TypeError(
+            f"The mean and std of {name} must be numbers. For a trend, give the function to the "
+            "field: RandomField(kernel, mean=function, marginals=...)."
+        )
+    return (
+        as_parameter(f"The mean of {name}", mean, positive=owner._trend == "scale"),
+        as_parameter(f"The std of {name}", std, positive=True),
+    )
+
+
+class _TwoParameters(ByMoments):
+    mean: Float[Array, ""]
+    std: Float[Array, ""]
+
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
+        self.mean, self.std = as_moments(self, mean, std)
+
+
+class _Positive(_TwoParameters):
+    _trend: ClassVar[str | None] = "scale"
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return 0.0, math.inf
+
+
+class Normal(_TwoParameters):
+    """The normal distribution."""
+
+    def from_normal(self, z: Values) -> Values:
+        return self.mean + self.std * to_device(z)
+
+    def to_normal(self, x: Values) -> Values:
+        return (to_device(x) - self.mean) / self.std
+
+
+class Lognormal(_Positive):
+    """`mean` and `std` are those of the quantity itself, not of its logarithm."""
+
+    def _spread(self) -> tuple[Any, Any]:
+        """The coefficient of variation, and the std of the logarithm."""
+        xp, _, mean, std = backend(self.mean, self.std)
+        return std / mean, xp.sqrt(xp.log1p((std / mean) ** 2))
+
+    def from_normal(self, z: Values) -> Values:
+        _, zeta = self._spread()
+        return self.mean * jnp.exp(zeta * (to_device(z) - zeta / 2))
+
+    def to_normal(self, x: Values) -> Values:
+        _, zeta = self._spread()
+        return jnp.log(to_device(x) / self.mean) / zeta + zeta / 2
+
+
+def _log_hazard(z: Values) -> Values:
+    """`log(−log Φ(−z))`, through the nearer tail so that neither end overflows."""
+    z = to_device(z)
+    far = z < -4
+    tail = log_ndtr(jnp.where(z > 0, -z, z))
+    share = jnp.exp(tail)
+    hazard = jnp.where(z > 0, -tail, -jnp.log1p(-jnp.where(far, 0.5, share)))
+    return jnp.where(far, tail + share * (1 / 2 + share * 5 / 24), jnp.log(hazard))
+
+
+def _from_hazard(hazard: Values) -> Values:
+    lower = hazard < math.log(2)
+    return jnp.where(lower, 1, -1) * ndtri(jnp.where(lower, -jnp.expm1(-hazard), jnp.exp(-hazard)))
+
+
+class Gumbel(_TwoParameters):
+    """The Gumbel distribution of largest values, usual for loads."""
+
+    def from_normal(self, z: Values) -> Values:
+        reduced = -_log_hazard(-to_device(z))
+        return self.mean + self.std * math.sqrt(6) / math.pi * (reduced - np.euler_gamma)
+
+    def to_normal(self, x: Values) -> Values:
+        reduced = (to_device(x) - self.mean) / self.std * math.pi / math.sqrt(6) + np.euler_gamma
+        return -_from_hazard(jnp.exp(-reduced))
+
+
+@jax.jit
+def _weibull_exponent(variation: Array) -> Array:
+    """One over the Weibull modulus."""
+
+    def excess(log_h: Array) -> Array:
+        h = jnp.exp(log_h)
+        zetas = (1.6449340668, -2.4041138063, 3.7881313180, -6.2215665309, 10.5125449738)
+        series = h**2 * sum(c * h**k for k, c in enumerate(zetas))  # where the gammas cancel
+        exact = gammaln(1 + 2 * h) - 2 * gammaln(1 + h)
+        return jnp.where(h < 0.3 * jnp.finfo(h.dtype).eps ** (1 / 7), series, exact) - target
+
+    target = jnp.log1p(variation**2)
+    return jnp.exp(solve_increasing(excess, jnp.array(-20.0), jnp.array(4.0)))
+
+
+class Weibull(_Positive):
+    """The two-parameter Weibull distribution, usual for strengths."""
+
+    _exponent: Float[Array, ""] | None = eqx.field(default=None, repr=False)
+
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
+        super().__init__(mean, std)
+
+    def _tabulated(self) -> Any:
+        if self._exponent is not None:
+            return self
+        return replace(self, _exponent=_weibull_exponent(self.std / self.mean))
+
+    def from_normal(self, z: Values) -> Values:
+        h = self._tabulated()._exponent
+        return self.mean * jnp.exp(h * _log_hazard(z) - gammaln(1 + h))
+
+    def to_normal(self, x: Values) -> Values:
+        h = self._tabulated()._exponent
+        return _from_hazard(jnp.exp((jnp.log(to_device(x) / self.mean) + gammaln(1 + h)) / h))
+
+
+def _invert(table: Table, y: Values) -> Values:
+    """The z at which a rising table, which continues along straight lines, reaches y."""
+    limit, finite = jnp.full(y.shape, 4 * Z_LIMIT), jnp.isfinite(y)
+    z = solve_increasing(lambda z: table(z) - jnp.where(finite, y, 0), -limit, limit)
+    return jnp.where(finite, z, y)
+
+
+class Gamma(_Positive):
+    """The gamma distribution."""
+
+    _table: Table | None = eqx.field(default=None, repr=False)
+
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
+        super().__init__(mean, std)
+
+    def _tabulated(self) -> Any:
+        return replace(self, _table=self._table or gamma_table((self.mean / self.std) ** 2))
+
+    def from_normal(self, z: Values) -> Values:
+        return self.mean * jnp.exp(self._tabulated()._table(to_device(z)))
+
+    def to_normal(self, x: Values) -> Values:
+        return _invert(self._tabulated()._table, jnp.log(to_device(x) / self.mean))
+
+
+def check_interval(owner: Any, lower: Numbers, upper: Numbers) -> None:
+    if not traced(lower, upper) and not float(lower) < float(upper):
+        raise ValueError(
+            f"lower must be below upper in {type(owner).__name__}, got {show(lower)} and "
+            f"{show(upper)}."
+        )
+
+
+class _Bounded(ByMoments):
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+
+    _trend: ClassVar[str | None] = None
+
+    def __init__(self, lower: Numbers, upper: Numbers) -> None:
+        self.lower, self.upper = as_parameter("lower", lower), as_parameter("upper", upper)
+        check_interval(self, self.lower, self.upper)
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def _place(self, sign: Values, cdf: Any) -> Values:
+        """Measure from the nearer bound, so that neither tail is rounded away."""
+        share = (self.upper - self.lower) * cdf(jnp.where(sign > 0, -sign, sign))
+        return jnp.where(sign > 0, self.upper - share, self.lower + share)
+
+
+class Uniform(_Bounded):
+    """The uniform distribution on `[lower, upper]`."""
+
+    @property
+    def mean(self) -> Float[Array, ""]:  # type: ignore[override]
+        return (self.lower + self.upper) / 2
+
+    @property
+    def std(self) -> Float[Array, ""]:  # type: ignore[override]
+        return (self.upper - self.lower) / math.sqrt(12)
+
+    def from_normal(self, z: Values) -> Values:
+        return self._place(to_device(z), ndtr)
+
+    def to_normal(self, x: Values) -> Values:
+        below, above = to_device(x) - self.lower, self.upper - to_device(x)
+        share = jnp.where(below < above, below, above) / (self.upper - self.lower)
+        return jnp.where(below < above, 1, -1) * ndtri(share)
+
+
+class Beta(_Bounded):
+    """The beta distribution on `[lower, upper]`. Needs `std² < (mean − lower)(upper − mean)`."""
+
+    mean: Float[Array, ""]
+    std: Float[Array, ""]
+    _table: Table | None = eqx.field(default=None, repr=False)
+
+    def __init__(self, mean: Numbers, std: Numbers, lower: Numbers = 0, upper: Numbers = 1) -> None:
+        super().__init__(lower, upper)
+        self.mean, self.std = as_moments(self, mean, std)
+        if not traced(mean, std, lower, upper):
+            room = (float(mean) - float(lower)) * (float(upper) - float(mean))
+            if room <= float(std) ** 2:
+                raise ValueError(
+                    f"Beta needs a mean inside ({show(lower)}, {show(upper)}) and a std below "
+                    f"{max(room, 0) ** 0.5:.6g}, got mean {show(mean)} and std {show(std)}."
+                )
+
+    def _share(self) -> Array:
+        return (self.mean - self.lower) / (self.upper - self.lower)
+
+    def _tabulated(self) -> Any:
+        if self._table is not None:
+            return self
+        total = (self.mean - self.lower) / self.std * (self.upper - self.mean) / self.std - 1
+        return replace(self, _table=beta_table(self._share() * total, (1 - self._share()) * total))
+
+    def from_normal(self, z: Values) -> Values:
+        odds = self._tabulated()._table(to_device(z)) + logit(self._share())
+        return self._place(odds, jax.nn.sigmoid)
+
+    def to_normal(self, x: Values) -> Values:
+        odds = jnp.log((to_device(x) - self.lower) / (self.upper - to_device(x)))
+        return _invert(self._tabulated()._table, odds - logit(self._share()))

@@ -1,0 +1,139 @@
+"""Measured values of a field."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._backend import backend
+from .._checks import Numbers, on_host, show, to_device, to_indices, traced
+from .._points import Points, as_points, coordinates
+
+
+class Observations(eqx.Module):
+    """Values `(L, n)` at points `(L, d)`, with NaN where a component was not measured.
+
+    `noise` is the standard deviation of the measurement error, in the values' units: one number,
+    one per component, or one per value. It belongs to the data and is no nugget of the field.
+    Messages count rows from 0.
+    """
+
+    _points: Points
+    values: Float[Array, "L n"]
+    noise: Float[Array, "..."]
+    _entries: Int[Array, " E"]  # flat indices into `values` of those that take part
+    _noisy: Int[Array, " noisy"]  # which of the entries have noise
+    _screened: bool = eqx.field(static=True)  # whether NaNs and repeats are already left out
+
+    def __init__(self, points: Numbers, values: Numbers, noise: Numbers = 0.0) -> None:
+        where = coordinates(points)
+        values, noise = (
+            to_device(x) if traced(x) else on_host(name, x, finite=False)
+            for name, x in (("values", values), ("noise", noise))
+        )
+        values = values.reshape(-1, 1) if values.ndim < 2 else values
+        if values.ndim != 2 or len(values) != len(where):
+            raise ValueError(
+                f"values must have shape (L, n), one row for each of the {len(where)} points; "
+                f"got {values.shape}."
+            )
+        if noise.shape == values.shape[:1] != values.shape[1:] and values.shape[1] == 1:
+            noise = noise[:, None]
+        if noise.shape not in ((), values.shape[1:], values.shape):
+            raise ValueError(
+                f"noise must be one number, one per component {values.shape[1:]} or one per value "
+                f"{values.shape}; got shape {noise.shape}."
+            )
+        if noise.ndim == 2 and not traced(noise, values):
+            noise = np.where(np.isnan(values), 0, noise)
+        self._points, self.values, self.noise = (
+            as_points(where),
+            to_device(values),
+            to_device(noise),
+        )
+        entries, noisy, self._screened = _screen(*map(_peek, (where, values, noise)), values.shape)
+        self._entries, self._noisy = to_indices(entries), to_indices(noisy)
+
+    @property
+    def points(self) -> Float[Any, "L d"]:
+        return self._points.absolute if traced(self._points) else self._points.to_host()
+
+    def _gather(self, table: Array) -> Float[Array, "E ..."]:
+        """The entries' rows of an `(L, n, ...)` table."""
+        return table.reshape(self.values.size, *table.shape[2:])[self._entries]
+
+    def _places(self) -> tuple[Int[Array, " E"], Int[Array, " E"]]:
+        """Each entry's row and component."""
+        return jnp.divmod(self._entries, self.values.shape[1])
+
+    def _active(self) -> Bool[Array, " E"]:
+        """False for the entries that screening would have left out, had it seen the numbers."""
+        active = ~jnp.isnan(self._gather(self.values))
+        if self._screened:
+            return active
+        rows, components = self._places()
+        exact = active & (self._gather(jnp.broadcast_to(self.noise, self.values.shape)) == 0)
+        x = self._points.offsets[rows]
+        same = (x[:, None] == x).all(axis=-1) & (components[:, None] == components)
+        return active & ~(exact & jnp.tril(same & exact, -1).any(axis=1))
+
+    def _joined(self, other: "Observations") -> "Observations":
+        """These rows and then the other's."""
+        xp, _, *noises = backend(self.noise, other.noise)
+        noises = [xp.broadcast_to(s, each.values.shape) for s, each in zip(noises, (self, other))]
+        if not traced(self._points, other._points):
+            points = np.concatenate([self.points, other.points])
+        else:
+            points = jnp.concatenate([self._points.absolute, other._points.absolute])
+        values = backend(self.values, other.values)
+        return Observations(points, values[0].concatenate(values[2:]), xp.concatenate(noises))
+
+
+def _peek(array: Any) -> np.ndarray | None:
+    """The numbers, which `grad` alone leaves in reach but `jit` and `vmap` do not."""
+    array = jax.lax.stop_gradient(array) if traced(array) else array
+    return None if traced(array) else np.asarray(array)
+
+
+def _screen(points: Any, values: Any, noise: Any, shape: tuple[int, ...]) -> tuple[Any, Any, bool]:
+    """Refuse bad data, and list the entries to use and the noisy ones among them."""
+    if noise is not None and not (np.isfinite(noise) & (noise >= 0)).all():
+        raise ValueError(f"noise must be finite and not negative, got {show(noise)}.")
+    noisy = np.broadcast_to(True if noise is None else noise > 0, shape)
+    used = np.ones(shape, bool) if values is None else ~np.isnan(values)
+    if values is not None and np.isinf(values).any():
+        rows = np.flatnonzero(np.isinf(values).any(axis=1))
+        raise ValueError(f"values are infinite in rows {show(rows)}. Use NaN for not measured.")
+    if not used.any():
+        raise ValueError("values holds no measurement: every entry is NaN.")
+    screened = all(x is not None for x in (points, values, noise))
+    for i in range(shape[1] if screened else 0):
+        rows = np.flatnonzero(used[:, i] & ~noisy[:, i])
+        _, first, group = np.unique(points[rows], axis=0, return_index=True, return_inverse=True)
+        twins = rows[first[group.ravel()]]
+        if (clash := np.flatnonzero(values[rows, i] != values[twins, i])).size:
+            a, b = twins[clash[0]], rows[clash[0]]
+            raise DataError(
+                f"{{rows}} give different exact values, {values[a, i]:.8g} and {values[b, i]:.8g}, "
+                f"for component {i} at {show(points[a])}. Remove one, or give the data a noise.",
+                [a, b],
+            )
+        used[rows[rows != twins], i] = False
+    entries = np.flatnonzero(used)
+    return entries, np.flatnonzero(noisy.ravel()[entries]), screened
+
+
+class DataError(ValueError):
+    """A fault in certain rows of the data. A reader of files can restate it with line numbers."""
+
+    def __init__(self, template: str, rows: Any) -> None:
+        self.template, self.rows = template, [int(row) for row in rows]
+        super().__init__(self.restate("Row", self.rows))
+
+    def restate(self, word: str, numbers: list[int]) -> str:
+        shown = [str(number) for number in numbers[:8]] + ["others"] * (len(numbers) > 8)
+        listed = f"s {', '.join(shown[:-1])} and {shown[-1]}" if shown[1:] else f" {shown[0]}"
+        return self.template.replace("{rows}", word + listed)

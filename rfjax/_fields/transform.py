@@ -1,0 +1,89 @@
+"""The map between a field's physical values and its standardized Gaussian ones."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import show, traced
+from .._kernels.base import Covariance
+from .._kernels.derived import deviations
+from .._points import Points
+from .marginals import Marginal
+from .trend import Profile, evaluate, varies
+
+Affine = tuple[Float[Array, "P n"], Float[Array, "P n"]]
+
+
+class Transform(eqx.Module):
+    """`X_i(t) = shift_i(t) + scale_i(t) · g_i(Z_i(t))`. Without marginals, `g` is the identity."""
+
+    mean: Profile
+    std: Profile
+    variance: Covariance | None  # a kernel whose variance is not 1, which multiplies the std
+    marginals: tuple[Marginal, ...] | None
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def affine(self, points: Points) -> Affine:
+        n = len(self.names)
+        means, stds = evaluate("mean", self.mean, points, n), evaluate("std", self.std, points, n)
+        pairs = map(_shift_and_scale, means, stds, self.marginals or [None] * n)
+        shift, scale = (
+            jnp.stack([jnp.broadcast_to(x, (len(points),)) for x in part], axis=1)
+            for part in zip(*pairs)
+        )
+        return shift, scale if self.variance is None else scale * deviations(self.variance, points)
+
+    def gaussian_std(self, points: Points) -> Float[Array, "P n"]:
+        """The std of the Gaussian field: the physical one without marginals, else 1."""
+        scale = self.affine(points)[1]
+        return jnp.ones_like(scale) if self.marginals else scale
+
+    def to_physical(self, z: Float[Array, "... P n"], affine: Affine) -> Float[Array, "... P n"]:
+        if self.marginals:
+            z = jnp.stack([g.from_normal(z[..., i]) for i, g in enumerate(self.marginals)], axis=-1)
+        return affine[0] + affine[1] * z
+
+    def to_standard(self, x: Float[Array, "P n"], affine: Affine) -> tuple[Array, Array]:
+        """Z and dZ/dX. Where X is NaN, which means not measured, they are 0 and 1."""
+        missing = jnp.isnan(x)
+        safe = jnp.where(missing, self.to_physical(jnp.zeros_like(x), affine), x)
+
+        def standardize(x: Array) -> Array:
+            y = (x - affine[0]) / jnp.where(missing, 1, affine[1])
+            if not self.marginals:
+                return y
+            y = jnp.where(missing, jnp.stack([g.from_normal(0.0) for g in self.marginals]), y)
+            return jnp.stack([g.to_normal(y[:, i]) for i, g in enumerate(self.marginals)], axis=1)
+
+        z, slope = jax.jvp(standardize, (safe,), (jnp.ones_like(x),))
+        return jnp.where(missing, 0, z), jnp.where(missing, 1, slope)
+
+    def check(self, points: Points) -> None:
+        """Raise if a function of position gives a value that no field can have."""
+        if not (varies(self.mean) or varies(self.std)) or traced(self, points):
+            return
+        affine = eqx.filter_jit(Transform.affine)(self, points)
+        if traced(affine):
+            return
+        shift, scale = map(np.asarray, affine)
+        if (bad := np.argwhere(~np.isfinite(shift + scale) | (scale < 0))).size:
+            p, i = bad[0]
+            raise ValueError(
+                f"The mean or std of {self.names[i]} is not valid at {show(points.to_host()[p])}: "
+                "both must be finite, and neither a std nor the mean of a positive marginal may "
+                "be negative."
+            )
+
+
+def _shift_and_scale(mean: Any, std: Any, marginal: Marginal | None) -> tuple[Any, Any]:
+    if marginal is None or (mean is None and std is None):
+        return 0.0 if mean is None else mean, 1.0 if std is None else std
+    own_mean, own_std = marginal._moments()
+    if marginal._trend == "scale":
+        return 0.0, mean / own_mean
+    scale = 1.0 if std is None else std / own_std
+    return (own_mean if mean is None else mean) - scale * own_mean, scale

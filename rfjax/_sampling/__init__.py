@@ -1,0 +1,1 @@
+"""Designs for the standard normal variables, and their placement on devices."""
