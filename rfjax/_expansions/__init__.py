@@ -1,0 +1,1 @@
+"""The discretization methods, the Expansion they return, and its errors."""

@@ -1,0 +1,161 @@
+"""An expansion at fixed points, which keeps its basis."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import Numbers, as_count, as_numbers, to_device, to_indices, traced
+from .._fields.latent import Latent
+from .._fields.marginals import Lognormal
+from .._fields.shapes import Shapes
+from .._fields.transform import Affine, Transform
+from .._limits import require_memory
+from .._linalg.arithmetic import dot
+from .._points import Points, map_blocks
+from .._sampling.designs import ROW_WISE, as_key, draw, draw_rows
+from .._sampling.devices import place
+
+BATCH_NUMBERS = 2**23  # the default size of a batch of samples: 64 MB in float64
+
+
+class Columns(eqx.Module):
+    """All that depends on the points, which run over the first axis of each array."""
+
+    basis: Float[Array, "P n m"]  # in the units of the Gaussian field
+    mean: Float[Array, "P n"]
+    affine: Affine
+
+
+def gaussian_columns(latent: Latent, shapes: Shapes, points: Points) -> Columns:
+    def block(points: Points) -> Columns:
+        basis, mean = shapes(points), latent.mean(points)
+        affine = shift, scale = latent.transform.affine(points)
+        if latent.transform.marginals:
+            return Columns(basis, mean, affine)
+        return Columns(scale[..., None] * basis, shift + scale * mean, affine)
+
+    return map_blocks(block, points, shapes.width + latent.width)
+
+
+def finish(transform: Transform, gaussian: Array, affine: Affine) -> Float[Array, "S P n"]:
+    return transform.to_physical(gaussian, affine) if transform.marginals else gaussian
+
+
+@eqx.filter_jit
+def evaluate(
+    transform: Transform, kept: tuple[Columns, Array | None], xi: Float[Array, "S m"]
+) -> Float[Array, "S P n"]:
+    """Samples at the points, or their averages over cells with the weights `(cells, q)`."""
+    columns, weights = kept
+    if weights is not None:
+        columns = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), columns)
+    # The mean rides along as one more term, which saves a pass over the output.
+    matrix = jnp.concatenate([columns.basis, columns.mean[..., None]], axis=-1)
+    padded = jnp.pad(xi, ((0, 0), (0, 1)), constant_values=1)
+    gaussian = dot(padded, matrix.reshape(-1, matrix.shape[-1]).T).reshape(-1, *columns.mean.shape)
+    values = finish(transform, gaussian, columns.affine)
+    if weights is None:
+        return values
+    geometric = np.array([isinstance(g, Lognormal) for g in transform.marginals or [None]])
+    values = jnp.where(geometric, jnp.log(jnp.where(geometric, values, 1)), values)
+    means = jnp.sum(values.reshape(len(xi), *weights.shape, -1) * weights[..., None], axis=2)
+    return jnp.where(geometric, jnp.exp(jnp.where(geometric, means, 0)), means)
+
+
+def as_variables(xi: Numbers, terms: int) -> Float[Array, "... m"]:
+    xi = as_numbers("xi", xi)
+    if xi.shape[-1:] != (terms,):
+        raise ValueError(
+            f"xi must have shape (..., {terms}), one value per term; got shape {xi.shape}."
+        )
+    return to_device(xi)
+
+
+def require_samples(count: int, numbers_each: int) -> None:
+    require_memory(
+        2 * count * numbers_each,
+        f"Holding {count:,} samples of {numbers_each:,} values",
+        "Use batches(), or fewer samples or points.",
+    )
+
+
+def variables_in_batches(
+    key: Any, count: int, terms: int, design: str, size: int
+) -> Iterator[tuple[Float[Array, "size m"], int]]:
+    """Batches of ξ, all of one size so that one compilation serves, and how many rows count."""
+    key, count = as_key(key), as_count("count", count)
+    size = min(as_count("batch_size", size), count)
+    whole = None if design in ROW_WISE else np.asarray(draw(key, count, terms, design))
+
+    def batch(start: int) -> tuple[Array, int]:
+        rows = np.minimum(np.arange(start, start + size), count - 1)
+        xi = draw_rows(key, to_indices(rows), terms, design) if whole is None else whole[rows]
+        return to_device(xi), min(size, count - start)
+
+    return map(batch, range(0, count, size))
+
+
+def leading(samples: Array, count: int) -> Array:
+    """The first `count` rows, cut on the host so that nothing is compiled."""
+    if count == len(samples):
+        return samples
+    return jax.device_put(np.asarray(samples)[:count], samples.sharding)
+
+
+class BoundExpansion(eqx.Module):
+    """What `Expansion.at` and `Expansion.cell_averages` return: the same calls without `points`."""
+
+    eigenvalues: Float[Array, " m"]
+    _transform: Transform
+    _columns: Columns  # for cell averages, with the axes (cells, q) in place of P
+    _weights: Float[Array, "cells q"] | None
+
+    @property
+    def terms(self) -> int:
+        return self.eigenvalues.shape[-1]
+
+    def basis(self) -> Float[Array, "P n m"]:
+        """`H` at the points, or its averages over the cells, in the units of the Gaussian field."""
+        if self._weights is None:
+            return self._columns.basis
+        return jnp.sum(self._columns.basis * self._weights[..., None, None], axis=1)
+
+    def __call__(self, xi: Numbers) -> Float[Array, "... P n"]:
+        xi = as_variables(xi, self.terms)
+        values = self._evaluate(xi.reshape(-1, self.terms), None)
+        return values if xi.ndim == 2 else values.reshape(*xi.shape[:-1], *values.shape[1:])
+
+    def sample(
+        self, key: Any, count: int = 1, design: str = "monte_carlo", *, device: Any = None
+    ) -> Float[Array, "S P n"]:
+        return self._evaluate(draw(key, count, self.terms, design), device)
+
+    def batches(
+        self,
+        key: Any,
+        count: int,
+        design: str = "monte_carlo",
+        *,
+        batch_size: int | None = None,
+    ) -> Iterator[Float[Array, "batch P n"]]:
+        if batch_size is None:
+            batch_size = max(BATCH_NUMBERS // max(self._columns.mean.size, self.terms), 1)
+        variables = variables_in_batches(key, count, self.terms, design, batch_size)
+        return (leading(self._evaluate(xi, None), rows) for xi, rows in variables)
+
+    def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
+        if device is None:
+            require_samples(len(xi), self._columns.mean.size)
+        kept = self._columns, self._weights
+        return place(evaluate, self._transform, kept, xi, len(self._columns.mean), device)
+
+
+def check_finite(latent: Latent, values: Array) -> None:
+    """A user's own kernel was only tried on the nodes, and may fail elsewhere."""
+    if not latent.kernel._trusted and not traced(values) and not jnp.isfinite(values).all():
+        raise ValueError("The kernel is not finite between the nodes and some of these points.")

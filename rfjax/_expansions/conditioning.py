@@ -1,0 +1,54 @@
+"""Conditioning shape functions on data (Schöbi and Sudret 2015, section 2.2.3)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._checks import to_indices, traced
+from .._fields.kriging import Kriging
+from .._fields.latent import Latent
+from .._fields.observations import Observations
+from .._fields.shapes import Shapes, Sum
+
+
+def without_kriged_part(kriging: Kriging, shapes: Shapes) -> Shapes:
+    """Each function less its own kriged values, which makes it 0 at exact data."""
+    return Sum(shapes, kriging.interpolate(-kriging.data._gather(shapes(kriging.data._points))))
+
+
+def hoffmann_ribak(
+    latent: Latent, earlier: Observations | None, shapes: Shapes, projection: Shapes | None
+) -> tuple[Shapes, Shapes | None, int]:
+    """H and c given the data of `latent`, and the number of variables added for their noise.
+
+    `shapes` and `projection` already hold the `earlier` data, which come first among the rows.
+    """
+    assert latent.kriging is not None
+    data = latent.kriging.data
+    old, noisy = 0, data._noisy
+    if earlier is not None:
+        if traced(noisy, data._entries):
+            raise TypeError("Under jit, condition once on all the data instead of in two steps.")
+        old, noisy = earlier.values.size, np.asarray(noisy)
+        noisy = to_indices(noisy[np.asarray(data._entries)[noisy] >= old])
+    return *_condition(latent.kriging, (shapes, projection), noisy, old), len(noisy)
+
+
+@eqx.filter_jit
+def _condition(
+    kriging: Kriging, parts: tuple[Shapes, Shapes | None], noisy: Int[Array, " k"], old: int
+) -> tuple[Shapes, ...]:
+    data = kriging.data
+    noise = jnp.zeros((len(data._entries), len(noisy)))
+    noise = noise.at[noisy, jnp.arange(len(noisy))].set(kriging.noise[noisy])
+
+    def condition(shapes: Shapes) -> Shapes:
+        # What the expansion would have measured. At earlier data it already is what was measured.
+        simulated = data._gather(shapes(data._points)) * (data._entries >= old)[:, None]
+        terms = simulated.shape[1]
+        if len(noisy):
+            shapes = shapes.combine(jnp.eye(terms, terms + len(noisy)))
+        return Sum(shapes, kriging.interpolate(-jnp.hstack([simulated, noise])))
+
+    return tuple(part and condition(part) for part in parts)

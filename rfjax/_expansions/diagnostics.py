@@ -1,0 +1,59 @@
+"""How well a set of samples represents a field (Vořechovský 2008, section 6)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._checks import Numbers, expect
+from .._limits import require_memory
+from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
+from .bound import as_variables
+from .expansion import Expansion
+
+
+class Diagnostics(eqx.Module):
+    """The profiles are of the physical field, and the correlation errors of the Gaussian one."""
+
+    mean: Float[Array, "P n"]
+    std: Float[Array, "P n"]
+    spurious_max: Float[Array, ""]  # the largest correlation between two of the variables
+    spurious_rms: Float[Array, ""]
+    error_max: Float[Array, "n n"]  # the error matrix of Eq. 46, by Eq. 47
+    error_rms: Float[Array, "n n"]  # and by Eq. 48
+
+
+def diagnose(expansion: Expansion, xi: Numbers, points: Numbers) -> Diagnostics:
+    """Statistics of the samples `expansion(xi, points)`, held against the field's own."""
+    expect("expansion", expansion, Expansion, "an Expansion, as from rf.discretize")
+    xi, points = as_variables(xi, expansion.terms), expansion._points(points)
+    if xi.ndim != 2 or len(xi) < 2 or len(points) < 2:
+        raise ValueError(
+            f"Statistics need xi of shape (S, m) with at least 2 samples, and at least 2 points; "
+            f"got {xi.shape} and {len(points)}."
+        )
+    order = len(points) * expansion.field.components
+    require_memory(4 * order**2, f"Comparing correlations at {len(points):,} points", "Use fewer.")
+    kept = expansion.at(points)
+    return _diagnose(kept(xi), xi, kept.basis(), expansion.field.covariance(points))
+
+
+def _correlation(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    std = safe_sqrt(jnp.diagonal(covariance))
+    return safe_divide(safe_divide(covariance, std), std[:, None])
+
+
+def _upper_norms(difference: Float[Array, "... k k"]) -> tuple[Array, Array]:
+    upper, k = jnp.abs(jnp.triu(difference, 1)), difference.shape[-1]
+    return upper.max((-2, -1)), safe_sqrt(jnp.sum(upper**2, (-2, -1)) * 2 / max(k * (k - 1), 1))
+
+
+@eqx.filter_jit
+def _diagnose(samples: Array, xi: Array, basis: Array, target: Array) -> Diagnostics:
+    centred = xi - xi.mean(axis=0)
+    scatter, flat = dot(centred.T, centred), basis.reshape(-1, basis.shape[-1])
+    estimated = _correlation(dot(flat, dot(scatter, flat.T)))
+    difference = _correlation(target.reshape(estimated.shape)) - estimated
+    errors = _upper_norms(difference.reshape(target.shape).transpose(1, 3, 0, 2))
+    errors = tuple(jnp.triu(e) + jnp.triu(e, 1).T for e in errors)  # type: ignore[assignment]
+    profiles = samples.mean(axis=0), samples.std(axis=0, ddof=1)
+    return Diagnostics(*profiles, *_upper_norms(_correlation(scatter)), *errors)

@@ -1,0 +1,249 @@
+"""The element methods compared by Li and Der Kiureghian (1992), whose equation numbers these are.
+
+Each describes the field by a vector v of point values or element averages. `terms` truncates the
+spectral decomposition of v (Eq. 8); without it all its modes are kept.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import Numbers, as_count, epsilon, replace, to_device
+from .._domains.box import Box
+from .._domains.cells import Locator, as_mesh
+from .._domains.mesh import Mesh
+from .._domains.nodes import as_nodes
+from .._fields.field import RandomField
+from .._fields.shapes import NodalShapes, Shapes
+from .._kernels.base import Covariance
+from .._linalg.arithmetic import dot, einsum
+from .._linalg.modes import leading_modes
+from .._linalg.operators import Operator
+from .._points import Points, as_points, map_blocks
+from .expansion import Expansion, checked
+from .series import as_latent, as_terms, assemble, expand, with_data, without_data
+from .spectrum import Factor, Spectrum, probe_overlaps, relative_positions, single
+from .structure import KernelOperator, Options, plan
+
+AVERAGING_POINTS = 6000  # the default quadrature's budget for a whole mesh
+
+
+class Piecewise(Shapes):
+    """One value per cell or, with `interpolate`, values at the corners (Eqs. 1-3)."""
+
+    locator: Locator
+    values: Float[Array, "E n m"]
+    interpolate: bool = eqx.field(static=True)
+
+    def __call__(self, points: Points) -> Float[Array, "P n m"]:
+        def block(points: Points) -> Array:
+            if not self.interpolate:
+                return self.values[self.locator.locate(points)]
+            corners, weights = self.locator.interpolate(points)
+            return einsum("pk,pkim->pim", weights, self.values[corners])
+
+        return map_blocks(block, points, self.width)
+
+    def combine(self, matrix: Float[Array, "m k"]) -> Shapes:
+        return Piecewise(self.locator, dot(self.values, matrix), self.interpolate)
+
+    @property
+    def width(self) -> int:
+        return self.locator.width + 8 * self.values[0].size
+
+
+class Neighbourhood(Shapes):
+    """Eq. 14 with only the nodes nearest to each point."""
+
+    kernel: Covariance
+    nodes: Points
+    values: Float[Array, "N n m"]
+    count: int = eqx.field(static=True)
+
+    def __call__(self, points: Points) -> Float[Array, "P n m"]:
+        def at(offset: Array) -> Array:
+            point = Points(points.origin, offset[None])
+            distance = jnp.sum((self.nodes.offsets - point.seen_from(self.nodes)) ** 2, axis=1)
+            nearest = jax.lax.top_k(-jax.lax.stop_gradient(distance), self.count)[1]
+            near, order = self.nodes.take(nearest), self.count * self.values.shape[1]
+            matrix = self.kernel._stacked(near, near).reshape(order, order)
+            # The jitter keeps a smooth kernel's matrix regular. The error measures allow for it.
+            matrix += 4 * order * epsilon() * jnp.eye(order)
+            weights = jnp.linalg.solve(matrix, self.kernel._stacked(near, point).reshape(order, -1))
+            return dot(weights.T, self.values[nearest].reshape(order, -1))
+
+        return map_blocks(lambda block: jax.vmap(at)(block.offsets), points, self.width)
+
+    def combine(self, matrix: Float[Array, "m k"]) -> Shapes:
+        return Neighbourhood(self.kernel, self.nodes, dot(self.values, matrix), self.count)
+
+    @property
+    def width(self) -> int:
+        count, n, m = self.values.shape
+        return count + self.count * n * (self.count * n + m)
+
+
+class _Averages(Operator):
+    """The covariance of the element averages, each a weighted sum over its own points."""
+
+    points: KernelOperator
+    shares: Float[Array, "E q"]
+
+    @property
+    def size(self) -> int:
+        return self.points.size // self.shares.shape[1]
+
+    def spread(self, vectors: Float[Array, "N k"]) -> Float[Array, "n Eq k"]:
+        k = vectors.shape[1]
+        spread = vectors.reshape(-1, len(self.shares), 1, k) * self.shares[..., None]
+        return spread.reshape(len(spread), -1, k)
+
+    def apply(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
+        k = vectors.shape[1]
+        products = self.points.apply(self.spread(vectors).reshape(-1, k))
+        return jnp.sum(
+            products.reshape(-1, *self.shares.shape, k) * self.shares[..., None], 2
+        ).reshape(-1, k)
+
+    def dense(self) -> Float[Array, "N N"]:
+        kernel, points = self.points.kernel, self.points.nodes
+
+        def against_all(block: Points) -> Array:
+            blocks = kernel._blocks(block, points)
+            rows = [
+                [jnp.sum(b.reshape(-1, *self.shares.shape) * self.shares, 2) for b in r]
+                for r in blocks
+            ]
+            return jnp.moveaxis(jnp.array(rows), 2, 0)
+
+        rows = map_blocks(against_all, points, len(points) * kernel.components**2)
+        matrix = einsum(
+            "eq,eqijf->iejf", self.shares, rows.reshape(*self.shares.shape, *rows.shape[1:])
+        )
+        return matrix.reshape(self.size, self.size)
+
+
+@eqx.filter_jit
+def _average_spectrum(
+    kernel: Covariance, points: Points, shares: Array, centres: Points, terms: int
+) -> tuple[Spectrum, Float[Array, "E n m"]]:
+    """The optimal shape functions on element averages (Eq. 23), and their own averages."""
+    operator = _Averages(KernelOperator(kernel, points), shares)
+    solver = plan(operator.size, terms, Options("dense" if operator.size < 4000 else "auto"))
+    modes = leading_modes(operator, terms, solver)
+    shapes = NodalShapes(kernel, points, operator.spread(modes.whitening))
+    overlaps = probe_overlaps(modes, relative_positions(centres), 0)
+    trace = to_device(operator.size)  # of the point values, so that averaging counts as a loss
+    factor = Factor(
+        modes.values, shapes, overlaps, modes.converged, trace, modes.negative, None, solver
+    )
+    spectrum = single(factor, terms)
+    values = spectrum.shapes(points)
+    return spectrum, einsum(
+        "eq,eqim->eim", shares, values.reshape(*shares.shape, *values.shape[1:])
+    )
+
+
+@eqx.filter_jit
+def _values(shapes: Shapes, points: Points) -> Float[Array, "P n m"]:
+    return shapes(points)
+
+
+def _from_nodes(
+    method: str, field: RandomField, nodes: Numbers, terms: Any, build: Any
+) -> Expansion:
+    """EOLE on the nodes gives v and `Cov[Z(t), ξ]`; `build` makes the method's shapes from v."""
+    nodes = as_nodes(nodes)
+    optimal = expand(method, without_data(field), nodes, terms, Options())
+    shapes = build(optimal, nodes.points, _values(optimal._shapes, nodes.points))
+    return with_data(replace(optimal, _shapes=shapes, _projection=optimal._shapes), field)
+
+
+def midpoint(
+    field: RandomField,
+    domain: Mesh | Box | Numbers,
+    terms: int | None = None,
+    *,
+    cells: int | Numbers | None = None,
+) -> Expansion:
+    """In each element, the field's value at its centroid (Eq. 1).
+
+    `domain` is a mesh, a box cut into `cells` elements per axis, or the corners `box.grid(counts)`.
+    """
+    mesh = as_mesh(domain, cells)
+    return _from_nodes(
+        "midpoint", field, mesh.centroids, terms, lambda *v: Piecewise(Locator(mesh), v[-1], False)
+    )
+
+
+def shape_function(
+    field: RandomField,
+    domain: Mesh | Box | Numbers,
+    terms: int | None = None,
+    *,
+    cells: int | Numbers | None = None,
+) -> Expansion:
+    """The values at the elements' corners, interpolated by their linear shape functions (Eq. 3).
+
+    `domain` and `cells` are as for `midpoint`.
+    """
+    mesh = as_mesh(domain, cells)
+    corners = mesh.quadrature(rule="trapezoid").points
+    return _from_nodes(
+        "shape_function", field, corners, terms, lambda *v: Piecewise(Locator(mesh), v[-1], True)
+    )
+
+
+def spatial_average(
+    field: RandomField,
+    domain: Mesh | Box | Numbers,
+    terms: int | None = None,
+    *,
+    cells: int | Numbers | None = None,
+    order: int | None = None,
+    optimal: bool = False,
+) -> Expansion:
+    """In each element, the Gaussian field's average over it (Eq. 2).
+
+    `optimal=True` is OLE from those averages instead (Eq. 23). `order` is the number of Gauss
+    points per axis of an element; by default, as many as a few thousand in all allow.
+    """
+    mesh, prior = as_mesh(domain, cells), without_data(field)
+    count = len(mesh.centroids)
+    if order is None:
+        most = (128, 24, 8)[mesh._rank - 1]
+        order = int(np.clip((AVERAGING_POINTS / count) ** (1 / mesh._rank), 2, most))
+    points, weights = mesh._gauss(as_count("order", order))
+    points = as_points(points.reshape(weights.size, -1))
+    latent, size = as_latent(prior, points), count * field.components
+    spectrum, values = _average_spectrum(
+        latent.kernel,
+        points,
+        to_device(weights / weights.sum(axis=1, keepdims=True)),
+        as_points(mesh.centroids),
+        as_terms(size if terms is None else terms, size, "elements"),
+    )
+    expansion = assemble("spatial_average", prior, latent, spectrum, count)
+    if not optimal:
+        shapes = Piecewise(Locator(mesh), values, False)
+        expansion = replace(expansion, _shapes=shapes, _projection=spectrum.shapes)
+    return with_data(checked(expansion, all_modes=terms is None), field)
+
+
+def ole(field: RandomField, nodes: Numbers, *, neighbours: int | None = None) -> Expansion:
+    """Optimal linear estimation from the values at the nodes (Eq. 14): EOLE with every mode.
+
+    With `neighbours`, each point is estimated from only that many nearest nodes.
+    """
+    if neighbours is None:
+        return expand("ole", field, as_nodes(nodes), None, Options())
+    count = as_count("neighbours", neighbours)
+
+    def build(optimal: Expansion, points: Points, values: Array) -> Shapes:
+        return Neighbourhood(optimal._latent.kernel, points, values, min(count, len(points)))
+
+    return _from_nodes("ole", field, nodes, None, build)

@@ -1,0 +1,110 @@
+"""Discretization errors (Papaioannou and Der Kiureghian 2014, Eqs. 3-4).
+
+They are those of the Gaussian field, relative to its covariance before any conditioning.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import Numbers, epsilon, expect, to_device
+from .._domains.base import Domain, Quadrature, as_domain, tensor_points
+from .._domains.box import Box
+from .._fields.latent import Latent
+from .._fields.shapes import Shapes
+from .._points import Points, map_blocks
+from .bound import check_finite
+from .expansion import Expansion
+
+ERROR_POINTS = 4096
+
+Parts = tuple[Latent, Shapes, Shapes | None]
+
+
+def error_rule(domain: Domain | Quadrature | Numbers) -> Quadrature:
+    """A rule that knows nothing of the nodes, at which the error is unusually small."""
+    domain = as_domain(domain)
+    return domain._scatter(ERROR_POINTS) if isinstance(domain, Domain) else domain
+
+
+def _parts(expansion: Expansion, points: Numbers) -> tuple[Parts, Points]:
+    expect("expansion", expansion, Expansion, "an Expansion, as from rf.discretize")
+    return (expansion._latent, expansion._shapes, expansion._projection), expansion._points(points)
+
+
+@eqx.filter_jit
+def _pointwise(parts: Parts, points: Points) -> Float[Array, "P n n"]:
+    latent, shapes, projection = parts
+
+    def outer(a: Array, b: Array) -> Array:
+        return jnp.sum(a[:, :, None] * b[:, None], axis=-1)
+
+    def block(points: Points) -> Array:
+        basis = shapes(points)
+        if projection is None:
+            explained = outer(basis, basis)
+        else:  # Σ − H cᵀ − c Hᵀ + H Hᵀ
+            c = projection(points)
+            explained = outer(c, c) - outer(basis - c, basis - c)
+        prior = latent.kernel._diagonal(points)
+        divisor = jnp.where(jnp.abs(prior) > 8 * epsilon(), prior, 1)
+        return (latent.point_covariance(points) - explained) / divisor
+
+    width = latent.width + shapes.width + (projection.width if projection else 0)
+    return map_blocks(block, points, width)
+
+
+def pointwise_error(expansion: Expansion, points: Numbers) -> Float[Array, "P n n"]:
+    """`δ_ij(t)`: the covariance of the error `X − X̂` over `Σ_ij(t, t)`.
+
+    Where two components are uncorrelated, so that `Σ_ij` is 0, the divisor is `σ_i σ_j`.
+    """
+    errors = _pointwise(*_parts(expansion, points))
+    check_finite(expansion._latent, errors)
+    return errors
+
+
+def mean_error(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> Float[Array, "n n"]:
+    """The average of `pointwise_error` over a box, a mesh, a `Quadrature` or a point cloud."""
+    points, weights = error_rule(domain)
+    return _average(pointwise_error(expansion, points), to_device(weights / weights.sum()))
+
+
+@jax.jit
+def _average(errors: Array, shares: Array) -> Array:
+    return jnp.sum(shares[:, None, None] * errors, axis=0)
+
+
+def max_error(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> Float[Array, " n"]:
+    """Each component's largest relative variance error (Li and Der Kiureghian 1992, Eq. 18).
+
+    The search takes in a domain's corners and edges, and in a box climbs from the worst point.
+    """
+    domain = as_domain(domain)
+    points = error_rule(domain).points
+    if isinstance(domain, Domain):
+        points = np.concatenate([domain._extremes(), points])
+    errors, (parts, start) = pointwise_error(expansion, points), _parts(expansion, points)
+    if not isinstance(domain, Box) or domain.dimension > 3:
+        return jnp.diagonal(errors.max(axis=0))
+    limits = np.array([domain.lower, domain.upper]) - np.asarray(start.origin, np.float64)
+    return _climb(parts, start, errors, to_device(limits))
+
+
+@eqx.filter_jit
+def _climb(parts: Parts, points: Points, errors: Array, limits: Float[Array, "2 d"]) -> Array:
+    """A shrinking pattern search from each component's worst point."""
+    start = points.take(jnp.diagonal(errors.argmax(axis=0)))
+    n, d = start.offsets.shape
+    stencil = tensor_points([np.linspace(-1, 1, 5)] * d) * ERROR_POINTS ** (-1 / d)
+    own = np.arange(n)
+
+    def step(centres: Array, reach: Array) -> tuple[Array, Array]:
+        trial = jnp.clip(centres[:, None] + reach * stencil * (limits[1] - limits[0]), *limits)
+        errors = _pointwise(parts, Points(start.origin, trial.reshape(-1, d)))
+        errors = errors.reshape(n, -1, n, n)[own, :, own, own]
+        return trial[own, errors.argmax(axis=1)], errors.max(axis=1)
+
+    return jax.lax.scan(step, start.offsets, 0.4 ** jnp.arange(10))[1][-1]

@@ -1,0 +1,248 @@
+"""The one object that every discretization method returns."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import (
+    Numbers,
+    as_count,
+    expect,
+    precision_hint,
+    replace,
+    to_device,
+    to_indices,
+    traced,
+    warn,
+)
+from .._domains.mesh import Mesh
+from .._fields.field import RandomField
+from .._fields.latent import Latent
+from .._fields.observations import Observations
+from .._fields.shapes import Shapes
+from .._limits import require_memory
+from .._linalg.arithmetic import einsum
+from .._points import Points, as_points, check_dimension
+from .._sampling.designs import draw
+from .._sampling.devices import place
+from . import bound
+from .bound import BoundExpansion
+from .conditioning import hoffmann_ribak
+from .report import Report
+from .rescaling import Rescaled
+from .spectrum import combined
+
+KEPT_NUMBERS = 2**25  # the largest basis that `batches` keeps: 256 MB in float64
+
+
+class Expansion(eqx.Module):
+    """A field as a function of m independent standard normal variables: `g(μ(t) + H(t) ξ)`.
+
+    `g` is the marginal transform. `eigenvalues` fall; variables that stand for the noise of
+    conditioning data come last, with eigenvalue 0. To differentiate with respect to a field's
+    parameters, build the expansion inside the function that is differentiated.
+    """
+
+    field: RandomField
+    eigenvalues: Float[Array, " m"]
+    report: Report
+    _latent: Latent = eqx.field(repr=False)
+    _shapes: Shapes = eqx.field(repr=False)  # H(t), standardized
+    # c(t) = Cov[Z(t), ξ], or None where the shape functions are optimal and so equal it.
+    _projection: Shapes | None = eqx.field(default=None, repr=False)
+
+    def __repr__(self) -> str:
+        report = self.report
+        text = f"{report.method}, {self.terms} terms, {report.nodes} nodes, solver {report.solver}"
+        if report.mean_error is not None and not traced(report):
+            errors = zip(self.field.names, np.asarray(report.mean_error).T)
+            text += ", mean error " + ", ".join(f"{name} {np.max(e):.3g}" for name, e in errors)
+        return f"Expansion({text})"
+
+    @property
+    def terms(self) -> int:
+        return self.eigenvalues.shape[-1]
+
+    def __call__(self, xi: Numbers, points: Numbers) -> Float[Array, "... P n"]:
+        """The field at the points for each row of `xi`, which has shape `(..., m)`."""
+        xi = bound.as_variables(xi, self.terms)
+        values = self._evaluate(xi.reshape(-1, self.terms), self._points(points), None)
+        return values if xi.ndim == 2 else values.reshape(*xi.shape[:-1], *values.shape[1:])
+
+    def sample(
+        self,
+        key: Any,
+        points: Numbers,
+        count: int = 1,
+        design: str = "monte_carlo",
+        *,
+        device: Any = None,
+    ) -> Float[Array, "S P n"]:
+        """The field at the points for the variables `rf.draw(key, count, self.terms, design)`.
+
+        `device` is a `jax.Device`, or a `NamedSharding` over the samples and points of the result.
+        """
+        points = self._points(points)
+        if device is None:
+            bound.require_samples(as_count("count", count), len(points) * self.field.components)
+        return self._evaluate(draw(key, count, self.terms, design), points, device)
+
+    def batches(
+        self,
+        key: Any,
+        points: Numbers,
+        count: int,
+        design: str = "monte_carlo",
+        *,
+        batch_size: int | None = None,
+    ) -> Iterator[Float[Array, "batch P n"]]:
+        """The samples of `sample`, a batch at a time, in bounded memory."""
+        points = self._points(points)
+        each = len(points) * self.field.components
+        if each * self.terms <= KEPT_NUMBERS:
+            return self.at(points).batches(key, count, design, batch_size=batch_size)
+        size = max(2 * bound.BATCH_NUMBERS // each, 1) if batch_size is None else batch_size
+        variables = bound.variables_in_batches(key, count, self.terms, design, size)
+        return (bound.leading(self._evaluate(xi, points, None), rows) for xi, rows in variables)
+
+    def basis(self, points: Numbers) -> Float[Array, "P n m"]:
+        """`H(t)` in the units of the Gaussian field: the physical ones, unless it has marginals."""
+        return self.at(points).basis()
+
+    def covariance(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
+        """`H(t) H(s)ᵀ`, to hold against `field.covariance` before any sampling."""
+        left = self.basis(t)
+        return einsum("pim,qjm->piqj", left, left if s is None else self.basis(s))
+
+    def at(self, points: Numbers) -> BoundExpansion:
+        """Keep the basis at these points, for many calls."""
+        points = self._points(points)
+        require_memory(
+            3 * len(points) * self.field.components * self.terms,
+            f"A basis of {self.terms:,} terms at {len(points):,} points",
+            "Use batches(), which does not keep it, or fewer points at a time.",
+        )
+        columns = _columns(self._latent, self._shapes, points)
+        bound.check_finite(self._latent, columns.basis)
+        return BoundExpansion(self.eigenvalues, self._latent.transform, columns, None)
+
+    def cell_averages(self, mesh: Mesh, order: int = 3) -> BoundExpansion:
+        """Like `at`, but for the field's average over each cell: geometric where it is lognormal.
+
+        `order` is the number of Gauss points per axis of a cell. Raise it for cells that are long
+        beside the shortest wave of the expansion.
+        """
+        expect("mesh", mesh, Mesh, "a Mesh")
+        return self._averaged(*mesh._gauss(as_count("order", order)))
+
+    def condition(
+        self, observations: Observations, *, unknown_mean: bool | str = False
+    ) -> "Expansion":
+        """The expansion given the data, by the method of Hoffmann and Ribak.
+
+        Exact data are honoured with any number of terms. Each noisy value adds one variable.
+        """
+        self.report.check()
+        field = self.field._observed(observations, unknown_mean)
+        check_dimension(observations._points, self._latent.dimension)
+        latent = field._latent(observations._points)
+        earlier = self.field.observations
+        shapes, projection, added = hoffmann_ribak(latent, earlier, self._shapes, self._projection)
+        report = replace(self.report, mean_error=None, max_error=None)
+        eigenvalues = jnp.pad(self.eigenvalues, (0, added))
+        return Expansion(field, eigenvalues, report, latent, shapes, projection)
+
+    def rescaled(self, *, pointwise: bool = False) -> "Expansion":
+        """Restore the variance that truncation lost, at the price of a larger error.
+
+        By default the eigenvalues are divided by the share that they capture (Vořechovský 2008,
+        section 2.1), which is right on average. `pointwise` makes the variance right everywhere.
+        """
+        if pointwise:
+            shapes: Shapes = Rescaled(self._shapes, self._latent, jnp.eye(self.terms))
+        else:
+            shapes = combined(self._shapes, jnp.eye(self.terms) / jnp.sqrt(self.report.captured))
+        values = self.eigenvalues / self.report.captured
+        report = replace(self.report, captured=to_device(1.0), mean_error=None, max_error=None)
+        projection = self._projection or self._shapes
+        return Expansion(self.field, values, report, self._latent, shapes, projection)
+
+    def _points(self, points: Numbers) -> Points:
+        self.report.check()
+        points = as_points(points)
+        self._latent.check_points(points)
+        return points
+
+    def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:
+        if device is None:
+            bound.require_samples(len(xi), len(points) * self.field.components)
+        shared = self._latent, self._shapes, points.origin
+        values = place(_evaluate, shared, points.offsets, xi, len(points), device)
+        bound.check_finite(self._latent, values)
+        return values
+
+    def _averaged(self, points: np.ndarray, weights: np.ndarray) -> BoundExpansion:
+        kept = self.at(points.reshape(weights.size, -1))
+        columns = jax.tree.map(lambda x: x.reshape(*weights.shape, *x.shape[1:]), kept._columns)
+        shares = to_device(weights / weights.sum(axis=1, keepdims=True))
+        return replace(kept, _columns=columns, _weights=shares)
+
+    def _truncated(self, terms: int) -> "Expansion":
+        """The first terms of a concrete expansion."""
+        values = np.asarray(self.eigenvalues)
+        share = values[:terms].sum() / values.sum() * float(self.report.captured)
+        report = replace(self.report, captured=to_device(share), rank=to_indices(terms))
+        columns = to_device(np.eye(self.terms, terms))
+        parts = (combined(part, columns) for part in (self._shapes, self._projection))
+        return Expansion(self.field, to_device(values[:terms]), report, self._latent, *parts)
+
+
+_columns = eqx.filter_jit(bound.gaussian_columns)
+
+
+@eqx.filter_jit
+def _evaluate(shared: Any, offsets: Array, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
+    latent, shapes, origin = shared
+    points = Points(origin, offsets)
+    if len(xi) >= xi.shape[1]:  # the basis is then no larger than the result
+        columns = bound.gaussian_columns(latent, shapes, points)
+        return bound.evaluate(latent.transform, (columns, None), xi)
+    # With few samples, contract ξ before the kernel.
+    columns = bound.gaussian_columns(latent, shapes.combine(xi.T), points)
+    gaussian = jnp.moveaxis(columns.basis, -1, 0) + columns.mean
+    return bound.finish(latent.transform, gaussian, columns.affine)
+
+
+def checked(expansion: Expansion, *, all_modes: bool = False) -> Expansion:
+    """Raise or warn about what the report says, and drop modes at round-off, where that can be."""
+    report = expansion.report
+    if traced(expansion.eigenvalues, report):
+        return expansion
+    report.check()
+    rank, negative = int(report.rank), float(report.negative)
+    if rank == 0:
+        raise ValueError("The field has no variance at the nodes. Put nodes where it has some.")
+    if negative > 0.01:
+        warn(
+            f"The Gaussian correlation is not positive semi-definite: dropped negative modes hold "
+            f"{negative:.1%} of its trace, so the marginals and the correlation cannot both be "
+            "met exactly. Weaken the cross-correlation, or use a rougher kernel."
+        )
+    if rank < expansion.terms:
+        if not all_modes:
+            warn(
+                f"{expansion.terms} terms were asked for, but the covariance has rank {rank} on "
+                f"these nodes, so the expansion has {rank}.{precision_hint()}"
+            )
+        return expansion._truncated(rank)
+    if report.splits_tie and not all_modes:
+        warn(
+            f"terms={rank} cuts through tied eigenvalues. The expansion is valid, but which of the "
+            "tied modes it keeps is arbitrary and it has no derivative. Take a term more or fewer."
+        )
+    return expansion

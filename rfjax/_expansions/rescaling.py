@@ -1,0 +1,30 @@
+"""Shape functions stretched to the full variance at every point."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._checks import epsilon
+from .._fields.latent import Latent
+from .._fields.shapes import Shapes
+from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
+from .._points import Points
+
+
+class Rescaled(Shapes):
+    shapes: Shapes
+    latent: Latent
+    mixing: Float[Array, "m k"]
+
+    def __call__(self, points: Points) -> Float[Array, "P n k"]:
+        basis = self.shapes(points)
+        target = jnp.diagonal(self.latent.point_covariance(points), axis1=1, axis2=2)
+        target = jnp.where(target > 64 * epsilon(), target, 0)  # round-off at exact data
+        factor = safe_sqrt(safe_divide(target, jnp.sum(basis**2, axis=-1)))
+        return dot(factor[..., None] * basis, self.mixing)
+
+    def combine(self, matrix: Float[Array, "m k"]) -> Shapes:
+        return Rescaled(self.shapes, self.latent, dot(self.mixing, matrix))
+
+    @property
+    def width(self) -> int:
+        return self.shapes.width + self.latent.width

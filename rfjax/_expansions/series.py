@@ -1,0 +1,142 @@
+"""Optimal linear estimation, its expansion, and the Karhunen-Loève expansion.
+
+Equation numbers are those of Papaioannou and Der Kiureghian (2014).
+"""
+
+from typing import Any
+
+from .._checks import Numbers, as_choice, as_count, expect, replace
+from .._domains.base import RULES, Domain, Quadrature, as_domain
+from .._domains.box import Box
+from .._domains.cover import cover, default_size
+from .._domains.mesh import Mesh
+from .._domains.nodes import Nodes, as_nodes
+from .._fields.field import RandomField
+from .._fields.latent import Latent
+from .._fields.shapes import Shapes
+from .._limits import MAX_TERMS
+from .._linalg.solvers import SOLVERS
+from .._points import Points
+from .exact import exact_spectrum
+from .expansion import Expansion, checked
+from .spectrum import Spectrum
+from .structure import Options, decompose
+
+
+def as_latent(field: RandomField, points: Points) -> Latent:
+    expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
+    return field._latent(points)
+
+
+def as_terms(terms: Any, most: int, what: str = "nodes") -> int:
+    terms = as_count("terms", terms)
+    if terms > most:
+        raise ValueError(
+            f"terms={terms} is more than the {most} values that the {what} hold (one per component "
+            f"each). Ask for at most {most} terms, or use more {what}."
+        )
+    if terms > MAX_TERMS:
+        raise ValueError(
+            f"{terms:,} terms are above the limit of {MAX_TERMS:,}. Pass a smaller terms=."
+        )
+    return terms
+
+
+def assemble(
+    method: str,
+    field: RandomField,
+    latent: Latent,
+    spectrum: Spectrum,
+    nodes: int,
+    projection: Shapes | None = None,
+) -> Expansion:
+    report = replace(spectrum.report, method=method, nodes=nodes)
+    return Expansion(field, spectrum.values, report, latent, spectrum.shapes, projection)
+
+
+def with_data(expansion: Expansion, field: RandomField) -> Expansion:
+    """For the methods that expand a conditional field's prior, and then condition that."""
+    if field.observations is None:
+        return expansion
+    return expansion.condition(field.observations, unknown_mean=field.unknown_mean)
+
+
+def without_data(field: RandomField) -> RandomField:
+    expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
+    return replace(field, observations=None, unknown_mean=False)
+
+
+def expand(
+    method: str, field: RandomField, nodes: Nodes, terms: Any, options: Options
+) -> Expansion:
+    as_choice("solver", options.solver, SOLVERS)
+    latent = as_latent(field, nodes.points)
+    order = len(nodes) * field.components
+    spectrum = decompose(latent, nodes, as_terms(order if terms is None else terms, order), options)
+    expansion = assemble(method, field, latent, spectrum, len(nodes))
+    return checked(expansion, all_modes=terms is None or options.single_use)
+
+
+def eole(
+    field: RandomField,
+    nodes: Numbers,
+    terms: int,
+    *,
+    solver: str = "auto",
+    standardize: bool = True,
+) -> Expansion:
+    """Expansion optimal linear estimation (Eq. 44): the `terms` leading modes on the nodes.
+
+    `solver` is "auto", "dense" or "krylov". `standardize=False` decomposes the covariance instead
+    of the correlation, so that components with a large variance take the modes.
+    """
+    terms = as_count("terms", terms)
+    return expand("eole", field, as_nodes(nodes), terms, Options(solver, standardize))
+
+
+def karhunen_loeve(
+    field: RandomField,
+    domain: Domain | Quadrature | Numbers,
+    terms: int,
+    *,
+    nodes: int | Numbers | None = None,
+    rule: str | None = None,
+    solver: str = "auto",
+    standardize: bool = True,
+) -> Expansion:
+    """The Karhunen-Loève expansion by the Nyström method (Eqs. 18 and 22-29).
+
+    `rule` is "midpoint", "trapezoid" or "gauss", with `nodes` points per axis of a box, or of each
+    cell of a mesh. By default there are about eight nodes per term. For weights of your own, pass
+    a `Quadrature` as the domain. `rule="exact"` gives the closed form for `Exponential` on an
+    interval, or an `AxisProduct` of them on a box.
+    """
+    terms = as_count("terms", terms)
+    if rule is not None and as_choice("rule", rule, (*RULES, "exact")) == "exact":
+        return _exact(field, domain, as_terms(terms, terms))
+    quadrature = nystrom_rule(domain, terms, nodes, rule)
+    return expand(
+        "karhunen_loeve", field, as_nodes(*quadrature), terms, Options(solver, standardize)
+    )
+
+
+def nystrom_rule(domain: Any, terms: int, nodes: Any, rule: str | None) -> Quadrature:
+    domain = as_domain(domain)
+    as_terms(terms, terms)
+    if isinstance(domain, Quadrature):
+        if nodes is not None or rule is not None:
+            raise TypeError("nodes= and rule= are for a Box or a Mesh: given points are the nodes.")
+        return domain
+    if isinstance(domain, Box) and nodes is not None:
+        return domain.quadrature(nodes, rule or "midpoint")
+    if isinstance(domain, Mesh) and (nodes is not None or rule is not None):
+        return domain.quadrature(2 if nodes is None else nodes, rule or "gauss")
+    return cover(domain, default_size(domain.dimension, terms), rule=rule or "midpoint")
+
+
+def _exact(field: RandomField, box: Any, terms: int) -> Expansion:
+    expect("With rule='exact', the domain", box, Box, "a Box")
+    corners, prior = as_nodes([box.lower, box.upper]).points, without_data(field)
+    latent = as_latent(prior, corners)
+    spectrum = exact_spectrum(latent.kernel, corners, terms)
+    return with_data(checked(assemble("karhunen_loeve", prior, latent, spectrum, 0)), field)

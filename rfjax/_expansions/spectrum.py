@@ -1,0 +1,159 @@
+"""From solved eigenproblems to ordered modes whose signs and tied bases are fixed."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._backend import backend, module_of
+from .._checks import as_leaf, replace, to_device, to_indices
+from .._fields.shapes import Shapes
+from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
+from .._linalg.modes import SPARE, Modes, matrix_modes
+from .._linalg.spectra import clusters, gauge, significant
+from .._points import Points
+from .report import Report
+
+PROBES = 24  # the largest tied cluster whose basis is fixed
+
+
+class Factor(NamedTuple):
+    """The modes of one eigenproblem, on one axis or on all."""
+
+    values: Float[Array, " k"]
+    shapes: Shapes
+    overlaps: Float[Array, "k probes"]
+    converged: Bool[Array, ""]
+    trace: Float[Array, ""]
+    negative: Float[Array, ""]
+    axis: int | None
+    solver: str
+
+
+class Spectrum(NamedTuple):
+    values: Float[Array, " m"]
+    shapes: Shapes
+    report: Report  # the method fills in its name and its nodes
+
+
+def wave(u: Float[Array, " N"], axis: int) -> Float[Array, "N probes"]:
+    """Generic functions on [0, 1]: triangle-wave chirps, which have weight at every frequency."""
+    seeds = np.outer(np.arange(1, PROBES + 1), np.sqrt([2, 3, 5]))
+    a, b, c = ((seeds + (axis + 2) * np.sqrt([7, 11, 13])) % 1).T
+    phase = ((20 + 20 * a) * u[:, None] + 1 + 3 * b) * u[:, None] + c
+    return abs(phase - module_of(u).floor(phase) - 0.5) - 0.2
+
+
+def index_probes(count: int) -> Float[Array, "count probes"]:
+    """Probes over things that have no position, such as components."""
+    if count == 1:
+        return np.ones((1, PROBES))  # type: ignore[return-value]
+    return wave(np.sqrt(np.pi * np.arange(count)) % 1, -1)  # type: ignore[arg-type]
+
+
+def relative_positions(nodes: Points) -> Float[Array, "N d"]:
+    xp, _, x = backend(nodes.offsets)
+    return to_device(safe_divide(x - x.min(axis=0), xp.ptp(x, axis=0)))
+
+
+def probe_overlaps(modes: Modes, positions: Float[Array, "N d"], first_axis: int) -> Array:
+    """The eigenvectors' products with the probes.
+
+    The probes are products over axes and components, so that factored solvers agree with the dense
+    one, and functions of relative position, so that units and the order of nodes do not matter.
+    """
+    positions, modes = jax.lax.stop_gradient((positions, modes))
+    spatial = math.prod(wave(u, first_axis + k) for k, u in enumerate(positions.T))
+    probes = index_probes(len(modes.whitening) // len(positions))[:, None] * spatial
+    return (dot(probes.reshape(-1, PROBES).T, modes.whitening) * jnp.sqrt(modes.values)).T
+
+
+def _cut(
+    values: Array, overlaps: Array, terms: int, factors: list[Factor], n: int
+) -> tuple[Array, Array, Report]:
+    """The kept eigenvalues, the matrix from the solved modes to the kept ones, and the report."""
+    totals = [(each.converged, each.trace, each.negative) for each in factors]
+    xp, _, values, overlaps, totals = backend(values, overlaps, totals)
+    converged, traces, negatives = totals.T
+    live, label = significant(values), clusters(values)
+    report = Report(
+        method="",
+        solver="+".join(dict.fromkeys(factor.solver for factor in factors)),
+        nodes=0,
+        converged=as_leaf(converged.all()),
+        rank=to_indices(live[:terms].sum()),
+        splits_tie=as_leaf(xp.any(label[terms:] == label[terms - 1])),
+        captured=to_device(safe_divide(values[:terms].sum(), n * traces.prod())),
+        negative=to_device(abs(safe_divide(negatives, traces).sum())),
+    )
+    mixing = gauge(values, overlaps)[:, :terms] * live[:terms]
+    return to_device((values * live)[:terms]), to_device(mixing), report
+
+
+@eqx.filter_jit
+def combined(shapes: Any, matrix: Float[Array, "m k"]) -> Any:
+    return shapes and shapes.combine(matrix)
+
+
+def single(factor: Factor, terms: int) -> Spectrum:
+    values, mixing, report = _cut(factor.values, factor.overlaps, terms, [factor], 1)
+    return Spectrum(values, combined(factor.shapes, mixing), report)
+
+
+class ProductShapes(Shapes):
+    """Mode j is `loadings[:, j] · Π_f factors[f][indices[f, j]]`; `mixing` then combines them."""
+
+    factors: tuple[Shapes, ...]
+    axes: tuple[int | None, ...] = eqx.field(static=True)
+    indices: Int[Array, "F M"]
+    loadings: Float[Array, "n M"]
+    mixing: Float[Array, "M m"]
+
+    def __call__(self, points: Points) -> Float[Array, "P n m"]:
+        product = math.prod(
+            factor(points if axis is None else points.axis(axis))[:, 0, index]
+            for factor, axis, index in zip(self.factors, self.axes, self.indices)
+        )
+        matrix = self.loadings.T[:, :, None] * self.mixing[:, None]
+        return dot(product, matrix.reshape(len(matrix), -1)).reshape(-1, *matrix.shape[1:])
+
+    def combine(self, matrix: Float[Array, "m k"]) -> Shapes:
+        mixing = dot(self.mixing, matrix)
+        return ProductShapes(self.factors, self.axes, self.indices, self.loadings, mixing)
+
+    @property
+    def width(self) -> int:
+        return sum(factor.width for factor in self.factors) + self.loadings.size
+
+
+def multiply(factors: list[Factor], cross: Float[Array, "n n"] | None, terms: int) -> Spectrum:
+    """The leading modes of the Kronecker product of the factors and a cross-correlation."""
+    if cross is None:
+        values, loadings = np.ones(1), np.ones((1, 1))
+    else:
+        values, whitening, _, _ = matrix_modes(cross)
+        loadings = dot(backend(cross)[2], whitening)
+    overlaps = dot(safe_divide(loadings, safe_sqrt(values)).T, index_probes(len(loadings)))
+    indices = np.arange(len(values))[None]
+    for factor in factors:
+        xp, _, values, overlaps, loadings, own, probed = backend(
+            values, overlaps, loadings, factor.values, factor.overlaps
+        )
+        products = xp.outer(values, own).ravel()
+        order = xp.argsort(-products)[: terms + SPARE]
+        old, new = xp.divmod(order, len(own))
+        values, overlaps = products[order], overlaps[old] * probed[new]
+        indices = xp.vstack([xp.asarray(indices)[:, old], new])
+    values, mixing, report = _cut(values, overlaps, terms, factors, len(loadings))
+    shapes = ProductShapes(
+        tuple(factor.shapes for factor in factors),
+        tuple(factor.axis for factor in factors),
+        to_indices(indices[1:]),
+        to_device(loadings[:, indices[0]]),
+        mixing,
+    )
+    return Spectrum(values, shapes, replace(report, solver=f"kronecker({report.solver})"))

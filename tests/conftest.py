@@ -1,0 +1,24 @@
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+# The tests are small, so compiling is nearly all of their time.
+jax.config.update("jax_disable_most_optimizations", True)
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def data():
+    """The folder of public data sets, which is not part of the repository."""
+    if not DATA.is_dir():
+        pytest.skip(f"the public data sets are not in {DATA}")
+    return DATA
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
