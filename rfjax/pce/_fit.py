@@ -1,0 +1,194 @@
+"""From runs of a solver to a surrogate: checking the runs, and judging the fit."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._checks import (
+    Numbers,
+    as_choice,
+    as_count,
+    as_numbers,
+    expect,
+    on_host,
+    show,
+    to_device,
+    to_indices,
+    warn,
+)
+from .._fields.marginals import Uniform
+from .._limits import require_memory
+from ._basis import MAX_DEGREE, POLYNOMIALS, union
+from ._inputs import Inputs
+from ._regression import one_thread
+from ._runs import as_runs, check_design
+from ._search import Search
+from ._surrogate import Surrogate
+
+MIN_RUNS = 5
+
+
+def fit(
+    xi: Numbers,
+    y: Numbers,
+    inputs: Inputs | None = None,
+    *,
+    degree: int | Iterable[int] | None = None,
+    q: float | None = None,
+    interactions: int | None = None,
+    sparse: bool = True,
+    polynomials: str | Sequence[str] | None = None,
+    tolerance: float = 0.1,
+) -> Surrogate:
+    """Fit a polynomial chaos to the responses `y`, `(S, ...)`, at the design `xi`, `(S, m)`.
+
+    Least-angle regression orders the candidate terms, least squares refits each leading set
+    (Schöbi and Sudret 2015, Eqs. 12-13), and the corrected leave-one-out error picks the set and
+    the degree, for each output by itself. This runs on the host in float64, outside `jit`.
+
+    - `inputs` names the variables, so that Sobol' indices group by name.
+    - `degree` is one degree or several to try. By default it rises until the error stops falling.
+    - `q`, in (0, 1], keeps the terms with `(Σ αᵢ^q)^(1/q) ≤ degree`. It is 1, the total degree,
+      unless the default search has to lower it to stay within 20,000 candidates.
+    - `interactions` is the most variables that one term may involve.
+    - `sparse=False` keeps every candidate: ordinary least squares.
+    - `polynomials` is "hermite" or "legendre", or one of them per variable. The default is
+      Hermite, and Legendre (in `2Φ(ξ) − 1`) for the `Uniform` marginals of `inputs`.
+    - `tolerance` is the mean square error, over the variance, above which the fit warns.
+    """
+    given = xi, y
+    xi, y = as_runs(xi, y)
+    shape, y = y.shape[1:], y.reshape(len(y), -1)
+    xi, y = _distinct(xi, y)
+    names, sizes = _layout(inputs, xi.shape[1])
+    check_design(xi)
+    expect("sparse", sparse, bool, "True or False")
+    search = Search(
+        xi,
+        _as_polynomials(polynomials, inputs, xi.shape[1]),
+        _as_degrees(degree),
+        None if q is None else _as_positive("q", q, 1),
+        xi.shape[1] if interactions is None else as_count("interactions", interactions),
+        sparse,
+        _as_positive("tolerance", tolerance, math.inf),
+    )
+    ys, mean, std, floors = _standardized(y, max(map(_resolution, given)), _resolution(given[1]))
+    with one_thread() if sparse else contextlib.nullcontext():
+        results = search.run(ys, floors)
+        errors = np.array([search.checked_error(*each) for each in zip(results, ys, floors)])
+    terms, places = union([result.terms for result in results])
+    require_memory(
+        4 * len(terms) * len(ys),
+        f"A surrogate of {len(terms):,} terms for {len(ys):,} outputs",
+        "Fit fewer outputs at a time.",
+    )
+    coefficients = np.zeros((len(terms), len(ys)))
+    for i, (result, place) in enumerate(zip(results, places)):
+        coefficients[place, i] = std[i] * result.solution.coefficients
+    coefficients[0] += mean
+    if (std == 0).any():
+        warn(
+            f"{_subject(std == 0, shape)} is constant, so its surrogate is too and its Sobol' "
+            "indices are 0. Check that the inputs reach the solver."
+        )
+    if (poor := errors > search.tolerance).any():
+        worst = results[int(errors.argmax())]
+        warn(
+            f"{_subject(poor, shape)} is fitted poorly: the error on left-out runs is "
+            f"{errors.max():.1%} of the variance, above tolerance={search.tolerance:g} "
+            f"({len(worst.terms)} terms at degree {worst.truncation.degree}, from {len(xi)} "
+            "runs). Add runs, set degree and q, or fit a smoother response such as its logarithm."
+        )
+    return Surrogate(
+        coefficients=to_device(as_numbers("The surrogate", coefficients.reshape((-1, *shape)))),
+        variables=to_indices(terms[:, 0]),
+        degrees=to_indices(terms[:, 1]),
+        loo_error=to_device(np.reshape([result.solution.error for result in results], shape)),
+        degree=int(terms[:, 1].sum(axis=1).max()),
+        polynomials=search.polynomials,
+        names=names,
+        sizes=sizes,
+    )
+
+
+def _distinct(xi: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each run once: leaving out a run proves nothing while its twin stays in."""
+    first = np.sort(np.unique(np.hstack([xi, y]), axis=0, return_index=True)[1])
+    if len(first) < MIN_RUNS:
+        raise ValueError(
+            f"A fit needs at least {MIN_RUNS} different runs, got {len(first)}. About ten per "
+            f"variable is a good start: rf.draw(key, {10 * xi.shape[1]}, {xi.shape[1]}, "
+            '"latin_hypercube").'
+        )
+    return xi[first], y[first]
+
+
+def _resolution(values: Numbers) -> float:
+    dtype = np.asarray(values).dtype
+    return float(np.finfo(np.float32 if dtype == np.float32 else np.float64).eps)
+
+
+def _standardized(
+    y: Float[np.ndarray, "S n"], noise: float, resolution: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The responses `(n, S)`, their means and stds, and the relative errors of round-off."""
+    mean, size = y.mean(axis=0), np.abs(y).max(axis=0)
+    constant = np.ptp(y, axis=0) <= 4 * resolution * size
+    std = np.where(constant, 0, y.std(axis=0, ddof=1))
+    scale = np.where(constant, np.inf, std)
+    floors = (resolution * size / scale) ** 2 + max(noise, 1e-12) ** 2
+    return np.ascontiguousarray(((y - mean) / scale).T), mean, std, floors
+
+
+def _subject(which: Bool[np.ndarray, " n"], shape: tuple[int, ...]) -> str:
+    if not shape:
+        return "The response"
+    first = np.unravel_index(which.argmax(), shape)
+    return f"For {which.sum()} of {which.size} outputs, first at index {show(first)}, the response"
+
+
+def _layout(inputs: Inputs | None, count: int) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    if inputs is None:
+        return tuple(f"xi{i}" for i in range(count)), (1,) * count
+    expect("inputs", inputs, Inputs, "an rf.pce.Inputs")
+    if inputs.terms != count:
+        raise ValueError(
+            f"The inputs have {inputs.terms} variables, but xi has {count} columns. Draw the "
+            "design with rf.draw(key, count, inputs.terms)."
+        )
+    return inputs.names, inputs.sizes
+
+
+def _as_polynomials(value: Any, inputs: Inputs | None, count: int) -> tuple[str, ...]:
+    if value is None and inputs is not None:
+        kinds = ["legendre" if isinstance(part, Uniform) else "hermite" for part in inputs.parts]
+        value = np.repeat(kinds, inputs.sizes).tolist()
+    if not isinstance(value, list | tuple):
+        value = ["hermite" if value is None else value] * count
+    if len(value) != count:
+        raise ValueError(
+            f"polynomials must be one name, or one for each of the {count} variables; got "
+            f"{len(value)}."
+        )
+    return tuple(as_choice("polynomials", each, POLYNOMIALS) for each in value)
+
+
+def _as_degrees(value: Any) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    several = isinstance(value, range) or np.ndim(value) > 0
+    degrees = sorted({as_count("degree", each) for each in (value if several else [value])})
+    if not degrees or degrees[-1] > MAX_DEGREE:
+        raise ValueError(f"degree must be one or more of 1 to {MAX_DEGREE}, got {value!r:.60}.")
+    return tuple(degrees)
+
+
+def _as_positive(name: str, value: Numbers, most: float) -> float:
+    number = on_host(name, value, finite=False)
+    if number.ndim or not 0 < number <= most:
+        raise ValueError(f"{name} must be one number in (0, {most}], got {show(number)}.")
+    return float(number)

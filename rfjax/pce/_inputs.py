@@ -1,0 +1,90 @@
+"""Named scalars and fields as one vector of independent standard normal variables."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._checks import Numbers, expect
+from .._expansions.bound import BoundExpansion, as_variables
+from .._expansions.expansion import Expansion
+from .._fields.custom import as_marginal
+from .._fields.field import RandomField
+from .._fields.marginals import Marginal
+from .._kernels.base import with_array_leaves
+
+Part = Marginal | Expansion | BoundExpansion
+
+
+class Inputs(eqx.Module):
+    """The independent inputs of a solver: `Inputs(load=rf.Gumbel(100, 20), soil=expansion)`.
+
+    A marginal takes one variable and an expansion one per term, in the order given. Names that
+    are no Python identifiers go in a dict.
+    """
+
+    parts: tuple[Part, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, named: Mapping[str, Any] | None = None, /, **more: Any) -> None:
+        named = {} if named is None else named
+        expect("Inputs' argument", named, Mapping, "named, as in Inputs(load=rf.Gumbel(100, 20))")
+        names = (*named, *more)
+        if not names or len(set(names)) < len(names) or not all(isinstance(x, str) for x in names):
+            raise ValueError(
+                "Inputs needs one or more inputs with different strings as names, as in "
+                f"Inputs(load=rf.Gumbel(100, 20)); got the names {list(names)}."
+            )
+        self.names = names
+        self.parts = tuple(_as_part(name, part) for name, part in {**named, **more}.items())
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """How many variables each input takes."""
+        return tuple(1 if isinstance(part, Marginal) else part.terms for part in self.parts)
+
+    @property
+    def terms(self) -> int:
+        return sum(self.sizes)
+
+    def split(self, xi: Numbers) -> dict[str, Float[Array, "... size"]]:
+        """Each input's own columns of `xi`, which has shape `(..., m)`."""
+        xi, ends = as_variables(xi, self.terms), itertools.accumulate(self.sizes)
+        spans = zip(self.names, self.sizes, ends)
+        return {name: xi[..., end - size : end] for name, size, end in spans}
+
+    def __call__(self, xi: Numbers, points: Numbers | None = None) -> dict[str, Array]:
+        """The physical inputs: `(...)` for a marginal and `(..., P, n)` for a field.
+
+        `points` is for the expansions that `at` has not bound to points of their own.
+        """
+        values = {}
+        for (name, own), part in zip(self.split(xi).items(), self.parts):
+            if isinstance(part, Marginal):
+                values[name] = part.from_normal(own[..., 0])
+            elif isinstance(part, BoundExpansion):
+                values[name] = part(own)
+            elif points is None:
+                raise TypeError(
+                    f"The field {name!r} needs points. Call inputs(xi, points), or give Inputs "
+                    "expansion.at(points)."
+                )
+            else:
+                values[name] = part(own, points)
+        return values
+
+
+def _as_part(name: str, part: Any) -> Part:
+    if isinstance(part, Expansion | BoundExpansion):
+        return part
+    if isinstance(part, RandomField):
+        raise TypeError(
+            f"The input {name!r} is a RandomField, which has no variables yet. Pass an expansion, "
+            "such as rf.discretize(field, domain, tolerance=0.05)."
+        )
+    try:
+        return with_array_leaves(as_marginal(part))
+    except TypeError as error:
+        raise TypeError(f"The input {name!r} is no expansion or marginal. {error}") from None

@@ -1,0 +1,132 @@
+"""Least squares on given regressors, and the choice of a few among many.
+
+Everything here is NumPy in float64. A matrix has one row per term, the constant first, and one
+column per run. Responses have mean 0 and variance 1, so that errors are relative.
+"""
+
+import functools
+import math
+import warnings
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float, Int
+
+from .._checks import import_extra
+
+Matrix = Float[np.ndarray, "K S"]
+Response = Float[np.ndarray, " S"]
+Rows = Int[np.ndarray, " k"]
+
+FIRST_STEPS = 48
+FOLDS = 5
+
+
+class Solution(NamedTuple):
+    rows: Rows
+    coefficients: Float[np.ndarray, " k"]
+    error: float  # corrected leave-one-out
+
+
+class Nested:
+    """The least-squares fits on the first 1, 2, … of some rows, all from one QR factorization.
+
+    With k terms, S runs, residuals r and leverages h, the corrected leave-one-out error is
+    `mean((r / (1 − h))²) · S / (S − k) · (1 + tr (ΨᵀΨ)⁻¹)`. The last factor grows when the runs
+    do not pin a term down, as happens to high degrees in the tails. Rows that depend on earlier
+    ones are left out.
+    """
+
+    def __init__(self, matrix: Matrix, rows: Rows) -> None:
+        columns = matrix[rows].T
+        q, r = scipy.linalg.qr(columns, mode="economic", check_finite=False)
+        independent = np.abs(np.diagonal(r)) > 1e-10 * np.linalg.norm(columns, axis=0)
+        if not independent.all():
+            q, r = scipy.linalg.qr(columns[:, independent], mode="economic", check_finite=False)
+        self.rows, self.q, self.inverse = rows[independent], q, scipy.linalg.lapack.dtrtri(r)[0]
+        runs, sizes = len(q), np.arange(1, len(r) + 1)
+        self.slack = np.maximum(1 - np.cumsum(q**2, axis=1), 1e-12)
+        self.correction = runs / (runs - sizes) * (1 + np.cumsum((self.inverse**2).sum(axis=0)))
+
+    def errors(self, y: Response) -> Float[np.ndarray, " k"]:
+        residuals = y[:, None] - np.cumsum(self.q * (y @ self.q), axis=1)
+        return np.mean((residuals / self.slack) ** 2, axis=0) * self.correction
+
+    def solve(self, y: Response, size: int) -> Solution:
+        q = self.q[:, :size]
+        projection = y @ q
+        error = np.mean(((y - q @ projection) / self.slack[:, size - 1]) ** 2)
+        coefficients = self.inverse[:size, :size] @ projection
+        return Solution(self.rows[:size], coefficients, error * self.correction[size - 1])
+
+    def best(self, y: Response, floor: float) -> Solution:
+        """The fit with the least error, or the first one that is down to round-off."""
+        return self.solve(y, int(np.argmin(np.maximum(self.errors(y), floor))) + 1)
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import_extra("sklearn.linear_model", "pce")  # which brings threadpoolctl
+    return import_extra("threadpoolctl", "pce").ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """The path alternates small calls to NumPy's and SciPy's BLAS, whose idle threads compete."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def select(matrix: Matrix, y: Response, floor: float, expected: int = 0) -> Solution:
+    """Order the terms by least-angle regression, refit each leading set, and keep the best.
+
+    The path costs most, so it is followed only until the error has stopped falling; `expected`
+    is a guess at the number of terms that takes.
+    """
+    most = min(len(matrix) - 1, len(y) - 2)
+    steps = max(FIRST_STEPS, 2 * expected)
+    while True:
+        order = _entry_order(matrix, y, steps)[:most]
+        solution = Nested(matrix, np.append(0, order)).best(y, floor)
+        settled = len(solution.rows) < 0.7 * len(order) or solution.error <= floor
+        if settled or len(order) == most or steps > 2 * most:
+            return _pruned(matrix, y, solution, floor)
+        steps *= 3
+
+
+def _entry_order(matrix: Matrix, y: Response, steps: int) -> Rows:
+    """The rows in the order in which they first join the least-angle path."""
+    lars_path = import_extra("sklearn.linear_model", "pce").lars_path
+    # Not rescaled: a term that is small at the runs is large in the tails, and should come late.
+    centred = matrix[1:] - matrix[1:].mean(axis=1, keepdims=True)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        # The path may break down at round-off, which the refit's error then shows.
+        warnings.filterwarnings("ignore", module="sklearn")
+        # scikit-learn's plain "lar" leaves the path once a coefficient changes sign, and its
+        # stopping test is absolute, at float32's epsilon: hence "lasso", and the scale.
+        *_, path = lars_path(
+            centred.T, 1e7 * y, Gram="auto", max_iter=steps, method="lasso", copy_X=False
+        )
+    active = path != 0
+    entered = np.flatnonzero(active.any(axis=1))
+    return 1 + entered[np.argsort(active[entered].argmax(axis=1), kind="stable")]
+
+
+def _pruned(matrix: Matrix, y: Response, solution: Solution, floor: float) -> Solution:
+    """Drop the terms that joined the path early but that later ones made needless."""
+    order = np.append(0, 1 + np.argsort(-np.abs(solution.coefficients[1:]), kind="stable"))
+    return Nested(matrix, solution.rows[order]).best(y, floor)
+
+
+def optimism(candidates: int, chosen: int, runs: int) -> float:
+    """About the largest factor by which the best `chosen` of the candidates shrink pure noise."""
+    return math.exp(min(2 * math.log(math.comb(candidates - 1, chosen - 1)) / (runs - chosen), 99))
+
+
+def held_out_error(matrix: Matrix, y: Response, floor: float) -> float:
+    """The error on runs that had no say in the choice of terms, by cross-validation."""
+    folds, squares = np.arange(len(y)) % FOLDS, 0.0
+    for held in (folds == fold for fold in range(FOLDS)):
+        rows, coefficients, _ = select(matrix[:, ~held], y[~held], floor)
+        squares += np.sum((y[held] - coefficients @ matrix[rows][:, held]) ** 2)
+    return squares / len(y)

@@ -1,0 +1,158 @@
+"""The fitted polynomial chaos."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._checks import Numbers, as_count, as_leaf, as_numbers, show, to_device, traced
+from .._expansions.bound import as_variables
+from .._limits import require_memory
+from .._linalg.arithmetic import einsum, safe_divide, safe_sqrt
+from .._points import block_size
+from .._sampling.designs import as_key, draw_rows
+from . import _statistics as statistics
+from ._basis import products, tabulate
+from ._inputs import Inputs
+from ._runs import as_runs
+from ._sobol import SobolIndices, as_groups, shares
+
+SAMPLES = 100_000
+
+
+class Surrogate(eqx.Module):
+    """`Σ aₖ ψₖ(ξ)` with orthonormal ψₖ (Schöbi and Sudret 2015, Eq. 12), as `fit` returns it.
+
+    Term k is the product over j of the polynomial of degree `degrees[k, j]` in the variable
+    `variables[k, j]`; term 0 is the constant. Results end with the axes of one response, written
+    `*out`. `loo_error` is the corrected leave-one-out mean square error over the variance. It
+    tends to be low, because the same runs chose the terms: see `validation_error`.
+    """
+
+    coefficients: Float[Array, "K *out"]
+    variables: Int[Array, "K r"]
+    degrees: Int[Array, "K r"]
+    loo_error: Float[Array, "*out"]
+    degree: int = eqx.field(static=True)  # the highest total degree of a term
+    polynomials: tuple[str, ...] = eqx.field(static=True)  # each variable's family
+    names: tuple[str, ...] = eqx.field(static=True)  # the inputs, in the order of the variables
+    sizes: tuple[int, ...] = eqx.field(static=True)  # how many variables each input has
+
+    def __repr__(self) -> str:
+        text = f"{len(self.polynomials)} variables, degree {self.degree}"
+        if isinstance(self.loo_error, jax.Array) and not traced(self):
+            text += f", {self.degrees.shape[-2]} terms"
+            text += f", leave-one-out error {np.max(np.asarray(self.loo_error)):.3g}"
+        return f"Surrogate({text})"
+
+    @property
+    def mean(self) -> Float[Array, "*out"]:
+        return self.coefficients[0]
+
+    @property
+    def variance(self) -> Float[Array, "*out"]:
+        return jnp.sum(self.coefficients[1:] ** 2, axis=0)
+
+    @property
+    def std(self) -> Float[Array, "*out"]:
+        size = jnp.abs(self.coefficients[1:]).max(axis=0, initial=0)  # squares may overflow
+        return size * safe_sqrt(jnp.sum(safe_divide(self.coefficients[1:], size) ** 2, axis=0))
+
+    def __call__(self, xi: Numbers) -> Float[Array, "..."]:
+        """The response for each row of `xi`: `(..., m)` gives `(..., *out)`."""
+        count = len(self.polynomials)
+        # A JAX array is taken as it is, since checking its values would copy it to the host.
+        if not isinstance(xi, jax.Array) or xi.shape[-1:] != (count,):
+            xi = as_variables(xi, count)
+        self._require(xi.size // count)
+        return _evaluate(self, to_device(xi))
+
+    def sobol(self, groups: Inputs | Mapping[str, Any] | None = None) -> SobolIndices:
+        """First-order and total indices: of each input given to `fit`, or else of each variable.
+
+        `groups` is an `Inputs`, or a dict from a name to columns of ξ or names of inputs, such as
+        `{"soil": range(30), "moduli": ["upper", "lower"]}`. Groups may overlap.
+        """
+        names, member = as_groups(groups, self.names, self.sizes)
+        first, total = shares(self.coefficients, self.variables, self.degrees, as_leaf(member))
+        return SobolIndices(first, total, names)
+
+    def validation_error(self, xi: Numbers, y: Numbers) -> Float[Array, "*out"]:
+        """The mean square error on runs that the fit has not seen, over their variance."""
+        xi, y = as_runs(xi, y)
+        if y.shape[1:] != self.loo_error.shape or len(y) < 2:
+            raise ValueError(
+                f"y must hold two or more responses of shape {self.loo_error.shape}, as in the "
+                f"fit; got shape {y.shape}."
+            )
+        varies = np.ptp(y, axis=0) > 0
+        scale = np.where(varies, y.std(axis=0, ddof=1), np.abs(y[0]) + (y[0] == 0))
+        return jnp.mean(((self(xi) - to_device(y)) / to_device(scale)) ** 2, axis=0)
+
+    def sample(self, key: Any, count: int = SAMPLES) -> Float[Array, "S *out"]:
+        """The response at `rf.draw(key, count, m)`, without ever holding that design."""
+        count = as_count("count", count)
+        self._require(count)
+        return _sample(self, as_key(key), count)
+
+    def quantile(self, key: Any, levels: Numbers, count: int = SAMPLES) -> Float[Array, "..."]:
+        """The values that the response stays below with the probabilities `levels`."""
+        levels = as_numbers("levels", levels)
+        if not traced(levels) and not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"levels must be probabilities in (0, 1), got {show(levels)}.")
+        return statistics.quantile(self.sample(key, count), to_device(levels))
+
+    def density(self, key: Any, values: Numbers, count: int = SAMPLES) -> Float[Array, "..."]:
+        """The probability density at `values`, by kernel smoothing; NaN for a constant output."""
+        values = to_device(as_numbers("values", values))
+        return statistics.density(self.sample(key, count), self.std, values)
+
+    def exceedance(
+        self, key: Any, threshold: Numbers, count: int = SAMPLES
+    ) -> statistics.Exceedance:
+        """The `probability` that the response is above `threshold`, and its `standard_error`."""
+        threshold = to_device(as_numbers("threshold", threshold))
+        return statistics.exceedance(self.sample(key, count), threshold)
+
+    def _require(self, count: int) -> None:
+        require_memory(
+            3 * count * self.loo_error.size,
+            f"Holding {count:,} responses of {self.loo_error.size:,} values",
+            "Take fewer at a time.",
+        )
+
+    def _block(self, xi: Float[Array, "S m"]) -> Float[Array, "S *out"]:
+        values = products(tabulate(xi, self.polynomials, self.degree), self.variables, self.degrees)
+        # The mean goes in last, so that a large one does not round away the small terms.
+        return einsum("ks,k...->s...", values[1:], self.coefficients[1:]) + self.mean
+
+
+def _in_blocks(surrogate: Surrogate, rows: Array, design: Callable[[Array], Array]) -> Array:
+    """The response at `design(rows)` in bounded memory, also in reverse mode."""
+    size = block_size(len(surrogate.degrees) + (surrogate.degree + 1) * len(surrogate.polynomials))
+
+    def block(part: Array) -> Array:
+        return surrogate._block(design(part))
+
+    if len(rows) <= size:
+        return block(rows)
+    padded = jnp.concatenate([rows, rows[: -len(rows) % size]]).reshape(-1, size, *rows.shape[1:])
+    values = jax.lax.map(jax.checkpoint(block, prevent_cse=False), padded)
+    return values.reshape(-1, *values.shape[2:])[: len(rows)]
+
+
+@eqx.filter_jit
+def _evaluate(surrogate: Surrogate, xi: Float[Array, "... m"]) -> Float[Array, "..."]:
+    values = _in_blocks(surrogate, xi.reshape(-1, xi.shape[-1]), lambda part: part)
+    return values.reshape(xi.shape[:-1] + surrogate.loo_error.shape)
+
+
+@eqx.filter_jit
+def _sample(surrogate: Surrogate, key: PRNGKeyArray, count: int) -> Float[Array, "S *out"]:
+    terms = len(surrogate.polynomials)
+    rows = jnp.arange(count, dtype=jnp.int32)
+    return _in_blocks(surrogate, rows, lambda part: draw_rows(key, part, terms, "monte_carlo"))
