@@ -3,6 +3,11 @@
 import importlib
 from types import ModuleType
 
+from ._calibration.calibrate import calibrate
+from ._calibration.likelihood import log_likelihood
+from ._calibration.minimize import Minimum, minimize
+from ._calibration.result import Calibration
+from ._calibration.variogram import Variogram, variogram
 from ._checks import ConvergenceError, RandomFieldWarning
 from ._domains.base import Quadrature
 from ._domains.box import Box
@@ -48,6 +53,7 @@ __all__ = [
     "Beta",
     "BoundExpansion",
     "Box",
+    "Calibration",
     "CardinalSine",
     "ConvergenceError",
     "Coregionalization",
@@ -63,6 +69,7 @@ __all__ = [
     "Marginal",
     "Matern",
     "Mesh",
+    "Minimum",
     "MultivariateExponential",
     "MultivariateMatern",
     "Normal",
@@ -77,7 +84,9 @@ __all__ = [
     "SquaredExponential",
     "TruncatedNormal",
     "Uniform",
+    "Variogram",
     "Weibull",
+    "calibrate",
     "correlated",
     "diagnose",
     "discretize",
@@ -85,14 +94,17 @@ __all__ = [
     "eole",
     "karhunen_loeve",
     "krige",
+    "log_likelihood",
     "max_error",
     "mean_error",
     "midpoint",
+    "minimize",
     "nataf",
     "ole",
     "pointwise_error",
     "shape_function",
     "spatial_average",
+    "variogram",
 ]
 
 

@@ -1,0 +1,1 @@
+"""Fitting a field to data, or to any differentiable loss."""

@@ -1,0 +1,101 @@
+"""Independent realizations, arranged so that they share factorizations and compiled code."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._checks import as_leaf, expect, to_indices, traced
+from .._fields.field import RandomField
+from .._fields.observations import Observations
+from .._limits import require_memory
+from .._points import check_dimension
+from .neighbours import Places, Table, earlier_neighbours
+
+Data = Observations | Sequence[Observations]
+
+
+class Batch(eqx.Module):
+    """R realizations with one covariance matrix. Batches of equal shapes stack on a new axis 0."""
+
+    data: Observations
+    values: Float[Array, "R L n"]
+    neighbours: Int[Array, "E m"] | None
+
+
+def as_realizations(field: RandomField, data: Data) -> list[Observations]:
+    expect("field", field, RandomField, "a RandomField")
+    if field.observations is not None:
+        raise ValueError(
+            "The field is already conditioned on data. Pass the field from before condition(), "
+            "with all the observations."
+        )
+    realizations = list(data) if isinstance(data, list | tuple) else [data]
+    if not realizations:
+        raise ValueError("observations is an empty list. Give at least one rf.Observations.")
+    for each in realizations:
+        field._check_observations(each)
+        check_dimension(each._points, realizations[0]._points.dimension)
+    return realizations
+
+
+def arrange(
+    field: RandomField,
+    realizations: list[Observations],
+    neighbours: int | None,
+    metric: Float[np.ndarray, "d d"] | None = None,
+    search: Callable[[Places, int], Table] = earlier_neighbours,
+) -> tuple[tuple[Batch, ...], list[int]]:
+    """The stacks of batches, and the order in which they hold the realizations."""
+    designs: dict[Any, list[int]] = {}
+    for i, data in enumerate(realizations):
+        designs.setdefault(_design(field, data) or i, []).append(i)
+    stacks: dict[Any, list[tuple[Batch, list[int]]]] = {}
+    for members in designs.values():
+        data = realizations[members[0]]
+        values = _stack(*(realizations[i].values for i in members))
+        batch = Batch(data, values, _neighbours(data, neighbours, metric, search))
+        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(batch))
+        stacks.setdefault((jax.tree.structure(batch), shapes), []).append((batch, members))
+    return (
+        tuple(jax.tree.map(_stack, *(batch for batch, _ in stack)) for stack in stacks.values()),
+        [i for stack in stacks.values() for _, members in stack for i in members],
+    )
+
+
+def map_stack(function: Callable[[Batch], Any], stack: Batch) -> Any:
+    if len(stack.values) > 1:
+        return jax.lax.map(jax.checkpoint(function, prevent_cse=False), stack)
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], stack)))
+
+
+def _design(field: RandomField, data: Observations) -> tuple[bytes, ...] | None:
+    """What fixes the covariance matrix, unless the values themselves have a part in it."""
+    if traced(data) or (field.marginals and data._noisy.size):
+        return None
+    parts = (data._points.origin, data._points.offsets, data._entries, data.noise)
+    return tuple(np.asarray(part).tobytes() for part in parts)
+
+
+def _stack(*arrays: Any) -> Array:
+    return jnp.stack(arrays) if traced(arrays) else as_leaf(np.stack(arrays))
+
+
+def _neighbours(data: Observations, count: int | None, metric: Any, search: Any) -> Array | None:
+    size = len(data._entries)
+    if count is None or count >= size - 1:
+        work = f"The exact likelihood of {size:,} values"
+        require_memory(6 * size**2, work, "Pass neighbours=30 for Vecchia's approximation.")
+        return None
+    if traced(data._points, data._entries) or not data._screened:
+        raise TypeError(
+            "With neighbours=, the observations must be concrete. Make them outside jit, and close "
+            "over them instead of passing them in."
+        )
+    places = data.points[np.asarray(data._entries) // data.values.shape[1]]
+    places = places - places.mean(axis=0)
+    return to_indices(search(places if metric is None else places @ metric.T, count))

@@ -1,0 +1,50 @@
+"""The shape of the log-likelihood at its peak: standard errors, and whether it is a peak."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._checks import epsilon
+from .descent import Iterate, Objective
+
+FLAT = 1e-4  # the least curvature assumed, which caps a standard error at 100 natural steps
+
+
+class Curvature(NamedTuple):
+    """The observed information, in the coordinates `y` of `raw + frame @ y`."""
+
+    eigenvalues: Float[np.ndarray, " k"]
+    axes: Float[np.ndarray, "k k"]
+    gradient: Float[np.ndarray, " k"]
+    jacobian: Float[np.ndarray, "free k"]  # of the parameters' values
+
+    def root(self, floor: float = FLAT) -> Float[np.ndarray, "k k"]:
+        """A square root of the covariance of `y`."""
+        return self.axes / np.sqrt(np.maximum(np.abs(self.eigenvalues), floor))
+
+    def shortfall(self) -> float:
+        """What Newton's method expects to gain, over no more than about one natural step."""
+        slopes = np.abs(self.gradient @ self.axes)
+        return float(np.sum(slopes**2 / np.maximum(np.abs(self.eigenvalues), slopes + FLAT)) / 2)
+
+    def is_saddle(self) -> bool:
+        return bool(self.eigenvalues[0] < -0.02 - 10 * epsilon() ** 0.5 * self.eigenvalues[-1])
+
+    def standard_errors(self) -> Float[np.ndarray, " free"]:
+        return np.linalg.norm(self.jacobian @ self.root(), axis=1)
+
+
+def curvature(objective: Objective, point: Iterate, frame: np.ndarray) -> Curvature:
+    """By differences of the gradient, since a Matérn kernel has first derivatives only in ν."""
+    step = epsilon() ** 0.3
+    slopes, jacobian = [], []
+    for column in frame.T:
+        ends = [objective(point.raw + sign * step * column) for sign in (-1, 1)]
+        width = step * max(sum(end.value < np.inf for end in ends), 1)
+        low, high = (end if end.value < np.inf else point.at for end in ends)
+        slopes.append(frame.T @ (high.gradient - low.gradient) / width)
+        jacobian.append((high.values - low.values) / width)
+    hessian = np.array(slopes)
+    eigenvalues, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    return Curvature(eigenvalues, axes, frame.T @ point.at.gradient, np.array(jacobian).T)

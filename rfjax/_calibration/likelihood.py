@@ -1,0 +1,145 @@
+"""The log-likelihood of a field, on the same model of the data as kriging."""
+
+import functools
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._checks import as_count, precision_hint, replace, traced
+from .._fields.field import RandomField
+from .._fields.kriging import check_support, data_covariance, singular, standardize
+from .._fields.observations import DataError, Observations
+from .._fields.transform import Transform
+from .._kernels.base import Covariance, with_array_leaves
+from .._linalg.arithmetic import dot
+from .batches import Batch, Data, arrange, as_realizations, map_stack
+from .gaussian import exact, exact_residuals, innovations
+from .restricted import drift, restriction
+
+Stacks = tuple[Batch, ...]
+Factor = Float[Array, " n"] | float  # multiplies the noise of the data
+Terms = Bool[Array, " p"] | bool  # which coefficients of the mean REML integrates out
+
+
+def log_likelihood(
+    field: RandomField, observations: Data, *, reml: bool = False, neighbours: int | None = None
+) -> Float[Array, ""]:
+    """The log density of the observed values, in their own units.
+
+    `observations` is one set, or a list of independent realizations. `reml=True` integrates out
+    the coefficients of the mean. `neighbours` conditions each value on that many near ones only
+    (Vecchia 1988), at a cost linear in the number of values.
+
+    Data that the field cannot have produced raise an error, or give −inf under a transformation.
+    """
+    realizations = as_realizations(field, observations)
+    neighbours = None if neighbours is None else as_count("neighbours", neighbours)
+    field = with_array_leaves(field)
+    field.kernel._check(realizations[0]._points.dimension)
+    stacks, _ = arrange(field, realizations, neighbours)
+    value = _log_likelihood(field, stacks, bool(reml))
+    if not traced(value) and not np.isfinite(np.asarray(value)):
+        explain(field, realizations, bool(reml))
+    return value
+
+
+@eqx.filter_jit
+def _log_likelihood(field: RandomField, stacks: Stacks, reml: bool) -> Float[Array, ""]:
+    value, shortfall = evaluate(field, 1.0, stacks, reml)
+    return jnp.where(jnp.isnan(value + shortfall), -jnp.inf, value + shortfall)
+
+
+def evaluate(
+    field: RandomField, factor: Factor, stacks: Stacks, reml: Terms
+) -> tuple[Float[Array, ""], Any]:
+    """The log-likelihood and, for REML, what the best coefficients of the mean would add."""
+    terms = functools.partial(_terms, *field._prior(), factor, reml)
+    parts = [map_stack(terms, stack) for stack in stacks]
+    value, information, score = (sum(x.sum(axis=0) for x in each) for each in zip(*parts))
+    if not score.size:
+        return value, 0.0
+    volume, shortfall = restriction(information, score)
+    return value + volume, shortfall
+
+
+def _standardized(
+    transform: Transform, factor: Factor, batch: Batch
+) -> tuple[Float[Array, "E R"], Float[Array, " E"], Float[Array, ""]]:
+    """The Gaussian values, their noise, and the log Jacobian of the way to them."""
+
+    def one(values: Array) -> tuple[Array, Array, Array]:
+        data = replace(batch.data, values=values, noise=factor * batch.data.noise)
+        return standardize(transform, data)
+
+    z, noise, slope = jax.vmap(one)(batch.values)
+    active = batch.data._active()
+    return jnp.where(active, z, 0).T, noise[0], jnp.log(jnp.where(active, slope, 1)).sum()
+
+
+def _terms(
+    kernel: Covariance, transform: Transform, factor: Factor, reml: Terms, batch: Batch
+) -> tuple[Float[Array, ""], Float[Array, "p p"], Float[Array, " p"]]:
+    data, count, active = batch.data, len(batch.values), batch.data._active()
+    columns, noise, jacobian = _standardized(transform, factor, batch)
+    if reml is not False:
+        terms = data._gather(drift(transform, data._points))
+        columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
+    if batch.neighbours is None:
+        gram, log_determinant = exact(data_covariance(kernel, data, noise), columns)
+    else:
+        white, logs = innovations(kernel, data, noise, columns, batch.neighbours)
+        gram, log_determinant = dot(white.T, white), logs.sum()
+    constant = count * (log_determinant + active.sum() * np.log(2 * np.pi))
+    value = jacobian - (jnp.trace(gram[:count, :count]) + constant) / 2
+    return value, count * gram[count:, count:], gram[count:, :count].sum(axis=1)
+
+
+@eqx.filter_jit
+def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks) -> list[Array]:
+    """For each stack, the standardized residuals with shape `(batches, R, L, n)`."""
+    kernel, transform = field._prior()
+
+    def residuals(batch: Batch) -> Float[Array, "R L n"]:
+        data = batch.data
+        z, noise, _ = _standardized(transform, factor, batch)
+        if batch.neighbours is None:
+            z = exact_residuals(data_covariance(kernel, data, noise), z)
+        else:
+            z, _ = innovations(kernel, data, noise, z, batch.neighbours)
+        table = jnp.full((len(batch.values), data.values.size), jnp.nan)
+        return table.at[:, data._entries].set(z.T).reshape(batch.values.shape)
+
+    return [map_stack(residuals, stack) for stack in stacks]
+
+
+def explain(field: RandomField, realizations: list[Observations], reml: bool) -> NoReturn:
+    """Raise the error that says why the likelihood is not finite."""
+    for number, data in enumerate(realizations):
+        try:
+            _check(field, data)
+        except DataError as error:
+            if len(realizations) == 1:
+                raise
+            raise DataError(f"Realization {number}: {error.template}", error.rows) from None
+    cause = "the data cannot tell the terms of the mean apart, or " * reml
+    raise ValueError(
+        f"The likelihood is not finite: {cause}the covariance matrix of the data is singular. Give "
+        f"the data a small noise, thin them, or use a rougher kernel.{precision_hint()}"
+    )
+
+
+def _check(field: RandomField, data: Observations) -> None:
+    kernel, transform = field._prior()
+    transform.check(data._points)
+    if not field.kernel._trusted:
+        field._check_on(kernel, data._points)
+    z, noise, _ = eqx.filter_jit(standardize)(transform, data)
+    check_support(transform, data, z)
+    if len(z) <= 5000:
+        matrix = eqx.filter_jit(data_covariance)(kernel, data, noise)
+        if not np.isfinite(jax.jit(exact)(matrix, z[:, None])[1]):
+            raise singular(kernel, data, noise)

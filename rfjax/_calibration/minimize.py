@@ -1,0 +1,134 @@
+"""Lowering any differentiable loss over the valid parameters of a module."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float
+
+from .._checks import as_count, as_numbers, epsilon, precision_hint, traced, warn
+from .._kernels.base import Covariance, with_array_leaves
+from .choice import Ties, choose, tie
+from .descent import Iterate, Progress, descend
+from .links import REAL
+from .names import Entry, Names
+from .parameters import Parameters, Vector, objective
+
+
+class Minimum(eqx.Module):
+    """The best module found, its loss, and the loss at the start and after each step."""
+
+    module: Any
+    loss: float
+    converged: bool
+    history: Float[np.ndarray, " steps"]
+
+
+class _Scalar(eqx.Module):
+    loss: Callable[[Any], Any]
+
+    def __call__(self, module: Any) -> tuple[Array, Array]:
+        value = jnp.asarray(self.loss(module))
+        if value.size != 1:
+            raise TypeError(f"loss must return one number, got shape {value.shape}. Sum it.")
+        return value.reshape(()), value.reshape(())
+
+
+def minimize(
+    loss: Callable[[Any], Any],
+    module: Any,
+    fixed: Names = (),
+    *,
+    free: Names = (),
+    tied: Ties = (),
+    dimension: int | None = None,
+    tolerance: float = 1e-9,
+    max_steps: int = 500,
+    progress: bool = True,
+) -> Minimum:
+    """A local minimum of `loss(module)`, which must work under `jit` and `grad`.
+
+    `module` is a kernel, a field, an array or any tree of these. `fixed`, `free` and `tied` are as
+    for `calibrate`. Kernels stay valid in `dimension`: by default their own if they have one, else
+    3, which covers 1 and 2. The search ends when steps gain less than `tolerance`, relative to the
+    loss or to the gain so far.
+    """
+    if not callable(loss):
+        raise TypeError(f"loss must be a function of the module, got {type(loss).__name__}.")
+    if traced(module):
+        raise TypeError("minimize runs its own loop: call it outside jit, grad and vmap.")
+    module, max_steps = with_array_leaves(module), as_count("max_steps", max_steps)
+    tolerance = max(float(as_numbers("tolerance", tolerance, positive=True)), 4 * epsilon())
+    dimension = _dimension(module) if dimension is None else as_count("dimension", dimension)
+    module, entries, chosen = choose(module, fixed, free, dimension)
+    if not chosen:
+        raise ValueError("The module has no free parameter. Fix fewer, and give numbers as floats.")
+    parameters = Parameters(module, entries, chosen, dimension)
+    frame = sharing(tie(tied, entries, chosen))
+    raw = shared(frame, parameters.encode(parameters.values()))
+    frame = scipy.sparse.diags_array(shared(frame, _units(module, chosen))) @ frame
+
+    first = objective(parameters, _Scalar(loss), 0.0)(raw)
+    if first.value == np.inf:
+        faulty = [x.label or "module" for x, g in zip(chosen, first.gradient) if not np.isfinite(g)]
+        cause = f"its gradient in {', '.join(faulty[:8])} is not finite"
+        cause = cause if faulty else "the module is not a valid model"
+        raise ValueError(
+            f"At the start the loss is {first.score:.6g}"
+            + (f", but {cause}" if np.isfinite(first.score) else "")
+            + f". Start where the loss and its gradient are finite.{precision_hint()}"
+        )
+    evaluate = objective(parameters, _Scalar(loss), 1e-6 * abs(first.value))
+    path = [Iterate(raw, evaluate(raw) if parameters.guarded else first)]
+    report, converged = Progress(progress, "loss"), False
+    for point in itertools.islice(descend(evaluate, path[0], frame), max_steps):
+        path.append(point)
+        report(f"step {len(path) - 1}", point.at.score)
+        scale = max(abs(point.at.value), path[0].at.value - point.at.value)
+        recent = path[max(len(path) - 4, 0)].at.value - point.at.value
+        if converged := recent <= tolerance * scale:
+            break
+    else:
+        if len(path) <= max_steps:  # no step gains anything: a minimum, or the edge of a cliff
+            converged = _is_level(path, frame)
+    if not converged:
+        cure = "Raise max_steps or tolerance."
+        if len(path) <= max_steps:
+            cure = f"The loss is rough or not finite nearby.{precision_hint()}"
+        warn(f"minimize stopped after {len(path) - 1} steps without converging. {cure}")
+    history = np.array([point.at.score for point in path])
+    return Minimum(parameters.filled(path[-1].at.values), float(history[-1]), converged, history)
+
+
+def _is_level(path: list[Iterate], frame: Any) -> bool:
+    scale = max(abs(path[-1].at.value), path[0].at.value - path[-1].at.value)
+    slope = np.abs(frame.T @ path[-1].at.gradient).max()
+    return bool(slope <= max(1e-3, 30 * epsilon() ** 0.5) * scale)
+
+
+def sharing(slots: np.ndarray) -> Any:
+    """The matrix that copies each variable to the entries that it moves."""
+    return scipy.sparse.csr_array((np.ones(len(slots)), (np.arange(len(slots)), slots)))
+
+
+def shared(copies: Any, vector: Vector) -> Vector:
+    """The vector with tied entries set to their mean."""
+    return copies @ (copies.T @ vector / copies.sum(axis=0))
+
+
+def _units(module: Any, free: list[Entry]) -> Vector:
+    """A step of about unit effect in each entry. Links have already made most of them so."""
+    leaves = jax.tree.leaves(module)
+    arrays = {leaf: np.asarray(leaves[leaf]) for leaf in {entry.leaf for entry in free}}
+    sizes = {leaf: x.std() or np.abs(x).max() or 1.0 for leaf, x in arrays.items()}
+    return np.array([sizes[x.leaf] if x.link is REAL and x.name != "angles" else 1 for x in free])
+
+
+def _dimension(module: Any) -> int:
+    nodes = jax.tree.leaves(module, is_leaf=lambda node: isinstance(node, Covariance))
+    return max((x.dimension or 3 for x in nodes if isinstance(x, Covariance)), default=3)

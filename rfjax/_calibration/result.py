@@ -1,0 +1,88 @@
+"""The result of a calibration."""
+
+import equinox as eqx
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float
+
+from .._checks import on_host
+from .._fields.field import RandomField
+
+
+class Calibration(eqx.Module):
+    """A fitted field with the uncertainty of its parameters. `str()` gives a table.
+
+    `noise` has one entry per component, or one per value if the data had. `estimates` and
+    `standard_errors` hold the free parameters by name, and `fixed` the others. `history` is the
+    log-likelihood at the start and after each step. `residuals` has the shape of the values, or is
+    a list for a list of realizations: each value less its prediction from the others, in standard
+    deviations of that error. `notes` repeats the warnings.
+    """
+
+    field: RandomField
+    noise: Float[Array, "..."] | list[Float[Array, "..."]]
+    log_likelihood: float
+    aic: float
+    converged: bool
+    estimates: dict[str, float]
+    standard_errors: dict[str, float]
+    fixed: dict[str, float]
+    history: Float[np.ndarray, " steps"]
+    residuals: Float[np.ndarray, "L n"] | list[Float[np.ndarray, "L n"]]
+    notes: tuple[str, ...] = eqx.field(static=True)
+    _method: str = eqx.field(static=True)
+    _ranges: tuple[tuple[str, str], ...] = eqx.field(static=True)  # each free name and its kind
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Confidence intervals, symmetric in the logarithm of a positive parameter and in
+        Fisher's transform of a correlation."""
+        if on_host("level", level).ndim or not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, as in 0.95; got {level}.")
+        z = scipy.special.ndtri((1 + level) / 2) * np.array([-1, 1])
+        return {
+            name: _interval(kind, self.estimates[name], z * self.standard_errors[name])
+            for name, kind in self._ranges
+        }
+
+    def __str__(self) -> str:
+        rows = [("parameter", "estimate", "std. error", "95% interval")]
+        rows += [
+            (name, f"{self.estimates[name]:.5g}", f"{self.standard_errors[name]:.2g}", bounds)
+            for name, (low, high) in self.intervals().items()
+            for bounds in [f"{low:.4g} to {high:.4g}"]
+        ]
+        rows += [(name, f"{value:.5g}", "fixed", "") for name, value in self.fixed.items()]
+        a, b, c = (max(len(row[k]) for row in rows) for k in range(3))
+        table = [f"{w:<{a}}  {x:>{b}}  {y:>{c}}  {z}".rstrip() for w, x, y, z in rows]
+        parts = self.residuals if isinstance(self.residuals, list) else [self.residuals]
+        squares = np.ma.masked_invalid(np.concatenate(parts)) ** 2
+        spreads = zip(self.field.names, np.sqrt(squares.mean(axis=0)).filled(np.nan))
+        status = "converged" if self.converged else "NOT converged"
+        return "\n".join(
+            [
+                f"{self._method}: {status} after {len(self.history) - 1} steps",
+                f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}",
+                "",
+                *table,
+                "",
+                "RMS of the leave-one-out residuals, ideally 1: "
+                + ", ".join(f"{name} {rms:.2f}" for name, rms in spreads if np.isfinite(rms)),
+                *(f"Note: {note}" for note in self.notes),
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _interval(kind: str, value: float, reach: np.ndarray) -> tuple[float, float]:
+    with np.errstate(over="ignore"):
+        if kind == "positive":
+            ends = value * np.exp(reach / value)
+        elif kind == "correlation" and abs(value) < 1:
+            ends = np.tanh(np.arctanh(value) + reach / (1 - value**2))
+        elif kind == "noise":  # the likelihood is nearer to a parabola in the variance
+            ends = np.sqrt(np.maximum(value**2 + 2 * value * reach, [0, reach[1] ** 2]))
+        else:
+            ends = value + reach
+    return float(ends[0]), float(ends[1])

@@ -1,0 +1,70 @@
+"""What to refuse before a fit, and what to warn of after it."""
+
+import numpy as np
+
+from .._checks import precision_hint
+from .._fields.field import RandomField
+from .._kernels.base import Covariance
+from .._kernels.scalar import Radial
+from .curvature import Curvature
+from .links import CORRELATION, CROSS_NU, CROSS_SILL, NOISE, POWER
+from .names import Entry
+from .search import Search
+from .start import Pool
+
+
+def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
+    if not free:
+        raise ValueError("Every parameter is fixed. Free one, or call log_likelihood.")
+    dimension = pool.points.shape[1]
+    Covariance._check(field.kernel, dimension)
+    if not any(entry.link is CORRELATION for entry in free):  # else the start pulls it into range
+        field.kernel._check(dimension)
+    for entry in free:
+        if isinstance(entry.owner, Radial) and entry.axis is None:
+            entry.owner._check(dimension)
+    for i, (name, column) in enumerate(zip(field.names, pool.values.T)):
+        column = column[~np.isnan(column)]
+        own = [x for x in free if x.component == i or (x.symmetric and x.index[-1] == i)]
+        if own and not column.size:
+            raise ValueError(
+                f"{name} has no data, so {', '.join(x.label for x in own)} cannot be estimated. "
+                f"Add data, drop the component, or pass fixed=[{name!r}]."
+            )
+        if any(x.name in ("std", "sills") for x in own) and np.ptp(column) == 0:
+            raise ValueError(
+                f"Every value of {name} is {column[0]:.6g}, so its std cannot be estimated. Add "
+                f"data, or fix std[{name}].{precision_hint()}"
+            )
+
+
+def remarks(
+    free: list[Entry], slots: np.ndarray, shape: Curvature, search: Search, converged: bool
+) -> tuple[str, ...]:
+    notes = []
+    if not converged and len(search.path) > search.max_steps:
+        notes.append(f"The fit did not converge in {search.max_steps} steps. Raise max_steps.")
+    elif not converged:
+        notes.append(
+            "The fit did not converge: no step raises the likelihood, though its slope is not 0. "
+            "The covariance matrix may be close to singular: give the data a noise, use a rougher "
+            f"kernel, or fix some parameters.{precision_hint()}"
+        )
+    # One natural step is a factor e in a positive parameter, or one std of the data in a mean.
+    vague = np.linalg.norm(shape.root(), axis=1)[slots] > 1
+    bounded = (CORRELATION, CROSS_SILL, POWER)
+    edge, loose = [], []
+    for entry, is_vague, raw in zip(free, vague, search.path[-1].raw):
+        if is_vague and entry.link not in (NOISE, CROSS_NU):
+            (edge if entry.link in bounded and abs(raw) > 1 else loose).append(entry.label)
+    if edge:
+        notes.append(
+            f"The estimate of {', '.join(edge)} is at the edge of the valid range, where standard "
+            "errors do not hold."
+        )
+    if loose:
+        notes.append(
+            f"The data cannot pin down {', '.join(loose)}. Use fixed= or log_prior=, a simpler "
+            "model, or more data."
+        )
+    return tuple(notes)

@@ -1,0 +1,188 @@
+"""Empirical direct and cross variograms, and what a field predicts for them."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._checks import Numbers, as_count, expect, on_host, show
+from .._fields.field import RandomField
+from .._fields.marginals import NORMAL_NODES
+from .._fields.nataf import hermite_series, power_series
+from .._fields.observations import Observations
+from .._points import BLOCK_NUMBERS, Points, as_points
+
+MAX_PAIRS = 30_000_000
+_KEPT_PAIRS = 256  # per bin, to average a model over
+
+
+class Variogram(eqx.Module):
+    """`values[b, i, j]` is half the mean of `ΔX_i ΔX_j` over the `counts[b, i, j]` pairs in bin b.
+
+    It is NaN where there is no pair. `lags` is the mean distance in each bin, and `direction` a
+    unit vector, or None for all directions.
+    """
+
+    lags: Float[np.ndarray, " bins"]
+    values: Float[np.ndarray, "bins n n"]
+    counts: Int[np.ndarray, "bins n n"]
+    direction: Float[np.ndarray, " d"] | None
+    _pairs: Float[np.ndarray, "2 bins kept d"] = eqx.field(repr=False)
+    _detrended: bool = eqx.field(static=True, repr=False)
+
+    def model(self, field: RandomField, noise: Numbers = 0.0) -> Float[np.ndarray, "bins n n"]:
+        """What `values` is expected to be under a field, with one `noise` or one per component.
+
+        It averages over pairs of the data, so it allows for their directions and for any trend.
+        """
+        expect("field", field, RandomField, "a RandomField")
+        _, bins, kept, dimension = self._pairs.shape
+        n, noise = self.values.shape[-1], on_host("noise", noise)
+        if field.components != n or field.observations is not None:
+            raise ValueError(f"field must be unconditioned, with the data's {n} components.")
+        if noise.shape not in ((), (n,)):
+            raise ValueError(f"noise must be one number or {n}, got shape {noise.shape}.")
+        t, s = (as_points(x.reshape(-1, dimension)) for x in self._pairs)
+        field._latent(t)
+        values = np.asarray(_expected(field, t, s, self._detrended), np.float64)
+        values = values.reshape(bins, kept, n, n).mean(axis=1) + np.eye(n) * noise**2
+        return np.where(self.counts.any(axis=(1, 2), keepdims=True), values, np.nan)
+
+
+def variogram(
+    observations: Observations,
+    bins: int | Numbers = 15,
+    *,
+    max_lag: float | None = None,
+    direction: Numbers | None = None,
+    tolerance: float = math.pi / 8,
+    trend: RandomField | None = None,
+) -> Variogram:
+    """Matheron's estimator. A cross variogram uses the rows that hold both components.
+
+    `bins` is a count or a list of edges; `max_lag` defaults to half the extent of the data. With a
+    vector as `direction`, only pairs within `tolerance` radians of it count. The mean of the field
+    `trend` is subtracted first. Past 30 million pairs, a fixed random share of them is used.
+    """
+    expect("observations", observations, Observations, "rf.Observations(points, values)")
+    points = on_host("The points", observations.points)
+    values = on_host("The values", observations.values, finite=False)
+    if trend is not None:
+        expect("trend", trend, RandomField, "a RandomField, whose mean is subtracted")
+        trend._check_observations(observations)
+        values = values - np.asarray(eqx.filter_jit(_moments)(trend, observations._points)[0])
+    unit = _as_direction(direction, points.shape[1])
+    if not 0 < on_host("tolerance", tolerance) <= math.pi / 2:
+        raise ValueError(f"tolerance must be an angle in (0, π/2] radians, got {tolerance}.")
+    edges = _as_edges(bins, max_lag, points if unit is None else points @ unit[:, None])
+    count, n = len(edges) - 1, values.shape[1]
+    sums, counts = np.zeros((2, count, n, n))
+    distances, totals = np.zeros((2, count))
+    random, kept = np.random.default_rng(0), [np.zeros((0, 3))] * count
+    for a, b, lag in _pairs(points, unit, tolerance, edges):
+        slot, change = np.searchsorted(edges, lag) - 1, values[a] - values[b]
+        distances += np.bincount(slot, lag, count)
+        totals += np.bincount(slot, minlength=count)
+        for i, j in np.ndindex(n, n):
+            product = change[:, i] * change[:, j]
+            sums[:, i, j] += np.bincount(slot, np.nan_to_num(product), count)
+            counts[:, i, j] += np.bincount(slot, ~np.isnan(product), count)
+        rows = np.column_stack([random.random(len(a)), a, b])
+        for k in range(count):  # the lowest random keys are a uniform sample of the bin
+            both = np.vstack([kept[k], rows[slot == k]])
+            kept[k] = both[np.argsort(both[:, 0])[: 16 * _KEPT_PAIRS]]
+    if not counts.any():
+        raise ValueError(
+            f"No pair of values lies at a distance from {edges[0]:.6g} to {edges[-1]:.6g}"
+            + ("" if unit is None else f" along {show(unit)}")
+            + ". Raise max_lag or tolerance."
+        )
+    lags = np.where(totals > 0, distances / np.maximum(totals, 1), (edges[1:] + edges[:-1]) / 2)
+    gamma = np.where(counts > 0, sums / np.maximum(2 * counts, 1), np.nan)
+    pairs = np.stack([_spread_by_lag(points, each[:, 1:].astype(int)) for each in kept], axis=1)
+    return Variogram(lags, gamma, counts.astype(int), unit, pairs, trend is not None)
+
+
+def _pairs(
+    points: np.ndarray, unit: np.ndarray | None, tolerance: float, edges: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """In blocks, the two rows and the distance of each pair that falls in a bin."""
+    count = len(points)
+    order = np.random.default_rng(0).permutation(count)
+    anchors = count if count * (count - 1) <= 2 * MAX_PAIRS else max(MAX_PAIRS // count, 1)
+    step = max(BLOCK_NUMBERS // count, 1)
+    for start in range(0, anchors, step):
+        first, second = order[start : min(start + step, anchors)], order[start:]
+        shift = points[first, None] - points[second]
+        lag = np.sqrt(np.einsum("abd,abd->ab", shift, shift))
+        keep = np.triu((lag > edges[0]) & (lag <= edges[-1]), 1)
+        if unit is not None:
+            keep &= np.abs(shift @ unit) >= lag * (math.cos(tolerance) - 1e-12)
+        a, b = np.nonzero(keep)
+        yield first[a], second[b], lag[keep]
+
+
+def _spread_by_lag(points: np.ndarray, pairs: np.ndarray) -> Float[np.ndarray, "2 kept d"]:
+    ends = points[pairs.T] if len(pairs) else points[np.zeros((2, 1), int)]
+    order = np.argsort(np.linalg.norm(ends[0] - ends[1], axis=-1))
+    return ends[:, order[((np.arange(_KEPT_PAIRS) + 0.5) * len(order) / _KEPT_PAIRS).astype(int)]]
+
+
+def _as_direction(direction: Numbers | None, dimension: int) -> np.ndarray | None:
+    if direction is None:
+        return None
+    vector = np.atleast_1d(on_host("direction", direction))
+    if vector.shape != (dimension,) or not vector.any():
+        raise ValueError(
+            f"direction must be a nonzero vector of {dimension} numbers, such as "
+            f"{show(np.eye(dimension)[-1])}; got {show(vector)}."
+        )
+    return vector / np.linalg.norm(vector)
+
+
+def _as_edges(bins: Any, max_lag: float | None, points: np.ndarray) -> np.ndarray:
+    if np.ndim(bins) == 0:
+        reach = np.linalg.norm(np.ptp(points, axis=0)) / 2
+        if max_lag is not None and not (reach := float(on_host("max_lag", max_lag))) > 0:
+            raise ValueError(f"max_lag must be positive, got {max_lag}.")
+        return np.linspace(0, reach, as_count("bins", bins) + 1)
+    edges = on_host("bins", bins)
+    if edges.ndim != 1 or len(edges) < 2 or edges[0] < 0 or (np.diff(edges) <= 0).any():
+        raise ValueError(f"bins must be a count, or rising edges from 0 up; got {show(edges)}.")
+    if max_lag is not None:
+        raise ValueError("Give max_lag or a list of edges as bins, not both.")
+    return edges
+
+
+def _moments(field: RandomField, points: Points) -> tuple[Array, Array]:
+    """The physical mean, and the Hermite coefficients of the rest with shape `(P, n, order)`."""
+    _, transform = field._prior()
+    shift, scale = transform.affine(points)
+    if not transform.marginals:
+        return shift, scale[..., None]
+    values = jnp.stack([marginal.from_normal(NORMAL_NODES) for marginal in transform.marginals])
+    mean, series = hermite_series(values)
+    return shift + scale * mean, scale[..., None] * series
+
+
+@eqx.filter_jit
+def _expected(field: RandomField, t: Points, s: Points, detrended: bool) -> Float[Array, "P n n"]:
+    kernel, _ = field._prior()
+    ends = [(points, *_moments(field, points)) for points in (t, s)]
+
+    def covariance(first: Any, second: Any) -> Array:
+        (t, _, left), (s, _, right) = first, second
+
+        def pair(a: Array, b: Array) -> Array:
+            return kernel._stacked(Points(t.origin, a[None]), Points(s.origin, b[None]))[0, :, 0]
+
+        return power_series(left[:, :, None] * right[:, None], jax.vmap(pair)(t.offsets, s.offsets))
+
+    across, change = covariance(*ends), (ends[0][1] - ends[1][1]) * (not detrended)
+    own = sum(covariance(end, end) for end in ends)
+    return (own - across - across.mT + change[:, :, None] * change[:, None]) / 2
