@@ -51,9 +51,10 @@ def fit(
     the degree, for each output by itself. This runs on the host in float64, outside `jit`.
 
     - `inputs` names the variables, so that Sobol' indices group by name.
-    - `degree` is one degree or several to try. By default it rises until the error stops falling.
-    - `q`, in (0, 1], keeps the terms with `(Σ αᵢ^q)^(1/q) ≤ degree`. It is 1, the total degree,
-      unless the default search has to lower it to stay within 20,000 candidates.
+    - `degree` is one degree or several to try. By default it rises until the error stops falling,
+      up to degree 20 or 20,000 candidates.
+    - `q`, in (0, 1], keeps the terms with `(Σ αᵢ^q)^(1/q) ≤ degree`. With a given `degree` the
+      default is 1, the total degree; without, both 0.5 and 1 are tried.
     - `interactions` is the most variables that one term may involve.
     - `sparse=False` keeps every candidate: ordinary least squares.
     - `polynomials` is "hermite" or "legendre", or one of them per variable. The default is

@@ -1,8 +1,8 @@
 """The search over degrees, for each output by itself."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +13,10 @@ from .._limits import require_memory
 from ._basis import Terms, Truncation, products, tabulate
 from ._regression import Matrix, Nested, Solution, held_out_error, optimism, select
 
-# What the automatic search allows itself. A degree and q that the user gives are never cut.
+# What the automatic search allows itself. Degrees that the user gives are never cut.
 MAX_CANDIDATES = 20_000
 MAX_ENTRIES = 2**25
-NORMS = (1.0, 0.75, 0.5, 0.25)
+NORMS = (0.5, 1.0)  # few runs find high degrees only among few interactions
 HIGHEST_DEGREE = 20
 PATIENCE = 2  # an even or odd response gains only at every second degree
 
@@ -40,24 +40,34 @@ class Search:
     def run(self, ys: Float[np.ndarray, "n S"], floors: Float[np.ndarray, " n"]) -> list[Result]:
         """The best fit to each standardized response. Errors below its floor are round-off."""
         best: dict[int, Result] = {}
-        stalled, searching = np.zeros(len(ys), int), list(range(len(ys)))
-        for truncation in self._truncations():
+        for q in (self.q,) if self.q else (1.0,) if self.degrees else NORMS:
+            left = [i for i, floor in enumerate(floors) if _error(best, i) > floor]
+            for i, result in self._climb(q, ys, floors, left).items():
+                if result.solution.error < _error(best, i):
+                    best[i] = result
+        return [best[i] for i in range(len(ys))]
+
+    def _climb(
+        self, q: float, ys: np.ndarray, floors: np.ndarray, outputs: list[int]
+    ) -> dict[int, Result]:
+        """Raise the degree for as long as any of the outputs gains."""
+        best: dict[int, Result] = {}
+        stalled = dict.fromkeys(outputs, 0)
+        for truncation in self._truncations(q):
+            if not outputs:
+                break
             terms, matrix = self._regressors(truncation)
             full = None if self.sparse else _factorized(matrix)
-            for i in searching:
-                last = best[i].solution if i in best else None
+            for i in outputs:
                 if full is None:
-                    new = select(matrix, ys[i], floors[i], len(last.rows) if last else 0)
+                    new = select(matrix, ys[i], floors[i], len(best[i].terms) if i in best else 0)
                 else:
-                    new = full.solve(ys[i], len(full.rows))
-                error = last.error if last else math.inf
-                stalled[i] = 0 if new.error < 0.9 * error else stalled[i] + 1
-                if last is None or new.error < error:
+                    new = full.solve(ys[i], len(matrix))
+                stalled[i] = 0 if new.error < 0.9 * _error(best, i) else stalled[i] + 1
+                if new.error < _error(best, i):
                     best[i] = Result(terms[new.rows], new, truncation)
-            searching = [i for i in searching if self._goes_on(best[i], stalled[i], floors[i])]
-            if not searching:
-                break
-        return [best[i] for i in range(len(ys))]
+            outputs = [i for i in outputs if self._goes_on(_error(best, i), stalled[i], floors[i])]
+        return best
 
     def checked_error(self, result: Result, y: Float[np.ndarray, " S"], floor: float) -> float:
         """The error to hold against the tolerance.
@@ -71,30 +81,19 @@ class Search:
             return error
         return max(error, held_out_error(self._regressors(result.truncation)[1], y, floor))
 
-    def _goes_on(self, result: Result, stalled: int, floor: float) -> bool:
-        error = result.solution.error
+    def _goes_on(self, error: float, stalled: int, floor: float) -> bool:
         patience = PATIENCE if error <= self.tolerance else 2 * PATIENCE
         return error > floor and (self.degrees is not None or stalled < patience)
 
-    def _truncations(self) -> Iterator[Truncation]:
-        if self.degrees is not None:
-            given = [self._truncation(degree, self.q or 1.0) for degree in self.degrees]
-            self._require(given[-1])
-            yield from given
-            return
-        runs = len(self.xi)
+    def _truncations(self, q: float) -> list[Truncation]:
+        runs, variables = self.xi.shape
+        degrees = self.degrees or range(1, HIGHEST_DEGREE + 1)
+        options = (Truncation(variables, degree, q, self.interactions) for degree in degrees)
         most = min(MAX_CANDIDATES, MAX_ENTRIES // runs, math.inf if self.sparse else runs // 2)
-        self._require(linear := self._truncation(1, 1.0))
-        yield linear
-        for degree in range(2, HIGHEST_DEGREE + 1):
-            options = (self._truncation(degree, q) for q in ((self.q,) if self.q else NORMS))
-            if (truncation := next((t for t in options if t.count() <= most), None)) is None:
-                return
-            self._require(truncation)
-            yield truncation
-
-    def _truncation(self, degree: int, q: float) -> Truncation:
-        return Truncation(self.xi.shape[1], degree, q, self.interactions)
+        chosen = [next(options)]
+        chosen += itertools.takewhile(lambda t: self.degrees or t.count() <= most, options)
+        self._require(chosen[-1])
+        return chosen
 
     def _require(self, truncation: Truncation) -> None:
         runs, count = len(self.xi), truncation.count()
@@ -114,6 +113,10 @@ class Search:
         terms = truncation.terms()
         table = tabulate(self.xi, self.polynomials, truncation.degree)
         return terms, products(table, terms[:, 0], terms[:, 1])
+
+
+def _error(results: dict[int, Result], output: int) -> float:
+    return results[output].solution.error if output in results else math.inf
 
 
 def _factorized(matrix: Matrix) -> Nested:
