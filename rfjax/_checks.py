@@ -76,7 +76,7 @@ def show(value: Numbers) -> str:
 def on_host(name: str, value: Numbers, *, finite: bool = True) -> np.ndarray:
     """`value` as a float64 NumPy array."""
     try:
-        if value is None or np.asarray(value).dtype.kind in "USc":
+        if value is None or np.asarray(value).dtype.kind in "USbc":
             raise TypeError
         array = np.asarray(value, dtype=np.float64)
     except jax.errors.TracerArrayConversionError:

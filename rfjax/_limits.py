@@ -40,6 +40,11 @@ def require_memory(numbers: float, work: str, cure: str) -> None:
         )
 
 
+def require_matrix(rows: int, columns: int, components: int) -> None:
+    work = f"A covariance matrix between {rows:,} and {columns:,} points"
+    require_memory(2 * rows * columns * components**2, work, "Take fewer points at a time.")
+
+
 def require_readable(path: str | os.PathLike[str], what: str) -> Path:
     path = Path(path)
     if not path.is_file():

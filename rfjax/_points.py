@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._checks import Numbers, as_numbers, float_dtype, precision_hint, to_device, traced, warn
+from ._checks import Numbers, as_numbers, precision_hint, to_device, traced, warn
 
 # Numbers that one block of points may hold at once. Blocks of this size stay in a CPU's cache.
 BLOCK_NUMBERS = 2**20
@@ -78,8 +78,10 @@ def as_points(points: Numbers, name: str = "points") -> Points:
         return points
     array = coordinates(points, name)
     origin = np.zeros(array.shape[1])
-    if not traced(array) and float_dtype() == np.float32:
-        origin = array.mean(axis=0).astype(np.float32).astype(np.float64)
+    if not traced(array):
+        centre = array.mean(axis=0)
+        far = np.abs(centre) > 4 * np.ptp(array, axis=0)  # and then the subtraction is exact
+        origin = np.where(far & (np.abs(centre) < 1e30), centre, 0).astype(np.float32)
         array = array - origin
     return Points(to_device(origin), to_device(array))
 

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import jax
@@ -6,6 +7,8 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 # The tests are small, so compiling is nearly all of their time.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version__.startswith("0.10."):  # its older code generator compiles twice as fast
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

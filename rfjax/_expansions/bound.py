@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, as_count, as_numbers, to_device, to_indices, traced
+from .._checks import Numbers, as_numbers, to_device, traced
 from .._fields.latent import Latent
 from .._fields.marginals import Lognormal
 from .._fields.shapes import Shapes
@@ -17,7 +17,7 @@ from .._fields.transform import Affine, Transform
 from .._limits import require_memory
 from .._linalg.arithmetic import dot
 from .._points import Points, map_blocks
-from .._sampling.designs import ROW_WISE, as_key, draw, draw_rows
+from .._sampling.designs import Batches, draw
 from .._sampling.devices import place
 
 BATCH_NUMBERS = 2**23  # the default size of a batch of samples: 64 MB in float64
@@ -84,22 +84,6 @@ def require_samples(count: int, numbers_each: int) -> None:
     )
 
 
-def variables_in_batches(
-    key: Any, count: int, terms: int, design: str, size: int
-) -> Iterator[tuple[Float[Array, "size m"], int]]:
-    """Batches of ξ, all of one size so that one compilation serves, and how many rows count."""
-    key, count = as_key(key), as_count("count", count)
-    size = min(as_count("batch_size", size), count)
-    whole = None if design in ROW_WISE else np.asarray(draw(key, count, terms, design))
-
-    def batch(start: int) -> tuple[Array, int]:
-        rows = np.minimum(np.arange(start, start + size), count - 1)
-        xi = draw_rows(key, to_indices(rows), terms, design) if whole is None else whole[rows]
-        return to_device(xi), min(size, count - start)
-
-    return map(batch, range(0, count, size))
-
-
 def leading(samples: Array, count: int) -> Array:
     """The first `count` rows, cut on the host so that nothing is compiled."""
     if count == len(samples):
@@ -145,7 +129,7 @@ class BoundExpansion(eqx.Module):
     ) -> Iterator[Float[Array, "batch P n"]]:
         if batch_size is None:
             batch_size = max(BATCH_NUMBERS // max(self._columns.mean.size, self.terms), 1)
-        variables = variables_in_batches(key, count, self.terms, design, batch_size)
+        variables = Batches(key, count, self.terms, design, batch_size)
         return (leading(self._evaluate(xi, None), rows) for xi, rows in variables)
 
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:

@@ -9,12 +9,16 @@ from .._checks import to_indices, traced
 from .._fields.kriging import Kriging
 from .._fields.latent import Latent
 from .._fields.observations import Observations
-from .._fields.shapes import Shapes, Sum
+from .._fields.shapes import NodalShapes, Shapes, Sum
+from .._linalg.arithmetic import einsum
 
 
-def without_kriged_part(kriging: Kriging, shapes: Shapes) -> Shapes:
-    """Each function less its own kriged values, which makes it 0 at exact data."""
-    return Sum(shapes, kriging.interpolate(-kriging.data._gather(shapes(kriging.data._points))))
+def conditional_shapes(kriging: Kriging, shapes: NodalShapes) -> Shapes:
+    """The same combinations of the conditional covariance, which are 0 at exact data."""
+    at_data, border = kriging.data._gather(shapes(kriging.data._points)), None
+    if kriging.drift is not None:
+        border = -einsum("qip,iqm->pm", kriging.drift(shapes.nodes), shapes.weights)
+    return Sum(shapes, kriging.interpolate(-at_data, border))
 
 
 def hoffmann_ribak(

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array
 
 from .._checks import (
     Numbers,
@@ -22,12 +20,10 @@ from .._domains.base import Domain, Quadrature, as_domain
 from .._domains.cover import cover, default_size
 from .._domains.nodes import as_nodes
 from .._fields.field import RandomField
-from .._fields.latent import Latent
-from .._fields.shapes import Shapes
 from .._limits import MAX_TERMS
 from .._linalg.spectra import clusters
-from .._points import Points, as_points, map_blocks
-from .errors import error_rule
+from .._points import as_points
+from .errors import error_curves, error_rule
 from .expansion import Expansion
 from .resolution import estimate
 from .series import as_latent, as_terms, expand
@@ -70,6 +66,8 @@ def discretize(
             f"tolerance is a share of the variance and must lie between 0 and 1, such as 0.05; "
             f"got {tolerance}."
         )
+    if tolerance < 100 * epsilon():
+        raise _below_round_off(tolerance, 100 * epsilon())
     return _search(field, domain, float(tolerance))
 
 
@@ -85,17 +83,14 @@ def _expand(
 
 def _search(field: RandomField, domain: Domain | Quadrature, tolerance: float) -> Expansion:
     """Solve for somewhat more terms than estimated, and read off the error of every truncation."""
-    points, weights = error_rule(domain)
-    if isinstance(domain, Domain):
-        points = np.concatenate([points, domain._extremes()])
-    probe = as_points(points)
+    probe = as_points(error_rule(domain).points)
     guess = estimate(as_latent(field, probe).kernel, domain, tolerance)
     terms, size = guess.terms, default_size(probe.dimension, guess.spatial)
     while terms <= MAX_TERMS:
         trial = min(_round_up(1.35 * terms + 10), MAX_TERMS)
         nodes = _round_up(max(size, 3 * trial / field.components))
         expansion = _expand(field, domain, nodes, trial, guess.waves, Options(single_use=True))
-        mean, largest = _error_curves(expansion, points, weights / weights.sum())
+        mean, largest = error_curves(expansion, domain)
         label = clusters(np.asarray(expansion.eigenvalues))  # type: ignore[arg-type]
         reached = (mean <= tolerance).all(axis=1)
         exhausted = expansion.terms < trial
@@ -104,10 +99,7 @@ def _search(field: RandomField, domain: Domain | Quadrature, tolerance: float) -
         if reached.any():
             return _first_terms(expansion, reached.argmax() + 1, mean, largest)
         if exhausted and mean[-1].max() < epsilon() ** 0.5:
-            raise ValueError(
-                f"tolerance={tolerance:g} is below what round-off allows: the error stops at "
-                f"{mean[-1].max():.2g}. Ask for a larger tolerance.{precision_hint()}"
-            )
+            raise _below_round_off(tolerance, mean[-1].max())
         growth = np.clip(1.2 * mean[-1].max() / tolerance, 1.3, 3)
         terms, size = max(int(trial * growth / 1.35), trial + 1), int(nodes * growth)
     raise ValueError(
@@ -115,6 +107,13 @@ def _search(field: RandomField, domain: Domain | Quadrature, tolerance: float) -
         f"domain, above the limit of {MAX_TERMS:,}. Raise the tolerance, use a smaller domain, "
         "longer correlation lengths or a smoother kernel (Matern with nu ≥ 1.5), or fix terms= and "
         "average over cells, which removes the short waves that the terms leave out."
+    )
+
+
+def _below_round_off(tolerance: float, floor: float) -> ValueError:
+    return ValueError(
+        f"tolerance={tolerance:g} is below what round-off allows: the error stops at {floor:.2g}. "
+        f"Ask for a larger tolerance.{precision_hint()}"
     )
 
 
@@ -132,31 +131,3 @@ def _first_terms(expansion: Expansion, terms: int, mean: Any, largest: Any) -> E
         max_error=to_device(largest[terms - 1]),
     )
     return replace(expansion, report=report)
-
-
-def _error_curves(expansion: Expansion, points: np.ndarray, shares: np.ndarray) -> tuple[Any, Any]:
-    """The mean and the largest error `(m, n)` after each term. The last points have no share."""
-    parts = 1 + points.size * expansion.field.components * expansion.terms // 2**24
-    size = -(-len(points) // parts)
-    points = np.pad(points, ((0, parts * size - len(points)), (0, 0)), mode="edge")
-    shares = np.pad(shares, (0, len(points) - len(shares)))
-    mean = largest = 0.0
-    for part, share in zip(np.split(points, parts), np.split(shares, parts)):
-        covariance, basis = _variance_and_basis(
-            expansion._latent, expansion._shapes, as_points(part)
-        )
-        variance = np.diagonal(np.asarray(covariance), axis1=1, axis2=2)
-        errors = variance[..., None] - np.cumsum(np.asarray(basis, np.float64) ** 2, axis=-1)
-        mean, largest = (
-            mean + np.tensordot(share, errors, 1).T,
-            np.maximum(largest, errors.max(0).T),
-        )
-    return mean, largest
-
-
-@eqx.filter_jit
-def _variance_and_basis(latent: Latent, shapes: Shapes, points: Points) -> tuple[Array, Array]:
-    def block(points: Points) -> tuple[Array, Array]:
-        return latent.point_covariance(points), shapes(points)
-
-    return map_blocks(block, points, shapes.width + latent.width)

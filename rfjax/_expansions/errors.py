@@ -3,6 +3,8 @@
 They are those of the Gaussian field, relative to its covariance before any conditioning.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -108,3 +110,36 @@ def _climb(parts: Parts, points: Points, errors: Array, limits: Float[Array, "2 
         return trial[own, errors.argmax(axis=1)], errors.max(axis=1)
 
     return jax.lax.scan(step, start.offsets, 0.4 ** jnp.arange(10))[1][-1]
+
+
+def error_curves(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> tuple[Any, Any]:
+    """The mean and the largest variance error `(m, n)` of each truncation of a concrete expansion."""
+    domain = as_domain(domain)
+    points, weights = error_rule(domain)
+    if isinstance(domain, Domain):
+        points = np.concatenate([points, domain._extremes()])
+    chunks = 1 + len(points) * expansion.field.components * expansion.terms // 2**23
+    points = np.pad(points, ((0, -len(points) % chunks), (0, 0)), mode="edge")
+    shares = np.pad(weights / weights.sum(), (0, len(points) - len(weights)))
+    mean = largest = 0.0
+    for chunk, share in zip(np.split(points, chunks), np.split(shares, chunks)):
+        covariance, basis, c = jax.device_get(_ingredients(*_parts(expansion, chunk)))
+        check_finite(expansion._latent, basis)
+        explained = basis * (basis if c is None else 2 * c - basis)
+        variance = np.diagonal(covariance, axis1=1, axis2=2)
+        errors = variance[..., None] - np.cumsum(explained, axis=-1, dtype=np.float64)
+        mean, largest = (
+            mean + np.tensordot(share, errors, 1).T,
+            np.maximum(largest, errors.max(0).T),
+        )
+    return mean, largest
+
+
+@eqx.filter_jit
+def _ingredients(parts: Parts, points: Points) -> tuple[Array, Array, Array | None]:
+    latent, shapes, projection = parts
+
+    def block(points: Points) -> tuple[Array, Array, Any]:
+        return latent.point_covariance(points), shapes(points), projection and projection(points)
+
+    return map_blocks(block, points, shapes.width + latent.width)

@@ -25,10 +25,10 @@ from .._fields.field import RandomField
 from .._fields.latent import Latent
 from .._fields.observations import Observations
 from .._fields.shapes import Shapes
-from .._limits import require_memory
+from .._limits import require_matrix, require_memory
 from .._linalg.arithmetic import einsum
 from .._points import Points, as_points, check_dimension
-from .._sampling.designs import draw
+from .._sampling.designs import Batches, draw
 from .._sampling.devices import place
 from . import bound
 from .bound import BoundExpansion
@@ -107,7 +107,7 @@ class Expansion(eqx.Module):
         if each * self.terms <= KEPT_NUMBERS:
             return self.at(points).batches(key, count, design, batch_size=batch_size)
         size = max(2 * bound.BATCH_NUMBERS // each, 1) if batch_size is None else batch_size
-        variables = bound.variables_in_batches(key, count, self.terms, design, size)
+        variables = Batches(key, count, self.terms, design, size)
         return (bound.leading(self._evaluate(xi, points, None), rows) for xi, rows in variables)
 
     def basis(self, points: Numbers) -> Float[Array, "P n m"]:
@@ -117,7 +117,9 @@ class Expansion(eqx.Module):
     def covariance(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
         """`H(t) H(s)ᵀ`, to hold against `field.covariance` before any sampling."""
         left = self.basis(t)
-        return einsum("pim,qjm->piqj", left, left if s is None else self.basis(s))
+        right = left if s is None else self.basis(s)
+        require_matrix(len(left), len(right), self.field.components)
+        return einsum("pim,qjm->piqj", left, right)
 
     def at(self, points: Numbers) -> BoundExpansion:
         """Keep the basis at these points, for many calls."""

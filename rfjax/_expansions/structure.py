@@ -20,7 +20,7 @@ from .._linalg.operators import BlockMatrix, LowRankUpdate, Operator, Scaled
 from .._linalg.solvers import choose_solver
 from .._linalg.toeplitz import Toeplitz, embedding_lags
 from .._points import Points
-from .conditioning import without_kriged_part
+from .conditioning import conditional_shapes
 from .spectrum import Factor, Spectrum, multiply, probe_overlaps, relative_positions, single
 
 MAX_STORED_ORDER = 11_000  # about 1 GB in float64; past it, each product evaluates the kernel
@@ -138,7 +138,7 @@ def _modes(
     shapes = NodalShapes(kernel, nodes.points, weights)
     return Factor(
         modes.values,
-        without_kriged_part(kriging, shapes) if kriging else shapes,
+        conditional_shapes(kriging, shapes) if kriging else shapes,
         probe_overlaps(modes, positions, axis or 0),
         modes.converged,
         jnp.sum(scale**2 * variance),

@@ -21,6 +21,7 @@ from .marginals import Marginal, Normal
 from .nataf import Corrected, check_attainable, correction
 from .observations import Observations
 from .transform import Transform
+from .._limits import require_matrix
 from .trend import Profile, as_profile
 
 
@@ -96,6 +97,7 @@ class RandomField(eqx.Module):
     def covariance(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
         """The covariance of the Gaussian field: the field itself, unless it has marginals."""
         t, s = as_points(t, "t"), as_points(t if s is None else s, "s")
+        require_matrix(len(t), len(s), self.components)
         latent = self._latent(t)
         latent.check_points(s)
         return eqx.filter_jit(Latent.gaussian_covariance)(latent, t, s)
@@ -171,7 +173,7 @@ class RandomField(eqx.Module):
                 f"{name} is not finite between the points {show(sample.to_host()[rows])}."
             )
         std = np.sqrt(np.abs(np.diagonal(matrix)))
-        matrix /= np.outer(std + (std == 0), std + (std == 0))
+        matrix = matrix / np.outer(std + (std == 0), std + (std == 0))
         if np.abs(matrix - matrix.T).max() > 10 * epsilon() ** 0.5:
             raise ValueError(f"{name} is no covariance: evaluate(t, s) must be evaluate(s, t).T.")
         if (lowest := np.linalg.eigvalsh(matrix)[0]) < -10 * epsilon() ** 0.5:

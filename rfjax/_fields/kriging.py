@@ -87,13 +87,18 @@ class Kriging(eqx.Module):
     def whiten(self, values: Float[Array, "E k"]) -> Float[Array, "E k"]:
         return solve_triangular(self.cholesky, values * self.active[:, None], lower=True)
 
-    def interpolate(self, values: Float[Array, "E k"]) -> Shapes:
-        """The kriged function of each column of values at the entries."""
+    def interpolate(self, values: Float[Array, "E k"], border: Array | None = None) -> Shapes:
+        """The kriged function of each column of values at the entries.
+
+        `border` is the right-hand side of the unbiasedness constraints, if it is not 0.
+        """
         white = self.whiten(values)
         if self.drift is None or self.drift_qr is None:
             return self._nodal(white)
         q, r = self.drift_qr
         share = dot(q.T, white)
+        if border is not None:
+            share -= solve_triangular(r, border, trans="T")
         return Sum(
             self._nodal(white - dot(q, share)), self.drift.combine(solve_triangular(r, share))
         )

@@ -47,8 +47,8 @@ class Marginal(eqx.Module):
 
     def _moments(self) -> tuple[Array, Array]:
         values = self.from_normal(to_device(NORMAL_NODES))
-        mean = jnp.sum(NORMAL_WEIGHTS * values)
-        return mean, jnp.sqrt(jnp.sum(NORMAL_WEIGHTS * (values - mean) ** 2))
+        mean = jnp.sum(to_device(NORMAL_WEIGHTS) * values)
+        return mean, jnp.sqrt(jnp.sum(to_device(NORMAL_WEIGHTS) * (values - mean) ** 2))
 
     def _tabulated(self) -> "Marginal":
         """The same marginal with whatever it computes once already computed."""

@@ -40,7 +40,7 @@ _PROJECTOR = _hermite_projector()
 
 def hermite_series(values: Float[Array, "*batch nodes"]) -> tuple[Array, Array]:
     """The mean, and the coefficients from order 1, of a function given at `NORMAL_NODES`."""
-    mean = jnp.sum(values * NORMAL_WEIGHTS, axis=-1)
+    mean = jnp.sum(values * to_device(NORMAL_WEIGHTS), axis=-1)
     return mean, dot(values - mean[..., None], to_device(_PROJECTOR))
 
 

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, expect
+from .._checks import Numbers, expect, to_device
 from .._linalg.arithmetic import safe_divide, safe_sqrt
 from .._points import Points, as_points, map_blocks
 from .field import RandomField
@@ -41,10 +41,24 @@ def _moments(latent: Latent, points: Points) -> tuple[Array, Array]:
             return shift + scale * mean, scale[:, :, None] * covariance * scale[:, None]
         std = safe_sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
         correlation = jnp.clip(safe_divide(covariance, std[:, :, None] * std[:, None]), -1, 1)
-        values = latent.transform.to_physical(mean + std * NORMAL_NODES[:, None, None], affine)
+        values = latent.transform.to_physical(
+            mean + std * to_device(NORMAL_NODES)[:, None, None], affine
+        )
         mean, series = hermite_series(jnp.moveaxis(values, 0, -1))
         return mean, power_series(
             series[:, :, None] * series[:, None], jnp.where(own, 1, correlation)
         )
 
     return map_blocks(block, points, latent.width + len(NORMAL_NODES) * latent.components)
+
+
+def quantiles(field: RandomField, points: Points, z: Numbers) -> Float[Array, "k P n"]:
+    """The field's point-wise quantiles at the probabilities `Φ(z)`."""
+    return _quantiles(field._latent(points), points, to_device(z))
+
+
+@eqx.filter_jit
+def _quantiles(latent: Latent, points: Points, z: Float[Array, " k"]) -> Float[Array, "k P n"]:
+    std = safe_sqrt(jnp.diagonal(latent.point_covariance(points), axis1=1, axis2=2))
+    gaussian = latent.mean(points) + std * z[:, None, None]
+    return latent.transform.to_physical(gaussian, latent.transform.affine(points))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._checks import Numbers, float_dtype, to_device
 from .._linalg.arithmetic import dot
+from .._limits import require_matrix
 from .._points import Points, as_points, map_blocks
 
 # The matrix of component i at P points against component j at Q points is `blocks[i][j]`.
@@ -92,6 +93,7 @@ class _Pointwise(Covariance):
         if t.dimension != s.dimension:
             raise ValueError(f"t has {t.dimension} coordinates per point but s has {s.dimension}.")
         self._check(t.dimension)
+        require_matrix(len(t), len(s), self.components)
         return _stacked(prepare(self), t, s)
 
 

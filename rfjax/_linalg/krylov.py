@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import epsilon
-from .arithmetic import dot, hash32
+from .arithmetic import dot, hash32, safe_divide
 from .operators import Eigenpairs, Operator
 from .spectra import clusters, residual_bound, significant
 
@@ -38,18 +38,13 @@ class _State(NamedTuple):
     starts: Int[Array, ""]  # random blocks fed in so far
 
 
-def _cholesky_qr(block: Array, factor: Array) -> tuple[Array, Array]:
-    inverse = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    return dot(block, inverse.T), factor.T
-
-
 def _orthonormalize(block: Array) -> tuple[Array, Array]:
     """QR by Cholesky, which is several times faster, or by reflections if the rank is low."""
     factor = jnp.linalg.cholesky(dot(block.T, block))
-    pivots = jnp.diagonal(factor)
-    healthy = pivots.min() > 8 * epsilon() ** 0.25 * pivots.max()
+    inverse = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+    healthy = jnp.abs(factor).max() * jnp.abs(inverse).max() < epsilon() ** -0.25
     return jax.lax.cond(
-        healthy, lambda: _cholesky_qr(block, factor), lambda: tuple(jnp.linalg.qr(block))
+        healthy, lambda: (dot(block, inverse.T), factor.T), lambda: tuple(jnp.linalg.qr(block))
     )
 
 
@@ -66,6 +61,32 @@ def _project_out(basis: Array, block: Array, first: Array | int, last: Array) ->
         first, last + 1, body, (block, jnp.zeros((steps, width, width)))
     )
     return block, removed.reshape(-1, width)
+
+
+def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Array, Array, Array]:
+    """Split `block` into `basis · c + new · r`, with `new` orthonormal and clear of the basis.
+
+    The first pass removes the recent blocks, which is all there is in exact arithmetic. Full passes
+    follow until one changes little: one as a rule, more when the Krylov space has run out.
+    """
+
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        block, c, r, _, passes = carry
+        block, removed = _project_out(basis, block, jnp.where(passes == 0, recent, 0), last)
+        block, step = _orthonormalize(block)
+        unsettled = (passes == 0) | (jnp.sum(removed**2) > 0.25)
+        return block, c + dot(removed, r), dot(step, r), unsettled, passes + 1
+
+    width = block.shape[1]
+    start = (
+        block,
+        jnp.zeros((len(basis) * width, width)),
+        jnp.eye(width),
+        jnp.array(True),
+        jnp.array(0),
+    )
+    new, c, r, unsettled, _ = jax.lax.while_loop(lambda x: x[3] & (x[4] < 8), sweep, start)
+    return new, jnp.where(unsettled, jnp.nan, c), r
 
 
 def _combine(basis: Array, coefficients: Array) -> Array:
@@ -106,15 +127,13 @@ def block_lanczos(operator: Operator, wanted: int, returned: int) -> Eigenpairs:
             fresh, random = j < first, noise(state.cycle * (steps + 1) + j + 2)
             product = jax.lax.cond(fresh, lambda: random, lambda: operator.apply(basis[j]))
             # Noise at round-off keeps the block's rank full when the Krylov space runs out.
-            level = epsilon() * jnp.abs(product).max() + jnp.finfo(product.dtype).tiny ** 0.25
-            recent = jnp.where(j <= first, 0, j - 1)
-            block, removed = _project_out(basis, product + level * random, recent, j)
-            block, r = _orthonormalize(block)
-            block, again = _project_out(basis, block, 0, j)
-            block, r_again = _cholesky_qr(block, jnp.linalg.cholesky(dot(block.T, block)))
-            column = (removed + dot(again, r))[:order]
-            updated = jax.lax.dynamic_update_slice_in_dim(projected, column, j * width, axis=1)
-            return basis.at[j + 1].set(block), jnp.where(fresh, projected, updated), dot(r_again, r)
+            scale = jnp.abs(product).max()
+            block = product * safe_divide(1, scale) + epsilon() * random
+            block, column, r = _extend(basis, block, jnp.where(j <= first, 0, j - 1), j)
+            column = jnp.where(fresh, 0, scale * column[:order])
+            place = jnp.where(fresh, first, j) * width
+            projected = jax.lax.dynamic_update_slice_in_dim(projected, column, place, axis=1)
+            return basis.at[j + 1].set(block), projected, scale * r
 
         begin = first - ((state.cycle == 0) | state.passed)
         basis, projected, coupling = jax.lax.fori_loop(
@@ -122,9 +141,11 @@ def block_lanczos(operator: Operator, wanted: int, returned: int) -> Eigenpairs:
         )
         values, ritz = jnp.linalg.eigh(projected, UPLO="U", symmetrize_input=False)
         values, ritz = values[::-1], ritz[:, ::-1]
-        residuals = jnp.linalg.norm(dot(coupling, ritz[-width:]), axis=0)
+        residuals = jnp.linalg.norm(dot(safe_divide(coupling, values[0]), ritz[-width:]), axis=0)
         label = clusters(values)
-        passed = jnp.all((residuals <= residual_bound(values)) | (label > label[wanted - 1]))
+        passed = jnp.all(
+            (values[0] * residuals <= residual_bound(values)) | (label > label[wanted - 1])
+        )
 
         # One random block finds at most `width` copies of an eigenvalue. If that many were found
         # above the cut, more may be hiding, and the next cycle starts from a new random block.

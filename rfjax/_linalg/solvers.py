@@ -48,6 +48,6 @@ def _rayleigh_ritz(
     pairs = solve(small, wanted, returned, choose_solver(small.size, wanted, "krylov"))
     values, vectors = pairs.values[:returned], space.lift(pairs.vectors[:, :returned])
     leading = vectors[:, :wanted]
-    residuals = jnp.linalg.norm(operator.apply(leading) - values[:wanted] * leading, axis=0)
-    passed = jnp.all(residuals <= COARSE_RESIDUAL * values[:wanted] + round_off(values))
+    residuals = jnp.linalg.norm(operator.apply(leading) / values[:wanted] - leading, axis=0)
+    passed = jnp.all(residuals <= COARSE_RESIDUAL + round_off(values) / jnp.abs(values[:wanted]))
     return Eigenpairs(values, vectors, pairs.converged & passed, pairs.negative)

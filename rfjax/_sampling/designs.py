@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -62,6 +63,30 @@ def draw(key: Any, count: int, terms: int, design: str = "monte_carlo") -> Float
     return _latin_hypercube(key, count, terms, design)
 
 
+class Batches:
+    """The rows of `draw` in batches of one size, so that one compilation serves them all.
+
+    Each comes with the number of its rows that count, which is lower for the last.
+    """
+
+    def __init__(self, key: Any, count: int, terms: int, design: str, size: int) -> None:
+        self.key, self.count, self.terms = as_key(key), as_count("count", count), terms
+        self.design, self.size = design, min(as_count("batch_size", size), self.count)
+        self.whole = None if design in ROW_WISE else np.asarray(draw(key, count, terms, design))
+
+    def __len__(self) -> int:
+        return -(-self.count // self.size)
+
+    def __iter__(self) -> Iterator[tuple[Float[Array, "size m"], int]]:
+        for start in range(0, self.count, self.size):
+            rows = np.minimum(np.arange(start, start + self.size), self.count - 1)
+            if self.whole is None:
+                xi = draw_rows(self.key, to_indices(rows), self.terms, self.design)
+            else:
+                xi = to_device(self.whole[rows])
+            yield xi, min(self.size, self.count - start)
+
+
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def draw_rows(key: PRNGKeyArray, rows: Int[Array, " S"], terms: int, design: str) -> Array:
     def row(i: Array) -> Array:
@@ -111,7 +136,7 @@ def _decorrelate(levels: Float[Array, " S"], ranks: Int[Array, "S m"]) -> Float[
         return new, jnp.where(badness < least, x, best), jnp.minimum(badness, least)
 
     start = levels[ranks]
-    return jax.lax.fori_loop(0, 12, improve, (start, start, jnp.array(jnp.inf)))[1]
+    return jax.lax.fori_loop(0, 8, improve, (start, start, jnp.array(jnp.inf)))[1]
 
 
 def _sobol_bits(count: int, terms: int) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Array, Float
 
+from .._checks import to_device
 from .table import Table, tabulate
 
 Z_LIMIT = 12.0
@@ -32,8 +33,8 @@ def _quantile_table(log_density: Callable[[Array], Array], start: Callable[..., 
     def log_tail(y: Array, side: Array) -> Array:
         first, second = jax.jvp(slope, (y,), (jnp.ones_like(y),))
         scale = jax.lax.stop_gradient(1 / (jnp.abs(first) + jnp.sqrt(jnp.abs(second))))
-        abscissae = y[..., None] + (side * scale)[..., None] * _STEPS
-        return logsumexp(log_density(abscissae) + _LOG_WEIGHTS, axis=-1) + jnp.log(scale)
+        abscissae = y[..., None] + (side * scale)[..., None] * to_device(_STEPS)
+        return logsumexp(log_density(abscissae) + to_device(_LOG_WEIGHTS), axis=-1) + jnp.log(scale)
 
     halves = log_tail(jnp.zeros(2), jnp.array([-1.0, 1.0]))
     log_total = logsumexp(halves)

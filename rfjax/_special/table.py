@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._backend import module_of
 from .._checks import to_device
 from .._linalg.arithmetic import dot
 
@@ -48,5 +49,5 @@ def tabulate(function: Callable[[Any], Any], lower: float, upper: float, pieces:
     nodes = lower + (np.arange(pieces) + (_NODES[:, None] + 1) / 2) * (upper - lower) / pieces
     values = function(nodes)
     # The fit is to differences from each piece's first value, which keeps round-off out of slopes.
-    coefficients = dot(_TO_POWERS, values - values[0])
+    coefficients = dot(module_of(values).array(_TO_POWERS.tolist()), values - values[0])
     return Table(to_device(coefficients + np.eye(DEGREE + 1)[:, -1:] * values[0]), lower, upper)

@@ -1,0 +1,105 @@
+"""Every route to the modes gives what the dense solver does, down to the signs."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from helpers import LINE, SQUARE, Lagged, exponential_matrix, paper_field
+
+import rfjax as rf
+from rfjax._expansions import structure
+from rfjax._linalg import krylov
+
+RNG = np.random.default_rng(0)
+CUBE = rf.Box([0, 0, 0], [1, 1, 1])
+
+
+class StationaryLagged(Lagged):
+    stationary = True
+
+
+PRODUCT = rf.AxisProduct([rf.Exponential(0.5), rf.Matern(0.3, 1.5)])
+CASES = {
+    "scattered": (rf.MultivariateExponential([0.3, 0.2], 0.7), RNG.random((520, 2)), 20, "krylov"),
+    "separable": (rf.Separable(rf.Exponential(0.3), 0.0), SQUARE.grid(8), 12, "kronecker(dense)"),
+    "product": (rf.Separable(PRODUCT, -0.4), SQUARE.grid([9, 7]), 15, "kronecker(dense)"),
+    "cube": (rf.SquaredExponential(0.6), CUBE.grid(5), 17, "kronecker(dense)"),
+    "coarse": (rf.Exponential(0.3), SQUARE.grid(34), 10, "krylov-fft"),
+    "coarse-fails": (rf.Exponential([3.0, 0.01]), SQUARE.grid(34), 10, "krylov-fft"),
+    "lagged": (StationaryLagged(), LINE.grid(510), 10, "krylov-fft"),
+    "rotated": (
+        rf.MultivariateExponential([0.3, 0.2], 0.5, anisotropy=[2, 1], angles=0.5),
+        SQUARE.grid([30, 26]),
+        6,
+        "krylov-fft",
+    ),
+}
+
+
+@pytest.mark.parametrize("kernel, nodes, terms, solver", CASES.values(), ids=CASES)
+def test_fast_routes_equal_the_dense_one(kernel, nodes, terms, solver):
+    field, points = rf.RandomField(kernel), RNG.random((5, nodes.shape[1]))
+    fast, dense = (rf.eole(field, nodes, terms, solver=name) for name in ("auto", "dense"))
+    assert fast.report.solver == solver
+    np.testing.assert_allclose(fast.eigenvalues, dense.eigenvalues, rtol=1e-8)
+    np.testing.assert_allclose(fast.basis(points), dense.basis(points), atol=1e-5)
+    assert fast.report.captured == pytest.approx(float(dense.report.captured))
+
+
+def test_product_weights_split_by_axis():
+    field = rf.RandomField(PRODUCT)
+    fast, dense = (
+        rf.karhunen_loeve(field, SQUARE, 7, nodes=[9, 7], rule="gauss", solver=name)
+        for name in ("auto", "dense")
+    )
+    assert fast.report.solver == "kronecker(dense)"
+    np.testing.assert_allclose(fast.basis(SQUARE.grid(3)), dense.basis(SQUARE.grid(3)), atol=1e-10)
+
+
+def test_matrix_free_products(monkeypatch):
+    monkeypatch.setattr(structure, "MAX_STORED_ORDER", 100)
+    nodes = RNG.random((131, 1)) * 10
+    expansion = rf.eole(paper_field(), nodes, 5, solver="krylov")
+    assert expansion.report.solver == "krylov-matrix-free"
+    expected = np.linalg.eigvalsh(exponential_matrix(nodes, nodes).reshape(262, 262))[::-1]
+    np.testing.assert_allclose(expansion.eigenvalues, expected[:5], rtol=1e-10)
+
+
+def test_the_same_variables_give_the_same_field_under_jit_and_in_any_node_order():
+    field, nodes, points = rf.RandomField(rf.Exponential(0.3)), SQUARE.grid(8), RNG.random((5, 2))
+    expected = rf.eole(field, nodes, 6).basis(points)
+    shuffled = rf.eole(field, RNG.permutation(nodes), 6)
+    jitted = eqx.filter_jit(rf.eole)(field, nodes, 6)
+    for other in (shuffled, jitted):
+        np.testing.assert_allclose(other.basis(points), expected, atol=1e-10)
+
+
+def test_float32_agrees_with_float64():
+    def basis():
+        field = rf.RandomField(rf.Exponential(0.3))
+        return np.asarray(rf.eole(field, SQUARE.grid(34), 10).basis(SQUARE.grid(4)))
+
+    with jax.enable_x64(False):
+        single = basis()
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, basis(), atol=1e-3)
+
+
+def test_non_convergence_is_never_silent(monkeypatch):
+    monkeypatch.setattr(krylov, "MAX_CYCLES", 1)
+    nodes = RNG.random((401, 2))  # a flat spectrum, which takes many cycles
+
+    def build(length):
+        return rf.eole(rf.RandomField(rf.Exponential(length)), nodes, 40, solver="krylov")
+
+    with pytest.raises(rf.ConvergenceError, match="solver='dense'"):
+        build(0.005)
+
+    @jax.jit
+    def gradient(length):
+        return jax.grad(lambda x: (build(x).eigenvalues[0], build(x)), has_aux=True)(length)
+
+    slope, expansion = gradient(0.005)
+    assert np.isnan(slope) and not expansion.report.converged
+    with pytest.raises(rf.ConvergenceError):
+        expansion.sample(0, nodes)

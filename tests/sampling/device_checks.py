@@ -1,0 +1,62 @@
+"""Run by test_devices.py in processes of their own, since the devices are fixed at start-up."""
+
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import rfjax as rf
+
+jax.config.update("jax_enable_x64", True)
+POINTS = np.linspace(0, 10, 8)
+
+
+def build():
+    kernel = rf.MultivariateExponential([10, 5], 0.7)
+    return rf.eole(rf.RandomField(kernel, marginals=rf.Lognormal(10, 3)), np.linspace(0, 10, 20), 6)
+
+
+def virtual_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    expansion = build()
+    expected, kept = expansion.sample(0, POINTS, count=12), expansion.at(POINTS)
+    last = jax.devices()[3]
+    placed = expansion.sample(0, POINTS, count=12, device=last)
+    assert placed.devices() == {last}
+    np.testing.assert_array_equal(placed, expected)
+
+    layouts = {("a", "b"): (6, 4, 2), (("a", "b"),): (3, 8, 2), (None, ("a", "b")): (12, 2, 2)}
+    for kind in (AxisType.Explicit, AxisType.Auto):
+        mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
+        for spec, shape in layouts.items():
+            sharding = NamedSharding(mesh, PartitionSpec(*spec))
+            for samples in (
+                expansion.sample(0, POINTS, count=12, device=sharding),
+                kept.sample(0, count=12, device=sharding),
+            ):
+                assert [shard.data.shape for shard in samples.addressable_shards] == [shape] * 4
+                np.testing.assert_allclose(samples, expected, rtol=1e-13)
+        program = jax.jit(lambda key, s=sharding: expansion.sample(key, POINTS, count=12, device=s))
+        text = program.lower(jax.random.key(0)).compile().as_text()
+        assert "all-gather" not in text and "all-reduce" not in text
+        with jax.set_mesh(mesh):
+            samples = expansion.sample(0, POINTS, count=12, device=sharding)
+        np.testing.assert_allclose(samples, expected, rtol=1e-13)
+    try:
+        expansion.sample(0, POINTS[:7], count=12, device=sharding)
+    except ValueError as error:
+        assert "multiple of 4" in str(error)
+    else:
+        raise AssertionError("an uneven split was accepted")
+
+
+def one_of_two_processes(address, rank, folder):
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+    sharding = NamedSharding(jax.make_mesh((2,), ("samples",)), PartitionSpec("samples"))
+    [shard] = build().sample(0, POINTS, count=12, device=sharding).addressable_shards
+    np.save(f"{folder}/{shard.index[0].start}.npy", shard.data)
+
+
+if __name__ == "__main__":
+    one_of_two_processes(*sys.argv[1:]) if sys.argv[1:] else virtual_devices()

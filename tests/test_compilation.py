@@ -1,0 +1,56 @@
+"""What must not compile again."""
+
+import contextlib
+
+import jax
+import numpy as np
+import pytest
+from helpers import LINE
+
+import rfjax as rf
+
+
+@pytest.fixture
+def compilations(caplog):
+    @contextlib.contextmanager
+    def counting():
+        caplog.clear()
+        names = []
+        with jax.log_compiles():
+            yield names
+        names += [m.split()[1] for m in caplog.messages if m.startswith("Compiling ")]
+
+    return counting
+
+
+def test_new_parameter_values(compilations):
+    def run(length, nu, rho, std, shift):
+        kernel = rf.Separable(rf.Matern(length, nu), rho)
+        field = rf.RandomField(kernel, marginals=[rf.Lognormal(10, std), rf.Weibull(30, std)])
+        data = rf.Observations([1.0 + shift], [[10 + shift, 30]], noise=0.1 + shift)
+        expansion = rf.eole(field, LINE.grid(23) + shift, terms=5).condition(data)
+        return expansion.sample(int(length), LINE.grid(9) + shift, 3), rf.mean_error(
+            expansion, LINE
+        )
+
+    with compilations() as first:
+        run(2, 1.5, 0.3, 3, 0.0)
+    with compilations() as second:
+        run(3.5, 0.8, -0.2, 2.5, 0.1)
+    assert first and not second
+
+
+def test_a_last_short_batch(compilations):
+    expansion = rf.eole(rf.RandomField(rf.Exponential(2)), LINE.grid(20), terms=6)
+    batches = expansion.batches(0, LINE.grid(9), count=25, batch_size=11)
+    next(batches)
+    with compilations() as names:
+        assert [len(batch) for batch in batches] == [11, 3]
+    assert not names
+
+
+def test_a_tolerance_search_solves_once(compilations):
+    with compilations() as names:
+        expansion = rf.discretize(rf.RandomField(rf.Spherical(3)), LINE, tolerance=0.03)
+    assert expansion.terms > 20 and np.all(expansion.report.mean_error <= 0.03)
+    assert names.count("jit(_modes)") == names.count("jit(_ingredients)") == 1
