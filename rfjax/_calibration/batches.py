@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import as_leaf, expect, to_indices, traced
+from .._checks import as_leaf, expect, replace, to_indices, traced
 from .._fields.field import RandomField
 from .._fields.observations import Observations
 from .._limits import require_memory
@@ -58,7 +58,9 @@ def arrange(
     for members in designs.values():
         data = realizations[members[0]]
         values = _stack(*(realizations[i].values for i in members))
-        batch = Batch(data, values, _neighbours(data, neighbours, metric, search))
+        table = _neighbours(data, neighbours, metric, search)
+        # Screening traced data for repeated rows would compare all pairs.
+        batch = Batch(data if table is None else replace(data, _screened=True), values, table)
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(batch))
         stacks.setdefault((jax.tree.structure(batch), shapes), []).append((batch, members))
     return (
@@ -91,10 +93,10 @@ def _neighbours(data: Observations, count: int | None, metric: Any, search: Any)
         work = f"The exact likelihood of {size:,} values"
         require_memory(6 * size**2, work, "Pass neighbours=30 for Vecchia's approximation.")
         return None
-    if traced(data._points, data._entries) or not data._screened:
+    if traced(data._points, data._entries):
         raise TypeError(
-            "With neighbours=, the observations must be concrete. Make them outside jit, and close "
-            "over them instead of passing them in."
+            "With neighbours=, the points must be concrete. Close over them or the observations "
+            "instead of passing them into jit, grad or vmap."
         )
     places = data.points[np.asarray(data._entries) // data.values.shape[1]]
     places = places - places.mean(axis=0)

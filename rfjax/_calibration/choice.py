@@ -1,17 +1,20 @@
 """Which parameters are free, and which of those move together."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Int
+import scipy.sparse
+from jaxtyping import Float, Int
 
+from .._checks import to_device
 from .._fields.field import RandomField
 from .._fields.marginals import Marginal
 from .._kernels.base import Covariance
 from .._kernels.cross import Coregionalization, MaternFamily
-from .links import NOISE, POSITIVE
+from .links import CROSS_NU, CROSS_SILL, NOISE, POSITIVE
 from .model import widened
 from .names import Entry, Names, as_names, list_entries, select, split
 
@@ -20,30 +23,48 @@ Ties = str | Sequence[Names]
 _HELD = ("nu", "cross_nu", "power", "angles", "lower", "upper")
 
 
-def choose(
-    module: Any, fixed: Names, free: Names, dimension: int
-) -> tuple[Any, list[Entry], list[Entry]]:
-    """The module with what `free` asks for written out, all its entries, and the free ones."""
+class Choice(NamedTuple):
+    module: Any  # with the optional parameters that were freed written out
+    free: list[Entry]
+    fixed: list[Entry]
+    slots: Int[np.ndarray, " free"]  # the variable that moves each free entry
+
+    def copies(self) -> scipy.sparse.csr_array:
+        """The matrix that hands each variable to its entries."""
+        count = len(self.slots)
+        return scipy.sparse.csr_array((np.ones(count), (np.arange(count), self.slots)))
+
+    def shared(self, vector: Float[np.ndarray, " free"]) -> Float[np.ndarray, " free"]:
+        """The vector with tied entries set to their mean."""
+        return (np.bincount(self.slots, vector) / np.bincount(self.slots))[self.slots]
+
+
+def choose(module: Any, fixed: Names, free: Names, tied: Ties, dimension: int) -> Choice:
     fixed, free = as_names("fixed", fixed), as_names("free", free)
+    module = jax.tree.map(lambda x: to_device(x) if eqx.is_inexact_array(x) else x, module)
     module = widened(module, {word for name in free for word in split(name)}, dimension)
-    entries, leaves = list_entries(module), jax.tree.leaves(module)
-    if not any(entry.name == "anisotropy" for entry in entries) and dimension > 1:
+    entries = list_entries(module)
+    if not any(entry.name == "anisotropy" for entry in entries):
         free = ["length" if name == "anisotropy" else name for name in free]
-    verdicts = _verdicts(entries, fixed, free)
-    chosen = [
-        verdicts.get(i, _usual(entry, np.asarray(leaves[entry.leaf])[entry.index]))
-        for i, entry in enumerate(entries)
-    ]
-    candidates = [entry for entry, keep in zip(entries, chosen) if keep]
-    named = {entries[i].label for i in verdicts}
-    return (
+    verdicts, ties = _verdicts(entries, fixed, free), _ties(entries, tied)
+    places = [i for i, entry in enumerate(entries) if verdicts.get(i, _usual(entry))]
+    places = [i for i in places if not _overridden(entries[i])]
+    # Of parameters that can undo one another, hold the first that the user has not named.
+    named = {*verdicts, *(i for members in ties for i in members)}
+    for i in sorted(places, key=named.__contains__):
+        if isinstance(entries[i].owner, Covariance | RandomField):
+            others = (entries[k] for k in places)
+            places = [k for k in places if k != i] if _redundant(entries[i], others) else places
+    slots = np.arange(len(entries))
+    for members in ties:
+        if held := [entries[i].label for i in members if i not in places]:
+            raise ValueError(f"tied names {', '.join(held)}, which must then be free.")
+        slots[np.isin(slots, slots[members])] = slots[members].min()
+    return Choice(
         module,
-        entries,
-        [
-            entry
-            for entry in candidates
-            if not (_overridden(entry) or _redundant(entry, candidates, entry.label in named))
-        ],
+        [entries[i] for i in places],
+        [entries[i] for i in sorted(set(range(len(entries))).difference(places))],
+        np.unique(slots[places], return_inverse=True)[1],
     )
 
 
@@ -58,9 +79,23 @@ def _verdicts(entries: list[Entry], fixed: list[str], free: list[str]) -> dict[i
     return {place: is_free for places, is_free, _ in choices for place in places}
 
 
-def _usual(entry: Entry, value: float) -> bool:
+def _ties(entries: list[Entry], tied: Ties) -> list[list[int]]:
+    ties = []
+    for group in tied if isinstance(tied, list | tuple) else [tied]:
+        members = [i for name in as_names("tied", group) for i in select("tied", name, entries)]
+        kinds = {(entries[i].link, entries[i].name) for i in members}
+        if len(kinds) > 1 or any(link in (CROSS_NU, CROSS_SILL) for link, _ in kinds):
+            raise ValueError(
+                f"{', '.join(entries[i].label for i in members)} cannot be tied. Tie parameters of "
+                "one name, and neither cross_nu nor the sills between components."
+            )
+        ties += [members] if members else []
+    return ties
+
+
+def _usual(entry: Entry) -> bool:
     if entry.link is NOISE:
-        return bool(value > 0)
+        return entry.value > 0
     return not (entry.name in _HELD and isinstance(entry.owner, Covariance | Marginal))
 
 
@@ -77,36 +112,16 @@ def _overridden(entry: Entry) -> bool:
     return callable(profile[entry.component or 0] if isinstance(profile, tuple) else profile)
 
 
-def _redundant(entry: Entry, free: list[Entry], named: bool) -> bool:
+def _redundant(entry: Entry, free: Iterable[Entry]) -> bool:
     """Whether other free parameters can undo any change in this one."""
     owner, field = entry.owner, _field(entry)
-    if isinstance(owner, MaternFamily) and entry.name == "anisotropy" and entry.axis == 0:
-        scales = [x for x in free if x.owner is owner and x.name in ("lengths", "anisotropy")]
-        return len(scales) == owner.components + (owner.dimension or 0)
-    if field is None or named or not isinstance(field.kernel, Coregionalization):
-        return False
-    sills = [
-        x for x in free if (x.name, x.link, x.component) == ("sills", POSITIVE, entry.component)
-    ]
-    if len(sills) < len(field.kernel.kernels):
+    if isinstance(owner, MaternFamily) and entry.name == "anisotropy":
+        scales = sum(x.owner is owner and x.name in ("lengths", "anisotropy") for x in free)
+        return scales == owner.components + (owner.dimension or 0)
+    if field is None or not isinstance(field.kernel, Coregionalization):
         return False
     # With marginals only the ratios of the sills count; without, the sills carry the variance.
-    return entry is sills[0] if field.marginals else entry.name == "std"
-
-
-def tie(tied: Ties, entries: list[Entry], free: list[Entry]) -> Int[np.ndarray, " free"]:
-    """For each free entry, the number of the variable that moves it."""
-    slots = np.arange(len(free))
-    places = {(entry.leaf, entry.index): i for i, entry in enumerate(free)}
-    for group in [tied] if isinstance(tied, str) else tied:
-        names = as_names("Each of tied", group)
-        members = [entries[i] for name in names for i in select("tied", name, entries)]
-        if held := [x.label for x in members if (x.leaf, x.index) not in places]:
-            raise ValueError(f"tied names {', '.join(held)}, which must then be free.")
-        if len({(x.link, x.name) for x in members}) > 1:
-            raise ValueError(
-                f"tied joins parameters of different kinds: {', '.join(x.label for x in members)}."
-            )
-        joined = slots[[places[x.leaf, x.index] for x in members]]
-        slots[np.isin(slots, joined)] = joined.min()
-    return np.unique(slots, return_inverse=True)[1]
+    if (entry.name, entry.link) != ("sills" if field.marginals else "std", POSITIVE):
+        return False
+    own = ("sills", POSITIVE, entry.component)
+    return sum((x.name, x.link, x.component) == own for x in free) == len(field.kernel.kernels)

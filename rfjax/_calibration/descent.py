@@ -22,6 +22,7 @@ class Iterate(NamedTuple):
     raw: Vector
     at: Evaluation
     promise: float = np.inf  # how much the next step is expected to gain
+    blocked: bool = False  # whether the loss was not finite a little further on
 
 
 @jax.jit
@@ -69,12 +70,13 @@ def _search(
         return None
     longest = _LONGEST_STEP / size
     low, high, step, best = 0.0, np.inf, min(1.0, longest), None
+    blocked = False
     for _ in range(14):
         raw = start.raw + step * direction
         at = objective(raw)
-        rise = at.value - start.at.value
+        rise, blocked = at.value - start.at.value, blocked or not np.isfinite(at.score)
         if rise < 1e-4 * step * slope:
-            low, best = step, (step, Iterate(raw, at))
+            low, best = step, (step, Iterate(raw, at, blocked=blocked))
             if at.gradient @ direction > 0.9 * slope or step >= longest:
                 break
         else:

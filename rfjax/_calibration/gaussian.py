@@ -29,10 +29,32 @@ def _log_determinant(factor: Matrix) -> Float[Array, ""]:
     return jnp.where(pivots.min() ** 2 > 4 * epsilon(), 2 * jnp.log(pivots).sum(), jnp.nan)
 
 
-def _inverse(factor: Matrix) -> Matrix:
-    """`(L Lᵀ)⁻¹`."""
-    root = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    return dot(root.T, root)
+def _inverse(factor: Matrix, depth: int = 3) -> Matrix:
+    """`(L Lᵀ)⁻¹` by halves, which skips the zeros of L and takes under a third of the work."""
+    if len(factor) <= 256 or depth == 0:
+        root = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+        return dot(root.T, root)
+    half = len(factor) // 2
+    first, below = factor[:half, :half], factor[half:, :half]
+    weights = solve_triangular(first, below.T, lower=True, trans="T")
+    last = _inverse(factor[half:, half:], depth - 1)
+    across = -dot(weights, last)
+    return jnp.block(
+        [[_inverse(first, depth - 1) - dot(across, weights.T), across], [across.T, last]]
+    )
+
+
+def covariance(kernel: Covariance, data: Observations, noise: Float[Array, " E"]) -> Matrix:
+    """`data_covariance`, with the kernel evaluated once per pair of points where that is less."""
+    (count, n), active = data.values.shape, data._active()
+    if n == 1 or count * n > 1.5 * len(active):
+        return data_covariance(kernel, data, noise)
+    rows, components = data._places()
+    places = components * count + rows
+    matrix = jnp.block(kernel._blocks(data._points, data._points))
+    for _ in range(2):  # whole rows, since reverse mode is slow to scatter columns
+        matrix = matrix.at[places].get(unique_indices=True, mode="promise_in_bounds").T
+    return jnp.where(active[:, None] & active, matrix, 0) + jnp.diag(jnp.where(active, noise**2, 1))
 
 
 @jax.custom_jvp

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._checks import as_count, as_numbers, epsilon, precision_hint, traced, warn
 from .._kernels.base import Covariance, with_array_leaves
-from .choice import Ties, choose, tie
+from .choice import Ties, choose
 from .descent import Iterate, Progress, descend
 from .links import REAL
 from .names import Entry, Names
@@ -65,13 +65,12 @@ def minimize(
     module, max_steps = with_array_leaves(module), as_count("max_steps", max_steps)
     tolerance = max(float(as_numbers("tolerance", tolerance, positive=True)), 4 * epsilon())
     dimension = _dimension(module) if dimension is None else as_count("dimension", dimension)
-    module, entries, chosen = choose(module, fixed, free, dimension)
-    if not chosen:
+    choice = choose(module, fixed, free, tied, dimension)
+    if not (chosen := choice.free):
         raise ValueError("The module has no free parameter. Fix fewer, and give numbers as floats.")
-    parameters = Parameters(module, entries, chosen, dimension)
-    frame = sharing(tie(tied, entries, chosen))
-    raw = shared(frame, parameters.encode(parameters.values()))
-    frame = scipy.sparse.diags_array(shared(frame, _units(module, chosen))) @ frame
+    parameters = Parameters(choice, dimension)
+    raw = choice.shared(parameters.encode(np.array([entry.value for entry in chosen])))
+    frame = scipy.sparse.diags_array(choice.shared(_units(choice.module, chosen))) @ choice.copies()
 
     first = objective(parameters, _Scalar(loss), 0.0)(raw)
     if first.value == np.inf:
@@ -85,17 +84,17 @@ def minimize(
         )
     evaluate = objective(parameters, _Scalar(loss), 1e-6 * abs(first.value))
     path = [Iterate(raw, evaluate(raw) if parameters.guarded else first)]
-    report, converged = Progress(progress, "loss"), False
+    report = Progress(progress, "loss")
     for point in itertools.islice(descend(evaluate, path[0], frame), max_steps):
         path.append(point)
         report(f"step {len(path) - 1}", point.at.score)
-        scale = max(abs(point.at.value), path[0].at.value - point.at.value)
-        recent = path[max(len(path) - 4, 0)].at.value - point.at.value
-        if converged := recent <= tolerance * scale:
+        if settled := _gain(path, 3) <= tolerance * _scale(path):
             break
-    else:
-        if len(path) <= max_steps:  # no step gains anything: a minimum, or the edge of a cliff
-            converged = _is_level(path, frame)
+    else:  # out of steps, or no step gains anything, as at a kink
+        settled = 1 < len(path) <= max_steps and _gain(path, 1) <= 1e-4 * _scale(path)
+    slope = np.abs(frame.T @ path[-1].at.gradient).max()
+    level = len(path) <= max_steps and slope <= max(1e-3, 30 * epsilon() ** 0.5) * _scale(path)
+    converged = bool(level or (settled and not path[-1].blocked))
     if not converged:
         cure = "Raise max_steps or tolerance."
         if len(path) <= max_steps:
@@ -105,20 +104,12 @@ def minimize(
     return Minimum(parameters.filled(path[-1].at.values), float(history[-1]), converged, history)
 
 
-def _is_level(path: list[Iterate], frame: Any) -> bool:
-    scale = max(abs(path[-1].at.value), path[0].at.value - path[-1].at.value)
-    slope = np.abs(frame.T @ path[-1].at.gradient).max()
-    return bool(slope <= max(1e-3, 30 * epsilon() ** 0.5) * scale)
+def _gain(path: list[Iterate], steps: int) -> float:
+    return path[max(len(path) - 1 - steps, 0)].at.value - path[-1].at.value
 
 
-def sharing(slots: np.ndarray) -> Any:
-    """The matrix that copies each variable to the entries that it moves."""
-    return scipy.sparse.csr_array((np.ones(len(slots)), (np.arange(len(slots)), slots)))
-
-
-def shared(copies: Any, vector: Vector) -> Vector:
-    """The vector with tied entries set to their mean."""
-    return copies @ (copies.T @ vector / copies.sum(axis=0))
+def _scale(path: list[Iterate]) -> float:
+    return max(abs(path[-1].at.value), _gain(path, len(path)))
 
 
 def _units(module: Any, free: list[Entry]) -> Vector:

@@ -36,6 +36,7 @@ class Entry(NamedTuple):
     leaf: int
     index: tuple[int, ...]
     name: str
+    value: float
     link: Link
     component: int | None
     axis: int | None
@@ -103,7 +104,7 @@ def _entries(module: Any, leaf: int, path: Path) -> Iterator[Entry]:
             steps.append(("name", key))
         else:
             steps.append(({RandomField: "c", AxisProduct: "a"}.get(type(owner), "-"), key))
-    axes = _axes(owner, name, array.shape)
+    axes, values = _axes(owner, name, array.shape), np.asarray(array)
     symmetric = axes.endswith("cc")
     for index in np.ndindex(array.shape):
         if symmetric and index[-2] >= index[-1] + (name == "sills"):
@@ -113,7 +114,8 @@ def _entries(module: Any, leaf: int, path: Path) -> Iterator[Entry]:
         label, words = _describe(way, names, len(steps) if lone_pair else len(way))
         component, axis = (next((i for kind, i in way if kind == x), None) for x in "ca")
         link = _link(owner, name, index)
-        yield Entry(label, words, tuple(nodes), leaf, index, name, link, component, axis, symmetric)
+        place = (label, words, tuple(nodes), leaf, index, name)
+        yield Entry(*place, float(values[index]), link, component, axis, symmetric)
 
 
 def _describe(

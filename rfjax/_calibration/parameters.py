@@ -15,9 +15,10 @@ from .._fields.field import RandomField
 from .._fields.marginals import Beta
 from .._kernels.cross import Coregionalization, MaternFamily, Separable
 from .._kernels.validity import slack
+from .choice import Choice
 from .links import CORRELATION, CROSS_SILL, GUARDED, Link, excess
 from .model import tidied
-from .names import Entry, Path, follow
+from .names import Path, follow
 
 Vector = Float[np.ndarray, " free"]
 
@@ -52,15 +53,14 @@ class Parameters(eqx.Module):
     guarded: tuple[Path, ...] = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
 
-    def __init__(
-        self, module: Any, entries: list[Entry], free: list[Entry], dimension: int
-    ) -> None:
+    def __init__(self, choice: Choice, dimension: int) -> None:
+        module, free, fixed, _ = choice
         self.module, self.dimension = module, dimension
         paths, arrays = zip(*jax.tree.leaves_with_path(module))
         groups = []
         for leaf, link in dict.fromkeys((entry.leaf, entry.link) for entry in free):
             places = [i for i, x in enumerate(free) if (x.leaf, x.link) == (leaf, link)]
-            if len(places) < sum((x.leaf, x.link) == (leaf, link) for x in entries):
+            if any((x.leaf, x.link) == (leaf, link) for x in fixed):
                 link = GUARDED.get(link, link)
             numbers = np.arange(arrays[leaf].size).reshape(arrays[leaf].shape)
             twins = numbers.mT if free[places[0]].symmetric else numbers
@@ -92,12 +92,6 @@ class Parameters(eqx.Module):
             raw[list(group.places)] = group.take(group.link.encode(array, owner, self.dimension))
         return raw
 
-    def values(self) -> Vector:
-        leaves, values = jax.tree.leaves(self.module), {}
-        for group in self.groups:
-            values.update(zip(group.places, group.take(np.asarray(leaves[group.leaf]))))
-        return np.array([values[place] for place in sorted(values)], np.float64)
-
     def filled(self, values: Vector) -> Any:
         """The module with these values in its free entries."""
         return tidied(self._filled(self.module, values))
@@ -107,7 +101,7 @@ class Parameters(eqx.Module):
         blank = jax.tree.map(
             lambda x: np.full(x.shape, -1.0) if eqx.is_inexact_array(x) else x, self.module
         )
-        return self._filled(blank, np.arange(len(self.values())))
+        return self._filled(blank, np.arange(sum(len(group.places) for group in self.groups)))
 
     def _filled(self, module: Any, values: Any) -> Any:
         leaves, structure = jax.tree.flatten(module)

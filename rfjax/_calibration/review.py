@@ -6,11 +6,12 @@ from .._checks import precision_hint
 from .._fields.field import RandomField
 from .._kernels.base import Covariance
 from .._kernels.scalar import Radial
+from .choice import Choice
 from .curvature import Curvature
 from .links import CORRELATION, CROSS_NU, CROSS_SILL, NOISE, POWER
 from .names import Entry
+from .pool import Pool
 from .search import Search
-from .start import Pool
 
 
 def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
@@ -38,9 +39,7 @@ def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
             )
 
 
-def remarks(
-    free: list[Entry], slots: np.ndarray, shape: Curvature, search: Search, converged: bool
-) -> tuple[str, ...]:
+def remarks(choice: Choice, shape: Curvature, search: Search, converged: bool) -> tuple[str, ...]:
     notes = []
     if not converged and len(search.path) > search.max_steps:
         notes.append(f"The fit did not converge in {search.max_steps} steps. Raise max_steps.")
@@ -51,10 +50,10 @@ def remarks(
             f"kernel, or fix some parameters.{precision_hint()}"
         )
     # One natural step is a factor e in a positive parameter, or one std of the data in a mean.
-    vague = np.linalg.norm(shape.root(), axis=1)[slots] > 1
+    vague = np.linalg.norm(shape.root(), axis=1)[choice.slots] > 1
     bounded = (CORRELATION, CROSS_SILL, POWER)
     edge, loose = [], []
-    for entry, is_vague, raw in zip(free, vague, search.path[-1].raw):
+    for entry, is_vague, raw in zip(choice.free, vague, search.path[-1].raw):
         if is_vague and entry.link not in (NOISE, CROSS_NU):
             (edge if entry.link in bounded and abs(raw) > 1 else loose).append(entry.label)
     if edge:

@@ -1,85 +1,89 @@
 """The climb to the greatest likelihood."""
 
 import itertools
-from collections.abc import Callable
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Float
 
 from .._checks import epsilon
 from .curvature import Curvature, curvature
 from .descent import Iterate, Objective, Progress, descend
-from .likelihood import Stacks, Terms, evaluate
-from .model import Model
 from .parameters import Evaluation, Vector
+from .start import Guide
 
-BARRIER = 1e-3  # in units of log-likelihood, as are the next two
-CLOSE = 1e-6  # the gain at which the search stops
+Frame = Float[np.ndarray, "free k"]
+
+CLOSE = 1e-6  # the gain in log-likelihood at which a climb stops
 CONVERGED = 5e-3  # a shortfall that leaves each estimate within a tenth of its standard error
-
-
-class Cost(eqx.Module):
-    """The number to lower, and the log-likelihood."""
-
-    stacks: Stacks
-    reml: Terms
-    log_prior: Callable[..., Array] | None
-
-    def __call__(self, model: Model) -> tuple[Array, Array]:
-        value, _ = evaluate(model.field, model.noise, self.stacks, self.reml)
-        prior = 0.0 if self.log_prior is None else self.log_prior(model.field, model.noise)
-        if np.size(prior) != 1:
-            raise TypeError(f"log_prior must return one number, got shape {np.shape(prior)}.")
-        return -(value + prior).reshape(()), value
 
 
 class Search:
     """The iterates so far, and the means to add to them."""
 
-    def __init__(self, frame: np.ndarray, max_steps: int, progress: bool) -> None:
-        self.frame, self.max_steps = frame, max_steps
+    def __init__(self, objective: Objective, frame: Frame, max_steps: int, progress: bool) -> None:
+        self.objective, self.frame, self.max_steps = objective, frame, max_steps
         self.report = Progress(progress, "log-likelihood")
         self.path: list[Iterate] = []
 
-    def climb(self, objective: Objective, frame: np.ndarray, close: float = CLOSE) -> None:
-        close = max(close, epsilon() * abs(self.path[-1].at.value))
-        left = self.max_steps + 1 - len(self.path)
-        for point in itertools.islice(descend(objective, self.path[-1], frame), max(left, 0)):
+    @property
+    def last(self) -> Evaluation:
+        return self.path[-1].at
+
+    def begin(self, guide: Guide) -> Iterate:
+        """Start at the given values, unless values read off the data are better."""
+        tried: dict[bytes, Iterate] = {}
+        for round_ in guide.rounds():
+            for raw in round_:
+                if raw.tobytes() not in tried:
+                    tried[raw.tobytes()] = Iterate(raw, self.objective(raw))
+                    self.path = [min(tried.values(), key=lambda point: point.at.value)]
+                    self.report("starting values", self.last.score)
+            if any(point.at.value < np.inf for point in list(tried.values())[1:]):
+                break
+        return self.path[0]
+
+    def switch(self, objective: Objective) -> None:
+        """Go on from here with another objective, if it is finite here."""
+        raw = self.path[-1].raw
+        if (at := objective(raw)).value < np.inf:
+            self.objective, self.path[-1] = objective, Iterate(raw, at)
+
+    def climb(self, frame: Frame, close: float = CLOSE) -> None:
+        close = max(close, epsilon() * abs(self.last.value))
+        left = max(self.max_steps + 1 - len(self.path), 0)
+        for point in itertools.islice(descend(self.objective, self.path[-1], frame), left):
             self.path.append(point)
             self.report(f"step {len(self.path) - 1}", point.at.score)
-            if len(self.path) > 3 and self.path[-4].at.value - point.at.value < 3 * close:
-                break
-            if point.promise < close / 10:
+            recent = self.path[-4].at.value - point.at.value if self.path[3:] else np.inf
+            if recent < 3 * close or point.promise < close / 10:
                 break
 
-    def finish(self, objective: Objective) -> tuple[Curvature, bool]:
+    def finish(self) -> tuple[Curvature, bool]:
         """Climb, and go on in the metric of the Hessian for as long as that shows more to gain."""
-
-        def watched(raw: Vector) -> Evaluation:
-            self.report("standard errors", self.path[-1].at.score)
-            return objective(raw)
-
-        self.climb(objective, self.frame)
+        self.climb(self.frame)
+        shape = self._curvature()
         for _ in range(4):
-            shape, steps = curvature(watched, self.path[-1], self.frame), len(self.path)
-            if steps > self.max_steps:
+            steps, little = len(self.path), max(100 * CLOSE, epsilon() * abs(self.last.value))
+            if steps > self.max_steps or (shape.shortfall() < little and not shape.is_saddle()):
                 break
             if shape.is_saddle():
-                self._leave_saddle(objective, shape)
-            elif shape.shortfall() < max(100 * CLOSE, epsilon() * abs(self.path[-1].at.value)):
-                break
-            self.climb(objective, self.frame @ shape.root(floor=1.0))
+                self._leave_saddle(self.frame @ shape.axes[:, 0])
+            self.climb(self.frame @ shape.root(floor=1.0))
             if len(self.path) == steps:
                 break
-        else:
-            shape = curvature(watched, self.path[-1], self.frame)
+            shape = self._curvature()
         return shape, shape.shortfall() < CONVERGED and not shape.is_saddle()
 
-    def _leave_saddle(self, objective: Objective, shape: Curvature) -> None:
-        last, direction = self.path[-1], self.frame @ shape.axes[:, 0]
+    def _curvature(self) -> Curvature:
+        def watched(raw: Vector) -> Evaluation:
+            self.report("standard errors", self.last.score)
+            return self.objective(raw)
+
+        return curvature(watched, self.path[-1], self.frame)
+
+    def _leave_saddle(self, direction: Vector) -> None:
         for step in (0.5, -0.5, 0.05, -0.05):
-            raw = last.raw + step * direction
-            if (at := objective(raw)).value < last.at.value:
+            raw = self.path[-1].raw + step * direction
+            if (at := self.objective(raw)).value < self.last.value:
                 self.path.append(Iterate(raw, at))
                 return

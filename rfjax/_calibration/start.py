@@ -1,86 +1,39 @@
 """Starting values and natural step sizes, read off the data."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from .._fields.field import RandomField
 from .._fields.marginals import Marginal
-from .._fields.observations import Observations
 from .._fields.trend import varies
 from .._kernels.base import Covariance
 from .._kernels.cross import Coregionalization, MaternFamily
-from .._points import as_points
+from .choice import Choice
 from .links import CORRELATION, CROSS_SILL, NOISE, POSITIVE, REAL
 from .names import Entry
 from .parameters import Parameters, Vector
-from .restricted import coefficients, linearize, mean_profile
+from .pool import Pool, Regression
+from .restricted import mean_profile
 
-
-class Pool(NamedTuple):
-    """The rows of all realizations."""
-
-    points: Float[np.ndarray, "L d"]
-    values: Float[np.ndarray, "L n"]
-
-    @classmethod
-    def of(cls, realizations: list[Observations]) -> "Pool":
-        points = np.concatenate([data.points for data in realizations])
-        return cls(points, np.concatenate([np.asarray(x.values, np.float64) for x in realizations]))
-
-    def spread(self) -> Float[np.ndarray, " n"]:
-        """A positive number on the scale of each component."""
-        columns = [column[~np.isnan(column)] for column in self.values.T]
-        return np.array([(x.std() or np.abs(x).max() or 1) if x.size else 1 for x in columns])
-
-
-class Regression(NamedTuple):
-    """A mean or std as a linear function of its free numbers, at the measured entries."""
-
-    places: np.ndarray  # of those numbers in the vector
-    table: Float[np.ndarray, "L n"]
-    basis: Float[np.ndarray, "L n p"]
-    frame: Float[np.ndarray, "p p"]  # uncorrelated steps that each move it by one spread
-
-    @classmethod
-    def of(cls, profile: Any, numbered: Any, pool: Pool) -> "Regression":
-        (count, n), places = pool.values.shape, coefficients(numbered).astype(int)
-        if varies(profile):
-            table, basis = map(np.asarray, linearize(profile, as_points(pool.points), n))
-        else:
-            parts = profile if isinstance(profile, tuple) else [profile] * n
-            basis = np.eye(n)[:, [part is not None for part in parts]]
-            table, basis = basis @ coefficients(profile), np.tile(basis, (count, 1, 1))
-        basis = basis[..., places >= 0].astype(np.float64)
-        rows = (basis / pool.spread()[:, None])[~np.isnan(pool.values)] / np.sqrt(count)
-        norms = np.linalg.norm(rows, axis=0)
-        norms = np.where(norms > 0, norms, 1)
-        # The ridge keeps terms that the data cannot tell apart from making infinite steps.
-        triangle = np.linalg.qr(np.vstack([rows / norms, 1e-8 * np.eye(len(norms))]), mode="r")
-        frame = np.linalg.inv(triangle) / norms[:, None]
-        return cls(places[places >= 0], np.broadcast_to(table, (count, n)), basis, frame)
-
-    def towards(self, target: np.ndarray, pool: Pool) -> np.ndarray:
-        """The change in the numbers that brings the table closest to the target."""
-        used, spread = ~np.isnan(pool.values), pool.spread()
-        rows = (self.basis / spread[:, None])[used] @ self.frame
-        misfit = ((target - self.table) / spread)[used]
-        return self.frame @ np.linalg.lstsq(rows, misfit, rcond=1e-6)[0]
+_SCALES = ("lengths", "anisotropy")
 
 
 class Guide:
     """Proposes values for the free entries of a `Model`."""
 
-    def __init__(self, parameters: Parameters, free: list[Entry], pool: Pool) -> None:
-        self.free, self.pool, self.given = free, pool, parameters.values()
+    def __init__(self, parameters: Parameters, choice: Choice, pool: Pool) -> None:
+        self.parameters, self.choice, self.free, self.pool = parameters, choice, choice.free, pool
+        self.given = np.array([entry.value for entry in self.free])
         self.field: RandomField = parameters.module.field
         numbered = parameters.numbered().field
         self.mean = Regression.of(mean_profile(self.field), mean_profile(numbered), pool)
         self.std = Regression.of(self.field.std, numbered.std, pool)
 
-    def frame(self) -> Float[np.ndarray, "free free"]:
+    def frame(self) -> Float[np.ndarray, "free k"]:
         """Steps in the unconstrained vector that have about the same effect in any units."""
         frame, spread = np.eye(len(self.free)), self.pool.spread()
         for i, entry in enumerate(self.free):
@@ -91,9 +44,17 @@ class Guide:
         for part in (self.mean, self.std):
             linear = np.array([self.free[i].link is REAL for i in part.places], bool)
             frame[np.ix_(part.places[linear], part.places[linear])] = part.frame[linear][:, linear]
-        return frame
+        alone = np.bincount(self.choice.slots)[self.choice.slots] == 1
+        tied = np.diag(self.choice.shared(np.abs(frame.diagonal())))
+        return np.where(alone & alone[:, None], frame, tied) @ self.choice.copies().toarray()
 
-    def moments(self) -> Iterator[Vector]:
+    def rounds(self) -> Iterator[Iterator[Vector]]:
+        """Unconstrained vectors to try. A later round is for when the earlier ones all fail."""
+        for guess in itertools.chain(self._moments(), [self.given]):
+            candidates = [self.given, guess, *self._lengths(guess)]
+            yield (self.choice.shared(self.parameters.encode(each)) for each in candidates)
+
+    def _moments(self) -> Iterator[Vector]:
         """The given values with means, stds, correlations and noise from the data."""
         values = np.ma.masked_invalid(self.pool.values)
         # A fitted trend may be negative somewhere, which a positive marginal cannot have.
@@ -136,7 +97,7 @@ class Guide:
                 return std[i] * float(owner._moments()[0]) / np.abs(mean[:, i]).mean()
         return std[i]
 
-    def lengths(self, guess: Vector) -> Iterator[Vector]:
+    def _lengths(self, guess: Vector) -> Iterator[Vector]:
         """The guess with a range of lengths, round and also shaped like the cloud of points."""
         extents = np.ptp(self.pool.points, axis=0)
         if not extents.any() or not any(map(_is_length, self.free)):
@@ -155,7 +116,12 @@ class Guide:
     def _length(self, entry: Entry, lengths: Float[np.ndarray, " d"]) -> float:
         owner, axis = entry.owner, entry.axis
         if isinstance(owner, MaternFamily) and owner.anisotropy is not None:
-            unit = lengths[0] / np.asarray(owner.anisotropy)[0]
+            held = [x for x in self.choice.fixed if x.owner is owner and x.name in _SCALES]
+            unit = lengths[0]  # what `owner.lengths` should be, given the first scale that is held
+            if held:
+                unit = (
+                    held[0].value if held[0].axis is None else lengths[held[0].axis] / held[0].value
+                )
             return unit if axis is None else lengths[axis] / unit
         length = lengths.max() if axis is None else lengths[axis]
         for node in entry.nodes:
@@ -170,24 +136,4 @@ class Guide:
 
 
 def _is_length(entry: Entry) -> bool:
-    names = ("length", "lengths", "cross_lengths", "anisotropy")
-    return entry.name in names and entry.link is POSITIVE
-
-
-def best_start(guide: Guide, cost: Callable[[Vector], float]) -> Vector:
-    """The given values, unless values from the data are better."""
-    costs: dict[bytes, float] = {}
-
-    def once(values: Vector) -> float:
-        if (key := values.tobytes()) not in costs:
-            costs[key] = cost(values)
-        return costs[key]
-
-    candidates = [guide.given]
-    for guess in guide.moments():
-        candidates += [guess, *guide.lengths(guess)]
-        if min(map(once, candidates[1:])) < np.inf:
-            break
-    if min(map(once, candidates)) == np.inf:
-        candidates += guide.lengths(guide.given)
-    return min(candidates, key=once)
+    return entry.name in (*_SCALES, "length", "cross_lengths") and entry.link is POSITIVE

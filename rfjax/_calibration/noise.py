@@ -1,0 +1,46 @@
+"""Noise as one parameter per component, which scales whatever pattern the data came with."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import replace, to_device
+from .._fields.observations import Observations
+from .choice import Choice
+from .links import NOISE
+
+Level = Float[np.ndarray, " n"]
+
+
+def noise_level(realizations: list[Observations]) -> Level:
+    """The root mean square of each component's nonzero noise."""
+    noise = np.concatenate([np.broadcast_to(x.noise, x.values.shape) for x in realizations])
+    return np.sqrt((np.ma.masked_equal(noise.astype(np.float64), 0) ** 2).mean(axis=0)).filled(0)
+
+
+def with_relative_noise(data: Observations, level: Level, choice: Choice) -> Observations:
+    freed = np.isin(np.arange(len(level)), [x.component for x in choice.free if x.link is NOISE])
+    relative = np.where(level > 0, np.asarray(data.noise) / np.where(level > 0, level, 1), freed)
+    if (freed & (level == 0)).any():  # repeated rows, which were screened out, now count
+        return Observations(data.points, data.values, relative)
+    return replace(data, noise=to_device(relative))
+
+
+def with_shared_noise_links(choice: Choice) -> Choice:
+    """Tied noises are equal only if their links are."""
+    small = np.array(choice.module._small_noise)
+    places = [i for i, entry in enumerate(choice.free) if entry.link is NOISE]
+    components = [choice.free[i].index[0] for i in places]
+    vector = np.zeros(len(choice.free))
+    vector[places] = small[components]
+    small[components] = choice.shared(vector)[places]
+    return choice._replace(module=replace(choice.module, _small_noise=to_device(small)))
+
+
+def fitted_noise(level: Float[Array, " n"], relative: list[Observations], single: bool) -> Any:
+    """One per component, unless the data came with more than that."""
+    noises = [np.asarray(data.noise) * np.asarray(level) for data in relative]
+    if all(each.ndim == 1 and np.allclose(each, level, atol=0) for each in noises):
+        return level
+    return to_device(noises[0]) if single else list(map(to_device, noises))
