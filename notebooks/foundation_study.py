@@ -89,16 +89,16 @@ def spread(surrogate: rf.pce.Surrogate) -> dict[str, str]:
     return rows | {f"total index, {n}": f"{s:.3f}" for n, s in zip(indices.names, indices.total)}
 
 
-def summary(result: Study) -> dict[str, str]:
+def summary(result: Study, samples: int = 10**6) -> dict[str, str]:
     surrogate, direct = result.surrogate, result.validation.settlements
-    probability, error = surrogate.exceedance(0, LIMIT, count=10**6)
+    probability, error = surrogate.exceedance(0, LIMIT, samples)
     share = np.mean(direct > LIMIT)
     share_error = np.sqrt(share * (1 - share) / len(direct))
     return spread(surrogate) | {
         "validation error, %": f"{100 * surrogate.validation_error(*result.validation):.2f}",
         "leave-one-out error, %": f"{100 * surrogate.loo_error:.2f}",
         "terms, degree": f"{len(surrogate.coefficients)}, {surrogate.degree}",
-        "95% quantile, mm": f"{surrogate.quantile(0, 0.95, count=10**6):.2f}",
+        "95% quantile, mm": f"{surrogate.quantile(0, 0.95, samples):.2f}",
         f"above {LIMIT:g} mm, %": f"{100 * probability:.2f} ± {100 * error:.2f}",
         "validation runs: mean": f"{direct.mean():.2f} ± {direct.std() / len(direct) ** 0.5:.2f}",
         "validation runs: std": f"{direct.std(ddof=1):.2f}",

@@ -68,8 +68,9 @@ class Truncation:
     def _choices(self, parts: int, budget: float) -> Iterator[tuple[int, float]]:
         """The degrees that leave room for `parts - 1` more variables, and the room left."""
         for k in range(1, self.degree + 1):
-            if (rest := round(budget - k**self.q, 12)) >= parts - 1:
-                yield k, rest
+            if (rest := round(budget - k**self.q, 12)) < parts - 1:
+                return
+            yield k, rest
 
     def _patterns(self, parts: int, budget: float) -> Iterator[tuple[int, ...]]:
         if parts == 0:

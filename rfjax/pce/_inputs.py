@@ -63,7 +63,7 @@ class Inputs(eqx.Module):
         values = {}
         for (name, own), part in zip(self.split(xi).items(), self.parts):
             if isinstance(part, Marginal):
-                values[name] = part.from_normal(own[..., 0])
+                values[name] = _scalar(part, own)
             elif isinstance(part, BoundExpansion):
                 values[name] = part(own)
             elif points is None:
@@ -74,6 +74,11 @@ class Inputs(eqx.Module):
             else:
                 values[name] = part(own, points)
         return values
+
+
+@eqx.filter_jit
+def _scalar(marginal: Marginal, xi: Float[Array, "... 1"]) -> Float[Array, "..."]:
+    return marginal.from_normal(xi[..., 0])
 
 
 def _as_part(name: str, part: Any) -> Part:

@@ -83,15 +83,16 @@ def select(matrix: Matrix, y: Response, floor: float, expected: int = 0) -> Solu
     The path costs most, so it is followed only until the error has stopped falling; `expected`
     is a guess at the number of terms that takes.
     """
-    most = min(len(matrix) - 1, len(y) - 2)
-    steps = max(FIRST_STEPS, 2 * expected)
-    while True:
-        order = _entry_order(matrix, y, steps)[:most]
+    # A step may also drop a term, so a path has more steps than terms.
+    lengths = [min(2 * len(matrix), len(y))]
+    while lengths[0] // 4 >= max(FIRST_STEPS, 2 * expected):
+        lengths.insert(0, lengths[0] // 4)
+    for steps in lengths:
+        order = _entry_order(matrix, y, steps)[: len(y) - 2]
         solution = Nested(matrix, np.append(0, order)).best(y, floor)
-        settled = len(solution.rows) < 0.7 * len(order) or solution.error <= floor
-        if settled or len(order) == most or steps > 2 * most:
-            return _pruned(matrix, y, solution, floor)
-        steps *= 3
+        if len(solution.rows) < 0.6 * len(order) or solution.error <= floor:
+            break
+    return _pruned(matrix, y, solution, floor)
 
 
 def _entry_order(matrix: Matrix, y: Response, steps: int) -> Rows:
