@@ -28,6 +28,9 @@ from ._fields.observations import Observations
 from ._fields.prediction import krige
 from ._fields.trend import LinearTrend
 from ._fields.truncated import TruncatedNormal
+from ._io.model import read_field
+from ._io.storage import load, save
+from ._io.tables import read_observations
 from ._kernels.base import CrossKernel, Kernel
 from ._kernels.cross import (
     Coregionalization,
@@ -94,6 +97,7 @@ __all__ = [
     "eole",
     "karhunen_loeve",
     "krige",
+    "load",
     "log_likelihood",
     "max_error",
     "mean_error",
@@ -102,6 +106,9 @@ __all__ = [
     "nataf",
     "ole",
     "pointwise_error",
+    "read_field",
+    "read_observations",
+    "save",
     "shape_function",
     "spatial_average",
     "variogram",

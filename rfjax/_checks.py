@@ -73,6 +73,20 @@ def show(value: Numbers) -> str:
     return " ".join(text.split())
 
 
+def describe(module: Any) -> str:
+    """A repr that shows a module's public fields with their numbers."""
+
+    def text(value: Any) -> str:
+        if type(value) is tuple:
+            return f"[{', '.join(map(text, value))}]"
+        return show(value) if isinstance(value, jax.Array) and not traced(value) else repr(value)
+
+    fields = {
+        k: v for k, v in vars(module).items() if k[0] != "_" and v is not None and v is not False
+    }
+    return f"{type(module).__name__}({', '.join(f'{k}={text(v)}' for k, v in fields.items())})"
+
+
 def on_host(name: str, value: Numbers, *, finite: bool = True) -> np.ndarray:
     """`value` as a float64 NumPy array."""
     try:

@@ -41,7 +41,7 @@ def finite_difference(function, x, step=1e-6):
     x = np.asarray(x, dtype=float)
     steps = step * np.eye(x.size).reshape(-1, *x.shape)
     slopes = [(np.asarray(function(x + h)) - function(x - h)) / (2 * step) for h in steps]
-    return np.stack(slopes, axis=-1).reshape(*slopes[0].shape, *x.shape)
+    return np.stack(slopes, axis=-1).reshape((*slopes[0].shape, *x.shape))
 
 
 def assert_within_sampling_error(terms, expected, bias=0.0):

@@ -50,7 +50,7 @@ class Box(Domain):
     def measure(self) -> float:
         return float(np.prod(self.upper - self.lower))
 
-    def grid(self, counts: int | Numbers) -> Float[np.ndarray, "P d"]:
+    def grid(self, counts: Numbers) -> Float[np.ndarray, "P d"]:
         """Evenly spaced points, ends included, with the last axis varying fastest.
 
         `counts` is one count or one per axis. A count of 1 gives the axis' centre.
@@ -58,7 +58,7 @@ class Box(Domain):
         rules = [line_rule("trapezoid" if c > 1 else "midpoint", c) for c in self._counts(counts)]
         return self._place(tensor_points([x for x, _ in rules]))
 
-    def quadrature(self, counts: int | Numbers, rule: str = "midpoint") -> Quadrature:
+    def quadrature(self, counts: Numbers, rule: str = "midpoint") -> Quadrature:
         """A tensor rule with `counts` points per axis: "midpoint", "trapezoid" or "gauss"."""
         as_choice("rule", rule, RULES)
         points, weights = tensor_rule([line_rule(rule, count) for count in self._counts(counts)])
@@ -74,7 +74,7 @@ class Box(Domain):
             raise ValueError(f"margin must be one number or {self.dimension}, got {show(margin)}.")
         return Box(self.lower - margin, self.upper + margin)
 
-    def _counts(self, counts: int | Numbers) -> list[int]:
+    def _counts(self, counts: Numbers) -> list[int]:
         each = list(counts) if np.ndim(counts) else [counts] * self.dimension
         if len(each) != self.dimension:
             raise ValueError(

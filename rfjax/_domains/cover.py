@@ -7,7 +7,6 @@ from jaxtyping import Float
 
 from .base import Domain, Quadrature
 from .box import Box
-from .mesh import Mesh
 
 
 def default_size(dimension: int, terms: int) -> int:
@@ -47,10 +46,10 @@ def cover(
         ).astype(int)
 
     if isinstance(domain, Box):
-        scale = next(s for s in range(1, size + 1) if math.prod(counts(s).tolist()) >= size)
-        return domain.quadrature(counts(scale), rule)
+        along = next(s for s in range(1, size + 1) if math.prod(counts(s).tolist()) >= size)
+        return domain.quadrature(counts(along), rule)
 
-    points, weights = domain._scatter(24 * size) if isinstance(domain, Mesh) else domain
+    points, weights = domain._scatter(24 * size) if isinstance(domain, Domain) else domain
     unit = np.clip((points - lower) / np.where(extent > 0, extent, 1), 0, 1 - 1e-12)
 
     def cells(scale: float) -> np.ndarray:

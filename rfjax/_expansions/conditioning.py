@@ -34,15 +34,16 @@ def hoffmann_ribak(
     if earlier is not None:
         if traced(noisy, data._entries):
             raise TypeError("Under jit, condition once on all the data instead of in two steps.")
-        old, noisy = earlier.values.size, np.asarray(noisy)
-        noisy = to_indices(noisy[np.asarray(data._entries)[noisy] >= old])
-    return *_condition(latent.kriging, (shapes, projection), noisy, old), len(noisy)
+        old, entries = earlier.values.size, np.asarray(data._entries)
+        noisy = to_indices([k for k in np.asarray(noisy) if entries[k] >= old])
+    shapes, projection = _condition(latent.kriging, (shapes, projection), noisy, old)
+    return shapes, projection, len(noisy)
 
 
 @eqx.filter_jit
 def _condition(
     kriging: Kriging, parts: tuple[Shapes, Shapes | None], noisy: Int[Array, " k"], old: int
-) -> tuple[Shapes, ...]:
+) -> tuple[Shapes, Shapes | None]:
     data = kriging.data
     noise = jnp.zeros((len(data._entries), len(noisy)))
     noise = noise.at[noisy, jnp.arange(len(noisy))].set(kriging.noise[noisy])
@@ -55,4 +56,4 @@ def _condition(
             shapes = shapes.combine(jnp.eye(terms, terms + len(noisy)))
         return Sum(shapes, kriging.interpolate(-jnp.hstack([simulated, noise])))
 
-    return tuple(part and condition(part) for part in parts)
+    return condition(parts[0]), parts[1] and condition(parts[1])

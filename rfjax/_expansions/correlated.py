@@ -51,7 +51,7 @@ class Stacked(Shapes):
 def correlated(
     field: RandomField,
     nodes: Domain | Quadrature | Numbers,
-    terms: int | Numbers,
+    terms: Numbers,
     *,
     scheme: str = "projection",
     cross_terms: int | None = None,

@@ -168,7 +168,7 @@ def midpoint(
     domain: Mesh | Box | Numbers,
     terms: int | None = None,
     *,
-    cells: int | Numbers | None = None,
+    cells: Numbers | None = None,
 ) -> Expansion:
     """In each element, the field's value at its centroid (Eq. 1).
 
@@ -185,7 +185,7 @@ def shape_function(
     domain: Mesh | Box | Numbers,
     terms: int | None = None,
     *,
-    cells: int | Numbers | None = None,
+    cells: Numbers | None = None,
 ) -> Expansion:
     """The values at the elements' corners, interpolated by their linear shape functions (Eq. 3).
 
@@ -203,7 +203,7 @@ def spatial_average(
     domain: Mesh | Box | Numbers,
     terms: int | None = None,
     *,
-    cells: int | Numbers | None = None,
+    cells: Numbers | None = None,
     order: int | None = None,
     optimal: bool = False,
 ) -> Expansion:
@@ -217,8 +217,8 @@ def spatial_average(
     if order is None:
         most = (128, 24, 8)[mesh._rank - 1]
         order = int(np.clip((AVERAGING_POINTS / count) ** (1 / mesh._rank), 2, most))
-    points, weights = mesh._gauss(as_count("order", order))
-    points = as_points(points.reshape(weights.size, -1))
+    inside, weights = mesh._gauss(as_count("order", order))
+    points = as_points(inside.reshape(weights.size, -1))
     latent, size = as_latent(prior, points), count * field.components
     spectrum, values = _average_spectrum(
         latent.kernel,

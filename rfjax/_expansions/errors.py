@@ -113,7 +113,7 @@ def _climb(parts: Parts, points: Points, errors: Array, limits: Float[Array, "2 
 
 
 def error_curves(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> tuple[Any, Any]:
-    """The mean and the largest variance error `(m, n)` of each truncation of a concrete expansion."""
+    """The mean and the largest variance error `(m, n)` of each truncation. Not for `jit`."""
     domain = as_domain(domain)
     points, weights = error_rule(domain)
     if isinstance(domain, Domain):

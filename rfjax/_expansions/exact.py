@@ -52,7 +52,9 @@ def exact_spectrum(kernel: Covariance, corners: Points, terms: int) -> Spectrum:
     kernel, cross = kernel._separate() or (kernel, None)
     axes = kernel._per_axis(corners.dimension) or [kernel]
     lengths = [
-        axis.length.reshape(()) for axis in axes if type(axis) is Exponential and not axis.dimension
+        axis.length.reshape(())
+        for axis in axes
+        if isinstance(axis, Exponential) and not axis.dimension
     ]
     if len(lengths) != corners.dimension:
         raise ValueError(

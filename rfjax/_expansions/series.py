@@ -99,7 +99,7 @@ def karhunen_loeve(
     domain: Domain | Quadrature | Numbers,
     terms: int,
     *,
-    nodes: int | Numbers | None = None,
+    nodes: Numbers | None = None,
     rule: str | None = None,
     solver: str = "auto",
     standardize: bool = True,

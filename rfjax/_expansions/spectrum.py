@@ -40,7 +40,7 @@ class Spectrum(NamedTuple):
     report: Report  # the method fills in its name and its nodes
 
 
-def wave(u: Float[Array, " N"], axis: int) -> Float[Array, "N probes"]:
+def wave(u: Float[Any, " N"], axis: int) -> Float[Any, "N probes"]:
     """Generic functions on [0, 1]: triangle-wave chirps, which have weight at every frequency."""
     seeds = np.outer(np.arange(1, PROBES + 1), np.sqrt([2, 3, 5]))
     a, b, c = ((seeds + (axis + 2) * np.sqrt([7, 11, 13])) % 1).T
@@ -48,11 +48,11 @@ def wave(u: Float[Array, " N"], axis: int) -> Float[Array, "N probes"]:
     return abs(phase - module_of(u).floor(phase) - 0.5) - 0.2
 
 
-def index_probes(count: int) -> Float[Array, "count probes"]:
+def index_probes(count: int) -> Float[Any, "count probes"]:
     """Probes over things that have no position, such as components."""
     if count == 1:
-        return np.ones((1, PROBES))  # type: ignore[return-value]
-    return wave(np.sqrt(np.pi * np.arange(count)) % 1, -1)  # type: ignore[arg-type]
+        return np.ones((1, PROBES))
+    return wave(np.sqrt(np.pi * np.arange(count)) % 1, -1)
 
 
 def relative_positions(nodes: Points) -> Float[Array, "N d"]:
@@ -132,6 +132,7 @@ class ProductShapes(Shapes):
 
 def multiply(factors: list[Factor], cross: Float[Array, "n n"] | None, terms: int) -> Spectrum:
     """The leading modes of the Kronecker product of the factors and a cross-correlation."""
+    values: Any
     if cross is None:
         values, loadings = np.ones(1), np.ones((1, 1))
     else:

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, epsilon, expect, replace, show, traced
+from .._checks import Numbers, describe, epsilon, expect, replace, show, traced
 from .._kernels.base import Covariance, prepare, with_array_leaves
 from .._kernels.derived import Standardized
 from .._kernels.scalar import CardinalSine
+from .._limits import require_matrix
 from .._points import Points, as_points, check_dimension
 from .custom import as_marginal
 from .kriging import factorize
@@ -21,7 +22,6 @@ from .marginals import Marginal, Normal
 from .nataf import Corrected, check_attainable, correction
 from .observations import Observations
 from .transform import Transform
-from .._limits import require_matrix
 from .trend import Profile, as_profile
 
 
@@ -76,6 +76,9 @@ class RandomField(eqx.Module):
         self.mean = _as_trend("mean", mean, 0, self.marginals)
         self.std = _as_trend("std", std, 1, self.marginals)
         self._prior()  # refuses an unattainable correlation
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     @property
     def components(self) -> int:

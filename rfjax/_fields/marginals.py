@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln, log_ndtr, logit, ndtr, ndtri
 from jaxtyping import Array, Float
 
 from .._backend import backend
-from .._checks import Numbers, as_parameter, replace, show, to_device, traced
+from .._checks import Numbers, as_parameter, describe, replace, show, to_device, traced
 from .._special.quantiles import Z_LIMIT, beta_table, gamma_table
 from .._special.roots import solve_increasing
 from .._special.table import Table
@@ -29,6 +29,9 @@ class Marginal(eqx.Module):
 
     # What a trend in the mean does to it: "shift" it, "scale" it, or nothing that keeps its bounds.
     _trend: ClassVar[str | None] = "shift"
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     @abc.abstractmethod
     def from_normal(self, z: Values) -> Values:
@@ -56,10 +59,9 @@ class Marginal(eqx.Module):
 
 
 class ByMoments(Marginal):
-    mean: eqx.AbstractVar[Float[Array, ""]]
-    std: eqx.AbstractVar[Float[Array, ""]]
+    """A marginal with the attributes `mean` and `std`."""
 
-    def _moments(self) -> tuple[Array, Array]:
+    def _moments(self: Any) -> tuple[Array, Array]:
         return self.mean, self.std
 
 
@@ -77,6 +79,8 @@ def as_moments(owner: Any, mean: Numbers, std: Numbers) -> tuple[Array, Array]:
 
 
 class _TwoParameters(ByMoments):
+    """Subclasses restate `__init__`, or type checkers would make one up from the fields."""
+
     mean: Float[Array, ""]
     std: Float[Array, ""]
 
@@ -95,6 +99,8 @@ class _Positive(_TwoParameters):
 class Normal(_TwoParameters):
     """The normal distribution."""
 
+    __init__ = _TwoParameters.__init__
+
     def from_normal(self, z: Values) -> Values:
         return self.mean + self.std * to_device(z)
 
@@ -104,6 +110,8 @@ class Normal(_TwoParameters):
 
 class Lognormal(_Positive):
     """`mean` and `std` are those of the quantity itself, not of its logarithm."""
+
+    __init__ = _TwoParameters.__init__
 
     def _spread(self) -> tuple[Any, Any]:
         """The coefficient of variation, and the std of the logarithm."""
@@ -137,6 +145,8 @@ def _from_hazard(hazard: Values) -> Values:
 class Gumbel(_TwoParameters):
     """The Gumbel distribution of largest values, usual for loads."""
 
+    __init__ = _TwoParameters.__init__
+
     def from_normal(self, z: Values) -> Values:
         reduced = -_log_hazard(-to_device(z))
         return self.mean + self.std * math.sqrt(6) / math.pi * (reduced - np.euler_gamma)
@@ -166,8 +176,7 @@ class Weibull(_Positive):
 
     _exponent: Float[Array, ""] | None = eqx.field(default=None, repr=False)
 
-    def __init__(self, mean: Numbers, std: Numbers) -> None:
-        super().__init__(mean, std)
+    __init__ = _TwoParameters.__init__
 
     def _tabulated(self) -> Any:
         if self._exponent is not None:
@@ -195,8 +204,7 @@ class Gamma(_Positive):
 
     _table: Table | None = eqx.field(default=None, repr=False)
 
-    def __init__(self, mean: Numbers, std: Numbers) -> None:
-        super().__init__(mean, std)
+    __init__ = _TwoParameters.__init__
 
     def _tabulated(self) -> Any:
         return replace(self, _table=self._table or gamma_table((self.mean / self.std) ** 2))
@@ -239,12 +247,14 @@ class _Bounded(ByMoments):
 class Uniform(_Bounded):
     """The uniform distribution on `[lower, upper]`."""
 
+    __init__ = _Bounded.__init__
+
     @property
-    def mean(self) -> Float[Array, ""]:  # type: ignore[override]
+    def mean(self) -> Float[Array, ""]:
         return (self.lower + self.upper) / 2
 
     @property
-    def std(self) -> Float[Array, ""]:  # type: ignore[override]
+    def std(self) -> Float[Array, ""]:
         return (self.upper - self.lower) / math.sqrt(12)
 
     def from_normal(self, z: Values) -> Values:

@@ -54,7 +54,8 @@ class Observations(eqx.Module):
             to_device(values),
             to_device(noise),
         )
-        entries, noisy, self._screened = _screen(*map(_peek, (where, values, noise)), values.shape)
+        seen = _peek(where), _peek(values), _peek(noise)
+        entries, noisy, self._screened = _screen(*seen, values.shape)
         self._entries, self._noisy = to_indices(entries), to_indices(noisy)
 
     @property
@@ -84,6 +85,7 @@ class Observations(eqx.Module):
         """These rows and then the other's."""
         xp, _, *noises = backend(self.noise, other.noise)
         noises = [xp.broadcast_to(s, each.values.shape) for s, each in zip(noises, (self, other))]
+        points: Any
         if not traced(self._points, other._points):
             points = np.concatenate([self.points, other.points])
         else:

@@ -56,7 +56,9 @@ class Transform(eqx.Module):
             y = (x - affine[0]) / jnp.where(missing, 1, affine[1])
             if not self.marginals:
                 return y
-            y = jnp.where(missing, jnp.stack([g.from_normal(0.0) for g in self.marginals]), y)
+            y = jnp.where(
+                missing, jnp.stack([g.from_normal(jnp.zeros(())) for g in self.marginals]), y
+            )
             return jnp.stack([g.to_normal(y[:, i]) for i, g in enumerate(self.marginals)], axis=1)
 
         z, slope = jax.jvp(standardize, (safe,), (jnp.ones_like(x),))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend import backend
-from .._checks import Numbers, as_numbers, as_parameter, float_dtype, on_host, to_device
+from .._checks import Numbers, as_numbers, as_parameter, describe, float_dtype, on_host, to_device
 from .._kernels.base import with_array_leaves
 from .._points import Points
 
@@ -44,7 +44,10 @@ class LinearTrend(eqx.Module):
             )
         self.origin = tuple(origin.tolist())
 
-    def __call__(self, t: Float[Array, " d"]) -> Float[Array, "..."]:
+    def __repr__(self) -> str:
+        return describe(self)
+
+    def __call__(self, t: Numbers) -> Float[Array, "..."]:
         t = jnp.atleast_1d(to_device(t))
         return self._at(Points(jnp.zeros_like(t), t[None]))[0]
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, float_dtype, to_device
-from .._linalg.arithmetic import dot
+from .._checks import Numbers, describe, float_dtype, to_device
 from .._limits import require_matrix
+from .._linalg.arithmetic import dot
 from .._points import Points, as_points, map_blocks
 
 # The matrix of component i at P points against component j at Q points is `blocks[i][j]`.
@@ -25,6 +25,9 @@ class Covariance(eqx.Module):
     # Built-in kernels are known to be valid, and most to have unit variance. Others are checked.
     _trusted: ClassVar[bool] = False
     _unit_variance: ClassVar[bool] = False
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     @property
     @abc.abstractmethod

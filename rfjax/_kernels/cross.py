@@ -296,7 +296,7 @@ class Coregionalization(_ByEntries):
     def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]:
         values = [kernel._entries(t, s)[0][0] for kernel in self.kernels]
         sills, n = (self.sills + self.sills.mT) / 2, self.components
-        upper = {(i, j): sum(map(jnp.multiply, sills[:, i, j], values)) for i, j in _pairs(n)}
+        upper: Any = {(i, j): sum(map(jnp.multiply, sills[:, i, j], values)) for i, j in _pairs(n)}
         return [[upper[min(i, j), max(i, j)] for j in range(n)] for i in range(n)]
 
     def _check(self, dimension: int) -> None:

@@ -74,6 +74,8 @@ def check_positive(kernel: Covariance, *names: str) -> None:
 
 
 class _OneParameter(Radial):
+    """Subclasses restate `__init__`, or type checkers would make one up from the fields."""
+
     length: Float[Array, "..."]
     angles: Float[Array, "..."] | None
 
@@ -90,6 +92,8 @@ class _OneParameter(Radial):
 class Exponential(_OneParameter):
     """`exp(−r/ℓ)`, type A of Li and Der Kiureghian (1992, Eq. 19). Valid in any dimension."""
 
+    __init__ = _OneParameter.__init__
+
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.exp(-safe_sqrt(r2))
 
@@ -99,6 +103,8 @@ class Exponential(_OneParameter):
 
 class SquaredExponential(_OneParameter):
     """`exp(−(r/ℓ)²)`, type B of Li and Der Kiureghian (1992, Eq. 20). Valid in any dimension."""
+
+    __init__ = _OneParameter.__init__
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.exp(-r2)
@@ -119,6 +125,8 @@ class CardinalSine(_OneParameter):
     Type C of Li and Der Kiureghian (1992, Eq. 21) has `length = a / 2.2`.
     """
 
+    __init__ = _OneParameter.__init__
+
     _max_dimension: ClassVar[float] = 3
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
@@ -133,6 +141,8 @@ class CardinalSine(_OneParameter):
 
 class Spherical(_OneParameter):
     """`1 − 1.5 r/ℓ + 0.5 (r/ℓ)³` up to `r = ℓ`, and 0 beyond. Valid for d ≤ 3."""
+
+    __init__ = _OneParameter.__init__
 
     _max_dimension: ClassVar[float] = 3
 

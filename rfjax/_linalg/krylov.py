@@ -1,7 +1,7 @@
 """Leading eigenpairs by thick-restart block Lanczos with full reorthogonalization."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Arr
     follow until one changes little: one as a rule, more when the Krylov space has run out.
     """
 
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sweep(carry: Any) -> Any:
         block, c, r, _, passes = carry
         block, removed = _project_out(basis, block, jnp.where(passes == 0, recent, 0), last)
         block, step = _orthonormalize(block)

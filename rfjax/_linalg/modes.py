@@ -137,7 +137,7 @@ def _solve_complement(
         start = inner(right, direction)
         goal = tolerance**2 * start + (32 * epsilon()) ** 2 * inner(right, right) * inverse
 
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(carry: Any) -> Any:
             x, residual, direction, energy, iteration = carry
             image = shifts * direction - operator.apply(direction)
             length = jnp.where(energy > goal, safe_divide(energy, inner(direction, image)), 0)

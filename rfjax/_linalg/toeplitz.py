@@ -45,7 +45,7 @@ class Toeplitz(Operator):
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def convolve(vector: Array) -> Array:
             waves = jnp.fft.rfftn(vector.reshape(-1, *self.counts), period, axes)
-            waves = sum(spectrum[:, j] * wave for j, wave in enumerate(waves))
+            waves = jnp.sum(spectrum * waves, axis=1)
             return jnp.fft.irfftn(waves, period, axes)[:, *map(slice, self.counts)].ravel()
 
         # One vector at a time stays in the cache, and beats a batched transform on a CPU.

@@ -38,7 +38,7 @@ def as_key(key: Any) -> PRNGKeyArray:
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # type: ignore[return-value]
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
     raise TypeError(f"key must be one jax.random.key(seed), or an integer seed; got {key!r:.60}.")
 
 

@@ -51,7 +51,7 @@ def l_shape():
     return rf.Mesh(rf.Box([0, 0], [4, 4]).grid(5), {"quad": cells})
 
 
-@pytest.mark.parametrize("length, solver", [(1.0, "dense"), (0.25, "krylov-fft")])
+@pytest.mark.parametrize("length, solver", [(1.0, "dense"), (0.2, "krylov-fft")])
 def test_accuracy_goes_to_the_mesh_and_not_its_bounding_box(length, solver, monkeypatch):
     if solver == "krylov-fft":
         monkeypatch.setattr("rfjax._expansions.discretize.GRID_FROM", 0)

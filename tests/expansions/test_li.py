@@ -46,15 +46,22 @@ def test_figure_6(count, expected):
         SQUARE.grid(301),
     )
     values, vectors = np.linalg.eigh(np.exp(-4 * cdist(nodes, nodes) ** 2))
-    shares = (np.exp(-4 * cdist(fine, nodes) ** 2) @ vectors) ** 2 / values
+    basis = (np.exp(-4 * cdist(fine, nodes) ** 2) @ (vectors / np.sqrt(values)))[:, ::-1]
+
+    def largest(r, turn=0.0):
+        last = np.cos(turn) * basis[:, r - 1] + np.sin(turn) * basis[:, r % count**2]
+        return 1 - np.min(np.sum(basis[:, : r - 1] ** 2, axis=1) + last**2)
+
     for r, reference in zip((4, 11, 17, 25), expected):
         tied = (count, r) == (7, 25)
         with pytest.warns(rf.RandomFieldWarning, match="tied") if tied else nullcontext():
             found = rf.max_error(rf.eole(field, nodes, r), SQUARE)[0]
-        # The reference values are maxima over a coarser grid, and so can be a little low.
-        assert reference - 5e-6 < found < 1.002 * reference + 5e-6
-        if not tied:
-            assert found == pytest.approx(1 - shares[:, -r:].sum(axis=1).min(), abs=2e-6)
+        if tied:  # any mode of the tied pair will do, and the error depends on which
+            errors = [largest(r, turn) for turn in np.linspace(0, np.pi, 60)]
+            assert all(min(errors) - 5e-6 < x < max(errors) + 5e-6 for x in (found, reference))
+        else:  # the reference values are maxima over a coarser grid, and so can be a little low
+            assert found == pytest.approx(largest(r), abs=2e-6)
+            assert reference - 5e-6 < found < 1.002 * reference + 5e-6
 
 
 def figure_7(terms):

@@ -1,0 +1,31 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint notebooks bench clean
+
+demo: .venv-demo/.installed
+	.venv-demo/bin/rfjax demo
+
+test: .venv-dev/.installed
+	.venv-dev/bin/pytest -n 2 --dist loadfile
+
+lint: .venv-dev/.installed
+	.venv-dev/bin/ruff check .
+	.venv-dev/bin/ruff format --check .
+	.venv-dev/bin/mypy
+	.venv-dev/bin/lint-imports --no-cache
+
+notebooks: .venv-notebooks/.installed
+	cd notebooks && PATH="$(CURDIR)/.venv-notebooks/bin:$$PATH" python run_all.py
+
+bench: .venv-bench/.installed
+	.venv-bench/bin/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv-* build dist
+
+# One environment per job, named after the extra that it installs. The demo's has none.
+.PRECIOUS: .venv-%/.installed
+.venv-%/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable ".$(if $(filter demo,$*),,[$*])"
+	touch $@

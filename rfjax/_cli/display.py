@@ -1,0 +1,48 @@
+"""What the commands print."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import rich.box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from .._domains.mesh import Mesh
+from .._expansions.errors import max_error, mean_error
+from .._expansions.expansion import Expansion
+from .site import Site
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(box=rich.box.SIMPLE_HEAD, pad_edge=False)
+    for k, name in enumerate(header):
+        table.add_column(Text(name), justify="right" if k else "left")
+    for row in rows:  # as Text, so that brackets in a name are not taken for markup
+        table.add_row(*(Text(x if isinstance(x, str) else f"{x:.4g}") for x in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def errors(expansion: Expansion, domain: Any) -> tuple[np.ndarray, np.ndarray]:
+    report = expansion.report
+    if report.mean_error is not None:
+        return np.asarray(report.mean_error), np.asarray(report.max_error)
+    return np.diagonal(mean_error(expansion, domain)), np.asarray(max_error(expansion, domain))
+
+
+def print_expansion(site: Site, expansion: Expansion) -> None:
+    domain, report = site.domain, expansion.report
+    print(f"domain: {domain if isinstance(domain, Mesh) else f'{len(domain):,} points'}")
+    if site.table is not None:
+        print_data(site.table)
+    method = f"{report.method} on {report.nodes:,} nodes, solver {report.solver}"
+    print(f"terms: {expansion.terms} ({method})")
+    header = ("component", "mean error", "largest error")
+    print_table(header, zip(expansion.field.names, *errors(expansion, domain)))
+
+
+def print_data(table: Any) -> None:
+    count = np.isfinite(table.values).sum()
+    print(f"data: {count:,} values in {len(table.values):,} rows, at {', '.join(table.axes)}")

@@ -1,0 +1,1 @@
+"""Model files, tables, sample files and stored objects."""

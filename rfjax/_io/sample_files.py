@@ -1,0 +1,156 @@
+"""Writing samples to .npy, .npz, .csv and .vtu files in bounded memory."""
+
+import contextlib
+import csv
+import dataclasses
+import json
+import math
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import escape
+
+import numpy as np
+from jaxtyping import Float
+
+from .._checks import as_choice
+from .._domains.mesh import Mesh
+from .._limits import require_memory
+from .atomic import check_writable, replacing, scratch
+from .tables import AXES
+
+# A piece of the samples: its first sample, its first point, and values (samples, points, n).
+Tile = tuple[int, int, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """All that goes into a file beside the samples."""
+
+    count: int
+    points: Float[np.ndarray, "P d"]
+    names: tuple[str, ...]
+    mesh: Mesh | None
+    at_nodes: bool
+    terms: int
+    variables: Callable[[], Iterable[np.ndarray]]  # ξ, in batches
+    record: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.count, len(self.points), len(self.names)
+
+
+def record_path(path: Path) -> Path:
+    return path.with_name(path.name + ".json")
+
+
+def check_destination(path: Path, shape: tuple[int, int, int]) -> None:
+    suffix = as_choice("kind of output file", path.suffix.lower(), _WRITERS)
+    values = math.prod(shape)
+    size = {".npy": 8 * values, ".csv": 28 * values + 70 * values / shape[2]}.get(
+        suffix, 19 * values
+    )
+    check_writable(path, size)
+    if suffix == ".vtu":
+        require_memory(3 * values, "A .vtu of this size", "Write .npy, or fewer samples.")
+
+
+def write_samples(path: Path, run: Run, tiles: Iterable[Tile]) -> None:
+    """An .npz holds the run's record; the other formats get it in `path.json`."""
+    suffix = path.suffix.lower()
+    with contextlib.ExitStack() as stack:
+        if suffix != ".npz":
+            stack.enter_context(replacing(record_path(path))).write_text(_record(run), "utf-8")
+        target = stack.enter_context(replacing(path))
+        raw = target if suffix == ".npy" else stack.enter_context(scratch(path))
+        with open(raw, "w+b") as file:
+            _header(file, run.shape)
+            start, (_, points, n) = file.tell(), run.shape
+            for first_sample, first_point, values in tiles:
+                for k, sample in enumerate(values, first_sample):
+                    file.seek(start + 8 * n * (k * points + first_point))
+                    file.write(np.ascontiguousarray(sample, "<f8").data)
+            file.seek(start)
+            samples = (
+                np.frombuffer(file.read(8 * points * n), "<f8").reshape(points, n)
+                for _ in range(run.count)
+            )
+            _WRITERS[suffix](target, run, samples)
+
+
+def _record(run: Run) -> str:
+    return json.dumps(run.record, indent=2, ensure_ascii=False) + "\n"
+
+
+def _header(file: Any, shape: tuple[int, ...]) -> None:
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+
+
+def _write_npz(path: Path, run: Run, samples: Iterator[np.ndarray]) -> None:
+    streamed = {"samples": (run.shape, samples), "xi": ((run.count, run.terms), run.variables())}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, (shape, parts) in streamed.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                _header(member, shape)
+                for part in parts:
+                    member.write(np.asarray(part, "<f8").tobytes())
+        for name, value in {"points": run.points, "names": run.names, "run": _record(run)}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(value))
+
+
+def as_text(name: str) -> str:
+    """A name that a spreadsheet will not take for a formula, a number or a date."""
+    return name if name[0].isalpha() and name.lower() not in ("true", "false") else f"'{name}"
+
+
+def _write_csv(path: Path, run: Run, samples: Iterator[np.ndarray]) -> None:
+    # Excel reads UTF-8 only after a byte-order mark, which other programs are better without.
+    encoding = "utf-8" if "".join(run.names).isascii() else "utf-8-sig"
+    d = run.points.shape[1]
+    axes = AXES[:d] if d <= len(AXES) else [f"x{k + 1}" for k in range(d)]
+    with open(path, "w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["sample", "point", *axes, *map(as_text, run.names)])
+        for k, sample in enumerate(samples):
+            writer.writerows(
+                [k, p, *row.tolist()] for p, row in enumerate(np.hstack([run.points, sample]))
+            )
+
+
+def _write_vtu(path: Path, run: Run, samples: Iterator[np.ndarray]) -> None:
+    import meshio  # slow to import
+
+    # meshio writes names into its XML as they are.
+    names = [
+        escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+        for name in run.names
+    ]
+    digits = len(str(run.count - 1))
+    arrays = {
+        f"{name}_{k:0{digits}}": column
+        for k, sample in enumerate(samples)
+        for name, column in zip(names, sample.T)
+    }
+    mesh, points = run.mesh, run.points if run.mesh is None else run.mesh.points
+    if points.shape[1] > 3:
+        raise ValueError(f"A .vtu holds at most 3 coordinates, got {points.shape[1]}. Write .npz.")
+    cells = [("vertex", np.arange(len(points))[:, None])] if mesh is None else list(mesh.cells)
+    data: dict[str, Any] = {"point_data": arrays}
+    if mesh is not None and not run.at_nodes:
+        data = {"cell_data": {name: mesh._by_block(values) for name, values in arrays.items()}}
+    meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells, **data).write(
+        path, "vtu"
+    )
+
+
+_WRITERS: dict[str, Callable[[Path, Run, Iterator[np.ndarray]], None]] = {
+    ".npz": _write_npz,
+    ".npy": lambda *_: None,  # the samples were written in place
+    ".csv": _write_csv,
+    ".vtu": _write_vtu,
+}

@@ -1,0 +1,121 @@
+"""The keys of a model file, and the kernels and marginals that its names stand for."""
+
+import difflib
+import inspect
+import re
+import tomllib
+import unicodedata
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from .._checks import as_choice, suggestion
+from .._fields import marginals
+from .._fields.truncated import TruncatedNormal
+from .._kernels import cross, scalar
+from .text import clean, decode, simplify
+
+FORMAT = 1
+
+KERNELS: dict[str, Any] = {
+    "exponential": scalar.Exponential,
+    "squared_exponential": scalar.SquaredExponential,
+    "matern": scalar.Matern,
+    "powered_exponential": scalar.PoweredExponential,
+    "cardinal_sine": scalar.CardinalSine,
+    "spherical": scalar.Spherical,
+    "axis_product": scalar.AxisProduct,
+    "multivariate_exponential": cross.MultivariateExponential,
+    "multivariate_matern": cross.MultivariateMatern,
+    "coregionalization": cross.Coregionalization,
+}
+DISTRIBUTIONS: dict[str, Any] = {
+    "normal": marginals.Normal,
+    "lognormal": marginals.Lognormal,
+    "weibull": marginals.Weibull,
+    "gumbel": marginals.Gumbel,
+    "gamma": marginals.Gamma,
+    "beta": marginals.Beta,
+    "uniform": marginals.Uniform,
+    "truncated_normal": TruncatedNormal,
+}
+_ON_NODES = ("terms", "nodes", "margin")
+METHODS = {
+    "auto": ("tolerance", "terms"),
+    "eole": (*_ON_NODES, "solver", "standardize"),
+    "karhunen_loeve": (*_ON_NODES, "rule", "solver", "standardize"),
+    "ole": ("nodes", "margin", "neighbours"),
+    "correlated": (*_ON_NODES, "basis", "scheme", "cross_terms"),
+    "midpoint": ("terms", "cells"),
+    "shape_function": ("terms", "cells"),
+    "spatial_average": ("terms", "cells", "order", "optimal"),
+}
+SECTIONS = ("format", "correlation", "component", "discretization", "conditioning", "fit")
+CONDITIONING = ("method", "unknown_mean")
+FIT = ("fixed", "free", "reml", "neighbours")
+SWITCHES = ("gaussian", "standardize", "optimal", "reml")
+
+
+def arguments(constructor: Any) -> list[str]:
+    return list(inspect.signature(constructor.__init__).parameters)[1:]
+
+
+def parse(path: Path) -> tuple[str, dict[str, Any]]:
+    """The file's text, and its tables with their keys in plain lower case."""
+    raw = path.read_bytes()
+    text = decode(raw, path)
+    legacy = text is None
+    text = clean(raw.decode("cp1252", "replace")) if text is None else text
+    try:
+        document = tomllib.loads(text.replace("\u00a0", " "))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f'this is not valid TOML: {error}. Text needs straight "quotes", numbers a decimal '
+            "point, and each component a [[component]] line."
+        ) from None
+    if legacy and not repr(document).isascii():
+        raise ValueError("its names have letters in an unknown code page. Save it as UTF-8.")
+    return text, _simplified(document)
+
+
+def _simplified(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_simplified(each) for each in value]
+    if isinstance(value, dict):
+        table = {simplify(key): _simplified(each) for key, each in value.items()}
+        if len(table) < len(value):
+            raise ValueError(
+                f"one key is given twice, in different spellings, among {list(value)}."
+            )
+        return table
+    return value.strip() if isinstance(value, str) else value
+
+
+def checked_table(
+    table: Any, keys: Collection[str], required: Collection[str] = ()
+) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise TypeError(f"expected a table of keys, got {table!r:.60}.")
+    for key, value in table.items():
+        if key not in keys:
+            raise ValueError(f"unknown key {key!r}. {suggestion(key, keys)}")
+        if key in SWITCHES and not isinstance(value, bool):
+            raise TypeError(f"{key} must be true or false, without quotes; got {value!r}.")
+    if absent := [key for key in required if key not in table]:
+        raise ValueError(f"the key {absent[0]!r} is missing.")
+    return dict(table)
+
+
+def choice(
+    table: Any, key: str, options: Mapping[str, Any] | Collection[str], default: str | None = None
+) -> str:
+    """The option that `table[key]` names, whatever its case, spacing and accents."""
+    checked_table(table, table)
+    if key not in table and default is None:
+        if near := difflib.get_close_matches(key, table, n=1):
+            raise ValueError(f"unknown key {near[0]!r}. Did you mean {key!r}?")
+        raise ValueError(f"the key {key!r} is missing. Choose from: {', '.join(options)}.")
+    value = table.get(key, default)
+    letters = re.sub("[^a-z]", "", unicodedata.normalize("NFKD", str(value)).lower())
+    known = {option.replace("_", ""): option for option in options}
+    return as_choice(key, known.get(letters, value), options)

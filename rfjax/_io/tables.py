@@ -1,0 +1,234 @@
+"""Reading points and measurements from tables, without ever guessing silently."""
+
+import array
+import dataclasses
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._checks import Numbers, suggestion, warn
+from .._fields.observations import DataError, Observations
+from .._limits import require_readable
+from .sheets import Cell, Row, Sheet, read_sheet
+from .text import not_measured, readings, simplify
+
+AXES = ("x", "y", "z")
+_SENTINELS = (-999, -999.25, -999.9, -9999, -9999.9, -99999)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What the user says about a table where the defaults do not do."""
+
+    coordinates: Sequence[str] | None = None
+    columns: Mapping[str, str] | None = None  # component to column; "" if it was not measured
+    decimal: str | None = None
+    missing: Sequence[str] = ()
+    sheet: str | None = None
+
+
+class Table(NamedTuple):
+    path: Path
+    points: Float[np.ndarray, "L d"]
+    values: Float[np.ndarray, "L n"]
+    lines: np.ndarray
+    axes: list[str]  # the headers of the coordinates
+
+    def restated(self, error: DataError) -> ValueError:
+        return ValueError(f"{self.path}: {error.restate('Line', self.lines[error.rows].tolist())}")
+
+
+def read_observations(
+    path: str | os.PathLike[str],
+    names: Sequence[str],
+    noise: Numbers = 0.0,
+    *,
+    coordinates: Sequence[str] | None = None,
+    columns: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str] = (),
+    sheet: str | None = None,
+) -> Observations:
+    """Measurements of the components `names` from a text table or an .xlsx workbook.
+
+    `coordinates` lists the columns to use in place of x, y and z, and `columns` maps a component
+    to its column. `decimal` is "." or ",", for the rare table that does not show which it uses.
+    `missing` lists further values that mean not measured, such as "-999".
+    """
+    names = [names] if isinstance(names, str) else names
+    table = read_table(path, names, Layout(coordinates, columns, decimal, missing, sheet))
+    try:
+        return Observations(table.points, table.values, noise)
+    except DataError as error:
+        raise table.restated(error) from None
+
+
+def read_table(
+    path: str | os.PathLike[str], names: Sequence[str], layout: Layout, dimension: int | None = None
+) -> Table:
+    path = require_readable(path, "table")
+    if layout.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', got {layout.decimal!r}.")
+    for name in layout.columns or {}:
+        if names and name not in names:
+            raise ValueError(f"The model has no component {name!r}. {suggestion(name, names)}")
+    wanted = [(layout.columns or {}).get(name, name) for name in names]
+    sought = [*(layout.coordinates or AXES), *filter(None, wanted)]
+    sheet = read_sheet(path, lambda row: sum(bool(_matches(row, x)) for x in sought), layout.sheet)
+
+    axes = layout.coordinates or [axis for axis in AXES if _matches(sheet.header, axis)] or ["x"]
+    places = [_find(path, sheet, axis, "--coordinates COLUMN,COLUMN") for axis in axes]
+    for name, column in zip(names, wanted):
+        if column:
+            places.append(
+                _find(
+                    path,
+                    sheet,
+                    column,
+                    f"--column {name}=COLUMN (or {name}= if it was not measured)",
+                )
+            )
+    if len(set(places)) < len(places):
+        raise ValueError(f"{path}: one column is asked to serve twice. Check the column names.")
+    lines, numbers = _read(path, sheet, places, len(axes), layout)
+    headers = [sheet.header[k] for k in places]
+
+    # As in a mesh, a last coordinate that is empty, or a z that is all zero, is no coordinate.
+    d = len(axes)
+    while (
+        d > (dimension or 1)
+        and not layout.coordinates
+        and not np.nan_to_num(numbers[:, d - 1]).any()
+    ):
+        d -= 1
+    if dimension not in (None, d):
+        raise ValueError(
+            f"{path} has the coordinates {', '.join(headers[:d])}, but {dimension} are needed. "
+            "Name them with --coordinates."
+        )
+    if (gaps := np.argwhere(np.isnan(numbers[:, :d]))).size:
+        row, k = gaps[0]
+        raise ValueError(
+            f"{path}, line {lines[row]}: {headers[k]} is empty. Fill it in, or drop the row."
+        )
+    if (odd := np.argwhere(np.isin(numbers[:, len(axes) :], _SENTINELS))).size:
+        value = numbers[odd[0, 0], len(axes) + odd[0, 1]]
+        warn(
+            f"{path}, line {lines[odd[0, 0]]}: {value:g} is read as a value. "
+            f"If it means not measured, pass --missing={value:g}."
+        )
+    values = np.full((len(lines), len(names)), np.nan)
+    values[:, [bool(column) for column in wanted]] = numbers[:, len(axes) :]
+    return Table(path, numbers[:, :d], values, lines, headers[:d])
+
+
+def _matches(header: list[str], name: str) -> list[int]:
+    """The columns of that name or, failing that, of that name and a unit in brackets."""
+    plain = [simplify(cell) for cell in header]
+    bare = [re.sub(r"_?[(\[].*[)\]]$", "", cell) for cell in plain]
+    for cells, goal in ((header, name), (plain, simplify(name)), (bare, simplify(name))):
+        if found := [k for k, cell in enumerate(cells) if cell == goal]:
+            return found
+    return []
+
+
+def _find(path: Path, sheet: Sheet, name: str, flag: str) -> int:
+    found = _matches(sheet.header, name)
+    if len(found) > 1:
+        raise ValueError(f"{path} has {len(found)} columns named {name!r}. Rename all but one.")
+    if not found:
+        seen = [cell[:40] for cell in sheet.header if cell and cell.isprintable()][:30]
+        header = f"Its header seems to be {seen}" if seen else "It has no header"
+        raise ValueError(f"{path} has no column {name!r}. {header}. Rename it, or pass {flag}.")
+    return found[0]
+
+
+def _data_rows(path: Path, sheet: Sheet, places: list[int], axes: int) -> Iterator[Row]:
+    """The wanted cells of each row, less empty rows, comments and a row of units."""
+    width, started = len(sheet.header), False
+    named = max(k for k, cell in enumerate(sheet.header) if cell) + 1
+    for line, cells in sheet.rows:
+        if all(cell == "" for cell in cells):
+            continue
+        wanted = [cells[k] if k < len(cells) else "" for k in places]
+        if str(cells[0]).startswith("#") and not not_measured(str(cells[0])):
+            if 0 not in places and len(cells) >= named and readings(str(wanted[0])):
+                raise ValueError(
+                    f"{path}, line {line}: {cells[0]!r} may begin a comment or be a name. Remove "
+                    "the row, or the #."
+                )
+            continue
+        if not started and _is_units(wanted, axes):
+            continue
+        started = True
+        if sheet.delimiter and (len(cells) < named or any(cells[width:])):
+            raise ValueError(
+                f"{path}, line {line} has {len(cells)} cells, but the header has {width}. Mark an "
+                "empty cell as NA, and put quotes around a cell that holds the separator."
+            )
+        if any(cell != "" for cell in wanted):
+            yield line, wanted
+
+
+def _is_units(cells: list[Cell], axes: int) -> bool:
+    """No number anywhere, and coordinates that are not even a mistyped number."""
+    numbers = any(not isinstance(cell, str) or readings(cell) for cell in cells)
+    return not numbers and not any(re.search(r"\d", str(cell)) for cell in cells[:axes])
+
+
+def _read(
+    path: Path, sheet: Sheet, places: list[int], axes: int, layout: Layout
+) -> tuple[Any, Any]:
+    lines, numbers = array.array("q"), array.array("d")
+    unsettled: list[tuple[int, str]] = []  # cells such as 1,234, which wait for the file's verdict
+    marks: set[str] = set()
+    codes = {value for text in layout.missing for value in readings(str(text)).values()}
+
+    def fault(index: int, cell: Cell, problem: str) -> ValueError:
+        line, name = lines[index // len(places)], sheet.header[places[index % len(places)]]
+        return ValueError(f"{path}, line {line}, column {name}: {cell!r} {problem}.")
+
+    for line, cells in _data_rows(path, sheet, places, axes):
+        lines.append(line)
+        for cell in cells:
+            if not isinstance(cell, str):
+                options = {"": cell}
+            elif not_measured(cell) or cell in layout.missing:
+                options = {"": math.nan}
+            else:
+                options = readings(cell)
+                if layout.decimal:
+                    options = {mark: x for mark, x in options.items() if mark == layout.decimal}
+                elif len(options) == 1:
+                    marks.update(options)
+                elif len(set(options.values())) == 2:
+                    unsettled.append((len(numbers), cell))
+            if not options or math.isinf(value := next(iter(options.values()))):
+                raise fault(
+                    len(numbers),
+                    cell,
+                    "is not a number. Correct it, or leave it empty if it was not measured",
+                )
+            numbers.append(value)
+    if not lines:
+        raise ValueError(f"{path} has a header but no rows of data.")
+
+    if not marks and sheet.delimiter != ";":
+        marks = {"."} if not any("," in cell for _, cell in unsettled) else marks
+    for index, cell in unsettled:
+        # Only as a decimal mark, and only if the file shows no other, is its one mark certain.
+        if marks != {mark := "," if "," in cell else "."}:
+            both = " or ".join(f"{value:g}" for value in readings(cell).values())
+            raise fault(
+                index, cell, f"may be {both}. Say which mark is the decimal one, with --decimal"
+            )
+        numbers[index] = readings(cell)[mark]
+    table = np.array(numbers).reshape(len(lines), -1)
+    table[:, axes:][np.isin(table[:, axes:], list(codes))] = np.nan
+    return np.array(lines), table

@@ -1,0 +1,19 @@
+"""Figures, in matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
+
+from .._checks import import_extra
+
+import_extra("matplotlib", "plot")
+
+from ._curves import convergence, sobol, spectrum, variogram  # noqa: E402
+from ._fields import conditional, error, modes, samples  # noqa: E402
+
+__all__ = [
+    "conditional",
+    "convergence",
+    "error",
+    "modes",
+    "samples",
+    "sobol",
+    "spectrum",
+    "variogram",
+]

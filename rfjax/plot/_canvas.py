@@ -1,0 +1,120 @@
+"""Drawing values over a line, a grid, a mesh or a cloud of points."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+
+from .._checks import as_choice, as_count
+from .._domains.box import Box
+from .._domains.elements import ELEMENTS, linear_kind
+from .._domains.mesh import Mesh
+from .._domains.nodes import grid_axes
+from .._points import coordinates
+
+_FACES = {
+    "triangle": "012",
+    "quad": "0123",
+    "tetra": "012 013 023 123",
+    "wedge": "012 345 0143 1254 2035",
+    "hexahedron": "0123 4567 0154 1265 2376 3047",
+}
+
+
+def axes(ax: Axes | None, dimension: int = 2) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(6, 3.5), layout="constrained")
+        return figure.add_subplot(projection="3d" if dimension > 2 else None)
+    if dimension > 2 and ax.name != "3d":
+        raise ValueError("Points in space need axes made with projection='3d'.")
+    return ax
+
+
+def label(name: str) -> str:
+    """A user's name as matplotlib must get it to show it as typed."""
+    return name.replace("$", r"\$")
+
+
+def component_index(component: int | str, names: Sequence[str]) -> int:
+    if isinstance(component, str):
+        return list(names).index(as_choice("component", component, names))
+    if as_count("component", component, 0) >= len(names):
+        raise ValueError(f"component must be a name or below {len(names)}, got {component}.")
+    return component
+
+
+def points_of(where: Any) -> Float[np.ndarray, "P d"]:
+    """Where to evaluate for a picture of `where`."""
+    if isinstance(where, Box):
+        return where.grid({1: 401, 2: 81}.get(where.dimension, 12))
+    return where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
+
+
+def draw(
+    ax: Axes | None, where: Any, values: Float[np.ndarray, "S P"], name: str, **style: Any
+) -> Axes:
+    """A curve for each row on a line; elsewhere the first row, in colour."""
+    points = points_of(where)
+    if isinstance(where, Mesh) and values.shape[1] == len(where.points) != len(points):
+        points = where.points
+    if values.shape[1] != len(points):
+        raise ValueError(f"There are values at {values.shape[1]} points, but {len(points)} points.")
+    d = points.shape[1]
+    ax = axes(ax, d)
+    if d == 1:
+        order = np.argsort(points[:, 0])
+        ax.plot(points[order, 0], values[:, order].T, **{"linewidth": 1.2, **style})
+        ax.set(xlabel="x", ylabel=label(name))
+        return ax
+    if isinstance(where, Mesh) and where._rank > 1:
+        image = _mesh(ax, where, values[0], points is where.points, style)
+    elif d == 2 and (grid := grid_axes(points)) and min(map(len, grid)) > 1:
+        image = ax.pcolormesh(
+            *grid, values[0].reshape(len(grid[0]), -1).T, rasterized=True, **style
+        )
+    else:
+        image = ax.scatter(*points.T[:3], c=values[0], **{"s": 12, **style})
+    ax.set(**{f"{axis}label": axis for axis in "xyz"[:d]})
+    extent = np.ptp(points, axis=0)
+    if extent.max() < 12 * extent.min():
+        ax.set_aspect("equal")
+    if d == 2:
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label(name))
+    else:
+        ax.figure.colorbar(image, ax=ax, shrink=0.7, pad=0.12, label=label(name))
+    return ax
+
+
+def _mesh(ax: Any, mesh: Mesh, values: np.ndarray, at_nodes: bool, style: dict[str, Any]) -> Any:
+    """The faces that belong to one cell only, which in a solid are those that can be seen."""
+    faces, colours = [], []
+    for (kind, nodes), index in zip(mesh.cells, mesh._by_block(np.arange(len(mesh.centroids)))):
+        for face in _FACES[linear_kind(kind)].split():
+            corners = nodes[:, : ELEMENTS[kind].corners][:, list(map(int, face))]
+            faces.append(corners[:, [0, 1, 2, -1]])
+            colours.append(values[corners].mean(axis=1) if at_nodes else values[index])
+    corners, colour = np.concatenate(faces), np.concatenate(colours)
+    keys = np.sort(
+        np.where(
+            np.arange(4) == 3, np.where(corners[:, 3:] == corners[:, 2:3], -1, corners), corners
+        )
+    )
+    _, first, count = np.unique(keys, axis=0, return_index=True, return_counts=True)
+    shown = first[count == 1]
+    style = {"array": colour[shown], "edgecolors": "face", "linewidths": 0.3, **style}
+    if mesh.dimension == 2:
+        image = ax.add_collection(PolyCollection(mesh.points[corners[shown]], **style))
+        ax.margins(0)
+        ax.autoscale_view()
+        return image
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    image = Poly3DCollection(mesh.points[corners[shown]], **{**style, "edgecolors": "none"})
+    ax.add_collection3d(image)
+    ax.auto_scale_xyz(*mesh.points.T)
+    return image

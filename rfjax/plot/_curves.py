@@ -1,0 +1,100 @@
+"""Figures of spectra, errors against terms, variograms and sensitivities."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .._calibration.variogram import Variogram
+from .._checks import Numbers, expect
+from .._expansions.errors import error_curves, mean_error
+from .._expansions.expansion import Expansion
+from .._fields.field import RandomField
+from ._canvas import axes, component_index, label
+
+
+def spectrum(expansion: Expansion, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The eigenvalues, on a logarithmic scale."""
+    ax, values = axes(ax), np.asarray(expansion.eigenvalues)
+    ax.semilogy(1 + np.flatnonzero(values > 0), values[values > 0], **{"marker": ".", **style})
+    ax.set(xlabel="term", ylabel="eigenvalue")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def convergence(
+    expansions: Expansion | Mapping[str, Expansion | Sequence[Expansion]],
+    domain: Any,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean variance error against the number of terms.
+
+    One expansion gives a curve per component, from its truncations. A dict compares methods by the
+    sum over components; each of its entries is one expansion to truncate, or a list of them.
+    """
+    ax = axes(ax)
+    if isinstance(expansions, Expansion):
+        errors = error_curves(expansions, domain)[0]
+        names = [label(name) for name in expansions.field.names]
+        ax.legend(ax.semilogy(1 + np.arange(len(errors)), errors), names)
+        ax.set_ylabel("mean variance error")
+    else:
+        expect("expansions", expansions, Mapping, "an Expansion, or a dict of them by label")
+        for name, each in expansions.items():
+            if isinstance(each, Expansion):
+                terms, sums = 1 + np.arange(each.terms), error_curves(each, domain)[0].sum(axis=1)
+            else:
+                terms, sums = np.array([(e.terms, mean_error(e, domain).trace()) for e in each]).T
+            ax.semilogy(terms, sums, marker=".", label=label(name))
+        ax.set_ylabel("sum of mean variance errors")
+        ax.legend()
+    ax.set_xlabel("terms")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.grid(which="both", alpha=0.3)
+    return ax
+
+
+def variogram(
+    empirical: Variogram,
+    field: RandomField | None = None,
+    component: int | str | tuple[int | str, int | str] = 0,
+    *,
+    noise: Numbers = 0.0,
+    ax: Axes | None = None,
+) -> Axes:
+    """A direct variogram or, for a pair of components, a cross variogram, against a field's."""
+    expect("empirical", empirical, Variogram, "the result of rf.variogram")
+    names = field.names if field else [f"X{k + 1}" for k in range(empirical.values.shape[-1])]
+    pair = component if isinstance(component, tuple) else (component, component)
+    (i, j), ax = (component_index(each, names) for each in pair), axes(ax)
+    along = "" if empirical.direction is None else f" along {empirical.direction.round(2).tolist()}"
+    [dots] = ax.plot(
+        empirical.lags, empirical.values[:, i, j], "o", markersize=4, label="data" + along
+    )
+    if field is not None:
+        model = empirical.model(field, noise)[:, i, j]
+        known = np.isfinite(model)
+        ax.plot(empirical.lags[known], model[known], color=dots.get_color(), label="model" + along)
+    name = f"variogram of {names[i]}" if i == j else f"{names[i]} × {names[j]}"
+    ax.set(xlabel="distance", ylabel=label(name))
+    ax.update_datalim([(0, 0)])
+    ax.autoscale_view()
+    ax.legend(fontsize="small")
+    return ax
+
+
+def sobol(indices: Any, output: int = 0, *, ax: Axes | None = None) -> Axes:
+    """Bars of the first-order and total indices from `surrogate.sobol()`, for one output."""
+    ax, places = axes(ax), np.arange(len(indices.names))
+    for shift, name, values in (
+        (-0.2, "first order", indices.first),
+        (0.2, "total", indices.total),
+    ):
+        ax.bar(places + shift, np.reshape(values, (len(places), -1))[:, output], 0.4, label=name)
+    ax.set_xticks(places, map(label, indices.names), rotation=90 * (len(places) > 10))
+    ax.set(xlabel="input", ylabel="Sobol' index")
+    ax.legend()
+    return ax

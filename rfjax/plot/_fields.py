@@ -1,0 +1,142 @@
+"""Figures of quantities that vary in space.
+
+`where` is a `Box`, a `Mesh` or an array of points, and `component` an index or a name. Further
+keywords go to matplotlib.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.special
+from matplotlib.axes import Axes
+
+from .._checks import Numbers, expect, on_host
+from .._expansions.errors import pointwise_error
+from .._expansions.expansion import Expansion
+from .._fields.field import RandomField
+from .._fields.observations import Observations
+from .._fields.prediction import quantiles
+from .._points import as_points
+from ._canvas import axes, component_index, draw, label, points_of
+
+
+def samples(
+    values: Numbers,
+    where: Any,
+    component: int | str = 0,
+    *,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Samples `(S, P, n)` or `(P, n)`: all of them on a line, the first in 2-D and 3-D.
+
+    On a mesh the values may be at its centroids or its nodes. `names` is `field.names`.
+    """
+    values = on_host("values", values)
+    if values.ndim not in (2, 3):
+        raise ValueError(f"values must have shape (S, P, n) or (P, n), got {values.shape}.")
+    names = names or [f"X{i + 1}" for i in range(values.shape[-1])]
+    i = component_index(component, names)
+    return draw(ax, where, np.atleast_2d(values[..., i]), names[i], **style)
+
+
+def modes(
+    expansion: Expansion,
+    where: Any,
+    index: int | Sequence[int] = 0,
+    component: int | str = 0,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Columns of the basis, counted from 0: several on a line, one in 2-D and 3-D."""
+    names, points = expansion.field.names, points_of(where)
+    i, chosen = component_index(component, names), np.atleast_1d(index)
+    if chosen.max() >= expansion.terms or (len(chosen) > 1 and points.shape[1] > 1):
+        raise ValueError(
+            f"index must be below the {expansion.terms} terms, and a single number except on a "
+            f"line; got {index}."
+        )
+    values = np.asarray(expansion.basis(points))[:, i, chosen].T
+    if points.shape[1] > 1:
+        reach = np.abs(values).max()
+        style = {"cmap": "RdBu_r", "clim": (-reach, reach), **style}
+        return draw(ax, where, values, f"mode {chosen[0]} of {names[i]}", **style)
+    ax = draw(ax, where, values, f"modes of {names[i]}", **style)
+    ax.legend(ax.lines[-len(chosen) :], [f"mode {k}" for k in chosen])
+    return ax
+
+
+def error(
+    expansion: Expansion,
+    where: Any,
+    component: int | str | tuple[int | str, int | str] = 0,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The point-wise error of a component or, for a pair, the covariance of their errors."""
+    names = expansion.field.names
+    pair = component if isinstance(component, tuple) else (component, component)
+    i, j = (component_index(each, names) for each in pair)
+    values = np.asarray(pointwise_error(expansion, points_of(where)))[None, :, i, j]
+    name = f"error of {names[i]}" if i == j else f"error covariance, {names[i]} and {names[j]}"
+    return draw(ax, where, values, name, **style)
+
+
+def conditional(
+    field: RandomField,
+    where: Any,
+    component: int | str = 0,
+    *,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """The median and a central band of `field.condition(data)`, with the data.
+
+    `where` is a box on a line, or points along a straight section in any dimension, such as a
+    borehole. The data that lie on the section are drawn.
+    """
+    expect("field", field, RandomField, "a RandomField, such as field.condition(data)")
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, as in 0.9; got {level}.")
+    i, points = component_index(component, field.names), points_of(where)
+    direction = np.linalg.svd(points - points[0], full_matrices=False)[2][0]
+    main, extent = np.abs(direction).argmax(), np.ptp(points, axis=0).max()
+
+    def on_section(x: np.ndarray) -> np.ndarray:
+        lag = x - points[0]
+        return np.linalg.norm(lag - np.outer(lag @ direction, direction), axis=1) <= 0.01 * extent
+
+    if not on_section(points).all():
+        raise ValueError("A band needs points along one straight line, as from np.linspace(a, b).")
+    points = points[np.argsort(points[:, main])]
+    z = scipy.special.ndtri((1 + level) / 2) * np.array([-1, 0, 1])
+    low, median, high = np.asarray(quantiles(field, as_points(points), z))[..., i]
+    ax = axes(ax)
+    [line] = ax.plot(points[:, main], median, label="median")
+    ax.fill_between(
+        points[:, main],
+        low,
+        high,
+        color=line.get_color(),
+        alpha=0.25,
+        linewidth=0,
+        label=f"{100 * level:g}% band",
+    )
+    if field.observations is not None:
+        _data(ax, field.observations, on_section(field.observations.points), main, i)
+    ax.set(xlabel="xyz"[main] if main < 3 else f"axis {main}", ylabel=label(field.names[i]))
+    ax.legend()
+    return ax
+
+
+def _data(ax: Axes, data: Observations, shown: np.ndarray, axis: int, i: int) -> None:
+    values, noise = np.asarray(data.values), np.broadcast_to(data.noise, data.values.shape)
+    shown = shown & ~np.isnan(values[:, i])
+    bars = noise[shown, i] if noise[shown, i].any() else None
+    ax.errorbar(
+        data.points[shown, axis], values[shown, i], bars, fmt="ko", markersize=4, label="data"
+    )

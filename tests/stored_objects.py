@@ -1,0 +1,81 @@
+"""Objects that between them hold every class that a file can name.
+
+Running this file writes the fixture of the present format. Fixtures of released formats are never
+written again: they are what later versions must still open.
+"""
+
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+from scipy import stats
+
+import rfjax as rf
+from rfjax._io.storage import FORMAT
+
+FIXTURES = Path(__file__).parent / "io" / "fixtures"
+POINTS = np.array([[0.2, 0.3], [0.9, 0.5]])
+BOX = rf.Box([0, 0], [1, 0.7])
+
+
+def build():
+    nodes, data = BOX.grid(3), rf.Observations(POINTS + 0.05, [[11, np.nan], [9, 28]], [0, 1])
+    product = rf.Separable(rf.AxisProduct([rf.Exponential(1), rf.Exponential(2)]), 0.5)
+    plain = rf.RandomField(product, mean=rf.LinearTrend([10, 30], [[1, 0], [0, -2]]), std=[3, 6])
+    skewed = rf.RandomField(
+        rf.MultivariateMatern([1, 0.8], 1.5, -0.3),
+        marginals=[rf.Lognormal(10, 3), rf.Weibull(30, 6)],
+        names=["cohesion", "φ"],
+    )
+    parts = [rf.Matern(1, 0.8), rf.Spherical(2), rf.CardinalSine(1), rf.PoweredExponential(1, 1.5)]
+    nested = rf.RandomField(
+        rf.Coregionalization([*parts, rf.SquaredExponential(1)], [1, 2, 1, 1, 3])
+    )
+    multivariate = rf.RandomField(rf.MultivariateExponential([1, 0.8], 0.4))
+    marginals = [
+        rf.Normal(1, 2),
+        rf.Gumbel(1, 2),
+        rf.Gamma(2, 1),
+        rf.Beta(0.4, 0.1),
+        rf.Uniform(0, 1),
+    ]
+    marginals += [rf.TruncatedNormal(2, 1, lower=0), stats.expon()]
+    xi = np.random.default_rng(0).standard_normal((40, 3))
+    inputs = rf.pce.Inputs(load=rf.Gumbel(100, 20), soil=rf.eole(nested, nodes, 2).at(POINTS))
+    return {
+        "field": skewed.condition(data),
+        "marginals": rf.RandomField(
+            rf.Separable(rf.Exponential(1), np.eye(7)), marginals=marginals, gaussian_kernel=True
+        ),
+        "conditioned": rf.eole(skewed, nodes, 3).condition(data, unknown_mean=True),
+        "exact": rf.karhunen_loeve(plain, BOX, 3, rule="exact").rescaled(pointwise=True),
+        "correlated": rf.correlated(multivariate, nodes, 2),
+        "midpoint": rf.midpoint(nested, nodes, 2),
+        "neighbourhood": rf.ole(plain, nodes, neighbours=2),
+        "inputs": inputs,
+        "surrogate": rf.pce.fit(xi, xi[:, 0] * xi[:, 1] + xi[:, 2]),
+    }
+
+
+@eqx.filter_jit
+def outcome(obj):
+    """Numbers that depend on all of the object."""
+    if isinstance(obj, rf.RandomField):
+        medians = [marginal.from_normal(0.5) for marginal in obj.marginals]
+        return obj.covariance(POINTS), medians
+    if isinstance(obj, rf.Expansion):
+        return obj(np.linspace(-1, 1, obj.terms), POINTS), rf.pointwise_error(obj, POINTS)
+    return obj(np.array([0.3, -1.0, 2.0]))
+
+
+def flat_outcome(obj):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(outcome(obj))])
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    (folder := FIXTURES / f"format{FORMAT}").mkdir()
+    for name, obj in build().items():
+        rf.save(folder / f"{name}.rfjax", obj)
+        np.savetxt(folder / f"{name}.txt", flat_outcome(obj))
