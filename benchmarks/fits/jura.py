@@ -2,8 +2,9 @@
 
 python benchmarks/fits/jura.py DATA_FOLDER
 
-The models are fitted to logs of Cd at 259 sites and of Ni and Zn at all 359. The lowest AIC
-chooses among them, so Cd at the 100 validation sites has no part in the choice.
+The models are fitted to logs of Cd at 259 sites and of Ni and Zn at all 359, and predict the
+median, which has the least expected absolute error. Two rules choose among them, AIC and
+cross-validation. Neither reads Cd at the 100 validation sites.
 """
 
 import sys
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy.spatial import KDTree
 
 import rfjax as rf
 
@@ -39,6 +41,24 @@ def models() -> dict[str, tuple[rf.CrossKernel, list[str]]]:
     }
 
 
+def cross_validate(
+    fit: rf.Calibration, points: np.ndarray, values: np.ndarray, gap: float
+) -> float:
+    """The mean absolute error of Cd at its own sites, each predicted without any Cd near it."""
+    rows, components = np.nonzero(~np.isnan(values))
+    covariance = np.asarray(fit.field.covariance(points))[rows, components][:, rows, components]
+    precision = np.linalg.inv(covariance + np.diag(np.asarray(fit.noise)[components] ** 2))
+    logs = values[rows, components]
+    weights = precision @ (logs - np.asarray(fit.field.mean)[components])
+    errors = []
+    for entry in np.flatnonzero(components == 0):
+        near = np.linalg.norm(points[rows] - points[rows[entry]], axis=1) < gap
+        out = np.flatnonzero(near & (components == 0))
+        [miss] = np.linalg.solve(precision[np.ix_(out, out)], weights[out])[out == entry]
+        errors.append(np.exp(logs[entry]) - np.exp(logs[entry] - miss))
+    return float(np.abs(errors).mean())
+
+
 def main(folder: Path) -> None:
     known, held = (
         np.genfromtxt(folder / f"jura_{part}.csv", delimiter=",", names=True)
@@ -49,23 +69,26 @@ def main(folder: Path) -> None:
     values = np.log(np.column_stack([rows[name] for name in NAMES]))
     values[len(known) :, 0] = np.nan
 
-    fits = {}
+    gap = np.median(KDTree(points[: len(known)]).query(points[len(known) :])[0])
+    print(f"Cross-validation leaves out Cd within {gap:.3f} km, the usual gap to a validation site")
+    fits, crossed, errors = {}, {}, {}
     for name, (kernel, free) in models().items():
         began = time.perf_counter()
         field = rf.RandomField(kernel, names=NAMES)
         fit = fits[name] = rf.calibrate(field, rf.Observations(points, values, 0.1), free=free)
-        print(
-            f"{name}: log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.1f}, "
-            f"converged {fit.converged}, {time.perf_counter() - began:.0f} s",
-            flush=True,
-        )
-    chosen = min(fits, key=lambda name: fits[name].aic)
-    print(f"\nChosen: {chosen}\n{fits[chosen]}\n\nMean absolute error of Cd in mg/kg:")
-    for name, fit in fits.items():
+        seconds = time.perf_counter() - began
+        crossed[name] = cross_validate(fit, points, values, gap)
         data = rf.Observations(points, values, fit.noise)
         mean, _ = rf.krige(fit.field, data, points[len(known) :])
-        median = np.exp(mean[:, 0])  # which has the least expected absolute error
-        print(f"{name}: {np.abs(median - held['Cd']).mean():.4f}")
+        errors[name] = np.abs(np.exp(mean[:, 0]) - held["Cd"])
+        print(
+            f"{name}: log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.1f}, converged "
+            f"{fit.converged}, {seconds:.0f} s; mean absolute error of Cd {crossed[name]:.4f} in "
+            f"cross-validation, {errors[name].mean():.4f} at the validation sites",
+            flush=True,
+        )
+    by_aic, by_error = min(fits, key=lambda x: fits[x].aic), min(fits, key=crossed.__getitem__)
+    print(f"\nChosen by AIC: {by_aic}\nChosen by cross-validation: {by_error}\n{fits[by_error]}")
 
 
 if __name__ == "__main__":

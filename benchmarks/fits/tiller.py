@@ -20,12 +20,14 @@ FOLDS = 4
 NAMES = ["qc", "fs"]
 
 
-def fit(field: rf.RandomField, points: np.ndarray, values: np.ndarray) -> rf.Calibration:
+def fit(points: np.ndarray, values: np.ndarray) -> rf.Calibration:
+    """Two exponential structures, each with a horizontal and a vertical length."""
+    kernel = rf.Coregionalization([rf.Exponential([1, 1, 1])] * 2, [np.eye(2)] * 2)
     return rf.calibrate(
-        field,
+        rf.RandomField(kernel, mean=rf.LinearTrend([0, 0], np.zeros((2, 3))), names=NAMES),
         rf.Observations(points, values, noise=0.1),
         fixed=["gradient[x]", "gradient[y]"],
-        tied=[["anisotropy[x]", "anisotropy[y]"]],
+        tied=[[f"kernels[{k}].length[{axis}]" for axis in "xy"] for k in range(2)],
     )
 
 
@@ -37,20 +39,15 @@ def main(folder: Path) -> None:
     measured = np.column_stack([rows["qc_MPa"], rows["fs_kPa"]])
     values = np.log(np.where(measured > 0, measured, np.nan))  # one fs is 0
 
-    start = rf.RandomField(
-        rf.MultivariateExponential([1, 1], 0, anisotropy=[1, 1, 1]),
-        mean=rf.LinearTrend([0, 0], np.zeros((2, 3))),
-        names=NAMES,
-    )
     began = time.perf_counter()
-    whole = fit(start, points, values)
+    whole = fit(points, values)
     print(f"{whole}\n{time.perf_counter() - began:.0f} s\n", flush=True)
 
     sounding = np.unique(rows["id"], return_inverse=True)[1]
     scores = np.empty_like(values)
     for fold in range(FOLDS):
         out = sounding % FOLDS == fold
-        part = fit(start, points[~out], values[~out])
+        part = fit(points[~out], values[~out])
         data = rf.Observations(points[~out], values[~out], part.noise)
         mean, covariance = rf.krige(part.field, data, points[out])
         variance = np.diagonal(covariance, axis1=1, axis2=2) + part.noise**2

@@ -34,7 +34,7 @@ def as_realizations(field: RandomField, data: Data) -> list[Observations]:
             "The field is already conditioned on data. Pass the field from before condition(), "
             "with all the observations."
         )
-    realizations = list(data) if isinstance(data, list | tuple) else [data]
+    realizations: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not realizations:
         raise ValueError("observations is an empty list. Give at least one rf.Observations.")
     for each in realizations:

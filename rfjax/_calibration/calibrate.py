@@ -23,7 +23,7 @@ from .pool import Pool
 from .problem import Problem
 from .restricted import coefficients, mean_profile
 from .result import Calibration
-from .review import check_data, remarks
+from .review import check_data, check_trends, remarks
 from .search import Search
 from .start import Guide
 
@@ -77,6 +77,7 @@ def calibrate(
     data = [with_relative_noise(each, level, choice) for each in given]
     problem = Problem(parameters, data, terms, log_prior, neighbours)
     guide = Guide(parameters, choice, pool)
+    check_trends(guide)
     search = Search(problem.objective(), guide.frame(), as_count("max_steps", max_steps), progress)
 
     if (start := search.begin(guide)).at.value == np.inf:

@@ -32,7 +32,8 @@ class Curvature(NamedTuple):
         return bool(self.eigenvalues[0] < -0.02 - 10 * epsilon() ** 0.5 * self.eigenvalues[-1])
 
     def standard_errors(self) -> Float[np.ndarray, " free"]:
-        return np.linalg.norm(self.jacobian @ self.root(), axis=1)
+        errors = np.linalg.norm(self.jacobian @ self.root(), axis=1)
+        return np.where(errors > 0, errors, np.inf)  # 0 comes of no finite step to either side
 
 
 def curvature(objective: Objective, point: Iterate, frame: np.ndarray) -> Curvature:

@@ -59,7 +59,7 @@ def evaluate(
     """The log-likelihood and, for REML, what the best coefficients of the mean would add."""
     terms = functools.partial(_terms, *field._prior(), factor, reml)
     parts = [map_stack(terms, stack) for stack in stacks]
-    value, information, score = (sum(x.sum(axis=0) for x in each) for each in zip(*parts))
+    value, information, score = (jnp.concatenate(each).sum(axis=0) for each in zip(*parts))
     if not score.size:
         return value, 0.0
     volume, shortfall = restriction(information, score)

@@ -16,6 +16,7 @@ from .._fields.trend import LinearTrend
 from .._kernels.base import Covariance
 from .._kernels.cross import Coregionalization, MaternFamily, Separable
 from .._kernels.scalar import AxisProduct, PoweredExponential
+from .._special.table import Table
 from .links import CORRELATION, CROSS_NU, CROSS_SILL, NOISE, POSITIVE, POWER, REAL, Link
 from .model import Model
 
@@ -34,7 +35,7 @@ class Entry(NamedTuple):
     words: tuple[frozenset[str], ...]  # for each step on the way to it, what a user may call that
     nodes: tuple[Any, ...]  # the modules and containers on that way
     leaf: int
-    index: tuple[int, ...]
+    position: tuple[int, ...]  # in the leaf
     name: str
     value: float
     link: Link
@@ -94,16 +95,18 @@ def _axes(owner: Any, name: str, shape: tuple[int, ...]) -> str:
 def _entries(module: Any, leaf: int, path: Path) -> Iterator[Entry]:
     *nodes, array = follow(module, path)
     steps: list[tuple[str, Any]] = []  # a name, or an index with what it runs over
-    owner, name, names = None, "", ()
+    names: tuple[str, ...] = ()
+    owner, name = None, ""
     for node, key in zip(nodes, map(_key, path)):
-        if isinstance(node, Observations) or str(key).startswith("_"):
+        if isinstance(node, Observations | Table) or str(key).startswith("_"):
             return
         names = node.names if isinstance(node, RandomField | Model) else names
         if isinstance(key, str):
             owner, name = node, key
             steps.append(("name", key))
         else:
-            steps.append(({RandomField: "c", AxisProduct: "a"}.get(type(owner), "-"), key))
+            kind = "a" if isinstance(owner, AxisProduct) else "-"
+            steps.append(("c" if isinstance(owner, RandomField) else kind, key))
     axes, values = _axes(owner, name, array.shape), np.asarray(array)
     symmetric = axes.endswith("cc")
     for index in np.ndindex(array.shape):
@@ -160,7 +163,7 @@ def _matches(words: list[str], entry: Entry) -> bool:
     return bool(words)
 
 
-def as_names(argument: str, names: Names | None) -> list[str]:
+def as_names(argument: str, names: Any) -> list[str]:
     names = [names] if isinstance(names, str) else () if names is None else names
     if not isinstance(names, list | tuple | set) or not all(isinstance(x, str) for x in names):
         raise TypeError(

@@ -20,7 +20,7 @@ def noise_level(realizations: list[Observations]) -> Level:
 
 
 def with_relative_noise(data: Observations, level: Level, choice: Choice) -> Observations:
-    freed = np.isin(np.arange(len(level)), [x.component for x in choice.free if x.link is NOISE])
+    freed = np.isin(np.arange(len(level)), [x.position[0] for x in choice.free if x.link is NOISE])
     relative = np.where(level > 0, np.asarray(data.noise) / np.where(level > 0, level, 1), freed)
     if (freed & (level == 0)).any():  # repeated rows, which were screened out, now count
         return Observations(data.points, data.values, relative)
@@ -31,7 +31,7 @@ def with_shared_noise_links(choice: Choice) -> Choice:
     """Tied noises are equal only if their links are."""
     small = np.array(choice.module._small_noise)
     places = [i for i, entry in enumerate(choice.free) if entry.link is NOISE]
-    components = [choice.free[i].index[0] for i in places]
+    components = [choice.free[i].position[0] for i in places]
     vector = np.zeros(len(choice.free))
     vector[places] = small[components]
     small[components] = choice.shared(vector)[places]

@@ -65,7 +65,7 @@ class Parameters(eqx.Module):
             numbers = np.arange(arrays[leaf].size).reshape(arrays[leaf].shape)
             twins = numbers.mT if free[places[0]].symmetric else numbers
             flat, mirrored = (
-                tuple(int(x[free[i].index]) for i in places) for x in (numbers, twins)
+                tuple(int(x[free[i].position]) for i in places) for x in (numbers, twins)
             )
             groups.append(Group(leaf, paths[leaf][:-1], link, tuple(places), flat, mirrored))
         self.groups = tuple(sorted(groups, key=lambda group: group.link.stage))
@@ -76,12 +76,12 @@ class Parameters(eqx.Module):
         leaves, structure = jax.tree.flatten(self.module)
         values = jnp.zeros_like(raw)
         for group in self.groups:
-            owner = follow(structure.unflatten(leaves), group.owner)[-1]
+            owner = follow(jax.tree.unflatten(structure, leaves), group.owner)[-1]
             array, places = leaves[group.leaf], np.array(group.places)
             spread = group.put(jnp.zeros_like(array), raw[places].astype(array.dtype))
             new = group.take(group.link.decode(spread, owner, self.dimension))
             leaves[group.leaf], values = group.put(array, new), values.at[places].set(new)
-        return structure.unflatten(leaves), values
+        return jax.tree.unflatten(structure, leaves), values
 
     def encode(self, values: Vector) -> Vector:
         """The inverse of `decode`. Values on or past a bound are pulled inside."""
@@ -109,7 +109,7 @@ class Parameters(eqx.Module):
             leaves[group.leaf] = to_device(
                 group.put(leaves[group.leaf], values[list(group.places)])
             )
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def barrier(self, module: Any) -> Float[Array, ""]:
         """0 until the last 1% before a guarded bound, and not finite beyond the bound."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._checks import epsilon
 from .._fields.observations import Observations
 from .._fields.trend import varies
 from .._points import as_points
@@ -35,6 +36,7 @@ class Regression(NamedTuple):
     table: Float[np.ndarray, "L n"]
     basis: Float[np.ndarray, "L n p"]
     frame: Float[np.ndarray, "p p"]  # uncorrelated steps that each move it by one spread
+    repeated: np.ndarray  # the places of terms that the earlier ones can mimic at these points
 
     @classmethod
     def of(cls, profile: Any, numbered: Any, pool: Pool) -> "Regression":
@@ -49,10 +51,13 @@ class Regression(NamedTuple):
         rows = (basis / pool.spread()[:, None])[~np.isnan(pool.values)] / np.sqrt(count)
         norms = np.linalg.norm(rows, axis=0)
         norms = np.where(norms > 0, norms, 1)
-        # The ridge keeps terms that the data cannot tell apart from making infinite steps.
-        triangle = np.linalg.qr(np.vstack([rows / norms, 1e-8 * np.eye(len(norms))]), mode="r")
+        ridge = 100 * epsilon() * np.eye(len(norms))
+        own = np.linalg.qr(np.vstack([rows / norms, ridge]), mode="r").diagonal()
+        repeated = np.abs(own) < 1000 * epsilon()
+        triangle = np.linalg.qr(np.vstack([rows / norms, np.diag(repeated)]), mode="r")
         frame = np.linalg.inv(triangle) / norms[:, None]
-        return cls(places[places >= 0], np.broadcast_to(table, (count, n)), basis, frame)
+        places = places[places >= 0]
+        return cls(places, np.broadcast_to(table, (count, n)), basis, frame, places[repeated])
 
     def towards(self, target: np.ndarray, pool: Pool) -> np.ndarray:
         """The change in the numbers that brings the table closest to the target."""

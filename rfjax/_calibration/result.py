@@ -76,13 +76,13 @@ class Calibration(eqx.Module):
 
 
 def _interval(kind: str, value: float, reach: np.ndarray) -> tuple[float, float]:
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         if kind == "positive":
             ends = value * np.exp(reach / value)
         elif kind == "correlation" and abs(value) < 1:
             ends = np.tanh(np.arctanh(value) + reach / (1 - value**2))
         elif kind == "noise":  # the likelihood is nearer to a parabola in the variance
-            ends = np.sqrt(np.maximum(value**2 + 2 * value * reach, [0, reach[1] ** 2]))
+            ends = np.sqrt(np.fmax(value**2 + 2 * value * reach, [0, reach[1] ** 2]))
         else:
             ends = value + reach
     return float(ends[0]), float(ends[1])

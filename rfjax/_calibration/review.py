@@ -4,14 +4,16 @@ import numpy as np
 
 from .._checks import precision_hint
 from .._fields.field import RandomField
+from .._fields.trend import LinearTrend
 from .._kernels.base import Covariance
 from .._kernels.scalar import Radial
 from .choice import Choice
 from .curvature import Curvature
-from .links import CORRELATION, CROSS_NU, CROSS_SILL, NOISE, POWER
+from .links import CORRELATION, CROSS_NU, CROSS_SILL, NOISE, POWER, REAL
 from .names import Entry
 from .pool import Pool
 from .search import Search
+from .start import Guide
 
 
 def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
@@ -26,7 +28,7 @@ def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
             entry.owner._check(dimension)
     for i, (name, column) in enumerate(zip(field.names, pool.values.T)):
         column = column[~np.isnan(column)]
-        own = [x for x in free if x.component == i or (x.symmetric and x.index[-1] == i)]
+        own = [x for x in free if x.component == i or (x.symmetric and x.position[-1] == i)]
         if own and not column.size:
             raise ValueError(
                 f"{name} has no data, so {', '.join(x.label for x in own)} cannot be estimated. "
@@ -39,6 +41,16 @@ def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
             )
 
 
+def check_trends(guide: Guide) -> None:
+    entries = [guide.free[i] for i in (*guide.mean.repeated, *guide.std.repeated)]
+    if labels := [entry.label for entry in entries if isinstance(entry.owner, LinearTrend)]:
+        raise ValueError(
+            f"At these points, {', '.join(labels)} cannot be told from the other terms of the "
+            f"trend. Pass fixed={labels} if the points lie on a line or a plane, or give "
+            f"LinearTrend an origin= near them.{precision_hint()}"
+        )
+
+
 def remarks(choice: Choice, shape: Curvature, search: Search, converged: bool) -> tuple[str, ...]:
     notes = []
     if not converged and len(search.path) > search.max_steps:
@@ -49,10 +61,12 @@ def remarks(choice: Choice, shape: Curvature, search: Search, converged: bool) -
             "The covariance matrix may be close to singular: give the data a noise, use a rougher "
             f"kernel, or fix some parameters.{precision_hint()}"
         )
-    # One natural step is a factor e in a positive parameter, or one std of the data in a mean.
-    vague = np.linalg.norm(shape.root(), axis=1)[choice.slots] > 1
+    # Vague is a standard error of a factor e, of a radian, or of ten times the data's spread.
+    limits = [10 if x.link is REAL and x.name != "angles" else 1 for x in choice.free]
+    vague = np.linalg.norm(shape.root(), axis=1)[choice.slots] > limits
     bounded = (CORRELATION, CROSS_SILL, POWER)
-    edge, loose = [], []
+    edge: list[str] = []
+    loose: list[str] = []
     for entry, is_vague, raw in zip(choice.free, vague, search.path[-1].raw):
         if is_vague and entry.link not in (NOISE, CROSS_NU):
             (edge if entry.link in bounded and abs(raw) > 1 else loose).append(entry.label)

@@ -80,9 +80,9 @@ class Guide:
         if entry.link is NOISE:
             return 0.3 * std[i]
         if entry.link is CORRELATION:
-            return 0.8 * correlation[entry.index]
+            return 0.8 * correlation[entry.position]
         if isinstance(owner, Coregionalization):
-            _, a, b = entry.index
+            _, a, b = entry.position
             own = np.abs(self.std.table).mean(axis=0)
             scale = std / np.where(own > 0, own, 1)
             if self.field.marginals or self.std.places.size:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import Numbers, as_count, expect, on_host, show
+from .._checks import Numbers, as_count, expect, on_host, show, to_device
 from .._fields.field import RandomField
 from .._fields.marginals import NORMAL_NODES
 from .._fields.nataf import hermite_series, power_series
@@ -165,7 +165,8 @@ def _moments(field: RandomField, points: Points) -> tuple[Array, Array]:
     shift, scale = transform.affine(points)
     if not transform.marginals:
         return shift, scale[..., None]
-    values = jnp.stack([marginal.from_normal(NORMAL_NODES) for marginal in transform.marginals])
+    nodes = to_device(NORMAL_NODES)
+    values = jnp.stack([marginal.from_normal(nodes) for marginal in transform.marginals])
     mean, series = hermite_series(values)
     return shift + scale * mean, scale[..., None] * series
 

@@ -230,6 +230,14 @@ def test_data_without_correlation_cannot_pin_the_length_down():
     assert "length" in result.notes[-1] and result.notes[-1] in str(result)
 
 
+def test_exact_smooth_data_end_in_a_warning_that_names_the_cure():
+    field = rf.RandomField(rf.SquaredExponential(1))
+    with pytest.warns(rf.RandomFieldWarning) as caught:
+        result = rf.calibrate(field, rf.Observations(POINTS, np.sin(POINTS.sum(axis=1))))
+    assert not result.converged and "give the data a noise" in str(caught[0].message)
+    assert np.isfinite(result.log_likelihood) and (numbers(result.standard_errors) > 0).all()
+
+
 def test_running_out_of_steps_is_reported_and_progress_shown(monkeypatch, capsys):
     monkeypatch.setattr(Progress, "interval", 0)
     with warnings.catch_warnings(record=True) as caught:
@@ -250,6 +258,9 @@ def test_bad_data():
         rf.calibrate(START, DATA, list(TRUTH))
     with pytest.raises(TypeError, match="outside jit"):
         eqx.filter_jit(rf.calibrate)(START, DATA)
+    sloping = rf.RandomField(rf.Exponential(1), rf.LinearTrend(0, [0, 0]))
+    with pytest.raises(ValueError, match=r"fixed=\['mean.gradient\[x\]'\]"):
+        rf.calibrate(sloping, rf.Observations(POINTS * [0, 1] + 5, VALUES))
     positive = rf.RandomField(rf.Exponential(1), marginals=rf.Lognormal(1, 1))
     with pytest.raises(DataError, match="Row 3: .* outside the support"):
         rf.calibrate(positive, rf.Observations(POINTS, np.where(np.arange(COUNT) == 3, 0, VALUES)))

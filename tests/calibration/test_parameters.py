@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import rfjax as rf
 from rfjax._calibration.choice import choose
@@ -23,7 +24,9 @@ def test_what_is_free_by_default():
     assert free(MATERN, ["mean"]) == [
         *("lengths[qc]", "lengths[fs]", "correlation", "anisotropy[y]", "std[qc]", "std[fs]")
     ]
-    bounded = rf.RandomField(rf.Matern([1, 2], 1.5, angles=0.3), marginals=rf.Beta(0.5, 0.1))
+    bounded = rf.RandomField(
+        rf.Matern([1, 2], 1.5, angles=0.3), marginals=rf.Beta(0.5, 0.1), gaussian_kernel=True
+    )
     assert free(bounded) == ["length[x]", "length[y]", "mean", "std"]
 
 
@@ -41,11 +44,19 @@ def test_names_reach_single_entries(fixed, freed, held):
     assert set(free(MATERN)) - set(free(MATERN, fixed, freed)) == held
 
 
+def test_a_scipy_marginal_has_no_parameters():
+    assert free(
+        rf.RandomField(rf.Exponential(1), marginals=stats.norm(), gaussian_kernel=True)
+    ) == ["length"]
+
+
 def test_parameters_that_others_can_undo_are_held():
     assert "anisotropy[x]" in free(MATERN, ["length"])
     assert not any(label.startswith("std") for label in free(rf.RandomField(NESTED)))
     assert "std[X1]" in free(rf.RandomField(NESTED), ["sills"])
-    trend = rf.RandomField(rf.Exponential(1), rf.LinearTrend(1, [0, 0]), marginals=rf.Gamma(1, 1))
+    trend = rf.RandomField(
+        rf.Exponential(1), rf.LinearTrend(1, [0, 0]), marginals=rf.Lognormal(1, 1)
+    )
     assert "mean" not in free(trend)
 
 
