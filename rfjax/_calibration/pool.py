@@ -52,7 +52,7 @@ class Regression(NamedTuple):
         norms = np.linalg.norm(rows, axis=0)
         norms = np.where(norms > 0, norms, 1)
         ridge = 100 * epsilon() * np.eye(len(norms))
-        own = np.linalg.qr(np.vstack([rows / norms, ridge]), mode="r").diagonal()
+        own = np.diagonal(np.linalg.qr(np.vstack([rows / norms, ridge]), mode="r"))
         repeated = np.abs(own) < 1000 * epsilon()
         triangle = np.linalg.qr(np.vstack([rows / norms, np.diag(repeated)]), mode="r")
         frame = np.linalg.inv(triangle) / norms[:, None]

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import Numbers, as_count, expect, on_host, show, to_device
 from .._fields.field import RandomField
@@ -33,10 +33,11 @@ class Variogram(eqx.Module):
     counts: Int[np.ndarray, "bins n n"]
     direction: Float[np.ndarray, " d"] | None
     _pairs: Float[np.ndarray, "2 bins kept d"] = eqx.field(repr=False)
+    _measured: Bool[np.ndarray, "L n"] = eqx.field(repr=False)
     _detrended: bool = eqx.field(static=True, repr=False)
 
     def model(self, field: RandomField, noise: Numbers = 0.0) -> Float[np.ndarray, "bins n n"]:
-        """What `values` is expected to be under a field, with one `noise` or one per component.
+        """What `values` is expected to be under a field, with `noise` as in `Observations`.
 
         It averages over pairs of the data, so it allows for their directions and for any trend.
         """
@@ -45,12 +46,16 @@ class Variogram(eqx.Module):
         n, noise = self.values.shape[-1], on_host("noise", noise)
         if field.components != n or field.observations is not None:
             raise ValueError(f"field must be unconditioned, with the data's {n} components.")
-        if noise.shape not in ((), (n,)):
-            raise ValueError(f"noise must be one number or {n}, got shape {noise.shape}.")
+        if noise.shape not in ((), (n,), self._measured.shape):
+            raise ValueError(
+                f"noise must be one number, one per component ({n}) or one per value; got shape "
+                f"{noise.shape}."
+            )
+        nugget = (noise**2 * self._measured).sum(axis=0) / np.maximum(self._measured.sum(axis=0), 1)
         t, s = (as_points(x.reshape(-1, dimension)) for x in self._pairs)
         field._latent(t)
         values = np.asarray(_expected(field, t, s, self._detrended), np.float64)
-        values = values.reshape(bins, kept, n, n).mean(axis=1) + np.eye(n) * noise**2
+        values = values.reshape(bins, kept, n, n).mean(axis=1) + np.diag(nugget)
         return np.where(self.counts.any(axis=(1, 2), keepdims=True), values, np.nan)
 
 
@@ -105,7 +110,8 @@ def variogram(
     lags = np.where(totals > 0, distances / np.maximum(totals, 1), (edges[1:] + edges[:-1]) / 2)
     gamma = np.where(counts > 0, sums / np.maximum(2 * counts, 1), np.nan)
     pairs = np.stack([_spread_by_lag(points, each[:, 1:].astype(int)) for each in kept], axis=1)
-    return Variogram(lags, gamma, counts.astype(int), unit, pairs, trend is not None)
+    measured = ~np.isnan(values)
+    return Variogram(lags, gamma, counts.astype(int), unit, pairs, measured, trend is not None)
 
 
 def _pairs(

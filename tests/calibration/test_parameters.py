@@ -5,6 +5,7 @@ from scipy import stats
 
 import rfjax as rf
 from rfjax._calibration.choice import choose
+from rfjax._calibration.model import metric
 from rfjax._calibration.parameters import Parameters
 
 NAMES = ["qc", "fs"]
@@ -48,6 +49,13 @@ def test_a_scipy_marginal_has_no_parameters():
     assert free(
         rf.RandomField(rf.Exponential(1), marginals=stats.norm(), gaussian_kernel=True)
     ) == ["length"]
+
+
+def test_the_metric_for_neighbours_makes_the_kernel_isotropic():
+    kernel = rf.Exponential([8, 2, 0.5], angles=[0.3, -0.7, 1.1])
+    lags = np.random.default_rng(0).normal(size=(5, 3))
+    distances = np.linalg.norm(lags @ metric(kernel, 3).T, axis=1)
+    np.testing.assert_allclose(kernel.matrix(lags, np.zeros((1, 3)))[:, 0], np.exp(-distances / 2))
 
 
 def test_parameters_that_others_can_undo_are_held():

@@ -41,7 +41,7 @@ def test_the_model_is_the_closed_form_with_a_trend_or_without():
     detrended, raw = rf.variogram(data, trend=field, **options), rf.variogram(data, **options)
     np.testing.assert_allclose(detrended.values, 0 * expected, atol=1e-12)
     np.testing.assert_allclose(detrended.model(field, [0.3, 0.1]), expected)
-    np.testing.assert_allclose(raw.model(field, [0.3, 0.1]), expected + raw.values)
+    np.testing.assert_allclose(raw.model(field, [[0.3, 0.1]] * 25), expected + raw.values)
 
 
 def test_the_model_of_a_lognormal_field_is_the_mean_of_its_variograms():
