@@ -45,7 +45,13 @@ def curvature(objective: Objective, point: Iterate, frame: np.ndarray) -> Curvat
         width = step * max(sum(end.value < np.inf for end in ends), 1)
         low, high = (end if end.value < np.inf else point.at for end in ends)
         slopes.append(frame.T @ (high.gradient - low.gradient) / width)
-        jacobian.append((high.values - low.values) / width)
+        jacobian.append(_change(point.at.values - low.values, high.values - point.at.values) / step)
     hessian = np.array(slopes)
     eigenvalues, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     return Curvature(eigenvalues, axes, frame.T @ point.at.gradient, np.array(jacobian).T)
+
+
+def _change(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The mean of two differences, or the larger one at a kink such as that of a noise at 0."""
+    larger = np.where(np.abs(before) > np.abs(after), before, after)
+    return np.where(np.abs(before - after) > 0.1 * np.abs(larger), larger, (before + after) / 2)

@@ -67,6 +67,16 @@ def test_standard_errors_come_from_the_observed_information(fit):
     np.testing.assert_allclose(numbers(fit.standard_errors), expected, rtol=2e-3)
 
 
+def test_a_noise_of_zero_is_an_ordinary_optimum_with_a_standard_error():
+    values = draw(np.exp(-((DISTANCE / 0.12) ** 2)), 9)
+    result = rf.calibrate(START, rf.Observations(POINTS, values, 1.0))
+    length, mean, std, noise = numbers(result.estimates)
+    precision = np.linalg.inv(covariance(length, std, 0))
+    curvature = np.trace(precision) - np.sum((precision @ (values - mean)) ** 2)
+    assert result.converged and noise < 1e-3
+    assert result.standard_errors["noise"] == pytest.approx(curvature**-0.5, rel=0.06)
+
+
 def test_residuals_are_those_of_leaving_each_value_out(fit):
     length, mean, std, noise = numbers(fit.estimates)
     matrix = covariance(length, std, noise)
