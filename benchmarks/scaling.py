@@ -1,0 +1,74 @@
+"""Time and memory over tenfold steps in size, and the time of whole processes."""
+
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import rfjax as rf
+
+from .harness import peak_bytes, timed
+from .workloads import SQUARE, TERMS
+
+SIZES = {
+    "grid nodes": (1024, 10_000, 102_400),
+    "scattered nodes": (300, 3000, 30_000),
+    "points streamed": (10_000, 100_000, 1_000_000),  # with 1,000 samples
+    "samples streamed": (100, 1000, 10_000),  # at 10,000 points
+}
+THREE_COMPONENTS = f"""
+correlation = {{ kernel = "exponential", length = 0.3, cross = 0.5 }}
+component = [
+    {{ name = "a", mean = 0, std = 1 }},
+    {{ name = "b", mean = 0, std = 1 }},
+    {{ name = "c", mean = 0, std = 1 }},
+]
+discretization = {{ terms = {TERMS} }}
+"""
+FIRST_CALL = """
+import jax, rfjax as rf
+field = rf.RandomField(rf.MultivariateExponential(lengths=[10, 5], correlation=0.7))
+domain = rf.Box([0], [10])
+expansion = rf.discretize(field, domain, tolerance=0.05)
+expansion.sample(jax.random.key(0), domain.grid(200), count=1000).block_until_ready()
+"""
+PROCESSES = {"rfjax demo": ["-m", "rfjax", "demo"], "first call": ["-c", FIRST_CALL]}
+
+
+def process_seconds(arguments: list[str], folder: str | None = None) -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True, cwd=folder)
+    return time.perf_counter() - start
+
+
+def startup() -> dict[str, float]:
+    return {
+        name: statistics.median(process_seconds(arguments) for _ in range(3))
+        for name, arguments in PROCESSES.items()
+    }
+
+
+def step(series: str, size: int) -> dict[str, Any]:
+    rng = np.random.default_rng(0)
+    if series.endswith("nodes"):
+        nodes = SQUARE.grid(round(size**0.5)) if series == "grid nodes" else rng.random((size, 2))
+
+        def build(factor: float) -> rf.Expansion:
+            return rf.eole(rf.RandomField(rf.Exponential(0.3 * factor)), nodes, TERMS)
+
+        solver = timed(build, 1.0)[1].report.solver
+        return {"seconds": timed(build, 1.001)[0], "peak_bytes": peak_bytes(), "solver": solver}
+    points, count = (size, 1000) if series == "points streamed" else (10_000, size)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "model.toml").write_text(THREE_COMPONENTS)
+        np.save(Path(folder, "points.npy"), rng.random((points, 2)))
+        command = f"-m rfjax sample model.toml --points points.npy --count {count} --out a.npy"
+        seconds = process_seconds(command.split(), folder)
+        assert np.load(Path(folder, "a.npy"), mmap_mode="r")[-1, -1].all()
+    return {"seconds": seconds, "peak_bytes": peak_bytes(resource.RUSAGE_CHILDREN)}
