@@ -88,7 +88,7 @@ def _write_inputs(folder: Path, site: Site) -> None:
         }
         mesh = meshio.Mesh(site.domain.points, cells, cell_data=tags, field_data={"soil": [1, 2]})
         mesh.write(path, "gmsh22", binary=False)
-    holes = np.array([(x, y) for x in range(2, 50, 5) for y in np.arange(0.5, surface(x), 1)])
+    holes = np.array([(x, y) for x in (3, 6, 12, 40, 44) for y in np.arange(0.5, surface(x), 1)])
     [truth] = np.asarray(ole(site.model.field, holes).sample(1, holes))
     with replacing(folder / "boreholes.csv") as path:
         header = "Simulated boreholes\nx,y,cohesion,friction_angle"

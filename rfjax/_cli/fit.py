@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from .._calibration.calibrate import calibrate
 from .._calibration.result import Calibration
 from .._calibration.variogram import variogram
+from .._checks import RandomFieldWarning
 from .._fields.observations import Observations
 from .._io.atomic import check_writable, replacing
 from .._io.model import read_model
@@ -29,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.observations, field.names, layout(arguments), field.kernel.dimension
     )
     print_data(table)
-    for key in ("fixed", "free"):
+    for key in ("fixed", "free", "tied"):
         listed = options.get(key, [])
         options[key] = [
             *([listed] if isinstance(listed, str) else listed),
@@ -40,7 +42,9 @@ def run(arguments: argparse.Namespace) -> None:
     n = field.components
     with figure_file(arguments.plot, n, n) as figure, by_line(table):
         data = Observations(table.points, table.values, model.noise)
-        result = calibrate(field, data, **options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RandomFieldWarning)  # the table repeats them as notes
+            result = calibrate(field, data, **options)
         print(result)
         summary = f"Fitted to {arguments.observations.name!r} by rfjax.\n{result}"
         header = "".join(f"# {line}".rstrip() + "\n" for line in summary.splitlines())
@@ -61,7 +65,7 @@ def _draw(figure: Any, data: Observations, result: Calibration) -> None:
     field, curves = result.field, []
     for direction in np.eye(field.kernel.dimension) if field.kernel.dimension else []:
         with contextlib.suppress(ValueError):  # no pair of the data lies along this axis
-            curves.append(variogram(data, direction=direction, trend=field))
+            curves.append(variogram(data, direction=direction, tolerance=np.pi / 24, trend=field))
     n = field.components
     for i, j in itertools.combinations_with_replacement(range(n), 2):
         ax = figure.add_subplot(n, n, j * n + i + 1)

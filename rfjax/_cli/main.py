@@ -141,6 +141,14 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="a further parameter to fit, such as nu",
     )
+    add(
+        "--tied",
+        action="append",
+        default=[],
+        nargs="+",
+        metavar="NAME",
+        help="parameters that share one value",
+    )
     add("--reml", action="store_true", help="use the restricted likelihood")
     add(
         "--neighbours",

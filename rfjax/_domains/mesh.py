@@ -151,9 +151,19 @@ class Mesh(Domain):
         shares = weights / np.where(measures > 0, measures, 1)[:, None]
         return _frozen(measures), _frozen(np.einsum("cq,cqd->cd", shares, points))
 
+    @functools.cached_property
+    def _walk(self) -> np.ndarray:
+        """The cells along a Z-order curve."""
+        x, bits = self.centroids - self.centroids.min(axis=0), min(16, 62 // self.dimension)
+        axes = (x / (x.max() or 1) * (2**bits - 1)).astype(np.int64).T
+        key = sum(
+            (u >> b & 1) << (b * len(axes) + k) for b in range(bits) for k, u in enumerate(axes)
+        )
+        return np.argsort(key, kind="stable")
+
     def _scatter(self, count: int) -> Quadrature:
         # Walk the cells along a space-filling curve, dropping a point at equal steps of measure.
-        walk, cube = _z_order(self.centroids), lattice(count, self._rank + 1)
+        walk, cube = self._walk, lattice(count, self._rank + 1)
         ends = np.cumsum(self.cell_measures[walk])
         cell = walk[np.searchsorted(ends, cube[:, 0] * ends[-1])]
         points, weights, first = [], [], 0
@@ -213,8 +223,3 @@ def _stretch(jacobian: np.ndarray) -> np.ndarray:
     if jacobian.shape[-1] == jacobian.shape[-2]:
         return np.abs(np.linalg.det(jacobian))
     return np.sqrt(np.maximum(np.linalg.det(jacobian @ jacobian.mT), 0))
-
-
-def _z_order(points: np.ndarray) -> np.ndarray:
-    cell = ((points - points.min(0)) / (np.ptp(points, axis=0).max() or 1) * 65535).astype(int)
-    return np.lexsort([axis >> bit & 1 for bit in range(16) for axis in cell.T])

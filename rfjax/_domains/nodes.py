@@ -48,13 +48,17 @@ def grid_axes(points: Any) -> list[np.ndarray] | None:
     return None
 
 
-def as_nodes(points: Numbers, weights: Any = None, name: str = "nodes") -> Nodes:
-    array = coordinates(points, name)
+def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
+    """The nodes, which may come back in another order."""
+    array = coordinates(points, "nodes")
     if len(array) > MAX_NODES:
         raise ValueError(
             f"{len(array):,} nodes are above the limit of {MAX_NODES:,}. About ten nodes per term "
             "are enough: the expansion can then be evaluated at any number of points."
         )
+    if not traced(array) and math.prod(len(np.unique(x)) for x in array.T) == len(array):
+        order = np.lexsort(array.T[::-1])  # no result depends on the order, so make it a grid's
+        array, weights = array[order], None if weights is None else weights[order]
     axes = grid_axes(array)
     counts = axes and tuple(map(len, axes))
     even = axes is not None and all(

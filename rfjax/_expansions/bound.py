@@ -15,7 +15,7 @@ from .._fields.marginals import Lognormal
 from .._fields.shapes import Shapes
 from .._fields.transform import Affine, Transform
 from .._limits import require_memory
-from .._linalg.arithmetic import dot
+from .._linalg.arithmetic import einsum
 from .._points import Points, map_blocks
 from .._sampling.designs import Batches, draw
 from .._sampling.devices import place
@@ -26,18 +26,23 @@ BATCH_NUMBERS = 2**23  # the default size of a batch of samples: 64 MB in float6
 class Columns(eqx.Module):
     """All that depends on the points, which run over the first axis of each array."""
 
-    basis: Float[Array, "P n m"]  # in the units of the Gaussian field
-    mean: Float[Array, "P n"]
+    # H and then μ, in the units of the Gaussian field. As one more term, μ costs no extra pass.
+    matrix: Float[Array, "P n m+1"]
     affine: Affine
+
+    @property
+    def size(self) -> int:
+        """The values in one sample."""
+        return self.affine[0].size
 
 
 def gaussian_columns(latent: Latent, shapes: Shapes, points: Points) -> Columns:
     def block(points: Points) -> Columns:
         basis, mean = shapes(points), latent.mean(points)
         affine = shift, scale = latent.transform.affine(points)
-        if latent.transform.marginals:
-            return Columns(basis, mean, affine)
-        return Columns(scale[..., None] * basis, shift + scale * mean, affine)
+        if not latent.transform.marginals:
+            basis, mean = scale[..., None] * basis, shift + scale * mean
+        return Columns(jnp.concatenate([basis, mean[..., None]], axis=-1), affine)
 
     return map_blocks(block, points, shapes.width + latent.width)
 
@@ -54,10 +59,8 @@ def evaluate(
     columns, weights = kept
     if weights is not None:
         columns = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), columns)
-    # The mean rides along as one more term, which saves a pass over the output.
-    matrix = jnp.concatenate([columns.basis, columns.mean[..., None]], axis=-1)
     padded = jnp.pad(xi, ((0, 0), (0, 1)), constant_values=1)
-    gaussian = dot(padded, matrix.reshape(-1, matrix.shape[-1]).T).reshape(-1, *columns.mean.shape)
+    gaussian = einsum("sm,pim->spi", padded, columns.matrix)
     values = finish(transform, gaussian, columns.affine)
     if weights is None:
         return values
@@ -95,7 +98,7 @@ class BoundExpansion(eqx.Module):
     """What `Expansion.at` and `Expansion.cell_averages` return: the same calls without `points`."""
 
     eigenvalues: Float[Array, " m"]
-    _transform: Transform
+    _transform: Transform  # for its marginals: the rest is already in the columns
     _columns: Columns  # for cell averages, with the axes (cells, q) in place of P
     _weights: Float[Array, "cells q"] | None
 
@@ -105,9 +108,10 @@ class BoundExpansion(eqx.Module):
 
     def basis(self) -> Float[Array, "P n m"]:
         """`H` at the points, or its averages over the cells, in the units of the Gaussian field."""
+        basis = self._columns.matrix[..., :-1]
         if self._weights is None:
-            return self._columns.basis
-        return jnp.sum(self._columns.basis * self._weights[..., None, None], axis=1)
+            return basis
+        return jnp.sum(basis * self._weights[..., None, None], axis=1)
 
     def __call__(self, xi: Numbers) -> Float[Array, "... P n"]:
         xi = as_variables(xi, self.terms)
@@ -128,15 +132,15 @@ class BoundExpansion(eqx.Module):
         batch_size: int | None = None,
     ) -> Iterator[Float[Array, "batch P n"]]:
         if batch_size is None:
-            batch_size = max(BATCH_NUMBERS // max(self._columns.mean.size, self.terms), 1)
+            batch_size = max(BATCH_NUMBERS // max(self._columns.size, self.terms), 1)
         variables = Batches(key, count, self.terms, design, batch_size)
         return (leading(self._evaluate(xi, None), rows) for xi, rows in variables)
 
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
         if device is None:
-            require_samples(len(xi), self._columns.mean.size)
+            require_samples(len(xi), self._columns.size)
         kept = self._columns, self._weights
-        return place(evaluate, self._transform, kept, xi, len(self._columns.mean), device)
+        return place(evaluate, self._transform, kept, xi, len(self._columns.matrix), device)
 
 
 def check_finite(latent: Latent, values: Array) -> None:

@@ -15,6 +15,7 @@ from .._checks import (
     to_device,
     traced,
     under_jit,
+    warn,
 )
 from .._domains.base import Domain, Quadrature, as_domain
 from .._domains.cover import cover, default_size
@@ -68,7 +69,16 @@ def discretize(
         )
     if tolerance < 100 * epsilon():
         raise _below_round_off(tolerance, 100 * epsilon())
-    return _search(field, domain, float(tolerance))
+    expansion = _search(field, domain, float(tolerance))
+    if field.observations is not None and (kept := float(expansion.report.captured)) < 0.5:
+        lost = np.max(np.asarray(expansion.report.mean_error))
+        if lost > epsilon() ** 0.5:
+            warn(
+                f"The tolerance is relative to the variance before conditioning, and the data "
+                f"leave so little that {expansion.terms} terms keep only {kept:.0%} of it: the "
+                f"samples will be too alike. A tolerance of {lost / 10:.1g} keeps about 90%."
+            )
+    return expansion
 
 
 def _expand(

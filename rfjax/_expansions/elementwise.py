@@ -157,9 +157,9 @@ def _from_nodes(
     method: str, field: RandomField, nodes: Numbers, terms: Any, build: Any
 ) -> Expansion:
     """EOLE on the nodes gives v and `Cov[Z(t), ξ]`; `build` makes the method's shapes from v."""
-    nodes = as_nodes(nodes)
-    optimal = expand(method, without_data(field), nodes, terms, Options())
-    shapes = build(optimal, nodes.points, _values(optimal._shapes, nodes.points))
+    optimal = expand(method, without_data(field), as_nodes(nodes), terms, Options())
+    points = as_points(nodes)
+    shapes = build(optimal, points, _values(optimal._shapes, points))
     return with_data(replace(optimal, _shapes=shapes, _projection=optimal._shapes), field)
 
 

@@ -130,8 +130,9 @@ class Expansion(eqx.Module):
             "Use batches(), which does not keep it, or fewer points at a time.",
         )
         columns = _columns(self._latent, self._shapes, points)
-        bound.check_finite(self._latent, columns.basis)
-        return BoundExpansion(self.eigenvalues, self._latent.transform, columns, None)
+        bound.check_finite(self._latent, columns.matrix)
+        transform = replace(self._latent.transform, mean=None, std=None, variance=None)
+        return BoundExpansion(self.eigenvalues, transform, columns, None)
 
     def cell_averages(self, mesh: Mesh, order: int = 3) -> BoundExpansion:
         """Like `at`, but for the field's average over each cell: geometric where it is lognormal.
@@ -216,7 +217,7 @@ def _evaluate(shared: Any, offsets: Array, xi: Float[Array, "S m"]) -> Float[Arr
         return bound.evaluate(latent.transform, (columns, None), xi)
     # With few samples, contract ξ before the kernel.
     columns = bound.gaussian_columns(latent, shapes.combine(xi.T), points)
-    gaussian = jnp.moveaxis(columns.basis, -1, 0) + columns.mean
+    gaussian = jnp.moveaxis(columns.matrix[..., :-1], -1, 0) + columns.matrix[..., -1]
     return bound.finish(latent.transform, gaussian, columns.affine)
 
 

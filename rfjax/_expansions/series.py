@@ -16,7 +16,7 @@ from .._fields.latent import Latent
 from .._fields.shapes import Shapes
 from .._limits import MAX_TERMS
 from .._linalg.solvers import SOLVERS
-from .._points import Points
+from .._points import Points, as_points
 from .exact import exact_spectrum
 from .expansion import Expansion, checked
 from .spectrum import Spectrum
@@ -136,7 +136,7 @@ def nystrom_rule(domain: Any, terms: int, nodes: Any, rule: str | None) -> Quadr
 
 def _exact(field: RandomField, box: Any, terms: int) -> Expansion:
     expect("With rule='exact', the domain", box, Box, "a Box")
-    corners, prior = as_nodes([box.lower, box.upper]).points, without_data(field)
+    corners, prior = as_points([box.lower, box.upper]), without_data(field)
     latent = as_latent(prior, corners)
     spectrum = exact_spectrum(latent.kernel, corners, terms)
     return with_data(checked(assemble("karhunen_loeve", prior, latent, spectrum, 0)), field)

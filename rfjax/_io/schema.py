@@ -52,7 +52,7 @@ METHODS = {
 }
 SECTIONS = ("format", "correlation", "component", "discretization", "conditioning", "fit")
 CONDITIONING = ("method", "unknown_mean")
-FIT = ("fixed", "free", "reml", "neighbours")
+FIT = ("fixed", "free", "tied", "reml", "neighbours")
 SWITCHES = ("gaussian", "standardize", "optimal", "reml")
 
 
@@ -71,7 +71,7 @@ def parse(path: Path) -> tuple[str, dict[str, Any]]:
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f'this is not valid TOML: {error}. Text needs straight "quotes", numbers a decimal '
-            "point, and each component a [[component]] line."
+            "point, and each component a [[component]] line." + " Save it as UTF-8." * legacy
         ) from None
     if legacy and not repr(document).isascii():
         raise ValueError("its names have letters in an unknown code page. Save it as UTF-8.")

@@ -19,6 +19,11 @@ from .sheets import Cell, Row, Sheet, read_sheet
 from .text import not_measured, readings, simplify
 
 AXES = ("x", "y", "z")
+_SUMMARY = re.compile(
+    r"((grand |sub-?)?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|st\.?d(ev)?|count"
+    r"|summe|gesamt|mittel(wert)?|somme|moyenne|suma|media|promedio)\W*",
+    re.IGNORECASE,
+)
 _SENTINELS = (-999, -999.25, -999.9, -9999, -9999.9, -99999)
 
 
@@ -167,6 +172,11 @@ def _data_rows(path: Path, sheet: Sheet, places: list[int], axes: int) -> Iterat
         if not started and _is_units(wanted, axes):
             continue
         started = True
+        if summary := next(filter(_SUMMARY.fullmatch, map(str, cells[:2])), None):
+            raise ValueError(
+                f"{path}, line {line}: {summary!r} looks like a summary of the rows, not like a "
+                "point. Remove the row, or rename it."
+            )
         if sheet.delimiter and (len(cells) < named or any(cells[width:])):
             raise ValueError(
                 f"{path}, line {line} has {len(cells)} cells, but the header has {width}. Mark an "

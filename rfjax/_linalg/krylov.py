@@ -94,17 +94,19 @@ def _combine(basis: Array, coefficients: Array) -> Array:
     return dot(vectors, coefficients)
 
 
-def block_lanczos(operator: Operator, wanted: int, returned: int) -> Eigenpairs:
+def block_lanczos(
+    operator: Operator, wanted: int, returned: int, seed: Array | int = 0
+) -> Eigenpairs:
     """`returned` Ritz pairs, of which the first `wanted` must pass the residual test."""
     width, steps = layout(wanted)
     size, order = operator.size, width * steps
     kept = (2 * steps) // 3
 
-    def noise(seed: Array) -> Array:
+    def noise(index: Array) -> Array:
         # A fixed integer hash: random enough for a start, and far quicker to compile than a PRNG.
-        x = jnp.arange(size * width, dtype="uint32") + jnp.uint32(0x9E3779B9) * seed.astype(
-            "uint32"
-        )
+        x = jnp.arange(size * width, dtype="uint32") + jnp.uint32(0x9E3779B9) * (
+            seed + index
+        ).astype("uint32")
         return (hash32(x).astype(float) / 2.0**32 - 0.5).reshape(size, width)
 
     def restart(state: _State) -> tuple[Array, Array]:

@@ -133,9 +133,12 @@ def _solve_complement(
     def conjugate_gradients(_: Any, right: Array) -> Array:
         scale = jnp.abs(right).max(axis=0)
         right = right * safe_divide(1, scale)
+        floor = (32 * epsilon()) ** 2 * inner(right, right) * inverse
+        # In reverse mode most of it lies in the exact modes, and would drown the rest in round-off.
+        right -= dot(ritz, exact[:, None] * dot(ritz.T, right))
         direction = precondition(right)
         start = inner(right, direction)
-        goal = tolerance**2 * start + (32 * epsilon()) ** 2 * inner(right, right) * inverse
+        goal = tolerance**2 * start + floor
 
         def step(carry: Any) -> Any:
             x, residual, direction, energy, iteration = carry

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .krylov import block_lanczos, capacity
 from .operators import CoarseSpace, Eigenpairs, Matrix, Operator
@@ -33,11 +34,14 @@ def solve(operator: Operator, wanted: int, returned: int, solver: str) -> Eigenp
     if space is None:
         return block_lanczos(operator, wanted, returned)
     pairs = _rayleigh_ritz(operator, space, wanted, returned)
-    # A loop of at most one pass, because vmap would run both branches of a `cond`.
+
+    def fall_back(carry: tuple[Eigenpairs, Array]) -> tuple[Eigenpairs, Array]:
+        return block_lanczos(operator, wanted, returned, seed=carry[1]), carry[1] + 1
+
+    # A loop of at most one pass, because vmap would run both branches of a `cond`. The seed ties
+    # the body to the loop, or the compiler would hoist it out and run it always.
     return jax.lax.while_loop(
-        lambda carry: ~carry[0].converged & carry[1],
-        lambda _: (block_lanczos(operator, wanted, returned), jnp.array(False)),
-        (pairs, jnp.array(True)),
+        lambda carry: ~carry[0].converged & (carry[1] == 0), fall_back, (pairs, jnp.array(0))
     )[0]
 
 

@@ -55,7 +55,7 @@ class Toeplitz(Operator):
         if len(self.counts) != 2:  # the space is no smaller than a Krylov space in 1-D or 3-D
             return None
         waves = math.sqrt(4 * modes / math.pi / math.prod(self.counts))
-        degrees = [min(count, math.ceil(1.8 * waves * count) + 6) for count in self.counts]
+        degrees = [min(count, math.ceil(1.9 * waves * count) + 6) for count in self.counts]
         order = len(self.symbol) * math.prod(degrees)
         if not 2 * modes < order <= min(MAX_COARSE_ORDER, self.size / 3):
             return None

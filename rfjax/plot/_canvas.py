@@ -81,7 +81,10 @@ def draw(
         image = ax.scatter(*points.T[:3], c=values[0], **{"s": 12, **style})
     ax.set(**{f"{axis}label": axis for axis in "xyz"[:d]})
     extent = np.ptp(points, axis=0)
-    if extent.max() < 12 * extent.min():
+    if d > 2:  # true to scale, unless that would flatten an axis
+        ax.set_box_aspect(np.maximum(extent[:3] / (extent.max() or 1), 0.2))
+        ax.locator_params(nbins=3)
+    elif extent.max() < 12 * extent.min():
         ax.set_aspect("equal")
     if d == 2:
         ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label(name))
@@ -106,7 +109,7 @@ def _mesh(ax: Any, mesh: Mesh, values: np.ndarray, at_nodes: bool, style: dict[s
     )
     _, first, count = np.unique(keys, axis=0, return_index=True, return_counts=True)
     shown = first[count == 1]
-    style = {"array": colour[shown], "edgecolors": "face", "linewidths": 0.3, **style}
+    style = {"array": colour[shown], "antialiased": False, "linewidths": 0, **style}
     if mesh.dimension == 2:
         image = ax.add_collection(PolyCollection(mesh.points[corners[shown]], **style))
         ax.margins(0)
@@ -114,7 +117,7 @@ def _mesh(ax: Any, mesh: Mesh, values: np.ndarray, at_nodes: bool, style: dict[s
         return image
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    image = Poly3DCollection(mesh.points[corners[shown]], **{**style, "edgecolors": "none"})
+    image = Poly3DCollection(mesh.points[corners[shown]], **style)
     ax.add_collection3d(image)
     ax.auto_scale_xyz(*mesh.points.T)
     return image

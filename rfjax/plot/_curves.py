@@ -20,7 +20,7 @@ def spectrum(expansion: Expansion, *, ax: Axes | None = None, **style: Any) -> A
     ax, values = axes(ax), np.asarray(expansion.eigenvalues)
     ax.semilogy(1 + np.flatnonzero(values > 0), values[values > 0], **{"marker": ".", **style})
     ax.set(xlabel="term", ylabel="eigenvalue")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return ax
 
 
@@ -39,7 +39,7 @@ def convergence(
     if isinstance(expansions, Expansion):
         errors = error_curves(expansions, domain)[0]
         names = [label(name) for name in expansions.field.names]
-        ax.legend(ax.semilogy(1 + np.arange(len(errors)), errors), names)
+        ax.legend(ax.semilogy(1 + np.arange(len(errors)), errors, marker="."), names)
         ax.set_ylabel("mean variance error")
     else:
         expect("expansions", expansions, Mapping, "an Expansion, or a dict of them by label")
@@ -52,7 +52,7 @@ def convergence(
         ax.set_ylabel("sum of mean variance errors")
         ax.legend()
     ax.set_xlabel("terms")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.grid(which="both", alpha=0.3)
     return ax
 

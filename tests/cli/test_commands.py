@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 
+import jax
 import meshio
 import numpy as np
 import openpyxl
@@ -181,6 +182,27 @@ def test_bad_input(options, message, capsys):
     assert message in fails(f"{SAMPLE} {options}", capsys)
 
 
+def test_fitting_a_depth_trend_with_tied_lengths(folder):
+    points = np.random.default_rng(0).random((60, 2)) * 10 + [570850, 7024065]
+    truth = rf.RandomField(rf.Exponential(2), mean=rf.LinearTrend(20, [0, -1], points.min(axis=0)))
+    factor = np.linalg.cholesky(truth.covariance(points)[:, 0, :, 0])
+    values = jax.vmap(truth.mean)(points) + factor @ np.random.default_rng(1).normal(size=60)
+    np.savetxt("cpt.csv", np.c_[points, values], delimiter=",", header="e,n,qc_MPa")
+    (folder / "start.toml").write_text(
+        '[correlation]\nkernel = "exponential"\nlength = [1, 1]\n[fit]\nfixed = "gradient[x]"\n'
+        '[[component]]\nname = "qc"\ndistribution = "lognormal"\nmean = 1\nstd = 1\n'
+        "mean_gradient = [0, 0]\n"
+    )
+    table = "cpt.csv --coordinates e,n --column qc=qc_MPa"
+    run(f"fit {table} --model start.toml --out fit.toml --tied length[x] length[y]")
+    field = rf.read_field("fit.toml")
+    assert field.kernel.length[0] == field.kernel.length[1]
+    assert field.mean[0].gradient[0] == 0
+    assert field.mean[0].gradient[1] == pytest.approx(-1, abs=0.3)
+    written = f"log-likelihood {rf.log_likelihood(field, rf.Observations(points, values)):.3f}"
+    assert written in (folder / "fit.toml").read_text("utf-8")
+
+
 def test_a_missing_extra_says_what_to_install(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert 'pip install ".[plot]"' in fails("check soil.toml --mesh two.msh --plot a.png", capsys)
@@ -205,7 +227,7 @@ def test_from_a_spreadsheet_and_a_mesh_to_conditioned_samples(folder, capsys):
     )
     run("fit holes.xlsx --model start.toml --out soil.toml --plot fit.png")
     kernel = rf.read_field("soil.toml").kernel
-    # 100 rows give standard errors of about 20% in the lengths and 0.07 in the correlation.
+    # These 55 rows give standard errors of about 20% in the lengths and 0.08 in the correlation.
     np.testing.assert_allclose(np.log(kernel.kernel.length), np.log([10, 2]), atol=0.6)
     assert kernel.correlation[0, 1] == pytest.approx(-0.5, abs=0.25)
     site = "soil.toml --mesh site/slope.msh --observations holes.xlsx"

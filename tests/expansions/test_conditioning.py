@@ -87,6 +87,15 @@ def test_the_conditional_field_takes_fewer_terms():
     assert rf.discretize(FIELD.condition(DATA), LINE).terms < rf.discretize(FIELD, LINE).terms
 
 
+def test_dense_data_warn_that_the_tolerance_is_too_loose_for_what_is_left():
+    field = rf.RandomField(rf.Exponential(10)).condition(
+        rf.Observations(LINE.grid(11), np.ones(11))
+    )
+    with pytest.warns(rf.RandomFieldWarning, match="samples will be too alike"):
+        rf.discretize(field, LINE, tolerance=0.05)
+    assert rf.discretize(field, LINE, tolerance=0.003).report.captured > 0.9
+
+
 def test_a_noisy_datum():
     field, datum = rf.RandomField(rf.Exponential(2)), rf.Observations([0.0], [1.0], noise=0.5)
     np.testing.assert_allclose(np.concatenate(rf.krige(field, datum, [0.0]), axis=None), [0.8, 0.2])

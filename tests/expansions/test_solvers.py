@@ -22,7 +22,12 @@ PRODUCT = rf.AxisProduct([rf.Exponential(0.5), rf.Matern(0.3, 1.5)])
 CASES = {
     "scattered": (rf.MultivariateExponential([0.3, 0.2], 0.7), RNG.random((520, 2)), 20, "krylov"),
     "separable": (rf.Separable(rf.Exponential(0.3), 0.0), SQUARE.grid(8), 12, "kronecker(dense)"),
-    "product": (rf.Separable(PRODUCT, -0.4), SQUARE.grid([9, 7]), 15, "kronecker(dense)"),
+    "product": (
+        rf.Separable(PRODUCT, -0.4),
+        RNG.permutation(SQUARE.grid([9, 7])),
+        15,
+        "kronecker(dense)",
+    ),
     "cube": (rf.SquaredExponential(0.6), CUBE.grid(5), 17, "kronecker(dense)"),
     "coarse": (rf.Exponential(0.3), SQUARE.grid(34), 10, "krylov-fft"),
     "coarse-fails": (rf.Exponential([3.0, 0.01]), SQUARE.grid(34), 10, "krylov-fft"),
@@ -68,7 +73,7 @@ def test_matrix_free_products(monkeypatch):
 def test_the_same_variables_give_the_same_field_under_jit_and_in_any_node_order():
     field, nodes, points = rf.RandomField(rf.Exponential(0.3)), SQUARE.grid(8), RNG.random((5, 2))
     expected = rf.eole(field, nodes, 6).basis(points)
-    shuffled = rf.eole(field, RNG.permutation(nodes), 6)
+    shuffled = rf.eole(field, RNG.permutation(nodes) + 1e-14 * RNG.random(nodes.shape), 6)
     jitted = eqx.filter_jit(rf.eole)(field, nodes, 6)
     for other in (shuffled, jitted):
         np.testing.assert_allclose(other.basis(points), expected, atol=1e-10)

@@ -85,3 +85,10 @@ def archive(path, manifest, array=None):
 def test_newer_and_foreign_files(tmp_path, manifest, message):
     with pytest.raises(ValueError, match=message):
         rf.load(archive(tmp_path / "a", manifest))
+
+
+def test_a_kept_basis_can_be_saved_whatever_its_kernel(tmp_path):
+    field = rf.RandomField(Lagged(), mean=lambda t: t[0])
+    kept = rf.eole(field, LINE.grid(20), 6).at(LINE.grid(3))
+    rf.save(tmp_path / "a", kept)
+    np.testing.assert_array_equal(rf.load(tmp_path / "a")(np.ones(6)), kept(np.ones(6)))

@@ -129,6 +129,10 @@ FAULTS = {
         "line 2.*comment",
     ),
     "conflict": (CLEAN + "\n1.5,-2,11,30\n", "Lines 2 and 6 give different exact values"),
+    "a row of totals": (
+        "".join(f"id,{line}\n" for line in CLEAN.split()) + "Total:,1205,8.125,19.25,58.5",
+        "line 5: 'Total:' looks like a summary",
+    ),
     "no rows": (HEADER, "no rows"),
     "empty": ("", "no header"),
     "binary": (bytes(range(256)), "table.csv"),

@@ -40,7 +40,7 @@ def test_two_processes_each_write_their_own_part(tmp_path):
 DATA = (SQUARE.grid(2), [[9, 31], [11, 28], [12, np.nan], [8, 30]], 0.5)
 CHAINS = {
     "dense": lambda field: rf.eole(field, SQUARE.grid(5), 6).condition(rf.Observations(*DATA)),
-    "krylov": lambda field: rf.eole(field, SQUARE.grid(12)[::-1], 6, solver="krylov"),
+    "krylov": lambda field: rf.eole(field, SQUARE.grid(12)[1:], 6, solver="krylov"),
     "fft": lambda field: rf.eole(field, SQUARE.grid(40), 6),
     "elements": lambda field: rf.shape_function(field, SQUARE.grid(3), 6),
     "correlated": lambda field: rf.correlated(field, SQUARE.grid(5), 3),
