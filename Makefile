@@ -6,7 +6,7 @@ demo: .venv-demo/.installed
 	.venv-demo/bin/rfjax demo
 
 test: .venv-dev/.installed
-	.venv-dev/bin/pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -n 2 --dist loadfile
 
 lint: .venv-dev/.installed
 	.venv-dev/bin/ruff check .

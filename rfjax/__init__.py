@@ -1,13 +1,8 @@
 """Cross-correlated random fields in JAX, as a few independent variables with a known error."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from ._calibration.calibrate import calibrate
-from ._calibration.likelihood import log_likelihood
-from ._calibration.minimize import Minimum, minimize
-from ._calibration.result import Calibration
-from ._calibration.variogram import Variogram, variogram
 from ._checks import ConvergenceError, RandomFieldWarning
 from ._domains.base import Quadrature
 from ._domains.box import Box
@@ -48,6 +43,15 @@ from ._kernels.scalar import (
     SquaredExponential,
 )
 from ._sampling.designs import draw
+
+if TYPE_CHECKING:
+    from . import pce as pce
+    from . import plot as plot
+    from ._calibration.calibrate import calibrate
+    from ._calibration.likelihood import log_likelihood
+    from ._calibration.minimize import Minimum, minimize
+    from ._calibration.result import Calibration
+    from ._calibration.variogram import Variogram, variogram
 
 __version__ = "0.1.0"
 
@@ -115,8 +119,27 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    """`rf.pce` and `rf.plot` load on first use."""
+# These load on first use, which keeps optax and matplotlib out of every other program's start-up.
+_CALIBRATION = {
+    "calibrate": "calibrate",
+    "Calibration": "result",
+    "log_likelihood": "likelihood",
+    "minimize": "minimize",
+    "Minimum": "minimize",
+    "variogram": "variogram",
+    "Variogram": "variogram",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _CALIBRATION:
+        return getattr(
+            importlib.import_module(f"._calibration.{_CALIBRATION[name]}", __name__), name
+        )
     if name in ("pce", "plot"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module 'rfjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "pce", "plot", "__version__"]

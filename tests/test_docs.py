@@ -47,7 +47,9 @@ def test_commands_parse():
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text("utf-8")):
+        for target in re.findall(
+            r"\]\(([^)#:]+)[#)]", re.sub("`.*?`", "", page.read_text("utf-8"))
+        ):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 

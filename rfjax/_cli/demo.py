@@ -11,6 +11,7 @@ import numpy as np
 from .._domains.box import Box
 from .._domains.cells import as_mesh
 from .._domains.mesh import Mesh
+from .._domains.mesh_files import import_meshio
 from .._expansions.elementwise import ole
 from .._io.atomic import replacing
 from .._io.model import read_model
@@ -76,8 +77,6 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _write_inputs(folder: Path, site: Site) -> None:
-    import meshio  # slow to import
-
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(folder / "slope.toml") as path:
         path.write_text(MODEL)
@@ -86,7 +85,9 @@ def _write_inputs(folder: Path, site: Site) -> None:
         tags = {
             f"gmsh:{kind}": [np.ones(len(cells[0][1]), int)] for kind in ("physical", "geometrical")
         }
-        mesh = meshio.Mesh(site.domain.points, cells, cell_data=tags, field_data={"soil": [1, 2]})
+        mesh = import_meshio().Mesh(
+            site.domain.points, cells, cell_data=tags, field_data={"soil": [1, 2]}
+        )
         mesh.write(path, "gmsh22", binary=False)
     holes = np.array([(x, y) for x in (3, 6, 12, 40, 44) for y in np.arange(0.5, surface(x), 1)])
     [truth] = np.asarray(ole(site.model.field, holes).sample(1, holes))

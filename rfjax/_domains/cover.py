@@ -9,8 +9,11 @@ from .base import Domain, Quadrature
 from .box import Box
 
 
-def default_size(dimension: int, terms: int) -> int:
-    return max(200 if dimension == 1 else 800, (8 if terms <= 1000 else 4) * terms)
+def default_size(dimension: int, terms: int, components: int = 1) -> int:
+    """Eight nodes per term, and no fewer than a dense solver handles in a moment."""
+    return max(
+        200 if dimension == 1 else max(800 // components, 200), (8 if terms <= 1000 else 4) * terms
+    )
 
 
 def bounds(domain: Domain | Quadrature) -> tuple[np.ndarray, np.ndarray]:

@@ -9,16 +9,26 @@ import numpy as np
 
 from .._limits import require_readable
 
+# meshio 5.3 leaves Gmsh's 18-node wedges in Gmsh's order, unlike its other cells.
+_GMSH_WEDGE18 = [0, 1, 2, 3, 4, 5, 6, 9, 7, 12, 14, 13, 8, 10, 11, 15, 17, 16]
+
+
+def import_meshio() -> Any:
+    """meshio, which is slow to import, with the one cell type that its tables forget."""
+    import meshio
+
+    meshio._mesh.topological_dimension.setdefault("wedge15", 3)
+    return meshio
+
 
 def read_mesh(path: str | os.PathLike[str]) -> tuple[Any, Any, dict[str, np.ndarray]]:
     """The points, the cells of the highest dimension, and the named regions among those."""
-    import meshio  # slow to import, and most programs read no mesh
-
-    path = require_readable(path, "mesh")
+    meshio, path = import_meshio(), require_readable(path, "mesh")
+    kind = _format(path)
     try:
         # meshio prints each reader's complaint, and exits the process when all have failed.
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            mesh = meshio.read(path, _format(path))
+            mesh = meshio.read(path, kind)
     except (Exception, SystemExit) as error:
         reason = "no reader accepts it" if isinstance(error, SystemExit) else repr(error)
         raise ValueError(
@@ -26,6 +36,9 @@ def read_mesh(path: str | os.PathLike[str]) -> tuple[Any, Any, dict[str, np.ndar
             "extension matches its format (.msh, .vtu, .vtk, .inp, ...)."
         ) from None
 
+    for block in mesh.cells:
+        if kind == "gmsh" and block.type == "wedge18":
+            block.data = block.data[:, _GMSH_WEDGE18]
     highest = max((block.dim for block in mesh.cells), default=0)
     kept = [k for k, block in enumerate(mesh.cells) if block.dim == highest]
     starts = np.cumsum([0] + [len(mesh.cells[k]) for k in kept])

@@ -95,7 +95,7 @@ def _search(field: RandomField, domain: Domain | Quadrature, tolerance: float) -
     """Solve for somewhat more terms than estimated, and read off the error of every truncation."""
     probe = as_points(error_rule(domain).points)
     guess = estimate(as_latent(field, probe).kernel, domain, tolerance)
-    terms, size = guess.terms, default_size(probe.dimension, guess.spatial)
+    terms, size = guess.terms, default_size(probe.dimension, guess.spatial, field.components)
     while terms <= MAX_TERMS:
         trial = min(_round_up(1.35 * terms + 10), MAX_TERMS)
         nodes = _round_up(max(size, 3 * trial / field.components))

@@ -1,5 +1,6 @@
 """The random field: a kernel, means and stds or marginals, and maybe data."""
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, describe, epsilon, expect, replace, show, traced
+from .._checks import Numbers, describe, epsilon, expect, replace, show, traced, under_jit
 from .._kernels.base import Covariance, prepare, with_array_leaves
 from .._kernels.derived import Standardized
 from .._kernels.scalar import CardinalSine
@@ -75,7 +76,8 @@ class RandomField(eqx.Module):
         self.marginals = tuple(with_array_leaves(as_marginal(each)) for each in marginals)
         self.mean = _as_trend("mean", mean, 0, self.marginals)
         self.std = _as_trend("std", std, 1, self.marginals)
-        self._prior()  # refuses an unattainable correlation
+        if not traced(self.kernel, self.marginals):
+            self._prior()  # refuses an unattainable correlation
 
     def __repr__(self) -> str:
         return describe(self)
@@ -129,15 +131,16 @@ class RandomField(eqx.Module):
         """The correlation of the standardized Gaussian field, and the way from it to this one."""
         source = prepare(self.kernel)
         kernel = source if source._unit_variance else Standardized(source)
-        marginals = self.marginals and tuple(each._tabulated() for each in self.marginals)
+        with _eagerly(self.marginals):
+            marginals = self.marginals and tuple(each._tabulated() for each in self.marginals)
         variance = None if source._unit_variance or marginals else source
         transform = Transform(self.mean, self.std, variance, marginals, self.names)
         if not marginals or self.gaussian_kernel or all(type(g) is Normal for g in marginals):
             return kernel, transform
         pairs = itertools.combinations_with_replacement(range(self.components), 2)
-        corrected = Corrected(
-            kernel, {(i, j): correction(marginals[i], marginals[j]) for i, j in pairs}
-        )
+        with _eagerly(marginals):
+            maps = {(i, j): correction(marginals[i], marginals[j]) for i, j in pairs}
+        corrected = Corrected(kernel, maps)
         if kernel._trusted and not traced(corrected):
             self._check_attainable(corrected, _extreme_correlations(self.kernel))
         return corrected, transform
@@ -186,6 +189,12 @@ class RandomField(eqx.Module):
             )
         if isinstance(kernel, Corrected):
             self._check_attainable(kernel, matrix.reshape(blocks.shape).transpose(0, 2, 1, 3))
+
+
+def _eagerly(marginals: Any) -> Any:
+    """Inside `jit`, keep the tables of concrete marginals out of the program that is compiled."""
+    concrete = under_jit() and not traced(marginals)
+    return jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext()
 
 
 def _extreme_correlations(kernel: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from .._checks import as_choice
 from .._domains.mesh import Mesh
+from .._domains.mesh_files import import_meshio
 from .._limits import require_memory
 from .atomic import check_writable, replacing, scratch
 from .tables import AXES
@@ -123,8 +124,6 @@ def _write_csv(path: Path, run: Run, samples: Iterator[np.ndarray]) -> None:
 
 
 def _write_vtu(path: Path, run: Run, samples: Iterator[np.ndarray]) -> None:
-    import meshio  # slow to import
-
     # meshio writes names into its XML as they are.
     names = [
         escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
@@ -143,7 +142,7 @@ def _write_vtu(path: Path, run: Run, samples: Iterator[np.ndarray]) -> None:
     data: dict[str, Any] = {"point_data": arrays}
     if mesh is not None and not run.at_nodes:
         data = {"cell_data": {name: mesh._by_block(values) for name, values in arrays.items()}}
-    meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells, **data).write(
+    import_meshio().Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells, **data).write(
         path, "vtu"
     )
 

@@ -1,6 +1,7 @@
 """The kernel interface: one method on two points, from which the base classes build matrices."""
 
 import abc
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -89,7 +90,8 @@ class _Pointwise(Covariance):
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
         pair = (t.seen_from(s), s.offsets) if self.stationary else (t.absolute, s.absolute)
-        return jax.vmap(jax.vmap(self._entries, (None, 0)), (0, None))(*pair)
+        entries = functools.partial(_entries, self)
+        return jax.vmap(jax.vmap(entries, (None, 0)), (0, None))(*pair)
 
     def _matrix(self, t: Numbers, s: Numbers | None) -> Float[Array, "P n Q n"]:
         t, s = as_points(t, "t"), as_points(t if s is None else s, "s")
@@ -98,6 +100,11 @@ class _Pointwise(Covariance):
         self._check(t.dimension)
         require_matrix(len(t), len(s), self.components)
         return _stacked(prepare(self), t, s)
+
+
+@eqx.filter_jit  # one program uses a kernel many times, and this traces it once
+def _entries(kernel: _Pointwise, t: Array, s: Array) -> list[list[Array]]:
+    return kernel._entries(t, s)
 
 
 @eqx.filter_jit

@@ -11,6 +11,7 @@ from .._points import Points
 from .base import Blocks, Covariance, shared
 
 
+@eqx.filter_jit
 def deviations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
     return safe_sqrt(jnp.diagonal(kernel._diagonal(points), axis1=1, axis2=2))
 

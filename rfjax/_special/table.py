@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -27,6 +28,7 @@ class Table(eqx.Module):
     def __call__(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return self.with_slope(x)[0]
 
+    @jax.jit
     def with_slope(self, x: Float[Array, "*shape"]) -> tuple[Array, Array]:
         pieces = self.coefficients.shape[1]
         density = pieces / (self.upper - self.lower)

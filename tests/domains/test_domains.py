@@ -54,6 +54,32 @@ def test_reading_keeps_order_drops_the_boundary_and_flattens(tmp_path):
     assert mesh.measure == pytest.approx(1.5)
 
 
+WEDGE = "0 1 2 3 4 5 01 02 03 12 14 25 34 35 45"
+BRICK = "0 1 2 3 4 5 6 7 01 03 04 12 15 23 26 37 45 47 56 67"
+# Gmsh's element codes, and the corners that each node lies between in its order.
+GMSH = {
+    "tetra10": (11, "0 1 2 3 01 12 02 03 23 13"),
+    "wedge15": (18, WEDGE),
+    "wedge18": (13, WEDGE + " 0134 0235 1245"),
+    "hexahedron20": (17, BRICK),
+    "hexahedron27": (12, BRICK + " 0123 0145 0347 1256 2367 4567 01234567"),
+}
+
+
+@pytest.mark.parametrize("kind", GMSH)
+def test_second_order_solids_in_gmsh_order(tmp_path, kind):
+    (code, between), corners = GMSH[kind], ELEMENTS[linear_kind(kind)].nodes
+    points = [corners[list(map(int, each))].mean(axis=0) for each in between.split()]
+    nodes = "".join(f"{k} {x} {y} {z}\n" for k, (x, y, z) in enumerate(points, 1))
+    cell = " ".join(map(str, range(1, len(points) + 1)))
+    (tmp_path / "a.msh").write_text(
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{len(points)}\n{nodes}$EndNodes\n"
+        f"$Elements\n1\n1 {code} 2 1 1 {cell}\n$EndElements\n"
+    )
+    mesh = rf.Mesh.read(tmp_path / "a.msh")
+    np.testing.assert_allclose(mesh.points[mesh.cells[0][1][0]], ELEMENTS[kind].nodes)
+
+
 def test_a_shell_and_its_flat_region_stay_in_space():
     points = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 2]]
     mesh = rf.Mesh(points, {"triangle": [[0, 1, 2], [0, 1, 3]]}, {"floor": [0]})
