@@ -10,7 +10,7 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -93,6 +93,8 @@ def on_host(name: str, value: Numbers, *, finite: bool = True) -> np.ndarray:
         if value is None or np.asarray(value).dtype.kind in "USbc":
             raise TypeError
         array = np.asarray(value, dtype=np.float64)
+        if np.ma.is_masked(value):
+            array = np.where(value.mask, np.nan, array)
     except jax.errors.TracerArrayConversionError:
         raise TypeError(
             f"{name} must be concrete, but is traced. Create it outside jit, grad and vmap."
@@ -174,6 +176,20 @@ def as_choice(name: str, value: Any, options: Collection[str]) -> str:
 def expect(name: str, value: Any, kind: Any, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {example}, got {type(value).__name__}.")
+
+
+def check_indexing(name: str, function: Callable[..., Any], *points: np.ndarray) -> None:
+    """JAX clamps an index that is out of range. NumPy does not, so try the function on that."""
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda: function(*points))
+    except IndexError as error:
+        raise ValueError(
+            f"{name} reads a coordinate that points of shape {points[0].shape} do not have "
+            f"({error}). It gets one point at a time."
+        ) from None
+    except (AttributeError, TypeError, ValueError):
+        pass  # it needs JAX arrays, or the real call will say what is wrong
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

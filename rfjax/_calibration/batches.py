@@ -40,7 +40,7 @@ def as_realizations(field: RandomField, data: Data) -> list[Observations]:
     for each in realizations:
         field._check_observations(each)
         check_dimension(each._points, realizations[0]._points.dimension)
-    return realizations
+    return [each._rescreened() for each in realizations]
 
 
 def arrange(

@@ -39,7 +39,7 @@ def _terms(site: Site, expansion: Expansion) -> list[tuple[Any, ...]]:
     mean, largest = (errors.max(axis=1) for errors in error_curves(expansion, site.domain))
     asked = site.model.discretization.get("tolerance")
     kernel, domain = expansion._latent.kernel, as_domain(site.domain)
-    scale = 1.0
+    scale, count = 1.0, float(expansion.terms)
     if site.model.discretization["method"] == "auto" and 1e-4 < mean[-1] < 0.5:
         scale = expansion.terms / estimate(kernel, domain, mean[-1]).terms
     rows: list[tuple[Any, ...]] = []
@@ -48,7 +48,7 @@ def _terms(site: Site, expansion: Expansion) -> list[tuple[Any, ...]]:
             k = expansion.terms - 1 if tolerance == asked else reached[0]
             rows.append((tolerance, f"{k + 1:,}", mean[k], largest[k]))
         else:
-            count = scale * estimate(kernel, domain, tolerance).terms
+            count = max(scale * estimate(kernel, domain, tolerance).terms, 1.1 * count + 1)
             rows.append((tolerance, f"about {float(f'{count:.2g}'):,.0f}", "", ""))
     return rows
 

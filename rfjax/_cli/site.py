@@ -12,7 +12,7 @@ import numpy as np
 from .._checks import as_choice, show, warn
 from .._domains.base import as_domain
 from .._domains.box import Box
-from .._domains.cover import bounds, cover, default_size
+from .._domains.cover import bounds, default_size, spread
 from .._domains.mesh import Mesh
 from .._expansions import elementwise, series
 from .._expansions.correlated import correlated
@@ -138,7 +138,7 @@ def _discretize(field: RandomField, domain: Any, method: str, **options: Any) ->
     elif counts is not None:
         nodes = domain.grid(counts)
     elif isinstance(domain, Box):
-        nodes = cover(domain, size, rule="trapezoid").points
+        nodes = spread(domain, size).points
     else:
         nodes = domain.quadrature(rule="trapezoid").points if isinstance(domain, Mesh) else domain
     function: Any = {"eole": series.eole, "ole": elementwise.ole, "correlated": correlated}[method]

@@ -57,6 +57,11 @@ def as_domain(domain: Domain | Quadrature | Numbers) -> Domain | Quadrature:
     if isinstance(domain, Domain):
         return domain
     if not isinstance(domain, Quadrature):
+        if isinstance(domain, tuple) and len(domain) == 2:
+            raise TypeError(
+                "domain is a pair, which is ambiguous. Pass rf.Box(lower, upper), "
+                "rf.Quadrature(points, weights), or a list of points."
+            )
         points = coordinates(domain, "domain")
         return Quadrature(points, np.full(len(points), 1 / len(points)))
     points, weights = coordinates(domain.points), as_numbers("weights", domain.weights)
@@ -95,11 +100,12 @@ def tensor_rule(rules: list[tuple[np.ndarray, np.ndarray]]) -> Quadrature:
 
 
 @functools.lru_cache(maxsize=16)
-def lattice(count: int, dimension: int) -> Float[np.ndarray, "P d"]:
-    """A folded Korobov lattice in the unit cube, of the first prime size from `count`.
+def lattice(count: int, dimension: int, folded: bool = True) -> Float[np.ndarray, "P d"]:
+    """A Korobov lattice in the unit cube, of the first prime size from `count`.
 
     Each axis alone sees a fine midpoint rule, whatever the anisotropy, and the prime size keeps the
-    points from lining up with nodes, where errors are at their smallest.
+    points from lining up with nodes, where errors are at their smallest. Folding makes it
+    integrate better; unfolded, it is more evenly spread.
     """
     while any(count % k == 0 for k in range(2, math.isqrt(count) + 1)):
         count += 1
@@ -113,5 +119,5 @@ def lattice(count: int, dimension: int) -> Float[np.ndarray, "P d"]:
         return np.prod(1 + 6 * (x * x - x + 1 / 6), axis=1).mean()
 
     candidates = (np.arange(1, 49) * 0.6180339887 % 1 * count).astype(int).tolist()
-    x = (residues(min(candidates, key=worst_case_error)) + 0.25) / count
-    return 1 - np.abs(2 * x - 1)
+    best = residues(min(candidates, key=worst_case_error))
+    return 1 - np.abs(2 * (best + 0.25) / count - 1) if folded else (best + 0.5) / count

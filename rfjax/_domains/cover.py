@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from .base import Domain, Quadrature
+from .base import Domain, Quadrature, lattice
 from .box import Box
 
 
@@ -21,6 +21,25 @@ def bounds(domain: Domain | Quadrature) -> tuple[np.ndarray, np.ndarray]:
         return domain.lower, domain.upper
     points = domain._extremes() if isinstance(domain, Domain) else domain.points
     return points.min(axis=0), points.max(axis=0)
+
+
+def spread(domain: Domain | Quadrature, size: int) -> Quadrature:
+    """About `size` nodes that resolve every axis, for when the kernel's lengths are not known.
+
+    No grid does that: its counts would have to follow the anisotropy.
+    """
+    if isinstance(domain, Quadrature):
+        count = len(domain.points)
+        if count <= 2 * size:
+            return domain
+        chosen = np.random.default_rng(0).choice(count, 2 * size, replace=False)
+        return Quadrature(domain.points[chosen], domain.weights[chosen] * count / (2 * size))
+    if not isinstance(domain, Box):
+        return domain._scatter(size)
+    if domain.dimension == 1:
+        return domain.quadrature(size)
+    unit = lattice(size, domain.dimension, folded=False)
+    return Quadrature(domain._place(unit), np.full(len(unit), domain.measure / len(unit)))
 
 
 def cover(

@@ -32,6 +32,8 @@ class Mesh(Domain):
         regions: Mapping[str, Numbers] | None = None,
     ) -> None:
         points = on_host("The mesh's points", points)
+        if points.ndim not in (1, 2) or not points.size:
+            raise ValueError(f"The mesh's points must have shape (nodes, d), got {points.shape}.")
         points = points.reshape(len(points), -1)
         self._cells = _highest_cells(list(cells.items() if isinstance(cells, Mapping) else cells))
         for kind, nodes in self._cells:
@@ -47,6 +49,12 @@ class Mesh(Domain):
             points = points[:, :-1]
         self._points = _frozen(points)
         self._regions = {name: _frozen(np.unique(i)) for name, i in (regions or {}).items()}
+        for name, index in self._regions.items():
+            if not index.size or not np.isin(index, np.arange(len(self.cell_measures))).all():
+                raise ValueError(
+                    f"The region {name!r} must list cells from 0 to {len(self.cell_measures) - 1}, "
+                    f"got {show(index)}."
+                )
         if (empty := np.flatnonzero(self.cell_measures <= 0)).size:
             raise ValueError(f"Mesh cells {show(empty)} have no extent. Remove or repair them.")
 

@@ -91,6 +91,8 @@ def leading(samples: Array, count: int) -> Array:
     """The first `count` rows, cut on the host so that nothing is compiled."""
     if count == len(samples):
         return samples
+    if traced(samples):
+        return samples[:count]
     return jax.device_put(np.asarray(samples)[:count], samples.sharding)
 
 

@@ -18,7 +18,7 @@ from .._checks import (
     warn,
 )
 from .._domains.base import Domain, Quadrature, as_domain
-from .._domains.cover import cover, default_size
+from .._domains.cover import cover, default_size, spread
 from .._domains.nodes import as_nodes
 from .._fields.field import RandomField
 from .._limits import MAX_TERMS
@@ -52,10 +52,9 @@ def discretize(
         if tolerance is not None:
             raise ValueError("Give either tolerance or terms, not both: each fixes the other.")
         terms = as_terms(terms, as_count("terms", terms))
-        if isinstance(domain, Quadrature) and traced(domain):
-            return expand("karhunen_loeve", field, as_nodes(*domain), terms, Options())
         dimension = domain.dimension if isinstance(domain, Domain) else domain.points.shape[1]
-        return _expand(field, domain, default_size(dimension, terms), terms, None, Options())
+        nodes = as_nodes(*spread(domain, default_size(dimension, terms)))
+        return expand("karhunen_loeve", field, nodes, terms, Options())
     tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
     if traced(field, domain, tolerance) or under_jit():
         raise TypeError(
@@ -72,23 +71,22 @@ def discretize(
     expansion = _search(field, domain, float(tolerance))
     if field.observations is not None and (kept := float(expansion.report.captured)) < 0.5:
         lost = np.max(np.asarray(expansion.report.mean_error))
-        if lost > epsilon() ** 0.5:
+        if lost > 100 * epsilon():
             warn(
                 f"The tolerance is relative to the variance before conditioning, and the data "
                 f"leave so little that {expansion.terms} terms keep only {kept:.0%} of it: the "
                 f"samples will be too alike. A tolerance of {lost / 10:.1g} keeps about 90%."
+                + precision_hint()
+                * bool(lost < 1000 * epsilon())
             )
     return expansion
 
 
-def _expand(
-    field: RandomField, domain: Any, size: int, terms: int, waves: Any, options: Options
-) -> Expansion:
-    large = isinstance(field, RandomField) and size * field.components > GRID_FROM
-    rule = cover(domain, size, proportions=waves, on_grid=large and field.kernel.stationary)
-    if options.single_use:
-        terms = min(terms, len(rule.points) * field.components)
-    return expand("karhunen_loeve", field, as_nodes(*rule), terms, options)
+def _trial(field: RandomField, domain: Any, size: int, terms: int, waves: Any) -> Expansion:
+    on_grid = size * field.components > GRID_FROM and field.kernel.stationary
+    rule = cover(domain, size, proportions=waves, on_grid=on_grid)
+    terms = min(terms, len(rule.points) * field.components)
+    return expand("karhunen_loeve", field, as_nodes(*rule), terms, Options(single_use=True))
 
 
 def _search(field: RandomField, domain: Domain | Quadrature, tolerance: float) -> Expansion:
@@ -99,7 +97,7 @@ def _search(field: RandomField, domain: Domain | Quadrature, tolerance: float) -
     while terms <= MAX_TERMS:
         trial = min(_round_up(1.35 * terms + 10), MAX_TERMS)
         nodes = _round_up(max(size, 3 * trial / field.components))
-        expansion = _expand(field, domain, nodes, trial, guess.waves, Options(single_use=True))
+        expansion = _trial(field, domain, nodes, trial, guess.waves)
         mean, largest = error_curves(expansion, domain)
         label = clusters(np.asarray(expansion.eigenvalues))  # type: ignore[arg-type]
         reached = (mean <= tolerance).all(axis=1)

@@ -198,7 +198,7 @@ class Expansion(eqx.Module):
     def _truncated(self, terms: int) -> "Expansion":
         """The first terms of a concrete expansion."""
         values = np.asarray(self.eigenvalues)
-        share = values[:terms].sum() / values.sum() * float(self.report.captured)
+        share = values[:terms].sum() / (values.sum() or 1) * float(self.report.captured)
         report = replace(self.report, captured=to_device(share), rank=to_indices(terms))
         columns = to_device(np.eye(self.terms, terms))
         parts = (combined(part, columns) for part in (self._shapes, self._projection))
@@ -228,6 +228,8 @@ def checked(expansion: Expansion, *, all_modes: bool = False) -> Expansion:
         return expansion
     report.check()
     rank, negative = int(report.rank), float(report.negative)
+    if rank == 0 and expansion.field.observations is not None and all_modes:
+        return expansion._truncated(1)  # the data fix every node, so that term is 0
     if rank == 0:
         raise ValueError("The field has no variance at the nodes. Put nodes where it has some.")
     if negative > 0.01:

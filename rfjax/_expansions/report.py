@@ -22,6 +22,11 @@ class Report(eqx.Module):
     max_error: Float[Array, " n"] | None = None
 
     def check(self) -> None:
+        """Raise if the solver did not converge. Under `jit` this does nothing."""
+        if self.converged.ndim:
+            raise TypeError(
+                "This is a batch of expansions from vmap. Use it under eqx.filter_vmap."
+            )
         if not traced(self.converged) and not self.converged:
             raise ConvergenceError(
                 f"The eigensolver ({self.solver}) did not converge on {self.nodes} nodes. Check "

@@ -8,7 +8,7 @@ from typing import Any
 from .._checks import Numbers, as_choice, as_count, expect, replace
 from .._domains.base import RULES, Domain, Quadrature, as_domain
 from .._domains.box import Box
-from .._domains.cover import cover, default_size
+from .._domains.cover import cover, default_size, spread
 from .._domains.mesh import Mesh
 from .._domains.nodes import Nodes, as_nodes
 from .._fields.field import RandomField
@@ -107,9 +107,9 @@ def karhunen_loeve(
     """The Karhunen-Loève expansion by the Nyström method (Eqs. 18 and 22-29).
 
     `rule` is "midpoint", "trapezoid" or "gauss", with `nodes` points per axis of a box, or of each
-    cell of a mesh. By default there are about eight nodes per term. For weights of your own, pass
-    a `Quadrature` as the domain. `rule="exact"` gives the closed form for `Exponential` on an
-    interval, or an `AxisProduct` of them on a box.
+    cell of a mesh. By default, about eight nodes per term lie on a lattice that suits any
+    anisotropy. For weights of your own, pass a `Quadrature` as the domain. `rule="exact"` gives the
+    closed form for `Exponential` on an interval, or an `AxisProduct` of them on a box.
     """
     terms = as_count("terms", terms)
     if rule is not None and as_choice("rule", rule, (*RULES, "exact")) == "exact":
@@ -131,7 +131,8 @@ def nystrom_rule(domain: Any, terms: int, nodes: Any, rule: str | None) -> Quadr
         return domain.quadrature(nodes, rule or "midpoint")
     if isinstance(domain, Mesh) and (nodes is not None or rule is not None):
         return domain.quadrature(2 if nodes is None else nodes, rule or "gauss")
-    return cover(domain, default_size(domain.dimension, terms), rule=rule or "midpoint")
+    size = default_size(domain.dimension, terms)
+    return spread(domain, size) if rule is None else cover(domain, size, rule=rule)
 
 
 def _exact(field: RandomField, box: Any, terms: int) -> Expansion:

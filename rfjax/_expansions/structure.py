@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import to_device
+from .._checks import epsilon, to_device
 from .._domains.base import tensor_points
 from .._domains.nodes import Nodes
 from .._fields.latent import Latent
@@ -15,7 +15,7 @@ from .._kernels.base import Covariance
 from .._limits import require_memory
 from .._linalg.arithmetic import safe_sqrt
 from .._linalg.krylov import capacity
-from .._linalg.modes import leading_modes
+from .._linalg.modes import Modes, leading_modes
 from .._linalg.operators import BlockMatrix, LowRankUpdate, Operator, Scaled
 from .._linalg.solvers import choose_solver
 from .._linalg.toeplitz import Toeplitz, embedding_lags
@@ -127,6 +127,7 @@ def _modes(
         operator, weighted = KernelOperator(kernel, nodes.points), plain and nodes.weights is None
         name = solver + "-matrix-free" * (solver == "krylov" and n * count > MAX_STORED_ORDER)
     variance = jnp.diagonal(kernel._diagonal(nodes.points), axis1=1, axis2=2).T.ravel()
+    prior_trace = jnp.sum(scale**2 * variance)
     if kriging:
         update, signs = kriging.update(nodes.points)
         update = update.swapaxes(0, 1).reshape(n * count, -1)
@@ -134,6 +135,13 @@ def _modes(
         variance += jnp.sum(update**2 * signs, axis=1)
 
     modes = leading_modes(operator if weighted else Scaled(operator, scale), terms, solver)
+    trace = jnp.sum(scale**2 * variance)
+    if kriging:  # the data cancel most of the prior, and leave its round-off behind
+        live = modes.values > 2 * epsilon() * prior_trace
+        values, trace = modes.values * live, jnp.maximum(trace, jnp.sum(modes.values * live))
+        modes = Modes(
+            values, modes.whitening * live, modes.converged, modes.negative * trace / prior_trace
+        )
     weights = (scale[:, None] * modes.whitening).reshape(n, count, -1)
     shapes = NodalShapes(kernel, nodes.points, weights)
     return Factor(
@@ -141,7 +149,7 @@ def _modes(
         conditional_shapes(kriging, shapes) if kriging else shapes,
         probe_overlaps(modes, positions, axis or 0),
         modes.converged,
-        jnp.sum(scale**2 * variance),
+        trace,
         modes.negative,
         axis,
         name,

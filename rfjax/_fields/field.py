@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -109,6 +109,8 @@ class RandomField(eqx.Module):
 
     def _observed(self, observations: Observations, unknown_mean: bool | str) -> "RandomField":
         self._check_observations(observations)
+        observations = observations._rescreened()
+        unknown_mean = bool(unknown_mean) if isinstance(unknown_mean, np.bool_) else unknown_mean
         if not isinstance(unknown_mean, bool) and unknown_mean != "linear":
             raise ValueError(f"unknown_mean must be False, True or 'linear', got {unknown_mean!r}.")
         if self.observations is not None:
@@ -211,6 +213,7 @@ def _extreme_correlations(kernel: Any) -> np.ndarray:
 def _as_names(names: Sequence[str] | str | None, n: int) -> tuple[str, ...]:
     if names is None:
         return tuple(f"X{i + 1}" for i in range(n))
+    expect("names", names, Iterable, "a list of strings")
     names = (names,) if isinstance(names, str) else tuple(names)
     if len(set(names)) != n or len(names) != n or not all(isinstance(x, str) and x for x in names):
         raise ValueError(f"names must be {n} different strings, one per component; got {names}.")

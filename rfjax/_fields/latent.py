@@ -27,9 +27,6 @@ class Latent(eqx.Module):
     def width(self) -> int:
         return 0 if self.kriging is None else self.kriging.width
 
-    def prior(self) -> "Latent":
-        return Latent(self.kernel, self.transform, None, None, self.dimension)
-
     def check_points(self, points: Points) -> None:
         check_dimension(points, self.dimension)
         self.transform.check(points)

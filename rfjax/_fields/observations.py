@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend import backend
-from .._checks import Numbers, on_host, show, to_device, to_indices, traced
+from .._checks import Numbers, on_host, replace, show, to_device, to_indices, traced
 from .._points import Points, as_points, coordinates
 
 
@@ -61,6 +61,16 @@ class Observations(eqx.Module):
     @property
     def points(self) -> Float[Any, "L d"]:
         return self._points.absolute if traced(self._points) else self._points.to_host()
+
+    def _rescreened(self) -> "Observations":
+        """Check again at use, since an optimizer or `tree_at` goes around the constructor."""
+        if traced(self):
+            return self
+        seen = self.points, np.asarray(self.values), np.asarray(self.noise)
+        entries, noisy, screened = _screen(*seen, self.values.shape)
+        return replace(
+            self, _entries=to_indices(entries), _noisy=to_indices(noisy), _screened=screened
+        )
 
     def _gather(self, table: Array) -> Float[Array, "E ..."]:
         """The entries' rows of an `(L, n, ...)` table."""

@@ -10,7 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend import backend
-from .._checks import Numbers, as_numbers, as_parameter, describe, float_dtype, on_host, to_device
+from .._checks import (
+    Numbers,
+    as_numbers,
+    as_parameter,
+    check_indexing,
+    describe,
+    float_dtype,
+    on_host,
+    to_device,
+)
 from .._kernels.base import with_array_leaves
 from .._points import Points
 
@@ -99,6 +108,7 @@ def evaluate(
     if isinstance(profile, LinearTrend):
         values = profile._at(points)
     elif callable(profile):
+        check_indexing(f"The {name} function", profile, np.ones(points.dimension))
         try:
             values = jax.vmap(lambda t: jnp.asarray(profile(t), float_dtype()))(points.absolute)
         except (TypeError, IndexError) as error:

@@ -3,7 +3,6 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Iterable
 from pathlib import Path
 
 # No file says which of these it is in. Numbers read the same in all, so only names depend on it.
@@ -81,12 +80,3 @@ def readings(cell: str) -> dict[str, float]:
         for mark, pattern in _NUMBER.items()
         if pattern.fullmatch(cell)
     }
-
-
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that some cell can only be read with. 1,234 shows none; 1,5 and 1.234,5 do."""
-    marks: set[str] = set()
-    for cell in cells:
-        valid = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
-        marks.update(valid if len(valid) == 1 else ())
-    return marks

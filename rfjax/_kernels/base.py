@@ -1,7 +1,10 @@
 """The kernel interface: one method on two points, from which the base classes build matrices."""
 
 import abc
+import contextlib
+import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, describe, float_dtype, to_device
+from .._checks import Numbers, check_indexing, describe, float_dtype, replace, to_device
 from .._limits import require_matrix
 from .._linalg.arithmetic import dot
 from .._points import Points, as_points, map_blocks
@@ -47,7 +50,7 @@ class Covariance(eqx.Module):
         if self.dimension not in (None, dimension):
             raise ValueError(
                 f"{type(self).__name__} is set up for {self.dimension} axes, but the points have "
-                f"{dimension}. Give one length per axis, and points of shape (P, {self.dimension})."
+                f"{dimension}. Give it one length, or one for each axis of the points."
             )
 
     def _tabulated(self) -> "Covariance":
@@ -104,7 +107,22 @@ class _Pointwise(Covariance):
 
 @eqx.filter_jit  # one program uses a kernel many times, and this traces it once
 def _entries(kernel: _Pointwise, t: Array, s: Array) -> list[list[Array]]:
-    return kernel._entries(t, s)
+    name = f"{type(kernel).__name__}.evaluate"
+    if not kernel._trusted:
+        check_indexing(name, kernel._entries, np.ones(t.shape), np.zeros(s.shape))
+    with _explaining_tracers(name):
+        return kernel._entries(t, s)
+
+
+@contextlib.contextmanager
+def _explaining_tracers(name: str) -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} must use jax.numpy, with jnp.where in place of if. It failed with: "
+            + str(error).splitlines()[0]
+        ) from error
 
 
 @eqx.filter_jit
@@ -158,7 +176,7 @@ class CrossKernel(_Pointwise):
         for dimension in [self.dimension] if self.dimension else range(1, 5):
             point = jax.ShapeDtypeStruct((dimension,), float_dtype())
             try:
-                return len(jax.eval_shape(lambda t, s: self._entries(t, s), point, point))
+                return len(jax.eval_shape(functools.partial(_entries, self), point, point))
             except (IndexError, TypeError, ValueError) as error:
                 failures.append(error)
         raise failures[0]
@@ -180,11 +198,21 @@ class CrossKernel(_Pointwise):
 def with_array_leaves(tree: Any) -> Any:
     """Make a user's floats into JAX arrays, so that they get gradients and never recompile."""
 
+    def nested(node: Any) -> bool:
+        return isinstance(node, eqx.Module) and node is not tree
+
+    if isinstance(tree, eqx.Module):  # an integer given for a field that is declared a float
+        declared = [f.name for f in dataclasses.fields(tree) if f.type in (float, "float")]
+        whole = {k: float(x) for k in declared if type(x := getattr(tree, k)) is int}
+        tree = replace(tree, **whole) if whole else tree
+
     def convert(leaf: Any) -> Any:
+        if nested(leaf):
+            return with_array_leaves(leaf)
         on_host = isinstance(leaf, float | np.generic | np.ndarray)
         return to_device(leaf) if on_host and np.asarray(leaf).dtype.kind == "f" else leaf
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, tree, is_leaf=nested)
 
 
 def prepare(kernel: Any) -> Any:

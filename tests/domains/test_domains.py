@@ -131,6 +131,7 @@ def test_an_unreadable_mesh_is_a_value_error(tmp_path, name, content, capsys):
         (lambda: rf.Box([0], [1]).grid([2, 3]), "one per axis"),
         (lambda: rf.Box([0] * 3, [1] * 3).grid(10**5), "GB"),
         (lambda: rf.Box([0], [1]).quadrature(3, "gaus"), "Did you mean 'gauss'"),
+        (lambda: rf.Mesh([0, 1], {"line": [[0, 1]]}, {"a": [5]}), "cells from 0 to 0"),
         (lambda: rf.Mesh.read("missing.msh"), "no such file"),
         (lambda: rf.Mesh([[0], [1]], {"line": [[0, 2]]}), "nodes 0 to 1"),
         (lambda: rf.Mesh([[0], [1]], {"line": [[0, 1], [1, 1]]}), r"cells \[1\] have no extent"),

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,6 +95,31 @@ def test_dense_data_warn_that_the_tolerance_is_too_loose_for_what_is_left():
     with pytest.warns(rf.RandomFieldWarning, match="samples will be too alike"):
         rf.discretize(field, LINE, tolerance=0.05)
     assert rf.discretize(field, LINE, tolerance=0.003).report.captured > 0.9
+
+
+def test_the_warning_also_comes_in_float32(float32):
+    x = np.linspace(0, 10, 15)
+    with pytest.warns(rf.RandomFieldWarning, match="samples will be too alike"):
+        rf.discretize(rf.RandomField(rf.Matern(3, 1.5)).condition(rf.Observations(x, x)), LINE)
+
+
+def test_points_that_the_data_fix_completely():
+    x = np.linspace(0, 10, 15)
+    field = rf.RandomField(rf.Exponential(5)).condition(rf.Observations(x, np.sin(x)))
+    np.testing.assert_allclose(rf.discretize(field, x)([3.0], x)[:, 0], np.sin(x), atol=1e-12)
+    with pytest.raises(ValueError, match="no variance at the nodes"):
+        rf.eole(field, x, 5)
+
+
+def test_masked_values_are_not_measured():
+    data = rf.Observations([1, 3], np.ma.masked_equal([1, -999], -999))
+    np.testing.assert_array_equal(data.values, [[1], [NAN]])
+
+
+def test_observations_changed_after_construction_are_screened_again():
+    datum = eqx.tree_at(lambda o: o.noise, rf.Observations([0.0], [1.0]), jnp.array(0.5))
+    expansion = rf.ole(rf.RandomField(rf.Exponential(2)), [0.0, 1.0]).condition(datum)
+    assert expansion.covariance([0.0]).item() == pytest.approx(0.2)
 
 
 def test_a_noisy_datum():

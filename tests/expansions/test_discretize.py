@@ -5,6 +5,7 @@ import pytest
 from helpers import LINE, SQUARE, paper_field
 
 import rfjax as rf
+from rfjax._domains.cells import as_mesh
 
 INTERVAL = rf.Box([0], [2])
 ROUGH = rf.RandomField(rf.Exponential(0.5))
@@ -61,6 +62,14 @@ def test_accuracy_goes_to_the_mesh_and_not_its_bounding_box(length, solver, monk
     assert rf.mean_error(expansion, mesh.quadrature(24))[0, 0] == pytest.approx(0.047, abs=0.012)
     whole = rf.karhunen_loeve(field, rf.Box([0, 0], [4.1, 4]), expansion.terms)
     assert rf.mean_error(whole, mesh)[0, 0] > 0.12
+
+
+@pytest.mark.parametrize("on_mesh", [False, True])
+def test_nodes_chosen_without_the_kernel_serve_layered_soil(on_mesh):
+    field, box = rf.RandomField(rf.Matern([50, 0.25], 1.5)), rf.Box([0, 0], [100, 10])
+    domain = as_mesh(box, [20, 10]) if on_mesh else box
+    fitted = rf.discretize(field, domain, 0.1)
+    assert rf.mean_error(rf.discretize(field, domain, terms=fitted.terms), domain) < 0.115
 
 
 def test_point_clouds():
@@ -144,6 +153,7 @@ SITE = rf.Box([0, 0], [100, 20])
         ),
         (lambda: rf.eole(ROUGH, INTERVAL.grid(10), terms=2.0), "integer"),
         (lambda: rf.eole(ROUGH, INTERVAL, terms=2), r"box.grid\(counts\)"),
+        (lambda: rf.discretize(ROUGH, (0, 10)), r"rf.Box\(lower, upper\)"),
         (lambda: rf.eole(ROUGH, [0, np.nan], terms=2), "nodes must be finite"),
         (lambda: rf.eole(ROUGH, [0, 1], terms=2, solver="lanczos"), "Unknown solver"),
         (lambda: rf.discretize(ROUGH, INTERVAL, tolerance=0), "between 0 and 1"),

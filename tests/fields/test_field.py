@@ -99,6 +99,7 @@ KERNEL = rf.Exponential(1)
         ),
         (lambda: rf.ole(rf.RandomField(KERNEL, mean=np.sin), POINTS), "use jax.numpy"),
         (lambda: rf.ole(rf.RandomField(KERNEL, rf.LinearTrend(0, [1, 2])), POINTS), "2 axes"),
+        (lambda: rf.ole(rf.RandomField(KERNEL, lambda t: t[2]), POINTS), "reads a coordinate"),
         (lambda: rf.ole(KERNEL, POINTS), r"rf.RandomField\(kernel\)"),
     ],
 )

@@ -101,9 +101,27 @@ def test_a_users_kernel_that_fails_away_from_the_nodes_gives_no_silent_nan():
         expansion(np.ones(6), [6.0])
 
 
+class Planar(rf.Kernel):
+    def evaluate(self, t, s):
+        return jnp.exp(-abs(t[0] - s[0]) - abs(t[1] - s[1]))
+
+
+class InNumpy(rf.Kernel):
+    def evaluate(self, t, s):
+        return np.exp(-abs(t - s).sum())
+
+
+def test_a_users_kernel_is_told_what_jax_would_hide_or_obscure():
+    with pytest.raises(ValueError, match="Planar.evaluate reads a coordinate"):
+        Planar().matrix([0, 1])
+    with pytest.raises(TypeError, match="InNumpy.evaluate must use jax.numpy"):
+        InNumpy().matrix([0, 1])
+
+
 def test_a_users_floats_get_gradients():
-    field = rf.RandomField(Lagged())
+    field = rf.RandomField(Lagged(length=2))
     gradient = eqx.filter_jit(eqx.filter_grad(lambda f: f.covariance([0.0])[0, 0, 0, 1]))(field)
+    assert gradient.kernel.length == pytest.approx(0.6 * 0.25 * np.exp(-0.5) / 2)
     assert gradient.kernel.rho == pytest.approx(1.5 * np.exp(-0.5))
 
 
