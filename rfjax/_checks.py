@@ -124,6 +124,11 @@ def to_device(array: Numbers) -> Array:
     return as_leaf(array, float_dtype())
 
 
+def to_argument(array: Numbers) -> Any:
+    """In the working precision, for a jitted call, which moves a NumPy array faster than we can."""
+    return to_device(array) if traced(array) else np.array(array, float_dtype())
+
+
 def to_indices(array: Numbers) -> Array:
     return as_leaf(array, np.int32)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ._checks import Numbers, as_numbers, precision_hint, to_device, traced, warn
 
 # Numbers that one block of points may hold at once. Blocks of this size stay in a CPU's cache.
-BLOCK_NUMBERS = 2**20
+BLOCK_NUMBERS = 2**21
 
 
 class Points(eqx.Module):

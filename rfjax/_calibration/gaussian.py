@@ -44,19 +44,6 @@ def _inverse(factor: Matrix, depth: int = 3) -> Matrix:
     )
 
 
-def covariance(kernel: Covariance, data: Observations, noise: Float[Array, " E"]) -> Matrix:
-    """`data_covariance`, with the kernel evaluated once per pair of points where that is less."""
-    (count, n), active = data.values.shape, data._active()
-    if n == 1 or count * n > 1.5 * len(active):
-        return data_covariance(kernel, data, noise)
-    rows, components = data._places()
-    places = components * count + rows
-    matrix = jnp.block(kernel._blocks(data._points, data._points))
-    for _ in range(2):  # whole rows, since reverse mode is slow to scatter columns
-        matrix = matrix.at[places].get(unique_indices=True, mode="promise_in_bounds").T
-    return jnp.where(active[:, None] & active, matrix, 0) + jnp.diag(jnp.where(active, noise**2, 1))
-
-
 @jax.custom_jvp
 def exact(matrix: Matrix, columns: Columns) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
     factor = _cholesky(matrix)

@@ -17,7 +17,7 @@ from .._fields.transform import Transform
 from .._kernels.base import Covariance, with_array_leaves
 from .._linalg.arithmetic import dot
 from .batches import Batch, Data, arrange, as_realizations, map_stack
-from .gaussian import covariance, exact, exact_residuals, innovations
+from .gaussian import exact, exact_residuals, innovations
 from .restricted import drift, restriction
 
 Stacks = tuple[Batch, ...]
@@ -89,7 +89,7 @@ def _terms(
         terms = data._gather(drift(transform, data._points))
         columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
     if batch.neighbours is None:
-        gram, log_determinant = exact(covariance(kernel, data, noise), columns)
+        gram, log_determinant = exact(data_covariance(kernel, data, noise), columns)
     else:
         white, logs = innovations(kernel, data, noise, columns, batch.neighbours)
         gram, log_determinant = dot(white.T, white), logs.sum()
@@ -107,7 +107,7 @@ def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks) -> list[Ar
         data = batch.data
         z, noise, _ = _standardized(transform, factor, batch)
         if batch.neighbours is None:
-            z = exact_residuals(covariance(kernel, data, noise), z)
+            z = exact_residuals(data_covariance(kernel, data, noise), z)
         else:
             z, _ = innovations(kernel, data, noise, z, batch.neighbours)
         table = jnp.full((len(batch.values), data.values.size), jnp.nan)

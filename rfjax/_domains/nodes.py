@@ -7,8 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import backend
-from .._checks import Numbers, to_device, traced
+from .._checks import Numbers, to_argument, traced
 from .._limits import MAX_NODES
 from .._points import Points, as_points, coordinates
 from .base import tensor_points
@@ -31,9 +30,7 @@ class Nodes(eqx.Module):
         """The nodes along one axis of a grid."""
         assert self.counts is not None and self.axis_weights is not None
         stride, count = math.prod(self.counts[k + 1 :]), self.counts[k]
-        _, _, origin, offsets = backend(self.points.origin, self.points.offsets)
-        column = offsets[: stride * count : stride, k : k + 1]
-        points = Points(to_device(origin[k : k + 1]), to_device(column))
+        points = self.points.axis(k).take(slice(0, stride * count, stride))
         weights = self.axis_weights[k]
         return Nodes(points, weights, (weights,), (count,), self.evenly_spaced, self.equal_weights)
 
@@ -69,8 +66,8 @@ def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
     factors = _factorize(np.ones(len(array)) if weights is None else weights, counts or None)
     return Nodes(
         as_points(array),
-        None if weights is None else to_device(weights),
-        factors and tuple(map(to_device, factors)),
+        None if weights is None else to_argument(weights),
+        factors and tuple(map(to_argument, factors)),
         counts or None,
         even,
         bool(equal),

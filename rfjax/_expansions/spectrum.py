@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend import backend, module_of
-from .._checks import as_leaf, replace, to_device, to_indices
+from .._checks import as_leaf, replace, to_argument, to_device, to_indices
 from .._fields.shapes import Shapes
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
 from .._linalg.modes import SPARE, Modes, matrix_modes
@@ -57,7 +57,7 @@ def index_probes(count: int) -> Float[Any, "count probes"]:
 
 def relative_positions(nodes: Points) -> Float[Array, "N d"]:
     xp, _, x = backend(nodes.offsets)
-    return to_device(safe_divide(x - x.min(axis=0), xp.ptp(x, axis=0)))
+    return to_argument(safe_divide(x - x.min(axis=0), xp.ptp(x, axis=0)))
 
 
 def probe_overlaps(modes: Modes, positions: Float[Array, "N d"], first_axis: int) -> Array:

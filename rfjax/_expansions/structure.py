@@ -168,9 +168,14 @@ def decompose(latent: Latent, nodes: Nodes, terms: int, options: Options) -> Spe
         if nodes.axis_weights is not None and len(nodes.axis_weights) > 1:
             axes = kernel._per_axis(len(nodes.axis_weights))
     if axes:
-        factors = [_solve(k, nodes.axis(a), terms, options, None, a) for a, k in enumerate(axes)]
-    else:
-        factors = [_solve(kernel, nodes, terms, options, latent, None)]
-    if cross is None and not axes:
-        return single(factors[0], terms)
+        return _by_axis(axes, cross, nodes, terms, options)
+    factor = _solve(kernel, nodes, terms, options, latent, None)
+    return single(factor, terms) if cross is None else multiply([factor], cross, terms)
+
+
+@eqx.filter_jit  # as one program, since these problems are smaller than the cost of a call
+def _by_axis(
+    axes: list[Covariance], cross: Array | None, nodes: Nodes, terms: int, options: Options
+) -> Spectrum:
+    factors = [_solve(k, nodes.axis(a), terms, options, None, a) for a, k in enumerate(axes)]
     return multiply(factors, cross, terms)

@@ -60,16 +60,29 @@ def standardize(transform: Transform, data: Observations) -> tuple[Array, Array,
 
 def data_covariance(kernel: Covariance, data: Observations, noise: Array) -> Float[Array, "E E"]:
     """With rows of the identity for entries that are not active."""
-    rows, components = data._places()
-    points = data._points.take(rows)
-    blocks = kernel._blocks(points, points)
-    matrix = sum(
-        jnp.where((components[:, None] == i) & (components == j), block, 0)
-        for i, row in enumerate(blocks)
-        for j, block in enumerate(row)
-    )
-    active = data._active()
+    (count, n), (rows, components), active = data.values.shape, data._places(), data._active()
+    if n == 1 or count * n > 1.5 * len(active):
+        points = data._points.take(rows)
+        matrix = sum(
+            jnp.where((components[:, None] == i) & (components == j), block, 0)
+            for i, row in enumerate(kernel._blocks(points, points))
+            for j, block in enumerate(row)
+        )
+    # Where most points have every component, evaluate the kernel once per pair of points.
+    elif parts := kernel._separate():
+        chosen = jax.nn.one_hot(components, n)
+        spatial = _rows_and_columns(parts[0]._blocks(data._points, data._points)[0][0], rows)
+        matrix = spatial * dot(dot(chosen, parts[1]), chosen.T)
+    else:
+        blocks = jnp.block(kernel._blocks(data._points, data._points))
+        matrix = _rows_and_columns(blocks, components * count + rows)
     return jnp.where(active[:, None] & active, matrix, 0) + jnp.diag(jnp.where(active, noise**2, 1))
+
+
+def _rows_and_columns(symmetric: Array, index: Array) -> Array:
+    """By whole rows twice, since reverse mode is slow to scatter columns."""
+    rows = symmetric.at[index].get(mode="promise_in_bounds")
+    return rows.T.at[index].get(mode="promise_in_bounds")
 
 
 class Kriging(eqx.Module):

@@ -102,7 +102,7 @@ class _Pointwise(Covariance):
             raise ValueError(f"t has {t.dimension} coordinates per point but s has {s.dimension}.")
         self._check(t.dimension)
         require_matrix(len(t), len(s), self.components)
-        return _stacked(prepare(self), t, s)
+        return _stacked(prepare(with_array_leaves(self)), t, s)
 
 
 @eqx.filter_jit  # one program uses a kernel many times, and this traces it once
@@ -222,7 +222,7 @@ def prepare(kernel: Any) -> Any:
         return isinstance(node, Covariance) and node is not kernel
 
     kernel = jax.tree.map(lambda x: prepare(x) if nested(x) else x, kernel, is_leaf=nested)
-    return with_array_leaves(kernel._tabulated())
+    return kernel._tabulated()
 
 
 def shared(flag: str, parts: str) -> Any:

@@ -14,7 +14,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend import backend
-from .._checks import Numbers, as_numbers, as_parameter, expect, replace, show, to_device, traced
+from .._checks import (
+    Numbers,
+    as_numbers,
+    as_parameter,
+    expect,
+    replace,
+    show,
+    to_argument,
+    to_device,
+    traced,
+)
 from .._linalg.arithmetic import safe_sqrt
 from .._special.matern import MaternTables, matern, matern_tables
 from .base import Covariance, CrossKernel, Kernel, shared
@@ -66,7 +76,7 @@ class Separable(_ByEntries):
         return [[each * value for each in row] for row in symmetrized(self.correlation)]
 
     def _separate(self) -> tuple[Covariance, Float[Array, "n n"]]:
-        return self.kernel, to_device(symmetrized(self.correlation))
+        return self.kernel, to_argument(symmetrized(self.correlation))
 
     def _check(self, dimension: int) -> None:
         self.kernel._check(dimension)

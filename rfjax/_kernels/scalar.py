@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend import backend
-from .._checks import Numbers, as_parameter, expect, replace, show, traced
+from .._checks import Numbers, as_parameter, expect, replace, show, to_argument, traced
 from .._linalg.arithmetic import safe_sqrt
 from .._special.matern import MaternTables, matern, matern_tables
 from .base import Covariance, Kernel, shared
@@ -116,7 +116,7 @@ class SquaredExponential(_OneParameter):
         if self.angles is not None:
             return None
         xp, _, length = backend(self.length)
-        return [SquaredExponential(each) for each in xp.broadcast_to(length, (dimension,))]
+        return [replace(self, length=to_argument(x)) for x in xp.broadcast_to(length, (dimension,))]
 
 
 class CardinalSine(_OneParameter):

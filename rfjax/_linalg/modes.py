@@ -72,7 +72,7 @@ def _modes_jvp(primals: Any, tangents: Any, *, static: Any, wanted: int, solver:
     operator = eqx.combine(dynamic, static)
     count = min(wanted + SPARE, operator.size)
     prepared = operator if solver == "dense" else operator.prepared()
-    pairs = solve(prepared, wanted, 2 * count, solver)
+    pairs = solve(prepared, wanted, 5 * count // 2, solver)
     result = values, _, _, _ = _truncate(pairs, count)
     vectors = pairs.vectors[:, :count]
 
@@ -120,7 +120,8 @@ def _solve_complement(
     The system is definite there. The remaining Ritz pairs invert its hardest part.
     """
     ritz, active = pairs.vectors, shifts > 0
-    inverse = safe_divide(1, shifts)
+    # The rest of the spectrum lies between 0 and about the last Ritz value.
+    inverse = safe_divide(1, shifts - jnp.clip(pairs.values[-1], 0, shifts) / 2)
     gains = jnp.where(exact[:, None], 0, safe_divide(1, shifts - pairs.values[:, None])) * active
     tolerance = max(1e-6, 300 * epsilon())
 

@@ -57,7 +57,7 @@ class Toeplitz(Operator):
         waves = math.sqrt(4 * modes / math.pi / math.prod(self.counts))
         degrees = [min(count, math.ceil(1.9 * waves * count) + 6) for count in self.counts]
         order = len(self.symbol) * math.prod(degrees)
-        if not 2 * modes < order <= min(MAX_COARSE_ORDER, self.size / 3):
+        if not 3 * modes + 24 < order <= min(MAX_COARSE_ORDER, self.size / 3):
             return None
         (x, x_lags), (y, y_lags) = (
             map(to_device, _polynomials(count, degree))
