@@ -29,7 +29,7 @@ def capacity(wanted: int) -> int:
 
 
 class _State(NamedTuple):
-    basis: Float[Array, "steps+1 N b"]  # the last block is where the next cycle starts
+    basis: Float[Array, "steps+1 b N"]  # by rows; the last block is where the next cycle starts
     values: Float[Array, " c"]
     ritz: Float[Array, "c c"]  # Ritz vectors as coefficients on the basis
     passed: Bool[Array, ""]
@@ -39,12 +39,14 @@ class _State(NamedTuple):
 
 
 def _orthonormalize(block: Array) -> tuple[Array, Array]:
-    """QR by Cholesky, which is several times faster, or by reflections if the rank is low."""
-    factor = jnp.linalg.cholesky(dot(block.T, block))
+    """`block = r · rows`: by Cholesky, which is faster, or by QR if the rank is low."""
+    factor = jnp.linalg.cholesky(dot(block, block.T))
     inverse = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
     healthy = jnp.abs(factor).max() * jnp.abs(inverse).max() < epsilon() ** -0.25
     return jax.lax.cond(
-        healthy, lambda: (dot(block, inverse.T), factor.T), lambda: tuple(jnp.linalg.qr(block))
+        healthy,
+        lambda: (dot(inverse, block), factor),
+        lambda: tuple(x.T for x in jnp.linalg.qr(block.T)),
     )
 
 
@@ -53,18 +55,18 @@ def _project_out(basis: Array, block: Array, first: Array | int, last: Array) ->
 
     def body(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         block, removed = carry
-        overlap = dot(basis[i].T, block)
-        return block - dot(basis[i], overlap), removed.at[i].set(overlap)
+        overlap = dot(block, basis[i].T)
+        return block - dot(overlap, basis[i]), removed.at[:, i].set(overlap)
 
-    steps, _, width = basis.shape
+    steps, width, _ = basis.shape
     block, removed = jax.lax.fori_loop(
-        first, last + 1, body, (block, jnp.zeros((steps, width, width)))
+        first, last + 1, body, (block, jnp.zeros((width, steps, width)))
     )
-    return block, removed.reshape(-1, width)
+    return block, removed.reshape(width, -1)
 
 
 def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Array, Array, Array]:
-    """Split `block` into `basis · c + new · r`, with `new` orthonormal and clear of the basis.
+    """Split `block` into `c · basis + r · new`, with `new` orthonormal and clear of the basis.
 
     The first pass removes the recent blocks, which is all there is in exact arithmetic. Full passes
     follow until one changes little: one as a rule, more when the Krylov space has run out.
@@ -75,12 +77,12 @@ def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Arr
         block, removed = _project_out(basis, block, jnp.where(passes == 0, recent, 0), last)
         block, step = _orthonormalize(block)
         unsettled = (passes == 0) | (jnp.sum(removed**2) > 0.25)
-        return block, c + dot(removed, r), dot(step, r), unsettled, passes + 1
+        return block, c + dot(r, removed), dot(r, step), unsettled, passes + 1
 
-    width = block.shape[1]
+    width = len(block)
     start = (
         block,
-        jnp.zeros((len(basis) * width, width)),
+        jnp.zeros((width, len(basis) * width)),
         jnp.eye(width),
         jnp.array(True),
         jnp.array(0),
@@ -90,8 +92,10 @@ def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Arr
 
 
 def _combine(basis: Array, coefficients: Array) -> Array:
-    vectors = jnp.moveaxis(basis[:-1], 0, 1).reshape(basis.shape[1], -1)
-    return dot(vectors, coefficients)
+    """The Ritz vectors with these coefficients, as rows."""
+    return dot(
+        jax.lax.optimization_barrier(coefficients.T), basis[:-1].reshape(len(coefficients), -1)
+    )
 
 
 def block_lanczos(
@@ -107,11 +111,11 @@ def block_lanczos(
         x = jnp.arange(size * width, dtype="uint32") + jnp.uint32(0x9E3779B9) * (
             seed + index
         ).astype("uint32")
-        return (hash32(x).astype(float) / 2.0**32 - 0.5).reshape(size, width)
+        return (hash32(x).astype(float) / 2.0**32 - 0.5).reshape(width, size)
 
     def restart(state: _State) -> tuple[Array, Array]:
         vectors = _combine(state.basis, state.ritz[:, : kept * width])
-        blocks = jnp.moveaxis(vectors.reshape(size, kept, width), 1, 0)
+        blocks = vectors.reshape(kept, width, size)
         values = jnp.where(jnp.arange(order) < kept * width, state.values, 0)
         return state.basis.at[:kept].set(blocks).at[kept].set(state.basis[-1]), jnp.diag(values)
 
@@ -127,21 +131,21 @@ def block_lanczos(
             """Make block j + 1 from block j, or from noise alone to begin a cycle afresh."""
             basis, projected, _ = carry
             fresh, random = j < first, noise(state.cycle * (steps + 1) + j + 2)
-            product = jax.lax.cond(fresh, lambda: random, lambda: operator.apply(basis[j]))
+            product = jax.lax.cond(fresh, lambda: random, lambda: operator.apply(basis[j].T).T)
             # Noise at round-off keeps the block's rank full when the Krylov space runs out.
             scale = jnp.abs(product).max()
             block = product * safe_divide(1, scale) + epsilon() * random
-            block, column, r = _extend(basis, block, jnp.where(j <= first, 0, j - 1), j)
-            column = jnp.where(fresh, 0, scale * column[:order])
+            block, row, r = _extend(basis, block, jnp.where(j <= first, 0, j - 1), j)
+            row = jnp.where(fresh, 0, scale * row[:, :order])
             place = jnp.where(fresh, first, j) * width
-            projected = jax.lax.dynamic_update_slice_in_dim(projected, column, place, axis=1)
-            return basis.at[j + 1].set(block), projected, scale * r
+            projected = jax.lax.dynamic_update_slice_in_dim(projected, row, place, axis=0)
+            return basis.at[j + 1].set(block), projected, scale * r.T
 
         begin = first - ((state.cycle == 0) | state.passed)
         basis, projected, coupling = jax.lax.fori_loop(
             begin, steps, step, (basis, projected, jnp.zeros((width, width)))
         )
-        values, ritz = jnp.linalg.eigh(projected, UPLO="U", symmetrize_input=False)
+        values, ritz = jnp.linalg.eigh(projected, UPLO="L", symmetrize_input=False)
         values, ritz = values[::-1], ritz[:, ::-1]
         residuals = jnp.linalg.norm(dot(safe_divide(coupling, values[0]), ritz[-width:]), axis=0)
         label = clusters(values)
@@ -162,7 +166,7 @@ def block_lanczos(
         lambda state: ~state.done & (state.cycle < MAX_CYCLES) & jnp.isfinite(state.values[0]),
         cycle,
         _State(
-            jnp.zeros((steps + 1, size, width)),
+            jnp.zeros((steps + 1, width, size)),
             jnp.zeros(order),
             jnp.zeros((order, order)),
             no,
@@ -171,7 +175,7 @@ def block_lanczos(
             zero + 1,
         ),
     )
-    vectors = _combine(state.basis, state.ritz[:, :returned])
+    vectors = _combine(state.basis, state.ritz[:, :returned]).T
     return Eigenpairs(
         state.values[:returned], vectors, state.done, jnp.minimum(state.values, 0).sum()
     )
