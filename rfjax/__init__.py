@@ -43,6 +43,7 @@ from ._kernels.scalar import (
     SquaredExponential,
 )
 from ._sampling.designs import draw
+from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import pce as pce
@@ -53,7 +54,6 @@ if TYPE_CHECKING:
     from ._calibration.result import Calibration
     from ._calibration.variogram import Variogram, variogram
 
-__version__ = "0.1.0"
 
 __all__ = [
     "AxisProduct",

@@ -79,8 +79,9 @@ def as_points(points: Numbers, name: str = "points") -> Points:
     array = coordinates(points, name)
     origin = np.zeros(array.shape[1])
     if not traced(array):
-        centre = array.mean(axis=0)
-        far = np.abs(centre) > 4 * np.ptp(array, axis=0)  # and then the subtraction is exact
+        columns = np.ascontiguousarray(array.T)  # NumPy reduces a long first axis slowly
+        centre = columns.mean(axis=1)
+        far = np.abs(centre) > 4 * np.ptp(columns, axis=1)  # and then the subtraction is exact
         origin = np.where(far & (np.abs(centre) < 1e30), centre, 0).astype(np.float32)
         array = array - origin
     return Points(to_device(origin), to_device(array))

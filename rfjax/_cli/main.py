@@ -11,9 +11,9 @@ from typing import Any
 
 import jax
 
-from .. import __version__
 from .._checks import RandomFieldWarning
 from .._sampling.designs import DESIGNS
+from .._version import __version__
 
 
 def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse.ArgumentParser:

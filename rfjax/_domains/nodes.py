@@ -40,9 +40,11 @@ def grid_axes(points: Any) -> list[np.ndarray] | None:
     if traced(points):
         return None
     axes = [np.unique(column) for column in points.T]
-    if math.prod(map(len, axes)) == len(points) and np.array_equal(tensor_points(axes), points):
-        return axes
-    return None
+    return axes if _is_grid(points, axes) else None
+
+
+def _is_grid(points: np.ndarray, axes: list[np.ndarray]) -> bool:
+    return math.prod(map(len, axes)) == len(points) and np.array_equal(tensor_points(axes), points)
 
 
 def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
@@ -53,17 +55,19 @@ def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
             f"{len(array):,} nodes are above the limit of {MAX_NODES:,}. About ten nodes per term "
             "are enough: the expansion can then be evaluated at any number of points."
         )
-    if not traced(array) and math.prod(len(np.unique(x)) for x in array.T) == len(array):
+    axes = None if traced(array) else [np.unique(column) for column in array.T]
+    if axes is not None and math.prod(map(len, axes)) == len(array):
         order = np.lexsort(array.T[::-1])  # no result depends on the order, so make it a grid's
         array, weights = array[order], None if weights is None else weights[order]
-    axes = grid_axes(array)
+    axes = axes if axes and _is_grid(array, axes) else None
     counts = axes and tuple(map(len, axes))
     even = axes is not None and all(
-        np.allclose(x, np.linspace(x[0], x[-1], len(x)), rtol=4e-16, atol=1e-12 * np.ptp(x))
+        np.abs(x - x[0] - (x[-1] - x[0]) * np.arange(len(x)) / max(len(x) - 1, 1)).max()
+        <= 1e-12 * (x[-1] - x[0]) + 4e-16 * np.abs(x).max()
         for x in axes
     )
     equal = weights is None or (not traced(weights) and np.ptp(weights) <= 1e-14 * weights[0])
-    factors = _factorize(np.ones(len(array)) if weights is None else weights, counts or None)
+    factors = _factorize(weights, counts or None)
     return Nodes(
         as_points(array),
         None if weights is None else to_argument(weights),
@@ -77,6 +81,8 @@ def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
 def _factorize(weights: Any, counts: tuple[int, ...] | None) -> Any:
     if counts is None or traced(weights):
         return None
+    if weights is None:
+        return [np.ones(count) for count in counts]
     table, d = weights.reshape(counts), len(counts)
     scale = weights.sum() ** (1 / d - 1)
     factors = [np.moveaxis(table, k, 0).reshape(counts[k], -1).sum(1) * scale for k in range(d)]

@@ -42,6 +42,7 @@ from .._kernels import scalar as kernels
 from .._limits import require_memory
 from .._points import Points
 from .._special.table import Table
+from .._version import __version__
 from .atomic import replacing
 
 FORMAT = 1
@@ -80,7 +81,6 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
         )
     if traced(obj):
         raise TypeError("save cannot be used under jit, grad or vmap. Return the object first.")
-    from .. import __version__
 
     arrays: dict[int, tuple[int, Any]] = {}
     manifest = {"format": FORMAT, "version": __version__, "object": _encode(obj, arrays)}
