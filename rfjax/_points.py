@@ -76,7 +76,10 @@ def coordinates(points: Numbers, name: str = "points") -> Any:
 def as_points(points: Numbers, name: str = "points") -> Points:
     if isinstance(points, Points):
         return points
-    array = coordinates(points, name)
+    return Points(*map(to_device, split_origin(coordinates(points, name))))
+
+
+def split_origin(array: Any) -> tuple[Any, Any]:
     origin = np.zeros(array.shape[1])
     if not traced(array):
         columns = np.ascontiguousarray(array.T)  # NumPy reduces a long first axis slowly
@@ -84,7 +87,7 @@ def as_points(points: Numbers, name: str = "points") -> Points:
         far = np.abs(centre) > 4 * np.ptp(columns, axis=1)  # and then the subtraction is exact
         origin = np.where(far & (np.abs(centre) < 1e30), centre, 0).astype(np.float32)
         array = array - origin
-    return Points(to_device(origin), to_device(array))
+    return origin, array
 
 
 def check_dimension(points: Points, dimension: int) -> None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._checks import Numbers, to_argument, traced
 from .._limits import MAX_NODES
-from .._points import Points, as_points, coordinates
+from .._points import Points, coordinates, split_origin
 from .base import tensor_points
 
 
@@ -69,7 +69,7 @@ def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
     equal = weights is None or (not traced(weights) and np.ptp(weights) <= 1e-14 * weights[0])
     factors = _factorize(weights, counts or None)
     return Nodes(
-        as_points(array),
+        Points(*map(to_argument, split_origin(array))),
         None if weights is None else to_argument(weights),
         factors and tuple(map(to_argument, factors)),
         counts or None,
