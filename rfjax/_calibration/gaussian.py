@@ -9,18 +9,18 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .._checks import epsilon, replace
-from .._fields.kriging import data_covariance
+from .._fields.assembly import Matrix, between_entries, with_noise
 from .._fields.observations import Observations
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import dot
 from .._points import BLOCK_NUMBERS
 
-Matrix = Float[Array, "E E"]
 Columns = Float[Array, "E k"]
 
 
 def _cholesky(matrix: Matrix) -> Matrix:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # The transpose of a symmetric matrix is already in the column order that LAPACK wants.
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 def _log_determinant(factor: Matrix) -> Float[Array, ""]:
@@ -112,8 +112,7 @@ def innovations(
     def one(members: Int[Array, " size"]) -> tuple[Array, Array]:
         used = members >= 0
         local = replace(data, _entries=data._entries[members], _screened=True)
-        matrix = data_covariance(kernel, local, noise[members])
-        matrix = jnp.where(used[:, None] & used, matrix, jnp.eye(size))
+        matrix = with_noise(between_entries(kernel, local), noise[members], used & local._active())
         return _innovation(matrix, jnp.where(used[:, None], columns[members], 0))
 
     blocks = -(-count * size**2 * 4 // BLOCK_NUMBERS)

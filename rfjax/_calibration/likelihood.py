@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._checks import as_count, precision_hint, replace, traced
+from .._fields.assembly import data_covariance
 from .._fields.field import RandomField
-from .._fields.kriging import check_support, data_covariance, singular, standardize
+from .._fields.kriging import check_support, singular, standardize
 from .._fields.observations import DataError, Observations
 from .._fields.transform import Transform
 from .._kernels.base import Covariance, with_array_leaves

@@ -15,6 +15,7 @@ from .._kernels.base import Covariance
 from .._limits import require_memory
 from .._linalg.arithmetic import dot, safe_divide
 from .._points import Points
+from .assembly import data_covariance
 from .observations import DataError, Observations
 from .shapes import NodalShapes, Shapes, Sum
 from .transform import Transform
@@ -56,33 +57,6 @@ def standardize(transform: Transform, data: Observations) -> tuple[Array, Array,
     """
     z, slope = transform.to_standard(data.values, transform.affine(data._points))
     return data._gather(z), data._gather(slope * data.noise), data._gather(slope)
-
-
-def data_covariance(kernel: Covariance, data: Observations, noise: Array) -> Float[Array, "E E"]:
-    """With rows of the identity for entries that are not active."""
-    (count, n), (rows, components), active = data.values.shape, data._places(), data._active()
-    if n == 1 or count * n > 1.5 * len(active):
-        points = data._points.take(rows)
-        matrix = sum(
-            jnp.where((components[:, None] == i) & (components == j), block, 0)
-            for i, row in enumerate(kernel._blocks(points, points))
-            for j, block in enumerate(row)
-        )
-    # Where most points have every component, evaluate the kernel once per pair of points.
-    elif parts := kernel._separate():
-        chosen = jax.nn.one_hot(components, n)
-        spatial = _rows_and_columns(parts[0]._blocks(data._points, data._points)[0][0], rows)
-        matrix = spatial * dot(dot(chosen, parts[1]), chosen.T)
-    else:
-        blocks = jnp.block(kernel._blocks(data._points, data._points))
-        matrix = _rows_and_columns(blocks, components * count + rows)
-    return jnp.where(active[:, None] & active, matrix, 0) + jnp.diag(jnp.where(active, noise**2, 1))
-
-
-def _rows_and_columns(symmetric: Array, index: Array) -> Array:
-    """By whole rows twice, since reverse mode is slow to scatter columns."""
-    rows = symmetric.at[index].get(mode="promise_in_bounds")
-    return rows.T.at[index].get(mode="promise_in_bounds")
 
 
 class Kriging(eqx.Module):

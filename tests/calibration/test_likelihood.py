@@ -59,6 +59,15 @@ def test_gradient_past_the_size_at_which_the_inverse_is_split():
     np.testing.assert_allclose(gradient, expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_gradient_in_the_points_when_the_first_and_last_values_are_missing(mode):
+    points, values = POINTS[:8], VALUES[8:16].copy()
+    values[[0, 3, 3, 7], [0, 0, 1, 1]] = np.nan
+    gradient = jax.jit(mode(lambda x: ours(THETA, values, x)))(points)
+    expected = finite_difference(lambda x: reference(THETA, values, x), points)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-9)
+
+
 def test_traced_values_may_hold_nan():
     tables = np.stack([VALUES, VALUES[::-1]])
     batch = jax.jit(jax.vmap(lambda values: ours(THETA, values)))(tables)
@@ -101,8 +110,9 @@ def test_lognormal_has_the_nataf_correlation_and_the_jacobian(reml):
     assert value == pytest.approx(expected - logs.sum(), rel=1e-10)
 
 
-def test_vecchia_is_the_product_of_its_conditionals():
-    table = earlier_neighbours(np.repeat(POINTS - POINTS.mean(axis=0), 2, axis=0)[USED], 5)
+@pytest.mark.parametrize("count", [5, 30])
+def test_vecchia_is_the_product_of_its_conditionals(count):
+    table = earlier_neighbours(np.repeat(POINTS - POINTS.mean(axis=0), 2, axis=0)[USED], count)
 
     def product(theta):
         mean, covariance = moments(theta)
@@ -115,7 +125,7 @@ def test_vecchia_is_the_product_of_its_conditionals():
             total += stats.norm(weights @ y[near], np.sqrt(variance)).logpdf(y[i])
         return total
 
-    value, gradient = jax.jit(jax.value_and_grad(lambda x: ours(x, neighbours=5)))(THETA)
+    value, gradient = jax.jit(jax.value_and_grad(lambda x: ours(x, neighbours=count)))(THETA)
     assert value == pytest.approx(product(THETA), rel=1e-12)
     np.testing.assert_allclose(gradient, finite_difference(product, THETA), rtol=1e-5)
 
