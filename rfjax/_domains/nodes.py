@@ -37,14 +37,18 @@ class Nodes(eqx.Module):
 
 def grid_axes(points: Any) -> list[np.ndarray] | None:
     """The axes, if `points` is concrete and a rising tensor grid with the last axis fastest."""
-    if traced(points):
-        return None
-    axes = [np.unique(column) for column in points.T]
-    return axes if _is_grid(points, axes) else None
+    axes, order = _find_grid(points)
+    return axes if axes and (np.diff(order) == 1).all() else None
 
 
-def _is_grid(points: np.ndarray, axes: list[np.ndarray]) -> bool:
-    return math.prod(map(len, axes)) == len(points) and np.array_equal(tensor_points(axes), points)
+def _find_grid(points: Any) -> tuple[list[np.ndarray] | None, Any]:
+    """The axes of the tensor grid that the points fill, if any, and the index that sorts them."""
+    axes = [] if traced(points) else [np.unique(column) for column in points.T]
+    if axes and math.prod(map(len, axes)) == len(points):
+        order = np.lexsort(points.T[::-1])
+        if np.array_equal(tensor_points(axes), points[order]):
+            return axes, order
+    return None, None
 
 
 def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
@@ -55,11 +59,9 @@ def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
             f"{len(array):,} nodes are above the limit of {MAX_NODES:,}. About ten nodes per term "
             "are enough: the expansion can then be evaluated at any number of points."
         )
-    axes = None if traced(array) else [np.unique(column) for column in array.T]
-    if axes is not None and math.prod(map(len, axes)) == len(array):
-        order = np.lexsort(array.T[::-1])  # no result depends on the order, so make it a grid's
+    axes, order = _find_grid(array)
+    if axes:  # no result depends on the order, so make it the grid's
         array, weights = array[order], None if weights is None else weights[order]
-    axes = axes if axes and _is_grid(array, axes) else None
     counts = axes and tuple(map(len, axes))
     even = axes is not None and all(
         np.abs(x - x[0] - (x[-1] - x[0]) * np.arange(len(x)) / max(len(x) - 1, 1)).max()

@@ -88,7 +88,7 @@ class Expansion(eqx.Module):
         `device` is a `jax.Device`, or a `NamedSharding` over the samples and points of the result.
         """
         points = self._points(points)
-        if device is None:
+        if device is None:  # refuse before the variables are drawn
             bound.require_samples(as_count("count", count), len(points) * self.field.components)
         return self._evaluate(draw(key, count, self.terms, design), points, device)
 
