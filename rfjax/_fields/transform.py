@@ -49,19 +49,18 @@ class Transform(eqx.Module):
 
     def to_standard(self, x: Float[Array, "P n"], affine: Affine) -> tuple[Array, Array]:
         """Z and dZ/dX. Where X is NaN, which means not measured, they are 0 and 1."""
-        missing = jnp.isnan(x)
-        safe = jnp.where(missing, self.to_physical(jnp.zeros_like(x), affine), x)
+        missing, (shift, scale) = jnp.isnan(x), affine
+        scale = jnp.where(missing, 1, scale)
+        z, slope = (jnp.where(missing, shift, x) - shift) / scale, 1 / scale
+        if marginals := self.marginals:
 
-        def standardize(x: Array) -> Array:
-            y = (x - affine[0]) / jnp.where(missing, 1, affine[1])
-            if not self.marginals:
-                return y
-            y = jnp.where(
-                missing, jnp.stack([g.from_normal(jnp.zeros(())) for g in self.marginals]), y
-            )
-            return jnp.stack([g.to_normal(y[:, i]) for i, g in enumerate(self.marginals)], axis=1)
+            def standardize(y: Array) -> Array:
+                return jnp.stack([g.to_normal(y[:, i]) for i, g in enumerate(marginals)], axis=1)
 
-        z, slope = jax.jvp(standardize, (safe,), (jnp.ones_like(x),))
+            # Any value inside the support will do in the gaps.
+            medians = jnp.stack([g.from_normal(jnp.zeros(())) for g in marginals])
+            y = jnp.where(missing, jax.lax.stop_gradient(medians), z)
+            z, slope = jax.jvp(standardize, (y,), (slope,))
         return jnp.where(missing, 0, z), jnp.where(missing, 1, slope)
 
     def check(self, points: Points) -> None:
