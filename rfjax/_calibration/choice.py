@@ -14,8 +14,9 @@ from .._fields.field import RandomField
 from .._fields.marginals import Marginal
 from .._kernels.base import Covariance
 from .._kernels.cross import Coregionalization, MaternFamily
+from .._kernels.scalar import Radial
 from .links import CROSS_NU, CROSS_SILL, NOISE, POSITIVE
-from .model import widened
+from .model import OPTIONAL, widened
 from .names import Entry, Names, as_names, list_entries, select, split
 
 Ties = str | Sequence[Names]
@@ -42,10 +43,11 @@ class Choice(NamedTuple):
 def choose(module: Any, fixed: Names, free: Names, tied: Ties, dimension: int) -> Choice:
     fixed, free = as_names("fixed", fixed), as_names("free", free)
     module = jax.tree.map(lambda x: to_device(x) if eqx.is_inexact_array(x) else x, module)
-    module = widened(module, {word for name in free for word in split(name)}, dimension)
+    for name in free:
+        module = _written_out(module, name, dimension)
     entries = list_entries(module)
     if not any(entry.name == "anisotropy" for entry in entries):
-        free = ["length" if name == "anisotropy" else name for name in free]
+        free = [name.replace("anisotropy", "length") for name in free]
     verdicts, ties = _verdicts(entries, fixed, free), _ties(entries, tied)
     places = [i for i, entry in enumerate(entries) if verdicts.get(i, _usual(entry))]
     places = [i for i in places if not _overridden(entries[i])]
@@ -66,6 +68,16 @@ def choose(module: Any, fixed: Names, free: Names, tied: Ties, dimension: int) -
         [entries[i] for i in sorted(set(range(len(entries))).difference(places))],
         np.unique(slots[places], return_inverse=True)[1],
     )
+
+
+def _written_out(module: Any, name: str, dimension: int) -> Any:
+    """If `name` is of an optional parameter, give that to the kernels that the name reaches."""
+    words = split(name)
+    if (wanted := next((word for word in words if word in OPTIONAL), None)) is None:
+        return module
+    entries, scope = list_entries(module), ".".join(words[: words.index(wanted)])
+    reached = [entries[i] for i in select("free", scope, entries)] if scope else entries
+    return widened(module, wanted, [entry.owner for entry in reached], dimension)
 
 
 def _verdicts(entries: list[Entry], fixed: list[str], free: list[str]) -> dict[int, bool]:
@@ -113,8 +125,12 @@ def _overridden(entry: Entry) -> bool:
 
 
 def _redundant(entry: Entry, free: Iterable[Entry]) -> bool:
-    """Whether other free parameters can undo any change in this one."""
+    """Whether any change in this parameter has no effect, or other free ones can undo it."""
     owner, field = entry.owner, _field(entry)
+    if isinstance(owner, Radial | MaternFamily) and entry.name == "angles":
+        axes = owner.length if isinstance(owner, Radial) else owner.anisotropy
+        stretches = any(x.owner is owner and x.axis is not None for x in free)
+        return not stretches and np.ptp(np.asarray(axes)) == 0
     if isinstance(owner, MaternFamily) and entry.name == "anisotropy":
         scales = sum(x.owner is owner and x.name in ("lengths", "anisotropy") for x in free)
         return scales == owner.components + (owner.dimension or 0)

@@ -20,6 +20,7 @@ from .._fields.marginals import Beta
 from .._fields.nataf import Corrected
 from .._kernels.cross import Coregionalization, MaternFamily, MultivariateMatern
 from .._kernels.validity import matern_coherence, matern_overshoot, overshoot, symmetrized
+from .._linalg.arithmetic import dot
 from .._points import Points
 
 Map = Callable[[Any, Any, int], Any]
@@ -72,6 +73,27 @@ def _sill_units(owner: Coregionalization) -> Any:
     return std[:, :, None] * std[:, None]
 
 
+def _from_factor(raw: Float[Array, "... n n"], *_: Any) -> Float[Array, "... n n"]:
+    """Correlation matrices, from the stereographic projections of their Cholesky factors' rows.
+
+    The best matrix often lacks full rank. Here that is an ordinary optimum, where `_squash` would
+    have a kink, and partial correlations or spherical angles would have false peaks.
+    """
+    below = jnp.tril(raw, -1)
+    square = jnp.sum(below**2, axis=-1, keepdims=True) / 4
+    root = (below + (1 - square) * jnp.eye(raw.shape[-1])) / (1 + square)
+    return dot(root, root.mT) * (1 - epsilon() ** 0.5)
+
+
+def _to_factor(cross: Float[np.ndarray, "... n n"], *_: Any) -> Float[np.ndarray, "... n n"]:
+    if cross.ndim == 3:
+        return np.stack([_to_factor(each) for each in cross])
+    inside = cross / max(overshoot(symmetrized(cross)) / 0.999, 1)
+    root = np.linalg.cholesky(symmetrized(inside))
+    raw = 2 * np.tril(root, -1) / (1 + np.diagonal(root)[:, None])
+    return raw + raw.T
+
+
 def _mean_nu(owner: MultivariateMatern) -> Any:
     _, _, nu = backend(owner.nu)
     return (nu[:, None] + nu) / 2
@@ -95,12 +117,13 @@ CROSS_NU = Link(
     stage=1,
 )
 CORRELATION = Link(_squash, _stretch, stage=2)
+FACTORED = Link(_from_factor, _to_factor, stage=2)  # its entries cannot be tied
 CROSS_SILL = Link(
-    lambda x, owner, d: _sill_units(owner) * _squash(x, owner, d),
-    lambda value, owner, d: _stretch(value / _sill_units(owner), owner, d),
+    lambda x, owner, _: _sill_units(owner) * _from_factor(x),
+    lambda value, owner, _: _to_factor(value / _sill_units(owner)),
     stage=2,
 )
-# With some entries of a matrix fixed there is no ray to shrink along, and `excess` keeps guard.
+# With some entries of a matrix fixed these maps do not apply, and `excess` keeps guard.
 GUARDED = {
     CORRELATION: REAL._replace(stage=2),
     CROSS_SILL: Link(

@@ -25,25 +25,28 @@ class Model(eqx.Module):
         return self.field.names
 
 
-def widened(module: Any, wanted: Collection[str], dimension: int) -> Any:
-    """The same model, with optional parameters written out where `wanted` names them."""
+OPTIONAL = ("angles", "anisotropy", "cross_lengths", "cross_nu")
+
+
+def widened(module: Any, wanted: str, owners: Collection[Any], dimension: int) -> Any:
+    """The same model, with one of the `OPTIONAL` parameters written out in these kernels."""
 
     def widen(node: Any) -> Any:
-        if not isinstance(node, Radial | MaternFamily):
+        if not isinstance(node, Radial | MaternFamily) or not any(node is x for x in owners):
             return node
         changes: dict[str, Any] = {}
-        turned = "angles" in wanted and dimension in (2, 3)
+        turned = wanted == "angles" and dimension in (2, 3)
         if turned and node.angles is None:
             changes["angles"] = np.zeros(() if dimension == 2 else 3)
         if isinstance(node, Radial):
-            if turned or "anisotropy" in wanted:
+            if turned or wanted == "anisotropy":
                 changes["length"] = np.broadcast_to(node.length, dimension)
         else:
-            if (turned or "anisotropy" in wanted) and node.anisotropy is None:
+            if (turned or wanted == "anisotropy") and node.anisotropy is None:
                 changes["anisotropy"] = np.ones(dimension)
-            if "cross_lengths" in wanted:
+            if wanted == "cross_lengths":
                 changes["cross_lengths"] = 1 / node._rates()
-            if "cross_nu" in wanted and isinstance(node, MultivariateMatern):
+            if wanted == "cross_nu" and isinstance(node, MultivariateMatern):
                 changes["cross_nu"] = node._orders()
         return replace(node, **{name: to_device(value) for name, value in changes.items()})
 

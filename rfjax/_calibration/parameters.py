@@ -16,7 +16,7 @@ from .._fields.marginals import Beta
 from .._kernels.cross import Coregionalization, MaternFamily, Separable
 from .._kernels.validity import slack
 from .choice import Choice
-from .links import CORRELATION, CROSS_SILL, GUARDED, Link, excess
+from .links import CORRELATION, CROSS_SILL, FACTORED, GUARDED, Link, excess
 from .model import tidied
 from .names import Path, follow
 
@@ -54,7 +54,7 @@ class Parameters(eqx.Module):
     dimension: int = eqx.field(static=True)
 
     def __init__(self, choice: Choice, dimension: int) -> None:
-        module, free, fixed, _ = choice
+        module, free, fixed, slots = choice
         self.module, self.dimension = module, dimension
         paths, arrays = zip(*jax.tree.leaves_with_path(module))
         groups = []
@@ -62,6 +62,8 @@ class Parameters(eqx.Module):
             places = [i for i, x in enumerate(free) if (x.leaf, x.link) == (leaf, link)]
             if any((x.leaf, x.link) == (leaf, link) for x in fixed):
                 link = GUARDED.get(link, link)
+            elif link is CORRELATION and isinstance(free[places[0]].owner, Separable):
+                link = FACTORED if (np.bincount(slots)[slots[places]] == 1).all() else link
             numbers = np.arange(arrays[leaf].size).reshape(arrays[leaf].shape)
             twins = numbers.mT if free[places[0]].symmetric else numbers
             flat, mirrored = (
@@ -123,7 +125,7 @@ class Parameters(eqx.Module):
 
 def _guarded(module: Any, groups: tuple[Group, ...]) -> tuple[Path, ...]:
     """The nodes that the free entries could make invalid in spite of their links."""
-    safe = {group.owner for group in groups if group.link in (CORRELATION, CROSS_SILL)}
+    safe = {group.owner for group in groups if group.link in (CORRELATION, FACTORED, CROSS_SILL)}
     touched = dict.fromkeys(
         itertools.chain.from_iterable(
             (group.owner[:depth] for depth in range(len(group.owner) + 1)) for group in groups

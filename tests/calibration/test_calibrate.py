@@ -213,6 +213,49 @@ def test_nested_structures_part_from_equal_starts():
     assert_recovers(rf.calibrate(rf.RandomField(kernel), data), truth)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_structure_of_rank_one_converges_to_scipys_optimum(seed):
+    near = DISTANCE[:20, :20]
+    shapes, rows, columns = [np.exp(-near / 0.05), np.exp(-near / 0.5)], *np.tril_indices(4)
+
+    def matrix(x):
+        roots = np.zeros((2, 4, 4))
+        roots[:, rows, columns] = x.reshape(2, -1)
+        return sum(np.kron(shape, root @ root.T) for shape, root in zip(shapes, roots))
+
+    truth = np.array([np.eye(4) + 0.2, np.outer([1, 0.8, -0.6, 1], [1, 0, 0, 0])])[
+        :, rows, columns
+    ].ravel()
+    values = draw(matrix(truth), seed, (4,))
+    best = scipy.optimize.minimize(
+        lambda x: -stats.multivariate_normal(cov=matrix(x)).logpdf(values).sum(), truth + 0.1
+    )
+    kernel = rf.Coregionalization([rf.Exponential(0.05), rf.Exponential(0.5)], [np.eye(4)] * 2)
+    data = [rf.Observations(POINTS[:20], each.reshape(20, 4)) for each in values]
+    with pytest.warns(rf.RandomFieldWarning):
+        result = rf.calibrate(rf.RandomField(kernel), data, ["length", "mean"])
+    assert result.converged and "sills[1,X3,X4] is at the edge" in result.notes[0]
+    assert result.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
+
+
+def test_noisy_copies_of_one_quantity_converge_to_correlations_of_one():
+    near = np.exp(-DISTANCE[:20, :20] / 0.2)
+    errors = np.random.default_rng(1).normal(size=(20, 4))
+    values = draw(near, 0)[:, None] * [1, -1, 1, 1] + 0.1 * errors
+    field = rf.RandomField(rf.Separable(rf.Exponential(0.2), np.eye(4)))
+    data = rf.Observations(POINTS[:20], values, 0.3)
+    with pytest.warns(rf.RandomFieldWarning, match="edge of the valid range"):
+        result = rf.calibrate(field, data, ["length", "mean", "noise"])
+
+    def loss(std):
+        matrix = np.kron(near, np.outer(std, std)) + 0.09 * np.eye(80)
+        return -stats.multivariate_normal(cov=matrix).logpdf(values.ravel())
+
+    best = scipy.optimize.minimize(loss, [1, -1, 1, 1])
+    assert result.converged and result.log_likelihood == pytest.approx(-best.fun, abs=1e-4)
+    np.testing.assert_allclose(result.field.kernel.correlation[0], [1, -1, 1, 1], atol=1e-4)
+
+
 def test_vecchia_agrees_with_the_exact_fit(fit):
     approximate = rf.calibrate(START, DATA, neighbours=15)
     assert approximate.converged and "Vecchia, 15 neighbours" in str(approximate)

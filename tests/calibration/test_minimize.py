@@ -65,6 +65,12 @@ def test_a_correlation_rises_to_its_bound_and_no_further():
     result.module._check(2)
 
 
+def test_tied_correlations_fall_together_to_their_bound():
+    kernel = rf.Separable(rf.Exponential(1), np.eye(3))
+    result = rf.minimize(lambda k: k.correlation[0, 1], kernel, "length", tied="correlation")
+    np.testing.assert_allclose(result.module.correlation, 1.5 * np.eye(3) - 0.5, atol=1e-6)
+
+
 def test_a_fixed_correlation_limits_the_lengths():
     kernel = rf.MultivariateExponential([10, 9], 0.929622)
     result = rf.minimize(lambda k: k.lengths[1], kernel, ["correlation", "lengths[0]"], dimension=1)

@@ -73,6 +73,20 @@ def test_freeing_an_optional_parameter_writes_it_out():
     assert free(rf.Exponential(1), free=["anisotropy"]) == ["length[x]", "length[y]"]
 
 
+@pytest.mark.parametrize("word, more", [("angles", ["kernels[1].angles"]), ("anisotropy", [])])
+def test_freeing_one_structures_axes_leaves_the_other_isotropic(word, more):
+    assert free(NESTED, ["sills"], [f"kernels[1].{word}"]) == [
+        *("kernels[0].length", "kernels[1].length[x]", "kernels[1].length[y]", *more)
+    ]
+
+
+def test_an_angle_is_held_where_the_kernel_has_to_stay_round():
+    assert "kernels[0].angles" not in free(NESTED, ["kernels[0].length"], ["angles"])
+    assert "kernels[1].angles" in free(NESTED, ["kernels[0].length"], ["angles"])
+    assert free(rf.Exponential([2, 1]), ["length"], ["angles"]) == ["angles"]
+    assert "angles" not in free(rf.MultivariateExponential([1, 2], 0.3), "anisotropy", "angles")
+
+
 @pytest.mark.parametrize(
     "options, error, message",
     [
