@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._kernels.base import Blocks, Covariance
+from .._points import Points
 from .observations import Observations
 
 Matrix = Float[Array, "E E"]
@@ -15,11 +16,15 @@ Matrix = Float[Array, "E E"]
 
 def data_covariance(kernel: Covariance, data: Observations, noise: Float[Array, " E"]) -> Matrix:
     """With rows of the identity for entries that are not active."""
-    (count, n), active = data.values.shape, data._active()
+    (count, n), (rows, components), active = data.values.shape, data._places(), data._active()
     if n == 1 or count * n > 1.5 * len(active):
         matrix = between_entries(kernel, data)
-    else:  # most points have every component, so evaluate the kernel once per pair of points
-        matrix = _pick(kernel._blocks(data._points, data._points), *data._places())
+    # Where most points have every component, evaluate the kernel once per pair of points.
+    elif n <= 4:
+        matrix = _pick(kernel._blocks(data._points, data._points), rows, components)
+    else:  # so many blocks would take longer to compile than they save
+        whole = _whole(kernel, data._points)
+        matrix = _pick([[whole]], components * count + rows, jnp.zeros_like(rows))
     return with_noise(matrix, noise, active)
 
 
@@ -37,6 +42,12 @@ def between_entries(kernel: Covariance, data: Observations) -> Matrix:
 
 def with_noise(matrix: Matrix, noise: Float[Array, " E"], active: Bool[Array, " E"]) -> Matrix:
     return jnp.where(active[:, None] & active, matrix, 0) + jnp.diag(jnp.where(active, noise**2, 1))
+
+
+def _whole(kernel: Covariance, points: Points) -> Float[Array, "n*L n*L"]:
+    if parts := kernel._separate():
+        return jnp.kron(parts[1], parts[0]._blocks(points, points)[0][0])
+    return jnp.block(kernel._blocks(points, points))
 
 
 @jax.custom_jvp

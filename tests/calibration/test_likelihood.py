@@ -68,6 +68,26 @@ def test_gradient_in_the_points_when_the_first_and_last_values_are_missing(mode)
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.parametrize("n, separable", [(3, True), (5, True), (5, False)])
+def test_gradient_in_the_correlations_of_many_components(n, separable):
+    values = np.random.default_rng(n).normal(size=(12, n))
+    values[[0, 5, 11], [0, 1, n - 1]] = np.nan
+    used, correlation = ~np.isnan(values.ravel()), 0.6 ** np.abs(np.arange(n) - np.c_[:n])
+
+    def expected(x):
+        matrix = np.kron(np.exp(-DISTANCE / 2), (x + x.T) / 2 * (1 - np.eye(n)) + np.eye(n))
+        return stats.multivariate_normal(cov=matrix[used][:, used]).logpdf(values.ravel()[used])
+
+    kernel = rf.Separable(rf.Exponential(2.0), correlation)
+    field = rf.RandomField(
+        kernel if separable else rf.MultivariateExponential([2] * n, correlation)
+    )
+    slope = eqx.filter_jit(eqx.filter_grad(rf.log_likelihood))(field, rf.Observations(LINE, values))
+    np.testing.assert_allclose(
+        slope.kernel.correlation, finite_difference(expected, correlation), rtol=1e-5
+    )
+
+
 def test_traced_values_may_hold_nan():
     tables = np.stack([VALUES, VALUES[::-1]])
     batch = jax.jit(jax.vmap(lambda values: ours(THETA, values)))(tables)
