@@ -91,10 +91,10 @@ def calibrate(
             search.switch(problem.objective())
     shape, converged = search.finish()
 
-    model, labels = parameters.filled(search.last.values), [x.label for x in choice.free]
-    notes = remarks(choice, model, shape, search, converged)
+    notes = remarks(choice, parameters, shape, search, converged)
     for note in notes:
         warn(note)
+    model, labels = parameters.filled(search.last.values), [x.label for x in choice.free]
     residuals, single = problem.residuals(model), isinstance(observations, Observations)
     return Calibration(
         field=model.field,

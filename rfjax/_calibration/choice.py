@@ -1,5 +1,6 @@
 """Which parameters are free, and which of those move together."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ def choose(module: Any, fixed: Names, free: Names, tied: Ties, dimension: int) -
         module = _written_out(module, name, dimension)
     entries = list_entries(module)
     if not any(entry.name == "anisotropy" for entry in entries):
-        free = [name.replace("anisotropy", "length") for name in free]
+        free = [re.sub(r"\banisotropy\b", "length", name) for name in free]
     verdicts, ties = _verdicts(entries, fixed, free), _ties(entries, tied)
     places = [i for i, entry in enumerate(entries) if verdicts.get(i, _usual(entry))]
     places = [i for i in places if not _overridden(entries[i])]

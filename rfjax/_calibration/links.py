@@ -36,7 +36,7 @@ def _cross_excess(cross: Any, owner: Any, dimension: int) -> Any:
     """By what factor the off-diagonal entries `cross` exceed the largest that are valid."""
     if cross.ndim == 3:
         xp, _, cross = backend(cross)
-        return xp.stack([overshoot(symmetrized(each)) for each in cross])[:, None, None]
+        return xp.stack([overshoot(symmetrized(each)) for each in cross])
     correlation = symmetrized(cross)
     if not isinstance(owner, MaternFamily):
         return overshoot(correlation)
@@ -141,13 +141,18 @@ def excess(node: Any, dimension: int) -> Float[Array, ""]:
         return jnp.where(room > 0, node.std**2 / room, jnp.inf)
     if isinstance(node, RandomField):
         return _nataf_excess(node, dimension)
-    if isinstance(node, Coregionalization):
-        return _cross_excess(node.sills / _sill_units(node), node, dimension).max()
-    worst = _cross_excess(node.correlation, node, dimension)
+    worst = cross_excess(node, dimension).max()
     if isinstance(node, MultivariateMatern) and node.cross_nu is not None:
         rough = (node._orders() < _mean_nu(node) * (1 - 1e-6)) & (node.correlation != 0)
         return jnp.where(rough.any(), jnp.inf, worst)
     return worst
+
+
+def cross_excess(kernel: Any, dimension: int) -> Float[Any, "..."]:
+    """A cross kernel's correlations as a share of the largest valid ones, for each structure."""
+    nested = isinstance(kernel, Coregionalization)
+    cross = kernel.sills / _sill_units(kernel) if nested else kernel.correlation
+    return _cross_excess(cross, kernel, dimension)
 
 
 def _nataf_excess(field: RandomField, dimension: int) -> Float[Array, ""]:

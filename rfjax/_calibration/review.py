@@ -1,23 +1,18 @@
 """What to refuse before a fit, and what to warn of after it."""
 
-import jax
 import numpy as np
-from jaxtyping import Float
 
 from .._checks import precision_hint
 from .._fields.field import RandomField
 from .._fields.trend import LinearTrend
 from .._kernels.base import Covariance
-from .._kernels.cross import Separable
 from .._kernels.scalar import Radial
-from .._kernels.validity import overshoot
-from .._linalg.arithmetic import safe_divide
 from .choice import Choice
 from .curvature import Curvature
-from .links import CORRELATION, CROSS_NU, CROSS_SILL, NOISE, POWER, REAL
-from .model import Model
-from .names import Entry
-from .parameters import Vector
+from .descent import Iterate
+from .links import CORRELATION, CROSS_NU, CROSS_SILL, NOISE, POWER, REAL, cross_excess
+from .names import Entry, list_entries
+from .parameters import Parameters
 from .pool import Pool
 from .search import Search
 from .start import Guide
@@ -59,9 +54,9 @@ def check_trends(guide: Guide) -> None:
 
 
 def remarks(
-    choice: Choice, model: Model, shape: Curvature, search: Search, converged: bool
+    choice: Choice, parameters: Parameters, shape: Curvature, search: Search, converged: bool
 ) -> tuple[str, ...]:
-    notes, (edge, loose) = [], _doubtful(choice, model, shape, search.path[-1].raw)
+    notes, (edge, loose) = [], _doubtful(choice, parameters, shape, search.path[-1], converged)
     if not converged and len(search.path) > search.max_steps:
         notes.append(f"The fit did not converge in {search.max_steps} steps. Raise max_steps.")
     elif not converged:
@@ -85,25 +80,21 @@ def remarks(
 
 
 def _doubtful(
-    choice: Choice, model: Model, shape: Curvature, raw: Vector
+    choice: Choice, parameters: Parameters, shape: Curvature, last: Iterate, converged: bool
 ) -> tuple[list[str], list[str]]:
     """The names of the estimates at the edge of their range, and of the others that are vague."""
     # Vague is a standard error of a factor e, of a radian, or of ten times the data's spread.
     limits = [10 if x.link is REAL and x.name != "angles" else 1 for x in choice.free]
     vague = np.linalg.norm(shape.root(), axis=1)[choice.slots] > limits
-    edge, loose, leaves = [], [], jax.tree.leaves(model)
-    for entry, is_vague, value in zip(choice.free, vague, raw):
-        if entry.link is CROSS_SILL or isinstance(entry.owner, Separable):
-            at_edge = _lacks_rank(np.asarray(leaves[entry.leaf])[entry.position[:-2]])
-        else:
-            at_edge = is_vague and entry.link in (CORRELATION, POWER) and abs(value) > 1
+    owners = {x.leaf: x.owner for x in list_entries(parameters.filled(last.at.values))}
+    edge, loose = [], []
+    for entry, is_vague, raw in zip(choice.free, vague, last.raw):
+        at_edge = is_vague and entry.link in (CORRELATION, POWER) and abs(raw) > 1
+        if entry.link in (CORRELATION, CROSS_SILL):
+            shares = cross_excess(owners[entry.leaf], parameters.dimension)
+            at_edge |= shares[entry.position[:-2]] > (0.999 if converged else 0.99)
         if at_edge:
             edge.append(entry.label)
         elif is_vague and entry.link not in (NOISE, CROSS_NU):
             loose.append(entry.label)
     return edge, loose
-
-
-def _lacks_rank(matrix: Float[np.ndarray, "n n"]) -> bool:
-    std = np.sqrt(np.diagonal(matrix))
-    return bool(overshoot(safe_divide(matrix, np.outer(std, std))) > 0.999)

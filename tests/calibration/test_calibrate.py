@@ -256,6 +256,16 @@ def test_noisy_copies_of_one_quantity_converge_to_correlations_of_one():
     np.testing.assert_allclose(result.field.kernel.correlation[0], [1, -1, 1, 1], atol=1e-4)
 
 
+def test_a_multivariate_kernel_that_ends_at_the_edge_says_so():
+    random = np.random.default_rng(0)
+    common = np.linalg.cholesky(np.exp(-DISTANCE[:30, :30] / 0.2)) @ random.normal(size=30)
+    data = rf.Observations(POINTS[:30], common[:, None] + 0.2 * random.normal(size=(30, 3)), 0.3)
+    with pytest.warns(rf.RandomFieldWarning):
+        result = rf.calibrate(rf.RandomField(rf.MultivariateExponential([1] * 3, np.eye(3))), data)
+    assert "correlation[X2,X3] is at the edge" in str(result)
+    assert result.converged or "stuck at the edge" in result.notes[0]
+
+
 def test_vecchia_agrees_with_the_exact_fit(fit):
     approximate = rf.calibrate(START, DATA, neighbours=15)
     assert approximate.converged and "Vecchia, 15 neighbours" in str(approximate)

@@ -71,6 +71,7 @@ def test_parameters_that_others_can_undo_are_held():
 def test_freeing_an_optional_parameter_writes_it_out():
     assert free(rf.Exponential(1), free=["angles"]) == ["length[x]", "length[y]", "angles"]
     assert free(rf.Exponential(1), free=["anisotropy"]) == ["length[x]", "length[y]"]
+    assert free({"anisotropy_ratio": np.ones(())}, free="anisotropy_ratio") == ["anisotropy_ratio"]
 
 
 @pytest.mark.parametrize("word, more", [("angles", ["kernels[1].angles"]), ("anisotropy", [])])
