@@ -104,14 +104,25 @@ def block_size(width: int) -> int:
     return max(BLOCK_NUMBERS // max(width, 1), 64)
 
 
-def map_blocks(function: Callable[[Points], Any], points: Points, width: int) -> Any:
-    """`function(points)` with bounded memory, also in reverse mode; results stack on axis 0."""
-    count = len(points)
-    blocks = -(-count // block_size(width))
-    if blocks == 1:
-        return function(points)
+def map_rows(function: Callable[[Array], Any], rows: Array, most: int, policy: Any = None) -> Any:
+    """`function` on at most `most` rows at a time, also in reverse mode; results stack on axis 0.
+
+    `policy` is that of `jax.checkpoint`: what reverse mode keeps instead of computing it again.
+    """
+    count = len(rows)
+    blocks = -(-count // most)
+    if blocks <= 1:
+        return function(rows)
     size = -(-count // blocks)
-    padded = jnp.pad(points.offsets, ((0, blocks * size - count), (0, 0)), mode="edge")
-    body = jax.checkpoint(lambda block: function(Points(points.origin, block)), prevent_cse=False)
-    results = jax.lax.map(body, padded.reshape(blocks, size, -1))
+    # In reverse mode this holds fewer copies of the rows than `jnp.pad` with mode="edge" does.
+    padded = jnp.concatenate([rows, rows[: blocks * size - count]])
+    body = jax.checkpoint(function, policy=policy, prevent_cse=False)
+    results = jax.lax.map(body, padded.reshape(blocks, size, *rows.shape[1:]))
     return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:count], results)
+
+
+def map_blocks(function: Callable[[Points], Any], points: Points, width: int) -> Any:
+    """`function(points)` with bounded memory, when each point needs `width` numbers."""
+    return map_rows(
+        lambda block: function(Points(points.origin, block)), points.offsets, block_size(width)
+    )

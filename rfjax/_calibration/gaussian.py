@@ -13,7 +13,7 @@ from .._fields.assembly import Matrix, between_entries, with_noise
 from .._fields.observations import Observations
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import dot
-from .._points import BLOCK_NUMBERS
+from .._points import BLOCK_NUMBERS, map_rows
 
 Columns = Float[Array, "E k"]
 
@@ -115,12 +115,7 @@ def innovations(
         matrix = with_noise(between_entries(kernel, local), noise[members], used & local._active())
         return _innovation(matrix, jnp.where(used[:, None], columns[members], 0))
 
-    blocks = -(-count * size**2 * 4 // BLOCK_NUMBERS)
-    length = -(-count // blocks)
     members = jnp.column_stack([neighbours, jnp.arange(count)])
-    members = jnp.pad(members, ((0, blocks * length - count), (0, 0)), constant_values=-1)
     # Reverse mode builds the small matrices again, but does not factorize them again.
     policy = jax.checkpoint_policies.save_only_these_names("solved")
-    body = jax.checkpoint(jax.vmap(one), policy=policy, prevent_cse=False)
-    white, logs = jax.lax.map(body, members.reshape(blocks, length, size))
-    return white.reshape(blocks * length, -1)[:count], logs.ravel()[:count]
+    return map_rows(jax.vmap(one), members, max(BLOCK_NUMBERS // (4 * size**2), 1), policy)

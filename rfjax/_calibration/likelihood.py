@@ -134,10 +134,8 @@ def explain(field: RandomField, realizations: list[Observations], reml: bool) ->
 
 
 def _check(field: RandomField, data: Observations) -> None:
-    kernel, transform = field._prior()
-    transform.check(data._points)
-    if not field.kernel._trusted:
-        field._check_on(kernel, data._points)
+    latent = field._latent(data._points)
+    kernel, transform = latent.kernel, latent.transform
     z, noise, _ = eqx.filter_jit(standardize)(transform, data)
     check_support(transform, data, z)
     if len(z) <= 5000:

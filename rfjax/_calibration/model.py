@@ -12,6 +12,7 @@ from .._checks import replace, to_device
 from .._fields.field import RandomField
 from .._kernels.base import Covariance
 from .._kernels.cross import MaternFamily, MultivariateMatern
+from .._kernels.metric import turned
 from .._kernels.scalar import AxisProduct, Radial
 
 
@@ -35,14 +36,14 @@ def widened(module: Any, wanted: str, owners: Collection[Any], dimension: int) -
         if not isinstance(node, Radial | MaternFamily) or not any(node is x for x in owners):
             return node
         changes: dict[str, Any] = {}
-        turned = wanted == "angles" and dimension in (2, 3)
-        if turned and node.angles is None:
+        turns = wanted == "angles" and dimension in (2, 3)
+        if turns and node.angles is None:
             changes["angles"] = np.zeros(() if dimension == 2 else 3)
         if isinstance(node, Radial):
-            if turned or wanted == "anisotropy":
+            if turns or wanted == "anisotropy":
                 changes["length"] = np.broadcast_to(node.length, dimension)
         else:
-            if (turned or wanted == "anisotropy") and node.anisotropy is None:
+            if (turns or wanted == "anisotropy") and node.anisotropy is None:
                 changes["anisotropy"] = np.ones(dimension)
             if wanted == "cross_lengths":
                 changes["cross_lengths"] = 1 / node._rates()
@@ -83,9 +84,7 @@ def metric(kernel: Covariance, dimension: int) -> Float[np.ndarray, "d d"]:
     rows = np.eye(dimension)
     if lengths is None:
         return rows
-    angles = getattr(parts[0], "angles", None)
-    for (a, b), angle in zip([(0, 1), (2, 0), (1, 2)], np.ravel([] if angles is None else angles)):
-        cos, sin = np.cos(angle), np.sin(angle)
-        rows[a], rows[b] = cos * rows[a] + sin * rows[b], cos * rows[b] - sin * rows[a]
+    if (angles := getattr(parts[0], "angles", None)) is not None:
+        rows = np.array(turned(list(rows), np.asarray(angles)))
     logs = np.log(np.broadcast_to(np.asarray(lengths, np.float64), dimension))
     return rows / np.exp(logs - logs.mean())[:, None]

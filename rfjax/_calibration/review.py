@@ -86,13 +86,14 @@ def _doubtful(
     # Vague is a standard error of a factor e, of a radian, or of ten times the data's spread.
     limits = [10 if x.link is REAL and x.name != "angles" else 1 for x in choice.free]
     vague = np.linalg.norm(shape.root(), axis=1)[choice.slots] > limits
-    owners = {x.leaf: x.owner for x in list_entries(parameters.filled(last.at.values))}
+    fitted = list_entries(parameters.filled(last.at.values))
+    kernels = {x.leaf: x.owner for x in fitted if x.link in (CORRELATION, CROSS_SILL)}
+    shares = {leaf: cross_excess(each, parameters.dimension) for leaf, each in kernels.items()}
     edge, loose = [], []
     for entry, is_vague, raw in zip(choice.free, vague, last.raw):
         at_edge = is_vague and entry.link in (CORRELATION, POWER) and abs(raw) > 1
         if entry.link in (CORRELATION, CROSS_SILL):
-            shares = cross_excess(owners[entry.leaf], parameters.dimension)
-            at_edge |= shares[entry.position[:-2]] > (0.999 if converged else 0.99)
+            at_edge |= shares[entry.leaf][entry.position[:-2]] > (0.999 if converged else 0.99)
         if at_edge:
             edge.append(entry.label)
         elif is_vague and entry.link not in (NOISE, CROSS_NU):

@@ -210,9 +210,13 @@ def _extreme_correlations(kernel: Any) -> np.ndarray:
     return np.array([correlation, trough * correlation])
 
 
+def default_names(n: int) -> tuple[str, ...]:
+    return tuple(f"X{i + 1}" for i in range(n))
+
+
 def _as_names(names: Sequence[str] | str | None, n: int) -> tuple[str, ...]:
     if names is None:
-        return tuple(f"X{i + 1}" for i in range(n))
+        return default_names(n)
     expect("names", names, Iterable, "a list of strings")
     names = (names,) if isinstance(names, str) else tuple(names)
     if len(set(names)) != n or len(names) != n or not all(isinstance(x, str) and x for x in names):

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._backend import module_of
 from .._checks import Numbers, as_numbers, as_parameter
 
 
@@ -33,16 +34,22 @@ def as_angles(angles: Numbers | None, lengths: Array | None, name: str) -> Array
     return angles
 
 
+def turned(lag: list[Any], angles: Any) -> list[Any]:
+    """The lag's coordinates on axes turned about z, then the new y, then the new x."""
+    xp, lag = module_of(angles, *lag), list(lag)
+    for (a, b), angle in zip([(0, 1), (2, 0), (1, 2)], angles.ravel()):
+        cos, sin = xp.cos(angle), xp.sin(angle)
+        lag[a], lag[b] = cos * lag[a] + sin * lag[b], cos * lag[b] - sin * lag[a]
+    return lag
+
+
 def squared_distance(
     t: Float[Array, " d"], s: Float[Array, " d"], lengths: Array | None, angles: Array | None
 ) -> Float[Array, ""]:
-    """`(r/ℓ)²`. The angles turn the kernel's axes about z, then the new y, then the new x."""
+    """`(r/ℓ)²` along the kernel's own axes."""
     # Axis by axis, so that vmap makes (P, Q) arrays and never a short trailing axis.
     lag = [t[k] - s[k] for k in range(len(t))]
-    if angles is not None:
-        for (a, b), angle in zip([(0, 1), (2, 0), (1, 2)], angles.ravel()):
-            cos, sin = jnp.cos(angle), jnp.sin(angle)
-            lag[a], lag[b] = cos * lag[a] + sin * lag[b], cos * lag[b] - sin * lag[a]
+    lag = lag if angles is None else turned(lag, angles)
     if lengths is not None:
         lag = [h * rate for h, rate in zip(lag, jnp.broadcast_to(1 / lengths, t.shape))]
     return sum((h * h for h in lag[1:]), lag[0] * lag[0])

@@ -13,7 +13,7 @@ from .._checks import Numbers, as_count, as_leaf, as_numbers, show, to_device, t
 from .._expansions.bound import as_variables
 from .._limits import require_memory
 from .._linalg.arithmetic import einsum, safe_divide, safe_sqrt
-from .._points import block_size
+from .._points import block_size, map_rows
 from .._sampling.designs import as_key, draw_rows
 from . import _statistics as statistics
 from ._basis import products, tabulate
@@ -134,15 +134,7 @@ class Surrogate(eqx.Module):
 def _in_blocks(surrogate: Surrogate, rows: Array, design: Callable[[Array], Array]) -> Array:
     """The response at `design(rows)` in bounded memory, also in reverse mode."""
     size = block_size(len(surrogate.degrees) + (surrogate.degree + 1) * len(surrogate.polynomials))
-
-    def block(part: Array) -> Array:
-        return surrogate._block(design(part))
-
-    if len(rows) <= size:
-        return block(rows)
-    padded = jnp.concatenate([rows, rows[: -len(rows) % size]]).reshape(-1, size, *rows.shape[1:])
-    values = jax.lax.map(jax.checkpoint(block, prevent_cse=False), padded)
-    return values.reshape(-1, *values.shape[2:])[: len(rows)]
+    return map_rows(lambda part: surrogate._block(design(part)), rows, size)
 
 
 @eqx.filter_jit

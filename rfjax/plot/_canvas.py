@@ -48,6 +48,12 @@ def component_index(component: int | str, names: Sequence[str]) -> int:
     return component
 
 
+def component_pair(component: Any, names: Sequence[str]) -> tuple[int, int]:
+    """A lone component is paired with itself."""
+    first, second = component if isinstance(component, tuple) else (component, component)
+    return component_index(first, names), component_index(second, names)
+
+
 def points_of(where: Any) -> Float[np.ndarray, "P d"]:
     """Where to evaluate for a picture of `where`."""
     if isinstance(where, Box):

@@ -11,8 +11,8 @@ from .._calibration.variogram import Variogram
 from .._checks import Numbers, expect
 from .._expansions.errors import error_curves, mean_error
 from .._expansions.expansion import Expansion
-from .._fields.field import RandomField
-from ._canvas import axes, component_index, label
+from .._fields.field import RandomField, default_names
+from ._canvas import axes, component_pair, label
 
 
 def spectrum(expansion: Expansion, *, ax: Axes | None = None, **style: Any) -> Axes:
@@ -67,9 +67,8 @@ def variogram(
 ) -> Axes:
     """A direct variogram or, for a pair of components, a cross variogram, against a field's."""
     expect("empirical", empirical, Variogram, "the result of rf.variogram")
-    names = field.names if field else [f"X{k + 1}" for k in range(empirical.values.shape[-1])]
-    pair = component if isinstance(component, tuple) else (component, component)
-    (i, j), ax = (component_index(each, names) for each in pair), axes(ax)
+    names = field.names if field else default_names(empirical.values.shape[-1])
+    (i, j), ax = component_pair(component, names), axes(ax)
     along = "" if empirical.direction is None else f" along {empirical.direction.round(2).tolist()}"
     [dots] = ax.plot(
         empirical.lags, empirical.values[:, i, j], "o", markersize=4, label="data" + along

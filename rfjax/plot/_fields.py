@@ -14,11 +14,11 @@ from matplotlib.axes import Axes
 from .._checks import Numbers, expect, on_host
 from .._expansions.errors import pointwise_error
 from .._expansions.expansion import Expansion
-from .._fields.field import RandomField
+from .._fields.field import RandomField, default_names
 from .._fields.observations import Observations
 from .._fields.prediction import quantiles
 from .._points import as_points
-from ._canvas import axes, component_index, draw, label, points_of
+from ._canvas import axes, component_index, component_pair, draw, label, points_of
 
 
 def samples(
@@ -37,7 +37,7 @@ def samples(
     values = on_host("values", values)
     if values.ndim not in (2, 3):
         raise ValueError(f"values must have shape (S, P, n) or (P, n), got {values.shape}.")
-    names = names or [f"X{i + 1}" for i in range(values.shape[-1])]
+    names = names or default_names(values.shape[-1])
     i = component_index(component, names)
     return draw(ax, where, np.atleast_2d(values[..., i]), names[i], **style)
 
@@ -79,8 +79,7 @@ def error(
 ) -> Axes:
     """The point-wise error of a component or, for a pair, the covariance of their errors."""
     names = expansion.field.names
-    pair = component if isinstance(component, tuple) else (component, component)
-    i, j = (component_index(each, names) for each in pair)
+    i, j = component_pair(component, names)
     values = np.asarray(pointwise_error(expansion, points_of(where)))[None, :, i, j]
     name = f"error of {names[i]}" if i == j else f"error covariance, {names[i]} and {names[j]}"
     return draw(ax, where, values, name, **style)
