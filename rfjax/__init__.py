@@ -42,6 +42,8 @@ from ._kernels.scalar import (
     Spherical,
     SquaredExponential,
 )
+from ._samplers.build import sampler
+from ._samplers.sampler import Sampler
 from ._sampling.designs import draw
 from ._version import __version__ as __version__
 
@@ -86,6 +88,7 @@ __all__ = [
     "RandomField",
     "RandomFieldWarning",
     "Report",
+    "Sampler",
     "Separable",
     "Spherical",
     "SquaredExponential",
@@ -112,6 +115,7 @@ __all__ = [
     "pointwise_error",
     "read_field",
     "read_observations",
+    "sampler",
     "save",
     "shape_function",
     "spatial_average",

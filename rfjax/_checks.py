@@ -166,6 +166,15 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def as_share(name: str, value: Any, example: float) -> float:
+    if on_host(name, value).ndim or not 0 < value < 1:
+        raise ValueError(
+            f"{name} is a share of the variance and must lie between 0 and 1, such as {example}; "
+            f"got {value}."
+        )
+    return float(value)
+
+
 def suggestion(word: Any, options: Collection[str]) -> str:
     nearest = difflib.get_close_matches(str(word).lower(), list(options), n=1, cutoff=0.5)
     guess = f"Did you mean {nearest[0]!r}? " if nearest else ""

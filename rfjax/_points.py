@@ -1,5 +1,6 @@
 """Sets of points that keep their precision in float32, and loops over them in blocks."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -44,6 +45,11 @@ class Points(eqx.Module):
 
     def axis(self, k: int) -> "Points":
         return Points(self.origin[k : k + 1], self.offsets[:, k : k + 1])
+
+    def line(self, counts: tuple[int, ...], k: int) -> "Points":
+        """The coordinates along one axis of a grid whose last axis varies fastest."""
+        stride = math.prod(counts[k + 1 :])
+        return self.axis(k).take(slice(0, stride * counts[k], stride))
 
     def to_host(self) -> Float[np.ndarray, "P d"]:
         return np.asarray(self.origin, np.float64) + np.asarray(self.offsets, np.float64)

@@ -13,8 +13,9 @@ from .._checks import as_leaf, expect, replace, to_indices, traced
 from .._fields.field import RandomField
 from .._fields.observations import Observations
 from .._limits import require_memory
+from .._linalg.neighbours import Places, Table
 from .._points import check_dimension
-from .neighbours import Places, Table, earlier_neighbours
+from .neighbours import earlier_neighbours
 
 Data = Observations | Sequence[Observations]
 

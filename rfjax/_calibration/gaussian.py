@@ -13,14 +13,10 @@ from .._fields.assembly import Matrix, between_entries, with_noise
 from .._fields.observations import Observations
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import dot
+from .._linalg.cholesky import cholesky
 from .._points import BLOCK_NUMBERS, map_rows
 
 Columns = Float[Array, "E k"]
-
-
-def _cholesky(matrix: Matrix) -> Matrix:
-    # The transpose of a symmetric matrix is already in the column order that LAPACK wants.
-    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 def _log_determinant(factor: Matrix) -> Float[Array, ""]:
@@ -46,7 +42,7 @@ def _inverse(factor: Matrix, depth: int = 3) -> Matrix:
 
 @jax.custom_jvp
 def exact(matrix: Matrix, columns: Columns) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
-    factor = _cholesky(matrix)
+    factor = cholesky(matrix)
     white = solve_triangular(factor, columns, lower=True)
     return dot(white.T, white), _log_determinant(factor)
 
@@ -55,7 +51,7 @@ def exact(matrix: Matrix, columns: Columns) -> tuple[Float[Array, "k k"], Float[
 def _exact_jvp(primals: Any, tangents: Any) -> Any:
     # In reverse mode this is ½ tr((ααᵀ − K⁻¹) dK): far cheaper than going back through Cholesky.
     (matrix, columns), (d_matrix, d_columns) = primals, tangents
-    factor = _cholesky(matrix)
+    factor = cholesky(matrix)
     white = solve_triangular(factor, columns, lower=True)
     alpha = solve_triangular(factor, white, lower=True, trans="T")
     half = dot(alpha.T, d_columns - dot(d_matrix, alpha) / 2)
@@ -67,21 +63,21 @@ def _exact_jvp(primals: Any, tangents: Any) -> Any:
 
 def exact_residuals(matrix: Matrix, columns: Columns) -> Columns:
     """Each value less its prediction from all others, in stds of that error (Dubrule 1983)."""
-    precision = _inverse(_cholesky(matrix))
+    precision = _inverse(cholesky(matrix))
     return dot(precision, columns) / jnp.sqrt(jnp.diagonal(precision))[:, None]
 
 
 @jax.custom_jvp
 def _innovation(matrix: Matrix, columns: Columns) -> tuple[Float[Array, " k"], Float[Array, ""]]:
     """The last row given the others: its standardized residual and its log variance."""
-    factor = _cholesky(matrix)
+    factor = cholesky(matrix)
     return solve_triangular(factor, columns, lower=True)[-1], _log_determinant(factor[-1:, -1:])
 
 
 @_innovation.defjvp
 def _innovation_jvp(primals: Any, tangents: Any) -> Any:
     (matrix, columns), (d_matrix, d_columns) = primals, tangents
-    factor = _cholesky(matrix)
+    factor = cholesky(matrix)
     white = solve_triangular(factor, columns, lower=True)
     last = jnp.eye(len(matrix))[:, -1:]
     solved = solve_triangular(factor, jnp.hstack([last, white * (1 - last)]), lower=True, trans="T")

@@ -1,11 +1,9 @@
-"""The sets of values on which Vecchia's approximation conditions."""
+"""The sets of values on which the likelihood and its residuals condition."""
 
 import numpy as np
-from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-Places = Float[np.ndarray, "E d"]
-Table = Int[np.ndarray, "E m"]
+from .._linalg.neighbours import Places, Table, first_allowed, nearest, preceding
 
 
 def earlier_neighbours(places: Places, count: int) -> Table:
@@ -15,28 +13,11 @@ def earlier_neighbours(places: Places, count: int) -> Table:
     better than a sweep along an axis does (Guinness 2018).
     """
     order = np.random.default_rng(0).permutation(len(places))
-    places, table = places[order], np.full((len(places), count), -1)
-    start = 0
-    while start < len(places):
-        stop = min(max(2 * start, 2 * count), len(places))
-        tree, pending, reach = KDTree(places[:stop]), np.arange(start, stop), 2 * count
-        while pending.size:
-            reach = min(reach, stop)
-            found = tree.query(places[pending], reach)[1].reshape(len(pending), reach)
-            nearest = _first(found, found < pending[:, None], count)
-            table[pending, : nearest.shape[1]] = nearest
-            pending = pending[(nearest >= 0).sum(axis=1) < np.minimum(pending, count)]
-            reach *= 2
-        start = stop
+    table = preceding(places[order], count)
     return np.where(table < 0, -1, order[table])[np.argsort(order)]
 
 
 def other_neighbours(places: Places, count: int) -> Table:
     """The nearest entries apart from each one itself."""
-    found = KDTree(places).query(places, count + 1)[1]
-    return _first(found, found != np.arange(len(places))[:, None], count)
-
-
-def _first(found: np.ndarray, allowed: np.ndarray, count: int) -> Table:
-    columns = np.argsort(~allowed, axis=1, kind="stable")[:, :count]
-    return np.take_along_axis(np.where(allowed, found, -1), columns, axis=1)
+    found = nearest(KDTree(places), places, count + 1)
+    return first_allowed(found, found != np.arange(len(places))[:, None], count)

@@ -14,10 +14,10 @@ from rich.progress import Progress
 
 from .._checks import as_count
 from .._domains.mesh import Mesh
-from .._expansions.bound import BATCH_NUMBERS
 from .._expansions.expansion import Expansion
 from .._io.sample_files import Run, Tile, check_destination, write_samples
 from .._sampling.designs import Batches, as_key
+from .._sampling.maps import BATCH_NUMBERS
 from .._version import __version__
 from .display import print_expansion
 from .site import Site, expand, protect_inputs, read_site

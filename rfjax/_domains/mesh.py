@@ -2,13 +2,14 @@
 
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._checks import Numbers, as_choice, as_count, on_host, show, suggestion
+from .._linalg.ordering import z_curve
 from .base import RULES, Domain, Quadrature, lattice
 from .elements import ELEMENTS, Element, linear_kind
 from .mesh_files import read_mesh
@@ -139,10 +140,19 @@ class Mesh(Domain):
         return part
 
     def _gauss(self, order: int) -> tuple[Float[np.ndarray, "cells q d"], np.ndarray]:
-        points, weights = [], []
-        for kind, nodes in self.cells:
-            element = ELEMENTS[kind]
-            x, w = element.gauss(order)
+        return self._mapped(lambda element: element.gauss(order))
+
+    def _mapped(
+        self, rule: Callable[[Element], Quadrature], index: np.ndarray | None = None
+    ) -> tuple[Float[np.ndarray, "cells q d"], Float[np.ndarray, "cells q"]]:
+        """A rule of the reference element in each cell, or in the cells of a rising `index`."""
+        points, weights, first = [], [], 0
+        for kind, block in self.cells:
+            element, nodes = ELEMENTS[kind], block
+            if index is not None:
+                nodes = block[index[(index >= first) & (index < first + len(block))] - first]
+            first += len(block)
+            x, w = rule(element)
             for chunk in np.array_split(nodes, 1 + len(nodes) * len(w) // 500_000):
                 corners = self.points[chunk]
                 points.append(element.shape(x) @ corners)
@@ -162,12 +172,7 @@ class Mesh(Domain):
     @functools.cached_property
     def _walk(self) -> np.ndarray:
         """The cells along a Z-order curve."""
-        x, bits = self.centroids - self.centroids.min(axis=0), min(16, 62 // self.dimension)
-        axes = (x / (x.max() or 1) * (2**bits - 1)).astype(np.int64).T
-        key = sum(
-            (u >> b & 1) << (b * len(axes) + k) for b in range(bits) for k, u in enumerate(axes)
-        )
-        return np.argsort(key, kind="stable")
+        return np.argsort(z_curve(self.centroids, 16), kind="stable")
 
     def _scatter(self, count: int) -> Quadrature:
         # Walk the cells along a space-filling curve, dropping a point at equal steps of measure.

@@ -1,7 +1,7 @@
 """Nodes and weights, and the grid structure that they turn out to have."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -29,26 +29,49 @@ class Nodes(eqx.Module):
     def axis(self, k: int) -> "Nodes":
         """The nodes along one axis of a grid."""
         assert self.counts is not None and self.axis_weights is not None
-        stride, count = math.prod(self.counts[k + 1 :]), self.counts[k]
-        points = self.points.axis(k).take(slice(0, stride * count, stride))
-        weights = self.axis_weights[k]
-        return Nodes(points, weights, (weights,), (count,), self.evenly_spaced, self.equal_weights)
+        points, weights = self.points.line(self.counts, k), self.axis_weights[k]
+        counts = (self.counts[k],)
+        return Nodes(points, weights, (weights,), counts, self.evenly_spaced, self.equal_weights)
+
+
+class Grid(NamedTuple):
+    axes: list[np.ndarray]
+    order: np.ndarray | None  # the index that sorts the points, unless they are sorted
+    evenly_spaced: bool
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
 
 
 def grid_axes(points: Any) -> list[np.ndarray] | None:
     """The axes, if `points` is concrete and a rising tensor grid with the last axis fastest."""
-    axes, order = _find_grid(points)
-    return axes if axes and (np.diff(order) == 1).all() else None
+    grid = find_grid(points)
+    return grid.axes if grid and grid.order is None else None
 
 
-def _find_grid(points: Any) -> tuple[list[np.ndarray] | None, Any]:
-    """The axes of the tensor grid that the points fill, if any, and the index that sorts them."""
-    axes = [] if traced(points) else [np.unique(column) for column in points.T]
-    if axes and math.prod(map(len, axes)) == len(points):
-        order = np.lexsort(points.T[::-1])
-        if np.array_equal(tensor_points(axes), points[order]):
-            return axes, order
-    return None, None
+def find_grid(points: Any, slack: float = 0.0) -> Grid | None:
+    """The tensor grid that the points fill, if any, to within `slack` of each axis' extent."""
+    if traced(points):
+        return None
+    axes, columns = [], np.ascontiguousarray(points.T)
+    for column in columns:
+        values = np.unique(column)
+        axes.append(values[np.diff(values, prepend=-np.inf) > slack * np.ptp(values)])
+    counts = tuple(map(len, axes))
+    if math.prod(counts) != len(points):
+        return None
+    even = all(
+        np.abs(x - x[0] - (x[-1] - x[0]) * np.arange(len(x)) / max(len(x) - 1, 1)).max()
+        <= max(slack, 1e-12) * (x[-1] - x[0]) + 4e-16 * np.abs(x).max()
+        for x in axes
+    )
+    if all((x.reshape(counts) == line).all() for x, line in zip(columns, np.ix_(*axes))):
+        return Grid(axes, None, even)
+    steps = [np.searchsorted(axis, x, "right") - 1 for axis, x in zip(axes, columns)]
+    order = np.full(len(points), -1)
+    order[np.ravel_multi_index(steps, counts)] = np.arange(len(points))
+    return Grid(axes, order, even) if order.min() == 0 else None
 
 
 def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
@@ -59,22 +82,17 @@ def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
             f"{len(array):,} nodes are above the limit of {MAX_NODES:,}. About ten nodes per term "
             "are enough: the expansion can then be evaluated at any number of points."
         )
-    axes, order = _find_grid(array)
-    if axes:  # no result depends on the order, so make it the grid's
-        array, weights = array[order], None if weights is None else weights[order]
-    counts = axes and tuple(map(len, axes))
-    even = axes is not None and all(
-        np.abs(x - x[0] - (x[-1] - x[0]) * np.arange(len(x)) / max(len(x) - 1, 1)).max()
-        <= 1e-12 * (x[-1] - x[0]) + 4e-16 * np.abs(x).max()
-        for x in axes
-    )
+    grid = find_grid(array)
+    if grid and grid.order is not None:  # no result depends on the order, so make it the grid's
+        array, weights = array[grid.order], None if weights is None else weights[grid.order]
+    counts, even = (grid.counts, grid.evenly_spaced) if grid else (None, False)
     equal = weights is None or (not traced(weights) and np.ptp(weights) <= 1e-14 * weights[0])
-    factors = _factorize(weights, counts or None)
+    factors = _factorize(weights, counts)
     return Nodes(
         Points(*map(to_argument, split_origin(array))),
         None if weights is None else to_argument(weights),
         factors and tuple(map(to_argument, factors)),
-        counts or None,
+        counts,
         even,
         bool(equal),
     )

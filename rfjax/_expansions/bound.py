@@ -1,26 +1,21 @@
 """An expansion at fixed points, which keeps its basis."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, as_numbers, to_device, traced
+from .._checks import traced
+from .._fields.averages import cell_means
 from .._fields.latent import Latent
-from .._fields.marginals import Lognormal
 from .._fields.shapes import Shapes
 from .._fields.transform import Affine, Transform
-from .._limits import require_memory
 from .._linalg.arithmetic import einsum
 from .._points import Points, map_blocks
-from .._sampling.designs import Batches, draw
 from .._sampling.devices import place
-
-BATCH_NUMBERS = 2**23  # the default size of a batch of samples: 64 MB in float64
+from .._sampling.maps import FieldMap, require_samples
 
 
 class Columns(eqx.Module):
@@ -64,39 +59,14 @@ def evaluate(
     values = finish(transform, gaussian, columns.affine)
     if weights is None:
         return values
-    geometric = np.array([isinstance(g, Lognormal) for g in transform.marginals or [None]])
-    values = jnp.where(geometric, jnp.log(jnp.where(geometric, values, 1)), values)
-    means = jnp.sum(values.reshape(len(xi), *weights.shape, -1) * weights[..., None], axis=2)
-    return jnp.where(geometric, jnp.exp(jnp.where(geometric, means, 0)), means)
+
+    def average(values: Array) -> Array:
+        return jnp.sum(values.reshape(len(xi), *weights.shape, -1) * weights[..., None], axis=2)
+
+    return cell_means(transform, values, average)
 
 
-def as_variables(xi: Numbers, terms: int) -> Float[Array, "... m"]:
-    xi = as_numbers("xi", xi)
-    if xi.shape[-1:] != (terms,):
-        raise ValueError(
-            f"xi must have shape (..., {terms}), one value per term; got shape {xi.shape}."
-        )
-    return to_device(xi)
-
-
-def require_samples(count: int, numbers_each: int) -> None:
-    require_memory(
-        2 * count * numbers_each,
-        f"Holding {count:,} samples of {numbers_each:,} values",
-        "Use batches(), or fewer samples or points.",
-    )
-
-
-def leading(samples: Array, count: int) -> Array:
-    """The first `count` rows, cut on the host so that nothing is compiled."""
-    if count == len(samples):
-        return samples
-    if traced(samples):
-        return samples[:count]
-    return jax.device_put(np.asarray(samples)[:count], samples.sharding)
-
-
-class BoundExpansion(eqx.Module):
+class BoundExpansion(FieldMap):
     """What `Expansion.at` and `Expansion.cell_averages` return: the same calls without `points`."""
 
     eigenvalues: Float[Array, " m"]
@@ -115,32 +85,13 @@ class BoundExpansion(eqx.Module):
             return basis
         return jnp.sum(basis * self._weights[..., None, None], axis=1)
 
-    def __call__(self, xi: Numbers) -> Float[Array, "... P n"]:
-        xi = as_variables(xi, self.terms)
-        values = self._evaluate(xi.reshape(-1, self.terms), None)
-        return values if xi.ndim == 2 else values.reshape(*xi.shape[:-1], *values.shape[1:])
-
-    def sample(
-        self, key: Any, count: int = 1, design: str = "monte_carlo", *, device: Any = None
-    ) -> Float[Array, "S P n"]:
-        return self._evaluate(draw(key, count, self.terms, design), device)
-
-    def batches(
-        self,
-        key: Any,
-        count: int,
-        design: str = "monte_carlo",
-        *,
-        batch_size: int | None = None,
-    ) -> Iterator[Float[Array, "batch P n"]]:
-        if batch_size is None:
-            batch_size = max(BATCH_NUMBERS // max(self._columns.size, self.terms), 1)
-        variables = Batches(key, count, self.terms, design, batch_size)
-        return (leading(self._evaluate(xi, None), rows) for xi, rows in variables)
+    @property
+    def _size(self) -> int:
+        return self._columns.size
 
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
         if device is None:
-            require_samples(len(xi), self._columns.size)
+            require_samples(len(xi), self._size)
         kept = self._columns, self._weights
         return place(evaluate, self._transform, kept, xi, len(self._columns.matrix), device)
 

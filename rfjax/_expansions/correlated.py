@@ -22,11 +22,12 @@ from .._kernels.derived import Component
 from .._linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
 from .._linalg.modes import leading_modes, matrix_modes
 from .._linalg.operators import Matrix
+from .._linalg.probes import index_probes
 from .._linalg.spectra import gauge
 from .._points import Points
 from .expansion import Expansion, checked
 from .series import as_latent, as_terms, assemble, nystrom_rule, with_data, without_data
-from .spectrum import Spectrum, index_probes
+from .spectrum import Spectrum
 from .structure import Options, decompose
 
 SCHEMES = ("projection", "proportional")

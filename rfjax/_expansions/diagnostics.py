@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from .._checks import Numbers, expect
 from .._limits import require_memory
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
-from .bound import as_variables
+from .._sampling.maps import as_variables
 from .expansion import Expansion
 
 

@@ -23,10 +23,11 @@ from .._kernels.base import Covariance
 from .._linalg.arithmetic import dot, einsum
 from .._linalg.modes import leading_modes
 from .._linalg.operators import Operator
+from .._linalg.probes import probe_overlaps, relative_positions
 from .._points import Points, as_points, map_blocks
 from .expansion import Expansion, checked
 from .series import as_latent, as_terms, assemble, expand, with_data, without_data
-from .spectrum import Factor, Spectrum, probe_overlaps, relative_positions, single
+from .spectrum import Factor, Spectrum, single
 from .structure import KernelOperator, Options, plan
 
 AVERAGING_POINTS = 6000  # the default quadrature's budget for a whole mesh

@@ -7,11 +7,13 @@ from jaxtyping import Array, Float
 from .._fields.shapes import Shapes
 from .._kernels.base import Covariance
 from .._kernels.scalar import Exponential
+from .._kernels.structure import factors
 from .._linalg.arithmetic import dot
 from .._linalg.modes import SPARE
+from .._linalg.probes import wave
 from .._points import Points
 from .._special.roots import solve_increasing
-from .spectrum import Factor, Spectrum, multiply, wave
+from .spectrum import Factor, Spectrum, multiply
 
 
 class Sines(Shapes):
@@ -49,11 +51,10 @@ def _interval(length: Array, ends: Points, count: int, axis: int) -> Factor:
 
 
 def exact_spectrum(kernel: Covariance, corners: Points, terms: int) -> Spectrum:
-    kernel, cross = kernel._separate() or (kernel, None)
-    axes = kernel._per_axis(corners.dimension) or [kernel]
+    kernel, cross, axes = factors(kernel, corners.dimension)
     lengths = [
         axis.length.reshape(())
-        for axis in axes
+        for axis in axes or [kernel]
         if isinstance(axis, Exponential) and not axis.dimension
     ]
     if len(lengths) != corners.dimension:
@@ -61,5 +62,5 @@ def exact_spectrum(kernel: Covariance, corners: Points, terms: int) -> Spectrum:
             "A closed form exists only for Exponential on an interval, an AxisProduct of them on a "
             "box, and Separable over either; the Nataf correction breaks it. Use a quadrature rule."
         )
-    factors = [_interval(x, corners.axis(k), terms + SPARE, k) for k, x in enumerate(lengths)]
-    return multiply(factors, cross, terms)
+    solved = [_interval(x, corners.axis(k), terms + SPARE, k) for k, x in enumerate(lengths)]
+    return multiply(solved, cross, terms)

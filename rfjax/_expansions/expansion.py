@@ -30,6 +30,7 @@ from .._linalg.arithmetic import einsum
 from .._points import Points, as_points, check_dimension
 from .._sampling.designs import Batches, draw
 from .._sampling.devices import place
+from .._sampling.maps import BATCH_NUMBERS, as_variables, first_rows, require_samples
 from . import bound
 from .bound import BoundExpansion
 from .conditioning import hoffmann_ribak
@@ -70,7 +71,7 @@ class Expansion(eqx.Module):
 
     def __call__(self, xi: Numbers, points: Numbers) -> Float[Array, "... P n"]:
         """The field at the points for each row of `xi`, which has shape `(..., m)`."""
-        xi = bound.as_variables(xi, self.terms)
+        xi = as_variables(xi, self.terms)
         values = self._evaluate(xi.reshape(-1, self.terms), self._points(points), None)
         return values if xi.ndim == 2 else values.reshape(*xi.shape[:-1], *values.shape[1:])
 
@@ -89,7 +90,7 @@ class Expansion(eqx.Module):
         """
         points = self._points(points)
         if device is None:  # refuse before the variables are drawn
-            bound.require_samples(as_count("count", count), len(points) * self.field.components)
+            require_samples(as_count("count", count), len(points) * self.field.components)
         return self._evaluate(draw(key, count, self.terms, design), points, device)
 
     def batches(
@@ -106,9 +107,9 @@ class Expansion(eqx.Module):
         each = len(points) * self.field.components
         if each * self.terms <= KEPT_NUMBERS:
             return self.at(points).batches(key, count, design, batch_size=batch_size)
-        size = max(2 * bound.BATCH_NUMBERS // each, 1) if batch_size is None else batch_size
+        size = max(2 * BATCH_NUMBERS // each, 1) if batch_size is None else batch_size
         variables = Batches(key, count, self.terms, design, size)
-        return (bound.leading(self._evaluate(xi, points, None), rows) for xi, rows in variables)
+        return (first_rows(self._evaluate(xi, points, None), rows) for xi, rows in variables)
 
     def basis(self, points: Numbers) -> Float[Array, "P n m"]:
         """`H(t)` in the units of the Gaussian field: the physical ones, unless it has marginals."""
@@ -183,7 +184,7 @@ class Expansion(eqx.Module):
 
     def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:
         if device is None:
-            bound.require_samples(len(xi), len(points) * self.field.components)
+            require_samples(len(xi), len(points) * self.field.components)
         shared = self._latent, self._shapes, points.origin
         values = place(_evaluate, shared, points.offsets, xi, len(points), device)
         bound.check_finite(self._latent, values)

@@ -63,7 +63,7 @@ def with_data(expansion: Expansion, field: RandomField) -> Expansion:
 
 def without_data(field: RandomField) -> RandomField:
     expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
-    return replace(field, observations=None, unknown_mean=False)
+    return field._unconditioned()
 
 
 def expand(

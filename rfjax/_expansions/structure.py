@@ -6,22 +6,23 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import epsilon, to_device
-from .._domains.base import tensor_points
+from .._checks import epsilon
 from .._domains.nodes import Nodes
 from .._fields.latent import Latent
 from .._fields.shapes import NodalShapes
 from .._kernels.base import Covariance
+from .._kernels.structure import factors, on_lags
 from .._limits import require_memory
 from .._linalg.arithmetic import safe_sqrt
 from .._linalg.krylov import capacity
 from .._linalg.modes import Modes, leading_modes
 from .._linalg.operators import BlockMatrix, LowRankUpdate, Operator, Scaled
+from .._linalg.probes import probe_overlaps, relative_positions
 from .._linalg.solvers import choose_solver
 from .._linalg.toeplitz import Toeplitz, embedding_lags
 from .._points import Points
 from .conditioning import conditional_shapes
-from .spectrum import Factor, Spectrum, multiply, probe_overlaps, relative_positions, single
+from .spectrum import Factor, Spectrum, multiply, single
 
 MAX_STORED_ORDER = 11_000  # about 1 GB in float64; past it, each product evaluates the kernel
 
@@ -77,13 +78,8 @@ def plan(order: int, terms: int, options: Options) -> str:
 
 def _toeplitz(kernel: Covariance, nodes: Nodes, weight: Array | float) -> Operator:
     assert nodes.counts is not None
-    lags = [embedding_lags(count) / max(count - 1, 1) for count in nodes.counts]
-    extent, zero = nodes.points.offsets[-1] - nodes.points.offsets[0], nodes.points.origin * 0
-    blocks = kernel._blocks(
-        Points(zero, to_device(tensor_points(lags)) * extent), Points(zero, zero[None])
-    )
-    symbol = jnp.array(blocks).reshape(len(blocks), len(blocks), *map(len, lags))
-    return Toeplitz(weight * symbol, nodes.counts)
+    lags = [embedding_lags(count) for count in nodes.counts]
+    return Toeplitz(weight * on_lags(kernel, nodes.points, nodes.counts, lags), nodes.counts)
 
 
 def _solve(
@@ -164,9 +160,7 @@ def decompose(latent: Latent, nodes: Nodes, terms: int, options: Options) -> Spe
     """
     kernel, cross, axes = latent.kernel, None, None
     if options.solver == "auto" and options.standardize and latent.kriging is None:
-        kernel, cross = kernel._separate() or (kernel, None)
-        if nodes.axis_weights is not None and len(nodes.axis_weights) > 1:
-            axes = kernel._per_axis(len(nodes.axis_weights))
+        kernel, cross, axes = factors(kernel, len(nodes.axis_weights or ()))
     if axes:
         return _by_axis(axes, cross, nodes, terms, options)
     factor = _solve(kernel, nodes, terms, options, latent, None)
@@ -177,5 +171,5 @@ def decompose(latent: Latent, nodes: Nodes, terms: int, options: Options) -> Spe
 def _by_axis(
     axes: list[Covariance], cross: Array | None, nodes: Nodes, terms: int, options: Options
 ) -> Spectrum:
-    factors = [_solve(k, nodes.axis(a), terms, options, None, a) for a, k in enumerate(axes)]
-    return multiply(factors, cross, terms)
+    solved = [_solve(k, nodes.axis(a), terms, options, None, a) for a, k in enumerate(axes)]
+    return multiply(solved, cross, terms)

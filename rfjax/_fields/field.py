@@ -17,7 +17,7 @@ from .._kernels.scalar import CardinalSine
 from .._limits import require_matrix
 from .._points import Points, as_points, check_dimension
 from .custom import as_marginal
-from .kriging import factorize
+from .kriging import EXACT_LIMIT, check_places, check_support, factorize, standardize
 from .latent import Latent
 from .marginals import Marginal, Normal
 from .nataf import Corrected, check_attainable, correction
@@ -89,14 +89,19 @@ class RandomField(eqx.Module):
     def condition(
         self, observations: Observations, *, unknown_mean: bool | str = False
     ) -> "RandomField":
-        """The field given the data, to be discretized like any other.
+        """The field given the data, to be sampled or discretized like any other.
 
         `unknown_mean=True` estimates each component's mean from the data (ordinary co-kriging),
         and `"linear"` a linear trend.
         """
         field = self._observed(observations, unknown_mean)
-        if not traced(field):
-            field._latent(observations._points)  # refuses bad data here, not at a later call
+        if traced(field):
+            return field
+        # Refuse bad data here, not at a later call.
+        if field._many_data:
+            field._checked_prior(observations._points)
+        else:
+            field._latent(observations._points)
         return field
 
     def covariance(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
@@ -106,6 +111,24 @@ class RandomField(eqx.Module):
         latent = self._latent(t)
         latent.check_points(s)
         return eqx.filter_jit(Latent.gaussian_covariance)(latent, t, s)
+
+    @property
+    def _many_data(self) -> bool:
+        return self.observations is not None and len(self.observations._entries) > EXACT_LIMIT
+
+    def _unconditioned(self) -> "RandomField":
+        return replace(self, observations=None, unknown_mean=False)
+
+    def _checked_prior(self, points: Points) -> Latent:
+        """The field before its data, which get every check that needs no factorization."""
+        latent, data = self._unconditioned()._latent(points), self.observations
+        if data is not None:
+            check_dimension(points, data._points.dimension)
+            check_places(latent.transform, data, self.unknown_mean)
+            values, _, _ = eqx.filter_jit(standardize)(latent.transform, data)
+            if not traced(values):
+                check_support(latent.transform, data, values)
+        return latent
 
     def _observed(self, observations: Observations, unknown_mean: bool | str) -> "RandomField":
         self._check_observations(observations)

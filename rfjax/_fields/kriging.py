@@ -13,12 +13,15 @@ from jaxtyping import Array, Bool, Float
 from .._checks import epsilon, precision_hint, show, traced
 from .._kernels.base import Covariance
 from .._limits import require_memory
-from .._linalg.arithmetic import dot, safe_divide
+from .._linalg.arithmetic import dot, einsum, safe_divide
 from .._points import Points
+from .._progress import announce
 from .assembly import data_covariance
 from .observations import DataError, Observations
 from .shapes import NodalShapes, Shapes, Sum
 from .transform import Transform
+
+EXACT_LIMIT = 6000  # the values past which `krige` and samplers work from neighbours
 
 
 class Drift(Shapes):
@@ -99,14 +102,25 @@ class Kriging(eqx.Module):
     def update(self, points: Points) -> tuple[Float[Array, "P n r"], Float[Array, " r"]]:
         """`U` and signs such that the conditional covariance is the prior plus `U signs Uᵀ`."""
         cross = self.data._gather(self.kernel._stacked(self.data._points, points))
-        factor = self.whiten(cross.reshape(len(cross), -1))
-        signs = -jnp.ones(len(factor))
-        if self.drift is not None and self.drift_qr is not None:
-            q, r = self.drift_qr
-            features = self.drift(points).reshape(factor.shape[1], -1).T
-            extra = solve_triangular(r, features, trans="T") - dot(q.T, factor)
-            factor, signs = jnp.vstack([factor, extra]), jnp.append(signs, jnp.ones(len(extra)))
+        features = None if self.drift is None else self.drift(points).reshape(cross[0].size, -1).T
+        factor, signs = self._update(cross.reshape(len(cross), -1), features)
         return factor.T.reshape(*cross.shape[1:], -1), signs
+
+    def change(self, points: Points, sums: Float[Array, "n P k"]) -> Float[Array, "k k"]:
+        """What the data add to the covariance of k weighted sums of the field at the points."""
+        cross = self.data._gather(self.kernel._apply(self.data._points, points, sums))
+        features = None if self.drift is None else einsum("qip,iqk->pk", self.drift(points), sums)
+        factor, signs = self._update(cross, features)
+        return dot(factor.T * signs, factor)
+
+    def _update(self, cross: Float[Array, "E k"], features: Array | None) -> tuple[Array, Array]:
+        factor = self.whiten(cross)
+        signs = -jnp.ones(len(factor))
+        if features is None or self.drift_qr is None:
+            return factor, signs
+        q, r = self.drift_qr
+        extra = solve_triangular(r, features, trans="T") - dot(q.T, factor)
+        return jnp.vstack([factor, extra]), jnp.append(signs, jnp.ones(len(extra)))
 
     @property
     def width(self) -> int:
@@ -137,10 +151,11 @@ def factorize(
 ) -> tuple[Kriging, Shapes]:
     """The kriging system and its conditional mean. Raises on concrete data that cannot be used."""
     count = len(data._entries)
-    require_memory(4 * count**2, f"Kriging with {count:,} values", "Thin or average the data.")
-    transform.check(data._points)
-    if unknown_mean:
-        check_drift(transform, data, unknown_mean == "linear")
+    cure = "Outside jit, rf.sampler and rf.krige take any number, by working from neighbours."
+    require_memory(4 * count**2, f"Exact kriging with {count:,} values", cure)
+    check_places(transform, data, unknown_mean)
+    if count > EXACT_LIMIT // 2:
+        announce(f"factorizing the covariance of {count:,} measured values")
     kriging, mean, miss = _factorize(kernel, transform, data, unknown_mean)
     if not traced(miss):
         check_support(transform, data, kriging.values)
@@ -151,8 +166,10 @@ def factorize(
     return kriging, mean
 
 
-def check_drift(transform: Transform, data: Observations, linear: bool) -> None:
-    if traced(data.values, data._points):
+def check_places(transform: Transform, data: Observations, unknown_mean: bool | str) -> None:
+    """Raise if the field is not valid at the data, or they cannot fix its unknown mean."""
+    transform.check(data._points)
+    if not unknown_mean or traced(data.values, data._points):
         return
     for name, column in zip(transform.names, np.asarray(data.values).T):
         points = data.points[~np.isnan(column)]
@@ -160,7 +177,7 @@ def check_drift(transform: Transform, data: Observations, linear: bool) -> None:
             raise ValueError(f"{name} has no data, so its mean cannot be estimated. Add some.")
         spread = np.ptp(data.points, axis=0)
         lag = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
-        if linear and np.linalg.matrix_rank(lag, tol=1e-6) < points.shape[1]:
+        if unknown_mean == "linear" and np.linalg.matrix_rank(lag, tol=1e-6) < points.shape[1]:
             raise ValueError(
                 f"The data of {name} lie on a line or a plane, so they cannot fix a linear trend "
                 "on every axis. Use unknown_mean=True, or give the field a known trend."

@@ -4,14 +4,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, expect, to_device
+from .._checks import Numbers, expect, to_device, traced, under_jit, warn
+from .._kernels.anisotropy import measure
 from .._linalg.arithmetic import safe_divide, safe_sqrt
-from .._points import Points, as_points, map_blocks
+from .._points import Points, as_points, block_size, map_blocks, map_rows
+from .._progress import announce
+from . import tiling
 from .field import RandomField
 from .latent import Latent
+from .local import prepare
 from .marginals import NORMAL_NODES
 from .nataf import hermite_series, power_series
+from .neighbourhoods import Finder, Tiles
 from .observations import Observations
+from .transform import Transform
+
+TOLERANCE = 0.02  # of the variances from neighbours
 
 
 def krige(
@@ -19,37 +27,86 @@ def krige(
     observations: Observations,
     points: Numbers,
     unknown_mean: bool | str = False,
+    *,
+    exact: bool | None = None,
 ) -> tuple[Float[Array, "P n"], Float[Array, "P n n"]]:
     """The conditional mean and point-wise covariance of the physical field, by co-kriging.
 
     `unknown_mean` is False for simple co-kriging, True for ordinary co-kriging, or "linear" for a
     linear trend with unknown coefficients. The covariance is the field's, without the noise.
+
+    Past 6,000 values each point is kriged from its neighbours, unless the arguments are traced.
+    `exact` forces the one way or the other.
     """
     expect("field", field, RandomField, "a RandomField")
-    points = as_points(points)
-    return _moments(field._observed(observations, unknown_mean)._latent(points), points)
+    points, field = as_points(points), field._observed(observations, unknown_mean)
+    searchable = not traced(field, points) and not under_jit()
+    if exact is None:
+        exact = not (field._many_data and searchable)
+    if exact:
+        return _moments(field._latent(points), points)
+    if not searchable:
+        raise TypeError(
+            "Neighbours cannot be found under jit, grad or vmap. Make an rf.sampler outside, and "
+            "use its with_field inside."
+        )
+    return _from_neighbours(field, points)
+
+
+def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
+    latent, data = field._checked_prior(points), field.observations
+    assert data is not None
+    finder = Finder(latent.kernel, data, measure(latent.kernel, data.points))
+    spread = finder.spread(tiling.MEAN_FROM)
+    local = prepare(latent.kernel, latent.transform, data, field.unknown_mean, spread)
+    tiles, _, excess = tiling.choose(local, finder, points, TOLERANCE / 4)
+    if excess > TOLERANCE:
+        warn(
+            f"Kriging from {tiles.order:,} neighbours leaves variances up to {excess:.0%} above "
+            "those from all the data, and the means are that much less sure. Average dense noisy "
+            "readings into fewer, with a smaller noise."
+        )
+    announce(f"kriging {len(points):,} points from up to {tiles.order:,} values each")
+    mean, covariance = tiling.moments(local, tiles, points)
+    local.check(tiles.entries, covariance)
+    return _gathered(latent.transform, tiles, points, mean, covariance)
+
+
+@eqx.filter_jit
+def _gathered(
+    transform: Transform, tiles: Tiles, points: Points, mean: Array, covariance: Array
+) -> tuple[Array, Array]:
+    mean, covariance = (tiling.per_point(tiles, x) for x in (mean, covariance))
+    return map_rows(
+        lambda index: _physical(transform, points.take(index), mean[index], covariance[index]),
+        jnp.arange(len(points)),
+        block_size(len(NORMAL_NODES) * mean.shape[1]),
+    )
 
 
 @eqx.filter_jit
 def _moments(latent: Latent, points: Points) -> tuple[Array, Array]:
     def block(points: Points) -> tuple[Array, Array]:
-        mean, covariance = latent.mean(points), latent.point_covariance(points)
-        own = jnp.eye(latent.components, dtype=bool)
-        covariance = jnp.where(own & (covariance < 0), 0, covariance)  # round-off at exact data
-        affine = shift, scale = latent.transform.affine(points)
-        if not latent.transform.marginals:
-            return shift + scale * mean, scale[:, :, None] * covariance * scale[:, None]
-        std = safe_sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
-        correlation = jnp.clip(safe_divide(covariance, std[:, :, None] * std[:, None]), -1, 1)
-        values = latent.transform.to_physical(
-            mean + std * to_device(NORMAL_NODES)[:, None, None], affine
-        )
-        mean, series = hermite_series(jnp.moveaxis(values, 0, -1))
-        return mean, power_series(
-            series[:, :, None] * series[:, None], jnp.where(own, 1, correlation)
-        )
+        gaussian = latent.mean(points), latent.point_covariance(points)
+        return _physical(latent.transform, points, *gaussian)
 
     return map_blocks(block, points, latent.width + len(NORMAL_NODES) * latent.components)
+
+
+def _physical(
+    transform: Transform, points: Points, mean: Array, covariance: Array
+) -> tuple[Array, Array]:
+    """The physical field's moments from those of the standardized Gaussian one."""
+    own = jnp.eye(mean.shape[1], dtype=bool)
+    covariance = jnp.where(own & (covariance < 0), 0, covariance)  # round-off at exact data
+    affine = shift, scale = transform.affine(points)
+    if not transform.marginals:
+        return shift + scale * mean, scale[:, :, None] * covariance * scale[:, None]
+    std = safe_sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
+    correlation = jnp.clip(safe_divide(covariance, std[:, :, None] * std[:, None]), -1, 1)
+    values = transform.to_physical(mean + std * to_device(NORMAL_NODES)[:, None, None], affine)
+    mean, series = hermite_series(jnp.moveaxis(values, 0, -1))
+    return mean, power_series(series[:, :, None] * series[:, None], jnp.where(own, 1, correlation))
 
 
 def quantiles(field: RandomField, points: Points, z: Numbers) -> Float[Array, "k P n"]:

@@ -27,6 +27,7 @@ DESIGNS = (
 )
 # Row i of these depends on the key and i alone, so any batch of rows can be made by itself.
 ROW_WISE = ("monte_carlo", "antithetic")
+SOBOL_TERMS = 21_201  # the dimensions that SciPy has direction numbers for
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -63,16 +64,39 @@ def draw(key: Any, count: int, terms: int, design: str = "monte_carlo") -> Float
     return _latin_hypercube(key, count, terms, design)
 
 
+def _stratified(terms: int, design: str, covered: int) -> int:
+    """How many of the first variables are drawn as a whole, and not row by row."""
+    if as_choice("design", design, DESIGNS) in ROW_WISE:
+        return 0
+    return min(terms, covered, SOBOL_TERMS if design == "sobol" else terms)
+
+
+def _completed(key: PRNGKeyArray, first: Array, rows: Int[Array, " S"], terms: int) -> Array:
+    if first.shape[1] == terms:
+        return first
+    other = jax.random.fold_in(key, 2**31 - 1)
+    return jnp.hstack([first, draw_rows(other, rows, terms - first.shape[1], "monte_carlo")])
+
+
+def draw_partly(key: Any, count: int, terms: int, design: str, covered: int) -> Float[Array, "S m"]:
+    """`draw`, but a stratified or Sobol' design is for the first `covered` variables only."""
+    first = draw(key, count, _stratified(terms, design, covered) or terms, design)
+    return _completed(as_key(key), first, to_indices(np.arange(count)), terms)
+
+
 class Batches:
-    """The rows of `draw` in batches of one size, so that one compilation serves them all.
+    """The rows of `draw_partly` in batches of one size, so that one compilation serves them all.
 
     Each comes with the number of its rows that count, which is lower for the last.
     """
 
-    def __init__(self, key: Any, count: int, terms: int, design: str, size: int) -> None:
+    def __init__(
+        self, key: Any, count: int, terms: int, design: str, size: int, covered: int | None = None
+    ) -> None:
         self.key, self.count, self.terms = as_key(key), as_count("count", count), terms
         self.design, self.size = design, min(as_count("batch_size", size), self.count)
-        self.whole = None if design in ROW_WISE else np.asarray(draw(key, count, terms, design))
+        first = _stratified(terms, design, covered or terms)
+        self.whole = np.asarray(draw(key, count, first, design)) if first else None
 
     def __len__(self) -> int:
         return -(-self.count // self.size)
@@ -83,7 +107,7 @@ class Batches:
             if self.whole is None:
                 xi = draw_rows(self.key, to_indices(rows), self.terms, self.design)
             else:
-                xi = to_device(self.whole[rows])
+                xi = _completed(self.key, to_device(self.whole[rows]), to_indices(rows), self.terms)
             yield xi, min(self.size, self.count - start)
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._checks import Numbers, as_count, as_leaf, as_numbers, show, to_device, traced
-from .._expansions.bound import as_variables
 from .._limits import require_memory
 from .._linalg.arithmetic import einsum, safe_divide, safe_sqrt
 from .._points import block_size, map_rows
 from .._sampling.designs import as_key, draw_rows
+from .._sampling.maps import as_variables
 from . import _statistics as statistics
 from ._basis import products, tabulate
 from ._inputs import Inputs

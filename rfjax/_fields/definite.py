@@ -1,0 +1,97 @@
+"""A valid correlation to stand in for a Nataf-corrected one that is indefinite."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import epsilon
+from .._kernels.anisotropy import Metric, autocorrelations
+from .._kernels.base import Blocks, Covariance
+from .._kernels.derived import Derived
+from .._points import Points, as_points
+from .._special.roots import solve_increasing
+from .nataf import Corrected
+
+PATCH = 160  # the points on which definiteness is tried at each scale
+
+
+class Stretched(Derived):
+    """`gains[i, j] · kernel(rate · t, rate · s)`, which is as valid as the kernel is."""
+
+    kernel: Covariance
+    gains: Float[Array, "n n"]
+    rate: Float[Array, ""]
+
+    def _blocks(self, t: Points, s: Points) -> Blocks:
+        if self.stationary:
+            t, s = (Points(s.origin, self.rate * x.seen_from(s)) for x in (t, s))
+        return [
+            [gain * block for gain, block in zip(gains, row)]
+            for gains, row in zip(self.gains, self.kernel._blocks(t, s))
+        ]
+
+    def _scalar(self, kernel: Covariance) -> Covariance:
+        return Stretched(kernel, jnp.ones((1, 1)), self.rate)
+
+    def _separate(self) -> tuple[Covariance, Float[Array, "n n"]] | None:
+        parts = self.kernel._separate()
+        return parts and (self._scalar(parts[0]), self.gains * parts[1])
+
+    def _per_axis(self, dimension: int) -> list[Covariance] | None:
+        factors = self.kernel._per_axis(dimension)
+        return factors and [self._scalar(factor) for factor in factors]
+
+
+@eqx.filter_jit
+def stand_in(corrected: Covariance, lags: Points) -> Covariance:
+    """The physical kernel with the Gaussian correlations at lag 0, and lengths that fit the rest.
+
+    The fit is between the first of `lags` and the others.
+    """
+    if not isinstance(corrected, Corrected):
+        return corrected
+    kernel, n = corrected.kernel, corrected.components
+    rho = kernel._diagonal(lags.take(slice(1)))[0]
+    rho = jnp.where(jnp.abs(rho) < 1e-3, 1e-3, rho)
+    maps = [[corrected.corrections[min(i, j), max(i, j)] for j in range(n)] for i in range(n)]
+    gaussian = jnp.array([[maps[i][j](rho[i, j]) for j in range(n)] for i in range(n)])
+    gains = jnp.where(jnp.eye(n, dtype=bool), 1, gaussian / rho)
+    if not kernel.stationary:
+        return Stretched(kernel, gains, jnp.ones(()))
+    wanted = autocorrelations(corrected, lags)
+    weights = jnp.maximum(wanted, 0) * (1 - wanted)
+
+    def shortfall(rate: Array) -> Array:
+        return jnp.sum(weights * (wanted - autocorrelations(Stretched(kernel, gains, rate), lags)))
+
+    return Stretched(kernel, gains, solve_increasing(shortfall, jnp.array(0.2), jnp.array(1.2)))
+
+
+def lags_to_mend(
+    kernel: Covariance, points: Float[np.ndarray, "P d"], metric: Metric
+) -> Points | None:
+    """The lags for `stand_in`, if on these points it does less harm than a ridge would."""
+    if not isinstance(kernel, Corrected):
+        return None
+    points = points[np.random.default_rng(0).permutation(len(points))[:200_000]]
+    distance, count = np.linalg.norm(metric(points), axis=1), len(points)
+    worst, patch = 0.0, None
+    while count >= min(PATCH, len(points)):
+        near = as_points(points[np.argsort(distance[:count])[:PATCH]])
+        values = np.linalg.eigvalsh(_matrix(kernel, near))
+        if -values[0] > max(worst, max(1e-10, 30 * epsilon()) * values[-1]):
+            worst, patch = -values[0], near
+        count //= 4
+    if patch is None:
+        return None
+    rays = metric.rays(np.linspace(0, 3, 25))
+    lags = as_points(rays.reshape(-1, rays.shape[-1]))
+    other = _matrix(stand_in(kernel, lags), patch)
+    harm = np.abs(other - _matrix(kernel, patch)).max() - 10 * np.linalg.eigvalsh(other)[0]
+    return lags if worst > harm / 10 else None
+
+
+def _matrix(kernel: Covariance, points: Points) -> Float[np.ndarray, "k k"]:
+    blocks = eqx.filter_jit(Covariance._stacked)(kernel, points, points)
+    return np.asarray(blocks, np.float64).reshape(len(points) * kernel.components, -1)

@@ -1,0 +1,184 @@
+"""Co-kriging from neighbours, in the standardized Gaussian space.
+
+The estimate is a linear function of the data, and the covariance given is exactly that of its
+error. So it is never below that of kriging from all the data.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float
+
+from .._checks import epsilon, replace, to_indices, traced
+from .._kernels.base import Covariance
+from .._linalg.arithmetic import dot, einsum
+from .._linalg.cholesky import cholesky
+from .._points import BLOCK_NUMBERS, Points, map_rows
+from .assembly import with_noise
+from .kriging import Drift, singular, standardize
+from .neighbourhoods import Entries, Tiles
+from .observations import Observations
+from .shapes import NodalShapes
+from .transform import Transform
+
+
+class UnknownMean(eqx.Module):
+    """The generalized least squares estimate of the drift, from some of the data."""
+
+    drift: Drift
+    entries: Array
+    estimator: Float[Array, "C p"]
+    covariance: Float[Array, "p p"]
+    with_field: NodalShapes  # the estimate's covariance with the field
+    at_data: Float[Array, "E 2p"]  # the drift, and the estimate's covariance with each value
+
+    def coefficients(self, values: Float[Array, "E k"]) -> Float[Array, "p k"]:
+        return dot(self.estimator.T, values[self.entries])
+
+    def at(self, points: Points) -> Float[Array, "P n 2p"]:
+        return jnp.concatenate([self.drift(points), self.with_field(points)], axis=-1)
+
+    def change(self, unexplained: Float[Array, "k 2p"]) -> Float[Array, "k k"]:
+        """What the estimate adds to the errors, given `at` less its own kriged value."""
+        drift, shared = jnp.split(unexplained, 2, axis=1)
+        half = dot(dot(drift, self.covariance) / 2 - shared, drift.T)
+        return half + half.T
+
+
+class Local(eqx.Module):
+    kernel: Covariance
+    data: Observations
+    values: Float[Array, " E"]
+    noise: Float[Array, " E"]
+    mean: UnknownMean | None
+
+    def _places(self, entries: Array) -> Points:
+        return self.data._points.take(self.data._entries[entries] // self.data.values.shape[1])
+
+    def factor(self, entries: Entries) -> Float[Array, "m m"]:
+        """The Cholesky factor of the entries' covariance. It is NaN if that is singular."""
+        measured = [(i, self._places(own)) for i, own in enumerate(entries) if len(own)]
+        blocks = [[self.kernel._blocks(t, s)[i][j] for j, s in measured] for i, t in measured]
+        index = jnp.concatenate(entries)
+        factor = cholesky(with_noise(jnp.block(blocks), self.noise[index], index >= 0))
+        return jnp.where(jnp.diagonal(factor).min() ** 2 > 4 * epsilon(), factor, jnp.nan)
+
+    def cross(self, entries: Entries, points: Points) -> Float[Array, "m t n"]:
+        """The entries' covariance with the field at the points."""
+        rows = [self.kernel._stacked(self._places(own), points)[:, i] for i, own in _used(entries)]
+        return jnp.where(jnp.concatenate(entries)[:, None, None] >= 0, jnp.concatenate(rows), 0)
+
+    def weights(self, entries: Entries, points: Points) -> Float[Array, "m t n"]:
+        cross = self.cross(entries, points)
+        solved = cho_solve((self.factor(entries), True), cross.reshape(len(cross), -1))
+        return solved.reshape(cross.shape)
+
+    def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
+        """What the data add to the covariance of k weighted sums of the field at the points."""
+        rows = [
+            self.kernel._apply(self._places(own), points, sums)[:, i] for i, own in _used(entries)
+        ]
+        white = self._whitened(entries, jnp.concatenate(rows))
+        change = -dot(white[0].T, white[0])
+        if self.mean is None:
+            return change
+        own = einsum("qip,iqk->kp", self.mean.at(points), sums)
+        return change + self.mean.change(own - dot(white[0].T, white[1][:, 1:]))
+
+    def moments(self, entries: Entries, points: Points) -> tuple[Array, Array]:
+        """The mean `(t, n)` and the covariance `(t, n, n)` at the points of one tile."""
+        cross = self.cross(entries, points)
+        white, columns = self._whitened(entries, cross.reshape(len(cross), -1))
+        kriged = dot(white.T, columns).reshape(*cross.shape[1:], -1)
+        white = white.reshape(cross.shape)
+        covariance = self.kernel._diagonal(points) - jnp.sum(
+            white[..., None] * white[:, :, None], 0
+        )
+        if self.mean is None:
+            return kriged[..., 0], covariance
+        unexplained = self.mean.at(points) - kriged[..., 1:]
+        coefficients = self.mean.coefficients(self.values[:, None])
+        trend = dot(unexplained[..., : len(coefficients)], coefficients)
+        return (kriged[..., :1] + trend)[..., 0], covariance + jax.vmap(self.mean.change)(
+            unexplained
+        )
+
+    def _whitened(self, entries: Entries, cross: Float[Array, "m k"]) -> list[Array]:
+        """`cross`, and beside it the entries' values and their terms of the unknown mean."""
+        index = jnp.concatenate(entries)
+        columns = [cross, self.values[index, None]]
+        columns += [] if self.mean is None else [self.mean.at_data[index]]
+        right = jnp.where(index[:, None] >= 0, jnp.hstack(columns), 0)
+        white = solve_triangular(self.factor(entries), right, lower=True)
+        return jnp.split(white, [cross.shape[1]], axis=1)
+
+    def check(self, entries: Entries, results: Array) -> None:
+        """Raise if the system of some tile was singular, which leaves NaN in its results."""
+        if traced(results):
+            return
+        failed = np.isnan(np.asarray(results).reshape(len(results), -1)).any(axis=1)
+        if failed.any():
+            index = np.concatenate([np.atleast_2d(own)[failed.argmax()] for own in entries])
+            index = np.sort(index[index >= 0])
+            part = replace(self.data, _entries=to_indices(np.asarray(self.data._entries)[index]))
+            raise singular(self.kernel, part, self.noise[index])
+
+
+def _used(entries: Entries) -> list[tuple[int, Array]]:
+    return [(i, own) for i, own in enumerate(entries) if len(own)]
+
+
+def prepare(
+    kernel: Covariance,
+    transform: Transform,
+    data: Observations,
+    unknown_mean: bool | str,
+    spread: Entries,
+) -> Local:
+    """`spread` holds the entries that estimate an unknown mean."""
+    local = _prepare(kernel, transform, data, unknown_mean, spread)
+    if local.mean is not None:
+        local.check(spread, local.mean.covariance[None])
+    return local
+
+
+@eqx.filter_jit
+def _prepare(
+    kernel: Covariance,
+    transform: Transform,
+    data: Observations,
+    unknown_mean: bool | str,
+    spread: Entries,
+) -> Local:
+    values, noise, _ = standardize(transform, data)
+    local = Local(kernel, data, values, noise, None)
+    if not unknown_mean:
+        return local
+    drift, index = Drift(transform, data._points, unknown_mean == "linear"), jnp.concatenate(spread)
+    features, factor = data._gather(drift(data._points)), local.factor(spread)
+    q, r = jnp.linalg.qr(solve_triangular(factor, features[index], lower=True))
+    white = solve_triangular(r, q.T).T
+    estimator = solve_triangular(factor, white, lower=True, trans="T")
+    own = data._places()[1][index] == jnp.arange(kernel.components)[:, None]
+    with_field = NodalShapes(kernel, local._places(index), own[..., None] * estimator)
+    shared = (
+        data._gather(with_field(data._points)).at[index].add(noise[index, None] ** 2 * estimator)
+    )
+    at_data = jnp.hstack([features, shared])
+    mean = UnknownMean(drift, index, estimator, dot(white.T, white), with_field, at_data)
+    return replace(local, mean=mean)
+
+
+def map_tiles(function: Callable[[Entries, Points], Any], tiles: Tiles, points: Points) -> Any:
+    """`function(entries, members)` for each tile, in bounded memory."""
+
+    def one(tile: Array) -> Any:
+        return function(tuple(own[tile] for own in tiles.entries), points.take(tiles.members[tile]))
+
+    most = max(BLOCK_NUMBERS // (tiles.order * (tiles.order + tiles.members.shape[1])), 1)
+    return map_rows(jax.vmap(one), jnp.arange(len(tiles.members)), most)

@@ -1,0 +1,87 @@
+"""The metric in which a kernel is round, measured from its values so that any kernel has one."""
+
+import itertools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import to_device
+from .._points import Points
+from .base import Covariance
+
+_STEPS = 2.0 ** (np.arange(-96, 33) / 4)  # distances along a ray, in sizes of the site
+
+
+class Metric(NamedTuple):
+    """At distance 1 the correlation has fallen by about a third."""
+
+    centre: Float[np.ndarray, " d"]
+    stretch: Float[np.ndarray, "d d"]
+    limits: tuple[np.ndarray, np.ndarray]  # the corners between which the kernel may be asked
+
+    def __call__(self, points: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
+        return (points - self.centre) @ self.stretch
+
+    def rays(self, distances: Float[np.ndarray, " k"]) -> Float[np.ndarray, "rays k d"]:
+        """Points at these distances from the centre, along the axes and their diagonals."""
+        directions = _directions(len(self.centre)) @ np.linalg.inv(self.stretch)
+        return np.clip(self.centre + distances[:, None] * directions[:, None], *self.limits)
+
+
+def _directions(d: int) -> Float[np.ndarray, "rays d"]:
+    pairs = list(itertools.combinations(np.eye(d), 2))
+    return np.array([*np.eye(d), *((a + s * b) / 2**0.5 for a, b in pairs for s in (1, -1))])
+
+
+@eqx.filter_jit
+def autocorrelations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
+    """Each component's correlation between the first of the points and the others."""
+    blocks = kernel._blocks(points.take(slice(1, None)), points.take(slice(1)))
+    return jnp.hstack([row[i] for i, row in enumerate(blocks)])
+
+
+def measure(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> Metric:
+    """Fit an ellipsoid to where the correlation with a central point falls to one level."""
+    points = points[:: 1 + len(points) // 5000]
+    lower, upper = points.min(axis=0), points.max(axis=0)
+    extent = np.where(upper > lower, upper - lower, (upper - lower).max() or 1)
+    centre = points[np.linalg.norm((points - (lower + upper) / 2) / extent, axis=1).argmin()]
+    directions = _directions(len(centre))
+    products = (directions[:, :, None] * directions[:, None]).reshape(len(directions), -1)
+
+    # A kernel that is not stationary need not be defined outside the site.
+    flat = kernel.stationary | (upper == lower)
+    limits = np.where(flat, -np.inf, lower), np.where(flat, np.inf, upper)
+    metric = Metric(centre, np.diag(1 / extent), limits)
+    for _ in range(3):
+        rho = _along_rays(kernel, metric, _STEPS).mean(axis=2)
+        fall = np.maximum.accumulate(1 - rho / np.maximum(rho[:, :1], 1e-30), axis=1)
+        level = np.clip(fall[:, -1].min() / 2, 1e-3, 1 / 3)
+        radii = np.exp([np.interp(level, each, np.log(_STEPS)) for each in fall])
+        form = np.linalg.lstsq(products, radii**-2)[0].reshape(len(centre), -1)
+        values, axes = np.linalg.eigh(form)
+        # Where the level set is no ellipsoid, a fit can have an axis that no ray bears out.
+        values = np.clip(values, (2 * radii.max()) ** -2, None)
+        metric = metric._replace(stretch=metric.stretch @ (axes * np.sqrt(values)) @ axes.T)
+    return metric
+
+
+def reach(kernel: Covariance, metric: Metric, level: float) -> float:
+    """The distance past which no correlation is above `level`."""
+    steps = 2.0 ** np.linspace(-2, 14, len(_STEPS))
+    felt = (np.abs(_along_rays(kernel, metric, steps)) > level).any(axis=(0, 2))
+    return np.inf if felt[-1] else float(steps[1:][felt[:-1]].max(initial=1))
+
+
+def _along_rays(
+    kernel: Covariance, metric: Metric, steps: np.ndarray
+) -> Float[np.ndarray, "r k n"]:
+    rays, centre = metric.rays(steps), metric.centre
+    # The centre is split off here, since the shortest steps would be lost beside it.
+    origin = centre.astype(np.float32)
+    lags = np.vstack([centre, rays.reshape(-1, len(centre))]) - origin
+    values = autocorrelations(kernel, Points(to_device(origin), to_device(lags)))
+    return np.nan_to_num(np.asarray(values, np.float64)).reshape(*rays.shape[:2], -1)

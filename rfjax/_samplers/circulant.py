@@ -1,0 +1,101 @@
+"""Circulant embedding of a stationary kernel on an even grid (Dietrich and Newsam 1997)."""
+
+import math
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jaxtyping import Array, Complex, Float
+
+from .._checks import epsilon
+from .._kernels.base import Covariance
+from .._kernels.structure import on_lags
+from .._linalg.cholesky import small_factor
+from .._points import Points
+from .roots import Root
+
+MOST_PADDING = 16  # times the grid's size; past it the sparse factor is the cheaper one
+
+
+class Circulant(Root):
+    """A periodic field on a larger grid, from one Hermitian factor per frequency.
+
+    A period that is too short, or a negative part of the spectrum, shows in the measured errors.
+    """
+
+    counts: tuple[int, ...] = eqx.field(static=True)
+    periods: tuple[int, ...] = eqx.field(static=True)
+    rows: list[list[Array]] | None = None
+
+    @property
+    def name(self) -> str:
+        return "circulant"
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(period for period in self.periods if period > 1)
+
+    @property
+    def terms(self) -> int:
+        assert self.rows is not None
+        return 2 * len(self.rows) * self.rows[0][0].size
+
+    def fitted(self, kernel: Covariance, sites: Points) -> "Circulant":
+        if not kernel.stationary:
+            raise ValueError("This sampler is for stationary kernels. Make a new one.")
+        n, lags = kernel.components, [np.fft.fftfreq(x, 1 / x).round() for x in self.periods]
+        symbol = on_lags(kernel, sites, self.counts, lags).reshape(n, n, *self._shape)
+
+        def spectrum(i: int, j: int) -> Array:
+            if i != j:
+                return (jnp.fft.rfftn(symbol[i, j]) + jnp.fft.rfftn(symbol[j, i]).conj()) / 2
+            values = jnp.fft.rfftn(symbol[i, i]).real
+            # The root of round-off has a wild derivative.
+            return jnp.where(values < epsilon() * values.max(), 0, values)
+
+        rows = small_factor([[spectrum(i, j) for j in range(i + 1)] for i in range(n)])
+        scale = math.sqrt(math.prod(self.periods) / 2)
+        return Circulant(self.counts, self.periods, [[scale * x for x in row] for row in rows])
+
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
+        assert self.rows is not None
+        parts = noise.reshape(len(noise), len(self.rows), 2, *self.rows[0][0].shape)
+        white = [_hermitian(parts[:, j, 0] + 1j * parts[:, j, 1]) for j in range(len(self.rows))]
+        axes = tuple(range(-len(self._shape), 0))
+        crop = [slice(count) for count in self.counts if count > 1]
+        fields = [
+            jnp.fft.irfftn(sum(map(jnp.multiply, row, white)), self._shape, axes)[:, *crop]
+            for row in self.rows
+        ]
+        return jnp.stack([field.reshape(len(noise), -1).T for field in fields], axis=1)
+
+
+def _hermitian(waves: Complex[Array, "S *half"]) -> Complex[Array, "S *half"]:
+    """Give the first and the last plane the symmetry of a real field, keeping their variance."""
+    axes = tuple(range(1, waves.ndim - 1))
+
+    def symmetric(plane: Array) -> Array:
+        mirrored = jnp.roll(jnp.flip(plane, axes), 1, axes) if axes else plane
+        return (plane + mirrored.conj()) / math.sqrt(2)
+
+    planes = [symmetric(waves[..., :1]), waves[..., 1:-1], symmetric(waves[..., -1:])]
+    return jnp.concatenate(planes, axis=-1)
+
+
+def embeddings(counts: tuple[int, ...], reach: Float[np.ndarray, " d"]) -> Iterator[Circulant]:
+    """Ever longer periods. `reach` is how many steps of each axis the correlation lasts."""
+    sizes, last = np.array(counts), None
+    for most in (1, 2, 4, 8):
+        halves = np.ceil((sizes + np.minimum(reach * most**0.3, most * sizes.max())) / 2)
+        if most == 1:
+            halves = np.minimum(halves, sizes)
+        periods = tuple(
+            2 * scipy.fft.next_fast_len(int(half), real=True) if count > 1 else 1
+            for half, count in zip(halves, counts)
+        )
+        if math.prod(periods) > MOST_PADDING * math.prod(counts):
+            return
+        if periods != last:
+            yield Circulant(counts, last := periods)

@@ -1,0 +1,121 @@
+"""Square roots of a correlation matrix: linear maps from white noise to the Gaussian field."""
+
+import abc
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._kernels.base import Covariance
+from .._kernels.structure import factors
+from .._linalg.arithmetic import dot, einsum
+from .._linalg.cholesky import ridged, small_factor
+from .._points import Points
+
+
+class Root(eqx.Module):
+    """It is made with its structure alone, and `fitted` fills in the numbers of a kernel."""
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    @abc.abstractmethod
+    def terms(self) -> int: ...
+
+    @abc.abstractmethod
+    def fitted(self, kernel: Covariance, sites: Points) -> "Root": ...
+
+    @abc.abstractmethod
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]: ...
+
+
+def _lost(structure: str) -> ValueError:
+    return ValueError(
+        f"This sampler was built for a kernel that is {structure}, and the new field's is not "
+        "(the Nataf correction also ends that). Make a new one with rf.sampler."
+    )
+
+
+class Dense(Root):
+    factor: Float[Array, "N n M"] | None = None
+
+    @property
+    def name(self) -> str:
+        return "cholesky"
+
+    @property
+    def terms(self) -> int:
+        assert self.factor is not None
+        return self.factor.shape[-1]
+
+    def fitted(self, kernel: Covariance, sites: Points) -> "Dense":
+        order = len(sites) * kernel.components
+        factor = ridged(kernel._stacked(sites, sites).reshape(order, order))
+        return Dense(factor.reshape(len(sites), -1, order))
+
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
+        assert self.factor is not None
+        return einsum("pim,sm->pis", self.factor, noise)
+
+
+class PerAxis(Root):
+    """The Kronecker product of one Cholesky factor for each axis of a grid."""
+
+    counts: tuple[int, ...] = eqx.field(static=True)
+    axes: tuple[Float[Array, "count count"], ...] = ()
+
+    @property
+    def name(self) -> str:
+        return "per-axis"
+
+    @property
+    def terms(self) -> int:
+        return math.prod(self.counts)
+
+    def fitted(self, kernel: Covariance, sites: Points) -> "PerAxis":
+        kernels = factors(kernel, len(self.counts)).axes
+        if kernels is None:
+            raise _lost("a product over the axes")
+        lines = [sites.line(self.counts, k) for k in range(len(self.counts))]
+        roots = (ridged(each._blocks(x, x)[0][0]) for each, x in zip(kernels, lines))
+        return PerAxis(self.counts, tuple(roots))
+
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
+        values = noise
+        for factor in reversed(self.axes):  # each product turns the last axis into the first
+            values = dot(factor, values.reshape(-1, len(factor)).T)
+        return values.reshape(-1, 1, len(noise))
+
+
+class Mixed(Root):
+    """Independent copies of a scalar field, mixed to a cross-correlation."""
+
+    root: Root
+    mixing: Float[Array, "n n"] | None = None
+
+    @property
+    def name(self) -> str:
+        return f"separable({self.root.name})"
+
+    @property
+    def terms(self) -> int:
+        assert self.mixing is not None
+        return len(self.mixing) * self.root.terms
+
+    def fitted(self, kernel: Covariance, sites: Points) -> "Mixed":
+        kernel, cross, _ = factors(kernel, 0)
+        if cross is None:
+            raise _lost("separable")
+        rows = small_factor([list(row) for row in jnp.asarray(cross)])
+        mixing = jnp.array([row + [0] * (len(rows) - len(row)) for row in rows])
+        return Mixed(self.root.fitted(kernel, sites), mixing)
+
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
+        assert self.mixing is not None
+        n = len(self.mixing)
+        copies = noise.reshape(len(noise), -1, n).transpose(2, 0, 1).reshape(n * len(noise), -1)
+        copies = self.root(copies).reshape(-1, n, len(noise))
+        return sum(column[:, None] * copies[:, j, None] for j, column in enumerate(self.mixing.T))

@@ -1,0 +1,239 @@
+"""A field at fixed points, as a function of as many variables as its variance takes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._checks import Numbers, expect, precision_hint, replace, show, to_indices, traced, warn
+from .._fields.averages import cell_means
+from .._fields.definite import stand_in
+from .._fields.field import RandomField
+from .._fields.latent import Latent
+from .._fields.observations import Observations
+from .._fields.transform import Affine, Transform
+from .._fields.trend import varies
+from .._kernels.base import Covariance, with_array_leaves
+from .._limits import require_matrix
+from .._points import Points, map_rows
+from .._sampling.devices import place
+from .._sampling.maps import FieldMap, require_samples
+from . import leading
+from .accuracy import Errors, Patches, patch_errors, prior_errors
+from .linear import Linear, covariance_rows
+from .roots import Root
+
+
+class SamplerReport(eqx.Module):
+    """The largest errors found in the Gaussian field, as shares of its variance."""
+
+    method: str = eqx.field(static=True)
+    variance_error: Float[Array, ""]
+    covariance_error: Float[Array, ""]
+
+
+class Checks(eqx.Module):
+    """Where the errors are measured, and what bounds them."""
+
+    rows: Int[Array, " k"]
+    patches: Patches | None
+    lags: Points | None  # set if the kernel needs a stand-in
+    tolerance: float = eqx.field(static=True)
+
+
+class Sampler(FieldMap):
+    """What `rf.sampler` returns: `X = g(μ + H ξ)` at fixed points, with all of the variance."""
+
+    report: SamplerReport
+    _linear: Linear
+    _checks: Checks
+    _transform: Transform  # for its marginals: the rest is in `_affine`
+    _affine: Affine  # with one row for all points, if nothing varies
+    _mean: Float[Array, "Q n"] | None
+    _directions: Float[Array, "m M"] | None
+
+    def __repr__(self) -> str:
+        report = self.report
+        text = f"{report.method}, {self._linear.outputs:,} points, {self.terms:,} terms"
+        if not traced(report):
+            text += f", covariance error {np.max(report.covariance_error):.2g}"
+        return f"Sampler({text})"
+
+    @property
+    def terms(self) -> int:
+        return self._leading + self._linear.terms
+
+    def covariance(self, index: Numbers) -> Float[Array, "k n P n"]:
+        """The Gaussian field's covariance, as drawn, between the points `index` and all."""
+        count, n = self._linear.outputs, len(self._transform.names)
+        rows = jnp.atleast_1d(index) if traced(index) else np.atleast_1d(index)
+        if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size:
+            raise TypeError(f"index must be one or a list of whole numbers, got {index!r:.60}.")
+        if not traced(rows) and not ((-count <= rows) & (rows < count)).all():
+            raise ValueError(f"index must be below the {count:,} points, got {show(rows)}.")
+        require_matrix(len(rows), count, n)
+        return _covariance(self, to_indices(rows % count))
+
+    def with_field(self, field: RandomField) -> "Sampler":
+        """The same ordering, neighbours and padding for a field with other parameter values.
+
+        It works under `jit`, `grad` and `vmap`. A conditional field needs its data at the same
+        points. The errors are measured again: under a transformation, read them in `.report`.
+        """
+        expect("field", field, RandomField, "a RandomField")
+        if field.components != len(self._transform.names):
+            raise ValueError(
+                f"The field has {field.components} components, and this sampler was built for "
+                f"{len(self._transform.names)}. Make a new one with rf.sampler."
+            )
+        linear, field = self._linear, with_array_leaves(field)
+        data, same = _matched(field.observations, linear.kriger and linear.kriger.system.data)
+        prior = replace(field, observations=data)._checked_prior(linear.sites)
+        drawn = mended(prior, self._checks.lags)
+        linear = replace(linear, root=fit_root(linear.root, drawn.kernel, linear.sites))
+        if linear.kriger is not None and data is not None:
+            kriger = linear.kriger.fitted(drawn, data, field.unknown_mean, linear.points)
+            linear = replace(linear, kriger=kriger)
+        errors = measured(linear, prior.kernel, drawn.kernel, self._checks)
+        errors = errors if same is None else Errors(*(jnp.where(same, x, jnp.inf) for x in errors))
+        cure = "Make a new one with rf.sampler, which suits its choices to these parameters."
+        return assemble(prior.transform, linear, self._checks, errors, self._leading, cure)
+
+    @property
+    def _leading(self) -> int:
+        return 0 if self._directions is None else self._directions.shape[-2]
+
+    @property
+    def _covered(self) -> int:
+        return self._leading or self.terms
+
+    @property
+    def _size(self) -> int:
+        return self._linear.outputs * len(self._transform.names)
+
+    def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
+        if self.report.variance_error.ndim:
+            raise TypeError("This is a batch of samplers from vmap. Use it under eqx.filter_vmap.")
+        if device is None:
+            require_samples(len(xi), self._size)
+        count = self._linear.outputs
+        index = None if device is None else to_indices(np.arange(count))
+        return place(_evaluate, replace(self, _checks=None), index, xi, count, device)
+
+
+@eqx.filter_jit
+def _evaluate(sampler: Sampler, index: Array | None, xi: Array) -> Float[Array, "S P n"]:
+    linear, transform = sampler._linear, sampler._transform
+
+    def block(xi: Array) -> Array:
+        z = linear(xi if sampler._directions is None else leading.turned(xi, sampler._directions))
+        z = jnp.moveaxis(z, -1, 0)
+        values = transform.to_physical(
+            z if sampler._mean is None else z + sampler._mean, sampler._affine
+        )
+        if (cells := linear.cells) is not None:
+            values = cell_means(transform, values, jax.vmap(cells))
+        return values if index is None else values[:, index]
+
+    return map_rows(block, xi, linear.block)
+
+
+@eqx.filter_jit
+def _covariance(sampler: Sampler, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
+    linear, (_, scale) = sampler._linear, sampler._affine
+    shape = linear.outputs, scale.shape[1]
+
+    def gaussian(xi: Array) -> Array:
+        return linear.averaged(
+            linear(xi) * (1 if sampler._transform.marginals else scale[..., None])
+        )
+
+    def rows(entries: Array) -> Array:
+        return jnp.moveaxis(covariance_rows(gaussian, linear.terms, shape, entries), -1, 0)
+
+    entries = (shape[1] * index[:, None] + jnp.arange(shape[1])).ravel()
+    return map_rows(rows, entries, linear.block).reshape(len(index), shape[1], *shape)
+
+
+def _matched(new: Observations | None, old: Observations | None) -> tuple[Any, Any]:
+    """The new values in the old layout and, if that cannot be checked now, whether they fit it."""
+    if new is None and old is None:
+        return None, None
+    problem = ValueError(
+        "with_field needs data at the points of the sampler's own, with the same gaps and the same "
+        "values exact; or none, if it has none. Pass field.condition(data), or make a new sampler."
+    )
+    if new is None or old is None or new.values.shape != old.values.shape:
+        raise problem
+    if new._points.dimension != old._points.dimension:
+        raise problem
+    data = replace(old, values=new.values, noise=new.noise)
+    if not traced(new, old):
+        parts = [(x.points, x._entries, x._noisy) for x in (new, old)]
+        if not all(map(np.array_equal, *parts)):
+            raise problem
+        return data, None
+    moved = jnp.abs(new._points.seen_from(old._points) - old._points.offsets).max()
+    gaps = jnp.isnan(new.values) == jnp.isnan(old.values)
+    return data, gaps.all() & (moved <= 1e-6 * jnp.abs(old._points.absolute).max())
+
+
+def mended(prior: Latent, lags: Points | None) -> Latent:
+    return prior if lags is None else replace(prior, kernel=stand_in(prior.kernel, lags))
+
+
+@eqx.filter_jit
+def fit_root(root: Root, kernel: Covariance, sites: Points) -> Root:
+    return root.fitted(kernel, sites)
+
+
+def measured(linear: Linear, asked: Covariance, drawn: Covariance, checks: Checks) -> Errors:
+    """The prior against the kernel asked for, and cells and data against the one drawn from."""
+    linear, asked, drawn = jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x) if traced(x) else x, (linear, asked, drawn)
+    )
+    errors = prior_errors(linear.root, asked, linear.sites, checks.rows)
+    if checks.patches is None:
+        return errors
+    return Errors(*map(jnp.maximum, errors, patch_errors(linear, drawn, checks.patches)))
+
+
+def assemble(
+    transform: Transform, linear: Linear, checks: Checks, errors: Errors, count: int, cure: str
+) -> Sampler:
+    """The sampler, with `count` leading variables. Warns with `cure` if its errors are too large."""
+    if not traced(errors) and errors.worst == np.inf:
+        raise ValueError(
+            "The kernel is not finite between some of these points, or the covariance of the data "
+            f"near them is singular. Mend the kernel, or give the data a noise.{precision_hint()}"
+        )
+    if not traced(errors) and errors.worst > checks.tolerance:
+        warn(
+            f"The sampler is off by up to {float(errors.variance):.2g} in the variance and "
+            f"{float(errors.covariance):.2g} in the covariance, as shares of the variance, and the "
+            f"tolerance is {checks.tolerance:g}. {cure}"
+        )
+    rows = None
+    if count:
+        rows, converged = leading.directions(linear, len(transform.names), count)
+        if not traced(converged) and not converged:
+            warn(
+                f"The {count} leading modes did not converge, since their eigenvalues are nearly "
+                "equal. The samples are right, but the first variables are only near those modes."
+            )
+    report = SamplerReport(linear.root.name, *errors)
+    bare = replace(transform, mean=None, std=None, variance=None)
+    return Sampler(report, linear, checks, bare, *_offsets(transform, linear), rows)
+
+
+@eqx.filter_jit
+def _offsets(transform: Transform, linear: Linear) -> tuple[Affine, Array | None]:
+    points, kriger = linear.points, linear.kriger
+    uniform = not (varies(transform.mean) or varies(transform.std)) and (
+        transform.variance is None or transform.variance.stationary
+    )
+    affine = transform.affine(points.take(slice(1)) if uniform else points)
+    return affine, kriger and kriger(kriger.system.values[:, None], points)[..., 0]
