@@ -10,6 +10,10 @@ MAX_TERMS = 10_000
 MAX_FILE_BYTES = 2 * 2**30
 
 
+class TooLarge(ValueError):
+    """Work that does not fit in memory."""
+
+
 def memory_limit() -> float:
     """The bytes this process may use: the least of RAM, the cgroup's cap and `ulimit -v`."""
     if override := os.environ.get("RFJAX_MEMORY_GB"):
@@ -34,7 +38,7 @@ def require_memory(numbers: float, work: str, cure: str) -> None:
     """Refuse `work` if it holds more floating-point `numbers` at once than memory does."""
     needed = numbers * float_dtype().itemsize
     if needed > 1e7 and needed > (limit := memory_limit()):
-        raise ValueError(
+        raise TooLarge(
             f"{work} needs about {needed / 1e9:.3g} GB, and {limit / 1e9:.3g} GB is available "
             f"(RFJAX_MEMORY_GB overrides this). {cure}"
         )

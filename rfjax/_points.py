@@ -43,6 +43,9 @@ class Points(eqx.Module):
     def take(self, index: Any) -> "Points":
         return Points(self.origin, self.offsets[index])
 
+    def at_shares(self, shares: Float[Array, " K"]) -> "Points":
+        return self.take((shares * len(self)).astype("int32"))
+
     def axis(self, k: int) -> "Points":
         return Points(self.origin[k : k + 1], self.offsets[:, k : k + 1])
 

@@ -13,10 +13,12 @@ from .._domains.cells import as_mesh
 from .._domains.mesh import Mesh
 from .._domains.mesh_files import import_meshio
 from .._expansions.elementwise import ole
+from .._expansions.expansion import Expansion
 from .._io.atomic import replacing
 from .._io.model import read_model
-from .display import print_expansion, print_table
-from .site import Site, expand
+from .display import print_choice, print_table
+from .method import choose
+from .site import Site
 
 COUNT = 1000
 MODEL = """\
@@ -62,8 +64,9 @@ def run(arguments: argparse.Namespace) -> None:
         (path := Path(scratch, "slope.toml")).write_text(MODEL)
         site = Site(read_model(path), slope_mesh())
     print("Cohesion (kPa) and friction angle (degrees) in a slope: lognormal, correlation -0.5.")
-    expansion = expand(site)
-    print_expansion(site, expansion)
+    print_choice(site, choice := choose(site))
+    expansion = choice.result
+    assert isinstance(expansion, Expansion)
 
     values = np.asarray(expansion.sample(0, site.domain.centroids, COUNT)).reshape(-1, 2)
     asked = site.model.document["component"]
@@ -79,7 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _write_inputs(folder: Path, site: Site) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(folder / "slope.toml") as path:
-        path.write_text(MODEL)
+        path.write_text(MODEL.partition("\n[discretization]")[0])  # leave the choice to rfjax
     with replacing(folder / "slope.msh") as path:
         cells = list(site.domain.cells)
         tags = {

@@ -13,6 +13,8 @@ from rich.text import Text
 from .._domains.mesh import Mesh
 from .._expansions.errors import max_error, mean_error
 from .._expansions.expansion import Expansion
+from .._samplers.sampler import Sampler
+from .method import Choice
 from .site import Site
 
 
@@ -32,15 +34,30 @@ def errors(expansion: Expansion, domain: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.diagonal(mean_error(expansion, domain)), np.asarray(max_error(expansion, domain))
 
 
-def print_expansion(site: Site, expansion: Expansion) -> None:
-    domain, report = site.domain, expansion.report
+def print_choice(site: Site, choice: Choice) -> None:
+    domain, result = site.domain, choice.result
     print(f"domain: {domain if isinstance(domain, Mesh) else f'{len(domain):,} points'}")
     if site.table is not None:
         print_data(site.table)
+    if isinstance(result, Sampler):
+        print(f"method: the sampler, since {choice.reason}")
+        print(f"terms: {result.terms:,} ({result.report.method})")
+        print(
+            f"largest errors found, as shares of the variance: {result.report.variance_error:.2g} "
+            f"in the variance, {result.report.covariance_error:.2g} in the covariance"
+        )
+        return
+    report = result.report
     method = f"{report.method} on {report.nodes:,} nodes, solver {report.solver}"
-    print(f"terms: {expansion.terms} ({method})")
+    print(f"method: an expansion, since {choice.reason}")
+    print(f"terms: {result.terms} ({method})")
+    if site.table is not None:
+        print(
+            f"It keeps {report.captured:.1%} of the variance that the data leave. The errors are "
+            "shares of the variance before conditioning."
+        )
     header = ("component", "mean error", "largest error")
-    print_table(header, zip(expansion.field.names, *errors(expansion, domain)))
+    print_table(header, zip(result.field.names, *errors(result, domain)))
 
 
 def print_data(table: Any) -> None:

@@ -17,6 +17,7 @@ from .._io.atomic import check_writable, replacing
 from .._io.model import read_model
 from .._io.model_writer import model_text
 from .._io.tables import read_table
+from .._progress import announce
 from .display import print_data
 from .figures import figure_file
 from .site import by_line, layout, protect_inputs
@@ -42,6 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     n = field.components
     with figure_file(arguments.plot, n, n) as figure, by_line(table):
         data = Observations(table.points, table.values, model.noise)
+        announce(f"fitting {n} component{'s' * (n > 1)} to {len(data._entries):,} values")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RandomFieldWarning)  # the table repeats them as notes
             result = calibrate(field, data, **options)

@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,6 +13,8 @@ import jax
 from .._checks import RandomFieldWarning
 from .._sampling.designs import DESIGNS
 from .._version import __version__
+from . import interrupts
+from .progress import showing_steps
 
 
 def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
@@ -103,9 +104,8 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--order",
         type=int,
-        default=3,
         metavar="K",
-        help="Gauss points per axis of a cell for --at averages (default 3)",
+        help="Gauss points per axis of a cell for --at averages (default: as many as it takes)",
     )
     add(
         "--batch-size", type=int, metavar="N", help="samples computed at once; does not change them"
@@ -167,7 +167,7 @@ def parser() -> argparse.ArgumentParser:
     check = _command(
         commands,
         "check",
-        "validate a model, and show its errors and the terms it takes",
+        "validate a model, and show the method it gets, its errors and its terms",
         "soil.toml --mesh slope.msh --plot report.png",
     )
     _add_site(check)
@@ -179,26 +179,23 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"rfjax: warning: {message}", file=sys.stderr)
 
 
-def _interrupt(*_: Any) -> None:
-    raise KeyboardInterrupt
-
-
 def main(argv: Sequence[str] | None = None) -> int:
+    """Without `argv` this is the program itself, which a signal ends at once."""
+    signals = interrupts.ending_the_process() if argv is None else interrupts.as_exceptions()
     argv = list(sys.argv[1:] if argv is None else argv)
     arguments = parser().parse_args(argv, argparse.Namespace(argv=argv))
     command = importlib.import_module(f".{arguments.command}", __package__)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console that lacks a letter must not end the run
             stream.reconfigure(errors="replace")
-    previous = signal.signal(signal.SIGTERM, _interrupt)  # so that partial files are removed
     try:
-        with jax.enable_x64(True), warnings.catch_warnings():
+        with signals, showing_steps(), jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("default", RandomFieldWarning)
             warnings.showwarning = _show_warning
             command.run(arguments)
     except KeyboardInterrupt:
-        print("rfjax: interrupted; earlier files are as they were.", file=sys.stderr)
-        return 130
+        print(interrupts.MESSAGE, file=sys.stderr)
+        return interrupts.STATUS
     except (
         ValueError,
         TypeError,
@@ -209,6 +206,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     ) as error:
         print(f"rfjax: error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 1
-    finally:
-        signal.signal(signal.SIGTERM, previous)
     return 0

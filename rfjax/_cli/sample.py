@@ -9,18 +9,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress
 
 from .._checks import as_count
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
 from .._io.sample_files import Run, Tile, check_destination, write_samples
+from .._progress import announce
+from .._samplers.sampler import Sampler
 from .._sampling.designs import Batches, as_key
 from .._sampling.maps import BATCH_NUMBERS
 from .._version import __version__
-from .display import print_expansion
-from .site import Site, expand, protect_inputs, read_site
+from .display import print_choice
+from .method import choose
+from .progress import tracked
+from .site import Site, protect_inputs, read_site
 
 INPUTS = ("model", "mesh", "points", "observations")
 CHUNK_NUMBERS = 2**23  # the basis of one chunk of points: 64 MB
@@ -40,38 +42,44 @@ def run(arguments: argparse.Namespace) -> None:
     names = site.model.field.names
     check_destination(arguments.out, (count, len(points), len(names)))
 
-    expansion = expand(site)
-    print_expansion(site, expansion)
-    built = time.perf_counter()
+    order = None if arguments.order is None else as_count("--order", arguments.order)
+    size = None if arguments.batch_size is None else as_count("--batch-size", arguments.batch_size)
+    choice = choose(site, arguments.at, order)
+    print_choice(site, choice)
+    result, built = choice.result, time.perf_counter()
+    check_destination(arguments.out, (count, len(points), len(names)), result.terms)
 
-    inside, weights = points[:, None], None
-    if mesh is not None and arguments.at == "averages":
-        inside, weights = mesh._gauss(as_count("--order", arguments.order))
-    each = inside.shape[1] * len(names)
-    chunks = -(-len(points) // max(CHUNK_NUMBERS // (each * expansion.terms), 1))
-    chunk = -(-len(points) // chunks)
-    size = max(BATCH_NUMBERS // max(chunk * each, expansion.terms), 1)
-    size = size if arguments.batch_size is None else as_count("--batch-size", arguments.batch_size)
-    batches = Batches(key, count, expansion.terms, arguments.design, size)
+    if isinstance(result, Sampler):
+        batches = result._variables(key, count, arguments.design, size)
+        tiles, chunks = _whole_samples(result, batches), 1
+    else:
+        inside, weights = points[:, None], None
+        if mesh is not None and arguments.at == "averages":
+            inside, weights = mesh._gauss(result._gauss_order(mesh, order))
+        each = inside.shape[1] * len(names)
+        chunks = -(-len(points) // max(CHUNK_NUMBERS // (each * result.terms), 1))
+        chunk = -(-len(points) // chunks)
+        size = size or max(BATCH_NUMBERS // max(chunk * each, result.terms), 1)
+        batches = Batches(key, count, result.terms, arguments.design, size)
+        tiles = _tiles(result, inside, weights, chunk, batches)
 
     def variables() -> Iterator[np.ndarray]:
         return (np.asarray(xi)[:rows] for xi, rows in batches)
 
-    record = _record(arguments, site, expansion)
+    record = _record(arguments, site, result)
     output = Run(
-        count, points, names, mesh, arguments.at == "nodes", expansion.terms, variables, record
+        count, points, names, mesh, arguments.at == "nodes", result.terms, variables, record
     )
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        tiles = _tiles(expansion, inside, weights, chunk, batches)
-        write_samples(
-            arguments.out,
-            output,
-            progress.track(tiles, chunks * len(batches), description="sampling"),
-        )
+    announce(f"drawing {count:,} samples at {len(points):,} points")
+    write_samples(arguments.out, output, tracked(tiles, chunks * len(batches)))
     print(f"wrote {arguments.out}: {count:,} samples at {len(points):,} points")
     sampling = time.perf_counter() - built
     print(f"time: {built - started:.1f} s to discretize, {sampling:.1f} s to sample")
+
+
+def _whole_samples(sampler: Sampler, batches: Batches) -> Iterator[Tile]:
+    for k, (xi, rows) in enumerate(batches):
+        yield k * len(xi), 0, np.asarray(sampler._evaluate(xi, None))[:rows]
 
 
 def _tiles(
@@ -92,7 +100,9 @@ def _tiles(
             yield k * len(xi), first, np.asarray(kept(xi))[:rows, : len(points) - first]
 
 
-def _record(arguments: argparse.Namespace, site: Site, expansion: Expansion) -> dict[str, Any]:
+def _record(
+    arguments: argparse.Namespace, site: Site, result: Expansion | Sampler
+) -> dict[str, Any]:
     def digest(path: Path) -> dict[str, str]:
         with open(path, "rb") as file:
             return {"path": str(path), "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
@@ -104,8 +114,9 @@ def _record(arguments: argparse.Namespace, site: Site, expansion: Expansion) -> 
         "seed": arguments.seed,
         "count": arguments.count,
         "design": arguments.design,
-        "terms": expansion.terms,
-        "names": expansion.field.names,
+        "method": "full" if isinstance(result, Sampler) else result.report.method,
+        "terms": result.terms,
+        "names": site.model.field.names,
         "model": site.model.text,
         "inputs": {name: digest(path) for name in INPUTS if (path := getattr(arguments, name))},
     }

@@ -1,29 +1,26 @@
-"""From the files named on the command line to an expansion."""
+"""From the files named on the command line to a model, a domain and data."""
 
 import argparse
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._checks import as_choice, show, warn
+from .._checks import show, warn
 from .._domains.base import as_domain
-from .._domains.box import Box
-from .._domains.cover import bounds, default_size, spread
+from .._domains.cover import bounds
 from .._domains.mesh import Mesh
-from .._expansions import elementwise, series
-from .._expansions.correlated import correlated
-from .._expansions.discretize import discretize
-from .._expansions.expansion import Expansion
 from .._fields.field import RandomField
 from .._fields.observations import DataError, Observations
 from .._io.model import Model, read_model
 from .._io.tables import Layout, Table, read_table
 from .._limits import require_readable
 from .._points import coordinates
+from .._progress import announce
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +28,17 @@ class Site:
     model: Model
     domain: Any  # a Mesh, or an array of points
     table: Table | None = None
+
+    @functools.cached_property
+    def observations(self) -> Observations | None:
+        return self.table and Observations(self.table.points, self.table.values, self.model.noise)
+
+    def conditional(self) -> RandomField:
+        """The model's field, given the observations if there are any."""
+        if self.observations is None:
+            return self.model.field
+        unknown_mean = self.model.conditioning.get("unknown_mean", False)
+        return self.model.field.condition(self.observations, unknown_mean=unknown_mean)
 
 
 def layout(arguments: argparse.Namespace) -> Layout:
@@ -60,6 +68,7 @@ def by_line(table: Table | None) -> Iterator[None]:
 def read_site(arguments: argparse.Namespace) -> Site:
     model = read_model(arguments.model)
     if arguments.mesh:
+        _announce_reading(arguments.mesh)
         domain: Any = Mesh.read(arguments.mesh)
         domain = domain if arguments.region is None else domain.region(arguments.region)
     elif arguments.region is not None:
@@ -69,6 +78,7 @@ def read_site(arguments: argparse.Namespace) -> Site:
     if not arguments.observations:
         return Site(model, domain)
     lower, upper = bounds(as_domain(domain))
+    _announce_reading(arguments.observations)
     table = read_table(arguments.observations, model.field.names, layout(arguments), len(lower))
     reach = 10 * (upper - lower).max() or np.inf
     if not ((table.points > lower - reach) & (table.points < upper + reach)).all(axis=1).any():
@@ -77,6 +87,11 @@ def read_site(arguments: argparse.Namespace) -> Site:
             "Check that both use the same coordinates and units."
         )
     return Site(model, domain, table)
+
+
+def _announce_reading(path: Path) -> None:
+    if path.is_file() and (size := path.stat().st_size) > 5e6:
+        announce(f"reading {path}, {size / 1e6:,.0f} MB")
 
 
 def _read_points(arguments: argparse.Namespace, dimension: int | None) -> np.ndarray:
@@ -92,54 +107,3 @@ def _read_points(arguments: argparse.Namespace, dimension: int | None) -> np.nda
             return read_table(path, (), options, dimension).points
         options = Layout(decimal=options.decimal)
     return read_table(path, (), options, dimension).points
-
-
-def expand(site: Site) -> Expansion:
-    """The expansion that the model file asks for, given the observations if there are any."""
-    model, options = site.model, dict(site.model.discretization)
-    rescale = options.pop("rescale")
-    unknown_mean = model.conditioning.get("unknown_mean", False)
-    with by_line(site.table):
-        data = site.table and Observations(site.table.points, site.table.values, model.noise)
-        first = data is not None and model.conditioning["method"] == "field"
-        field = (
-            model.field.condition(data, unknown_mean=unknown_mean)
-            if data and first
-            else model.field
-        )
-        expansion = _discretize(field, site.domain, **options)
-        if rescale != "none":
-            expansion = expansion.rescaled(pointwise=rescale == "pointwise")
-        return (
-            expansion.condition(data, unknown_mean=unknown_mean)
-            if data and not first
-            else expansion
-        )
-
-
-def _discretize(field: RandomField, domain: Any, method: str, **options: Any) -> Expansion:
-    if method == "auto":
-        return discretize(field, domain, **options)
-    if method in ("midpoint", "shape_function", "spatial_average"):
-        elements = Box(*bounds(as_domain(domain))) if "cells" in options else domain
-        if not isinstance(elements, Box | Mesh):
-            raise ValueError(f"method {method!r} needs --mesh, or cells in [discretization].")
-        return getattr(elementwise, method)(field, elements, **options)
-    gridded = "nodes" in options and (method != "karhunen_loeve" or not isinstance(domain, Mesh))
-    if gridded or "margin" in options or options.get("rule") == "exact":
-        domain = Box(*bounds(as_domain(domain))).enlarged(options.pop("margin", 0))
-    if method == "karhunen_loeve":
-        return series.karhunen_loeve(field, domain, **options)
-
-    counts, region = options.pop("nodes", None), as_domain(domain)
-    size = default_size(len(bounds(region)[0]), np.max(options.get("terms", 1)))
-    if as_choice("basis", options.pop("basis", "eole"), ("eole", "karhunen_loeve")) != "eole":
-        nodes = region if counts is None else domain.quadrature(counts)
-    elif counts is not None:
-        nodes = domain.grid(counts)
-    elif isinstance(domain, Box):
-        nodes = spread(domain, size).points
-    else:
-        nodes = domain.quadrature(rule="trapezoid").points if isinstance(domain, Mesh) else domain
-    function: Any = {"eole": series.eole, "ole": elementwise.ole, "correlated": correlated}[method]
-    return function(field, nodes, **options)

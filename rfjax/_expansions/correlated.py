@@ -25,6 +25,7 @@ from .._linalg.operators import Matrix
 from .._linalg.probes import index_probes
 from .._linalg.spectra import gauge
 from .._points import Points
+from .._progress import announce
 from .expansion import Expansion, checked
 from .series import as_latent, as_terms, assemble, nystrom_rule, with_data, without_data
 from .spectrum import Spectrum
@@ -47,6 +48,9 @@ class Stacked(Shapes):
     @property
     def width(self) -> int:
         return sum(part.width for part in self.parts)
+
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        return self.parts[0].anchors(shares)
 
 
 def correlated(
@@ -94,6 +98,7 @@ def correlated(
         raise ValueError("cross_terms belongs to scheme='proportional'.")
 
     latent = as_latent(prior, nodes.points)
+    announce(f"solving for {sum(counts):,} modes on {len(nodes):,} nodes")
     own = [
         decompose(
             replace(latent, kernel=_autocorrelation(latent.kernel, i)), nodes, count, Options()

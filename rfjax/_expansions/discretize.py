@@ -8,8 +8,8 @@ from .._checks import (
     Numbers,
     as_count,
     as_leaf,
+    as_share,
     epsilon,
-    on_host,
     precision_hint,
     replace,
     to_device,
@@ -21,17 +21,24 @@ from .._domains.base import Domain, Quadrature, as_domain
 from .._domains.cover import cover, default_size, spread
 from .._domains.nodes import as_nodes
 from .._fields.field import RandomField
-from .._limits import MAX_TERMS
+from .._limits import MAX_TERMS, TooLarge
 from .._linalg.spectra import clusters
 from .._points import as_points
+from . import kept
 from .errors import error_curves, error_rule
 from .expansion import Expansion
-from .resolution import estimate
-from .series import as_latent, as_terms, expand
+from .resolution import estimate, roughly
+from .series import as_latent, as_terms, expand, on_domain
 from .structure import Options
 
 DEFAULT_TOLERANCE = 0.05
 GRID_FROM = 3000  # the matrix order from which a full grid with FFT products beats fewer nodes
+SLOW_TERMS = 2500  # from which a solve takes minutes
+FEW_KEPT = 0.8  # the share of the variance below which a given number of terms gets a warning
+
+
+class OutOfReach(ValueError):
+    """The tolerance takes more terms, memory or precision than there is."""
 
 
 def discretize(
@@ -43,42 +50,52 @@ def discretize(
 ) -> Expansion:
     """A Karhunen-Loève expansion with the nodes, the solver and the terms chosen for you.
 
-    It has the fewest terms that bring each component's mean relative variance error down to
-    `tolerance` (0.05 by default) and keep tied modes together; `.report` tells what was reached.
+    It has the fewest terms that lose at most the share `tolerance` (0.05 by default) of each
+    component's variance, on average over the domain, and keep tied modes together. For a
+    conditional field that is the variance which the data leave. `.report` tells what was reached.
     That makes shapes depend on values, so under `jit`, `grad` and `vmap` give `terms` instead.
     """
     domain = as_domain(domain)
     if terms is not None:
         if tolerance is not None:
             raise ValueError("Give either tolerance or terms, not both: each fixes the other.")
-        terms = as_terms(terms, as_count("terms", terms))
-        dimension = domain.dimension if isinstance(domain, Domain) else domain.points.shape[1]
-        nodes = as_nodes(*spread(domain, default_size(dimension, terms)))
-        return expand("karhunen_loeve", field, nodes, terms, Options())
+        return _with_terms(field, domain, as_terms(terms, as_count("terms", terms)))
     tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
     if traced(field, domain, tolerance) or under_jit():
         raise TypeError(
             "tolerance makes the number of terms depend on values, so it cannot be used under jit, "
             "grad or vmap. Call discretize once outside, and pass terms=expansion.terms inside."
         )
-    if on_host("tolerance", tolerance).ndim or not 0 < tolerance < 1:
-        raise ValueError(
-            f"tolerance is a share of the variance and must lie between 0 and 1, such as 0.05; "
-            f"got {tolerance}."
-        )
+    tolerance = as_share("tolerance", tolerance, DEFAULT_TOLERANCE)
     if tolerance < 100 * epsilon():
         raise _below_round_off(tolerance, 100 * epsilon())
-    expansion = _search(field, domain, float(tolerance))
-    if field.observations is not None and (kept := float(expansion.report.captured)) < 0.5:
-        lost = np.max(np.asarray(expansion.report.mean_error))
-        if lost > 100 * epsilon():
-            warn(
-                f"The tolerance is relative to the variance before conditioning, and the data "
-                f"leave so little that {expansion.terms} terms keep only {kept:.0%} of it: the "
-                f"samples will be too alike. A tolerance of {lost / 10:.1g} keeps about 90%."
-                + precision_hint()
-                * bool(lost < 1000 * epsilon())
-            )
+    try:
+        return search(field, domain, tolerance, MAX_TERMS)
+    except (OutOfReach, TooLarge):
+        if field.observations is None:
+            raise
+    expansion = search(field, domain, tolerance, MAX_TERMS, of_prior=True)
+    share = float(kept.on_rule(expansion._latent, expansion._shapes, error_rule(domain)))
+    if share < 1 - tolerance:
+        warn(
+            f"The data leave so little variance that no expansion within the limits keeps "
+            f"{1 - tolerance:.0%} of it. These {expansion.terms} terms meet the tolerance as a "
+            f"share of the variance before conditioning, but keep only {share:.0%} of what is "
+            f"left: the samples will be too alike. Use rf.sampler.{precision_hint()}"
+        )
+    return expansion
+
+
+def _with_terms(field: RandomField, domain: Domain | Quadrature, terms: int) -> Expansion:
+    dimension = domain.dimension if isinstance(domain, Domain) else domain.points.shape[1]
+    rule = spread(domain, default_size(dimension, terms))
+    expansion = on_domain(field, domain, rule, terms, Options())
+    if not traced(expansion.report) and (share := float(expansion.report.captured)) < FEW_KEPT:
+        warn(
+            f"{expansion.terms:,} terms keep only {100 * share:.2g}% of the variance, so samples "
+            f"will be too alike and too smooth. rf.sampler(field, where, leading={terms}) has the "
+            "same first variables, and keeps all of it."
+        )
     return expansion
 
 
@@ -89,18 +106,40 @@ def _trial(field: RandomField, domain: Any, size: int, terms: int, waves: Any) -
     return expand("karhunen_loeve", field, as_nodes(*rule), terms, Options(single_use=True))
 
 
-def _search(field: RandomField, domain: Domain | Quadrature, tolerance: float) -> Expansion:
-    """Solve for somewhat more terms than estimated, and read off the error of every truncation."""
-    probe = as_points(error_rule(domain).points)
-    guess = estimate(as_latent(field, probe).kernel, domain, tolerance)
-    terms, size = guess.terms, default_size(probe.dimension, guess.spatial, field.components)
-    while terms <= MAX_TERMS:
+def search(
+    field: RandomField,
+    domain: Domain | Quadrature,
+    tolerance: float,
+    most: int,
+    *,
+    of_prior: bool = False,
+) -> Expansion:
+    """Solve for somewhat more terms than estimated, and read off the error of every truncation.
+
+    With `of_prior`, the tolerance is a share of the variance before conditioning.
+    """
+    rule = error_rule(domain)
+    latent, goal = as_latent(field, as_points(rule.points)), np.full(field.components, tolerance)
+    if latent.kriging is not None and not of_prior:
+        goal *= kept.variances_left(latent, rule)
+        if goal.min() < 100 * epsilon():
+            raise _below_round_off(goal.min(), 100 * epsilon())
+    guess = estimate(latent.kernel, domain, goal.min())
+    terms, size = guess.terms, default_size(latent.dimension, guess.spatial, field.components)
+    warned = False
+    while terms <= most:
+        if terms > SLOW_TERMS and not warned:
+            warned = True
+            warn(
+                f"tolerance={tolerance:g} takes about {roughly(terms)} terms here, and finding "
+                "them will take minutes and gigabytes. rf.sampler draws this field in seconds."
+            )
         trial = min(_round_up(1.35 * terms + 10), MAX_TERMS)
         nodes = _round_up(max(size, 3 * trial / field.components))
         expansion = _trial(field, domain, nodes, trial, guess.waves)
         mean, largest = error_curves(expansion, domain)
         label = clusters(np.asarray(expansion.eigenvalues))  # type: ignore[arg-type]
-        reached = (mean <= tolerance).all(axis=1)
+        reached = (mean <= goal).all(axis=1)
         exhausted = expansion.terms < trial
         reached[:-1] &= np.diff(label) > 0
         reached[-1] &= not expansion.report.splits_tie
@@ -108,18 +147,17 @@ def _search(field: RandomField, domain: Domain | Quadrature, tolerance: float) -
             return _first_terms(expansion, reached.argmax() + 1, mean, largest)
         if exhausted and mean[-1].max() < epsilon() ** 0.5:
             raise _below_round_off(tolerance, mean[-1].max())
-        growth = np.clip(1.2 * mean[-1].max() / tolerance, 1.3, 3)
+        growth = np.clip(1.2 * np.max(mean[-1] / goal), 1.3, 3)
         terms, size = max(int(trial * growth / 1.35), trial + 1), int(nodes * growth)
-    raise ValueError(
-        f"tolerance={tolerance:g} would take about {float(f'{terms:.2g}'):,.0f} terms on this "
-        f"domain, above the limit of {MAX_TERMS:,}. Raise the tolerance, use a smaller domain, "
-        "longer correlation lengths or a smoother kernel (Matern with nu ≥ 1.5), or fix terms= and "
-        "average over cells, which removes the short waves that the terms leave out."
+    raise OutOfReach(
+        f"tolerance={tolerance:g} would take about {roughly(terms)} terms on this domain, above "
+        f"the limit of {most:,}. Raise the tolerance only if that much variance may be lost. "
+        'rf.sampler (method = "full" in a model file) keeps all of it, at any correlation length.'
     )
 
 
 def _below_round_off(tolerance: float, floor: float) -> ValueError:
-    return ValueError(
+    return OutOfReach(
         f"tolerance={tolerance:g} is below what round-off allows: the error stops at {floor:.2g}. "
         f"Ask for a larger tolerance.{precision_hint()}"
     )

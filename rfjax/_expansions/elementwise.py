@@ -25,6 +25,7 @@ from .._linalg.modes import leading_modes
 from .._linalg.operators import Operator
 from .._linalg.probes import probe_overlaps, relative_positions
 from .._points import Points, as_points, map_blocks
+from .._progress import announce
 from .expansion import Expansion, checked
 from .series import as_latent, as_terms, assemble, expand, with_data, without_data
 from .spectrum import Factor, Spectrum, single
@@ -56,6 +57,9 @@ class Piecewise(Shapes):
     def width(self) -> int:
         return self.locator.width + 8 * self.values[0].size
 
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        return self.locator.vertices.at_shares(shares)
+
 
 class Neighbourhood(Shapes):
     """Eq. 14 with only the nodes nearest to each point."""
@@ -86,6 +90,9 @@ class Neighbourhood(Shapes):
     def width(self) -> int:
         count, n, m = self.values.shape
         return count + self.count * n * (self.count * n + m)
+
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        return self.nodes.at_shares(shares)
 
 
 class _Averages(Operator):
@@ -221,6 +228,7 @@ def spatial_average(
     inside, weights = mesh._gauss(as_count("order", order))
     points = as_points(inside.reshape(weights.size, -1))
     latent, size = as_latent(prior, points), count * field.components
+    announce(f"solving for the averages over {count:,} cells, from {len(points):,} points")
     spectrum, values = _average_spectrum(
         latent.kernel,
         points,

@@ -38,6 +38,10 @@ class Sines(Shapes):
     def width(self) -> int:
         return len(self.frequencies)
 
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        start, end = self.ends.offsets
+        return Points(self.ends.origin, start + shares[:, None] * (end - start))
+
 
 @eqx.filter_jit
 def _interval(length: Array, ends: Points, count: int, axis: int) -> Factor:

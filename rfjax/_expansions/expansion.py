@@ -31,7 +31,8 @@ from .._points import Points, as_points, check_dimension
 from .._sampling.designs import Batches, draw
 from .._sampling.devices import place
 from .._sampling.maps import BATCH_NUMBERS, as_variables, first_rows, require_samples
-from . import bound
+from . import bound, kept
+from .averaging import sufficient_order
 from .bound import BoundExpansion
 from .conditioning import hoffmann_ribak
 from .report import Report
@@ -135,14 +136,14 @@ class Expansion(eqx.Module):
         transform = replace(self._latent.transform, mean=None, std=None, variance=None)
         return BoundExpansion(self.eigenvalues, transform, columns, None)
 
-    def cell_averages(self, mesh: Mesh, order: int = 3) -> BoundExpansion:
+    def cell_averages(self, mesh: Mesh, order: int | None = None) -> BoundExpansion:
         """Like `at`, but for the field's average over each cell: geometric where it is lognormal.
 
-        `order` is the number of Gauss points per axis of a cell. Raise it for cells that are long
-        beside the shortest wave of the expansion.
+        `order` is the number of Gauss points per axis of a cell. By default it is the lowest, from
+        3 up, that gets the variance of the averages right.
         """
         expect("mesh", mesh, Mesh, "a Mesh")
-        return self._averaged(*mesh._gauss(as_count("order", order)))
+        return self._averaged(*mesh._gauss(self._gauss_order(mesh, order)))
 
     def condition(
         self, observations: Observations, *, unknown_mean: bool | str = False
@@ -150,6 +151,7 @@ class Expansion(eqx.Module):
         """The expansion given the data, by the method of Hoffmann and Ribak.
 
         Exact data are honoured with any number of terms. Each noisy value adds one variable.
+        `report.captured` becomes the share of the conditional variance that is kept.
         """
         self.report.check()
         field = self.field._observed(observations, unknown_mean)
@@ -157,7 +159,8 @@ class Expansion(eqx.Module):
         latent = field._latent(observations._points)
         earlier = self.field.observations
         shapes, projection, added = hoffmann_ribak(latent, earlier, self._shapes, self._projection)
-        report = replace(self.report, mean_error=None, max_error=None)
+        captured = kept.after_conditioning(latent, shapes, self._latent, self._shapes)
+        report = replace(self.report, captured=captured, mean_error=None, max_error=None)
         eigenvalues = jnp.pad(self.eigenvalues, (0, added))
         return Expansion(field, eigenvalues, report, latent, shapes, projection)
 
@@ -190,11 +193,17 @@ class Expansion(eqx.Module):
         bound.check_finite(self._latent, values)
         return values
 
+    def _gauss_order(self, mesh: Mesh, order: int | None) -> int:
+        if order is not None:
+            return as_count("order", order)
+        self._points(mesh.centroids[:1])
+        return sufficient_order(self._latent.kernel, self._shapes, self.terms, mesh)
+
     def _averaged(self, points: np.ndarray, weights: np.ndarray) -> BoundExpansion:
-        kept = self.at(points.reshape(weights.size, -1))
-        columns = jax.tree.map(lambda x: x.reshape(*weights.shape, *x.shape[1:]), kept._columns)
+        fixed = self.at(points.reshape(weights.size, -1))
+        columns = jax.tree.map(lambda x: x.reshape(*weights.shape, *x.shape[1:]), fixed._columns)
         shares = to_device(weights / weights.sum(axis=1, keepdims=True))
-        return replace(kept, _columns=columns, _weights=shares)
+        return replace(fixed, _columns=columns, _weights=shares)
 
     def _truncated(self, terms: int) -> "Expansion":
         """The first terms of a concrete expansion."""

@@ -28,3 +28,6 @@ class Rescaled(Shapes):
     @property
     def width(self) -> int:
         return self.shapes.width + self.latent.width
+
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        return self.shapes.anchors(shares)

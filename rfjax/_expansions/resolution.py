@@ -80,3 +80,8 @@ def estimate(kernel: Covariance, domain: Domain | Quadrature, tolerance: float) 
 
     counts = [count(each) for each in waves.T]
     return Resolution(math.ceil(sum(counts)), math.ceil(max(counts)), waves.max(axis=1))
+
+
+def roughly(count: float) -> str:
+    """An estimate in a message, to two digits."""
+    return f"{float(f'{count:.2g}'):,.0f}"

@@ -5,7 +5,10 @@ Equation numbers are those of Papaioannou and Der Kiureghian (2014).
 
 from typing import Any
 
-from .._checks import Numbers, as_choice, as_count, expect, replace
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import Numbers, as_choice, as_count, expect, replace, traced, warn
 from .._domains.base import RULES, Domain, Quadrature, as_domain
 from .._domains.box import Box
 from .._domains.cover import cover, default_size, spread
@@ -17,6 +20,9 @@ from .._fields.shapes import Shapes
 from .._limits import MAX_TERMS
 from .._linalg.solvers import SOLVERS
 from .._points import Points, as_points
+from .._progress import announce
+from . import kept
+from .errors import error_rule
 from .exact import exact_spectrum
 from .expansion import Expansion, checked
 from .spectrum import Spectrum
@@ -37,7 +43,7 @@ def as_terms(terms: Any, most: int, what: str = "nodes") -> int:
         )
     if terms > MAX_TERMS:
         raise ValueError(
-            f"{terms:,} terms are above the limit of {MAX_TERMS:,}. Pass a smaller terms=."
+            f"{terms:,} terms are above the limit of {MAX_TERMS:,}. rf.sampler has no such limit."
         )
     return terms
 
@@ -72,7 +78,9 @@ def expand(
     as_choice("solver", options.solver, SOLVERS)
     latent = as_latent(field, nodes.points)
     order = len(nodes) * field.components
-    spectrum = decompose(latent, nodes, as_terms(order if terms is None else terms, order), options)
+    wanted = as_terms(order if terms is None else terms, order)
+    announce(f"solving for {wanted:,} modes on {len(nodes):,} nodes")
+    spectrum = decompose(latent, nodes, wanted, options)
     expansion = assemble(method, field, latent, spectrum, len(nodes))
     return checked(expansion, all_modes=terms is None or options.single_use)
 
@@ -115,9 +123,32 @@ def karhunen_loeve(
     if rule is not None and as_choice("rule", rule, (*RULES, "exact")) == "exact":
         return _exact(field, domain, as_terms(terms, terms))
     quadrature = nystrom_rule(domain, terms, nodes, rule)
-    return expand(
-        "karhunen_loeve", field, as_nodes(*quadrature), terms, Options(solver, standardize)
-    )
+    return on_domain(field, as_domain(domain), quadrature, terms, Options(solver, standardize))
+
+
+def on_domain(
+    field: RandomField, domain: Domain | Quadrature, rule: Quadrature, terms: int, options: Options
+) -> Expansion:
+    """The Nyström expansion. Where its nodes miss much of the kernel, it says what it keeps."""
+    expansion = expand("karhunen_loeve", field, as_nodes(*rule), terms, options)
+    if isinstance(domain, Quadrature) and len(rule.points) == len(domain.points):
+        return expansion
+    report, order = expansion.report, len(rule.points) * field.components
+    # What the nodes miss looks like white noise to them, which adds to every eigenvalue.
+    claimed = report.captured if traced(report) else np.asarray(report.captured)
+    suspect = expansion.terms / order * (1 - claimed) > claimed / 20
+    if not (traced(suspect) or suspect) or not options.standardize:
+        return expansion
+    share = kept.on_rule(expansion._latent, expansion._shapes, error_rule(domain))
+    unresolved = suspect & (share < kept.LOW * claimed)
+    if not traced(unresolved) and unresolved:
+        warn(
+            f"The {len(rule.points):,} nodes cannot resolve this kernel: between them, "
+            f"{expansion.terms:,} terms keep only {float(share):.2g} of the variance. Use "
+            "rf.sampler, which keeps all of it."
+        )
+    report = replace(report, captured=jnp.where(unresolved, share, claimed))
+    return replace(expansion, report=report)
 
 
 def nystrom_rule(domain: Any, terms: int, nodes: Any, rule: str | None) -> Quadrature:

@@ -4,6 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -93,6 +95,11 @@ class ProductShapes(Shapes):
     @property
     def width(self) -> int:
         return sum(factor.width for factor in self.factors) + self.loadings.size
+
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        # Each axis runs through its nodes at its own rate, so that together they fill the box.
+        parts = [each.anchors(shares * 19**k % 1) for k, each in enumerate(self.factors)]
+        return jax.tree.map(lambda *axes: jnp.concatenate(axes, axis=-1), *parts)
 
 
 def multiply(factors: list[Factor], cross: Float[Array, "n n"] | None, terms: int) -> Spectrum:

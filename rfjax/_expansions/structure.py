@@ -69,9 +69,7 @@ def plan(order: int, terms: int, options: Options) -> str:
         numbers = 5 * order**2
     else:
         numbers = 3 * order * capacity(terms) + 4 * capacity(terms) ** 2
-    cure = "Use fewer nodes or terms" + (
-        ", or solver='auto'." if options.solver == "dense" else "."
-    )
+    cure = "Use solver='auto'." if options.solver == "dense" else "rf.sampler needs no modes."
     require_memory(numbers, f"Finding {terms:,} modes of a matrix of order {order:,}", cure)
     return solver
 

@@ -68,12 +68,20 @@ def stand_in(corrected: Covariance, lags: Points) -> Covariance:
     return Stretched(kernel, gains, solve_increasing(shortfall, jnp.array(0.2), jnp.array(1.2)))
 
 
-def lags_to_mend(
-    kernel: Covariance, points: Float[np.ndarray, "P d"], metric: Metric
-) -> Points | None:
-    """The lags for `stand_in`, if on these points it does less harm than a ridge would."""
+def fitting_lags(metric: Metric) -> Points:
+    rays = metric.rays(np.linspace(0, 4, 25))
+    return as_points(rays.reshape(-1, rays.shape[-1]))
+
+
+def departure(kernel: Covariance, lags: Points) -> float:
+    """How far the correlations of the stand-in are from the kernel's."""
+    return np.abs(_matrix(stand_in(kernel, lags), lags) - _matrix(kernel, lags)).max()
+
+
+def is_indefinite(kernel: Covariance, points: Float[np.ndarray, "P d"], metric: Metric) -> bool:
+    """Whether on these points a ridge would do more harm to the kernel than a stand-in."""
     if not isinstance(kernel, Corrected):
-        return None
+        return False
     points = points[np.random.default_rng(0).permutation(len(points))[:200_000]]
     distance, count = np.linalg.norm(metric(points), axis=1), len(points)
     worst, patch = 0.0, None
@@ -84,12 +92,10 @@ def lags_to_mend(
             worst, patch = -values[0], near
         count //= 4
     if patch is None:
-        return None
-    rays = metric.rays(np.linspace(0, 3, 25))
-    lags = as_points(rays.reshape(-1, rays.shape[-1]))
-    other = _matrix(stand_in(kernel, lags), patch)
-    harm = np.abs(other - _matrix(kernel, patch)).max() - 10 * np.linalg.eigvalsh(other)[0]
-    return lags if worst > harm / 10 else None
+        return False
+    lags = fitting_lags(metric)
+    left = -np.linalg.eigvalsh(_matrix(stand_in(kernel, lags), patch))[0]
+    return worst > departure(kernel, lags) / 10 + left
 
 
 def _matrix(kernel: Covariance, points: Points) -> Float[np.ndarray, "k k"]:

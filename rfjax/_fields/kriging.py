@@ -52,6 +52,9 @@ class Drift(Shapes):
     def width(self) -> int:
         return len(self.transform.names) ** 2 * (1 + self.data.dimension)
 
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        return self.data.at_shares(shares)
+
 
 def standardize(transform: Transform, data: Observations) -> tuple[Array, Array, Array]:
     """Each entry's Gaussian value and noise, and the slope of the one in the physical value.

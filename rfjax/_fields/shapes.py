@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._kernels.base import Covariance
@@ -24,6 +25,10 @@ class Shapes(eqx.Module):
     @abc.abstractmethod
     def width(self) -> int:
         """Roughly how many numbers one point needs during evaluation."""
+
+    @abc.abstractmethod
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        """The nodes that lie these shares of the way through those that the functions rest on."""
 
 
 class NodalShapes(Shapes):
@@ -48,6 +53,11 @@ class NodalShapes(Shapes):
         n, count, m = self.weights.shape
         return n * max(n * count, m)
 
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        used = jnp.cumsum((self.weights != 0).any(axis=(0, 2)))  # a grid may overhang its domain
+        index = jnp.searchsorted(used, shares * used[-1], side="right")
+        return self.nodes.take(jnp.minimum(index, len(used) - 1))
+
 
 class Sum(Shapes):
     first: Shapes
@@ -62,3 +72,6 @@ class Sum(Shapes):
     @property
     def width(self) -> int:
         return self.first.width + self.second.width
+
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        return self.first.anchors(shares)

@@ -7,6 +7,14 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+_PARTIAL: set[Path] = set()
+
+
+def remove_partial_files() -> None:
+    """For a process that is about to end without leaving its `with` blocks."""
+    for path in list(_PARTIAL):
+        path.unlink(missing_ok=True)
+
 
 def check_writable(path: str | os.PathLike[str], size: float = 0) -> Path:
     """Refuse a destination now that would fail after the work is done."""
@@ -29,10 +37,12 @@ def check_writable(path: str | os.PathLike[str], size: float = 0) -> Path:
 def scratch(beside: Path) -> Iterator[Path]:
     """An unused name on the same disk, removed afterwards."""
     path = beside.with_name(f".{beside.stem[:80]}.{secrets.token_hex(4)}.partial{beside.suffix}")
+    _PARTIAL.add(path)
     try:
         yield path
     finally:
         path.unlink(missing_ok=True)
+        _PARTIAL.discard(path)
 
 
 @contextlib.contextmanager

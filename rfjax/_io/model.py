@@ -73,6 +73,8 @@ def _options(document: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         discretization["rescale"] = choice(
             table, "rescale", ("none", "global", "pointwise"), "none"
         )
+        if method == "full" and discretization["rescale"] != "none":
+            raise ValueError("rescale does not apply to method 'full', which loses no variance.")
     with _inside("[conditioning]"):
         conditioning = checked_table(document.get("conditioning", {}), schema.CONDITIONING)
         conditioning["method"] = choice(conditioning, "method", ("field", "expansion"), "field")

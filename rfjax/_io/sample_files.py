@@ -18,6 +18,7 @@ from .._checks import as_choice
 from .._domains.mesh import Mesh
 from .._domains.mesh_files import import_meshio
 from .._limits import require_memory
+from .._progress import announce
 from .atomic import check_writable, replacing, scratch
 from .tables import AXES
 
@@ -47,13 +48,13 @@ def record_path(path: Path) -> Path:
     return path.with_name(path.name + ".json")
 
 
-def check_destination(path: Path, shape: tuple[int, int, int]) -> None:
+def check_destination(path: Path, shape: tuple[int, int, int], terms: int = 0) -> None:
     suffix = as_choice("kind of output file", path.suffix.lower(), _WRITERS)
     values = math.prod(shape)
     size = {".npy": 8 * values, ".csv": 28 * values + 70 * values / shape[2]}.get(
         suffix, 19 * values
     )
-    check_writable(path, size)
+    check_writable(path, size + (8 * shape[0] * terms if suffix == ".npz" else 0))
     if suffix == ".vtu":
         require_memory(3 * values, "A .vtu of this size", "Write .npy, or fewer samples.")
 
@@ -74,6 +75,8 @@ def write_samples(path: Path, run: Run, tiles: Iterable[Tile]) -> None:
                     file.seek(start + 8 * n * (k * points + first_point))
                     file.write(np.ascontiguousarray(sample, "<f8").data)
             file.seek(start)
+            if suffix != ".npy":
+                announce(f"writing {math.prod(run.shape):,} values to {path}")
             samples = (
                 np.frombuffer(file.read(8 * points * n), "<f8").reshape(points, n)
                 for _ in range(run.count)

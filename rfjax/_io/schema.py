@@ -42,6 +42,7 @@ DISTRIBUTIONS: dict[str, Any] = {
 _ON_NODES = ("terms", "nodes", "margin")
 METHODS = {
     "auto": ("tolerance", "terms"),
+    "full": ("tolerance", "leading"),
     "eole": (*_ON_NODES, "solver", "standardize"),
     "karhunen_loeve": (*_ON_NODES, "rule", "solver", "standardize"),
     "ole": ("nodes", "margin", "neighbours"),

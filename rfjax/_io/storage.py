@@ -27,11 +27,15 @@ from .._expansions.report import Report
 from .._expansions.rescaling import Rescaled
 from .._expansions.spectrum import ProductShapes
 from .._fields import marginals
+from .._fields.averages import CellRule
 from .._fields.custom import Tabulated
+from .._fields.definite import Stretched
 from .._fields.field import RandomField
 from .._fields.kriging import Drift, Kriging
 from .._fields.latent import Latent
+from .._fields.local import Local, UnknownMean
 from .._fields.nataf import ClosedForm, Corrected, Inverted
+from .._fields.neighbourhoods import Tiles
 from .._fields.observations import Observations
 from .._fields.shapes import NodalShapes, Sum
 from .._fields.transform import Transform
@@ -41,6 +45,13 @@ from .._kernels import cross, derived
 from .._kernels import scalar as kernels
 from .._limits import require_memory
 from .._points import Points
+from .._samplers.accuracy import Patches
+from .._samplers.circulant import Circulant
+from .._samplers.correction import FromAll, FromNeighbours
+from .._samplers.linear import Linear
+from .._samplers.roots import Dense, Mixed, PerAxis
+from .._samplers.sampler import Checks, Sampler, SamplerReport
+from .._samplers.sparse import Sparse
 from .._special.table import Table
 from .._version import __version__
 from .atomic import replacing
@@ -65,18 +76,21 @@ def storable_classes() -> dict[str, type]:
         (RandomField, Observations, Latent, Kriging, Drift, NodalShapes, Sum),
         (Expansion, BoundExpansion, Columns, Report, ProductShapes, Sines, Stacked, Rescaled),
         (Piecewise, Neighbourhood, Locator, Inputs, Surrogate),
+        (Sampler, SamplerReport, Checks, Patches, Linear, CellRule, Stretched),
+        (Dense, PerAxis, Mixed, Circulant, Sparse),
+        (FromAll, FromNeighbours, Local, Tiles, UnknownMean),
     )
     return {kind.__name__: kind for group in groups for kind in group}
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Store a field, an expansion, a surrogate or one of their parts, whole or not at all.
+    """Store a field, an expansion, a sampler, a surrogate or one of their parts, whole or not at all.
 
     A file holds no code, so objects that contain a function or a class of yours are refused.
     """
     if type(obj).__module__.startswith("rfjax._calibration") or not isinstance(obj, eqx.Module):
         raise TypeError(
-            f"save takes a field, an expansion or a surrogate, got {type(obj).__name__}. Of a fit, "
+            f"save takes a field, an expansion, a sampler or a surrogate, got {type(obj).__name__}. Of a fit, "
             "save its .field."
         )
     if traced(obj):

@@ -22,7 +22,7 @@ from .._points import Points, as_points, map_rows
 from .linear import BLOCK_NUMBERS, Linear, covariance_rows, pulled_back
 from .roots import Root
 
-ROWS = 64  # of the prior's covariance
+ROWS = 128  # of the prior's covariance; half as many where that takes long
 PATCHES, PATCH_OUTPUTS = 24, 4
 PATCH_PAIRS = 1e9  # the most kernel values that the patches may take
 
@@ -42,7 +42,7 @@ def probe_rows(places: np.ndarray, n: int, inner: np.ndarray) -> Int[Array, " k"
     corners = [(places[:, : len(sign) + 1] @ [1, *sign]).argmin() for sign in signs]
     entries = [n * corner + i for corner in corners for i in range(n)]
     if len(inner):
-        count = max(ROWS - len(entries), n)
+        count = max(ROWS // (1 + (len(places) * n > 50_000)) - len(entries), n)
         # Half of them are early in the order, where errors have the longest reach.
         shares = np.random.default_rng(0).random(count) ** np.resize([1, 4], count)
         entries += list(n * inner[(shares * len(inner)).astype(int)] + np.arange(count) // 2 % n)

@@ -17,22 +17,24 @@ from .._checks import (
 from .._domains.mesh import Mesh
 from .._fields import tiling
 from .._fields.averages import Subdivision, subdivide
-from .._fields.definite import lags_to_mend
+from .._fields.definite import departure, fitting_lags, is_indefinite
 from .._fields.field import RandomField
 from .._fields.latent import Latent
 from .._fields.local import prepare
+from .._fields.nataf import Corrected
 from .._fields.neighbourhoods import Finder
 from .._kernels.anisotropy import Metric, measure
+from .._kernels.structure import factors
 from .._limits import MAX_TERMS, require_memory
 from .._linalg.krylov import capacity
 from .._points import Points, as_points, coordinates
 from .._progress import announce
 from .accuracy import Errors, Patches, choose_patches, probe_rows
-from .choice import candidates
+from .choice import SMALL, candidates
 from .correction import FromAll, FromNeighbours, Kriger
 from .linear import Linear
 from .sampler import Checks, Sampler, assemble, fit_root, measured, mended
-from .sites import gather
+from .sites import Sites, gather
 
 # Probes see only part of the covariance, so a candidate must stay this far below the tolerance.
 MARGIN = 0.7
@@ -92,7 +94,7 @@ def build(
     best = builder.averaged(where, order) if averages else builder.tightened(None)
     if leading:
         announce(f"finding the {leading} leading modes of {best.linear.terms:,} variables")
-    return assemble(prior.transform, *best, leading, _cure(best))
+    return assemble(prior.transform, *best, leading, builder.cure(best))
 
 
 def _check_leading(leading: int, size: int) -> None:
@@ -104,22 +106,6 @@ def _check_leading(leading: int, size: int) -> None:
     if leading:
         work = f"Finding {leading:,} modes of {size:,} values"
         require_memory(3 * size * min(capacity(leading), size), work, "Lower leading.")
-
-
-def _cure(trial: _Trial) -> str:
-    if trial.checks.lags is not None:
-        cause = (
-            "No Gaussian field gives these marginals this correlation exactly: the Nataf "
-            "correction makes the kernel indefinite. Use a rougher kernel, weaker "
-            "cross-correlations or gaussian_kernel=True"
-        )
-    elif trial.linear.cells is not None:
-        cause = "The cells need more points each. Use smaller cells, or sample a region at a time"
-    elif isinstance(trial.linear.kriger, FromNeighbours):
-        cause = "More neighbours would take too long. Average dense noisy readings into fewer"
-    else:
-        cause = "More neighbours would not help or take too long. Use fewer points"
-    return f"{cause}; or accept this with a larger tolerance.{precision_hint()}"
 
 
 class _Builder(NamedTuple):
@@ -151,7 +137,7 @@ class _Builder(NamedTuple):
         sites = gather(host, data and data.points)
         if cells is not None:
             field._unconditioned()._latent(as_points(host))
-        lags = lags_to_mend(self.prior.kernel, sites.points, self.metric)
+        lags = fitting_lags(self.metric) if self._needs_stand_in(sites) else None
         drawn = mended(self.prior, lags)
         kriger, patches = self._conditioning(drawn, host, cells)
         ladder = candidates(drawn.kernel, sites, self.metric, self.tolerance)
@@ -182,10 +168,39 @@ class _Builder(NamedTuple):
             except StopIteration:
                 return best
 
+    def cure(self, trial: _Trial) -> str:
+        lags = trial.checks.lags
+        if lags is not None and is_indefinite(self.prior.kernel, self.centres, self.metric):
+            cause = (
+                "No Gaussian field gives these marginals this correlation exactly: the Nataf "
+                "correction makes the kernel indefinite. Use a rougher kernel, weaker "
+                "cross-correlations or gaussian_kernel=True"
+            )
+        elif trial.linear.cells is not None:
+            cause = (
+                "The cells need more points each. Use smaller cells, or sample a region at a time"
+            )
+        elif isinstance(trial.linear.kriger, FromNeighbours):
+            cause = "More neighbours would take too long. Average dense noisy readings into fewer"
+        else:
+            cause = "More neighbours would not help or take too long. Use fewer points"
+        return f"{cause}; or accept this with a larger tolerance.{precision_hint()}"
+
+    def _needs_stand_in(self, sites: Sites) -> bool:
+        """For an indefinite kernel; or to win back a structure that the Nataf correction broke."""
+        kernel, grid = self.prior.kernel, sites.grid
+        if is_indefinite(kernel, sites.points, self.metric):
+            return True
+        large = len(sites.points) * kernel.components > SMALL
+        if not (isinstance(kernel, Corrected) and large and self.field.observations is None):
+            return False
+        _, cross, axes = factors(kernel.kernel, len(grid.axes) if grid else 0)
+        quicker = axes is not None or (cross is not None and not (grid and grid.evenly_spaced))
+        return quicker and departure(kernel, fitting_lags(self.metric)) <= self.tolerance / 3
+
     def _aim(self, trial: _Trial) -> float:
-        """Errors from cells and from a stand-in are the same everywhere, and need less margin."""
-        even = trial.linear.cells is not None or trial.checks.lags is not None
-        return self.tolerance * (0.9 if even else MARGIN)
+        """Errors from cells are the same everywhere, and need less margin."""
+        return self.tolerance * (MARGIN if trial.linear.cells is None else 0.9)
 
     def _conditioning(
         self, prior: Latent, host: np.ndarray, cells: Subdivision | None

@@ -100,7 +100,7 @@ class _Chooser:
         places = self.metric(self.sites.points)
         order = coarse_to_fine(places)
         places, dimension = places[order], min(np.count_nonzero(np.ptp(places, axis=0)), 3)
-        wanted = (8, 8, 32, 56)[dimension] * np.clip(0.02 / self.tolerance, 0.25, 4) ** 0.5
+        wanted = (8, 8, 32, 64)[dimension] * np.clip(0.02 / self.tolerance, 0.25, 4) ** 0.5
         most = max(min(LARGEST_LOCAL, (MOST_WORK / self.count) ** 0.5) // self.n, 16)
         dense_fits = self.count * self.n <= LARGEST_DENSE
         count, least, failures = 0, np.inf, 0
@@ -108,13 +108,13 @@ class _Chooser:
             count = int(min(8 * math.ceil(wanted / 8), most))
             if dense_fits and 3000 * (count * self.n) ** 2 > self.count**2 * self.n**3:
                 break  # the dense factor is the quicker
-            first = min(max(min(48 * count, LARGEST_HEAD // self.n), count), self.count - 1)
+            first = min(max(min(24 * count, LARGEST_HEAD // self.n), count), self.count - 1)
             work = f"A sparse factor of {self.count:,} points with {count} neighbours"
             require_memory(2 * self.count * count * self.n**2, work, "Use fewer points.")
             announce(f"factorizing at {self.count:,} points, with {count} neighbours each")
             root, turn = connect(Dense(), first, places, count)
             excess = yield Candidate(root, order[turn], np.arange(first, self.count))
             failures, least = failures + (excess > 0.85 * least), min(least, excess)
-            wanted = count * np.clip(1.1 * excess**0.5, 1.3, 2.5)
+            wanted = count * np.clip(1.1 * excess ** (dimension / 3), 1.3, 2.5)
         if dense_fits:
             yield self._dense()

@@ -33,7 +33,7 @@ class Kriger(eqx.Module):
 
     @abc.abstractmethod
     def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
-        """What the data should add to the covariance of k sums, with `entries` near their points."""
+        """What the data should add to the covariance of k sums, given `entries` near them."""
 
 
 class FromAll(Kriger):

@@ -204,7 +204,7 @@ def measured(linear: Linear, asked: Covariance, drawn: Covariance, checks: Check
 def assemble(
     transform: Transform, linear: Linear, checks: Checks, errors: Errors, count: int, cure: str
 ) -> Sampler:
-    """The sampler, with `count` leading variables. Warns with `cure` if its errors are too large."""
+    """The sampler, with `count` leading variables. Warns with `cure` of too large errors."""
     if not traced(errors) and errors.worst == np.inf:
         raise ValueError(
             "The kernel is not finite between some of these points, or the covariance of the data "

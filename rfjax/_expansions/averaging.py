@@ -1,0 +1,62 @@
+"""Choosing the Gauss rule with which an expansion is averaged over cells."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import traced, under_jit, warn
+from .._domains.mesh import Mesh
+from .._domains.subcells import spans
+from .._fields.shapes import Shapes
+from .._kernels.anisotropy import measure
+from .._kernels.base import Covariance
+from .._points import Points, as_points
+
+ORDERS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+AIM = 0.005  # as a share of an average's variance
+MOST_IN_CELL = 2**16
+BLOCK = 512  # points at a time, so that one compilation serves every order
+
+
+@eqx.filter_jit
+def _basis(shapes: Shapes, points: Points) -> Float[Array, "P n m"]:
+    return shapes(points)
+
+
+def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh) -> int:
+    """The lowest order at which the next two no longer change the largest cells' variances."""
+    if traced(kernel, shapes) or under_jit():
+        # At worst all the modes are waves along one axis.
+        across = spans(mesh, np.diag(1 / np.maximum(np.ptp(mesh.points, axis=0), 1e-300))).max()
+        if terms / kernel.components * across > 2 * ORDERS[0]:
+            warn(
+                "Under jit, grad or vmap, cell_averages cannot choose its order, and 3 may be too "
+                "low for these cells. Pass order=, raised until the variances stop changing."
+            )
+        return ORDERS[0]
+    sizes = spans(mesh, measure(kernel, mesh.points).stretch)
+    cells = np.unique(np.argsort(-np.c_[sizes, sizes.prod(axis=1)], axis=0)[:2])
+
+    def variances(order: int) -> Float[np.ndarray, "cells n"]:
+        points, weights = mesh._mapped(lambda element: element.gauss(order), cells)
+        shares = (weights / weights.sum(axis=1, keepdims=True)).ravel()
+        points, means = points.reshape(len(shares), -1), 0.0
+        for start in range(0, len(shares), BLOCK):
+            index = np.arange(start, start + BLOCK)
+            own = (index // weights.shape[1] == np.arange(len(cells))[:, None]) * shares.take(
+                index, mode="clip"
+            )
+            basis = _basis(shapes, as_points(points.take(index, axis=0, mode="clip")))
+            means = means + np.tensordot(own, np.asarray(basis), 1)
+        return np.sum(np.square(means), axis=-1)
+
+    orders, found = [order for order in ORDERS if order**mesh._rank <= MOST_IN_CELL], []
+    for k, order in enumerate(orders):
+        found.append(variances(order))
+        if k >= 2 and (np.ptp(found[-3:], axis=0) <= AIM * found[-1] + 1e-7).all():
+            return orders[k - 2]
+    warn(
+        f"These cells are so long that {orders[-3]} Gauss points per axis still leave the variance "
+        "of their averages unsure. Use smaller cells, or rf.sampler(field, mesh, averages=True)."
+    )
+    return orders[-3]
