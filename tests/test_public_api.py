@@ -36,7 +36,7 @@ def describe(name, obj):
 
 NOT_CONSTRUCTED = {
     *("BoundExpansion", "Expansion", "Report", "Diagnostics", "Calibration", "Minimum"),
-    *("Variogram", "Surrogate", "SobolIndices", "Kernel", "CrossKernel", "Marginal"),
+    *("Variogram", "Sampler", "Surrogate", "SobolIndices", "Kernel", "CrossKernel", "Marginal"),
     *("ConvergenceError", "RandomFieldWarning"),
 }
 

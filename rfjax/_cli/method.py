@@ -54,7 +54,20 @@ def _few_terms(field: RandomField, domain: Any) -> tuple[Expansion | None, str]:
         expansion = search(field, as_domain(domain), DEFAULT_TOLERANCE, FEW_TERMS)
     except (OutOfReach, TooLarge):
         return None, f"an expansion would need more than {FEW_TERMS} terms to {goal}"
+    if (
+        field.observations is not None
+        and (share := _kept(expansion, domain)) < 1 - DEFAULT_TOLERANCE
+    ):
+        return None, (
+            f"{expansion.terms} terms would keep only {share:.0%} of a point's variance on "
+            "average, and less near the data"
+        )
     return expansion, f"{expansion.terms} terms {goal}"
+
+
+def _kept(expansion: Expansion, domain: Any) -> float:
+    rule = error_rule(domain)
+    return float(kept.on_rule(expansion._latent, expansion._shapes, rule, pointwise=True))
 
 
 def _rescaled(expansion: Expansion, rescale: str) -> Expansion:
@@ -68,12 +81,12 @@ def _named(site: Site, method: str, options: dict[str, Any], rescale: str) -> Ex
     expansion = _rescaled(_discretize(field, site.domain, method, **options), rescale)
     if afterwards and data is not None:
         return expansion.condition(data, unknown_mean=conditioning.get("unknown_mean", False))
-    if method != "auto":  # which warns by itself
-        share = float(kept.on_rule(expansion._latent, expansion._shapes, error_rule(site.domain)))
+    if method != "auto" or data is not None:
+        share = _kept(expansion, site.domain)
         if share < (FEW_KEPT if data is None else kept.LOW):
             warn(
-                f"On this domain the expansion keeps only {100 * share:.2g}% of the variance, so "
-                'samples will be too alike. method = "full" keeps all of it.'
+                f"The expansion keeps only {100 * share:.2g}% of a point's variance, on average, "
+                'so samples will be too alike. method = "full" keeps all of it.'
             )
     return expansion
 

@@ -37,13 +37,23 @@ def _arguments(rule: Quadrature) -> tuple[Points, Array]:
     return as_points(rule.points), to_device(rule.weights / rule.weights.sum())
 
 
-def on_rule(latent: Latent, shapes: Shapes, rule: Quadrature) -> Float[Array, ""]:
-    return _on_rule(latent, shapes, *_arguments(rule))
+def on_rule(
+    latent: Latent, shapes: Shapes, rule: Quadrature, *, pointwise: bool = False
+) -> Float[Array, ""]:
+    """The share of the mean variance or, with `pointwise`, the mean of each point's own share.
+
+    The second is lower where data leave little variance, since truncation takes most of that.
+    """
+    return _on_rule(latent, shapes, *_arguments(rule))[pointwise]
 
 
 @eqx.filter_jit
-def _on_rule(latent: Latent, shapes: Shapes, points: Points, weights: Array) -> Array:
-    return _share(*(jnp.sum(weights * x.mean(axis=1)) for x in _variances(latent, shapes, points)))
+def _on_rule(latent: Latent, shapes: Shapes, points: Points, weights: Array) -> tuple[Array, Array]:
+    def mean(values: Variances) -> Array:
+        return jnp.sum(weights * values.mean(axis=1))
+
+    drawn, wanted = _variances(latent, shapes, points)
+    return _share(mean(drawn), mean(wanted)), mean(_share(drawn, wanted))
 
 
 def variances_left(latent: Latent, rule: Quadrature) -> Float[np.ndarray, " n"]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import epsilon
+from .._checks import epsilon, show
 from .._kernels.anisotropy import Metric, autocorrelations
 from .._kernels.base import Blocks, Covariance
 from .._kernels.derived import Derived
@@ -78,10 +78,35 @@ def departure(kernel: Covariance, lags: Points) -> float:
     return np.abs(_matrix(stand_in(kernel, lags), lags) - _matrix(kernel, lags)).max()
 
 
-def is_indefinite(kernel: Covariance, points: Float[np.ndarray, "P d"], metric: Metric) -> bool:
-    """Whether on these points a ridge would do more harm to the kernel than a stand-in."""
-    if not isinstance(kernel, Corrected):
+def is_mendable(kernel: Covariance, points: Float[np.ndarray, "P d"], metric: Metric) -> bool:
+    """Whether the kernel is indefinite here, and a ridge would do more harm than a stand-in."""
+    depth, patch = negative_part(kernel, points, metric)
+    if patch is None:
         return False
+    lags = fitting_lags(metric)
+    left = -np.linalg.eigvalsh(_matrix(stand_in(kernel, lags), patch))[0]
+    return depth > departure(kernel, lags) / 10 + left
+
+
+def check_at_a_point(kernel: Covariance, points: Points, slack: float) -> None:
+    """Refuse components that no Gaussian variables can correlate as asked, even at one point."""
+    if not isinstance(kernel, Corrected):
+        return
+    matrix = _matrix(kernel, points.take(slice(1)))
+    if np.linalg.eigvalsh(matrix)[0] < -slack:
+        raise ValueError(
+            "These marginals cannot have all of these cross-correlations at once: the Nataf "
+            f"correction turns them into {show(matrix)}, which is not positive semi-definite. "
+            "Weaken the correlations, or lower the coefficients of variation."
+        )
+
+
+def negative_part(
+    kernel: Covariance, points: Float[np.ndarray, "P d"], metric: Metric
+) -> tuple[float, Points | None]:
+    """Minus the lowest eigenvalue that the Nataf correction causes, and on which of the points."""
+    if not isinstance(kernel, Corrected):
+        return 0.0, None
     points = points[np.random.default_rng(0).permutation(len(points))[:200_000]]
     distance, count = np.linalg.norm(metric(points), axis=1), len(points)
     worst, patch = 0.0, None
@@ -91,11 +116,7 @@ def is_indefinite(kernel: Covariance, points: Float[np.ndarray, "P d"], metric: 
         if -values[0] > max(worst, max(1e-10, 30 * epsilon()) * values[-1]):
             worst, patch = -values[0], near
         count //= 4
-    if patch is None:
-        return False
-    lags = fitting_lags(metric)
-    left = -np.linalg.eigvalsh(_matrix(stand_in(kernel, lags), patch))[0]
-    return worst > departure(kernel, lags) / 10 + left
+    return worst, patch
 
 
 def _matrix(kernel: Covariance, points: Points) -> Float[np.ndarray, "k k"]:

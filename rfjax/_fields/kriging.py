@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._checks import epsilon, precision_hint, show, traced
 from .._kernels.base import Covariance
 from .._limits import require_memory
-from .._linalg.arithmetic import dot, einsum, safe_divide
+from .._linalg.arithmetic import dot, einsum, qr, safe_divide
 from .._points import Points
 from .._progress import announce
 from .assembly import data_covariance
@@ -141,7 +141,7 @@ def _factorize(
     if unknown_mean:
         drift = Drift(transform, data._points, unknown_mean == "linear")
         features = data._gather(drift(data._points)) * active[:, None]
-        q, r = jnp.linalg.qr(solve_triangular(cholesky, features, lower=True))
+        q, r = qr(solve_triangular(cholesky, features, lower=True))
         drift_qr = q, r
     kriging = Kriging(kernel, data, drift, active, values, noise, cholesky, drift_qr)
     mean = kriging.interpolate(values[:, None])

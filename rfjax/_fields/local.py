@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .._checks import epsilon, replace, to_indices, traced
 from .._kernels.base import Covariance
-from .._linalg.arithmetic import dot, einsum
+from .._linalg.arithmetic import dot, einsum, qr
 from .._linalg.cholesky import cholesky
 from .._points import BLOCK_NUMBERS, Points, map_rows
 from .assembly import with_noise
@@ -161,7 +161,7 @@ def _prepare(
         return local
     drift, index = Drift(transform, data._points, unknown_mean == "linear"), jnp.concatenate(spread)
     features, factor = data._gather(drift(data._points)), local.factor(spread)
-    q, r = jnp.linalg.qr(solve_triangular(factor, features[index], lower=True))
+    q, r = qr(solve_triangular(factor, features[index], lower=True))
     white = solve_triangular(r, q.T).T
     estimator = solve_triangular(factor, white, lower=True, trans="T")
     own = data._places()[1][index] == jnp.arange(kernel.components)[:, None]

@@ -4,6 +4,8 @@ A sounding's nearest neighbours all lie on that sounding. So each point takes th
 the data, of a quarter of them, of a sixteenth and so on, and near points pool what they take.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
@@ -12,13 +14,12 @@ from scipy.spatial import KDTree
 from .._checks import to_indices
 from .._kernels.anisotropy import Metric, reach
 from .._kernels.base import Covariance
-from .._linalg.neighbours import QUERY_NUMBERS, Places, Table, first_allowed, nearest
+from .._linalg.neighbours import QUERY_NUMBERS, Places, Table, first_allowed
 from .._linalg.ordering import coarse_to_fine, z_curve
 from .observations import Observations
 
 LARGEST_TILE = 512
 LARGEST_SYSTEM = 4096
-SPOKESMEN = 32  # the points of a tile whose neighbours are looked up
 
 # For each component, the indices of its entries in the data, padded with −1.
 Entries = tuple[Int[Array, "*tiles m"], ...]
@@ -36,43 +37,57 @@ class Tiles(eqx.Module):
         return sum(each.shape[-1] for each in self.entries)
 
 
+class _Wishes(NamedTuple):
+    """The entries of one component that points would be kriged from, the nearest first."""
+
+    lists: Int[np.ndarray, "lists count scales"]  # −1 where there is none
+    of_point: Int[np.ndarray, " P"]
+
+    def pooled(self, members: Table, room: int) -> tuple[Table, Int[np.ndarray, " tiles"]]:
+        """Up to `room` entries for each row of members, and how many they wished for."""
+        own, counts = _distinct(self.of_point[members], members.shape[1])
+        own, pooled = np.where(own < 0, own[:, :1], own)[:, : counts.max()], []
+        for rows in np.array_split(
+            own, min(1 + own.size * self.lists[0].size // QUERY_NUMBERS, len(own))
+        ):
+            pooled.append(_distinct(self.lists[rows].swapaxes(1, 2).reshape(len(rows), -1), room))
+        taken, wanted = map(np.concatenate, zip(*pooled))
+        return taken, wanted
+
+
+def _distinct(table: Table, room: int) -> tuple[Table, Int[np.ndarray, " rows"]]:
+    """The first `room` different entries of each row, padded with −1, and how many there are."""
+    order, new = np.argsort(table, axis=1, kind="stable"), np.empty(table.shape, bool)
+    np.put_along_axis(new, order, np.diff(np.take_along_axis(table, order, 1), prepend=-1) > 0, 1)
+    taken = first_allowed(table, new, room)
+    return np.pad(taken, ((0, 0), (0, room - taken.shape[1])), constant_values=-1), new.sum(axis=1)
+
+
 class _Scales:
     """One component's data from coarse to fine, with a tree for ever fewer of them."""
 
     def __init__(self, entries: np.ndarray, places: Places, reach: float) -> None:
         order = coarse_to_fine(places) if len(places) else np.arange(0)
-        self.entries, self.places, self.reach = entries[order], places[order], reach
+        self.entries, self.reach, places = entries[order], reach, places[order]
         sizes = [size for k in range(16) if (size := len(order) // 4**k) > (3 if k else 0)]
-        self.trees = [KDTree(self.places[:size], balanced_tree=False) for size in sizes]
+        self.trees = [KDTree(places[:size], balanced_tree=False) for size in sizes]
 
-    def lists(self, places: Places, count: int) -> Int[np.ndarray, "P count scales"]:
-        """The nearest at each scale, or −1 where they are out of reach."""
-        lists = np.full((len(places), count, len(self.trees)), -1, np.int32)
-        for scale, tree in enumerate(self.trees):
-            bound = self.reach if scale else np.inf
-            _, found = tree.query(places, count, distance_upper_bound=bound, workers=-1)
-            lists[..., scale] = np.where(found < tree.n, found, -1).reshape(-1, count)
-            if tree.n <= count:
-                break
-        return lists
-
-    def pooled(self, places: Places, members: Table, count: int, room: int) -> tuple[Table, Table]:
-        """The entries that each row of members takes, and how many it wanted."""
+    def wishes(self, places: Places, count: int) -> _Wishes:
         if not self.trees:
-            return np.empty((len(members), 0), int), np.zeros(len(members), int)
-        spokesmen = members[:, :: -(-members.shape[1] // SPOKESMEN)]
-        asked, index = np.unique(spokesmen, return_inverse=True)
-        by_rank = self.lists(places[asked], count)[index.reshape(spokesmen.shape)].swapaxes(1, 2)
-        # Every member gets its closest datum, so that exact data are honoured.
-        asked, index = np.unique(members, return_inverse=True)
-        closest = nearest(self.trees[0], places[asked], 1)[index.reshape(members.shape), 0]
-        wishes = np.hstack([closest, by_rank.reshape(len(members), -1)])
-        order = np.argsort(wishes, axis=1, kind="stable")
-        ranked, new = np.take_along_axis(wishes, order, 1), np.empty(wishes.shape, bool)
-        np.put_along_axis(new, order, np.diff(ranked, prepend=-1) > 0, 1)
-        taken = first_allowed(wishes, new, room)
-        taken = np.pad(taken, ((0, 0), (0, room - taken.shape[1])), constant_values=-1)
-        return np.where(taken < 0, -1, self.entries[taken]), new.sum(axis=1)
+            return _Wishes(np.full((1, 1, 1), -1), np.zeros(len(places), int))
+        # Points share a list if they have one closest datum, and are closer still to each other.
+        gaps, closest = self.trees[0].query(places, [1, min(4, len(self.entries))], workers=-1)
+        octave = np.frexp(gaps[:, 1] + 1e-9)[1]
+        cells = np.floor(np.ldexp(places, 2 - octave[:, None])).astype(np.int64)
+        key = np.c_[cells, octave] @ np.random.default_rng(0).integers(2**40, size=len(cells.T) + 1)
+        _, asked, of_point = np.unique(key * 2**24 + closest[:, 0], True, True)
+        trees = [tree for tree in self.trees if tree is self.trees[0] or 4 * tree.n > count]
+        lists = np.empty((len(asked), count, len(trees)), np.int32)
+        for scale, tree in enumerate(trees):
+            bound, entries = self.reach if scale else np.inf, np.append(self.entries[: tree.n], -1)
+            _, found = tree.query(places[asked], count, distance_upper_bound=bound, workers=-1)
+            lists[..., scale] = entries[found].reshape(-1, count)
+        return _Wishes(lists[..., (lists[:, 0] >= 0).any(axis=0)], of_point)
 
 
 class Finder:
@@ -97,13 +112,18 @@ class Finder:
         """The entries for each of a few small groups of points, `(groups, t, d)`."""
         places = self.metric(points).reshape(-1, points.shape[-1])
         members = np.arange(len(places)).reshape(points.shape[:2])
-        rooms = [LARGEST_SYSTEM // len(self.parts)] * len(self.parts)
-        return _trimmed(self._pooled(places, members, count, rooms)[0])
+        room = LARGEST_SYSTEM // len(self.parts)
+        return _trimmed(
+            [part.wishes(places, count).pooled(members, room)[0] for part in self.parts]
+        )
 
     def tiles(self, points: np.ndarray, count: int) -> Tiles:
         """Halve the site until each part's points want no more data than a system holds."""
         places = self.metric(points)
-        rooms, code = self._rooms(places, count), z_curve(places)
+        wishes, code = [part.wishes(places, count) for part in self.parts], z_curve(places)
+        # A system holds a few points' worth of entries.
+        rooms = 2.5 * np.array([(each.lists >= 0).sum(axis=(1, 2)).max() for each in wishes])
+        rooms = (rooms * min(1, LARGEST_SYSTEM / rooms.sum())).astype(int)
         walk = np.argsort(code)
         code, spans, found = code[walk], np.array([[0, len(walk)]]), []
         while len(spans):
@@ -112,35 +132,13 @@ class Finder:
             if (small := np.flatnonzero(~split)).size:
                 width = sizes[small].max()
                 members = walk[spans[small, :1] + np.arange(width) * sizes[small, None] // width]
-                entries, fits = self._pooled(places, members, count, rooms)
-                fits |= sizes[small] == 1
+                entries, wanted = zip(*map(_Wishes.pooled, wishes, [members] * len(rooms), rooms))
+                fits = (np.transpose(wanted) <= rooms).all(axis=1) | (sizes[small] == 1)
                 found.append((spans[small[fits]], *(each[fits] for each in entries)))
                 split[small[~fits]] = True
             spans = _halved(spans[split], code)
         spans, *entries = map(np.concatenate, zip(*found))
         return _of_one_size(walk, spans, entries)
-
-    def _rooms(self, places: Places, count: int) -> list[int]:
-        """How many entries of each component a system holds: a few points' worth."""
-        some = places[:: 1 + len(places) // 200]
-        alone = np.arange(len(some))[:, None]
-        wanted = np.array([3 * part.pooled(some, alone, count, 1)[1].max() for part in self.parts])
-        return (wanted * min(1, LARGEST_SYSTEM / wanted.sum())).astype(int).tolist()
-
-    def _pooled(
-        self, places: Places, members: Table, count: int, rooms: list[int]
-    ) -> tuple[list[Table], np.ndarray]:
-        each = members.shape[1] + 8 * count * min(members.shape[1], SPOKESMEN)
-        chunks = np.array_split(
-            members, min(1 + len(members) * each // QUERY_NUMBERS, len(members))
-        )
-        entries, fits = [], np.ones(len(members), bool)
-        for part, room in zip(self.parts, rooms):
-            pooled = [part.pooled(places, chunk, count, room) for chunk in chunks]
-            taken, wanted = map(np.concatenate, zip(*pooled))
-            entries.append(taken)
-            fits &= wanted <= room
-        return entries, fits
 
 
 def _trimmed(entries: list[Table]) -> Entries:

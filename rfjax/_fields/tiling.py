@@ -48,7 +48,7 @@ def per_point(tiles: Tiles, values: Float[Array, "tiles t ..."]) -> Float[Array,
 def choose(local: Local, finder: Finder, points: Points, aim: float) -> Tiling:
     """Double the neighbours until three times as many take less than `aim` off the variances."""
     host = points.to_host()
-    index, count, best = probes(host, finder, 32), FIRST_COUNT, None
+    index, count, best = probes(host, finder, 48), FIRST_COUNT, None
 
     def variances(entries: tuple[Array, ...]) -> np.ndarray:
         alone = Tiles(to_indices(index[:, None]), to_indices(np.arange(len(index))), entries)

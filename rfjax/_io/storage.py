@@ -84,14 +84,14 @@ def storable_classes() -> dict[str, type]:
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Store a field, an expansion, a sampler, a surrogate or one of their parts, whole or not at all.
+    """Store a field, expansion, sampler or surrogate, or a part of one, whole or not at all.
 
     A file holds no code, so objects that contain a function or a class of yours are refused.
     """
     if type(obj).__module__.startswith("rfjax._calibration") or not isinstance(obj, eqx.Module):
         raise TypeError(
-            f"save takes a field, an expansion, a sampler or a surrogate, got {type(obj).__name__}. Of a fit, "
-            "save its .field."
+            "save takes a field, an expansion, a sampler or a surrogate, got "
+            f"{type(obj).__name__}. Of a fit, save its .field."
         )
     if traced(obj):
         raise TypeError("save cannot be used under jit, grad or vmap. Return the object first.")

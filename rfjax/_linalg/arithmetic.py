@@ -24,6 +24,18 @@ def einsum(subscripts: str, *operands: Array) -> Array:
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
 
 
+@jax.custom_jvp
+def qr(matrix: Array) -> tuple[Array, Array]:
+    q, r = jnp.linalg.qr(matrix)
+    return q, r
+
+
+@qr.defjvp
+def _qr_jvp(primals: Any, tangents: Any) -> Any:
+    with jax.default_matmul_precision("highest"):  # JAX's own rule passes none
+        return tuple(map(tuple, jax.jvp(jnp.linalg.qr, primals, tangents)))
+
+
 def safe_sqrt(x: Any) -> Any:
     """The square root, with value and derivative 0 where `x <= 0`."""
     xp = module_of(x)

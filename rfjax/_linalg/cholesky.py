@@ -33,7 +33,7 @@ def _search(matrix: Matrices) -> tuple[Matrices, Float[Array, "*batch"]]:
         ridge = jnp.where(failed(carry), 16 * carry[1], carry[1])
         return _shifted(matrix, ridge), ridge
 
-    ridge = jnp.full(matrix.shape[:-2], 4 * math.sqrt(matrix.shape[-1]) * epsilon())
+    ridge = jnp.full(matrix.shape[:-2], max(4 * math.sqrt(matrix.shape[-1]) * epsilon(), 1e-12))
     return jax.lax.while_loop(lambda x: failed(x).any(), retry, (_shifted(matrix, ridge), ridge))
 
 

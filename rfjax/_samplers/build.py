@@ -17,7 +17,7 @@ from .._checks import (
 from .._domains.mesh import Mesh
 from .._fields import tiling
 from .._fields.averages import Subdivision, subdivide
-from .._fields.definite import departure, fitting_lags, is_indefinite
+from .._fields.definite import check_at_a_point, departure, fitting_lags, is_mendable, negative_part
 from .._fields.field import RandomField
 from .._fields.latent import Latent
 from .._fields.local import prepare
@@ -86,7 +86,9 @@ def build(
         raise TypeError("averages=True needs a Mesh, whose cells it averages over.")
     centres = where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
     _check_leading(leading, len(centres) * field.components)
-    prior = field._checked_prior(as_points(centres))
+    points = as_points(centres)
+    prior = field._checked_prior(points)
+    check_at_a_point(prior.kernel, points, tolerance / 10)
     outline = where.points if averages else centres
     data = [] if field.observations is None else [field.observations.points]
     metric = measure(prior.kernel, np.concatenate([outline, *data]) if data else outline)
@@ -169,8 +171,7 @@ class _Builder(NamedTuple):
                 return best
 
     def cure(self, trial: _Trial) -> str:
-        lags = trial.checks.lags
-        if lags is not None and is_indefinite(self.prior.kernel, self.centres, self.metric):
+        if negative_part(self.prior.kernel, self.centres, self.metric)[0] > self.tolerance / 10:
             cause = (
                 "No Gaussian field gives these marginals this correlation exactly: the Nataf "
                 "correction makes the kernel indefinite. Use a rougher kernel, weaker "
@@ -189,7 +190,7 @@ class _Builder(NamedTuple):
     def _needs_stand_in(self, sites: Sites) -> bool:
         """For an indefinite kernel; or to win back a structure that the Nataf correction broke."""
         kernel, grid = self.prior.kernel, sites.grid
-        if is_indefinite(kernel, sites.points, self.metric):
+        if is_mendable(kernel, sites.points, self.metric):
             return True
         large = len(sites.points) * kernel.components > SMALL
         if not (isinstance(kernel, Corrected) and large and self.field.observations is None):

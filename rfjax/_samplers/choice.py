@@ -76,7 +76,9 @@ class _Chooser:
         require_memory(3 * order**2, f"A dense factor of order {order:,}", "Use fewer points.")
         if order > SMALL:
             announce(f"factorizing a dense matrix of order {order:,}")
-        return Candidate(Dense(), None, np.arange(self.count))
+        return Candidate(
+            Dense(), coarse_to_fine(self.metric(self.sites.points)), np.arange(self.count)
+        )
 
     def _embeddings(self) -> list[Root]:
         grid = self.sites.grid

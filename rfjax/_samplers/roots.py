@@ -1,16 +1,22 @@
-"""Square roots of a correlation matrix: linear maps from white noise to the Gaussian field."""
+"""Square roots of a correlation matrix: linear maps from white noise to the Gaussian field.
+
+Cholesky factors run from coarse to fine. In another order, the sample that a smooth kernel gives
+for one ξ would hang on round-off.
+"""
 
 import abc
 import math
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._kernels.base import Covariance
 from .._kernels.structure import factors
 from .._linalg.arithmetic import dot, einsum
 from .._linalg.cholesky import ridged, small_factor
+from .._linalg.ordering import by_halving
 from .._points import Points
 
 
@@ -79,9 +85,13 @@ class PerAxis(Root):
         kernels = factors(kernel, len(self.counts)).axes
         if kernels is None:
             raise _lost("a product over the axes")
-        lines = [sites.line(self.counts, k) for k in range(len(self.counts))]
-        roots = (ridged(each._blocks(x, x)[0][0]) for each, x in zip(kernels, lines))
-        return PerAxis(self.counts, tuple(roots))
+
+        def root(k: int) -> Array:
+            order = by_halving(np.arange(self.counts[k], dtype=float)[:, None])
+            line = sites.line(self.counts, k).take(order)
+            return ridged(kernels[k]._blocks(line, line)[0][0])[np.argsort(order)]
+
+        return PerAxis(self.counts, tuple(map(root, range(len(kernels)))))
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         values = noise
