@@ -18,6 +18,7 @@ from .harness import measure
 from .workloads import WORKLOADS
 
 PACKAGES = ("rfjax", "jax", "numpy", "scipy", "openturns", "gstools", "tinygp")
+PACKAGES += ("gstlearn", "gaussianfft")
 
 
 def machine() -> str:

@@ -17,6 +17,8 @@ from .harness import peak_bytes, timed
 from .workloads import SQUARE, TERMS
 
 SIZES = {
+    "sampler in 2-D": (100_000, 1_000_000),  # scattered points: set-up and 100 samples
+    "sampler in 3-D": (100_000, 1_000_000),
     "grid nodes": (1024, 10_000, 102_400),
     "scattered nodes": (300, 3000, 30_000),
     "points streamed": (10_000, 100_000, 1_000_000),  # with 1,000 samples
@@ -54,8 +56,24 @@ def startup() -> dict[str, float]:
     }
 
 
+def _sampler_step(places: np.ndarray) -> dict[str, Any]:
+    extent, lengths = ([60, 20], [10, 0.5]) if places.shape[1] == 2 else ([60, 60, 20], [10, 10, 1])
+
+    def run(factor: float) -> rf.Sampler:
+        field = rf.RandomField(rf.Exponential(factor * np.array(lengths)))
+        sampler = rf.sampler(field, places * extent)
+        for batch in sampler.batches(0, 100):
+            batch.block_until_ready()
+        return sampler
+
+    method, peak = timed(run, 1.0)[1].report.method, peak_bytes()
+    return {"seconds": timed(run, 1.001)[0], "peak_bytes": peak, "solver": method}
+
+
 def step(series: str, size: int) -> dict[str, Any]:
     rng = np.random.default_rng(0)
+    if series.startswith("sampler"):
+        return _sampler_step(rng.random((size, 2 if "2-D" in series else 3)))
     if series.endswith("nodes"):
         nodes = SQUARE.grid(round(size**0.5)) if series == "grid nodes" else rng.random((size, 2))
 

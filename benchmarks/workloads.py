@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 
 import rfjax as rf
 
+from . import samplers
 from .harness import Baseline, Workload, same_eigenvalues
 
 TERMS = 100
@@ -226,6 +227,11 @@ def likelihood(data: Path) -> Workload:
 
 
 WORKLOADS: dict[str, Callable[..., Workload]] = {
+    "site": lambda: samplers.site((10, 0.5)),
+    "site-long": lambda: samplers.site((30, 3)),
+    "site-isotropic": lambda: samplers.site((1, 1)),
+    "raster-2d": lambda: samplers.raster((1024, 1024), 0.02),
+    "raster-3d": lambda: samplers.raster((128, 128, 128), 0.02),
     "scattered": scattered,
     "mesh": mesh,
     "grid-100": lambda: grid(100),

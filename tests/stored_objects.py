@@ -1,10 +1,11 @@
 """Objects that between them hold every class that a file can name.
 
-Running this file writes the fixture of the present format. Fixtures of released formats are never
-written again: they are what later versions must still open.
+Running this file writes the fixtures that the present format lacks. A fixture is never written
+again: it is what later versions must still open.
 """
 
 from pathlib import Path
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from scipy import stats
 
 import rfjax as rf
+from rfjax._domains.cells import as_mesh
 from rfjax._io.storage import FORMAT
 
 FIXTURES = Path(__file__).parent / "io" / "fixtures"
@@ -55,7 +57,29 @@ def build():
         "neighbourhood": rf.ole(plain, nodes, neighbours=2),
         "inputs": inputs,
         "surrogate": rf.pce.fit(xi, xi[:, 0] * xi[:, 1] + xi[:, 2]),
+        **samplers(plain, skewed, data),
     }
+
+
+def samplers(plain, skewed, data):
+    """With low limits, so that the structures for large sites make small files."""
+    cloud, grid = np.random.default_rng(0).random((60, 2)), BOX.grid([5, 4])
+    rough = rf.RandomField(rf.Exponential(0.2))
+    smooth = rf.RandomField(rf.SquaredExponential(1), marginals=rf.Lognormal(10, 5))
+    built = {
+        "sampler-leading": rf.sampler(skewed.condition(data), cloud[:4], leading=2),
+        "sampler-averages": rf.sampler(rough, as_mesh(BOX, [2, 1]), 0.3, averages=True),
+        "sampler-stand-in": rf.sampler(smooth, grid, 0.05),
+        "sampler-per-axis": rf.sampler(plain, grid),
+    }
+    with (
+        mock.patch.multiple("rfjax._samplers.choice", SMALL=0, LARGEST_DENSE=0, LARGEST_HEAD=16),
+        mock.patch("rfjax._fields.field.EXACT_LIMIT", 0),
+    ):
+        readings = rf.Observations(cloud[:5], np.arange(5), 0.1)
+        built["sampler-circulant"] = rf.sampler(rough, grid)
+        built["sampler-sparse"] = rf.sampler(rough.condition(readings, unknown_mean=True), cloud)
+    return built
 
 
 @eqx.filter_jit
@@ -66,6 +90,8 @@ def outcome(obj):
         return obj.covariance(POINTS), medians
     if isinstance(obj, rf.Expansion):
         return obj(np.linspace(-1, 1, obj.terms), POINTS), rf.pointwise_error(obj, POINTS)
+    if isinstance(obj, rf.Sampler):
+        return obj(np.linspace(-1, 1, obj.terms)), obj.report
     return obj(np.array([0.3, -1.0, 2.0]))
 
 
@@ -75,7 +101,8 @@ def flat_outcome(obj):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    (folder := FIXTURES / f"format{FORMAT}").mkdir()
+    (folder := FIXTURES / f"format{FORMAT}").mkdir(exist_ok=True)
     for name, obj in build().items():
-        rf.save(folder / f"{name}.rfjax", obj)
-        np.savetxt(folder / f"{name}.txt", flat_outcome(obj))
+        if not (folder / f"{name}.rfjax").exists():
+            rf.save(folder / f"{name}.rfjax", obj)
+            np.savetxt(folder / f"{name}.txt", flat_outcome(obj))

@@ -24,7 +24,7 @@ for too_much in (
     lambda: rf.eole(field, rng.random((40_000, 2)), 10, solver="dense"),
     lambda: rf.eole(field, square.grid(1400), 2000),
     lambda: expansion.sample(0, square.grid(1000), count=3000),
-    lambda: field.condition(rf.Observations(rng.random((40_000, 2)), np.zeros(40_000))),
+    lambda: expansion.condition(rf.Observations(rng.random((40_000, 2)), np.zeros(40_000))),
     lambda: field.covariance(square.grid(300)),
     lambda: expansion.covariance(square.grid(300)),
     lambda: field.kernel.matrix(square.grid(300)),

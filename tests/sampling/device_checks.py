@@ -51,6 +51,21 @@ def virtual_devices():
         raise AssertionError("an uneven split was accepted")
 
 
+def sharded_samplers():
+    field = build().field.condition(rf.Observations([2.5], [[9, 12]], 0.5))
+    scattered = np.random.default_rng(0).random(5200) * 500
+    for points in (POINTS, np.linspace(0, 500, 5200), scattered):
+        sampler = rf.sampler(field, points)
+        expected = sampler.sample(0, count=12)
+        assert sampler.sample(0, 12, device=jax.devices()[3]).devices() == {jax.devices()[3]}
+        for kind in (AxisType.Explicit, AxisType.Auto):
+            mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
+            samples = sampler.sample(0, 12, device=NamedSharding(mesh, PartitionSpec("a", "b")))
+            shapes = [shard.data.shape for shard in samples.addressable_shards]
+            assert shapes == [(6, len(points) // 2, 2)] * 4
+            np.testing.assert_allclose(samples, expected, rtol=1e-11)
+
+
 def one_of_two_processes(address, rank, folder):
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     sharding = NamedSharding(jax.make_mesh((2,), ("samples",)), PartitionSpec("samples"))
@@ -59,4 +74,8 @@ def one_of_two_processes(address, rank, folder):
 
 
 if __name__ == "__main__":
-    one_of_two_processes(*sys.argv[1:]) if sys.argv[1:] else virtual_devices()
+    if sys.argv[1:]:
+        one_of_two_processes(*sys.argv[1:])
+    else:
+        virtual_devices()
+        sharded_samplers()

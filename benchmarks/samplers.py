@@ -1,0 +1,88 @@
+"""Sampling with all of the variance: scattered sites and rasters, set-up included."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import rfjax as rf
+
+from .harness import Baseline, Workload
+
+SITE = np.random.default_rng(0).random((20_000, 2)) * [60, 20]
+SITE_FIELDS, RASTER_FIELDS = 1000, 100
+
+
+def _covariance_error(sampler: rf.Sampler, points: np.ndarray, lengths: Any, rows: int) -> float:
+    """Against the kernel in NumPy, on other rows than the sampler's own probes."""
+    index = np.random.default_rng(1).choice(len(points), rows, replace=False)
+    drawn = np.asarray(sampler.covariance(index))[:, 0, :, 0]
+    wanted = [np.exp(-np.linalg.norm((points - x) / lengths, axis=1)) for x in points[index]]
+    error = np.abs(drawn - wanted).max()
+    assert error <= 0.02, f"the covariance is off by {error:.3f}"
+    return error
+
+
+def _same_roughness(ours: np.ndarray, theirs: np.ndarray, pairs: np.ndarray) -> None:
+    """A baseline's mean squared step between near points shows that it has the same lengths."""
+    steps = [np.mean(np.diff(np.ravel(x)[pairs]) ** 2) for x in (ours, theirs)]
+    assert abs(steps[1] / steps[0] - 1) < 0.25, f"mean squared steps of {steps}"
+
+
+def site(lengths: Sequence[float]) -> Workload:
+    import gstlearn as gl
+    import gstools
+    from scipy.spatial import KDTree
+
+    def build(factor: float) -> rf.Sampler:
+        return rf.sampler(rf.RandomField(rf.Exponential(factor * np.array(lengths))), SITE)
+
+    def turning_bands(factor: float) -> np.ndarray:
+        table = gl.Db.create()
+        table["x"], table["y"] = SITE.T
+        table.setLocators(["x", "y"], gl.ELoc.X)
+        ranges = [factor * length for length in lengths]
+        model = gl.Model.createFromParam(gl.ECov.EXPONENTIAL, ranges=ranges, flagRange=False)
+        gl.simtub(None, table, model, None, nbsimu=10, nbtuba=100)
+        return np.asarray(table["Simu*"])[:, 0]
+
+    def spectral(factor: float) -> np.ndarray:
+        model = gstools.Exponential(dim=2, len_scale=factor * np.array(lengths))
+        return gstools.SRF(model, seed=1)(SITE.T)
+
+    def agree(ours: Any, theirs: np.ndarray) -> str:
+        _same_roughness(ours[0], theirs, KDTree(SITE).query(SITE, 2)[1])
+        return f"covariance to {_covariance_error(build(1.0), SITE, lengths, 200):.3f}"
+
+    return Workload(
+        lambda factor: build(factor).sample(int(1000 * factor), SITE_FIELDS),
+        [
+            Baseline("gstlearn, 10 fields × 100", turning_bands, agree, 60, 3, SITE_FIELDS // 10),
+            Baseline("GSTools, one field × 1,000", spectral, agree, 150, 3, SITE_FIELDS),
+        ],
+    )
+
+
+def raster(counts: Sequence[int], length: float) -> Workload:
+    import gaussianfft
+
+    points = rf.Box(np.zeros(len(counts)), np.ones(len(counts))).grid(counts)
+
+    def build(factor: float) -> rf.Sampler:
+        return rf.sampler(rf.RandomField(rf.Exponential(factor * length)), points)
+
+    def ours(factor: float) -> Any:
+        for batch in build(factor).batches(int(1000 * factor), RASTER_FIELDS):
+            batch.block_until_ready()
+        return batch
+
+    def theirs(factor: float) -> np.ndarray:
+        model = gaussianfft.variogram("exponential", *[3 * factor * length] * 3)
+        return gaussianfft.simulate(model, *(x for n in counts for x in (n, 1 / (n - 1))))
+
+    def agree(ours: Any, theirs: np.ndarray) -> str:
+        _same_roughness(ours[0], theirs, np.arange(len(points)).reshape(-1, 2))
+        return f"covariance to {_covariance_error(build(1.0), points, length, 8):.0e}"
+
+    name = f"gaussianfft, one field × {RASTER_FIELDS}"
+    return Workload(ours, [Baseline(name, theirs, agree, 3, 3, RASTER_FIELDS)])

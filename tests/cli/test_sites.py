@@ -1,0 +1,153 @@
+"""The command line on ordinary sites: its choice of method, its spread, progress and signals."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import meshio
+import numpy as np
+import pytest
+from helpers import assert_within_sampling_error
+from scipy.spatial import KDTree
+
+import rfjax as rf
+from rfjax._cli import progress
+from rfjax._cli.demo import MODEL
+from rfjax._cli.main import main
+from rfjax._domains.cells import as_mesh
+from rfjax._progress import announce
+
+SMOOTH = MODEL.partition("[discretization]")[0]
+POINTS = np.random.default_rng(0).random((300, 2)) * [60, 20]
+
+
+def rough(scales):
+    kernel = f'"exponential"\nscale_of_fluctuation = {scales}'
+    return SMOOTH.replace('"matern"\nnu = 1.5\nlength = [10.0, 2.0]', kernel)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("points.npy", POINTS)
+    return tmp_path
+
+
+def run(command):
+    assert main(command.split()) == 0
+
+
+def test_a_smooth_field_gets_an_expansion(folder, capsys):
+    (folder / "soil.toml").write_text(SMOOTH)
+    run("sample soil.toml --points points.npy --count 3 --out a.npy")
+    assert "method: an expansion, since" in capsys.readouterr().out
+    expected = rf.discretize(rf.read_field("soil.toml"), POINTS).sample(0, POINTS, 3)
+    np.testing.assert_allclose(np.load("a.npy"), expected, rtol=1e-12)
+
+
+def test_the_sampler_by_name_with_leading_variables(folder):
+    options = "[discretization]\nmethod = 'full'\ntolerance = 0.01\nleading = 4"
+    (folder / "soil.toml").write_text(SMOOTH + options)
+    run("sample soil.toml --points points.npy --count 8 --design sobol --batch-size 3 --out a.npz")
+    sampler = rf.sampler(rf.read_field("soil.toml"), POINTS, 0.01, leading=4)
+    archive = np.load("a.npz")
+    np.testing.assert_allclose(archive["samples"], sampler.sample(0, 8, "sobol"), rtol=1e-10)
+    np.testing.assert_allclose(archive["samples"], sampler(archive["xi"]), rtol=1e-10)
+    assert json.loads(str(archive["run"]))["method"] == "full"
+
+
+@pytest.mark.parametrize("at", ["cells", "nodes", "averages"])
+def test_a_rough_field_gets_the_sampler(folder, capsys, at):
+    mesh = as_mesh(rf.Box([0, 0], [30, 4]), [15, 10])
+    meshio.Mesh(mesh.points, list(mesh.cells)).write("block.vtu")
+    (folder / "soil.toml").write_text(rough([20, 1]))
+    run(f"sample soil.toml --mesh block.vtu --at {at} --count 3 --out a.npy")
+    printed = capsys.readouterr()
+    assert "the sampler, since an expansion would need more than 400 terms" in printed.out
+    assert "drawing 3 samples" in printed.err
+    where = mesh.points if at == "nodes" else mesh
+    sampler = rf.sampler(rf.read_field("soil.toml"), where, averages=at == "averages")
+    np.testing.assert_allclose(np.load("a.npy"), sampler.sample(0, 3), rtol=1e-10)
+
+
+def test_check_explains_the_choice(folder, capsys):
+    (folder / "soil.toml").write_text(rough([20, 1]))
+    np.save("points.npy", rf.Box([0, 0], [60, 20]).grid([40, 30]))
+    run("check soil.toml --points points.npy --plot report.png")
+    printed = capsys.readouterr().out
+    assert all(words in printed for words in ("the sampler, since", "largest errors", "about"))
+    assert (folder / "report.png").stat().st_size > 20_000
+
+
+def test_the_walkthrough_has_the_spread_of_kriging(capsys):
+    run("demo --out site")
+    run("fit site/boreholes.csv --model site/slope.toml --out soil.toml")
+    site = "--mesh site/slope.msh --observations site/boreholes.csv"
+    run(f"sample soil.toml {site} --count 2000 --out a.npy")
+    assert "warning" not in capsys.readouterr().err
+    field, mesh = rf.read_field("soil.toml"), rf.Mesh.read("site/slope.msh")
+    data = rf.read_observations("site/boreholes.csv", field.names)
+    mean, covariance = rf.krige(field, data, mesh.centroids)
+    ratios = (np.load("a.npy") - mean) ** 2 / np.diagonal(covariance, axis1=1, axis2=2)
+    assert_within_sampling_error(ratios.mean(axis=1), 1, bias=0.02)
+    assert np.sqrt(ratios.mean(axis=0)).min() > 0.9  # six standard errors
+
+
+@pytest.mark.parametrize("name, scales", [("embankment", [20, 1]), ("embankment3d", [20, 20, 1])])
+def test_embankments_get_the_statistics_asked_for(data, folder, name, scales):
+    path = data / "meshes" / f"{name}.msh"
+    centres = rf.Mesh.read(path).centroids
+    (folder / "soil.toml").write_text(rough(scales))
+    run(f"sample soil.toml --mesh {path} --count 500 --out a.npy")
+    x = (np.load("a.npy") - [10, 30]) / [3, 6]
+    assert_within_sampling_error(x.mean(axis=1), 0)
+    moments = np.einsum("spi,spj->sij", x, x) / len(centres)
+    assert_within_sampling_error(moments, [[1, -0.5], [-0.5, 1]], bias=0.005)
+    places = 2 * centres / scales
+    for lag in np.eye(len(scales)) / 2:
+        other = KDTree(places).query(places + lag)[1]
+        wanted = np.exp(-np.linalg.norm(places[other] - places, axis=1)).mean()
+        assert_within_sampling_error((x * x[:, other]).mean(axis=1), wanted, bias=0.005)
+
+
+def test_a_long_step_shows_signs_of_life(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.05)
+    printed, deadline = "", time.monotonic() + 60
+    with progress.showing_steps():
+        announce("a long step")
+        for k in progress.tracked(range(2), 2):
+            while ("working", "50% done")[k] not in printed and time.monotonic() < deadline:
+                time.sleep(0.01)
+                printed += capsys.readouterr().err
+    assert printed.startswith("rfjax: a long step\n")
+    assert "working after" in printed and "50% done after" in printed
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="these signals are Unix's")
+@pytest.mark.parametrize(
+    "number, options, step",
+    [
+        (signal.SIGTERM, "[discretization]\nmethod = 'eole'\nterms = 3000", "solving for 3,000"),
+        (signal.SIGINT, "[discretization]\nmethod = 'full'", "drawing 1,000,000"),
+    ],
+    ids=["solving", "writing"],
+)
+def test_a_signal_ends_the_process_with_no_partial_file(folder, number, options, step):
+    np.save("points.npy", np.random.default_rng(0).random((30_000 if "solv" in step else 30, 2)))
+    (folder / "soil.toml").write_text(rough([20, 1]) + options)
+    (folder / "a.csv").write_text("earlier")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    count = 1 if "solv" in step else 1_000_000
+    command = f"-m rfjax sample soil.toml --points points.npy --count {count} --out a.csv"
+    with subprocess.Popen([sys.executable, *command.split()], stderr=subprocess.PIPE) as process:
+        try:
+            assert any(step.encode() in line for line in process.stderr)
+            time.sleep(3)  # into the step, which alone would outlast the wait below
+            assert count == 1 or any("partial" in path.name for path in folder.iterdir())
+            process.send_signal(number)
+            assert process.wait(30) == 130
+        finally:
+            process.kill()
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
