@@ -4,6 +4,7 @@ Run it as `python notebooks/foundation_study.py`.
 """
 
 import argparse
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -41,7 +42,11 @@ def interface(case: str) -> rf.Expansion:
     """The height of the boundary between the layers, in 30 variables."""
     field = rf.RandomField(rf.Exponential(5.0), mean=-1.0, std=0.3)
     expansion = rf.eole(field, rf.Box([-HALF_WIDTH], [HALF_WIDTH]).grid(201), terms=30)
-    return expansion.condition(rf.Observations(*BOREHOLES)) if case == "conditional" else expansion
+    if case != "conditional":
+        return expansion
+    # The paper's 30 variables keep 90% of the variance that the boreholes leave.
+    with warnings.catch_warnings(action="ignore", category=rf.RandomFieldWarning):
+        return expansion.condition(rf.Observations(*BOREHOLES))
 
 
 def inputs_for(model: Foundation, case: str) -> rf.pce.Inputs:

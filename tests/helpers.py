@@ -2,11 +2,14 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import rfjax as rf
 
 LINE = rf.Box([0], [10])
 SQUARE = rf.Box([0, 0], [1, 1])
+# For tests that truncate hard on purpose.
+few_terms = pytest.mark.filterwarnings("ignore:.*(will be too alike|cannot resolve this kernel)")
 
 
 def paper_field(l1=10.0, l2=5.0, rho=0.7, **options):

@@ -69,7 +69,9 @@ def samplers(plain, skewed, data):
     built = {
         "sampler-leading": rf.sampler(skewed.condition(data), cloud[:4], leading=2),
         "sampler-averages": rf.sampler(rough, as_mesh(BOX, [2, 1]), 0.3, averages=True),
-        "sampler-stand-in": rf.sampler(smooth, grid, 0.05),
+        "sampler-stand-in": rf.sampler(
+            smooth.condition(rf.Observations([[0, 0]], [9])), grid, 0.05
+        ),
         "sampler-per-axis": rf.sampler(plain, grid),
     }
     with (

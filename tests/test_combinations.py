@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import finite_difference
+from helpers import few_terms, finite_difference
 
 import rfjax as rf
 
@@ -87,6 +87,7 @@ def pairwise_cover():
         unmet -= pairs[best]
 
 
+@few_terms
 @pytest.mark.parametrize("case", list(pairwise_cover()), ids="-".join)
 def test_combination(case):
     method, kernel, marginal, conditioning, domain, solver, precision, transform = case

@@ -5,7 +5,7 @@ import contextlib
 import jax
 import numpy as np
 import pytest
-from helpers import LINE
+from helpers import LINE, few_terms
 
 import rfjax as rf
 
@@ -23,6 +23,7 @@ def compilations(caplog):
     return counting
 
 
+@few_terms
 def test_new_parameter_values(compilations):
     def run(length, nu, rho, std, shift):
         kernel = rf.Separable(rf.Matern(length, nu), rho)

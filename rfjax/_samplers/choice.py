@@ -86,7 +86,7 @@ class _Chooser:
             return []
         steps = np.array([np.ptp(x) / (len(x) - 1) if len(x) > 1 else 1 for x in grid.axes])
         extents = np.linalg.norm(np.linalg.inv(self.metric.stretch), axis=0)
-        lasts = reach(self.kernel, self.metric, self.tolerance / 10) * extents / steps
+        lasts = reach(self.kernel, self.metric, self.tolerance / 4) * extents / steps
         fitting = memory_limit() / float_dtype().itemsize / (4 * self.n * (self.n + 1))
         return [x for x in embeddings(grid.counts, lasts) if math.prod(x.periods) < fitting]
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -62,14 +63,14 @@ class Circulant(Root):
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.rows is not None
         parts = noise.reshape(len(noise), len(self.rows), 2, *self.rows[0][0].shape)
-        white = [_hermitian(parts[:, j, 0] + 1j * parts[:, j, 1]) for j in range(len(self.rows))]
+        white = [jax.lax.complex(parts[:, j, 0], parts[:, j, 1]) for j in range(len(self.rows))]
         axes = tuple(range(-len(self._shape), 0))
         crop = [slice(count) for count in self.counts if count > 1]
         fields = [
-            jnp.fft.irfftn(sum(map(jnp.multiply, row, white)), self._shape, axes)[:, *crop]
+            jnp.fft.irfftn(_hermitian(sum(map(jnp.multiply, row, white))), self._shape, axes)
             for row in self.rows
         ]
-        return jnp.stack([field.reshape(len(noise), -1).T for field in fields], axis=1)
+        return jnp.stack([field[:, *crop].reshape(len(noise), -1).T for field in fields], axis=1)
 
 
 def _hermitian(waves: Complex[Array, "S *half"]) -> Complex[Array, "S *half"]:
@@ -80,8 +81,9 @@ def _hermitian(waves: Complex[Array, "S *half"]) -> Complex[Array, "S *half"]:
         mirrored = jnp.roll(jnp.flip(plane, axes), 1, axes) if axes else plane
         return (plane + mirrored.conj()) / math.sqrt(2)
 
-    planes = [symmetric(waves[..., :1]), waves[..., 1:-1], symmetric(waves[..., -1:])]
-    return jnp.concatenate(planes, axis=-1)
+    first, last = symmetric(waves[..., :1]), symmetric(waves[..., -1:])
+    place = jnp.arange(waves.shape[-1])
+    return jnp.where(place == 0, first, jnp.where(place == place[-1], last, waves))
 
 
 def embeddings(counts: tuple[int, ...], reach: Float[np.ndarray, " d"]) -> Iterator[Circulant]:

@@ -114,6 +114,11 @@ class Sampler(FieldMap):
     def _size(self) -> int:
         return self._linear.outputs * len(self._transform.names)
 
+    @property
+    def _batch_size(self) -> int:
+        """A larger batch takes fresh memory each time, which costs as much as its values."""
+        return self._linear.block
+
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
         if self.report.variance_error.ndim:
             raise TypeError("This is a batch of samplers from vmap. Use it under eqx.filter_vmap.")

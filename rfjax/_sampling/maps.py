@@ -60,6 +60,10 @@ class FieldMap(eqx.Module):
         """The variables that a stratified or Sobol' design is for. The rest are Monte Carlo."""
         return self.terms
 
+    @property
+    def _batch_size(self) -> int:
+        return max(BATCH_NUMBERS // max(self._size, self.terms), 1)
+
     @abc.abstractmethod
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]: ...
 
@@ -94,5 +98,5 @@ class FieldMap(eqx.Module):
         return (first_rows(self._evaluate(xi, None), rows) for xi, rows in variables)
 
     def _variables(self, key: Any, count: int, design: str, size: int | None) -> Batches:
-        size = max(BATCH_NUMBERS // max(self._size, self.terms), 1) if size is None else size
+        size = self._batch_size if size is None else size
         return Batches(key, count, self.terms, design, size, self._covered)

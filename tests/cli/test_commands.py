@@ -9,7 +9,7 @@ import meshio
 import numpy as np
 import openpyxl
 import pytest
-from helpers import assert_within_sampling_error
+from helpers import assert_within_sampling_error, few_terms
 
 import rfjax as rf
 from rfjax._cli import sample as sample_command
@@ -126,6 +126,7 @@ METHODS = {
 @pytest.mark.parametrize(
     "text, build", METHODS.items(), ids=[text.split("'")[1] for text in METHODS]
 )
+@few_terms
 def test_every_method(folder, text, build):
     simple = SMALL.replace('"matern"\nnu = 1.5', '"exponential"')
     (folder / "soil.toml").write_text(simple.replace("terms = 5", text))

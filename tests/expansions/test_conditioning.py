@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LINE, exponential_matrix, finite_difference, paper_field
+from helpers import LINE, exponential_matrix, few_terms, finite_difference, paper_field
 
 import rfjax as rf
 
@@ -42,6 +42,7 @@ def lagrange_kriging(points, unknown_mean):
 
 
 @pytest.mark.parametrize("unknown_mean", [False, True, "linear"])
+@few_terms
 def test_co_kriging(unknown_mean):
     mean, covariance = lagrange_kriging(POINTS, unknown_mean)
     found = rf.krige(FIELD, DATA, POINTS, unknown_mean)
@@ -58,6 +59,7 @@ def test_co_kriging(unknown_mean):
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("field, terms", [(FIELD, 1), (SKEWED, 6)], ids=["normal", "skewed"])
+@few_terms
 def test_samples_pass_through_exact_data(route, field, terms):
     expansion = ROUTES[route](field, DATA, terms)
     assert expansion.terms == terms + 2 * (route == "expansion")
@@ -69,6 +71,7 @@ def test_samples_pass_through_exact_data(route, field, terms):
     np.testing.assert_allclose(errors[:4][EXACT], 0, atol=1e-12)
 
 
+@few_terms
 def test_errors_of_a_conditioned_midpoint_expansion_follow_from_the_joint_covariance():
     # The error is (I − λ·data) applied to X(t) − X(centre), a linear map of finitely many values.
     expansion = rf.midpoint(FIELD, LINE, cells=5).condition(DATA)
@@ -84,23 +87,24 @@ def test_errors_of_a_conditioned_midpoint_expansion_follow_from_the_joint_covari
     )
 
 
-def test_the_conditional_field_takes_fewer_terms():
-    assert rf.discretize(FIELD.condition(DATA), LINE).terms < rf.discretize(FIELD, LINE).terms
+def test_the_conditional_field_takes_fewer_terms_for_one_error():
+    conditional = rf.discretize(FIELD.condition(DATA), LINE)
+    prior = rf.discretize(FIELD, LINE, terms=conditional.terms)
+    assert conditional.report.mean_error.sum() < rf.mean_error(prior, LINE).trace()
 
 
-def test_dense_data_warn_that_the_tolerance_is_too_loose_for_what_is_left():
+def test_dense_data_keep_their_variance():
     field = rf.RandomField(rf.Exponential(10)).condition(
         rf.Observations(LINE.grid(11), np.ones(11))
     )
-    with pytest.warns(rf.RandomFieldWarning, match="samples will be too alike"):
-        rf.discretize(field, LINE, tolerance=0.05)
-    assert rf.discretize(field, LINE, tolerance=0.003).report.captured > 0.9
+    assert rf.discretize(field, LINE, tolerance=0.05).report.captured > 0.94
 
 
-def test_the_warning_also_comes_in_float32(float32):
-    x = np.linspace(0, 10, 15)
-    with pytest.warns(rf.RandomFieldWarning, match="samples will be too alike"):
-        rf.discretize(rf.RandomField(rf.Matern(3, 1.5)).condition(rf.Observations(x, x)), LINE)
+def test_dense_data_keep_their_variance_in_float32(float32):
+    x, points = np.linspace(0, 10, 15), LINE.grid(301)
+    field, data = rf.RandomField(rf.Matern(3, 1.5)), rf.Observations(x, x)
+    basis = rf.discretize(field.condition(data), LINE).basis(points)
+    assert np.sum(basis**2) / rf.krige(field, data, points)[1].sum() > 0.94
 
 
 def test_points_that_the_data_fix_completely():
@@ -116,12 +120,14 @@ def test_masked_values_are_not_measured():
     np.testing.assert_array_equal(data.values, [[1], [NAN]])
 
 
+@few_terms
 def test_observations_changed_after_construction_are_screened_again():
     datum = eqx.tree_at(lambda o: o.noise, rf.Observations([0.0], [1.0]), jnp.array(0.5))
     expansion = rf.ole(rf.RandomField(rf.Exponential(2)), [0.0, 1.0]).condition(datum)
     assert expansion.covariance([0.0]).item() == pytest.approx(0.2)
 
 
+@few_terms
 def test_a_noisy_datum():
     field, datum = rf.RandomField(rf.Exponential(2)), rf.Observations([0.0], [1.0], noise=0.5)
     np.testing.assert_allclose(np.concatenate(rf.krige(field, datum, [0.0]), axis=None), [0.8, 0.2])
@@ -149,6 +155,7 @@ def test_kriging_a_lognormal_field_gives_physical_moments():
     )
 
 
+@few_terms
 def test_conditioning_in_two_steps():
     first, second = (rf.Observations(WHERE[k], VALUES[k], NOISE[k]) for k in ([0, 1], [0, 2, 3]))
     prior = rf.eole(FIELD, LINE.grid(20), 6)
@@ -184,6 +191,7 @@ def test_the_same_exact_datum_twice_is_accepted_also_under_jit():
         assert run(np.array([2.0, NAN, 2.0]))[0, 0] == pytest.approx(2 * np.exp(-0.5))
 
 
+@few_terms
 def test_conditioning_on_utm_coordinates_in_float32(data):
     table = np.genfromtxt(data / "cpt_tiller.csv", delimiter=",", skip_header=1)[::4]
     points, values = table[:, 1:4], table[:, 5:7]

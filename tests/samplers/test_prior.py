@@ -235,7 +235,7 @@ def test_marginals_and_trends():
 
 class Broken(rf.Kernel):
     def evaluate(self, t, s):
-        return jnp.where((t[0] == 1) & (s[0] == 2), jnp.nan, jnp.exp(-jnp.abs(t - s).sum()))
+        return jnp.where(t[0] * s[0] == 2, jnp.nan, jnp.exp(-jnp.abs(t - s).sum()))
 
 
 LINE = F(rf.Exponential(1))
