@@ -4,6 +4,7 @@ import gstools as gs
 import jax
 import numpy as np
 import openturns as ot
+from scipy.spatial.transform import Rotation
 
 import rfjax as rf
 
@@ -27,6 +28,12 @@ PAIRS = [
     (ot.SphericalModel(S, [1.0], 1.5), rf.Spherical(1.5 * L)),
     (ot.AbsoluteExponential(S), rf.AxisProduct([rf.Exponential(L)] * 2)),
 ]
+
+ANGLES, SIDES = [0.7, 0.4, -0.3], [0.8, 0.3, 0.1]
+turned = rf.Exponential(SIDES, angles=Rotation.from_euler("zyx", ANGLES).as_euler("ZYX"))
+lags = np.c_[LAGS, LAGS[::-1, 0]] / 10
+expected = gs.Exponential(dim=3, len_scale=SIDES, angles=ANGLES).cov_spatial(lags.T)
+assert np.allclose(turned.matrix(lags, [[0, 0, 0]])[:, 0], expected, rtol=0, atol=1e-10)
 
 for peer, kernel in PAIRS:
     if isinstance(peer, gs.CovModel):

@@ -4,6 +4,7 @@ Values are checked on the host whenever they are concrete. Under a JAX transform
 can be checked, since a run-time check would need a host callback.
 """
 
+import datetime
 import difflib
 import importlib
 import inspect
@@ -44,6 +45,11 @@ def warn(message: str) -> None:
 
 def traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def constant(tree: Any) -> Any:
+    """`stop_gradient` for a tree that may also hold functions."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if traced(x) else x, tree)
 
 
 def under_jit() -> bool:
@@ -87,14 +93,41 @@ def describe(module: Any) -> str:
     return f"{type(module).__name__}({', '.join(f'{k}={text(v)}' for k, v in fields.items())})"
 
 
+class _Dates(Exception):
+    pass
+
+
+def _is_date(item: Any) -> bool:
+    return isinstance(item, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
+
+
+def _with_gaps(value: Numbers) -> np.ndarray:
+    """As float64, with NaN for masked entries and pandas' NA."""
+    kinds = set(map(type, value)) if isinstance(value, list | tuple) else set()
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return np.array([_with_gaps(each) for each in value])
+    array = np.asarray(value)
+    if array.dtype.kind in "mM" or (array.dtype == object and any(map(_is_date, array.flat))):
+        raise _Dates
+    if value is None or array.dtype.kind in "USbc":
+        raise TypeError
+    if array.dtype == object:
+        array = np.where(
+            np.vectorize(lambda x: type(x).__name__ == "NAType", "?")(array), np.nan, array
+        )
+    array = np.asarray(array, np.float64)
+    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+
+
 def on_host(name: str, value: Numbers, *, finite: bool = True) -> np.ndarray:
     """`value` as a float64 NumPy array."""
     try:
-        if value is None or np.asarray(value).dtype.kind in "USbc":
-            raise TypeError
-        array = np.asarray(value, dtype=np.float64)
-        if np.ma.is_masked(value):
-            array = np.where(value.mask, np.nan, array)
+        array = _with_gaps(value)
+    except _Dates:
+        raise TypeError(
+            f"{name} holds dates or durations, whose unit would be lost. Turn them into numbers "
+            'first, as in (times - start) / np.timedelta64(1, "D").'
+        ) from None
     except jax.errors.TracerArrayConversionError:
         raise TypeError(
             f"{name} must be concrete, but is traced. Create it outside jit, grad and vmap."

@@ -34,6 +34,7 @@ def build():
     nested = rf.RandomField(
         rf.Coregionalization([*parts, rf.SquaredExponential(1)], [1, 2, 1, 1, 3])
     )
+    smooth = rf.RandomField(rf.SquaredExponential(0.5), marginals=rf.Lognormal(10, 10))
     multivariate = rf.RandomField(rf.MultivariateExponential([1, 0.8], 0.4))
     marginals = [
         rf.Normal(1, 2),
@@ -57,15 +58,18 @@ def build():
         "neighbourhood": rf.ole(plain, nodes, neighbours=2),
         "inputs": inputs,
         "surrogate": rf.pce.fit(xi, xi[:, 0] * xi[:, 1] + xi[:, 2]),
-        **samplers(plain, skewed, data),
+        "blended": rf.eole(smooth.condition(rf.Observations([[0, 0]], [9])), nodes, 2),
+        "steps": rf.RandomField(
+            rf.Exponential(1), marginals=lambda u: np.floor(2.5 * np.asarray(u))
+        ),
+        **samplers(plain, skewed, smooth, data),
     }
 
 
-def samplers(plain, skewed, data):
+def samplers(plain, skewed, smooth, data):
     """With low limits, so that the structures for large sites make small files."""
     cloud, grid = np.random.default_rng(0).random((60, 2)), BOX.grid([5, 4])
     rough = rf.RandomField(rf.Exponential(0.2))
-    smooth = rf.RandomField(rf.SquaredExponential(1), marginals=rf.Lognormal(10, 5))
     built = {
         "sampler-leading": rf.sampler(skewed.condition(data), cloud[:4], leading=2),
         "sampler-averages": rf.sampler(rough, as_mesh(BOX, [2, 1]), 0.3, averages=True),

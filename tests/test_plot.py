@@ -88,6 +88,10 @@ def test_variogram_and_sobol_bars():
     np.testing.assert_allclose(
         ax.lines[1].get_ydata(), 0.7 * (1 - np.exp(-0.15 * empirical.lags)), atol=0.01
     )
+    [band] = ax.collections
+    assert band.get_paths()[0].contains_point((empirical.lags[2], ax.lines[1].get_ydata()[2]))
+    along = rf.variogram(rf.Observations(LINE.grid(30), rng.standard_normal(30)), direction=[1])
+    assert rf.plot.variogram(along).get_legend_handles_labels()[1] == ["data along x"]
     xi = rng.standard_normal((40, 2))
     ax = rf.plot.sobol(rf.pce.fit(xi, xi @ [1, 2]).sobol())
     np.testing.assert_allclose([bar.get_height() for bar in ax.patches], [0.2, 0.8] * 2)

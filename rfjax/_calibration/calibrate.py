@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks import as_count, as_leaf, precision_hint, to_device, traced, warn
+from .._fields.blending import blended, departure_notes
 from .._fields.field import RandomField
 from .._fields.observations import Observations
 from .._kernels.base import with_array_leaves
@@ -22,7 +23,7 @@ from .parameters import Parameters
 from .pool import Pool
 from .problem import Problem
 from .restricted import coefficients, mean_profile
-from .result import Calibration
+from .result import NUDGE, Calibration
 from .review import check_data, check_trends, remarks
 from .search import Search
 from .start import Guide
@@ -91,10 +92,11 @@ def calibrate(
             search.switch(problem.objective())
     shape, converged = search.finish()
 
+    model, labels = parameters.filled(search.last.values), [x.label for x in choice.free]
     notes = remarks(choice, parameters, shape, search, converged)
+    notes += departure_notes(blended(model.field._prior()[0], dimension), dimension)
     for note in notes:
         warn(note)
-    model, labels = parameters.filled(search.last.values), [x.label for x in choice.free]
     residuals, single = problem.residuals(model), isinstance(observations, Observations)
     return Calibration(
         field=model.field,
@@ -110,6 +112,10 @@ def calibrate(
         notes=notes,
         _method=problem.describe(),
         _ranges=tuple((x.label, _KINDS.get(x.link, "real")) for x in choice.free),
+        _nearby=[
+            parameters.filled(search.last.values + NUDGE * step).field
+            for step in (shape.jacobian @ shape.root()).T
+        ],
     )
 
 

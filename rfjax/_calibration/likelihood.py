@@ -11,9 +11,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._checks import as_count, precision_hint, replace, traced
 from .._fields.assembly import data_covariance
+from .._fields.blending import blended, definite
 from .._fields.field import RandomField
-from .._fields.kriging import check_support, singular, standardize
 from .._fields.observations import DataError, Observations
+from .._fields.readings import Standard, screened, standardize
+from .._fields.refusals import check_support, singular
 from .._fields.transform import Transform
 from .._kernels.base import Covariance, with_array_leaves
 from .._linalg.arithmetic import dot
@@ -41,6 +43,8 @@ def log_likelihood(
     neighbours = None if neighbours is None else as_count("neighbours", neighbours)
     field = with_array_leaves(field)
     field.kernel._check(realizations[0]._points.dimension)
+    if not traced(field):
+        definite(field._prior()[0], realizations[0]._points)  # for what it refuses and warns of
     stacks, _ = arrange(field, realizations, neighbours)
     value = _log_likelihood(field, stacks, bool(reml))
     if not traced(value) and not np.isfinite(np.asarray(value)):
@@ -58,7 +62,7 @@ def evaluate(
     field: RandomField, factor: Factor, stacks: Stacks, reml: Terms
 ) -> tuple[Float[Array, ""], Any]:
     """The log-likelihood and, for REML, what the best coefficients of the mean would add."""
-    terms = functools.partial(_terms, *field._prior(), factor, reml)
+    terms = functools.partial(_terms, *_prior(field, stacks), factor, reml)
     parts = [map_stack(terms, stack) for stack in stacks]
     value, information, score = (jnp.concatenate(each).sum(axis=0) for each in zip(*parts))
     if not score.size:
@@ -67,25 +71,32 @@ def evaluate(
     return value + volume, shortfall
 
 
+def _prior(field: RandomField, stacks: Stacks) -> tuple[Covariance, Transform]:
+    kernel, transform = field._prior()
+    return blended(kernel, stacks[0].data._points.dimension), transform
+
+
 def _standardized(
-    transform: Transform, factor: Factor, batch: Batch
-) -> tuple[Float[Array, "E R"], Float[Array, " E"], Float[Array, ""]]:
-    """The Gaussian values, their noise, and the log Jacobian of the way to them."""
+    kernel: Covariance, transform: Transform, factor: Factor, reml: bool, batch: Batch
+) -> Standard:
+    """With the realizations on axis 0. They have the same noise, or there is only one."""
 
-    def one(values: Array) -> tuple[Array, Array, Array]:
+    def one(values: Array) -> Standard:
         data = replace(batch.data, values=values, noise=factor * batch.data.noise)
-        return standardize(transform, data)
+        return standardize(kernel, transform, data, reml, batch.neighbours)
 
-    z, noise, slope = jax.vmap(one)(batch.values)
-    active = batch.data._active()
-    return jnp.where(active, z, 0).T, noise[0], jnp.log(jnp.where(active, slope, 1)).sum()
+    found, active = jax.vmap(one)(batch.values), batch.data._active()
+    return found._replace(
+        values=jnp.where(active, found.values, 0), log_factor=jnp.where(active, found.log_factor, 0)
+    )
 
 
 def _terms(
     kernel: Covariance, transform: Transform, factor: Factor, reml: Terms, batch: Batch
 ) -> tuple[Float[Array, ""], Float[Array, "p p"], Float[Array, " p"]]:
     data, count, active = batch.data, len(batch.values), batch.data._active()
-    columns, noise, jacobian = _standardized(transform, factor, batch)
+    found = _standardized(kernel, transform, factor, reml is not False, batch)
+    columns, noise, jacobian = found.values.T, found.noise[0], found.log_factor.sum()
     if reml is not False:
         terms = data._gather(drift(transform, data._points))
         columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
@@ -102,17 +113,18 @@ def _terms(
 @eqx.filter_jit
 def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks) -> list[Array]:
     """For each stack, the standardized residuals with shape `(batches, R, L, n)`."""
-    kernel, transform = field._prior()
+    kernel, transform = _prior(field, stacks)
 
     def residuals(batch: Batch) -> Float[Array, "R L n"]:
-        data = batch.data
-        z, noise, _ = _standardized(transform, factor, batch)
+        data, found = batch.data, _standardized(kernel, transform, factor, False, batch)
+        z, noise = found.values.T, found.noise[0]
         if batch.neighbours is None:
             z = exact_residuals(data_covariance(kernel, data, noise), z)
         else:
             z, _ = innovations(kernel, data, noise, z, batch.neighbours)
         table = jnp.full((len(batch.values), data.values.size), jnp.nan)
-        return table.at[:, data._entries].set(z.T).reshape(batch.values.shape)
+        z = jnp.where(jnp.isnan(found.residuals), z.T, found.residuals)
+        return table.at[:, data._entries].set(z).reshape(batch.values.shape)
 
     return [map_stack(residuals, stack) for stack in stacks]
 
@@ -135,10 +147,10 @@ def explain(field: RandomField, realizations: list[Observations], reml: bool) ->
 
 def _check(field: RandomField, data: Observations) -> None:
     latent = field._latent(data._points)
-    kernel, transform = latent.kernel, latent.transform
-    z, noise, _ = eqx.filter_jit(standardize)(transform, data)
-    check_support(transform, data, z)
-    if len(z) <= 5000:
+    kernel, transform = definite(latent.kernel, data._points), latent.transform
+    check_support(transform, data, eqx.filter_jit(screened)(transform, data))
+    if len(data._entries) <= 5000:
+        z, noise, *_ = eqx.filter_jit(standardize)(kernel, transform, data, False)
         matrix = eqx.filter_jit(data_covariance)(kernel, data, noise)
         if not np.isfinite(jax.jit(exact)(matrix, z[:, None])[1]):
             raise singular(kernel, data, noise)

@@ -16,6 +16,7 @@ from .._fields.trend import LinearTrend
 from .._kernels.base import Covariance
 from .._kernels.cross import Coregionalization, MaternFamily, Separable
 from .._kernels.scalar import AxisProduct, PoweredExponential
+from .._special.polyline import Polyline
 from .._special.table import Table
 from .links import CORRELATION, CROSS_NU, CROSS_SILL, NOISE, POSITIVE, POWER, REAL, Link
 from .model import Model
@@ -98,7 +99,7 @@ def _entries(module: Any, leaf: int, path: Path) -> Iterator[Entry]:
     names: tuple[str, ...] = ()
     owner, name = None, ""
     for node, key in zip(nodes, map(_key, path)):
-        if isinstance(node, Observations | Table) or str(key).startswith("_"):
+        if isinstance(node, Observations | Table | Polyline) or str(key).startswith("_"):
             return
         names = node.names if isinstance(node, RandomField | Model) else names
         if isinstance(key, str):

@@ -1,9 +1,8 @@
 """The sets of values on which the likelihood and its residuals condition."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from .._linalg.neighbours import Places, Table, first_allowed, nearest, preceding
+from .._linalg.neighbours import Places, Table, preceding
 
 
 def earlier_neighbours(places: Places, count: int) -> Table:
@@ -15,9 +14,3 @@ def earlier_neighbours(places: Places, count: int) -> Table:
     order = np.random.default_rng(0).permutation(len(places))
     table = preceding(places[order], count)
     return np.where(table < 0, -1, order[table])[np.argsort(order)]
-
-
-def other_neighbours(places: Places, count: int) -> Table:
-    """The nearest entries apart from each one itself."""
-    found = nearest(KDTree(places), places, count + 1)
-    return first_allowed(found, found != np.arange(len(places))[:, None], count)

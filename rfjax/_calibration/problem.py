@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._fields.observations import Observations
+from .._linalg.neighbours import other_neighbours
 from .batches import arrange
 from .descent import Objective
 from .likelihood import Stacks, Terms, evaluate, leave_one_out
 from .model import Model
-from .neighbours import other_neighbours
 from .parameters import Parameters, objective
 
 BARRIER = 1e-3  # in units of log-likelihood

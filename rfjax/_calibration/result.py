@@ -1,12 +1,18 @@
 """The result of a calibration."""
 
+from collections.abc import Callable
+from typing import Any, Self
+
 import equinox as eqx
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .._checks import on_host
+from .._checks import on_host, replace
 from .._fields.field import RandomField
+
+NUDGE = 1e-5
+LISTED = 5  # residuals
 
 
 class Calibration(eqx.Module):
@@ -32,6 +38,7 @@ class Calibration(eqx.Module):
     notes: tuple[str, ...] = eqx.field(static=True)
     _method: str = eqx.field(static=True)
     _ranges: tuple[tuple[str, str], ...] = eqx.field(static=True)  # each free name and its kind
+    _nearby: list[RandomField]  # `NUDGE` standard errors away, in independent directions
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Confidence intervals, symmetric in the logarithm of a positive parameter and in
@@ -44,7 +51,42 @@ class Calibration(eqx.Module):
             for name, kind in self._ranges
         }
 
+    def _with(self, name: str, function: Callable[[RandomField], float], positive: bool) -> Self:
+        """With a row for a function of the field, whose error is by the delta method."""
+        value = function(self.field)
+        error = float(np.linalg.norm([function(x) - value for x in self._nearby])) / NUDGE
+        if error <= 1e-9 * abs(value):
+            return replace(self, fixed=self.fixed | {name: value})
+        return replace(
+            self,
+            estimates=self.estimates | {name: value},
+            standard_errors=self.standard_errors | {name: error},
+            _ranges=(*self._ranges, (name, "positive" if positive else "real")),
+        )
+
+    def _without(self, names: list[str]) -> Self:
+        fixed = {name: value for name, value in self.fixed.items() if name not in names}
+        return replace(
+            self, fixed=fixed, _ranges=tuple(x for x in self._ranges if x[0] not in names)
+        )
+
+    def _largest_residuals(self, place: Callable[[int], str]) -> list[str]:
+        several = isinstance(self.residuals, list)
+        parts: Any = self.residuals if several else [self.residuals]
+        table, ends = np.nan_to_num(np.concatenate(parts)), np.cumsum([0, *map(len, parts)])
+        worst = np.argsort(-np.abs(table), axis=None)[: min(LISTED, np.count_nonzero(table))]
+        lines = ["Largest residuals, in stds:"]
+        for row, i in zip(*np.unravel_index(worst, table.shape)):
+            k = np.searchsorted(ends, row, side="right") - 1
+            where = (f"realization {k}, " if several else "") + place(row - ends[k])
+            lines.append(f"  {table[row, i]:+5.1f}  {self.field.names[i]} in {where}")
+        return lines
+
     def __str__(self) -> str:
+        return self._text("row {}".format)
+
+    def _text(self, place: Callable[[int], str]) -> str:
+        """`place` names a row of the data."""
         rows = [("parameter", "estimate", "std. error", "95% interval")]
         rows += [
             (name, f"{self.estimates[name]:.5g}", f"{self.standard_errors[name]:.2g}", bounds)
@@ -67,6 +109,7 @@ class Calibration(eqx.Module):
                 "",
                 "RMS of the leave-one-out residuals, ideally 1: "
                 + ", ".join(f"{name} {rms:.2f}" for name, rms in spreads if np.isfinite(rms)),
+                *self._largest_residuals(place),
                 *(f"Note: {note}" for note in self.notes),
             ]
         )

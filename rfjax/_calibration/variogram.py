@@ -16,9 +16,11 @@ from .._fields.marginals import NORMAL_NODES
 from .._fields.nataf import hermite_series, power_series
 from .._fields.observations import Observations
 from .._points import BLOCK_NUMBERS, Points, as_points
+from .._samplers.build import sampler
 
 MAX_PAIRS = 30_000_000
-_KEPT_PAIRS = 256  # per bin, to average a model over
+_KEPT_PAIRS = 256  # per bin, to average a model over; 16 times as many to simulate
+_SIMULATED = 200
 
 
 class Variogram(eqx.Module):
@@ -32,7 +34,8 @@ class Variogram(eqx.Module):
     values: Float[np.ndarray, "bins n n"]
     counts: Int[np.ndarray, "bins n n"]
     direction: Float[np.ndarray, " d"] | None
-    _pairs: Float[np.ndarray, "2 bins kept d"] = eqx.field(repr=False)
+    _points: Float[np.ndarray, "L d"] = eqx.field(repr=False)
+    _rows: list[Int[np.ndarray, "pairs 2"]] = eqx.field(repr=False)  # a sample of each bin's
     _measured: Bool[np.ndarray, "L n"] = eqx.field(repr=False)
     _detrended: bool = eqx.field(static=True, repr=False)
 
@@ -41,8 +44,39 @@ class Variogram(eqx.Module):
 
         It averages over pairs of the data, so it allows for their directions and for any trend.
         """
+        noise, (bins, n, _) = self._as_noise(field, noise), self.values.shape
+        pairs = np.stack([_spread_by_lag(self._points, each) for each in self._rows], axis=1)
+        nugget = (noise**2 * self._measured).sum(axis=0) / np.maximum(self._measured.sum(axis=0), 1)
+        t, s = (as_points(np.concatenate(x)) for x in pairs)
+        field._latent(t)
+        values = np.asarray(_expected(field, t, s, self._detrended), np.float64)
+        values = values.reshape(bins, -1, n, n).mean(axis=1) + np.diag(nugget)
+        return np.where(self.counts.any(axis=(1, 2), keepdims=True), values, np.nan)
+
+    def band(
+        self, field: RandomField, noise: Numbers = 0.0, level: float = 0.9
+    ) -> Float[np.ndarray, "2 bins n n"]:
+        """The range in which `values` lies with probability `level`, by simulating the field."""
+        noise = self._as_noise(field, noise)
+        if on_host("level", level).ndim or not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, as in 0.9; got {level}.")
+        used, rows = np.unique(np.concatenate(self._rows), return_inverse=True)
+        values = np.array(sampler(field, self._points[used], 0.05).sample(0, _SIMULATED), float)
+        errors = np.random.default_rng(0).standard_normal(values.shape)
+        values += np.broadcast_to(noise, self._measured.shape)[used] * errors
+        if self._detrended:
+            values -= np.asarray(eqx.filter_jit(_moments)(field, as_points(self._points[used]))[0])
+        band, measured = np.full((2, *self.values.shape), np.nan), self._measured[used]
+        ends = np.cumsum([len(each) for each in self._rows])[:-1]
+        for k, pairs in enumerate(np.split(rows.reshape(-1, 2), ends)):
+            both = measured[pairs].all(axis=1).astype(float)
+            change, counts = (values[:, pairs[:, 0]] - values[:, pairs[:, 1]]) * both, both.T @ both
+            gammas = change.mT @ change / np.where(counts > 0, 2 * counts, np.nan)
+            band[:, k] = np.quantile(gammas, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return band
+
+    def _as_noise(self, field: RandomField, noise: Numbers) -> np.ndarray:
         expect("field", field, RandomField, "a RandomField")
-        _, bins, kept, dimension = self._pairs.shape
         n, noise = self.values.shape[-1], on_host("noise", noise)
         if field.components != n or field.observations is not None:
             raise ValueError(f"field must be unconditioned, with the data's {n} components.")
@@ -51,12 +85,7 @@ class Variogram(eqx.Module):
                 f"noise must be one number, one per component ({n}) or one per value; got shape "
                 f"{noise.shape}."
             )
-        nugget = (noise**2 * self._measured).sum(axis=0) / np.maximum(self._measured.sum(axis=0), 1)
-        t, s = (as_points(x.reshape(-1, dimension)) for x in self._pairs)
-        field._latent(t)
-        values = np.asarray(_expected(field, t, s, self._detrended), np.float64)
-        values = values.reshape(bins, kept, n, n).mean(axis=1) + np.diag(nugget)
-        return np.where(self.counts.any(axis=(1, 2), keepdims=True), values, np.nan)
+        return noise
 
 
 def variogram(
@@ -109,9 +138,10 @@ def variogram(
         )
     lags = np.where(totals > 0, distances / np.maximum(totals, 1), (edges[1:] + edges[:-1]) / 2)
     gamma = np.where(counts > 0, sums / np.maximum(2 * counts, 1), np.nan)
-    pairs = np.stack([_spread_by_lag(points, each[:, 1:].astype(int)) for each in kept], axis=1)
-    measured = ~np.isnan(values)
-    return Variogram(lags, gamma, counts.astype(int), unit, pairs, measured, trend is not None)
+    sampled, measured = [each[:, 1:].astype(int) for each in kept], ~np.isnan(values)
+    return Variogram(
+        lags, gamma, counts.astype(int), unit, points, sampled, measured, trend is not None
+    )
 
 
 def _pairs(

@@ -19,6 +19,7 @@ from .._io.model_writer import model_text
 from .._io.tables import read_table
 from .._progress import announce
 from .display import print_data
+from .estimates import as_saved
 from .figures import figure_file
 from .site import by_line, layout, protect_inputs
 
@@ -47,10 +48,12 @@ def run(arguments: argparse.Namespace) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RandomFieldWarning)  # the table repeats them as notes
             result = calibrate(field, data, **options)
-        print(result)
-        summary = f"Fitted to {arguments.observations.name!r} by rfjax.\n{result}"
+        centre = table.points.mean(axis=0)
+        shown = as_saved(result, centre, "scale_of_fluctuation" in repr(model.document))
+        print(report := shown._text(lambda row: f"line {table.lines[row]}"))
+        summary = f"Fitted to {arguments.observations.name!r} by rfjax.\n{report}"
         header = "".join(f"# {line}".rstrip() + "\n" for line in summary.splitlines())
-        text = model_text(model, result.field, result.noise, table.points.mean(axis=0))
+        text = model_text(model, result.field, result.noise, centre)
         with replacing(arguments.out) as path:
             path.write_text(f"{header}\n{text}", "utf-8")
             read_model(path)  # never hand over a file that does not open
@@ -62,14 +65,16 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _draw(figure: Any, data: Observations, result: Calibration) -> None:
-    from .. import plot
+    from ..plot._curves import draw_variogram
 
     field, curves = result.field, []
     for direction in np.eye(field.kernel.dimension) if field.kernel.dimension else []:
         with contextlib.suppress(ValueError):  # no pair of the data lies along this axis
             curves.append(variogram(data, direction=direction, tolerance=np.pi / 24, trend=field))
-    n = field.components
+    n, curves = field.components, curves or [variogram(data, trend=field)]
+    announce("simulating the fitted model at the data, for the bands of the figure")
+    bands = [curve.band(field, result.noise) for curve in curves]
     for i, j in itertools.combinations_with_replacement(range(n), 2):
         ax = figure.add_subplot(n, n, j * n + i + 1)
-        for curve in curves or [variogram(data, trend=field)]:
-            plot.variogram(curve, field, (i, j), noise=result.noise, ax=ax)
+        for curve, band in zip(curves, bands):
+            draw_variogram(ax, curve, (i, j), field.names, curve.model(field, result.noise), band)

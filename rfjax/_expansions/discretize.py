@@ -21,6 +21,7 @@ from .._domains.base import Domain, Quadrature, as_domain
 from .._domains.cover import cover, default_size, spread
 from .._domains.nodes import as_nodes
 from .._fields.field import RandomField
+from .._fields.nataf import Corrected
 from .._limits import MAX_TERMS, TooLarge
 from .._linalg.spectra import clusters
 from .._points import as_points
@@ -139,10 +140,15 @@ def search(
         expansion = _trial(field, domain, nodes, trial, guess.waves)
         mean, largest = error_curves(expansion, domain)
         label = clusters(np.asarray(expansion.eigenvalues))  # type: ignore[arg-type]
-        reached = (mean <= goal).all(axis=1)
+        # Dropped negative modes add variance, which must not pass for variance that was kept.
+        added = float(expansion.report.negative) * (latent.kriging is None)
+        reached = (mean + added <= goal).all(axis=1)
         exhausted = expansion.terms < trial
         reached[:-1] &= np.diff(label) > 0
         reached[-1] &= not expansion.report.splits_tie
+        least = mean[reached.argmax()].min() if reached.any() else 0
+        if isinstance(latent.kernel, Corrected) and max(added, -9 * least) > tolerance:
+            raise _indefinite(tolerance, max(added, -least))
         if reached.any():
             return _first_terms(expansion, reached.argmax() + 1, mean, largest)
         if exhausted and mean[-1].max() < epsilon() ** 0.5:
@@ -160,6 +166,14 @@ def _below_round_off(tolerance: float, floor: float) -> ValueError:
     return OutOfReach(
         f"tolerance={tolerance:g} is below what round-off allows: the error stops at {floor:.2g}. "
         f"Ask for a larger tolerance.{precision_hint()}"
+    )
+
+
+def _indefinite(tolerance: float, added: float) -> ValueError:
+    return OutOfReach(
+        f"tolerance={tolerance:g} cannot be met: the Nataf correction makes this kernel "
+        f"indefinite, and without its negative modes the variance is off by {added:.2g}. Ask for a "
+        "larger tolerance, or use gaussian_kernel=True, a rougher kernel or rf.sampler."
     )
 
 

@@ -20,7 +20,9 @@ from .._points import Points, map_blocks
 from .bound import check_finite
 from .expansion import Expansion
 
-ERROR_POINTS = 4096
+# A lattice has the first prime size from the count asked for. Nodes ask for multiples of 4, and
+# none lies between this prime and the one before, so no lattice of nodes is this one.
+ERROR_POINTS = 4159
 
 Parts = tuple[Latent, Shapes, Shapes | None]
 

@@ -73,7 +73,7 @@ class Expansion(eqx.Module):
     def __call__(self, xi: Numbers, points: Numbers) -> Float[Array, "... P n"]:
         """The field at the points for each row of `xi`, which has shape `(..., m)`."""
         xi = as_variables(xi, self.terms)
-        values = self._evaluate(xi.reshape(-1, self.terms), self._points(points), None)
+        values = self._evaluate(xi.reshape(-1, self.terms), self._targets(points), None)
         return values if xi.ndim == 2 else values.reshape(*xi.shape[:-1], *values.shape[1:])
 
     def sample(
@@ -89,7 +89,7 @@ class Expansion(eqx.Module):
 
         `device` is a `jax.Device`, or a `NamedSharding` over the samples and points of the result.
         """
-        points = self._points(points)
+        points = self._targets(points)
         if device is None:  # refuse before the variables are drawn
             require_samples(as_count("count", count), len(points) * self.field.components)
         return self._evaluate(draw(key, count, self.terms, design), points, device)
@@ -108,6 +108,7 @@ class Expansion(eqx.Module):
         each = len(points) * self.field.components
         if each * self.terms <= KEPT_NUMBERS:
             return self.at(points).batches(key, count, design, batch_size=batch_size)
+        self._targets(points)
         size = max(2 * BATCH_NUMBERS // each, 1) if batch_size is None else batch_size
         variables = Batches(key, count, self.terms, design, size)
         return (first_rows(self._evaluate(xi, points, None), rows) for xi, rows in variables)
@@ -125,7 +126,7 @@ class Expansion(eqx.Module):
 
     def at(self, points: Numbers) -> BoundExpansion:
         """Keep the basis at these points, for many calls."""
-        points = self._points(points)
+        points = self._targets(points)
         require_memory(
             3 * len(points) * self.field.components * self.terms,
             f"A basis of {self.terms:,} terms at {len(points):,} points",
@@ -183,6 +184,12 @@ class Expansion(eqx.Module):
         self.report.check()
         points = as_points(points)
         self._latent.check_points(points)
+        return points
+
+    def _targets(self, points: Numbers) -> Points:
+        """Points to sample at."""
+        points = self._points(points)
+        kept.check_reach(self._latent, self._shapes, self.report.captured, points)
         return points
 
     def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:

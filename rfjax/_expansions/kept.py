@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import epsilon, to_device, traced, warn
+from .._checks import epsilon, show, to_device, traced, under_jit, warn
 from .._domains.base import Quadrature
 from .._fields.latent import Latent
 from .._fields.shapes import Shapes
@@ -111,3 +111,33 @@ def _between_nodes(shapes: Shapes) -> Points:
     step = to_device(k * 0.7548776662 % 1)[:, None] / 4
     offsets = first.offsets + step * (second.offsets - first.offsets)
     return jax.lax.stop_gradient(Points(first.origin, offsets))
+
+
+def check_reach(latent: Latent, shapes: Shapes, captured: Array, points: Points) -> None:
+    """Warn of points so far outside the nodes that the expansion has faded there."""
+    if traced(latent, shapes, points) or under_jit():
+        return
+    nodes, places = _anchors(shapes).to_host(), points.to_host()
+    margin = 0.1 * np.ptp(nodes, axis=0)
+    beyond = np.maximum(nodes.min(axis=0) - places, places - nodes.max(axis=0)) - margin
+    if (beyond <= 0).all():
+        return
+    farthest = places[beyond.argmax(axis=0)]
+    shares = np.asarray(_shares(latent, shapes, as_points(farthest))).min(axis=1)
+    shares = np.where(beyond.max(axis=0) > 0, shares, 1)
+    if shares.min() < captured / 2:
+        warn(
+            f"At {show(farthest[shares.argmin()])}, outside its nodes, the expansion keeps only "
+            f"{shares.min():.0%} of the variance, so samples will be too alike there. Discretize a "
+            "domain that holds all the points."
+        )
+
+
+@eqx.filter_jit
+def _anchors(shapes: Shapes) -> Points:
+    return shapes.anchors(to_device((np.arange(PROBES) + 0.5) / PROBES))
+
+
+@eqx.filter_jit
+def _shares(latent: Latent, shapes: Shapes, points: Points) -> Variances:
+    return _share(*_variances(latent, shapes, points))

@@ -119,9 +119,9 @@ def subdivide(mesh: Mesh, kernel: Covariance, metric: Metric, aim: float) -> Sub
         points, shares = pieces(mesh, examples[[example]], metric.stretch, count)
         # Few sizes, and so few compilations.
         padding = max(16 ** -(-(count.bit_length() - 1) // 4), 256) if count <= 256 else count
-        points = as_points(np.resize(points[0], (padding, points.shape[-1])))
-        shares = to_device(np.pad(shares, ((0, 0), (0, padding - count))))
-        return np.asarray(_variances(kernel, points, shares))[0]
+        padded = as_points(np.resize(points[0], (padding, points.shape[-1])))
+        weights = to_device(np.pad(shares, ((0, 0), (0, padding - count))))
+        return np.asarray(_variances(kernel, padded, weights))[0]
 
     def error(example: int, count: int) -> float:
         wanted = variance(example, Subdivision.finer(count))

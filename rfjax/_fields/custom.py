@@ -12,6 +12,7 @@ import scipy.special
 from jax.scipy.special import ndtr
 
 from .._checks import epsilon, float_dtype, to_device, traced
+from .._special.polyline import Polyline, follow
 from .._special.table import Table, tabulate
 from .marginals import Marginal, Values
 
@@ -19,7 +20,7 @@ from .marginals import Marginal, Values
 class Tabulated(Marginal):
     """A quantile function that JAX cannot trace, evaluated once on the host."""
 
-    table: Table
+    table: Table | Polyline
     bounds: tuple[float, float] = eqx.field(static=True)
 
     @property
@@ -88,7 +89,15 @@ def _tabulate(
     quantile: Callable[..., Any], reach: float, bounds: tuple[float, float] = (-math.inf, math.inf)
 ) -> Marginal:
     _check_rising(quantile(np.linspace(-reach, reach, 201)))
-    return Tabulated(tabulate(quantile, -reach, reach, 128), bounds)
+    table, z = tabulate(quantile, -reach, reach, 128), np.linspace(-4.5, 4.5, 1499)
+    values = quantile(z)
+    with jax.ensure_compile_time_eval():
+        miss = np.abs(np.asarray(table(to_device(z))) - values)
+    allowed = 1e-4 * (values[1200] - values[300]) + 100 * epsilon() * np.abs(values)
+    # Polynomials overshoot at steps and atoms, to values that the marginal cannot take.
+    if (miss > allowed + 1e-6 * np.abs(values - values[750])).any():
+        return Tabulated(follow(quantile, -reach, reach, 1e-6 * values.std()), bounds)
+    return Tabulated(table, bounds)
 
 
 def _check_rising(values: np.ndarray) -> None:

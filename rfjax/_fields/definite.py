@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import epsilon, show
+from .._backend import backend
+from .._checks import epsilon, show, traced
 from .._kernels.anisotropy import Metric, autocorrelations
 from .._kernels.base import Blocks, Covariance
 from .._kernels.derived import Derived
@@ -16,6 +17,10 @@ from .nataf import Corrected
 PATCH = 160  # the points on which definiteness is tried at each scale
 
 
+def stretch(t: Points, s: Points, rate: Float[Array, ""]) -> tuple[Points, Points]:
+    return Points(s.origin, rate * t.seen_from(s)), Points(s.origin, rate * s.offsets)
+
+
 class Stretched(Derived):
     """`gains[i, j] · kernel(rate · t, rate · s)`, which is as valid as the kernel is."""
 
@@ -24,11 +29,10 @@ class Stretched(Derived):
     rate: Float[Array, ""]
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
-        if self.stationary:
-            t, s = (Points(s.origin, self.rate * x.seen_from(s)) for x in (t, s))
+        pair = stretch(t, s, self.rate) if self.stationary else (t, s)
         return [
             [gain * block for gain, block in zip(gains, row)]
-            for gains, row in zip(self.gains, self.kernel._blocks(t, s))
+            for gains, row in zip(self.gains, self.kernel._blocks(*pair))
         ]
 
     def _scalar(self, kernel: Covariance) -> Covariance:
@@ -93,7 +97,7 @@ def check_at_a_point(kernel: Covariance, points: Points, slack: float) -> None:
     if not isinstance(kernel, Corrected):
         return
     matrix = _matrix(kernel, points.take(slice(1)))
-    if np.linalg.eigvalsh(matrix)[0] < -slack:
+    if not traced(matrix) and np.linalg.eigvalsh(matrix)[0] < -slack:
         raise ValueError(
             "These marginals cannot have all of these cross-correlations at once: the Nataf "
             f"correction turns them into {show(matrix)}, which is not positive semi-definite. "
@@ -121,4 +125,4 @@ def negative_part(
 
 def _matrix(kernel: Covariance, points: Points) -> Float[np.ndarray, "k k"]:
     blocks = eqx.filter_jit(Covariance._stacked)(kernel, points, points)
-    return np.asarray(blocks, np.float64).reshape(len(points) * kernel.components, -1)
+    return backend(blocks)[2].reshape(len(points) * kernel.components, -1)

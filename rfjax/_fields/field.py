@@ -7,21 +7,35 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, describe, epsilon, expect, replace, show, traced, under_jit
+from .._checks import (
+    Numbers,
+    describe,
+    epsilon,
+    expect,
+    replace,
+    show,
+    to_device,
+    traced,
+    under_jit,
+)
+from .._kernels.anisotropy import directions
 from .._kernels.base import Covariance, prepare, with_array_leaves
 from .._kernels.derived import Standardized
-from .._kernels.scalar import CardinalSine
 from .._limits import require_matrix
 from .._points import Points, as_points, check_dimension
+from .blending import definite
 from .custom import as_marginal
-from .kriging import EXACT_LIMIT, check_places, check_support, factorize, standardize
+from .kriging import EXACT_LIMIT, factorize
 from .latent import Latent
 from .marginals import Marginal, Normal
 from .nataf import Corrected, check_attainable, correction
 from .observations import Observations
+from .readings import screened
+from .refusals import check_places, check_support
 from .transform import Transform
 from .trend import Profile, as_profile
 
@@ -125,7 +139,7 @@ class RandomField(eqx.Module):
         if data is not None:
             check_dimension(points, data._points.dimension)
             check_places(latent.transform, data, self.unknown_mean)
-            values, _, _ = eqx.filter_jit(standardize)(latent.transform, data)
+            values = eqx.filter_jit(screened)(latent.transform, data)
             if not traced(values):
                 check_support(latent.transform, data, values)
         return latent
@@ -167,7 +181,8 @@ class RandomField(eqx.Module):
             maps = {(i, j): correction(marginals[i], marginals[j]) for i, j in pairs}
         corrected = Corrected(kernel, maps)
         if kernel._trusted and not traced(corrected):
-            self._check_attainable(corrected, _extreme_correlations(self.kernel))
+            extremes = _extreme_correlations(kernel, self.kernel.dimension or 1)
+            self._check_attainable(corrected, extremes)
         return corrected, transform
 
     def _latent(self, points: Points) -> Latent:
@@ -180,10 +195,14 @@ class RandomField(eqx.Module):
         if self.observations is None:
             return Latent(kernel, transform, None, None, points.dimension)
         check_dimension(points, self.observations._points.dimension)
+        kernel = definite(kernel, points)
         system = factorize(kernel, transform, self.observations, self.unknown_mean)
         return Latent(kernel, transform, *system, points.dimension)
 
-    def _check_attainable(self, kernel: Corrected, correlations: np.ndarray) -> None:
+    def _check_attainable(self, kernel: Corrected, correlations: Any) -> None:
+        if traced(correlations):
+            return
+        correlations = np.asarray(correlations)
         for (i, j), mapping in kernel.corrections.items():
             pair = f"{self.names[i]} and {self.names[j]}" if i != j else f"{self.names[i]} itself"
             check_attainable(correlations[..., i, j], mapping, pair)
@@ -222,15 +241,14 @@ def _eagerly(marginals: Any) -> Any:
     return jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext()
 
 
-def _extreme_correlations(kernel: Any) -> np.ndarray:
-    """A built-in kernel's correlations at lag 0 and, if it oscillates, in its first trough."""
-    if hasattr(kernel, "sills"):
-        total = np.asarray(kernel.sills).sum(axis=0)
-        return total / np.sqrt(np.outer(np.diagonal(total), np.diagonal(total)))
-    correlation = np.asarray(getattr(kernel, "correlation", np.ones((1, 1))))
-    parts = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, CardinalSine))
-    trough = -0.217234 * any(isinstance(part, CardinalSine) for part in parts)
-    return np.array([correlation, trough * correlation])
+@eqx.filter_jit
+def _extreme_correlations(kernel: Covariance, dimension: int) -> Float[Array, "2 n n"]:
+    """A stationary kernel's lowest and highest correlations, along rays from lag 0."""
+    distances = np.append(0, 2.0 ** np.linspace(-30, 30, 1921))
+    lags = (distances[:, None, None] * directions(dimension)).reshape(-1, dimension)
+    points = Points(jnp.zeros(dimension), to_device(lags))
+    correlations = kernel._stacked(points, points.take(slice(1)))[:, :, 0]
+    return jnp.stack([correlations.min(axis=0), correlations.max(axis=0)])
 
 
 def default_names(n: int) -> tuple[str, ...]:

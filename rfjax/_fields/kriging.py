@@ -1,23 +1,22 @@
 """Co-kriging in the standardized Gaussian space (Schöbi and Sudret 2015, Eqs. 9-11)."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from .._checks import epsilon, precision_hint, show, traced
+from .._checks import epsilon, traced
 from .._kernels.base import Covariance
 from .._limits import require_memory
 from .._linalg.arithmetic import dot, einsum, qr, safe_divide
 from .._points import Points
 from .._progress import announce
 from .assembly import data_covariance
-from .observations import DataError, Observations
+from .observations import Observations
+from .readings import standardize, warn_of_doubts
+from .refusals import check_places, check_support, singular
 from .shapes import NodalShapes, Shapes, Sum
 from .transform import Transform
 
@@ -54,15 +53,6 @@ class Drift(Shapes):
 
     def anchors(self, shares: Float[Array, " K"]) -> Points:
         return self.data.at_shares(shares)
-
-
-def standardize(transform: Transform, data: Observations) -> tuple[Array, Array, Array]:
-    """Each entry's Gaussian value and noise, and the slope of the one in the physical value.
-
-    The noise is carried through a marginal by that slope, which is exact for normal marginals.
-    """
-    z, slope = transform.to_standard(data.values, transform.affine(data._points))
-    return data._gather(z), data._gather(slope * data.noise), data._gather(slope)
 
 
 class Kriging(eqx.Module):
@@ -133,8 +123,8 @@ class Kriging(eqx.Module):
 @eqx.filter_jit
 def _factorize(
     kernel: Covariance, transform: Transform, data: Observations, unknown_mean: bool | str
-) -> tuple[Kriging, Shapes, Array]:
-    values, noise, _ = standardize(transform, data)
+) -> tuple[Kriging, Shapes, Array, Array]:
+    values, noise, *_, doubtful = standardize(kernel, transform, data, bool(unknown_mean))
     matrix, active = data_covariance(kernel, data, noise), data._active()
     cholesky = jnp.linalg.cholesky(matrix)
     drift = drift_qr = None
@@ -146,7 +136,7 @@ def _factorize(
     kriging = Kriging(kernel, data, drift, active, values, noise, cholesky, drift_qr)
     mean = kriging.interpolate(values[:, None])
     miss = data._gather(mean(data._points))[:, 0] - values
-    return kriging, mean, jnp.where(active & (noise == 0), miss, 0)
+    return kriging, mean, jnp.where(active & (noise == 0), miss, 0), doubtful
 
 
 def factorize(
@@ -159,61 +149,12 @@ def factorize(
     check_places(transform, data, unknown_mean)
     if count > EXACT_LIMIT // 2:
         announce(f"factorizing the covariance of {count:,} measured values")
-    kriging, mean, miss = _factorize(kernel, transform, data, unknown_mean)
+    kriging, mean, miss, doubtful = _factorize(kernel, transform, data, unknown_mean)
     if not traced(miss):
         check_support(transform, data, kriging.values)
         pivots = np.diagonal(np.asarray(kriging.cholesky))
         allowed = 10 * epsilon() ** 0.5 * max(1, np.abs(np.asarray(kriging.values)).max())
         if not (pivots.min() ** 2 > 4 * epsilon() and np.abs(np.asarray(miss)).max() < allowed):
             raise singular(kernel, data, kriging.noise)
+        warn_of_doubts(data, doubtful)
     return kriging, mean
-
-
-def check_places(transform: Transform, data: Observations, unknown_mean: bool | str) -> None:
-    """Raise if the field is not valid at the data, or they cannot fix its unknown mean."""
-    transform.check(data._points)
-    if not unknown_mean or traced(data.values, data._points):
-        return
-    for name, column in zip(transform.names, np.asarray(data.values).T):
-        points = data.points[~np.isnan(column)]
-        if not len(points):
-            raise ValueError(f"{name} has no data, so its mean cannot be estimated. Add some.")
-        spread = np.ptp(data.points, axis=0)
-        lag = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
-        if unknown_mean == "linear" and np.linalg.matrix_rank(lag, tol=1e-6) < points.shape[1]:
-            raise ValueError(
-                f"The data of {name} lie on a line or a plane, so they cannot fix a linear trend "
-                "on every axis. Use unknown_mean=True, or give the field a known trend."
-            )
-
-
-def check_support(transform: Transform, data: Observations, standardized: Any) -> None:
-    rows, components = np.divmod(np.asarray(data._entries), data.values.shape[1])
-    if (bad := ~np.isfinite(np.asarray(standardized))).any():
-        i = components[bad][0]
-        rows = rows[bad & (components == i)]
-        if transform.marginals:
-            marginal = transform.marginals[i]
-            cause = (
-                f"outside the support {show(marginal.support)} of its {type(marginal).__name__} "
-                "marginal, or too far out in a tail. Correct or drop them, or change the marginal"
-            )
-        else:
-            cause = "at points where its std is 0. Drop them"
-        values = show(np.asarray(data.values)[rows, i])
-        raise DataError(f"{{rows}}: the values {values} of {transform.names[i]} are {cause}.", rows)
-
-
-def singular(kernel: Covariance, data: Observations, noise: Array) -> DataError:
-    """Name the first entry that the earlier ones already determine, and the nearest of those."""
-    matrix = np.asarray(eqx.filter_jit(data_covariance)(kernel, data, noise), np.float64)
-    factor, info = scipy.linalg.lapack.dpotrf(np.nan_to_num(matrix), lower=True)
-    entry = info - 1 if info else np.diagonal(factor).argmin()
-    others = np.where(np.arange(len(matrix)) == entry, -1, np.abs(matrix[entry]))
-    rows = np.asarray(data._entries)[[others.argmax(), entry]] // data.values.shape[1]
-    return DataError(
-        "The covariance matrix of the data is singular. {rows}: under this kernel one value is "
-        "already fixed by the others. Give the data a small noise, thin them, or use a rougher "
-        f"kernel.{precision_hint()}",
-        np.unique(rows),
-    )

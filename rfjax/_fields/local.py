@@ -20,9 +20,11 @@ from .._linalg.arithmetic import dot, einsum, qr
 from .._linalg.cholesky import cholesky
 from .._points import BLOCK_NUMBERS, Points, map_rows
 from .assembly import with_noise
-from .kriging import Drift, singular, standardize
+from .kriging import Drift
 from .neighbourhoods import Entries, Tiles
 from .observations import Observations
+from .readings import Near, standardize, warn_of_doubts
+from .refusals import singular
 from .shapes import NodalShapes
 from .transform import Transform
 
@@ -139,9 +141,11 @@ def prepare(
     data: Observations,
     unknown_mean: bool | str,
     spread: Entries,
+    near: Near | None,
 ) -> Local:
-    """`spread` holds the entries that estimate an unknown mean."""
-    local = _prepare(kernel, transform, data, unknown_mean, spread)
+    """`spread` holds the entries that estimate an unknown mean; `near` is for noisy readings."""
+    local, doubtful = _prepare(kernel, transform, data, unknown_mean, spread, near)
+    warn_of_doubts(data, doubtful)
     if local.mean is not None:
         local.check(spread, local.mean.covariance[None])
     return local
@@ -154,11 +158,12 @@ def _prepare(
     data: Observations,
     unknown_mean: bool | str,
     spread: Entries,
-) -> Local:
-    values, noise, _ = standardize(transform, data)
+    near: Near | None,
+) -> tuple[Local, Array]:
+    values, noise, *_, doubtful = standardize(kernel, transform, data, bool(unknown_mean), near)
     local = Local(kernel, data, values, noise, None)
     if not unknown_mean:
-        return local
+        return local, doubtful
     drift, index = Drift(transform, data._points, unknown_mean == "linear"), jnp.concatenate(spread)
     features, factor = data._gather(drift(data._points)), local.factor(spread)
     q, r = qr(solve_triangular(factor, features[index], lower=True))
@@ -171,7 +176,7 @@ def _prepare(
     )
     at_data = jnp.hstack([features, shared])
     mean = UnknownMean(drift, index, estimator, dot(white.T, white), with_field, at_data)
-    return replace(local, mean=mean)
+    return replace(local, mean=mean), doubtful
 
 
 def map_tiles(function: Callable[[Entries, Points], Any], tiles: Tiles, points: Points) -> Any:

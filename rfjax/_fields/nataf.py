@@ -18,7 +18,7 @@ from .._checks import Numbers, as_numbers, to_device, traced
 from .._kernels.base import Blocks, Covariance
 from .._kernels.derived import Derived
 from .._kernels.validity import slack
-from .._linalg.arithmetic import dot
+from .._linalg.arithmetic import dot, safe_sqrt
 from .._points import Points
 from .._special.roots import solve_increasing
 from .._special.table import Table, tabulate
@@ -44,6 +44,11 @@ def hermite_series(values: Float[Array, "*batch nodes"]) -> tuple[Array, Array]:
     return mean, dot(values - mean[..., None], to_device(_PROJECTOR))
 
 
+def variance_of(values: Float[Array, "*batch nodes"], mean: Float[Array, "*batch"]) -> Array:
+    """By quadrature, since the series of a function with steps converges slowly."""
+    return jnp.sum((values - mean[..., None]) ** 2 * to_device(NORMAL_WEIGHTS), axis=-1)
+
+
 def power_series(products: Float[Array, "*batch order"], r: Values) -> Values:
     """`Σ_k products[k − 1] r^k`."""
     total = jnp.zeros(jnp.broadcast_shapes(products.shape[:-1], r.shape))
@@ -53,8 +58,13 @@ def power_series(products: Float[Array, "*batch order"], r: Values) -> Values:
 
 @eqx.filter_jit
 def _coefficients(marginal: Marginal) -> Float[Array, " order"]:
-    _, series = hermite_series(marginal.from_normal(to_device(NORMAL_NODES)))
-    series /= jnp.abs(series[0])
+    values = marginal.from_normal(to_device(NORMAL_NODES))
+    mean, series = hermite_series(values)
+    unit = jnp.abs(series[0])
+    series /= unit
+    # What the series misses of a marginal with steps counts only at correlations close to 1.
+    rest = variance_of(values / unit, mean / unit) - jnp.sum(series[:-1] ** 2)
+    series = series.at[-1].set(jnp.where(rest > 1e-3, safe_sqrt(rest), series[-1]))
     return series / jnp.linalg.norm(series)  # so that equal marginals reach exactly 1
 
 
@@ -150,10 +160,15 @@ class Corrected(Derived):
     corrections: dict[tuple[int, int], Correction]  # for i ≤ j
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
+        return self.corrected(self.kernel._blocks(t, s))
+
+    def corrected(self, blocks: Blocks) -> Blocks:
+        """NaN where a correlation is not attainable, which only a traced one can be."""
+
         def correct(rho: Array, i: int, j: int) -> Array:
             mapping = self.corrections[min(i, j), max(i, j)]
             r = mapping(jnp.where(rho < mapping.lower, mapping.lower, rho))
+            r = jnp.where((rho < mapping.lower - 1e-3) | (rho > mapping.upper + 1e-3), jnp.nan, r)
             return jnp.where(rho >= 1, 1, r) if i == j else r
 
-        blocks = self.kernel._blocks(t, s)
         return [[correct(rho, i, j) for j, rho in enumerate(row)] for i, row in enumerate(blocks)]

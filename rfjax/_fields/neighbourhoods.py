@@ -14,9 +14,11 @@ from scipy.spatial import KDTree
 from .._checks import to_indices
 from .._kernels.anisotropy import Metric, reach
 from .._kernels.base import Covariance
-from .._linalg.neighbours import QUERY_NUMBERS, Places, Table, first_allowed
+from .._linalg.neighbours import QUERY_NUMBERS, Places, Table, first_allowed, other_neighbours
 from .._linalg.ordering import coarse_to_fine, z_curve
 from .observations import Observations
+from .readings import NEIGHBOURS, Near, needs_neighbours
+from .transform import Transform
 
 LARGEST_TILE = 512
 LARGEST_SYSTEM = 4096
@@ -97,7 +99,14 @@ class Finder:
         rows, components = np.divmod(np.asarray(data._entries), data.values.shape[1])
         own = [np.flatnonzero(components == i) for i in range(data.values.shape[1])]
         self.metric, places, felt = metric, metric(data.points), reach(kernel, metric, 0.01)
-        self.parts = [_Scales(entries, places[rows[entries]], felt) for entries in own]
+        self.data, self.places = data, places[rows]
+        self.parts = [_Scales(entries, self.places[entries], felt) for entries in own]
+
+    def near(self, transform: Transform) -> Near | None:
+        """Each entry's nearest others, if the noise needs them to pass through a marginal."""
+        if not needs_neighbours(transform, self.data):
+            return None
+        return to_indices(other_neighbours(self.places, NEIGHBOURS))
 
     def spread(self, count: int) -> Entries:
         """About `count` entries from all over the site."""

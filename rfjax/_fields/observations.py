@@ -3,13 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend import backend
-from .._checks import Numbers, on_host, replace, show, to_device, to_indices, traced
+from .._checks import Numbers, constant, on_host, replace, show, to_device, to_indices, traced
 from .._points import Points, as_points, coordinates
 
 
@@ -106,7 +105,7 @@ class Observations(eqx.Module):
 
 def _peek(array: Any) -> np.ndarray | None:
     """The numbers, which `grad` alone leaves in reach but `jit` and `vmap` do not."""
-    array = jax.lax.stop_gradient(array) if traced(array) else array
+    array = constant(array)
     return None if traced(array) else np.asarray(array)
 
 

@@ -2,19 +2,21 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, expect, to_device, traced, under_jit, warn
+from .._checks import Numbers, epsilon, expect, precision_hint, to_device, traced, under_jit, warn
 from .._kernels.anisotropy import measure
 from .._linalg.arithmetic import safe_divide, safe_sqrt
 from .._points import Points, as_points, block_size, map_blocks, map_rows
 from .._progress import announce
 from . import tiling
+from .blending import definite
 from .field import RandomField
 from .latent import Latent
 from .local import prepare
 from .marginals import NORMAL_NODES
-from .nataf import hermite_series, power_series
+from .nataf import hermite_series, power_series, variance_of
 from .neighbourhoods import Finder, Tiles
 from .observations import Observations
 from .transform import Transform
@@ -44,21 +46,45 @@ def krige(
     if exact is None:
         exact = not (field._many_data and searchable)
     if exact:
-        return _moments(field._latent(points), points)
+        return _checked(*_moments(field._latent(points), points))
     if not searchable:
         raise TypeError(
             "Neighbours cannot be found under jit, grad or vmap. Make an rf.sampler outside, and "
             "use its with_field inside."
         )
-    return _from_neighbours(field, points)
+    return _checked(*_from_neighbours(field, points))
+
+
+def _checked(mean: Array, covariance: Array) -> tuple[Array, Array]:
+    _check_definite(covariance)
+    return mean, covariance
+
+
+def _check_definite(results: Array) -> None:
+    if not traced(results) and np.isnan(results).any():
+        raise ValueError(
+            "The data leave a negative variance at some of these points, so the kernel is no valid "
+            "covariance there. With marginals, the Nataf correction can cause that: use "
+            "gaussian_kernel=True, a rougher kernel or weaker cross-correlations."
+            + precision_hint()
+        )
+
+
+def _deviations(covariance: Float[Array, "P n n"]) -> Float[Array, "P n"]:
+    """The stds, or NaN where the matrix is indefinite by more than round-off."""
+    variance, slack = jnp.diagonal(covariance, axis1=1, axis2=2), 10 * epsilon() ** 0.5
+    room = (variance[:, :, None] + slack) * (variance[:, None] + slack) - covariance**2
+    valid = (room >= 0) | jnp.eye(variance.shape[1], dtype=bool)
+    return jnp.where((variance > -slack) & valid.all(axis=2), safe_sqrt(variance), jnp.nan)
 
 
 def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
     latent, data = field._checked_prior(points), field.observations
     assert data is not None
-    finder = Finder(latent.kernel, data, measure(latent.kernel, data.points))
-    spread = finder.spread(tiling.MEAN_FROM)
-    local = prepare(latent.kernel, latent.transform, data, field.unknown_mean, spread)
+    kernel = definite(latent.kernel, points)
+    finder = Finder(kernel, data, measure(kernel, data.points))
+    spread, near = finder.spread(tiling.MEAN_FROM), finder.near(latent.transform)
+    local = prepare(kernel, latent.transform, data, field.unknown_mean, spread, near)
     tiles, _, excess = tiling.choose(local, finder, points, TOLERANCE / 4)
     if excess > TOLERANCE:
         warn(
@@ -97,25 +123,28 @@ def _physical(
     transform: Transform, points: Points, mean: Array, covariance: Array
 ) -> tuple[Array, Array]:
     """The physical field's moments from those of the standardized Gaussian one."""
-    own = jnp.eye(mean.shape[1], dtype=bool)
-    covariance = jnp.where(own & (covariance < 0), 0, covariance)  # round-off at exact data
+    own, std = jnp.eye(mean.shape[1], dtype=bool), _deviations(covariance)
     affine = shift, scale = transform.affine(points)
     if not transform.marginals:
+        covariance = jnp.where(own, std[:, None] ** 2, covariance)
         return shift + scale * mean, scale[:, :, None] * covariance * scale[:, None]
-    std = safe_sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
     correlation = jnp.clip(safe_divide(covariance, std[:, :, None] * std[:, None]), -1, 1)
     values = transform.to_physical(mean + std * to_device(NORMAL_NODES)[:, None, None], affine)
-    mean, series = hermite_series(jnp.moveaxis(values, 0, -1))
-    return mean, power_series(series[:, :, None] * series[:, None], jnp.where(own, 1, correlation))
+    values = jnp.moveaxis(values, 0, -1)
+    mean, series = hermite_series(values)
+    cross = power_series(series[:, :, None] * series[:, None], correlation)
+    return mean, jnp.where(own, variance_of(values, mean)[:, None], cross)
 
 
 def quantiles(field: RandomField, points: Points, z: Numbers) -> Float[Array, "k P n"]:
     """The field's point-wise quantiles at the probabilities `Φ(z)`."""
-    return _quantiles(field._latent(points), points, to_device(z))
+    values = _quantiles(field._latent(points), points, to_device(z))
+    _check_definite(values)
+    return values
 
 
 @eqx.filter_jit
 def _quantiles(latent: Latent, points: Points, z: Float[Array, " k"]) -> Float[Array, "k P n"]:
-    std = safe_sqrt(jnp.diagonal(latent.point_covariance(points), axis1=1, axis2=2))
+    std = _deviations(latent.point_covariance(points))
     gaussian = latent.mean(points) + std * z[:, None, None]
     return latent.transform.to_physical(gaussian, latent.transform.affine(points))

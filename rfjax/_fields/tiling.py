@@ -20,7 +20,7 @@ MOST_WORK = 4e12  # in operations, for one pass over the tiles
 
 class Tiling(NamedTuple):
     tiles: Tiles
-    count: int  # the neighbours at each scale
+    neighbours: int  # at each scale
     excess: float  # the largest share of a variance that more neighbours would remove
 
 

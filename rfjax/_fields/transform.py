@@ -13,6 +13,7 @@ from .._kernels.base import Covariance
 from .._kernels.derived import deviations
 from .._points import Points
 from .marginals import Marginal
+from .steps import is_ambiguous
 from .trend import Profile, evaluate, varies
 
 Affine = tuple[Float[Array, "P n"], Float[Array, "P n"]]
@@ -48,7 +49,10 @@ class Transform(eqx.Module):
         return affine[0] + affine[1] * z
 
     def to_standard(self, x: Float[Array, "P n"], affine: Affine) -> tuple[Array, Array]:
-        """Z and dZ/dX. Where X is NaN, which means not measured, they are 0 and 1."""
+        """Z and dZ/dX. Where X is NaN, which means not measured, they are 0 and 1.
+
+        Z is not finite where no single Z gives X.
+        """
         missing, (shift, scale) = jnp.isnan(x), affine
         scale = jnp.where(missing, 1, scale)
         z, slope = (jnp.where(missing, shift, x) - shift) / scale, 1 / scale
@@ -61,6 +65,8 @@ class Transform(eqx.Module):
             medians = jnp.stack([g.from_normal(jnp.zeros(())) for g in marginals])
             y = jnp.where(missing, jax.lax.stop_gradient(medians), z)
             z, slope = jax.jvp(standardize, (y,), (slope,))
+            ambiguous = jnp.stack(list(map(is_ambiguous, marginals, y.T, z.T)), axis=1)
+            z = jnp.where(ambiguous, jnp.nan, z)
         return jnp.where(missing, 0, z), jnp.where(missing, 1, slope)
 
     def check(self, points: Points) -> None:

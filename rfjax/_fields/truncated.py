@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._checks import Numbers, as_parameter, epsilon, replace, show, to_device, traced
 from .._domains.base import line_rule
+from .._special.roots import fixed_point
 from .marginals import ByMoments, Values, as_moments, check_interval
 
 _REACH = 30.0  # in stds from the mean: a bound further out cuts off nothing
@@ -35,8 +36,8 @@ def _parent(lower: Array, upper: Array) -> Float[Array, " 2"]:
         new = theta - step / (uu * vv - uv * uv)
         return new.at[1].min(theta[1] / 4), jnp.hypot(first, second - 1)
 
-    theta = jax.lax.fori_loop(0, 30, lambda _, theta: newton(theta)[0], jnp.array([0, -0.5]))
-    theta, miss = newton(jax.lax.stop_gradient(theta))
+    theta = fixed_point(lambda theta: newton(theta)[0], jnp.array([0, -0.5]), 30)
+    _, miss = newton(theta)
     mean, std = -theta[0] / theta[1] / 2, jnp.sqrt(-0.5 / theta[1])
     resolved = jnp.maximum(lower - mean, mean - upper) < 8 * std
     return jnp.where((miss < 100 * epsilon()) & resolved, jnp.array([mean, std]), jnp.nan)

@@ -39,6 +39,8 @@ def scratch(beside: Path) -> Iterator[Path]:
     path = beside.with_name(f".{beside.stem[:80]}.{secrets.token_hex(4)}.partial{beside.suffix}")
     _PARTIAL.add(path)
     try:
+        if beside.exists():  # what may take its place is never open to more readers than it is
+            path.touch(0o600)
         yield path
     finally:
         path.unlink(missing_ok=True)

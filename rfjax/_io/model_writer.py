@@ -20,7 +20,7 @@ def model_text(start: Model, field: RandomField, noise: Any, centre: np.ndarray)
     noise = np.broadcast_to(noise, field.components)
     sections = [tomli_w.dumps({"format": FORMAT}), tomli_w.dumps({"correlation": correlation})]
     for i in range(field.components):
-        table = _component(field, i, centre) | ({"noise": float(noise[i])} if noise[i] else {})
+        table = component_table(field, i, centre) | ({"noise": float(noise[i])} if noise[i] else {})
         sections.append("[[component]]\n" + tomli_w.dumps(table))
     for name in ("discretization", "conditioning", "fit"):
         if name in start.document:
@@ -54,7 +54,7 @@ def _cross(kernel: Any) -> dict[str, Any]:
     return {"cross": float(matrix[0, 1]) if len(matrix) == 2 else matrix.tolist()}
 
 
-def _component(field: RandomField, i: int, centre: np.ndarray) -> dict[str, Any]:
+def component_table(field: RandomField, i: int, centre: np.ndarray) -> dict[str, Any]:
     marginal: Any = field.marginals[i] if field.marginals else Normal(0, 1)
     distribution = next(name for name, kind in DISTRIBUTIONS.items() if type(marginal) is kind)
     table = {"name": field.names[i], "distribution": distribution, **_parameters(marginal)}

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 import warnings
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from .text import CODE_PAGES, clean, decode, tidy
 
 HEADER_WITHIN = 200  # lines
 DELIMITERS = ("\t", ";", ",", "|", " ")
+_RECALCULATE = re.compile(rb"fullCalcOnLoad\s*=\s*.(1|true)")
 
 Cell = str | float  # a float comes from a workbook, where a number needs no reading
 Row = tuple[int, list[Cell]]  # with its line number, from 1
@@ -101,6 +103,9 @@ def _workbook(path: Path, raw: bytes, score: Score, name: str | None) -> Sheet:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             results, formulas = load(True), load(False)
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            books = [x for x in archive.namelist() if x.endswith("workbook.xml")]
+            stale = any(_RECALCULATE.search(archive.read(x)) for x in books)
     except Exception as error:
         raise ValueError(f"Cannot read {path} as an .xlsx workbook: {error!r}.") from None
     if name is not None and name not in results:
@@ -108,7 +113,7 @@ def _workbook(path: Path, raw: bytes, score: Score, name: str | None) -> Sheet:
 
     def rows(title: str) -> Iterator[Row]:
         for line, pair in enumerate(zip(results[title], formulas[title]), 1):
-            yield line, [_cell(result, formula) for result, formula in zip(*pair)]
+            yield line, [_cell(result, formula, stale) for result, formula in zip(*pair)]
 
     sheets = {
         title: _from_header(lambda title=title: rows(title), score, None)  # type: ignore[misc]
@@ -123,8 +128,9 @@ def _workbook(path: Path, raw: bytes, score: Score, name: str | None) -> Sheet:
     return sheets[best[0]]
 
 
-def _cell(result: Any, formula: Any) -> Cell:
-    if result.value is None:
+def _cell(result: Any, formula: Any, stale: bool) -> Cell:
+    """A `stale` workbook asks to be calculated on opening, and stores 0 until then."""
+    if result.value is None or (stale and formula.data_type == "f" and result.value == 0):
         never_computed = formula.data_type == "f" and result.data_type == "n"
         return f"{formula.value} (a formula with no saved result)" if never_computed else ""
     return float(result.value) if type(result.value) in (int, float) else tidy(str(result.value))

@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._checks import as_leaf, to_device, traced
+from .._checks import as_leaf, epsilon, float_dtype, precision_hint, to_device, traced, warn
 from .._domains.cells import Locator
 from .._expansions.bound import BoundExpansion, Columns
 from .._expansions.correlated import Stacked
@@ -28,6 +28,7 @@ from .._expansions.rescaling import Rescaled
 from .._expansions.spectrum import ProductShapes
 from .._fields import marginals
 from .._fields.averages import CellRule
+from .._fields.blending import Blended
 from .._fields.custom import Tabulated
 from .._fields.definite import Stretched
 from .._fields.field import RandomField
@@ -52,6 +53,7 @@ from .._samplers.linear import Linear
 from .._samplers.roots import Dense, Mixed, PerAxis
 from .._samplers.sampler import Checks, Sampler, SamplerReport
 from .._samplers.sparse import Sparse
+from .._special.polyline import Polyline
 from .._special.table import Table
 from .._version import __version__
 from .atomic import replacing
@@ -76,7 +78,7 @@ def storable_classes() -> dict[str, type]:
         (RandomField, Observations, Latent, Kriging, Drift, NodalShapes, Sum),
         (Expansion, BoundExpansion, Columns, Report, ProductShapes, Sines, Stacked, Rescaled),
         (Piecewise, Neighbourhood, Locator, Inputs, Surrogate),
-        (Sampler, SamplerReport, Checks, Patches, Linear, CellRule, Stretched),
+        (Sampler, SamplerReport, Checks, Patches, Linear, CellRule, Stretched, Blended, Polyline),
         (Dense, PerAxis, Mixed, Circulant, Sparse),
         (FromAll, FromNeighbours, Local, Tiles, UnknownMean),
     )
@@ -139,7 +141,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             require_memory(size / 4, "Its content", "Load it on a larger machine.")
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["format"] == FORMAT:
-                return _decode(manifest["object"], archive)
+                obj = _decode(manifest["object"], archive)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise ValueError(f"Cannot load {path}: {error.strerror}.") from None
     except Exception as error:
@@ -147,10 +149,31 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"Cannot load {path}: it is damaged, too large, or was not written by rfjax.save "
             f"({error})."
         ) from None
-    raise ValueError(
-        f"Cannot load {path}: it has format {manifest['format']}, from rfjax "
-        f"{manifest.get('version')}, and this version reads up to format {FORMAT}. Upgrade rfjax."
-    )
+    if manifest["format"] != FORMAT:
+        raise ValueError(
+            f"Cannot load {path}: it has format {manifest['format']}, from rfjax "
+            f"{manifest.get('version')}, and this version reads up to format {FORMAT}. Upgrade "
+            "rfjax."
+        )
+    if float_dtype() != np.float64 and (shift := _round_off(obj)) > 0.01:
+        warn(
+            f"{path} holds weights that cancel, so round-off may move its samples by {shift:.1g} "
+            f"stds.{precision_hint()}"
+        )
+    return obj
+
+
+def _round_off(obj: Any) -> float:
+    """About the error of the worst sum of weighted correlations in it, in the present precision."""
+    kinds, sizes = NodalShapes | Kriging | FromNeighbours, [0.0]
+    for node in jax.tree.leaves(obj, is_leaf=lambda node: isinstance(node, kinds)):
+        if isinstance(node, NodalShapes):
+            sizes.append(float(np.linalg.norm(np.asarray(node.weights, np.float64))))
+        elif isinstance(node, Kriging):
+            sizes.append(np.diagonal(np.asarray(node.cholesky, np.float64)).min() ** -2)
+        elif isinstance(node, FromNeighbours):
+            sizes.append(np.abs(np.asarray(node.weights)).sum(axis=1).max())
+    return epsilon() * max(sizes)
 
 
 def _decode(node: Any, archive: zipfile.ZipFile) -> Any:

@@ -27,11 +27,12 @@ class Metric(NamedTuple):
 
     def rays(self, distances: Float[np.ndarray, " k"]) -> Float[np.ndarray, "rays k d"]:
         """Points at these distances from the centre, along the axes and their diagonals."""
-        directions = _directions(len(self.centre)) @ np.linalg.inv(self.stretch)
-        return np.clip(self.centre + distances[:, None] * directions[:, None], *self.limits)
+        unit = directions(len(self.centre)) @ np.linalg.inv(self.stretch)
+        return np.clip(self.centre + distances[:, None] * unit[:, None], *self.limits)
 
 
-def _directions(d: int) -> Float[np.ndarray, "rays d"]:
+def directions(d: int) -> Float[np.ndarray, "rays d"]:
+    """Unit vectors along the axes and their diagonals."""
     pairs = list(itertools.combinations(np.eye(d), 2))
     return np.array([*np.eye(d), *((a + s * b) / 2**0.5 for a, b in pairs for s in (1, -1))])
 
@@ -49,8 +50,8 @@ def measure(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> Metric:
     lower, upper = points.min(axis=0), points.max(axis=0)
     extent = np.where(upper > lower, upper - lower, (upper - lower).max() or 1)
     centre = points[np.linalg.norm((points - (lower + upper) / 2) / extent, axis=1).argmin()]
-    directions = _directions(len(centre))
-    products = (directions[:, :, None] * directions[:, None]).reshape(len(directions), -1)
+    unit = directions(len(centre))
+    products = (unit[:, :, None] * unit[:, None]).reshape(len(unit), -1)
 
     # A kernel that is not stationary need not be defined outside the site.
     flat = kernel.stationary | (upper == lower)

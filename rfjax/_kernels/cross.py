@@ -26,7 +26,7 @@ from .._checks import (
     traced,
 )
 from .._linalg.arithmetic import safe_sqrt
-from .._special.matern import MaternTables, matern, matern_tables
+from .._special.matern import MaternTables, matern_of_square, matern_tables
 from .base import Covariance, CrossKernel, Kernel, shared
 from .metric import as_angles, as_length, squared_distance
 from .scalar import as_scalar_kernels, check_positive, matern_scale
@@ -101,7 +101,7 @@ class MaternFamily(_ByEntries):
     _unit_variance: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _profile(self, r: Float[Array, ""], i: int, j: int) -> Float[Array, ""]: ...
+    def _profile(self, r2: Float[Array, ""], rate: Any, i: int, j: int) -> Float[Array, ""]: ...
 
     @abc.abstractmethod
     def _orders(self) -> Any:
@@ -115,6 +115,10 @@ class MaternFamily(_ByEntries):
     def dimension(self) -> int | None:
         return None if self.anisotropy is None else self.anisotropy.size
 
+    def _unit_scale(self) -> Any:
+        """Each component's scale of fluctuation at length 1."""
+        return matern_scale(self._orders().diagonal())
+
     def _rates(self) -> Any:
         """The matrix of 1/ℓ_ij."""
         _, _, lengths = backend(self.lengths)
@@ -122,10 +126,10 @@ class MaternFamily(_ByEntries):
         return _pairwise(1 / lengths, cross)
 
     def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]:
-        r = safe_sqrt(squared_distance(t, s, self.anisotropy, self.angles))
+        r2 = squared_distance(t, s, self.anisotropy, self.angles)
         rates, correlation, n = self._rates(), symmetrized(self.correlation), self.components
         upper = {
-            (i, j): correlation[i, j] * self._profile(r * rates[i, j], i, j) for i, j in _pairs(n)
+            (i, j): correlation[i, j] * self._profile(r2, rates[i, j], i, j) for i, j in _pairs(n)
         }
         return [[upper[min(i, j), max(i, j)] for j in range(n)] for i in range(n)]
 
@@ -206,8 +210,8 @@ class MultivariateExponential(MaternFamily):
         self.anisotropy, self.angles = _as_axes(anisotropy, angles)
         self._check(self.dimension or 1)
 
-    def _profile(self, r: Float[Array, ""], i: int, j: int) -> Float[Array, ""]:
-        return jnp.exp(-r)
+    def _profile(self, r2: Float[Array, ""], rate: Any, i: int, j: int) -> Float[Array, ""]:
+        return jnp.exp(-safe_sqrt(r2) * rate)
 
     def _orders(self) -> Any:
         return np.full(self.correlation.shape, 0.5)
@@ -253,9 +257,10 @@ class MultivariateMatern(MaternFamily):
         self.anisotropy, self.angles = _as_axes(anisotropy, angles)
         self._check(self.dimension or 1)
 
-    def _profile(self, r: Float[Array, ""], i: int, j: int) -> Float[Array, ""]:
+    def _profile(self, r2: Float[Array, ""], rate: Any, i: int, j: int) -> Float[Array, ""]:
         nu = to_device(self._orders()[i, j])
-        return matern(r, nu, self._tables[i, j] if self._tables else matern_tables(nu))
+        tables = self._tables[i, j] if self._tables else matern_tables(nu)
+        return matern_of_square(r2 * rate**2, nu, tables)
 
     def _orders(self) -> Any:
         return _pairwise(backend(self.nu)[2], self.cross_nu)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._backend import backend
 from .._checks import Numbers, as_parameter, expect, replace, show, to_argument, traced
 from .._linalg.arithmetic import safe_sqrt
-from .._special.matern import MaternTables, matern, matern_tables
+from .._special.matern import MaternTables, matern_of_square, matern_tables
 from .base import Covariance, Kernel, shared
 from .metric import as_angles, as_length, squared_distance
 
@@ -183,7 +183,7 @@ class Matern(Radial):
         self.length, self.angles = self._geometry(length, angles, scale_of_fluctuation)
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
-        return matern(safe_sqrt(r2), self.nu, self._tables or matern_tables(self.nu))
+        return matern_of_square(r2, self.nu, self._tables or matern_tables(self.nu))
 
     def _unit_scale(self) -> Any:
         return matern_scale(self.nu)
@@ -218,7 +218,8 @@ class PoweredExponential(Radial):
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
         log_r2 = jnp.log(jnp.where(r2 == 0, 1, r2))
-        return jnp.where(r2 == 0, 1, jnp.exp(-jnp.exp(self.power / 2 * log_r2)))
+        peak = 1 - r2 * (self.power == 2)  # which has a curvature only then
+        return jnp.where(r2 == 0, peak, jnp.exp(-jnp.exp(self.power / 2 * log_r2)))
 
     def _unit_scale(self) -> Any:
         xp, special, power = backend(self.power)

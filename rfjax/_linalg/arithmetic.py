@@ -5,6 +5,7 @@ call because JAX's context manager does not reach custom derivative rules.
 """
 
 import functools
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import jax
@@ -22,6 +23,11 @@ def dot(a: Any, b: Any) -> Any:
 
 def einsum(subscripts: str, *operands: Array) -> Array:
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """A few arrays added up, which XLA fuses better than a contraction over a short axis."""
+    return functools.reduce(jnp.add, terms)
 
 
 @jax.custom_jvp

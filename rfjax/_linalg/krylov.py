@@ -14,6 +14,7 @@ from .operators import Eigenpairs, Operator
 from .spectra import clusters, residual_bound, significant
 
 MAX_CYCLES = 60
+PROBE_STEPS = 20
 
 
 def layout(wanted: int) -> tuple[int, int]:
@@ -179,3 +180,28 @@ def block_lanczos(
     return Eigenpairs(
         state.values[:returned], vectors, state.done, jnp.minimum(state.values, 0).sum()
     )
+
+
+def largest_beside(operator: Operator, known: Float[Array, "N k"]) -> Float[Array, ""]:
+    """The largest eigenvalue away from orthonormal vectors, from below, by plain Lanczos.
+
+    The start is random, so an eigenvalue that stands out from the rest is missed only by rare
+    chance (Kuczyński and Woźniakowski 1992).
+    """
+
+    def cleared(x: Array) -> Array:
+        return x - dot(known, dot(x, known))
+
+    def step(carry: Any, _: None) -> Any:
+        earlier, x, coupling = carry
+        image = operator.apply(x[:, None])[:, 0]
+        own = jnp.sum(x * image)
+        image = cleared(image - own * x - coupling * earlier)
+        coupling = jnp.linalg.norm(image)
+        return (x, safe_divide(image, coupling), coupling), (own, coupling)
+
+    start = cleared(hash32(jnp.arange(operator.size, dtype="uint32")).astype(float) / 2.0**32 - 0.5)
+    carry = 0 * start, start / jnp.linalg.norm(start), jnp.zeros(())
+    _, (diagonal, couplings) = jax.lax.scan(step, carry, length=PROBE_STEPS)
+    matrix = jnp.diag(diagonal) + jnp.diag(couplings[:-1], -1)
+    return jnp.linalg.eigvalsh(matrix, symmetrize_input=False)[-1]

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._backend import module_of
-from .._checks import epsilon, traced
+from .._checks import epsilon, precision_hint, traced, warn
 from .arithmetic import dot, first_order_only, safe_divide
 from .operators import Eigenpairs, Matrix, Operator
 from .solvers import solve
@@ -71,6 +71,12 @@ def _modes_jvp(primals: Any, tangents: Any, *, static: Any, wanted: int, solver:
     dynamic = first_order_only(primals[0], "An expansion has first derivatives only")
     operator = eqx.combine(dynamic, static)
     count = min(wanted + SPARE, operator.size)
+    # The modes at the cut are off by round-off over their gap, and the derivative divides by it.
+    if epsilon() * wanted**2 > 1.2e-3 and wanted < operator.size:
+        warn(
+            f"Through {wanted} modes, round-off can put the gradient at a single point off by "
+            f"several percent or more. That of a mean over the domain holds.{precision_hint()}"
+        )
     prepared = operator if solver == "dense" else operator.prepared()
     pairs = solve(prepared, wanted, 5 * count // 2, solver)
     result = values, _, _, _ = _truncate(pairs, count)

@@ -36,6 +36,12 @@ def preceding(places: Places, count: int, first: int = 0) -> Table:
     return table
 
 
+def other_neighbours(places: Places, count: int) -> Table:
+    """The nearest entries apart from each one itself."""
+    found = nearest(KDTree(places), places, count + 1)
+    return first_allowed(found, found != np.arange(len(places))[:, None], count)
+
+
 def first_allowed(found: np.ndarray, allowed: np.ndarray, count: int) -> Table:
     """The first `count` allowed entries of each row, padded with −1."""
     columns = np.argsort(~allowed, axis=1, kind="stable")[:, :count]

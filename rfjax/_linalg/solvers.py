@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .krylov import block_lanczos, capacity
+from .krylov import block_lanczos, capacity, largest_beside
 from .operators import CoarseSpace, Eigenpairs, Matrix, Operator
 from .spectra import round_off
 
@@ -54,4 +54,6 @@ def _rayleigh_ritz(
     leading = vectors[:, :wanted]
     residuals = jnp.linalg.norm(operator.apply(leading) / values[:wanted] - leading, axis=0)
     passed = jnp.all(residuals <= COARSE_RESIDUAL + round_off(values) / jnp.abs(values[:wanted]))
+    # A small residual shows a mode, but not that it leads: the space may lack shorter waves.
+    passed &= largest_beside(operator, leading) <= 1.001 * values[wanted - 1] + round_off(values)
     return Eigenpairs(values, vectors, pairs.converged & passed, pairs.negative)

@@ -136,7 +136,7 @@ class _Builder(NamedTuple):
         """The first candidate that is accurate enough, or else the best."""
         field, data, n = self.field, self.field.observations, self.field.components
         host = self.centres if cells is None else cells.points
-        sites = gather(host, data and data.points)
+        sites = gather(host, data.points if data else None)
         if cells is not None:
             field._unconditioned()._latent(as_points(host))
         lags = fitting_lags(self.metric) if self._needs_stand_in(sites) else None
@@ -145,7 +145,7 @@ class _Builder(NamedTuple):
         ladder = candidates(drawn.kernel, sites, self.metric, self.tolerance)
         candidate, best = next(ladder), None
         while True:
-            places, index = sites.points, sites.index
+            places, index = sites.points, sites.site_of
             if candidate.order is not None:
                 places, index = places[candidate.order], np.argsort(candidate.order)[index]
             points, in_order = as_points(places), np.array_equal(index, np.arange(len(places)))
@@ -155,7 +155,7 @@ class _Builder(NamedTuple):
                 None if in_order and data is None else to_indices(index[: len(host)]),
                 cells and cells.rule(),
                 kriger,
-                data and to_indices(index[len(host) :]),
+                to_indices(index[len(host) :]) if data else None,
             )
             checks = Checks(probe_rows(places, n, candidate.inner), patches, lags, self.tolerance)
             trial = _Trial(
@@ -218,10 +218,11 @@ class _Builder(NamedTuple):
         data, spread = self.field.observations, finder.spread(tiling.MEAN_FROM)
         if data is None or not self.field._many_data:
             return FromAll(), None
-        local = prepare(prior.kernel, prior.transform, data, False, spread)
+        near = finder.near(prior.transform)
+        local = prepare(prior.kernel, prior.transform, data, False, spread, near)
         tiles, count, _ = tiling.choose(local, finder, points, self.tolerance / 4)
         work = f"Kriging {len(points):,} points from {tiles.order:,} values each"
         numbers = 2 * tiles.members.size * tiles.order * self.field.components
         require_memory(numbers, work, "Use fewer points, or a larger tolerance.")
         announce(f"kriging {len(points):,} points from up to {tiles.order:,} values each")
-        return FromNeighbours(tiles, spread), count
+        return FromNeighbours(tiles, spread, near), count

@@ -101,7 +101,7 @@ class _Chooser:
         announce(f"ordering {self.count:,} points from coarse to fine")
         places = self.metric(self.sites.points)
         order = coarse_to_fine(places)
-        places, dimension = places[order], min(np.count_nonzero(np.ptp(places, axis=0)), 3)
+        places, dimension = places[order], min(int(np.count_nonzero(np.ptp(places, axis=0))), 3)
         wanted = (8, 8, 32, 64)[dimension] * np.clip(0.02 / self.tolerance, 0.25, 4) ** 0.5
         most = max(min(LARGEST_LOCAL, (MOST_WORK / self.count) ** 0.5) // self.n, 16)
         dense_fits = self.count * self.n <= LARGEST_DENSE

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 from .._checks import epsilon
 from .._kernels.base import Covariance
 from .._kernels.structure import on_lags
+from .._linalg.arithmetic import total
 from .._linalg.cholesky import small_factor
 from .._points import Points
 from .roots import Root
@@ -67,7 +68,7 @@ class Circulant(Root):
         axes = tuple(range(-len(self._shape), 0))
         crop = [slice(count) for count in self.counts if count > 1]
         fields = [
-            jnp.fft.irfftn(_hermitian(sum(map(jnp.multiply, row, white))), self._shape, axes)
+            jnp.fft.irfftn(_hermitian(total(map(jnp.multiply, row, white))), self._shape, axes)
             for row in self.rows
         ]
         return jnp.stack([field[:, *crop].reshape(len(noise), -1).T for field in fields], axis=1)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks import replace
-from .._fields.kriging import Kriging, factorize
+from .._fields.kriging import factorize
 from .._fields.latent import Latent
-from .._fields.local import Local, map_tiles, prepare
+from .._fields.local import map_tiles, prepare
 from .._fields.neighbourhoods import Entries, Tiles
 from .._fields.observations import Observations
+from .._fields.readings import Near
 from .._fields.tiling import per_point
 from .._linalg.arithmetic import dot, einsum
 from .._points import Points, map_blocks
@@ -21,7 +22,7 @@ from .._points import Points, map_blocks
 class Kriger(eqx.Module):
     """A linear map from values at the data to the points. `fitted` fills in its numbers."""
 
-    system: eqx.AbstractVar[Any]  # with the `values` and the `noise` of the standardized data
+    system: Any = eqx.field(default=None, kw_only=True)  # with the standardized data
 
     @abc.abstractmethod
     def fitted(
@@ -37,33 +38,29 @@ class Kriger(eqx.Module):
 
 
 class FromAll(Kriger):
-    system: Kriging | None = None
-
     def fitted(
         self, prior: Latent, data: Observations, unknown_mean: bool | str, points: Points
     ) -> "FromAll":
-        return FromAll(factorize(prior.kernel, prior.transform, data, unknown_mean)[0])
+        return FromAll(system=factorize(prior.kernel, prior.transform, data, unknown_mean)[0])
 
     def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]:
-        assert self.system is not None
         return self.system.interpolate(values)(points)
 
     def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
-        assert self.system is not None
         return self.system.change(points, sums)
 
 
 class FromNeighbours(Kriger):
     tiles: Tiles
     spread: Entries
-    system: Local | None = None
+    near: Near | None
     weights: Float[Array, "tiles m t n"] | None = None
     drift: Float[Array, "P n p"] | None = None  # the part of it that the weights leave over
 
     def fitted(
         self, prior: Latent, data: Observations, unknown_mean: bool | str, points: Points
     ) -> "FromNeighbours":
-        local = prepare(prior.kernel, prior.transform, data, unknown_mean, self.spread)
+        local = prepare(prior.kernel, prior.transform, data, unknown_mean, self.spread, self.near)
         fitted, totals = _with_weights(
             replace(self, system=local, weights=None, drift=None), points
         )
@@ -71,7 +68,7 @@ class FromNeighbours(Kriger):
         return fitted
 
     def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]:
-        assert self.system is not None and self.weights is not None
+        assert self.weights is not None
         near = values[jnp.hstack(self.tiles.entries)]
         kriged = per_point(self.tiles, einsum("gmti,gms->gtis", self.weights, near))
         if self.drift is None or self.system.mean is None:
@@ -79,14 +76,12 @@ class FromNeighbours(Kriger):
         return kriged + dot(self.drift, self.system.mean.coefficients(values))
 
     def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
-        assert self.system is not None
         return self.system.change(entries, points, sums)
 
 
 @eqx.filter_jit
 def _with_weights(kriger: FromNeighbours, points: Points) -> tuple[FromNeighbours, Array]:
     local = kriger.system
-    assert local is not None
     weights = map_tiles(local.weights, kriger.tiles, points)
     kriger = replace(kriger, weights=weights)
     if local.mean is not None:

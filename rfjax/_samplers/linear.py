@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._fields.averages import CellRule
+from .._fields.observations import Observations
 from .._points import Points
 from .correction import Kriger
 from .roots import Root
@@ -31,6 +32,10 @@ class Linear(eqx.Module):
         return self.sites if self.index is None else self.sites.take(self.index)
 
     @property
+    def data(self) -> Observations | None:
+        return None if self.kriger is None else self.kriger.system.data
+
+    @property
     def outputs(self) -> int:
         if self.cells is not None:
             return self.cells.count
@@ -39,7 +44,7 @@ class Linear(eqx.Module):
     @property
     def terms(self) -> int:
         """Those of the prior, and then one for each noisy value."""
-        return self.root.terms + (len(self.kriger.system.data._noisy) if self.kriger else 0)
+        return self.root.terms + (len(self.data._noisy) if self.data else 0)
 
     @property
     def block(self) -> int:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._kernels.base import Covariance
 from .._kernels.structure import factors
-from .._linalg.arithmetic import dot, einsum
+from .._linalg.arithmetic import dot, einsum, total
 from .._linalg.cholesky import ridged, small_factor
 from .._linalg.ordering import by_halving
 from .._points import Points
@@ -128,4 +128,4 @@ class Mixed(Root):
         n = len(self.mixing)
         copies = noise.reshape(len(noise), -1, n).transpose(2, 0, 1).reshape(n * len(noise), -1)
         copies = self.root(copies).reshape(-1, n, len(noise))
-        return sum(column[:, None] * copies[:, j, None] for j, column in enumerate(self.mixing.T))
+        return total(column[:, None] * copies[:, j, None] for j, column in enumerate(self.mixing.T))

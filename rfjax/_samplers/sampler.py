@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import Numbers, expect, precision_hint, replace, show, to_indices, traced, warn
+from .._checks import (
+    Numbers,
+    constant,
+    expect,
+    precision_hint,
+    replace,
+    show,
+    to_indices,
+    traced,
+    warn,
+)
 from .._fields.averages import cell_means
 from .._fields.definite import stand_in
 from .._fields.field import RandomField
@@ -90,7 +100,7 @@ class Sampler(FieldMap):
                 f"{len(self._transform.names)}. Make a new one with rf.sampler."
             )
         linear, field = self._linear, with_array_leaves(field)
-        data, same = _matched(field.observations, linear.kriger and linear.kriger.system.data)
+        data, same = _matched(field.observations, linear.data)
         prior = replace(field, observations=data)._checked_prior(linear.sites)
         drawn = mended(prior, self._checks.lags)
         linear = replace(linear, root=fit_root(linear.root, drawn.kernel, linear.sites))
@@ -197,9 +207,7 @@ def fit_root(root: Root, kernel: Covariance, sites: Points) -> Root:
 
 def measured(linear: Linear, asked: Covariance, drawn: Covariance, checks: Checks) -> Errors:
     """The prior against the kernel asked for, and cells and data against the one drawn from."""
-    linear, asked, drawn = jax.tree.map(
-        lambda x: jax.lax.stop_gradient(x) if traced(x) else x, (linear, asked, drawn)
-    )
+    linear, asked, drawn = constant((linear, asked, drawn))
     errors = prior_errors(linear.root, asked, linear.sites, checks.rows)
     if checks.patches is None:
         return errors
@@ -241,4 +249,6 @@ def _offsets(transform: Transform, linear: Linear) -> tuple[Affine, Array | None
         transform.variance is None or transform.variance.stationary
     )
     affine = transform.affine(points.take(slice(1)) if uniform else points)
-    return affine, kriger and kriger(kriger.system.values[:, None], points)[..., 0]
+    if kriger is None:
+        return affine, None
+    return affine, kriger(kriger.system.values[:, None], points)[..., 0]

@@ -14,7 +14,7 @@ class Sites(NamedTuple):
     """If the points fill a grid, its sites come first and in its order."""
 
     points: Float[np.ndarray, "N d"]
-    index: Int[np.ndarray, " P+L"]  # the site of each point, and then of each row of the data
+    site_of: Int[np.ndarray, " P+L"]  # for each point, and then of each row of the data
     grid: Grid | None
 
 

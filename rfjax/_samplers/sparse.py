@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._checks import to_indices
 from .._kernels.base import Covariance
+from .._linalg.arithmetic import total
 from .._linalg.cholesky import ridged
 from .._linalg.neighbours import Places, preceding
 from .._linalg.ordering import Order, levels, z_curve
@@ -67,7 +68,7 @@ class Sparse(Root):
         assert self.weights is not None and self.residuals is not None
         coarse, fine = jnp.split(noise, [self.head.terms], axis=1)
         fine = fine.T.reshape(len(self.level), -1, len(noise))
-        fine = sum(self.residuals[..., j, None] * fine[:, j, None] for j in range(fine.shape[1]))
+        fine = total(self.residuals[..., j, None] * fine[:, j, None] for j in range(fine.shape[1]))
         right = jnp.concatenate([self.head(coarse), fine])
         return substitute(self.weights, self.neighbours, self.level, right)
 

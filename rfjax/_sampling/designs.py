@@ -118,7 +118,9 @@ def draw_rows(key: PRNGKeyArray, rows: Int[Array, " S"], terms: int, design: str
             return jax.random.normal(jax.random.fold_in(key, i), (terms,))
         return (1 - 2 * (i % 2)) * jax.random.normal(jax.random.fold_in(key, i // 2), (terms,))
 
-    return jax.vmap(row)(rows)
+    # Under vmap, the other kinds of key draw all rows from the first row's key.
+    threefry = jax.random.key_impl(key) == "threefry2x32"
+    return jax.vmap(row)(rows) if threefry else jax.lax.map(row, rows)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .._backend import backend
 from .._checks import to_device, traced
-from .._linalg.arithmetic import first_order_only
+from .._linalg.arithmetic import first_order_only, safe_divide, safe_sqrt
 from .table import Table, tabulate
 
 MaternTables = tuple[Table, Table]  # the table, and its derivative in ν
@@ -120,3 +120,11 @@ def _matern_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         minus_log = jnp.exp(jnp.minimum(table(log_r), 20))
         tangent += jnp.where(r == 0, 0, -value * minus_log * d_table(log_r)) * dnu
     return value, tangent
+
+
+def matern_of_square(
+    r2: Float[Array, "*shape"], nu: Float[Array, ""], tables: MaternTables
+) -> Float[Array, "*shape"]:
+    """With the curvature at 0, which the square root would lose. It has none up to ν = 1."""
+    curvature = safe_divide(1, 4 * jnp.maximum(nu - 1, 0))
+    return matern(safe_sqrt(r2), nu, tables) - jnp.where(r2 == 0, curvature * r2, 0)

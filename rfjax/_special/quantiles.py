@@ -14,6 +14,7 @@ from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Array, Float
 
 from .._checks import to_device
+from .roots import fixed_point
 from .table import Table, tabulate
 
 Z_LIMIT = 12.0
@@ -49,8 +50,7 @@ def _quantile_table(log_density: Callable[[Array], Array], start: Callable[..., 
             return y + side * (tail - target) * jnp.exp(tail - log_density(y))
 
         # The log of either tail is concave, so the iteration cannot cycle or run away.
-        y = jax.lax.fori_loop(0, 24, lambda _, y: newton(y), start(side, -target))
-        return newton(jax.lax.stop_gradient(y))
+        return fixed_point(newton, start(side, -target), 24)
 
     return tabulate(quantile, -Z_LIMIT, Z_LIMIT, 64)
 

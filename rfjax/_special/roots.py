@@ -28,3 +28,15 @@ def solve_increasing(
         return y * safe_divide(1, linear(jnp.ones_like(y)))
 
     return jax.lax.custom_root(function, lower, bisect, divide)
+
+
+def fixed_point(newton: Callable[[Array], Array], start: Array, steps: int) -> Array:
+    """Repeat a Newton step. Only the last three are differentiated.
+
+    Each of those doubles the number of derivatives that are right, so these are up to the seventh.
+    """
+
+    def repeat(x: Array, count: int) -> Array:
+        return jax.lax.fori_loop(0, count, lambda _, x: newton(x), x)
+
+    return repeat(jax.lax.stop_gradient(repeat(start, steps - 2)), 3)

@@ -26,7 +26,7 @@ from ._basis import MAX_DEGREE, POLYNOMIALS, union
 from ._inputs import Inputs
 from ._regression import one_thread
 from ._runs import as_runs, check_design
-from ._search import Search
+from ._search import MOST_DOUBT, Search
 from ._surrogate import Surrogate
 
 MIN_RUNS = 5
@@ -104,11 +104,21 @@ def fit(
             f"({len(worst.terms)} terms at degree {worst.truncation.degree}, from {len(xi)} "
             "runs). Add runs, set degree and q, or fit a smoother response such as its logarithm."
         )
+    doubts = np.array([result.doubt for result in results])
+    if (unsure := ~poor & (doubts > MOST_DOUBT)).any():
+        warn(
+            f"{_subject(unsure, shape)} has a surrogate whose course beyond the runs amounts to "
+            f"{doubts[unsure].max():.0%} of the variance, so its std, Sobol' indices and small "
+            "probabilities are unsure. Add runs far out in the tails, or pass "
+            'polynomials="legendre" if the response is bounded.'
+        )
     return Surrogate(
         coefficients=to_device(as_numbers("The surrogate", coefficients.reshape((-1, *shape)))),
         variables=to_indices(terms[:, 0]),
         degrees=to_indices(terms[:, 1]),
-        loo_error=to_device(np.reshape([result.solution.error for result in results], shape)),
+        loo_error=to_device(
+            np.reshape(errors if search.has_twins else [x.solution.error for x in results], shape)
+        ),
         degree=int(terms[:, 1].sum(axis=1).max()),
         polynomials=search.polynomials,
         names=names,

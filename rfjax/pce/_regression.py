@@ -15,10 +15,12 @@ import scipy.linalg
 from jaxtyping import Float, Int
 
 from .._checks import import_extra
+from ._twins import by_size
 
 Matrix = Float[np.ndarray, "K S"]
 Response = Float[np.ndarray, " S"]
 Rows = Int[np.ndarray, " k"]
+Labels = Int[np.ndarray, " S"]
 
 FIRST_STEPS = 48
 FOLDS = 5
@@ -36,34 +38,46 @@ class Nested:
     With k terms, S runs, residuals r and leverages h, the corrected leave-one-out error is
     `mean((r / (1 − h))²) · S / (S − k) · (1 + tr (ΨᵀΨ)⁻¹)`. The last factor grows when the runs
     do not pin a term down, as happens to high degrees in the tails. Rows that depend on earlier
-    ones are left out.
+    ones are left out. Runs with one label are left out together, and count as one in S.
     """
 
-    def __init__(self, matrix: Matrix, rows: Rows) -> None:
+    def __init__(self, matrix: Matrix, rows: Rows, labels: Labels) -> None:
         columns = matrix[rows].T
         q, r = scipy.linalg.qr(columns, mode="economic", check_finite=False)
         independent = np.abs(np.diagonal(r)) > 1e-10 * np.linalg.norm(columns, axis=0)
         if not independent.all():
             q, r = scipy.linalg.qr(columns[:, independent], mode="economic", check_finite=False)
         self.rows, self.q, self.inverse = rows[independent], q, scipy.linalg.lapack.dtrtri(r)[0]
-        runs, sizes = len(q), np.arange(1, len(r) + 1)
-        self.slack = np.maximum(1 - np.cumsum(q**2, axis=1), 1e-12)
+        sizes, groups = np.arange(1, len(r) + 1), len(np.unique(labels))
+        runs = groups if groups > len(r) else len(q)
         self.correction = runs / (runs - sizes) * (1 + np.cumsum((self.inverse**2).sum(axis=0)))
+        self.slack = np.maximum(1 - np.cumsum(q**2, axis=1), 1e-12)
+        self.groups = [(members, _inflation(q[members])) for members in by_size(labels)]
+
+    def _left_out(self, residuals: Float[np.ndarray, "S k"], sizes: slice) -> np.ndarray:
+        misses = residuals / self.slack[:, sizes]
+        for members, inflation in self.groups:
+            misses[members] = np.einsum("gkab,gbk->gak", inflation[:, sizes], residuals[members])
+        return np.mean(misses**2, axis=0) * self.correction[sizes]
 
     def errors(self, y: Response) -> Float[np.ndarray, " k"]:
-        residuals = y[:, None] - np.cumsum(self.q * (y @ self.q), axis=1)
-        return np.mean((residuals / self.slack) ** 2, axis=0) * self.correction
+        return self._left_out(y[:, None] - np.cumsum(self.q * (y @ self.q), axis=1), slice(None))
 
     def solve(self, y: Response, size: int) -> Solution:
-        q = self.q[:, :size]
-        projection = y @ q
-        error = np.mean(((y - q @ projection) / self.slack[:, size - 1]) ** 2)
-        coefficients = self.inverse[:size, :size] @ projection
-        return Solution(self.rows[:size], coefficients, error * self.correction[size - 1])
+        projection = y @ self.q[:, :size]
+        residuals = y - self.q[:, :size] @ projection
+        [error] = self._left_out(residuals[:, None], slice(size - 1, size))
+        return Solution(self.rows[:size], self.inverse[:size, :size] @ projection, error)
 
     def best(self, y: Response, floor: float) -> Solution:
         """The fit with the least error, or the first one that is down to round-off."""
         return self.solve(y, int(np.argmin(np.maximum(self.errors(y), floor))) + 1)
+
+
+def _inflation(q: Float[np.ndarray, "groups size k"]) -> Float[np.ndarray, "groups k size size"]:
+    """`(I − H)⁻¹` in each group, which turns its residuals into those of a fit without it."""
+    hat = np.cumsum(np.einsum("gak,gbk->gkab", q, q), axis=1)
+    return np.linalg.inv((1 + 1e-12) * np.eye(q.shape[1]) - hat)
 
 
 @functools.cache
@@ -77,7 +91,9 @@ def one_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def select(matrix: Matrix, y: Response, floor: float, expected: int = 0) -> Solution:
+def select(
+    matrix: Matrix, y: Response, labels: Labels, floor: float, expected: int = 0
+) -> Solution:
     """Order the terms by least-angle regression, refit each leading set, and keep the best.
 
     The path costs most, so it is followed only until the error has stopped falling; `expected`
@@ -88,11 +104,11 @@ def select(matrix: Matrix, y: Response, floor: float, expected: int = 0) -> Solu
     while lengths[0] // 4 >= max(FIRST_STEPS, 2 * expected):
         lengths.insert(0, lengths[0] // 4)
     for steps in lengths:
-        order = _entry_order(matrix, y, steps)[: len(y) - 2]
-        solution = Nested(matrix, np.append(0, order)).best(y, floor)
+        order = _entry_order(matrix, y, steps)[: len(np.unique(labels)) - 2]
+        solution = Nested(matrix, np.append(0, order), labels).best(y, floor)
         if len(solution.rows) < 0.6 * len(order) or solution.error <= floor:
             break
-    return _pruned(matrix, y, solution, floor)
+    return _pruned(matrix, y, labels, solution, floor)
 
 
 def _entry_order(matrix: Matrix, y: Response, steps: int) -> Rows:
@@ -113,21 +129,25 @@ def _entry_order(matrix: Matrix, y: Response, steps: int) -> Rows:
     return 1 + entered[np.argsort(active[entered].argmax(axis=1), kind="stable")]
 
 
-def _pruned(matrix: Matrix, y: Response, solution: Solution, floor: float) -> Solution:
+def _pruned(
+    matrix: Matrix, y: Response, labels: Labels, solution: Solution, floor: float
+) -> Solution:
     """Drop the terms that joined the path early but that later ones made needless."""
     order = np.append(0, 1 + np.argsort(-np.abs(solution.coefficients[1:]), kind="stable"))
-    return Nested(matrix, solution.rows[order]).best(y, floor)
+    return Nested(matrix, solution.rows[order], labels).best(y, floor)
 
 
 def optimism(candidates: int, chosen: int, runs: int) -> float:
     """About the largest factor by which the best `chosen` of the candidates shrink pure noise."""
-    return math.exp(min(2 * math.log(math.comb(candidates - 1, chosen - 1)) / (runs - chosen), 99))
+    return math.exp(
+        min(2 * math.log(math.comb(candidates - 1, chosen - 1)) / max(runs - chosen, 0.01), 99)
+    )
 
 
-def held_out_error(matrix: Matrix, y: Response, floor: float) -> float:
+def held_out_error(matrix: Matrix, y: Response, labels: Labels, floor: float) -> float:
     """The error on runs that had no say in the choice of terms, by cross-validation."""
-    folds, squares = np.arange(len(y)) % FOLDS, 0.0
+    folds, squares = labels % FOLDS, 0.0
     for held in (folds == fold for fold in range(FOLDS)):
-        rows, coefficients, _ = select(matrix[:, ~held], y[~held], floor)
+        rows, coefficients, _ = select(matrix[:, ~held], y[~held], labels[~held], floor)
         squares += np.sum((y[held] - coefficients @ matrix[rows][:, held]) ** 2)
     return squares / len(y)

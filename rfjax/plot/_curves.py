@@ -65,18 +65,39 @@ def variogram(
     noise: Numbers = 0.0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A direct variogram or, for a pair of components, a cross variogram, against a field's."""
+    """A direct variogram or, for a pair of components, a cross variogram, against a field's.
+
+    The band holds 90% of the variograms that the field would give at the same points.
+    """
     expect("empirical", empirical, Variogram, "the result of rf.variogram")
     names = field.names if field else default_names(empirical.values.shape[-1])
-    (i, j), ax = component_pair(component, names), axes(ax)
-    along = "" if empirical.direction is None else f" along {empirical.direction.round(2).tolist()}"
-    [dots] = ax.plot(
-        empirical.lags, empirical.values[:, i, j], "o", markersize=4, label="data" + along
-    )
-    if field is not None:
-        model = empirical.model(field, noise)[:, i, j]
-        known = np.isfinite(model)
-        ax.plot(empirical.lags[known], model[known], color=dots.get_color(), label="model" + along)
+    pair = component_pair(component, names)
+    expected = (empirical.model(field, noise), empirical.band(field, noise)) if field else ()
+    return draw_variogram(axes(ax), empirical, pair, names, *expected)
+
+
+def _along(direction: np.ndarray | None) -> str:
+    if direction is None:
+        return ""
+    if len(direction) <= 3 and np.count_nonzero(direction) == 1:
+        return f" along {'xyz'[np.abs(direction).argmax()]}"
+    return f" along {direction.round(2).tolist()}"
+
+
+def draw_variogram(
+    ax: Axes,
+    empirical: Variogram,
+    pair: tuple[int, int],
+    names: Sequence[str],
+    model: np.ndarray | None = None,
+    band: np.ndarray | None = None,
+) -> Axes:
+    (i, j), lags, along = pair, empirical.lags, _along(empirical.direction)
+    [dots] = ax.plot(lags, empirical.values[:, i, j], "o", markersize=4, label="data" + along)
+    if model is not None and band is not None:
+        known, colour = np.isfinite(model[:, i, j]), dots.get_color()
+        ax.plot(lags[known], model[known, i, j], color=colour, label=f"model{along}, 90% band")
+        ax.fill_between(lags[known], *band[:, known, i, j], color=colour, alpha=0.15, linewidth=0)
     name = f"variogram of {names[i]}" if i == j else f"{names[i]} × {names[j]}"
     ax.set(xlabel="distance", ylabel=label(name))
     ax.update_datalim([(0, 0)])

@@ -73,3 +73,15 @@ def test_many_pairs_are_sampled(monkeypatch):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         rf.variogram(DATA, **options)
+
+
+def test_the_band_holds_nine_variograms_in_ten():
+    random, x = np.random.default_rng(0), np.linspace(0, 20, 60)
+    factor = np.linalg.cholesky(4 * np.exp(-np.abs(x[:, None] - x) / 2) + 0.25 * np.eye(60))
+    curves = [
+        rf.variogram(rf.Observations(x, factor @ random.normal(size=60)), 4) for _ in range(400)
+    ]
+    low, high = curves[0].band(rf.RandomField(rf.Exponential(2), std=2), 0.5)
+    inside = np.mean([(low < each.values) & (each.values < high) for each in curves], axis=0)
+    np.testing.assert_allclose(inside, 0.9, atol=4.5 * np.sqrt(0.09 / 400 + 0.09 / 200))
+    assert (inside < 0.99).all()

@@ -146,9 +146,9 @@ def test_kriging_a_lognormal_field_gives_physical_moments():
     field = paper_field(marginals=[rf.Lognormal(10, 3), rf.Lognormal(30, 6)], gaussian_kernel=True)
     zeta = np.sqrt(np.log([1.09, 1.04]))
     logs = paper_field(mean=np.log([10, 30]) - zeta**2 / 2, std=zeta)
-    m, c = rf.krige(logs, rf.Observations(WHERE, np.log(VALUES), NOISE / VALUES), POINTS)
+    m, c = rf.krige(logs, rf.Observations(WHERE, np.log(VALUES)), POINTS)
     expected = np.exp(m + np.diagonal(c, axis1=1, axis2=2) / 2)
-    mean, covariance = rf.krige(field, DATA, POINTS)
+    mean, covariance = rf.krige(field, rf.Observations(WHERE, VALUES), POINTS)
     np.testing.assert_allclose(mean, expected)
     np.testing.assert_allclose(
         covariance, expected[:, None] * expected[..., None] * np.expm1(c), atol=1e-9

@@ -3,10 +3,13 @@
 import jax
 import numpy as np
 import pytest
+from helpers import assert_within_sampling_error
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
+from rfjax._domains.base import lattice
 from rfjax._domains.cells import as_mesh
+from rfjax._expansions.errors import ERROR_POINTS
 
 CASES = {
     "boreholes": (
@@ -108,3 +111,20 @@ def test_cell_averages_choose_their_order():
     np.testing.assert_allclose(found, 2 * (10 - 1 + np.exp(-10)) / 10**2, rtol=0.02)
     with pytest.warns(rf.RandomFieldWarning, match="cannot choose its order"):
         jax.jit(lambda: expansion.cell_averages(mesh).basis()).lower()
+
+
+def test_errors_are_not_measured_at_the_nodes():
+    box = rf.Box([0, 0], [10, 10])
+    mesh = as_mesh(box, [10, 10])
+    expansion = rf.karhunen_loeve(rf.RandomField(rf.Exponential(1)), mesh, 512)
+    points = 10 * np.random.default_rng(0).random((4000, 2))
+    lost = 1 - np.sum(np.asarray(expansion.basis(points)) ** 2, axis=(1, 2))
+    assert_within_sampling_error(lost, rf.mean_error(expansion, mesh).item())
+    assert len(lattice(ERROR_POINTS // 4 * 4, 1)) < ERROR_POINTS == len(lattice(ERROR_POINTS, 1))
+
+
+def test_sampling_far_outside_the_nodes_warns():
+    expansion = rf.discretize(rf.RandomField(rf.Matern(2, 1.5)), rf.Box([0], [10]))
+    expansion.sample(0, [0, 10.2])
+    with pytest.warns(rf.RandomFieldWarning, match=r"At \[20\], outside .* too alike"):
+        expansion.sample(0, [5, 20])

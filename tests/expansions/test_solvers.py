@@ -1,5 +1,7 @@
 """Every route to the modes gives what the dense solver does, down to the signs."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -108,3 +110,13 @@ def test_non_convergence_is_never_silent(monkeypatch):
     assert np.isnan(slope) and not expansion.report.converged
     with pytest.raises(rf.ConvergenceError):
         expansion.sample(0, nodes)
+
+
+def test_short_waves_that_lead_are_found_on_a_grid():
+    kernels, nodes = [rf.SquaredExponential(0.6), rf.CardinalSine(0.012)], SQUARE.grid(40)
+    field = rf.RandomField(rf.Coregionalization(kernels, [np.diag([1, 0]), np.diag([0, 1])]))
+    r = np.linalg.norm(nodes[:, None] - nodes, axis=-1)
+    blocks = np.exp(-((r / 0.6) ** 2)), np.sinc(r / 0.012 / np.pi)
+    expected = np.sort(np.concatenate([np.linalg.eigvalsh(each) for each in blocks]))[:-13:-1]
+    with warnings.catch_warnings(action="ignore"):  # the cut goes through a tie
+        np.testing.assert_allclose(rf.eole(field, nodes, 12).eigenvalues, expected, rtol=1e-6)

@@ -143,3 +143,9 @@ def test_utm_coordinates_keep_their_precision_in_float32(float32):
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_the_manuals_conversion_of_gstools_angles():
+    angles = Rotation.from_euler("zyx", [0.7, 0.4, -0.3]).as_euler("ZYX")
+    value = rf.Exponential([0.8, 0.3, 0.1], angles=angles).matrix([[0.3, 0.2, -0.1]], [[0, 0, 0]])
+    assert value.item() == pytest.approx(0.38632065)  # from GSTools 1.7.0

@@ -87,7 +87,7 @@ def test_least_squares_and_its_error_match_refitting_without_each_run():
     surrogate = rf.pce.fit(XI, y, degree=2, sparse=False)
     np.testing.assert_allclose(surrogate(XI), a @ np.linalg.lstsq(a, y)[0], rtol=1e-12)
     np.testing.assert_allclose(surrogate.loo_error, error(a) / y.var(ddof=1), rtol=1e-10)
-    path = Nested(a.T, np.arange(10)).errors(y)
+    path = Nested(a.T, np.arange(10), np.arange(len(y))).errors(y)
     np.testing.assert_allclose(path, [error(a[:, :k]) for k in range(1, 11)], rtol=1e-10)
 
 

@@ -1,0 +1,92 @@
+"""Saying which data a field cannot be conditioned on, and why."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array
+
+from .._checks import precision_hint, show, to_device, traced
+from .._kernels.base import Covariance
+from .assembly import data_covariance
+from .marginals import ByMoments, Marginal
+from .nataf import Corrected
+from .observations import DataError, Observations
+from .steps import has_steps
+from .transform import Transform
+
+
+def check_places(transform: Transform, data: Observations, unknown_mean: bool | str) -> None:
+    """Raise if the field is not valid at the data, or they cannot fix its unknown mean."""
+    transform.check(data._points)
+    if not unknown_mean or traced(data.values, data._points):
+        return
+    for name, column in zip(transform.names, np.asarray(data.values).T):
+        points = data.points[~np.isnan(column)]
+        if not len(points):
+            raise ValueError(f"{name} has no data, so its mean cannot be estimated. Add some.")
+        spread = np.ptp(data.points, axis=0)
+        lag = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
+        if unknown_mean == "linear" and np.linalg.matrix_rank(lag, tol=1e-6) < points.shape[1]:
+            raise ValueError(
+                f"The data of {name} lie on a line or a plane, so they cannot fix a linear trend "
+                "on every axis. Use unknown_mean=True, or give the field a known trend."
+            )
+
+
+def check_support(transform: Transform, data: Observations, standardized: Any) -> None:
+    rows, components = np.divmod(np.asarray(data._entries), data.values.shape[1])
+    if (bad := ~np.isfinite(np.asarray(standardized))).any():
+        i = components[bad][0]
+        rows = rows[bad & (components == i)]
+        values = np.asarray(data.values)[rows, i]
+        cause = "at points where its std is 0. Drop them"
+        if transform.marginals:
+            cause = _outside(transform.marginals[i], values)
+        raise DataError(
+            f"{{rows}}: the values {show(values)} of {transform.names[i]} are {cause}.", rows
+        )
+
+
+def _outside(marginal: Marginal, values: np.ndarray) -> str:
+    name, support = f"its {type(marginal).__name__} marginal", np.array(marginal.support, float)
+    if not isinstance(marginal, ByMoments):
+        low, high = np.asarray(marginal.from_normal(to_device([-4, 4])))
+        if has_steps(marginal):
+            return (
+                f"data on a step or between two steps of {name}, which fix only a range of the "
+                "Gaussian field. Leave them out, or use a continuous marginal"
+            )
+        if ((low <= values) & (values <= high)).any():
+            return (
+                f"on an atom of {name}, where an exact value fixes only a range of the Gaussian "
+                "field. Give them a noise"
+            )
+    if np.isin(values, support).all():
+        return (
+            f"on a bound of {name}, which the field comes close to but never reaches. Give them a "
+            "noise, or widen the bounds"
+        )
+    return (
+        f"outside the support {show(support)} of {name}, or too far out in a tail, by more than "
+        "any noise explains. Correct or drop them, give them a noise, or change the marginal"
+    )
+
+
+def singular(kernel: Covariance, data: Observations, noise: Array) -> DataError:
+    """Name the first entry that the earlier ones already determine, and the nearest of those."""
+    matrix = np.asarray(eqx.filter_jit(data_covariance)(kernel, data, noise), np.float64)
+    factor, info = scipy.linalg.lapack.dpotrf(np.nan_to_num(matrix), lower=True)
+    entry = info - 1 if info else np.diagonal(factor).argmin()
+    others = np.where(np.arange(len(matrix)) == entry, -1, np.abs(matrix[entry]))
+    rows = np.asarray(data._entries)[[others.argmax(), entry]] // data.values.shape[1]
+    nataf = ""
+    if isinstance(kernel, Corrected) and not kernel.stationary:
+        nataf = " The Nataf correction may be the cause: gaussian_kernel=True turns it off."
+    return DataError(
+        "The covariance matrix of the data is singular. {rows}: under this kernel one value is "
+        "already fixed by the others. Give the data a small noise, thin them, or use a rougher "
+        f"kernel.{nataf}{precision_hint()}",
+        np.unique(rows),
+    )

@@ -1,0 +1,57 @@
+"""A surrogate's error and moments are right, or it warns."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import rfjax as rf
+from rfjax.pce._regression import Nested
+from rfjax.pce._twins import group_runs
+
+RANDOM = np.random.default_rng(0)
+BASE = RANDOM.standard_normal((50, 30))
+DESIGNS = {
+    "mirrored": np.vstack([BASE, -BASE]),
+    "repeated": np.vstack([BASE, BASE + 1e-3 * RANDOM.standard_normal(BASE.shape)]),
+    "one variable changed": np.vstack([BASE, np.c_[BASE[:, :-1], RANDOM.standard_normal(50)]]),
+}
+
+
+def fitted(xi, y):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return rf.pce.fit(xi, y), bool(caught)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_twins_do_not_flatter_the_error(design):
+    def response(xi):
+        return np.tanh(2 * xi[:, :-1].sum(axis=1) / np.sqrt(30))
+
+    xi, fresh = DESIGNS[design], np.random.default_rng(1).standard_normal((2000, 30))
+    np.testing.assert_array_equal(group_runs(xi), np.tile(np.arange(50), 2))
+    surrogate, warned = fitted(xi, response(xi))
+    assert warned and surrogate.loo_error > surrogate.validation_error(fresh, response(fresh)) / 3
+
+
+def test_groups_are_left_out_as_a_refit_would():
+    a, y = np.c_[np.ones(30), BASE[:30, :3]], BASE[:30, 4]
+    labels = np.r_[np.arange(12), np.arange(12), np.arange(3), 12, 13, 14]
+    fits = [np.linalg.lstsq(a[labels != own], y[labels != own])[0] for own in labels]
+    correction = 15 / (15 - 4) * (1 + np.trace(np.linalg.inv(a.T @ a)))
+    expected = np.mean((y - np.sum(a * fits, axis=1)) ** 2) * correction
+    assert Nested(a.T, np.arange(4), labels).errors(y)[-1] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_moments_do_not_come_from_tails_without_runs(seed):
+    xi = np.asarray(rf.draw(seed, 100, 2, "latin_hypercube"))
+    surrogate, warned = fitted(xi, np.sin(2 * xi[:, 0]) + xi[:, 1])
+    assert surrogate.std == pytest.approx(1.5**0.5, rel=0.2 if warned else 0.03)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_heavy_tail_that_is_real_is_kept(seed):
+    xi = np.asarray(rf.draw(seed, 100, 2, "latin_hypercube"))
+    surrogate = rf.pce.fit(xi, np.exp(xi[:, 0]) + xi[:, 1])
+    assert surrogate.variance == pytest.approx(np.e * (np.e - 1) + 1, rel=0.02)

@@ -1,0 +1,86 @@
+"""Second derivatives, float32 and other kinds of key are right, or say that they are not."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import rfjax as rf
+
+U = stats.norm.cdf(1.5)
+
+
+def beta(std):
+    total = 200 / std**2 - 1
+    return 30 * stats.beta.ppf(U, total / 3, 2 * total / 3)
+
+
+@pytest.mark.parametrize(
+    "marginal, reference",
+    [
+        (lambda s: rf.Gamma(10, s), lambda s: stats.gamma.ppf(U, 100 / s**2, scale=s**2 / 10)),
+        (lambda s: rf.Beta(10, s, 0, 30), beta),
+        (lambda s: rf.TruncatedNormal(10, s, 4), None),
+        (lambda s: rf.Weibull(10, s), None),
+    ],
+    ids=["gamma", "beta", "truncated", "weibull"],
+)
+def test_second_derivatives_of_marginals(marginal, reference):
+    def quantile(std):
+        return marginal(std).from_normal(1.5)
+
+    values = [(reference or quantile)(3 + 0.01 * k) for k in (-1, 0, 1)]
+    expected = np.diff(values, 2).item() / 0.01**2
+    assert jax.jit(jax.jacfwd(jax.jacfwd(quantile)))(3.0) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "kernel, variance",
+    [
+        (rf.Matern(2.0, 1.5), 1 / 4),
+        (rf.Matern(2.0, 3.0), 1 / 16),
+        (rf.PoweredExponential(2.0, 2), 1 / 2),
+    ],
+)
+def test_the_variance_of_a_smooth_fields_slope(kernel, variance):
+    mixed = jax.grad(jax.grad(lambda t, s: kernel.evaluate(t[None], s[None]), 0), 1)
+    assert jax.jit(mixed)(jnp.array(1.0), jnp.array(1.0)) == pytest.approx(variance)
+
+
+@pytest.mark.parametrize("kind", ["expansion", "sampler"])
+def test_a_file_that_float32_cannot_hold_says_so(tmp_path, kind):
+    x = np.linspace(0, 10, 101)
+    field = rf.RandomField(rf.Matern(2, 2.5), std=3).condition(rf.Observations(x, np.sin(x)))
+    between = x[:-1] + 0.05
+    rf.save(
+        tmp_path / "a",
+        rf.eole(field, between, 100) if kind == "expansion" else rf.sampler(field, between),
+    )
+    with jax.enable_x64(False), pytest.warns(rf.RandomFieldWarning, match="round-off.*float64"):
+        rf.load(tmp_path / "a")
+
+
+def test_a_float32_gradient_through_many_modes_is_flagged(float32):
+    nodes = np.random.default_rng(0).random((900, 2)) * [40, 10]
+
+    def variance(length):
+        return jnp.sum(
+            rf.eole(rf.RandomField(rf.Exponential(length)), nodes, 300).basis([[9, 5]]) ** 2
+        )
+
+    with pytest.warns(rf.RandomFieldWarning, match="gradient at a single point.*float64"):
+        jax.eval_shape(jax.grad(variance), jnp.array([10.0, 2.0]))
+
+
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_other_kinds_of_key(kind):
+    key, sampler = (
+        jax.random.key(0, impl=kind),
+        rf.sampler(rf.RandomField(rf.Exponential(1)), [0, 1]),
+    )
+    xi = np.asarray(rf.draw(key, 6, 3, "antithetic"))
+    np.testing.assert_array_equal(xi[1::2], -xi[::2])
+    assert len(np.unique(xi)) == xi.size
+    batches = np.concatenate(list(sampler.batches(key, 7, batch_size=3)))
+    np.testing.assert_allclose(batches, sampler.sample(key, 7))
