@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._checks import ConvergenceError, RandomFieldWarning
 from ._domains.base import Quadrature
 from ._domains.box import Box
 from ._domains.mesh import Mesh
@@ -24,8 +23,10 @@ from ._fields.prediction import krige
 from ._fields.trend import LinearTrend
 from ._fields.truncated import TruncatedNormal
 from ._io.model import read_field
+from ._io.sample_files import write_samples
 from ._io.storage import load, save
 from ._io.tables import read_observations
+from ._kernels.algebra import AxisProduct
 from ._kernels.base import CrossKernel, Kernel
 from ._kernels.cross import (
     Coregionalization,
@@ -34,14 +35,22 @@ from ._kernels.cross import (
     Separable,
 )
 from ._kernels.scalar import (
-    AxisProduct,
     CardinalSine,
+    Cauchy,
+    CosineExponential,
     Exponential,
     Matern,
+    Nugget,
     PoweredExponential,
     Spherical,
     SquaredExponential,
+    Triangular,
 )
+from ._likelihood.density import log_likelihood
+from ._messages import ConvergenceError, RandomFieldWarning
+from ._methods.choice import choose_method
+from ._parameters.declared import parameter
+from ._parameters.vector import unconstrain
 from ._samplers.build import sampler
 from ._samplers.sampler import Sampler
 from ._sampling.designs import draw
@@ -51,7 +60,6 @@ if TYPE_CHECKING:
     from . import pce as pce
     from . import plot as plot
     from ._calibration.calibrate import calibrate
-    from ._calibration.likelihood import log_likelihood
     from ._calibration.minimize import Minimum, minimize
     from ._calibration.result import Calibration
     from ._calibration.variogram import Variogram, variogram
@@ -64,8 +72,10 @@ __all__ = [
     "Box",
     "Calibration",
     "CardinalSine",
+    "Cauchy",
     "ConvergenceError",
     "Coregionalization",
+    "CosineExponential",
     "CrossKernel",
     "Diagnostics",
     "Expansion",
@@ -82,6 +92,7 @@ __all__ = [
     "MultivariateExponential",
     "MultivariateMatern",
     "Normal",
+    "Nugget",
     "Observations",
     "PoweredExponential",
     "Quadrature",
@@ -92,11 +103,13 @@ __all__ = [
     "Separable",
     "Spherical",
     "SquaredExponential",
+    "Triangular",
     "TruncatedNormal",
     "Uniform",
     "Variogram",
     "Weibull",
     "calibrate",
+    "choose_method",
     "correlated",
     "diagnose",
     "discretize",
@@ -112,6 +125,7 @@ __all__ = [
     "minimize",
     "nataf",
     "ole",
+    "parameter",
     "pointwise_error",
     "read_field",
     "read_observations",
@@ -119,7 +133,9 @@ __all__ = [
     "save",
     "shape_function",
     "spatial_average",
+    "unconstrain",
     "variogram",
+    "write_samples",
 ]
 
 
@@ -127,7 +143,6 @@ __all__ = [
 _CALIBRATION = {
     "calibrate": "calibrate",
     "Calibration": "result",
-    "log_likelihood": "likelihood",
     "minimize": "minimize",
     "Minimum": "minimize",
     "variogram": "variogram",

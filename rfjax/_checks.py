@@ -5,92 +5,18 @@ can be checked, since a run-time check would need a host callback.
 """
 
 import datetime
-import difflib
 import importlib
-import inspect
 import numbers
-import os
-import warnings
 from collections.abc import Callable, Collection
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-# Anything that NumPy or JAX can turn into an array: a number, a nested list, an array.
-Numbers = Any
-Module = TypeVar("Module")
-
-
-class RandomFieldWarning(UserWarning):
-    """A result is usable but is not quite what was asked for."""
-
-
-class ConvergenceError(ValueError):
-    """An iterative solver did not pass its residual test."""
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside the library."""
-    inside = tuple(os.path.dirname(path) + os.sep for path in (__file__, eqx.__file__))
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(inside):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RandomFieldWarning, stacklevel=level)
-
-
-def traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def constant(tree: Any) -> Any:
-    """`stop_gradient` for a tree that may also hold functions."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if traced(x) else x, tree)
-
-
-def under_jit() -> bool:
-    return traced(jax.device_put(0))
-
-
-def float_dtype() -> np.dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
-
-
-def epsilon() -> float:
-    return float(np.finfo(float_dtype()).eps)
-
-
-def precision_hint() -> str:
-    """The sentence to append to a message about round-off."""
-    if float_dtype() == np.float64:
-        return ""
-    return ' This is float32: turn on float64 with jax.config.update("jax_enable_x64", True).'
-
-
-def show(value: Numbers) -> str:
-    """An array in a message: short, and on one line."""
-    text = np.array2string(
-        np.asarray(value), separator=", ", threshold=12, formatter={"float_kind": "{:.6g}".format}
-    )
-    return " ".join(text.split())
-
-
-def describe(module: Any) -> str:
-    """A repr that shows a module's public fields with their numbers."""
-
-    def text(value: Any) -> str:
-        if type(value) is tuple:
-            return f"[{', '.join(map(text, value))}]"
-        return show(value) if isinstance(value, jax.Array) and not traced(value) else repr(value)
-
-    fields = {
-        k: v for k, v in vars(module).items() if k[0] != "_" and v is not None and v is not False
-    }
-    return f"{type(module).__name__}({', '.join(f'{k}={text(v)}' for k, v in fields.items())})"
+from ._arrays import Numbers, float_dtype, to_device, traced
+from ._messages import precision_hint, show, suggestion
 
 
 class _Dates(Exception):
@@ -143,29 +69,6 @@ def on_host(name: str, value: Numbers, *, finite: bool = True) -> np.ndarray:
     return array
 
 
-def as_leaf(array: Numbers, dtype: Any = None) -> Array:
-    """A JAX array, made without compiling, which stays concrete inside `jit` if it can."""
-    if traced(array):
-        return jnp.asarray(array, dtype)
-    if isinstance(array, jax.Array) and dtype in (None, array.dtype) and not array.weak_type:
-        return array
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array, dtype))
-
-
-def to_device(array: Numbers) -> Array:
-    return as_leaf(array, float_dtype())
-
-
-def to_argument(array: Numbers) -> Any:
-    """In the working precision, for a jitted call, which moves a NumPy array faster than we can."""
-    return to_device(array) if traced(array) else np.array(array, float_dtype())
-
-
-def to_indices(array: Numbers) -> Array:
-    return as_leaf(array, np.int32)
-
-
 def as_numbers(name: str, value: Numbers, *, positive: bool = False) -> Any:
     """`value` as a checked float64 NumPy array or, if it is traced, as a JAX array."""
     if traced(value):
@@ -208,12 +111,6 @@ def as_share(name: str, value: Any, example: float) -> float:
     return float(value)
 
 
-def suggestion(word: Any, options: Collection[str]) -> str:
-    nearest = difflib.get_close_matches(str(word).lower(), list(options), n=1, cutoff=0.5)
-    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
-    return f"{guess}Choose from: {', '.join(options)}."
-
-
 def as_choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"Unknown {name} {value!r}. {suggestion(value, options)}")
@@ -247,11 +144,3 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module.split('.')[0]}, which comes with rfjax's '{extra}' extra. "
             f'In a clone of rfjax, run: pip install ".[{extra}]"'
         ) from error
-
-
-def replace(module: Module, **changes: Any) -> Module:
-    """A copy of an equinox module with some fields changed, static ones too, and no checks."""
-    copy = object.__new__(type(module))
-    for name, value in {**vars(module), **changes}.items():
-        object.__setattr__(copy, name, value)
-    return copy

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ._checks import float_dtype
+from ._arrays import float_dtype
 
 MAX_NODES = 2_000_000
 MAX_TERMS = 10_000

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._checks import Numbers, as_numbers, precision_hint, to_device, traced, warn
+from ._arrays import Numbers, to_device, traced
+from ._checks import as_numbers
+from ._messages import precision_hint, warn
 
 # Numbers that one block of points may hold at once. Blocks of this size stay in a CPU's cache.
 BLOCK_NUMBERS = 2**21
@@ -135,3 +137,13 @@ def map_blocks(function: Callable[[Points], Any], points: Points, width: int) ->
     return map_rows(
         lambda block: function(Points(points.origin, block)), points.offsets, block_size(width)
     )
+
+
+def as_axes(axes: Any) -> tuple[int, ...]:
+    listed = np.atleast_1d(axes).tolist()
+    axes = ["xyz".index(x) if x in ("x", "y", "z") else x for x in listed]
+    if not axes or not all(type(x) is int and x >= 0 for x in axes) or len({*axes}) < len(axes):
+        raise ValueError(
+            f'axes must be different numbers from 0 up, or "x", "y" and "z"; got {listed}.'
+        )
+    return tuple(axes)

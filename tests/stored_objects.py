@@ -14,7 +14,8 @@ from scipy import stats
 
 import rfjax as rf
 from rfjax._domains.cells import as_mesh
-from rfjax._io.storage import FORMAT
+from rfjax._fields.drift import Coordinates
+from rfjax._io.layout import FORMAT
 
 FIXTURES = Path(__file__).parent / "io" / "fixtures"
 POINTS = np.array([[0.2, 0.3], [0.9, 0.5]])
@@ -62,6 +63,13 @@ def build():
         "steps": rf.RandomField(
             rf.Exponential(1), marginals=lambda u: np.floor(2.5 * np.asarray(u))
         ),
+        "composed": rf.eole(
+            rf.RandomField(
+                rf.Cauchy(1, 1) + rf.Triangular(2).on(0) * rf.CosineExponential(1, 2).on(1)
+            ).condition(rf.Observations(nodes[:3], [1, 2, 0]), unknown_mean=Coordinates((1,))),
+            nodes,
+            2,
+        ),
         **samplers(plain, skewed, smooth, data),
     }
 
@@ -80,11 +88,12 @@ def samplers(plain, skewed, smooth, data):
     }
     with (
         mock.patch.multiple("rfjax._samplers.choice", SMALL=0, LARGEST_DENSE=0, LARGEST_HEAD=16),
-        mock.patch("rfjax._fields.field.EXACT_LIMIT", 0),
+        mock.patch("rfjax._fields.preparation.EXACT_LIMIT", 0),
     ):
         readings = rf.Observations(cloud[:5], np.arange(5), 0.1)
         built["sampler-circulant"] = rf.sampler(rough, grid)
         built["sampler-sparse"] = rf.sampler(rough.condition(readings, unknown_mean=True), cloud)
+        built["sampler-nugget"] = rf.sampler(rf.RandomField(rough.kernel + rf.Nugget()), cloud)
     return built
 
 

@@ -6,35 +6,36 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import as_count, as_leaf, precision_hint, to_device, traced, warn
+from .._arrays import as_leaf, to_device, traced
+from .._checks import as_count
 from .._fields.blending import blended, departure_notes
 from .._fields.field import RandomField
-from .._fields.observations import Observations
-from .._kernels.base import with_array_leaves
-from .batches import Data, as_realizations
-from .choice import Ties, choose
-from .descent import Iterate
-from .likelihood import explain
-from .links import CORRELATION, NOISE, POSITIVE
+from .._fields.observations import Data, Observations
+from .._fields.preparation import check_field, prior_of
+from .._likelihood.density import explain
+from .._likelihood.realizations import Realizations, as_realizations
+from .._likelihood.restricted import coefficients, mean_profile
+from .._messages import precision_hint, warn
+from .._parameters.declared import with_array_leaves
+from .._parameters.entries import Entry, Names, value_of
+from .._parameters.selection import Ties, choose
+from .._parameters.vector import Parameters
+from .climb import Search
+from .cost import Problem
+from .lbfgs import Iterate
 from .model import Model, metric
-from .names import Entry, Names
 from .noise import fitted_noise, noise_level, with_relative_noise, with_shared_noise_links
-from .parameters import Parameters
-from .pool import Pool
-from .problem import Problem
-from .restricted import coefficients, mean_profile
+from .regression import Pool
+from .remarks import check_data, check_trends, remarks
 from .result import NUDGE, Calibration
-from .review import check_data, check_trends, remarks
-from .search import Search
-from .start import Guide
+from .starting_values import Guide
 
 EXACT_UP_TO = 3000
-_KINDS = {POSITIVE: "positive", CORRELATION: "correlation", NOISE: "noise"}
 
 
 def calibrate(
     field: RandomField,
-    observations: Data,
+    observations: Realizations,
     fixed: Names = (),
     *,
     free: Names = (),
@@ -64,7 +65,7 @@ def calibrate(
         )
     if log_prior is not None and not callable(log_prior):
         raise TypeError(f"log_prior must be a function of (field, noise), got {log_prior!r:.60}.")
-    size, dimension = max(len(data._entries) for data in given), given[0]._points.dimension
+    size, dimension = max(len(data.entries) for data in given), given[0].sites.dimension
     neighbours = 30 if neighbours is None and size > EXACT_UP_TO else neighbours
     if neighbours is not None and (neighbours := as_count("neighbours", neighbours)) >= size - 1:
         neighbours = None
@@ -86,7 +87,7 @@ def calibrate(
     if neighbours is not None:
         # Neighbours should be near in correlation lengths, and those are known only after a climb.
         search.climb(search.frame, close=0.1)
-        stretch = metric(parameters.filled(search.last.values).field.kernel, dimension)
+        stretch = metric(parameters.filled(search.last.values).field.kernel, dimension, pool.points)
         if np.linalg.cond(stretch) > 1.5:
             problem = problem._replace(metric=stretch)
             search.switch(problem.objective())
@@ -94,11 +95,11 @@ def calibrate(
 
     model, labels = parameters.filled(search.last.values), [x.label for x in choice.free]
     notes = remarks(choice, parameters, shape, search, converged)
-    notes += departure_notes(blended(model.field._prior()[0], dimension), dimension)
+    notes += departure_notes(blended(prior_of(model.field)[0], dimension), dimension)
     for note in notes:
         warn(note)
     residuals, single = problem.residuals(model), isinstance(observations, Observations)
-    return Calibration(
+    result = Calibration(
         field=model.field,
         noise=fitted_noise(model.noise, data, single),
         log_likelihood=search.last.score,
@@ -111,18 +112,22 @@ def calibrate(
         residuals=residuals[0] if single else residuals,
         notes=notes,
         _method=problem.describe(),
-        _ranges=tuple((x.label, _KINDS.get(x.link, "real")) for x in choice.free),
+        _ranges=tuple((x.label, x.link.kind) for x in choice.free),
         _nearby=[
             parameters.filled(search.last.values + NUDGE * step).field
             for step in (shape.jacobian @ shape.root()).T
         ],
     )
+    for entry in choice.fixed:  # a weight that makes up the sum of the others
+        if any(x.leaf == entry.leaf and x.link.kind == "share" for x in choice.free):
+            result = result._without([entry.label])._with(entry.label, value_of(entry.label), True)
+    return result
 
 
 def _explain(
-    field: RandomField, data: list[Observations], start: Iterate, free: list[Entry], reml: bool
+    field: RandomField, data: list[Data], start: Iterate, free: list[Entry], reml: bool
 ) -> None:
-    field.kernel._check(data[0]._points.dimension)
+    check_field(field, data[0].sites.dimension)
     if not np.isfinite(start.at.score):
         explain(field, data, reml)
     faulty = [x.label for x, slope in zip(free, start.at.gradient) if not np.isfinite(slope)]

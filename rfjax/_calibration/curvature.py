@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import epsilon
-from .descent import Iterate, Objective
+from .._arrays import epsilon
+from .lbfgs import Iterate, Objective
 
 FLAT = 1e-4  # the least curvature assumed, which caps a standard error at 100 natural steps
 

@@ -11,13 +11,14 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from .._checks import as_count, as_numbers, epsilon, precision_hint, traced, warn
-from .._kernels.base import Covariance, with_array_leaves
-from .choice import Ties, choose
-from .descent import Iterate, Progress, descend
-from .links import REAL
-from .names import Entry, Names
-from .parameters import Parameters, Vector, objective
+from .._arrays import epsilon, traced
+from .._checks import as_count, as_numbers
+from .._messages import precision_hint, warn
+from .._parameters.entries import Entry, Names
+from .._parameters.selection import Ties
+from .._parameters.vector import Vector, parametrize, start_of
+from .lbfgs import Iterate, Progress, descend
+from .objective import objective
 
 
 class Minimum(eqx.Module):
@@ -62,14 +63,10 @@ def minimize(
         raise TypeError(f"loss must be a function of the module, got {type(loss).__name__}.")
     if traced(module):
         raise TypeError("minimize runs its own loop: call it outside jit, grad and vmap.")
-    module, max_steps = with_array_leaves(module), as_count("max_steps", max_steps)
+    max_steps = as_count("max_steps", max_steps)
     tolerance = max(float(as_numbers("tolerance", tolerance, positive=True)), 4 * epsilon())
-    dimension = _dimension(module) if dimension is None else as_count("dimension", dimension)
-    choice = choose(module, fixed, free, tied, dimension)
-    if not (chosen := choice.free):
-        raise ValueError("The module has no free parameter. Fix fewer, and give numbers as floats.")
-    parameters = Parameters(choice, dimension)
-    raw = choice.shared(parameters.encode(np.array([entry.value for entry in chosen])))
+    choice, parameters = parametrize(module, fixed, free, tied, dimension)
+    raw, chosen = start_of(choice, parameters), choice.free
     frame = scipy.sparse.diags_array(choice.shared(_units(choice.module, chosen))) @ choice.copies()
 
     first = objective(parameters, _Scalar(loss), 0.0)(raw)
@@ -83,7 +80,7 @@ def minimize(
             + f". Start where the loss and its gradient are finite.{precision_hint()}"
         )
     evaluate = objective(parameters, _Scalar(loss), 1e-6 * abs(first.value))
-    path = [Iterate(raw, evaluate(raw) if parameters.guarded else first)]
+    path = [Iterate(raw, evaluate(raw) if parameters.hazards else first)]
     report = Progress(progress, "loss")
     for point in itertools.islice(descend(evaluate, path[0], frame), max_steps):
         path.append(point)
@@ -117,9 +114,6 @@ def _units(module: Any, free: list[Entry]) -> Vector:
     leaves = jax.tree.leaves(module)
     arrays = {leaf: np.asarray(leaves[leaf]) for leaf in {entry.leaf for entry in free}}
     sizes = {leaf: x.std() or np.abs(x).max() or 1.0 for leaf, x in arrays.items()}
-    return np.array([sizes[x.leaf] if x.link is REAL and x.name != "angles" else 1 for x in free])
-
-
-def _dimension(module: Any) -> int:
-    nodes = jax.tree.leaves(module, is_leaf=lambda node: isinstance(node, Covariance))
-    return max((x.dimension or 3 for x in nodes if isinstance(x, Covariance)), default=3)
+    return np.array(
+        [sizes[x.leaf] if x.link.kind == "real" and x.name != "angles" else 1 for x in free]
+    )

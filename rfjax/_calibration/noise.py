@@ -5,25 +5,26 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import replace, to_device
-from .._fields.observations import Observations
-from .choice import Choice
-from .links import NOISE
+from .._arrays import to_device
+from .._fields.observations import Data, Observations, as_data
+from .._modules import replace
+from .._parameters.selection import Choice
+from .model import NOISE
 
 Level = Float[np.ndarray, " n"]
 
 
-def noise_level(realizations: list[Observations]) -> Level:
+def noise_level(realizations: list[Data]) -> Level:
     """The root mean square of each component's nonzero noise."""
     noise = np.concatenate([np.broadcast_to(x.noise, x.values.shape) for x in realizations])
     return np.sqrt((np.ma.masked_equal(noise.astype(np.float64), 0) ** 2).mean(axis=0)).filled(0)
 
 
-def with_relative_noise(data: Observations, level: Level, choice: Choice) -> Observations:
+def with_relative_noise(data: Data, level: Level, choice: Choice) -> Data:
     freed = np.isin(np.arange(len(level)), [x.position[0] for x in choice.free if x.link is NOISE])
     relative = np.where(level > 0, np.asarray(data.noise) / np.where(level > 0, level, 1), freed)
     if (freed & (level == 0)).any():  # repeated rows, which were screened out, now count
-        return Observations(data.points, data.values, relative)
+        return as_data(Observations(data.points, data.values, relative))
     return replace(data, noise=to_device(relative))
 
 
@@ -38,7 +39,7 @@ def with_shared_noise_links(choice: Choice) -> Choice:
     return choice._replace(module=replace(choice.module, _small_noise=to_device(small)))
 
 
-def fitted_noise(level: Float[Array, " n"], relative: list[Observations], single: bool) -> Any:
+def fitted_noise(level: Float[Array, " n"], relative: list[Data], single: bool) -> Any:
     """One per component, unless the data came with more than that."""
     noises = [np.asarray(data.noise) * np.asarray(level) for data in relative]
     if all(each.ndim == 1 and np.allclose(each, level, atol=0) for each in noises):

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .._checks import on_host, replace
+from .._checks import on_host
 from .._fields.field import RandomField
+from .._modules import replace
 
 NUDGE = 1e-5
 LISTED = 5  # residuals
@@ -120,7 +121,7 @@ class Calibration(eqx.Module):
 
 def _interval(kind: str, value: float, reach: np.ndarray) -> tuple[float, float]:
     with np.errstate(over="ignore", invalid="ignore"):
-        if kind == "positive":
+        if kind in ("positive", "share"):
             ends = value * np.exp(reach / value)
         elif kind == "correlation" and abs(value) < 1:
             ends = np.tanh(np.arctanh(value) + reach / (1 - value**2))

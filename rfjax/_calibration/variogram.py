@@ -10,11 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import Numbers, as_count, expect, on_host, show, to_device
-from .._fields.field import RandomField
+from .._arrays import Numbers, to_device
+from .._checks import as_count, expect, on_host
+from .._fields.field import RandomField, check_observations
 from .._fields.marginals import NORMAL_NODES
 from .._fields.nataf import hermite_series, power_series
-from .._fields.observations import Observations
+from .._fields.observations import Observations, as_data
+from .._fields.preparation import latent_of, prior_of
+from .._kernels.base import matrix_of
+from .._messages import show
 from .._points import BLOCK_NUMBERS, Points, as_points
 from .._samplers.build import sampler
 
@@ -48,7 +52,7 @@ class Variogram(eqx.Module):
         pairs = np.stack([_spread_by_lag(self._points, each) for each in self._rows], axis=1)
         nugget = (noise**2 * self._measured).sum(axis=0) / np.maximum(self._measured.sum(axis=0), 1)
         t, s = (as_points(np.concatenate(x)) for x in pairs)
-        field._latent(t)
+        latent_of(field, t)
         values = np.asarray(_expected(field, t, s, self._detrended), np.float64)
         values = values.reshape(bins, -1, n, n).mean(axis=1) + np.diag(nugget)
         return np.where(self.counts.any(axis=(1, 2), keepdims=True), values, np.nan)
@@ -108,8 +112,10 @@ def variogram(
     values = on_host("The values", observations.values, finite=False)
     if trend is not None:
         expect("trend", trend, RandomField, "a RandomField, whose mean is subtracted")
-        trend._check_observations(observations)
-        values = values - np.asarray(eqx.filter_jit(_moments)(trend, observations._points)[0])
+        check_observations(trend, observations)
+        values = values - np.asarray(
+            eqx.filter_jit(_moments)(trend, as_data(observations).sites)[0]
+        )
     unit = _as_direction(direction, points.shape[1])
     if not 0 < on_host("tolerance", tolerance) <= math.pi / 2:
         raise ValueError(f"tolerance must be an angle in (0, π/2] radians, got {tolerance}.")
@@ -197,7 +203,7 @@ def _as_edges(bins: Any, max_lag: float | None, points: np.ndarray) -> np.ndarra
 
 def _moments(field: RandomField, points: Points) -> tuple[Array, Array]:
     """The physical mean, and the Hermite coefficients of the rest with shape `(P, n, order)`."""
-    _, transform = field._prior()
+    _, transform = prior_of(field)
     shift, scale = transform.affine(points)
     if not transform.marginals:
         return shift, scale[..., None]
@@ -209,14 +215,14 @@ def _moments(field: RandomField, points: Points) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 def _expected(field: RandomField, t: Points, s: Points, detrended: bool) -> Float[Array, "P n n"]:
-    kernel, _ = field._prior()
+    kernel, _ = prior_of(field)
     ends = [(points, *_moments(field, points)) for points in (t, s)]
 
     def covariance(first: Any, second: Any) -> Array:
         (t, _, left), (s, _, right) = first, second
 
         def pair(a: Array, b: Array) -> Array:
-            return kernel._stacked(Points(t.origin, a[None]), Points(s.origin, b[None]))[0, :, 0]
+            return matrix_of(kernel, Points(t.origin, a[None]), Points(s.origin, b[None]))[0, :, 0]
 
         return power_series(left[:, :, None] * right[:, None], jax.vmap(pair)(t.offsets, s.offsets))
 

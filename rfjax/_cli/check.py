@@ -5,20 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._domains.base import as_domain
 from .._domains.mesh import Mesh
-from .._expansions import kept
-from .._expansions.errors import error_curves, error_rule
 from .._expansions.expansion import Expansion
-from .._expansions.resolution import estimate, roughly
-from .._progress import announce
+from .._expansions.outlook import estimated_terms, terms_by_tolerance
+from .._kernels.scalar import has_nugget
+from .._messages import announce
 from .display import print_choice, print_table
 from .figures import figure_file
-from .method import choose
 from .sample import INPUTS
 from .site import Site, protect_inputs, read_site
 
-TOLERANCES = (0.2, 0.1, 0.05, 0.02, 0.01)
 PLOTTED = 200  # samples
 
 
@@ -26,7 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
     protect_inputs(arguments, arguments.plot, *INPUTS)
     site = read_site(arguments)
     with figure_file(arguments.plot, 1 + site.model.field.components, 2) as figure:
-        choice = choose(site)
+        choice = site.choice()
         result = choice.result
         print(f"{arguments.model} is valid on this domain.")
         if isinstance(result, Expansion) and (negative := float(result.report.negative)) > 1e-9:
@@ -35,40 +31,16 @@ def run(arguments: argparse.Namespace) -> None:
             )
         print_choice(site, choice)
         if isinstance(result, Expansion):
-            print_table(("tolerance", "terms", "mean error", "largest error"), _terms(site, result))
-        else:
+            options = site.model.discretization
+            asked, chosen = options.get("tolerance"), options["method"] == "auto"
+            rows = terms_by_tolerance(result, site.domain, asked, chosen)
+            print_table(("tolerance", "terms", "mean error", "largest error"), rows)
+        elif not has_nugget(site.model.field.kernel):
             given = "" if site.table is None else " before conditioning"
             print(f"An expansion of the field{given} would take:")
-            print_table(("tolerance", "terms"), _estimates(site))
+            print_table(("tolerance", "terms"), estimated_terms(site.model.field, site.domain))
         if figure is not None:
             (_draw if isinstance(result, Expansion) else _draw_samples)(figure, site, result)
-
-
-def _estimates(site: Site) -> list[tuple[Any, ...]]:
-    kernel, domain = site.model.field._prior()[0], as_domain(site.domain)
-    return [(x, f"about {roughly(estimate(kernel, domain, x).terms)}") for x in TOLERANCES]
-
-
-def _terms(site: Site, expansion: Expansion) -> list[tuple[Any, ...]]:
-    """Read off the expansion's own truncations; past them, estimated from the kernel's spectrum."""
-    mean, largest = error_curves(expansion, site.domain)
-    kernel, domain = expansion._latent.kernel, as_domain(site.domain)
-    left = kept.variances_left(expansion._latent, error_rule(domain))
-    lost, mean, largest = (x.max(axis=1) for x in (mean / left, mean, largest))
-    asked = site.model.discretization.get("tolerance")
-    scale, count = 1.0, float(expansion.terms)
-    if site.model.discretization["method"] == "auto" and 1e-4 < mean[-1] < 0.5:
-        scale = expansion.terms / estimate(kernel, domain, mean[-1]).terms
-    rows: list[tuple[Any, ...]] = []
-    for tolerance in sorted({*TOLERANCES, asked or TOLERANCES[0]}, reverse=True):
-        if (reached := np.flatnonzero(lost <= tolerance)).size:
-            k = expansion.terms - 1 if tolerance == asked else reached[0]
-            rows.append((tolerance, f"{k + 1:,}", mean[k], largest[k]))
-        else:
-            needed = scale * estimate(kernel, domain, tolerance * left.min()).terms
-            count = max(needed, 1.1 * count + 1)
-            rows.append((tolerance, f"about {roughly(count)}", "", ""))
-    return rows
 
 
 def _draw(figure: Any, site: Site, expansion: Any) -> None:

@@ -17,7 +17,6 @@ from .._expansions.expansion import Expansion
 from .._io.atomic import replacing
 from .._io.model import read_model
 from .display import print_choice, print_table
-from .method import choose
 from .site import Site
 
 COUNT = 1000
@@ -64,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
         (path := Path(scratch, "slope.toml")).write_text(MODEL)
         site = Site(read_model(path), slope_mesh())
     print("Cohesion (kPa) and friction angle (degrees) in a slope: lognormal, correlation -0.5.")
-    print_choice(site, choice := choose(site))
+    print_choice(site, choice := site.choice())
     expansion = choice.result
     assert isinstance(expansion, Expansion)
 

@@ -13,8 +13,8 @@ from rich.text import Text
 from .._domains.mesh import Mesh
 from .._expansions.errors import max_error, mean_error
 from .._expansions.expansion import Expansion
+from .._methods.choice import Choice
 from .._samplers.sampler import Sampler
-from .method import Choice
 from .site import Site
 
 

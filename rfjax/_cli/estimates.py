@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._calibration.names import list_entries
 from .._calibration.result import Calibration
 from .._fields.field import RandomField
 from .._io.model_writer import component_table
+from .._parameters.entries import list_entries
 
 
 def as_saved(result: Calibration, centre: np.ndarray, with_scales: bool) -> Calibration:

@@ -11,13 +11,12 @@ import numpy as np
 from .._calibration.calibrate import calibrate
 from .._calibration.result import Calibration
 from .._calibration.variogram import variogram
-from .._checks import RandomFieldWarning
 from .._fields.observations import Observations
 from .._io.atomic import check_writable, replacing
 from .._io.model import read_model
 from .._io.model_writer import model_text
 from .._io.tables import read_table
-from .._progress import announce
+from .._messages import RandomFieldWarning, announce
 from .display import print_data
 from .estimates import as_saved
 from .figures import figure_file
@@ -44,7 +43,9 @@ def run(arguments: argparse.Namespace) -> None:
     n = field.components
     with figure_file(arguments.plot, n, n) as figure, by_line(table):
         data = Observations(table.points, table.values, model.noise)
-        announce(f"fitting {n} component{'s' * (n > 1)} to {len(data._entries):,} values")
+        announce(
+            f"fitting {n} component{'s' * (n > 1)} to {np.isfinite(table.values).sum():,} values"
+        )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RandomFieldWarning)  # the table repeats them as notes
             result = calibrate(field, data, **options)

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from .._checks import RandomFieldWarning
+from .._messages import RandomFieldWarning
 from .._sampling.designs import DESIGNS
 from .._version import __version__
 from . import interrupts

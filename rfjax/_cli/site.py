@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import show, warn
 from .._domains.base import as_domain
 from .._domains.cover import bounds
 from .._domains.mesh import Mesh
@@ -19,8 +18,9 @@ from .._fields.observations import DataError, Observations
 from .._io.model import Model, read_model
 from .._io.tables import Layout, Table, read_table
 from .._limits import require_readable
+from .._messages import announce, show, warn
+from .._methods.choice import Choice, choose_method
 from .._points import coordinates
-from .._progress import announce
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +39,12 @@ class Site:
             return self.model.field
         unknown_mean = self.model.conditioning.get("unknown_mean", False)
         return self.model.field.condition(self.observations, unknown_mean=unknown_mean)
+
+    def choice(self, **places: Any) -> Choice:
+        route, options = self.model.conditioning["method"], self.model.discretization
+        with by_line(self.table):
+            field = self.conditional()
+            return choose_method(field, self.domain, conditioning=route, **places, **options)
 
 
 def layout(arguments: argparse.Namespace) -> Layout:

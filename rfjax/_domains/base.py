@@ -11,7 +11,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from .._checks import Numbers, as_numbers, show, traced
+from .._arrays import Numbers, traced
+from .._checks import as_numbers
+from .._messages import show
 from .._points import coordinates
 
 RULES = ("midpoint", "trapezoid", "gauss")

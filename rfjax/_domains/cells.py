@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import Numbers, to_device, to_indices
+from .._arrays import Numbers, to_device, to_indices
 from .._linalg.arithmetic import einsum
 from .._points import Points, as_points, coordinates
 from .base import tensor_points

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._checks import Numbers, as_choice, as_count, on_host, show, suggestion
+from .._arrays import Numbers
+from .._checks import as_choice, as_count, on_host
 from .._linalg.ordering import z_curve
+from .._messages import show, suggestion
 from .base import RULES, Domain, Quadrature, lattice
 from .elements import ELEMENTS, Element, linear_kind
 from .mesh_files import read_mesh

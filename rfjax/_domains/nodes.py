@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, to_argument, traced
+from .._arrays import Numbers, to_argument, traced
 from .._limits import MAX_NODES
 from .._points import Points, coordinates, split_origin
 from .base import tensor_points

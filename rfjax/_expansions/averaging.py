@@ -4,12 +4,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import traced, under_jit, warn
+from .._arrays import traced, under_jit
 from .._domains.mesh import Mesh
 from .._domains.subcells import spans
 from .._fields.shapes import Shapes
 from .._kernels.anisotropy import measure
 from .._kernels.base import Covariance
+from .._messages import warn
 from .._points import Points, as_points
 
 ORDERS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)

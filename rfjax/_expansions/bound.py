@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import traced
+from .._arrays import traced
 from .._fields.averages import cell_means
 from .._fields.latent import Latent
 from .._fields.shapes import Shapes
 from .._fields.transform import Affine, Transform
+from .._kernels.base import is_trusted
 from .._linalg.arithmetic import einsum
 from .._points import Points, map_blocks
 from .._sampling.devices import place
@@ -98,5 +99,5 @@ class BoundExpansion(FieldMap):
 
 def check_finite(latent: Latent, values: Array) -> None:
     """A user's own kernel was only tried on the nodes, and may fail elsewhere."""
-    if not latent.kernel._trusted and not traced(values) and not jnp.isfinite(values).all():
+    if not is_trusted(latent.kernel) and not traced(values) and not jnp.isfinite(values).all():
         raise ValueError("The kernel is not finite between the nodes and some of these points.")

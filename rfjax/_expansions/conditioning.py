@@ -5,24 +5,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._checks import to_indices, traced
+from .._arrays import to_indices, traced
 from .._fields.kriging import Kriging
 from .._fields.latent import Latent
-from .._fields.observations import Observations
+from .._fields.observations import Data
 from .._fields.shapes import NodalShapes, Shapes, Sum
 from .._linalg.arithmetic import einsum
 
 
 def conditional_shapes(kriging: Kriging, shapes: NodalShapes) -> Shapes:
     """The same combinations of the conditional covariance, which are 0 at exact data."""
-    at_data, border = kriging.data._gather(shapes(kriging.data._points)), None
+    at_data, border = kriging.data.gather(shapes(kriging.data.sites)), None
     if kriging.drift is not None:
         border = -einsum("qip,iqm->pm", kriging.drift(shapes.nodes), shapes.weights)
     return Sum(shapes, kriging.interpolate(-at_data, border))
 
 
 def hoffmann_ribak(
-    latent: Latent, earlier: Observations | None, shapes: Shapes, projection: Shapes | None
+    latent: Latent, earlier: Data | None, shapes: Shapes, projection: Shapes | None
 ) -> tuple[Shapes, Shapes | None, int]:
     """H and c given the data of `latent`, and the number of variables added for their noise.
 
@@ -30,11 +30,11 @@ def hoffmann_ribak(
     """
     assert latent.kriging is not None
     data = latent.kriging.data
-    old, noisy = 0, data._noisy
+    old, noisy = 0, data.noisy
     if earlier is not None:
-        if traced(noisy, data._entries):
+        if traced(noisy, data.entries):
             raise TypeError("Under jit, condition once on all the data instead of in two steps.")
-        old, entries = earlier.values.size, np.asarray(data._entries)
+        old, entries = earlier.values.size, np.asarray(data.entries)
         noisy = to_indices([k for k in np.asarray(noisy) if entries[k] >= old])
     shapes, projection = _condition(latent.kriging, (shapes, projection), noisy, old)
     return shapes, projection, len(noisy)
@@ -45,12 +45,12 @@ def _condition(
     kriging: Kriging, parts: tuple[Shapes, Shapes | None], noisy: Int[Array, " k"], old: int
 ) -> tuple[Shapes, Shapes | None]:
     data = kriging.data
-    noise = jnp.zeros((len(data._entries), len(noisy)))
+    noise = jnp.zeros((len(data.entries), len(noisy)))
     noise = noise.at[noisy, jnp.arange(len(noisy))].set(kriging.noise[noisy])
 
     def condition(shapes: Shapes) -> Shapes:
         # What the expansion would have measured. At earlier data it already is what was measured.
-        simulated = data._gather(shapes(data._points)) * (data._entries >= old)[:, None]
+        simulated = data.gather(shapes(data.sites)) * (data.entries >= old)[:, None]
         terms = simulated.shape[1]
         if len(noisy):
             shapes = shapes.combine(jnp.eye(terms, terms + len(noisy)))

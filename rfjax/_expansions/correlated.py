@@ -10,22 +10,24 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, as_choice, as_count, replace
+from .._arrays import Numbers
+from .._checks import as_choice, as_count
 from .._domains.base import Domain, Quadrature
 from .._domains.nodes import Nodes, as_nodes
 from .._fields.field import RandomField
 from .._fields.latent import Latent
 from .._fields.nataf import Corrected
 from .._fields.shapes import NodalShapes, Shapes
-from .._kernels.base import Covariance
+from .._kernels.base import Covariance, diagonal_of
 from .._kernels.derived import Component
 from .._linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
 from .._linalg.modes import leading_modes, matrix_modes
 from .._linalg.operators import Matrix
 from .._linalg.probes import index_probes
 from .._linalg.spectra import gauge
+from .._messages import announce
+from .._modules import replace
 from .._points import Points
-from .._progress import announce
 from .expansion import Expansion, checked
 from .series import as_latent, as_terms, assemble, nystrom_rule, with_data, without_data
 from .spectrum import Spectrum
@@ -86,7 +88,7 @@ def correlated(
     as_terms(sum(counts), sum(counts))
 
     if as_choice("scheme", scheme, SCHEMES) == "proportional":
-        if field.kernel._separate() is None and n > 1 or len(set(counts)) > 1:
+        if field.kernel.separate() is None and n > 1 or len(set(counts)) > 1:
             raise ValueError(
                 "The proportional scheme needs a Separable kernel and the same terms for every "
                 "component. Use scheme='projection'."
@@ -114,7 +116,7 @@ def correlated(
 def _autocorrelation(kernel: Covariance, i: int) -> Covariance:
     if isinstance(kernel, Corrected):
         return Corrected(_autocorrelation(kernel.kernel, i), {(0, 0): kernel.corrections[i, i]})
-    parts = kernel._separate()
+    parts = kernel.separate()
     return parts[0] if parts else Component(kernel, i)
 
 
@@ -181,5 +183,5 @@ def _join(
 
 def _zero_lag(kernel: Covariance, points: Points) -> Float[Array, "n n"]:
     """The cross-correlation at one point, taken where the field has variance."""
-    diagonal = kernel._diagonal(points)
+    diagonal = diagonal_of(kernel, points)
     return diagonal[diagonal[:, 0, 0].argmax()]

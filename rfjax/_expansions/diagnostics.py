@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, expect
+from .._arrays import Numbers
+from .._checks import expect
 from .._limits import require_memory
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
 from .._sampling.maps import as_variables

@@ -4,30 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import (
-    Numbers,
-    as_count,
-    as_leaf,
-    as_share,
-    epsilon,
-    precision_hint,
-    replace,
-    to_device,
-    traced,
-    under_jit,
-    warn,
-)
+from .._arrays import Numbers, as_leaf, epsilon, to_device, traced, under_jit
+from .._checks import as_count, as_share
 from .._domains.base import Domain, Quadrature, as_domain
 from .._domains.cover import cover, default_size, spread
 from .._domains.nodes import as_nodes
 from .._fields.field import RandomField
 from .._fields.nataf import Corrected
+from .._kernels.scalar import has_nugget
 from .._limits import MAX_TERMS, TooLarge
 from .._linalg.spectra import clusters
+from .._messages import precision_hint, warn
+from .._modules import replace
 from .._points import as_points
 from . import kept
 from .errors import error_curves, error_rule
-from .expansion import Expansion
+from .expansion import Expansion, kept_share
 from .resolution import estimate, roughly
 from .series import as_latent, as_terms, expand, on_domain
 from .structure import Options
@@ -76,7 +68,7 @@ def discretize(
         if field.observations is None:
             raise
     expansion = search(field, domain, tolerance, MAX_TERMS, of_prior=True)
-    share = float(kept.on_rule(expansion._latent, expansion._shapes, error_rule(domain)))
+    share = kept_share(expansion, error_rule(domain))
     if share < 1 - tolerance:
         warn(
             f"The data leave so little variance that no expansion within the limits keeps "
@@ -87,7 +79,16 @@ def discretize(
     return expansion
 
 
+def _refuse_nugget(field: RandomField, domain: Domain | Quadrature) -> None:
+    if isinstance(domain, Domain) and has_nugget(getattr(field, "kernel", None)):
+        raise OutOfReach(
+            "No few terms can hold a nugget: it takes a variable for every point. Use rf.sampler "
+            '(method = "full" in a model file), with leading= for the few variables that matter.'
+        )
+
+
 def _with_terms(field: RandomField, domain: Domain | Quadrature, terms: int) -> Expansion:
+    _refuse_nugget(field, domain)
     dimension = domain.dimension if isinstance(domain, Domain) else domain.points.shape[1]
     rule = spread(domain, default_size(dimension, terms))
     expansion = on_domain(field, domain, rule, terms, Options())
@@ -119,6 +120,7 @@ def search(
 
     With `of_prior`, the tolerance is a share of the variance before conditioning.
     """
+    _refuse_nugget(field, domain)
     rule = error_rule(domain)
     latent, goal = as_latent(field, as_points(rule.points)), np.full(field.components, tolerance)
     if latent.kriging is not None and not of_prior:

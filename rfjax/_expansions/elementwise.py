@@ -12,20 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, as_count, epsilon, replace, to_device
+from .._arrays import Numbers, epsilon, to_device
+from .._checks import as_count
 from .._domains.box import Box
 from .._domains.cells import Locator, as_mesh
 from .._domains.mesh import Mesh
 from .._domains.nodes import as_nodes
 from .._fields.field import RandomField
 from .._fields.shapes import NodalShapes, Shapes
-from .._kernels.base import Covariance
+from .._kernels.base import Covariance, blocks_of, matrix_of
 from .._linalg.arithmetic import dot, einsum
 from .._linalg.modes import leading_modes
 from .._linalg.operators import Operator
 from .._linalg.probes import probe_overlaps, relative_positions
+from .._messages import announce
+from .._modules import replace
 from .._points import Points, as_points, map_blocks
-from .._progress import announce
 from .expansion import Expansion, checked
 from .series import as_latent, as_terms, assemble, expand, with_data, without_data
 from .spectrum import Factor, Spectrum, single
@@ -75,10 +77,12 @@ class Neighbourhood(Shapes):
             distance = jnp.sum((self.nodes.offsets - point.seen_from(self.nodes)) ** 2, axis=1)
             nearest = jax.lax.top_k(-jax.lax.stop_gradient(distance), self.count)[1]
             near, order = self.nodes.take(nearest), self.count * self.values.shape[1]
-            matrix = self.kernel._stacked(near, near).reshape(order, order)
+            matrix = matrix_of(self.kernel, near, near).reshape(order, order)
             # The jitter keeps a smooth kernel's matrix regular. The error measures allow for it.
             matrix += 4 * order * epsilon() * jnp.eye(order)
-            weights = jnp.linalg.solve(matrix, self.kernel._stacked(near, point).reshape(order, -1))
+            weights = jnp.linalg.solve(
+                matrix, matrix_of(self.kernel, near, point).reshape(order, -1)
+            )
             return dot(weights.T, self.values[nearest].reshape(order, -1))
 
         return map_blocks(lambda block: jax.vmap(at)(block.offsets), points, self.width)
@@ -121,7 +125,7 @@ class _Averages(Operator):
         kernel, points = self.points.kernel, self.points.nodes
 
         def against_all(block: Points) -> Array:
-            blocks = kernel._blocks(block, points)
+            blocks = blocks_of(kernel, block, points)
             rows = [
                 [jnp.sum(b.reshape(-1, *self.shares.shape) * self.shares, 2) for b in r]
                 for r in blocks

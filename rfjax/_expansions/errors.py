@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, epsilon, expect, to_device
+from .._arrays import Numbers, epsilon, to_device
+from .._checks import expect
 from .._domains.base import Domain, Quadrature, as_domain, tensor_points
 from .._domains.box import Box
 from .._fields.latent import Latent
 from .._fields.shapes import Shapes
+from .._kernels.base import diagonal_of
 from .._points import Points, map_blocks
 from .bound import check_finite
 from .expansion import Expansion
@@ -52,7 +54,7 @@ def _pointwise(parts: Parts, points: Points) -> Float[Array, "P n n"]:
         else:  # Σ − H cᵀ − c Hᵀ + H Hᵀ
             c = projection(points)
             explained = outer(c, c) - outer(basis - c, basis - c)
-        prior = latent.kernel._diagonal(points)
+        prior = diagonal_of(latent.kernel, points)
         divisor = jnp.where(jnp.abs(prior) > 8 * epsilon(), prior, 1)
         return (latent.point_covariance(points) - explained) / divisor
 

@@ -9,24 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import (
-    Numbers,
-    as_count,
-    expect,
-    precision_hint,
-    replace,
-    to_device,
-    to_indices,
-    traced,
-    warn,
-)
+from .._arrays import Numbers, to_device, to_indices, traced
+from .._checks import as_count, expect
+from .._domains.base import Quadrature
 from .._domains.mesh import Mesh
-from .._fields.field import RandomField
+from .._fields.drift import Unknown
+from .._fields.field import RandomField, observed
 from .._fields.latent import Latent
-from .._fields.observations import Observations
+from .._fields.observations import Observations, as_data
+from .._fields.preparation import data_of, latent_of
 from .._fields.shapes import Shapes
 from .._limits import require_matrix, require_memory
 from .._linalg.arithmetic import einsum
+from .._messages import precision_hint, warn
+from .._modules import replace
 from .._points import Points, as_points, check_dimension
 from .._sampling.designs import Batches, draw
 from .._sampling.devices import place
@@ -144,10 +140,10 @@ class Expansion(eqx.Module):
         3 up, that gets the variance of the averages right.
         """
         expect("mesh", mesh, Mesh, "a Mesh")
-        return self._averaged(*mesh._gauss(self._gauss_order(mesh, order)))
+        return averaged(self, *cell_rule(self, mesh, order))
 
     def condition(
-        self, observations: Observations, *, unknown_mean: bool | str = False
+        self, observations: Observations, *, unknown_mean: Unknown = False
     ) -> "Expansion":
         """The expansion given the data, by the method of Hoffmann and Ribak.
 
@@ -155,10 +151,10 @@ class Expansion(eqx.Module):
         `report.captured` becomes the share of the conditional variance that is kept.
         """
         self.report.check()
-        field = self.field._observed(observations, unknown_mean)
-        check_dimension(observations._points, self._latent.dimension)
-        latent = field._latent(observations._points)
-        earlier = self.field.observations
+        field = observed(self.field, observations, unknown_mean)
+        sites = as_data(observations).sites
+        check_dimension(sites, self._latent.dimension)
+        latent, earlier = latent_of(field, sites), data_of(self.field)
         shapes, projection, added = hoffmann_ribak(latent, earlier, self._shapes, self._projection)
         captured = kept.after_conditioning(latent, shapes, self._latent, self._shapes)
         report = replace(self.report, captured=captured, mean_error=None, max_error=None)
@@ -200,18 +196,6 @@ class Expansion(eqx.Module):
         bound.check_finite(self._latent, values)
         return values
 
-    def _gauss_order(self, mesh: Mesh, order: int | None) -> int:
-        if order is not None:
-            return as_count("order", order)
-        self._points(mesh.centroids[:1])
-        return sufficient_order(self._latent.kernel, self._shapes, self.terms, mesh)
-
-    def _averaged(self, points: np.ndarray, weights: np.ndarray) -> BoundExpansion:
-        fixed = self.at(points.reshape(weights.size, -1))
-        columns = jax.tree.map(lambda x: x.reshape(*weights.shape, *x.shape[1:]), fixed._columns)
-        shares = to_device(weights / weights.sum(axis=1, keepdims=True))
-        return replace(fixed, _columns=columns, _weights=shares)
-
     def _truncated(self, terms: int) -> "Expansion":
         """The first terms of a concrete expansion."""
         values = np.asarray(self.eigenvalues)
@@ -220,6 +204,24 @@ class Expansion(eqx.Module):
         columns = to_device(np.eye(self.terms, terms))
         parts = (combined(part, columns) for part in (self._shapes, self._projection))
         return Expansion(self.field, to_device(values[:terms]), report, self._latent, *parts)
+
+
+def cell_rule(expansion: Expansion, mesh: Mesh, order: int | None) -> tuple[np.ndarray, np.ndarray]:
+    if order is None:
+        expansion._points(mesh.centroids[:1])
+        order = sufficient_order(expansion._latent.kernel, expansion._shapes, expansion.terms, mesh)
+    return mesh._gauss(as_count("order", order))
+
+
+def kept_share(expansion: Expansion, rule: Quadrature, pointwise: bool = False) -> float:
+    return float(kept.on_rule(expansion._latent, expansion._shapes, rule, pointwise=pointwise))
+
+
+def averaged(expansion: Expansion, points: np.ndarray, weights: np.ndarray) -> BoundExpansion:
+    fixed = expansion.at(points.reshape(weights.size, -1))
+    columns = jax.tree.map(lambda x: x.reshape(*weights.shape, *x.shape[1:]), fixed._columns)
+    shares = to_device(weights / weights.sum(axis=1, keepdims=True))
+    return replace(fixed, _columns=columns, _weights=shares)
 
 
 _columns = eqx.filter_jit(bound.gaussian_columns)

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import epsilon, show, to_device, traced, under_jit, warn
+from .._arrays import epsilon, to_device, traced, under_jit
 from .._domains.base import Quadrature
 from .._fields.latent import Latent
 from .._fields.shapes import Shapes
+from .._kernels.scalar import has_nugget
+from .._messages import show, warn
 from .._points import Points, as_points, map_blocks
 
 LOW = 0.9  # a share below this gets a warning
@@ -114,10 +116,17 @@ def _between_nodes(shapes: Shapes) -> Points:
 
 
 def check_reach(latent: Latent, shapes: Shapes, captured: Array, points: Points) -> None:
-    """Warn of points so far outside the nodes that the expansion has faded there."""
+    """Warn of points at which the expansion has much less variance than at its nodes."""
     if traced(latent, shapes, points) or under_jit():
         return
     nodes, places = _anchors(shapes).to_host(), points.to_host()
+    if has_nugget(latent.kernel):
+        some = as_points(places[np.linspace(0, len(places) - 1, 64).astype(int)])
+        if (share := np.mean(np.asarray(_shares(latent, shapes, some)))) < 0.95 * captured:
+            warn(
+                f"An expansion has the nugget only at its nodes, and keeps {share:.0%} of the "
+                "variance at these points, so samples will be too alike. Use rf.sampler."
+            )
     margin = 0.1 * np.ptp(nodes, axis=0)
     beyond = np.maximum(nodes.min(axis=0) - places, places - nodes.max(axis=0)) - margin
     if (beyond <= 0).all():

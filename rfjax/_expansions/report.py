@@ -3,7 +3,8 @@
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import ConvergenceError, precision_hint, traced
+from .._arrays import traced
+from .._messages import ConvergenceError, precision_hint
 
 
 class Report(eqx.Module):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from .._fields.latent import Latent
 from .._fields.shapes import Shapes
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt

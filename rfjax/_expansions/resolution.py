@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._domains.base import Domain, Quadrature
 from .._domains.cover import bounds
 from .._domains.mesh import Mesh
-from .._kernels.base import Covariance
+from .._kernels.base import Covariance, matrix_of
 from .._points import Points, as_points
 
 LAGS = 2048
@@ -27,7 +27,7 @@ class Resolution(NamedTuple):
 @eqx.filter_jit
 def _correlations(kernel: Covariance, rays: Points) -> Float[Array, "rays lags n"]:
     def along(ray: Array) -> Array:
-        blocks = kernel._stacked(Points(rays.origin, ray), Points(rays.origin, ray[:1]))
+        blocks = matrix_of(kernel, Points(rays.origin, ray), Points(rays.origin, ray[:1]))
         return jnp.diagonal(blocks[:, :, 0], axis1=1, axis2=2)
 
     return jax.vmap(along)(rays.offsets.reshape(-1, LAGS, rays.dimension))

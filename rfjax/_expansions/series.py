@@ -8,7 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import Numbers, as_choice, as_count, expect, replace, traced, warn
+from .._arrays import Numbers, traced
+from .._checks import as_choice, as_count, expect
 from .._domains.base import RULES, Domain, Quadrature, as_domain
 from .._domains.box import Box
 from .._domains.cover import cover, default_size, spread
@@ -16,11 +17,13 @@ from .._domains.mesh import Mesh
 from .._domains.nodes import Nodes, as_nodes
 from .._fields.field import RandomField
 from .._fields.latent import Latent
+from .._fields.preparation import latent_of, unconditioned
 from .._fields.shapes import Shapes
 from .._limits import MAX_TERMS
 from .._linalg.solvers import SOLVERS
+from .._messages import announce, warn
+from .._modules import replace
 from .._points import Points, as_points
-from .._progress import announce
 from . import kept
 from .errors import error_rule
 from .exact import exact_spectrum
@@ -31,7 +34,7 @@ from .structure import Options, decompose
 
 def as_latent(field: RandomField, points: Points) -> Latent:
     expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
-    return field._latent(points)
+    return latent_of(field, points)
 
 
 def as_terms(terms: Any, most: int, what: str = "nodes") -> int:
@@ -69,7 +72,7 @@ def with_data(expansion: Expansion, field: RandomField) -> Expansion:
 
 def without_data(field: RandomField) -> RandomField:
     expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
-    return field._unconditioned()
+    return unconditioned(field)
 
 
 def expand(

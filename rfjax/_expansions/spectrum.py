@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._backend import backend
-from .._checks import as_leaf, replace, to_device, to_indices
+from .._arrays import as_leaf, backend, to_device, to_indices
 from .._fields.shapes import Shapes
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
 from .._linalg.modes import SPARE, matrix_modes
 from .._linalg.probes import index_probes
 from .._linalg.spectra import clusters, gauge, significant
+from .._modules import replace
 from .._points import Points
 from .report import Report
 
@@ -106,9 +106,9 @@ def multiply(factors: list[Factor], cross: Float[Array, "n n"] | None, terms: in
     """The leading modes of the Kronecker product of the factors and a cross-correlation."""
     values: Any
     if cross is None:
-        values, loadings = np.ones(1), np.ones((1, 1))
+        values, loadings, negative = np.ones(1), np.ones((1, 1)), to_device(0)
     else:
-        values, whitening, _, _ = matrix_modes(cross)
+        values, whitening, _, negative = matrix_modes(cross)
         loadings = dot(backend(cross)[2], whitening)
     overlaps = dot(safe_divide(loadings, safe_sqrt(values)).T, index_probes(len(loadings)))
     indices = np.arange(len(values))[None]
@@ -129,4 +129,7 @@ def multiply(factors: list[Factor], cross: Float[Array, "n n"] | None, terms: in
         to_device(loadings[:, indices[0]]),
         mixing,
     )
-    return Spectrum(values, shapes, replace(report, solver=f"kronecker({report.solver})"))
+    _, _, spatial, negative = backend(report.negative, negative)
+    negative = to_device(spatial - negative / len(loadings))
+    solver = f"kronecker({report.solver})"
+    return Spectrum(values, shapes, replace(report, solver=solver, negative=negative))

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from .._domains.nodes import Nodes
 from .._fields.latent import Latent
 from .._fields.shapes import NodalShapes
-from .._kernels.base import Covariance
+from .._kernels.base import Covariance, blocks_of, diagonal_of, product_with
 from .._kernels.structure import factors, on_lags
 from .._limits import require_memory
 from .._linalg.arithmetic import safe_sqrt
@@ -40,7 +40,7 @@ class KernelOperator(Operator):
     def apply(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
         weights = vectors.reshape(-1, len(self.nodes), vectors.shape[1])
         return (
-            self.kernel._apply(self.nodes, self.nodes, weights)
+            product_with(self.kernel, self.nodes, self.nodes, weights)
             .swapaxes(0, 1)
             .reshape(vectors.shape)
         )
@@ -48,10 +48,10 @@ class KernelOperator(Operator):
     def prepared(self) -> Operator:
         if self.size > MAX_STORED_ORDER:
             return self
-        return BlockMatrix(self.kernel._blocks(self.nodes, self.nodes))
+        return BlockMatrix(blocks_of(self.kernel, self.nodes, self.nodes))
 
     def dense(self) -> Float[Array, "N N"]:
-        return jnp.block(self.kernel._blocks(self.nodes, self.nodes))
+        return jnp.block(blocks_of(self.kernel, self.nodes, self.nodes))
 
 
 class Options(NamedTuple):
@@ -120,7 +120,7 @@ def _modes(
     else:
         operator, weighted = KernelOperator(kernel, nodes.points), plain and nodes.weights is None
         name = solver + "-matrix-free" * (solver == "krylov" and n * count > MAX_STORED_ORDER)
-    variance = jnp.diagonal(kernel._diagonal(nodes.points), axis1=1, axis2=2).T.ravel()
+    variance = jnp.diagonal(diagonal_of(kernel, nodes.points), axis1=1, axis2=2).T.ravel()
     prior_trace = jnp.sum(scale**2 * variance)
     if kriging:
         update, signs = kriging.update(nodes.points)

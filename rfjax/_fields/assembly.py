@@ -7,34 +7,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._kernels.base import Blocks, Covariance
+from .._kernels.base import Blocks, Covariance, blocks_of
 from .._points import Points
-from .observations import Observations
+from .observations import Data
 
 Matrix = Float[Array, "E E"]
 
 
-def data_covariance(kernel: Covariance, data: Observations, noise: Float[Array, " E"]) -> Matrix:
+def data_covariance(kernel: Covariance, data: Data, noise: Float[Array, " E"]) -> Matrix:
     """With rows of the identity for entries that are not active."""
-    (count, n), (rows, components), active = data.values.shape, data._places(), data._active()
+    (count, n), (rows, components), active = data.values.shape, data.places(), data.active()
     if n == 1 or count * n > 1.5 * len(active):
         matrix = between_entries(kernel, data)
     # Where most points have every component, evaluate the kernel once per pair of points.
     elif n <= 4:
-        matrix = _pick(kernel._blocks(data._points, data._points), rows, components)
+        matrix = _pick(blocks_of(kernel, data.sites, data.sites), rows, components)
     else:  # so many blocks would take longer to compile than they save
-        whole = _whole(kernel, data._points)
+        whole = _whole(kernel, data.sites)
         matrix = _pick([[whole]], components * count + rows, jnp.zeros_like(rows))
     return with_noise(matrix, noise, active)
 
 
-def between_entries(kernel: Covariance, data: Observations) -> Matrix:
+def between_entries(kernel: Covariance, data: Data) -> Matrix:
     """The kernel for each pair of entries, which may repeat."""
-    rows, components = data._places()
-    points = data._points.take(rows)
+    rows, components = data.places()
+    points = data.sites.take(rows)
     parts = [
         jnp.where((components[:, None] == i) & (components == j), block, 0)
-        for i, row in enumerate(kernel._blocks(points, points))
+        for i, row in enumerate(blocks_of(kernel, points, points))
         for j, block in enumerate(row)
     ]
     return sum(parts[1:], parts[0])
@@ -45,9 +45,9 @@ def with_noise(matrix: Matrix, noise: Float[Array, " E"], active: Bool[Array, " 
 
 
 def _whole(kernel: Covariance, points: Points) -> Float[Array, "n*L n*L"]:
-    if parts := kernel._separate():
-        return jnp.kron(parts[1], parts[0]._blocks(points, points)[0][0])
-    return jnp.block(kernel._blocks(points, points))
+    if parts := kernel.separate():
+        return jnp.kron(parts[1], blocks_of(parts[0], points, points)[0][0])
+    return jnp.block(blocks_of(kernel, points, points))
 
 
 @jax.custom_jvp

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import to_device, to_indices
+from .._arrays import to_device, to_indices
 from .._domains.mesh import Mesh
 from .._domains.subcells import Rule, pieces, spans
 from .._kernels.anisotropy import Metric
-from .._kernels.base import Covariance
+from .._kernels.base import Covariance, blocks_of
+from .._messages import announce
 from .._points import Points, as_points, map_rows
-from .._progress import announce
 from .marginals import Lognormal
 from .transform import Transform
 
@@ -95,7 +95,7 @@ def _variances(kernel: Covariance, points: Points, shares: Float[Array, "cells q
 
     def against_own_cell(index: Array) -> Array:
         own = points.take(index // size * size + jnp.arange(size))
-        blocks = kernel._blocks(points.take(index[None]), own)
+        blocks = blocks_of(kernel, points.take(index[None]), own)
         return jnp.array([jnp.sum(row[i] * shares[index // size]) for i, row in enumerate(blocks)])
 
     sums = map_rows(jax.vmap(against_own_cell), jnp.arange(shares.size), max(2**19 // size, 1))

@@ -14,13 +14,15 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._checks import constant, epsilon, replace, to_device, traced, warn
+from .._arrays import constant, epsilon, to_device, traced
 from .._domains.base import lattice
 from .._kernels.anisotropy import autocorrelations, directions
-from .._kernels.base import Blocks, Covariance
+from .._kernels.base import Blocks, Covariance, blocks_of, matrix_of
 from .._kernels.derived import Derived
 from .._linalg.arithmetic import einsum, safe_divide
 from .._linalg.cholesky import cholesky
+from .._messages import warn
+from .._modules import replace
 from .._points import Points
 from .._special.roots import solve_increasing
 from .definite import check_at_a_point, stand_in, stretch
@@ -39,7 +41,7 @@ class Blended(Derived):
     share: Float[Array, ""]
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
-        physical = self.kernel.kernel._blocks(*stretch(t, s, self.rate))
+        physical = blocks_of(self.kernel.kernel, *stretch(t, s, self.rate))
         return [
             [r + self.share * (gain * rho - r) for gain, rho, r in zip(*rows)]
             for rows in zip(self.gains, physical, self.kernel.corrected(physical))
@@ -108,7 +110,7 @@ def _blend(kernel: Corrected, dimension: int) -> tuple[Array, Array, Array]:
     patches = to_device(np.multiply.outer(SPACINGS, unit * len(unit) ** (1 / dimension))) * scales
 
     def matrices(kernel: Covariance) -> Float[Array, "patches k k"]:
-        blocks = jax.vmap(lambda x: kernel._stacked(_at(x), _at(x)))(patches)
+        blocks = jax.vmap(lambda x: matrix_of(kernel, _at(x), _at(x)))(patches)
         ridge = epsilon() ** 0.5 * jnp.eye(len(unit) * n)
         return blocks.reshape(len(SPACINGS), *ridge.shape) + ridge
 
@@ -141,10 +143,10 @@ def _departure(kernel: Blended, dimension: int) -> Float[Array, ""]:
     """The largest change in the physical correlation, to first order."""
     asked = kernel.kernel
     lags = _rays(_scales(asked.kernel, dimension))
-    physical = jnp.array(asked.kernel._blocks(lags, lags.take(slice(1))))
+    physical = jnp.array(blocks_of(asked.kernel, lags, lags.take(slice(1))))
     gaussian, slope = jax.jvp(
         lambda x: jnp.array(asked.corrected(x)), (physical,), (jnp.ones_like(physical),)
     )
     return jnp.abs(
-        safe_divide(jnp.array(kernel._blocks(lags, lags.take(slice(1)))) - gaussian, slope)
+        safe_divide(jnp.array(blocks_of(kernel, lags, lags.take(slice(1)))) - gaussian, slope)
     ).max()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,8 @@ import numpy as np
 import scipy.special
 from jax.scipy.special import ndtr
 
-from .._checks import epsilon, float_dtype, to_device, traced
+from .._arrays import constant, epsilon, float_dtype, to_device, traced
+from .._parameters.declared import check_parameters
 from .._special.polyline import Polyline, follow
 from .._special.table import Table, tabulate
 from .marginals import Marginal, Values
@@ -23,6 +24,8 @@ class Tabulated(Marginal):
     table: Table | Polyline
     bounds: tuple[float, float] = eqx.field(static=True)
 
+    _is_data: ClassVar[bool] = True
+
     @property
     def _trend(self) -> str | None:  # type: ignore[override]
         return {(0, math.inf): "scale", (-math.inf, math.inf): "shift"}.get(self.bounds)
@@ -32,7 +35,7 @@ class Tabulated(Marginal):
         return self.bounds
 
     def from_normal(self, z: Values) -> Values:
-        return jnp.clip(self.table(to_device(z)), *self.bounds)
+        return jnp.clip(constant(self.table)(to_device(z)), *self.bounds)
 
 
 class Traceable(Marginal):
@@ -46,13 +49,19 @@ class Traceable(Marginal):
 
 def as_marginal(marginal: Any) -> Marginal:
     if isinstance(marginal, Marginal):
+        check_parameters(marginal)
         return marginal
     if isinstance(marginal, type) or hasattr(marginal, "freeze"):
         raise TypeError(
             f"A marginal needs its parameters, as in rf.Gamma(10, 3); got {marginal!r}."
         )
     if hasattr(marginal, "ppf") and hasattr(marginal, "isf"):
-        return _from_scipy(marginal)
+        discrete = hasattr(marginal, "pmf")
+        return _from_scipy(marginal, marginal.ppf, marginal.isf, discrete, marginal.std())
+    if hasattr(marginal, "icdf") and hasattr(marginal, "iccdf"):  # SciPy's newer classes
+        discrete = hasattr(marginal, "pmf") and marginal.pmf(marginal.median()) > 0
+        std = marginal.standard_deviation()
+        return _from_scipy(marginal, marginal.icdf, marginal.iccdf, discrete, std)
     if not callable(marginal):
         raise TypeError(
             "A marginal must be one of rfjax's, such as rf.Lognormal(10, 3), a frozen scipy.stats "
@@ -69,8 +78,8 @@ def as_marginal(marginal: Any) -> Marginal:
     return Traceable(marginal)
 
 
-def _from_scipy(distribution: Any) -> Marginal:
-    if hasattr(distribution, "pmf") or not np.isfinite(distribution.std()):
+def _from_scipy(distribution: Any, below: Any, above: Any, discrete: bool, std: float) -> Marginal:
+    if discrete or not np.isfinite(std):
         raise ValueError(
             "A scipy.stats marginal must be continuous with a finite variance, or no correlation "
             "can be matched."
@@ -78,7 +87,7 @@ def _from_scipy(distribution: Any) -> Marginal:
 
     def quantile(z: np.ndarray) -> np.ndarray:
         tail = scipy.special.ndtr(-np.abs(z))
-        return np.where(z < 0, distribution.ppf(tail), distribution.isf(tail))
+        return np.where(z < 0, below(tail), above(tail))
 
     lower, upper = map(float, distribution.support())
     reach = 10.0 if np.isfinite(quantile(np.array([-10.0, 10.0]))).all() else 6.5

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import backend
-from .._checks import epsilon, show, traced
+from .._arrays import backend, epsilon, traced
 from .._kernels.anisotropy import Metric, autocorrelations
-from .._kernels.base import Blocks, Covariance
+from .._kernels.base import Blocks, Covariance, blocks_of, diagonal_of, matrix_of
 from .._kernels.derived import Derived
+from .._messages import show
 from .._points import Points, as_points
 from .._special.roots import solve_increasing
 from .nataf import Corrected
@@ -32,18 +32,18 @@ class Stretched(Derived):
         pair = stretch(t, s, self.rate) if self.stationary else (t, s)
         return [
             [gain * block for gain, block in zip(gains, row)]
-            for gains, row in zip(self.gains, self.kernel._blocks(*pair))
+            for gains, row in zip(self.gains, blocks_of(self.kernel, *pair))
         ]
 
     def _scalar(self, kernel: Covariance) -> Covariance:
         return Stretched(kernel, jnp.ones((1, 1)), self.rate)
 
-    def _separate(self) -> tuple[Covariance, Float[Array, "n n"]] | None:
-        parts = self.kernel._separate()
+    def separate(self) -> tuple[Covariance, Float[Array, "n n"]] | None:
+        parts = self.kernel.separate()
         return parts and (self._scalar(parts[0]), self.gains * parts[1])
 
-    def _per_axis(self, dimension: int) -> list[Covariance] | None:
-        factors = self.kernel._per_axis(dimension)
+    def per_axis(self, dimension: int) -> list[Covariance] | None:
+        factors = self.kernel.per_axis(dimension)
         return factors and [self._scalar(factor) for factor in factors]
 
 
@@ -56,7 +56,7 @@ def stand_in(corrected: Covariance, lags: Points) -> Covariance:
     if not isinstance(corrected, Corrected):
         return corrected
     kernel, n = corrected.kernel, corrected.components
-    rho = kernel._diagonal(lags.take(slice(1)))[0]
+    rho = diagonal_of(kernel, lags.take(slice(1)))[0]
     rho = jnp.where(jnp.abs(rho) < 1e-3, 1e-3, rho)
     maps = [[corrected.corrections[min(i, j), max(i, j)] for j in range(n)] for i in range(n)]
     gaussian = jnp.array([[maps[i][j](rho[i, j]) for j in range(n)] for i in range(n)])
@@ -124,5 +124,5 @@ def negative_part(
 
 
 def _matrix(kernel: Covariance, points: Points) -> Float[np.ndarray, "k k"]:
-    blocks = eqx.filter_jit(Covariance._stacked)(kernel, points, points)
+    blocks = eqx.filter_jit(matrix_of)(kernel, points, points)
     return backend(blocks)[2].reshape(len(points) * kernel.components, -1)

@@ -1,46 +1,45 @@
 """The random field: a kernel, means and stds or marginals, and maybe data."""
 
-import contextlib
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import (
-    Numbers,
-    describe,
-    epsilon,
-    expect,
-    replace,
-    show,
-    to_device,
-    traced,
-    under_jit,
-)
-from .._kernels.anisotropy import directions
-from .._kernels.base import Covariance, prepare, with_array_leaves
-from .._kernels.derived import Standardized
+from .._arrays import Numbers, traced
+from .._checks import expect
+from .._kernels.algebra import scales_a_sum
+from .._kernels.base import Covariance, oscillates
+from .._kernels.cross import Coregionalization
+from .._kernels.cross_ranges import cross_excess
 from .._limits import require_matrix
-from .._points import Points, as_points, check_dimension
-from .blending import definite
+from .._linalg.arithmetic import safe_divide
+from .._modules import replace
+from .._parameters.declared import Declared, parameter, with_array_leaves
+from .._parameters.entries import Entry
+from .._parameters.ranges import POSITIVE
+from .._points import as_points, check_dimension
 from .custom import as_marginal
-from .kriging import EXACT_LIMIT, factorize
+from .drift import Unknown
 from .latent import Latent
-from .marginals import Marginal, Normal
-from .nataf import Corrected, check_attainable, correction
-from .observations import Observations
-from .readings import screened
-from .refusals import check_places, check_support
+from .marginals import Marginal
+from .observations import Observations, as_data, joined, rescreened
+from .preparation import (
+    checked_prior,
+    data_of,
+    has_many_data,
+    latent_of,
+    needs_correction,
+    prior_of,
+    unattainable_share,
+)
 from .transform import Transform
 from .trend import Profile, as_profile
 
 
-class RandomField(eqx.Module):
+class RandomField(Declared):
     """n quantities that vary in space, with covariance `std_i(t) std_j(s) kernel_ij(t, s)`.
 
     `mean` and `std` are each a number, one per component, or functions of one point `(d,)`.
@@ -52,13 +51,14 @@ class RandomField(eqx.Module):
     """
 
     kernel: Covariance
-    mean: Profile
-    std: Profile
-    marginals: tuple[Marginal, ...] | None
+    mean: Profile = parameter(over="components")
+    std: Profile = parameter("positive", over="components")
+    marginals: tuple[Marginal, ...] | None = parameter(over="components")
     observations: Observations | None
     names: tuple[str, ...] = eqx.field(static=True)
     gaussian_kernel: bool = eqx.field(static=True)
-    unknown_mean: bool | str = eqx.field(static=True)
+    _unknown: bool | str = eqx.field(static=True)
+    _covariates: Callable[[Array], Any] | None
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class RandomField(eqx.Module):
         expect("kernel", kernel, Covariance, "a kernel such as rf.Exponential(1.0)")
         self.kernel, n = with_array_leaves(kernel), kernel.components
         self.names, self.gaussian_kernel = _as_names(names, n), bool(gaussian_kernel)
-        self.observations, self.unknown_mean = None, False
+        self.observations, self._unknown, self._covariates = None, False, None
         if marginals is None:
             self.marginals = None
             self.mean, self.std = (
@@ -91,164 +91,126 @@ class RandomField(eqx.Module):
         self.mean = _as_trend("mean", mean, 0, self.marginals)
         self.std = _as_trend("std", std, 1, self.marginals)
         if not traced(self.kernel, self.marginals):
-            self._prior()  # refuses an unattainable correlation
-
-    def __repr__(self) -> str:
-        return describe(self)
+            prior_of(self)  # refuses an unattainable correlation
 
     @property
     def components(self) -> int:
         return len(self.names)
 
+    @property
+    def unknown_mean(self) -> Unknown:
+        return self._covariates or self._unknown
+
     def condition(
-        self, observations: Observations, *, unknown_mean: bool | str = False
+        self, observations: Observations, *, unknown_mean: Unknown = False
     ) -> "RandomField":
         """The field given the data, to be sampled or discretized like any other.
 
         `unknown_mean=True` estimates each component's mean from the data (ordinary co-kriging),
-        and `"linear"` a linear trend.
+        `"linear"` a linear trend, and a function of one point a constant plus a slope in each of
+        the covariates that it returns (external drift).
         """
-        field = self._observed(observations, unknown_mean)
-        if traced(field):
-            return field
-        # Refuse bad data here, not at a later call.
-        if field._many_data:
-            field._checked_prior(observations._points)
-        else:
-            field._latent(observations._points)
+        field = observed(self, observations, unknown_mean)
+        if not traced(field):  # refuse bad data here, not at a later call
+            check = checked_prior if has_many_data(field) else latent_of
+            check(field, as_data(observations).sites)
         return field
 
     def covariance(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
         """The covariance of the Gaussian field: the field itself, unless it has marginals."""
         t, s = as_points(t, "t"), as_points(t if s is None else s, "s")
         require_matrix(len(t), len(s), self.components)
-        latent = self._latent(t)
+        latent = latent_of(self, t)
         latent.check_points(s)
         return eqx.filter_jit(Latent.gaussian_covariance)(latent, t, s)
 
-    @property
-    def _many_data(self) -> bool:
-        return self.observations is not None and len(self.observations._entries) > EXACT_LIMIT
-
-    def _unconditioned(self) -> "RandomField":
-        return replace(self, observations=None, unknown_mean=False)
-
-    def _checked_prior(self, points: Points) -> Latent:
-        """The field before its data, which get every check that needs no factorization."""
-        latent, data = self._unconditioned()._latent(points), self.observations
-        if data is not None:
-            check_dimension(points, data._points.dimension)
-            check_places(latent.transform, data, self.unknown_mean)
-            values = eqx.filter_jit(screened)(latent.transform, data)
-            if not traced(values):
-                check_support(latent.transform, data, values)
-        return latent
-
-    def _observed(self, observations: Observations, unknown_mean: bool | str) -> "RandomField":
-        self._check_observations(observations)
-        observations = observations._rescreened()
-        unknown_mean = bool(unknown_mean) if isinstance(unknown_mean, np.bool_) else unknown_mean
-        if not isinstance(unknown_mean, bool) and unknown_mean != "linear":
-            raise ValueError(f"unknown_mean must be False, True or 'linear', got {unknown_mean!r}.")
-        if self.observations is not None:
-            if unknown_mean not in (False, self.unknown_mean):
-                raise ValueError("unknown_mean cannot change once a field has data: give it first.")
-            observations, unknown_mean = self.observations._joined(observations), self.unknown_mean
-        return replace(self, observations=observations, unknown_mean=unknown_mean)
-
-    def _check_observations(self, observations: Observations) -> None:
-        expect("observations", observations, Observations, "rf.Observations(points, values)")
-        if observations.values.shape[1] != self.components:
-            raise ValueError(
-                f"The observations have {observations.values.shape[1]} columns of values, but the "
-                f"field has {self.components} components. Put NaN where one was not measured."
-            )
-        if self.observations is not None:
-            check_dimension(observations._points, self.observations._points.dimension)
-
     def _prior(self) -> tuple[Covariance, Transform]:
-        """The correlation of the standardized Gaussian field, and the way from it to this one."""
-        source = prepare(self.kernel)
-        kernel = source if source._unit_variance else Standardized(source)
-        with _eagerly(self.marginals):
-            marginals = self.marginals and tuple(each._tabulated() for each in self.marginals)
-        variance = None if source._unit_variance or marginals else source
-        transform = Transform(self.mean, self.std, variance, marginals, self.names)
-        if not marginals or self.gaussian_kernel or all(type(g) is Normal for g in marginals):
-            return kernel, transform
-        pairs = itertools.combinations_with_replacement(range(self.components), 2)
-        with _eagerly(marginals):
-            maps = {(i, j): correction(marginals[i], marginals[j]) for i, j in pairs}
-        corrected = Corrected(kernel, maps)
-        if kernel._trusted and not traced(corrected):
-            extremes = _extreme_correlations(kernel, self.kernel.dimension or 1)
-            self._check_attainable(corrected, extremes)
-        return corrected, transform
+        return prior_of(self)
 
-    def _latent(self, points: Points) -> Latent:
-        """Everything that a method needs, checked for use at points like these."""
-        self.kernel._check(points.dimension)
-        kernel, transform = self._prior()
-        transform.check(points)
-        if not self.kernel._trusted and not traced(kernel, points):
-            self._check_on(kernel, points)
-        if self.observations is None:
-            return Latent(kernel, transform, None, None, points.dimension)
-        check_dimension(points, self.observations._points.dimension)
-        kernel = definite(kernel, points)
-        system = factorize(kernel, transform, self.observations, self.unknown_mean)
-        return Latent(kernel, transform, *system, points.dimension)
+    @property
+    def _components(self) -> tuple[str, ...]:
+        return self.names
 
-    def _check_attainable(self, kernel: Corrected, correlations: Any) -> None:
-        if traced(correlations):
-            return
-        correlations = np.asarray(correlations)
-        for (i, j), mapping in kernel.corrections.items():
-            pair = f"{self.names[i]} and {self.names[j]}" if i != j else f"{self.names[i]} itself"
-            check_attainable(correlations[..., i, j], mapping, pair)
+    def _validate(self) -> None:
+        lists = [x for x in (self.mean, self.std, self.marginals) if type(x) is tuple]
+        if any(len(each) != self.components for each in lists):
+            raise ValueError(f"A field of {self.components} components needs that many of each.")
 
-    def _check_on(self, kernel: Covariance, points: Points) -> None:
-        """Try a user's own kernel on a sample of the points."""
-        index = np.unique(np.linspace(0, len(points) - 1, 200).astype(int))
-        sample = as_points(points.to_host()[index])
-        source = prepare(self.kernel)
-        blocks = eqx.filter_jit(Covariance._stacked)(source, sample, sample)
-        if traced(blocks):
-            return
-        matrix = np.asarray(blocks, np.float64).reshape(len(index) * self.components, -1)
-        name = type(self.kernel).__name__
-        if not np.isfinite(matrix).all():
-            rows = np.argwhere(~np.isfinite(matrix))[0] // self.components
-            raise ValueError(
-                f"{name} is not finite between the points {show(sample.to_host()[rows])}."
+    def _is_idle(self, entry: Entry, free: list[Entry]) -> bool:
+        i = entry.component or 0
+        if isinstance(entry.owner, Marginal) and entry.name in ("mean", "std"):
+            profile = getattr(self, entry.name)  # a function of position takes its place
+            return callable(profile[i] if isinstance(profile, tuple) else profile)
+        if scales_a_sum(entry, free):
+            stds = [x for x in free if x.inside(self) and x.under("std")]
+            return bool(self.marginals) or len(stds) >= self.components
+        # With marginals only the ratios of the sills count; without, the sills carry the variance.
+        variances = [x for x in free if (x.name, x.link, x.component) == ("sills", POSITIVE, i)]
+        return (
+            isinstance(self.kernel, Coregionalization)
+            and (entry.name, entry.link) == ("sills" if self.marginals else "std", POSITIVE)
+            and len(variances) == len(self.kernel.kernels)
+        )
+
+    def _limits(self, entry: Entry) -> bool:
+        own = entry.owner is self.kernel and entry.link.kind == "correlation"
+        return own and entry.link.covers and needs_correction(self)
+
+    def _shrinkage(self, dimension: int) -> Float[Array, ""]:
+        """The factor that takes the kernel's valid correlations onto the attainable ones too."""
+        valid, attainable = cross_excess(self.kernel, dimension), self._excess(dimension)
+        return jnp.where(attainable > valid, safe_divide(valid, attainable), 1)
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        if not needs_correction(self):
+            return None
+        if oscillates(self.kernel):
+            return (
+                "the marginals limit this kernel's negative correlations. Use gaussian_kernel=True"
             )
-        std = np.sqrt(np.abs(np.diagonal(matrix)))
-        matrix = matrix / np.outer(std + (std == 0), std + (std == 0))
-        if np.abs(matrix - matrix.T).max() > 10 * epsilon() ** 0.5:
-            raise ValueError(f"{name} is no covariance: evaluate(t, s) must be evaluate(s, t).T.")
-        if (lowest := np.linalg.eigvalsh(matrix)[0]) < -10 * epsilon() ** 0.5:
-            raise ValueError(
-                f"{name} is not positive semi-definite: its correlation matrix on these points has "
-                f"the eigenvalue {lowest:.3g}. Weaken its cross-correlations."
+        moving = any(isinstance(x.owner, Marginal) or x.symmetric for x in free)
+        if self.components > 1 and moving and not any(map(self._limits, free)):
+            return (
+                "the marginals limit the cross-correlations. Free all of a kernel's `correlation`, "
+                "or use gaussian_kernel=True"
             )
-        if isinstance(kernel, Corrected):
-            self._check_attainable(kernel, matrix.reshape(blocks.shape).transpose(0, 2, 1, 3))
+        return None
+
+    def _excess(self, dimension: int) -> Float[Array, ""]:
+        return unattainable_share(self, dimension)
 
 
-def _eagerly(marginals: Any) -> Any:
-    """Inside `jit`, keep the tables of concrete marginals out of the program that is compiled."""
-    concrete = under_jit() and not traced(marginals)
-    return jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext()
+def check_observations(field: RandomField, observations: Observations) -> Observations:
+    """The observations, screened again, if they suit the field."""
+    expect("observations", observations, Observations, "rf.Observations(points, values)")
+    if observations.values.shape[1] != field.components:
+        raise ValueError(
+            f"The observations have {observations.values.shape[1]} columns of values, but the "
+            f"field has {field.components} components. Put NaN where one was not measured."
+        )
+    if (earlier := data_of(field)) is not None:
+        check_dimension(as_data(observations).sites, earlier.sites.dimension)
+    return rescreened(observations)
 
 
-@eqx.filter_jit
-def _extreme_correlations(kernel: Covariance, dimension: int) -> Float[Array, "2 n n"]:
-    """A stationary kernel's lowest and highest correlations, along rays from lag 0."""
-    distances = np.append(0, 2.0 ** np.linspace(-30, 30, 1921))
-    lags = (distances[:, None, None] * directions(dimension)).reshape(-1, dimension)
-    points = Points(jnp.zeros(dimension), to_device(lags))
-    correlations = kernel._stacked(points, points.take(slice(1)))[:, :, 0]
-    return jnp.stack([correlations.min(axis=0), correlations.max(axis=0)])
+def observed(field: RandomField, observations: Observations, unknown_mean: Any) -> RandomField:
+    """The field with these data too, before any check that takes computing."""
+    observations = check_observations(field, observations)
+    unknown_mean = bool(unknown_mean) if isinstance(unknown_mean, np.bool_) else unknown_mean
+    if not (isinstance(unknown_mean, bool) or callable(unknown_mean) or unknown_mean == "linear"):
+        raise ValueError(
+            "unknown_mean must be False, True or 'linear', or a function that gives a point's "
+            f"covariates; got {unknown_mean!r:.60}."
+        )
+    if field.observations is not None:
+        if unknown_mean is not False and not eqx.tree_equal(unknown_mean, field.unknown_mean):
+            raise ValueError("unknown_mean cannot change once a field has data: give it first.")
+        return replace(field, observations=joined(field.observations, observations))
+    if callable(unknown_mean):
+        return replace(
+            field, observations=observations, _covariates=with_array_leaves(unknown_mean)
+        )
+    return replace(field, observations=observations, _unknown=unknown_mean)
 
 
 def default_names(n: int) -> tuple[str, ...]:

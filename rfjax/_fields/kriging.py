@@ -1,20 +1,20 @@
 """Co-kriging in the standardized Gaussian space (Schöbi and Sudret 2015, Eqs. 9-11)."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from .._checks import epsilon, traced
-from .._kernels.base import Covariance
+from .._arrays import epsilon, traced
+from .._kernels.base import Covariance, matrix_of, product_with
 from .._limits import require_memory
-from .._linalg.arithmetic import dot, einsum, qr, safe_divide
+from .._linalg.arithmetic import dot, einsum, qr
+from .._messages import announce
 from .._points import Points
-from .._progress import announce
 from .assembly import data_covariance
-from .observations import Observations
+from .drift import Drift, Unknown, drift_of
+from .observations import Data
 from .readings import standardize, warn_of_doubts
 from .refusals import check_places, check_support, singular
 from .shapes import NodalShapes, Shapes, Sum
@@ -23,43 +23,11 @@ from .transform import Transform
 EXACT_LIMIT = 6000  # the values past which `krige` and samplers work from neighbours
 
 
-class Drift(Shapes):
-    """The terms of an unknown mean: a constant for each component, and maybe a slope per axis."""
-
-    transform: Transform
-    data: Points  # the centre and the scale of the slopes come from these
-    linear: bool = eqx.field(static=True)
-    coefficients: Float[Array, "p m"] | None = None
-
-    def __call__(self, points: Points) -> Float[Array, "P n m"]:
-        terms = jnp.ones((len(points), 1))
-        if self.linear:
-            known = jax.lax.stop_gradient(self.data.offsets)
-            lag = points.seen_from(self.data) - known.mean(axis=0)
-            terms = jnp.hstack([terms, safe_divide(lag, jnp.ptp(known, axis=0))])
-        typical = jax.lax.stop_gradient(self.transform.gaussian_std(self.data).mean(axis=0))
-        scale = safe_divide(typical, self.transform.gaussian_std(points))
-        features = scale[:, :, None, None] * jnp.eye(len(typical))[..., None] * terms[:, None, None]
-        features = features.reshape(*scale.shape, -1)
-        return features if self.coefficients is None else dot(features, self.coefficients)
-
-    def combine(self, matrix: Float[Array, "m k"]) -> Shapes:
-        matrix = matrix if self.coefficients is None else dot(self.coefficients, matrix)
-        return Drift(self.transform, self.data, self.linear, matrix)
-
-    @property
-    def width(self) -> int:
-        return len(self.transform.names) ** 2 * (1 + self.data.dimension)
-
-    def anchors(self, shares: Float[Array, " K"]) -> Points:
-        return self.data.at_shares(shares)
-
-
 class Kriging(eqx.Module):
     """The factorized covariance of the data."""
 
     kernel: Covariance
-    data: Observations
+    data: Data
     drift: Drift | None
     active: Bool[Array, " E"]
     values: Float[Array, " E"]
@@ -88,20 +56,20 @@ class Kriging(eqx.Module):
 
     def _nodal(self, white: Float[Array, "E k"]) -> Shapes:
         weights = solve_triangular(self.cholesky, white, lower=True, trans="T")
-        (count, n), (rows, components) = self.data.values.shape, self.data._places()
+        (count, n), (rows, components) = self.data.values.shape, self.data.places()
         table = jnp.zeros((n, count, white.shape[1])).at[components, rows].set(weights)
-        return NodalShapes(self.kernel, self.data._points, table)
+        return NodalShapes(self.kernel, self.data.sites, table)
 
     def update(self, points: Points) -> tuple[Float[Array, "P n r"], Float[Array, " r"]]:
         """`U` and signs such that the conditional covariance is the prior plus `U signs Uᵀ`."""
-        cross = self.data._gather(self.kernel._stacked(self.data._points, points))
+        cross = self.data.gather(matrix_of(self.kernel, self.data.sites, points))
         features = None if self.drift is None else self.drift(points).reshape(cross[0].size, -1).T
         factor, signs = self._update(cross.reshape(len(cross), -1), features)
         return factor.T.reshape(*cross.shape[1:], -1), signs
 
     def change(self, points: Points, sums: Float[Array, "n P k"]) -> Float[Array, "k k"]:
         """What the data add to the covariance of k weighted sums of the field at the points."""
-        cross = self.data._gather(self.kernel._apply(self.data._points, points, sums))
+        cross = self.data.gather(product_with(self.kernel, self.data.sites, points, sums))
         features = None if self.drift is None else einsum("qip,iqk->pk", self.drift(points), sums)
         factor, signs = self._update(cross, features)
         return dot(factor.T * signs, factor)
@@ -122,28 +90,28 @@ class Kriging(eqx.Module):
 
 @eqx.filter_jit
 def _factorize(
-    kernel: Covariance, transform: Transform, data: Observations, unknown_mean: bool | str
+    kernel: Covariance, transform: Transform, data: Data, unknown_mean: Unknown
 ) -> tuple[Kriging, Shapes, Array, Array]:
     values, noise, *_, doubtful = standardize(kernel, transform, data, bool(unknown_mean))
-    matrix, active = data_covariance(kernel, data, noise), data._active()
+    matrix, active = data_covariance(kernel, data, noise), data.active()
     cholesky = jnp.linalg.cholesky(matrix)
     drift = drift_qr = None
     if unknown_mean:
-        drift = Drift(transform, data._points, unknown_mean == "linear")
-        features = data._gather(drift(data._points)) * active[:, None]
+        drift = drift_of(transform, data.sites, unknown_mean)
+        features = data.gather(drift(data.sites)) * active[:, None]
         q, r = qr(solve_triangular(cholesky, features, lower=True))
         drift_qr = q, r
     kriging = Kriging(kernel, data, drift, active, values, noise, cholesky, drift_qr)
     mean = kriging.interpolate(values[:, None])
-    miss = data._gather(mean(data._points))[:, 0] - values
+    miss = data.gather(mean(data.sites))[:, 0] - values
     return kriging, mean, jnp.where(active & (noise == 0), miss, 0), doubtful
 
 
 def factorize(
-    kernel: Covariance, transform: Transform, data: Observations, unknown_mean: bool | str
+    kernel: Covariance, transform: Transform, data: Data, unknown_mean: Unknown
 ) -> tuple[Kriging, Shapes]:
     """The kriging system and its conditional mean. Raises on concrete data that cannot be used."""
-    count = len(data._entries)
+    count = len(data.entries)
     cure = "Outside jit, rf.sampler and rf.krige take any number, by working from neighbours."
     require_memory(4 * count**2, f"Exact kriging with {count:,} values", cure)
     check_places(transform, data, unknown_mean)

@@ -4,9 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kernels.base import Covariance
+from .._kernels.base import Covariance, diagonal_of, matrix_of
 from .._linalg.arithmetic import einsum
 from .._points import Points, check_dimension
+from .drift import check_covariates
 from .kriging import Kriging
 from .shapes import Shapes
 from .transform import Transform
@@ -30,6 +31,8 @@ class Latent(eqx.Module):
     def check_points(self, points: Points) -> None:
         check_dimension(points, self.dimension)
         self.transform.check(points)
+        if self.kriging and self.kriging.drift and self.kriging.drift.covariates:
+            check_covariates(self.kriging.drift.covariates, points)
 
     def mean(self, points: Points) -> Float[Array, "P n"]:
         if self.kriged_mean is None:
@@ -37,14 +40,14 @@ class Latent(eqx.Module):
         return self.kriged_mean(points)[..., 0]
 
     def point_covariance(self, points: Points) -> Float[Array, "P n n"]:
-        covariance = self.kernel._diagonal(points)
+        covariance = diagonal_of(self.kernel, points)
         if self.kriging is None:
             return covariance
         factor, signs = self.kriging.update(points)
         return covariance + einsum("pir,pjr->pij", factor * signs, factor)
 
     def gaussian_covariance(self, t: Points, s: Points) -> Float[Array, "P n Q n"]:
-        covariance = self.kernel._stacked(t, s)
+        covariance = matrix_of(self.kernel, t, s)
         if self.kriging is not None:
             (left, signs), (right, _) = self.kriging.update(t), self.kriging.update(s)
             covariance += einsum("pir,qjr->piqj", left * signs, right)

@@ -14,15 +14,16 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from .._checks import epsilon, replace, to_indices, traced
-from .._kernels.base import Covariance
+from .._arrays import epsilon, to_indices, traced
+from .._kernels.base import Covariance, blocks_of, diagonal_of, matrix_of, product_with
 from .._linalg.arithmetic import dot, einsum, qr
 from .._linalg.cholesky import cholesky
+from .._modules import replace
 from .._points import BLOCK_NUMBERS, Points, map_rows
 from .assembly import with_noise
-from .kriging import Drift
+from .drift import Drift, Unknown, drift_of
 from .neighbourhoods import Entries, Tiles
-from .observations import Observations
+from .observations import Data
 from .readings import Near, standardize, warn_of_doubts
 from .refusals import singular
 from .shapes import NodalShapes
@@ -54,25 +55,27 @@ class UnknownMean(eqx.Module):
 
 class Local(eqx.Module):
     kernel: Covariance
-    data: Observations
+    data: Data
     values: Float[Array, " E"]
     noise: Float[Array, " E"]
     mean: UnknownMean | None
 
     def _places(self, entries: Array) -> Points:
-        return self.data._points.take(self.data._entries[entries] // self.data.values.shape[1])
+        return self.data.sites.take(self.data.entries[entries] // self.data.values.shape[1])
 
     def factor(self, entries: Entries) -> Float[Array, "m m"]:
         """The Cholesky factor of the entries' covariance. It is NaN if that is singular."""
         measured = [(i, self._places(own)) for i, own in enumerate(entries) if len(own)]
-        blocks = [[self.kernel._blocks(t, s)[i][j] for j, s in measured] for i, t in measured]
+        blocks = [[blocks_of(self.kernel, t, s)[i][j] for j, s in measured] for i, t in measured]
         index = jnp.concatenate(entries)
         factor = cholesky(with_noise(jnp.block(blocks), self.noise[index], index >= 0))
         return jnp.where(jnp.diagonal(factor).min() ** 2 > 4 * epsilon(), factor, jnp.nan)
 
     def cross(self, entries: Entries, points: Points) -> Float[Array, "m t n"]:
         """The entries' covariance with the field at the points."""
-        rows = [self.kernel._stacked(self._places(own), points)[:, i] for i, own in _used(entries)]
+        rows = [
+            matrix_of(self.kernel, self._places(own), points)[:, i] for i, own in _used(entries)
+        ]
         return jnp.where(jnp.concatenate(entries)[:, None, None] >= 0, jnp.concatenate(rows), 0)
 
     def weights(self, entries: Entries, points: Points) -> Float[Array, "m t n"]:
@@ -83,7 +86,8 @@ class Local(eqx.Module):
     def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
         """What the data add to the covariance of k weighted sums of the field at the points."""
         rows = [
-            self.kernel._apply(self._places(own), points, sums)[:, i] for i, own in _used(entries)
+            product_with(self.kernel, self._places(own), points, sums)[:, i]
+            for i, own in _used(entries)
         ]
         white = self._whitened(entries, jnp.concatenate(rows))
         change = -dot(white[0].T, white[0])
@@ -98,7 +102,7 @@ class Local(eqx.Module):
         white, columns = self._whitened(entries, cross.reshape(len(cross), -1))
         kriged = dot(white.T, columns).reshape(*cross.shape[1:], -1)
         white = white.reshape(cross.shape)
-        covariance = self.kernel._diagonal(points) - jnp.sum(
+        covariance = diagonal_of(self.kernel, points) - jnp.sum(
             white[..., None] * white[:, :, None], 0
         )
         if self.mean is None:
@@ -127,7 +131,7 @@ class Local(eqx.Module):
         if failed.any():
             index = np.concatenate([np.atleast_2d(own)[failed.argmax()] for own in entries])
             index = np.sort(index[index >= 0])
-            part = replace(self.data, _entries=to_indices(np.asarray(self.data._entries)[index]))
+            part = replace(self.data, entries=to_indices(np.asarray(self.data.entries)[index]))
             raise singular(self.kernel, part, self.noise[index])
 
 
@@ -138,8 +142,8 @@ def _used(entries: Entries) -> list[tuple[int, Array]]:
 def prepare(
     kernel: Covariance,
     transform: Transform,
-    data: Observations,
-    unknown_mean: bool | str,
+    data: Data,
+    unknown_mean: Unknown,
     spread: Entries,
     near: Near | None,
 ) -> Local:
@@ -155,8 +159,8 @@ def prepare(
 def _prepare(
     kernel: Covariance,
     transform: Transform,
-    data: Observations,
-    unknown_mean: bool | str,
+    data: Data,
+    unknown_mean: Unknown,
     spread: Entries,
     near: Near | None,
 ) -> tuple[Local, Array]:
@@ -164,16 +168,14 @@ def _prepare(
     local = Local(kernel, data, values, noise, None)
     if not unknown_mean:
         return local, doubtful
-    drift, index = Drift(transform, data._points, unknown_mean == "linear"), jnp.concatenate(spread)
-    features, factor = data._gather(drift(data._points)), local.factor(spread)
+    drift, index = drift_of(transform, data.sites, unknown_mean), jnp.concatenate(spread)
+    features, factor = data.gather(drift(data.sites)), local.factor(spread)
     q, r = qr(solve_triangular(factor, features[index], lower=True))
     white = solve_triangular(r, q.T).T
     estimator = solve_triangular(factor, white, lower=True, trans="T")
-    own = data._places()[1][index] == jnp.arange(kernel.components)[:, None]
+    own = data.places()[1][index] == jnp.arange(kernel.components)[:, None]
     with_field = NodalShapes(kernel, local._places(index), own[..., None] * estimator)
-    shared = (
-        data._gather(with_field(data._points)).at[index].add(noise[index, None] ** 2 * estimator)
-    )
+    shared = data.gather(with_field(data.sites)).at[index].add(noise[index, None] ** 2 * estimator)
     at_data = jnp.hstack([features, shared])
     mean = UnknownMean(drift, index, estimator, dot(white.T, white), with_field, at_data)
     return replace(local, mean=mean), doubtful

@@ -1,6 +1,7 @@
 """Marginal distributions, each a rising function of one standard normal variable."""
 
 import abc
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -11,8 +12,14 @@ import numpy as np
 from jax.scipy.special import gammaln, log_ndtr, logit, ndtr, ndtri
 from jaxtyping import Array, Float
 
-from .._backend import backend
-from .._checks import Numbers, as_parameter, describe, replace, show, to_device, traced
+from .._arrays import Numbers, backend, to_device, traced
+from .._checks import as_parameter
+from .._linalg.arithmetic import safe_divide, safe_sqrt
+from .._messages import show
+from .._modules import replace
+from .._parameters.declared import ByName, as_declared, parameter
+from .._parameters.entries import Entry
+from .._parameters.ranges import POSITIVE, REAL, Range, between, from_between
 from .._special.quantiles import Z_LIMIT, beta_table, gamma_table
 from .._special.roots import solve_increasing
 from .._special.table import Table
@@ -24,14 +31,14 @@ NORMAL_WEIGHTS = np.exp(-(NORMAL_NODES**2) / 2) / np.exp(-(NORMAL_NODES**2) / 2)
 Values = Float[Array, "*shape"]
 
 
-class Marginal(eqx.Module):
+class Marginal(ByName):
     """The distribution of a component at one point. Subclass it and write `from_normal`."""
 
     # What a trend in the mean does to it: "shift" it, "scale" it, or nothing that keeps its bounds.
     _trend: ClassVar[str | None] = "shift"
 
-    def __repr__(self) -> str:
-        return describe(self)
+    def _label(self, name: str) -> str:
+        return f"The {name} of {type(self).__name__}"
 
     @abc.abstractmethod
     def from_normal(self, z: Values) -> Values:
@@ -65,6 +72,14 @@ class ByMoments(Marginal):
         return self.mean, self.std
 
 
+def takes_trend(kind: Any) -> bool:
+    return kind._trend is not None and {"mean", "std"} <= {x.name for x in dataclasses.fields(kind)}
+
+
+def tabulated(marginal: Marginal) -> Marginal:
+    return marginal._tabulated()
+
+
 def as_moments(owner: Any, mean: Numbers, std: Numbers) -> tuple[Array, Array]:
     name = type(owner).__name__
     if callable(mean) or callable(std):
@@ -72,23 +87,22 @@ def as_moments(owner: Any, mean: Numbers, std: Numbers) -> tuple[Array, Array]:
             f"The mean and std of {name} must be numbers. For a trend, give the function to the "
             "field: RandomField(kernel, mean=function, marginals=...)."
         )
-    return (
-        as_parameter(f"The mean of {name}", mean, positive=owner._trend == "scale"),
-        as_parameter(f"The std of {name}", std, positive=True),
-    )
+    return as_declared(owner, "mean", mean), as_declared(owner, "std", std)
 
 
 class _TwoParameters(ByMoments):
     """Subclasses restate `__init__`, or type checkers would make one up from the fields."""
 
-    mean: Float[Array, ""]
-    std: Float[Array, ""]
+    mean: Float[Array, ""] = parameter()
+    std: Float[Array, ""] = parameter("positive")
 
     def __init__(self, mean: Numbers, std: Numbers) -> None:
         self.mean, self.std = as_moments(self, mean, std)
 
 
 class _Positive(_TwoParameters):
+    mean: Float[Array, ""] = parameter("positive")
+
     _trend: ClassVar[str | None] = "scale"
 
     @property
@@ -98,6 +112,8 @@ class _Positive(_TwoParameters):
 
 class Normal(_TwoParameters):
     """The normal distribution."""
+
+    file_name = "normal"
 
     __init__ = _TwoParameters.__init__
 
@@ -110,6 +126,8 @@ class Normal(_TwoParameters):
 
 class Lognormal(_Positive):
     """`mean` and `std` are those of the quantity itself, not of its logarithm."""
+
+    file_name = "lognormal"
 
     __init__ = _TwoParameters.__init__
 
@@ -145,6 +163,8 @@ def _from_hazard(hazard: Values) -> Values:
 class Gumbel(_TwoParameters):
     """The Gumbel distribution of largest values, usual for loads."""
 
+    file_name = "gumbel"
+
     __init__ = _TwoParameters.__init__
 
     def from_normal(self, z: Values) -> Values:
@@ -174,6 +194,8 @@ def _weibull_exponent(variation: Array) -> Array:
 class Weibull(_Positive):
     """The two-parameter Weibull distribution, usual for strengths."""
 
+    file_name = "weibull"
+
     _exponent: Float[Array, ""] | None = eqx.field(default=None, repr=False)
 
     __init__ = _TwoParameters.__init__
@@ -202,6 +224,8 @@ def _invert(table: Table, y: Values) -> Values:
 class Gamma(_Positive):
     """The gamma distribution."""
 
+    file_name = "gamma"
+
     _table: Table | None = eqx.field(default=None, repr=False)
 
     __init__ = _TwoParameters.__init__
@@ -217,7 +241,7 @@ class Gamma(_Positive):
 
 
 def check_interval(owner: Any, lower: Numbers, upper: Numbers) -> None:
-    if not traced(lower, upper) and not float(lower) < float(upper):
+    if not traced(lower, upper) and not np.all(np.less(lower, upper)):
         raise ValueError(
             f"lower must be below upper in {type(owner).__name__}, got {show(lower)} and "
             f"{show(upper)}."
@@ -225,14 +249,21 @@ def check_interval(owner: Any, lower: Numbers, upper: Numbers) -> None:
 
 
 class _Bounded(ByMoments):
-    lower: Float[Array, ""]
-    upper: Float[Array, ""]
+    lower: Float[Array, ""] = parameter(free=False)
+    upper: Float[Array, ""] = parameter(free=False)
 
     _trend: ClassVar[str | None] = None
 
     def __init__(self, lower: Numbers, upper: Numbers) -> None:
         self.lower, self.upper = as_parameter("lower", lower), as_parameter("upper", upper)
+
+    def _validate(self) -> None:
         check_interval(self, self.lower, self.upper)
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        if any(entry.name in ("lower", "upper") for entry in free):
+            return f"the free bounds of {type(self).__name__} limit its other numbers. Fix them"
+        return None
 
     @property
     def support(self) -> tuple[Any, Any]:
@@ -246,6 +277,8 @@ class _Bounded(ByMoments):
 
 class Uniform(_Bounded):
     """The uniform distribution on `[lower, upper]`."""
+
+    file_name = "uniform"
 
     __init__ = _Bounded.__init__
 
@@ -266,23 +299,52 @@ class Uniform(_Bounded):
         return jnp.where(below < above, 1, -1) * ndtri(share)
 
 
+def _widest(beta: Any) -> Any:
+    return safe_sqrt((beta.mean - beta.lower) * (beta.upper - beta.mean))
+
+
+_BETA_MEAN = Range(
+    "bounded",
+    lambda x, beta, _: between(x, *beta.support),
+    lambda value, beta, _: from_between(value, *map(np.asarray, beta.support)),
+    stage=1,
+)
+_BETA_STD = Range(
+    "positive",
+    lambda x, beta, _: between(x, 0, _widest(beta)),
+    lambda value, beta, _: from_between(value, 0, np.asarray(_widest(beta)) + 1e-30),
+    stage=2,
+)
+
+
 class Beta(_Bounded):
     """The beta distribution on `[lower, upper]`. Needs `std² < (mean − lower)(upper − mean)`."""
 
-    mean: Float[Array, ""]
-    std: Float[Array, ""]
+    file_name = "beta"
+
+    mean: Float[Array, ""] = parameter(REAL._replace(covers=False, untied=_BETA_MEAN))
+    std: Float[Array, ""] = parameter(POSITIVE._replace(covers=False, untied=_BETA_STD))
     _table: Table | None = eqx.field(default=None, repr=False)
 
     def __init__(self, mean: Numbers, std: Numbers, lower: Numbers = 0, upper: Numbers = 1) -> None:
         super().__init__(lower, upper)
         self.mean, self.std = as_moments(self, mean, std)
-        if not traced(mean, std, lower, upper):
-            room = (float(mean) - float(lower)) * (float(upper) - float(mean))
-            if room <= float(std) ** 2:
-                raise ValueError(
-                    f"Beta needs a mean inside ({show(lower)}, {show(upper)}) and a std below "
-                    f"{max(room, 0) ** 0.5:.6g}, got mean {show(mean)} and std {show(std)}."
-                )
+
+    def _validate(self) -> None:
+        super()._validate()
+        if not traced(self) and np.any((widest := _widest(jax.device_get(self))) <= self.std):
+            raise ValueError(
+                f"Beta needs a mean inside ({show(self.lower)}, {show(self.upper)}) and a std "
+                f"below {show(widest)}, got mean {show(self.mean)} and std {show(self.std)}."
+            )
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        if all(x.link.covers for x in free) and any(x.name == "std" for x in free):
+            return super()._hazard(free)
+        return "the mean of Beta limits its std. Free both and tie neither, or fix the mean"
+
+    def _excess(self, dimension: int) -> Float[Array, ""]:
+        return jnp.where(_widest(self) > 0, safe_divide(self.std, _widest(self)) ** 2, jnp.inf)
 
     def _share(self) -> Array:
         return (self.mean - self.lower) / (self.upper - self.lower)

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import backend
-from .._checks import Numbers, as_numbers, to_device, traced
-from .._kernels.base import Blocks, Covariance
+from .._arrays import Numbers, backend, slack, to_device, traced
+from .._checks import as_numbers
+from .._kernels.base import Blocks, Covariance, blocks_of
 from .._kernels.derived import Derived
-from .._kernels.validity import slack
 from .._linalg.arithmetic import dot, safe_sqrt
 from .._points import Points
 from .._special.roots import solve_increasing
@@ -160,7 +159,7 @@ class Corrected(Derived):
     corrections: dict[tuple[int, int], Correction]  # for i ≤ j
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
-        return self.corrected(self.kernel._blocks(t, s))
+        return self.corrected(blocks_of(self.kernel, t, s))
 
     def corrected(self, blocks: Blocks) -> Blocks:
         """NaN where a correlation is not attainable, which only a traced one can be."""

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Int
 from scipy.spatial import KDTree
 
-from .._checks import to_indices
+from .._arrays import to_indices
 from .._kernels.anisotropy import Metric, reach
 from .._kernels.base import Covariance
 from .._linalg.neighbours import QUERY_NUMBERS, Places, Table, first_allowed, other_neighbours
 from .._linalg.ordering import coarse_to_fine, z_curve
-from .observations import Observations
+from .observations import Data
 from .readings import NEIGHBOURS, Near, needs_neighbours
 from .transform import Transform
 
@@ -95,8 +95,8 @@ class _Scales:
 class Finder:
     """Looks up data by their distance in the kernel's metric."""
 
-    def __init__(self, kernel: Covariance, data: Observations, metric: Metric) -> None:
-        rows, components = np.divmod(np.asarray(data._entries), data.values.shape[1])
+    def __init__(self, kernel: Covariance, data: Data, metric: Metric) -> None:
+        rows, components = np.divmod(np.asarray(data.entries), data.values.shape[1])
         own = [np.flatnonzero(components == i) for i in range(data.values.shape[1])]
         self.metric, places, felt = metric, metric(data.points), reach(kernel, metric, 0.01)
         self.data, self.places = data, places[rows]

@@ -1,14 +1,17 @@
 """Measured values of a field."""
 
-from typing import Any
+import dataclasses
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._backend import backend
-from .._checks import Numbers, constant, on_host, replace, show, to_device, to_indices, traced
+from .._arrays import Numbers, backend, constant, to_device, to_indices, traced
+from .._checks import on_host
+from .._messages import show
+from .._modules import replace
 from .._points import Points, as_points, coordinates
 
 
@@ -23,9 +26,10 @@ class Observations(eqx.Module):
     _points: Points
     values: Float[Array, "L n"]
     noise: Float[Array, "..."]
-    _entries: Int[Array, " E"]  # flat indices into `values` of those that take part
-    _noisy: Int[Array, " noisy"]  # which of the entries have noise
-    _screened: bool = eqx.field(static=True)  # whether NaNs and repeats are already left out
+    _entries: Int[Array, " E"]  # this and the next two are as in `Data`
+    _noisy: Int[Array, " noisy"]
+    _screened: bool = eqx.field(static=True)
+    _is_data: ClassVar[bool] = True  # and so no parameters
 
     def __init__(self, points: Numbers, values: Numbers, noise: Numbers = 0.0) -> None:
         where = coordinates(points)
@@ -59,48 +63,69 @@ class Observations(eqx.Module):
 
     @property
     def points(self) -> Float[Any, "L d"]:
-        return self._points.absolute if traced(self._points) else self._points.to_host()
+        return as_data(self).points
 
-    def _rescreened(self) -> "Observations":
-        """Check again at use, since an optimizer or `tree_at` goes around the constructor."""
-        if traced(self):
-            return self
-        seen = self.points, np.asarray(self.values), np.asarray(self.noise)
-        entries, noisy, screened = _screen(*seen, self.values.shape)
-        return replace(
-            self, _entries=to_indices(entries), _noisy=to_indices(noisy), _screened=screened
-        )
 
-    def _gather(self, table: Array) -> Float[Array, "E ..."]:
+class Data(eqx.Module):
+    """Observations as the library computes with them: a list of the entries that take part."""
+
+    sites: Points
+    values: Float[Array, "L n"]
+    noise: Float[Array, "..."]
+    entries: Int[Array, " E"]  # flat indices into `values`
+    noisy: Int[Array, " noisy"]  # which of the entries have noise
+    screened: bool = eqx.field(static=True)  # whether NaNs and repeats are already left out
+
+    @property
+    def points(self) -> Float[Any, "L d"]:
+        return self.sites.absolute if traced(self.sites) else self.sites.to_host()
+
+    def gather(self, table: Array) -> Float[Array, "E ..."]:
         """The entries' rows of an `(L, n, ...)` table."""
-        return table.reshape(self.values.size, *table.shape[2:])[self._entries]
+        return table.reshape(self.values.size, *table.shape[2:])[self.entries]
 
-    def _places(self) -> tuple[Int[Array, " E"], Int[Array, " E"]]:
+    def places(self) -> tuple[Int[Array, " E"], Int[Array, " E"]]:
         """Each entry's row and component."""
-        return jnp.divmod(self._entries, self.values.shape[1])
+        return jnp.divmod(self.entries, self.values.shape[1])
 
-    def _active(self) -> Bool[Array, " E"]:
+    def active(self) -> Bool[Array, " E"]:
         """False for the entries that screening would have left out, had it seen the numbers."""
-        active = ~jnp.isnan(self._gather(self.values))
-        if self._screened:
+        active = ~jnp.isnan(self.gather(self.values))
+        if self.screened:
             return active
-        rows, components = self._places()
-        exact = active & (self._gather(jnp.broadcast_to(self.noise, self.values.shape)) == 0)
-        x = self._points.offsets[rows]
+        rows, components = self.places()
+        exact = active & (self.gather(jnp.broadcast_to(self.noise, self.values.shape)) == 0)
+        x = self.sites.offsets[rows]
         same = (x[:, None] == x).all(axis=-1) & (components[:, None] == components)
         return active & ~(exact & jnp.tril(same & exact, -1).any(axis=1))
 
-    def _joined(self, other: "Observations") -> "Observations":
-        """These rows and then the other's."""
-        xp, _, *noises = backend(self.noise, other.noise)
-        noises = [xp.broadcast_to(s, each.values.shape) for s, each in zip(noises, (self, other))]
-        points: Any
-        if not traced(self._points, other._points):
-            points = np.concatenate([self.points, other.points])
-        else:
-            points = jnp.concatenate([self._points.absolute, other._points.absolute])
-        values = backend(self.values, other.values)
-        return Observations(points, values[0].concatenate(values[2:]), xp.concatenate(noises))
+
+def as_data(observations: Observations) -> Data:
+    return Data(*(getattr(observations, field.name) for field in dataclasses.fields(Observations)))
+
+
+def rescreened(observations: Observations) -> Observations:
+    """Check again at use, since an optimizer or `tree_at` goes around the constructor."""
+    if traced(observations):
+        return observations
+    seen = observations.points, np.asarray(observations.values), np.asarray(observations.noise)
+    entries, noisy, screened = _screen(*seen, observations.values.shape)
+    return replace(
+        observations, _entries=to_indices(entries), _noisy=to_indices(noisy), _screened=screened
+    )
+
+
+def joined(first: Observations, other: Observations) -> Observations:
+    """The first's rows and then the other's."""
+    xp, _, *noises = backend(first.noise, other.noise)
+    noises = [xp.broadcast_to(s, each.values.shape) for s, each in zip(noises, (first, other))]
+    points: Any
+    if not traced(first._points, other._points):
+        points = np.concatenate([first.points, other.points])
+    else:
+        points = jnp.concatenate([first._points.absolute, other._points.absolute])
+    values = backend(first.values, other.values)
+    return Observations(points, values[0].concatenate(values[2:]), xp.concatenate(noises))
 
 
 def _peek(array: Any) -> np.ndarray | None:

@@ -5,20 +5,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, epsilon, expect, precision_hint, to_device, traced, under_jit, warn
+from .._arrays import Numbers, epsilon, to_device, traced, under_jit
+from .._checks import expect
 from .._kernels.anisotropy import measure
 from .._linalg.arithmetic import safe_divide, safe_sqrt
+from .._messages import announce, precision_hint, warn
 from .._points import Points, as_points, block_size, map_blocks, map_rows
-from .._progress import announce
 from . import tiling
 from .blending import definite
-from .field import RandomField
+from .drift import Unknown
+from .field import RandomField, observed
 from .latent import Latent
 from .local import prepare
 from .marginals import NORMAL_NODES
 from .nataf import hermite_series, power_series, variance_of
 from .neighbourhoods import Finder, Tiles
 from .observations import Observations
+from .preparation import checked_prior, data_of, has_many_data, latent_of
 from .transform import Transform
 
 TOLERANCE = 0.02  # of the variances from neighbours
@@ -28,25 +31,26 @@ def krige(
     field: RandomField,
     observations: Observations,
     points: Numbers,
-    unknown_mean: bool | str = False,
+    unknown_mean: Unknown = False,
     *,
     exact: bool | None = None,
 ) -> tuple[Float[Array, "P n"], Float[Array, "P n n"]]:
     """The conditional mean and point-wise covariance of the physical field, by co-kriging.
 
-    `unknown_mean` is False for simple co-kriging, True for ordinary co-kriging, or "linear" for a
-    linear trend with unknown coefficients. The covariance is the field's, without the noise.
+    `unknown_mean` is False for simple co-kriging, True for ordinary co-kriging, "linear" for a
+    linear trend, or a function that gives a point's covariates (external drift). The covariance is
+    the field's, without the noise.
 
     Past 6,000 values each point is kriged from its neighbours, unless the arguments are traced.
     `exact` forces the one way or the other.
     """
     expect("field", field, RandomField, "a RandomField")
-    points, field = as_points(points), field._observed(observations, unknown_mean)
+    points, field = as_points(points), observed(field, observations, unknown_mean)
     searchable = not traced(field, points) and not under_jit()
     if exact is None:
-        exact = not (field._many_data and searchable)
+        exact = not (has_many_data(field) and searchable)
     if exact:
-        return _checked(*_moments(field._latent(points), points))
+        return _checked(*_moments(latent_of(field, points), points))
     if not searchable:
         raise TypeError(
             "Neighbours cannot be found under jit, grad or vmap. Make an rf.sampler outside, and "
@@ -79,7 +83,7 @@ def _deviations(covariance: Float[Array, "P n n"]) -> Float[Array, "P n"]:
 
 
 def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
-    latent, data = field._checked_prior(points), field.observations
+    latent, data = checked_prior(field, points), data_of(field)
     assert data is not None
     kernel = definite(latent.kernel, points)
     finder = Finder(kernel, data, measure(kernel, data.points))
@@ -138,7 +142,7 @@ def _physical(
 
 def quantiles(field: RandomField, points: Points, z: Numbers) -> Float[Array, "k P n"]:
     """The field's point-wise quantiles at the probabilities `Φ(z)`."""
-    values = _quantiles(field._latent(points), points, to_device(z))
+    values = _quantiles(latent_of(field, points), points, to_device(z))
     _check_definite(values)
     return values
 

@@ -15,15 +15,17 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import constant, epsilon, replace, traced, warn
+from .._arrays import constant, epsilon, traced
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import total
 from .._linalg.cholesky import cholesky
+from .._messages import warn
+from .._modules import replace
 from .._points import BLOCK_NUMBERS, block_size, map_rows
 from .._special.quantiles import Z_LIMIT
 from .assembly import between_entries
 from .marginals import Normal
-from .observations import DataError, Observations
+from .observations import Data, DataError
 from .steps import has_steps
 from .tilting import Belief, Reading, posterior
 from .transform import Transform
@@ -49,23 +51,23 @@ class Standard(NamedTuple):
     doubtful: Bool[Array, " E"]  # whether no Gaussian datum does what the reading does
 
 
-def needs_neighbours(transform: Transform, data: Observations) -> bool:
-    return bool(data._noisy.size) and any(type(g) is not Normal for g in transform.marginals or ())
+def needs_neighbours(transform: Transform, data: Data) -> bool:
+    return bool(data.noisy.size) and any(type(g) is not Normal for g in transform.marginals or ())
 
 
-def screened(transform: Transform, data: Observations) -> Entries:
+def screened(transform: Transform, data: Data) -> Entries:
     """Numbers that are not finite for the entries that the field cannot have given."""
-    z, _ = transform.to_standard(data.values, transform.affine(data._points))
+    z, _ = transform.to_standard(data.values, transform.affine(data.sites))
     if needs_neighbours(transform, data):
         bent, peaks = _bent(transform, data)
         z = jnp.where(bent, peaks, z)
-    return data._gather(z)
+    return data.gather(z)
 
 
-def _bent(transform: Transform, data: Observations) -> tuple[Bool[Array, "L n"], Table]:
+def _bent(transform: Transform, data: Data) -> tuple[Bool[Array, "L n"], Table]:
     """Where the marginal bends within the noise, and the Z that comes closest to each value."""
     transform, data = constant((transform, data))
-    affine, marginals = transform.affine(data._points), transform.marginals or ()
+    affine, marginals = transform.affine(data.sites), transform.marginals or ()
     z, slope = transform.to_standard(data.values, affine)
     noisy = (data.noise > 0) & ~jnp.isnan(data.values) & (affine[1] > 0)
     straight = jnp.isfinite(z) & (slope * data.noise < epsilon() ** 0.25)
@@ -81,23 +83,23 @@ def _bent(transform: Transform, data: Observations) -> tuple[Bool[Array, "L n"],
 def standardize(
     kernel: Covariance,
     transform: Transform,
-    data: Observations,
+    data: Data,
     unknown_mean: bool,
     near: Near | None = None,
 ) -> Standard:
     """Without `near`, the neighbours are found by comparing all pairs."""
-    affine, needed = transform.affine(data._points), needs_neighbours(transform, data)
+    affine, needed = transform.affine(data.sites), needs_neighbours(transform, data)
     bent, peaks = _bent(transform, data) if needed else (jnp.array(False), data.values)
     z, slope = transform.to_standard(jnp.where(bent, jnp.nan, data.values), affine)
-    values, noise, slope = map(data._gather, (z, slope * data.noise, slope))
+    values, noise, slope = map(data.gather, (z, slope * data.noise, slope))
     plain = Standard(
         values, noise, jnp.log(slope), jnp.full_like(values, jnp.nan), jnp.zeros(len(values), bool)
     )
     if not needed:
         return plain
-    replaced, refused = data._gather(bent), data._gather(bent & jnp.isnan(peaks))
+    replaced, refused = data.gather(bent), data.gather(bent & jnp.isnan(peaks))
     readings = _readings(transform, data, bent & jnp.isfinite(peaks), peaks)
-    near = _nearest(data) if near is None else near[data._noisy, :NEIGHBOURS]
+    near = _nearest(data) if near is None else near[data.noisy, :NEIGHBOURS]
     around = _Surroundings.of(kernel, data, near, unknown_mean)
 
     def sweep(last: Standard, _: None) -> tuple[Standard, None]:
@@ -109,9 +111,9 @@ def standardize(
     return found._replace(values=jnp.where(refused, jnp.nan, found.values))
 
 
-def _readings(transform: Transform, data: Observations, used: Array, peaks: Table) -> list[Reading]:
+def _readings(transform: Transform, data: Data, used: Array, peaks: Table) -> list[Reading]:
     """Each component's column in its marginal's units, with harmless numbers where not `used`."""
-    shift, scale = transform.affine(data._points)
+    shift, scale = transform.affine(data.sites)
     scale, readings = jnp.where(used, scale, 1), []
     values, noise = (jnp.where(used, data.values, 0) - shift) / scale, data.noise / scale
     for i, marginal in enumerate(transform.marginals or ()):
@@ -121,8 +123,8 @@ def _readings(transform: Transform, data: Observations, used: Array, peaks: Tabl
     return readings
 
 
-def _nearest(data: Observations) -> Int[Array, "noisy m"]:
-    places, active = constant(data._points.offsets)[data._places()[0]], data._active()
+def _nearest(data: Data) -> Int[Array, "noisy m"]:
+    places, active = constant(data.sites.offsets)[data.places()[0]], data.active()
 
     def search(own: Array) -> Array:
         squares = total((x[own, None] - x) ** 2 for x in places.T)
@@ -132,26 +134,24 @@ def _nearest(data: Observations) -> Int[Array, "noisy m"]:
         _, found = jax.lax.top_k(jnp.where(others, -rank, -jnp.inf), min(NEIGHBOURS, len(places)))
         return jnp.where(jnp.take_along_axis(others, found, 1), found, -1)
 
-    return map_rows(search, data._noisy, block_size(len(places)))
+    return map_rows(search, data.noisy, block_size(len(places)))
 
 
 class _Surroundings(NamedTuple):
     """For each noisy entry, its neighbours and then itself, with their covariance."""
 
-    data: Observations
+    data: Data
     members: Int[Array, "noisy k"]
     matrices: Float[Array, "noisy k k"]
 
     @classmethod
-    def of(
-        cls, kernel: Covariance, data: Observations, near: Array, unknown_mean: bool
-    ) -> "_Surroundings":
-        members = jnp.column_stack([near, data._noisy])
-        members = jnp.where(data._active()[members], members, -1)
+    def of(cls, kernel: Covariance, data: Data, near: Array, unknown_mean: bool) -> "_Surroundings":
+        members = jnp.column_stack([near, data.noisy])
+        members = jnp.where(data.active()[members], members, -1)
 
         def matrix(members: Array) -> Array:
-            local = replace(data, _entries=data._entries[members])
-            components, used = local._places()[1], members >= 0
+            local = replace(data, entries=data.entries[members])
+            components, used = local.places()[1], members >= 0
             entries = between_entries(kernel, local)
             entries += VAGUE * unknown_mean * (components[:, None] == components)
             ridge = jnp.where(used, epsilon() ** 0.5, 1)
@@ -167,18 +167,16 @@ class _Surroundings(NamedTuple):
         values, noise = (jnp.where(others, x[self.members], 0) for x in given[:2])
         factor = cholesky(self.matrices + noise[..., None] ** 2 * jnp.eye(noise.shape[1]))
         white, std = solve_triangular(factor, values[..., None], lower=True), factor[:, -1, -1]
-        index, blank = self.data._entries[self.data._noisy], jnp.zeros(self.data.values.size)
+        index, blank = self.data.entries[self.data.noisy], jnp.zeros(self.data.values.size)
         tables = blank.at[index].set(-white[:, -1, 0] * std), (blank + 1).at[index].set(std**2)
         return Belief(*(table.reshape(self.data.values.shape) for table in tables))
 
 
-def _matched(
-    readings: list[Reading], beliefs: Belief, last: Standard, data: Observations
-) -> Standard:
+def _matched(readings: list[Reading], beliefs: Belief, last: Standard, data: Data) -> Standard:
     """The Gaussian data that turn each belief into the posterior's mean and variance."""
     columns = (posterior(x, Belief(*own)) for x, *own in zip(readings, *(x.T for x in beliefs)))
-    mean, variance, log_density, residuals = (data._gather(jnp.stack(x, 1)) for x in zip(*columns))
-    before, spread = map(data._gather, beliefs)
+    mean, variance, log_density, residuals = (data.gather(jnp.stack(x, 1)) for x in zip(*columns))
+    before, spread = map(data.gather, beliefs)
     precision = jnp.maximum(1 / variance - 1 / spread, LEAST_PRECISION)
     values, wider = mean + (mean - before) / (spread * precision), spread + 1 / precision
     log_gaussian = -((values - before) ** 2 / wider + jnp.log(2 * math.pi * wider)) / 2
@@ -187,9 +185,9 @@ def _matched(
     return Standard(values, precision**-0.5, log_density - log_gaussian, residuals, doubtful)
 
 
-def warn_of_doubts(data: Observations, doubtful: Bool[Array, " E"]) -> None:
+def warn_of_doubts(data: Data, doubtful: Bool[Array, " E"]) -> None:
     if not traced(doubtful) and np.asarray(doubtful).any():
-        rows = np.unique(np.asarray(data._entries)[np.asarray(doubtful)] // data.values.shape[1])
+        rows = np.unique(np.asarray(data.entries)[np.asarray(doubtful)] // data.values.shape[1])
         text = (
             "{rows} of the data may be far off by noise or by the field itself, and no one normal "
             "distribution holds both: the spread near there may be too small. Check the values "

@@ -7,36 +7,47 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
-from .._checks import precision_hint, show, to_device, traced
+from .._arrays import to_device, traced
 from .._kernels.base import Covariance
+from .._messages import precision_hint, show
 from .assembly import data_covariance
+from .drift import Unknown, check_covariates
 from .marginals import ByMoments, Marginal
 from .nataf import Corrected
-from .observations import DataError, Observations
+from .observations import Data, DataError
 from .steps import has_steps
 from .transform import Transform
 
 
-def check_places(transform: Transform, data: Observations, unknown_mean: bool | str) -> None:
+def check_places(transform: Transform, data: Data, unknown_mean: Unknown) -> None:
     """Raise if the field is not valid at the data, or they cannot fix its unknown mean."""
-    transform.check(data._points)
-    if not unknown_mean or traced(data.values, data._points):
+    transform.check(data.sites)
+    if not unknown_mean or traced(data.values, data.sites):
         return
+    covariates = check_covariates(unknown_mean, data.sites)
+    terms = data.points if covariates is None else covariates
     for name, column in zip(transform.names, np.asarray(data.values).T):
-        points = data.points[~np.isnan(column)]
-        if not len(points):
+        if np.isnan(column).all():
             raise ValueError(f"{name} has no data, so its mean cannot be estimated. Add some.")
-        spread = np.ptp(data.points, axis=0)
-        lag = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
-        if unknown_mean == "linear" and np.linalg.matrix_rank(lag, tol=1e-6) < points.shape[1]:
+        if unknown_mean is True or traced(terms):
+            continue
+        own, spread = np.asarray(terms)[~np.isnan(column)], np.ptp(np.asarray(terms), axis=0)
+        lag = (own - own.mean(axis=0)) / np.where(spread > 0, spread, 1)
+        if np.linalg.matrix_rank(lag, tol=1e-6) == own.shape[1]:
+            continue
+        if covariates is not None:
             raise ValueError(
-                f"The data of {name} lie on a line or a plane, so they cannot fix a linear trend "
-                "on every axis. Use unknown_mean=True, or give the field a known trend."
+                f"At the data of {name}, a covariate of unknown_mean is constant or follows from "
+                "the others. Drop it: a constant is added anyway."
             )
+        raise ValueError(
+            f"The data of {name} lie on a line or a plane, so they cannot fix a linear trend "
+            "on every axis. Use unknown_mean=True, or give the field a known trend."
+        )
 
 
-def check_support(transform: Transform, data: Observations, standardized: Any) -> None:
-    rows, components = np.divmod(np.asarray(data._entries), data.values.shape[1])
+def check_support(transform: Transform, data: Data, standardized: Any) -> None:
+    rows, components = np.divmod(np.asarray(data.entries), data.values.shape[1])
     if (bad := ~np.isfinite(np.asarray(standardized))).any():
         i = components[bad][0]
         rows = rows[bad & (components == i)]
@@ -74,13 +85,13 @@ def _outside(marginal: Marginal, values: np.ndarray) -> str:
     )
 
 
-def singular(kernel: Covariance, data: Observations, noise: Array) -> DataError:
+def singular(kernel: Covariance, data: Data, noise: Array) -> DataError:
     """Name the first entry that the earlier ones already determine, and the nearest of those."""
     matrix = np.asarray(eqx.filter_jit(data_covariance)(kernel, data, noise), np.float64)
     factor, info = scipy.linalg.lapack.dpotrf(np.nan_to_num(matrix), lower=True)
     entry = info - 1 if info else np.diagonal(factor).argmin()
     others = np.where(np.arange(len(matrix)) == entry, -1, np.abs(matrix[entry]))
-    rows = np.asarray(data._entries)[[others.argmax(), entry]] // data.values.shape[1]
+    rows = np.asarray(data.entries)[[others.argmax(), entry]] // data.values.shape[1]
     nataf = ""
     if isinstance(kernel, Corrected) and not kernel.stationary:
         nataf = " The Nataf correction may be the cause: gaussian_kernel=True turns it off."

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kernels.base import Covariance
+from .._kernels.base import Covariance, product_with
 from .._linalg.arithmetic import dot
 from .._points import Points
 
@@ -43,7 +43,7 @@ class NodalShapes(Shapes):
     weights: Float[Array, "n N m"]
 
     def __call__(self, points: Points) -> Float[Array, "P n m"]:
-        return self.kernel._apply(points, self.nodes, self.weights)
+        return product_with(self.kernel, points, self.nodes, self.weights)
 
     def combine(self, matrix: Float[Array, "m k"]) -> Shapes:
         return NodalShapes(self.kernel, self.nodes, dot(self.weights, matrix))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._checks import constant, epsilon
+from .._arrays import constant, epsilon
 from .marginals import ByMoments, Marginal, Values
 
 NUDGE = 0.02  # in Z; an atom of less than about this width passes for a point

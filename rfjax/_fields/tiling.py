@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import epsilon, to_indices
+from .._arrays import epsilon, to_indices
+from .._messages import announce
 from .._points import Points
-from .._progress import announce
 from .local import Local, map_tiles
 from .neighbourhoods import LARGEST_SYSTEM, Finder, Tiles
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import constant
+from .._arrays import constant
 from .marginals import Marginal
 
 NODES = 48

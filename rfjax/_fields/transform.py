@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import show, traced
+from .._arrays import traced
 from .._kernels.base import Covariance
 from .._kernels.derived import deviations
+from .._messages import show
 from .._points import Points
 from .marginals import Marginal
 from .steps import is_ambiguous

@@ -9,33 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import backend
-from .._checks import (
-    Numbers,
-    as_numbers,
-    as_parameter,
-    check_indexing,
-    describe,
-    float_dtype,
-    on_host,
-    to_device,
-)
-from .._kernels.base import with_array_leaves
+from .._arrays import Numbers, backend, float_dtype, to_device
+from .._checks import as_numbers, as_parameter, check_indexing, on_host
+from .._parameters.declared import Declared, parameter, with_array_leaves
 from .._points import Points
 
 # One number per component; one function for all; or a number, function or None for each.
 Profile = Float[Array, " n"] | Callable[[Array], Array] | tuple[Any, ...] | None
 
 
-class LinearTrend(eqx.Module):
+class LinearTrend(Declared):
     """`intercept + gradient · (t − origin)`, as a mean or a std whose numbers can be calibrated.
 
     For one component, `gradient` has one entry per axis. For all at once, `intercept` is `(n,)` and
     `gradient` is `(n, d)`.
     """
 
-    intercept: Float[Array, "..."]
-    gradient: Float[Array, "... d"]
+    file_name = "linear_trend"
+
+    intercept: Float[Array, "..."] = parameter(over="components")
+    gradient: Float[Array, "... d"] = parameter(over=("components", "axes"))
     origin: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(
@@ -52,9 +45,6 @@ class LinearTrend(eqx.Module):
                 f"got shapes {self.intercept.shape}, {self.gradient.shape} and {origin.shape}."
             )
         self.origin = tuple(origin.tolist())
-
-    def __repr__(self) -> str:
-        return describe(self)
 
     def __call__(self, t: Numbers) -> Float[Array, "..."]:
         t = jnp.atleast_1d(to_device(t))
@@ -105,18 +95,8 @@ def evaluate(
         return [None] * n
     if isinstance(profile, tuple):
         return [evaluate(name, each, points, 1)[0] for each in profile]
-    if isinstance(profile, LinearTrend):
-        values = profile._at(points)
-    elif callable(profile):
-        check_indexing(f"The {name} function", profile, np.ones(points.dimension))
-        try:
-            values = jax.vmap(lambda t: jnp.asarray(profile(t), float_dtype()))(points.absolute)
-        except (TypeError, IndexError) as error:
-            raise TypeError(
-                f"The {name} function must take one point of shape ({points.dimension},) and use "
-                "jax.numpy, as in lambda t: 10 + 2 * t[-1]. It failed with: "
-                + str(error).splitlines()[0]
-            ) from error
+    if callable(profile):
+        values = at_points(name, profile, points)
     else:
         values = jnp.broadcast_to(profile, (len(points), *profile.shape))
     if values.shape[1:] not in ((), (1,), (n,)):
@@ -125,3 +105,17 @@ def evaluate(
             f"{values.shape[1:]}."
         )
     return list(jnp.broadcast_to(values.reshape(len(points), -1), (len(points), n)).T)
+
+
+def at_points(name: str, function: Callable[[Array], Any], points: Points) -> Float[Array, "P ..."]:
+    if isinstance(function, LinearTrend):
+        return function._at(points)
+    check_indexing(f"The {name} function", function, np.ones(points.dimension))
+    try:
+        return jax.vmap(lambda t: jnp.asarray(function(t), float_dtype()))(points.absolute)
+    except (TypeError, IndexError) as error:
+        raise TypeError(
+            f"The {name} function must take one point of shape ({points.dimension},) and use "
+            "jax.numpy, as in lambda t: 10 + 2 * t[-1]. It failed with: "
+            + str(error).splitlines()[0]
+        ) from error

@@ -10,8 +10,13 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, as_parameter, epsilon, replace, show, to_device, traced
+from .._arrays import Numbers, epsilon, to_device, traced
+from .._checks import as_parameter
 from .._domains.base import line_rule
+from .._messages import show
+from .._modules import replace
+from .._parameters.declared import parameter
+from .._parameters.entries import Entry
 from .._special.roots import fixed_point
 from .marginals import ByMoments, Values, as_moments, check_interval
 
@@ -49,10 +54,12 @@ class TruncatedNormal(ByMoments):
     `mean` and `std` are those of the quantity itself, after the cut.
     """
 
-    mean: Float[Array, ""]
-    std: Float[Array, ""]
-    lower: Float[Array, ""] | None
-    upper: Float[Array, ""] | None
+    file_name = "truncated_normal"
+
+    mean: Float[Array, ""] = parameter()
+    std: Float[Array, ""] = parameter("positive")
+    lower: Float[Array, ""] | None = parameter(free=False)
+    upper: Float[Array, ""] | None = parameter(free=False)
     _normal: Float[Array, " 2"] | None = eqx.field(default=None, repr=False)
 
     _trend: ClassVar[str | None] = None
@@ -67,17 +74,27 @@ class TruncatedNormal(ByMoments):
         self.mean, self.std = as_moments(self, mean, std)
         self.lower = _as_bound("lower", lower, -math.inf)
         self.upper = _as_bound("upper", upper, math.inf)
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        if self.lower is None and self.upper is None:
+            return None
+        return (
+            "the bounds of TruncatedNormal limit its mean and std. Fix those, or use Beta or Gamma"
+        )
+
+    def _validate(self) -> None:
         check_interval(self, *self.support)
-        if traced(self.mean, self.std, self.lower, self.upper):
+        if traced(self) or np.ndim(self.mean):
             return
         with jax.ensure_compile_time_eval():
             low, high = self._standard_bounds()
             attainable = low < 0 < high and not np.isnan(_parent(low, high)).any()
         if not attainable:
             raise ValueError(
-                f"No normal distribution cut to {show(self.support)} has mean {show(mean)} and std "
-                f"{show(std)}. The std must be well below the distance from the mean to the nearer "
-                "bound, and below that of a uniform distribution. Beta and Gamma allow more."
+                f"No normal distribution cut to {show(self.support)} has mean {show(self.mean)} "
+                f"and std {show(self.std)}. The std must be well below the distance from the mean "
+                "to the nearer bound, and below that of a uniform distribution. Beta and Gamma "
+                "allow more."
             )
 
     @property

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import as_parameter, expect, on_host
+from .._checks import as_parameter, expect
+from .._fields.drift import Coordinates
 from .._fields.field import RandomField
-from .._fields.marginals import Marginal, Normal
+from .._fields.marginals import Marginal, Normal, takes_trend
 from .._fields.trend import LinearTrend
-from .._kernels.base import Covariance, Kernel
-from .._kernels.cross import Coregionalization, Separable
-from .._kernels.scalar import AxisProduct
 from .._limits import require_readable
+from .._methods.choice import METHODS, RESCALINGS, ROUTES, check_options
+from .._parameters.declared import kinds_in_files
+from .._points import as_axes
 from . import schema
-from .schema import DISTRIBUTIONS, KERNELS, METHODS, arguments, checked_table, choice
+from .kernel_tables import read_kernel
+from .schema import arguments, checked_table, choice, required_keys
 from .tables import AXES
 from .text import simplify
 
@@ -64,20 +66,14 @@ def _options(document: dict[str, Any]) -> tuple[dict[str, Any], ...]:
     with _inside("[discretization]"):
         table = document.get("discretization", {})
         method = choice(table, "method", METHODS, "auto")
-        for key in table:
-            if key not in METHODS[method] and (users := [m for m in METHODS if key in METHODS[m]]):
-                raise ValueError(f"{key} does not apply to method {method!r}, only to {users}.")
-        required = ["terms"] * (method in ("eole", "karhunen_loeve", "correlated"))
-        discretization = checked_table(table, ("method", "rescale", *METHODS[method]), required)
-        discretization["method"] = method
-        discretization["rescale"] = choice(
-            table, "rescale", ("none", "global", "pointwise"), "none"
-        )
-        if method == "full" and discretization["rescale"] != "none":
-            raise ValueError("rescale does not apply to method 'full', which loses no variance.")
+        rescale = choice(table, "rescale", RESCALINGS, "none")
+        discretization = table | {"method": method, "rescale": rescale}
+        check_options(method, rescale, [key for key in table if key not in ("method", "rescale")])
     with _inside("[conditioning]"):
         conditioning = checked_table(document.get("conditioning", {}), schema.CONDITIONING)
-        conditioning["method"] = choice(conditioning, "method", ("field", "expansion"), "field")
+        conditioning["method"] = choice(conditioning, "method", ROUTES, "field")
+        if isinstance(conditioning.get("unknown_mean"), list):
+            conditioning["unknown_mean"] = Coordinates(as_axes(conditioning["unknown_mean"]))
     with _inside("[fit]"):
         fit = checked_table(document.get("fit", {}), schema.FIT)
     return discretization, conditioning, fit
@@ -101,7 +97,7 @@ def _field(document: dict[str, Any]) -> tuple[RandomField, np.ndarray]:
     with _inside("[correlation]"):
         table = checked_table(document["correlation"], document["correlation"])
         gaussian = table.get("gaussian", False)
-        kernel = _cross_kernel(table, len(names))
+        kernel = read_kernel(table, len(names))
     if all(type(marginal) is Normal for marginal in marginals):
         means = [trend or marginal.mean for trend, marginal in zip(means, marginals)]
         stds = [trend or marginal.std for trend, marginal in zip(stds, marginals)]
@@ -113,12 +109,15 @@ def _field(document: dict[str, Any]) -> tuple[RandomField, np.ndarray]:
 
 
 def _component(table: Any) -> tuple[str, Marginal, LinearTrend | None, LinearTrend | None, float]:
-    kind = DISTRIBUTIONS[choice(table, "distribution", DISTRIBUTIONS, "normal")]
+    kinds = kinds_in_files(Marginal)
+    kind = kinds[choice(table, "distribution", kinds, "normal")]
     own = arguments(kind)
-    trends = ["mean_gradient", "std_gradient", "origin"] * (kind._trend is not None)
-    checked_table(table, ["name", "distribution", *own, *trends, "noise"], ["name", *own[:2]])
+    trends = ["mean_gradient", "std_gradient", "origin"] * takes_trend(kind)
+    checked_table(
+        table, ["name", "distribution", *own, *trends, "noise"], ["name", *required_keys(kind)]
+    )
     expect("name", table["name"], str, "text in quotes")
-    marginal = kind(**{key: table[key] for key in own if key in table})
+    marginal = kind(**{own[key]: table[key] for key in own if key in table})
     mean, std = (
         LinearTrend(table[key], table[f"{key}_gradient"], table.get("origin"))
         if f"{key}_gradient" in table
@@ -128,49 +127,3 @@ def _component(table: Any) -> tuple[str, Marginal, LinearTrend | None, LinearTre
     if (noise := float(as_parameter("noise", table.get("noise", 0)))) < 0:
         raise ValueError(f"noise must not be negative, got {noise}.")
     return table["name"], marginal, mean, std, noise
-
-
-def _cross_kernel(table: dict[str, Any], n: int) -> Covariance:
-    kind, common = KERNELS[choice(table, "kernel", KERNELS)], ["kernel", "gaussian"]
-    if kind is Coregionalization:
-        structures = checked_table(table, [*common, "structure"], ["structure"])["structure"]
-        expect("structure", structures, list, "a list of [[correlation.structure]] tables")
-        kernels = [_scalar_kernel(each, ["sill"]) for each in structures]
-        sills = [checked_table(each, each, ["sill"])["sill"] for each in structures]
-        kernel: Covariance = Coregionalization(kernels, sills)
-    elif issubclass(kind, Kernel):
-        kernel = scalar = _scalar_kernel(table, [*common, "cross"])
-        if n > 1 or "cross" in table:
-            kernel = Separable(scalar, _cross(table, n))
-    else:
-        own = [key for key in arguments(kind) if key != "correlation"]
-        checked_table(table, [*common, "cross", *own], ["nu"] * ("nu" in own))
-        kernel = kind(
-            correlation=_cross(table, n), **{key: table[key] for key in own if key in table}
-        )
-    if kernel.components != n:
-        raise ValueError(f"it is for {kernel.components} components, but the file lists {n}.")
-    return kernel
-
-
-def _cross(table: dict[str, Any], n: int) -> np.ndarray:
-    if n > 1 and "cross" not in table:
-        raise ValueError("the key 'cross' is missing. Use cross = 0 for independent components.")
-    value = on_host("cross", table.get("cross", 1))
-    if value.ndim == 0 and n == 1 and "cross" in table:
-        raise ValueError("cross needs at least two components. Remove it.")
-    return np.where(np.eye(n, dtype=bool), 1, value) if value.ndim == 0 else value
-
-
-def _scalar_kernel(table: Any, others: list[str]) -> Kernel:
-    kind = KERNELS[
-        choice(table, "kernel", [name for name, k in KERNELS.items() if issubclass(k, Kernel)])
-    ]
-    if kind is AxisProduct:
-        axes = checked_table(table, dict.fromkeys(["kernel", "axis", *others]), ["axis"])["axis"]
-        expect("axis", axes, list, "a list of [[correlation.axis]] tables")
-        return AxisProduct([_scalar_kernel(axis, []) for axis in axes])
-    own = arguments(kind)
-    required = [key for key in own if key in ("nu", "power")]
-    checked_table(table, dict.fromkeys(["kernel", *own, *others]), required)
-    return kind(**{key: table[key] for key in own if key in table})

@@ -8,15 +8,14 @@ import tomli_w
 from .._fields.field import RandomField
 from .._fields.marginals import Normal
 from .._fields.trend import LinearTrend
-from .._kernels.cross import Coregionalization, Separable
-from .._kernels.scalar import AxisProduct
+from .kernel_tables import kernel_table, parameter_table
 from .model import Model
-from .schema import DISTRIBUTIONS, FORMAT, KERNELS, arguments
+from .schema import FORMAT
 
 
 def model_text(start: Model, field: RandomField, noise: Any, centre: np.ndarray) -> str:
     """The file `start` with the numbers of `field`. `centre` is a point among the data."""
-    correlation = _kernel(field.kernel) | ({"gaussian": True} if field.gaussian_kernel else {})
+    correlation = kernel_table(field.kernel) | ({"gaussian": True} if field.gaussian_kernel else {})
     noise = np.broadcast_to(noise, field.components)
     sections = [tomli_w.dumps({"format": FORMAT}), tomli_w.dumps({"correlation": correlation})]
     for i in range(field.components):
@@ -28,36 +27,13 @@ def model_text(start: Model, field: RandomField, noise: Any, centre: np.ndarray)
     return "\n".join(sections)
 
 
-def _parameters(module: Any, skip: str = "") -> dict[str, Any]:
-    values = {key: vars(module).get(key) for key in arguments(type(module)) if key != skip}
-    return {key: np.asarray(x, float).tolist() for key, x in values.items() if x is not None}
-
-
-def _kernel(kernel: Any) -> dict[str, Any]:
-    if isinstance(kernel, Separable):
-        return _kernel(kernel.kernel) | _cross(kernel)
-    table: dict[str, Any] = {
-        "kernel": next(k for k, kind in KERNELS.items() if type(kernel) is kind)
-    }
-    if isinstance(kernel, AxisProduct):
-        return table | {"axis": [_kernel(each) for each in kernel.kernels]}
-    if isinstance(kernel, Coregionalization):
-        pairs = zip(kernel.kernels, np.asarray(kernel.sills).tolist())
-        return table | {"structure": [_kernel(each) | {"sill": sill} for each, sill in pairs]}
-    return table | _parameters(kernel, "correlation") | _cross(kernel)
-
-
-def _cross(kernel: Any) -> dict[str, Any]:
-    matrix = np.asarray(getattr(kernel, "correlation", [[1.0]]))
-    if len(matrix) == 1:
-        return {}
-    return {"cross": float(matrix[0, 1]) if len(matrix) == 2 else matrix.tolist()}
-
-
 def component_table(field: RandomField, i: int, centre: np.ndarray) -> dict[str, Any]:
     marginal: Any = field.marginals[i] if field.marginals else Normal(0, 1)
-    distribution = next(name for name, kind in DISTRIBUTIONS.items() if type(marginal) is kind)
-    table = {"name": field.names[i], "distribution": distribution, **_parameters(marginal)}
+    table = {
+        "name": field.names[i],
+        "distribution": marginal.file_name,
+        **parameter_table(marginal),
+    }
     parts = {"mean": field.mean, "std": field.std}
     own: dict[str, Any] = {key: part[i] for key, part in parts.items() if part is not None}  # type: ignore[index]
     trends = {key: part for key, part in own.items() if isinstance(part, LinearTrend)}

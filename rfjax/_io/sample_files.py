@@ -5,25 +5,31 @@ import csv
 import dataclasses
 import json
 import math
+import numbers
+import os
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import as_choice
+from .._arrays import Numbers
+from .._checks import as_choice, as_count, expect
 from .._domains.mesh import Mesh
 from .._domains.mesh_files import import_meshio
+from .._expansions.expansion import Expansion
 from .._limits import require_memory
-from .._progress import announce
+from .._messages import announce
+from .._methods.tiles import Tile, places, stream
+from .._samplers.sampler import Sampler, shape_of
+from .._sampling.designs import Batches
+from .._version import __version__
 from .atomic import check_writable, replacing, scratch
 from .tables import AXES
-
-# A piece of the samples: its first sample, its first point, and values (samples, points, n).
-Tile = tuple[int, int, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +41,7 @@ class Run:
     names: tuple[str, ...]
     mesh: Mesh | None
     at_nodes: bool
-    terms: int
-    variables: Callable[[], Iterable[np.ndarray]]  # ξ, in batches
+    variables: Batches
     record: dict[str, Any]
 
     @property
@@ -59,7 +64,48 @@ def check_destination(path: Path, shape: tuple[int, int, int], terms: int = 0) -
         require_memory(3 * values, "A .vtu of this size", "Write .npy, or fewer samples.")
 
 
-def write_samples(path: Path, run: Run, tiles: Iterable[Tile]) -> None:
+def write_samples(
+    path: str | os.PathLike[str],
+    result: Expansion | Sampler,
+    where: Mesh | Numbers,
+    key: Any,
+    count: int = 1,
+    design: str = "monte_carlo",
+    *,
+    at: str | None = None,
+    cell_order: int | None = None,
+    batch_size: int | None = None,
+    record: Mapping[str, Any] | None = None,
+    progress: Callable[[Iterable[Any], int], Iterable[Any]] | None = None,
+) -> None:
+    """Draw samples into an .npz, .npy, .csv or .vtu file, in bounded memory, whole or not at all.
+
+    On a mesh, `at` is "cells" (the centroids), "nodes" or "averages", the last with `cell_order`
+    Gauss points per axis. A sampler must have been made for the same places. `record` adds to what
+    the file says of the run, and `progress(pieces, total)` may wrap the loop in a progress bar.
+    """
+    expect("result", result, Expansion | Sampler, "an Expansion or a Sampler")
+    path, count, points = Path(path), as_count("count", count), places(where, at)
+    whole = isinstance(result, Sampler)
+    names = shape_of(result)[1] if isinstance(result, Sampler) else result.field.names
+    check_destination(path, (count, len(points), len(names)), result.terms)
+
+    def rows(size: int, covered: int) -> Batches:
+        size = size if batch_size is None else batch_size
+        return Batches(key, count, result.terms, design, size, covered)
+
+    tiles, length, batches = stream(result, where, at, cell_order, rows)
+    facts = {"rfjax": __version__, "jax": jax.__version__, "count": count, "design": design}
+    facts |= {"seed": int(key)} if isinstance(key, numbers.Integral) else {}
+    facts |= {"method": "full" if whole else result.report.method, "terms": result.terms}
+    facts |= {"names": names, **(record or {})}
+    mesh = where if isinstance(where, Mesh) else None
+    announce(f"drawing {count:,} samples at {len(points):,} points")
+    run = Run(count, points, names, mesh, at == "nodes", batches, facts)
+    _write(path, run, progress(tiles, length) if progress else tiles)
+
+
+def _write(path: Path, run: Run, tiles: Iterable[Tile]) -> None:
     """An .npz holds the run's record; the other formats get it in `path.json`."""
     suffix = path.suffix.lower()
     with contextlib.ExitStack() as stack:
@@ -95,7 +141,8 @@ def _header(file: Any, shape: tuple[int, ...]) -> None:
 
 
 def _write_npz(path: Path, run: Run, samples: Iterator[np.ndarray]) -> None:
-    streamed = {"samples": (run.shape, samples), "xi": ((run.count, run.terms), run.variables())}
+    xi = (np.asarray(batch)[:rows] for batch, rows in run.variables)
+    streamed = {"samples": (run.shape, samples), "xi": ((run.count, run.variables.terms), xi)}
     with zipfile.ZipFile(path, "w") as archive:
         for name, (shape, parts) in streamed.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -1,64 +1,55 @@
 """The keys of a model file, and the kernels and marginals that its names stand for."""
 
+import dataclasses
 import difflib
 import inspect
 import re
 import tomllib
+import typing
 import unicodedata
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from .._checks import as_choice, suggestion
-from .._fields import marginals
-from .._fields.truncated import TruncatedNormal
-from .._kernels import cross, scalar
+from .._checks import as_choice
+from .._kernels.algebra import OnAxes
+from .._kernels.base import Covariance
+from .._kernels.cross import Separable
+from .._messages import suggestion
+from .._parameters.declared import file_key, kinds_in_files
 from .text import clean, decode, simplify
 
 FORMAT = 1
 
-KERNELS: dict[str, Any] = {
-    "exponential": scalar.Exponential,
-    "squared_exponential": scalar.SquaredExponential,
-    "matern": scalar.Matern,
-    "powered_exponential": scalar.PoweredExponential,
-    "cardinal_sine": scalar.CardinalSine,
-    "spherical": scalar.Spherical,
-    "axis_product": scalar.AxisProduct,
-    "multivariate_exponential": cross.MultivariateExponential,
-    "multivariate_matern": cross.MultivariateMatern,
-    "coregionalization": cross.Coregionalization,
-}
-DISTRIBUTIONS: dict[str, Any] = {
-    "normal": marginals.Normal,
-    "lognormal": marginals.Lognormal,
-    "weibull": marginals.Weibull,
-    "gumbel": marginals.Gumbel,
-    "gamma": marginals.Gamma,
-    "beta": marginals.Beta,
-    "uniform": marginals.Uniform,
-    "truncated_normal": TruncatedNormal,
-}
-_ON_NODES = ("terms", "nodes", "margin")
-METHODS = {
-    "auto": ("tolerance", "terms"),
-    "full": ("tolerance", "leading"),
-    "eole": (*_ON_NODES, "solver", "standardize"),
-    "karhunen_loeve": (*_ON_NODES, "rule", "solver", "standardize"),
-    "ole": ("nodes", "margin", "neighbours"),
-    "correlated": (*_ON_NODES, "basis", "scheme", "cross_terms"),
-    "midpoint": ("terms", "cells"),
-    "shape_function": ("terms", "cells"),
-    "spatial_average": ("terms", "cells", "order", "optimal"),
-}
 SECTIONS = ("format", "correlation", "component", "discretization", "conditioning", "fit")
 CONDITIONING = ("method", "unknown_mean")
 FIT = ("fixed", "free", "tied", "reml", "neighbours")
 SWITCHES = ("gaussian", "standardize", "optimal", "reml")
 
 
-def arguments(constructor: Any) -> list[str]:
-    return list(inspect.signature(constructor.__init__).parameters)[1:]
+def kernel_kinds() -> dict[str, Any]:
+    """`Separable` and `on` have the keys `cross` and `axes` instead of a name."""
+    return {k: x for k, x in kinds_in_files(Covariance).items() if x not in (Separable, OnAxes)}
+
+
+def arguments(kind: Any) -> dict[str, str]:
+    """The constructor's arguments, by their keys."""
+    return {file_key(kind, x): x for x in list(inspect.signature(kind.__init__).parameters)[1:]}
+
+
+def required_keys(kind: Any) -> list[str]:
+    """Those with no default. A default of None only counts where the field may be None."""
+    types = {field.name: field.type for field in dataclasses.fields(kind)}
+    keys, given = arguments(kind), inspect.signature(kind.__init__).parameters
+
+    def needed(name: str) -> bool:
+        optional = type(None) in typing.get_args(types.get(name)) or name not in types
+        optional |= name in ("length", "lengths") and "scale_of_fluctuation" in keys
+        return given[name].default is inspect.Parameter.empty or (
+            given[name].default is None and not optional
+        )
+
+    return [key for key, name in keys.items() if needed(name)]
 
 
 def parse(path: Path) -> tuple[str, dict[str, Any]]:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._checks import suggestion
+from .._messages import suggestion
 from .text import CODE_PAGES, clean, decode, tidy
 
 HEADER_WITHIN = 200  # lines

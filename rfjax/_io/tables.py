@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import Numbers, suggestion, warn
+from .._arrays import Numbers
 from .._fields.observations import DataError, Observations
 from .._limits import require_readable
+from .._messages import suggestion, warn
 from .sheets import Cell, Row, Sheet, read_sheet
 from .text import not_measured, readings, simplify
 

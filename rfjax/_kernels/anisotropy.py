@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import to_device
+from .._arrays import to_device
 from .._points import Points
-from .base import Covariance
+from .base import Covariance, blocks_of
 
 _STEPS = 2.0 ** (np.arange(-96, 33) / 4)  # distances along a ray, in sizes of the site
 
@@ -40,7 +40,7 @@ def directions(d: int) -> Float[np.ndarray, "rays d"]:
 @eqx.filter_jit
 def autocorrelations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
     """Each component's correlation between the first of the points and the others."""
-    blocks = kernel._blocks(points.take(slice(1, None)), points.take(slice(1)))
+    blocks = blocks_of(kernel, points.take(slice(1, None)), points.take(slice(1)))
     return jnp.hstack([row[i] for i, row in enumerate(blocks)])
 
 

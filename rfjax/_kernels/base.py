@@ -2,9 +2,9 @@
 
 import abc
 import contextlib
-import dataclasses
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,25 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, check_indexing, describe, float_dtype, replace, to_device
+from .._arrays import Numbers, float_dtype
+from .._checks import check_indexing, expect
 from .._limits import require_matrix
 from .._linalg.arithmetic import dot
+from .._parameters.declared import ByName, check_parameters, modules_in, with_array_leaves
 from .._points import Points, as_points, map_blocks
 
 # The matrix of component i at P points against component j at Q points is `blocks[i][j]`.
 Blocks = list[list[Float[Array, "P Q"]]]
 
 
-class Covariance(eqx.Module):
+class Covariance(ByName):
     """What the rest of the library asks of any kernel, scalar or cross."""
 
     stationary: ClassVar[bool] = False
+    max_dimension: ClassVar[float] = math.inf  # the most in which it is a valid covariance
+    _oscillates: ClassVar[bool] = False
     # Built-in kernels are known to be valid, and most to have unit variance. Others are checked.
     _trusted: ClassVar[bool] = False
     _unit_variance: ClassVar[bool] = False
-
-    def __repr__(self) -> str:
-        return describe(self)
 
     @property
     @abc.abstractmethod
@@ -52,39 +53,66 @@ class Covariance(eqx.Module):
                 f"{type(self).__name__} is set up for {self.dimension} axes, but the points have "
                 f"{dimension}. Give it one length, or one for each axis of the points."
             )
+        if dimension > self.max_dimension:
+            cure = (
+                "Matern is valid in all"
+                if self.max_dimension > 1
+                else "Give it one: kernel.on([0])"
+            )
+            raise ValueError(
+                f"{type(self).__name__} is a valid correlation in at most {self.max_dimension} "
+                f"dimensions, got {dimension}. {cure}."
+            )
 
     def _tabulated(self) -> "Covariance":
         """The same kernel with whatever it computes once already computed."""
         return self
 
-    def _separate(self) -> "tuple[Covariance, Float[Array, 'n n']] | None":
+    def separate(self) -> "tuple[Covariance, Float[Array, 'n n']] | None":
         """A scalar kernel and a matrix whose product this is, if there are such."""
         return None
 
-    def _per_axis(self, dimension: int) -> "list[Covariance] | None":
+    def per_axis(self, dimension: int) -> "list[Covariance] | None":
         """One kernel on each axis whose product this is, if there are such."""
         return None
 
-    def _stacked(self, t: Points, s: Points) -> Float[Array, "P n Q n"]:
-        return jnp.stack([jnp.stack(row, axis=-1) for row in self._blocks(t, s)], axis=1)
 
-    def _diagonal(self, t: Points) -> Float[Array, "P n n"]:
-        def at(offset: Array) -> Array:
-            point = Points(t.origin, offset[None])
-            return self._stacked(point, point)[0, :, 0]
+def oscillates(kernel: Covariance) -> bool:
+    return any(getattr(part, "_oscillates", False) for part in modules_in(kernel))
 
-        if self.stationary:
-            return jnp.broadcast_to(at(t.offsets[0]), (len(t), self.components, self.components))
-        return jax.vmap(at)(t.offsets)
 
-    def _apply(self, t: Points, s: Points, weights: Float[Array, "n Q m"]) -> Float[Array, "P n m"]:
-        """`Σ_q Cov[X(t), X(s_q)] weights[:, q]`, without ever holding the whole matrix."""
-        parts = list(weights)
+def is_trusted(kernel: Covariance) -> bool:
+    return kernel._trusted
 
-        def block(t: Points) -> Array:
-            return jnp.stack([sum(map(dot, row, parts)) for row in self._blocks(t, s)], axis=1)
 
-        return map_blocks(block, t, len(s) * self.components**2)
+def blocks_of(kernel: Covariance, t: Points, s: Points) -> Blocks:
+    return kernel._blocks(t, s)
+
+
+def matrix_of(kernel: Covariance, t: Points, s: Points) -> Float[Array, "P n Q n"]:
+    return jnp.stack([jnp.stack(row, axis=-1) for row in kernel._blocks(t, s)], axis=1)
+
+
+def diagonal_of(kernel: Covariance, t: Points) -> Float[Array, "P n n"]:
+    def at(offset: Array) -> Array:
+        point = Points(t.origin, offset[None])
+        return matrix_of(kernel, point, point)[0, :, 0]
+
+    if kernel.stationary:
+        return jnp.broadcast_to(at(t.offsets[0]), (len(t), kernel.components, kernel.components))
+    return jax.vmap(at)(t.offsets)
+
+
+def product_with(
+    kernel: Covariance, t: Points, s: Points, weights: Float[Array, "n Q m"]
+) -> Float[Array, "P n m"]:
+    """`Σ_q Cov[X(t), X(s_q)] weights[:, q]`, without ever holding the whole matrix."""
+    parts = list(weights)
+
+    def block(t: Points) -> Array:
+        return jnp.stack([sum(map(dot, row, parts)) for row in kernel._blocks(t, s)], axis=1)
+
+    return map_blocks(block, t, len(s) * kernel.components**2)
 
 
 class _Pointwise(Covariance):
@@ -100,9 +128,11 @@ class _Pointwise(Covariance):
         t, s = as_points(t, "t"), as_points(t if s is None else s, "s")
         if t.dimension != s.dimension:
             raise ValueError(f"t has {t.dimension} coordinates per point but s has {s.dimension}.")
+        self = with_array_leaves(self)
+        check_parameters(self)
         self._check(t.dimension)
         require_matrix(len(t), len(s), self.components)
-        return _stacked(prepare(with_array_leaves(self)), t, s)
+        return eqx.filter_jit(matrix_of)(prepare(self), t, s)
 
 
 @eqx.filter_jit  # one program uses a kernel many times, and this traces it once
@@ -125,16 +155,12 @@ def _explaining_tracers(name: str) -> Iterator[None]:
         ) from error
 
 
-@eqx.filter_jit
-def _stacked(kernel: Covariance, t: Points, s: Points) -> Float[Array, "P n Q n"]:
-    return kernel._stacked(t, s)
-
-
 class Kernel(_Pointwise):
     """The covariance of one quantity. Subclass it and write `evaluate`.
 
     Set the class attribute `stationary = True` if the value depends on `t − s` alone: grids then
-    use FFT products, and large coordinates keep their precision in float32.
+    use FFT products, and large coordinates keep their precision in float32. Declare its numbers
+    with `rf.parameter`, and any further structure with `max_dimension` and `per_axis`.
     """
 
     @abc.abstractmethod
@@ -148,6 +174,27 @@ class Kernel(_Pointwise):
     def matrix(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P Q"]:
         """The kernel between P points `t` and Q points `s`, which default to `t`."""
         return self._matrix(t, s)[:, 0, :, 0]
+
+    def on(self, axes: int | Sequence[int]) -> "Kernel":
+        """The kernel of these coordinates only, as in `Exponential(10).on([0, 1])`."""
+        from .algebra import OnAxes
+
+        return OnAxes(self, axes)
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        from .algebra import added
+
+        if type(other) is int and other == 0:  # where `sum` starts
+            return self
+        expect("A term of a sum", other, Kernel, "a scalar kernel; for a nugget, add rf.Nugget()")
+        return added(self, other)
+
+    def __mul__(self, other: "Kernel | Numbers") -> "Kernel":
+        from .algebra import multiplied, scaled
+
+        return multiplied(self, other) if isinstance(other, Kernel) else scaled(self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]:
         value = jnp.asarray(self.evaluate(t, s), float_dtype())
@@ -193,26 +240,6 @@ class CrossKernel(_Pointwise):
                 f"{value.shape}. Subclass Kernel for one component."
             )
         return [list(row) for row in value]
-
-
-def with_array_leaves(tree: Any) -> Any:
-    """Make a user's floats into JAX arrays, so that they get gradients and never recompile."""
-
-    def nested(node: Any) -> bool:
-        return isinstance(node, eqx.Module) and node is not tree
-
-    if isinstance(tree, eqx.Module):  # an integer given for a field that is declared a float
-        declared = [f.name for f in dataclasses.fields(tree) if f.type in (float, "float")]
-        whole = {k: float(x) for k in declared if type(x := getattr(tree, k)) is int}
-        tree = replace(tree, **whole) if whole else tree
-
-    def convert(leaf: Any) -> Any:
-        if nested(leaf):
-            return with_array_leaves(leaf)
-        on_host = isinstance(leaf, float | np.generic | np.ndarray)
-        return to_device(leaf) if on_host and np.asarray(leaf).dtype.kind == "f" else leaf
-
-    return jax.tree.map(convert, tree, is_leaf=nested)
 
 
 def prepare(kernel: Any) -> Any:

@@ -5,40 +5,39 @@
 
 import abc
 import itertools
+import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import backend
-from .._checks import (
-    Numbers,
-    as_numbers,
-    as_parameter,
-    expect,
-    replace,
-    show,
-    to_argument,
-    to_device,
-    traced,
-)
+from .._arrays import Numbers, backend, slack, to_argument, to_device, traced
+from .._checks import as_numbers, as_parameter, expect
 from .._linalg.arithmetic import safe_sqrt
+from .._messages import show
+from .._modules import replace
+from .._parameters.declared import Declaration, as_declared, parameter
+from .._parameters.entries import Entry
+from .._parameters.ranges import POSITIVE
 from .._special.matern import MaternTables, matern_of_square, matern_tables
+from .algebra import as_scalar_kernels, scales_a_sum
 from .base import Covariance, CrossKernel, Kernel, shared
-from .metric import as_angles, as_length, squared_distance
-from .scalar import as_scalar_kernels, check_positive, matern_scale
+from .cross_ranges import CORRELATION, CROSS_NU, CROSS_SILL, SEPARABLE, cross_excess, mean_nu
+from .metric import as_angles, as_length, squared_distance, stays_round, with_angles
+from .scalar import matern_scale
 from .validity import (
     as_correlation,
     as_symmetric,
     check_correlation,
     matern_overshoot,
     overshoot,
-    slack,
     symmetrized,
 )
+
+PAIRS = ("components", "components")
 
 
 class _ByEntries(CrossKernel):
@@ -47,12 +46,22 @@ class _ByEntries(CrossKernel):
     def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, "n n"]:
         return jnp.array(self._entries(t, s))
 
+    def _hazard(self, free: list[Entry]) -> str | None:
+        if all(entry.link.covers for entry in free):
+            return None
+        return "only some of the cross-correlations are free. Free all of them, or none"
+
+    def _excess(self, dimension: int) -> Float[Array, ""]:
+        return cross_excess(self, dimension).max()
+
 
 class Separable(_ByEntries):
     """`correlation[i, j] · kernel(t, s)`: the proportional model of Vořechovský (2008, Eq. 20)."""
 
+    file_name = "separable"
+
     kernel: Kernel
-    correlation: Float[Array, "n n"]
+    correlation: Float[Array, "n n"] = parameter(SEPARABLE, over=PAIRS, key="cross")
 
     def __init__(self, kernel: Kernel, correlation: Numbers) -> None:
         expect("kernel", kernel, Kernel, "a scalar kernel such as rf.Exponential(1.0)")
@@ -65,7 +74,7 @@ class Separable(_ByEntries):
 
     @property
     def components(self) -> int:
-        return self.correlation.shape[-1]
+        return np.shape(self.correlation)[-1] if np.ndim(self.correlation) else 2
 
     @property
     def dimension(self) -> int | None:
@@ -75,7 +84,7 @@ class Separable(_ByEntries):
         [[value]] = self.kernel._entries(t, s)
         return [[each * value for each in row] for row in symmetrized(self.correlation)]
 
-    def _separate(self) -> tuple[Covariance, Float[Array, "n n"]]:
+    def separate(self) -> tuple[Covariance, Float[Array, "n n"]]:
         return self.kernel, to_argument(symmetrized(self.correlation))
 
     def _check(self, dimension: int) -> None:
@@ -84,13 +93,12 @@ class Separable(_ByEntries):
 
     def _check_correlation(self) -> None:
         if not traced(self.correlation):
-            check_correlation(
-                self.correlation, overshoot(symmetrized(self.correlation)), "Separable"
-            )
+            correlation = symmetrized(self.correlation)
+            check_correlation(correlation, overshoot(correlation), "Separable")
 
 
 class MaternFamily(_ByEntries):
-    lengths: eqx.AbstractVar[Float[Array, " n"]]
+    lengths: Float[Array, " n"] = parameter("positive", over="components", scales="length")
     correlation: eqx.AbstractVar[Float[Array, "n n"]]
     cross_lengths: eqx.AbstractVar[Float[Array, "n n"] | None]
     anisotropy: eqx.AbstractVar[Float[Array, " d"] | None]
@@ -109,11 +117,11 @@ class MaternFamily(_ByEntries):
 
     @property
     def components(self) -> int:
-        return self.lengths.shape[-1]
+        return np.shape(self.lengths)[-1]
 
     @property
     def dimension(self) -> int | None:
-        return None if self.anisotropy is None else self.anisotropy.size
+        return None if self.anisotropy is None else np.size(self.anisotropy)
 
     def _unit_scale(self) -> Any:
         """Each component's scale of fluctuation at length 1."""
@@ -135,7 +143,6 @@ class MaternFamily(_ByEntries):
 
     def _check(self, dimension: int) -> None:
         super()._check(dimension)
-        check_positive(self, "lengths", "cross_lengths", "anisotropy")
         if not traced(self):
             correlation = symmetrized(self.correlation)
             excess = matern_overshoot(correlation, self._rates(), self._orders(), dimension)
@@ -143,6 +150,32 @@ class MaternFamily(_ByEntries):
             if excess == np.inf:
                 cure = " cross_nu must be at least the mean of the two components' nu."
             check_correlation(correlation, excess, f"{type(self).__name__} in {dimension}-D", cure)
+
+    def _widened(self, name: str, dimension: int) -> Self:
+        turns = name == "angles" and dimension in (2, 3)
+        if (turns or name == "anisotropy") and self.anisotropy is None:
+            self = replace(self, anisotropy=to_device(np.ones(dimension)))
+        if name == "cross_lengths":
+            self = replace(self, cross_lengths=to_device(1 / self._rates()))
+        return with_angles(self, dimension) if turns else self
+
+    def _tidied(self) -> Self:
+        if self.cross_lengths is None:
+            return self
+        return replace(self, cross_lengths=to_device(_pairwise(self.lengths, self.cross_lengths)))
+
+    def _is_idle(self, entry: Entry, free: list[Entry]) -> bool:
+        if entry.name == "angles":
+            return stays_round(self, self.anisotropy, free)
+        scales = sum(x.owner is self and x.name in ("lengths", "anisotropy") for x in free)
+        return entry.name == "anisotropy" and scales == self.components + (self.dimension or 0)
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        names, correlation = {x.name for x in free}, symmetrized(self.correlation)
+        binding = names - {"anisotropy", "angles"} and np.tril(correlation, -1).any()
+        if binding and "correlation" not in names:
+            return "the lengths and nu limit a correlation that is fixed. Free it too"
+        return super()._hazard(free)
 
 
 def _pairs(n: int) -> list[tuple[int, int]]:
@@ -188,11 +221,12 @@ class MultivariateExponential(MaternFamily):
     `angles` turns those axes. Unequal lengths limit the correlation, more so in higher dimensions.
     """
 
-    lengths: Float[Array, " n"]
-    correlation: Float[Array, "n n"]
-    cross_lengths: Float[Array, "n n"] | None
-    anisotropy: Float[Array, " d"] | None
-    angles: Float[Array, "..."] | None
+    file_name = "multivariate_exponential"
+
+    correlation: Float[Array, "n n"] = parameter(CORRELATION, over=PAIRS, key="cross")
+    cross_lengths: Float[Array, "n n"] | None = parameter("positive", over=PAIRS, scales="length")
+    anisotropy: Float[Array, " d"] | None = parameter("positive", over="axes", scales="length")
+    angles: Float[Array, "..."] | None = parameter(free=False)
 
     def __init__(
         self,
@@ -214,7 +248,7 @@ class MultivariateExponential(MaternFamily):
         return jnp.exp(-safe_sqrt(r2) * rate)
 
     def _orders(self) -> Any:
-        return np.full(self.correlation.shape, 0.5)
+        return np.full((self.components,) * 2, 0.5)
 
 
 class MultivariateMatern(MaternFamily):
@@ -224,13 +258,14 @@ class MultivariateMatern(MaternFamily):
     sets it. The other arguments are those of `MultivariateExponential`.
     """
 
-    lengths: Float[Array, " n"]
-    nu: Float[Array, " n"]
-    correlation: Float[Array, "n n"]
-    cross_lengths: Float[Array, "n n"] | None
-    cross_nu: Float[Array, "n n"] | None
-    anisotropy: Float[Array, " d"] | None
-    angles: Float[Array, "..."] | None
+    file_name = "multivariate_matern"
+
+    nu: Float[Array, " n"] = parameter("positive", free=False, over="components")
+    correlation: Float[Array, "n n"] = parameter(CORRELATION, over=PAIRS, key="cross")
+    cross_lengths: Float[Array, "n n"] | None = parameter("positive", over=PAIRS, scales="length")
+    cross_nu: Float[Array, "n n"] | None = parameter(CROSS_NU, free=False, over=PAIRS)
+    anisotropy: Float[Array, " d"] | None = parameter("positive", over="axes", scales="length")
+    angles: Float[Array, "..."] | None = parameter(free=False)
     _tables: dict[tuple[int, int], MaternTables] | None = eqx.field(repr=False)
 
     def __init__(
@@ -246,7 +281,7 @@ class MultivariateMatern(MaternFamily):
         scale_of_fluctuation: Numbers | None = None,
     ) -> None:
         n = len(_as_lengths(lengths, scale_of_fluctuation, 1.0))
-        xp, _, nu = backend(as_parameter("nu", nu, positive=True, max_ndim=1))
+        xp, _, nu = backend(as_declared(self, "nu", nu, 1))
         if nu.size not in (1, n):
             raise ValueError(f"nu must be one number or one per component ({n}), got {nu.size}.")
         self.nu, self._tables = to_device(xp.broadcast_to(nu, (n,))), None
@@ -265,9 +300,23 @@ class MultivariateMatern(MaternFamily):
     def _orders(self) -> Any:
         return _pairwise(backend(self.nu)[2], self.cross_nu)
 
-    def _check(self, dimension: int) -> None:
-        check_positive(self, "nu", "cross_nu")
-        super()._check(dimension)
+    def _widened(self, name: str, dimension: int) -> Self:
+        self = super()._widened(name, dimension)
+        return replace(self, cross_nu=to_device(self._orders())) if name == "cross_nu" else self
+
+    def _tidied(self) -> Self:
+        self = super()._tidied()
+        return self if self.cross_nu is None else replace(self, cross_nu=to_device(self._orders()))
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        pairs = sum(x.name == "cross_nu" for x in free) == math.comb(self.components, 2)
+        if self.cross_nu is not None and not pairs and any(x.name == "nu" for x in free):
+            return "cross_nu is fixed, and must stay above the mean of nu. Free it too"
+        return super()._hazard(free)
+
+    def _excess(self, dimension: int) -> Float[Array, ""]:
+        rough = (self._orders() < mean_nu(self) * (1 - 1e-6)) & (symmetrized(self.correlation) != 0)
+        return jnp.where(rough.any(), jnp.inf, super()._excess(dimension))
 
     def _tabulated(self) -> Covariance:
         orders = self._orders()
@@ -282,8 +331,10 @@ class Coregionalization(_ByEntries):
     sum to the covariance at a point, which a field's `std` multiplies.
     """
 
-    kernels: tuple[Kernel, ...]
-    sills: Float[Array, "k n n"]
+    file_name = "coregionalization"
+
+    kernels: tuple[Kernel, ...] = parameter(key="structure")
+    sills: Float[Array, "k n n"] = parameter(CROSS_SILL, over=PAIRS, key="sill")
 
     def __init__(self, kernels: Sequence[Kernel], sills: Numbers) -> None:
         self.kernels = as_scalar_kernels("kernels", kernels)
@@ -318,6 +369,20 @@ class Coregionalization(_ByEntries):
         for kernel in self.kernels:
             kernel._check(dimension)
         self._check_sills()
+
+    def _declaration(self, name: str, index: tuple[int, ...]) -> Declaration:
+        declared = super()._declaration(name, index)
+        return declared._replace(range=POSITIVE) if index and index[1] == index[2] else declared
+
+    def _is_idle(self, entry: Entry, free: list[Entry]) -> bool:
+        return scales_a_sum(entry, free) and any(x.owner is self for x in free)
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        own = {(x.position[0], x.link.kind) for x in free if x.owner is self}
+        crossed = [np.tril(sill, -1).any() for sill in np.asarray(self.sills)]
+        if any(crossed[k] and (k, "sill") not in own for k, _ in own):
+            return "free sills limit the fixed ones between the components. Free those too"
+        return super()._hazard(free)
 
     def _check_sills(self) -> None:
         if traced(self.sills):

@@ -6,14 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays import backend, to_argument
 from .._linalg.arithmetic import safe_divide, safe_sqrt
 from .._points import Points
-from .base import Blocks, Covariance, shared
+from .base import Blocks, Covariance, blocks_of, diagonal_of, shared
 
 
 @eqx.filter_jit
 def deviations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
-    return safe_sqrt(jnp.diagonal(kernel._diagonal(points), axis1=1, axis2=2))
+    return safe_sqrt(jnp.diagonal(diagonal_of(kernel, points), axis1=1, axis2=2))
 
 
 class Derived(Covariance):
@@ -37,16 +38,23 @@ class Standardized(Derived):
         left, right = (safe_divide(1, deviations(self.kernel, x)) for x in (t, s))
         return [
             [left[:, i, None] * block * right[:, j] for j, block in enumerate(row)]
-            for i, row in enumerate(self.kernel._blocks(t, s))
+            for i, row in enumerate(blocks_of(self.kernel, t, s))
         ]
 
-    def _separate(self) -> tuple[Covariance, Float[Array, "n n"]] | None:
-        parts = self.kernel._separate()
-        return parts and (Standardized(parts[0]), parts[1])
+    def separate(self) -> tuple[Covariance, Float[Array, "n n"]] | None:
+        if (parts := self.kernel.separate()) is None:
+            return None
+        xp, _, cross = backend(parts[1])
+        std = xp.sqrt(xp.diagonal(cross))
+        return Standardized(parts[0]), to_argument(cross / xp.outer(std, std))
 
-    def _per_axis(self, dimension: int) -> list[Covariance] | None:
-        factors = self.kernel._per_axis(dimension)
+    def per_axis(self, dimension: int) -> list[Covariance] | None:
+        factors = self.kernel.per_axis(dimension)
         return factors and [Standardized(factor) for factor in factors]
+
+
+def standardized(kernel: Covariance) -> Covariance:
+    return kernel if kernel._unit_variance else Standardized(kernel)
 
 
 class Component(Derived):
@@ -60,4 +68,4 @@ class Component(Derived):
         return 1
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
-        return [[self.kernel._blocks(t, s)[self.index][self.index]]]
+        return [[blocks_of(self.kernel, t, s)[self.index][self.index]]]

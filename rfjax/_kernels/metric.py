@@ -1,12 +1,16 @@
 """Distances measured in correlation lengths, along rotated axes."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from .._backend import module_of
-from .._checks import Numbers, as_numbers, as_parameter
+from .._arrays import Numbers, epsilon, module_of, to_device
+from .._checks import as_numbers, as_parameter
+from .._modules import replace
+from .._parameters.entries import Entry
 
 
 def as_length(
@@ -53,3 +57,19 @@ def squared_distance(
     if lengths is not None:
         lag = [h * rate for h, rate in zip(lag, jnp.broadcast_to(1 / lengths, t.shape))]
     return sum((h * h for h in lag[1:]), lag[0] * lag[0])
+
+
+def with_angles(kernel: Any, dimension: int) -> Any:
+    zeros = to_device(np.zeros(() if dimension == 2 else 3))
+    return replace(kernel, angles=zeros) if kernel.angles is None else kernel
+
+
+def stays_round(kernel: Any, lengths: Any, free: list[Entry]) -> bool:
+    stretches = any(x.owner is kernel and x.axis is not None for x in free)
+    return not stretches and np.ptp(np.asarray(lengths)) == 0
+
+
+def coincide(t: Float[Array, " d"], s: Float[Array, " d"]) -> Bool[Array, ""]:
+    """To round-off, since two sets of points may have been taken from different origins."""
+    same = (jnp.abs(t[k] - s[k]) <= 2 * epsilon() * jnp.abs(t[k]) for k in range(len(t)))
+    return functools.reduce(jnp.logical_and, same)

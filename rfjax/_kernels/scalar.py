@@ -7,30 +7,36 @@ whole line (Vanmarcke 1983), can stand in for `length`.
 
 import abc
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import backend
-from .._checks import Numbers, as_parameter, expect, replace, show, to_argument, traced
+from .._arrays import Numbers, backend, to_argument, to_device, traced
 from .._linalg.arithmetic import safe_sqrt
+from .._modules import replace
+from .._parameters.declared import as_declared, modules_in, parameter
+from .._parameters.entries import Entry
 from .._special.matern import MaternTables, matern_of_square, matern_tables
-from .base import Covariance, Kernel, shared
-from .metric import as_angles, as_length, squared_distance
+from .base import Covariance, Kernel
+from .metric import as_angles, as_length, coincide, squared_distance, stays_round, with_angles
 
 
-class Radial(Kernel):
-    length: eqx.AbstractVar[Float[Array, "..."]]
-    angles: eqx.AbstractVar[Float[Array, "..."] | None]
+class Stationary(Kernel):
+    """A built-in correlation."""
 
     stationary: ClassVar[bool] = True
     _trusted: ClassVar[bool] = True
     _unit_variance: ClassVar[bool] = True
-    _max_dimension: ClassVar[float] = math.inf
+
+
+class Radial(Stationary):
+    """A function of the distance in lengths."""
+
+    length: Float[Array, "..."] = parameter("positive", over="axes", scales="length")
+    angles: eqx.AbstractVar[Float[Array, "..."] | None]
 
     @abc.abstractmethod
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
@@ -46,38 +52,29 @@ class Radial(Kernel):
 
     @property
     def dimension(self) -> int | None:
-        return self.length.size if self.length.size > 1 else None
+        return np.size(self.length) if np.size(self.length) > 1 else None
 
     def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
         return self._profile(squared_distance(t, s, self.length, self.angles))
 
-    def _check(self, dimension: int) -> None:
-        super()._check(dimension)
-        check_positive(self, "length")
-        if dimension > self._max_dimension:
-            raise ValueError(
-                f"{type(self).__name__} is a valid correlation in at most {self._max_dimension} "
-                f"dimensions, got {dimension}. Use Matern, which is valid in all."
-            )
+    def _widened(self, name: str, dimension: int) -> Self:
+        turns = name == "angles" and dimension in (2, 3)
+        if turns or (name == "anisotropy" and dimension > 1):
+            self = replace(self, length=to_device(np.broadcast_to(self.length, dimension)))
+        return with_angles(self, dimension) if turns else self
+
+    def _is_idle(self, entry: Entry, free: list[Entry]) -> bool:
+        return entry.name == "angles" and stays_round(self, self.length, free)
 
     def _geometry(self, length: Numbers, angles: Numbers, scale: Numbers) -> tuple[Array, Any]:
         length = as_length("length", length, scale, self._unit_scale())
         return length, as_angles(angles, length, "length")
 
 
-def check_positive(kernel: Covariance, *names: str) -> None:
-    """Check again at use, since an optimizer or `tree_at` goes around the constructor."""
-    for name in names:
-        value = getattr(kernel, name)
-        if value is not None and not traced(value) and not (np.asarray(value) > 0).all():
-            raise ValueError(f"{name} must be positive, got {show(value)}.")
-
-
 class _OneParameter(Radial):
     """Subclasses restate `__init__`, or type checkers would make one up from the fields."""
 
-    length: Float[Array, "..."]
-    angles: Float[Array, "..."] | None
+    angles: Float[Array, "..."] | None = parameter(free=False)
 
     def __init__(
         self,
@@ -92,6 +89,8 @@ class _OneParameter(Radial):
 class Exponential(_OneParameter):
     """`exp(−r/ℓ)`, type A of Li and Der Kiureghian (1992, Eq. 19). Valid in any dimension."""
 
+    file_name = "exponential"
+
     __init__ = _OneParameter.__init__
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
@@ -104,6 +103,8 @@ class Exponential(_OneParameter):
 class SquaredExponential(_OneParameter):
     """`exp(−(r/ℓ)²)`, type B of Li and Der Kiureghian (1992, Eq. 20). Valid in any dimension."""
 
+    file_name = "squared_exponential"
+
     __init__ = _OneParameter.__init__
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
@@ -112,7 +113,7 @@ class SquaredExponential(_OneParameter):
     def _unit_scale(self) -> float:
         return math.sqrt(math.pi)
 
-    def _per_axis(self, dimension: int) -> list[Covariance] | None:
+    def per_axis(self, dimension: int) -> list[Covariance] | None:
         if self.angles is not None:
             return None
         xp, _, length = backend(self.length)
@@ -125,9 +126,12 @@ class CardinalSine(_OneParameter):
     Type C of Li and Der Kiureghian (1992, Eq. 21) has `length = a / 2.2`.
     """
 
+    file_name = "cardinal_sine"
+
     __init__ = _OneParameter.__init__
 
-    _max_dimension: ClassVar[float] = 3
+    max_dimension: ClassVar[float] = 3
+    _oscillates: ClassVar[bool] = True
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
         near = r2 < 0.01  # where the quotient's derivative cancels
@@ -142,9 +146,11 @@ class CardinalSine(_OneParameter):
 class Spherical(_OneParameter):
     """`1 − 1.5 r/ℓ + 0.5 (r/ℓ)³` up to `r = ℓ`, and 0 beyond. Valid for d ≤ 3."""
 
+    file_name = "spherical"
+
     __init__ = _OneParameter.__init__
 
-    _max_dimension: ClassVar[float] = 3
+    max_dimension: ClassVar[float] = 3
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
         r = jnp.minimum(safe_sqrt(r2), 1)
@@ -166,9 +172,10 @@ class Matern(Radial):
     `Exponential`.
     """
 
-    length: Float[Array, "..."]
-    nu: Float[Array, ""]
-    angles: Float[Array, "..."] | None
+    file_name = "matern"
+
+    nu: Float[Array, ""] = parameter("positive", free=False)
+    angles: Float[Array, "..."] | None = parameter(free=False)
     _tables: MaternTables | None = eqx.field(repr=False)
 
     def __init__(
@@ -179,7 +186,7 @@ class Matern(Radial):
         angles: Numbers | None = None,
         scale_of_fluctuation: Numbers | None = None,
     ) -> None:
-        self.nu, self._tables = as_parameter("nu", nu, positive=True), None
+        self.nu, self._tables = as_declared(self, "nu", nu), None
         self.length, self.angles = self._geometry(length, angles, scale_of_fluctuation)
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
@@ -188,10 +195,6 @@ class Matern(Radial):
     def _unit_scale(self) -> Any:
         return matern_scale(self.nu)
 
-    def _check(self, dimension: int) -> None:
-        super()._check(dimension)
-        check_positive(self, "nu")
-
     def _tabulated(self) -> Covariance:
         return replace(self, _tables=matern_tables(self.nu))
 
@@ -199,9 +202,10 @@ class Matern(Radial):
 class PoweredExponential(Radial):
     """`exp(−(r/ℓ)^power)` for 0 < power ≤ 2, valid in any dimension."""
 
-    length: Float[Array, "..."]
-    power: Float[Array, ""]
-    angles: Float[Array, "..."] | None
+    file_name = "powered_exponential"
+
+    power: Float[Array, ""] = parameter((0, 2), free=False)
+    angles: Float[Array, "..."] | None = parameter(free=False)
 
     def __init__(
         self,
@@ -211,9 +215,7 @@ class PoweredExponential(Radial):
         angles: Numbers | None = None,
         scale_of_fluctuation: Numbers | None = None,
     ) -> None:
-        self.power = as_parameter("power", power, positive=True)
-        if not traced(self.power) and float(self.power) > 2:
-            raise ValueError(f"power must be in (0, 2] to be a correlation, got {show(power)}.")
+        self.power = as_declared(self, "power", power)
         self.length, self.angles = self._geometry(length, angles, scale_of_fluctuation)
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
@@ -226,40 +228,93 @@ class PoweredExponential(Radial):
         return 2 * xp.exp(special.gammaln(1 + 1 / power))
 
 
-def as_scalar_kernels(name: str, kernels: Sequence[Kernel]) -> tuple[Kernel, ...]:
-    expect(name, kernels, list | tuple, "a list of scalar kernels")
-    if not kernels:
-        raise ValueError(f"{name} must hold at least one kernel.")
-    for kernel in kernels:
-        expect(f"Each of {name}", kernel, Kernel, "a scalar kernel such as rf.Exponential(1.0)")
-    return tuple(kernels)
+class Cauchy(Radial):
+    """`(1 + (r/ℓ)²)^(−α)` for α > 0, valid in any dimension (Gneiting and Schlather 2004).
+
+    Its tail is so long that it has a scale of fluctuation only for α > ½.
+    """
+
+    file_name = "cauchy"
+
+    alpha: Float[Array, ""] = parameter("positive", free=False)
+    angles: Float[Array, "..."] | None = parameter(free=False)
+
+    def __init__(
+        self,
+        length: Numbers | None = None,
+        alpha: Numbers | None = None,
+        *,
+        angles: Numbers | None = None,
+        scale_of_fluctuation: Numbers | None = None,
+    ) -> None:
+        self.alpha = as_declared(self, "alpha", alpha)
+        if scale_of_fluctuation is not None and not traced(self.alpha) and self.alpha <= 0.5:
+            raise ValueError("Cauchy has no scale of fluctuation for alpha ≤ 0.5. Give its length.")
+        self.length, self.angles = self._geometry(length, angles, scale_of_fluctuation)
+
+    def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.exp(-self.alpha * jnp.log1p(r2))
+
+    def _unit_scale(self) -> Any:
+        xp, special, alpha = backend(self.alpha)
+        ratio = xp.exp(special.gammaln(alpha - 0.5) - special.gammaln(alpha))
+        return xp.where(alpha > 0.5, math.sqrt(math.pi) * ratio, math.inf)
 
 
-class AxisProduct(Kernel):
-    """`Π_k kernels[k](t_k, s_k)`: one kernel on each axis (Vořechovský 2008, Eq. 2)."""
+class Triangular(_OneParameter):
+    """`max(1 − r/ℓ, 0)`, valid on one axis (Vanmarcke 1983)."""
 
-    kernels: tuple[Kernel, ...]
+    file_name = "triangular"
 
-    def __init__(self, kernels: Sequence[Kernel]) -> None:
-        self.kernels = as_scalar_kernels("kernels", kernels)
-        self._check(len(self.kernels))
+    __init__ = _OneParameter.__init__
 
-    stationary = shared("stationary", "kernels")
-    _trusted = shared("_trusted", "kernels")
-    _unit_variance = shared("_unit_variance", "kernels")
+    max_dimension: ClassVar[float] = 1
+
+    def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.maximum(1 - safe_sqrt(r2), 0)
+
+    def _unit_scale(self) -> float:
+        return 1.0
+
+
+class CosineExponential(Stationary):
+    """`exp(−r/ℓ) cos(frequency · r)`, valid on one axis: layering that repeats (Vanmarcke 1983).
+
+    `frequency` is 2π over the period.
+    """
+
+    file_name = "cosine_exponential"
+
+    length: Float[Array, ""] = parameter("positive", scales="length")
+    frequency: Float[Array, ""] = parameter("positive", scales="frequency")
+
+    max_dimension: ClassVar[float] = 1
+    _oscillates: ClassVar[bool] = True
+
+    def __init__(self, length: Numbers, frequency: Numbers) -> None:
+        self.length = as_declared(self, "length", length)
+        self.frequency = as_declared(self, "frequency", frequency)
 
     @property
-    def dimension(self) -> int:
-        return len(self.kernels)
+    def scale_of_fluctuation(self) -> Float[Array, ""]:
+        return self.length * self._unit_scale()
 
     def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
-        factors = [each.evaluate(t[k : k + 1], s[k : k + 1]) for k, each in enumerate(self.kernels)]
-        return math.prod(factors[1:], start=factors[0])
+        r = safe_sqrt(squared_distance(t, s, None, None))
+        return jnp.exp(-r / self.length) * jnp.cos(self.frequency * r)
 
-    def _check(self, dimension: int) -> None:
-        super()._check(dimension)
-        for kernel in self.kernels:
-            kernel._check(1)
+    def _unit_scale(self) -> Any:
+        return 2 / (1 + (self.frequency * self.length) ** 2)
 
-    def _per_axis(self, dimension: int) -> list[Covariance]:
-        return list(self.kernels)
+
+class Nugget(Stationary):
+    """1 at distance 0, and else 0. Unlike noise it is part of the field, and so of its samples."""
+
+    file_name = "nugget"
+
+    def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
+        return coincide(t, s).astype(float)
+
+
+def has_nugget(kernel: Covariance | None) -> bool:
+    return any(isinstance(part, Nugget) for part in modules_in(kernel))

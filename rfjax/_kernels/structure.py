@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import to_device
+from .._arrays import to_device
 from .._points import Points
-from .base import Covariance
+from .base import Covariance, blocks_of
 
 
 class Factors(NamedTuple):
@@ -20,8 +20,8 @@ class Factors(NamedTuple):
 
 def factors(kernel: Covariance, grid_dimension: int) -> Factors:
     """The kernel as a product. `grid_dimension` is 0 if the points are no tensor grid."""
-    kernel, cross = kernel._separate() or (kernel, None)
-    return Factors(kernel, cross, kernel._per_axis(grid_dimension) if grid_dimension > 1 else None)
+    kernel, cross = kernel.separate() or (kernel, None)
+    return Factors(kernel, cross, kernel.per_axis(grid_dimension) if grid_dimension > 1 else None)
 
 
 def on_lags(
@@ -32,5 +32,5 @@ def on_lags(
     shares = jnp.meshgrid(*shares, indexing="ij")
     offsets = jnp.stack(shares, -1).reshape(-1, len(lags)) * (grid.offsets[-1] - grid.offsets[0])
     zero = grid.origin * 0
-    blocks = kernel._blocks(Points(zero, offsets), Points(zero, zero[None]))
+    blocks = blocks_of(kernel, Points(zero, offsets), Points(zero, zero[None]))
     return jnp.array(blocks).reshape(len(blocks), len(blocks), *map(len, lags))

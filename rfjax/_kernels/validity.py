@@ -5,13 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import backend
-from .._checks import Numbers, as_numbers, epsilon, show, to_device, traced
-
-
-def slack() -> float:
-    """How far past a bound round-off may carry a valid value."""
-    return max(1e-10, 16 * epsilon())
+from .._arrays import Numbers, backend, slack, to_device, traced
+from .._checks import as_numbers
+from .._messages import show
 
 
 def as_symmetric(name: str, value: Any, size: int | None, diagonal: Any) -> Any:
@@ -43,7 +39,8 @@ def as_correlation(correlation: Numbers, size: int | None = None) -> Float[Array
 def symmetrized(correlation: Any) -> Any:
     """What a kernel uses of its leaf, so that a gradient step keeps it a correlation matrix."""
     xp, _, correlation = backend(correlation)
-    return xp.where(np.eye(len(correlation), dtype=bool), 1, (correlation + correlation.T) / 2)
+    own = np.eye(len(correlation) if correlation.ndim else 2, dtype=bool)
+    return xp.where(own, 1, (correlation + correlation.T) / 2)
 
 
 def overshoot(correlation: Any, coherence: Any = 1.0) -> Any:

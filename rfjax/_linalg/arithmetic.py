@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._backend import module_of
+from .._arrays import module_of
 
 
 def dot(a: Any, b: Any) -> Any:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from .arithmetic import safe_divide, safe_sqrt
 
 Matrices = Float[Array, "*batch k k"]
@@ -69,3 +69,9 @@ def small_factor(matrix: list[list[Inexact[Array, "*batch"]]]) -> list[list[Arra
             left = jnp.maximum(left - share, 0)
         rows.append([*row, safe_sqrt(left)])
     return rows
+
+
+def lower_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`small_factor` of one matrix."""
+    rows = small_factor([list(row) for row in matrix])
+    return jnp.array([row + [0] * (len(rows) - len(row)) for row in rows])

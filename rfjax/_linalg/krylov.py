@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from .arithmetic import dot, hash32, safe_divide
 from .operators import Eigenpairs, Operator
 from .spectra import clusters, residual_bound, significant

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._backend import module_of
-from .._checks import epsilon, precision_hint, traced, warn
+from .._arrays import epsilon, module_of, traced
+from .._messages import precision_hint, warn
 from .arithmetic import dot, first_order_only, safe_divide
 from .operators import Eigenpairs, Matrix, Operator
 from .solvers import solve

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import backend, module_of
-from .._checks import to_argument
+from .._arrays import backend, module_of, to_argument
 from .._points import Points
 from .arithmetic import dot, safe_divide
 from .modes import Modes

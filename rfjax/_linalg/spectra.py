@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._backend import backend, module_of
-from .._checks import epsilon
+from .._arrays import backend, epsilon, module_of
 
 
 def round_off(values: Float[Array, " k"]) -> Float[Array, ""]:

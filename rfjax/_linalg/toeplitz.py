@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import to_device
+from .._arrays import to_device
 from .arithmetic import dot, einsum
 from .operators import CoarseSpace, Operator
 

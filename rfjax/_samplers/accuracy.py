@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from .._checks import to_device, to_indices
+from .._arrays import to_device, to_indices
 from .._fields import tiling
 from .._fields.averages import Subdivision
 from .._fields.neighbourhoods import Entries, Finder
 from .._kernels.anisotropy import Metric
-from .._kernels.base import Covariance
+from .._kernels.base import Covariance, matrix_of, product_with
 from .._linalg.arithmetic import dot, einsum
 from .._linalg.neighbours import nearest
 from .._points import Points, as_points, map_rows
@@ -57,7 +57,7 @@ def prior_errors(root: Root, kernel: Covariance, sites: Points, rows: Int[Array,
     def misses(entries: Array) -> tuple[Array, Array]:
         drawn = covariance_rows(root, root.terms, (len(sites), n), entries)
         own = jnp.arange(len(entries))
-        wanted = kernel._stacked(sites, sites.take(entries // n))[:, :, own, entries % n]
+        wanted = matrix_of(kernel, sites, sites.take(entries // n))[:, :, own, entries % n]
         miss = jnp.abs(drawn - wanted).reshape(-1, len(entries))
         return miss[entries, own], miss.max(axis=0)
 
@@ -117,7 +117,7 @@ def patch_errors(linear: Linear, kernel: Covariance, patches: Patches) -> Errors
     def wanted(k: Array) -> Float[Array, "cn cn"]:
         points = patches.points.take(k * size + jnp.arange(size))
         sums = einsum("bc,ij->ibcj", patches.shares[k], jnp.eye(n)).reshape(n, size, -1)
-        spread = kernel._apply(points, points, sums).swapaxes(0, 1).reshape(n * size, -1)
+        spread = product_with(kernel, points, points, sums).swapaxes(0, 1).reshape(n * size, -1)
         covariance = dot(sums.reshape(n * size, -1).T, spread)
         if linear.kriger is None:
             return covariance

@@ -4,16 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import (
-    Numbers,
-    as_count,
-    as_share,
-    expect,
-    precision_hint,
-    to_indices,
-    traced,
-    under_jit,
-)
+from .._arrays import Numbers, to_indices, traced, under_jit
+from .._checks import as_count, as_share, expect
 from .._domains.mesh import Mesh
 from .._fields import tiling
 from .._fields.averages import Subdivision, subdivide
@@ -23,12 +15,13 @@ from .._fields.latent import Latent
 from .._fields.local import prepare
 from .._fields.nataf import Corrected
 from .._fields.neighbourhoods import Finder
+from .._fields.preparation import checked_prior, data_of, has_many_data, latent_of, unconditioned
 from .._kernels.anisotropy import Metric, measure
 from .._kernels.structure import factors
 from .._limits import MAX_TERMS, require_memory
 from .._linalg.krylov import capacity
+from .._messages import announce, precision_hint
 from .._points import Points, as_points, coordinates
-from .._progress import announce
 from .accuracy import Errors, Patches, choose_patches, probe_rows
 from .choice import SMALL, candidates
 from .correction import FromAll, FromNeighbours, Kriger
@@ -87,7 +80,7 @@ def build(
     centres = where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
     _check_leading(leading, len(centres) * field.components)
     points = as_points(centres)
-    prior = field._checked_prior(points)
+    prior = checked_prior(field, points)
     check_at_a_point(prior.kernel, points, tolerance / 10)
     outline = where.points if averages else centres
     data = [] if field.observations is None else [field.observations.points]
@@ -134,11 +127,11 @@ class _Builder(NamedTuple):
 
     def tightened(self, cells: Subdivision | None) -> _Trial:
         """The first candidate that is accurate enough, or else the best."""
-        field, data, n = self.field, self.field.observations, self.field.components
+        field, data, n = self.field, data_of(self.field), self.field.components
         host = self.centres if cells is None else cells.points
         sites = gather(host, data.points if data else None)
         if cells is not None:
-            field._unconditioned()._latent(as_points(host))
+            latent_of(unconditioned(field), as_points(host))
         lags = fitting_lags(self.metric) if self._needs_stand_in(sites) else None
         drawn = mended(self.prior, lags)
         kriger, patches = self._conditioning(drawn, host, cells)
@@ -206,7 +199,7 @@ class _Builder(NamedTuple):
     def _conditioning(
         self, prior: Latent, host: np.ndarray, cells: Subdivision | None
     ) -> tuple[Kriger | None, Patches | None]:
-        data, unknown_mean = self.field.observations, self.field.unknown_mean
+        data, unknown_mean = data_of(self.field), self.field.unknown_mean
         if data is None:
             return None, cells and choose_patches(self.centres, self.metric, cells, None, None)
         points, finder = as_points(host), Finder(prior.kernel, data, self.metric)
@@ -215,8 +208,8 @@ class _Builder(NamedTuple):
         return kriger.fitted(prior, data, unknown_mean, points), patches
 
     def _kriger(self, prior: Latent, finder: Finder, points: Points) -> tuple[Kriger, int | None]:
-        data, spread = self.field.observations, finder.spread(tiling.MEAN_FROM)
-        if data is None or not self.field._many_data:
+        data, spread = data_of(self.field), finder.spread(tiling.MEAN_FROM)
+        if data is None or not has_many_data(self.field):
             return FromAll(), None
         near = finder.near(prior.transform)
         local = prepare(prior.kernel, prior.transform, data, False, spread, near)

@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import float_dtype
+from .._arrays import float_dtype
 from .._kernels.anisotropy import Metric, reach
 from .._kernels.base import Covariance
+from .._kernels.scalar import has_nugget
 from .._kernels.structure import factors
 from .._limits import memory_limit, require_memory
 from .._linalg.ordering import Order, coarse_to_fine
-from .._progress import announce
+from .._messages import announce
 from .circulant import embeddings
 from .roots import Dense, Mixed, PerAxis, Root
 from .sites import Sites
 from .sparse import connect
+from .white import WithNugget
 
 SMALL = 3000  # the order up to which a dense factor is the first choice
 LARGEST_DENSE = 10_000  # and up to which it is the last resort
@@ -115,7 +117,10 @@ class _Chooser:
             require_memory(2 * self.count * count * self.n**2, work, "Use fewer points.")
             announce(f"factorizing at {self.count:,} points, with {count} neighbours each")
             root, turn = connect(Dense(), first, places, count)
-            excess = yield Candidate(root, order[turn], np.arange(first, self.count))
+            apart = has_nugget(self.kernel) and self.kernel.stationary
+            excess = yield Candidate(
+                WithNugget(root) if apart else root, order[turn], np.arange(first, self.count)
+            )
             failures, least = failures + (excess > 0.85 * least), min(least, excess)
             wanted = count * np.clip(1.1 * excess ** (dimension / 3), 1.3, 2.5)
         if dense_fits:

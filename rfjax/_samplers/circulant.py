@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from .._kernels.base import Covariance
 from .._kernels.structure import on_lags
 from .._linalg.arithmetic import total

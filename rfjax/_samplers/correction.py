@@ -7,15 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import replace
+from .._fields.drift import Unknown
 from .._fields.kriging import factorize
 from .._fields.latent import Latent
 from .._fields.local import map_tiles, prepare
 from .._fields.neighbourhoods import Entries, Tiles
-from .._fields.observations import Observations
+from .._fields.observations import Data
 from .._fields.readings import Near
 from .._fields.tiling import per_point
 from .._linalg.arithmetic import dot, einsum
+from .._modules import replace
 from .._points import Points, map_blocks
 
 
@@ -26,7 +27,7 @@ class Kriger(eqx.Module):
 
     @abc.abstractmethod
     def fitted(
-        self, prior: Latent, data: Observations, unknown_mean: bool | str, points: Points
+        self, prior: Latent, data: Data, unknown_mean: Unknown, points: Points
     ) -> "Kriger": ...
 
     @abc.abstractmethod
@@ -38,9 +39,7 @@ class Kriger(eqx.Module):
 
 
 class FromAll(Kriger):
-    def fitted(
-        self, prior: Latent, data: Observations, unknown_mean: bool | str, points: Points
-    ) -> "FromAll":
+    def fitted(self, prior: Latent, data: Data, unknown_mean: Unknown, points: Points) -> "FromAll":
         return FromAll(system=factorize(prior.kernel, prior.transform, data, unknown_mean)[0])
 
     def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]:
@@ -58,7 +57,7 @@ class FromNeighbours(Kriger):
     drift: Float[Array, "P n p"] | None = None  # the part of it that the weights leave over
 
     def fitted(
-        self, prior: Latent, data: Observations, unknown_mean: bool | str, points: Points
+        self, prior: Latent, data: Data, unknown_mean: Unknown, points: Points
     ) -> "FromNeighbours":
         local = prepare(prior.kernel, prior.transform, data, unknown_mean, self.spread, self.near)
         fitted, totals = _with_weights(

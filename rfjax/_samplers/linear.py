@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._fields.averages import CellRule
-from .._fields.observations import Observations
+from .._fields.observations import Data
 from .._points import Points
 from .correction import Kriger
 from .roots import Root
@@ -32,7 +32,7 @@ class Linear(eqx.Module):
         return self.sites if self.index is None else self.sites.take(self.index)
 
     @property
-    def data(self) -> Observations | None:
+    def data(self) -> Data | None:
         return None if self.kriger is None else self.kriger.system.data
 
     @property
@@ -44,7 +44,7 @@ class Linear(eqx.Module):
     @property
     def terms(self) -> int:
         """Those of the prior, and then one for each noisy value."""
-        return self.root.terms + (len(self.data._noisy) if self.data else 0)
+        return self.root.terms + (len(self.data.noisy) if self.data else 0)
 
     @property
     def block(self) -> int:
@@ -59,8 +59,8 @@ class Linear(eqx.Module):
         if self.kriger is None:
             return values
         system = self.kriger.system
-        rows, components = system.data._places()
-        noisy, errors = system.data._noisy, xi[:, self.root.terms :].T
+        rows, components = system.data.places()
+        noisy, errors = system.data.noisy, xi[:, self.root.terms :].T
         assert self.data_sites is not None
         simulated = prior[self.data_sites[rows], components]
         simulated = simulated.at[noisy].add(system.noise[noisy, None] * errors)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.base import Covariance
+from .._kernels.base import Covariance, blocks_of, matrix_of
 from .._kernels.structure import factors
 from .._linalg.arithmetic import dot, einsum, total
-from .._linalg.cholesky import ridged, small_factor
+from .._linalg.cholesky import lower_factor, ridged
 from .._linalg.ordering import by_halving
 from .._points import Points
 
@@ -59,7 +59,7 @@ class Dense(Root):
 
     def fitted(self, kernel: Covariance, sites: Points) -> "Dense":
         order = len(sites) * kernel.components
-        factor = ridged(kernel._stacked(sites, sites).reshape(order, order))
+        factor = ridged(matrix_of(kernel, sites, sites).reshape(order, order))
         return Dense(factor.reshape(len(sites), -1, order))
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
@@ -89,7 +89,7 @@ class PerAxis(Root):
         def root(k: int) -> Array:
             order = by_halving(np.arange(self.counts[k], dtype=float)[:, None])
             line = sites.line(self.counts, k).take(order)
-            return ridged(kernels[k]._blocks(line, line)[0][0])[np.argsort(order)]
+            return ridged(blocks_of(kernels[k], line, line)[0][0])[np.argsort(order)]
 
         return PerAxis(self.counts, tuple(map(root, range(len(kernels)))))
 
@@ -119,9 +119,7 @@ class Mixed(Root):
         kernel, cross, _ = factors(kernel, 0)
         if cross is None:
             raise _lost("separable")
-        rows = small_factor([list(row) for row in jnp.asarray(cross)])
-        mixing = jnp.array([row + [0] * (len(rows) - len(row)) for row in rows])
-        return Mixed(self.root.fitted(kernel, sites), mixing)
+        return Mixed(self.root.fitted(kernel, sites), lower_factor(jnp.asarray(cross)))
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.mixing is not None

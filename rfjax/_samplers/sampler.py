@@ -8,26 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import (
-    Numbers,
-    constant,
-    expect,
-    precision_hint,
-    replace,
-    show,
-    to_indices,
-    traced,
-    warn,
-)
+from .._arrays import Numbers, constant, to_indices, traced
+from .._checks import expect
 from .._fields.averages import cell_means
 from .._fields.definite import stand_in
 from .._fields.field import RandomField
 from .._fields.latent import Latent
-from .._fields.observations import Observations
+from .._fields.observations import Data
+from .._fields.preparation import checked_prior, data_of, unconditioned
 from .._fields.transform import Affine, Transform
 from .._fields.trend import varies
-from .._kernels.base import Covariance, with_array_leaves
+from .._kernels.base import Covariance
 from .._limits import require_matrix
+from .._messages import precision_hint, show, warn
+from .._modules import replace
+from .._parameters.declared import with_array_leaves
 from .._points import Points, map_rows
 from .._sampling.devices import place
 from .._sampling.maps import FieldMap, require_samples
@@ -100,8 +95,8 @@ class Sampler(FieldMap):
                 f"{len(self._transform.names)}. Make a new one with rf.sampler."
             )
         linear, field = self._linear, with_array_leaves(field)
-        data, same = _matched(field.observations, linear.data)
-        prior = replace(field, observations=data)._checked_prior(linear.sites)
+        data, same = _matched(data_of(field), linear.data)
+        prior = checked_prior(field if same is None else unconditioned(field), linear.sites)
         drawn = mended(prior, self._checks.lags)
         linear = replace(linear, root=fit_root(linear.root, drawn.kernel, linear.sites))
         if linear.kriger is not None and data is not None:
@@ -139,6 +134,11 @@ class Sampler(FieldMap):
         return place(_evaluate, replace(self, _checks=None), index, xi, count, device)
 
 
+def shape_of(sampler: Sampler) -> tuple[int, tuple[str, ...]]:
+    """The number of its points, and the names of its components."""
+    return sampler._linear.outputs, sampler._transform.names
+
+
 @eqx.filter_jit
 def _evaluate(sampler: Sampler, index: Array | None, xi: Array) -> Float[Array, "S P n"]:
     linear, transform = sampler._linear, sampler._transform
@@ -173,7 +173,7 @@ def _covariance(sampler: Sampler, index: Int[Array, " k"]) -> Float[Array, "k n 
     return map_rows(rows, entries, linear.block).reshape(len(index), shape[1], *shape)
 
 
-def _matched(new: Observations | None, old: Observations | None) -> tuple[Any, Any]:
+def _matched(new: Data | None, old: Data | None) -> tuple[Any, Any]:
     """The new values in the old layout and, if that cannot be checked now, whether they fit it."""
     if new is None and old is None:
         return None, None
@@ -183,17 +183,17 @@ def _matched(new: Observations | None, old: Observations | None) -> tuple[Any, A
     )
     if new is None or old is None or new.values.shape != old.values.shape:
         raise problem
-    if new._points.dimension != old._points.dimension:
+    if new.sites.dimension != old.sites.dimension:
         raise problem
     data = replace(old, values=new.values, noise=new.noise)
     if not traced(new, old):
-        parts = [(x.points, x._entries, x._noisy) for x in (new, old)]
+        parts = [(x.points, x.entries, x.noisy) for x in (new, old)]
         if not all(map(np.array_equal, *parts)):
             raise problem
         return data, None
-    moved = jnp.abs(new._points.seen_from(old._points) - old._points.offsets).max()
+    moved = jnp.abs(new.sites.seen_from(old.sites) - old.sites.offsets).max()
     gaps = jnp.isnan(new.values) == jnp.isnan(old.values)
-    return data, gaps.all() & (moved <= 1e-6 * jnp.abs(old._points.absolute).max())
+    return data, gaps.all() & (moved <= 1e-6 * jnp.abs(old.sites.absolute).max())
 
 
 def mended(prior: Latent, lags: Points | None) -> Latent:

@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from .._checks import to_indices
-from .._kernels.base import Covariance
+from .._arrays import to_indices
+from .._kernels.base import Covariance, matrix_of
 from .._linalg.arithmetic import total
 from .._linalg.cholesky import ridged
 from .._linalg.neighbours import Places, preceding
@@ -48,7 +48,7 @@ class Sparse(Root):
 
         def matrix(members: Int[Array, " m+1"]) -> Array:
             near = sites.take(members)
-            return kernel._stacked(near, near).reshape(known + n, known + n)
+            return matrix_of(kernel, near, near).reshape(known + n, known + n)
 
         def regress(rows: Int[Array, " k"]) -> tuple[Array, Array]:
             members = jnp.column_stack([self.neighbours[rows], first + rows])

@@ -12,7 +12,8 @@ import scipy.special
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._checks import as_choice, as_count, to_device, to_indices
+from .._arrays import to_device, to_indices
+from .._checks import as_choice, as_count
 from .._limits import require_memory
 from .._linalg.arithmetic import dot, hash32
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, as_count, as_numbers, to_device, traced
+from .._arrays import Numbers, to_device, traced
+from .._checks import as_count, as_numbers
 from .._limits import require_memory
 from .designs import ROW_WISE, Batches, draw_partly
 
@@ -94,9 +95,11 @@ class FieldMap(eqx.Module):
         batch_size: int | None = None,
     ) -> Iterator[Float[Array, "batch P n"]]:
         """The samples of `sample`, a batch at a time, in bounded memory."""
-        variables = self._variables(key, count, design, batch_size)
+        size = self._batch_size if batch_size is None else batch_size
+        variables = Batches(key, count, self.terms, design, size, self._covered)
         return (first_rows(self._evaluate(xi, None), rows) for xi, rows in variables)
 
-    def _variables(self, key: Any, count: int, design: str, size: int | None) -> Batches:
-        size = self._batch_size if size is None else size
-        return Batches(key, count, self.terms, design, size, self._covered)
+
+def batching(field_map: FieldMap) -> tuple[int, int]:
+    """The default size of a batch, and the variables that a design covers."""
+    return field_map._batch_size, field_map._covered

@@ -14,8 +14,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from .._backend import backend
-from .._checks import to_device, traced
+from .._arrays import backend, to_device, traced
 from .._linalg.arithmetic import first_order_only, safe_divide, safe_sqrt
 from .table import Table, tabulate
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import float_dtype
+from .._arrays import float_dtype
 from .._linalg.arithmetic import safe_divide
 
 

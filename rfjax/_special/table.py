@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import module_of
-from .._checks import to_device
+from .._arrays import module_of, to_device
 from .._linalg.arithmetic import dot
 
 DEGREE = 9

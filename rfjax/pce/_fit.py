@@ -8,20 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._checks import (
-    Numbers,
-    as_choice,
-    as_count,
-    as_numbers,
-    expect,
-    on_host,
-    show,
-    to_device,
-    to_indices,
-    warn,
-)
+from .._arrays import Numbers, to_device, to_indices
+from .._checks import as_choice, as_count, as_numbers, expect, on_host
 from .._fields.marginals import Uniform
 from .._limits import require_memory
+from .._messages import show, warn
 from ._basis import MAX_DEGREE, POLYNOMIALS, union
 from ._inputs import Inputs
 from ._regression import one_thread

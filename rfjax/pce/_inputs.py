@@ -7,13 +7,14 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._checks import Numbers, expect
+from .._arrays import Numbers
+from .._checks import expect
 from .._expansions.bound import BoundExpansion
 from .._expansions.expansion import Expansion
 from .._fields.custom import as_marginal
 from .._fields.field import RandomField
 from .._fields.marginals import Marginal
-from .._kernels.base import with_array_leaves
+from .._parameters.declared import with_array_leaves
 from .._sampling.maps import as_variables
 
 Part = Marginal | Expansion | BoundExpansion

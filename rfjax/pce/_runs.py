@@ -3,7 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import Numbers, on_host, show, warn
+from .._arrays import Numbers
+from .._checks import on_host
+from .._messages import show, warn
 
 
 def as_runs(xi: Numbers, y: Numbers) -> tuple[Float[np.ndarray, "S m"], Float[np.ndarray, "S ..."]]:

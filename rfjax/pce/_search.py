@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import float_dtype
+from .._arrays import float_dtype
 from .._limits import require_memory
 from ._basis import Terms, Truncation, products, tabulate
 from ._regression import Labels, Matrix, Nested, Solution, held_out_error, optimism, select

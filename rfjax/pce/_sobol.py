@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import as_choice, expect, traced
+from .._arrays import traced
+from .._checks import as_choice, expect
 from .._linalg.arithmetic import einsum, safe_divide
 from ._inputs import Inputs
 

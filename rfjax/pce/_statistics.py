@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import traced, warn
+from .._arrays import traced
+from .._messages import warn
 
 FEW = 10  # with fewer samples in a tail, the standard error itself is unreliable
 

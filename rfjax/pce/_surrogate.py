@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._checks import Numbers, as_count, as_leaf, as_numbers, show, to_device, traced
+from .._arrays import Numbers, as_leaf, to_device, traced
+from .._checks import as_count, as_numbers
 from .._limits import require_memory
 from .._linalg.arithmetic import einsum, safe_divide, safe_sqrt
+from .._messages import show
 from .._points import block_size, map_rows
 from .._sampling.designs import as_key, draw_rows
 from .._sampling.maps import as_variables

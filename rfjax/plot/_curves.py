@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from .._arrays import Numbers
 from .._calibration.variogram import Variogram
-from .._checks import Numbers, expect
+from .._checks import expect
 from .._expansions.errors import error_curves, mean_error
 from .._expansions.expansion import Expansion
 from .._fields.field import RandomField, default_names

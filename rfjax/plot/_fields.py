@@ -11,7 +11,8 @@ import numpy as np
 import scipy.special
 from matplotlib.axes import Axes
 
-from .._checks import Numbers, expect, on_host
+from .._arrays import Numbers
+from .._checks import expect, on_host
 from .._expansions.errors import pointwise_error
 from .._expansions.expansion import Expansion
 from .._fields.field import RandomField, default_names

@@ -12,7 +12,7 @@ from helpers import assert_within_sampling_error, exponential_matrix, finite_dif
 from scipy import stats
 
 import rfjax as rf
-from rfjax._calibration.descent import Progress
+from rfjax._calibration.lbfgs import Progress
 from rfjax._fields.observations import DataError
 
 COUNT = 100

@@ -6,8 +6,8 @@ from helpers import Lagged, exponential_matrix, finite_difference, paper_field
 from scipy import stats
 
 import rfjax as rf
-from rfjax._calibration.neighbours import earlier_neighbours
 from rfjax._fields.observations import DataError
+from rfjax._linalg.neighbours import earlier_neighbours
 
 RANDOM = np.random.default_rng(0)
 POINTS = 20 * RANDOM.random((20, 2))

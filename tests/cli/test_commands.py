@@ -12,10 +12,10 @@ import pytest
 from helpers import assert_within_sampling_error, few_terms
 
 import rfjax as rf
-from rfjax._cli import sample as sample_command
 from rfjax._cli.demo import MODEL
 from rfjax._cli.main import main
 from rfjax._io import sample_files
+from rfjax._methods import tiles as sample_command
 
 SMALL = MODEL.replace("[10.0, 2.0]", "3.0").replace("tolerance = 0.05", "terms = 5")
 POINTS = np.array([[0, 0], [2, 0], [2.5, 1.5], [0, 1], [4, 0]])
@@ -254,3 +254,19 @@ def test_public_meshes_get_the_statistics_asked_for(data, folder, name):
     assert_within_sampling_error(np.einsum("p,spi->si", shares, x), 0, bias=0.05 * 0.3 / 2)
     moments = np.einsum("p,spi,spj->sij", shares, x, x)
     assert_within_sampling_error(moments, [[0.97, -0.5], [-0.5, 0.97]], bias=0.03)
+
+
+def test_python_has_what_the_command_has(folder):
+    drift = '[conditioning]\nunknown_mean = ["y"]\n'
+    (folder / "soil.toml").write_text(MODEL.split("[discretization]")[0] + drift)
+    (folder / "holes.csv").write_text("x,y,cohesion,friction_angle\n2,0,12,30\n0,1,8,33\n")
+    run(f"{SAMPLE} --observations holes.csv --at nodes --out a.npy")
+    field = rf.read_field("soil.toml")
+    field = field.condition(
+        rf.read_observations("holes.csv", field.names), unknown_mean=lambda t: t[1]
+    )
+    rf.write_samples(
+        "b.npy", rf.choose_method(field, MESH, at="nodes").result, MESH, 3, 7, at="nodes"
+    )
+    np.testing.assert_allclose(np.load("b.npy"), np.load("a.npy"))
+    assert json.loads((folder / "b.npy.json").read_text())["seed"] == 3

@@ -11,7 +11,7 @@ from helpers import LINE, Lagged, paper_field
 from stored_objects import FIXTURES, flat_outcome
 
 import rfjax as rf
-from rfjax._io.storage import storable_classes
+from rfjax._io.layout import storable_kinds
 
 STORED = sorted(FIXTURES.glob("format*/*.rfjax"))
 
@@ -31,7 +31,8 @@ def test_files_of_every_format_still_open_whole(path, tmp_path):
 
 def test_the_fixtures_hold_every_class_that_a_file_can_name():
     manifests = "".join(zipfile.ZipFile(path).read("rfjax.json").decode() for path in STORED)
-    assert set(re.findall(r'"class": "(\w+)"', manifests)) == set(storable_classes())
+    own = {name for name, kind in storable_kinds().items() if "rfjax." in kind.type.__module__}
+    assert set(re.findall(r'"kind": "(\w+)"', manifests)) == own
 
 
 def test_a_float64_file_in_float32_keeps_utm_coordinates(tmp_path):
@@ -76,7 +77,7 @@ def archive(path, manifest, array=None):
 @pytest.mark.parametrize(
     "manifest, message",
     [
-        ({"format": 2, "version": "9.0"}, "format 2, from rfjax 9.0.*Upgrade"),
+        ({"format": 3, "version": "9.0"}, "format 3, from rfjax 9.0.*Upgrade"),
         ({"format": 1, "object": {"class": "Popen", "fields": {}}}, "not written by rfjax"),
         ({"format": 1, "object": {"class": "Normal", "fields": {"mean": 1}}}, "unexpected fields"),
         ({"format": 1, "object": {"array": 0}}, "allow_pickle=False"),
@@ -92,3 +93,32 @@ def test_a_kept_basis_can_be_saved_whatever_its_kernel(tmp_path):
     kept = rf.eole(field, LINE.grid(20), 6).at(LINE.grid(3))
     rf.save(tmp_path / "a", kept)
     np.testing.assert_array_equal(rf.load(tmp_path / "a")(np.ones(6)), kept(np.ones(6)))
+
+
+def test_a_file_names_no_class_or_private_field(tmp_path):
+    rf.save(tmp_path / "a", rf.eole(paper_field(), LINE.grid(5), 2))
+    manifest = zipfile.ZipFile(tmp_path / "a").read("rfjax.json").decode()
+    assert not re.search(r'"_|"(kind|class)": "[A-Z]', manifest)
+
+
+def exponential(length):
+    return {"class": "Exponential", "fields": {"length": length, "angles": None}}
+
+
+@pytest.mark.parametrize(
+    "content, array",
+    [
+        (exponential({"array": 0}), np.nan),
+        (exponential({"array": 0}), -1.0),
+        (exponential("long"), 1.0),
+        (exponential({"tuple": [{"array": 0}] * 40}), 1.0),
+        ({"tuple": [{"array": 0}] * 40}, np.ones(1000)),
+        (3, 1.0),
+    ],
+)
+def test_what_is_read_is_checked(tmp_path, content, array):
+    sound = {"format": 1, "object": exponential({"array": 0})}
+    assert rf.load(archive(tmp_path / "a", sound, 2.0)).length == 2
+    for manifest in ({"format": 1, "object": content}, [content]):
+        with pytest.raises(ValueError, match="Cannot load"):
+            rf.load(archive(tmp_path / "a", manifest, array))

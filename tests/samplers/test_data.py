@@ -57,7 +57,7 @@ def stds(covariance):
 
 @pytest.fixture
 def from_neighbours(monkeypatch):
-    monkeypatch.setattr("rfjax._fields.field.EXACT_LIMIT", 100)
+    monkeypatch.setattr("rfjax._fields.preparation.EXACT_LIMIT", 100)
     monkeypatch.setattr("rfjax._fields.tiling.MEAN_FROM", 600)
 
 

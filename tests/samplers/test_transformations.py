@@ -57,7 +57,9 @@ KINDS = {
 def built(kind, x64=True):
     make, where, options = KINDS[kind]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rfjax._fields.field.EXACT_LIMIT", 100 if kind == "neighbours" else 1000)
+        patch.setattr(
+            "rfjax._fields.preparation.EXACT_LIMIT", 100 if kind == "neighbours" else 1000
+        )
         return rf.sampler(make(START), where, **options)
 
 

@@ -1,0 +1,90 @@
+"""The climb to the greatest likelihood."""
+
+import itertools
+
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays import epsilon
+from .._parameters.vector import Vector
+from .curvature import Curvature, curvature
+from .lbfgs import Iterate, Objective, Progress, descend
+from .objective import Evaluation
+from .starting_values import Guide
+
+Frame = Float[np.ndarray, "free k"]
+
+CLOSE = 1e-6  # the gain in log-likelihood at which a climb stops
+CONVERGED = 5e-3  # a shortfall that leaves each estimate within a tenth of its standard error
+
+
+class Search:
+    """The iterates so far, and the means to add to them."""
+
+    def __init__(self, objective: Objective, frame: Frame, max_steps: int, progress: bool) -> None:
+        self.objective, self.frame, self.max_steps = objective, frame, max_steps
+        self.report = Progress(progress, "log-likelihood")
+        self.path: list[Iterate] = []
+
+    @property
+    def last(self) -> Evaluation:
+        return self.path[-1].at
+
+    def begin(self, guide: Guide) -> Iterate:
+        """Start at the given values, unless values read off the data are better."""
+        tried: dict[bytes, Iterate] = {}
+        for round_ in guide.rounds():
+            for raw in round_:
+                if raw.tobytes() not in tried:
+                    tried[raw.tobytes()] = Iterate(raw, self.objective(raw))
+                    self.path = [min(tried.values(), key=lambda point: point.at.value)]
+                    self.report("starting values", self.last.score)
+            if any(point.at.value < np.inf for point in list(tried.values())[1:]):
+                break
+        return self.path[0]
+
+    def switch(self, objective: Objective) -> None:
+        """Go on from here with another objective, if it is finite here."""
+        raw = self.path[-1].raw
+        if (at := objective(raw)).value < np.inf:
+            self.objective, self.path[-1] = objective, Iterate(raw, at)
+
+    def climb(self, frame: Frame, close: float = CLOSE) -> None:
+        close = max(close, epsilon() * abs(self.last.value))
+        left = max(self.max_steps + 1 - len(self.path), 0)
+        for point in itertools.islice(descend(self.objective, self.path[-1], frame), left):
+            self.path.append(point)
+            self.report(f"step {len(self.path) - 1}", point.at.score)
+            recent = self.path[-4].at.value - point.at.value if self.path[3:] else np.inf
+            if recent < 3 * close or point.promise < close / 10:
+                break
+
+    def finish(self) -> tuple[Curvature, bool]:
+        """Climb, and go on in the metric of the Hessian for as long as that shows more to gain."""
+        self.climb(self.frame)
+        shape = self._curvature()
+        for _ in range(4):
+            steps, little = len(self.path), max(100 * CLOSE, epsilon() * abs(self.last.value))
+            if steps > self.max_steps or (shape.shortfall() < little and not shape.is_saddle()):
+                break
+            if shape.is_saddle():
+                self._leave_saddle(self.frame @ shape.axes[:, 0])
+            self.climb(self.frame @ shape.root(floor=1.0))
+            if len(self.path) == steps:
+                break
+            shape = self._curvature()
+        return shape, shape.shortfall() < CONVERGED and not shape.is_saddle()
+
+    def _curvature(self) -> Curvature:
+        def watched(raw: Vector) -> Evaluation:
+            self.report("standard errors", self.last.score)
+            return self.objective(raw)
+
+        return curvature(watched, self.path[-1], self.frame)
+
+    def _leave_saddle(self, direction: Vector) -> None:
+        for step in (0.5, -0.5, 0.05, -0.05):
+            raw = self.path[-1].raw + step * direction
+            if (at := self.objective(raw)).value < self.last.value:
+                self.path.append(Iterate(raw, at))
+                return

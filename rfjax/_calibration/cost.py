@@ -1,0 +1,62 @@
+"""One calibration's data and options, as an objective to lower."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._fields.observations import Data
+from .._likelihood.density import Stacks, Terms, evaluate, leave_one_out
+from .._likelihood.realizations import arrange
+from .._linalg.neighbours import other_neighbours
+from .._parameters.vector import Parameters
+from .lbfgs import Objective
+from .model import Model
+from .objective import objective
+
+BARRIER = 1e-3  # in units of log-likelihood
+
+
+class Cost(eqx.Module):
+    """The number to lower, and the log-likelihood."""
+
+    stacks: Stacks
+    reml: Terms
+    log_prior: Callable[..., Array] | None
+
+    def __call__(self, model: Model) -> tuple[Array, Array]:
+        value, _ = evaluate(model.field, model.noise, self.stacks, self.reml)
+        prior = 0.0 if self.log_prior is None else self.log_prior(model.field, model.noise)
+        if np.size(prior) != 1:
+            raise TypeError(f"log_prior must return one number, got shape {np.shape(prior)}.")
+        return -(value + prior).reshape(()), value
+
+
+class Problem(NamedTuple):
+    parameters: Parameters
+    data: list[Data]  # with noise relative to the model's
+    reml: Terms
+    log_prior: Callable[..., Array] | None
+    neighbours: int | None
+    metric: Float[np.ndarray, "d d"] | None = None  # in which the neighbours are nearest
+
+    def objective(self) -> Objective:
+        stacks, _ = arrange(self.parameters.module.field, self.data, self.neighbours, self.metric)
+        return objective(self.parameters, Cost(stacks, self.reml, self.log_prior), BARRIER)
+
+    def residuals(self, model: Model) -> list[Float[np.ndarray, "L n"]]:
+        search = (self.neighbours, self.metric, other_neighbours)
+        stacks, order = arrange(model.field, self.data, *search)
+        tables = map(np.asarray, leave_one_out(model.field, model.noise, stacks))
+        residuals = [each for table in tables for batch in table for each in batch]
+        return [residuals[place] for place in np.argsort(order)]
+
+    def describe(self) -> str:
+        return (
+            ("Maximum likelihood" if self.reml is False else "REML")
+            + (" with a prior" if self.log_prior else "")
+            + f" on {sum(len(each.entries) for each in self.data):,} values"
+            + (f" (Vecchia, {self.neighbours} neighbours)" if self.neighbours else "")
+        )

@@ -1,0 +1,67 @@
+"""The data of all realizations on the host, and least-squares fits of a mean or std to them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays import epsilon
+from .._fields.observations import Data
+from .._fields.trend import varies
+from .._likelihood.restricted import coefficients, linearize
+from .._points import as_points
+
+
+class Pool(NamedTuple):
+    """The rows of all realizations."""
+
+    points: Float[np.ndarray, "L d"]
+    values: Float[np.ndarray, "L n"]
+
+    @classmethod
+    def of(cls, realizations: list[Data]) -> "Pool":
+        points = np.concatenate([data.points for data in realizations])
+        return cls(points, np.concatenate([np.asarray(x.values, np.float64) for x in realizations]))
+
+    def spread(self) -> Float[np.ndarray, " n"]:
+        """A positive number on the scale of each component."""
+        columns = [column[~np.isnan(column)] for column in self.values.T]
+        return np.array([(x.std() or np.abs(x).max() or 1) if x.size else 1 for x in columns])
+
+
+class Regression(NamedTuple):
+    """A mean or std as a linear function of its free numbers, at the measured entries."""
+
+    places: np.ndarray  # of those numbers in the vector
+    table: Float[np.ndarray, "L n"]
+    basis: Float[np.ndarray, "L n p"]
+    frame: Float[np.ndarray, "p p"]  # uncorrelated steps that each move it by one spread
+    repeated: np.ndarray  # the places of terms that the earlier ones can mimic at these points
+
+    @classmethod
+    def of(cls, profile: Any, numbered: Any, pool: Pool) -> "Regression":
+        (count, n), places = pool.values.shape, coefficients(numbered).astype(int)
+        if varies(profile):
+            table, basis = map(np.asarray, linearize(profile, as_points(pool.points), n))
+        else:
+            parts = profile if isinstance(profile, tuple) else [profile] * n
+            basis = np.eye(n)[:, [part is not None for part in parts]]
+            table, basis = basis @ coefficients(profile), np.tile(basis, (count, 1, 1))
+        basis = basis[..., places >= 0].astype(np.float64)
+        rows = (basis / pool.spread()[:, None])[~np.isnan(pool.values)] / np.sqrt(count)
+        norms = np.linalg.norm(rows, axis=0)
+        norms = np.where(norms > 0, norms, 1)
+        ridge = 100 * epsilon() * np.eye(len(norms))
+        own = np.diagonal(np.linalg.qr(np.vstack([rows / norms, ridge]), mode="r"))
+        repeated = np.abs(own) < 1000 * epsilon()
+        triangle = np.linalg.qr(np.vstack([rows / norms, np.diag(repeated)]), mode="r")
+        frame = np.linalg.inv(triangle) / norms[:, None]
+        places = places[places >= 0]
+        return cls(places, np.broadcast_to(table, (count, n)), basis, frame, places[repeated])
+
+    def towards(self, target: np.ndarray, pool: Pool) -> np.ndarray:
+        """The change in the numbers that brings the table closest to the target."""
+        used, spread = ~np.isnan(pool.values), pool.spread()
+        rows = (self.basis / spread[:, None])[used] @ self.frame
+        misfit = ((target - self.table) / spread)[used]
+        return self.frame @ np.linalg.lstsq(rows, misfit, rcond=1e-6)[0]

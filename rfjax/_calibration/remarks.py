@@ -1,0 +1,99 @@
+"""What to refuse before a fit, and what to warn of after it."""
+
+import numpy as np
+
+from .._fields.field import RandomField
+from .._fields.trend import LinearTrend
+from .._kernels.base import Covariance
+from .._kernels.cross_ranges import cross_excess
+from .._messages import precision_hint
+from .._parameters.entries import Entry, list_entries
+from .._parameters.selection import Choice
+from .._parameters.vector import Parameters
+from .climb import Search
+from .curvature import Curvature
+from .lbfgs import Iterate
+from .regression import Pool
+from .starting_values import Guide
+
+
+def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
+    if not free:
+        raise ValueError("Every parameter is fixed. Free one, or call log_likelihood.")
+    dimension = pool.points.shape[1]
+    Covariance._check(field.kernel, dimension)
+    if not any(
+        entry.link.kind == "correlation" for entry in free
+    ):  # else the start pulls it into range
+        field.kernel._check(dimension)
+    for i, (name, column) in enumerate(zip(field.names, pool.values.T)):
+        column = column[~np.isnan(column)]
+        own = [x for x in free if x.component == i or (x.symmetric and x.position[-1] == i)]
+        if own and not column.size:
+            raise ValueError(
+                f"{name} has no data, so {', '.join(x.label for x in own)} cannot be estimated. "
+                f"Add data, drop the component, or pass fixed=[{name!r}]."
+            )
+        if any(x.name in ("std", "sills") for x in own) and np.ptp(column) == 0:
+            raise ValueError(
+                f"Every value of {name} is {column[0]:.6g}, so its std cannot be estimated. Add "
+                f"data, or fix std[{name}].{precision_hint()}"
+            )
+
+
+def check_trends(guide: Guide) -> None:
+    entries = [guide.free[i] for i in (*guide.mean.repeated, *guide.std.repeated)]
+    if labels := [entry.label for entry in entries if isinstance(entry.owner, LinearTrend)]:
+        raise ValueError(
+            f"At these points, {', '.join(labels)} cannot be told from the other terms of the "
+            f"trend. Pass fixed={labels} if the points lie on a line or a plane, or give "
+            f"LinearTrend an origin= near them.{precision_hint()}"
+        )
+
+
+def remarks(
+    choice: Choice, parameters: Parameters, shape: Curvature, search: Search, converged: bool
+) -> tuple[str, ...]:
+    notes, (edge, loose) = [], _doubtful(choice, parameters, shape, search.path[-1], converged)
+    if not converged and len(search.path) > search.max_steps:
+        notes.append(f"The fit did not converge in {search.max_steps} steps. Raise max_steps.")
+    elif not converged:
+        notes.append(
+            "The fit did not converge: no step raises the likelihood, though its slope is not 0. "
+            + "It may be stuck at the edge of the valid range: use a simpler model. " * bool(edge)
+            + "The covariance matrix may be close to singular: give the data a noise, use a "
+            f"rougher kernel, or fix some parameters.{precision_hint()}"
+        )
+    if edge:
+        notes.append(
+            f"The estimate of {', '.join(edge)} is at the edge of the valid range, where standard "
+            "errors do not hold."
+        )
+    if loose:
+        notes.append(
+            f"The data cannot pin down {', '.join(loose)}. Use fixed= or log_prior=, a simpler "
+            "model, or more data."
+        )
+    return tuple(notes)
+
+
+def _doubtful(
+    choice: Choice, parameters: Parameters, shape: Curvature, last: Iterate, converged: bool
+) -> tuple[list[str], list[str]]:
+    """The names of the estimates at the edge of their range, and of the others that are vague."""
+    # Vague is a standard error of a factor e, of a radian, or of ten times the data's spread.
+    limits = [10 if x.link.kind == "real" and x.name != "angles" else 1 for x in choice.free]
+    vague = np.linalg.norm(shape.root(), axis=1)[choice.slots] > limits
+    fitted = list_entries(parameters.filled(last.at.values))
+    kernels = {x.leaf: x.owner for x in fitted if x.link.kind in ("correlation", "sill")}
+    shares = {leaf: cross_excess(each, parameters.dimension) for leaf, each in kernels.items()}
+    edge, loose = [], []
+    for entry, is_vague, raw in zip(choice.free, vague, last.raw):
+        at_edge = is_vague and entry.link.kind in ("correlation", "bounded") and abs(raw) > 1
+        if entry.link.kind in ("correlation", "sill"):
+            at_edge |= shares[entry.leaf][entry.position[:-2]] > (0.999 if converged else 0.99)
+        if at_edge:
+            edge.append(entry.label)
+        elif is_vague and entry.link.kind not in ("noise", "cross_nu"):
+            loose.append(entry.label)
+    return edge, loose

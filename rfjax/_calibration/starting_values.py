@@ -1,0 +1,138 @@
+"""Starting values and natural step sizes, read off the data."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._fields.field import RandomField
+from .._fields.marginals import Marginal
+from .._fields.trend import varies
+from .._kernels.algebra import Sum
+from .._kernels.base import Covariance
+from .._kernels.cross import Coregionalization, MaternFamily
+from .._likelihood.restricted import mean_profile
+from .._parameters.entries import Entry, list_entries
+from .._parameters.selection import Choice
+from .._parameters.vector import Parameters, Vector
+from .model import NOISE
+from .regression import Pool, Regression
+
+_SCALES = ("lengths", "anisotropy")
+
+
+class Guide:
+    """Proposes values for the free entries of a `Model`."""
+
+    def __init__(self, parameters: Parameters, choice: Choice, pool: Pool) -> None:
+        self.parameters, self.choice, self.free, self.pool = parameters, choice, choice.free, pool
+        self.given = np.array([entry.value for entry in self.free])
+        self.field: RandomField = parameters.module.field
+        numbered = parameters.numbered().field
+        self.mean = Regression.of(mean_profile(self.field), mean_profile(numbered), pool)
+        self.std = Regression.of(self.field.std, numbered.std, pool)
+
+    def frame(self) -> Float[np.ndarray, "free k"]:
+        """Steps in the unconstrained vector that have about the same effect in any units."""
+        frame, spread = np.eye(len(self.free)), self.pool.spread()
+        for i, entry in enumerate(self.free):
+            if entry.link.kind == "real" and isinstance(entry.owner, Marginal):
+                frame[i, i] = spread[entry.component or 0]
+            elif entry.link.kind == "real" and entry.name != "angles":
+                frame[i, i] = abs(self.given[i]) or 1
+        for part in (self.mean, self.std):
+            linear = np.array([self.free[i].link.kind == "real" for i in part.places], bool)
+            frame[np.ix_(part.places[linear], part.places[linear])] = part.frame[linear][:, linear]
+        alone = np.bincount(self.choice.slots)[self.choice.slots] == 1
+        tied = np.diag(self.choice.shared(np.abs(frame.diagonal())))
+        return np.where(alone & alone[:, None], frame, tied) @ self.choice.copies().toarray()
+
+    def rounds(self) -> Iterator[Iterator[Vector]]:
+        """Unconstrained vectors to try. A later round is for when the earlier ones all fail."""
+        for guess in itertools.chain(self._moments(), [self.given]):
+            candidates = [self.given, guess, *self._lengths(guess)]
+            yield (self.choice.shared(self.parameters.encode(each)) for each in candidates)
+
+    def _moments(self) -> Iterator[Vector]:
+        """The given values with means, stds, correlations and noise from the data."""
+        values = np.ma.masked_invalid(self.pool.values)
+        # A fitted trend may be negative somewhere, which a positive marginal cannot have.
+        level = [values.mean(axis=0).filled(0)] if varies(self.field.mean) else []
+        for target in [values.filled(0), *level]:
+            guess, change = self.given.copy(), self.mean.towards(target, self.pool)
+            guess[self.mean.places] += change
+            mean = self.mean.table + self.mean.basis @ change
+            residuals = values - mean
+            std = np.sqrt((residuals**2).mean(axis=0)).filled(0)
+            std = np.where(std > 0, std, self.pool.spread())
+            if varies(self.field.std):
+                guess[self.std.places] += self.std.towards(std, self.pool)
+            z = (residuals / std).filled(0)
+            correlation = z.T @ z / len(z)
+            for i, entry in enumerate(self.free):
+                if (value := self._moment(entry, mean, std, correlation)) is not None:
+                    guess[i] = value
+            yield guess
+
+    def _moment(self, entry: Entry, mean: Any, std: Any, correlation: Any) -> float | None:
+        i, owner = entry.component or 0, entry.owner
+        if entry.link is NOISE:
+            return 0.3 * std[i]
+        if entry.link.kind == "correlation":
+            return 0.8 * correlation[entry.position]
+        if isinstance(owner, Coregionalization):
+            _, a, b = entry.position
+            own = np.abs(self.std.table).mean(axis=0)
+            scale = std / np.where(own > 0, own, 1)
+            if self.field.marginals or self.std.places.size:
+                scale = np.sqrt(np.diagonal(np.asarray(owner.sills)[0]) * len(owner.kernels))
+            share = 0.8 * correlation[a, b] if entry.link.kind == "sill" else 1
+            return share * scale[a] * scale[b] / len(owner.kernels)
+        if entry.name != "std" or entry.link.kind != "positive" or isinstance(owner, Covariance):
+            return None
+        if isinstance(owner, Marginal) and owner._trend == "scale" and varies(self.field.mean):
+            trend = self.field.mean[i] if isinstance(self.field.mean, tuple) else self.field.mean
+            if trend is not None:  # only the coefficient of variation counts
+                return std[i] * float(owner._moments()[0]) / np.abs(mean[:, i]).mean()
+        return std[i]
+
+    def _lengths(self, guess: Vector) -> Iterator[Vector]:
+        """The guess with a range of lengths, round and also shaped like the cloud of points."""
+        extents = np.ptp(self.pool.points, axis=0)
+        if not extents.any() or not any(map(_is_length, self.free)):
+            return
+        extents = np.where(extents > 0, extents, extents.max())
+        shaped = any(entry.axis is not None and _is_length(entry) for entry in self.free)
+        for shape in [np.full(len(extents), extents.max())] + [extents] * shaped:
+            for share in np.geomspace(0.5, 0.5 / max(len(self.pool.points), 16) ** 0.75, 6):
+                yield np.array(
+                    [
+                        self._length(entry, share * shape) if _is_length(entry) else value
+                        for entry, value in zip(self.free, guess)
+                    ]
+                )
+
+    def _length(self, entry: Entry, lengths: Float[np.ndarray, " d"]) -> float:
+        owner, axis = entry.owner, entry.axis
+        if isinstance(owner, MaternFamily) and owner.anisotropy is not None:
+            held = [x for x in self.choice.fixed if x.owner is owner and x.name in _SCALES]
+            unit = lengths[0]  # what `owner.lengths` should be, given the first scale that is held
+            if held:
+                unit = (
+                    held[0].value if held[0].axis is None else lengths[held[0].axis] / held[0].value
+                )
+            return unit if axis is None else lengths[axis] / unit
+        length = lengths.max() if axis is None else lengths[axis]
+        for node in entry.nodes:
+            if isinstance(node, Coregionalization | Sum):  # equal structures would never part
+                given = [[x.value for x in list_entries(k) if _is_length(x)] for k in node.kernels]
+                own = next(k for k, kernel in enumerate(node.kernels) if entry.inside(kernel))
+                order = sorted((np.mean(x), k) for k, x in enumerate(given) if x or k == own)
+                length *= 5.0 ** ([k for _, k in order].index(own) - (len(order) - 1) / 2)
+        return length if entry.scales == "length" else 2 / length
+
+
+def _is_length(entry: Entry) -> bool:
+    return entry.scales is not None and entry.link.kind == "positive"

@@ -1,0 +1,149 @@
+"""Checking a field for use at points, and making it ready for computing."""
+
+import contextlib
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import to_device, traced, under_jit
+from .._kernels.algebra import least_dimension
+from .._kernels.anisotropy import directions
+from .._kernels.base import Covariance, diagonal_of, is_trusted, matrix_of, prepare
+from .._kernels.derived import standardized
+from .._kernels.trial import try_out
+from .._modules import replace
+from .._parameters.declared import check_parameters, with_array_leaves
+from .._points import Points, check_dimension
+from .blending import definite
+from .drift import check_covariates
+from .kriging import EXACT_LIMIT, factorize
+from .latent import Latent
+from .marginals import Normal, tabulated
+from .nataf import Corrected, check_attainable, correction
+from .observations import Data, as_data
+from .readings import screened
+from .refusals import check_places, check_support
+from .transform import Transform
+
+if TYPE_CHECKING:
+    from .field import RandomField
+
+
+def data_of(field: "RandomField") -> Data | None:
+    return None if field.observations is None else as_data(field.observations)
+
+
+def has_many_data(field: "RandomField") -> bool:
+    data = data_of(field)
+    return data is not None and len(data.entries) > EXACT_LIMIT
+
+
+def unconditioned(field: "RandomField") -> "RandomField":
+    return replace(field, observations=None, _unknown=False, _covariates=None)
+
+
+def needs_correction(field: "RandomField") -> bool:
+    return not field.gaussian_kernel and any(type(g) is not Normal for g in field.marginals or ())
+
+
+def prior_of(field: "RandomField") -> tuple[Covariance, Transform]:
+    """The correlation of the standardized Gaussian field, and the way from it to this one."""
+    source = prepare(field.kernel)
+    kernel = standardized(source)
+    with _eagerly(field.marginals):
+        marginals = field.marginals and tuple(map(tabulated, field.marginals))
+    variance = None if kernel is source or marginals else source
+    transform = Transform(field.mean, field.std, variance, marginals, field.names)
+    if not marginals or not needs_correction(field):
+        return kernel, transform
+    pairs = itertools.combinations_with_replacement(range(field.components), 2)
+    with _eagerly(marginals):
+        maps = {(i, j): correction(marginals[i], marginals[j]) for i, j in pairs}
+    corrected = Corrected(kernel, maps)
+    if is_trusted(kernel) and not traced(corrected):
+        extremes = _extreme_correlations(kernel, least_dimension(field.kernel))
+        _check_attainable(corrected, extremes, field.names)
+    return corrected, transform
+
+
+def check_field(field: "RandomField", dimension: int) -> None:
+    check_parameters(field)
+    field.kernel._check(dimension)
+
+
+def _prior_at(field: "RandomField", points: Points) -> Latent:
+    check_covariates(field.unknown_mean, points)
+    field = with_array_leaves(unconditioned(field))
+    check_field(field, points.dimension)
+    kernel, transform = prior_of(field)
+    transform.check(points)
+    if not is_trusted(kernel) and not traced(kernel, points):
+        correlations = try_out(field.kernel, points)
+        if isinstance(kernel, Corrected) and correlations is not None:
+            _check_attainable(kernel, correlations, field.names)
+    return Latent(kernel, transform, None, None, points.dimension)
+
+
+def checked_prior(field: "RandomField", points: Points) -> Latent:
+    """The field before its data, which get every check that needs no factorization."""
+    latent, data = _prior_at(field, points), data_of(field)
+    if data is not None:
+        check_dimension(points, data.sites.dimension)
+        check_places(latent.transform, data, field.unknown_mean)
+        values = eqx.filter_jit(screened)(latent.transform, data)
+        if not traced(values):
+            check_support(latent.transform, data, values)
+    return latent
+
+
+def latent_of(field: "RandomField", points: Points) -> Latent:
+    """Everything that a method needs, checked for use at points like these."""
+    prior, data = _prior_at(field, points), data_of(field)
+    if data is None:
+        return prior
+    check_dimension(points, data.sites.dimension)
+    kernel = definite(prior.kernel, points)
+    system = factorize(kernel, prior.transform, data, field.unknown_mean)
+    return Latent(kernel, prior.transform, *system, points.dimension)
+
+
+def _check_attainable(kernel: Corrected, correlations: Any, names: tuple[str, ...]) -> None:
+    for (i, j), mapping in () if traced(correlations) else kernel.corrections.items():
+        pair = f"{names[i]} and {names[j]}" if i != j else f"{names[i]} itself"
+        check_attainable(np.asarray(correlations)[..., i, j], mapping, pair)
+
+
+def _eagerly(marginals: Any) -> Any:
+    """Inside `jit`, keep the tables of concrete marginals out of the program that is compiled."""
+    concrete = under_jit() and not traced(marginals)
+    return jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext()
+
+
+@eqx.filter_jit
+def _extreme_correlations(kernel: Covariance, dimension: int) -> Float[Array, "2 n n"]:
+    """A stationary kernel's lowest and highest correlations, along rays from lag 0."""
+    distances = np.append(0, 2.0 ** np.linspace(-30, 30, 1921))
+    lags = (distances[:, None, None] * directions(dimension)).reshape(-1, dimension)
+    points = Points(jnp.zeros(dimension), to_device(lags))
+    correlations = matrix_of(kernel, points, points.take(slice(1)))[:, :, 0]
+    return jnp.stack([correlations.min(axis=0), correlations.max(axis=0)])
+
+
+@eqx.filter_jit
+def unattainable_share(field: "RandomField", dimension: int) -> Float[Array, ""]:
+    """The cross-correlations at a point over the largest that the marginals can have."""
+    kernel, _ = prior_of(field)
+    assert isinstance(kernel, Corrected)
+    rho = diagonal_of(kernel.kernel, Points(jnp.zeros(dimension), jnp.zeros((1, dimension))))[0]
+    shares = [
+        rho[i, j] / bound
+        for (i, j), mapping in kernel.corrections.items()
+        for bound in (mapping.lower, mapping.upper)
+        if i != j
+    ]
+    return jnp.array([0, *shares]).max()

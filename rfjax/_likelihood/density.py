@@ -1,0 +1,165 @@
+"""The log-likelihood of a field, on the same model of the data as kriging."""
+
+import functools
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import traced
+from .._checks import as_count
+from .._fields.assembly import data_covariance
+from .._fields.blending import blended, definite
+from .._fields.field import RandomField
+from .._fields.observations import Data, DataError
+from .._fields.preparation import check_field, latent_of, prior_of
+from .._fields.readings import Standard, screened, standardize
+from .._fields.refusals import check_support, singular
+from .._fields.transform import Transform
+from .._kernels.base import Covariance
+from .._linalg.arithmetic import dot
+from .._messages import precision_hint
+from .._modules import replace
+from .._parameters.declared import with_array_leaves
+from .gaussian import exact, exact_residuals, innovations
+from .realizations import Batch, Realizations, arrange, as_realizations, map_stack
+from .restricted import drift, restriction
+
+Stacks = tuple[Batch, ...]
+Factor = Float[Array, " n"] | float  # multiplies the noise of the data
+Terms = Bool[Array, " p"] | bool  # which coefficients of the mean REML integrates out
+
+
+def log_likelihood(
+    field: RandomField,
+    observations: Realizations,
+    *,
+    reml: bool = False,
+    neighbours: int | None = None,
+) -> Float[Array, ""]:
+    """The log density of the observed values, in their own units.
+
+    `observations` is one set, or a list of independent realizations. `reml=True` integrates out
+    the coefficients of the mean. `neighbours` conditions each value on that many near ones only
+    (Vecchia 1988), at a cost linear in the number of values.
+
+    Data that the field cannot have produced raise an error, or give −inf under a transformation.
+    """
+    realizations = as_realizations(field, observations)
+    neighbours = None if neighbours is None else as_count("neighbours", neighbours)
+    field = with_array_leaves(field)
+    check_field(field, realizations[0].sites.dimension)
+    if not traced(field):
+        definite(prior_of(field)[0], realizations[0].sites)  # for what it refuses and warns of
+    stacks, _ = arrange(field, realizations, neighbours)
+    value = _log_likelihood(field, stacks, bool(reml))
+    if not traced(value) and not np.isfinite(np.asarray(value)):
+        explain(field, realizations, bool(reml))
+    return value
+
+
+@eqx.filter_jit
+def _log_likelihood(field: RandomField, stacks: Stacks, reml: bool) -> Float[Array, ""]:
+    value, shortfall = evaluate(field, 1.0, stacks, reml)
+    return jnp.where(jnp.isnan(value + shortfall), -jnp.inf, value + shortfall)
+
+
+def evaluate(
+    field: RandomField, factor: Factor, stacks: Stacks, reml: Terms
+) -> tuple[Float[Array, ""], Any]:
+    """The log-likelihood and, for REML, what the best coefficients of the mean would add."""
+    terms = functools.partial(_terms, *_prior(field, stacks), factor, reml)
+    parts = [map_stack(terms, stack) for stack in stacks]
+    value, information, score = (jnp.concatenate(each).sum(axis=0) for each in zip(*parts))
+    if not score.size:
+        return value, 0.0
+    volume, shortfall = restriction(information, score)
+    return value + volume, shortfall
+
+
+def _prior(field: RandomField, stacks: Stacks) -> tuple[Covariance, Transform]:
+    kernel, transform = prior_of(field)
+    return blended(kernel, stacks[0].data.sites.dimension), transform
+
+
+def _standardized(
+    kernel: Covariance, transform: Transform, factor: Factor, reml: bool, batch: Batch
+) -> Standard:
+    """With the realizations on axis 0. They have the same noise, or there is only one."""
+
+    def one(values: Array) -> Standard:
+        data = replace(batch.data, values=values, noise=factor * batch.data.noise)
+        return standardize(kernel, transform, data, reml, batch.neighbours)
+
+    found, active = jax.vmap(one)(batch.values), batch.data.active()
+    return found._replace(
+        values=jnp.where(active, found.values, 0), log_factor=jnp.where(active, found.log_factor, 0)
+    )
+
+
+def _terms(
+    kernel: Covariance, transform: Transform, factor: Factor, reml: Terms, batch: Batch
+) -> tuple[Float[Array, ""], Float[Array, "p p"], Float[Array, " p"]]:
+    data, count, active = batch.data, len(batch.values), batch.data.active()
+    found = _standardized(kernel, transform, factor, reml is not False, batch)
+    columns, noise, jacobian = found.values.T, found.noise[0], found.log_factor.sum()
+    if reml is not False:
+        terms = data.gather(drift(transform, data.sites))
+        columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
+    if batch.neighbours is None:
+        gram, log_determinant = exact(data_covariance(kernel, data, noise), columns)
+    else:
+        white, logs = innovations(kernel, data, noise, columns, batch.neighbours)
+        gram, log_determinant = dot(white.T, white), logs.sum()
+    constant = count * (log_determinant + active.sum() * np.log(2 * np.pi))
+    value = jacobian - (jnp.trace(gram[:count, :count]) + constant) / 2
+    return value, count * gram[count:, count:], gram[count:, :count].sum(axis=1)
+
+
+@eqx.filter_jit
+def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks) -> list[Array]:
+    """For each stack, the standardized residuals with shape `(batches, R, L, n)`."""
+    kernel, transform = _prior(field, stacks)
+
+    def residuals(batch: Batch) -> Float[Array, "R L n"]:
+        data, found = batch.data, _standardized(kernel, transform, factor, False, batch)
+        z, noise = found.values.T, found.noise[0]
+        if batch.neighbours is None:
+            z = exact_residuals(data_covariance(kernel, data, noise), z)
+        else:
+            z, _ = innovations(kernel, data, noise, z, batch.neighbours)
+        table = jnp.full((len(batch.values), data.values.size), jnp.nan)
+        z = jnp.where(jnp.isnan(found.residuals), z.T, found.residuals)
+        return table.at[:, data.entries].set(z).reshape(batch.values.shape)
+
+    return [map_stack(residuals, stack) for stack in stacks]
+
+
+def explain(field: RandomField, realizations: list[Data], reml: bool) -> NoReturn:
+    """Raise the error that says why the likelihood is not finite."""
+    for number, data in enumerate(realizations):
+        try:
+            _check(field, data)
+        except DataError as error:
+            if len(realizations) == 1:
+                raise
+            raise DataError(f"Realization {number}: {error.template}", error.rows) from None
+    cause = "the data cannot tell the terms of the mean apart, or " * reml
+    raise ValueError(
+        f"The likelihood is not finite: {cause}the covariance matrix of the data is singular. Give "
+        f"the data a small noise, thin them, or use a rougher kernel.{precision_hint()}"
+    )
+
+
+def _check(field: RandomField, data: Data) -> None:
+    latent = latent_of(field, data.sites)
+    kernel, transform = definite(latent.kernel, data.sites), latent.transform
+    check_support(transform, data, eqx.filter_jit(screened)(transform, data))
+    if len(data.entries) <= 5000:
+        z, noise, *_ = eqx.filter_jit(standardize)(kernel, transform, data, False)
+        matrix = eqx.filter_jit(data_covariance)(kernel, data, noise)
+        if not np.isfinite(jax.jit(exact)(matrix, z[:, None])[1]):
+            raise singular(kernel, data, noise)

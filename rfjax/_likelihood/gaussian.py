@@ -1,0 +1,118 @@
+"""`Zᵀ K⁻¹ Z` and `log det K`, exactly and by Vecchia's approximation, with direct derivatives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+
+from .._arrays import epsilon
+from .._fields.assembly import Matrix, between_entries, with_noise
+from .._fields.observations import Data
+from .._kernels.base import Covariance
+from .._linalg.arithmetic import dot
+from .._linalg.cholesky import cholesky
+from .._modules import replace
+from .._points import BLOCK_NUMBERS, map_rows
+
+Columns = Float[Array, "E k"]
+
+
+def _log_determinant(factor: Matrix) -> Float[Array, ""]:
+    """NaN where a pivot is lost in round-off, by the test that kriging applies."""
+    pivots = jnp.diagonal(factor)
+    return jnp.where(pivots.min() ** 2 > 4 * epsilon(), 2 * jnp.log(pivots).sum(), jnp.nan)
+
+
+def _inverse(factor: Matrix, depth: int = 3) -> Matrix:
+    """`(L Lᵀ)⁻¹` by halves, which skips the zeros of L and takes under a third of the work."""
+    if len(factor) <= 256 or depth == 0:
+        root = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+        return dot(root.T, root)
+    half = len(factor) // 2
+    first, below = factor[:half, :half], factor[half:, :half]
+    weights = solve_triangular(first, below.T, lower=True, trans="T")
+    last = _inverse(factor[half:, half:], depth - 1)
+    across = -dot(weights, last)
+    return jnp.block(
+        [[_inverse(first, depth - 1) - dot(across, weights.T), across], [across.T, last]]
+    )
+
+
+@jax.custom_jvp
+def exact(matrix: Matrix, columns: Columns) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
+    factor = cholesky(matrix)
+    white = solve_triangular(factor, columns, lower=True)
+    return dot(white.T, white), _log_determinant(factor)
+
+
+@exact.defjvp
+def _exact_jvp(primals: Any, tangents: Any) -> Any:
+    # In reverse mode this is ½ tr((ααᵀ − K⁻¹) dK): far cheaper than going back through Cholesky.
+    (matrix, columns), (d_matrix, d_columns) = primals, tangents
+    factor = cholesky(matrix)
+    white = solve_triangular(factor, columns, lower=True)
+    alpha = solve_triangular(factor, white, lower=True, trans="T")
+    half = dot(alpha.T, d_columns - dot(d_matrix, alpha) / 2)
+    return (
+        (dot(white.T, white), _log_determinant(factor)),
+        (half + half.T, jnp.sum(_inverse(factor) * d_matrix)),
+    )
+
+
+def exact_residuals(matrix: Matrix, columns: Columns) -> Columns:
+    """Each value less its prediction from all others, in stds of that error (Dubrule 1983)."""
+    precision = _inverse(cholesky(matrix))
+    return dot(precision, columns) / jnp.sqrt(jnp.diagonal(precision))[:, None]
+
+
+@jax.custom_jvp
+def _innovation(matrix: Matrix, columns: Columns) -> tuple[Float[Array, " k"], Float[Array, ""]]:
+    """The last row given the others: its standardized residual and its log variance."""
+    factor = cholesky(matrix)
+    return solve_triangular(factor, columns, lower=True)[-1], _log_determinant(factor[-1:, -1:])
+
+
+@_innovation.defjvp
+def _innovation_jvp(primals: Any, tangents: Any) -> Any:
+    (matrix, columns), (d_matrix, d_columns) = primals, tangents
+    factor = cholesky(matrix)
+    white = solve_triangular(factor, columns, lower=True)
+    last = jnp.eye(len(matrix))[:, -1:]
+    solved = solve_triangular(factor, jnp.hstack([last, white * (1 - last)]), lower=True, trans="T")
+    solved, residual = (checkpoint_name(x, "solved") for x in (solved, white[-1]))
+    weights, alpha = solved[:, :1], solved[:, 1:]
+    pushed = jnp.sum(d_matrix * weights.T, axis=1, keepdims=True)
+    d_log_variance = jnp.sum(weights * pushed)
+    d_residual = jnp.sum(weights * d_columns - alpha * pushed, axis=0)
+    return (
+        (residual, _log_determinant(factor[-1:, -1:])),
+        (d_residual - residual * d_log_variance / 2, d_log_variance),
+    )
+
+
+def innovations(
+    kernel: Covariance,
+    data: Data,
+    noise: Float[Array, " E"],
+    columns: Columns,
+    neighbours: Int[Array, "E m"],
+) -> tuple[Columns, Float[Array, " E"]]:
+    """Each entry's standardized residual and log variance given its neighbours (Vecchia 1988).
+
+    A neighbour of −1 is none.
+    """
+    count, size = len(neighbours), neighbours.shape[1] + 1
+
+    def one(members: Int[Array, " size"]) -> tuple[Array, Array]:
+        used = members >= 0
+        local = replace(data, entries=data.entries[members], screened=True)
+        matrix = with_noise(between_entries(kernel, local), noise[members], used & local.active())
+        return _innovation(matrix, jnp.where(used[:, None], columns[members], 0))
+
+    members = jnp.column_stack([neighbours, jnp.arange(count)])
+    # Reverse mode builds the small matrices again, but does not factorize them again.
+    policy = jax.checkpoint_policies.save_only_these_names("solved")
+    return map_rows(jax.vmap(one), members, max(BLOCK_NUMBERS // (4 * size**2), 1), policy)

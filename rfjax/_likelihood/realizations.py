@@ -1,0 +1,105 @@
+"""Independent realizations, arranged so that they share factorizations and compiled code."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import as_leaf, to_indices, traced
+from .._checks import expect
+from .._fields.field import RandomField, check_observations
+from .._fields.observations import Data, Observations, as_data
+from .._limits import require_memory
+from .._linalg.neighbours import Places, Table, earlier_neighbours
+from .._modules import replace
+from .._points import check_dimension
+
+Realizations = Observations | Sequence[Observations]
+
+
+class Batch(eqx.Module):
+    """R realizations with one covariance matrix. Batches of equal shapes stack on a new axis 0."""
+
+    data: Data
+    values: Float[Array, "R L n"]
+    neighbours: Int[Array, "E m"] | None
+
+
+def as_realizations(field: RandomField, data: Realizations) -> list[Data]:
+    expect("field", field, RandomField, "a RandomField")
+    if field.observations is not None:
+        raise ValueError(
+            "The field is already conditioned on data. Pass the field from before condition(), "
+            "with all the observations."
+        )
+    realizations: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
+    if not realizations:
+        raise ValueError("observations is an empty list. Give at least one rf.Observations.")
+    checked = [as_data(check_observations(field, each)) for each in realizations]
+    for each in checked:
+        check_dimension(each.sites, checked[0].sites.dimension)
+    return checked
+
+
+def arrange(
+    field: RandomField,
+    realizations: list[Data],
+    neighbours: int | None,
+    metric: Float[np.ndarray, "d d"] | None = None,
+    search: Callable[[Places, int], Table] = earlier_neighbours,
+) -> tuple[tuple[Batch, ...], list[int]]:
+    """The stacks of batches, and the order in which they hold the realizations."""
+    designs: dict[Any, list[int]] = {}
+    for i, data in enumerate(realizations):
+        designs.setdefault(_design(field, data) or i, []).append(i)
+    stacks: dict[Any, list[tuple[Batch, list[int]]]] = {}
+    for members in designs.values():
+        data = realizations[members[0]]
+        values = _stack(*(realizations[i].values for i in members))
+        table = _neighbours(data, neighbours, metric, search)
+        # Screening traced data for repeated rows would compare all pairs.
+        batch = Batch(data if table is None else replace(data, screened=True), values, table)
+        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(batch))
+        stacks.setdefault((jax.tree.structure(batch), shapes), []).append((batch, members))
+    return (
+        tuple(jax.tree.map(_stack, *(batch for batch, _ in stack)) for stack in stacks.values()),
+        [i for stack in stacks.values() for _, members in stack for i in members],
+    )
+
+
+def map_stack(function: Callable[[Batch], Any], stack: Batch) -> Any:
+    if len(stack.values) > 1:
+        return jax.lax.map(jax.checkpoint(function, prevent_cse=False), stack)
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], stack)))
+
+
+def _design(field: RandomField, data: Data) -> tuple[bytes, ...] | None:
+    """What fixes the covariance matrix, unless the values themselves have a part in it."""
+    if traced(data) or (field.marginals and data.noisy.size):
+        return None
+    parts = (data.sites.origin, data.sites.offsets, data.entries, data.noise)
+    return tuple(np.asarray(part).tobytes() for part in parts)
+
+
+def _stack(*arrays: Any) -> Array:
+    return jnp.stack(arrays) if traced(arrays) else as_leaf(np.stack(arrays))
+
+
+def _neighbours(data: Data, count: int | None, metric: Any, search: Any) -> Array | None:
+    size = len(data.entries)
+    if count is None or count >= size - 1:
+        work = f"The exact likelihood of {size:,} values"
+        require_memory(6 * size**2, work, "Pass neighbours=30 for Vecchia's approximation.")
+        return None
+    if traced(data.sites, data.entries):
+        raise TypeError(
+            "With neighbours=, the points must be concrete. Close over them or the observations "
+            "instead of passing them into jit, grad or vmap."
+        )
+    places = data.points[np.asarray(data.entries) // data.values.shape[1]]
+    places = places - places.mean(axis=0)
+    return to_indices(search(places if metric is None else places @ metric.T, count))

@@ -1,0 +1,58 @@
+"""Warnings, notes of long steps, and the pieces of error messages."""
+
+import difflib
+import inspect
+import logging
+import os
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ._arrays import Numbers, float_dtype
+
+LOGGER = logging.getLogger("rfjax")
+
+
+def announce(step: str) -> None:
+    LOGGER.info(step)
+
+
+class RandomFieldWarning(UserWarning):
+    """A result is usable but is not quite what was asked for."""
+
+
+class ConvergenceError(ValueError):
+    """An iterative solver did not pass its residual test."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the library."""
+    inside = tuple(os.path.dirname(path) + os.sep for path in (__file__, eqx.__file__))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RandomFieldWarning, stacklevel=level)
+
+
+def precision_hint() -> str:
+    """The sentence to append to a message about round-off."""
+    if float_dtype() == np.float64:
+        return ""
+    return ' This is float32: turn on float64 with jax.config.update("jax_enable_x64", True).'
+
+
+def show(value: Numbers) -> str:
+    """An array in a message: short, and on one line."""
+    text = np.array2string(
+        np.asarray(value), separator=", ", threshold=12, formatter={"float_kind": "{:.6g}".format}
+    )
+    return " ".join(text.split())
+
+
+def suggestion(word: Any, options: Collection[str]) -> str:
+    nearest = difflib.get_close_matches(str(word).lower(), list(options), n=1, cutoff=0.5)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{guess}Choose from: {', '.join(options)}."

@@ -1,0 +1,1 @@
+"""What spans expansions and samplers: choosing between them, and drawing from either."""

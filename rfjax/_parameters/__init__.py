@@ -1,0 +1,1 @@
+"""What a parameter is: its name, its range and its link to an unconstrained number."""
