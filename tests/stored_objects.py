@@ -70,6 +70,7 @@ def build():
             nodes,
             2,
         ),
+        "nugget": rf.eole(rf.RandomField(rf.Exponential(1) + rf.Nugget()), POINTS, 2),
         **samplers(plain, skewed, smooth, data),
     }
 

@@ -6,12 +6,13 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import numpy as np
-from helpers import finite_difference
+from helpers import few_terms, finite_difference
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rfjax as rf
 
+pytestmark = few_terms
 quick = settings(max_examples=12, derandomize=True, deadline=None, database=None)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import Numbers, to_device, to_indices
 from .._linalg.arithmetic import einsum
+from .._linalg.dense import solve
 from .._points import Points, as_points, coordinates
 from .base import tensor_points
 from .box import Box
@@ -128,6 +129,6 @@ class Locator(eqx.Module):
 
         def newton(_: int, u: Array) -> Array:
             # A point far outside has no preimage, so it keeps the values at the cell's margin.
-            return jnp.clip(u - jnp.linalg.solve(jax.jacfwd(miss)(u), miss(u)), -0.25, 1.25)
+            return jnp.clip(u - solve(jax.jacfwd(miss)(u), miss(u)[:, None])[:, 0], -0.25, 1.25)
 
         return self.corners[cell], shape(jax.lax.fori_loop(0, 5, newton, reference.mean(axis=0)))

@@ -22,6 +22,7 @@ from .._fields.field import RandomField
 from .._fields.shapes import NodalShapes, Shapes
 from .._kernels.base import Covariance, blocks_of, matrix_of
 from .._linalg.arithmetic import dot, einsum
+from .._linalg.dense import solve
 from .._linalg.modes import leading_modes
 from .._linalg.operators import Operator
 from .._linalg.probes import probe_overlaps, relative_positions
@@ -80,9 +81,7 @@ class Neighbourhood(Shapes):
             matrix = matrix_of(self.kernel, near, near).reshape(order, order)
             # The jitter keeps a smooth kernel's matrix regular. The error measures allow for it.
             matrix += 4 * order * epsilon() * jnp.eye(order)
-            weights = jnp.linalg.solve(
-                matrix, matrix_of(self.kernel, near, point).reshape(order, -1)
-            )
+            weights = solve(matrix, matrix_of(self.kernel, near, point).reshape(order, -1))
             return dot(weights.T, self.values[nearest].reshape(order, -1))
 
         return map_blocks(lambda block: jax.vmap(at)(block.offsets), points, self.width)

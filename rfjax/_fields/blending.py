@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .._arrays import constant, epsilon, to_device, traced
@@ -20,7 +19,7 @@ from .._kernels.anisotropy import autocorrelations, directions
 from .._kernels.base import Blocks, Covariance, blocks_of, matrix_of
 from .._kernels.derived import Derived
 from .._linalg.arithmetic import einsum, safe_divide
-from .._linalg.cholesky import cholesky
+from .._linalg.dense import cholesky, solve_lower
 from .._messages import warn
 from .._modules import replace
 from .._points import Points
@@ -129,9 +128,9 @@ def _blend(kernel: Corrected, dimension: int) -> tuple[Array, Array, Array]:
 def _least_share(asked: Array, allowed: Array) -> Float[Array, ""]:
     """From the lowest eigenvalue of the one against the other; a little more, to reach 1."""
     factor = cholesky(constant(allowed))
-    half = solve_triangular(factor, constant(asked), lower=True)
-    _, vectors = jnp.linalg.eigh(solve_triangular(factor, half.mT, lower=True))
-    x = solve_triangular(factor, vectors[..., :1], lower=True, trans="T")[..., 0]
+    half = solve_lower(factor, constant(asked))
+    _, vectors = jnp.linalg.eigh(solve_lower(factor, half.mT))
+    x = solve_lower(factor, vectors[..., :1], transpose=True)[..., 0]
     x = jnp.nan_to_num(x, nan=1.0)  # if even the stand-in is invalid, kriging will say so
     above, below = (einsum("pa,pab,pb->p", x, matrix, x) for matrix in (asked, allowed))
     lowest = jnp.minimum(jnp.min(above / below), FLOOR)

@@ -11,13 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .._arrays import epsilon, to_indices, traced
 from .._kernels.base import Covariance, blocks_of, diagonal_of, matrix_of, product_with
 from .._linalg.arithmetic import dot, einsum, qr
-from .._linalg.cholesky import cholesky
+from .._linalg.dense import cholesky, solve_lower
 from .._modules import replace
 from .._points import BLOCK_NUMBERS, Points, map_rows
 from .assembly import with_noise
@@ -80,8 +80,9 @@ class Local(eqx.Module):
 
     def weights(self, entries: Entries, points: Points) -> Float[Array, "m t n"]:
         cross = self.cross(entries, points)
-        solved = cho_solve((self.factor(entries), True), cross.reshape(len(cross), -1))
-        return solved.reshape(cross.shape)
+        factor = self.factor(entries)
+        white = solve_lower(factor, cross.reshape(len(cross), -1))
+        return solve_lower(factor, white, transpose=True).reshape(cross.shape)
 
     def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
         """What the data add to the covariance of k weighted sums of the field at the points."""
@@ -120,7 +121,7 @@ class Local(eqx.Module):
         columns = [cross, self.values[index, None]]
         columns += [] if self.mean is None else [self.mean.at_data[index]]
         right = jnp.where(index[:, None] >= 0, jnp.hstack(columns), 0)
-        white = solve_triangular(self.factor(entries), right, lower=True)
+        white = solve_lower(self.factor(entries), right)
         return jnp.split(white, [cross.shape[1]], axis=1)
 
     def check(self, entries: Entries, results: Array) -> None:
@@ -170,9 +171,9 @@ def _prepare(
         return local, doubtful
     drift, index = drift_of(transform, data.sites, unknown_mean), jnp.concatenate(spread)
     features, factor = data.gather(drift(data.sites)), local.factor(spread)
-    q, r = qr(solve_triangular(factor, features[index], lower=True))
+    q, r = qr(solve_lower(factor, features[index]))
     white = solve_triangular(r, q.T).T
-    estimator = solve_triangular(factor, white, lower=True, trans="T")
+    estimator = solve_lower(factor, white, transpose=True)
     own = data.places()[1][index] == jnp.arange(kernel.components)[:, None]
     with_field = NodalShapes(kernel, local._places(index), own[..., None] * estimator)
     shared = data.gather(with_field(data.sites)).at[index].add(noise[index, None] ** 2 * estimator)

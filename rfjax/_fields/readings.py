@@ -12,13 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import constant, epsilon, traced
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import total
-from .._linalg.cholesky import cholesky
+from .._linalg.dense import cholesky, solve_lower
 from .._messages import warn
 from .._modules import replace
 from .._points import BLOCK_NUMBERS, block_size, map_rows
@@ -33,6 +32,7 @@ from .transform import Transform
 NEIGHBOURS = 15
 SWEEPS = 5
 LEAST_PRECISION = 1e-3  # of a Gaussian datum; the prior's is 1
+WIDEST = 1.1  # that a reading may make a variance without a warning: no Gaussian datum widens one
 FARTHEST = 8  # in stds of its noise, that a reading may lie outside the support
 VAGUE = 9.0  # the variance that stands for an unknown mean
 
@@ -166,7 +166,7 @@ class _Surroundings(NamedTuple):
         others &= jnp.isfinite(given.values)[self.members]
         values, noise = (jnp.where(others, x[self.members], 0) for x in given[:2])
         factor = cholesky(self.matrices + noise[..., None] ** 2 * jnp.eye(noise.shape[1]))
-        white, std = solve_triangular(factor, values[..., None], lower=True), factor[:, -1, -1]
+        white, std = solve_lower(factor, values[..., None]), factor[:, -1, -1]
         index, blank = self.data.entries[self.data.noisy], jnp.zeros(self.data.values.size)
         tables = blank.at[index].set(-white[:, -1, 0] * std), (blank + 1).at[index].set(std**2)
         return Belief(*(table.reshape(self.data.values.shape) for table in tables))
@@ -181,7 +181,7 @@ def _matched(readings: list[Reading], beliefs: Belief, last: Standard, data: Dat
     values, wider = mean + (mean - before) / (spread * precision), spread + 1 / precision
     log_gaussian = -((values - before) ** 2 / wider + jnp.log(2 * math.pi * wider)) / 2
     earlier = before + (last.values - before) * spread / (spread + last.noise**2)
-    doubtful = (variance > 1.2 * spread) | ((mean - earlier) ** 2 > 0.04 * variance)
+    doubtful = (variance > WIDEST * spread) | ((mean - earlier) ** 2 > 0.04 * variance)
     return Standard(values, precision**-0.5, log_density - log_gaussian, residuals, doubtful)
 
 

@@ -76,8 +76,8 @@ def _outside(marginal: Marginal, values: np.ndarray) -> str:
             )
     if np.isin(values, support).all():
         return (
-            f"on a bound of {name}, which the field comes close to but never reaches. Give them a "
-            "noise, or widen the bounds"
+            f"on a bound of {name}, just outside the support: the field comes close to it, but "
+            "never reaches it. Give them a noise, or widen the bounds"
         )
     return (
         f"outside the support {show(support)} of {name}, or too far out in a tail, by more than "

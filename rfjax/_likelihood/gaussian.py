@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .._arrays import epsilon
@@ -13,7 +12,7 @@ from .._fields.assembly import Matrix, between_entries, with_noise
 from .._fields.observations import Data
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import dot
-from .._linalg.cholesky import cholesky
+from .._linalg.dense import cholesky, solve_lower
 from .._modules import replace
 from .._points import BLOCK_NUMBERS, map_rows
 
@@ -29,11 +28,11 @@ def _log_determinant(factor: Matrix) -> Float[Array, ""]:
 def _inverse(factor: Matrix, depth: int = 3) -> Matrix:
     """`(L Lᵀ)⁻¹` by halves, which skips the zeros of L and takes under a third of the work."""
     if len(factor) <= 256 or depth == 0:
-        root = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+        root = solve_lower(factor, jnp.eye(len(factor)))
         return dot(root.T, root)
     half = len(factor) // 2
     first, below = factor[:half, :half], factor[half:, :half]
-    weights = solve_triangular(first, below.T, lower=True, trans="T")
+    weights = solve_lower(first, below.T, transpose=True)
     last = _inverse(factor[half:, half:], depth - 1)
     across = -dot(weights, last)
     return jnp.block(
@@ -44,7 +43,7 @@ def _inverse(factor: Matrix, depth: int = 3) -> Matrix:
 @jax.custom_jvp
 def exact(matrix: Matrix, columns: Columns) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
     factor = cholesky(matrix)
-    white = solve_triangular(factor, columns, lower=True)
+    white = solve_lower(factor, columns)
     return dot(white.T, white), _log_determinant(factor)
 
 
@@ -53,8 +52,8 @@ def _exact_jvp(primals: Any, tangents: Any) -> Any:
     # In reverse mode this is ½ tr((ααᵀ − K⁻¹) dK): far cheaper than going back through Cholesky.
     (matrix, columns), (d_matrix, d_columns) = primals, tangents
     factor = cholesky(matrix)
-    white = solve_triangular(factor, columns, lower=True)
-    alpha = solve_triangular(factor, white, lower=True, trans="T")
+    white = solve_lower(factor, columns)
+    alpha = solve_lower(factor, white, transpose=True)
     half = dot(alpha.T, d_columns - dot(d_matrix, alpha) / 2)
     return (
         (dot(white.T, white), _log_determinant(factor)),
@@ -72,16 +71,16 @@ def exact_residuals(matrix: Matrix, columns: Columns) -> Columns:
 def _innovation(matrix: Matrix, columns: Columns) -> tuple[Float[Array, " k"], Float[Array, ""]]:
     """The last row given the others: its standardized residual and its log variance."""
     factor = cholesky(matrix)
-    return solve_triangular(factor, columns, lower=True)[-1], _log_determinant(factor[-1:, -1:])
+    return solve_lower(factor, columns)[-1], _log_determinant(factor[-1:, -1:])
 
 
 @_innovation.defjvp
 def _innovation_jvp(primals: Any, tangents: Any) -> Any:
     (matrix, columns), (d_matrix, d_columns) = primals, tangents
     factor = cholesky(matrix)
-    white = solve_triangular(factor, columns, lower=True)
+    white = solve_lower(factor, columns)
     last = jnp.eye(len(matrix))[:, -1:]
-    solved = solve_triangular(factor, jnp.hstack([last, white * (1 - last)]), lower=True, trans="T")
+    solved = solve_lower(factor, jnp.hstack([last, white * (1 - last)]), transpose=True)
     solved, residual = (checkpoint_name(x, "solved") for x in (solved, white[-1]))
     weights, alpha = solved[:, :1], solved[:, 1:]
     pushed = jnp.sum(d_matrix * weights.T, axis=1, keepdims=True)

@@ -9,13 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._arrays import epsilon
 from .arithmetic import safe_divide, safe_sqrt
-
-Matrices = Float[Array, "*batch k k"]
-
-
-def cholesky(matrix: Matrices) -> Matrices:
-    # The transpose of a symmetric matrix is already in the column order that LAPACK wants.
-    return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
+from .dense import Matrices, cholesky
 
 
 def _shifted(matrix: Matrices, ridge: Float[Array, "*batch"]) -> Matrices:

@@ -7,13 +7,13 @@ Each site is drawn from its optimal linear estimate on earlier neighbours (Li an
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .._arrays import to_indices
 from .._kernels.base import Covariance, matrix_of
 from .._linalg.arithmetic import total
 from .._linalg.cholesky import ridged
+from .._linalg.dense import solve_lower
 from .._linalg.neighbours import Places, preceding
 from .._linalg.ordering import Order, levels, z_curve
 from .._linalg.triangular import substitute
@@ -55,7 +55,7 @@ class Sparse(Root):
             factor = ridged(jax.vmap(matrix)(members))
             # With the last block as the identity, the weights need no copy of the factor's corner.
             last = jnp.pad(factor[:, known:, :known], ((0, 0), (0, 0), (0, n)))
-            weights = solve_triangular(factor, last.mT, lower=True, trans="T")[:, :known]
+            weights = solve_lower(factor, last.mT, transpose=True)[:, :known]
             return weights.mT.reshape(-1, n, m, n), factor[:, known:, known:]
 
         most = max(FACTOR_NUMBERS // (known + n) ** 2, 1)

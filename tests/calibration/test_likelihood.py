@@ -64,7 +64,7 @@ def test_gradient_in_the_points_when_the_first_and_last_values_are_missing(mode)
     points, values = POINTS[:8], VALUES[8:16].copy()
     values[[0, 3, 3, 7], [0, 0, 1, 1]] = np.nan
     gradient = jax.jit(mode(lambda x: ours(THETA, values, x)))(points)
-    expected = finite_difference(lambda x: reference(THETA, values, x), points)
+    expected = finite_difference(lambda x: reference(THETA, values, x), points, step=1e-5)
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-9)
 
 

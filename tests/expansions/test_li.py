@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from helpers import SQUARE
+from helpers import SQUARE, few_terms
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
@@ -86,6 +86,7 @@ def test_equation_17():
     assert rf.max_error(expansion, UNIT)[0] == pytest.approx(expected, rel=1e-9)
 
 
+@few_terms
 def test_exact_expansion_of_a_product_on_a_box_is_the_limit_of_nystrom():
     kernel = rf.Separable(rf.AxisProduct([rf.Exponential(1), rf.Exponential(0.7)]), 0.4)
     field, box = rf.RandomField(kernel), rf.Box([2, 0], [4, 1])
