@@ -51,8 +51,8 @@ from ._messages import ConvergenceError, RandomFieldWarning
 from ._methods.choice import choose_method
 from ._parameters.declared import parameter
 from ._parameters.vector import unconstrain
-from ._samplers.build import sampler
-from ._samplers.sampler import Sampler
+from ._samplers.base import Sampler
+from ._samplers.entry import sampler
 from ._sampling.designs import draw
 from ._version import __version__ as __version__
 

@@ -1,11 +1,13 @@
 """Warnings, notes of long steps, and the pieces of error messages."""
 
+import contextlib
+import contextvars
 import difflib
 import inspect
 import logging
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +16,24 @@ import numpy as np
 from ._arrays import Numbers, float_dtype
 
 LOGGER = logging.getLogger("rfjax")
+_LAYER = contextvars.ContextVar("layer", default="")
+
+
+@contextlib.contextmanager
+def in_layer(name: str | None) -> Iterator[None]:
+    """Name a layer in the notes, warnings and errors of the block."""
+    token = _LAYER.set(prefix := "" if name is None else f"layer {name!r}: ")
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        error.args, vars(error)["layer"] = (f"{prefix}{error}",), name
+        raise
+    finally:
+        _LAYER.reset(token)
 
 
 def announce(step: str) -> None:
-    LOGGER.info(step)
+    LOGGER.info(_LAYER.get() + step)
 
 
 class RandomFieldWarning(UserWarning):
@@ -34,7 +50,7 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RandomFieldWarning, stacklevel=level)
+    warnings.warn(_LAYER.get() + message, RandomFieldWarning, stacklevel=level)
 
 
 def precision_hint() -> str:

@@ -79,12 +79,14 @@ def samplers(plain, skewed, smooth, data):
     """With low limits, so that the structures for large sites make small files."""
     cloud, grid = np.random.default_rng(0).random((60, 2)), BOX.grid([5, 4])
     rough = rf.RandomField(rf.Exponential(0.2))
+    column = rf.Mesh(range(4), {"line": [[0, 1], [1, 2], [2, 3]]}, {"a": [0, 2], "b": [1]})
     built = {
         "sampler-leading": rf.sampler(skewed.condition(data), cloud[:4], leading=2),
         "sampler-averages": rf.sampler(rough, as_mesh(BOX, [2, 1]), 0.3, averages=True),
         "sampler-stand-in": rf.sampler(
             smooth.condition(rf.Observations([[0, 0]], [9])), grid, 0.05
         ),
+        "sampler-layers": rf.sampler({"a": rough, "b": rough}, column, leading=1),
         "sampler-per-axis": rf.sampler(plain, grid),
     }
     with (

@@ -29,7 +29,9 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 def test_model_files_open(page, tmp_path):
     for text in blocks(page, "toml"):
         (tmp_path / "model.toml").write_text(text, "utf-8")
-        assert rf.read_field(tmp_path / "model.toml").names == ("cohesion", "friction_angle")
+        read = rf.read_field(tmp_path / "model.toml")
+        for field in read.values() if isinstance(read, dict) else [read]:
+            assert field.names == ("cohesion", "friction_angle")
 
 
 def test_commands_parse():

@@ -20,7 +20,7 @@ from .._fields.preparation import latent_of, prior_of
 from .._kernels.base import matrix_of
 from .._messages import show
 from .._points import BLOCK_NUMBERS, Points, as_points
-from .._samplers.build import sampler
+from .._samplers.entry import sampler
 
 MAX_PAIRS = 30_000_000
 _KEPT_PAIRS = 256  # per bin, to average a model over; 16 times as many to simulate

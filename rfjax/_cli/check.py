@@ -12,8 +12,7 @@ from .._kernels.scalar import has_nugget
 from .._messages import announce
 from .display import print_choice, print_table
 from .figures import figure_file
-from .sample import INPUTS
-from .site import Site, protect_inputs, read_site
+from .site import INPUTS, Site, protect_inputs, read_site
 
 PLOTTED = 200  # samples
 
@@ -35,8 +34,8 @@ def run(arguments: argparse.Namespace) -> None:
             asked, chosen = options.get("tolerance"), options["method"] == "auto"
             rows = terms_by_tolerance(result, site.domain, asked, chosen)
             print_table(("tolerance", "terms", "mean error", "largest error"), rows)
-        elif not has_nugget(site.model.field.kernel):
-            given = "" if site.table is None else " before conditioning"
+        elif not site.model.regions and not has_nugget(site.model.field.kernel):
+            given = " before conditioning" if any(site.tables.values()) else ""
             print(f"An expansion of the field{given} would take:")
             print_table(("tolerance", "terms"), estimated_terms(site.model.field, site.domain))
         if figure is not None:
@@ -80,5 +79,6 @@ def _draw_samples(figure: Any, site: Site, sampler: Any) -> None:
 
 
 def _mark_data(ax: Any, site: Site, i: int) -> None:
-    if (table := site.table) is not None and table.points.shape[1] > 1:
-        ax.plot(*table.points[np.isfinite(table.values[:, i])].T[:3], "r.", markersize=3)
+    for table in filter(None, site.tables.values()):
+        if table.points.shape[1] > 1:
+            ax.plot(*table.points[np.isfinite(table.values[:, i])].T[:3], "r.", markersize=3)

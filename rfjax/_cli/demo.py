@@ -10,8 +10,8 @@ import numpy as np
 
 from .._domains.box import Box
 from .._domains.cells import as_mesh
+from .._domains.formats.foreign import import_meshio
 from .._domains.mesh import Mesh
-from .._domains.mesh_files import import_meshio
 from .._expansions.elementwise import ole
 from .._expansions.expansion import Expansion
 from .._io.atomic import replacing

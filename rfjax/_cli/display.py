@@ -14,7 +14,8 @@ from .._domains.mesh import Mesh
 from .._expansions.errors import max_error, mean_error
 from .._expansions.expansion import Expansion
 from .._methods.choice import Choice
-from .._samplers.sampler import Sampler
+from .._samplers.base import Sampler, shape_of
+from .._samplers.layers import Layered, layers_of
 from .site import Site
 
 
@@ -37,11 +38,14 @@ def errors(expansion: Expansion, domain: Any) -> tuple[np.ndarray, np.ndarray]:
 def print_choice(site: Site, choice: Choice) -> None:
     domain, result = site.domain, choice.result
     print(f"domain: {domain if isinstance(domain, Mesh) else f'{len(domain):,} points'}")
-    if site.table is not None:
-        print_data(site.table)
+    if table := site.tables.get(None):
+        print_data(table)
     if isinstance(result, Sampler):
         print(f"method: the sampler, since {choice.reason}")
-        print(f"terms: {result.terms:,} ({result.report.method})")
+        if isinstance(result, Layered):
+            _print_layers(site, result)
+        else:
+            print(f"terms: {result.terms:,} ({result.report.method})")
         print(
             f"largest errors found, as shares of the variance: {result.report.variance_error:.2g} "
             f"in the variance, {result.report.covariance_error:.2g} in the covariance"
@@ -51,13 +55,24 @@ def print_choice(site: Site, choice: Choice) -> None:
     method = f"{report.method} on {report.nodes:,} nodes, solver {report.solver}"
     print(f"method: an expansion, since {choice.reason}")
     print(f"terms: {result.terms} ({method})")
-    if site.table is not None:
+    if table:
         print(
             f"It keeps {report.captured:.1%} of the variance that the data leave. The errors are "
             "shares of the variance before conditioning."
         )
     header = ("component", "mean error", "largest error")
     print_table(header, zip(result.field.names, *errors(result, domain)))
+
+
+def _print_layers(site: Site, sampler: Layered) -> None:
+    rows = []
+    for name, part in layers_of(sampler).items():
+        table, report = site.tables.get(name), part.report
+        counts = shape_of(part)[0], np.isfinite(table.values).sum() if table else 0, part.terms
+        error = max(report.variance_error, report.covariance_error)
+        rows.append((name, *(f"{count:,}" for count in counts), report.method, f"{error:.2g}"))
+    print(f"terms: {sampler.terms:,}")
+    print_table(("layer", "cells", "data", "terms", "method", "largest error"), rows)
 
 
 def print_data(table: Any) -> None:

@@ -13,25 +13,62 @@ from .._calibration.result import Calibration
 from .._calibration.variogram import variogram
 from .._fields.observations import Observations
 from .._io.atomic import check_writable, replacing
-from .._io.model import read_model
-from .._io.model_writer import model_text
-from .._io.tables import read_table
-from .._messages import RandomFieldWarning, announce
+from .._io.model import Layer, read_model
+from .._io.model_writer import Fitted, layers_text
+from .._io.tables import Table
+from .._messages import RandomFieldWarning, announce, in_layer, warn
 from .display import print_data
 from .estimates import as_saved
 from .figures import figure_file
-from .site import by_line, layout, protect_inputs
+from .site import by_line, protect_inputs, read_data, read_mesh, shared_out
 
 
 def run(arguments: argparse.Namespace) -> None:
     for output in (check_writable(arguments.out), arguments.plot):
-        protect_inputs(arguments, output, "observations", "model")
+        protect_inputs(arguments, output, "observations", "model", "mesh")
     model = read_model(arguments.model)
-    field, options = model.field, dict(model.fit)
-    table = read_table(
-        arguments.observations, field.names, layout(arguments), field.kernel.dimension
-    )
+    if arguments.region is not None and model.regions:
+        raise ValueError("A model with layers is fitted in all of them. Drop --region.")
+    mesh = read_mesh(arguments, model)
+    table = read_data(arguments, model, mesh.dimension if mesh else model.field.kernel.dimension)
+    tables = shared_out(table, model, mesh, arguments.region)
+    if not (measured := sum(map(bool, tables.values()))):
+        raise ValueError(f"No values of {table.path} are left to fit. Check its coordinates.")
+
+    n, fits, notes = model.field.components, [], [f"Fitted to {table.path.name!r} by rfjax."]
+    unconverged = []
+    with figure_file(arguments.plot, n * measured, n) as figure, by_line(tables):
+        panels = iter(figure.subfigures(measured, squeeze=False).flat if figure else ())
+        for layer in model.layers:
+            if layer.region is not None:
+                notes.append(f"\nlayer {layer.region!r}")
+                print(notes[-1])
+            with in_layer(layer.region):
+                if (own := tables[layer.region]) is None:
+                    warn("It has no data, and keeps its starting values.")
+                    notes.append("No data: these are the starting values.")
+                    fits.append(Fitted(layer.field, layer.noise, table.points.mean(axis=0)))
+                    continue
+                result, report = _fit(layer, own, arguments, next(panels, None))
+            notes.append(report)
+            fits.append(Fitted(result.field, result.noise, own.points.mean(axis=0)))
+            unconverged += [] if result.converged else [layer.region]
+        header = "".join(f"# {line}".rstrip() + "\n" for line in "\n".join(notes).splitlines())
+        with replacing(arguments.out) as path:
+            path.write_text(f"{header}\n{layers_text(model, fits)}", "utf-8")
+            read_model(path)  # never hand over a file that does not open
+        print(f"wrote {arguments.out}")
+    if unconverged:
+        place = f" in the layers {unconverged}" if model.regions else ""
+        raise ValueError(f"The fit did not converge{place}. {arguments.out} holds its last values.")
+
+
+def _fit(
+    layer: Layer, table: Table, arguments: argparse.Namespace, panel: Any
+) -> tuple[Calibration, str]:
+    """The result, and its table as printed."""
     print_data(table)
+    options, n = dict(layer.fit), layer.field.components
     for key in ("fixed", "free", "tied"):
         listed = options.get(key, [])
         options[key] = [
@@ -39,30 +76,18 @@ def run(arguments: argparse.Namespace) -> None:
             *getattr(arguments, key),
         ]
     options |= {key: x for key in ("reml", "neighbours") if (x := getattr(arguments, key))}
-
-    n = field.components
-    with figure_file(arguments.plot, n, n) as figure, by_line(table):
-        data = Observations(table.points, table.values, model.noise)
-        announce(
-            f"fitting {n} component{'s' * (n > 1)} to {np.isfinite(table.values).sum():,} values"
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RandomFieldWarning)  # the table repeats them as notes
-            result = calibrate(field, data, **options)
-        centre = table.points.mean(axis=0)
-        shown = as_saved(result, centre, "scale_of_fluctuation" in repr(model.document))
-        print(report := shown._text(lambda row: f"line {table.lines[row]}"))
-        summary = f"Fitted to {arguments.observations.name!r} by rfjax.\n{report}"
-        header = "".join(f"# {line}".rstrip() + "\n" for line in summary.splitlines())
-        text = model_text(model, result.field, result.noise, centre)
-        with replacing(arguments.out) as path:
-            path.write_text(f"{header}\n{text}", "utf-8")
-            read_model(path)  # never hand over a file that does not open
-        print(f"wrote {arguments.out}")
-        if figure is not None:
-            _draw(figure, data, result)
-    if not result.converged:
-        raise ValueError(f"The fit did not converge. {arguments.out} holds its last values.")
+    data, count = Observations(table.points, table.values, layer.noise), np.isfinite(table.values)
+    announce(f"fitting {n} component{'s' if n > 1 else ''} to {count.sum():,} values")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RandomFieldWarning)  # the table repeats them as notes
+        result = calibrate(layer.field, data, **options)
+    with_scales = "scale_of_fluctuation" in repr(layer.document)
+    shown = as_saved(result, table.points.mean(axis=0), with_scales)
+    print(report := shown._text(lambda row: f"line {table.lines[row]}"))
+    if panel is not None:
+        _draw(panel, data, result)
+        panel.suptitle((layer.region or "").replace("$", r"\$"))
+    return result, report
 
 
 def _draw(figure: Any, data: Observations, result: Calibration) -> None:

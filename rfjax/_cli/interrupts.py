@@ -6,13 +6,14 @@ import signal
 import socket
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 
 from .._io.atomic import remove_partial_files
 
 STATUS = 130
-MESSAGE = "rfjax: interrupted; earlier files are as they were."
+MESSAGE = "rfjax: interrupted; no partial file is left."
 
 
 def _raise(*_: Any) -> None:
@@ -45,6 +46,7 @@ def ending_the_process() -> Iterator[None]:
     def listen() -> None:
         while received := reader.recv(1):
             if received[0] in previous:
+                time.sleep(0.1)  # a file that is being opened must exist before it is removed
                 end()
 
     reader, writer = socket.socketpair()

@@ -31,9 +31,12 @@ def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse
 def _add_site(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL.toml")
     where = parser.add_mutually_exclusive_group(required=True)
-    where.add_argument("--mesh", type=Path, metavar="FILE", help="a mesh in any format of meshio")
+    where.add_argument(
+        "--mesh", type=Path, metavar="FILE", help="an .inp, .msh, .vtu or other mesh"
+    )
     where.add_argument("--points", type=Path, metavar="FILE", help="a table of points, or an .npy")
     parser.add_argument("--region", metavar="NAME", help="only this named region of the mesh")
+    parser.add_argument("--id", metavar="COLUMN", help="the column of --points that names them")
     parser.add_argument("--observations", type=Path, metavar="FILE", help="a table to condition on")
     _add_table(parser)
 
@@ -89,10 +92,19 @@ def parser() -> argparse.ArgumentParser:
         "draw samples of a model on a mesh or at points",
         "soil.toml --mesh slope.msh --count 1000 --seed 1 --out samples.npz",
         "soil.toml --points nodes.csv --observations boreholes.csv --out samples.csv",
+        'site.toml --mesh dam.inp --count 500 --template cell.txt --out "runs/{sample}.inp"',
     )
     _add_site(sample)
     add = sample.add_argument
-    add("--out", type=Path, required=True, metavar="FILE", help=".npz, .npy, .csv or .vtu")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help=".npz, .npy, .csv or .vtu; {sample} in the name gives one file a sample",
+    )
+    add("--template", type=Path, metavar="FILE", help="text to fill in for each cell, for a solver")
+    add("--first", type=int, default=0, metavar="N", help="the number of the first sample")
     add("--count", type=int, default=1, metavar="N", help="how many samples (default 1)")
     add("--seed", type=int, default=0, metavar="S", help="default 0")
     add("--design", choices=DESIGNS, default="monte_carlo", metavar="NAME", help=", ".join(DESIGNS))
@@ -127,6 +139,8 @@ def parser() -> argparse.ArgumentParser:
         help="the model, with rough values",
     )
     add("--out", type=Path, required=True, metavar="FILE.toml", help="the fitted model")
+    add("--mesh", type=Path, metavar="FILE", help="whose regions say which layer holds each row")
+    add("--region", metavar="NAME", help="only the rows in this region of the mesh")
     add(
         "--fixed",
         action="append",

@@ -5,34 +5,52 @@ import hashlib
 import time
 from pathlib import Path
 
+import numpy as np
+
 from .._checks import as_count
 from .._domains.mesh import Mesh
-from .._io.sample_files import check_destination, write_samples
+from .._io.sample_files import labels_of, planned, write_samples
+from .._limits import require_readable
+from .._messages import warn
 from .._methods.tiles import places
-from .._sampling.designs import as_key
+from .._sampling.designs import as_key, check_first
+from .._text import decode
 from .display import print_choice
 from .progress import tracked
-from .site import protect_inputs, read_site
+from .site import INPUTS, protect_inputs, read_site
 
-INPUTS = ("model", "mesh", "points", "observations")
+READ = (*INPUTS, "template")
 
 
 def run(arguments: argparse.Namespace) -> None:
     started, count = time.perf_counter(), as_count("--count", arguments.count)
+    first = check_first(as_count("--first", arguments.first, 0), count, arguments.design)
     as_key(arguments.seed)
-    protect_inputs(arguments, arguments.out, *INPUTS)
+    protect_inputs(arguments, arguments.out, *READ)
+    template = arguments.template and _read_template(arguments.template)
     site = read_site(arguments)
     if arguments.at and not isinstance(site.domain, Mesh):
         raise ValueError("--at needs --mesh.")
-    points = places(site.domain, arguments.at)
-    check_destination(arguments.out, (count, len(points), site.model.field.components))
+    points, names = places(site.domain, arguments.at), site.model.field.names
+    labels = labels_of(site.domain, arguments.at) if site.labels is None else site.labels
+    target = planned(arguments.out, range(first, first + count), template, names, points, labels)
+    for path in [target.record, *map(target.file, target.numbers if target.series else ())]:
+        protect_inputs(arguments, path, *READ)
     order = None if arguments.order is None else as_count("--order", arguments.order)
     size = None if arguments.batch_size is None else as_count("--batch-size", arguments.batch_size)
+    if target.template and "label" in target.template.names:
+        _check_labels(labels)
+    if arguments.region is not None:
+        warn(
+            f"Another region sampled with the seed {arguments.seed} shares this one's random "
+            "numbers, and the two will be correlated. Give the model a [[layer]] for each region "
+            "and drop --region, or give each run its own --seed."
+        )
 
     choice = site.choice(at=arguments.at, cell_order=order)
     print_choice(site, choice)
     built = time.perf_counter()
-    inputs = {name: _digest(path) for name in INPUTS if (path := getattr(arguments, name))}
+    inputs = {name: _digest(path) for name in READ if (path := getattr(arguments, name))}
     write_samples(
         arguments.out,
         choice.result,
@@ -40,6 +58,9 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.seed,
         count,
         arguments.design,
+        first=first,
+        template=template,
+        labels=labels,
         at=arguments.at,
         cell_order=order,
         batch_size=size,
@@ -49,6 +70,20 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"wrote {arguments.out}: {count:,} samples at {len(points):,} points")
     sampling = time.perf_counter() - built
     print(f"time: {built - started:.1f} s to discretize, {sampling:.1f} s to sample")
+
+
+def _read_template(path: Path) -> str:
+    """Bytes of a legacy code page go through as they are."""
+    raw = require_readable(path, "template").read_bytes()
+    text = decode(raw, path)
+    return raw.decode(errors="surrogateescape") if text is None else text
+
+
+def _check_labels(labels: np.ndarray | None) -> None:
+    if labels is None or np.array_equal(labels, np.arange(len(labels))):
+        warn("{label} counts from 0, in the input's order. Check that your solver does too.")
+    elif len(np.unique(labels)) < len(labels):
+        warn("Some labels occur twice, so a solver may not tell those points apart.")
 
 
 def _digest(path: Path) -> dict[str, str]:

@@ -6,17 +6,19 @@ from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from .._arrays import Numbers
 from .._checks import as_choice, as_count, on_host
+from .._limits import require_readable
 from .._linalg.ordering import z_curve
 from .._messages import show, suggestion
+from .._points import coordinates
 from .base import RULES, Domain, Quadrature, lattice
+from .blocks import Cells, as_labels, frozen, highest_cells
 from .elements import ELEMENTS, Element, linear_kind
-from .mesh_files import read_mesh
-
-Cells = tuple[tuple[str, Int[np.ndarray, "cells k"]], ...]
+from .formats.reading import read_mesh
+from .inside import distances
 
 
 @jax.tree_util.register_static
@@ -26,6 +28,7 @@ class Mesh(Domain):
     `cells` maps meshio's cell names to node indices, or lists such pairs. Only the cells of the
     highest dimension are kept, in the order given. Trailing coordinates that are all zero are
     dropped, so a flat mesh stored with z = 0 is 2-D. `regions` maps names to indices of kept cells.
+    `labels` and `node_labels` are your own numbers or names for the kept cells and for the points.
     """
 
     def __init__(
@@ -33,12 +36,15 @@ class Mesh(Domain):
         points: Numbers,
         cells: Mapping[str, Numbers] | Sequence[tuple[str, Numbers]],
         regions: Mapping[str, Numbers] | None = None,
+        *,
+        labels: Numbers | None = None,
+        node_labels: Numbers | None = None,
     ) -> None:
         points = on_host("The mesh's points", points)
         if points.ndim not in (1, 2) or not points.size:
             raise ValueError(f"The mesh's points must have shape (nodes, d), got {points.shape}.")
         points = points.reshape(len(points), -1)
-        self._cells = _highest_cells(list(cells.items() if isinstance(cells, Mapping) else cells))
+        self._cells = highest_cells(list(cells.items() if isinstance(cells, Mapping) else cells))
         for kind, nodes in self._cells:
             if nodes.min() < 0 or nodes.max() >= len(points):
                 raise ValueError(
@@ -50,25 +56,34 @@ class Mesh(Domain):
         flat = 1e-12 * np.ptp(points, axis=0).max()
         while points.shape[1] > self._rank and np.abs(points[:, -1]).max() <= flat:
             points = points[:, :-1]
-        self._points = _frozen(points)
-        self._regions = {name: _frozen(np.unique(i)) for name, i in (regions or {}).items()}
+        self._points = frozen(points)
+        self._labels = as_labels("labels", labels, len(self.cell_measures))
+        self._node_labels = as_labels("node_labels", node_labels, len(points))
+        self._aliases: dict[str, np.ndarray] = {}
+        self._regions = {name: frozen(np.unique(i)) for name, i in (regions or {}).items()}
         for name, index in self._regions.items():
             if not index.size or not np.isin(index, np.arange(len(self.cell_measures))).all():
                 raise ValueError(
                     f"The region {name!r} must list cells from 0 to {len(self.cell_measures) - 1}, "
                     f"got {show(index)}."
                 )
-        if (empty := np.flatnonzero(self.cell_measures <= 0)).size:
+        if (empty := self.labels[~(self.cell_measures > 0)]).size:
             raise ValueError(f"Mesh cells {show(empty)} have no extent. Remove or repair them.")
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Mesh":
-        """Read any format that meshio does. Gmsh's physical groups and cell sets become regions."""
-        contents = read_mesh(path)
+        """Read an Abaqus or CalculiX deck, a Gmsh or Exodus file, or any format of meshio.
+
+        Physical groups, element sets and material numbers become regions.
+        """
+        path = require_readable(path, "mesh")
         try:
-            return cls(*contents)
+            points, cells, regions, labels, node_labels, aliases = read_mesh(path)
+            mesh = cls(points, cells, regions, labels=labels, node_labels=node_labels)
         except ValueError as error:
-            raise ValueError(f"Cannot use the mesh {path}: {error}") from None
+            raise ValueError(f"Cannot read the mesh {path}: {error}") from None
+        mesh._aliases = aliases or {}
+        return mesh
 
     def __repr__(self) -> str:
         cells = ", ".join(f"{len(nodes)} {kind}" for kind, nodes in self.cells)
@@ -85,6 +100,15 @@ class Mesh(Domain):
     @property
     def regions(self) -> dict[str, Int[np.ndarray, " cells"]]:
         return dict(self._regions)
+
+    @property
+    def labels(self) -> Shaped[np.ndarray, " cells"]:
+        """The file's own element numbers, or else each cell's index. A region keeps them."""
+        return self._labels
+
+    @property
+    def node_labels(self) -> Shaped[np.ndarray, " nodes"]:
+        return self._node_labels
 
     @property
     def dimension(self) -> int:
@@ -105,10 +129,11 @@ class Mesh(Domain):
 
     def region(self, name: str) -> "Mesh":
         """The cells of one region and the nodes that they use, both in their present order."""
-        if name not in self._regions:
-            known = suggestion(name, self._regions) if self._regions else "It has no regions."
-            raise ValueError(f"The mesh has no region {name!r}. {known}")
-        return self._subset(self._regions[name])
+        return self._subset(cells_of(self, name))
+
+    def contains(self, points: Numbers) -> Bool[np.ndarray, " P"]:
+        """Whether each point is in a cell, or within a thousandth of that cell's size of it."""
+        return np.isfinite(distances(self.points, self.cells, coordinates(points)))
 
     def quadrature(self, order: int = 2, rule: str = "gauss") -> Quadrature:
         """Gauss with `order` points per axis of a cell, "midpoint" or (corners) "trapezoid"."""
@@ -135,9 +160,11 @@ class Mesh(Domain):
         chosen[index] = True
         cells = [(kind, nodes[m]) for (kind, nodes), m in zip(self.cells, self._by_block(chosen))]
         used = np.unique(np.concatenate([nodes.ravel() for _, nodes in cells]))
-        part = Mesh(self.points[used], [(k, np.searchsorted(used, nodes)) for k, nodes in cells])
+        cells = [(kind, np.searchsorted(used, nodes)) for kind, nodes in cells]
+        labels, node_labels = self.labels[chosen], self.node_labels[used]
+        part = Mesh(self.points[used], cells, labels=labels, node_labels=node_labels)
         if part.dimension != self.dimension:  # a flat part of a shell still lies in the same space
-            part._points = _frozen(self.points[used])
+            part._points = frozen(self.points[used])
             del part._moments
         return part
 
@@ -169,7 +196,7 @@ class Mesh(Domain):
         points, weights = self._gauss(order)
         measures = weights.sum(axis=1)
         shares = weights / np.where(measures > 0, measures, 1)[:, None]
-        return _frozen(measures), _frozen(np.einsum("cq,cqd->cd", shares, points))
+        return frozen(measures), frozen(np.einsum("cq,cqd->cd", shares, points))
 
     @functools.cached_property
     def _walk(self) -> np.ndarray:
@@ -200,30 +227,20 @@ class Mesh(Domain):
         return np.concatenate([hull, both[:: 1 + len(both) // 20_000]])
 
 
-def _highest_cells(cells: list[tuple[str, Numbers]]) -> Cells:
-    blocks = [(kind, np.array(nodes)) for kind, nodes in cells if kind != "vertex" and len(nodes)]
-    if not blocks:
-        raise ValueError("The mesh has no cells. For bare points, pass them as an array.")
-
-    def rank(kind: str) -> int:
-        return ELEMENTS[linear_kind(kind)].dimension if linear_kind(kind) in ELEMENTS else 3
-
-    highest = max(rank(kind) for kind, _ in blocks)
-    blocks = [(kind, nodes) for kind, nodes in blocks if rank(kind) == highest]
-    for kind, nodes in blocks:
-        width = len(ELEMENTS[as_choice("cell type", kind, ELEMENTS)].nodes)
-        if nodes.ndim != 2 or nodes.shape[1] != width or nodes.dtype.kind not in "iu":
-            raise ValueError(
-                f"{kind} cells must be integers of shape (cells, {width}), got {nodes.dtype} of "
-                f"shape {nodes.shape}."
-            )
-    return tuple((kind, _frozen(nodes.astype(np.int64))) for kind, nodes in blocks)
-
-
-def _frozen(array: np.ndarray) -> np.ndarray:
-    array = np.array(array)
-    array.flags.writeable = False
-    return array
+def cells_of(mesh: Mesh, name: str) -> Int[np.ndarray, " cells"]:
+    """The cells of a region, whose name may be in any case."""
+    known = mesh._aliases | mesh._regions
+    same = [name] if name in known else [x for x in known if x.casefold() == str(name).casefold()]
+    if len(same) == 1:
+        return np.unique(known[same[0]])
+    if same := same or [x for x in known if x.casefold().endswith(f".{name}".casefold())]:
+        raise ValueError(f"The region {name!r} is ambiguous. Choose from: {', '.join(same)}.")
+    if not mesh._regions:
+        raise ValueError(
+            f"The mesh has no region {name!r}. It has no regions: save it with its element sets or "
+            "physical groups, which Gmsh drops from format 2.2 if SaveAll is on."
+        )
+    raise ValueError(f"The mesh has no region {name!r}. {suggestion(name, mesh._regions)}")
 
 
 def _centred(corners: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ from .transform import Transform
 NEIGHBOURS = 15
 SWEEPS = 5
 LEAST_PRECISION = 1e-3  # of a Gaussian datum; the prior's is 1
-WIDEST = 1.1  # that a reading may make a variance without a warning: no Gaussian datum widens one
+WIDEST = 1.05  # that a reading may make a variance, unwarned: no Gaussian datum widens one
 FARTHEST = 8  # in stds of its noise, that a reading may lie outside the support
 VAGUE = 9.0  # the variance that stands for an unknown mean
 

@@ -35,11 +35,13 @@ from .._kernels.derived import Component, Standardized
 from .._parameters.declared import Declared, file_key, kinds_in_files
 from .._points import Points
 from .._samplers.accuracy import Patches
+from .._samplers.base import SamplerReport
 from .._samplers.circulant import Circulant
 from .._samplers.correction import FromAll, FromNeighbours
+from .._samplers.layers import Layered
 from .._samplers.linear import Linear
 from .._samplers.roots import Dense, Mixed, PerAxis
-from .._samplers.sampler import Checks, Sampler, SamplerReport
+from .._samplers.sampler import Checks, OneField
 from .._samplers.sparse import Sparse
 from .._samplers.white import WithNugget
 from .._special.polyline import Polyline
@@ -89,7 +91,8 @@ _KINDS: dict[str, tuple[Any, str]] = {
         Surrogate,
         "coefficients variables degrees loo_error degree polynomials names sizes",
     ),
-    "sampler": (Sampler, "report linear checks transform affine mean directions"),
+    "layered": (Layered, "report parts variables places regions"),
+    "sampler": (OneField, "report linear checks transform affine mean directions"),
     "sampler_report": (SamplerReport, "method variance_error covariance_error"),
     "checks": (Checks, "rows patches lags tolerance"),
     "patches": (Patches, "outputs points shares entries"),

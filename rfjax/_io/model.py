@@ -14,9 +14,10 @@ from .._fields.field import RandomField
 from .._fields.marginals import Marginal, Normal, takes_trend
 from .._fields.trend import LinearTrend
 from .._limits import require_readable
-from .._methods.choice import METHODS, RESCALINGS, ROUTES, check_options
+from .._methods.choice import METHODS, RESCALINGS, ROUTES, check_layered, check_options
 from .._parameters.declared import kinds_in_files
 from .._points import as_axes
+from .._samplers.layers import check_names
 from . import schema
 from .kernel_tables import read_kernel
 from .schema import arguments, checked_table, choice, required_keys
@@ -25,19 +26,42 @@ from .text import simplify
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
-    text: str
+class Layer:
+    """A `[[layer]]` or, with no region, all of a model that has none."""
+
+    region: str | None
     document: dict[str, Any]
     field: RandomField
     noise: np.ndarray
-    discretization: dict[str, Any]
     conditioning: dict[str, Any]
     fit: dict[str, Any]
 
 
-def read_field(path: str | os.PathLike[str]) -> RandomField:
-    """The field that a model file describes, such as one written by `rfjax fit`."""
-    return read_model(path).field
+@dataclasses.dataclass(frozen=True)
+class Model:
+    text: str
+    document: dict[str, Any]
+    layers: tuple[Layer, ...]
+    discretization: dict[str, Any]
+
+    @property
+    def regions(self) -> list[str]:
+        return [layer.region for layer in self.layers if layer.region is not None]
+
+    @property
+    def field(self) -> RandomField:
+        """The first layer's. All have the same components."""
+        return self.layers[0].field
+
+    @property
+    def noise(self) -> np.ndarray:
+        return self.layers[0].noise
+
+
+def read_field(path: str | os.PathLike[str]) -> RandomField | dict[str, RandomField]:
+    """The field that a model file describes or, if it has layers, a dict of one for each region."""
+    model = read_model(path)
+    return dict(zip(model.regions, (layer.field for layer in model.layers))) or model.field
 
 
 @contextlib.contextmanager
@@ -57,40 +81,73 @@ def read_model(path: str | os.PathLike[str]) -> Model:
                 f"it has format {document['format']!r}, and this rfjax reads format "
                 f"{schema.FORMAT}. Upgrade rfjax."
             )
-        checked_table(document, schema.SECTIONS, ["correlation", "component"])
-        field, noise = _field(document)
-        return Model(text, document, field, noise, *_options(document))
+        layered = "layer" in checked_table(document, schema.SECTIONS)
+        layers = _layers(document) if layered else (_layer(None, document, {}),)
+        return Model(text, document, layers, _discretization(document, layered))
 
 
-def _options(document: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+def _discretization(document: dict[str, Any], layered: bool) -> dict[str, Any]:
     with _inside("[discretization]"):
         table = document.get("discretization", {})
         method = choice(table, "method", METHODS, "auto")
         rescale = choice(table, "rescale", RESCALINGS, "none")
-        discretization = table | {"method": method, "rescale": rescale}
-        check_options(method, rescale, [key for key in table if key not in ("method", "rescale")])
+        options = [key for key in table if key not in ("method", "rescale")]
+        check_options(method, rescale, options)
+        if layered:
+            check_layered(method, rescale, options)
+        return table | {"method": method, "rescale": rescale}
+
+
+def _layers(document: dict[str, Any]) -> tuple[Layer, ...]:
+    if "correlation" in document or "component" in document:
+        raise ValueError("with [[layer]], write [layer.correlation] and [[layer.component]].")
+    layers = []
+    for k, table in enumerate(_listed(document, "layer")):
+        with _inside(f"[[layer]] {_title(table, 'region', k)}"):
+            if "discretization" in checked_table(table, table):
+                raise ValueError("[discretization] is for all layers, and goes outside them.")
+            region = checked_table(table, schema.LAYER, ["region"])["region"]
+            expect("region", region, str | int, "a name in quotes, or a number")
+            layers.append(_layer(str(region), table, document))
+    if len({layer.region for layer in layers}) < len(layers):
+        raise ValueError(f"a region has two layers among {[layer.region for layer in layers]}.")
+    check_names({str(layer.region): layer.field for layer in layers})
+    return tuple(layers)
+
+
+def _layer(region: str | None, table: dict[str, Any], outer: dict[str, Any]) -> Layer:
+    """Its own keys for conditioning and fits go before those of the `outer` document."""
+
+    def merged(name: str, keys: tuple[str, ...]) -> dict[str, Any]:
+        return checked_table(outer.get(name, {}), keys) | checked_table(table.get(name, {}), keys)
+
+    field, noise = _field(checked_table(table, table, ["correlation", "component"]))
     with _inside("[conditioning]"):
-        conditioning = checked_table(document.get("conditioning", {}), schema.CONDITIONING)
+        conditioning = merged("conditioning", schema.CONDITIONING)
         conditioning["method"] = choice(conditioning, "method", ROUTES, "field")
         if isinstance(conditioning.get("unknown_mean"), list):
             conditioning["unknown_mean"] = Coordinates(as_axes(conditioning["unknown_mean"]))
     with _inside("[fit]"):
-        fit = checked_table(document.get("fit", {}), schema.FIT)
-    return discretization, conditioning, fit
+        return Layer(region, table, field, noise, conditioning, merged("fit", schema.FIT))
+
+
+def _listed(document: dict[str, Any], key: str) -> list[Any]:
+    tables = [document[key]] if isinstance(document[key], dict) else document[key]
+    expect(key, tables, list, f"a list of [[{key}]] tables")
+    if not tables:
+        raise ValueError(f"it needs at least one [[{key}]].")
+    return tables
+
+
+def _title(table: Any, key: str, index: int) -> Any:
+    return table.get(key, index + 1) if isinstance(table, dict) else index + 1
 
 
 def _field(document: dict[str, Any]) -> tuple[RandomField, np.ndarray]:
-    tables = document["component"]
-    tables = [tables] if isinstance(tables, dict) else tables
-    expect("component", tables, list, "a list of [[component]] tables")
     parts = []
-    for k, table in enumerate(tables):
-        with _inside(
-            f"[[component]] {table.get('name', k + 1) if isinstance(table, dict) else k + 1}"
-        ):
+    for k, table in enumerate(_listed(document, "component")):
+        with _inside(f"[[component]] {_title(table, 'name', k)}"):
             parts.append(_component(table))
-    if not parts:
-        raise ValueError("it needs at least one [[component]].")
     names, marginals, means, stds, noise = map(list, zip(*parts))
     if len({simplify(name) for name in [*names, *AXES]}) < len(names) + len(AXES):
         raise ValueError(f"the names {names} must differ from each other and from x, y and z.")

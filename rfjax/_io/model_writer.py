@@ -1,6 +1,8 @@
 """Writing a fitted field back as a model file."""
 
-from typing import Any
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import tomli_w
@@ -13,18 +15,44 @@ from .model import Model
 from .schema import FORMAT
 
 
+class Fitted(NamedTuple):
+    field: RandomField
+    noise: Any
+    centre: np.ndarray  # a point among the data
+
+
 def model_text(start: Model, field: RandomField, noise: Any, centre: np.ndarray) -> str:
-    """The file `start` with the numbers of `field`. `centre` is a point among the data."""
+    """The file `start`, which has no layers, with the numbers of `field`."""
+    return layers_text(start, [Fitted(field, noise, centre)])
+
+
+def layers_text(start: Model, fits: Sequence[Fitted]) -> str:
+    sections = [tomli_w.dumps({"format": FORMAT})]
+    for layer, fit in zip(start.layers, fits, strict=True):
+        own = _field_sections(*fit)
+        if layer.region is not None:
+            own = [
+                re.sub(r"^\[+", r"\g<0>layer.", text, flags=re.M)
+                for text in own + _options(layer.document)
+            ]
+            sections.append("[[layer]]\n" + tomli_w.dumps({"region": layer.region}))
+        sections += own
+    return "\n".join(sections + _options(start.document))
+
+
+def _field_sections(field: RandomField, noise: Any, centre: np.ndarray) -> list[str]:
     correlation = kernel_table(field.kernel) | ({"gaussian": True} if field.gaussian_kernel else {})
     noise = np.broadcast_to(noise, field.components)
-    sections = [tomli_w.dumps({"format": FORMAT}), tomli_w.dumps({"correlation": correlation})]
+    sections = [tomli_w.dumps({"correlation": correlation})]
     for i in range(field.components):
         table = component_table(field, i, centre) | ({"noise": float(noise[i])} if noise[i] else {})
         sections.append("[[component]]\n" + tomli_w.dumps(table))
-    for name in ("discretization", "conditioning", "fit"):
-        if name in start.document:
-            sections.append(tomli_w.dumps({name: start.document[name]}))
-    return "\n".join(sections)
+    return sections
+
+
+def _options(document: dict[str, Any]) -> list[str]:
+    names = ("discretization", "conditioning", "fit")
+    return [tomli_w.dumps({name: document[name]}) for name in names if name in document]
 
 
 def component_table(field: RandomField, i: int, centre: np.ndarray) -> dict[str, Any]:

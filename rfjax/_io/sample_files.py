@@ -1,67 +1,30 @@
-"""Writing samples to .npy, .npz, .csv and .vtu files in bounded memory."""
+"""Drawing samples into files, in bounded memory."""
 
 import contextlib
-import csv
 import dataclasses
-import json
-import math
+import itertools
 import numbers
 import os
-import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
-from xml.sax.saxutils import escape
+from typing import IO, Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from .._arrays import Numbers
-from .._checks import as_choice, as_count, expect
+from .._arrays import Numbers, float_dtype
+from .._checks import as_count, expect
+from .._domains.blocks import as_labels
 from .._domains.mesh import Mesh
-from .._domains.mesh_files import import_meshio
 from .._expansions.expansion import Expansion
-from .._limits import require_memory
 from .._messages import announce
 from .._methods.tiles import Tile, places, stream
-from .._samplers.sampler import Sampler, shape_of
+from .._samplers.base import Sampler, shape_of
 from .._sampling.designs import Batches
 from .._version import __version__
-from .atomic import check_writable, replacing, scratch
-from .tables import AXES
-
-
-@dataclasses.dataclass(frozen=True)
-class Run:
-    """All that goes into a file beside the samples."""
-
-    count: int
-    points: Float[np.ndarray, "P d"]
-    names: tuple[str, ...]
-    mesh: Mesh | None
-    at_nodes: bool
-    variables: Batches
-    record: dict[str, Any]
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.count, len(self.points), len(self.names)
-
-
-def record_path(path: Path) -> Path:
-    return path.with_name(path.name + ".json")
-
-
-def check_destination(path: Path, shape: tuple[int, int, int], terms: int = 0) -> None:
-    suffix = as_choice("kind of output file", path.suffix.lower(), _WRITERS)
-    values = math.prod(shape)
-    size = {".npy": 8 * values, ".csv": 28 * values + 70 * values / shape[2]}.get(
-        suffix, 19 * values
-    )
-    check_writable(path, size + (8 * shape[0] * terms if suffix == ".npz" else 0))
-    if suffix == ".vtu":
-        require_memory(3 * values, "A .vtu of this size", "Write .npy, or fewer samples.")
+from .atomic import replacing, scratch
+from .destination import Destination, destination
+from .sample_formats import Run, Samples, record_text, write, write_header
 
 
 def write_samples(
@@ -72,6 +35,9 @@ def write_samples(
     count: int = 1,
     design: str = "monte_carlo",
     *,
+    first: int = 0,
+    template: str | None = None,
+    labels: Numbers | None = None,
     at: str | None = None,
     cell_order: int | None = None,
     batch_size: int | None = None,
@@ -80,126 +46,131 @@ def write_samples(
 ) -> None:
     """Draw samples into an .npz, .npy, .csv or .vtu file, in bounded memory, whole or not at all.
 
+    `{sample}` in the path gives one file a sample, counted from `first`. `template` is text to
+    fill in for each point instead. `labels` name the points; a mesh has its own.
+
     On a mesh, `at` is "cells" (the centroids), "nodes" or "averages", the last with `cell_order`
     Gauss points per axis. A sampler must have been made for the same places. `record` adds to what
     the file says of the run, and `progress(pieces, total)` may wrap the loop in a progress bar.
     """
     expect("result", result, Expansion | Sampler, "an Expansion or a Sampler")
-    path, count, points = Path(path), as_count("count", count), places(where, at)
-    whole = isinstance(result, Sampler)
+    count, first, points = as_count("count", count), as_count("first", first, 0), places(where, at)
     names = shape_of(result)[1] if isinstance(result, Sampler) else result.field.names
-    check_destination(path, (count, len(points), len(names)), result.terms)
+    labels = labels_of(where, at) if labels is None else as_labels("labels", labels, len(points))
+    own = range(first, first + count)
+    target = planned(path, own, template, names, points, labels, result.terms)
 
     def rows(size: int, covered: int) -> Batches:
         size = size if batch_size is None else batch_size
-        return Batches(key, count, result.terms, design, size, covered)
+        return Batches(key, count, result.terms, design, size, covered, first)
 
     tiles, length, batches = stream(result, where, at, cell_order, rows)
-    facts = {"rfjax": __version__, "jax": jax.__version__, "count": count, "design": design}
-    facts |= {"seed": int(key)} if isinstance(key, numbers.Integral) else {}
-    facts |= {"method": "full" if whole else result.report.method, "terms": result.terms}
-    facts |= {"names": names, **(record or {})}
-    mesh = where if isinstance(where, Mesh) else None
-    announce(f"drawing {count:,} samples at {len(points):,} points")
-    run = Run(count, points, names, mesh, at == "nodes", batches, facts)
-    _write(path, run, progress(tiles, length) if progress else tiles)
-
-
-def _write(path: Path, run: Run, tiles: Iterable[Tile]) -> None:
-    """An .npz holds the run's record; the other formats get it in `path.json`."""
-    suffix = path.suffix.lower()
-    with contextlib.ExitStack() as stack:
-        if suffix != ".npz":
-            stack.enter_context(replacing(record_path(path))).write_text(_record(run), "utf-8")
-        target = stack.enter_context(replacing(path))
-        raw = target if suffix == ".npy" else stack.enter_context(scratch(path))
-        with open(raw, "w+b") as file:
-            _header(file, run.shape)
-            start, (_, points, n) = file.tell(), run.shape
-            for first_sample, first_point, values in tiles:
-                for k, sample in enumerate(values, first_sample):
-                    file.seek(start + 8 * n * (k * points + first_point))
-                    file.write(np.ascontiguousarray(sample, "<f8").data)
-            file.seek(start)
-            if suffix != ".npy":
-                announce(f"writing {math.prod(run.shape):,} values to {path}")
-            samples = (
-                np.frombuffer(file.read(8 * points * n), "<f8").reshape(points, n)
-                for _ in range(run.count)
-            )
-            _WRITERS[suffix](target, run, samples)
-
-
-def _record(run: Run) -> str:
-    return json.dumps(run.record, indent=2, ensure_ascii=False) + "\n"
-
-
-def _header(file: Any, shape: tuple[int, ...]) -> None:
-    np.lib.format.write_array_header_1_0(
-        file, {"descr": "<f8", "fortran_order": False, "shape": shape}
-    )
-
-
-def _write_npz(path: Path, run: Run, samples: Iterator[np.ndarray]) -> None:
-    xi = (np.asarray(batch)[:rows] for batch, rows in run.variables)
-    streamed = {"samples": (run.shape, samples), "xi": ((run.count, run.variables.terms), xi)}
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, (shape, parts) in streamed.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                _header(member, shape)
-                for part in parts:
-                    member.write(np.asarray(part, "<f8").tobytes())
-        for name, value in {"points": run.points, "names": run.names, "run": _record(run)}.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(value))
-
-
-def as_text(name: str) -> str:
-    """A name that a spreadsheet will not take for a formula, a number or a date."""
-    return name if name[0].isalpha() and name.lower() not in ("true", "false") else f"'{name}"
-
-
-def _write_csv(path: Path, run: Run, samples: Iterator[np.ndarray]) -> None:
-    # Excel reads UTF-8 only after a byte-order mark, which other programs are better without.
-    encoding = "utf-8" if "".join(run.names).isascii() else "utf-8-sig"
-    d = run.points.shape[1]
-    axes = AXES[:d] if d <= len(AXES) else [f"x{k + 1}" for k in range(d)]
-    with open(path, "w", encoding=encoding, newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["sample", "point", *axes, *map(as_text, run.names)])
-        for k, sample in enumerate(samples):
-            writer.writerows(
-                [k, p, *row.tolist()] for p, row in enumerate(np.hstack([run.points, sample]))
-            )
-
-
-def _write_vtu(path: Path, run: Run, samples: Iterator[np.ndarray]) -> None:
-    # meshio writes names into its XML as they are.
-    names = [
-        escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
-        for name in run.names
-    ]
-    digits = len(str(run.count - 1))
-    arrays = {
-        f"{name}_{k:0{digits}}": column
-        for k, sample in enumerate(samples)
-        for name, column in zip(names, sample.T)
+    facts: dict[str, Any] = {
+        "rfjax": __version__,
+        "jax": jax.__version__,
+        "precision": float_dtype().name,
     }
-    mesh, points = run.mesh, run.points if run.mesh is None else run.mesh.points
-    if points.shape[1] > 3:
-        raise ValueError(f"A .vtu holds at most 3 coordinates, got {points.shape[1]}. Write .npz.")
-    cells = [("vertex", np.arange(len(points))[:, None])] if mesh is None else list(mesh.cells)
-    data: dict[str, Any] = {"point_data": arrays}
-    if mesh is not None and not run.at_nodes:
-        data = {"cell_data": {name: mesh._by_block(values) for name, values in arrays.items()}}
-    import_meshio().Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells, **data).write(
-        path, "vtu"
+    facts |= {"first": first, "count": count, "design": design}
+    facts |= {"seed": int(key)} if isinstance(key, numbers.Integral) else {}
+    facts |= {"method": "full" if isinstance(result, Sampler) else result.report.method}
+    facts |= {"terms": result.terms, "names": names, **(record or {})}
+    run = Run(
+        own,
+        points,
+        labels,
+        names,
+        where if isinstance(where, Mesh) else None,
+        at == "nodes",
+        result.terms,
+        (row for batch, size in batches for row in np.asarray(batch)[:size]),
+        facts,
+        target.template,
+        target.series,
+    )
+    announce(f"drawing {count:,} samples at {len(points):,} points")
+    (_write_series if target.series else _write)(
+        target, run, iter(progress(tiles, length) if progress else tiles)
     )
 
 
-_WRITERS: dict[str, Callable[[Path, Run, Iterator[np.ndarray]], None]] = {
-    ".npz": _write_npz,
-    ".npy": lambda *_: None,  # the samples were written in place
-    ".csv": _write_csv,
-    ".vtu": _write_vtu,
-}
+def labels_of(where: Mesh | Numbers, at: str | None) -> np.ndarray | None:
+    if not isinstance(where, Mesh):
+        return None
+    return where.node_labels if at == "nodes" else where.labels
+
+
+def planned(
+    path: str | os.PathLike[str],
+    own: range,
+    template: str | None,
+    names: tuple[str, ...],
+    points: np.ndarray,
+    labels: np.ndarray | None,
+    terms: int = 0,
+) -> Destination:
+    """Raise now what would fail after the work."""
+    label = 0 if labels is None else labels[0].item()
+    target = destination(path, own, template, names, label, points.shape[1])
+    target.check(len(points), len(names), points.shape[1], terms)
+    return target
+
+
+def _write(target: Destination, run: Run, tiles: Iterator[Tile]) -> None:
+    """An .npz holds the run's record; the other formats get it in a second file."""
+    with contextlib.ExitStack() as stack:
+        if target.suffix != ".npz":
+            _write_record(stack.enter_context(replacing(target.record)), target, run)
+        path = stack.enter_context(replacing(target.path))
+        if target.suffix == ".npy":
+            with open(path, "wb") as file:
+                _assemble(file, run, tiles)
+        else:
+            write(path, run, stack.enter_context(_whole_samples(target.path, run, tiles)))
+
+
+def _write_series(target: Destination, run: Run, tiles: Iterator[Tile]) -> None:
+    """The record comes last, so it stands only beside a run that was finished."""
+    target.record.parent.mkdir(parents=True, exist_ok=True)
+    target.record.unlink(missing_ok=True)
+    with _whole_samples(target.record, run, tiles) as samples:
+        for k in run.numbers:
+            target.file(k).parent.mkdir(parents=True, exist_ok=True)
+            with replacing(target.file(k)) as path:
+                write(path, dataclasses.replace(run, numbers=range(k, k + 1)), samples)
+    with replacing(target.record) as path:
+        _write_record(path, target, run)
+
+
+def _write_record(path: Path, target: Destination, run: Run) -> None:
+    """With the labels, if the samples' own file cannot hold them."""
+    record, labels = run.record, run.labels
+    as_text = labels is not None and labels.dtype.kind == "U"
+    if labels is not None and (target.suffix == ".npy" or (target.suffix == ".vtu" and as_text)):
+        record = record | {"labels": labels.tolist()}
+    path.write_text(record_text(record), "utf-8")
+
+
+@contextlib.contextmanager
+def _whole_samples(beside: Path, run: Run, tiles: Iterator[Tile]) -> Iterator[Samples]:
+    """Tiles that hold only some of the points are first put together on disk."""
+    tiles, (count, points, n) = itertools.chain([tile := next(tiles)], tiles), run.shape
+    if tile[2].shape[1] == points:
+        yield (np.asarray(sample, float) for *_, values in tiles for sample in values)
+    else:
+        with scratch(beside) as path, open(path, "w+b") as file:
+            file.seek(_assemble(file, run, tiles))
+            announce(f"writing {count * points * n:,} values")
+            rows = (file.read(8 * points * n) for _ in range(count))
+            yield (np.frombuffer(row, "<f8").reshape(points, n) for row in rows)
+    next(tiles, None)  # so that a progress bar sees the end
+
+
+def _assemble(file: IO[bytes], run: Run, tiles: Iterator[Tile]) -> int:
+    """Write an .npy in place, and return where its numbers begin."""
+    write_header(file, run.shape)
+    start, (_, points, n) = file.tell(), run.shape
+    for first_sample, first_point, values in tiles:
+        for k, sample in enumerate(values, first_sample):
+            file.seek(start + 8 * n * (k * points + first_point))
+            file.write(np.ascontiguousarray(sample, "<f8").data)
+    return start

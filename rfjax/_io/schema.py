@@ -17,11 +17,13 @@ from .._kernels.base import Covariance
 from .._kernels.cross import Separable
 from .._messages import suggestion
 from .._parameters.declared import file_key, kinds_in_files
-from .text import clean, decode, simplify
+from .._text import clean, decode
+from .text import simplify
 
 FORMAT = 1
 
-SECTIONS = ("format", "correlation", "component", "discretization", "conditioning", "fit")
+SECTIONS = ("format", "correlation", "component", "layer", "discretization", "conditioning", "fit")
+LAYER = ("region", "correlation", "component", "conditioning", "fit")
 CONDITIONING = ("method", "unknown_mean")
 FIT = ("fixed", "free", "tied", "reml", "neighbours")
 SWITCHES = ("gaussian", "standardize", "optimal", "reml")

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._messages import suggestion
-from .text import CODE_PAGES, clean, decode, tidy
+from .._text import clean, decode
+from .text import CODE_PAGES, tidy
 
 HEADER_WITHIN = 200  # lines
 DELIMITERS = ("\t", ";", ",", "|", " ")

@@ -45,6 +45,11 @@ class Table(NamedTuple):
     values: Float[np.ndarray, "L n"]
     lines: np.ndarray
     axes: list[str]  # the headers of the coordinates
+    tags: np.ndarray | None = None  # a column of text, such as each row's layer or id
+
+    def take(self, rows: np.ndarray) -> "Table":
+        points, values, lines = self.points[rows], self.values[rows], self.lines[rows]
+        return Table(self.path, points, values, lines, self.axes)
 
     def restated(self, error: DataError) -> ValueError:
         return ValueError(f"{self.path}: {error.restate('Line', self.lines[error.rows].tolist())}")
@@ -76,8 +81,13 @@ def read_observations(
 
 
 def read_table(
-    path: str | os.PathLike[str], names: Sequence[str], layout: Layout, dimension: int | None = None
+    path: str | os.PathLike[str],
+    names: Sequence[str],
+    layout: Layout,
+    dimension: int | None = None,
+    tags: Sequence[str] = (),
 ) -> Table:
+    """The first column that has one of the names in `tags` is kept as text."""
     path = require_readable(path, "table")
     if layout.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {layout.decimal!r}.")
@@ -102,6 +112,10 @@ def read_table(
             )
     if len(set(places)) < len(places):
         raise ValueError(f"{path}: one column is asked to serve twice. Check the column names.")
+    tag = next((k for name in tags for k in _matches(sheet.header, name) if k not in places), None)
+    texts: dict[int, str] = {}
+    if tag is not None:
+        sheet = sheet._replace(rows=_noting(sheet.rows, tag, texts))
     lines, numbers = _read(path, sheet, places, len(axes), layout)
     headers = [sheet.header[k] for k in places]
 
@@ -131,7 +145,15 @@ def read_table(
         )
     values = np.full((len(lines), len(names)), np.nan)
     values[:, [bool(column) for column in wanted]] = numbers[:, len(axes) :]
-    return Table(path, numbers[:, :d], values, lines, headers[:d])
+    kept = None if tag is None else np.array([texts[line] for line in lines.tolist()])
+    return Table(path, numbers[:, :d], values, lines, headers[:d], kept)
+
+
+def _noting(rows: Iterator[Row], place: int, texts: dict[int, str]) -> Iterator[Row]:
+    for line, cells in rows:
+        cell = cells[place] if place < len(cells) else ""
+        texts[line] = cell if isinstance(cell, str) else f"{cell:.15g}"
+        yield line, cells
 
 
 def _matches(header: list[str], name: str) -> list[int]:

@@ -1,6 +1,6 @@
 """Choosing between an expansion and the sampler, or making the one that is named."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +22,9 @@ from .._kernels.scalar import has_nugget
 from .._limits import TooLarge
 from .._messages import suggestion, warn
 from .._points import coordinates
+from .._samplers.base import Sampler
 from .._samplers.build import build
-from .._samplers.sampler import Sampler
+from .._samplers.layers import Layers, build_layers
 from .tiles import places
 
 FEW_TERMS = 400  # up to about which a model that names no method gets an expansion
@@ -62,8 +63,16 @@ def check_options(method: str, rescale: str, options: Collection[str]) -> None:
         raise ValueError("rescale does not apply to method 'full', which loses no variance.")
 
 
+def check_layered(method: str, rescale: str, options: Collection[str]) -> None:
+    if method not in ("auto", "full") or rescale != "none" or "terms" in options:
+        raise ValueError(
+            'layers are drawn by the sampler, not by an expansion. Use method = "full", with '
+            "leading for a few variables that matter."
+        )
+
+
 def choose_method(
-    field: RandomField,
+    field: RandomField | Layers,
     where: Mesh | Numbers,
     method: str = "auto",
     *,
@@ -78,11 +87,22 @@ def choose_method(
     By default that is an expansion if a few hundred terms keep 95% of the variance, and else a
     sampler. `method`, `rescale` and the `options` are the keys of a model file's [discretization],
     and `conditioning` its route. `at` and `cell_order` are as for `write_samples`: a sampler must
-    know them beforehand.
+    know them beforehand. A dict of layers always gets a sampler.
     """
-    expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
     check_options(method, rescale, options)
     as_choice("conditioning", conditioning, ROUTES)
+    tolerance, leading = options.get("tolerance", 0.02), options.get("leading", 0)
+    if isinstance(field, Mapping):
+        check_layered(method, rescale, options)
+        if at == "nodes":
+            raise ValueError(
+                "A node on an interface is in two layers, and has no one value. Sample at cells "
+                "or averages, or one region at a time."
+            )
+        places(where, at)
+        layered = build_layers(field, where, tolerance, leading, at == "averages", cell_order)
+        return Choice(layered, "the model has layers")
+    expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
     where, points = where if isinstance(where, Mesh) else coordinates(where), places(where, at)
     if method != "full" and (method != "auto" or options):
         expansion = _named(field, where, method, options, rescale, conditioning)
@@ -92,7 +112,6 @@ def choose_method(
         few, reason = _few_terms(field, where)
         if few is not None:
             return Choice(_rescaled(few, rescale), reason)
-    tolerance, leading = options.get("tolerance", 0.02), options.get("leading", 0)
     where = where if at == "averages" else points
     return Choice(build(field, where, tolerance, leading, at == "averages", cell_order), reason)
 

@@ -11,7 +11,7 @@ from .._checks import as_choice
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion, averaged, cell_rule
 from .._points import coordinates
-from .._samplers.sampler import Sampler, shape_of
+from .._samplers.base import Sampler, shape_of
 from .._sampling.designs import Batches
 from .._sampling.maps import BATCH_NUMBERS, batching
 

@@ -26,7 +26,7 @@ from .accuracy import Errors, Patches, choose_patches, probe_rows
 from .choice import SMALL, candidates
 from .correction import FromAll, FromNeighbours, Kriger
 from .linear import Linear
-from .sampler import Checks, Sampler, assemble, fit_root, measured, mended
+from .sampler import Checks, OneField, assemble, fit_root, measured, mended
 from .sites import Sites, gather
 
 # Probes see only part of the covariance, so a candidate must stay this far below the tolerance.
@@ -39,26 +39,6 @@ class _Trial(NamedTuple):
     errors: Errors
 
 
-def sampler(
-    field: RandomField,
-    where: Mesh | Numbers,
-    tolerance: float = 0.02,
-    *,
-    leading: int = 0,
-    averages: bool = False,
-) -> Sampler:
-    """The field at fixed points with all of its variance, for any correlation length.
-
-    `where` is points, a grid, or a `Mesh`: its centroids or, with `averages`, the field's average
-    over each cell. `tolerance` bounds the errors in the variance and the covariance, as shares of
-    the variance; `.report` tells what was reached. With `leading=m`, the first m variables are the
-    leading Karhunen-Loève variables on these points, and the others restore what those leave out.
-    """
-    if not isinstance(averages, bool | np.bool_):
-        raise TypeError(f"averages must be True or False, got {averages!r:.60}.")
-    return build(field, where, tolerance, leading, bool(averages))
-
-
 def build(
     field: RandomField,
     where: Mesh | Numbers,
@@ -66,7 +46,7 @@ def build(
     leading: int,
     averages: bool,
     order: int | None = None,
-) -> Sampler:
+) -> OneField:
     """`order` asks for that many Gauss points per axis of a cell."""
     expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
     if traced(field, where, tolerance) or under_jit():
@@ -78,7 +58,7 @@ def build(
     if averages and not isinstance(where, Mesh):
         raise TypeError("averages=True needs a Mesh, whose cells it averages over.")
     centres = where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
-    _check_leading(leading, len(centres) * field.components)
+    check_leading(leading, len(centres) * field.components)
     points = as_points(centres)
     prior = checked_prior(field, points)
     check_at_a_point(prior.kernel, points, tolerance / 10)
@@ -92,7 +72,7 @@ def build(
     return assemble(prior.transform, *best, leading, builder.cure(best))
 
 
-def _check_leading(leading: int, size: int) -> None:
+def check_leading(leading: int, size: int) -> None:
     if leading > min(size, MAX_TERMS):
         raise ValueError(
             f"leading must be at most the {size:,} values of one sample, and at most "

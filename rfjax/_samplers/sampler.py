@@ -1,4 +1,4 @@
-"""A field at fixed points, as a function of as many variables as its variance takes."""
+"""One field at fixed points, as a function of as many variables as its variance takes."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Numbers, constant, to_indices, traced
+from .._arrays import constant, traced
 from .._checks import expect
 from .._fields.averages import cell_means
 from .._fields.definite import stand_in
@@ -19,25 +19,15 @@ from .._fields.preparation import checked_prior, data_of, unconditioned
 from .._fields.transform import Affine, Transform
 from .._fields.trend import varies
 from .._kernels.base import Covariance
-from .._limits import require_matrix
-from .._messages import precision_hint, show, warn
+from .._messages import precision_hint, warn
 from .._modules import replace
 from .._parameters.declared import with_array_leaves
 from .._points import Points, map_rows
-from .._sampling.devices import place
-from .._sampling.maps import FieldMap, require_samples
 from . import leading
 from .accuracy import Errors, Patches, patch_errors, prior_errors
+from .base import Sampler, SamplerReport
 from .linear import Linear, covariance_rows
 from .roots import Root
-
-
-class SamplerReport(eqx.Module):
-    """The largest errors found in the Gaussian field, as shares of its variance."""
-
-    method: str = eqx.field(static=True)
-    variance_error: Float[Array, ""]
-    covariance_error: Float[Array, ""]
 
 
 class Checks(eqx.Module):
@@ -49,9 +39,7 @@ class Checks(eqx.Module):
     tolerance: float = eqx.field(static=True)
 
 
-class Sampler(FieldMap):
-    """What `rf.sampler` returns: `X = g(μ + H ξ)` at fixed points, with all of the variance."""
-
+class OneField(Sampler):
     report: SamplerReport
     _linear: Linear
     _checks: Checks
@@ -60,34 +48,11 @@ class Sampler(FieldMap):
     _mean: Float[Array, "Q n"] | None
     _directions: Float[Array, "m M"] | None
 
-    def __repr__(self) -> str:
-        report = self.report
-        text = f"{report.method}, {self._linear.outputs:,} points, {self.terms:,} terms"
-        if not traced(report):
-            text += f", covariance error {np.max(report.covariance_error):.2g}"
-        return f"Sampler({text})"
-
     @property
     def terms(self) -> int:
         return self._leading + self._linear.terms
 
-    def covariance(self, index: Numbers) -> Float[Array, "k n P n"]:
-        """The Gaussian field's covariance, as drawn, between the points `index` and all."""
-        count, n = self._linear.outputs, len(self._transform.names)
-        rows = jnp.atleast_1d(index) if traced(index) else np.atleast_1d(index)
-        if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size:
-            raise TypeError(f"index must be one or a list of whole numbers, got {index!r:.60}.")
-        if not traced(rows) and not ((-count <= rows) & (rows < count)).all():
-            raise ValueError(f"index must be below the {count:,} points, got {show(rows)}.")
-        require_matrix(len(rows), count, n)
-        return _covariance(self, to_indices(rows % count))
-
-    def with_field(self, field: RandomField) -> "Sampler":
-        """The same ordering, neighbours and padding for a field with other parameter values.
-
-        It works under `jit`, `grad` and `vmap`. A conditional field needs its data at the same
-        points. The errors are measured again: under a transformation, read them in `.report`.
-        """
+    def with_field(self, field: RandomField) -> "OneField":
         expect("field", field, RandomField, "a RandomField")
         if field.components != len(self._transform.names):
             raise ValueError(
@@ -116,61 +81,60 @@ class Sampler(FieldMap):
         return self._leading or self.terms
 
     @property
-    def _size(self) -> int:
-        return self._linear.outputs * len(self._transform.names)
+    def _outputs(self) -> int:
+        return self._linear.outputs
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self._transform.names
 
     @property
     def _batch_size(self) -> int:
         """A larger batch takes fresh memory each time, which costs as much as its values."""
         return self._linear.block
 
-    def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
-        if self.report.variance_error.ndim:
-            raise TypeError("This is a batch of samplers from vmap. Use it under eqx.filter_vmap.")
-        if device is None:
-            require_samples(len(xi), self._size)
-        count = self._linear.outputs
-        index = None if device is None else to_indices(np.arange(count))
-        return place(_evaluate, replace(self, _checks=None), index, xi, count, device)
+    def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
+        linear, transform = self._linear, self._transform
 
+        def block(xi: Array) -> Array:
+            z = linear(xi if self._directions is None else leading.turned(xi, self._directions))
+            z = jnp.moveaxis(z, -1, 0)
+            values = transform.to_physical(
+                z if self._mean is None else z + self._mean, self._affine
+            )
+            cells = linear.cells
+            return values if cells is None else cell_means(transform, values, jax.vmap(cells))
 
-def shape_of(sampler: Sampler) -> tuple[int, tuple[str, ...]]:
-    """The number of its points, and the names of its components."""
-    return sampler._linear.outputs, sampler._transform.names
+        return map_rows(block, xi, linear.block)
 
+    @eqx.filter_jit
+    def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
+        linear, (_, scale) = self._linear, self._affine
+        shape, units = (linear.outputs, scale.shape[1]), scale[..., None]
 
-@eqx.filter_jit
-def _evaluate(sampler: Sampler, index: Array | None, xi: Array) -> Float[Array, "S P n"]:
-    linear, transform = sampler._linear, sampler._transform
+        def gaussian(xi: Array) -> Array:
+            return linear.averaged(linear(xi) * (1 if self._transform.marginals else units))
 
-    def block(xi: Array) -> Array:
-        z = linear(xi if sampler._directions is None else leading.turned(xi, sampler._directions))
-        z = jnp.moveaxis(z, -1, 0)
-        values = transform.to_physical(
-            z if sampler._mean is None else z + sampler._mean, sampler._affine
-        )
-        if (cells := linear.cells) is not None:
-            values = cell_means(transform, values, jax.vmap(cells))
-        return values if index is None else values[:, index]
+        def rows(entries: Array) -> Array:
+            return jnp.moveaxis(covariance_rows(gaussian, linear.terms, shape, entries), -1, 0)
 
-    return map_rows(block, xi, linear.block)
+        entries = (shape[1] * index[:, None] + jnp.arange(shape[1])).ravel()
+        return map_rows(rows, entries, linear.block).reshape(len(index), shape[1], *shape)
 
-
-@eqx.filter_jit
-def _covariance(sampler: Sampler, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
-    linear, (_, scale) = sampler._linear, sampler._affine
-    shape = linear.outputs, scale.shape[1]
-
-    def gaussian(xi: Array) -> Array:
-        return linear.averaged(
-            linear(xi) * (1 if sampler._transform.marginals else scale[..., None])
+    @eqx.filter_jit
+    def _leading_variances(self) -> Float[Array, " m"]:
+        assert self._directions is not None
+        linear = self._linear
+        return map_rows(
+            lambda rows: jnp.sum(linear.at_outputs(rows) ** 2, (0, 1)),
+            self._directions,
+            linear.block,
         )
 
-    def rows(entries: Array) -> Array:
-        return jnp.moveaxis(covariance_rows(gaussian, linear.terms, shape, entries), -1, 0)
-
-    entries = (shape[1] * index[:, None] + jnp.arange(shape[1])).ravel()
-    return map_rows(rows, entries, linear.block).reshape(len(index), shape[1], *shape)
+    def _with_leading(self, count: int) -> "OneField":
+        """With only the first of its leading variables."""
+        assert self._directions is not None
+        return replace(self, _directions=self._directions[:count] if count else None)
 
 
 def _matched(new: Data | None, old: Data | None) -> tuple[Any, Any]:
@@ -216,7 +180,7 @@ def measured(linear: Linear, asked: Covariance, drawn: Covariance, checks: Check
 
 def assemble(
     transform: Transform, linear: Linear, checks: Checks, errors: Errors, count: int, cure: str
-) -> Sampler:
+) -> OneField:
     """The sampler, with `count` leading variables. Warns with `cure` of too large errors."""
     if not traced(errors) and errors.worst == np.inf:
         raise ValueError(
@@ -239,7 +203,7 @@ def assemble(
             )
     report = SamplerReport(linear.root.name, *errors)
     bare = replace(transform, mean=None, std=None, variance=None)
-    return Sampler(report, linear, checks, bare, *_offsets(transform, linear), rows)
+    return OneField(report, linear, checks, bare, *_offsets(transform, linear), rows)
 
 
 @eqx.filter_jit

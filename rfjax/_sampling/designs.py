@@ -85,6 +85,18 @@ def draw_partly(key: Any, count: int, terms: int, design: str, covered: int) -> 
     return _completed(as_key(key), first, to_indices(np.arange(count)), terms)
 
 
+def check_first(first: int, count: int, design: str) -> int:
+    """The number of the first sample in one part of a run."""
+    if as_count("first", first, 0) and design not in ROW_WISE:
+        raise ValueError(
+            f"A {design} design is drawn as a whole, so a run of it cannot begin at sample "
+            f"{first}. Use {' or '.join(ROW_WISE)}."
+        )
+    if first + count > 2**31:
+        raise ValueError(f"One seed gives {2**31:,} samples. Lower first, and take another seed.")
+    return int(first)
+
+
 class Batches:
     """The rows of `draw_partly` in batches of one size, so that one compilation serves them all.
 
@@ -92,12 +104,20 @@ class Batches:
     """
 
     def __init__(
-        self, key: Any, count: int, terms: int, design: str, size: int, covered: int | None = None
+        self,
+        key: Any,
+        count: int,
+        terms: int,
+        design: str,
+        size: int,
+        covered: int | None = None,
+        first: int = 0,
     ) -> None:
         self.key, self.count, self.terms = as_key(key), as_count("count", count), terms
         self.design, self.size = design, min(as_count("batch_size", size), self.count)
-        first = _stratified(terms, design, covered or terms)
-        self.whole = np.asarray(draw(key, count, first, design)) if first else None
+        self.first = check_first(first, self.count, design)
+        together = _stratified(terms, design, covered or terms)
+        self.whole = np.asarray(draw(key, count, together, design)) if together else None
 
     def __len__(self) -> int:
         return -(-self.count // self.size)
@@ -106,7 +126,7 @@ class Batches:
         for start in range(0, self.count, self.size):
             rows = np.minimum(np.arange(start, start + self.size), self.count - 1)
             if self.whole is None:
-                xi = draw_rows(self.key, to_indices(rows), self.terms, self.design)
+                xi = draw_rows(self.key, to_indices(self.first + rows), self.terms, self.design)
             else:
                 xi = _completed(self.key, to_device(self.whole[rows]), to_indices(rows), self.terms)
             yield xi, min(self.size, self.count - start)

@@ -14,7 +14,7 @@ from helpers import assert_within_sampling_error, few_terms
 import rfjax as rf
 from rfjax._cli.demo import MODEL
 from rfjax._cli.main import main
-from rfjax._io import sample_files
+from rfjax._io import sample_formats
 from rfjax._methods import tiles as sample_command
 
 SMALL = MODEL.replace("[10.0, 2.0]", "3.0").replace("tolerance = 0.05", "terms = 5")
@@ -61,8 +61,8 @@ def test_every_format_holds_the_librarys_samples(capsys):
     np.testing.assert_array_equal(archive["points"], MESH.centroids)
     assert archive["names"].tolist() == ["cohesion", "friction_angle"]
     np.testing.assert_array_equal(np.load("a.npy"), archive["samples"])
-    table = np.loadtxt("a.csv", delimiter=",", skiprows=1).reshape(7, 2, 6)
-    np.testing.assert_array_equal(table[..., 4:], archive["samples"])
+    table = np.loadtxt("a.csv", delimiter=",", skiprows=1).reshape(7, 2, 7)
+    np.testing.assert_array_equal(table[..., 4:6], archive["samples"])
     np.testing.assert_array_equal(table[6, 1, :4], [6, 1, *MESH.centroids[1]])
     cells = meshio.read("a.vtu").cell_data
     np.testing.assert_array_equal(
@@ -155,7 +155,7 @@ def test_a_failed_run_leaves_the_earlier_file(folder, monkeypatch, suffix, statu
             signal.raise_signal(signal.SIGTERM)
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setitem(sample_files._WRITERS, f".{suffix}", fail)
+    monkeypatch.setitem(sample_formats.WRITERS, f".{suffix}", fail)
     assert main(f"{SAMPLE}1 --out a.{suffix}".split()) == status
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 

@@ -128,11 +128,23 @@ def test_neighbours_agree_with_all_the_data():
     whole, local = (rf.krige(CLAY, data, points, True, exact=exact) for exact in (True, False))
     np.testing.assert_allclose(local[0], whole[0], rtol=2e-3)
     np.testing.assert_allclose(local[1], whole[1], rtol=0.02)
-    for reml in (False, True):
-        exact = float(rf.log_likelihood(CLAY, data, reml=reml))
-        assert rf.log_likelihood(CLAY, data, reml=reml, neighbours=20) == pytest.approx(
-            exact, abs=0.2
-        )
+
+
+@pytest.mark.parametrize("neighbours", [None, 20])
+def test_the_likelihood_of_a_sounding_against_a_markov_recursion(neighbours):
+    (x, y), z = site(), np.linspace(-7, 7, 701)
+    rho, belief, expected = np.exp(x[0] - x[1]), stats.norm.pdf(z), 0
+    step = stats.norm.pdf(z[:, None], rho * z, np.sqrt(1 - rho**2))
+    for reading in y:
+        joint = belief * stats.norm.pdf(reading, lognormal(z), 2) * (z[1] - z[0])
+        belief, expected = step @ joint / joint.sum(), expected + np.log(joint.sum())
+    plain, restricted = (
+        float(rf.log_likelihood(CLAY, Data(x, y, 2), reml=reml, neighbours=neighbours))
+        for reml in (False, True)
+    )
+    assert plain == pytest.approx(expected, abs=0.01 * len(y))  # 1% for each reading's density
+    whole = [float(rf.log_likelihood(CLAY, Data(x, y, 2), reml=reml)) for reml in (False, True)]
+    assert restricted - plain == pytest.approx(whole[1] - whole[0], abs=0.2)
 
 
 def test_reml_against_an_integral_over_the_mean():

@@ -1,0 +1,53 @@
+"""The shapes of Abaqus' and CalculiX's elements, by their names."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Shape(NamedTuple):
+    kind: str
+    order: Sequence[int]  # where the cell's nodes are among the element's
+    counts: range  # of the element's nodes
+
+
+def _shape(kind: str, count: int, order: Sequence[int] = (), most: int = 0) -> Shape:
+    return Shape(kind, order or range(count), range(count, max(most, count) + 1))
+
+
+_LINES = {2: _shape("line", 2), 3: _shape("line3", 3, [0, 2, 1])}
+_PLANE = {
+    3: _shape("triangle", 3),
+    4: _shape("quad", 4),
+    6: _shape("triangle6", 6),
+    8: _shape("quad8", 8),
+    9: _shape("quad9", 9),
+}
+_SOLID = {
+    4: _shape("tetra", 4),
+    5: _shape("hexahedron", 5, [0, 1, 2, 3, 4, 4, 4, 4]),  # a pyramid
+    6: _shape("wedge", 6),
+    8: _shape("hexahedron", 8),
+    10: _shape("tetra10", 10),
+    15: _shape("wedge15", 15, most=18),
+    20: _shape("hexahedron20", 20),
+    27: _shape("hexahedron20", 20, most=27),  # the nodes on the faces are optional
+}
+# The group is the number of nodes. Letters after it (reduced, hybrid, modified, pore pressure,
+# thermal) change no shape.
+_FAMILIES = (
+    (r"(?:C|DC|DCC|AC|Q|EC|EMC)3D(\d+)[A-Z]*", _SOLID),
+    (r"(?:CPEG?|CPS|CG?AX|DCC?AX|ACAX|(?:DCC?|AC|EMC)2D)(\d)[A-Z]*", _PLANE),
+    (r"(?:S|DS|M3D|R3D|STRI)(\d)5?[A-Z]*5?", _PLANE),
+    (r"(?:T[23]D|(?:DCC?|AC)1D)(\d)[A-Z]*", _LINES),
+)
+
+
+def shape_of(name: str) -> Shape | None:
+    """Shells, trusses and beams have one too, for a deck that holds nothing thicker."""
+    if beam := re.fullmatch(r"B[23]([123])[A-Z]*", name):
+        return _LINES[3 if beam[1] == "2" else 2]
+    for pattern, shapes in _FAMILIES:
+        if match := re.fullmatch(pattern, name):
+            return shapes.get(int(match[1]))
+    return None

@@ -1,0 +1,39 @@
+"""A mesh in layers: regions that between them hold each cell once."""
+
+import itertools
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._messages import show
+from .inside import distances
+from .mesh import Mesh, cells_of
+
+
+def partition(mesh: Mesh, names: Collection[str]) -> list[Int[np.ndarray, " cells"]]:
+    """The cells of each layer."""
+    layers = {name: cells_of(mesh, name) for name in names}
+    count = np.bincount(np.concatenate(list(layers.values())), minlength=len(mesh.labels))
+    if (count > 1).any():
+        for first, second in itertools.combinations(layers, 2):
+            if (shared := np.intersect1d(layers[first], layers[second])).size:
+                raise ValueError(
+                    f"The regions {first!r} and {second!r} share {len(shared):,} cells, "
+                    f"{show(mesh.labels[shared])}. A cell can be in one layer only."
+                )
+    if (left := count == 0).any():
+        holders = {name: left[i].mean() for name, i in mesh.regions.items() if left[i].any()}
+        holders = {name: x for name, x in holders.items() if x == 1} or holders
+        place = f"in the regions {', '.join(map(repr, holders))}" if holders else "in no region"
+        raise ValueError(
+            f"{left.sum():,} cells are in none of the layers {', '.join(map(repr, names))}: "
+            f"{show(mesh.labels[left])}, {place}. Give each cell a layer."
+        )
+    return list(layers.values())
+
+
+def holding(layers: Sequence[Mesh], points: Float[np.ndarray, "P d"]) -> Int[np.ndarray, " P"]:
+    """The layer of each point, or −1. A point on an interface goes to the earlier one."""
+    gaps = np.array([distances(layer.points, layer.cells, points) for layer in layers])
+    return np.where(np.isfinite(gaps).any(axis=0), gaps.argmin(axis=0), -1)

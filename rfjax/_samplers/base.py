@@ -1,0 +1,92 @@
+"""What `rf.sampler` returns."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import Numbers, to_indices, traced
+from .._limits import require_matrix
+from .._messages import show
+from .._sampling.devices import place
+from .._sampling.maps import FieldMap, require_samples
+
+
+class SamplerReport(eqx.Module):
+    """The largest errors found in the Gaussian field, as shares of its variance."""
+
+    method: str = eqx.field(static=True)
+    variance_error: Float[Array, ""]
+    covariance_error: Float[Array, ""]
+
+
+class Sampler(FieldMap):
+    """`X = g(μ + H ξ)` at fixed points, with all of the variance."""
+
+    report: eqx.AbstractVar[SamplerReport]
+
+    def __repr__(self) -> str:
+        report = self.report
+        text = f"{report.method}, {self._outputs:,} points, {self.terms:,} terms"
+        if not traced(report):
+            text += f", covariance error {np.max(report.covariance_error):.2g}"
+        return f"Sampler({text})"
+
+    def covariance(self, index: Numbers) -> Float[Array, "k n P n"]:
+        """The Gaussian field's covariance, as drawn, between the points `index` and all."""
+        count, n = self._outputs, len(self._names)
+        rows = jnp.atleast_1d(index) if traced(index) else np.atleast_1d(index)
+        if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size:
+            raise TypeError(f"index must be one or a list of whole numbers, got {index!r:.60}.")
+        if not traced(rows) and not ((-count <= rows) & (rows < count)).all():
+            raise ValueError(f"index must be below the {count:,} points, got {show(rows)}.")
+        require_matrix(len(rows), count, n)
+        return self._covariance(to_indices(rows % count))
+
+    @abc.abstractmethod
+    def with_field(self, field: Any) -> "Sampler":
+        """The same ordering, neighbours and padding for a field with other parameter values.
+
+        It works under `jit`, `grad` and `vmap`. A conditional field needs its data at the same
+        points. The errors are measured again: under a transformation, read them in `.report`.
+        """
+
+    @property
+    @abc.abstractmethod
+    def _outputs(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def _names(self) -> tuple[str, ...]: ...
+
+    @abc.abstractmethod
+    def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]: ...
+
+    @abc.abstractmethod
+    def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]: ...
+
+    @property
+    def _size(self) -> int:
+        return self._outputs * len(self._names)
+
+    def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
+        if self.report.variance_error.ndim:
+            raise TypeError("This is a batch of samplers from vmap. Use it under eqx.filter_vmap.")
+        if device is None:
+            require_samples(len(xi), self._size)
+        index = None if device is None else to_indices(np.arange(self._outputs))
+        return place(_values_at, self, index, xi, self._outputs, device)
+
+
+@eqx.filter_jit
+def _values_at(sampler: Sampler, index: Array | None, xi: Array) -> Float[Array, "S P n"]:
+    values = sampler._values(xi)
+    return values if index is None else values[:, index]
+
+
+def shape_of(sampler: Sampler) -> tuple[int, tuple[str, ...]]:
+    """The number of its points, and the names of its components."""
+    return sampler._outputs, sampler._names

@@ -1,0 +1,146 @@
+"""Independent fields in the regions of one mesh."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import to_indices, traced
+from .._checks import as_count, expect
+from .._domains.layers import holding, partition
+from .._domains.mesh import Mesh
+from .._fields.field import RandomField
+from .._messages import in_layer, warn
+from .._modules import replace
+from .base import Sampler, SamplerReport
+from .build import build, check_leading
+from .sampler import OneField
+
+Layers = Mapping[str, RandomField]
+
+
+class Layered(Sampler):
+    """The variables are the leading ones of all layers, and then the others layer by layer."""
+
+    report: SamplerReport
+    _parts: tuple[OneField, ...]
+    _variables: Int[Array, " m"] | None  # where each part's are, unless they simply follow in turn
+    _places: Int[Array, " P"]  # where each cell is among the parts' points
+    _regions: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def terms(self) -> int:
+        return sum(part.terms for part in self._parts)
+
+    def with_field(self, field: Layers) -> "Layered":
+        if not isinstance(field, Mapping) or set(field) != set(self._regions):
+            raise TypeError(f"with_field needs a dict with a field for each of {self._regions}.")
+        check_names(field)
+        parts = []
+        for name, part in zip(self._regions, self._parts):
+            with in_layer(name):
+                parts.append(part.with_field(field[name]))
+        return replace(self, report=_worst(self._regions, parts), _parts=tuple(parts))
+
+    @property
+    def _outputs(self) -> int:
+        return self._places.shape[-1]
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self._parts[0]._names
+
+    @property
+    def _covered(self) -> int:
+        return sum(part._leading for part in self._parts) or self.terms
+
+    @property
+    def _batch_size(self) -> int:
+        return min(part._batch_size for part in self._parts)
+
+    def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
+        xi = xi if self._variables is None else xi[:, self._variables]
+        own = jnp.split(xi, np.cumsum([part.terms for part in self._parts])[:-1], axis=1)
+        values = [part._values(x) for part, x in zip(self._parts, own)]
+        return jnp.concatenate(values, axis=1)[:, self._places]
+
+    @eqx.filter_jit
+    def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
+        rows, blocks = self._places[index], []
+        for part in self._parts:
+            inside = (rows >= 0) & (rows < part._outputs)
+            block = part._covariance(jnp.where(inside, rows, 0))
+            blocks.append(jnp.where(inside[:, None, None, None], block, 0))
+            rows -= part._outputs
+        return jnp.concatenate(blocks, axis=2)[:, :, self._places]
+
+
+def _worst(regions: Iterable[str], parts: list[OneField]) -> SamplerReport:
+    reports = [part.report for part in parts]
+    return SamplerReport(
+        "; ".join(f"{name}: {report.method}" for name, report in zip(regions, reports)),
+        jnp.stack([report.variance_error for report in reports]).max(),
+        jnp.stack([report.covariance_error for report in reports]).max(),
+    )
+
+
+def layers_of(sampler: Layered) -> dict[str, Sampler]:
+    return dict(zip(sampler._regions, sampler._parts))
+
+
+def build_layers(
+    fields: Layers, mesh: Any, tolerance: float, leading: int, averages: bool, order: int | None
+) -> Layered:
+    expect("where", mesh, Mesh, "a Mesh with regions, since the field has layers")
+    check_names(fields)
+    cells, parts = partition(mesh, fields), []
+    n, leading = next(iter(fields.values())).components, as_count("leading", leading, 0)
+    check_leading(leading, n * len(mesh.labels))
+    for (name, field), own in zip(fields.items(), cells):
+        with in_layer(name):
+            most = min(leading, n * len(own))
+            parts.append(build(field, mesh.region(name), tolerance, most, averages, order))
+    variables = None
+    if leading:
+        parts, variables = _shared_out(parts, leading)
+    places = to_indices(np.argsort(np.concatenate(cells)))
+    return Layered(_worst(fields, parts), tuple(parts), variables, places, tuple(fields))
+
+
+def check_names(fields: Layers) -> None:
+    if not fields:
+        raise ValueError("The dict of layers is empty. Give a field for each region.")
+    for name, field in fields.items():
+        expect(f"The layer {name!r}", field, RandomField, "a RandomField")
+    if len({field.names for field in fields.values()}) > 1:
+        listed = ", ".join(f"{name!r} has {list(field.names)}" for name, field in fields.items())
+        raise ValueError(f"All layers need the same component names in the same order: {listed}.")
+
+
+def _shared_out(parts: list[OneField], leading: int) -> tuple[list[OneField], Int[Array, " m"]]:
+    """The modes of the site are those of its layers, in the order of their variances."""
+    variances = [np.asarray(part._leading_variances()) for part in parts]
+    owner = np.repeat(np.arange(len(parts)), [len(each) for each in variances])
+    owner = owner[np.argsort(-np.concatenate(variances).astype("f4"), kind="stable")[:leading]]
+    parts = [part._with_leading(int(np.sum(owner == k))) for k, part in enumerate(parts)]
+    others = np.repeat(np.arange(len(parts)), [part.terms - part._leading for part in parts])
+    return parts, to_indices(np.argsort(np.append(owner, others), kind="stable"))
+
+
+def check_data(fields: Layers, mesh: Mesh) -> None:
+    """Warn of a layer that is conditioned on readings from another."""
+    meshes = {name: mesh.region(name) for name in fields}
+    for name, field in fields.items():
+        if field.observations is None or traced(field):
+            continue
+        order = [name, *(other for other in meshes if other != name)]
+        found = holding([meshes[each] for each in order], field.observations.points)
+        if count := np.sum(found > 0):
+            warn(
+                f"{count:,} of the observations of {name!r} lie in other layers, so its mean may "
+                "be wrong and its spread too small. Keep those for which "
+                f"mesh.region({name!r}).contains(points) holds."
+            )
