@@ -228,12 +228,10 @@ class Mesh(Domain):
 
 
 def cells_of(mesh: Mesh, name: str) -> Int[np.ndarray, " cells"]:
-    """The cells of a region, whose name may be in any case."""
-    known = mesh._aliases | mesh._regions
-    same = [name] if name in known else [x for x in known if x.casefold() == str(name).casefold()]
-    if len(same) == 1:
-        return np.unique(known[same[0]])
-    if same := same or [x for x in known if x.casefold().endswith(f".{name}".casefold())]:
+    known, folded = mesh._aliases | mesh._regions, str(name).casefold()
+    if name in known or folded in mesh._aliases:
+        return np.unique(known[name if name in known else folded])
+    if same := [x for x in mesh._regions if x.casefold().endswith(f".{folded}")]:
         raise ValueError(f"The region {name!r} is ambiguous. Choose from: {', '.join(same)}.")
     if not mesh._regions:
         raise ValueError(

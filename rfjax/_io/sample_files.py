@@ -121,7 +121,8 @@ def _write(target: Destination, run: Run, tiles: Iterator[Tile]) -> None:
         if target.suffix != ".npz":
             _write_record(stack.enter_context(replacing(target.record)), target, run)
         path = stack.enter_context(replacing(target.path))
-        if target.suffix == ".npy":
+        tiles, whole = _peeked(tiles, run)
+        if target.suffix == ".npy" and not whole:
             with open(path, "wb") as file:
                 _assemble(file, run, tiles)
         else:
@@ -150,11 +151,17 @@ def _write_record(path: Path, target: Destination, run: Run) -> None:
     path.write_text(record_text(record), "utf-8")
 
 
+def _peeked(tiles: Iterator[Tile], run: Run) -> tuple[Iterator[Tile], bool]:
+    """The same tiles, and whether each holds all of the points."""
+    first = next(tiles)
+    return itertools.chain([first], tiles), first[2].shape[1] == len(run.points)
+
+
 @contextlib.contextmanager
 def _whole_samples(beside: Path, run: Run, tiles: Iterator[Tile]) -> Iterator[Samples]:
     """Tiles that hold only some of the points are first put together on disk."""
-    tiles, (count, points, n) = itertools.chain([tile := next(tiles)], tiles), run.shape
-    if tile[2].shape[1] == points:
+    (tiles, whole), (count, points, n) = _peeked(tiles, run), run.shape
+    if whole:
         yield (np.asarray(sample, float) for *_, values in tiles for sample in values)
     else:
         with scratch(beside) as path, open(path, "w+b") as file:

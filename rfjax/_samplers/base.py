@@ -26,7 +26,7 @@ class SamplerReport(eqx.Module):
 class Sampler(FieldMap):
     """`X = g(μ + H ξ)` at fixed points, with all of the variance."""
 
-    report: eqx.AbstractVar[SamplerReport]
+    report: SamplerReport
 
     def __repr__(self) -> str:
         report = self.report

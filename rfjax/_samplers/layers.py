@@ -25,7 +25,6 @@ Layers = Mapping[str, RandomField]
 class Layered(Sampler):
     """The variables are the leading ones of all layers, and then the others layer by layer."""
 
-    report: SamplerReport
     _parts: tuple[OneField, ...]
     _variables: Int[Array, " m"] | None  # where each part's are, unless they simply follow in turn
     _places: Int[Array, " P"]  # where each cell is among the parts' points

@@ -40,7 +40,6 @@ class Checks(eqx.Module):
 
 
 class OneField(Sampler):
-    report: SamplerReport
     _linear: Linear
     _checks: Checks
     _transform: Transform  # for its marginals: the rest is in `_affine`

@@ -92,7 +92,7 @@ def check_first(first: int, count: int, design: str) -> int:
             f"A {design} design is drawn as a whole, so a run of it cannot begin at sample "
             f"{first}. Use {' or '.join(ROW_WISE)}."
         )
-    if first + count > 2**31:
+    if first and first + count > 2**31:
         raise ValueError(f"One seed gives {2**31:,} samples. Lower first, and take another seed.")
     return int(first)
 

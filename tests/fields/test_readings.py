@@ -82,6 +82,7 @@ FAMILIES = {
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.filterwarnings("ignore:Row 11 of the data may be far off")  # near a uniform's bound
 def test_random_sites_against_importance_sampling(family, seed):
     random, (marginal, quantile) = np.random.default_rng(seed), FAMILIES[family]
     x, length, noise = random.random((20, 2)), random.uniform(0.1, 1), random.uniform(0.2, 2)
@@ -132,19 +133,15 @@ def test_neighbours_agree_with_all_the_data():
 
 @pytest.mark.parametrize("neighbours", [None, 20])
 def test_the_likelihood_of_a_sounding_against_a_markov_recursion(neighbours):
-    (x, y), z = site(), np.linspace(-7, 7, 701)
-    rho, belief, expected = np.exp(x[0] - x[1]), stats.norm.pdf(z), 0
-    step = stats.norm.pdf(z[:, None], rho * z, np.sqrt(1 - rho**2))
-    for reading in y:
-        joint = belief * stats.norm.pdf(reading, lognormal(z), 2) * (z[1] - z[0])
-        belief, expected = step @ joint / joint.sum(), expected + np.log(joint.sum())
-    plain, restricted = (
-        float(rf.log_likelihood(CLAY, Data(x, y, 2), reml=reml, neighbours=neighbours))
-        for reml in (False, True)
-    )
-    assert plain == pytest.approx(expected, abs=0.01 * len(y))  # 1% for each reading's density
-    whole = [float(rf.log_likelihood(CLAY, Data(x, y, 2), reml=reml)) for reml in (False, True)]
-    assert restricted - plain == pytest.approx(whole[1] - whole[0], abs=0.2)
+    (x, y), z, shifts = site(), np.linspace(-7, 7, 701), np.linspace(-1, 1, 41)
+    rho, belief, logs = np.exp(x[0] - x[1]), stats.norm.pdf(z)[:, None], 0
+    step, values = stats.norm.pdf(z[:, None], rho * z, np.sqrt(1 - rho**2)), lognormal(z)[:, None]
+    for reading in y:  # a column for each shift of the mean's logarithm
+        joint = belief * stats.norm.pdf(reading, values * np.exp(shifts), 2) * (z[1] - z[0])
+        belief, logs = step @ joint / joint.sum(axis=0), logs + np.log(joint.sum(axis=0))
+    for reml, expected in ((False, logs[20]), (True, special.logsumexp(logs, b=0.05))):
+        found = float(rf.log_likelihood(CLAY, Data(x, y, 2), reml=reml, neighbours=neighbours))
+        assert found == pytest.approx(expected, abs=0.01 * len(y))  # 1% in each reading's density
 
 
 def test_reml_against_an_integral_over_the_mean():

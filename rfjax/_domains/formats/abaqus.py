@@ -190,4 +190,5 @@ def _regions(
     for key, part in parts.items():
         if key and key not in uses:
             full[part.name] = places[key][places[key] >= 0]
-    return (full | bare, {}) if len(parts) > 2 else (bare, full)
+    in_any_case = {name.casefold(): i for name, i in (full | bare).items()}
+    return (full | bare if len(parts) > 2 else bare), in_any_case

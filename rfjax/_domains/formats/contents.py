@@ -18,7 +18,7 @@ class Contents(NamedTuple):
     regions: Regions
     labels: Shaped[np.ndarray, " cells"] | None = None
     node_labels: Shaped[np.ndarray, " nodes"] | None = None
-    aliases: Regions | None = None  # further names, which `Mesh.regions` does not list
+    aliases: Regions | None = None  # unlisted names in small letters, which serve in any case
 
     def highest(self) -> "Contents":
         """Without the cells of lower dimensions, and the regions that hold only those."""

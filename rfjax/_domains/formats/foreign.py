@@ -60,6 +60,8 @@ def _bulk_data(path: Path) -> io.StringIO:
         raise ValueError("its INCLUDE is not followed. Export the whole mesh to one file.")
     if not all(re.search(f"^{card}", text, re.M) for card in ("GRID", "ENDDATA")):
         raise ValueError("it has no GRID cards, or no ENDDATA. Check that the file is whole.")
+    # meshio joins a line that begins with blanks only to one that fills all 80 columns.
+    text = re.sub(r"^[^,\n]{72,79}(?=\n {8})", lambda line: line[0].ljust(80), text, flags=re.M)
     return io.StringIO(text if re.search(r"^\s*BEGIN BULK", text, re.M) else f"BEGIN BULK\n{text}")
 
 
