@@ -6,6 +6,7 @@ import json
 import os
 import platform
 import re
+import statistics
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +16,7 @@ import jax
 
 from . import scaling
 from .harness import measure
-from .workloads import WORKLOADS
+from .workloads import FAMILIES, ON_DATA
 
 PACKAGES = ("rfjax", "jax", "numpy", "scipy", "openturns", "gstools", "tinygp")
 PACKAGES += ("gstlearn", "gaussianfft")
@@ -32,7 +33,7 @@ def machine() -> str:
 def in_own_process(*job: Any) -> Any:
     """So that each first call compiles, and each peak of memory is its own."""
     print(*job, file=sys.stderr)
-    command = [sys.executable, "-m", "benchmarks", "--job", *map(str, job)]
+    command = [sys.executable, "-m", "benchmarks", "--job", json.dumps(job, default=str)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(output.splitlines()[-1])
 
@@ -40,24 +41,39 @@ def in_own_process(*job: Any) -> Any:
 def run_job(name: str, *details: str) -> Any:
     if name in scaling.SIZES:
         return scaling.step(name, int(details[0]))
-    return measure(WORKLOADS[name](*map(Path, details)))
+    return measure(FAMILIES[name][details[0]](*map(Path, details[1:])))
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:,.{1 if ratio < 99 else 0}f}×"
+
+
+def _table(header: str, rows: list[list[str]]) -> list[str]:
+    names = header.split(",")
+    return ["", *(f"| {' | '.join(row)} |" for row in (names, ["---"] * len(names), *rows))]
 
 
 def tables(results: dict[str, Any]) -> str:
-    lines = [results["machine"], ""]
-    header = "workload,baseline,rfjax,baseline,ratio,target,first call,peak,agreement"
-    lines += [f"| {header.replace(',', ' | ')} |"]
-    lines += ["| --- " * 9 + "|"]
-    for name, rows in results["workloads"].items():
-        for row in rows:
-            ratio = f"{row['ratio']:,.{1 if row['ratio'] < 99 else 0}f}"
-            verdict = f"{'≤ ' * row['cost']}{row['target']}×, {'met' if row['met'] else 'missed'}"
-            lines += [
-                f"| {name} | {row['baseline']} | {row['seconds']:.3g} s | "
-                f"{row['baseline_seconds']:.4g} s | {ratio}× | "
-                f"{verdict if row['target'] else ''} | {row['first_call_seconds']:.1f} s | "
-                f"{row['peak_bytes'] / 1e9:.2f} GB | {row['agreement']} |"
+    summary, details = [], []
+    for family, members in results["workloads"].items():
+        for rows in zip(*members.values()):  # one for each baseline
+            ratios = [row["ratio"] for row in rows]
+            figures = (max if rows[0]["cost"] else min)(ratios), statistics.median(ratios)
+            summary.append([family, rows[0]["baseline"], *map(_times, figures)])
+            details += [
+                [
+                    f"{family}: {member}",
+                    f"{row['seconds']:.3g} s",
+                    f"{row['baseline_seconds']:.4g} s",
+                    _times(row["ratio"]),
+                    f"{row['first_call_seconds']:.1f} s",
+                    f"{row['peak_bytes'] / 1e9:.2f} GB",
+                    row["agreement"],
+                ]
+                for member, row in zip(members, rows)
             ]
+    lines = [results["machine"], *_table("family,baseline,worst,median", summary)]
+    lines += _table("member,rfjax,baseline,ratio,first call,peak,agreement", details)
     lines += ["", "| series | size | time | peak | solver |", "| --- " * 5 + "|"]
     for name, steps in results["scaling"].items():
         lines += [
@@ -65,7 +81,6 @@ def tables(results: dict[str, Any]) -> str:
             f"{step.get('solver', '')} |"
             for size, step in steps.items()
         ]
-    lines += ["", *(f"{name}: {x:.1f} s, whole process" for name, x in results["startup"].items())]
     return "\n".join(lines) + "\n"
 
 
@@ -85,12 +100,12 @@ def plot(results: dict[str, Any], path: Path) -> None:
 
 
 def main() -> None:
-    parts = [*WORKLOADS, "scaling", "startup"]
+    parts = [*FAMILIES, "scaling"]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--data", type=Path, help="the folder with the Jura tables, for likelihood")
+    parser.add_argument("--data", type=Path, help="the folder with the Jura and Halsen tables")
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
-    parser.add_argument("--job", nargs="+", help=argparse.SUPPRESS)
+    parser.add_argument("--job", type=json.loads, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")
@@ -98,19 +113,17 @@ def main() -> None:
         print(json.dumps(run_job(*arguments.job)))
         return
 
-    results: dict[str, Any] = {"machine": machine(), "workloads": {}, "scaling": {}, "startup": {}}
+    results: dict[str, Any] = {"machine": machine(), "workloads": {}, "scaling": {}}
     for name in arguments.only:
-        if name == "startup":
-            results[name] = scaling.startup()
-        elif name == "scaling":
+        if name == "scaling":
             for series, sizes in scaling.SIZES.items():
                 results[name][series] = {size: in_own_process(series, size) for size in sizes}
-        elif name != "likelihood":
-            results["workloads"][name] = in_own_process(name)
-        elif arguments.data:
-            results["workloads"][name] = in_own_process(name, arguments.data)
+        elif name in ON_DATA and not arguments.data:
+            print(f"{name} is left out: it needs --data", file=sys.stderr)
         else:
-            print("likelihood is left out: it needs --data", file=sys.stderr)
+            data = [arguments.data] if name in ON_DATA else []
+            members = {member: in_own_process(name, member, *data) for member in FAMILIES[name]}
+            results["workloads"][name] = members
     arguments.out.mkdir(parents=True, exist_ok=True)
     (arguments.out / "results.json").write_text(json.dumps(results, indent=2))
     (arguments.out / "results.md").write_text(tables(results), "utf-8")

@@ -20,10 +20,9 @@ class Baseline:
     name: str
     call: Call
     agree: Callable[[Any, Any], str]  # raises unless the two answers agree; returns the evidence
-    target: float | None  # the least speed-up or, with `cost`, the largest slow-down
-    repeats: int = 5
+    repeats: int = 5  # with none, the first calls are compared
     copies: int = 1  # how many such calls make the same work as one of ours
-    cost: bool = False
+    cost: bool = False  # whether the ratio is our time over the baseline's
 
 
 @dataclasses.dataclass
@@ -43,10 +42,14 @@ def peak_bytes(who: int = resource.RUSAGE_SELF) -> int:
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def same_eigenvalues(expansion: Any, values: np.ndarray) -> str:
-    error = np.abs(np.asarray(expansion.eigenvalues) / np.sort(values)[::-1] - 1).max()
-    assert error < 1e-6, f"eigenvalues differ by {error:.1e}"
-    return f"eigenvalues to {error:.0e}"
+def same_eigenvalues(ours: Any, theirs: Any) -> str:
+    """eigsh can miss a copy of a tied eigenvalue, and then ends with a smaller one."""
+    ours, theirs = np.asarray(getattr(ours, "eigenvalues", ours)), np.sort(theirs)[::-1]
+    shared = theirs[theirs > ours[-1] * (1 - 1e-6)]
+    gaps = np.abs(ours[:, None] / shared - 1)
+    error, missed = max(gaps.min(axis=0).max(), gaps.min(axis=1).max()), len(ours) - len(shared)
+    assert error < 1e-6 and (ours > theirs * (1 - 1e-6)).all(), f"eigenvalues differ by {error:.1e}"
+    return f"eigenvalues to {error:.0e}" + (f"; it misses {missed} tied ones" if missed else "")
 
 
 def measure(workload: Workload) -> list[dict[str, Any]]:
@@ -54,14 +57,17 @@ def measure(workload: Workload) -> list[dict[str, Any]]:
     first, answer = timed(workload.call, 1.0)
     peak, rows = peak_bytes(), []
     for baseline in workload.baselines:
-        evidence = baseline.agree(answer, timed(baseline.call, 1.0)[1])
+        other_first, other_answer = timed(baseline.call, 1.0)
+        evidence = baseline.agree(answer, other_answer)
         ours, theirs = [], []
         for k in range(baseline.repeats):
             ours += [timed(workload.call, 1 + (3 * k + j + 1) / 1000)[0] for j in range(3)]
             theirs.append(timed(baseline.call, 1 + (3 * k + 1) / 1000)[0] * baseline.copies)
-        seconds, other = statistics.median(ours), statistics.median(theirs)
+        seconds, other = (
+            statistics.median(ours or [first]),
+            statistics.median(theirs or [other_first]),
+        )
         ratio = seconds / other if baseline.cost else other / seconds
-        target = baseline.target
         rows.append(
             {
                 "baseline": baseline.name,
@@ -69,8 +75,6 @@ def measure(workload: Workload) -> list[dict[str, Any]]:
                 "baseline_seconds": other,
                 "ratio": ratio,
                 "cost": baseline.cost,
-                "target": target,
-                "met": target and (ratio <= target if baseline.cost else ratio >= target),
                 "first_call_seconds": first,
                 "peak_bytes": peak,
                 "agreement": evidence,

@@ -57,8 +57,8 @@ def site(lengths: Sequence[float]) -> Workload:
     return Workload(
         lambda factor: build(factor).sample(int(1000 * factor), SITE_FIELDS),
         [
-            Baseline("gstlearn, 10 fields × 100", turning_bands, agree, 60, 3, SITE_FIELDS // 10),
-            Baseline("GSTools, one field × 1,000", spectral, agree, 150, 3, SITE_FIELDS),
+            Baseline("gstlearn, 10 fields × 100", turning_bands, agree, 3, SITE_FIELDS // 10),
+            Baseline("GSTools, one field × 1,000", spectral, agree, 3, SITE_FIELDS),
         ],
     )
 
@@ -85,4 +85,4 @@ def raster(counts: Sequence[int], length: float) -> Workload:
         return f"covariance to {_covariance_error(build(1.0), points, length, 8):.0e}"
 
     name = f"gaussianfft, one field × {RASTER_FIELDS}"
-    return Workload(ours, [Baseline(name, theirs, agree, 3, 3, RASTER_FIELDS)])
+    return Workload(ours, [Baseline(name, theirs, agree, 3, RASTER_FIELDS)])

@@ -1,7 +1,6 @@
-"""Time and memory over tenfold steps in size, and the time of whole processes."""
+"""Time and memory over tenfold steps in size."""
 
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ import numpy as np
 import rfjax as rf
 
 from .harness import peak_bytes, timed
-from .workloads import SQUARE, TERMS
+from .modes import TERMS
 
 SIZES = {
     "sampler in 2-D": (100_000, 1_000_000),  # scattered points: set-up and 100 samples
@@ -33,27 +32,12 @@ component = [
 ]
 discretization = {{ terms = {TERMS} }}
 """
-FIRST_CALL = """
-import jax, rfjax as rf
-field = rf.RandomField(rf.MultivariateExponential(lengths=[10, 5], correlation=0.7))
-domain = rf.Box([0], [10])
-expansion = rf.discretize(field, domain, tolerance=0.05)
-expansion.sample(jax.random.key(0), domain.grid(200), count=1000).block_until_ready()
-"""
-PROCESSES = {"rfjax demo": ["-m", "rfjax", "demo"], "first call": ["-c", FIRST_CALL]}
 
 
 def process_seconds(arguments: list[str], folder: str | None = None) -> float:
     start = time.perf_counter()
     subprocess.run([sys.executable, *arguments], check=True, capture_output=True, cwd=folder)
     return time.perf_counter() - start
-
-
-def startup() -> dict[str, float]:
-    return {
-        name: statistics.median(process_seconds(arguments) for _ in range(3))
-        for name, arguments in PROCESSES.items()
-    }
 
 
 def _sampler_step(places: np.ndarray) -> dict[str, Any]:
@@ -71,11 +55,11 @@ def _sampler_step(places: np.ndarray) -> dict[str, Any]:
 
 
 def step(series: str, size: int) -> dict[str, Any]:
-    rng = np.random.default_rng(0)
+    rng, square = np.random.default_rng(0), rf.Box([0, 0], [1, 1])
     if series.startswith("sampler"):
         return _sampler_step(rng.random((size, 2 if "2-D" in series else 3)))
     if series.endswith("nodes"):
-        nodes = SQUARE.grid(round(size**0.5)) if series == "grid nodes" else rng.random((size, 2))
+        nodes = square.grid(round(size**0.5)) if series == "grid nodes" else rng.random((size, 2))
 
         def build(factor: float) -> rf.Expansion:
             return rf.eole(rf.RandomField(rf.Exponential(0.3 * factor)), nodes, TERMS)

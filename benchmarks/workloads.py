@@ -2,90 +2,20 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import scipy.fft
 import scipy.linalg
-from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
 
-from . import samplers
+from . import commands, modes, samplers
 from .harness import Baseline, Workload, same_eigenvalues
-
-TERMS = 100
-SQUARE = rf.Box([0, 0], [1, 1])
-NODES = np.random.default_rng(0).random((2000, 2))
-POINTS = np.random.default_rng(1).random((20_000, 2))
-
-
-def bivariate(factor: float, **options: Any) -> rf.RandomField:
-    return rf.RandomField(rf.MultivariateExponential([0.3 * factor, 0.2], 0.7), **options)
-
-
-def _lanczos(product: Callable[[np.ndarray], np.ndarray], order: int) -> np.ndarray:
-    # An eigenvalue's error is about the square of this residual, so a tighter one is wasted.
-    return eigsh(LinearOperator((order, order), product, dtype=float), TERMS, which="LA", tol=1e-4)[
-        0
-    ]
-
-
-def _dense_baselines(
-    assemble: Callable[[float], np.ndarray], terms: int, target: float
-) -> list[Baseline]:
-    def whole(factor: float) -> np.ndarray:
-        return np.linalg.eigh(assemble(factor))[0][-terms:]
-
-    def leading(factor: float) -> np.ndarray:
-        order = len(matrix := assemble(factor))
-        return scipy.linalg.eigh(
-            matrix.T,
-            subset_by_index=(order - terms, order - 1),
-            overwrite_a=True,
-            check_finite=False,
-        )[0]
-
-    return [
-        Baseline("dense eigh", whole, same_eigenvalues, target, repeats=3),
-        Baseline("dense eigh, leading modes only", leading, same_eigenvalues, None, repeats=3),
-    ]
-
-
-def scattered() -> Workload:
-    def assemble(factor: float) -> np.ndarray:
-        r, count, a = cdist(NODES, NODES), len(NODES), 1 / (0.3 * factor)
-        matrix = np.empty((2 * count, 2 * count))
-        first, second = slice(count), slice(count, None)
-        for block, rate in (
-            ((first, first), a),
-            ((second, second), 5),
-            ((first, second), (a + 5) / 2),
-        ):
-            np.exp(np.multiply(r, -rate, out=matrix[block]), out=matrix[block])
-        matrix[first, second] *= 0.7
-        matrix[second, first] = matrix[first, second]
-        return matrix
-
-    def arpack(factor: float) -> np.ndarray:
-        matrix = assemble(factor).T
-        return _lanczos(lambda x: scipy.linalg.blas.dsymv(1.0, matrix, x), len(matrix))
-
-    def plain(factor: float) -> np.ndarray:
-        return _lanczos(assemble(factor).dot, 2 * len(NODES))
-
-    return Workload(
-        lambda factor: rf.eole(bivariate(factor), NODES, TERMS),
-        [
-            Baseline("SciPy eigsh, symmetric BLAS product", arpack, same_eigenvalues, 4),
-            Baseline("SciPy eigsh on the array", plain, same_eigenvalues, 4),
-            *_dense_baselines(assemble, TERMS, 15),
-        ],
-    )
+from .modes import TERMS, bivariate
 
 
 def mesh() -> Workload:
@@ -112,29 +42,7 @@ def mesh() -> Workload:
         assert error <= other, f"mean error {error:.4f} against {other:.4f}"
         return f"mean error {error:.4f} against {other:.4f}"
 
-    return Workload(call, [Baseline("OpenTURNS P1 with Spectra", p1, agree, 20, repeats=3)])
-
-
-def grid(count: int) -> Workload:
-    nodes = SQUARE.grid(count)
-
-    def arpack(factor: float) -> np.ndarray:
-        period = scipy.fft.next_fast_len(2 * count - 1, real=True)
-        lag = np.minimum(np.arange(period), period - np.arange(period)) / (count - 1)
-        spectrum = scipy.fft.rfft2(np.exp(-np.hypot(lag[:, None], lag) / (0.3 * factor))).real
-
-        def product(x: np.ndarray) -> np.ndarray:  # without transforming the rows of zeros
-            waves = scipy.fft.rfft(x.reshape(count, count), period, workers=-1)
-            waves = scipy.fft.fft(waves, period, axis=0, workers=-1) * spectrum
-            waves = scipy.fft.ifft(waves, axis=0, overwrite_x=True, workers=-1)[:count]
-            return scipy.fft.irfft(waves, period, workers=-1)[:, :count].ravel()
-
-        return _lanczos(product, count**2)
-
-    return Workload(
-        lambda factor: rf.eole(rf.RandomField(rf.Exponential(0.3 * factor)), nodes, TERMS),
-        [Baseline("SciPy eigsh with FFT", arpack, same_eigenvalues, 1.5, repeats=3)],
-    )
+    return Workload(call, [Baseline("OpenTURNS P1 with Spectra", p1, agree, repeats=3)])
 
 
 def product() -> Workload:
@@ -150,95 +58,87 @@ def product() -> Workload:
         kernel = rf.Separable(rf.SquaredExponential(0.05 * factor), correlation)
         return rf.eole(rf.RandomField(kernel), nodes, 342)
 
-    return Workload(call, _dense_baselines(assemble, 342, 300))
+    def leading(factor: float) -> np.ndarray:
+        order = len(matrix := assemble(factor))
+        options = {"overwrite_a": True, "check_finite": False}
+        return scipy.linalg.eigh(matrix.T, subset_by_index=(order - 342, order - 1), **options)[0]
+
+    return Workload(call, [Baseline("SciPy eigh, leading modes", leading, same_eigenvalues, 3)])
 
 
-def sample() -> Workload:
-    kept = rf.eole(bivariate(1.0), NODES, TERMS).at(POINTS)
-    basis = np.array(kept.basis()).reshape(-1, TERMS)
+def stream(points: int, lognormal: bool) -> Workload:
+    """10,000 samples in batches, and the largest value of each."""
+    count, random = 10_000, np.random.default_rng(1)
+    field = bivariate(1.0, marginals=[rf.Lognormal(1, 0.3)] * 2 if lognormal else None)
+    kept = rf.eole(field, random.random((2000, 2)), TERMS).at(random.random((points, 2)))
+    basis, peaks = np.array(kept.basis()).reshape(-1, TERMS).T.copy(), jax.jit(_peaks)
+    zeta = math.log(1.09) ** 0.5
 
-    bare, operands = jax.jit(jax.numpy.matmul), jax.device_put((np.ones((1000, TERMS)), basis.T))
+    def ours(factor: float) -> np.ndarray:
+        return np.concatenate([peaks(batch) for batch in kept.batches(int(1000 * factor), count)])
 
     def numpy(factor: float) -> np.ndarray:
-        return np.random.default_rng(int(1000 * factor)).standard_normal((1000, TERMS)) @ basis.T
+        draw, batch = np.random.default_rng(int(1000 * factor)), np.empty((100, 2 * points))
+        scaled, found = zeta * basis if lognormal else basis, []
+        for _ in range(count // len(batch)):
+            np.matmul(draw.standard_normal((len(batch), TERMS)), scaled, out=batch)
+            if lognormal:
+                np.exp(np.subtract(batch, zeta**2 / 2, out=batch), out=batch)
+            found.append(batch.max(axis=1))
+        return np.concatenate(found)
 
-    def agree(ours: Any, _: Any) -> str:
-        error = np.abs(
-            np.asarray(rf.draw(1000, 1000, TERMS)) @ basis.T - np.reshape(ours, (1000, -1))
-        ).max()
-        assert error < 1e-12
-        return f"the same ξ gives the same values to {error:.0e}"
+    def agree(ours: np.ndarray, theirs: np.ndarray) -> str:
+        miss = abs(ours.mean() - theirs.mean()) / math.sqrt((ours.var() + theirs.var()) / count)
+        assert miss < 4.5
+        return f"mean peaks {miss:.1f} standard errors apart"
 
-    return Workload(
-        lambda factor: kept.sample(int(1000 * factor), count=1000),
-        [
-            Baseline("NumPy normals and product", numpy, agree, 1.5),
-            Baseline("the bare product in JAX", lambda _: bare(*operands), agree, None, cost=True),
-        ],
-    )
-
-
-def end_to_end() -> Workload:
-    import gstools
-
-    def build(factor: float) -> rf.Expansion:
-        marginals = [rf.Lognormal(10, 3), rf.Lognormal(30, 6)]
-        return rf.eole(bivariate(factor, marginals=marginals), NODES, TERMS)
-
-    def spectral(factor: float) -> np.ndarray:
-        variance = math.log(1.09)
-        model = gstools.Exponential(dim=2, var=variance, len_scale=0.3 * factor)
-        return np.exp(gstools.SRF(model, mean=math.log(10) - variance / 2, seed=1)(POINTS.T))
-
-    def agree(ours: Any, theirs: np.ndarray) -> str:
-        means = np.asarray(ours)[..., 0].mean(axis=1)
-        assert abs(theirs.mean() - means.mean()) < 4 * means.std()
-        first, second = np.diagonal(rf.mean_error(build(1.0), SQUARE))
-        return f"rfjax's mean errors are {first:.3f} and {second:.3f}; GSTools does not truncate"
-
-    return Workload(
-        lambda factor: build(factor).sample(int(1000 * factor), POINTS, count=1000),
-        [Baseline("GSTools, one field × 2,000", spectral, agree, 300, repeats=3, copies=2000)],
-    )
+    return Workload(ours, [Baseline("the same loop in NumPy", numpy, agree, 3)])
 
 
-def gradient() -> Workload:
-    def error(field: rf.RandomField) -> jax.Array:
-        return rf.mean_error(rf.eole(field, NODES, TERMS), SQUARE).trace()
-
-    value, both = eqx.filter_jit(error), eqx.filter_jit(eqx.filter_value_and_grad(error))
-
-    def agree(ours: Any, _: Any) -> str:
-        difference = (value(bivariate(1 + 1e-4)) - value(bivariate(1 - 1e-4))) / (2e-4 * 0.3)
-        miss = abs(float(ours[1].kernel.lengths[0] / difference) - 1)
-        assert miss < 1e-5
-        return f"finite differences to {miss:.0e}"
-
-    baseline = Baseline("the value alone", lambda f: value(bivariate(f)), agree, 3, cost=True)
-    return Workload(lambda factor: both(bivariate(factor)), [baseline])
+def _peaks(batch: jax.Array) -> jax.Array:
+    return batch.max(axis=(1, 2))
 
 
 def likelihood(data: Path) -> Workload:
     from .likelihood import workload
 
     ours, theirs = workload(data)  # which checks that they agree
-    baseline = Baseline("tinygp", lambda _: theirs(), lambda *_: "value and gradient agree", 2)
+    baseline = Baseline("tinygp", lambda _: theirs(), lambda *_: "value and gradient agree")
     return Workload(lambda _: ours(), [baseline])
 
 
-WORKLOADS: dict[str, Callable[..., Workload]] = {
-    "site": lambda: samplers.site((10, 0.5)),
-    "site-long": lambda: samplers.site((30, 3)),
-    "site-isotropic": lambda: samplers.site((1, 1)),
-    "raster-2d": lambda: samplers.raster((1024, 1024), 0.02),
-    "raster-3d": lambda: samplers.raster((128, 128, 128), 0.02),
-    "scattered": scattered,
-    "mesh": mesh,
-    "grid-100": lambda: grid(100),
-    "grid-320": lambda: grid(320),
-    "product": product,
-    "sample": sample,
-    "end-to-end": end_to_end,
-    "gradient": gradient,
-    "likelihood": likelihood,
+# Each family's members. Those of `ON_DATA` take the folder of public data.
+FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
+    "site": {str(x): partial(samplers.site, x) for x in [(10, 0.5), (30, 3), (1, 1)]},
+    "raster": {str(x): partial(samplers.raster, x, 0.02) for x in [(1024, 1024), (128,) * 3]},
+    "grid": {
+        " ".join(map(str, x)): partial(modes.grid, *x)
+        for x in [
+            ((100, 100), (0.3, 0.3)),
+            ((100, 100), (0.05, 0.05)),
+            ((100, 100), (0.3, 0.1)),
+            ((100, 100), (0.3, 0.03)),
+            ((100, 100), (0.3, 0.05), 600),
+            ((24, 24, 24), (0.3, 0.3, 0.1)),
+            ((10_000,), (0.05,)),
+            ((100, 100), (0.3, 0.1), 100, 0.5),
+        ]
+    },
+    "scattered": {
+        str(x): partial(modes.scattered, x) for x in [(1, 1), (1, 0.1), (1, 1, 1), (1, 1, 0.1)]
+    },
+    "large": {str(x): partial(modes.large, x) for x in [(0.3, 0.3), (0.5, 0.5, 0.1)]},
+    "tolerance": {x: partial(modes.tolerance, x) for x in ("exponential", "lognormal")},
+    "stream": {
+        "normal": partial(stream, 20_000, False),
+        "lognormal": partial(stream, 20_000, True),
+    },
+    "gradient": {str(x): partial(modes.gradient, x) for x in [(1, 1), (1, 1, 0.1)]},
+    "mesh": {"triangles": mesh},
+    "product": {"beam": product},
+    "likelihood": {"Jura": likelihood},
+    "long-fit": {"Halsen": commands.long_fit},
+    "start": {x: partial(commands.start, *x.split()) for x in ("--help", "sample --help")},
+    "again": {x: partial(commands.again, x) for x in ("demo", "fit")},
 }
+ON_DATA = ("likelihood", "long-fit")

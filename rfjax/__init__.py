@@ -3,57 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._domains.base import Quadrature
-from ._domains.box import Box
-from ._domains.mesh import Mesh
-from ._expansions.bound import BoundExpansion
-from ._expansions.correlated import correlated
-from ._expansions.diagnostics import Diagnostics, diagnose
-from ._expansions.discretize import discretize
-from ._expansions.elementwise import midpoint, ole, shape_function, spatial_average
-from ._expansions.errors import max_error, mean_error, pointwise_error
-from ._expansions.expansion import Expansion
-from ._expansions.report import Report
-from ._expansions.series import eole, karhunen_loeve
-from ._fields.field import RandomField
-from ._fields.marginals import Beta, Gamma, Gumbel, Lognormal, Marginal, Normal, Uniform, Weibull
-from ._fields.nataf import nataf
-from ._fields.observations import Observations
-from ._fields.prediction import krige
-from ._fields.trend import LinearTrend
-from ._fields.truncated import TruncatedNormal
-from ._io.model import read_field
-from ._io.sample_files import write_samples
-from ._io.storage import load, save
-from ._io.tables import read_observations
-from ._kernels.algebra import AxisProduct
-from ._kernels.base import CrossKernel, Kernel
-from ._kernels.cross import (
-    Coregionalization,
-    MultivariateExponential,
-    MultivariateMatern,
-    Separable,
-)
-from ._kernels.scalar import (
-    CardinalSine,
-    Cauchy,
-    CosineExponential,
-    Exponential,
-    Matern,
-    Nugget,
-    PoweredExponential,
-    Spherical,
-    SquaredExponential,
-    Triangular,
-)
-from ._likelihood.density import log_likelihood
-from ._messages import ConvergenceError, RandomFieldWarning
-from ._methods.choice import choose_method
-from ._parameters.declared import parameter
-from ._parameters.vector import unconstrain
-from ._samplers.base import Sampler
-from ._samplers.entry import sampler
-from ._sampling.designs import draw
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -63,6 +12,7 @@ if TYPE_CHECKING:
     from ._calibration.minimize import Minimum, minimize
     from ._calibration.result import Calibration
     from ._calibration.variogram import Variogram, variogram
+    from ._core import *  # noqa: F403
 
 
 __all__ = [
@@ -139,7 +89,8 @@ __all__ = [
 ]
 
 
-# These load on first use, which keeps optax and matplotlib out of every other program's start-up.
+# Everything loads on first use. That keeps JAX out of `rfjax --help`, and optax and matplotlib out
+# of the programs that do not need them.
 _CALIBRATION = {
     "calibrate": "calibrate",
     "Calibration": "result",
@@ -148,17 +99,20 @@ _CALIBRATION = {
     "variogram": "variogram",
     "Variogram": "variogram",
 }
+_PACKAGES = ("pce", "plot")
 
 
 def __getattr__(name: str) -> Any:
-    if name in _CALIBRATION:
-        return getattr(
-            importlib.import_module(f"._calibration.{_CALIBRATION[name]}", __name__), name
-        )
-    if name in ("pce", "plot"):
+    if name not in (*__all__, *_PACKAGES):
+        raise AttributeError(f"module 'rfjax' has no attribute {name!r}")
+    module = importlib.import_module("._core", __name__)
+    if name in _PACKAGES:
         return importlib.import_module(f".{name}", __name__)
-    raise AttributeError(f"module 'rfjax' has no attribute {name!r}")
+    if name in _CALIBRATION:
+        module = importlib.import_module(f"._calibration.{_CALIBRATION[name]}", __name__)
+    globals()[name] = getattr(module, name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "pce", "plot", "__version__"]
+    return [*__all__, *_PACKAGES, "__version__"]

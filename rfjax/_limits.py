@@ -1,9 +1,12 @@
 """Size limits, so that work that cannot fit is refused before it starts."""
 
+import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from ._arrays import float_dtype
+from ._backend import device_memory
 
 MAX_NODES = 2_000_000
 MAX_TERMS = 10_000
@@ -15,23 +18,42 @@ class TooLarge(ValueError):
 
 
 def memory_limit() -> float:
-    """The bytes this process may use: the least of RAM, the cgroup's cap and `ulimit -v`."""
+    """The bytes this process may use: the least of the device's and the host's limits."""
     if override := os.environ.get("RFJAX_MEMORY_GB"):
         try:
             return float(override) * 1e9
         except ValueError:
             raise ValueError(f"RFJAX_MEMORY_GB must be a number, got {override!r}.") from None
+    return min(device_memory(), *_host_limits(), *_group_limits())
+
+
+def _host_limits() -> list[float]:
     if os.name != "posix":
-        return 16e9
+        return [16e9]
     import resource
 
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-        limits.append(cap)
-    cgroup = Path("/sys/fs/cgroup/memory.max")
-    if cgroup.is_file() and (text := cgroup.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return min(limits)
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), cap if cap > 0 else math.inf]
+
+
+def _group_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Those of this process's control groups and of all above them, in versions 1 and 2."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        tree, name = (controllers, "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if (text := _text(root / "sys/fs/cgroup" / tree / folder / name)).isdigit():
+                yield int(text)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
 
 
 def require_memory(numbers: float, work: str, cure: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._arrays import Numbers, to_device, traced
+from ._backend import suited
 from ._checks import as_numbers
 from ._messages import precision_hint, warn
 
@@ -112,7 +113,7 @@ def check_dimension(points: Points, dimension: int) -> None:
 
 def block_size(width: int) -> int:
     """How many points go in a block when each needs `width` numbers."""
-    return max(BLOCK_NUMBERS // max(width, 1), 64)
+    return max(suited(BLOCK_NUMBERS) // max(width, 1), 64)
 
 
 def map_rows(function: Callable[[Array], Any], rows: Array, most: int, policy: Any = None) -> Any:

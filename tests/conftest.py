@@ -10,6 +10,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__.startswith("0.10."):  # its older code generator compiles twice as fast
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ["RFJAX_CACHE"] = "off"
 gc.set_threshold(500_000)  # tracing makes many objects, and collecting them all is slow
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"

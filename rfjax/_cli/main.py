@@ -1,223 +1,25 @@
-"""The command line's arguments, and its way of reporting errors."""
+"""The program: it reads its arguments before it loads anything slow."""
 
 import argparse
 import importlib
 import sys
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
-import jax
-
-from .._messages import RandomFieldWarning
-from .._sampling.designs import DESIGNS
-from .._version import __version__
 from . import interrupts
-from .progress import showing_steps
-
-
-def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
-    return commands.add_parser(
-        name,
-        help=summary,
-        description=summary[0].upper() + summary[1:] + ".",
-        epilog="example:\n" + "\n".join(f"  rfjax {name} {example}" for example in examples),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-
-
-def _add_site(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", type=Path, metavar="MODEL.toml")
-    where = parser.add_mutually_exclusive_group(required=True)
-    where.add_argument(
-        "--mesh", type=Path, metavar="FILE", help="an .inp, .msh, .vtu or other mesh"
-    )
-    where.add_argument("--points", type=Path, metavar="FILE", help="a table of points, or an .npy")
-    parser.add_argument("--region", metavar="NAME", help="only this named region of the mesh")
-    parser.add_argument("--id", metavar="COLUMN", help="the column of --points that names them")
-    parser.add_argument("--observations", type=Path, metavar="FILE", help="a table to condition on")
-    _add_table(parser)
-
-
-def _add_table(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("tables").add_argument
-    add("--coordinates", metavar="A,B", help="the columns to use in place of x, y, z")
-    add(
-        "--column",
-        action="append",
-        default=[],
-        metavar="NAME=COLUMN",
-        help="a component's column; repeat for others; NAME= if it was not measured",
-    )
-    add(
-        "--decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="'.' or ',', if the table does not show it",
-    )
-    add(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="VALUE",
-        help="a further value that means not measured, as in --missing=-999",
-    )
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
-
-
-def parser() -> argparse.ArgumentParser:
-    root = argparse.ArgumentParser(
-        prog="rfjax",
-        description="Fit, check and sample cross-correlated random fields.",
-        epilog="example: rfjax demo",
-    )
-    root.add_argument("--version", action="version", version=f"rfjax {__version__}")
-    commands = root.add_subparsers(dest="command", required=True)
-
-    demo = _command(
-        commands, "demo", "sample cohesion and friction angle on a small slope", "--out slope"
-    )
-    demo.add_argument(
-        "--out",
-        type=Path,
-        metavar="FOLDER",
-        help="also write its model, mesh and simulated boreholes to a new folder",
-    )
-
-    sample = _command(
-        commands,
-        "sample",
-        "draw samples of a model on a mesh or at points",
-        "soil.toml --mesh slope.msh --count 1000 --seed 1 --out samples.npz",
-        "soil.toml --points nodes.csv --observations boreholes.csv --out samples.csv",
-        'site.toml --mesh dam.inp --count 500 --template cell.txt --out "runs/{sample}.inp"',
-    )
-    _add_site(sample)
-    add = sample.add_argument
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="FILE",
-        help=".npz, .npy, .csv or .vtu; {sample} in the name gives one file a sample",
-    )
-    add("--template", type=Path, metavar="FILE", help="text to fill in for each cell, for a solver")
-    add("--first", type=int, default=0, metavar="N", help="the number of the first sample")
-    add("--count", type=int, default=1, metavar="N", help="how many samples (default 1)")
-    add("--seed", type=int, default=0, metavar="S", help="default 0")
-    add("--design", choices=DESIGNS, default="monte_carlo", metavar="NAME", help=", ".join(DESIGNS))
-    add(
-        "--at",
-        choices=("cells", "nodes", "averages"),
-        help="on a mesh: at centroids (default), at nodes, or averaged over each cell",
-    )
-    add(
-        "--order",
-        type=int,
-        metavar="K",
-        help="Gauss points per axis of a cell for --at averages (default: as many as it takes)",
-    )
-    add(
-        "--batch-size", type=int, metavar="N", help="samples computed at once; does not change them"
-    )
-
-    fit = _command(
-        commands,
-        "fit",
-        "fit a model to measurements by maximum likelihood",
-        "boreholes.csv --model start.toml --out soil.toml",
-    )
-    add = fit.add_argument
-    add("observations", type=Path, metavar="TABLE")
-    add(
-        "--model",
-        type=Path,
-        required=True,
-        metavar="START.toml",
-        help="the model, with rough values",
-    )
-    add("--out", type=Path, required=True, metavar="FILE.toml", help="the fitted model")
-    add("--mesh", type=Path, metavar="FILE", help="whose regions say which layer holds each row")
-    add("--region", metavar="NAME", help="only the rows in this region of the mesh")
-    add(
-        "--fixed",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="a parameter to keep; repeat for others",
-    )
-    add(
-        "--free",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="a further parameter to fit, such as nu",
-    )
-    add(
-        "--tied",
-        action="append",
-        default=[],
-        nargs="+",
-        metavar="NAME",
-        help="parameters that share one value",
-    )
-    add("--reml", action="store_true", help="use the restricted likelihood")
-    add(
-        "--neighbours",
-        type=int,
-        metavar="K",
-        help="use the Vecchia approximation with K neighbours",
-    )
-    add(
-        "--plot",
-        type=Path,
-        metavar="FILE",
-        help="a figure of the data's variograms against the fit",
-    )
-    _add_table(fit)
-
-    check = _command(
-        commands,
-        "check",
-        "validate a model, and show the method it gets, its errors and its terms",
-        "soil.toml --mesh slope.msh --plot report.png",
-    )
-    _add_site(check)
-    check.add_argument("--plot", type=Path, metavar="FILE", help="a figure: .png, .pdf or .svg")
-    return root
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"rfjax: warning: {message}", file=sys.stderr)
+from .arguments import parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Without `argv` this is the program itself, which a signal ends at once."""
-    signals = interrupts.ending_the_process() if argv is None else interrupts.as_exceptions()
+    """Without `argv` this is the program itself, which keeps a cache and which a signal ends."""
+    own_process = argv is None
     argv = list(sys.argv[1:] if argv is None else argv)
     arguments = parser().parse_args(argv, argparse.Namespace(argv=argv))
-    command = importlib.import_module(f".{arguments.command}", __package__)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console that lacks a letter must not end the run
             stream.reconfigure(errors="replace")
     try:
-        with signals, showing_steps(), jax.enable_x64(True), warnings.catch_warnings():
-            warnings.simplefilter("default", RandomFieldWarning)
-            warnings.showwarning = _show_warning
-            command.run(arguments)
+        with interrupts.ending_the_process() if own_process else interrupts.as_exceptions():
+            return importlib.import_module(".running", __package__).run(arguments, own_process)
     except KeyboardInterrupt:
         print(interrupts.MESSAGE, file=sys.stderr)
         return interrupts.STATUS
-    except (
-        ValueError,
-        TypeError,
-        OSError,
-        ImportError,
-        MemoryError,
-        jax.errors.JaxRuntimeError,
-    ) as error:
-        print(f"rfjax: error: {str(error) or 'out of memory'}", file=sys.stderr)
-        return 1
-    return 0

@@ -30,9 +30,10 @@ from .._messages import announce
 from .._modules import replace
 from .._points import Points, as_points, map_blocks
 from .expansion import Expansion, checked
+from .matrices import KernelOperator
 from .series import as_latent, as_terms, assemble, expand, with_data, without_data
 from .spectrum import Factor, Spectrum, single
-from .structure import KernelOperator, Options, plan
+from .structure import Options, plan
 
 AVERAGING_POINTS = 6000  # the default quadrature's budget for a whole mesh
 

@@ -26,7 +26,7 @@ from .._modules import replace
 from .._points import Points, as_points, check_dimension
 from .._sampling.designs import Batches, draw
 from .._sampling.devices import place
-from .._sampling.maps import BATCH_NUMBERS, as_variables, first_rows, require_samples
+from .._sampling.maps import at_variables, check_even, default_batch, in_batches, require_samples
 from . import bound, kept
 from .averaging import sufficient_order
 from .bound import BoundExpansion
@@ -68,9 +68,8 @@ class Expansion(eqx.Module):
 
     def __call__(self, xi: Numbers, points: Numbers) -> Float[Array, "... P n"]:
         """The field at the points for each row of `xi`, which has shape `(..., m)`."""
-        xi = as_variables(xi, self.terms)
-        values = self._evaluate(xi.reshape(-1, self.terms), self._targets(points), None)
-        return values if xi.ndim == 2 else values.reshape(*xi.shape[:-1], *values.shape[1:])
+        targets = self._targets(points)
+        return at_variables(lambda xi, on: self._evaluate(xi, targets, on), xi, self.terms)
 
     def sample(
         self,
@@ -98,16 +97,18 @@ class Expansion(eqx.Module):
         design: str = "monte_carlo",
         *,
         batch_size: int | None = None,
+        device: Any = None,
     ) -> Iterator[Float[Array, "batch P n"]]:
         """The samples of `sample`, a batch at a time, in bounded memory."""
         points = self._points(points)
         each = len(points) * self.field.components
         if each * self.terms <= KEPT_NUMBERS:
-            return self.at(points).batches(key, count, design, batch_size=batch_size)
+            return self.at(points).batches(key, count, design, batch_size=batch_size, device=device)
         self._targets(points)
-        size = max(2 * BATCH_NUMBERS // each, 1) if batch_size is None else batch_size
-        variables = Batches(key, count, self.terms, design, size)
-        return (first_rows(self._evaluate(xi, points, None), rows) for xi, rows in variables)
+        # Each batch computes the basis again, so it is larger.
+        size = default_batch(each // 5 + 1, device) if batch_size is None else batch_size
+        variables = check_even(Batches(key, count, self.terms, design, size), device)
+        return in_batches(lambda xi, on: self._evaluate(xi, points, on), variables, device)
 
     def basis(self, points: Numbers) -> Float[Array, "P n m"]:
         """`H(t)` in the units of the Gaussian field: the physical ones, unless it has marginals."""

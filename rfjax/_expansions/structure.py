@@ -10,48 +10,20 @@ from .._arrays import epsilon
 from .._domains.nodes import Nodes
 from .._fields.latent import Latent
 from .._fields.shapes import NodalShapes
-from .._kernels.base import Covariance, blocks_of, diagonal_of, product_with
-from .._kernels.structure import factors, on_lags
+from .._kernels.base import Covariance, diagonal_of
+from .._kernels.structure import factors
 from .._limits import require_memory
 from .._linalg.arithmetic import safe_sqrt
 from .._linalg.krylov import capacity
 from .._linalg.modes import Modes, leading_modes
-from .._linalg.operators import BlockMatrix, LowRankUpdate, Operator, Scaled
+from .._linalg.operators import LowRankUpdate, Operator, Scaled
+from .._linalg.polynomials import Polynomials
 from .._linalg.probes import probe_overlaps, relative_positions
 from .._linalg.solvers import choose_solver
-from .._linalg.toeplitz import Toeplitz, embedding_lags
-from .._points import Points
+from .._linalg.toeplitz import Toeplitz
 from .conditioning import conditional_shapes
+from .matrices import KernelOperator, coarse_space, is_stored, symbol_of
 from .spectrum import Factor, Spectrum, multiply, single
-
-MAX_STORED_ORDER = 11_000  # about 1 GB in float64; past it, each product evaluates the kernel
-
-
-class KernelOperator(Operator):
-    """The covariance matrix of all components at the nodes, component by component."""
-
-    kernel: Covariance
-    nodes: Points
-
-    @property
-    def size(self) -> int:
-        return self.kernel.components * len(self.nodes)
-
-    def apply(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
-        weights = vectors.reshape(-1, len(self.nodes), vectors.shape[1])
-        return (
-            product_with(self.kernel, self.nodes, self.nodes, weights)
-            .swapaxes(0, 1)
-            .reshape(vectors.shape)
-        )
-
-    def prepared(self) -> Operator:
-        if self.size > MAX_STORED_ORDER:
-            return self
-        return BlockMatrix(blocks_of(self.kernel, self.nodes, self.nodes))
-
-    def dense(self) -> Float[Array, "N N"]:
-        return jnp.block(blocks_of(self.kernel, self.nodes, self.nodes))
 
 
 class Options(NamedTuple):
@@ -74,10 +46,8 @@ def plan(order: int, terms: int, options: Options) -> str:
     return solver
 
 
-def _toeplitz(kernel: Covariance, nodes: Nodes, weight: Array | float) -> Operator:
-    assert nodes.counts is not None
-    lags = [embedding_lags(count) for count in nodes.counts]
-    return Toeplitz(weight * on_lags(kernel, nodes.points, nodes.counts, lags), nodes.counts)
+def _by_fft(kernel: Covariance, nodes: Nodes, options: Options) -> bool:
+    return options.solver == "krylov" and kernel.stationary and nodes.evenly_spaced
 
 
 def _solve(
@@ -93,7 +63,12 @@ def _solve(
     options = Options(plan(order, terms, options), options.standardize)
     if latent is not None and latent.kriging is None and options.standardize:
         latent = None  # so that fields which differ only in their marginals share a compilation
-    return _modes(kernel, nodes, relative_positions(nodes.points), terms, options, latent, axis)
+    plain = latent is None and nodes.equal_weights and options.standardize
+    space = (
+        coarse_space(kernel, nodes, terms) if plain and _by_fft(kernel, nodes, options) else None
+    )
+    positions = relative_positions(nodes.points)
+    return _modes(kernel, nodes, positions, space, terms, options, latent, axis)
 
 
 @eqx.filter_jit
@@ -101,6 +76,7 @@ def _modes(
     kernel: Covariance,
     nodes: Nodes,
     positions: Float[Array, "N d"],
+    space: Polynomials | None,
     terms: int,
     options: Options,
     latent: Latent | None,
@@ -111,15 +87,19 @@ def _modes(
     scale = jnp.ones(n * count) if nodes.weights is None else jnp.tile(safe_sqrt(nodes.weights), n)
     if latent is not None and not options.standardize:
         scale *= latent.transform.gaussian_std(nodes.points).T.ravel()
-    kriging = latent and latent.kriging
+    kriging = None if latent is None else latent.kriging
     plain = nodes.equal_weights and options.standardize and not kriging
 
-    if solver == "krylov" and kernel.stationary and nodes.evenly_spaced:
-        operator, name = _toeplitz(kernel, nodes, scale[0] ** 2 if plain else 1.0), "krylov-fft"
+    operator: Operator
+    if _by_fft(kernel, nodes, options):
+        assert nodes.counts is not None
+        symbol = (scale[0] ** 2 if plain else 1.0) * symbol_of(kernel, nodes)
+        operator, name = Toeplitz(symbol, nodes.counts, space), "krylov-fft"
         weighted = plain
     else:
         operator, weighted = KernelOperator(kernel, nodes.points), plain and nodes.weights is None
-        name = solver + "-matrix-free" * (solver == "krylov" and n * count > MAX_STORED_ORDER)
+        stored = solver == "dense" or is_stored(n * count)
+        name = solver if stored else "krylov-matrix-free"
     variance = jnp.diagonal(diagonal_of(kernel, nodes.points), axis1=1, axis2=2).T.ravel()
     prior_trace = jnp.sum(scale**2 * variance)
     if kriging:

@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .._arrays import epsilon, to_indices, traced
+from .._backend import suited
 from .._kernels.base import Covariance, blocks_of, diagonal_of, matrix_of, product_with
 from .._linalg.arithmetic import dot, einsum, qr
 from .._linalg.dense import cholesky, solve_lower
@@ -188,5 +189,5 @@ def map_tiles(function: Callable[[Entries, Points], Any], tiles: Tiles, points: 
     def one(tile: Array) -> Any:
         return function(tuple(own[tile] for own in tiles.entries), points.take(tiles.members[tile]))
 
-    most = max(BLOCK_NUMBERS // (tiles.order * (tiles.order + tiles.members.shape[1])), 1)
+    most = max(suited(BLOCK_NUMBERS) // (tiles.order * (tiles.order + tiles.members.shape[1])), 1)
     return map_rows(jax.vmap(one), jnp.arange(len(tiles.members)), most)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import constant, epsilon, traced
+from .._backend import suited
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import total
 from .._linalg.dense import cholesky, solve_lower
@@ -157,7 +158,7 @@ class _Surroundings(NamedTuple):
             ridge = jnp.where(used, epsilon() ** 0.5, 1)
             return jnp.where(used[:, None] & used, entries, 0) + jnp.diag(ridge)
 
-        most = BLOCK_NUMBERS // (members.shape[1] * kernel.components) ** 2
+        most = suited(BLOCK_NUMBERS) // (members.shape[1] * kernel.components) ** 2
         return cls(data, members, map_rows(jax.vmap(matrix), members, max(most, 1)))
 
     def beliefs(self, given: Standard) -> Belief:

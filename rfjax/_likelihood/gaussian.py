@@ -8,6 +8,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from .._arrays import epsilon
+from .._backend import suited
 from .._fields.assembly import Matrix, between_entries, with_noise
 from .._fields.observations import Data
 from .._kernels.base import Covariance
@@ -114,4 +115,4 @@ def innovations(
     members = jnp.column_stack([neighbours, jnp.arange(count)])
     # Reverse mode builds the small matrices again, but does not factorize them again.
     policy = jax.checkpoint_policies.save_only_these_names("solved")
-    return map_rows(jax.vmap(one), members, max(BLOCK_NUMBERS // (4 * size**2), 1), policy)
+    return map_rows(jax.vmap(one), members, max(suited(BLOCK_NUMBERS) // (4 * size**2), 1), policy)

@@ -88,3 +88,9 @@ def solve(matrix: Float[Array, "k k"], right: Float[Array, "k c"]) -> Float[Arra
         lambda _, b: _general(matrix, b),
         lambda _, b: _general(matrix.T, b),
     )
+
+
+def orthonormal(vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
+    """Columns that are far from dependent, each cleared of the earlier ones."""
+    factor = cholesky(dot(vectors.T, vectors))
+    return dot(vectors, solve_lower(factor, jnp.eye(len(factor))).T)

@@ -23,9 +23,8 @@ from .._messages import precision_hint, warn
 from .arithmetic import dot, first_order_only, safe_divide
 from .operators import Eigenpairs, Matrix, Operator
 from .solvers import solve
-from .spectra import clusters, significant
+from .spectra import SPARE, clusters, significant
 
-SPARE = 8  # modes returned past the cut, so that a cluster across it can be seen whole
 MAX_ITERATIONS = 500
 
 

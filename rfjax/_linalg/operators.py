@@ -1,11 +1,12 @@
 """Symmetric linear operators."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .arithmetic import dot
 
@@ -28,18 +29,28 @@ class Operator(eqx.Module):
     def dense(self) -> Float[Array, "N N"]:
         return self.apply(jnp.eye(self.size))
 
-    def coarse(self, modes: int) -> "CoarseSpace | None":
-        """A small space that should hold the leading `modes` eigenvectors, if one is known."""
+    def coarse(self) -> "CoarseSpace | None":
+        """A small space that should hold the leading eigenvectors, if one is known."""
         return None
+
+    def columns(self, index: Int[Array, " k"]) -> Float[Array, "N k"] | None:
+        """Some of the columns, if they cost far less than products do."""
+        return None
+
+    def rough(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
+        """The product to the accuracy of float32, if that is quicker."""
+        return self.apply(vectors)
 
 
 class CoarseSpace(eqx.Module):
-    """An operator projected on an orthonormal basis."""
-
-    matrix: eqx.AbstractVar[Float[Array, "c c"]]
+    """An operator projected on an orthonormal basis, in which it is block diagonal."""
 
     @abc.abstractmethod
-    def lift(self, coefficients: Float[Array, "c k"]) -> Float[Array, "N k"]: ...
+    def map(self, function: Callable[[Float[Array, "c c"]], Any]) -> Any:
+        """The function's results for the blocks, stacked."""
+
+    @abc.abstractmethod
+    def lift(self, coefficients: Float[Array, "k blocks c"]) -> Float[Array, "N k"]: ...
 
 
 class Eigenpairs(NamedTuple):
@@ -94,6 +105,13 @@ class Scaled(Operator):
 
     def apply(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
         return self.scale[:, None] * self.operator.apply(self.scale[:, None] * vectors)
+
+    def rough(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
+        return self.scale[:, None] * self.operator.rough(self.scale[:, None] * vectors)
+
+    def columns(self, index: Int[Array, " k"]) -> Float[Array, "N k"] | None:
+        columns = self.operator.columns(index)
+        return None if columns is None else self.scale[:, None] * columns * self.scale[index]
 
     def prepared(self) -> Operator:
         return Scaled(self.operator.prepared(), self.scale)

@@ -1,18 +1,25 @@
 """The eigensolvers, and the choice between them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .arithmetic import dot, safe_divide
+from .davidson import preconditioned
+from .dense import orthonormal
 from .krylov import block_lanczos, capacity, largest_beside
 from .operators import CoarseSpace, Eigenpairs, Matrix, Operator
-from .spectra import round_off
+from .spectra import SPARE, round_off
 
 SOLVERS = ("auto", "dense", "krylov")
 
 # A residual outside the coarse space is made of modes with far smaller eigenvalues, so the
 # eigenvalue is right to its square, and Nyström interpolation damps it once more.
 COARSE_RESIDUAL = 1e-4
+DENSE_BLOCK = 900
+POLISHING_STEPS = 6
 
 
 def choose_solver(size: int, wanted: int, solver: str) -> str:
@@ -30,10 +37,10 @@ def solve(operator: Operator, wanted: int, returned: int, solver: str) -> Eigenp
         negative = jnp.minimum(values, 0).sum()
         return Eigenpairs(values[::-1], vectors[:, ::-1], jnp.isfinite(values).all(), negative)
     operator = operator.prepared()
-    space = operator.coarse(wanted)
-    if space is None:
+    if (space := operator.coarse()) is not None:
+        pairs = _rayleigh_ritz(operator, space, wanted, returned)
+    elif (pairs := preconditioned(operator, wanted, returned, COARSE_RESIDUAL)) is None:  # type: ignore[assignment]
         return block_lanczos(operator, wanted, returned)
-    pairs = _rayleigh_ritz(operator, space, wanted, returned)
 
     def fall_back(carry: tuple[Eigenpairs, Array]) -> tuple[Eigenpairs, Array]:
         return block_lanczos(operator, wanted, returned, seed=carry[1]), carry[1] + 1
@@ -48,12 +55,37 @@ def solve(operator: Operator, wanted: int, returned: int, solver: str) -> Eigenp
 def _rayleigh_ritz(
     operator: Operator, space: CoarseSpace, wanted: int, returned: int
 ) -> Eigenpairs:
-    small = Matrix(space.matrix)
-    pairs = solve(small, wanted, returned, choose_solver(small.size, wanted, "krylov"))
-    values, vectors = pairs.values[:returned], space.lift(pairs.vectors[:, :returned])
-    leading = vectors[:, :wanted]
-    residuals = jnp.linalg.norm(operator.apply(leading) / values[:wanted] - leading, axis=0)
-    passed = jnp.all(residuals <= COARSE_RESIDUAL + round_off(values) / jnp.abs(values[:wanted]))
+    def leading_pairs(matrix: Array) -> Eigenpairs:
+        small = "dense" if len(matrix) <= DENSE_BLOCK else "krylov"
+        pairs = solve(Matrix(matrix), wanted, returned, choose_solver(len(matrix), wanted, small))
+        return pairs._replace(values=pairs.values[:returned], vectors=pairs.vectors[:, :returned])
+
+    parts = space.map(leading_pairs)
+    (blocks, each), order = parts.values.shape, jnp.argsort(-parts.values.ravel())[:returned]
+    block, place = jnp.divmod(order, each)
+    own = (block[:, None] == jnp.arange(blocks))[..., None]
+    vectors = space.lift(own * parts.vectors[block, :, place][:, None])
+    values, count = parts.values[block, place], min(wanted + SPARE, returned)
+    found, leading, passed = _polished(operator, vectors[:, :count], wanted)
+    values, vectors = values.at[:count].set(found), vectors.at[:, :count].set(leading)
     # A small residual shows a mode, but not that it leads: the space may lack shorter waves.
     passed &= largest_beside(operator, leading) <= 1.001 * values[wanted - 1] + round_off(values)
-    return Eigenpairs(values, vectors, pairs.converged & passed, pairs.negative)
+    return Eigenpairs(values, vectors, parts.converged.all() & passed, parts.negative.sum())
+
+
+def _polished(operator: Operator, vectors: Array, wanted: int) -> tuple[Array, Array, Array]:
+    """The power method, which soon removes what a coarse space lacks at edges and corners."""
+
+    def step(carry: Any) -> Any:
+        vectors, image = carry[1], operator.apply(carry[1])
+        values, turn = jnp.linalg.eigh(dot(vectors.T, image))
+        values, turn = values[::-1], turn[:, ::-1]
+        vectors = dot(vectors, turn)
+        residuals = dot(image, turn) - vectors * values
+        bound = COARSE_RESIDUAL * jnp.abs(values) + round_off(values)
+        passed = jnp.all((jnp.linalg.norm(residuals, axis=0) <= bound)[:wanted])
+        gains = jnp.where(values > 1e4 * round_off(values), safe_divide(1, values), 0)
+        return values, orthonormal(vectors + residuals * gains), passed, carry[3] + 1
+
+    start = jnp.zeros(vectors.shape[1]), vectors, jnp.array(False), jnp.array(0)
+    return jax.lax.while_loop(lambda x: ~x[2] & (x[3] < POLISHING_STEPS), step, start)[:3]

@@ -6,6 +6,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import backend, epsilon, module_of
 
+SPARE = 8  # modes returned past the cut, so that a cluster across it can be seen whole
+
 
 def round_off(values: Float[Array, " k"]) -> Float[Array, ""]:
     """The noise in the computed eigenvalues of a matrix whose largest one is `values[0]`."""

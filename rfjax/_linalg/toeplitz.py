@@ -1,7 +1,9 @@
-"""Stationary covariances on regular grids: products by FFT, and a polynomial coarse space."""
+"""Stationary covariances on regular grids, with products by FFT."""
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_device
-from .arithmetic import dot, einsum
+from .._backend import on_cpu, suited
 from .operators import CoarseSpace, Operator
-
-MAX_COARSE_ORDER = 4000
+from .polynomials import Polynomials
 
 
 def embedding_length(count: int) -> int:
@@ -33,6 +33,7 @@ class Toeplitz(Operator):
 
     symbol: Float[Array, "n n *period"]
     counts: tuple[int, ...] = eqx.field(static=True)
+    polynomials: Polynomials | None = None
 
     @property
     def size(self) -> int:
@@ -49,46 +50,27 @@ class Toeplitz(Operator):
             return jnp.fft.irfftn(waves, period, axes)[:, *map(slice, self.counts)].ravel()
 
         # One vector at a time stays in the cache, and beats a batched transform on a CPU.
-        return jax.lax.map(convolve, vectors.T).T
+        if on_cpu():
+            return jax.lax.map(convolve, vectors.T).T
+        most = max(suited(2**21) // self.symbol.size, 1)
+        return jax.lax.map(convolve, vectors.T, batch_size=min(most, vectors.shape[1])).T
 
-    def coarse(self, modes: int) -> CoarseSpace | None:
-        if len(self.counts) != 2:  # the space is no smaller than a Krylov space in 1-D or 3-D
+    def coarse(self) -> CoarseSpace | None:
+        if self.polynomials is None:
             return None
-        waves = math.sqrt(4 * modes / math.pi / math.prod(self.counts))
-        degrees = [min(count, math.ceil(1.9 * waves * count) + 6) for count in self.counts]
-        order = len(self.symbol) * math.prod(degrees)
-        if not 3 * modes + 24 < order <= min(MAX_COARSE_ORDER, self.size / 3):
-            return None
-        (x, x_lags), (y, y_lags) = (
-            map(to_device, _polynomials(count, degree))
-            for count, degree in zip(self.counts, degrees)
-        )
-        matrix = einsum("ijxy,xac,ybd->iabjcd", self.symbol, x_lags, y_lags)
-        return _Polynomials(matrix.reshape(order, order), x, y)
+        spectrum = jnp.fft.fftn(self.symbol, axes=range(2, self.symbol.ndim)).real
+        return _Projected(self.polynomials, spectrum)
 
 
-@functools.lru_cache(maxsize=8)
-def _polynomials(count: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Discrete orthonormal polynomials `u`, and `Σ_q u[q + h, a] u[q, c]` at each lag h."""
-    x, u = np.linspace(-1, 1, count), np.full((count, degree), count**-0.5)
-    for a in range(1, degree):
-        column = x * u[:, a - 1]
-        for _ in range(2):
-            column -= u[:, :a] @ (u[:, :a].T @ column)
-        u[:, a] = column / np.linalg.norm(column)
-    length = embedding_length(count)
-    waves = np.fft.rfft(u, length, axis=0)
-    return u, np.fft.irfft(waves[:, :, None] * waves[:, None].conj(), length, axis=0)
+class _Projected(CoarseSpace):
+    polynomials: Polynomials
+    spectrum: Float[Array, "n n *period"]
 
+    def map(self, function: Callable[[Array], Any]) -> Any:
+        def one(classes: Array) -> Any:
+            return function(self.polynomials.block(self.spectrum, classes))
 
-class _Polynomials(CoarseSpace):
-    """Leading modes are smooth, so products of low polynomials hold them almost exactly."""
+        return jax.lax.map(one, self.polynomials.classes)
 
-    matrix: Float[Array, "c c"]
-    x: Float[Array, "nx a"]
-    y: Float[Array, "ny b"]
-
-    def lift(self, coefficients: Float[Array, "c k"]) -> Float[Array, "N k"]:
-        k, a, b = coefficients.shape[1], self.x.shape[1], self.y.shape[1]
-        along_y = dot(coefficients.T.reshape(-1, a, b), self.y.T)
-        return dot(self.x, along_y).reshape(k, -1).T
+    def lift(self, coefficients: Float[Array, "k blocks c"]) -> Float[Array, "N k"]:
+        return self.polynomials.lift(coefficients, len(self.spectrum)).T

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._backend import on_cpu, suited
 from .arithmetic import einsum
 
 STEP_NUMBERS = 2**16  # the neighbours' values that one step gathers
@@ -25,7 +26,8 @@ def substitute(
     `level` rises, and a row's neighbours lie in lower levels. Each step takes rows of one level.
     """
     (count, n, m, _), first = weights.shape, len(right) - len(weights)
-    width = min(max(STEP_NUMBERS // (m * n * right.shape[2]), 8), max(count // 512, 32), count)
+    widest = max(count // (512 if on_cpu() else 64), 32)  # there are a few hundred levels
+    width = min(max(suited(STEP_NUMBERS) // (m * n * right.shape[2]), 8), widest, count)
 
     def chunk(start: Array, own_level: Array, bound: Array) -> tuple[Array, Array, Array]:
         """The weights and neighbours from row `start`, and how many of the rows are due."""

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import Numbers
+from .._backend import suited
 from .._checks import as_choice
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion, averaged, cell_rule
 from .._points import coordinates
 from .._samplers.base import Sampler, shape_of
 from .._sampling.designs import Batches
-from .._sampling.maps import BATCH_NUMBERS, batching
+from .._sampling.maps import batching, default_batch
 
 CHUNK_NUMBERS = 2**23  # the basis of one chunk of points: 64 MB
 
@@ -58,9 +59,9 @@ def stream(
         cell_rule(result, where, order) if at == "averages" else (points[:, None], None)
     )
     each = inside.shape[1] * result.field.components
-    chunks = -(-len(points) // max(CHUNK_NUMBERS // (each * result.terms), 1))
+    chunks = -(-len(points) // max(suited(CHUNK_NUMBERS) // (each * result.terms), 1))
     chunk = -(-len(points) // chunks)
-    batches = rows(max(BATCH_NUMBERS // max(chunk * each, result.terms), 1), result.terms)
+    batches = rows(default_batch(max(chunk * each, result.terms)), result.terms)
     return Stream(_tiles(result, inside, weights, chunk, batches), chunks * len(batches), batches)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
 from .._arrays import to_device, to_indices
+from .._backend import suited
 from .._fields import tiling
 from .._fields.averages import Subdivision
 from .._fields.neighbourhoods import Entries, Finder
@@ -61,7 +62,7 @@ def prior_errors(root: Root, kernel: Covariance, sites: Points, rows: Int[Array,
         miss = jnp.abs(drawn - wanted).reshape(-1, len(entries))
         return miss[entries, own], miss.max(axis=0)
 
-    most = int(np.clip(8 * BLOCK_NUMBERS // root.terms, 1, 32))
+    most = int(np.clip(8 * suited(BLOCK_NUMBERS) // root.terms, 1, 32))
     return Errors(*(x.max() for x in map_rows(misses, rows, most)))
 
 

@@ -67,11 +67,10 @@ class Circulant(Root):
         white = [jax.lax.complex(parts[:, j, 0], parts[:, j, 1]) for j in range(len(self.rows))]
         axes = tuple(range(-len(self._shape), 0))
         crop = [slice(count) for count in self.counts if count > 1]
-        fields = [
-            jnp.fft.irfftn(_hermitian(total(map(jnp.multiply, row, white))), self._shape, axes)
-            for row in self.rows
-        ]
-        return jnp.stack([field[:, *crop].reshape(len(noise), -1).T for field in fields], axis=1)
+        # As one transform: several at once can wait for each other on a CPU's thread pool.
+        waves = [_hermitian(total(map(jnp.multiply, row, white))) for row in self.rows]
+        fields = jnp.fft.irfftn(jnp.stack(waves), self._shape, axes)[:, :, *crop]
+        return fields.reshape(len(waves), len(noise), -1).transpose(2, 0, 1)
 
 
 def _hermitian(waves: Complex[Array, "S *half"]) -> Complex[Array, "S *half"]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._backend import suited
 from .._fields.averages import CellRule
 from .._fields.observations import Data
 from .._points import Points
@@ -50,8 +51,8 @@ class Linear(eqx.Module):
     def block(self) -> int:
         """How many samples to compute at once."""
         shared = self.kriger is not None or "circulant" not in self.root.name
-        least = min(LEAST_BLOCK, 16 * BLOCK_NUMBERS // self.terms) if shared else 1
-        return max(BLOCK_NUMBERS // self.terms, least * (4 if self.kriger else 1), 1)
+        least = min(LEAST_BLOCK, 16 * suited(BLOCK_NUMBERS) // self.terms) if shared else 1
+        return max(suited(BLOCK_NUMBERS) // self.terms, least * (4 if self.kriger else 1), 1)
 
     def __call__(self, xi: Float[Array, "S M"]) -> Float[Array, "Q n S"]:
         prior = self.root(xi[:, : self.root.terms])

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import to_indices
+from .._backend import suited
 from .._kernels.base import Covariance, matrix_of
 from .._linalg.arithmetic import total
 from .._linalg.cholesky import ridged
@@ -58,7 +59,7 @@ class Sparse(Root):
             weights = solve_lower(factor, last.mT, transpose=True)[:, :known]
             return weights.mT.reshape(-1, n, m, n), factor[:, known:, known:]
 
-        most = max(FACTOR_NUMBERS // (known + n) ** 2, 1)
+        most = max(suited(FACTOR_NUMBERS) // (known + n) ** 2, 1)
         head = self.head.fitted(kernel, sites.take(slice(first)))
         return Sparse(
             head, self.neighbours, self.level, *map_rows(regress, jnp.arange(count), most)

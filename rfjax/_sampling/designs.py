@@ -16,18 +16,8 @@ from .._arrays import to_device, to_indices
 from .._checks import as_choice, as_count
 from .._limits import require_memory
 from .._linalg.arithmetic import dot, hash32
+from .names import DESIGNS, ROW_WISE
 
-DESIGNS = (
-    "monte_carlo",
-    "antithetic",
-    "latin_hypercube",
-    "latin_hypercube_median",
-    "latin_hypercube_mean",
-    "latin_hypercube_controlled",
-    "sobol",
-)
-# Row i of these depends on the key and i alone, so any batch of rows can be made by itself.
-ROW_WISE = ("monte_carlo", "antithetic")
 SOBOL_TERMS = 21_201  # the dimensions that SciPy has direction numbers for
 
 

@@ -41,8 +41,7 @@ def place(
     if any(rest):
         raise ValueError(f"Only samples and points can be sharded, got {device.spec}.")
     for name, size, axes in (("samples", len(xi), samples), ("points", count, points)):
-        axes = (axes,) if isinstance(axes, str) else axes or ()
-        if size % (parts := math.prod(device.mesh.shape[axis] for axis in axes)):
+        if size % (parts := _parts(device, axes)):
             raise ValueError(
                 f"{size} {name} cannot be split evenly over {parts} devices. Use a multiple of "
                 f"{parts}."
@@ -55,8 +54,25 @@ def place(
     return _mapped(function, static, device.mesh, specs, *inputs)
 
 
+def _parts(sharding: NamedSharding, axes: Any) -> int:
+    axes = (axes,) if isinstance(axes, str) else axes or ()
+    return math.prod(sharding.mesh.shape[axis] for axis in axes)
+
+
+def parts_of_samples(device: Any) -> int:
+    return _parts(device, (*device.spec, None)[0]) if isinstance(device, NamedSharding) else 1
+
+
+def sharding_of_rows(xi: Float[Array, "S m"]) -> NamedSharding | None:
+    """That of the samples, if ξ is split over devices."""
+    if traced(xi) or not isinstance(xi.sharding, NamedSharding) or len(xi.sharding.device_set) == 1:
+        return None
+    return NamedSharding(xi.sharding.mesh, PartitionSpec((*xi.sharding.spec, None)[0]))
+
+
 def _distribute(array: Array, sharding: NamedSharding) -> Array:
-    if traced(array) or sharding.is_fully_addressable:
+    array = array if isinstance(array, jax.Array) else jax.numpy.asarray(array)
+    if traced(array) or sharding.is_fully_addressable or not array.is_fully_addressable:
         return jax.device_put(array, sharding)
     # Each process holds the same inputs, and gives its own devices their parts.
     return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)

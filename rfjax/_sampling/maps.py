@@ -1,7 +1,7 @@
 """What every map from ξ to a field at fixed points offers: calls, designs, batches and devices."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -10,21 +10,48 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, to_device, traced
+from .._arrays import Numbers, float_dtype, to_device, traced, under_jit
+from .._backend import on_cpu, suited
 from .._checks import as_count, as_numbers
 from .._limits import require_memory
-from .designs import ROW_WISE, Batches, draw_partly
+from .designs import Batches, draw_partly
+from .devices import parts_of_samples, sharding_of_rows
+from .names import ROW_WISE
 
-BATCH_NUMBERS = 2**23  # the default size of a batch of samples: 64 MB in float64
+# The default size of a batch of samples. The allocator reuses memory only below 32 MB, and fresh
+# memory costs as much as the values that fill it.
+BATCH_NUMBERS = 3 * 2**20
 
 
 def as_variables(xi: Numbers, terms: int) -> Float[Array, "... m"]:
-    xi = as_numbers("xi", xi)
+    """An array that is already on a device stays there."""
+    if not _is_placed(xi):
+        xi = as_numbers("xi", xi)
+    elif not _is_finite(xi):
+        raise ValueError("xi must be finite, and holds NaN or infinity.")
     if xi.shape[-1:] != (terms,):
         raise ValueError(
             f"xi must have shape (..., {terms}), one value per term; got shape {xi.shape}."
         )
-    return to_device(xi)
+    return xi.astype(float_dtype()) if _is_placed(xi) else to_device(xi)
+
+
+def _is_placed(xi: Numbers) -> bool:
+    real = isinstance(xi, jax.Array) and not traced(xi) and jnp.issubdtype(xi.dtype, jnp.floating)
+    return real and not under_jit() and (xi.committed or not on_cpu())
+
+
+_is_finite = jax.jit(lambda xi: jnp.isfinite(xi).all())
+
+
+def at_variables(
+    evaluate: Callable[[Array, Any], Array], xi: Numbers, terms: int
+) -> Float[Array, "... P n"]:
+    """`evaluate(rows, device)` for ξ of any shape, split over devices as its rows are."""
+    xi = as_variables(xi, terms)
+    rows = xi if xi.ndim == 2 else xi.reshape(-1, terms)
+    values = evaluate(rows, sharding_of_rows(rows))
+    return values if xi.ndim == 2 else values.reshape(*xi.shape[:-1], *values.shape[1:])
 
 
 def require_samples(count: int, numbers_each: int) -> None:
@@ -35,13 +62,33 @@ def require_samples(count: int, numbers_each: int) -> None:
     )
 
 
-def first_rows(samples: Array, count: int) -> Array:
-    """The first `count` rows, cut on the host so that nothing is compiled."""
-    if count == len(samples):
-        return samples
-    if traced(samples):
-        return samples[:count]
-    return jax.device_put(np.asarray(samples)[:count], samples.sharding)
+def in_batches(
+    evaluate: Callable[[Array, Any], Array], variables: Batches, device: Any
+) -> Iterator[Float[Array, "batch P n"]]:
+    for xi, rows in variables:
+        if rows == len(xi):
+            yield evaluate(xi, device)
+        elif device is not None:
+            yield evaluate(xi[:rows], device)
+        elif traced(samples := evaluate(xi, None)) or not on_cpu():
+            yield samples[:rows]
+        else:  # cut on the host, so that nothing is compiled
+            yield jax.device_put(np.asarray(samples)[:rows], samples.sharding)
+
+
+def check_even(variables: Batches, device: Any) -> Batches:
+    """Raise now, and not at the last batch."""
+    parts = parts_of_samples(device)
+    if variables.count % parts or variables.size % parts:
+        raise ValueError(
+            f"count and batch_size must be multiples of the {parts} devices that share the "
+            f"samples, got {variables.count} and {variables.size}."
+        )
+    return variables
+
+
+def default_batch(numbers_each: int, device: Any = None) -> int:
+    return max(suited(BATCH_NUMBERS) // numbers_each, 1) * parts_of_samples(device)
 
 
 class FieldMap(eqx.Module):
@@ -63,16 +110,14 @@ class FieldMap(eqx.Module):
 
     @property
     def _batch_size(self) -> int:
-        return max(BATCH_NUMBERS // max(self._size, self.terms), 1)
+        return default_batch(max(self._size, self.terms))
 
     @abc.abstractmethod
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]: ...
 
     def __call__(self, xi: Numbers) -> Float[Array, "... P n"]:
         """The field for each row of `xi`, which has shape `(..., terms)`."""
-        xi = as_variables(xi, self.terms)
-        values = self._evaluate(xi.reshape(-1, self.terms), None)
-        return values if xi.ndim == 2 else values.reshape(*xi.shape[:-1], *values.shape[1:])
+        return at_variables(self._evaluate, xi, self.terms)
 
     def sample(
         self, key: Any, count: int = 1, design: str = "monte_carlo", *, device: Any = None
@@ -81,7 +126,7 @@ class FieldMap(eqx.Module):
         count = as_count("count", count)
         if device is None:  # refuse before the variables are drawn
             require_samples(count, self._size)
-        outgrown = self.terms > 2 * self._size and count * self.terms > 8 * BATCH_NUMBERS
+        outgrown = self.terms > 2 * self._size and count * self.terms > 20 * BATCH_NUMBERS
         if outgrown and device is None and design in ROW_WISE:
             return jnp.concatenate(list(self.batches(key, count, design)))
         return self._evaluate(draw_partly(key, count, self.terms, design, self._covered), device)
@@ -93,11 +138,12 @@ class FieldMap(eqx.Module):
         design: str = "monte_carlo",
         *,
         batch_size: int | None = None,
+        device: Any = None,
     ) -> Iterator[Float[Array, "batch P n"]]:
         """The samples of `sample`, a batch at a time, in bounded memory."""
-        size = self._batch_size if batch_size is None else batch_size
+        size = self._batch_size * parts_of_samples(device) if batch_size is None else batch_size
         variables = Batches(key, count, self.terms, design, size, self._covered)
-        return (first_rows(self._evaluate(xi, None), rows) for xi, rows in variables)
+        return in_batches(self._evaluate, check_even(variables, device), device)
 
 
 def batching(field_map: FieldMap) -> tuple[int, int]:

@@ -9,7 +9,7 @@ import pytest
 from helpers import LINE, SQUARE, Lagged, exponential_matrix, paper_field
 
 import rfjax as rf
-from rfjax._expansions import structure
+from rfjax._expansions import matrices
 from rfjax._linalg import krylov
 
 RNG = np.random.default_rng(0)
@@ -64,7 +64,7 @@ def test_product_weights_split_by_axis():
 
 
 def test_matrix_free_products(monkeypatch):
-    monkeypatch.setattr(structure, "MAX_STORED_ORDER", 100)
+    monkeypatch.setattr(matrices, "MAX_STORED_ORDER", 100)
     nodes = RNG.random((131, 1)) * 10
     expansion = rf.eole(paper_field(), nodes, 5, solver="krylov")
     assert expansion.report.solver == "krylov-matrix-free"

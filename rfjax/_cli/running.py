@@ -1,0 +1,65 @@
+"""Running a command on its device, and reporting its warnings and errors."""
+
+import argparse
+import contextlib
+import importlib
+import re
+import sys
+import warnings
+from typing import Any
+
+import jax
+
+from .. import _core as _core  # every kernel and marginal that a model file may name
+from .._messages import RandomFieldWarning
+from .cache import caching
+from .progress import showing_steps
+
+_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError)
+
+
+def run(arguments: argparse.Namespace, own_process: bool) -> int:
+    command = importlib.import_module(f".{arguments.command}", __package__)
+    if own_process and arguments.device == "cpu":  # so that no accelerator's memory is claimed
+        jax.config.update("jax_platforms", "cpu")
+    cache = caching() if own_process and not arguments.no_cache else contextlib.nullcontext()
+    try:
+        device = _device(arguments.device)
+        wide = jax.enable_x64(_is_float64(arguments.precision, device.platform))
+        with warnings.catch_warnings(), cache, showing_steps(), wide, jax.default_device(device):
+            warnings.simplefilter("default", RandomFieldWarning)
+            warnings.showwarning = _show_warning
+            command.run(arguments)
+    except _ERRORS as error:
+        print(f"rfjax: error: {_as_flags(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _device(name: str | None) -> Any:
+    if name is None:
+        return jax.local_devices()[0]
+    if not (parts := re.fullmatch(r"(cpu|gpu|cuda|tpu)(?::(\d+))?", name.lower())):
+        raise ValueError(f"--device takes cpu, gpu or tpu, or one as in gpu:1; got {name!r}.")
+    try:
+        return jax.local_devices(backend=parts[1])[int(parts[2] or 0)]
+    except (RuntimeError, IndexError):
+        found = ", ".join(f"{x.platform}:{k}" for k, x in enumerate(jax.local_devices()))
+        raise ValueError(
+            f"JAX finds no device {name}, only {found}. An accelerator needs rfjax's cuda12, "
+            "cuda13 or tpu extra."
+        ) from None
+
+
+def _is_float64(precision: str | None, platform: str) -> bool:
+    if platform == "tpu" and precision == "float64":
+        raise ValueError("A TPU cannot work in float64. Use --precision float32, or --device cpu.")
+    return platform != "tpu" and precision != "float32"
+
+
+def _as_flags(message: Any) -> str:
+    return str(message).replace('jax.config.update("jax_enable_x64", True)', "--precision float64")
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"rfjax: warning: {_as_flags(message)}", file=sys.stderr)
