@@ -50,7 +50,9 @@ def preconditioned(
 
     def step(state: _State) -> _State:
         both = jnp.hstack([state.vectors, state.probes])
-        image = jax.lax.cond(state.passes < ROUGH_PASSES, operator.rough, operator.apply, both)
+        image = jax.lax.cond(
+            state.passes < ROUGH_PASSES, lambda: operator.rough(both), lambda: operator.apply(both)
+        )
         values, turn = jnp.linalg.eigh(dot(state.vectors.T, image[:, :k]))
         values, turn = values[::-1], turn[:, ::-1]
         vectors = dot(state.vectors, turn)
