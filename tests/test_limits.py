@@ -66,3 +66,16 @@ def test_limits_on_nodes_terms_and_files(tmp_path):
     for read in (rf.Mesh.read, rf.read_field, lambda path: rf.read_observations(path, "a")):
         with pytest.raises(ValueError, match="limit of 2 GiB"):
             read(tmp_path / "huge")
+
+
+@pytest.mark.parametrize(
+    ("line", "tree", "name"),
+    [("0::/job/step", "", "memory.max"), ("4:memory:/job/step", "memory", "memory.limit_in_bytes")],
+)
+def test_the_limit_of_an_outer_control_group_is_seen(line, tree, name, tmp_path):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(f"7:cpu:/other\n{line}\n")
+    (step := tmp_path / "sys/fs/cgroup" / tree / "job/step").mkdir(parents=True)
+    (step / name).write_text("max\n")
+    (step.parent / name).write_text("2000000000\n")
+    assert list(_limits._group_limits(tmp_path)) == [2 * 10**9]

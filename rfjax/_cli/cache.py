@@ -54,9 +54,8 @@ def _processor() -> str:
     """The nodes of a cluster share a home folder, but code for one may not run on another."""
     info = Path("/proc/cpuinfo")
     features = re.search(r"^(flags|Features).*", info.read_text(), re.M) if info.exists() else None
-    return hashlib.sha256((features[0] if features else platform.machine()).encode()).hexdigest()[
-        :8
-    ]
+    kind = features[0] if features else platform.machine()
+    return hashlib.sha256(kind.encode()).hexdigest()[:8]
 
 
 def _prune(root: Path) -> None:

@@ -66,6 +66,23 @@ def sharded_samplers():
             np.testing.assert_allclose(samples, expected, rtol=1e-11)
 
 
+def data_stays_where_it_is():
+    expansion, last = build(), jax.devices()[3]
+    rows = NamedSharding(jax.make_mesh((4,), ("a",)), PartitionSpec("a"))
+    for call in (expansion.at(POINTS), rf.sampler(expansion.field, POINTS)):
+        xi = rf.draw(0, 12, call.terms)
+        expected = np.asarray(call(xi))
+        for placed in (jax.device_put(xi, last), jax.device_put(xi, rows)):
+            assert call(placed).devices() == placed.devices()
+            np.testing.assert_allclose(call(placed), expected, rtol=1e-12)
+        for device, count in ((last, 1), (rows, 4)):
+            batches = list(call.batches(0, 12, batch_size=8, device=device))
+            assert all(last in x.devices() and len(x.devices()) == count for x in batches)
+            np.testing.assert_allclose(np.concatenate(batches), expected, rtol=1e-12)
+    assert len(expansion(jax.device_put(rf.draw(0, 12, 6), rows), POINTS).devices()) == 4
+    assert next(expansion.batches(0, POINTS, 12, device=last)).devices() == {last}
+
+
 def one_of_two_processes(address, rank, folder):
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     sharding = NamedSharding(jax.make_mesh((2,), ("samples",)), PartitionSpec("samples"))
@@ -79,3 +96,4 @@ if __name__ == "__main__":
     else:
         virtual_devices()
         sharded_samplers()
+        data_stays_where_it_is()
