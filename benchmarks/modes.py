@@ -92,7 +92,7 @@ def large_values(lengths: Sequence[float], factor: float) -> list[float]:
 
 
 def large(lengths: Sequence[float]) -> Workload:
-    baseline = Baseline("the release", released(large_values, lengths), same_eigenvalues, repeats=1)
+    baseline = Baseline("the release", released(large_values, lengths), same_eigenvalues, repeats=0)
     return Workload(functools.partial(large_values, lengths), [baseline])
 
 

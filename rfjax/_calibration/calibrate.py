@@ -80,17 +80,30 @@ def calibrate(
     problem = Problem(parameters, data, terms, log_prior, neighbours)
     guide = Guide(parameters, choice, pool)
     check_trends(guide)
-    search = Search(problem.objective(), guide.frame(), as_count("max_steps", max_steps), progress)
+    steps = as_count("max_steps", max_steps)
 
-    if (start := search.begin(guide)).at.value == np.inf:
-        _explain(field, given, start, choice.free, bool(reml))
-    if neighbours is not None:
+    def approach(problem: Problem) -> tuple[Problem, Search]:
+        search = Search(problem.objective(), guide.frame(), steps, progress)
+        if search.begin(guide).at.value == np.inf or neighbours is None:
+            return problem, search
         # Neighbours should be near in correlation lengths, and those are known only after a climb.
         search.climb(search.frame, close=0.1)
         stretch = metric(parameters.filled(search.last.values).field.kernel, dimension, pool.points)
         if np.linalg.cond(stretch) > 1.5:
             problem = problem._replace(metric=stretch)
             search.switch(problem.objective())
+        return problem, search
+
+    if rehearsed := (part := problem.part()) is not None:
+        part, search = approach(part)
+        if rehearsed := search.last.value < np.inf:
+            search.climb(search.frame, close=0.01)
+            problem = problem._replace(metric=part.metric)
+            rehearsed = search.after_rehearsal(problem.objective())
+    if not rehearsed:
+        problem, search = approach(problem)
+    if search.last.value == np.inf:
+        _explain(field, given, search.path[0], choice.free, bool(reml))
     shape, converged = search.finish()
 
     model, labels = parameters.filled(search.last.values), [x.label for x in choice.free]

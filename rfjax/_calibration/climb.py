@@ -25,6 +25,7 @@ class Search:
         self.objective, self.frame, self.max_steps = objective, frame, max_steps
         self.report = Progress(progress, "log-likelihood")
         self.path: list[Iterate] = []
+        self.shaped: Frame | None = None  # steps that a rehearsal found to have equal effect
 
     @property
     def last(self) -> Evaluation:
@@ -49,6 +50,19 @@ class Search:
         if (at := objective(raw)).value < np.inf:
             self.objective, self.path[-1] = objective, Iterate(raw, at)
 
+    def after_rehearsal(self, objective: Objective) -> bool:
+        """Start afresh on all the data, near the peak of a part of them, if it is finite there."""
+        shape, start = self._curvature(), self.path[0].raw
+        moved = np.linalg.lstsq(self.frame, self.path[-1].raw - start)[0]
+        # Where the part says little it may have run onto a plateau, and the whole would stay there.
+        known = shape.axes[:, shape.eigenvalues > 1]
+        raw = start + self.frame @ known @ (moved @ known)
+        if (at := objective(raw)).value < np.inf:
+            root = shape.root(floor=1.0)
+            self.objective, self.path = objective, [Iterate(raw, at)]
+            self.shaped = self.frame @ root / np.linalg.norm(root, 2)
+        return at.value < np.inf
+
     def climb(self, frame: Frame, close: float = CLOSE) -> None:
         close = max(close, epsilon() * abs(self.last.value))
         left = max(self.max_steps + 1 - len(self.path), 0)
@@ -61,7 +75,7 @@ class Search:
 
     def finish(self) -> tuple[Curvature, bool]:
         """Climb, and go on in the metric of the Hessian for as long as that shows more to gain."""
-        self.climb(self.frame)
+        self.climb(self.frame if self.shaped is None else self.shaped)
         shape = self._curvature()
         for _ in range(4):
             steps, little = len(self.path), max(100 * CLOSE, epsilon() * abs(self.last.value))
@@ -80,7 +94,8 @@ class Search:
             self.report("standard errors", self.last.score)
             return self.objective(raw)
 
-        return curvature(watched, self.path[-1], self.frame)
+        central = self.shaped is None or epsilon() > 1e-10
+        return curvature(watched, self.path[-1], self.frame, central)
 
     def _leave_saddle(self, direction: Vector) -> None:
         for step in (0.5, -0.5, 0.05, -0.05):

@@ -15,8 +15,10 @@ from .._parameters.vector import Parameters
 from .lbfgs import Objective
 from .model import Model
 from .objective import objective
+from .patches import patches
 
 BARRIER = 1e-3  # in units of log-likelihood
+PART = 2000  # the values on which a long fit is rehearsed
 
 
 class Cost(eqx.Module):
@@ -45,6 +47,12 @@ class Problem(NamedTuple):
     def objective(self) -> Objective:
         stacks, _ = arrange(self.parameters.module.field, self.data, self.neighbours, self.metric)
         return objective(self.parameters, Cost(stacks, self.reml, self.log_prior), BARRIER)
+
+    def part(self) -> "Problem | None":
+        """The same on far fewer data, if there are many."""
+        if max(len(each.entries) for each in self.data) < 4 * PART:
+            return None
+        return self._replace(data=[patches(each, PART) for each in self.data])
 
     def residuals(self, model: Model) -> list[Float[np.ndarray, "L n"]]:
         search = (self.neighbours, self.metric, other_neighbours)

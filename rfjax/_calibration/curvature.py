@@ -36,14 +36,16 @@ class Curvature(NamedTuple):
         return np.where(errors > 0, errors, np.inf)  # 0 comes of no finite step to either side
 
 
-def curvature(objective: Objective, point: Iterate, frame: np.ndarray) -> Curvature:
+def curvature(objective: Objective, point: Iterate, frame: np.ndarray, central: bool) -> Curvature:
     """By differences of the gradient, since a Matérn kernel has first derivatives only in ν."""
     step = epsilon() ** 0.3
     slopes, jacobian = [], []
     for column in frame.T:
-        ends = [objective(point.raw + sign * step * column) for sign in (-1, 1)]
+        ends = [objective(point.raw + step * column)]
+        if central or ends[0].value == np.inf:
+            ends.append(objective(point.raw - step * column))
         width = step * max(sum(end.value < np.inf for end in ends), 1)
-        low, high = (end if end.value < np.inf else point.at for end in ends)
+        high, low, *_ = *(end if end.value < np.inf else point.at for end in ends), point.at
         slopes.append(frame.T @ (high.gradient - low.gradient) / width)
         jacobian.append(_change(point.at.values - low.values, high.values - point.at.values) / step)
     hessian = np.array(slopes)

@@ -13,7 +13,7 @@ from .._fields.latent import Latent
 from .._fields.shapes import Shapes
 from .._fields.transform import Affine, Transform
 from .._kernels.base import is_trusted
-from .._linalg.arithmetic import einsum
+from .._linalg.arithmetic import dot
 from .._points import Points, map_blocks
 from .._sampling.devices import place
 from .._sampling.maps import FieldMap, require_samples
@@ -56,7 +56,9 @@ def evaluate(
     if weights is not None:
         columns = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), columns)
     padded = jnp.pad(xi, ((0, 0), (0, 1)), constant_values=1)
-    gaussian = einsum("sm,pim->spi", padded, columns.matrix)
+    # As plain matrices, or XLA transposes the result.
+    gaussian = dot(padded, columns.matrix.reshape(-1, padded.shape[1]).T)
+    gaussian = gaussian.reshape(len(xi), *columns.matrix.shape[:2])
     values = finish(transform, gaussian, columns.affine)
     if weights is None:
         return values

@@ -1,7 +1,5 @@
 """The covariance matrix at the nodes, as an operator."""
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,18 +7,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import traced, under_jit
-from .._backend import suited
 from .._domains.nodes import Nodes
 from .._kernels.base import Covariance, blocks_of, product_with
 from .._kernels.structure import on_lags
-from .._linalg.arithmetic import dot
 from .._linalg.operators import BlockMatrix, Operator
 from .._linalg.polynomials import Polynomials, isotropic, polynomials
 from .._linalg.toeplitz import embedding_lags, embedding_length
 from .._points import Points
 
 MAX_STORED_ORDER = 11_000  # about 1 GB in float64; past it, each product evaluates the kernel
-TILE = 512  # nodes
 
 
 def is_stored(order: int) -> bool:
@@ -47,41 +42,15 @@ class KernelOperator(Operator):
 
     def prepared(self) -> Operator:
         if not is_stored(self.size):
-            return _InTiles(self.kernel, self.nodes)
+            return _Unstored(self.kernel, self.nodes)
         return BlockMatrix(blocks_of(self.kernel, self.nodes, self.nodes))
 
     def dense(self) -> Float[Array, "N N"]:
         return jnp.block(blocks_of(self.kernel, self.nodes, self.nodes))
 
 
-class _InTiles(Operator):
-    """For a matrix too large to keep. Each tile is evaluated once, and serves its mirror too."""
-
-    kernel: Covariance
-    nodes: Points
-
-    @property
-    def size(self) -> int:
-        return self.kernel.components * len(self.nodes)
-
-    def apply(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
-        n, count, dtype = self.kernel.components, len(self.nodes), vectors.dtype
-        side = math.isqrt(suited(TILE**2))
-        tiles, spare = -(-count // side), -count % side
-        places = jnp.pad(self.nodes.offsets, ((0, spare), (0, 0)), "edge").reshape(tiles, side, -1)
-        rows = jnp.pad(vectors.T.reshape(-1, n, count), ((0, 0), (0, 0), (0, spare)))
-        rows = rows.reshape(-1, n, tiles, side).transpose(2, 0, 1, 3).reshape(tiles, -1, n * side)
-
-        def add(sums: Array, pair: Array) -> tuple[Array, None]:
-            i, j = pair
-            t, s = (Points(self.nodes.origin, places[k]) for k in pair)
-            tile = jnp.block(blocks_of(self.kernel, t, s)).astype(dtype)
-            sums = sums.at[j].add(dot(rows[i], tile))
-            return sums.at[i].add((i < j) * dot(rows[j], tile.T)), None
-
-        sums, _ = jax.lax.scan(add, jnp.zeros_like(rows), jnp.array(np.triu_indices(tiles)).T)
-        sums = sums.reshape(tiles, -1, n, side).transpose(2, 0, 3, 1).reshape(n, tiles * side, -1)
-        return sums[:, :count].reshape(vectors.shape)
+class _Unstored(KernelOperator):
+    """For a matrix too large to keep."""
 
     def rough(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
         def lowered(leaf: Array) -> Array:

@@ -18,7 +18,7 @@ from .._arrays import constant, epsilon, traced
 from .._backend import suited
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import total
-from .._linalg.dense import cholesky, solve_lower
+from .._linalg.innovation import KEEP_SOLVED, innovation
 from .._messages import warn
 from .._modules import replace
 from .._points import BLOCK_NUMBERS, block_size, map_rows
@@ -108,7 +108,8 @@ def standardize(
         return Standard(*(jnp.where(replaced, a, b) for a, b in zip(new, plain))), None
 
     start = plain._replace(noise=jnp.where(replaced, LEAST_PRECISION**-0.5, noise))
-    found, _ = jax.lax.scan(jax.checkpoint(sweep, prevent_cse=False), start, length=SWEEPS)
+    step = jax.checkpoint(sweep, policy=KEEP_SOLVED, prevent_cse=False)
+    found, _ = jax.lax.scan(step, start, length=SWEEPS)
     return found._replace(values=jnp.where(refused, jnp.nan, found.values))
 
 
@@ -166,10 +167,11 @@ class _Surroundings(NamedTuple):
         others = (self.members >= 0).at[:, -1].set(False)
         others &= jnp.isfinite(given.values)[self.members]
         values, noise = (jnp.where(others, x[self.members], 0) for x in given[:2])
-        factor = cholesky(self.matrices + noise[..., None] ** 2 * jnp.eye(noise.shape[1]))
-        white, std = solve_lower(factor, values[..., None]), factor[:, -1, -1]
+        matrices = self.matrices + noise[..., None] ** 2 * jnp.eye(noise.shape[1])
+        white, log_variance = jax.vmap(innovation)(matrices, values[..., None])
+        std = jnp.exp(log_variance / 2)
         index, blank = self.data.entries[self.data.noisy], jnp.zeros(self.data.values.size)
-        tables = blank.at[index].set(-white[:, -1, 0] * std), (blank + 1).at[index].set(std**2)
+        tables = blank.at[index].set(-white[:, 0] * std), (blank + 1).at[index].set(std**2)
         return Belief(*(table.reshape(self.data.values.shape) for table in tables))
 
 

@@ -13,7 +13,7 @@ from .._kernels.base import Covariance
 from .._kernels.derived import deviations
 from .._messages import show
 from .._points import Points
-from .marginals import Marginal
+from .marginals import Lognormal, Marginal
 from .steps import is_ambiguous
 from .trend import Profile, evaluate, varies
 
@@ -45,7 +45,10 @@ class Transform(eqx.Module):
         return jnp.ones_like(scale) if self.marginals else scale
 
     def to_physical(self, z: Float[Array, "... P n"], affine: Affine) -> Float[Array, "... P n"]:
-        if self.marginals:
+        if self.marginals and all(type(g) is Lognormal for g in self.marginals):
+            # All at once, since XLA does not vectorize a loop that takes the components in turn.
+            z = jax.tree.map(lambda *x: jnp.stack(x), *self.marginals).from_normal(z)
+        elif self.marginals:
             z = jnp.stack([g.from_normal(z[..., i]) for i, g in enumerate(self.marginals)], axis=-1)
         return affine[0] + affine[1] * z
 

@@ -110,7 +110,8 @@ def product_with(
     parts = list(weights)
 
     def block(t: Points) -> Array:
-        return jnp.stack([sum(map(dot, row, parts)) for row in kernel._blocks(t, s)], axis=1)
+        rows = jax.tree.map(lambda x: x.astype(weights.dtype), kernel._blocks(t, s))
+        return jnp.stack([sum(map(dot, row, parts)) for row in rows], axis=1)
 
     return map_blocks(block, t, len(s) * kernel.components**2)
 

@@ -4,26 +4,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
-from .._arrays import epsilon
 from .._backend import suited
 from .._fields.assembly import Matrix, between_entries, with_noise
 from .._fields.observations import Data
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import dot
 from .._linalg.dense import cholesky, solve_lower
+from .._linalg.innovation import KEEP_SOLVED, innovation, log_determinant
 from .._modules import replace
 from .._points import BLOCK_NUMBERS, map_rows
 
 Columns = Float[Array, "E k"]
-
-
-def _log_determinant(factor: Matrix) -> Float[Array, ""]:
-    """NaN where a pivot is lost in round-off, by the test that kriging applies."""
-    pivots = jnp.diagonal(factor)
-    return jnp.where(pivots.min() ** 2 > 4 * epsilon(), 2 * jnp.log(pivots).sum(), jnp.nan)
 
 
 def _inverse(factor: Matrix, depth: int = 3) -> Matrix:
@@ -45,7 +38,7 @@ def _inverse(factor: Matrix, depth: int = 3) -> Matrix:
 def exact(matrix: Matrix, columns: Columns) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
     factor = cholesky(matrix)
     white = solve_lower(factor, columns)
-    return dot(white.T, white), _log_determinant(factor)
+    return dot(white.T, white), log_determinant(factor)
 
 
 @exact.defjvp
@@ -57,7 +50,7 @@ def _exact_jvp(primals: Any, tangents: Any) -> Any:
     alpha = solve_lower(factor, white, transpose=True)
     half = dot(alpha.T, d_columns - dot(d_matrix, alpha) / 2)
     return (
-        (dot(white.T, white), _log_determinant(factor)),
+        (dot(white.T, white), log_determinant(factor)),
         (half + half.T, jnp.sum(_inverse(factor) * d_matrix)),
     )
 
@@ -66,31 +59,6 @@ def exact_residuals(matrix: Matrix, columns: Columns) -> Columns:
     """Each value less its prediction from all others, in stds of that error (Dubrule 1983)."""
     precision = _inverse(cholesky(matrix))
     return dot(precision, columns) / jnp.sqrt(jnp.diagonal(precision))[:, None]
-
-
-@jax.custom_jvp
-def _innovation(matrix: Matrix, columns: Columns) -> tuple[Float[Array, " k"], Float[Array, ""]]:
-    """The last row given the others: its standardized residual and its log variance."""
-    factor = cholesky(matrix)
-    return solve_lower(factor, columns)[-1], _log_determinant(factor[-1:, -1:])
-
-
-@_innovation.defjvp
-def _innovation_jvp(primals: Any, tangents: Any) -> Any:
-    (matrix, columns), (d_matrix, d_columns) = primals, tangents
-    factor = cholesky(matrix)
-    white = solve_lower(factor, columns)
-    last = jnp.eye(len(matrix))[:, -1:]
-    solved = solve_lower(factor, jnp.hstack([last, white * (1 - last)]), transpose=True)
-    solved, residual = (checkpoint_name(x, "solved") for x in (solved, white[-1]))
-    weights, alpha = solved[:, :1], solved[:, 1:]
-    pushed = jnp.sum(d_matrix * weights.T, axis=1, keepdims=True)
-    d_log_variance = jnp.sum(weights * pushed)
-    d_residual = jnp.sum(weights * d_columns - alpha * pushed, axis=0)
-    return (
-        (residual, _log_determinant(factor[-1:, -1:])),
-        (d_residual - residual * d_log_variance / 2, d_log_variance),
-    )
 
 
 def innovations(
@@ -110,9 +78,9 @@ def innovations(
         used = members >= 0
         local = replace(data, entries=data.entries[members], screened=True)
         matrix = with_noise(between_entries(kernel, local), noise[members], used & local.active())
-        return _innovation(matrix, jnp.where(used[:, None], columns[members], 0))
+        return innovation(matrix, jnp.where(used[:, None], columns[members], 0))
 
     members = jnp.column_stack([neighbours, jnp.arange(count)])
     # Reverse mode builds the small matrices again, but does not factorize them again.
-    policy = jax.checkpoint_policies.save_only_these_names("solved")
-    return map_rows(jax.vmap(one), members, max(suited(BLOCK_NUMBERS) // (4 * size**2), 1), policy)
+    most = max(suited(BLOCK_NUMBERS) // (4 * size**2), 1)
+    return map_rows(jax.vmap(one), members, most, KEEP_SOLVED)

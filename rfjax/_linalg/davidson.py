@@ -18,8 +18,8 @@ from .operators import Eigenpairs, Operator
 from .spectra import round_off
 
 COLUMNS_PER_MODE, MOST_COLUMNS = 15, 3000
-ROUGH_PASSES, MOST_PASSES = 2, 8
-PROBES = 6
+LEAST_PASSES, MOST_PASSES = 4, 14
+PROBES, MOST_RIVAL = 6, 0.85  # a few steps of the power method fall a little short
 
 
 class _State(NamedTuple):
@@ -27,7 +27,8 @@ class _State(NamedTuple):
     vectors: Float[Array, "N k"]
     probes: Float[Array, "N p"]  # a power iteration on what the stand-in misses
     residual: Float[Array, ""]  # the largest, over its bound
-    leading: Bool[Array, ""]
+    rival: Float[Array, ""]  # under 1 if no mode outside the stand-in's first is a leading one
+    exact: Bool[Array, ""]  # whether the last product was in full precision
     passes: Int[Array, ""]
 
 
@@ -43,39 +44,51 @@ def preconditioned(
     if (columns := operator.columns(jnp.asarray(index))) is None:
         return None
     levels, modes = _stand_in(columns, index)
+    later = jnp.arange(count)[:, None] >= k
 
     def near(gains: Array, x: Array) -> Array:
         weights = gains * dot(modes.T, x.astype(modes.dtype))
         return dot(modes, weights.astype(modes.dtype))
 
+    def whitened(cut: Array, x: Array) -> Array:
+        """`(cut − stand-in)^(−1/2) x`, away from its first k modes."""
+        gains = jnp.where(later, jnp.abs(cut - levels[:, None]) ** -0.5, 0)
+        return x / jnp.sqrt(cut) + near(gains - cut**-0.5, x)
+
     def step(state: _State) -> _State:
-        both = jnp.hstack([state.vectors, state.probes])
-        image = jax.lax.cond(
-            state.passes < ROUGH_PASSES, lambda: operator.rough(both), lambda: operator.apply(both)
-        )
+        cut = state.values[wanted - 1]
+        probes = whitened(cut, state.probes)
+        both = jnp.hstack([state.vectors, probes])
+        exact = state.exact | (state.residual < 2) | (state.passes >= MOST_PASSES - 4)
+        image = jax.lax.cond(exact, lambda: operator.apply(both), lambda: operator.rough(both))
+        # Away from those modes the matrix is under the cut just if this operator is under 1.
+        missed = whitened(cut, image[:, k:] - near(levels[:, None], probes))
+        rival = jnp.where(levels[k] < cut, jnp.linalg.norm(missed, axis=0).max(), jnp.inf)
+
         values, turn = jnp.linalg.eigh(dot(state.vectors.T, image[:, :k]))
         values, turn = values[::-1], turn[:, ::-1]
         vectors = dot(state.vectors, turn)
         residuals = dot(image[:, :k], turn) - vectors * values
         bound = tolerance * jnp.abs(values) + round_off(values)
-        gaps = jnp.maximum(values - levels[:, None], values / 10)
-        gains = jnp.where(jnp.arange(count)[:, None] < k, 0, 1 / gaps - 1 / values)
-        vectors = orthonormal(vectors + residuals / values + near(gains, residuals))
-        missed = image[:, k:] - near(levels[:, None], state.probes)
-        # By Weyl's inequality no further eigenvalue passes the stand-in's by more than it misses.
-        leading = levels[k] + 1.5 * jnp.linalg.norm(missed, axis=0).max() < values[wanted - 1]
         worst = (jnp.linalg.norm(residuals, axis=0) / bound)[:wanted].max()
-        return _State(values, vectors, orthonormal(missed), worst, leading, state.passes + 1)
+        # What the stand-in misses lies between 0 and about `rival * cut`, so allow for half of it.
+        shifts = values - jnp.minimum(rival * cut, values / 2) / 2
+        gaps = jnp.maximum(shifts - levels[:, None], 0.75 * (values - levels[:, None]))
+        gains = jnp.where(later, 1 / jnp.maximum(gaps, values / 10), 1 / shifts)
+        vectors = orthonormal(vectors + residuals / shifts + near(gains - 1 / shifts, residuals))
+        return _State(values, vectors, orthonormal(missed), worst, rival, exact, state.passes + 1)
+
+    def passed(state: _State) -> Array:
+        return state.exact & (state.residual <= 1) & (state.passes >= LEAST_PASSES)
 
     def goes_on(state: _State) -> Array:
-        unsure = (state.passes <= ROUGH_PASSES) | (state.residual > 1)
-        return unsure & state.leading & (state.passes < MOST_PASSES)
+        return ~passed(state) & (state.rival < MOST_RIVAL) & (state.passes < MOST_PASSES)
 
     noise = hash32(jnp.arange(size * PROBES, dtype="uint32")).astype(float) / 2.0**32 - 0.5
     vectors, probes = map(orthonormal, (modes[:, :k].astype(float), noise.reshape(size, PROBES)))
-    state = _State(jnp.zeros(k), vectors, probes, jnp.array(jnp.inf), jnp.array(True), jnp.array(0))
-    state = jax.lax.while_loop(goes_on, step, state)
-    converged = state.leading & (state.residual <= 1)
+    start = _State(levels[:k], vectors, probes, *map(jnp.array, (np.inf, 0.0, False, 0)))
+    state = jax.lax.while_loop(goes_on, step, start)
+    converged = passed(state) & (state.rival < MOST_RIVAL)
     return Eigenpairs(
         state.values[:returned], state.vectors[:, :returned], converged, jnp.zeros(())
     )

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import float_dtype, to_device, to_indices
 from .arithmetic import dot, einsum
+from .krylov import capacity
 
 # The degree that holds k half-waves to the accuracy that the solver asks for.
 PER_WAVE, SPARE_DEGREES = 1.8, {1: 7, 2: 7, 3: 4}
@@ -137,7 +138,9 @@ def _space(
     size = min(math.ceil(2 ** (math.ceil(8 * math.log2(np.sum(reach < 1.3))) / 8)), len(reach))
     chosen = np.flatnonzero(reach <= np.sort(reach)[size - 1] * (1 + 1e-9))
     kept = (np.arange(n)[:, None] * len(reach) + chosen).ravel()
-    if not 1.4 * modes + 10 < len(kept) * classes ** len(counts) <= n * math.prod(counts) / 2:
+    # Blocks no larger than a Krylov space pay even if together they are the whole space.
+    total, small = len(kept) * classes ** len(counts), classes > 1 and len(kept) <= capacity(modes)
+    if total <= 1.4 * modes + 10 or not (small or total <= n * math.prod(counts) / 2):
         return None
     tables = [_tables(*each, classes, float_dtype()) for each in zip(counts, periods, shape)]
     values, transforms = zip(*tables)
