@@ -16,7 +16,7 @@ import scipy.fft
 from jaxtyping import Array, Float, Int
 
 from .._arrays import float_dtype, to_device, to_indices
-from .arithmetic import dot, einsum
+from .arithmetic import dot, einsum, total
 from .krylov import capacity
 
 # The degree that holds k half-waves to the accuracy that the solver asks for.
@@ -47,7 +47,7 @@ class Polynomials(eqx.Module):
         matrix = matrix.reshape(math.prod(shape), -1)[self.kept][:, self.kept]
         if len(self.values[0]) == 2:
             return matrix
-        odd = sum(index % 2 for index in jnp.unravel_index(self.kept, shape)[1:])
+        odd = total(index % 2 for index in jnp.unravel_index(self.kept, shape)[1:])
         return matrix * jnp.array([1, 0, -1, 0])[(odd[:, None] - odd) % 4]  # the phases
 
     def lift(self, coefficients: Float[Array, "k blocks c"], n: int) -> Float[Array, "k N"]:
@@ -139,8 +139,8 @@ def _space(
     chosen = np.flatnonzero(reach <= np.sort(reach)[size - 1] * (1 + 1e-9))
     kept = (np.arange(n)[:, None] * len(reach) + chosen).ravel()
     # Blocks no larger than a Krylov space pay even if together they are the whole space.
-    total, small = len(kept) * classes ** len(counts), classes > 1 and len(kept) <= capacity(modes)
-    if total <= 1.4 * modes + 10 or not (small or total <= n * math.prod(counts) / 2):
+    whole, small = len(kept) * classes ** len(counts), classes > 1 and len(kept) <= capacity(modes)
+    if whole <= 1.4 * modes + 10 or not (small or whole <= n * math.prod(counts) / 2):
         return None
     tables = [_tables(*each, classes, float_dtype()) for each in zip(counts, periods, shape)]
     values, transforms = zip(*tables)

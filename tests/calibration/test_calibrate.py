@@ -12,6 +12,7 @@ from helpers import assert_within_sampling_error, exponential_matrix, finite_dif
 from scipy import stats
 
 import rfjax as rf
+from rfjax._calibration import cost
 from rfjax._calibration.lbfgs import Progress
 from rfjax._fields.observations import DataError
 
@@ -327,3 +328,13 @@ def test_bad_data():
     positive = rf.RandomField(rf.Exponential(1), marginals=rf.Lognormal(1, 1))
     with pytest.raises(DataError, match="Row 3: .* outside the support"):
         rf.calibrate(positive, rf.Observations(POINTS, np.where(np.arange(COUNT) == 3, 0, VALUES)))
+
+
+def test_a_rehearsal_on_a_part_leads_to_the_peak_of_the_whole(fit, monkeypatch):
+    monkeypatch.setattr(cost, "PART", 24)
+    rehearsed = rf.calibrate(START, DATA)
+    assert rehearsed.converged and rehearsed.history[0] != fit.history[0]
+    assert rehearsed.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
+    assert rehearsed.log_likelihood == pytest.approx(reference(numbers(rehearsed.estimates)))
+    errors = (numbers(x.standard_errors) for x in (rehearsed, fit))
+    np.testing.assert_allclose(*errors, rtol=0.02)

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 import pytest
 from helpers import LINE, SQUARE, Lagged, exponential_matrix, paper_field
+from scipy.spatial.distance import cdist
 
 import rfjax as rf
 from rfjax._expansions import matrices
-from rfjax._linalg import krylov
+from rfjax._linalg import davidson, krylov
+from rfjax._points import as_points
 
 RNG = np.random.default_rng(0)
 CUBE = rf.Box([0, 0, 0], [1, 1, 1])
@@ -70,6 +72,44 @@ def test_matrix_free_products(monkeypatch):
     assert expansion.report.solver == "krylov-matrix-free"
     expected = np.linalg.eigvalsh(exponential_matrix(nodes, nodes).reshape(262, 262))[::-1]
     np.testing.assert_allclose(expansion.eigenvalues, expected[:5], rtol=1e-10)
+
+
+def exponential_spectrum(nodes, lengths):
+    return np.linalg.eigvalsh(np.exp(-cdist(nodes / lengths, nodes / lengths)))[::-1]
+
+
+@pytest.mark.parametrize(
+    ("counts", "lengths", "terms"),
+    [
+        ([1500], [0.05], 40),
+        ([41, 50], [0.3, 0.03], 30),
+        ([13, 12, 14], [0.3, 0.3, 0.1], 20),
+        ([45, 44], [0.3, 0.2], 300),
+    ],
+)
+def test_grids_need_no_iteration_in_any_dimension(counts, lengths, terms, monkeypatch):
+    monkeypatch.setattr(krylov, "MAX_CYCLES", 0)
+    nodes = rf.Box(np.zeros(len(counts)), np.ones(len(counts))).grid(counts)
+    expansion = rf.eole(rf.RandomField(rf.Exponential(lengths)), nodes, terms)
+    assert expansion.report.solver == "krylov-fft"
+    expected = exponential_spectrum(nodes, lengths)[:terms]
+    np.testing.assert_allclose(expansion.eigenvalues, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_a_stand_in_finds_the_leading_modes_or_gives_up(hidden, monkeypatch):
+    monkeypatch.setattr(matrices, "MAX_STORED_ORDER", 100)
+    monkeypatch.setattr(davidson, "MOST_COLUMNS", 300)
+    nodes = np.random.default_rng(5).random((1900, 2))
+    if hidden:  # a far cluster that none of the stand-in's columns sees
+        seen = np.random.default_rng(0).choice(1900, 300, replace=False)
+        nodes[np.setdiff1d(np.arange(1900), seen)[:60]] = 9
+    kernel, expected = rf.Exponential(0.3), exponential_spectrum(nodes, 0.3)[:10]
+    operator = matrices.KernelOperator(kernel, as_points(nodes)).prepared()
+    assert bool(davidson.preconditioned(operator, 10, 10, 1e-4).converged) != hidden
+    assert np.isclose(expected, 60).any() == hidden
+    found = rf.eole(rf.RandomField(kernel), nodes, 10).eigenvalues
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
 def test_the_same_variables_give_the_same_field_under_jit_and_in_any_node_order():
