@@ -43,7 +43,7 @@ def _expansion(count: int, points: int) -> Work:
 def _sampler(method: str, count: int, points: int) -> Work:
     kernel, grid = rf.Exponential([10, 1]), SITE.grid(round(points**0.5))
     kernel, where = {
-        "dense": (kernel, _cloud(500)),
+        "cholesky": (kernel, _cloud(500)),
         "per-axis": (rf.AxisProduct([rf.Exponential(10), rf.Exponential(1)]), grid),
         "circulant": (kernel, grid),
         "sparse": (kernel, _cloud(points)),
@@ -74,7 +74,7 @@ def _likelihood() -> Work:
 def works(count: int, points: int) -> dict[str, Callable[[], Work]]:
     samplers = {
         f"{method} sampler": functools.partial(_sampler, method, count, points)
-        for method in ("dense", "per-axis", "circulant", "sparse")
+        for method in ("cholesky", "per-axis", "circulant", "sparse")
     }
     return {
         "expansion": functools.partial(_expansion, count, points),

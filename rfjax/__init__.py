@@ -8,6 +8,7 @@ from ._version import __version__ as __version__
 if TYPE_CHECKING:
     from . import pce as pce
     from . import plot as plot
+    from . import reliability as reliability
     from ._calibration.calibrate import calibrate
     from ._calibration.minimize import Minimum, minimize
     from ._calibration.result import Calibration
@@ -99,7 +100,7 @@ _CALIBRATION = {
     "variogram": "variogram",
     "Variogram": "variogram",
 }
-_PACKAGES = ("pce", "plot")
+_PACKAGES = ("pce", "plot", "reliability")
 
 
 def __getattr__(name: str) -> Any:

@@ -6,6 +6,8 @@ import difflib
 import inspect
 import logging
 import os
+import sys
+import time
 import warnings
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -34,6 +36,23 @@ def in_layer(name: str | None) -> Iterator[None]:
 
 def announce(step: str) -> None:
     LOGGER.info(_LAYER.get() + step)
+
+
+class Progress:
+    """A line on standard error every few seconds, so that a short run stays silent."""
+
+    interval = 5.0
+
+    def __init__(self, enabled: bool, quantity: str, digits: int = 8) -> None:
+        self.enabled, self.quantity, self.digits = enabled, quantity, digits
+        self.started = self.shown = time.monotonic()
+
+    def __call__(self, stage: str, score: float) -> None:
+        now = time.monotonic()
+        if self.enabled and now - self.shown >= self.interval:
+            self.shown = now
+            line = f"{stage}: {self.quantity} {score:.{self.digits}g}"
+            print(f"{now - self.started:5.0f} s  {line}", file=sys.stderr, flush=True)
 
 
 class RandomFieldWarning(UserWarning):

@@ -57,5 +57,5 @@ def test_links_lead_somewhere():
 
 def test_the_reference_names_everything():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = [*rf.__all__, *rf.pce.__all__, *rf.plot.__all__]
+    names = [*rf.__all__, *rf.pce.__all__, *rf.plot.__all__, *rf.reliability.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []

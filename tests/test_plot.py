@@ -95,3 +95,19 @@ def test_variogram_and_sobol_bars():
     xi = rng.standard_normal((40, 2))
     ax = rf.plot.sobol(rf.pce.fit(xi, xi @ [1, 2]).sobol())
     np.testing.assert_allclose([bar.get_height() for bar in ax.patches], [0.2, 0.8] * 2)
+
+
+def test_the_most_likely_failure_and_its_shares(expansion):
+    points = LINE.grid(401)
+    for source in (expansion, expansion.at(points), rf.sampler(FIELD, points)):
+        inputs = rf.pce.Inputs(load=rf.Normal(0, 1), soil=source)
+
+        def g(xi, inputs=inputs):
+            values = inputs(xi, points)
+            return 4 - values["load"] - values["soil"][:, 200, 1]
+
+        result = rf.reliability.form(g, inputs)
+        [line] = rf.plot.failure(result, inputs, LINE, 1).lines
+        assert line.get_ydata()[200] + result.design_point[0] == pytest.approx(4)
+    heights = [bar.get_height() for bar in rf.plot.shares(result).patches]
+    np.testing.assert_allclose(heights, 0.5, atol=1e-6)

@@ -37,12 +37,13 @@ def describe(name, obj):
 NOT_CONSTRUCTED = {
     *("BoundExpansion", "Expansion", "Report", "Diagnostics", "Calibration", "Minimum"),
     *("Variogram", "Sampler", "Surrogate", "SobolIndices", "Kernel", "CrossKernel", "Marginal"),
-    *("ConvergenceError", "RandomFieldWarning"),
+    *("ConvergenceError", "RandomFieldWarning", "Result", "Sensitivity", "FailedRuns"),
 }
 
 
 def public_api():
-    for prefix, module in (("", rf), ("pce.", rf.pce), ("plot.", rf.plot)):
+    packages = [(f"{name}.", getattr(rf, name)) for name in ("pce", "plot", "reliability")]
+    for prefix, module in [("", rf), *packages]:
         for name in sorted(module.__all__):
             yield from describe(prefix + name, getattr(module, name))
     [commands] = [a for a in parser()._actions if isinstance(a, argparse._SubParsersAction)]

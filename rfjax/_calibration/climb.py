@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import epsilon
+from .._messages import Progress
 from .._parameters.vector import Vector
 from .curvature import Curvature, curvature
-from .lbfgs import Iterate, Objective, Progress, descend
+from .lbfgs import Iterate, Objective, descend
 from .objective import Evaluation
 from .starting_values import Guide
 

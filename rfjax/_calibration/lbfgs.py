@@ -1,7 +1,5 @@
 """L-BFGS, driven from the host so that the loss compiles once and may be non-finite."""
 
-import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -91,20 +89,3 @@ def _search(
         if low == 0 and start.at.value + step * slope == start.at.value:
             break
     return best
-
-
-class Progress:
-    """A line on standard error every few seconds, so that a short fit stays silent."""
-
-    interval = 5.0
-
-    def __init__(self, enabled: bool, quantity: str) -> None:
-        self.enabled, self.quantity = enabled, quantity
-        self.started = self.shown = time.monotonic()
-
-    def __call__(self, stage: str, score: float) -> None:
-        now = time.monotonic()
-        if self.enabled and now - self.shown >= self.interval:
-            self.shown = now
-            line = f"{now - self.started:5.0f} s  {stage}: {self.quantity} {score:.8g}"
-            print(line, file=sys.stderr, flush=True)

@@ -13,11 +13,11 @@ from jaxtyping import Array, Float
 
 from .._arrays import epsilon, traced
 from .._checks import as_count, as_numbers
-from .._messages import precision_hint, warn
+from .._messages import Progress, precision_hint, warn
 from .._parameters.entries import Entry, Names
 from .._parameters.selection import Ties
 from .._parameters.vector import Vector, parametrize, start_of
-from .lbfgs import Iterate, Progress, descend
+from .lbfgs import Iterate, descend
 from .objective import objective
 
 

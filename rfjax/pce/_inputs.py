@@ -9,22 +9,21 @@ from jaxtyping import Array, Float
 
 from .._arrays import Numbers
 from .._checks import expect
-from .._expansions.bound import BoundExpansion
 from .._expansions.expansion import Expansion
 from .._fields.custom import as_marginal
 from .._fields.field import RandomField
 from .._fields.marginals import Marginal
 from .._parameters.declared import with_array_leaves
-from .._sampling.maps import as_variables
+from .._sampling.maps import FieldMap, as_variables
 
-Part = Marginal | Expansion | BoundExpansion
+Part = Marginal | Expansion | FieldMap
 
 
 class Inputs(eqx.Module):
     """The independent inputs of a solver: `Inputs(load=rf.Gumbel(100, 20), soil=expansion)`.
 
-    A marginal takes one variable and an expansion one per term, in the order given. Names that
-    are no Python identifiers go in a dict.
+    A marginal takes one variable and an expansion or a sampler one per term, in the order given.
+    Names that are no Python identifiers go in a dict.
     """
 
     parts: tuple[Part, ...]
@@ -66,7 +65,7 @@ class Inputs(eqx.Module):
         for (name, own), part in zip(self.split(xi).items(), self.parts):
             if isinstance(part, Marginal):
                 values[name] = _scalar(part, own)
-            elif isinstance(part, BoundExpansion):
+            elif isinstance(part, FieldMap):
                 values[name] = part(own)
             elif points is None:
                 raise TypeError(
@@ -84,14 +83,16 @@ def _scalar(marginal: Marginal, xi: Float[Array, "... 1"]) -> Float[Array, "..."
 
 
 def _as_part(name: str, part: Any) -> Part:
-    if isinstance(part, Expansion | BoundExpansion):
+    if isinstance(part, Expansion | FieldMap):
         return part
     if isinstance(part, RandomField):
         raise TypeError(
             f"The input {name!r} is a RandomField, which has no variables yet. Pass an expansion, "
-            "such as rf.discretize(field, domain, tolerance=0.05)."
+            "such as rf.discretize(field, domain, tolerance=0.05), or rf.sampler(field, where)."
         )
     try:
         return with_array_leaves(as_marginal(part))
     except TypeError as error:
-        raise TypeError(f"The input {name!r} is no expansion or marginal. {error}") from None
+        raise TypeError(
+            f"The input {name!r} is no sampler, and no expansion or marginal. {error}"
+        ) from None

@@ -5,14 +5,17 @@ from .._checks import import_extra
 import_extra("matplotlib", "plot")
 
 from ._curves import convergence, sobol, spectrum, variogram  # noqa: E402
+from ._failures import failure, shares  # noqa: E402
 from ._fields import conditional, error, modes, samples  # noqa: E402
 
 __all__ = [
     "conditional",
     "convergence",
     "error",
+    "failure",
     "modes",
     "samples",
+    "shares",
     "sobol",
     "spectrum",
     "variogram",

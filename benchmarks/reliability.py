@@ -1,0 +1,117 @@
+"""Failure probabilities: how often the stated errors hold, and calls and time beside OpenTURNS.
+
+Run `python -m benchmarks.reliability coverage`, or `peers`.
+"""
+
+import argparse
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import rfjax as rf
+
+from .problems import PROBLEMS, Problem
+
+
+def coverage(names: list[str], seeds: int) -> None:
+    print("| problem | method | mean over truth | stated error | within two | warned | calls |")
+    print("| --- " * 7 + "|")
+    for name in names:
+        g, terms, truth, _ = PROBLEMS[name]()
+        for method in (rf.reliability.subset, rf.reliability.importance):
+            results = [method(seed, g, terms, progress=False) for seed in range(seeds)]
+            found, errors, calls = np.array([(x.probability, x.cov, x.calls) for x in results]).T
+            silent = np.array([x.converged for x in results])
+            within = np.abs(found - truth) <= 2 * errors * found
+            print(
+                f"| {name} | {method.__name__} | {found.mean() / truth:.2f} | "
+                f"{np.median(errors):.0%} | {np.sum(within & silent)} of {silent.sum()} | "
+                f"{np.sum(~silent)} | {np.median(calls):,.0f} |",
+                flush=True,
+            )
+
+
+def _openturns(problem: Problem, method: str, seed: int) -> tuple[float, int]:
+    """It gets the same compiled `g`, in batches, and takes gradients by forward differences."""
+    import openturns as ot
+
+    terms, calls = problem.terms, []
+
+    def g(xi: Any) -> np.ndarray:
+        calls.append(len(xi))
+        return np.asarray(problem.g(np.asarray(xi)))[:, None]
+
+    function = ot.PythonFunction(terms, 1, func_sample=g)
+    function.setGradient(ot.NonCenteredFiniteDifferenceGradient(1e-6, function.getEvaluation()))
+    vector = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(terms)))
+    event = ot.ThresholdEvent(vector, ot.LessOrEqual(), 0.0)
+    ot.RandomGenerator.SetSeed(seed)
+    if method == "form":
+        solver = ot.AbdoRackwitz()
+        solver.setStartingPoint([0.0] * terms)
+        solver.setMaximumCallsNumber(100 * terms + 1000)
+        (algorithm := ot.FORM(solver, event)).run()
+        return algorithm.getResult().getEventProbability(), sum(calls)
+    algorithm = ot.SubsetSampling(event)
+    algorithm.setMaximumOuterSampling(10)
+    algorithm.setBlockSize(100)
+    algorithm.run()
+    return algorithm.getResult().getProbabilityEstimate(), sum(calls)
+
+
+def _rfjax(problem: Problem, method: str, seed: int) -> tuple[float, int]:
+    key = [] if method == "form" else [seed]
+    result = getattr(rf.reliability, method)(*key, problem.g, problem.terms, progress=False)
+    return result.probability, result.calls
+
+
+def _timed(run: Callable[..., tuple[float, int]], *arguments: Any) -> tuple[float, float, float]:
+    start = time.perf_counter()
+    return *run(*arguments), time.perf_counter() - start
+
+
+def peers(names: list[str], repeats: int = 3) -> None:
+    """Medians after a warm-up, in turns. Each cell has rfjax's figure and then OpenTURNS'."""
+    print(
+        "| problem | method | estimate over truth | calls | seconds | speed |\n"
+        + "| --- " * 6
+        + "|"
+    )
+    for name in names:
+        problem = PROBLEMS[name]()
+        for method in ("form", "subset"):
+            runs = [
+                [_timed(side, problem, method, seed) for side in (_rfjax, _openturns)]
+                for seed in range(repeats + 1)
+            ]
+            ours, theirs = ([*map(statistics.median, zip(*side))] for side in zip(*runs[1:]))
+            found, calls, seconds = zip(ours, theirs)
+            ratios = " / ".join(f"{x / problem.probability:.2f}" for x in found)
+            print(
+                f"| {name} | {method} | {ratios} | {calls[0]:,} / {calls[1]:,} | "
+                f"{seconds[0]:.2g} / {seconds[1]:.2g} | {seconds[1] / seconds[0]:.2g}× |",
+                flush=True,
+            )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=("coverage", "peers"))
+    parser.add_argument("--only", nargs="+", choices=PROBLEMS)
+    parser.add_argument("--seeds", type=int, default=50)
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", rf.RandomFieldWarning)  # they are counted
+    if arguments.part == "coverage":
+        coverage(arguments.only or list(PROBLEMS), arguments.seeds)
+    else:
+        peers(arguments.only or ["diffusion", "diffusion, 150 terms", "curved", "four branches"])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""Figures of a reliability analysis."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._checks import as_choice, expect
+from .._expansions.expansion import Expansion
+from .._fields.marginals import Marginal
+from .._samplers.base import Sampler, shape_of
+from .._sampling.maps import FieldMap
+from ..pce._inputs import Inputs
+from ..reliability._result import Result
+from ._canvas import axes, label, points_of
+from ._fields import samples
+
+MOST_BARS = 30
+
+
+def failure(
+    result: Result,
+    source: Any,
+    where: Any,
+    component: int | str = 0,
+    *,
+    name: str | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The most likely failing field. `source` is an expansion, a sampler or `Inputs`.
+
+    `name` chooses among several fields in `Inputs`.
+    """
+    expect("result", result, Result, "what form, subset or importance returned")
+    xi: Any = result.design_point
+    if isinstance(source, Inputs):
+        fields = {k: x for k, x in zip(source.names, source.parts) if not isinstance(x, Marginal)}
+        name = as_choice("name", name or (next(iter(fields)) if len(fields) == 1 else None), fields)
+        xi, source = source.split(xi)[name], fields[name]
+    if isinstance(source, Expansion):
+        values, names = source(xi, points_of(where)), source.field.names
+    else:
+        expect("source", source, FieldMap, "an expansion, a sampler or an rf.pce.Inputs")
+        values, names = source(xi), shape_of(source)[1] if isinstance(source, Sampler) else ()
+    return samples(values, where, component, names=names, ax=ax, **style)
+
+
+def shares(result: Result, inputs: Inputs | None = None, *, ax: Axes | None = None) -> Axes:
+    """Bars of each input's share in the failure or, without `Inputs`, of the largest variables'."""
+    expect("result", result, Result, "what form, subset or importance returned")
+    if not isinstance(found := result.shares(inputs), dict):
+        found = {f"ξ{k}": found[k] for k in np.sort(np.argsort(-found)[:MOST_BARS])}
+    ax = axes(ax)
+    ax.bar(range(len(found)), list(found.values()))
+    ax.set_xticks(range(len(found)), list(map(label, found)), rotation=90 * (len(found) > 10))
+    ax.set(xlabel="input", ylabel="share in the failure")
+    return ax

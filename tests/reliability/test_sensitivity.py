@@ -1,0 +1,84 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import rfjax as rf
+from rfjax.reliability import form, importance, sensitivity, subset
+
+POINTS = np.linspace(0, 10, 30)
+LAGS = np.abs(POINTS[:, None] - POINTS)
+VALUES = {"length": 3.0, "cross": 0.4, "limit": 3}
+
+
+def field(values):
+    return rf.RandomField(rf.Separable(rf.Exponential(values["length"]), values["cross"]))
+
+
+@pytest.mark.parametrize("method", ["form", "subset", "importance"])
+def test_a_length_and_a_cross_correlation_against_the_closed_form(method):
+    def exact(x):
+        variance = (2 + 2 * x["cross"]) * jnp.exp(-LAGS / x["length"]).mean()
+        return jax.scipy.special.ndtr(-x["limit"] / jnp.sqrt(variance))
+
+    sampler = rf.sampler(field(VALUES), POINTS)
+
+    def h(values, xi):
+        return values["limit"] - sampler.with_field(field(values))(xi).mean(axis=1).sum(axis=1)
+
+    def g(xi):
+        return 3 - sampler(xi).mean(axis=1).sum(axis=1)
+
+    result = {
+        "form": lambda: form(g, sampler),
+        "subset": lambda: subset(0, g, sampler, 20_000),
+        "importance": lambda: importance(0, g, sampler, 0.02),
+    }[method]()
+    derivative, error = sensitivity(h, VALUES, result)
+    for name, expected in jax.grad(exact)(jax.tree.map(float, VALUES)).items():
+        assert abs(derivative[name] - expected) <= 3.5 * error[name] + 1e-5 * abs(expected)
+        assert error[name] < 0.15 * abs(expected)
+
+
+def test_stated_errors_cover_a_curved_surface_with_two_regions():
+    def h(bend, u):
+        return 5 - u[:, 1] - bend * (u[:, 0] - 0.1) ** 2
+
+    def density(u):
+        return stats.norm.pdf(u) * stats.norm.pdf(5 - 0.5 * (u - 0.1) ** 2) * (u - 0.1) ** 2
+
+    truth, g = integrate.quad(density, -8, 8)[0], jax.jit(lambda u: h(0.5, u))
+    found, errors = np.array([sensitivity(h, 0.5, importance(k, g, 2)) for k in range(25)]).T
+    assert np.sum(np.abs(found - truth) < 2 * errors) >= stats.binom.ppf(1e-3, 25, 0.95)
+    assert abs(found.mean() - truth) < 3.5 * errors.mean() / 5
+
+
+def test_the_weakest_of_many_points_against_finite_differences():
+    def probability(length):
+        """By the recursion of a Markov chain, on midpoints below the limit."""
+        z, rho = 2.2 - (np.arange(1600) + 0.5) / 200, np.exp(-LAGS[0, 1] / length)
+        step, alive = stats.norm.pdf(z[:, None], rho * z, (1 - rho**2) ** 0.5), stats.norm.pdf(z)
+        for _ in POINTS[1:]:
+            alive = step @ alive / 200
+        return 1 - alive.sum() / 200
+
+    kernel = rf.Exponential(1.0)
+    sampler = rf.sampler(rf.RandomField(kernel), POINTS)
+
+    def h(kernel, xi):
+        return 2.2 - sampler.with_field(rf.RandomField(kernel))(xi).max(axis=(1, 2))
+
+    result = subset(0, lambda xi: 2.2 - sampler(xi).max(axis=(1, 2)), sampler, 100_000)
+    derivative, error = sensitivity(h, kernel, result)
+    expected = (probability(1.01) - probability(0.99)) / 0.02
+    assert abs(derivative.length - expected) < 3.5 * error.length < 0.2 * abs(expected)
+
+
+@pytest.mark.parametrize("run", [form, lambda *x: subset(0, *x)])
+def test_other_parameters_than_the_results_are_refused(run):
+    result = run(lambda u: 3 - u[:, 0], 2)
+    with pytest.raises(ValueError, match="not the g that gave this result"):
+        sensitivity(lambda x, u: x - u[:, 0], 3.2, result)
+    with pytest.raises(TypeError, match="cannot differentiate"):
+        sensitivity(lambda x, u: x - np.asarray(u)[:, 0], 3.0, result)
