@@ -32,7 +32,7 @@ def diffusion(terms: int | None = None) -> Problem:
     if terms is None:
         source = rf.sampler(field, MIDPOINTS)
     else:
-        source = rf.karhunen_loeve(field, rf.Box([0], [1]), terms, nodes=2048).at(MIDPOINTS)
+        source = rf.karhunen_loeve(field, rf.Box([0], [1]), terms, nodes=8192).at(MIDPOINTS)
     g = jax.jit(lambda xi: 0.535 - jnp.mean((1 - MIDPOINTS) / source(xi)[..., 0], axis=1))
     known = {10: 5.74e-5, 50: 1.196e-4, 150: 1.581e-4, None: 1.839e-4}
     return Problem(g, source.terms, known[terms], 0.005)

@@ -94,5 +94,5 @@ def _as_part(name: str, part: Any) -> Part:
         return with_array_leaves(as_marginal(part))
     except TypeError as error:
         raise TypeError(
-            f"The input {name!r} is no sampler, and no expansion or marginal. {error}"
+            f"The input {name!r} is no expansion or marginal, nor a sampler. {error}"
         ) from None

@@ -62,14 +62,23 @@ def form(
     `terms` is m, or the expansion, sampler or `Inputs` that has it.
     """
     limit, tolerance = LimitState(g, terms, progress), max(1e-3, epsilon() ** 0.3)
-    start = near_origin(limit.terms) if start is None else on_host("start", start)
-    if start.shape != (limit.terms,):
-        raise ValueError(f"start must have shape ({limit.terms},), got {start.shape}.")
-    first = checked_tangent(limit, start)
-    if not first.is_sloped:
+    steps, nudge = as_count("max_steps", max_steps), jitter(limit.terms)
+    # At the origin a symmetric g may be flat, so there is a second start.
+    for xi in [1e-6 * nudge, nudge] if start is None else [on_host("start", start)]:
+        if xi.shape != (limit.terms,):
+            raise ValueError(f"start must have shape ({limit.terms},), got {xi.shape}.")
+        last, stalled = checked_tangent(limit, xi), True
+        if last.is_sloped:
+            last, stalled = search(limit, last, tolerance, steps)
+        if not stalled:
+            break
+    if not last.is_sloped:
         raise ValueError(f"The gradient of g is 0 at the start. Pass another start=. {NO_GRADIENT}")
-    steps = as_count("max_steps", max_steps)
-    last, stalled = search(limit, first, tolerance, steps)
+    # It may also lead to a saddle, which a search from beside it leaves.
+    if last.is_nearest(tolerance) and (beside := tangent(limit, last.xi + nudge / 10)).is_sloped:
+        other, stuck = search(limit, beside, tolerance, steps)
+        if abs(other.beta) < abs(last.beta) - 10 * tolerance and abs(other.gap) < 0.1:
+            last, stalled = other, stuck
     converged = last.is_nearest(tolerance)
     if last.beta > REACH or (stalled and last.gap > 1):
         raise ValueError(
@@ -95,9 +104,10 @@ def form(
     )
 
 
-def near_origin(terms: int) -> Point:
-    """From the origin itself, a symmetric `g` leads to a saddle or nowhere."""
-    return 0.01 * np.random.default_rng(0).standard_normal(terms)
+def jitter(terms: int) -> Point:
+    """Fixed numbers of about 1 in size, with no symmetry."""
+    random = np.random.default_rng(0)
+    return random.choice([-1, 1], terms) * random.uniform(0.5, 1.5, terms)
 
 
 def tangent(limit: LimitState, xi: Point) -> Tangent:

@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
 from .._checks import as_count, on_host
 from .._limits import require_memory
-from ._form import REACH, Tangent, checked_tangent, near_origin, search, tangent
+from ._form import REACH, Tangent, checked_tangent, jitter, search, tangent
 from ._limit_state import NO_GRADIENT, LimitState, Point, Rows, Values, generator
 from ._result import Failures, Result
 
@@ -84,7 +84,7 @@ def importance(
     if on_host("cov", cov).ndim or not 0 < cov < 1:
         raise ValueError(f"cov must lie between 0 and 1, such as 0.05 for 5%; got {cov}.")
     max_calls, regions = as_count("max_calls", max_calls), _Regions(limit)
-    first = checked_tangent(limit, near_origin(limit.terms))
+    first = checked_tangent(limit, 1e-3 * jitter(limit.terms))
     regions.add_from(first)
     if (regions.scout(random) or not first.is_sloped) and not len(regions.betas):
         raise ValueError(f"The gradient of g leads to no point where g is 0. {NO_GRADIENT}")

@@ -72,7 +72,8 @@ def test_the_weakest_of_many_points_against_finite_differences():
     result = subset(0, lambda xi: 2.2 - sampler(xi).max(axis=(1, 2)), sampler, 100_000)
     derivative, error = sensitivity(h, kernel, result)
     expected = (probability(1.01) - probability(0.99)) / 0.02
-    assert abs(derivative.length - expected) < 3.5 * error.length < 0.2 * abs(expected)
+    assert abs(derivative.length - expected) < 3.5 * error.length
+    assert error.length < 0.1 * abs(expected)
 
 
 @pytest.mark.parametrize("run", [form, lambda *x: subset(0, *x)])
