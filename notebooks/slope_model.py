@@ -27,7 +27,7 @@ def soil(vertical_length: float | Array = 2.0) -> rf.RandomField:
 def slip_circles() -> Float[np.ndarray, "circles cells"]:
     """Each circle's factor of safety is its row times the cells' cohesions."""
     angles, rows = np.pi * ((np.arange(2000) + 0.5) / 2000 - 0.5), []
-    centres = np.arange(11, 19.1, 0.5), np.arange(10.5, 22.1, 1)
+    centres = np.arange(11, 19.1, 1), np.arange(10.5, 22.1, 1)
     for across, up, bottom in itertools.product(*centres, np.arange(0, 7.1, 0.25)):
         radius = up - bottom
         x, y = across + radius * np.sin(angles), up - radius * np.cos(angles)

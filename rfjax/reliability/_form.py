@@ -140,7 +140,7 @@ def search(limit: LimitState, at: Tangent, tolerance: float, steps: int) -> tupl
         back, across = _inverse_hessian(pairs, at.xi), _inverse_hessian(pairs, at.gradient)
         multiplier = (at.value - at.gradient @ back) / (at.gradient @ across)
         penalty = max(2 * abs(multiplier), penalty / 2)
-        new = _line_search(limit, at, -back - multiplier * across, penalty)
+        new = _line_search(limit, at, -back - multiplier * across, penalty, tolerance)
         if new is None and not pairs:
             return at, True
         if new is None:
@@ -165,12 +165,16 @@ def _inverse_hessian(pairs: Pairs, vector: Point) -> Point:
     return result + (weight - change @ result / (move @ change)) * move
 
 
-def _line_search(limit: LimitState, at: Tangent, step: Point, penalty: float) -> Tangent | None:
+def _line_search(
+    limit: LimitState, at: Tangent, step: Point, penalty: float, tolerance: float
+) -> Tangent | None:
     """A point that lowers `|ξ|²/2 + penalty |g|` enough."""
     merit = at.xi @ at.xi / 2 + penalty * abs(at.value)
     slope = at.xi @ step - penalty * abs(at.value)
     longest = min(1.0, (8 + np.linalg.norm(at.xi)) / np.linalg.norm(step))
     for share in longest / 2.0 ** np.arange(12):
+        if share < longest and share * np.linalg.norm(step) < tolerance:
+            break
         xi = at.xi + share * step
         for corrected in (False, True):
             values, gradients = limit.linearized(xi[None])

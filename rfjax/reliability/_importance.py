@@ -43,7 +43,7 @@ class _Regions:
         """Search from here, and say whether that found a new design point."""
         if not start.is_sloped or len(self.betas) >= MOST_REGIONS:
             return False
-        found, _ = search(self.limit, start, 0.03, 20)
+        found, _ = search(self.limit, start, 0.1, 15)
         known = (np.linalg.norm(self.points - found.xi, axis=1) < 0.7).any()
         if known or abs(found.gap) > 0.3 or found.beta > REACH:
             return False

@@ -69,7 +69,7 @@ def subset(
     return Result(
         method="Subset simulation",
         probability=probability,
-        cov=cov,
+        cov=cov * (1 + cov),  # the estimate is skewed, and most often too low
         design_point=design_point,
         calls=limit.calls,
         notes=_doubts(cov, np.array(path[1:])),
