@@ -75,8 +75,8 @@ def _timed(run: Callable[..., tuple[float, int]], *arguments: Any) -> tuple[floa
     return *run(*arguments), time.perf_counter() - start
 
 
-def peers(names: list[str], repeats: int = 3) -> None:
-    """Medians after a warm-up, in turns. Each cell has rfjax's figure and then OpenTURNS'."""
+def peers(names: list[str], repeats: int = 1) -> None:
+    """After a warm-up, in turns. Each cell has rfjax's figure and then OpenTURNS'."""
     print(
         "| problem | method | estimate over truth | calls | seconds | speed |\n"
         + "| --- " * 6

@@ -17,6 +17,7 @@ from .._checks import as_choice, as_count
 from .._limits import require_memory
 from .._linalg.arithmetic import dot, hash32
 from .names import DESIGNS, ROW_WISE
+from .normals import normals
 
 SOBOL_TERMS = 21_201  # the dimensions that SciPy has direction numbers for
 
@@ -126,8 +127,8 @@ class Batches:
 def draw_rows(key: PRNGKeyArray, rows: Int[Array, " S"], terms: int, design: str) -> Array:
     def row(i: Array) -> Array:
         if design == "monte_carlo":
-            return jax.random.normal(jax.random.fold_in(key, i), (terms,))
-        return (1 - 2 * (i % 2)) * jax.random.normal(jax.random.fold_in(key, i // 2), (terms,))
+            return normals(jax.random.fold_in(key, i), terms)
+        return (1 - 2 * (i % 2)) * normals(jax.random.fold_in(key, i // 2), terms)
 
     # Under vmap, the other kinds of key draw all rows from the first row's key.
     threefry = jax.random.key_impl(key) == "threefry2x32"

@@ -85,3 +85,11 @@ def test_bad_input(expansion):
         rf.draw(0.5, 4, 6)
     with pytest.raises(ValueError, match=r"GB.*batches\(\)"):
         expansion.sample(KEY, LINE.grid(10**5), count=10**7)
+
+
+@pytest.mark.parametrize("wide", [True, False])
+def test_long_rows_are_those_of_jax_bit_for_bit(wide):
+    with jax.enable_x64(wide):
+        key = jax.random.key(7)
+        expected = [jax.random.normal(jax.random.fold_in(key, i), (20_001,)) for i in range(3)]
+        np.testing.assert_array_equal(rf.draw(key, 3, 20_001), expected, strict=True)
