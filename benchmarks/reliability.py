@@ -94,7 +94,7 @@ def peers(names: list[str], repeats: int = 1) -> None:
             ratios = " / ".join(f"{x / problem.probability:.2f}" for x in found)
             print(
                 f"| {name} | {method} | {ratios} | {calls[0]:,} / {calls[1]:,} | "
-                f"{seconds[0]:.2g} / {seconds[1]:.2g} | {seconds[1] / seconds[0]:.2g}× |",
+                f"{seconds[0]:.2g} / {seconds[1]:.2g} | {seconds[1] / seconds[0]:,.1f}× |",
                 flush=True,
             )
 
