@@ -94,9 +94,10 @@ def calibrate(
             search.switch(problem.objective())
         return problem, search
 
-    if rehearsed := (part := problem.part()) is not None:
+    rehearsed = False
+    if (part := problem.part()) is not None:
         part, search = approach(part)
-        if rehearsed := search.last.value < np.inf:
+        if search.last.value < np.inf:
             search.climb(search.frame, close=0.01)
             problem = problem._replace(metric=part.metric)
             rehearsed = search.after_rehearsal(problem.objective())

@@ -41,11 +41,12 @@ def curvature(objective: Objective, point: Iterate, frame: np.ndarray, central: 
     step = epsilon() ** 0.3
     slopes, jacobian = [], []
     for column in frame.T:
-        ends = [objective(point.raw + step * column)]
-        if central or ends[0].value == np.inf:
-            ends.append(objective(point.raw - step * column))
-        width = step * max(sum(end.value < np.inf for end in ends), 1)
-        high, low, *_ = *(end if end.value < np.inf else point.at for end in ends), point.at
+        ahead, behind = objective(point.raw + step * column), None
+        if central or ahead.value == np.inf:
+            behind = objective(point.raw - step * column)
+        high = ahead if ahead.value < np.inf else point.at
+        low = behind if behind is not None and behind.value < np.inf else point.at
+        width = step * max(sum(end is not point.at for end in (low, high)), 1)
         slopes.append(frame.T @ (high.gradient - low.gradient) / width)
         jacobian.append(_change(point.at.values - low.values, high.values - point.at.values) / step)
     hessian = np.array(slopes)

@@ -12,11 +12,9 @@ from .._fields.observations import Data
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import dot
 from .._linalg.dense import cholesky, solve_lower
-from .._linalg.innovation import KEEP_SOLVED, innovation, log_determinant
+from .._linalg.innovation import KEEP_SOLVED, Columns, innovation, log_determinant
 from .._modules import replace
 from .._points import BLOCK_NUMBERS, map_rows
-
-Columns = Float[Array, "E k"]
 
 
 def _inverse(factor: Matrix, depth: int = 3) -> Matrix:

@@ -86,9 +86,10 @@ def importance(
     max_calls, regions = as_count("max_calls", max_calls), _Regions(limit)
     first = checked_tangent(limit, 1e-3 * jitter(limit.terms))
     regions.add_from(first)
-    if (regions.scout(random) or not first.is_sloped) and not len(regions.betas):
-        raise ValueError(f"The gradient of g leads to no point where g is 0. {NO_GRADIENT}")
+    failed_scouts = regions.scout(random)
     if not len(regions.betas):
+        if failed_scouts or not first.is_sloped:
+            raise ValueError(f"The gradient of g leads to no point where g is 0. {NO_GRADIENT}")
         raise _out_of_reach(limit)
     failures, reached = _sample(regions, random, cov, max_calls)
     note = (

@@ -34,7 +34,7 @@ def subset(
     """The probability as a product of levels of about 0.1, with `count` samples in each.
 
     It needs no gradient, and `g` need not be JAX. All chains of a level step together, so `g` gets
-    `count` rows first and `count / 10` from then on.
+    `count` rows first, then `count / 10` a step, and last 10 for the design point.
     """
     limit, random = LimitState(g, terms, progress), generator(key)
     chains = math.ceil(as_count("count", count, 10 * LENGTH) / LENGTH)
@@ -43,7 +43,7 @@ def subset(
     require_memory(6 * count * limit.terms, work, "Lower count, or sample fewer points.")
     xi = random.standard_normal((count, limit.terms))
     level, probability, spread = _Level(xi, limit(xi), np.arange(count)), 1.0, 0.6
-    path = [(0.0, float(np.median(level.values)))]  # each level's index and bound
+    betas, bounds = [], []
     while np.sum(level.values <= 0) < chains:
         bound = np.sort(level.values)[chains]
         if bound == level.values.min():  # a plateau: keep all of it
@@ -56,8 +56,9 @@ def subset(
                 f"to a probability of {probability:.1g}. Failure is g <= 0: check its sign and the "
                 "loads. g must also fall as failure comes nearer, and not stay flat."
             )
-        path.append((-ndtri(probability), bound))
-        limit.report(f"level {len(path) - 1}, g < {bound:.3g}", probability)
+        betas.append(-ndtri(probability))
+        bounds.append(bound)
+        limit.report(f"level {len(bounds)}, g < {bound:.3g}", probability)
         seeds = level.take(np.resize(random.permutation(below), chains))
         level, spread = _grown(limit, seeds, bound, spread, random)
 
@@ -72,7 +73,7 @@ def subset(
         cov=cov * (1 + cov),  # the estimate is skewed, and most often too low
         design_point=design_point,
         calls=limit.calls,
-        notes=_doubts(cov, np.array(path[1:])),
+        notes=_doubts(cov, -np.diff(bounds) / np.diff(betas)),
         _squares=_squares(failed, -ndtri(probability)),
         _inputs=limit.inputs,
         _failures=failures,
@@ -100,14 +101,14 @@ def _cov(families: Int[np.ndarray, " S"], count: int) -> float:
     return math.sqrt(max((kin - 1 / count) / max(1 - kin, 0.01), 0))
 
 
-def _doubts(cov: float, path: np.ndarray) -> tuple[str, ...]:
+def _doubts(cov: float, slopes: np.ndarray) -> tuple[str, ...]:
+    """`slopes` is how fast g falls with the reliability index, from level to level."""
     notes = []
     if cov > MOST_COV:
         notes.append(
             "The probability cannot be trusted: the failures descend from very few of the first "
             "samples. Raise count, or use rf.reliability.importance."
         )
-    slopes = np.diff(path[:, 1]) / -np.diff(path[:, 0]) if len(path) else np.zeros(0)
     if (slopes[:-1] > MOST_FLATTENING * slopes[1:]).any():
         notes.append(
             "The probability cannot be trusted, and may be far too low: g flattens sharply on the "
