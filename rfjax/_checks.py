@@ -102,13 +102,14 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def as_share(name: str, value: Any, example: float) -> float:
+def as_fraction(name: str, value: Any, example: float) -> float:
     if on_host(name, value).ndim or not 0 < value < 1:
-        raise ValueError(
-            f"{name} is a share of the variance and must lie between 0 and 1, such as {example}; "
-            f"got {value}."
-        )
+        raise ValueError(f"{name} must be between 0 and 1, such as {example}; got {value}.")
     return float(value)
+
+
+def as_tolerance(value: Any, example: float) -> float:
+    return as_fraction("tolerance, a share of the variance,", value, example)
 
 
 def as_choice(name: str, value: Any, options: Collection[str]) -> str:

@@ -1,120 +1,66 @@
 """The public names that every program needs."""
 
-from ._domains.base import Quadrature
-from ._domains.box import Box
-from ._domains.mesh import Mesh
-from ._expansions.bound import BoundExpansion
-from ._expansions.correlated import correlated
-from ._expansions.diagnostics import Diagnostics, diagnose
-from ._expansions.discretize import discretize
-from ._expansions.elementwise import midpoint, ole, shape_function, spatial_average
-from ._expansions.errors import max_error, mean_error, pointwise_error
-from ._expansions.expansion import Expansion
-from ._expansions.report import Report
-from ._expansions.series import eole, karhunen_loeve
-from ._fields.field import RandomField
-from ._fields.marginals import Beta, Gamma, Gumbel, Lognormal, Marginal, Normal, Uniform, Weibull
-from ._fields.nataf import nataf
-from ._fields.observations import Observations
-from ._fields.prediction import krige
-from ._fields.trend import LinearTrend
-from ._fields.truncated import TruncatedNormal
-from ._io.model import read_field
-from ._io.sample_files import write_samples
-from ._io.storage import load, save
-from ._io.tables import read_observations
-from ._kernels.algebra import AxisProduct
-from ._kernels.base import CrossKernel, Kernel
-from ._kernels.cross import (
-    Coregionalization,
-    MultivariateExponential,
-    MultivariateMatern,
-    Separable,
-)
-from ._kernels.scalar import (
-    CardinalSine,
-    Cauchy,
-    CosineExponential,
-    Exponential,
-    Matern,
-    Nugget,
-    PoweredExponential,
-    Spherical,
-    SquaredExponential,
-    Triangular,
-)
-from ._likelihood.density import log_likelihood
-from ._messages import ConvergenceError, RandomFieldWarning
-from ._methods.choice import choose_method
-from ._parameters.declared import parameter
-from ._parameters.vector import unconstrain
-from ._samplers.base import Sampler
-from ._samplers.entry import sampler
-from ._sampling.designs import draw
-
-__all__ = [
-    "AxisProduct",
-    "Beta",
-    "BoundExpansion",
-    "Box",
-    "CardinalSine",
-    "Cauchy",
-    "ConvergenceError",
-    "Coregionalization",
-    "CosineExponential",
-    "CrossKernel",
-    "Diagnostics",
-    "Expansion",
-    "Exponential",
-    "Gamma",
-    "Gumbel",
-    "Kernel",
-    "LinearTrend",
-    "Lognormal",
-    "Marginal",
-    "Matern",
-    "Mesh",
-    "MultivariateExponential",
-    "MultivariateMatern",
-    "Normal",
-    "Nugget",
-    "Observations",
-    "PoweredExponential",
-    "Quadrature",
-    "RandomField",
-    "RandomFieldWarning",
-    "Report",
-    "Sampler",
-    "Separable",
-    "Spherical",
-    "SquaredExponential",
-    "Triangular",
-    "TruncatedNormal",
-    "Uniform",
-    "Weibull",
-    "choose_method",
-    "correlated",
-    "diagnose",
-    "discretize",
-    "draw",
-    "eole",
-    "karhunen_loeve",
-    "krige",
-    "load",
-    "log_likelihood",
-    "max_error",
-    "mean_error",
-    "midpoint",
-    "nataf",
-    "ole",
-    "parameter",
-    "pointwise_error",
-    "read_field",
-    "read_observations",
-    "sampler",
-    "save",
-    "shape_function",
-    "spatial_average",
-    "unconstrain",
-    "write_samples",
-]
+from ._domains.base import Quadrature as Quadrature
+from ._domains.box import Box as Box
+from ._domains.mesh import Mesh as Mesh
+from ._expansions.bound import BoundExpansion as BoundExpansion
+from ._expansions.correlated import correlated as correlated
+from ._expansions.diagnostics import Diagnostics as Diagnostics
+from ._expansions.diagnostics import diagnose as diagnose
+from ._expansions.discretize import discretize as discretize
+from ._expansions.elementwise import midpoint as midpoint
+from ._expansions.elementwise import ole as ole
+from ._expansions.elementwise import shape_function as shape_function
+from ._expansions.elementwise import spatial_average as spatial_average
+from ._expansions.errors import max_error as max_error
+from ._expansions.errors import mean_error as mean_error
+from ._expansions.errors import pointwise_error as pointwise_error
+from ._expansions.expansion import Expansion as Expansion
+from ._expansions.report import Report as Report
+from ._expansions.series import eole as eole
+from ._expansions.series import karhunen_loeve as karhunen_loeve
+from ._fields.bounded import Beta as Beta
+from ._fields.bounded import Uniform as Uniform
+from ._fields.field import RandomField as RandomField
+from ._fields.marginals import Gamma as Gamma
+from ._fields.marginals import Gumbel as Gumbel
+from ._fields.marginals import Lognormal as Lognormal
+from ._fields.marginals import Marginal as Marginal
+from ._fields.marginals import Normal as Normal
+from ._fields.marginals import Weibull as Weibull
+from ._fields.nataf import nataf as nataf
+from ._fields.observations import Observations as Observations
+from ._fields.prediction import krige as krige
+from ._fields.trend import LinearTrend as LinearTrend
+from ._fields.truncated import TruncatedNormal as TruncatedNormal
+from ._io.model import read_field as read_field
+from ._io.sample_files import write_samples as write_samples
+from ._io.storage import load as load
+from ._io.storage import save as save
+from ._io.tables import read_observations as read_observations
+from ._kernels.algebra import AxisProduct as AxisProduct
+from ._kernels.base import CrossKernel as CrossKernel
+from ._kernels.base import Kernel as Kernel
+from ._kernels.cross import Coregionalization as Coregionalization
+from ._kernels.cross import Separable as Separable
+from ._kernels.multivariate import MultivariateExponential as MultivariateExponential
+from ._kernels.multivariate import MultivariateMatern as MultivariateMatern
+from ._kernels.scalar import CardinalSine as CardinalSine
+from ._kernels.scalar import Cauchy as Cauchy
+from ._kernels.scalar import CosineExponential as CosineExponential
+from ._kernels.scalar import Exponential as Exponential
+from ._kernels.scalar import Matern as Matern
+from ._kernels.scalar import Nugget as Nugget
+from ._kernels.scalar import PoweredExponential as PoweredExponential
+from ._kernels.scalar import Spherical as Spherical
+from ._kernels.scalar import SquaredExponential as SquaredExponential
+from ._kernels.scalar import Triangular as Triangular
+from ._likelihood.density import log_likelihood as log_likelihood
+from ._messages import ConvergenceError as ConvergenceError
+from ._messages import RandomFieldWarning as RandomFieldWarning
+from ._methods.choice import choose_method as choose_method
+from ._parameters.declared import parameter as parameter
+from ._parameters.vector import unconstrain as unconstrain
+from ._samplers.base import Sampler as Sampler
+from ._samplers.entry import sampler as sampler
+from ._sampling.designs import draw as draw

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import rfjax as rf
+from rfjax._io.model_writer import Fitted, layers_text
 
 LINE = rf.Box([0], [10])
 SQUARE = rf.Box([0, 0], [1, 1])
@@ -52,3 +53,9 @@ def assert_within_sampling_error(terms, expected, bias=0.0):
     terms = np.asarray(terms)
     bound = 4.5 * terms.std(axis=0) / np.sqrt(len(terms)) + bias
     np.testing.assert_array_less(np.abs(terms.mean(axis=0) - expected), bound + 1e-12)
+
+
+def written_back(model, dimension):
+    """The text that a fit would write, had it changed nothing."""
+    fits = [Fitted(layer.field, layer.noise, np.zeros(dimension)) for layer in model.layers]
+    return layers_text(model, fits)

@@ -2,12 +2,16 @@
 
 import contextlib
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import LINE, few_terms
 
 import rfjax as rf
+from rfjax._fields.preparation import latent_of
+from rfjax._points import as_points
 
 
 @pytest.fixture
@@ -55,3 +59,13 @@ def test_a_tolerance_search_solves_once(compilations):
         expansion = rf.discretize(rf.RandomField(rf.Spherical(3)), LINE, tolerance=0.03)
     assert expansion.terms > 20 and np.all(expansion.report.mean_error <= 0.03)
     assert names.count("jit(_modes)") == names.count("jit(_ingredients)") == 1
+
+
+def test_data_are_factorized_once_but_again_when_any_number_changes():
+    prior = rf.RandomField(rf.Exponential(2.0), marginals=rf.Lognormal(10, 3))
+    field, at = prior.condition(rf.Observations([0.0], [12.0])), as_points([1.0])
+    assert latent_of(field, at).kriging is latent_of(field, at).kriging
+    for length in (2.0, 5.0):
+        changed = eqx.tree_at(lambda f: f.kernel.length, field, jnp.array(length))
+        r = np.log1p(0.09 * np.exp(-1 / length)) / np.log1p(0.09)
+        assert changed.covariance([1.0]).item() == pytest.approx(1 - r**2)

@@ -12,7 +12,7 @@ from .._fields.blending import blended, departure_notes
 from .._fields.field import RandomField
 from .._fields.observations import Data, Observations
 from .._fields.preparation import check_field, prior_of
-from .._likelihood.density import explain
+from .._likelihood.density import Terms, explain
 from .._likelihood.realizations import Realizations, as_realizations
 from .._likelihood.restricted import coefficients, mean_profile
 from .._messages import precision_hint, warn
@@ -75,7 +75,9 @@ def calibrate(
     check_data(choice.module.field, choice.free, pool)
     choice = with_shared_noise_links(choice)
     parameters = Parameters(choice, dimension)
-    terms = bool(reml) and as_leaf(coefficients(mean_profile(parameters.numbered().field)) >= 0)
+    terms: Terms = False
+    if reml:  # integrate out the coefficients of the mean that are free
+        terms = as_leaf(coefficients(mean_profile(parameters.numbered().field)) >= 0)
     data = [with_relative_noise(each, level, choice) for each in given]
     problem = Problem(parameters, data, terms, log_prior, neighbours)
     guide = Guide(parameters, choice, pool)

@@ -11,8 +11,8 @@ from .._fields.field import RandomField
 from .._kernels.algebra import AxisProduct, OnAxes
 from .._kernels.anisotropy import measure
 from .._kernels.base import Covariance
-from .._kernels.cross import MaternFamily
 from .._kernels.metric import turned
+from .._kernels.multivariate import MaternFamily
 from .._kernels.scalar import Radial
 from .._parameters.declared import Declaration, Declared, modules_in, parameter
 from .._parameters.ranges import Range

@@ -22,9 +22,8 @@ def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
         raise ValueError("Every parameter is fixed. Free one, or call log_likelihood.")
     dimension = pool.points.shape[1]
     Covariance._check(field.kernel, dimension)
-    if not any(
-        entry.link.kind == "correlation" for entry in free
-    ):  # else the start pulls it into range
+    # The start pulls a free correlation into its range.
+    if not any(entry.link.kind == "correlation" for entry in free):
         field.kernel._check(dimension)
     for i, (name, column) in enumerate(zip(field.names, pool.values.T)):
         column = column[~np.isnan(column)]
@@ -58,9 +57,10 @@ def remarks(
     if not converged and len(search.path) > search.max_steps:
         notes.append(f"The fit did not converge in {search.max_steps} steps. Raise max_steps.")
     elif not converged:
+        stuck = "It may be stuck at the edge of the valid range: use a simpler model. "
         notes.append(
             "The fit did not converge: no step raises the likelihood, though its slope is not 0. "
-            + "It may be stuck at the edge of the valid range: use a simpler model. " * bool(edge)
+            + (stuck if edge else "")
             + "The covariance matrix may be close to singular: give the data a noise, use a "
             f"rougher kernel, or fix some parameters.{precision_hint()}"
         )

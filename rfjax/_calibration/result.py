@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .._checks import on_host
+from .._checks import as_fraction
 from .._fields.field import RandomField
 from .._modules import replace
 
@@ -44,8 +44,7 @@ class Calibration(eqx.Module):
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Confidence intervals, symmetric in the logarithm of a positive parameter and in
         Fisher's transform of a correlation."""
-        if on_host("level", level).ndim or not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, as in 0.95; got {level}.")
+        level = as_fraction("level", level, 0.95)
         z = scipy.special.ndtri((1 + level) / 2) * np.array([-1, 1])
         return {
             name: _interval(kind, self.estimates[name], z * self.standard_errors[name])
@@ -89,11 +88,9 @@ class Calibration(eqx.Module):
     def _text(self, place: Callable[[int], str]) -> str:
         """`place` names a row of the data."""
         rows = [("parameter", "estimate", "std. error", "95% interval")]
-        rows += [
-            (name, f"{self.estimates[name]:.5g}", f"{self.standard_errors[name]:.2g}", bounds)
-            for name, (low, high) in self.intervals().items()
-            for bounds in [f"{low:.4g} to {high:.4g}"]
-        ]
+        for name, (low, high) in self.intervals().items():
+            estimate, error = self.estimates[name], self.standard_errors[name]
+            rows.append((name, f"{estimate:.5g}", f"{error:.2g}", f"{low:.4g} to {high:.4g}"))
         rows += [(name, f"{value:.5g}", "fixed", "") for name, value in self.fixed.items()]
         a, b, c = (max(len(row[k]) for row in rows) for k in range(3))
         table = [f"{w:<{a}}  {x:>{b}}  {y:>{c}}  {z}".rstrip() for w, x, y, z in rows]

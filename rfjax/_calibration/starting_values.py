@@ -12,7 +12,8 @@ from .._fields.marginals import Marginal
 from .._fields.trend import varies
 from .._kernels.algebra import Sum
 from .._kernels.base import Covariance
-from .._kernels.cross import Coregionalization, MaternFamily
+from .._kernels.cross import Coregionalization
+from .._kernels.multivariate import MaternFamily
 from .._likelihood.restricted import mean_profile
 from .._parameters.entries import Entry, list_entries
 from .._parameters.selection import Choice
@@ -104,8 +105,10 @@ class Guide:
         if not extents.any() or not any(map(_is_length, self.free)):
             return
         extents = np.where(extents > 0, extents, extents.max())
-        shaped = any(entry.axis is not None and _is_length(entry) for entry in self.free)
-        for shape in [np.full(len(extents), extents.max())] + [extents] * shaped:
+        shapes = [np.full(len(extents), extents.max())]
+        if any(entry.axis is not None and _is_length(entry) for entry in self.free):
+            shapes.append(extents)
+        for shape in shapes:
             for share in np.geomspace(0.5, 0.5 / max(len(self.pool.points), 16) ** 0.75, 6):
                 yield np.array(
                     [

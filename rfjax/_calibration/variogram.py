@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Numbers, to_device
-from .._checks import as_count, expect, on_host
-from .._fields.field import RandomField, check_observations
+from .._checks import as_count, as_fraction, expect, on_host
+from .._fields.field import RandomField, check_observations, expect_field
 from .._fields.marginals import NORMAL_NODES
 from .._fields.nataf import hermite_series, power_series
 from .._fields.observations import Observations, as_data
@@ -61,9 +61,7 @@ class Variogram(eqx.Module):
         self, field: RandomField, noise: Numbers = 0.0, level: float = 0.9
     ) -> Float[np.ndarray, "2 bins n n"]:
         """The range in which `values` lies with probability `level`, by simulating the field."""
-        noise = self._as_noise(field, noise)
-        if on_host("level", level).ndim or not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, as in 0.9; got {level}.")
+        noise, level = self._as_noise(field, noise), as_fraction("level", level, 0.9)
         used, rows = np.unique(np.concatenate(self._rows), return_inverse=True)
         values = np.array(sampler(field, self._points[used], 0.05).sample(0, _SIMULATED), float)
         errors = np.random.default_rng(0).standard_normal(values.shape)
@@ -80,7 +78,7 @@ class Variogram(eqx.Module):
         return band
 
     def _as_noise(self, field: RandomField, noise: Numbers) -> np.ndarray:
-        expect("field", field, RandomField, "a RandomField")
+        expect_field(field)
         n, noise = self.values.shape[-1], on_host("noise", noise)
         if field.components != n or field.observations is not None:
             raise ValueError(f"field must be unconditioned, with the data's {n} components.")

@@ -39,7 +39,8 @@ def run(arguments: argparse.Namespace) -> None:
             print(f"An expansion of the field{given} would take:")
             print_table(("tolerance", "terms"), estimated_terms(site.model.field, site.domain))
         if figure is not None:
-            (_draw if isinstance(result, Expansion) else _draw_samples)(figure, site, result)
+            draw = _draw if isinstance(result, Expansion) else _draw_samples
+            draw(figure, site, result)
 
 
 def _draw(figure: Any, site: Site, expansion: Any) -> None:

@@ -25,8 +25,8 @@ def as_saved(result: Calibration, centre: np.ndarray, with_scales: bool) -> Cali
             label = f"{key}[{name}]" if result.field.components > 1 else key
             label += f" at {np.round(table['origin'], 2).tolist()}"
             result = result._with(label, _in_file(i, key, centre), key == "std")
-    for entry in entries if with_scales else ():
-        if entry.name in ("length", "lengths"):
+    for entry in entries:
+        if with_scales and entry.name in ("length", "lengths"):
             label = entry.label.replace(entry.name, "scale_of_fluctuation", 1)
             result = result._with(label, _scale(entry.label), True)
     return result

@@ -52,7 +52,8 @@ def run(arguments: argparse.Namespace) -> None:
                 result, report = _fit(layer, own, arguments, next(panels, None))
             notes.append(report)
             fits.append(Fitted(result.field, result.noise, own.points.mean(axis=0)))
-            unconverged += [] if result.converged else [layer.region]
+            if not result.converged:
+                unconverged.append(layer.region)
         header = "".join(f"# {line}".rstrip() + "\n" for line in "\n".join(notes).splitlines())
         with replacing(arguments.out) as path:
             path.write_text(f"{header}\n{layers_text(model, fits)}", "utf-8")
@@ -94,7 +95,7 @@ def _draw(figure: Any, data: Observations, result: Calibration) -> None:
     from ..plot._curves import draw_variogram
 
     field, curves = result.field, []
-    for direction in np.eye(field.kernel.dimension) if field.kernel.dimension else []:
+    for direction in np.eye(field.kernel.dimension or 0):
         with contextlib.suppress(ValueError):  # no pair of the data lies along this axis
             curves.append(variogram(data, direction=direction, tolerance=np.pi / 24, trend=field))
     n, curves = field.components, curves or [variogram(data, trend=field)]

@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     first = check_first(as_count("--first", arguments.first, 0), count, arguments.design)
     as_key(arguments.seed)
     protect_inputs(arguments, arguments.out, *READ)
-    template = arguments.template and _read_template(arguments.template)
+    template = _read_template(arguments.template) if arguments.template else None
     site = read_site(arguments)
     if arguments.at and not isinstance(site.domain, Mesh):
         raise ValueError("--at needs --mesh.")

@@ -62,7 +62,9 @@ def layout(arguments: argparse.Namespace) -> Layout:
         raise ValueError(f"--column takes NAME=COLUMN, got {bad[0]!r}.")
     pairs = (pair.split("=", 1) for pair in arguments.column)
     columns = {name.strip(): column.strip() for name, column in pairs}
-    axes = arguments.coordinates and [axis.strip() for axis in arguments.coordinates.split(",")]
+    axes = None
+    if arguments.coordinates:
+        axes = [axis.strip() for axis in arguments.coordinates.split(",")]
     return Layout(axes, columns, arguments.decimal, arguments.missing, arguments.sheet)
 
 

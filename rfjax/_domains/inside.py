@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial import KDTree
 
 from .blocks import Cells
 from .elements import ELEMENTS, Element
@@ -15,8 +16,6 @@ def distances(
     nodes: Float[np.ndarray, "nodes d"], cells: Cells, points: Float[np.ndarray, "P d"]
 ) -> Float[np.ndarray, " P"]:
     """From each point to the cells: 0 inside, and infinite past the slack."""
-    from scipy.spatial import KDTree  # slow to import
-
     if points.shape[1] != nodes.shape[1]:
         raise ValueError(
             f"The points have {points.shape[1]} coordinates, and the mesh has {nodes.shape[1]}."

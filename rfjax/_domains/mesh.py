@@ -192,8 +192,8 @@ class Mesh(Domain):
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         kinds = {kind for kind, _ in self.cells}
         curved = any(kind != linear_kind(kind) for kind in kinds)
-        order = 1 if kinds <= {"line", "triangle", "tetra"} else 4 if curved else 2
-        points, weights = self._gauss(order)
+        straight_order = 1 if kinds <= {"line", "triangle", "tetra"} else 2
+        points, weights = self._gauss(4 if curved else straight_order)
         measures = weights.sum(axis=1)
         shares = weights / np.where(measures > 0, measures, 1)[:, None]
         return frozen(measures), frozen(np.einsum("cq,cqd->cd", shares, points))

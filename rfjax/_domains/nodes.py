@@ -91,7 +91,7 @@ def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
     return Nodes(
         Points(*map(to_argument, split_origin(array))),
         None if weights is None else to_argument(weights),
-        factors and tuple(map(to_argument, factors)),
+        None if factors is None else tuple(map(to_argument, factors)),
         counts,
         even,
         bool(equal),

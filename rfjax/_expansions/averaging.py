@@ -1,27 +1,21 @@
 """Choosing the Gauss rule with which an expansion is averaged over cells."""
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._arrays import traced, under_jit
 from .._domains.mesh import Mesh
 from .._domains.subcells import spans
-from .._fields.shapes import Shapes
+from .._fields.shapes import Shapes, values_of
 from .._kernels.anisotropy import measure
 from .._kernels.base import Covariance
 from .._messages import warn
-from .._points import Points, as_points
+from .._points import as_points
 
 ORDERS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 AIM = 0.005  # as a share of an average's variance
 MOST_IN_CELL = 2**16
 BLOCK = 512  # points at a time, so that one compilation serves every order
-
-
-@eqx.filter_jit
-def _basis(shapes: Shapes, points: Points) -> Float[Array, "P n m"]:
-    return shapes(points)
 
 
 def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh) -> int:
@@ -44,10 +38,9 @@ def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh)
         points, means = points.reshape(len(shares), -1), 0.0
         for start in range(0, len(shares), BLOCK):
             index = np.arange(start, start + BLOCK)
-            own = (index // weights.shape[1] == np.arange(len(cells))[:, None]) * shares.take(
-                index, mode="clip"
-            )
-            basis = _basis(shapes, as_points(points.take(index, axis=0, mode="clip")))
+            in_cell = index // weights.shape[1] == np.arange(len(cells))[:, None]
+            own = in_cell * shares.take(index, mode="clip")
+            basis = values_of(shapes, as_points(points.take(index, axis=0, mode="clip")))
             means = means + np.tensordot(own, np.asarray(basis), 1)
         return np.sum(np.square(means), axis=-1)
 

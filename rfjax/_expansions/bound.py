@@ -16,7 +16,7 @@ from .._kernels.base import is_trusted
 from .._linalg.arithmetic import dot
 from .._points import Points, map_blocks
 from .._sampling.devices import place
-from .._sampling.maps import FieldMap, require_samples
+from .._sampling.maps import FieldMap
 
 
 class Columns(eqx.Module):
@@ -93,8 +93,6 @@ class BoundExpansion(FieldMap):
         return self._columns.size
 
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
-        if device is None:
-            require_samples(len(xi), self._size)
         kept = self._columns, self._weights
         return place(evaluate, self._transform, kept, xi, len(self._columns.matrix), device)
 

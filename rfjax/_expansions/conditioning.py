@@ -56,4 +56,5 @@ def _condition(
             shapes = shapes.combine(jnp.eye(terms, terms + len(noisy)))
         return Sum(shapes, kriging.interpolate(-jnp.hstack([simulated, noise])))
 
-    return condition(parts[0]), parts[1] and condition(parts[1])
+    shapes, projection = parts
+    return condition(shapes), None if projection is None else condition(projection)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Numbers, as_leaf, epsilon, to_device, traced, under_jit
-from .._checks import as_count, as_share
+from .._checks import as_count, as_tolerance
 from .._domains.base import Domain, Quadrature, as_domain
 from .._domains.cover import cover, default_size, spread
 from .._domains.nodes import as_nodes
@@ -59,7 +59,7 @@ def discretize(
             "tolerance makes the number of terms depend on values, so it cannot be used under jit, "
             "grad or vmap. Call discretize once outside, and pass terms=expansion.terms inside."
         )
-    tolerance = as_share("tolerance", tolerance, DEFAULT_TOLERANCE)
+    tolerance = as_tolerance(tolerance, DEFAULT_TOLERANCE)
     if tolerance < 100 * epsilon():
         raise _below_round_off(tolerance, 100 * epsilon())
     try:

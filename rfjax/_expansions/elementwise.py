@@ -19,7 +19,7 @@ from .._domains.cells import Locator, as_mesh
 from .._domains.mesh import Mesh
 from .._domains.nodes import as_nodes
 from .._fields.field import RandomField
-from .._fields.shapes import NodalShapes, Shapes
+from .._fields.shapes import NodalShapes, Shapes, values_of
 from .._kernels.base import Covariance, blocks_of, matrix_of
 from .._linalg.arithmetic import dot, einsum
 from .._linalg.dense import solve
@@ -117,9 +117,8 @@ class _Averages(Operator):
     def apply(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
         k = vectors.shape[1]
         products = self.points.apply(self.spread(vectors).reshape(-1, k))
-        return jnp.sum(
-            products.reshape(-1, *self.shares.shape, k) * self.shares[..., None], 2
-        ).reshape(-1, k)
+        by_cell = products.reshape(-1, *self.shares.shape, k)
+        return jnp.sum(by_cell * self.shares[..., None], 2).reshape(-1, k)
 
     def dense(self) -> Float[Array, "N N"]:
         kernel, points = self.points.kernel, self.points.nodes
@@ -160,18 +159,13 @@ def _average_spectrum(
     )
 
 
-@eqx.filter_jit
-def _values(shapes: Shapes, points: Points) -> Float[Array, "P n m"]:
-    return shapes(points)
-
-
 def _from_nodes(
     method: str, field: RandomField, nodes: Numbers, terms: Any, build: Any
 ) -> Expansion:
     """EOLE on the nodes gives v and `Cov[Z(t), ξ]`; `build` makes the method's shapes from v."""
     optimal = expand(method, without_data(field), as_nodes(nodes), terms, Options())
     points = as_points(nodes)
-    shapes = build(optimal, points, _values(optimal._shapes, points))
+    shapes = build(optimal, points, values_of(optimal._shapes, points))
     return with_data(replace(optimal, _shapes=shapes, _projection=optimal._shapes), field)
 
 

@@ -132,10 +132,8 @@ def error_curves(expansion: Expansion, domain: Domain | Quadrature | Numbers) ->
         explained = basis * (basis if c is None else 2 * c - basis)
         variance = np.diagonal(covariance, axis1=1, axis2=2)
         errors = variance[..., None] - np.cumsum(explained, axis=-1, dtype=np.float64)
-        mean, largest = (
-            mean + np.tensordot(share, errors, 1).T,
-            np.maximum(largest, errors.max(0).T),
-        )
+        mean = mean + np.tensordot(share, errors, 1).T
+        largest = np.maximum(largest, errors.max(0).T)
     return mean, largest
 
 
@@ -144,6 +142,7 @@ def _ingredients(parts: Parts, points: Points) -> tuple[Array, Array, Array | No
     latent, shapes, projection = parts
 
     def block(points: Points) -> tuple[Array, Array, Any]:
-        return latent.point_covariance(points), shapes(points), projection and projection(points)
+        c = None if projection is None else projection(points)
+        return latent.point_covariance(points), shapes(points), c
 
     return map_blocks(block, points, shapes.width + latent.width)

@@ -26,7 +26,7 @@ from .._modules import replace
 from .._points import Points, as_points, check_dimension
 from .._sampling.designs import Batches, draw
 from .._sampling.devices import place
-from .._sampling.maps import at_variables, check_even, default_batch, in_batches, require_samples
+from .._sampling.maps import at_variables, check_batches, default_batch, in_batches, require_samples
 from . import bound, kept
 from .averaging import sufficient_order
 from .bound import BoundExpansion
@@ -69,7 +69,8 @@ class Expansion(eqx.Module):
     def __call__(self, xi: Numbers, points: Numbers) -> Float[Array, "... P n"]:
         """The field at the points for each row of `xi`, which has shape `(..., m)`."""
         targets = self._targets(points)
-        return at_variables(lambda xi, on: self._evaluate(xi, targets, on), xi, self.terms)
+        each = len(targets) * self.field.components
+        return at_variables(lambda xi, on: self._evaluate(xi, targets, on), xi, self.terms, each)
 
     def sample(
         self,
@@ -85,8 +86,7 @@ class Expansion(eqx.Module):
         `device` is a `jax.Device`, or a `NamedSharding` over the samples and points of the result.
         """
         points = self._targets(points)
-        if device is None:  # refuse before the variables are drawn
-            require_samples(as_count("count", count), len(points) * self.field.components)
+        require_samples(as_count("count", count), len(points) * self.field.components, device)
         return self._evaluate(draw(key, count, self.terms, design), points, device)
 
     def batches(
@@ -107,7 +107,7 @@ class Expansion(eqx.Module):
         self._targets(points)
         # Each batch computes the basis again, so it is larger.
         size = default_batch(each // 5 + 1, device) if batch_size is None else batch_size
-        variables = check_even(Batches(key, count, self.terms, design, size), device)
+        variables = check_batches(Batches(key, count, self.terms, design, size), each, device)
         return in_batches(lambda xi, on: self._evaluate(xi, points, on), variables, device)
 
     def basis(self, points: Numbers) -> Float[Array, "P n m"]:
@@ -190,8 +190,6 @@ class Expansion(eqx.Module):
         return points
 
     def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:
-        if device is None:
-            require_samples(len(xi), len(points) * self.field.components)
         shared = self._latent, self._shapes, points.origin
         values = place(_evaluate, shared, points.offsets, xi, len(points), device)
         bound.check_finite(self._latent, values)

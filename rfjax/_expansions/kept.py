@@ -46,7 +46,8 @@ def on_rule(
 
     The second is lower where data leave little variance, since truncation takes most of that.
     """
-    return _on_rule(latent, shapes, *_arguments(rule))[pointwise]
+    share_of_mean, mean_of_shares = _on_rule(latent, shapes, *_arguments(rule))
+    return mean_of_shares if pointwise else share_of_mean
 
 
 @eqx.filter_jit

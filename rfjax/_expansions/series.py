@@ -15,7 +15,7 @@ from .._domains.box import Box
 from .._domains.cover import cover, default_size, spread
 from .._domains.mesh import Mesh
 from .._domains.nodes import Nodes, as_nodes
-from .._fields.field import RandomField
+from .._fields.field import RandomField, expect_field
 from .._fields.latent import Latent
 from .._fields.preparation import latent_of, unconditioned
 from .._fields.shapes import Shapes
@@ -33,7 +33,7 @@ from .structure import Options, decompose
 
 
 def as_latent(field: RandomField, points: Points) -> Latent:
-    expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
+    expect_field(field)
     return latent_of(field, points)
 
 
@@ -71,7 +71,7 @@ def with_data(expansion: Expansion, field: RandomField) -> Expansion:
 
 
 def without_data(field: RandomField) -> RandomField:
-    expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
+    expect_field(field)
     return unconditioned(field)
 
 

@@ -63,7 +63,7 @@ def _cut(
 
 @eqx.filter_jit
 def combined(shapes: Any, matrix: Float[Array, "m k"]) -> Any:
-    return shapes and shapes.combine(matrix)
+    return None if shapes is None else shapes.combine(matrix)
 
 
 def single(factor: Factor, terms: int) -> Spectrum:

@@ -39,12 +39,13 @@ class Stretched(Derived):
         return Stretched(kernel, jnp.ones((1, 1)), self.rate)
 
     def separate(self) -> tuple[Covariance, Float[Array, "n n"]] | None:
-        parts = self.kernel.separate()
-        return parts and (self._scalar(parts[0]), self.gains * parts[1])
+        if (parts := self.kernel.separate()) is None:
+            return None
+        return self._scalar(parts[0]), self.gains * parts[1]
 
     def per_axis(self, dimension: int) -> list[Covariance] | None:
         factors = self.kernel.per_axis(dimension)
-        return factors and [self._scalar(factor) for factor in factors]
+        return None if factors is None else [self._scalar(factor) for factor in factors]
 
 
 @eqx.filter_jit

@@ -76,10 +76,8 @@ class RandomField(Declared):
         self.observations, self._unknown, self._covariates = None, False, None
         if marginals is None:
             self.marginals = None
-            self.mean, self.std = (
-                as_profile("mean", mean, n, False),
-                as_profile("std", std, n, True),
-            )
+            self.mean = as_profile("mean", mean, n, False)
+            self.std = as_profile("std", std, n, True)
             return
         marginals = marginals if isinstance(marginals, list | tuple) else [marginals] * n
         if len(marginals) != n:
@@ -178,6 +176,10 @@ class RandomField(Declared):
 
     def _excess(self, dimension: int) -> Float[Array, ""]:
         return unattainable_share(self, dimension)
+
+
+def expect_field(field: Any) -> None:
+    expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
 
 
 def check_observations(field: RandomField, observations: Observations) -> Observations:

@@ -10,6 +10,7 @@ from .._arrays import epsilon, traced
 from .._kernels.base import Covariance, matrix_of, product_with
 from .._limits import require_memory
 from .._linalg.arithmetic import dot, einsum, qr
+from .._memo import keeping_last
 from .._messages import announce
 from .._points import Points
 from .assembly import data_covariance
@@ -107,6 +108,9 @@ def _factorize(
     return kriging, mean, jnp.where(active & (noise == 0), miss, 0), doubtful
 
 
+_factorize_once = keeping_last(_factorize)
+
+
 def factorize(
     kernel: Covariance, transform: Transform, data: Data, unknown_mean: Unknown
 ) -> tuple[Kriging, Shapes]:
@@ -117,7 +121,9 @@ def factorize(
     check_places(transform, data, unknown_mean)
     if count > EXACT_LIMIT // 2:
         announce(f"factorizing the covariance of {count:,} measured values")
-    kriging, mean, miss, doubtful = _factorize(kernel, transform, data, unknown_mean)
+    # `field.condition` factorizes this many to check them. A larger factor is not worth its memory.
+    solve = _factorize_once if count <= EXACT_LIMIT else _factorize
+    kriging, mean, miss, doubtful = solve(kernel, transform, data, unknown_mean)
     if not traced(miss):
         check_support(transform, data, kriging.values)
         pivots = np.diagonal(np.asarray(kriging.cholesky))

@@ -66,7 +66,7 @@ class Local(eqx.Module):
 
     def factor(self, entries: Entries) -> Float[Array, "m m"]:
         """The Cholesky factor of the entries' covariance. It is NaN if that is singular."""
-        measured = [(i, self._places(own)) for i, own in enumerate(entries) if len(own)]
+        measured = [(i, self._places(own)) for i, own in _used(entries)]
         blocks = [[blocks_of(self.kernel, t, s)[i][j] for j, s in measured] for i, t in measured]
         index = jnp.concatenate(entries)
         factor = cholesky(with_noise(jnp.block(blocks), self.noise[index], index >= 0))
@@ -91,12 +91,12 @@ class Local(eqx.Module):
             product_with(self.kernel, self._places(own), points, sums)[:, i]
             for i, own in _used(entries)
         ]
-        white = self._whitened(entries, jnp.concatenate(rows))
-        change = -dot(white[0].T, white[0])
+        white, columns = self._whitened(entries, jnp.concatenate(rows))
+        change = -dot(white.T, white)
         if self.mean is None:
             return change
         own = einsum("qip,iqk->kp", self.mean.at(points), sums)
-        return change + self.mean.change(own - dot(white[0].T, white[1][:, 1:]))
+        return change + self.mean.change(own - dot(white.T, columns[:, 1:]))
 
     def moments(self, entries: Entries, points: Points) -> tuple[Array, Array]:
         """The mean `(t, n)` and the covariance `(t, n, n)` at the points of one tile."""
@@ -104,23 +104,22 @@ class Local(eqx.Module):
         white, columns = self._whitened(entries, cross.reshape(len(cross), -1))
         kriged = dot(white.T, columns).reshape(*cross.shape[1:], -1)
         white = white.reshape(cross.shape)
-        covariance = diagonal_of(self.kernel, points) - jnp.sum(
-            white[..., None] * white[:, :, None], 0
-        )
+        explained = jnp.sum(white[..., None] * white[:, :, None], 0)
+        covariance = diagonal_of(self.kernel, points) - explained
         if self.mean is None:
             return kriged[..., 0], covariance
         unexplained = self.mean.at(points) - kriged[..., 1:]
         coefficients = self.mean.coefficients(self.values[:, None])
         trend = dot(unexplained[..., : len(coefficients)], coefficients)
-        return (kriged[..., :1] + trend)[..., 0], covariance + jax.vmap(self.mean.change)(
-            unexplained
-        )
+        added = jax.vmap(self.mean.change)(unexplained)
+        return kriged[..., 0] + trend[..., 0], covariance + added
 
     def _whitened(self, entries: Entries, cross: Float[Array, "m k"]) -> list[Array]:
         """`cross`, and beside it the entries' values and their terms of the unknown mean."""
         index = jnp.concatenate(entries)
         columns = [cross, self.values[index, None]]
-        columns += [] if self.mean is None else [self.mean.at_data[index]]
+        if self.mean is not None:
+            columns.append(self.mean.at_data[index])
         right = jnp.where(index[:, None] >= 0, jnp.hstack(columns), 0)
         white = solve_lower(self.factor(entries), right)
         return jnp.split(white, [cross.shape[1]], axis=1)

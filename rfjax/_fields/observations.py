@@ -52,11 +52,8 @@ class Observations(eqx.Module):
             )
         if noise.ndim == 2 and not traced(noise, values):
             noise = np.where(np.isnan(values), 0, noise)
-        self._points, self.values, self.noise = (
-            as_points(where),
-            to_device(values),
-            to_device(noise),
-        )
+        self._points = as_points(where)
+        self.values, self.noise = to_device(values), to_device(noise)
         seen = _peek(where), _peek(values), _peek(noise)
         entries, noisy, self._screened = _screen(*seen, values.shape)
         self._entries, self._noisy = to_indices(entries), to_indices(noisy)
@@ -170,6 +167,8 @@ class DataError(ValueError):
         super().__init__(self.restate("Row", self.rows))
 
     def restate(self, word: str, numbers: list[int]) -> str:
-        shown = [str(number) for number in numbers[:8]] + ["others"] * (len(numbers) > 8)
+        shown = [str(number) for number in numbers[:8]]
+        if len(numbers) > 8:
+            shown.append("others")
         listed = f"s {', '.join(shown[:-1])} and {shown[-1]}" if shown[1:] else f" {shown[0]}"
         return self.template.replace("{rows}", word + listed)

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Numbers, epsilon, to_device, traced, under_jit
-from .._checks import expect
 from .._kernels.anisotropy import measure
 from .._linalg.arithmetic import safe_divide, safe_sqrt
 from .._messages import announce, precision_hint, warn
@@ -14,7 +13,7 @@ from .._points import Points, as_points, block_size, map_blocks, map_rows
 from . import tiling
 from .blending import definite
 from .drift import Unknown
-from .field import RandomField, observed
+from .field import RandomField, expect_field, observed
 from .latent import Latent
 from .local import prepare
 from .marginals import NORMAL_NODES
@@ -44,7 +43,7 @@ def krige(
     Past 6,000 values each point is kriged from its neighbours, unless the arguments are traced.
     `exact` forces the one way or the other.
     """
-    expect("field", field, RandomField, "a RandomField")
+    expect_field(field)
     points, field = as_points(points), observed(field, observations, unknown_mean)
     searchable = not traced(field, points) and not under_jit()
     if exact is None:

@@ -16,6 +16,7 @@ from .._kernels.anisotropy import directions
 from .._kernels.base import Covariance, diagonal_of, is_trusted, matrix_of, prepare
 from .._kernels.derived import standardized
 from .._kernels.trial import try_out
+from .._memo import keeping_last
 from .._modules import replace
 from .._parameters.declared import check_parameters, with_array_leaves
 from .._points import Points, check_dimension
@@ -23,7 +24,7 @@ from .blending import definite
 from .drift import check_covariates
 from .kriging import EXACT_LIMIT, factorize
 from .latent import Latent
-from .marginals import Normal, tabulated
+from .marginals import Marginal, Normal, tabulated
 from .nataf import Corrected, check_attainable, correction
 from .observations import Data, as_data
 from .readings import screened
@@ -56,19 +57,25 @@ def prior_of(field: "RandomField") -> tuple[Covariance, Transform]:
     source = prepare(field.kernel)
     kernel = standardized(source)
     with _eagerly(field.marginals):
-        marginals = field.marginals and tuple(map(tabulated, field.marginals))
+        marginals = tuple(map(tabulated, field.marginals)) if field.marginals else None
     variance = None if kernel is source or marginals else source
     transform = Transform(field.mean, field.std, variance, marginals, field.names)
     if not marginals or not needs_correction(field):
         return kernel, transform
-    pairs = itertools.combinations_with_replacement(range(field.components), 2)
+    return _corrected(kernel, marginals, field.names, least_dimension(field.kernel)), transform
+
+
+@keeping_last
+def _corrected(
+    kernel: Covariance, marginals: tuple[Marginal, ...], names: tuple[str, ...], dimension: int
+) -> Corrected:
+    pairs = itertools.combinations_with_replacement(range(len(names)), 2)
     with _eagerly(marginals):
         maps = {(i, j): correction(marginals[i], marginals[j]) for i, j in pairs}
     corrected = Corrected(kernel, maps)
     if is_trusted(kernel) and not traced(corrected):
-        extremes = _extreme_correlations(kernel, least_dimension(field.kernel))
-        _check_attainable(corrected, extremes, field.names)
-    return corrected, transform
+        _check_attainable(corrected, _extreme_correlations(kernel, dimension), names)
+    return corrected
 
 
 def check_field(field: "RandomField", dimension: int) -> None:
@@ -113,7 +120,9 @@ def latent_of(field: "RandomField", points: Points) -> Latent:
 
 
 def _check_attainable(kernel: Corrected, correlations: Any, names: tuple[str, ...]) -> None:
-    for (i, j), mapping in () if traced(correlations) else kernel.corrections.items():
+    if traced(correlations):
+        return
+    for (i, j), mapping in kernel.corrections.items():
         pair = f"{names[i]} and {names[j]}" if i != j else f"{names[i]} itself"
         check_attainable(np.asarray(correlations)[..., i, j], mapping, pair)
 

@@ -31,6 +31,11 @@ class Shapes(eqx.Module):
         """The nodes that lie these shares of the way through those that the functions rest on."""
 
 
+@eqx.filter_jit
+def values_of(shapes: Shapes, points: Points) -> Float[Array, "P n m"]:
+    return shapes(points)
+
+
 class NodalShapes(Shapes):
     """`Σ_q Cov[Z(t), Z(t_q)] weights[:, q]`.
 

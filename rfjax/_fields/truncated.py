@@ -18,7 +18,8 @@ from .._modules import replace
 from .._parameters.declared import parameter
 from .._parameters.entries import Entry
 from .._special.roots import fixed_point
-from .marginals import ByMoments, Values, as_moments, check_interval
+from .bounded import check_interval
+from .marginals import ByMoments, Values, as_moments
 
 _REACH = 30.0  # in stds from the mean: a bound further out cuts off nothing
 

@@ -100,9 +100,10 @@ def destination(
 
 def _parsed(text: str, names: Sequence[str], label: Any, dimension: int) -> Template:
     fixed = {"label": label, "sample": 0} | dict.fromkeys([*AXES, *axis_names(dimension)], 1.5)
-    ending = "" if text.endswith("\n") else "\r\n" if "\r\n" in text else "\n"
+    if not text.endswith("\n"):
+        text += "\r\n" if "\r\n" in text else "\n"
     try:
-        template = Template.parse(text + ending, fixed | dict.fromkeys(names, 1.5))
+        template = Template.parse(text, fixed | dict.fromkeys(names, 1.5))
     except ValueError as error:
         raise ValueError(f"In the template, {error}") from None
     if both := sorted(set(template.names) & set(fixed) & set(names)):

@@ -53,10 +53,6 @@ class Model:
         """The first layer's. All have the same components."""
         return self.layers[0].field
 
-    @property
-    def noise(self) -> np.ndarray:
-        return self.layers[0].noise
-
 
 def read_field(path: str | os.PathLike[str]) -> RandomField | dict[str, RandomField]:
     """The field that a model file describes or, if it has layers, a dict of one for each region."""
@@ -169,7 +165,7 @@ def _component(table: Any) -> tuple[str, Marginal, LinearTrend | None, LinearTre
     kinds = kinds_in_files(Marginal)
     kind = kinds[choice(table, "distribution", kinds, "normal")]
     own = arguments(kind)
-    trends = ["mean_gradient", "std_gradient", "origin"] * takes_trend(kind)
+    trends = ["mean_gradient", "std_gradient", "origin"] if takes_trend(kind) else []
     checked_table(
         table, ["name", "distribution", *own, *trends, "noise"], ["name", *required_keys(kind)]
     )

@@ -21,11 +21,6 @@ class Fitted(NamedTuple):
     centre: np.ndarray  # a point among the data
 
 
-def model_text(start: Model, field: RandomField, noise: Any, centre: np.ndarray) -> str:
-    """The file `start`, which has no layers, with the numbers of `field`."""
-    return layers_text(start, [Fitted(field, noise, centre)])
-
-
 def layers_text(start: Model, fits: Sequence[Fitted]) -> str:
     sections = [tomli_w.dumps({"format": FORMAT})]
     for layer, fit in zip(start.layers, fits, strict=True):

@@ -71,7 +71,8 @@ def write_samples(
         "precision": float_dtype().name,
     }
     facts |= {"first": first, "count": count, "design": design}
-    facts |= {"seed": int(key)} if isinstance(key, numbers.Integral) else {}
+    if isinstance(key, numbers.Integral):
+        facts["seed"] = int(key)
     facts |= {"method": "full" if isinstance(result, Sampler) else result.report.method}
     facts |= {"terms": result.terms, "names": names, **(record or {})}
     run = Run(
@@ -88,9 +89,10 @@ def write_samples(
         target.series,
     )
     announce(f"drawing {count:,} samples at {len(points):,} points")
-    (_write_series if target.series else _write)(
-        target, run, iter(progress(tiles, length) if progress else tiles)
-    )
+    if progress is not None:
+        tiles = iter(progress(tiles, length))
+    writer = _write_series if target.series else _write
+    writer(target, run, tiles)
 
 
 def labels_of(where: Mesh | Numbers, at: str | None) -> np.ndarray | None:

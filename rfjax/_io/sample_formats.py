@@ -183,4 +183,5 @@ WRITERS: dict[str, Callable[[Path, Run, Samples], None]] = {
 
 def write(path: Path, run: Run, samples: Samples) -> None:
     """Take as many of the samples as the run has."""
-    (_write_text if run.template else WRITERS[path.suffix.lower()])(path, run, samples)
+    writer = _write_text if run.template else WRITERS[path.suffix.lower()]
+    writer(path, run, samples)

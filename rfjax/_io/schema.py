@@ -63,9 +63,10 @@ def parse(path: Path) -> tuple[str, dict[str, Any]]:
     try:
         document = tomllib.loads(text.replace("\u00a0", " "))
     except tomllib.TOMLDecodeError as error:
+        encoding = " Save it as UTF-8." if legacy else ""
         raise ValueError(
             f'this is not valid TOML: {error}. Text needs straight "quotes", numbers a decimal '
-            "point, and each component a [[component]] line." + " Save it as UTF-8." * legacy
+            f"point, and each component a [[component]] line.{encoding}"
         ) from None
     if legacy and not repr(document).isascii():
         raise ValueError("its names have letters in an unknown code page. Save it as UTF-8.")

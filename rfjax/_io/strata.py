@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Int
+from scipy.spatial import KDTree
 
 from .._domains.layers import holding
 from .._domains.mesh import Mesh
@@ -32,8 +33,6 @@ def by_layer(table: Table, regions: Sequence[str], mesh: Mesh | None) -> list[Ta
 
 def in_region(table: Table, region: str, mesh: Mesh) -> Table | None:
     """The rows of one region. One outside the mesh counts if the nearest cell is the region's."""
-    from scipy.spatial import KDTree  # slow to import
-
     layer, part = _named(table, [region], mesh), mesh.region(region)
     if (unnamed := layer == UNNAMED).any():
         points = table.points[unnamed]

@@ -110,7 +110,9 @@ class Sum(_Composite):
 
     def per_axis(self, dimension: int) -> list[Covariance] | None:
         factors: Any = self.kernels[0].per_axis(dimension) if len(self.kernels) == 1 else None
-        return factors and [replace(self, kernels=(factors[0],)), *factors[1:]]
+        if factors is None:
+            return None
+        return [replace(self, kernels=(factors[0],)), *factors[1:]]
 
     def _is_idle(self, entry: Entry, free: list[Entry]) -> bool:
         inner = entry.owner is not self and scales_a_sum(entry, free)
@@ -165,7 +167,10 @@ class OnAxes(Kernel):
 
     def per_axis(self, dimension: int) -> list[Covariance] | None:
         own: Any = self.kernel.per_axis(len(self.axes)) if len(self.axes) > 1 else [self.kernel]
-        return own and [dict(zip(self.axes, own)).get(k, Product(())) for k in range(dimension)]
+        if own is None:
+            return None
+        by_axis = dict(zip(self.axes, own))
+        return [by_axis.get(k, Product(())) for k in range(dimension)]
 
     def _check(self, dimension: int) -> None:
         if max(self.axes) >= dimension:

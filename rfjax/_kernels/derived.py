@@ -50,7 +50,7 @@ class Standardized(Derived):
 
     def per_axis(self, dimension: int) -> list[Covariance] | None:
         factors = self.kernel.per_axis(dimension)
-        return factors and [Standardized(factor) for factor in factors]
+        return None if factors is None else [Standardized(factor) for factor in factors]
 
 
 def standardized(kernel: Covariance) -> Covariance:

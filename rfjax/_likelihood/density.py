@@ -147,7 +147,7 @@ def explain(field: RandomField, realizations: list[Data], reml: bool) -> NoRetur
             if len(realizations) == 1:
                 raise
             raise DataError(f"Realization {number}: {error.template}", error.rows) from None
-    cause = "the data cannot tell the terms of the mean apart, or " * reml
+    cause = "the data cannot tell the terms of the mean apart, or " if reml else ""
     raise ValueError(
         f"The likelihood is not finite: {cause}the covariance matrix of the data is singular. Give "
         f"the data a small noise, thin them, or use a rougher kernel.{precision_hint()}"

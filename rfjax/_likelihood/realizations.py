@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import as_leaf, to_indices, traced
-from .._checks import expect
-from .._fields.field import RandomField, check_observations
+from .._fields.field import RandomField, check_observations, expect_field
 from .._fields.observations import Data, Observations, as_data
 from .._limits import require_memory
 from .._linalg.neighbours import Places, Table, earlier_neighbours
@@ -30,7 +29,7 @@ class Batch(eqx.Module):
 
 
 def as_realizations(field: RandomField, data: Realizations) -> list[Data]:
-    expect("field", field, RandomField, "a RandomField")
+    expect_field(field)
     if field.observations is not None:
         raise ValueError(
             "The field is already conditioned on data. Pass the field from before condition(), "

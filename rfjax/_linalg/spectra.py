@@ -56,4 +56,6 @@ def gauge(values: Float[Array, " k"], overlaps: Float[Array, "k p"]) -> Float[Ar
         return xp.diag(signs(overlaps[:, 0]))
 
     tied = label[-1] < len(label) - 1
-    return jax.lax.cond(tied, rotate, flip) if xp is jnp else rotate() if tied else flip()
+    if xp is jnp:
+        return jax.lax.cond(tied, rotate, flip)
+    return rotate() if tied else flip()

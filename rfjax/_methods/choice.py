@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Numbers
-from .._checks import as_choice, expect
+from .._checks import as_choice
 from .._domains.base import as_domain
 from .._domains.box import Box
 from .._domains.cover import bounds, default_size, spread
@@ -16,7 +16,7 @@ from .._expansions.correlated import correlated
 from .._expansions.discretize import DEFAULT_TOLERANCE, FEW_KEPT, OutOfReach, discretize, search
 from .._expansions.errors import error_rule
 from .._expansions.expansion import Expansion, kept_share
-from .._fields.field import RandomField
+from .._fields.field import RandomField, expect_field
 from .._fields.preparation import has_many_data, unconditioned
 from .._kernels.scalar import has_nugget
 from .._limits import TooLarge
@@ -102,7 +102,7 @@ def choose_method(
         places(where, at)
         layered = build_layers(field, where, tolerance, leading, at == "averages", cell_order)
         return Choice(layered, "the model has layers")
-    expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
+    expect_field(field)
     where, points = where if isinstance(where, Mesh) else coordinates(where), places(where, at)
     if method != "full" and (method != "auto" or options):
         expansion = _named(field, where, method, options, rescale, conditioning)

@@ -19,7 +19,8 @@ from .ranges import POSITIVE, REAL, Range, interval
 if TYPE_CHECKING:
     from .entries import Entry
 
-_POSITIVE = ("length", "lengths", "cross_lengths", "anisotropy", "nu", "std", "variance")
+_LENGTHS = ("length", "lengths", "cross_lengths", "anisotropy")
+_POSITIVE = (*_LENGTHS, "nu", "std", "variance")
 _AXES = {"components": "c", "axes": "a"}
 
 
@@ -128,8 +129,8 @@ class ByName(Declared):
         return declarations(type(self)).get(name) or Declaration(
             POSITIVE if name in _POSITIVE else REAL,
             name not in ("nu", "cross_nu", "power", "angles", "lower", "upper"),
-            "a" * (name in ("length", "anisotropy")),
-            "length" if name in _POSITIVE[:4] else None,
+            "a" if name in ("length", "anisotropy") else "",
+            "length" if name in _LENGTHS else None,
         )
 
 
@@ -137,11 +138,10 @@ def modules_in(tree: Any) -> Iterator[Any]:
     """Every equinox module in a tree, the outer ones first."""
     if isinstance(tree, eqx.Module):
         yield tree
-        tree = list(vars(tree).values())
-    for child in (
-        tree.values() if type(tree) is dict else tree if type(tree) in (list, tuple) else ()
-    ):
-        yield from modules_in(child)
+        tree = vars(tree)
+    if type(tree) in (dict, list, tuple):
+        for child in tree.values() if type(tree) is dict else tree:
+            yield from modules_in(child)
 
 
 def check_value(module: Any, name: str, value: Any) -> None:

@@ -140,7 +140,9 @@ def _matches(words: list[str], entry: Entry) -> bool:
 
 
 def as_names(argument: str, names: Any) -> list[str]:
-    names = [names] if isinstance(names, str) else () if names is None else names
+    if names is None:
+        return []
+    names = [names] if isinstance(names, str) else names
     if not isinstance(names, list | tuple | set) or not all(isinstance(x, str) for x in names):
         raise TypeError(
             f'{argument} must be a list of names such as ["mean", "length[x]"], got {names!r:.60}. '

@@ -46,9 +46,8 @@ def _exp(x: Array) -> Array:
 
 
 def between(x: Array, lower: Any, upper: Any) -> Array:
-    return lower + (upper - lower) * jnp.clip(
-        jax.nn.sigmoid(x), epsilon() ** 0.5, 1 - epsilon() ** 0.5
-    )
+    margin = epsilon() ** 0.5
+    return lower + (upper - lower) * jnp.clip(jax.nn.sigmoid(x), margin, 1 - margin)
 
 
 def from_between(value: np.ndarray, lower: Any, upper: Any) -> np.ndarray:

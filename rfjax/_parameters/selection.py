@@ -123,5 +123,6 @@ def _ties(entries: list[Entry], tied: Ties) -> list[list[int]]:
                 f"{', '.join(entries[i].label for i in members)} cannot be tied. Tie parameters of "
                 "one name, and neither cross_nu nor the sills between components."
             )
-        ties += [members] if members else []
+        if members:
+            ties.append(members)
     return ties

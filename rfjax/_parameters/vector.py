@@ -190,7 +190,8 @@ def unconstrain(
         raise TypeError("Call unconstrain outside jit, grad and vmap, and its function inside.")
     choice, parameters = parametrize(module, fixed, free, tied, dimension)
     raw = start_of(choice, parameters)[np.unique(choice.slots, return_index=True)[1]]
-    for _, reason in parameters.hazards:
+    if parameters.hazards:
+        _, reason = parameters.hazards[0]
         raise ValueError(
             f"No map from free numbers covers just the valid models here: {reason}. Or use "
             "rf.calibrate or rf.minimize, which keep their steps inside by a barrier."

@@ -19,8 +19,8 @@ from .._kernels.anisotropy import Metric
 from .._kernels.base import Covariance, matrix_of, product_with
 from .._linalg.arithmetic import dot, einsum
 from .._linalg.neighbours import nearest
-from .._points import Points, as_points, map_rows
-from .linear import BLOCK_NUMBERS, Linear, covariance_rows, pulled_back
+from .._points import BLOCK_NUMBERS, Points, as_points, map_rows
+from .linear import Linear, covariance_rows, pulled_back
 from .roots import Root
 
 ROWS = 128  # of the prior's covariance; half as many where that takes long

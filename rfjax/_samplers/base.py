@@ -12,7 +12,7 @@ from .._arrays import Numbers, to_indices, traced
 from .._limits import require_matrix
 from .._messages import show
 from .._sampling.devices import place
-from .._sampling.maps import FieldMap, require_samples
+from .._sampling.maps import FieldMap
 
 
 class SamplerReport(eqx.Module):
@@ -75,8 +75,6 @@ class Sampler(FieldMap):
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
         if self.report.variance_error.ndim:
             raise TypeError("This is a batch of samplers from vmap. Use it under eqx.filter_vmap.")
-        if device is None:
-            require_samples(len(xi), self._size)
         index = None if device is None else to_indices(np.arange(self._outputs))
         return place(_values_at, self, index, xi, self._outputs, device)
 

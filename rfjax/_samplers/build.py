@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Numbers, to_indices, traced, under_jit
-from .._checks import as_count, as_share, expect
+from .._checks import as_count, as_tolerance
 from .._domains.mesh import Mesh
 from .._fields import tiling
 from .._fields.averages import Subdivision, subdivide
 from .._fields.definite import check_at_a_point, departure, fitting_lags, is_mendable, negative_part
-from .._fields.field import RandomField
+from .._fields.field import RandomField, expect_field
 from .._fields.latent import Latent
 from .._fields.local import prepare
 from .._fields.nataf import Corrected
@@ -48,13 +48,13 @@ def build(
     order: int | None = None,
 ) -> OneField:
     """`order` asks for that many Gauss points per axis of a cell."""
-    expect("field", field, RandomField, "a RandomField; wrap a kernel as rf.RandomField(kernel)")
+    expect_field(field)
     if traced(field, where, tolerance) or under_jit():
         raise TypeError(
             "A sampler's structure depends on values, so rf.sampler cannot be used under jit, grad "
             "or vmap. Call it once outside, and use sampler.with_field(field) inside."
         )
-    tolerance, leading = as_share("tolerance", tolerance, 0.02), as_count("leading", leading, 0)
+    tolerance, leading = as_tolerance(tolerance, 0.02), as_count("leading", leading, 0)
     if averages and not isinstance(where, Mesh):
         raise TypeError("averages=True needs a Mesh, whose cells it averages over.")
     centres = where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
@@ -126,7 +126,7 @@ class _Builder(NamedTuple):
                 fit_root(candidate.root, drawn.kernel, points),
                 points,
                 None if in_order and data is None else to_indices(index[: len(host)]),
-                cells and cells.rule(),
+                None if cells is None else cells.rule(),
                 kriger,
                 to_indices(index[len(host) :]) if data else None,
             )
@@ -180,11 +180,14 @@ class _Builder(NamedTuple):
         self, prior: Latent, host: np.ndarray, cells: Subdivision | None
     ) -> tuple[Kriger | None, Patches | None]:
         data, unknown_mean = data_of(self.field), self.field.unknown_mean
+        if data is None and cells is None:
+            return None, None
         if data is None:
-            return None, cells and choose_patches(self.centres, self.metric, cells, None, None)
+            return None, choose_patches(self.centres, self.metric, cells, None, None)
         points, finder = as_points(host), Finder(prior.kernel, data, self.metric)
         kriger, count = self._kriger(prior, finder, points)
-        patches = choose_patches(self.centres, self.metric, cells, finder, count and 3 * count)
+        more = None if count is None else 3 * count
+        patches = choose_patches(self.centres, self.metric, cells, finder, more)
         return kriger.fitted(prior, data, unknown_mean, points), patches
 
     def _kriger(self, prior: Latent, finder: Finder, points: Points) -> tuple[Kriger, int | None]:

@@ -10,11 +10,10 @@ from jaxtyping import Array, Float, Int
 from .._backend import suited
 from .._fields.averages import CellRule
 from .._fields.observations import Data
-from .._points import Points
+from .._points import BLOCK_NUMBERS, Points
 from .correction import Kriger
 from .roots import Root
 
-BLOCK_NUMBERS = 2**21  # the values of the samples that are computed at once
 LEAST_BLOCK = 16  # samples, which then share each pass over the weights
 
 

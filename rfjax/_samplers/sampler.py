@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import constant, traced
-from .._checks import expect
 from .._fields.averages import cell_means
 from .._fields.definite import stand_in
-from .._fields.field import RandomField
+from .._fields.field import RandomField, expect_field
 from .._fields.latent import Latent
 from .._fields.observations import Data
 from .._fields.preparation import checked_prior, data_of, unconditioned
@@ -52,7 +51,7 @@ class OneField(Sampler):
         return self._leading + self._linear.terms
 
     def with_field(self, field: RandomField) -> "OneField":
-        expect("field", field, RandomField, "a RandomField")
+        expect_field(field)
         if field.components != len(self._transform.names):
             raise ValueError(
                 f"The field has {field.components} components, and this sampler was built for "

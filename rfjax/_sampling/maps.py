@@ -45,21 +45,22 @@ _is_finite = jax.jit(lambda xi: jnp.isfinite(xi).all())
 
 
 def at_variables(
-    evaluate: Callable[[Array, Any], Array], xi: Numbers, terms: int
+    evaluate: Callable[[Array, Any], Array], xi: Numbers, terms: int, numbers_each: int
 ) -> Float[Array, "... P n"]:
     """`evaluate(rows, device)` for ξ of any shape, split over devices as its rows are."""
     xi = as_variables(xi, terms)
     rows = xi if xi.ndim == 2 else xi.reshape(-1, terms)
-    values = evaluate(rows, sharding_of_rows(rows))
+    device = sharding_of_rows(rows)
+    require_samples(len(rows), numbers_each, device)
+    values = evaluate(rows, device)
     return values if xi.ndim == 2 else values.reshape(*xi.shape[:-1], *values.shape[1:])
 
 
-def require_samples(count: int, numbers_each: int) -> None:
-    require_memory(
-        2 * count * numbers_each,
-        f"Holding {count:,} samples of {numbers_each:,} values",
-        "Use batches(), or fewer samples or points.",
-    )
+def require_samples(count: int, numbers_each: int, device: Any) -> None:
+    """The limit is that of the default device, so it does not hold for another."""
+    if device is None:
+        work = f"Holding {count:,} samples of {numbers_each:,} values"
+        require_memory(2 * count * numbers_each, work, "Use batches(), or fewer samples or points.")
 
 
 def in_batches(
@@ -76,8 +77,9 @@ def in_batches(
             yield jax.device_put(np.asarray(samples)[:rows], samples.sharding)
 
 
-def check_even(variables: Batches, device: Any) -> Batches:
+def check_batches(variables: Batches, numbers_each: int, device: Any) -> Batches:
     """Raise now, and not at the last batch."""
+    require_samples(variables.size, numbers_each, device)
     parts = parts_of_samples(device)
     if variables.count % parts or variables.size % parts:
         raise ValueError(
@@ -117,15 +119,14 @@ class FieldMap(eqx.Module):
 
     def __call__(self, xi: Numbers) -> Float[Array, "... P n"]:
         """The field for each row of `xi`, which has shape `(..., terms)`."""
-        return at_variables(self._evaluate, xi, self.terms)
+        return at_variables(self._evaluate, xi, self.terms, self._size)
 
     def sample(
         self, key: Any, count: int = 1, design: str = "monte_carlo", *, device: Any = None
     ) -> Float[Array, "S P n"]:
         """`count` samples. `device` is a `jax.Device`, or a `NamedSharding` of the result."""
         count = as_count("count", count)
-        if device is None:  # refuse before the variables are drawn
-            require_samples(count, self._size)
+        require_samples(count, self._size, device)
         outgrown = self.terms > 2 * self._size and count * self.terms > 20 * BATCH_NUMBERS
         if outgrown and device is None and design in ROW_WISE:
             return jnp.concatenate(list(self.batches(key, count, design)))
@@ -143,7 +144,7 @@ class FieldMap(eqx.Module):
         """The samples of `sample`, a batch at a time, in bounded memory."""
         size = self._batch_size * parts_of_samples(device) if batch_size is None else batch_size
         variables = Batches(key, count, self.terms, design, size, self._covered)
-        return in_batches(self._evaluate, check_even(variables, device), device)
+        return in_batches(self._evaluate, check_batches(variables, self._size, device), device)
 
 
 def batching(field_map: FieldMap) -> tuple[int, int]:

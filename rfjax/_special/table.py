@@ -38,10 +38,8 @@ class Table(eqx.Module):
         index = piece.astype("int32")
         value = slope = jnp.zeros_like(inside)
         for row in self.coefficients:
-            value, slope = (
-                value * inside + jnp.take(row, index, mode="clip"),
-                slope * inside + value,
-            )
+            slope = slope * inside + value
+            value = value * inside + jnp.take(row, index, mode="clip")
         return value + slope * (local - inside), 2 * density * slope
 
 

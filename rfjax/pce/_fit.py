@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from .._arrays import Numbers, to_device, to_indices
 from .._checks import as_choice, as_count, as_numbers, expect, on_host
-from .._fields.marginals import Uniform
+from .._fields.bounded import Uniform
 from .._limits import require_memory
 from .._messages import show, warn
 from ._basis import MAX_DEGREE, POLYNOMIALS, union

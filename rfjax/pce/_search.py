@@ -58,7 +58,8 @@ class Search:
     def run(self, ys: Float[np.ndarray, "n S"], floors: Float[np.ndarray, " n"]) -> list[Result]:
         """The best fit to each standardized response. Errors below its floor are round-off."""
         fits: list[list[Result]] = [[] for _ in ys]
-        for q in (self.q,) if self.q else (1.0,) if self.degrees else NORMS:
+        usual = (1.0,) if self.degrees else NORMS
+        for q in (self.q,) if self.q else usual:
             left = [i for i, floor in enumerate(floors) if _least(fits[i]) > floor]
             for i, results in self._climb(q, ys, floors, left).items():
                 fits[i] += results
@@ -73,8 +74,8 @@ class Search:
             # Tails that a much rougher fit of lower degree has too are the response's own.
             rougher = [
                 (x.terms, x.solution.coefficients)
-                for x in (fits if doubt > MOST_DOUBT else ())
-                if x.solution.error > 4 * error and x.degree < fit.degree
+                for x in fits
+                if doubt > MOST_DOUBT and x.solution.error > 4 * error and x.degree < fit.degree
             ]
             return fit._replace(doubt=min([doubt, *(2 * distance(own, x) for x in rougher)]))
 

@@ -12,7 +12,7 @@ import scipy.special
 from matplotlib.axes import Axes
 
 from .._arrays import Numbers
-from .._checks import expect, on_host
+from .._checks import as_fraction, expect, on_host
 from .._expansions.errors import pointwise_error
 from .._expansions.expansion import Expansion
 from .._fields.field import RandomField, default_names
@@ -100,8 +100,7 @@ def conditional(
     borehole. The data that lie on the section are drawn.
     """
     expect("field", field, RandomField, "a RandomField, such as field.condition(data)")
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, as in 0.9; got {level}.")
+    level = as_fraction("level", level, 0.9)
     i, points = component_index(component, field.names), points_of(where)
     direction = np.linalg.svd(points - points[0], full_matrices=False)[2][0]
     main, extent = np.abs(direction).argmax(), np.ptp(points, axis=0).max()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
-from .._checks import as_count, on_host
+from .._checks import as_count, as_fraction
 from .._limits import require_memory
 from ._form import REACH, Tangent, checked_tangent, jitter, search, tangent
 from ._limit_state import NO_GRADIENT, LimitState, Point, Rows, Values, generator
@@ -81,8 +81,7 @@ def importance(
     drawn around them all, and one that none of them explains starts a further search.
     """
     limit, random = LimitState(g, terms, progress), generator(key)
-    if on_host("cov", cov).ndim or not 0 < cov < 1:
-        raise ValueError(f"cov must lie between 0 and 1, such as 0.05 for 5%; got {cov}.")
+    cov = as_fraction("cov", cov, 0.05)
     max_calls, regions = as_count("max_calls", max_calls), _Regions(limit)
     first = checked_tangent(limit, 1e-3 * jitter(limit.terms))
     regions.add_from(first)

@@ -1,11 +1,11 @@
 import equinox as eqx
 import numpy as np
 import pytest
+from helpers import written_back
 
 import rfjax as rf
 from rfjax._cli.demo import MODEL
 from rfjax._io.model import read_model
-from rfjax._io.model_writer import model_text
 
 TWO = '[[component]]\nname = "a"\nmean = 1\nstd = 2\n[[component]]\nname = "b"\nmean = 3\nstd = 4\n'
 ONE = '[correlation]\nkernel = "exponential"\nlength = 2\n[[component]]\nname = "a"\n'
@@ -20,10 +20,10 @@ def read(tmp_path, content):
 
 def assert_reads_and_writes(tmp_path, text, expected):
     model = read(tmp_path, text)
-    again = read(tmp_path, model_text(model, model.field, model.noise, np.zeros(2)))
+    again = read(tmp_path, written_back(model, 2))
     for each in (model, again):
         assert eqx.tree_equal(each.field, expected, rtol=1e-14)
-    np.testing.assert_array_equal(again.noise, model.noise)
+    np.testing.assert_array_equal(again.layers[0].noise, model.layers[0].noise)
 
 
 KERNELS = [

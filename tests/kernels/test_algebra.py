@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import written_back
 from scipy import integrate, stats
 
 import rfjax as rf
@@ -73,12 +74,11 @@ def test_expansions_samplers_kriging_and_the_likelihood(kernel, text, formula):
 @every_kernel
 def test_model_files_and_storage(kernel, text, formula, tmp_path):
     from rfjax._io.model import read_model
-    from rfjax._io.model_writer import model_text
 
     path = tmp_path / "a.toml"
     path.write_text(f'[correlation]\n{text}\n[[component]]\nname = "a"\nmean = 0\nstd = 1\n')
     model = read_model(path)
-    path.write_text(model_text(model, model.field, model.noise, np.zeros(3)))
+    path.write_text(written_back(model, 3))
     rf.save(tmp_path / "a", kernel)
     for found in (model.field.kernel, rf.read_field(path).kernel, rf.load(tmp_path / "a")):
         assert eqx.tree_equal(found, kernel)

@@ -7,7 +7,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._limits import MAX_FILE_BYTES
 from ..._text import clean, decode
@@ -103,8 +103,9 @@ class _Deck:
                 self.add((*chain, self._find(card, chain)))
 
     def _text(self, path: Path) -> str:
+        opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
         try:
-            with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
+            with opener(path, "rb") as file:
                 raw = b"".join(iter(lambda: self._counted(file.read(2**20)), b""))
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{path.name} does not open: {error}.") from None
@@ -144,12 +145,14 @@ def _joined(path: Path, text: str) -> Iterator[Line]:
         if keyword and re.match(r"[a-z][\w ]*=|(generate|internal|unsorted)\s*(,|$)", line, re.I):
             current = keyword._replace(text=keyword.text + line)
         else:
-            yield from [keyword] if keyword else []
+            if keyword:
+                yield keyword
             current = Line(path, number, line)
         keyword = current if current.text[0] == "*" and line.endswith(",") else None
         if not keyword:
             yield current
-    yield from [keyword] if keyword else []
+    if keyword:
+        yield keyword
 
 
 def _card(line: Line) -> Card:

@@ -73,6 +73,9 @@ class _Numbers:
         else:
             table = self.body[start : self.at].reshape(count, sum(widths))
             parts = np.split(table, np.cumsum(widths)[:-1], axis=1)
+            whole = [x for x, (kind, _) in zip(parts, columns) if kind != _REAL]
+            if not all(((np.abs(x) < 2**63) & (x == np.round(x))).all() for x in whole):
+                raise ValueError(f"its ${self.name} section lacks a whole number where one is due.")
         return [x if kind == _REAL else x.astype(np.int64) for x, (kind, _) in zip(parts, columns)]
 
     def take(self, kind: str, count: int) -> Any:
@@ -202,7 +205,8 @@ def _format_4(
     for stream, dimension, tag, code, count in blocks_of("Elements"):
         tags, nodes = stream.rows(count, (number, 1), (number, len(_type(code)[1])))
         members = {abs(group): np.arange(count) for group in groups.get((dimension, tag), ())}
-        blocks += [_Block(code, tags[:, 0], nodes, members)] if count else []
+        if count:
+            blocks.append(_Block(code, tags[:, 0], nodes, members))
     return np.concatenate(numbers)[:, 0], np.concatenate(points), blocks
 
 

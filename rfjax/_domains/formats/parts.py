@@ -69,8 +69,9 @@ class Part:
         shape = shape_of(name)
         if not (records := list(_records(card, shape))):
             return
-        numbers = np.array([record[0] for record in records])
-        nodes = shape and np.array([x[1 : 1 + shape.counts[0]] for x in records])[:, shape.order]
+        numbers, nodes = np.array([record[0] for record in records]), None
+        if shape is not None:
+            nodes = np.array([x[1 : 1 + shape.counts[0]] for x in records])[:, shape.order]
         self.blocks.append(Block(card, name, shape, numbers, nodes))
         if card.options.get("ELSET"):
             self.add_to_set(card.options["ELSET"], [Members(None, numbers, card)])
@@ -96,7 +97,8 @@ def _records(card: Card, shape: Shape | None) -> Iterator[list[int]]:
             record = []
     if record and shape and len(record) - 1 not in shape.counts:
         raise card.fault(f"element {record[0]} has too few nodes.", card.data[-1])
-    yield from [record] if record else []
+    if record:
+        yield record
 
 
 def _check_count(card: Card, line: Line, shape: Shape, count: int) -> None:
@@ -130,7 +132,8 @@ def local_system(card: Card) -> Frame:
     if len(rows) > 2 or (rows and len(rows[0]) > 6):
         raise card.fault("expected up to three points on two lines.")
     first, second = [*rows, [], []][:2]
-    a, b, c = np.reshape([*first, *[0.0] * 6][:6] + [*second, *[0.0] * 3][:3], (3, 3))
+    a, b = np.pad(first, (0, 6))[:6].reshape(2, 3)  # what is left out is 0
+    c = np.pad(second, (0, 3))[:3]
     if len(first) <= 3:
         return Frame(a)
     x = _unit(card, b - a if second else (b - a) * [1, 1, 0])

@@ -1,0 +1,250 @@
+"""The multivariate Matérn family, in which each pair of quantities has a length of its own."""
+
+import abc
+import math
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import Numbers, backend, to_device, traced
+from .._checks import as_numbers, as_parameter
+from .._linalg.arithmetic import safe_sqrt
+from .._modules import replace
+from .._parameters.declared import as_declared, parameter
+from .._parameters.entries import Entry
+from .._special.matern import MaternTables, matern_of_square, matern_tables
+from .base import Covariance
+from .cross import PAIRS, ByEntries, mirrored, upper_pairs
+from .cross_ranges import CORRELATION, CROSS_NU, mean_nu
+from .metric import as_angles, as_length, squared_distance, stays_round, with_angles
+from .scalar import matern_scale
+from .validity import (
+    as_correlation,
+    as_symmetric,
+    check_correlation,
+    matern_overshoot,
+    symmetrized,
+)
+
+
+class MaternFamily(ByEntries):
+    lengths: Float[Array, " n"] = parameter("positive", over="components", scales="length")
+    correlation: eqx.AbstractVar[Float[Array, "n n"]]
+    cross_lengths: eqx.AbstractVar[Float[Array, "n n"] | None]
+    anisotropy: eqx.AbstractVar[Float[Array, " d"] | None]
+    angles: eqx.AbstractVar[Float[Array, "..."] | None]
+
+    stationary: ClassVar[bool] = True
+    _trusted: ClassVar[bool] = True
+    _unit_variance: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _profile(self, r2: Float[Array, ""], rate: Any, i: int, j: int) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def _orders(self) -> Any:
+        """The matrix of ν_ij."""
+
+    @property
+    def components(self) -> int:
+        return np.shape(self.lengths)[-1]
+
+    @property
+    def dimension(self) -> int | None:
+        return None if self.anisotropy is None else np.size(self.anisotropy)
+
+    def _unit_scale(self) -> Any:
+        """Each component's scale of fluctuation at length 1."""
+        return matern_scale(self._orders().diagonal())
+
+    def _rates(self) -> Any:
+        """The matrix of 1/ℓ_ij."""
+        _, _, lengths = backend(self.lengths)
+        cross = None if self.cross_lengths is None else 1 / backend(self.cross_lengths)[2]
+        return _pairwise(1 / lengths, cross)
+
+    def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]:
+        r2 = squared_distance(t, s, self.anisotropy, self.angles)
+        rates, correlation, n = self._rates(), symmetrized(self.correlation), self.components
+        return mirrored(lambda i, j: correlation[i, j] * self._profile(r2, rates[i, j], i, j), n)
+
+    def _check(self, dimension: int) -> None:
+        super()._check(dimension)
+        if not traced(self):
+            correlation = symmetrized(self.correlation)
+            excess = matern_overshoot(correlation, self._rates(), self._orders(), dimension)
+            cure = " Lengths that are closer together, or Separable, allow more."
+            if excess == np.inf:
+                cure = " cross_nu must be at least the mean of the two components' nu."
+            check_correlation(correlation, excess, f"{type(self).__name__} in {dimension}-D", cure)
+
+    def _widened(self, name: str, dimension: int) -> Self:
+        turns = name == "angles" and dimension in (2, 3)
+        if (turns or name == "anisotropy") and self.anisotropy is None:
+            self = replace(self, anisotropy=to_device(np.ones(dimension)))
+        if name == "cross_lengths":
+            self = replace(self, cross_lengths=to_device(1 / self._rates()))
+        return with_angles(self, dimension) if turns else self
+
+    def _tidied(self) -> Self:
+        if self.cross_lengths is None:
+            return self
+        return replace(self, cross_lengths=to_device(_pairwise(self.lengths, self.cross_lengths)))
+
+    def _is_idle(self, entry: Entry, free: list[Entry]) -> bool:
+        if entry.name == "angles":
+            return stays_round(self, self.anisotropy, free)
+        scales = sum(x.owner is self and x.name in ("lengths", "anisotropy") for x in free)
+        return entry.name == "anisotropy" and scales == self.components + (self.dimension or 0)
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        names, correlation = {x.name for x in free}, symmetrized(self.correlation)
+        binding = names - {"anisotropy", "angles"} and np.tril(correlation, -1).any()
+        if binding and "correlation" not in names:
+            return "the lengths and nu limit a correlation that is fixed. Free it too"
+        return super()._hazard(free)
+
+
+def _pairwise(own: Any, cross: Any) -> Any:
+    """`own` on the diagonal; elsewhere `cross`, or by default the mean of the two own values."""
+    if cross is None:
+        return (own[:, None] + own) / 2
+    xp, _, own, cross = backend(own, cross)
+    return xp.where(np.eye(len(own), dtype=bool), own, (cross + cross.T) / 2)
+
+
+def _as_cross(name: str, value: Numbers | None, own: Array) -> Array | None:
+    if value is None:
+        return None
+    matrix = as_symmetric(name, as_numbers(name, value, positive=True), len(own), own)
+    return to_device(_pairwise(own, matrix))
+
+
+def _as_lengths(lengths: Numbers, scale_of_fluctuation: Numbers, ratio: Any) -> Array:
+    given = lengths if scale_of_fluctuation is None else scale_of_fluctuation
+    if given is not None and as_numbers("lengths", given).ndim != 1:
+        raise ValueError(
+            "lengths must be a list with one length per component. To stretch the axes, add "
+            "anisotropy=[factor per axis]."
+        )
+    return as_length("lengths", lengths, scale_of_fluctuation, ratio)
+
+
+def _as_axes(anisotropy: Numbers | None, angles: Numbers | None) -> tuple[Any, Any]:
+    if anisotropy is not None:
+        anisotropy = as_parameter("anisotropy", anisotropy, positive=True, max_ndim=1)
+    return anisotropy, as_angles(angles, anisotropy, "anisotropy")
+
+
+class MultivariateExponential(MaternFamily):
+    """`correlation[i, j] · exp(−r/ℓ_ij)` (Papaioannou and Der Kiureghian 2014, Eqs. 51-52).
+
+    `lengths` has one entry per component. `1/ℓ_ij` is the mean of `1/ℓ_i` and `1/ℓ_j` unless
+    `cross_lengths` sets it. `anisotropy` multiplies every length by one factor per axis, and
+    `angles` turns those axes. Unequal lengths limit the correlation, more so in higher dimensions.
+    """
+
+    file_name = "multivariate_exponential"
+
+    correlation: Float[Array, "n n"] = parameter(CORRELATION, over=PAIRS, key="cross")
+    cross_lengths: Float[Array, "n n"] | None = parameter("positive", over=PAIRS, scales="length")
+    anisotropy: Float[Array, " d"] | None = parameter("positive", over="axes", scales="length")
+    angles: Float[Array, "..."] | None = parameter(free=False)
+
+    def __init__(
+        self,
+        lengths: Numbers | None = None,
+        correlation: Numbers | None = None,
+        *,
+        cross_lengths: Numbers | None = None,
+        anisotropy: Numbers | None = None,
+        angles: Numbers | None = None,
+        scale_of_fluctuation: Numbers | None = None,
+    ) -> None:
+        self.lengths = _as_lengths(lengths, scale_of_fluctuation, 2.0)
+        self.correlation = as_correlation(correlation, len(self.lengths))
+        self.cross_lengths = _as_cross("cross_lengths", cross_lengths, self.lengths)
+        self.anisotropy, self.angles = _as_axes(anisotropy, angles)
+        self._check(self.dimension or 1)
+
+    def _profile(self, r2: Float[Array, ""], rate: Any, i: int, j: int) -> Float[Array, ""]:
+        return jnp.exp(-safe_sqrt(r2) * rate)
+
+    def _orders(self) -> Any:
+        return np.full((self.components,) * 2, 0.5)
+
+
+class MultivariateMatern(MaternFamily):
+    """`correlation[i, j] · Matern(ℓ_ij, ν_ij)` (Gneiting, Kleiber and Schlather 2010).
+
+    `nu` is one number or one per component. `ν_ij` is the mean of `ν_i` and `ν_j` unless `cross_nu`
+    sets it. The other arguments are those of `MultivariateExponential`.
+    """
+
+    file_name = "multivariate_matern"
+
+    nu: Float[Array, " n"] = parameter("positive", free=False, over="components")
+    correlation: Float[Array, "n n"] = parameter(CORRELATION, over=PAIRS, key="cross")
+    cross_lengths: Float[Array, "n n"] | None = parameter("positive", over=PAIRS, scales="length")
+    cross_nu: Float[Array, "n n"] | None = parameter(CROSS_NU, free=False, over=PAIRS)
+    anisotropy: Float[Array, " d"] | None = parameter("positive", over="axes", scales="length")
+    angles: Float[Array, "..."] | None = parameter(free=False)
+    _tables: dict[tuple[int, int], MaternTables] | None = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        lengths: Numbers | None = None,
+        nu: Numbers | None = None,
+        correlation: Numbers | None = None,
+        *,
+        cross_lengths: Numbers | None = None,
+        cross_nu: Numbers | None = None,
+        anisotropy: Numbers | None = None,
+        angles: Numbers | None = None,
+        scale_of_fluctuation: Numbers | None = None,
+    ) -> None:
+        n = len(_as_lengths(lengths, scale_of_fluctuation, 1.0))
+        xp, _, nu = backend(as_declared(self, "nu", nu, 1))
+        if nu.size not in (1, n):
+            raise ValueError(f"nu must be one number or one per component ({n}), got {nu.size}.")
+        self.nu, self._tables = to_device(xp.broadcast_to(nu, (n,))), None
+        self.lengths = _as_lengths(lengths, scale_of_fluctuation, matern_scale(self.nu))
+        self.correlation = as_correlation(correlation, n)
+        self.cross_lengths = _as_cross("cross_lengths", cross_lengths, self.lengths)
+        self.cross_nu = _as_cross("cross_nu", cross_nu, self.nu)
+        self.anisotropy, self.angles = _as_axes(anisotropy, angles)
+        self._check(self.dimension or 1)
+
+    def _profile(self, r2: Float[Array, ""], rate: Any, i: int, j: int) -> Float[Array, ""]:
+        nu = to_device(self._orders()[i, j])
+        tables = self._tables[i, j] if self._tables else matern_tables(nu)
+        return matern_of_square(r2 * rate**2, nu, tables)
+
+    def _orders(self) -> Any:
+        return _pairwise(backend(self.nu)[2], self.cross_nu)
+
+    def _widened(self, name: str, dimension: int) -> Self:
+        self = super()._widened(name, dimension)
+        return replace(self, cross_nu=to_device(self._orders())) if name == "cross_nu" else self
+
+    def _tidied(self) -> Self:
+        self = super()._tidied()
+        return self if self.cross_nu is None else replace(self, cross_nu=to_device(self._orders()))
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        pairs = sum(x.name == "cross_nu" for x in free) == math.comb(self.components, 2)
+        if self.cross_nu is not None and not pairs and any(x.name == "nu" for x in free):
+            return "cross_nu is fixed, and must stay above the mean of nu. Free it too"
+        return super()._hazard(free)
+
+    def _excess(self, dimension: int) -> Float[Array, ""]:
+        rough = (self._orders() < mean_nu(self) * (1 - 1e-6)) & (symmetrized(self.correlation) != 0)
+        return jnp.where(rough.any(), jnp.inf, super()._excess(dimension))
+
+    def _tabulated(self) -> Covariance:
+        orders = self._orders()
+        tables = {pair: matern_tables(orders[pair]) for pair in upper_pairs(self.components)}
+        return replace(self, _tables=tables)
