@@ -38,8 +38,9 @@ SCRATCH = Path(_SCRATCH.name)
 
 
 def _run(tree: Path, *arguments: str) -> str:
-    """With a cache that is empty when this process starts."""
+    """With a cache that is empty when this process starts, and bytecode as an install has it."""
     variables = {"PYTHONPATH": str(tree), "RFJAX_CACHE": str(SCRATCH / "cache")}
+    variables["PYTHONDONTWRITEBYTECODE"] = ""
     command = [sys.executable, "-m", "rfjax", *arguments]
     options = {"capture_output": True, "text": True, "check": True}
     return subprocess.run(command, cwd=SCRATCH, env=os.environ | variables, **options).stdout

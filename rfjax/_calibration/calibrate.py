@@ -111,10 +111,11 @@ def calibrate(
 
     model, labels = parameters.filled(search.last.values), [x.label for x in choice.free]
     notes = remarks(choice, parameters, shape, search, converged)
-    notes += departure_notes(blended(prior_of(model.field)[0], dimension), dimension)
+    if blend := problem.needs_blend(search.path[-1].raw):
+        notes += departure_notes(blended(prior_of(model.field)[0], dimension), dimension)
     for note in notes:
         warn(note)
-    residuals, single = problem.residuals(model), isinstance(observations, Observations)
+    residuals, single = problem.residuals(model, blend), isinstance(observations, Observations)
     result = Calibration(
         field=model.field,
         noise=fitted_noise(model.noise, data, single),

@@ -7,14 +7,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import to_device
+from .._fields.blending import Blended, blended
 from .._fields.observations import Data
+from .._fields.preparation import needs_correction, prior_of
 from .._likelihood.density import Stacks, Terms, evaluate, leave_one_out
 from .._likelihood.realizations import arrange
 from .._linalg.neighbours import other_neighbours
-from .._parameters.vector import Parameters
+from .._parameters.vector import Parameters, Vector
 from .lbfgs import Objective
 from .model import Model
-from .objective import objective
+from .objective import Evaluation, objective
 from .patches import patches
 
 BARRIER = 1e-3  # in units of log-likelihood
@@ -27,13 +30,20 @@ class Cost(eqx.Module):
     stacks: Stacks
     reml: Terms
     log_prior: Callable[..., Array] | None
+    blend: bool
 
     def __call__(self, model: Model) -> tuple[Array, Array]:
-        value, _ = evaluate(model.field, model.noise, self.stacks, self.reml)
+        value, _ = evaluate(model.field, model.noise, self.stacks, self.reml, self.blend)
         prior = 0.0 if self.log_prior is None else self.log_prior(model.field, model.noise)
         if np.size(prior) != 1:
             raise TypeError(f"log_prior must return one number, got shape {np.shape(prior)}.")
         return -(value + prior).reshape(()), value
+
+
+@eqx.filter_jit
+def _blended_share(parameters: Parameters, raw: Array) -> Float[Array, ""] | float:
+    kernel = blended(prior_of(parameters.decode(raw)[0].field)[0], parameters.dimension)
+    return kernel.share if isinstance(kernel, Blended) else 0.0
 
 
 class Problem(NamedTuple):
@@ -46,7 +56,17 @@ class Problem(NamedTuple):
 
     def objective(self) -> Objective:
         stacks, _ = arrange(self.parameters.module.field, self.data, self.neighbours, self.metric)
-        return objective(self.parameters, Cost(stacks, self.reml, self.log_prior), BARRIER)
+
+        def evaluate(raw: Vector) -> Evaluation:
+            cost = Cost(stacks, self.reml, self.log_prior, self.needs_blend(raw))
+            return objective(self.parameters, cost, BARRIER)(raw)
+
+        return evaluate
+
+    def needs_blend(self, raw: Vector) -> bool:
+        """Few fits do, and the blend's derivative takes longer to compile than all the rest."""
+        corrected = needs_correction(self.parameters.module.field)
+        return corrected and bool(np.asarray(_blended_share(self.parameters, to_device(raw))))
 
     def part(self) -> "Problem | None":
         """The same on far fewer data, if there are many."""
@@ -54,10 +74,10 @@ class Problem(NamedTuple):
             return None
         return self._replace(data=[patches(each, PART) for each in self.data])
 
-    def residuals(self, model: Model) -> list[Float[np.ndarray, "L n"]]:
+    def residuals(self, model: Model, blend: bool) -> list[Float[np.ndarray, "L n"]]:
         search = (self.neighbours, self.metric, other_neighbours)
         stacks, order = arrange(model.field, self.data, *search)
-        tables = map(np.asarray, leave_one_out(model.field, model.noise, stacks))
+        tables = map(np.asarray, leave_one_out(model.field, model.noise, stacks, blend))
         residuals = [each for table in tables for batch in table for each in batch]
         return [residuals[place] for place in np.argsort(order)]
 

@@ -1,6 +1,8 @@
 """The program: it reads its arguments before it loads anything slow."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -17,6 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console that lacks a letter must not end the run
             stream.reconfigure(errors="replace")
+    if own_process:  # importing and tracing make many objects, and little garbage
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         with interrupts.ending_the_process() if own_process else interrupts.as_exceptions():
             return importlib.import_module(".running", __package__).run(arguments, own_process)

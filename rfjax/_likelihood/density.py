@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import traced
 from .._checks import as_count
 from .._fields.assembly import data_covariance
-from .._fields.blending import blended, definite
+from .._fields.blending import Blended, blended, definite
 from .._fields.field import RandomField
 from .._fields.observations import Data, DataError
 from .._fields.preparation import check_field, latent_of, prior_of
@@ -52,26 +52,31 @@ def log_likelihood(
     neighbours = None if neighbours is None else as_count("neighbours", neighbours)
     field = with_array_leaves(field)
     check_field(field, realizations[0].sites.dimension)
-    if not traced(field):
-        definite(prior_of(field)[0], realizations[0].sites)  # for what it refuses and warns of
+    sites = realizations[0].sites
+    blend = traced(field) or isinstance(definite(prior_of(field)[0], sites), Blended)
     stacks, _ = arrange(field, realizations, neighbours)
-    value = _log_likelihood(field, stacks, bool(reml))
+    value = _log_likelihood(field, stacks, bool(reml), blend)
     if not traced(value) and not np.isfinite(np.asarray(value)):
         explain(field, realizations, bool(reml))
     return value
 
 
 @eqx.filter_jit
-def _log_likelihood(field: RandomField, stacks: Stacks, reml: bool) -> Float[Array, ""]:
-    value, shortfall = evaluate(field, 1.0, stacks, reml)
+def _log_likelihood(
+    field: RandomField, stacks: Stacks, reml: bool, blend: bool
+) -> Float[Array, ""]:
+    value, shortfall = evaluate(field, 1.0, stacks, reml, blend)
     return jnp.where(jnp.isnan(value + shortfall), -jnp.inf, value + shortfall)
 
 
 def evaluate(
-    field: RandomField, factor: Factor, stacks: Stacks, reml: Terms
+    field: RandomField, factor: Factor, stacks: Stacks, reml: Terms, blend: bool
 ) -> tuple[Float[Array, ""], Any]:
-    """The log-likelihood and, for REML, what the best coefficients of the mean would add."""
-    terms = functools.partial(_terms, *_prior(field, stacks), factor, reml)
+    """The log-likelihood and, for REML, what the best coefficients of the mean would add.
+
+    `blend` may be false if the kernel is known to be definite as it is, which compiles far sooner.
+    """
+    terms = functools.partial(_terms, *_prior(field, stacks, blend), factor, reml)
     parts = [map_stack(terms, stack) for stack in stacks]
     value, information, score = (jnp.concatenate(each).sum(axis=0) for each in zip(*parts))
     if not score.size:
@@ -80,9 +85,9 @@ def evaluate(
     return value + volume, shortfall
 
 
-def _prior(field: RandomField, stacks: Stacks) -> tuple[Covariance, Transform]:
+def _prior(field: RandomField, stacks: Stacks, blend: bool) -> tuple[Covariance, Transform]:
     kernel, transform = prior_of(field)
-    return blended(kernel, stacks[0].data.sites.dimension), transform
+    return blended(kernel, stacks[0].data.sites.dimension) if blend else kernel, transform
 
 
 def _standardized(
@@ -120,9 +125,9 @@ def _terms(
 
 
 @eqx.filter_jit
-def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks) -> list[Array]:
+def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks, blend: bool) -> list[Array]:
     """For each stack, the standardized residuals with shape `(batches, R, L, n)`."""
-    kernel, transform = _prior(field, stacks)
+    kernel, transform = _prior(field, stacks, blend)
 
     def residuals(batch: Batch) -> Float[Array, "R L n"]:
         data, found = batch.data, _standardized(kernel, transform, factor, False, batch)
