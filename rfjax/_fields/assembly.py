@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._kernels.base import Blocks, Covariance, blocks_of
+from .._kernels.base import Blocks, Covariance, blocks_of, entries_of
 from .._points import Points
 from .observations import Data
 
@@ -31,13 +31,7 @@ def data_covariance(kernel: Covariance, data: Data, noise: Float[Array, " E"]) -
 def between_entries(kernel: Covariance, data: Data) -> Matrix:
     """The kernel for each pair of entries, which may repeat."""
     rows, components = data.places()
-    points = data.sites.take(rows)
-    parts = [
-        jnp.where((components[:, None] == i) & (components == j), block, 0)
-        for i, row in enumerate(blocks_of(kernel, points, points))
-        for j, block in enumerate(row)
-    ]
-    return sum(parts[1:], parts[0])
+    return entries_of(kernel, data.sites.take(rows), components)
 
 
 def with_noise(matrix: Matrix, noise: Float[Array, " E"], active: Bool[Array, " E"]) -> Matrix:

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import Numbers, backend, slack, to_device, traced
 from .._checks import as_numbers
-from .._kernels.base import Blocks, Covariance, blocks_of
+from .._kernels.base import Blocks, Covariance, Pick, blocks_of
+from .._kernels.cross import mirrored
 from .._kernels.derived import Derived
 from .._linalg.arithmetic import dot, safe_sqrt
 from .._points import Points
@@ -161,13 +162,31 @@ class Corrected(Derived):
     def _blocks(self, t: Points, s: Points) -> Blocks:
         return self.corrected(blocks_of(self.kernel, t, s))
 
+    def _picked(self, t: Points, s: Points, pick: Pick) -> Float[Array, "P Q"]:
+        maps, n = self.corrections, self.components
+        alike = len({jax.tree.structure(each) for each in maps.values()}) == 1
+        if not (alike and isinstance(maps[0, 0], ClosedForm)):
+            return super()._picked(t, s, pick)
+
+        def numbers(*leaves: Array) -> Array:
+            by_pair = dict(zip(maps, leaves))
+            return pick(mirrored(lambda i, j: by_pair[i, j], n))
+
+        mapping = jax.tree.map(numbers, *maps.values())
+        return _correct(mapping, self.kernel._picked(t, s, pick), pick(np.eye(n, dtype=bool)))
+
     def corrected(self, blocks: Blocks) -> Blocks:
-        """NaN where a correlation is not attainable, which only a traced one can be."""
+        return [
+            [
+                _correct(self.corrections[min(i, j), max(i, j)], rho, i == j)
+                for j, rho in enumerate(row)
+            ]
+            for i, row in enumerate(blocks)
+        ]
 
-        def correct(rho: Array, i: int, j: int) -> Array:
-            mapping = self.corrections[min(i, j), max(i, j)]
-            r = mapping(jnp.where(rho < mapping.lower, mapping.lower, rho))
-            r = jnp.where((rho < mapping.lower - 1e-3) | (rho > mapping.upper + 1e-3), jnp.nan, r)
-            return jnp.where(rho >= 1, 1, r) if i == j else r
 
-        return [[correct(rho, i, j) for j, rho in enumerate(row)] for i, row in enumerate(blocks)]
+def _correct(mapping: Correction, rho: Values, own: Any) -> Values:
+    """NaN where a correlation is not attainable, which only a traced one can be."""
+    r = mapping(jnp.where(rho < mapping.lower, mapping.lower, rho))
+    r = jnp.where((rho < mapping.lower - 1e-3) | (rho > mapping.upper + 1e-3), jnp.nan, r)
+    return r if own is False else jnp.where(own & (rho >= 1), 1, r)

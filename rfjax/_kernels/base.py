@@ -4,14 +4,14 @@ import abc
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._arrays import Numbers, float_dtype
 from .._checks import check_indexing, expect
@@ -22,6 +22,8 @@ from .._points import Points, as_points, map_blocks
 
 # The matrix of component i at P points against component j at Q points is `blocks[i][j]`.
 Blocks = list[list[Float[Array, "P Q"]]]
+# From n × n blocks or numbers, it takes the one that each pair of points needs.
+Pick = Callable[[Any], Float[Array, "P Q"]]
 
 
 class Covariance(ByName):
@@ -45,6 +47,10 @@ class Covariance(ByName):
 
     @abc.abstractmethod
     def _blocks(self, t: Points, s: Points) -> Blocks: ...
+
+    def _picked(self, t: Points, s: Points, pick: Pick) -> Float[Array, "P Q"]:
+        """One entry for each pair of points. A kernel may pick before its costly steps."""
+        return pick(self._blocks(t, s))
 
     def _check(self, dimension: int) -> None:
         """Raise unless the kernel is valid in this dimension."""
@@ -91,6 +97,21 @@ def blocks_of(kernel: Covariance, t: Points, s: Points) -> Blocks:
 
 def matrix_of(kernel: Covariance, t: Points, s: Points) -> Float[Array, "P n Q n"]:
     return jnp.stack([jnp.stack(row, axis=-1) for row in kernel._blocks(t, s)], axis=1)
+
+
+def entries_of(kernel: Covariance, points: Points, components: Int[Array, " P"]) -> Array:
+    """The matrix `(P, P)` of one component at each of the points."""
+
+    def pick(table: Any) -> Array:
+        def chosen(options: Any, index: Array) -> Array:
+            result = options[0]
+            for k in range(1, len(options)):
+                result = jnp.where(index == k, options[k], result)
+            return result
+
+        return chosen([chosen(row, components) for row in table], components[:, None])
+
+    return kernel._picked(points, points, pick)
 
 
 def diagonal_of(kernel: Covariance, t: Points) -> Float[Array, "P n n"]:
