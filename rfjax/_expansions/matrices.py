@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import traced, under_jit
 from .._domains.nodes import Nodes
-from .._kernels.base import Covariance, blocks_of, product_with
+from .._kernels.base import Covariance, blocked, blocks_of, product_with
 from .._kernels.structure import on_lags
 from .._linalg.operators import BlockMatrix, Operator
 from .._linalg.polynomials import Polynomials, isotropic, polynomials
@@ -43,7 +43,7 @@ class KernelOperator(Operator):
     def prepared(self) -> Operator:
         if not is_stored(self.size):
             return _Unstored(self.kernel, self.nodes)
-        return BlockMatrix(blocks_of(self.kernel, self.nodes, self.nodes))
+        return BlockMatrix(blocked(self.kernel, self.nodes, self.nodes), self.kernel.components)
 
     def dense(self) -> Float[Array, "N N"]:
         return jnp.block(blocks_of(self.kernel, self.nodes, self.nodes))

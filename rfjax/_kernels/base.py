@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from .._arrays import Numbers, float_dtype
 from .._checks import check_indexing, expect
 from .._limits import require_matrix
-from .._linalg.arithmetic import dot
+from .._linalg.operators import Blocked
 from .._parameters.declared import ByName, check_parameters, modules_in, with_array_leaves
 from .._points import Points, as_points, map_blocks
 
@@ -124,6 +124,11 @@ def diagonal_of(kernel: Covariance, t: Points) -> Float[Array, "P n n"]:
     return jax.vmap(at)(t.offsets)
 
 
+def blocked(kernel: Covariance, t: Points, s: Points) -> Blocked:
+    """In no built-in kernel does one component lag another, so its mirrored blocks are equal."""
+    return Blocked(kernel._blocks(t, s), shared=kernel._trusted and kernel._unit_variance)
+
+
 def product_with(
     kernel: Covariance, t: Points, s: Points, weights: Float[Array, "n Q m"]
 ) -> Float[Array, "P n m"]:
@@ -131,8 +136,8 @@ def product_with(
     parts = list(weights)
 
     def block(t: Points) -> Array:
-        rows = jax.tree.map(lambda x: x.astype(weights.dtype), kernel._blocks(t, s))
-        return jnp.stack([sum(map(dot, row, parts)) for row in rows], axis=1)
+        matrix = jax.tree.map(lambda x: x.astype(weights.dtype), blocked(kernel, t, s))
+        return jnp.stack(matrix.times(parts), axis=1)
 
     return map_blocks(block, t, len(s) * kernel.components**2)
 

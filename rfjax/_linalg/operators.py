@@ -1,6 +1,7 @@
 """Symmetric linear operators."""
 
 import abc
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .arithmetic import dot
+from .arithmetic import dot, total
 
 
 class Operator(eqx.Module):
@@ -76,21 +77,46 @@ class Matrix(Operator):
         return self.matrix
 
 
-class BlockMatrix(Operator):
-    """Square blocks, kept apart: joining them costs more than computing them."""
+class Blocked(eqx.Module):
+    """A matrix of n × n blocks, kept apart: joining them costs more than computing them.
 
-    blocks: list[list[Float[Array, "Q Q"]]]
+    If `B_ij = B_ji`, row i of a product is `(B_ii − Σ_j B_ij) x_i + Σ_j B_ij (x_i + x_j)` over
+    j ≠ i. Two rows then share each product with a block off the diagonal.
+    """
+
+    blocks: dict[tuple[int, int], Float[Array, "P Q"]]
+    shared: bool = eqx.field(static=True)
+
+    def __init__(self, rows: list[list[Float[Array, "P Q"]]], shared: bool) -> None:
+        self.shared = shared
+        self.blocks = {(i, j): x for i, row in enumerate(rows) for j, x in enumerate(row)}
+        if shared:
+            for i, j in itertools.combinations(range(len(rows)), 2):
+                self.blocks[i, i] -= rows[i][j]
+                self.blocks[j, j] -= rows[i][j]
+                del self.blocks[j, i]
+
+    def times(self, parts: list[Float[Array, "Q k"]]) -> list[Float[Array, "P k"]]:
+        terms: list[list[Array]] = [[] for _ in parts]
+        for (i, j), block in self.blocks.items():
+            if self.shared and i != j:
+                terms[i].append(dot(block, parts[i] + parts[j]))
+                terms[j].append(terms[i][-1])
+            else:
+                terms[i].append(dot(block, parts[j]))
+        return list(map(total, terms))
+
+
+class BlockMatrix(Operator):
+    matrix: Blocked
+    components: int = eqx.field(static=True)
 
     @property
     def size(self) -> int:
-        return len(self.blocks) * len(self.blocks[0][0])
+        return self.components * len(self.matrix.blocks[0, 0])
 
     def apply(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
-        parts = jnp.split(vectors, len(self.blocks))
-        return jnp.concatenate([sum(map(dot, row, parts)) for row in self.blocks])
-
-    def dense(self) -> Float[Array, "N N"]:
-        return jnp.block(self.blocks)
+        return jnp.concatenate(self.matrix.times(jnp.split(vectors, self.components)))
 
 
 class Scaled(Operator):

@@ -2,14 +2,17 @@
 
 Leading modes are smooth, so such a space holds them almost exactly. A kernel that is the same in
 each mirror couples only polynomials of the same parities, which gives 2^d small problems.
+A turned one still keeps even and odd total degrees apart.
 """
 
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -21,30 +24,44 @@ from .krylov import capacity
 
 # The degree that holds k half-waves to the accuracy that the solver asks for.
 PER_WAVE, SPARE_DEGREES = 1.8, {1: 7, 2: 7, 3: 4}
+TURNED_WAVES = {2: 4}  # by dimension; in 3-D more degrees cost more than polishing does
 LARGEST_BLOCK = 4000
 LARGEST_TABLE = 2**24  # numbers
 
 
 class Polynomials(eqx.Module):
-    """Along each axis the polynomials fall into C classes: even and odd, or one for all."""
+    """Along each axis the polynomials fall into C classes: even and odd, or one for all.
+
+    With one class, the kept products of even total degree come first, and then as many of odd.
+    """
 
     values: tuple[Float[Array, "C count degree"], ...]
-    waves: tuple[Float[Array, "C period degree"], ...]  # transforms about the centre, less a phase
+    waves: tuple[Float[Array, "C frequency degree"], ...]  # about the centre, less a phase
     kept: Int[Array, " c"]  # among the products of a component and a polynomial on each axis
 
     @property
     def classes(self) -> Int[np.ndarray, "blocks d"]:
         return np.array(list(itertools.product(*(range(len(each)) for each in self.values))))
 
-    def block(self, spectrum: Float[Array, "n n *period"], classes: Array) -> Float[Array, "c c"]:
+    def map(self, function: Callable[[Array], Any], spectrum: Float[Array, "n n *period"]) -> Any:
+        """The function's results for the blocks on the diagonal, stacked."""
+        if len(self.classes) > 1:
+            return jax.lax.map(lambda each: function(self._block(spectrum, each)), self.classes)
+        matrix, half = self._block(spectrum, self.classes[0]), len(self.kept) // 2
+        return jax.lax.map(function, jnp.stack([matrix[:half, :half], matrix[half:, half:]]))
+
+    def _block(self, spectrum: Float[Array, "n n *period"], classes: Any) -> Float[Array, "c c"]:
         """The covariance of the products in one class of each axis."""
         d, tables = len(self.waves), [each[k] for each, k in zip(self.waves, classes)]
+        spectrum = spectrum[:, :, *(slice(len(table)) for table in tables)]
         axes, rows, columns = "xyz"[:d], "abc"[:d], "def"[:d]
         pairs = ",".join(f"{x}{a},{x}{b}" for x, a, b in zip(axes, rows, columns))
         twice = [table for table in tables for _ in range(2)]
         matrix = einsum(f"ij{axes},{pairs}->i{rows}j{columns}", spectrum, *twice)
         shape = matrix.shape[: d + 1]
-        matrix = matrix.reshape(math.prod(shape), -1)[self.kept][:, self.kept]
+        matrix = matrix.reshape(math.prod(shape), -1)
+        for axis in range(2):
+            matrix = jnp.take(matrix, self.kept, axis, fill_value=0)
         if len(self.values[0]) == 2:
             return matrix
         odd = total(index % 2 for index in jnp.unravel_index(self.kept, shape)[1:])
@@ -54,7 +71,9 @@ class Polynomials(eqx.Module):
         (k, _, _), d = coefficients.shape, len(self.values)
         classes, degrees = ([each.shape[i] for each in self.values] for i in (0, 2))
         table = jnp.zeros((k, math.prod(classes), n * math.prod(degrees)))
-        table = table.at[..., self.kept].set(coefficients).reshape(k, *classes, n, *degrees)
+        coefficients = coefficients.reshape(*table.shape[:2], -1)
+        table = table.at[..., self.kept].set(coefficients, mode="drop")
+        table = table.reshape(k, *classes, n, *degrees)
         paired = [axis for a in range(d) for axis in (1 + a, d + 2 + a)]
         table = table.transpose(0, d + 1, *paired).reshape(k * n, *np.multiply(classes, degrees))
         for values in self.values:  # each step takes the first axis, and appends its result
@@ -80,7 +99,9 @@ def polynomials(
     power = _power(symbol, counts)
     strong = power.max(axis=0) >= 0.999 * np.sort(power.ravel())[-min(modes, power.size)]
     mirrored = all(same_when_mirrored((axis,)) for axis in axes[1:])
-    return _space(np.argwhere(strong), counts, symbol.shape[2:], len(symbol), modes, 1 + mirrored)
+    # Seen along a turned kernel's axes, the grid's corners are sharper or blunter than square.
+    waves = np.argwhere(strong) + (0 if mirrored else TURNED_WAVES.get(len(counts), 0))
+    return _space(waves, counts, symbol.shape[2:], len(symbol), modes, 2 if mirrored else 1)
 
 
 def isotropic(
@@ -142,6 +163,13 @@ def _space(
     whole, small = len(kept) * classes ** len(counts), classes > 1 and len(kept) <= capacity(modes)
     if whole <= 1.4 * modes + 10 or not (small or whole <= n * math.prod(counts) / 2):
         return None
+    if classes == 1:
+        odd = np.tile(products[chosen].sum(axis=1) % 2 == 1, n)
+        half = max(odd.sum(), (~odd).sum())
+        halves = np.full((2, half), order)  # an index past the end stands for no product
+        for row, own in zip(halves, (kept[~odd], kept[odd])):
+            row[: len(own)] = own
+        kept = halves.ravel()
     tables = [_tables(*each, classes, float_dtype()) for each in zip(counts, periods, shape)]
     values, transforms = zip(*tables)
     return Polynomials(values, transforms, to_indices(kept))
@@ -166,4 +194,7 @@ def _tables(count: int, period: int, each: int, classes: int, dtype: np.dtype) -
         u[a] = row / np.linalg.norm(row)
     centred = scipy.fft.fft(u, period) * np.exp(1j * np.pi * (count - 1) * np.fft.fftfreq(period))
     waves = np.where(np.arange(len(u))[:, None] % 2, centred.imag, centred.real) / period**0.5
+    if classes == 2:  # a mirrored kernel needs only the frequencies from 0 up
+        k = np.arange(period // 2 + 1)
+        waves = waves[:, k] * np.where((k == 0) | (2 * k == period), 1, math.sqrt(2))
     return tuple(to_device(x.reshape(each, classes, -1).transpose(1, 2, 0)) for x in (u, waves))

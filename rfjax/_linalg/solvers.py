@@ -1,10 +1,11 @@
 """The eigensolvers, and the choice between them."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from .arithmetic import dot, safe_divide
 from .davidson import preconditioned
@@ -20,6 +21,7 @@ SOLVERS = ("auto", "dense", "krylov")
 COARSE_RESIDUAL = 1e-4
 DENSE_BLOCK = 900
 POLISHING_STEPS = 6
+MIXES = 6
 
 
 def choose_solver(size: int, wanted: int, solver: str) -> str:
@@ -66,26 +68,40 @@ def _rayleigh_ritz(
     own = (block[:, None] == jnp.arange(blocks))[..., None]
     vectors = space.lift(own * parts.vectors[block, :, place][:, None])
     values, count = parts.values[block, place], min(wanted + SPARE, returned)
-    found, leading, passed = _polished(operator, vectors[:, :count], wanted)
+    found, leading, passed, _ = _polished(operator, values[:count], vectors[:, :count], wanted)
     values, vectors = values.at[:count].set(found), vectors.at[:, :count].set(leading)
     # A small residual shows a mode, but not that it leads: the space may lack shorter waves.
     passed &= largest_beside(operator, leading) <= 1.001 * values[wanted - 1] + round_off(values)
     return Eigenpairs(values, vectors, parts.converged.all() & passed, parts.negative.sum())
 
 
-def _polished(operator: Operator, vectors: Array, wanted: int) -> tuple[Array, Array, Array]:
+class _Ritz(NamedTuple):
+    values: Float[Array, " k"]
+    vectors: Float[Array, "N k"]
+    passed: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def _polished(operator: Operator, values: Array, vectors: Array, wanted: int) -> _Ritz:
     """The power method, which soon removes what a coarse space lacks at edges and corners."""
 
-    def step(carry: Any) -> Any:
-        vectors, image = carry[1], operator.apply(carry[1])
-        values, turn = jnp.linalg.eigh(dot(vectors.T, image))
-        values, turn = values[::-1], turn[:, ::-1]
-        vectors = dot(vectors, turn)
-        residuals = dot(image, turn) - vectors * values
-        bound = COARSE_RESIDUAL * jnp.abs(values) + round_off(values)
-        passed = jnp.all((jnp.linalg.norm(residuals, axis=0) <= bound)[:wanted])
-        gains = jnp.where(values > 1e4 * round_off(values), safe_divide(1, values), 0)
-        return values, orthonormal(vectors + residuals * gains), passed, carry[3] + 1
+    def bounds(values: Array) -> Array:
+        return COARSE_RESIDUAL * jnp.abs(values) + round_off(values)
 
-    start = jnp.zeros(vectors.shape[1]), vectors, jnp.array(False), jnp.array(0)
-    return jax.lax.while_loop(lambda x: ~x[2] & (x[3] < POLISHING_STEPS), step, start)[:3]
+    def step(last: _Ritz) -> _Ritz:
+        image = operator.apply(last.vectors)
+        values, turn = jnp.linalg.eigh(dot(last.vectors.T, image))
+        values, turn = values[::-1], turn[:, ::-1]
+        vectors = dot(last.vectors, turn)
+        residuals = dot(image, turn) - vectors * values
+        passed = jnp.all((jnp.linalg.norm(residuals, axis=0) <= bounds(values))[:wanted])
+        gains = jnp.where(values > 1e4 * round_off(values), safe_divide(1, values), 0)
+        return _Ritz(values, orthonormal(vectors + residuals * gains), passed, last.steps + 1)
+
+    # The residual of a random mix has the sum of their squares, so a few products test them all.
+    mixes = np.random.default_rng(0).choice([-1.0, 1.0], (len(values), MIXES))
+    mixes = mixes * (jnp.arange(len(values)) < wanted)[:, None] / bounds(values)[:, None]
+    mixed, scaled = jnp.split(dot(vectors, jnp.hstack([mixes, values[:, None] * mixes])), 2, axis=1)
+    passed = jnp.sum((operator.apply(mixed) - scaled) ** 2) <= MIXES
+    start = _Ritz(values, vectors, passed, jnp.array(0))
+    return jax.lax.while_loop(lambda x: ~x.passed & (x.steps < POLISHING_STEPS), step, start)

@@ -67,10 +67,7 @@ class _Projected(CoarseSpace):
     spectrum: Float[Array, "n n *period"]
 
     def map(self, function: Callable[[Array], Any]) -> Any:
-        def one(classes: Array) -> Any:
-            return function(self.polynomials.block(self.spectrum, classes))
-
-        return jax.lax.map(one, self.polynomials.classes)
+        return self.polynomials.map(function, self.spectrum)
 
     def lift(self, coefficients: Float[Array, "k blocks c"]) -> Float[Array, "N k"]:
         return self.polynomials.lift(coefficients, len(self.spectrum)).T
