@@ -1,12 +1,17 @@
 PYTHON ?= python3
+PYTEST = OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint notebooks bench clean
+.PHONY: demo test test-all lint notebooks bench clean
 
 demo: .venv-demo/.installed
 	.venv-demo/bin/rfjax demo
 
 test: .venv-dev/.installed
-	OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-all: .venv-dev/.installed
+	$(PYTEST)
+	$(PYTEST) -m jax_defaults --jax-defaults
 
 lint: .venv-dev/.installed
 	.venv-dev/bin/ruff check .

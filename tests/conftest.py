@@ -6,14 +6,23 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-# The tests are small, so compiling is nearly all of their time.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version__.startswith("0.10."):  # its older code generator compiles twice as fast
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ["RFJAX_CACHE"] = "off"
 gc.set_threshold(500_000)  # tracing makes many objects, and collecting them all is slow
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--jax-defaults", action="store_true", help="compile as a user's JAX does")
+
+
+def pytest_configure(config):
+    """The tests are small, so compiling is nearly all of their time."""
+    if config.getoption("--jax-defaults"):
+        return
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version__.startswith("0.10."):  # its older code generator compiles twice as fast
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture

@@ -1,5 +1,8 @@
 """Independent implementations and models that several test files share."""
 
+import itertools
+import random
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -59,3 +62,15 @@ def written_back(model, dimension):
     """The text that a fit would write, had it changed nothing."""
     fits = [Fitted(layer.field, layer.noise, np.zeros(dimension)) for layer in model.layers]
     return layers_text(model, fits)
+
+
+def pairwise_cover(options, possible=lambda case: True):
+    """Cases in which every two options meet: greedily, the one with the most pairs not met yet."""
+    cases = list(filter(possible, itertools.product(*options.values())))
+    random.Random(0).shuffle(cases)
+    pairs = {case: set(itertools.combinations(case, 2)) for case in cases}
+    unmet, chosen = set().union(*pairs.values()), []
+    while unmet:
+        chosen.append(max(cases, key=lambda case: (case[:2] in unmet, len(pairs[case] & unmet))))
+        unmet -= pairs[chosen[-1]]
+    return chosen

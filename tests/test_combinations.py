@@ -1,13 +1,10 @@
 """Every pair of options meets in some case, which is held against eager float64."""
 
-import itertools
-import random
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import few_terms, finite_difference
+from helpers import few_terms, finite_difference, pairwise_cover
 
 import rfjax as rf
 
@@ -19,6 +16,7 @@ MESH = rf.Mesh(
 CLOUD = np.random.default_rng(0).random((150, 2)) * BOX.upper
 POINTS = np.array([[0.3, 0.4], [1.5, 0.8], [0.9, 1.0]])  # the first has an exact datum
 XI = np.random.default_rng(1).standard_normal(400)
+ROUGH = rf.Exponential(0.9)
 
 
 class Warped(rf.CrossKernel):
@@ -37,6 +35,7 @@ KERNELS = {
     "scalar": lambda x: rf.Matern([x, 0.7], 0.9, angles=0.4),
     "separable": lambda x: rf.Separable(rf.AxisProduct([rf.Exponential(x), rf.Spherical(3)]), -0.4),
     "multivariate": lambda x: rf.MultivariateExponential([x, 0.8], 0.5),
+    "composed": lambda x: 0.7 * rf.Cauchy(x, 1).on(0) * rf.Triangular(3).on(1) + 0.3 * ROUGH,
     "own": Warped,
 }
 MARGINALS = {
@@ -76,19 +75,8 @@ def possible(case):
     return has_solver and not (domain == "cloud" and method in NEED_ELEMENTS)
 
 
-def pairwise_cover():
-    """Greedily, the case that brings the most pairs not met yet."""
-    cases = list(filter(possible, itertools.product(*OPTIONS.values())))
-    random.Random(0).shuffle(cases)
-    pairs = {case: set(itertools.combinations(case, 2)) for case in cases}
-    unmet = set().union(*pairs.values())
-    while unmet:
-        yield (best := max(cases, key=lambda case: (case[:2] in unmet, len(pairs[case] & unmet))))
-        unmet -= pairs[best]
-
-
 @few_terms
-@pytest.mark.parametrize("case", list(pairwise_cover()), ids="-".join)
+@pytest.mark.parametrize("case", pairwise_cover(OPTIONS, possible), ids="-".join)
 def test_combination(case):
     method, kernel, marginal, conditioning, domain, solver, precision, transform = case
 

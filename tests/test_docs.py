@@ -1,28 +1,61 @@
 """The code in the README and the manual runs as it stands, in JAX's default precision."""
 
 import re
+import shlex
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+from helpers import assert_within_sampling_error
 
 import rfjax as rf
+from rfjax._cli.main import main, parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+README, MANUAL = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
+PAGES = [README, *MANUAL]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_blocks_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_python(page):
     code, names = "\n".join(blocks(page, "python")), {"__name__": "__main__"}
     with jax.enable_x64("jax_enable_x64" in code):
         exec(compile(code, str(page), "exec"), names)
-    assert "rf" in names
+    return names
+
+
+@pytest.mark.parametrize("page", [p for p in MANUAL if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "rf" in run_python(page)
+
+
+@pytest.mark.jax_defaults
+def test_the_readmes_python(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_python(README)["samples"].shape == (1000, 200, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.jax_defaults
+def test_the_readmes_commands_give_the_spread_of_kriging(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for command in commands(README):
+        assert main(command) == 0
+    assert "warning" not in capsys.readouterr().err
+    assert blocks(README, "toml") == [Path("site/layers.toml").read_text()]
+    mesh, samples = rf.Mesh.read("site/layers.msh"), np.load("fields.npz")["samples"]
+    for name, field in rf.read_field("soil.toml").items():
+        data, cells = rf.read_observations("site/layers.csv", field.names), mesh.regions[name]
+        inside = mesh.region(name).contains(data.points)
+        data = rf.Observations(data.points[inside], data.values[inside])
+        mean, covariance = rf.krige(field, data, mesh.centroids[cells])
+        ratios = (samples[:, cells] - mean) ** 2 / np.diagonal(covariance, axis1=1, axis2=2)
+        assert_within_sampling_error(ratios.mean(axis=1), 1, bias=0.02)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "toml")], ids=lambda p: p.name)
@@ -34,17 +67,14 @@ def test_model_files_open(page, tmp_path):
             assert field.names == ("cohesion", "friction_angle")
 
 
-def test_commands_parse():
-    from rfjax._cli.main import parser
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("rfjax ")]
 
-    lines = [line for page in PAGES for text in blocks(page, "sh") for line in text.splitlines()]
-    commands = [line.split("#")[0].split()[1:] for line in lines if line.startswith("rfjax ")]
-    assert {parser().parse_args(command).command for command in commands} == {
-        "demo",
-        "fit",
-        "check",
-        "sample",
-    }
+
+def test_commands_parse():
+    used = {parser().parse_args(command).command for page in PAGES for command in commands(page)}
+    assert used == {"demo", "fit", "check", "sample"}
 
 
 def test_links_lead_somewhere():

@@ -81,7 +81,7 @@ def parser() -> argparse.ArgumentParser:
         "--out",
         type=Path,
         metavar="FOLDER",
-        help="also write its model, mesh and simulated boreholes to a new folder",
+        help="also write example models, meshes and simulated boreholes to a new folder",
     )
 
     sample = _command(

@@ -12,7 +12,7 @@ import pytest
 from helpers import assert_within_sampling_error, few_terms
 
 import rfjax as rf
-from rfjax._cli.demo import MODEL
+from rfjax._cli.examples import MODEL
 from rfjax._cli.main import main
 from rfjax._io import sample_formats
 from rfjax._methods import tiles as sample_command

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 import rfjax as rf
 from rfjax._cli import progress
-from rfjax._cli.demo import MODEL
+from rfjax._cli.examples import MODEL
 from rfjax._cli.main import main
 from rfjax._domains.cells import as_mesh
 from rfjax._messages import announce
@@ -81,6 +81,7 @@ def test_check_explains_the_choice(folder, capsys):
     assert (folder / "report.png").stat().st_size > 20_000
 
 
+@pytest.mark.jax_defaults
 def test_the_walkthrough_has_the_spread_of_kriging(capsys):
     run("demo --out site")
     run("fit site/boreholes.csv --model site/slope.toml --out soil.toml")

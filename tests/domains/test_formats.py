@@ -159,3 +159,12 @@ def test_contains(kind):
     mesh, clear = rf.Mesh(nodes, {kind: [range(len(nodes))]}), np.abs(depth) > 0.01
     np.testing.assert_array_equal(mesh.contains(element.shape(u[clear]) @ nodes), depth[clear] > 0)
     assert mesh.contains(nodes).all()
+
+
+@pytest.mark.parametrize("number", ["2.5", "nan", "1e30"])
+def test_a_gmsh_node_number_must_be_whole(tmp_path, number):
+    nodes = f"$Nodes\n2\n1 0 0 0\n{number} 1 0 0\n$EndNodes\n"
+    elements = "$Elements\n1\n1 1 0 1 2\n$EndElements\n"
+    (tmp_path / "a.msh").write_text(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{elements}")
+    with pytest.raises(ValueError, match="whole number"):
+        rf.Mesh.read(tmp_path / "a.msh")

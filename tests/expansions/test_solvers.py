@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import LINE, SQUARE, Lagged, exponential_matrix, paper_field
+from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
@@ -45,6 +46,7 @@ CASES = {
 }
 
 
+@pytest.mark.jax_defaults
 @pytest.mark.parametrize("kernel, nodes, terms, solver", CASES.values(), ids=CASES)
 def test_fast_routes_equal_the_dense_one(kernel, nodes, terms, solver):
     field, points = rf.RandomField(kernel), RNG.random((5, nodes.shape[1]))
@@ -65,6 +67,7 @@ def test_product_weights_split_by_axis():
     np.testing.assert_allclose(fast.basis(SQUARE.grid(3)), dense.basis(SQUARE.grid(3)), atol=1e-10)
 
 
+@pytest.mark.jax_defaults
 def test_matrix_free_products(monkeypatch):
     monkeypatch.setattr(matrices, "MAX_STORED_ORDER", 100)
     nodes = RNG.random((131, 1)) * 10
@@ -96,6 +99,18 @@ def test_grids_need_no_iteration_in_any_dimension(counts, lengths, terms, monkey
     np.testing.assert_allclose(expansion.eigenvalues, expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize("counts, angles", [([45, 51], 0.5), ([17, 16, 15], [0.5, 0.2, -0.3])])
+def test_turned_kernels_on_grids(counts, angles):
+    box, lengths = rf.Box([0] * len(counts), [1] * len(counts)), [0.6, 0.3, 0.4][: len(counts)]
+    field, nodes = rf.RandomField(rf.Exponential(lengths, angles=angles)), box.grid(counts)
+    matrix = np.asarray(field.kernel.matrix(nodes))
+    expansion, expected = rf.eole(field, nodes, 8), eigsh(matrix, 8)[0][::-1]
+    np.testing.assert_allclose(expansion.eigenvalues, expected, rtol=1e-7)
+    basis = np.asarray(expansion.basis(nodes))[:, 0]
+    np.testing.assert_allclose(matrix @ basis / expected, basis, atol=1e-5)
+
+
+@pytest.mark.jax_defaults
 @pytest.mark.parametrize("hidden", [False, True])
 def test_a_stand_in_finds_the_leading_modes_or_gives_up(hidden, monkeypatch):
     monkeypatch.setattr(matrices, "MAX_STORED_ORDER", 100)

@@ -104,3 +104,14 @@ SILLS = [[[0.4, 0.3], [0.3, 0.4]], [[0.6, -0.5], [-0.5, 0.6]]]
 def test_the_rest_is_refused_with_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_fit_that_needs_the_blend_ends_at_the_peak_of_the_likelihood():
+    x = np.linspace(0, 20, 30)
+    data = Data(x, 10 * np.exp(0.5 * np.sin(x) + 0.3 * np.cos(2.3 * x)))
+    with pytest.warns(rf.RandomFieldWarning, match="Nataf"):
+        fit = rf.calibrate(smooth(1.0, 4.0), data, ["mean", "std"])
+    at = jax.jit(lambda length: rf.log_likelihood(smooth(length, 4.0), data))
+    best = fit.estimates["length"]
+    assert at(best) == pytest.approx(fit.log_likelihood, abs=1e-6)
+    assert at(best) > max(at(0.99 * best), at(1.01 * best))

@@ -4,7 +4,7 @@ import pytest
 from helpers import written_back
 
 import rfjax as rf
-from rfjax._cli.demo import MODEL
+from rfjax._cli.examples import MODEL
 from rfjax._io.model import read_model
 
 TWO = '[[component]]\nname = "a"\nmean = 1\nstd = 2\n[[component]]\nname = "b"\nmean = 3\nstd = 4\n'

@@ -77,6 +77,7 @@ def test_derivatives_in_the_parameters_and_the_variables(kind):
     np.testing.assert_allclose(both(p)[1], expected, atol=1e-3 * np.abs(expected).max())
 
 
+@pytest.mark.jax_defaults
 @pytest.mark.parametrize("kind", ["sparse", "circulant", "neighbours"])
 def test_new_parameters_give_the_new_covariance_also_under_vmap(kind):
     sampler, (make, points, _), p = built(kind), KINDS[kind], START * [0.8, -1, 0.7, 1]
@@ -122,6 +123,7 @@ def test_fields_that_do_not_fit(kind, field, message):
         built(kind).with_field(field())
 
 
+@pytest.mark.jax_defaults
 def test_the_leading_variables_are_karhunen_loeves_and_the_rest_restore_the_variance():
     field, points = product(START), CLOUD[:600]
     sampler = built("leading")
