@@ -61,6 +61,12 @@ def hash32(x: Array) -> Array:
     return x
 
 
+def scatter(count: int, seed: Array | int = 0) -> Array:
+    """Numbers within ±½: random enough for a start, and far quicker to compile than a PRNG."""
+    offset = jnp.uint32(0x9E3779B9) * jnp.asarray(seed).astype("uint32")
+    return hash32(jnp.arange(count, dtype="uint32") + offset).astype(float) / 2.0**32 - 0.5
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def first_order_only(tree: Any, message: str) -> Any:
     """The identity. Inside a derivative rule, it turns a wrong second derivative into an error."""

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import epsilon
-from .arithmetic import dot, hash32, safe_divide
+from .arithmetic import dot, safe_divide, scatter
 from .dense import cholesky, orthonormal, solve_lower
 from .operators import Eigenpairs, Operator
 from .spectra import round_off
@@ -84,8 +84,8 @@ def preconditioned(
     def goes_on(state: _State) -> Array:
         return ~passed(state) & (state.rival < MOST_RIVAL) & (state.passes < MOST_PASSES)
 
-    noise = hash32(jnp.arange(size * PROBES, dtype="uint32")).astype(float) / 2.0**32 - 0.5
-    vectors, probes = map(orthonormal, (modes[:, :k].astype(float), noise.reshape(size, PROBES)))
+    vectors = orthonormal(modes[:, :k].astype(float))
+    probes = orthonormal(scatter(size * PROBES).reshape(size, PROBES))
     start = _State(levels[:k], vectors, probes, *map(jnp.array, (np.inf, 0.0, False, 0)))
     state = jax.lax.while_loop(goes_on, step, start)
     converged = passed(state) & (state.rival < MOST_RIVAL)

@@ -9,17 +9,18 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import epsilon
-from .arithmetic import dot, hash32, safe_divide
+from .arithmetic import dot, safe_divide, scatter
 from .operators import Eigenpairs, Operator
 from .spectra import clusters, residual_bound, significant
 
 MAX_CYCLES = 60
 PROBE_STEPS = 20
+WIDTHS = ((300, 16), (1000, 32), (math.inf, 64))  # of a block, below so many modes
 
 
 def layout(wanted: int) -> tuple[int, int]:
     """The block width, and the blocks in one cycle: enough for most covariances to need one."""
-    width = 16 if wanted < 300 else 32 if wanted < 1000 else 64
+    width = next(width for below, width in WIDTHS if wanted < below)
     return width, math.ceil(2.55 * wanted / width) + 5
 
 
@@ -80,15 +81,14 @@ def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Arr
         unsettled = (passes == 0) | (jnp.sum(removed**2) > 0.25)
         return block, c + dot(r, removed), dot(r, step), unsettled, passes + 1
 
+    def goes_on(carry: Any) -> Array:
+        *_, unsettled, passes = carry
+        return unsettled & (passes < 8)
+
     width = len(block)
-    start = (
-        block,
-        jnp.zeros((width, len(basis) * width)),
-        jnp.eye(width),
-        jnp.array(True),
-        jnp.array(0),
-    )
-    new, c, r, unsettled, _ = jax.lax.while_loop(lambda x: x[3] & (x[4] < 8), sweep, start)
+    c, r = jnp.zeros((width, len(basis) * width)), jnp.eye(width)
+    start = block, c, r, jnp.array(True), jnp.array(0)
+    new, c, r, unsettled, _ = jax.lax.while_loop(goes_on, sweep, start)
     return new, jnp.where(unsettled, jnp.nan, c), r
 
 
@@ -108,11 +108,7 @@ def block_lanczos(
     kept = (2 * steps) // 3
 
     def noise(index: Array) -> Array:
-        # A fixed integer hash: random enough for a start, and far quicker to compile than a PRNG.
-        x = jnp.arange(size * width, dtype="uint32") + jnp.uint32(0x9E3779B9) * (
-            seed + index
-        ).astype("uint32")
-        return (hash32(x).astype(float) / 2.0**32 - 0.5).reshape(width, size)
+        return scatter(size * width, seed + index).reshape(width, size)
 
     def restart(state: _State) -> tuple[Array, Array]:
         vectors = _combine(state.basis, state.ritz[:, : kept * width])
@@ -200,7 +196,7 @@ def largest_beside(operator: Operator, known: Float[Array, "N k"]) -> Float[Arra
         coupling = jnp.linalg.norm(image)
         return (x, safe_divide(image, coupling), coupling), (own, coupling)
 
-    start = cleared(hash32(jnp.arange(operator.size, dtype="uint32")).astype(float) / 2.0**32 - 0.5)
+    start = cleared(scatter(operator.size))
     carry = 0 * start, start / jnp.linalg.norm(start), jnp.zeros(())
     _, (diagonal, couplings) = jax.lax.scan(step, carry, length=PROBE_STEPS)
     matrix = jnp.diag(diagonal) + jnp.diag(couplings[:-1], -1)

@@ -156,11 +156,12 @@ def _solve_complement(
             update = search + safe_divide(new, energy) * direction
             return x + length * direction, residual, update, new, iteration + 1
 
-        x, _, _, energy, _ = jax.lax.while_loop(
-            lambda carry: jnp.any(carry[3] > goal) & (carry[4] < MAX_ITERATIONS),
-            step,
-            (jnp.zeros_like(right), right, direction, start, jnp.array(0)),
-        )
+        def goes_on(carry: Any) -> Array:
+            *_, energy, iteration = carry
+            return jnp.any(energy > goal) & (iteration < MAX_ITERATIONS)
+
+        first = jnp.zeros_like(right), right, direction, start, jnp.array(0)
+        x, _, _, energy, _ = jax.lax.while_loop(goes_on, step, first)
         return jnp.where(energy <= goal, x * scale, jnp.nan)
 
     return jax.lax.custom_linear_solve(

@@ -39,19 +39,24 @@ def solve(operator: Operator, wanted: int, returned: int, solver: str) -> Eigenp
         negative = jnp.minimum(values, 0).sum()
         return Eigenpairs(values[::-1], vectors[:, ::-1], jnp.isfinite(values).all(), negative)
     operator = operator.prepared()
-    if (space := operator.coarse()) is not None:
-        pairs = _rayleigh_ritz(operator, space, wanted, returned)
-    elif (pairs := preconditioned(operator, wanted, returned, COARSE_RESIDUAL)) is None:  # type: ignore[assignment]
+    if (space := operator.coarse()) is None:
+        quick = preconditioned(operator, wanted, returned, COARSE_RESIDUAL)
+    else:
+        quick = _rayleigh_ritz(operator, space, wanted, returned)
+    if quick is None:
         return block_lanczos(operator, wanted, returned)
 
+    def failed(carry: tuple[Eigenpairs, Array]) -> Array:
+        pairs, passes = carry
+        return ~pairs.converged & (passes == 0)
+
     def fall_back(carry: tuple[Eigenpairs, Array]) -> tuple[Eigenpairs, Array]:
-        return block_lanczos(operator, wanted, returned, seed=carry[1]), carry[1] + 1
+        _, passes = carry
+        return block_lanczos(operator, wanted, returned, seed=passes), passes + 1
 
     # A loop of at most one pass, because vmap would run both branches of a `cond`. The seed ties
     # the body to the loop, or the compiler would hoist it out and run it always.
-    return jax.lax.while_loop(
-        lambda carry: ~carry[0].converged & (carry[1] == 0), fall_back, (pairs, jnp.array(0))
-    )[0]
+    return jax.lax.while_loop(failed, fall_back, (quick, jnp.array(0)))[0]
 
 
 def _rayleigh_ritz(
