@@ -75,6 +75,7 @@ def possible(case):
     return has_solver and not (domain == "cloud" and method in NEED_ELEMENTS)
 
 
+@pytest.mark.slow
 @few_terms
 @pytest.mark.parametrize("case", pairwise_cover(OPTIONS, possible), ids="-".join)
 def test_combination(case):

@@ -27,6 +27,7 @@ def compilations(caplog):
     return counting
 
 
+@pytest.mark.slow
 @few_terms
 def test_new_parameter_values(compilations):
     def run(length, nu, rho, std, shift):

@@ -28,6 +28,7 @@ def run_python(page):
     return names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in MANUAL if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -16,6 +16,7 @@ def beta(std):
     return 30 * stats.beta.ppf(U, total / 3, 2 * total / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "marginal, reference",
     [
@@ -48,6 +49,7 @@ def test_the_variance_of_a_smooth_fields_slope(kernel, variance):
     assert jax.jit(mixed)(jnp.array(1.0), jnp.array(1.0)) == pytest.approx(variance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["expansion", "sampler"])
 def test_a_file_that_float32_cannot_hold_says_so(tmp_path, kind):
     x = np.linspace(0, 10, 101)

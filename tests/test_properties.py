@@ -6,6 +6,7 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 from helpers import few_terms, finite_difference
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -36,6 +37,7 @@ def covariance_of_errors(expansion, points):
     return rf.pointwise_error(expansion, points) * np.where(np.abs(prior) > 2e-15, prior, 1)
 
 
+@pytest.mark.slow
 @quick
 @given(problems())
 def test_error_covariances_are_positive_semi_definite(problem):

@@ -100,6 +100,7 @@ def possible(case):
     return case[:2] != ("averages", "nugget")  # white noise has no average
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", pairwise_cover(OPTIONS, possible), ids="-".join)
 def test_samplers(case, monkeypatch, tmp_path):
     route, kernel, marginal, conditioning, precision, transform = case
@@ -136,6 +137,7 @@ def test_samplers(case, monkeypatch, tmp_path):
     np.testing.assert_allclose(found, expected, atol=tolerance, rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     pairwise_cover({"kernel": KERNELS, "marginal": MARGINALS, "precision": SHARED["precision"]}),
@@ -155,6 +157,7 @@ def test_kriging_from_neighbours(case):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     pairwise_cover(FAILURES | SHARED, lambda case: case[1::2] != ("expansion", "neighbours")),
@@ -175,7 +178,8 @@ def test_failure_probabilities(case, monkeypatch, tmp_path):
         if source == "expansion":
 
             def changed(x):
-                return rf.eole(soil(x, *options), MESH.centroids[2:4], 4).at(MESH.centroids)
+                nodes = MESH.centroids[[1, 3, 2]]
+                return rf.eole(soil(x, *options), nodes, 6).at(nodes)
 
             built = changed(1.0)
         else:

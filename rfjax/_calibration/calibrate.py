@@ -23,10 +23,10 @@ from .._parameters.vector import Parameters
 from .climb import Search
 from .cost import Problem
 from .lbfgs import Iterate
-from .model import Model, metric
+from .model import Model, metrics
 from .noise import fitted_noise, noise_level, with_relative_noise, with_shared_noise_links
 from .regression import Pool
-from .remarks import check_data, check_trends, remarks
+from .remarks import check_data, check_trends, neighbour_notes, remarks, spread_notes
 from .result import NUDGE, Calibration
 from .starting_values import Guide
 
@@ -90,9 +90,9 @@ def calibrate(
             return problem, search
         # Neighbours should be near in correlation lengths, and those are known only after a climb.
         search.climb(search.frame, close=0.1)
-        stretch = metric(parameters.filled(search.last.values).field.kernel, dimension, pool.points)
-        if np.linalg.cond(stretch) > 1.5:
-            problem = problem._replace(metric=stretch)
+        found = metrics(parameters.filled(search.last.values).field.kernel, dimension, pool.points)
+        if any(np.linalg.cond(metric) > 1.5 for metric in found):
+            problem = problem._replace(metrics=found)
             search.switch(problem.objective())
         return problem, search
 
@@ -101,7 +101,7 @@ def calibrate(
         part, search = approach(part)
         if search.last.value < np.inf:
             search.climb(search.frame, close=0.01)
-            problem = problem._replace(metric=part.metric)
+            problem = problem._replace(metrics=part.metrics)
             rehearsed = search.after_rehearsal(problem.objective())
     if not rehearsed:
         problem, search = approach(problem)
@@ -113,6 +113,10 @@ def calibrate(
     notes = remarks(choice, parameters, shape, search, converged)
     if blend := problem.needs_blend(search.path[-1].raw):
         notes += departure_notes(blended(prior_of(model.field)[0], dimension), dimension)
+    notes += spread_notes(model.field, choice.free, pool)
+    if neighbours is not None and converged:
+        closer = problem._replace(neighbours=None if size <= EXACT_UP_TO else 2 * neighbours)
+        notes += neighbour_notes(neighbours, closer, search, shape)
     for note in notes:
         warn(note)
     residuals, single = problem.residuals(model, blend), isinstance(observations, Observations)

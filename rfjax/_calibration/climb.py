@@ -40,7 +40,8 @@ class Search:
                 if raw.tobytes() not in tried:
                     tried[raw.tobytes()] = Iterate(raw, self.objective(raw))
                     self.path = [min(tried.values(), key=lambda point: point.at.value)]
-                    self.report("starting values", self.last.score)
+                    if self.last.value < np.inf:
+                        self.report("starting values", self.last.score)
             if any(point.at.value < np.inf for point in list(tried.values())[1:]):
                 break
         return self.path[0]

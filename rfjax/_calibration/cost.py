@@ -1,6 +1,6 @@
 """One calibration's data and options, as an objective to lower."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -52,10 +52,10 @@ class Problem(NamedTuple):
     reml: Terms
     log_prior: Callable[..., Array] | None
     neighbours: int | None
-    metric: Float[np.ndarray, "d d"] | None = None  # in which the neighbours are nearest
+    metrics: Sequence[Float[np.ndarray, "d d"]] = ()  # in which the neighbours are nearest
 
     def objective(self) -> Objective:
-        stacks, _ = arrange(self.parameters.module.field, self.data, self.neighbours, self.metric)
+        stacks, _ = arrange(self.parameters.module.field, self.data, self.neighbours, self.metrics)
 
         def evaluate(raw: Vector) -> Evaluation:
             cost = Cost(stacks, self.reml, self.log_prior, self.needs_blend(raw))
@@ -75,7 +75,7 @@ class Problem(NamedTuple):
         return self._replace(data=[patches(each, PART) for each in self.data])
 
     def residuals(self, model: Model, blend: bool) -> list[Float[np.ndarray, "L n"]]:
-        search = (self.neighbours, self.metric, other_neighbours)
+        search = (self.neighbours, self.metrics, other_neighbours)
         stacks, order = arrange(model.field, self.data, *search)
         tables = map(np.asarray, leave_one_out(model.field, model.noise, stacks, blend))
         residuals = [each for table in tables for batch in table for each in batch]

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._fields.field import RandomField
-from .._kernels.algebra import AxisProduct, OnAxes
+from .._kernels.algebra import AxisProduct, OnAxes, Sum
 from .._kernels.anisotropy import measure
 from .._kernels.base import Covariance
+from .._kernels.cross import Coregionalization, Separable
 from .._kernels.metric import turned
 from .._kernels.multivariate import MaternFamily
-from .._kernels.scalar import Radial
+from .._kernels.scalar import Nugget, Radial
 from .._parameters.declared import Declaration, Declared, modules_in, parameter
 from .._parameters.ranges import Range
 
@@ -46,7 +47,16 @@ def _has_geometry(node: Any) -> bool:
     return isinstance(node, Radial | MaternFamily | AxisProduct)
 
 
-def metric(kernel: Covariance, dimension: int, points: Any = None) -> Float[np.ndarray, "d d"]:
+def metrics(kernel: Covariance, dimension: int, points: Any) -> list[Float[np.ndarray, "d d"]]:
+    """One for each structure of a sum: near in one may be far in another."""
+    if isinstance(kernel, Separable):
+        return metrics(kernel.kernel, dimension, points)
+    if isinstance(kernel, Sum | Coregionalization):
+        return [x for part in kernel.kernels for x in metrics(part, dimension, points)]
+    return [] if isinstance(kernel, Nugget) else [_metric(kernel, dimension, points)]
+
+
+def _metric(kernel: Covariance, dimension: int, points: Any) -> Float[np.ndarray, "d d"]:
     """The map of determinant 1 after which the kernel's first structure is isotropic."""
     if any(isinstance(part, OnAxes) for part in modules_in(kernel)):
         stretch = measure(kernel, points).stretch.T

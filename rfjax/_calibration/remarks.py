@@ -3,18 +3,22 @@
 import numpy as np
 
 from .._fields.field import RandomField
-from .._fields.trend import LinearTrend
+from .._fields.trend import LinearTrend, varies
 from .._kernels.base import Covariance
 from .._kernels.cross_ranges import cross_excess
+from .._kernels.derived import standardized
 from .._messages import precision_hint
 from .._parameters.entries import Entry, list_entries
 from .._parameters.selection import Choice
 from .._parameters.vector import Parameters
 from .climb import Search
+from .cost import Problem
 from .curvature import Curvature
 from .lbfgs import Iterate
 from .regression import Pool
 from .starting_values import Guide
+
+MOST_SPREAD = 5  # a fitted std over that of the data
 
 
 def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
@@ -71,9 +75,42 @@ def remarks(
         )
     if loose:
         notes.append(
-            f"The data cannot pin down {', '.join(loose)}. Use fixed= or log_prior=, a simpler "
-            "model, or more data."
+            f"The data cannot pin down {', '.join(loose)}. Hold some parameters fixed, try "
+            "another model, or add data."
         )
+    return tuple(notes)
+
+
+def neighbour_notes(
+    neighbours: int, closer: Problem, search: Search, shape: Curvature
+) -> tuple[str, ...]:
+    """Whether a closer approximation would move the estimates by more than their errors."""
+    search.report("trying more neighbours", search.last.score)
+    at = closer.objective()(search.path[-1].raw)
+    gain = shape._replace(gradient=search.frame.T @ at.gradient).shortfall()
+    if at.value == np.inf or 2 * gain <= max(len(shape.gradient), 4):
+        return ()
+    other = "all the values" if closer.neighbours is None else f"{closer.neighbours} of them"
+    return (
+        f"{neighbours} neighbours are too few for this model and these data: with {other}, the "
+        f"estimates would move by about {np.sqrt(2 * gain):.0f} standard errors in all. Fit with "
+        "more neighbours, or fit fewer values exactly.",
+    )
+
+
+def spread_notes(field: RandomField, free: list[Entry], pool: Pool) -> tuple[str, ...]:
+    if varies(field.mean) or not (field.marginals or standardized(field.kernel) is field.kernel):
+        return ()  # the parameter `std` is then not the field's
+    notes, labels = [], {entry.label for entry in free}
+    for entry in list_entries(field):
+        if entry.name != "std" or entry.label not in labels or entry.component is None:
+            continue
+        if (ratio := entry.value / pool.spread()[entry.component]) > MOST_SPREAD:
+            notes.append(
+                f"{entry.label} is {ratio:.0f} times the std of the data, so samples will scatter "
+                "far more than they do. Look at the variograms: the model may lack a noise, a "
+                "trend or a second structure."
+            )
     return tuple(notes)
 
 

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from .._arrays import to_indices
 from .._kernels.anisotropy import Metric, reach
 from .._kernels.base import Covariance
-from .._linalg.neighbours import QUERY_NUMBERS, Places, Table, first_allowed, other_neighbours
+from .._linalg.neighbours import QUERY_NUMBERS, Places, Table, first_distinct, other_neighbours
 from .._linalg.ordering import coarse_to_fine, z_curve
 from .observations import Data
 from .readings import NEIGHBOURS, Near, needs_neighbours
@@ -47,22 +47,14 @@ class _Wishes(NamedTuple):
 
     def pooled(self, members: Table, room: int) -> tuple[Table, Int[np.ndarray, " tiles"]]:
         """Up to `room` entries for each row of members, and how many they wished for."""
-        own, counts = _distinct(self.of_point[members], members.shape[1])
+        own, counts = first_distinct(self.of_point[members], members.shape[1])
         own, pooled = np.where(own < 0, own[:, :1], own)[:, : counts.max()], []
-        for rows in np.array_split(
-            own, min(1 + own.size * self.lists[0].size // QUERY_NUMBERS, len(own))
-        ):
-            pooled.append(_distinct(self.lists[rows].swapaxes(1, 2).reshape(len(rows), -1), room))
+        parts = min(1 + own.size * self.lists[0].size // QUERY_NUMBERS, len(own))
+        for rows in np.array_split(own, parts):
+            wished = self.lists[rows].swapaxes(1, 2).reshape(len(rows), -1)
+            pooled.append(first_distinct(wished, room))
         taken, wanted = map(np.concatenate, zip(*pooled))
         return taken, wanted
-
-
-def _distinct(table: Table, room: int) -> tuple[Table, Int[np.ndarray, " rows"]]:
-    """The first `room` different entries of each row, padded with −1, and how many there are."""
-    order, new = np.argsort(table, axis=1, kind="stable"), np.empty(table.shape, bool)
-    np.put_along_axis(new, order, np.diff(np.take_along_axis(table, order, 1), prepend=-1) > 0, 1)
-    taken = first_allowed(table, new, room)
-    return np.pad(taken, ((0, 0), (0, room - taken.shape[1])), constant_values=-1), new.sum(axis=1)
 
 
 class _Scales:

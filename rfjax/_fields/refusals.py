@@ -77,7 +77,7 @@ def _outside(marginal: Marginal, values: np.ndarray) -> str:
     if np.isin(values, support).all():
         return (
             f"on a bound of {name}, just outside the support: the field comes close to it, but "
-            "never reaches it. Give them a noise, or widen the bounds"
+            "never reaches it. Give them a noise, leave them out, or change the marginal"
         )
     return (
         f"outside the support {show(support)} of {name}, or too far out in a tail, by more than "

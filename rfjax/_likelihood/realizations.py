@@ -13,7 +13,7 @@ from .._arrays import as_leaf, to_indices, traced
 from .._fields.field import RandomField, check_observations, expect_field
 from .._fields.observations import Data, Observations, as_data
 from .._limits import require_memory
-from .._linalg.neighbours import Places, Table, earlier_neighbours
+from .._linalg.neighbours import Places, Table, earlier_neighbours, first_distinct
 from .._modules import replace
 from .._points import check_dimension
 
@@ -48,10 +48,13 @@ def arrange(
     field: RandomField,
     realizations: list[Data],
     neighbours: int | None,
-    metric: Float[np.ndarray, "d d"] | None = None,
+    metrics: Sequence[Float[np.ndarray, "d d"]] = (),
     search: Callable[[Places, int], Table] = earlier_neighbours,
 ) -> tuple[tuple[Batch, ...], list[int]]:
-    """The stacks of batches, and the order in which they hold the realizations."""
+    """The stacks of batches, and the order in which they hold the realizations.
+
+    Neighbours are taken in turn from the nearest in each of the `metrics`, or by plain distance.
+    """
     designs: dict[Any, list[int]] = {}
     for i, data in enumerate(realizations):
         designs.setdefault(_design(field, data) or i, []).append(i)
@@ -59,7 +62,7 @@ def arrange(
     for members in designs.values():
         data = realizations[members[0]]
         values = _stack(*(realizations[i].values for i in members))
-        table = _neighbours(data, neighbours, metric, search)
+        table = _neighbours(data, neighbours, metrics, search)
         # Screening traced data for repeated rows would compare all pairs.
         batch = Batch(data if table is None else replace(data, screened=True), values, table)
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(batch))
@@ -88,7 +91,7 @@ def _stack(*arrays: Any) -> Array:
     return jnp.stack(arrays) if traced(arrays) else as_leaf(np.stack(arrays))
 
 
-def _neighbours(data: Data, count: int | None, metric: Any, search: Any) -> Array | None:
+def _neighbours(data: Data, count: int | None, metrics: Any, search: Any) -> Array | None:
     size = len(data.entries)
     if count is None or count >= size - 1:
         work = f"The exact likelihood of {size:,} values"
@@ -101,4 +104,7 @@ def _neighbours(data: Data, count: int | None, metric: Any, search: Any) -> Arra
         )
     places = data.points[np.asarray(data.entries) // data.values.shape[1]]
     places = places - places.mean(axis=0)
-    return to_indices(search(places if metric is None else places @ metric.T, count))
+    tables = [search(places @ metric.T, count) for metric in metrics] or [search(places, count)]
+    if len(tables) == 1:
+        return to_indices(tables[0])
+    return to_indices(first_distinct(np.stack(tables, axis=-1).reshape(size, -1), count)[0])

@@ -57,3 +57,11 @@ def first_allowed(found: np.ndarray, allowed: np.ndarray, count: int) -> Table:
     """The first `count` allowed entries of each row, padded with −1."""
     columns = np.argsort(~allowed, axis=1, kind="stable")[:, :count]
     return np.take_along_axis(np.where(allowed, found, -1), columns, axis=1)
+
+
+def first_distinct(table: Table, room: int) -> tuple[Table, Int[np.ndarray, " rows"]]:
+    """The first `room` different entries of each row, padded with −1, and how many there are."""
+    order, new = np.argsort(table, axis=1, kind="stable"), np.empty(table.shape, bool)
+    np.put_along_axis(new, order, np.diff(np.take_along_axis(table, order, 1), prepend=-1) > 0, 1)
+    taken = first_allowed(table, new, room)
+    return np.pad(taken, ((0, 0), (0, room - taken.shape[1])), constant_values=-1), new.sum(axis=1)

@@ -117,6 +117,7 @@ def test_float32_finds_the_same_optimum_at_utm_coordinates(fit, float32):
     np.testing.assert_allclose(numbers(other.standard_errors), errors, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_intervals_cover_as_often_as_claimed():
     """Ten realizations per fit, so that the asymptotic intervals hold."""
     hits = []
@@ -197,6 +198,7 @@ def test_two_components_with_gaps_and_tied_noise():
     np.testing.assert_array_equal(np.isnan(result.residuals), np.isnan(tables))
 
 
+@pytest.mark.slow
 def test_smoothness_and_rotated_anisotropy_from_an_isotropic_start():
     cos, sin = np.cos(0.5), np.sin(0.5)
     turned = POINTS @ [[cos, -sin], [sin, cos]] / [0.15, 0.05]
@@ -214,6 +216,7 @@ def test_nested_structures_part_from_equal_starts():
     assert_recovers(rf.calibrate(rf.RandomField(kernel), data), truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_structure_of_rank_one_converges_to_scipys_optimum(seed):
     near = DISTANCE[:20, :20]
@@ -257,6 +260,7 @@ def test_noisy_copies_of_one_quantity_converge_to_correlations_of_one():
     np.testing.assert_allclose(result.field.kernel.correlation[0], [1, -1, 1, 1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_multivariate_kernel_that_ends_at_the_edge_says_so():
     random = np.random.default_rng(0)
     common = np.linalg.cholesky(np.exp(-DISTANCE[:30, :30] / 0.2)) @ random.normal(size=30)
@@ -275,6 +279,7 @@ def test_vecchia_agrees_with_the_exact_fit(fit):
     assert np.corrcoef(approximate.residuals[:, 0], fit.residuals[:, 0])[0, 1] > 0.99
 
 
+@pytest.mark.slow
 def test_jura_reaches_the_greatest_likelihood(data):
     files = (data / f"jura_{part}.csv" for part in ("prediction", "validation"))
     rows = np.concatenate([np.genfromtxt(file, delimiter=",", names=True) for file in files])
@@ -312,6 +317,7 @@ def test_running_out_of_steps_is_reported_and_progress_shown(monkeypatch, capsys
     assert "step 1: log-likelihood" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_bad_data():
     pair = rf.RandomField(rf.Separable(rf.Exponential(1), 0), names=["qc", "fs"])
     with pytest.raises(ValueError, match=r"fs has no data.*fixed=\['fs'\]"):
@@ -338,3 +344,30 @@ def test_a_rehearsal_on_a_part_leads_to_the_peak_of_the_whole(fit, monkeypatch):
     assert rehearsed.log_likelihood == pytest.approx(reference(numbers(rehearsed.estimates)))
     errors = (numbers(x.standard_errors) for x in (rehearsed, fit))
     np.testing.assert_allclose(*errors, rtol=0.02)
+
+
+def soundings_with_offsets():
+    """Layers across the site, and an offset for each sounding: two structures, turned crosswise."""
+    points = rf.Box([0, 0], [11, 5]).grid([12, 20])
+    field = rf.RandomField(0.5 * rf.Exponential([40, 0.3]) + 0.5 * rf.Exponential([0.4, 40]))
+    matrix = np.asarray(field.covariance(points))[:, 0, :, 0] + 0.01 * np.eye(240)
+    values = np.linalg.cholesky(matrix) @ np.random.default_rng(0).normal(size=240)
+    return field, rf.Observations(points, values, 0.1)
+
+
+def test_neighbours_serve_every_structure_or_the_fit_says_so():
+    (field, data), fixed = soundings_with_offsets(), ["mean", "noise"]
+    peak = rf.calibrate(field, data, fixed).log_likelihood
+    near = rf.calibrate(field, data, fixed, neighbours=30)
+    assert rf.log_likelihood(near.field, data) > peak - len(near.estimates) / 2
+    with pytest.warns(rf.RandomFieldWarning) as caught:
+        poor = rf.calibrate(field, data, fixed, neighbours=2)
+    assert rf.log_likelihood(poor.field, data) < peak - len(poor.estimates) / 2
+    assert any("2 neighbours are too few" in str(each.message) for each in caught)
+
+
+def test_a_std_far_above_that_of_the_data_gets_a_note():
+    x = np.linspace(0, 1, 30)
+    data = rf.Observations(x, np.random.default_rng(0).normal(size=30))
+    with pytest.warns(rf.RandomFieldWarning, match="times the std of the data"):
+        rf.calibrate(rf.RandomField(rf.Exponential(50.0)), data, ["length", "mean"])

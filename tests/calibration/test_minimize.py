@@ -8,6 +8,7 @@ from helpers import LINE, exponential_matrix, paper_field
 import rfjax as rf
 
 
+@pytest.mark.slow
 def test_lengths_and_correlation_from_the_statistics_of_a_response():
     points = np.linspace(0, 10, 8)[:, None]
     # Normal draws with exactly unit covariance, so that sample statistics carry no sampling error.

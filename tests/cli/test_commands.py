@@ -50,6 +50,7 @@ def expansion():
     return rf.discretize(rf.read_field("soil.toml"), MESH, terms=5)
 
 
+@pytest.mark.slow
 def test_every_format_holds_the_librarys_samples(capsys):
     for suffix in ("npz", "npy", "csv", "vtu"):
         run(f"{SAMPLE} --out a.{suffix}")
@@ -95,6 +96,7 @@ def test_a_region_at_its_nodes():
     assert written.point_data["cohesion_0"].shape == (3,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["field", "expansion"])
 def test_samples_at_points_pass_through_the_observations(folder, method):
     (folder / "soil.toml").write_text(f"{SMALL}[conditioning]\nmethod = '{method}'")
@@ -123,6 +125,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text, build", METHODS.items(), ids=[text.split("'")[1] for text in METHODS]
 )
@@ -143,6 +146,7 @@ def test_names_stay_text(folder):
     assert '=1+"<φ>&_0' in meshio.read("a.vtu").cell_data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["npz", "npy", "csv", "vtu"])
 @pytest.mark.parametrize("status", [1, 130], ids=["full disk", "terminated"])
 def test_a_failed_run_leaves_the_earlier_file(folder, monkeypatch, suffix, status):
@@ -216,6 +220,7 @@ def test_help_has_an_example(command, capsys):
     assert f"example:\n  rfjax {command} " in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_from_a_spreadsheet_and_a_mesh_to_conditioned_samples(folder, capsys):
     run("demo --out site")
     assert "would be overwritten" in fails("demo --out site", capsys)
@@ -241,6 +246,7 @@ def test_from_a_spreadsheet_and_a_mesh_to_conditioned_samples(folder, capsys):
     assert np.corrcoef(values[nearest], rows[:, 2])[0, 1] > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["insulated-4.1", "mixedtriquad", "beams", "quadratic_sphere_tet"])
 def test_public_meshes_get_the_statistics_asked_for(data, folder, name):
     path = data / "meshes" / f"{name}.msh"
@@ -256,6 +262,7 @@ def test_public_meshes_get_the_statistics_asked_for(data, folder, name):
     assert_within_sampling_error(moments, [[0.97, -0.5], [-0.5, 0.97]], bias=0.03)
 
 
+@pytest.mark.slow
 def test_python_has_what_the_command_has(folder):
     drift = '[conditioning]\nunknown_mean = ["y"]\n'
     (folder / "soil.toml").write_text(MODEL.split("[discretization]")[0] + drift)

@@ -158,6 +158,7 @@ def test_bad_layered_runs(extra, flags, message, capsys):
     assert re.search(message, fails(f"{SAMPLE} {flags} --out a.npz", capsys))
 
 
+@pytest.mark.slow
 def test_each_observation_goes_to_its_layer(capsys):
     rows = ["0.5,0.25,51000,", "0.5,4.25,7000,", "0.5,-3,5,", "0.5,5.25,9,peat", "9,7.25,9e3,Clay"]
     Path("holes.csv").write_text("\n".join(["x,y,E,layer", *rows]))
@@ -170,6 +171,7 @@ def test_each_observation_goes_to_its_layer(capsys):
     assert "Line 4" in fails(f"{SAMPLE} --observations holes.csv --out a.npy", capsys)
 
 
+@pytest.mark.slow
 def test_a_region_leaves_out_the_readings_of_others(capsys):
     model = layer("", ("E", 22, 3), scales="20").split("\n", 2)[2].replace("layer.", "")
     Path("clay.toml").write_text(model)
@@ -181,6 +183,7 @@ def test_a_region_leaves_out_the_readings_of_others(capsys):
     assert_within_sampling_error(np.load("a.npy")[:, 0, 0], float(alone[0][0, 0]), bias=0.1)
 
 
+@pytest.mark.slow
 def test_fit_and_check_layer_by_layer(capsys):
     y = np.linspace(0.05, 7.95, 80)
     points, fields = np.column_stack([0 * y + 0.5, y]), rf.read_field("site.toml")
@@ -202,6 +205,7 @@ def test_fit_and_check_layer_by_layer(capsys):
     assert Path("site.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_an_interrupted_series_leaves_only_whole_files(folder):
     Path("t.txt").write_text("{label} {E}")
     arguments = f"{SAMPLE} --count 1000000 --template t.txt --out runs/{{sample}}.txt".split()
@@ -272,6 +276,7 @@ for sample in range(3):
     np.testing.assert_allclose(np.array(done.stdout.split()[:3], float), settlements(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_embankment_in_three_layers_with_boreholes(data):
     soils = {"sand": (2, 35), "clay": (25, 22), "fill": (8, 30)}
     layers = (

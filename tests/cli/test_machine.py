@@ -37,6 +37,7 @@ def test_help_loads_nothing_slow(arguments):
     assert "argparse" in names and not names & {"jax", "numpy", "scipy"}
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing(tmp_path):
     def kept(*flags):
         process("-m", "rfjax", *SAMPLE, *flags, RFJAX_CACHE=str(tmp_path / "kept"))

@@ -58,6 +58,7 @@ def test_the_sampler_by_name_with_leading_variables(folder):
     assert json.loads(str(archive["run"]))["method"] == "full"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", ["cells", "nodes", "averages"])
 def test_a_rough_field_gets_the_sampler(folder, capsys, at):
     mesh = as_mesh(rf.Box([0, 0], [30, 4]), [15, 10])
@@ -81,6 +82,7 @@ def test_check_explains_the_choice(folder, capsys):
     assert (folder / "report.png").stat().st_size > 20_000
 
 
+@pytest.mark.slow
 @pytest.mark.jax_defaults
 def test_the_walkthrough_has_the_spread_of_kriging(capsys):
     run("demo --out site")
@@ -96,6 +98,7 @@ def test_the_walkthrough_has_the_spread_of_kriging(capsys):
     assert np.sqrt(ratios.mean(axis=0)).min() > 0.9  # six standard errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, scales", [("embankment", [20, 1]), ("embankment3d", [20, 20, 1])])
 def test_embankments_get_the_statistics_asked_for(data, folder, name, scales):
     path = data / "meshes" / f"{name}.msh"
@@ -126,6 +129,7 @@ def test_a_long_step_shows_signs_of_life(monkeypatch, capsys):
     assert "working after" in printed and "50% done after" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="these signals are Unix's")
 @pytest.mark.parametrize(
     "number, options, step",

@@ -41,6 +41,7 @@ def lagrange_kriging(points, unknown_mean):
     return mean, (covariance(points, points) - right.T @ weights).reshape(len(points), 2, -1, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unknown_mean", [False, True, "linear"])
 @few_terms
 def test_co_kriging(unknown_mean):
@@ -57,6 +58,7 @@ def test_co_kriging(unknown_mean):
         np.testing.assert_allclose(expansion(np.zeros(expansion.terms), POINTS), mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("field, terms", [(FIELD, 1), (SKEWED, 6)], ids=["normal", "skewed"])
 @few_terms
@@ -87,6 +89,7 @@ def test_errors_of_a_conditioned_midpoint_expansion_follow_from_the_joint_covari
     )
 
 
+@pytest.mark.slow
 def test_the_conditional_field_takes_fewer_terms_for_one_error():
     conditional = rf.discretize(FIELD.condition(DATA), LINE)
     prior = rf.discretize(FIELD, LINE, terms=conditional.terms)
@@ -100,6 +103,7 @@ def test_dense_data_keep_their_variance():
     assert rf.discretize(field, LINE, tolerance=0.05).report.captured > 0.94
 
 
+@pytest.mark.slow
 def test_dense_data_keep_their_variance_in_float32(float32):
     x, points = np.linspace(0, 10, 15), LINE.grid(301)
     field, data = rf.RandomField(rf.Matern(3, 1.5)), rf.Observations(x, x)
@@ -155,6 +159,7 @@ def test_kriging_a_lognormal_field_gives_physical_moments():
     )
 
 
+@pytest.mark.slow
 @few_terms
 def test_conditioning_in_two_steps():
     first, second = (rf.Observations(WHERE[k], VALUES[k], NOISE[k]) for k in ([0, 1], [0, 2, 3]))
@@ -165,6 +170,7 @@ def test_conditioning_in_two_steps():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_gradients_in_parameters_data_and_positions(route):
     def total(p):

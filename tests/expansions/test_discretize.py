@@ -11,6 +11,7 @@ INTERVAL = rf.Box([0], [2])
 ROUGH = rf.RandomField(rf.Exponential(0.5))
 
 
+@pytest.mark.slow
 def test_the_fewest_terms_for_a_tolerance():
     expansion = rf.discretize(ROUGH, INTERVAL, tolerance=0.05)
     assert expansion.terms == 17
@@ -52,6 +53,7 @@ def l_shape():
     return rf.Mesh(rf.Box([0, 0], [4, 4]).grid(5), {"quad": cells})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length, solver", [(1.0, "dense"), (0.2, "krylov-fft")])
 def test_accuracy_goes_to_the_mesh_and_not_its_bounding_box(length, solver, monkeypatch):
     if solver == "krylov-fft":
@@ -64,6 +66,7 @@ def test_accuracy_goes_to_the_mesh_and_not_its_bounding_box(length, solver, monk
     assert rf.mean_error(whole, mesh)[0, 0] > 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_mesh", [False, True])
 def test_nodes_chosen_without_the_kernel_serve_layered_soil(on_mesh):
     field, box = rf.RandomField(rf.Matern([50, 0.25], 1.5)), rf.Box([0, 0], [100, 10])

@@ -67,6 +67,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_large_samples_show_the_target_marginals_and_correlations(method):
     kernel = rf.Separable(rf.Matern(1.5, 1.5), -0.5)

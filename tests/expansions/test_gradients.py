@@ -30,6 +30,7 @@ def test_tied_eigenvalues_of_uncorrelated_components(solver):
     assert jax.jit(jax.jacfwd(covariance))(0.0) == pytest.approx(0.83411928, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["dense", "krylov"])
 def test_every_parameter_forward_and_reverse(solver):
     nodes, points, xi = RNG.random((100, 2)), RNG.random((3, 2)), RNG.standard_normal(8)
@@ -53,6 +54,7 @@ def test_every_parameter_forward_and_reverse(solver):
     np.testing.assert_allclose(forward, expected.sum(axis=1), rtol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count, solver", [(16, "krylov-fft"), (40, "krylov-fft")])
 def test_iterative_solvers_at_ties_match_finite_differences(count, solver):
     def error(lengths):

@@ -40,6 +40,7 @@ def variance(expansion, points):
     return np.sum(np.asarray(expansion.basis(points)) ** 2, axis=-1).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, published", [("boreholes", 0.0289), ("line", 0.1645)])
 def test_the_tolerance_is_a_share_of_the_conditional_variance(name, published):
     field, box, data, points, left = setting(name)
@@ -113,6 +114,7 @@ def test_cell_averages_choose_their_order():
         jax.jit(lambda: expansion.cell_averages(mesh).basis()).lower()
 
 
+@pytest.mark.slow
 def test_errors_are_not_measured_at_the_nodes():
     box = rf.Box([0, 0], [10, 10])
     mesh = as_mesh(box, [10, 10])

@@ -14,6 +14,7 @@ ELEMENT = rf.Box([0, 0], [0.5, 0.5])
 AROUND = rf.Box([-1, -1], [1.5, 1.5]).grid(6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel, expected",
     [
@@ -35,6 +36,7 @@ def test_largest_error_in_one_element(kernel, expected):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "count, expected",
     [(5, [0.35354, 0.03293, 0.00769, 0.00235]), (7, [0.39928, 0.04658, 0.00528, 0.00086])],
@@ -70,6 +72,7 @@ def figure_7(terms):
     return pair[0].eigenvalues, [rf.max_error(expansion, UNIT)[0] for expansion in pair]
 
 
+@pytest.mark.slow
 def test_figure_7():
     np.testing.assert_allclose(figure_7(4)[0], [0.738811, 0.138004, 0.045088, 0.021329], atol=1e-6)
     expected = [[0.238327, 0.210826], [0.112664, 0.076066], [0.042496, 0.032391]]

@@ -52,6 +52,7 @@ def test_eigenvalues_and_errors(method, x64, tolerance):
     np.testing.assert_allclose(entries(found), errors, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method, sums",
     [

@@ -81,6 +81,7 @@ def exponential_spectrum(nodes, lengths):
     return np.linalg.eigvalsh(np.exp(-cdist(nodes / lengths, nodes / lengths)))[::-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "lengths", "terms"),
     [
@@ -110,6 +111,7 @@ def test_turned_kernels_on_grids(counts, angles):
     np.testing.assert_allclose(matrix @ basis / expected, basis, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.jax_defaults
 @pytest.mark.parametrize("hidden", [False, True])
 def test_a_stand_in_finds_the_leading_modes_or_gives_up(hidden, monkeypatch):

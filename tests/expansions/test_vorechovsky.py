@@ -43,6 +43,7 @@ def test_nataf_values_of_equations_41_and_43():
     np.testing.assert_allclose(auto, expected, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_equation_44():
     class ThreePoints(rf.Kernel):
         def evaluate(self, t, s):
@@ -84,6 +85,7 @@ def beam():
     return rf.correlated(rf.RandomField(rf.Separable(KERNEL, C)), NODES, 114, scheme="proportional")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count, gain", [(100, 0.9), (1000, 0.2)])
 def test_correlation_control_beats_plain_latin_hypercube(beam, count, gain):
     def errors(design):

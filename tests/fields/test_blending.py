@@ -17,6 +17,7 @@ def smooth(length, std):
     return F(rf.SquaredExponential(length), marginals=rf.Lognormal(10, std))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length, std, step", [(5, 10, 4), (2, 3, 1)])
 def test_kriging_keeps_a_variance_and_says_how_far_the_correlation_is(length, std, step):
     x, field = np.arange(0, 21.0, step), smooth(length, std)
@@ -43,6 +44,7 @@ def test_the_sampler_and_kriging_agree():
     assert_within_sampling_error((samples - mean) ** 2 / variance[..., 0], 1, bias=0.02)
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize(
     "build",

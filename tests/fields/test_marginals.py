@@ -60,6 +60,7 @@ def quantile(frozen, z=Z):
     return np.where(z < 0, frozen.ppf(special.ndtr(z)), frozen.isf(special.ndtr(-z)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
 def test_quantiles_their_inverse_and_gradients_against_scipy(name):
     make, reference = PAIRS[name]

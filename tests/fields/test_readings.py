@@ -26,6 +26,7 @@ def by_quadrature(quantile, reading, noise):
     return joint.sum(), mean, (Z - mean) ** 2 @ joint / joint.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize(
     "reading, mean, std",
@@ -80,6 +81,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.filterwarnings("ignore:Row 11 of the data may be far off")  # near a uniform's bound
@@ -131,6 +133,7 @@ def test_neighbours_agree_with_all_the_data():
     np.testing.assert_allclose(local[1], whole[1], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbours", [None, 20])
 def test_the_likelihood_of_a_sounding_against_a_markov_recursion(neighbours):
     (x, y), z, shifts = site(), np.linspace(-7, 7, 701), np.linspace(-1, 1, 41)
@@ -154,6 +157,7 @@ def test_reml_against_an_integral_over_the_mean():
     assert rf.log_likelihood(CLAY, data, reml=True) == pytest.approx(integral, abs=0.1)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives():
     x, y = site(6)
 
@@ -168,6 +172,7 @@ def test_first_and_second_derivatives():
     np.testing.assert_allclose(second, finite_difference(lambda p: both(p)[1], p) @ p, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_aic_prefers_the_true_marginal():
     y = np.random.default_rng(0).normal(10, np.hypot(2.5, 1), 300)
     data = Data(100.0 * np.arange(300), y, 1.0)
@@ -196,6 +201,7 @@ class Censored(rf.Marginal):
         return 5 * jnp.maximum(z, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "marginal, value, noise, message",
     [

@@ -52,6 +52,7 @@ KERNELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text, kernel", KERNELS, ids=[type(k).__name__ for _, k in KERNELS])
 def test_every_kernel(tmp_path, text, kernel):
     kernel = rf.Separable(kernel, 0.4) if isinstance(kernel, rf.Kernel) else kernel

@@ -53,6 +53,7 @@ KERNELS = {
 every_kernel = pytest.mark.parametrize("kernel, text, formula", KERNELS.values(), ids=KERNELS)
 
 
+@pytest.mark.slow
 @every_kernel
 def test_expansions_samplers_kriging_and_the_likelihood(kernel, text, formula):
     matrix, field = formula(CLOUD[:, None] - CLOUD), F(kernel)

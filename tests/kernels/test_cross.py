@@ -9,6 +9,7 @@ import rfjax as rf
 POINTS = np.random.default_rng(0).random((5, 2)) * 8
 
 
+@pytest.mark.slow
 def test_multivariate_exponential():
     matrix = rf.MultivariateExponential([10, 5], 0.7).matrix(POINTS[:3], POINTS)
     np.testing.assert_allclose(matrix, exponential_matrix(POINTS[:3], POINTS))

@@ -30,6 +30,7 @@ class Rational(rf.Kernel):
         return [Rational(x, self.shape) for x in jnp.broadcast_to(self.reach, dimension)]
 
 
+@pytest.mark.slow
 def test_a_users_declarations_are_checked_fitted_and_filed(tmp_path):
     with pytest.raises(ValueError, match=r"shape must be in \(0, 2\]"):
         Rational(1.0, 2.5)
@@ -73,6 +74,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field, options", MODELS.values(), ids=MODELS)
 def test_any_array_gives_a_valid_field_and_the_first_gives_the_same(field, options):
     raw, build = rf.unconstrain(field, **options)
@@ -104,6 +106,7 @@ def test_it_refuses_where_no_map_covers_the_valid_set(module, options, message):
         rf.unconstrain(module, **options)
 
 
+@pytest.mark.slow
 def test_adam_stays_valid_and_reaches_the_maximum():
     x = np.linspace(0, 10, 30)
     matrix = np.kron(np.exp(-np.abs(x[:, None] - x) / 0.3), [[1, 0.95], [0.95, 1]])
@@ -159,6 +162,7 @@ def test_invalid_values_are_refused_at_use(field, where, value, message, use):
         use(eqx.tree_at(where, field, value))
 
 
+@pytest.mark.slow
 def test_python_numbers_by_tree_at():
     start, wanted = (
         F(rf.Separable(rf.Exponential(x), rho), std=s) for x, rho, s in [(1, 0, 1), (3, 0.5, 2)]

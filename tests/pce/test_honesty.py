@@ -43,6 +43,7 @@ def test_groups_are_left_out_as_a_refit_would():
     assert Nested(a.T, np.arange(4), labels).errors(y)[-1] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_moments_do_not_come_from_tails_without_runs(seed):
     xi = np.asarray(rf.draw(seed, 100, 2, "latin_hypercube"))

@@ -24,11 +24,13 @@ def check_study(executor, folder):
         external(operator.itemgetter(5), executor)(XI)
 
 
+@pytest.mark.slow
 def test_a_process_pool(tmp_path):
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         check_study(pool, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_on_loopback(tmp_path):
     from distributed import Client, LocalCluster
 

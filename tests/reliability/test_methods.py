@@ -28,6 +28,7 @@ def problem(name):
     return PROBLEMS[name]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -76,6 +77,7 @@ def test_form_says_when_it_has_not_converged():
         form(lambda u: 2 - u.min(axis=1), 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_importance_sampling_meets_every_known_probability(name):
     g, terms, truth, error = problem(name)
@@ -84,6 +86,7 @@ def test_importance_sampling_meets_every_known_probability(name):
     assert abs(result.probability / truth - 1) < 3.5 * np.hypot(result.cov, error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "misleading"])
 def test_subset_simulation_meets_every_known_probability(name):
     g, terms, truth, _ = problem(name)
@@ -92,6 +95,7 @@ def test_subset_simulation_meets_every_known_probability(name):
     assert g(result.design_point[None])[0] <= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plane, 2", "two design points", "four branches"])
 @pytest.mark.parametrize("method", [subset, importance])
 def test_stated_errors_are_those_between_seeds(name, method):
@@ -135,6 +139,7 @@ def test_importance_sampling_warns_where_design_points_do_not_help():
         importance(0, lambda u: 170 - jnp.sum(u**2, axis=1), 100, max_calls=3000)
 
 
+@pytest.mark.slow
 def test_the_slope_of_cho():
     circles = jnp.asarray(slope_model.slip_circles())
     assert 23 * circles.sum(axis=1).min() == pytest.approx(1.356, abs=3e-3)  # on other circles

@@ -16,6 +16,7 @@ def segments(*ends):
     return rf.Mesh(ends, {"line": [[k, k + 1] for k in range(len(ends) - 1)]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "size, variance", [([0.1, 2], 0.5651), ([0.2, 4], 0.3730), ([50, 50], 0.00239)]
 )
@@ -26,6 +27,7 @@ def test_rectangles(size, variance):
     np.testing.assert_allclose(found, variance, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_short_and_long_cells_in_one_mesh():
     sizes = np.array([0.01, 2, 20, 200])
     mesh = segments(0, *np.cumsum(sizes))

@@ -73,6 +73,7 @@ def assert_matches(sampler, points, data, unknown_mean, nu):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "points, nu, unknown_mean, method",
     [
@@ -89,6 +90,7 @@ def test_conditioning_on_all_the_data(points, nu, unknown_mean, method):
     assert_matches(sampler, points, data, unknown_mean, nu)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu, unknown_mean", [(0.5, False), (0.5, "linear"), (1.5, True)])
 def test_dense_soundings_from_neighbours(from_neighbours, nu, unknown_mean):
     data = soundings([2, 4, 7.1, 11], 400, np.array([0.3, 0.5 * (nu > 1)]), nu)
@@ -102,6 +104,7 @@ def test_dense_soundings_from_neighbours(from_neighbours, nu, unknown_mean):
     assert_matches(sampler, points, data, unknown_mean, nu)
 
 
+@pytest.mark.slow
 def test_the_variance_from_neighbours_is_that_of_the_estimate(from_neighbours, monkeypatch):
     # With too few neighbours and a poor mean, it must still be the error's own variance.
     monkeypatch.setattr("rfjax._fields.tiling.MEAN_FROM", 12)
@@ -117,6 +120,7 @@ def test_the_variance_from_neighbours_is_that_of_the_estimate(from_neighbours, m
     assert results[0][1].item() == pytest.approx(weights @ joint @ weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("many", [False, True])
 def test_lognormal_samples_pass_through_exact_data(many, request):
     if many:
@@ -148,6 +152,7 @@ def test_a_component_with_no_data(from_neighbours):
     np.testing.assert_allclose(spread[:, 0, 0], 9 * (1 - 0.36))
 
 
+@pytest.mark.slow
 def test_116_000_values():
     # The exponential field on a line is Markov: only the two values beside a point count.
     x, y = np.arange(116_000.0), RNG.standard_normal(116_000)

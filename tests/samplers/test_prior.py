@@ -157,6 +157,7 @@ CASES = {
 IN_FLOAT32 = ["soil", "per axis", "rotated grid", "smooth and lognormal", "coincident, in UTM"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case, precision", [*((c, "float64") for c in CASES), *((c, "float32") for c in IN_FLOAT32)]
 )
@@ -173,6 +174,7 @@ def test_the_covariance_as_drawn(case, precision):
     assert error <= 3 * sampler.report.covariance_error + 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["small", "soil", "lagged grid", "per axis"])
 def test_samples_have_the_covariance_that_is_reported(case):
     field, points, _, _ = CASES[case]
@@ -186,6 +188,7 @@ def test_samples_have_the_covariance_that_is_reported(case):
     assert_within_sampling_error(products, np.asarray(sampler.covariance(7))[0][:, near])
 
 
+@pytest.mark.slow
 def test_it_tightens_itself():
     field, points = F(rf.Exponential([10, 0.5])), RNG.random((12_000, 2)) * SITE.upper
     loose, tight = (rf.sampler(field, points, tolerance) for tolerance in (0.08, 0.002))
@@ -218,6 +221,7 @@ def test_coincident_points_and_perfectly_correlated_components_are_equal():
         np.testing.assert_allclose(x[..., 0], x[..., 1], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_marginals_and_trends():
     triangle = scipy.stats.triang(0.4, 20, 25)
     field = F(

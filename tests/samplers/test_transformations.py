@@ -63,6 +63,7 @@ def built(kind, x64=True):
         return rf.sampler(make(START), where, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_derivatives_in_the_parameters_and_the_variables(kind):
     sampler, make = built(kind), KINDS[kind][0]
@@ -77,6 +78,7 @@ def test_derivatives_in_the_parameters_and_the_variables(kind):
     np.testing.assert_allclose(both(p)[1], expected, atol=1e-3 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.jax_defaults
 @pytest.mark.parametrize("kind", ["sparse", "circulant", "neighbours"])
 def test_new_parameters_give_the_new_covariance_also_under_vmap(kind):
@@ -160,6 +162,7 @@ def test_sobol_points_with_more_variables_than_they_have_dimensions():
     assert np.var(sampler.sample(0, 2, "sobol")) == pytest.approx(1, abs=4.5 * (2 / 44_000) ** 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_storage(kind, tmp_path):
     sampler = built(kind)
@@ -169,6 +172,7 @@ def test_storage(kind, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_lowering_for_accelerators(kind, float32):
     sampler, make = built(kind, x64=False), KINDS[kind][0]

@@ -19,10 +19,12 @@ COMMAND = [sys.executable, str(Path(__file__).with_name("device_checks.py"))]
 CPU = {**os.environ, "JAX_PLATFORMS": "cpu"}
 
 
+@pytest.mark.slow
 def test_four_virtual_devices():
     subprocess.run(COMMAND, check=True, env=CPU, timeout=600)
 
 
+@pytest.mark.slow
 def test_two_processes_each_write_their_own_part(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -49,6 +51,7 @@ CHAINS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chain", CHAINS)
 def test_lowering_for_accelerators(chain, float32):
     def loss(length, key):
@@ -70,6 +73,7 @@ def test_lowering_for_accelerators(chain, float32):
     assert "callback" not in text and "f64" not in text
 
 
+@pytest.mark.slow
 def test_an_accelerators_blocks_give_the_same_samples(monkeypatch):
     def samples():
         jax.clear_caches()
