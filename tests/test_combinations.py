@@ -16,7 +16,6 @@ MESH = rf.Mesh(
 CLOUD = np.random.default_rng(0).random((150, 2)) * BOX.upper
 POINTS = np.array([[0.3, 0.4], [1.5, 0.8], [0.9, 1.0]])  # the first has an exact datum
 XI = np.random.default_rng(1).standard_normal(400)
-ROUGH = rf.Exponential(0.9)
 
 
 class Warped(rf.CrossKernel):
@@ -31,11 +30,15 @@ class Warped(rf.CrossKernel):
         return (1 + t[0]) * (1 + s[0]) * jnp.array([[k(0), k(0.2) / 2], [k(-0.2) / 2, k(0)]])
 
 
+def composed(length):
+    return 0.7 * rf.Cauchy(length, 1).on(0) * rf.Triangular(3).on(1) + 0.3 * rf.Exponential(0.9)
+
+
 KERNELS = {
     "scalar": lambda x: rf.Matern([x, 0.7], 0.9, angles=0.4),
     "separable": lambda x: rf.Separable(rf.AxisProduct([rf.Exponential(x), rf.Spherical(3)]), -0.4),
     "multivariate": lambda x: rf.MultivariateExponential([x, 0.8], 0.5),
-    "composed": lambda x: 0.7 * rf.Cauchy(x, 1).on(0) * rf.Triangular(3).on(1) + 0.3 * ROUGH,
+    "composed": composed,
     "own": Warped,
 }
 MARGINALS = {

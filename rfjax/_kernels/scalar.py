@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Numbers, backend, to_argument, to_device, traced
-from .._linalg.arithmetic import safe_sqrt
+from .._linalg.arithmetic import off_zero, safe_sqrt
 from .._modules import replace
 from .._parameters.declared import as_declared, modules_in, parameter
 from .._parameters.entries import Entry
@@ -135,7 +135,7 @@ class CardinalSine(_OneParameter):
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
         near = r2 < 0.01  # where the quotient's derivative cancels
-        x, r = jnp.where(near, r2, 0), jnp.sqrt(jnp.where(near, 1, r2))
+        x, r = jnp.where(near, r2, 0.01), jnp.sqrt(jnp.where(near, 0.01, r2))
         series = 1 - x / 6 * (1 - x / 20 * (1 - x / 42 * (1 - x / 72)))
         return jnp.where(near, series, jnp.sin(r) / r)
 
@@ -219,7 +219,7 @@ class PoweredExponential(Radial):
         self.length, self.angles = self._geometry(length, angles, scale_of_fluctuation)
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
-        log_r2 = jnp.log(jnp.where(r2 == 0, 1, r2))
+        log_r2 = jnp.log(off_zero(r2))
         peak = 1 - r2 * (self.power == 2)  # which has a curvature only then
         return jnp.where(r2 == 0, peak, jnp.exp(-jnp.exp(self.power / 2 * log_r2)))
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import module_of
+from .._arrays import epsilon, module_of
 
 
 def dot(a: Any, b: Any) -> Any:
@@ -42,10 +42,19 @@ def _qr_jvp(primals: Any, tangents: Any) -> Any:
         return tuple(map(tuple, jax.jvp(jnp.linalg.qr, primals, tangents)))
 
 
+def off_zero(x: Any) -> Any:
+    """A tiny number where `x <= 0`, for the branch of a `where` that is not taken there.
+
+    XLA may compute x twice, and get 0 once and round-off once. That branch is then taken after
+    all, so it must be nearly right: with 1 here, a point could be a length away from itself.
+    """
+    return module_of(x).where(x <= 0, epsilon() ** 2, x)
+
+
 def safe_sqrt(x: Any) -> Any:
     """The square root, with value and derivative 0 where `x <= 0`."""
     xp = module_of(x)
-    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
+    return xp.where(x <= 0, 0, xp.sqrt(off_zero(x)))
 
 
 def safe_divide(a: Any, b: Any) -> Any:

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from .._arrays import backend, to_device, traced
-from .._linalg.arithmetic import first_order_only, safe_divide, safe_sqrt
+from .._linalg.arithmetic import first_order_only, off_zero, safe_divide, safe_sqrt
 from .table import Table, tabulate
 
 MaternTables = tuple[Table, Table]  # the table, and its derivative in ν
@@ -76,7 +76,7 @@ def matern_tables(nu: Float[Array, ""]) -> MaternTables:
 
 
 def _tabulated(r: Array, table: Table) -> tuple[Array, Array]:
-    safe = jnp.where(r == 0, 1, r)
+    safe = off_zero(r)
     g, slope = table.with_slope(jnp.log(safe))
     minus_log = jnp.exp(jnp.minimum(g, 20))
     value = jnp.exp(-minus_log)
@@ -115,7 +115,7 @@ def _matern_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, slope = _value_and_slope(r, nu, table)
     tangent = jnp.zeros_like(value) if isinstance(dr, SymbolicZero) else slope * dr
     if not isinstance(dnu, SymbolicZero):
-        log_r = jnp.log(jnp.where(r == 0, 1, r))
+        log_r = jnp.log(off_zero(r))
         minus_log = jnp.exp(jnp.minimum(table(log_r), 20))
         tangent += jnp.where(r == 0, 0, -value * minus_log * d_table(log_r)) * dnu
     return value, tangent

@@ -149,3 +149,17 @@ def test_the_manuals_conversion_of_gstools_angles():
     angles = Rotation.from_euler("zyx", [0.7, 0.4, -0.3]).as_euler("ZYX")
     value = rf.Exponential([0.8, 0.3, 0.1], angles=angles).matrix([[0.3, 0.2, -0.1]], [[0, 0, 0]])
     assert value.item() == pytest.approx(0.38632065)  # from GSTools 1.7.0
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_point_that_is_computed_under_jit_is_no_distance_from_itself(wide):
+    unit = np.random.default_rng(0).random((3, 127, 2)) * 30
+
+    @jax.jit
+    def diagonals(scales):
+        kernels = rf.Exponential(1), rf.Matern(1, 0.8), rf.PoweredExponential(1, 1.5)
+        kernels += (rf.Cauchy(1, 1).on(0) * rf.Triangular(3).on(1),)
+        return [jax.vmap(k.matrix)(unit * scales).diagonal(0, 1, 2) for k in kernels]
+
+    with jax.enable_x64(wide):
+        np.testing.assert_allclose(diagonals(jnp.array([0.603, 0.72])), 1, atol=1e-5)
