@@ -1,7 +1,7 @@
 """Orders of points: along a space-filling curve, from coarse to fine, and by dependence."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from .neighbours import Places, Table, nearest
@@ -36,19 +36,28 @@ def coarse_to_fine(places: Places) -> Order:
 
     Each round takes many of the farthest points at once, but no two that are close together.
     """
-    rough = by_halving(places)
+    walk = np.argsort(z_curve(places))
+    rough, places = np.argsort(walk)[by_halving(places)], places[walk]
     chosen, waiting = rough[:1], rough[1:]
     while waiting.size:
         pool = waiting[: 5 * len(chosen) + 1000]
-        tree = KDTree(places[chosen], balanced_tree=False)
-        gap = np.linalg.norm(places[pool] - tree.data[nearest(tree, places[pool], 1)[:, 0]], axis=1)
+        gap = _gaps(places, pool, chosen)
         far = np.argsort(-gap)
         if len(waiting) > len(chosen) // 3 and gap.any():
             far = far[: len(chosen)]
             far = far[gap[far] > 0]
             far = far[_apart(places[pool[far]], max(gap[far[-1]], gap[far[0]] / 4))]
         chosen, waiting = np.append(chosen, pool[far]), np.delete(waiting, far)
-    return chosen
+    return walk[chosen]
+
+
+def _gaps(places: Places, pool: Order, chosen: Order) -> Float[np.ndarray, " pool"]:
+    """How far each of the pool is from the chosen. Places along a curve are taken in that order,
+    which keeps the search in the cache."""
+    tree, asked = KDTree(places[np.sort(chosen)], balanced_tree=False), np.sort(pool)
+    gap, sought = np.empty(len(places)), places[asked]
+    gap[asked] = np.linalg.norm(sought - tree.data[nearest(tree, sought, 1)[:, 0]], axis=1)
+    return gap[pool]
 
 
 def _apart(places: Places, distance: float) -> Order:
