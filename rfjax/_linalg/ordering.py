@@ -21,14 +21,15 @@ def z_curve(places: Places, bits: int = 62) -> Order:
     return code
 
 
-def by_halving(places: Places) -> Order:
-    """One point of each cell of an ever finer grid: a quick and rough `coarse_to_fine`."""
-    code = z_curve(places)
-    walk = np.argsort(code)
+def by_halving(code: Order) -> Order:
+    """One point of each cell of an ever finer grid: a quick and rough `coarse_to_fine`.
+
+    `code` is the points' `z_curve`, and must be sorted.
+    """
     # A point is the first of its cell down from the highest digit in which it leaves the last.
-    _, digit = np.frexp(code[walk[1:]] ^ code[walk[:-1]])
-    shuffle = np.random.default_rng(0).random(len(walk))
-    return walk[np.argsort(shuffle - np.append(64, digit))]
+    _, digit = np.frexp(code[1:] ^ code[:-1])
+    shuffle = np.random.default_rng(0).random(len(code))
+    return np.argsort(shuffle - np.append(64, digit))
 
 
 def coarse_to_fine(places: Places) -> Order:
@@ -36,8 +37,9 @@ def coarse_to_fine(places: Places) -> Order:
 
     Each round takes many of the farthest points at once, but no two that are close together.
     """
-    walk = np.argsort(z_curve(places))
-    rough, places = np.argsort(walk)[by_halving(places)], places[walk]
+    code = z_curve(places)
+    walk = np.argsort(code)
+    rough, places = by_halving(code[walk]), places[walk]
     chosen, waiting = rough[:1], rough[1:]
     while waiting.size:
         pool = waiting[: 5 * len(chosen) + 1000]

@@ -16,7 +16,7 @@ from .._kernels.base import Covariance, blocks_of, matrix_of
 from .._kernels.structure import factors
 from .._linalg.arithmetic import dot, einsum, total
 from .._linalg.cholesky import lower_factor, ridged
-from .._linalg.ordering import by_halving
+from .._linalg.ordering import by_halving, z_curve
 from .._points import Points
 
 
@@ -87,7 +87,7 @@ class PerAxis(Root):
             raise _lost("a product over the axes")
 
         def root(k: int) -> Array:
-            order = by_halving(np.arange(self.counts[k], dtype=float)[:, None])
+            order = by_halving(z_curve(np.arange(self.counts[k], dtype=float)[:, None]))
             line = sites.line(self.counts, k).take(order)
             return ridged(blocks_of(kernels[k], line, line)[0][0])[np.argsort(order)]
 
