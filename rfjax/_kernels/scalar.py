@@ -134,8 +134,10 @@ class CardinalSine(_OneParameter):
     _oscillates: ClassVar[bool] = True
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
-        near = r2 < 0.01  # where the quotient's derivative cancels
-        x, r = jnp.where(near, r2, 0.01), jnp.sqrt(jnp.where(near, 0.01, r2))
+        edge = 0.01  # below it the quotient's derivative cancels
+        near = r2 < edge
+        # The branch that is not taken stays at the edge, for the reason that `off_zero` gives.
+        x, r = jnp.where(near, r2, edge), jnp.sqrt(jnp.where(near, edge, r2))
         series = 1 - x / 6 * (1 - x / 20 * (1 - x / 42 * (1 - x / 72)))
         return jnp.where(near, series, jnp.sin(r) / r)
 
