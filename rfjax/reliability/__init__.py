@@ -1,6 +1,7 @@
-"""Failure probabilities of a limit state `g(xi)`, which maps `(S, m)` to `(S,)`.
+"""Failure probabilities of a limit state `g(xi)`, where ξ is standard normal.
 
-Failure is `g ≤ 0`, and ξ is standard normal. The methods run their loops on the host.
+`g` maps `(S, m)` variables to `(S, k)` margins, one column for each way to fail, or to `(S,)`.
+Failure is any margin ≤ 0. The methods run their loops on the host.
 """
 
 from ._external import external

@@ -1,51 +1,35 @@
-"""The first-order method: the point of the limit surface that is nearest to the origin."""
+"""The first-order reliability method, and the tests of whether its planes can be trusted."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from .._arrays import epsilon
 from .._checks import as_count, on_host
-from .._messages import show
-from ._limit_state import NO_GRADIENT, LimitState, Point, finite
+from ._design_points import MOST_NUMBERS, DesignPoints
+from ._failures import Failures
+from ._limit_state import FLAT, LimitState, Point, Values, finite, pick
+from ._linearization import Linearization, survey
 from ._result import Result
+from ._scouts import Scouts, on_the_surface
+from ._search import REACH, Outcome, Search, Tangent, check_tangent, descend, jitter, run_searches
+from ._search import tangents as tangents_at
+from ._union import faces, union
 
-REACH = 38.0  # the index past which a probability is 0 in float64
-MEMORY = 20
+BATCH = 100  # the columns that are searched at once
+MOST_COLUMNS = 3000  # that are searched; their union takes work of this number cubed
+NEGLIGIBLE = 1e-3  # the share of the probability that a column may have and be left out
 
-Pairs = list[tuple[Point, Point]]
+PLAIN_PROBES = 10
+WIDE_PROBES = 30  # in opposite pairs; they miss a second mode of equal probability once in 100
+FURTHER_STARTS = 10
+CURVATURE_PROBES = 20
+MOST_LEFT_OUT = 0.1  # the share that other design points may add, unwarned
+MOST_CURVED = 2.0  # the factor by which curvature may raise the probability, unwarned
 
-
-class Tangent(NamedTuple):
-    """`g` and its gradient at a point."""
-
-    xi: Point
-    value: float
-    gradient: Point
-
-    @property
-    def is_sloped(self) -> bool:
-        return bool(0 < np.linalg.norm(self.gradient) < np.inf and np.isfinite(self.value))
-
-    @property
-    def normal(self) -> Point:
-        """Towards failure."""
-        return -self.gradient / np.linalg.norm(self.gradient)
-
-    @property
-    def gap(self) -> float:
-        """The distance on to the limit surface, if `g` is linear."""
-        return self.value / float(np.linalg.norm(self.gradient))
-
-    @property
-    def beta(self) -> float:
-        return float(self.normal @ self.xi) + self.gap
-
-    def is_nearest(self, tolerance: float) -> bool:
-        aside = np.linalg.norm(self.xi - (self.normal @ self.xi) * self.normal)
-        return bool(abs(self.gap) <= tolerance / 10 and aside <= tolerance * max(abs(self.beta), 1))
+CURE = "Use rf.reliability.importance or subset."
 
 
 def form(
@@ -58,133 +42,261 @@ def form(
 ) -> Result:
     """The probability beyond the plane that touches the limit surface at its design point.
 
-    That is exact for a linear `g` only, and the search finds one design point, from `start`.
-    `terms` is m, or the expansion, sampler or `Inputs` that has it.
+    With columns it is the probability beyond any of their planes. That is exact only for plane
+    limit surfaces. So it also looks for other design points and for curvature, and warns if they
+    would raise the probability.
+
+    Args:
+        g: The limit state, from `(S, m)` standard normal variables to `(S,)` margins, or to
+            `(S, k)` with one column for each way to fail, in any units. Failure is any margin ≤ 0.
+        terms: The number m, or the expansion, sampler or `Inputs` that has it.
+        start: The point of shape `(m,)` from which to search. The result is then for the design
+            point that this search finds, even if another is nearer.
+        max_steps: The most steps of one search.
+        progress: Whether a run of over five seconds reports on standard error.
+
+    Returns:
+        A `Result` whose `cov` is None. If it cannot be trusted, it warns and is not `converged`.
+
+    Raises:
+        FailedRuns: If `g` gives no number at the start.
+        TypeError: If JAX cannot differentiate `g`.
+        ValueError: If no failure is within reach, `g` is flat, or it returns another shape.
+
+    Example:
+        >>> import rfjax as rf
+        >>> result = rf.reliability.form(lambda xi: 15 - 3 * xi[:, 0] - 4 * xi[:, 1], 2)
+        >>> round(result.beta, 3), result.design_point.round(2).tolist()
+        (3.0, [1.8, 2.4])
     """
-    limit, tolerance = LimitState(g, terms, progress), max(1e-3, epsilon() ** 0.3)
-    steps, nudge = as_count("max_steps", max_steps), jitter(limit.terms)
-    # At the origin a symmetric g may be flat, so there is a second start.
-    for xi in [1e-6 * nudge, nudge] if start is None else [on_host("start", start)]:
-        if xi.shape != (limit.terms,):
-            raise ValueError(f"start must have shape ({limit.terms},), got {xi.shape}.")
-        last, stalled = checked_tangent(limit, xi), True
-        if last.is_sloped:
-            last, stalled = search(limit, last, tolerance, steps)
-        if not stalled:
-            break
-    if not last.is_sloped:
-        raise ValueError(f"The gradient of g is 0 at the start. Pass another start=. {NO_GRADIENT}")
-    # It may also lead to a saddle, which a search from beside it leaves.
-    if last.is_nearest(tolerance) and (beside := tangent(limit, last.xi + nudge / 10)).is_sloped:
-        other, stuck = search(limit, beside, tolerance, steps)
-        if abs(other.beta) < abs(last.beta) - 10 * tolerance and abs(other.gap) < 0.1:
-            last, stalled = other, stuck
-    converged = last.is_nearest(tolerance)
-    if last.beta > REACH or (stalled and last.gap > 1):
-        raise ValueError(
-            f"No failure is within reach: the search ends with g = {last.value:.3g} at a distance "
-            f"of {np.linalg.norm(last.xi):.3g}. Failure is g <= 0: check its sign and the loads. "
-            "If g is flat on the way, pass start=, or use rf.reliability.importance."
-        )
-    cause = "g may have a kink or noise there" if stalled else f"max_steps={steps} ran out"
-    note = (
-        f"FORM has not converged, so its probability cannot be trusted: {cause}. Use "
-        "rf.reliability.importance or subset."
-    )
+    limit = LimitState(g, terms, progress)
+    solver = Solver(limit, as_count("max_steps", max_steps))
+    given = None if start is None else on_host("start", start)
+    if given is not None and given.shape != (limit.terms,):
+        raise ValueError(f"start must have shape ({limit.terms},), got {given.shape}.")
+    ends, notes = solver.solve(given)
+
+    if not notes and min(end.last.beta for end in ends) > 0:
+        others, jumps = _other_design_points(limit, [end.last for end in ends])
+        if given is None:
+            ends = solver.moved_nearer(ends, others)
+        notes += _other_points_notes([end.last for end in ends], others, jumps)
+    planes = [end.last for end in ends]
+    normals = np.array([plane.normal for plane in planes])
+    betas = np.array([plane.beta for plane in planes])
+    parts = union(normals, betas)
+    notes += solver.convergence_notes(ends)
+    notes = notes or _curvature_notes(limit, planes, parts)
+
+    probability = min(float(parts.sum()), 1.0)
+    nearest = planes[betas.argmin()]
+    columns = np.array([plane.column for plane in planes])
+    shares = parts / parts.sum() if parts.any() else 1.0 * (betas == betas.min())
     return Result(
         method="FORM",
-        probability=float(ndtr(-last.beta)),
+        probability=probability,
         cov=None,
-        design_point=last.xi,
+        design_point=nearest.xi,
         calls=limit.calls,
-        notes=() if converged else (note,),
-        _squares=last.normal**2,
+        notes=tuple(notes),
+        column_shares=np.bincount(columns, shares, limit.columns) if limit.row_shape else None,
+        _squares=shares @ normals**2,
         _inputs=limit.inputs,
-        _beta=last.beta,
+        _beta=nearest.beta if len(planes) == 1 else min(-ndtri(probability), nearest.beta),
+        _surface=_surface(limit, planes),
     )
 
 
-def jitter(terms: int) -> Point:
-    """Fixed numbers of about 1 in size, with no symmetry."""
-    random = np.random.default_rng(0)
-    return random.choice([-1, 1], terms) * random.uniform(0.5, 1.5, terms)
+def _surface(limit: LimitState, planes: list[Tangent]) -> Failures:
+    """A point on each plane, weighted with the density over that plane, for `sensitivity`."""
+    normals = np.array([plane.normal for plane in planes])
+    betas = np.array([plane.beta for plane in planes])
+    columns = np.array([plane.column for plane in planes])
+    centroids, densities = faces(normals, betas)
+    if len(planes) == 1:
+        centroids = planes[0].xi[None]
+        values = np.array([planes[0].value])
+    else:
+        values = pick(limit.unchecked(centroids), columns)
+    return Failures(centroids, columns, values, densities, np.arange(len(planes)), len(planes))
 
 
-def tangent(limit: LimitState, xi: Point) -> Tangent:
-    values, gradients = limit.linearized(xi[None])
-    return Tangent(xi, float(values[0]), gradients()[0])
+class Solver:
+    """Finds one design point for each column that matters."""
 
+    def __init__(self, limit: LimitState, steps: int) -> None:
+        self.limit = limit
+        self.steps = steps
+        self.tolerance = max(1e-3, epsilon() ** 0.3)
+        self.nudge = jitter(limit.terms)
 
-def checked_tangent(limit: LimitState, xi: Point) -> Tangent:
-    found = tangent(limit, xi)
-    finite(xi[None], np.array([found.value]))
-    if not np.isfinite(found.gradient).all():
+    def solve(self, start: Point | None) -> tuple[list[Outcome], list[str]]:
+        """The ends of the searches, and a note if there were too many columns to search."""
+        limit = self.limit
+        # At the origin a symmetric g may be flat, so there is a second start.
+        starts = [1e-6 * self.nudge, self.nudge] if start is None else [start]
+        margins, gradients = limit.linearized(starts[0][None])
+        limit.set_scales(finite(starts[0][None], margins))
+        first = None
+        columns = np.arange(limit.columns)
+        if limit.columns == 1:
+            first = Tangent(starts[0], margins[0, 0], gradients(columns)[0])
+        elif limit.columns > BATCH:
+            columns = np.argsort(survey(Linearization(limit), np.random.default_rng(0)).betas)
+
+        most = max(min(MOST_COLUMNS, MOST_NUMBERS // (2 * limit.terms)), 1)
+        ends: list[Outcome] = []
+        for done in range(0, limit.columns, BATCH):
+            if done >= most:
+                note = (
+                    f"FORM's probability is too low: more than {done:,} columns matter, and the "
+                    "others were left out. Use rf.reliability.importance."
+                )
+                return self._reachable(ends), [note]
+            batch = columns[done : done + BATCH]
+            new = run_searches(limit, [self._search(starts, first) for _ in batch], batch)
+            ends += new
+            total = _first_order(ends).sum()
+            limit.report(f"{len(ends):,} design points", total)
+            # The later columns are less probable, so this bounds what they would add.
+            if _first_order(new).mean() * (limit.columns - len(ends)) <= 10 * NEGLIGIBLE * total:
+                break
+        return self._reachable(ends), []
+
+    def moved_nearer(self, ends: list[Outcome], others: DesignPoints) -> list[Outcome]:
+        """Replace each column's design point, if another one of that column is nearer."""
+        by_column = {end.last.column: end for end in ends}
+        for column in np.unique(others.columns):
+            own = np.flatnonzero(others.columns == column)
+            best = own[others.betas[own].argmin()]
+            beta = by_column[column].last.beta if column in by_column else np.inf
+            if others.betas[best] < beta - 0.05:
+                search = self._search([others.points[best]], None)
+                [end] = run_searches(self.limit, [search], [column])
+                if _is_reached(end) and end.last.beta < beta:
+                    by_column[column] = end
+        return self._reachable(list(by_column.values()))
+
+    def convergence_notes(self, ends: list[Outcome]) -> list[str]:
+        probabilities = _first_order(ends)
+        short = np.array([not end.last.is_nearest(self.tolerance) for end in ends])
+        if probabilities[short].sum() < 10 * NEGLIGIBLE * probabilities.sum() or not short.any():
+            return []
+        stalled = any(end.stalled for end, is_short in zip(ends, short) if is_short)
+        cause = "g may have a kink or noise there" if stalled else f"max_steps={self.steps} ran out"
+        return [f"FORM has not converged, so its probability cannot be trusted: {cause}. {CURE}"]
+
+    def _search(self, starts: list[Point], first: Tangent | None) -> Search:
+        """From each start in turn, until one does not stall. `first` is the first's tangent."""
+        for xi in starts:
+            at = check_tangent(first or (yield xi))
+            first = None
+            end = yield from descend(at, self.tolerance, self.steps)
+            if not end.stalled:
+                break
+        if not (end.last.is_sloped and end.last.is_nearest(self.tolerance)):
+            return end
+        # That may be a saddle, which a search from beside it leaves.
+        beside = yield end.last.xi + self.nudge / 10
+        other = yield from descend(beside, self.tolerance, self.steps)
+        if not other.last.is_sloped or abs(other.last.gap) >= 0.1:
+            return end
+        return other if abs(other.last.beta) < abs(end.last.beta) - 10 * self.tolerance else end
+
+    def _reachable(self, ends: list[Outcome]) -> list[Outcome]:
+        """Those that matter. Raises if there is none."""
+        probabilities = _first_order(ends)
+        least = NEGLIGIBLE * probabilities.sum() / len(ends)
+        kept = [end for end, own in zip(ends, probabilities) if _is_reached(end) and own >= least]
+        if kept:
+            return kept
+        sloped = [end.last for end in ends if end.last.is_sloped]
+        if not sloped:
+            raise ValueError(f"The gradient of g is 0 at the start. Pass another start=. {FLAT}")
         raise ValueError(
-            f"The gradient of g is not finite at xi = {show(xi)}. Look for a root or a norm at 0, "
-            "also in the unused branch of a jnp.where, or use rf.reliability.subset."
+            f"No failure is within reach: the search ends with g = {sloped[0].value:.3g} at a "
+            f"distance of {np.linalg.norm(sloped[0].xi):.3g}. Failure is g <= 0: check its sign "
+            "and the loads. If g is flat on the way, pass start=, or use rf.reliability.importance."
         )
-    return found
 
 
-def search(limit: LimitState, at: Tangent, tolerance: float, steps: int) -> tuple[Tangent, bool]:
-    """The last point, and whether no step from it gains anything.
-
-    This is sequential quadratic programming. Its first step is that of Hasofer, Lind, Rackwitz and
-    Fiessler, and later ones also use the curvature met so far.
-    """
-    pairs: Pairs = []
-    penalty = 0.0
-    for step in range(steps):
-        if at.is_nearest(tolerance) or at.beta - at.gap > REACH:
-            break
-        back, across = _inverse_hessian(pairs, at.xi), _inverse_hessian(pairs, at.gradient)
-        multiplier = (at.value - at.gradient @ back) / (at.gradient @ across)
-        penalty = max(2 * abs(multiplier), penalty / 2)
-        new = _line_search(limit, at, -back - multiplier * across, penalty, tolerance)
-        if new is None and not pairs:
-            return at, True
-        if new is None:
-            pairs.clear()
-            continue
-        move = new.xi - at.xi
-        change = move + multiplier * (new.gradient - at.gradient)
-        if move @ change > 0.05 * move @ move:
-            pairs = [*pairs[1 - MEMORY :], (move, change)]
-        at = new
-        limit.report(f"design point, step {step + 1}", ndtr(-at.beta))
-    return at, False
+def _is_reached(end: Outcome) -> bool:
+    last = end.last
+    return last.is_sloped and last.beta <= REACH and not (end.stalled and last.gap > 1)
 
 
-def _inverse_hessian(pairs: Pairs, vector: Point) -> Point:
-    """Limited-memory BFGS, from the identity."""
-    if not pairs:
-        return vector
-    move, change = pairs[-1]
-    weight = move @ vector / (move @ change)
-    result = _inverse_hessian(pairs[:-1], vector - weight * change)
-    return result + (weight - change @ result / (move @ change)) * move
+def _first_order(ends: list[Outcome]) -> Values:
+    return np.array([ndtr(-end.last.beta) if _is_reached(end) else 0 for end in ends])
 
 
-def _line_search(
-    limit: LimitState, at: Tangent, step: Point, penalty: float, tolerance: float
-) -> Tangent | None:
-    """A point that lowers `|ξ|²/2 + penalty |g|` enough."""
-    merit = at.xi @ at.xi / 2 + penalty * abs(at.value)
-    slope = at.xi @ step - penalty * abs(at.value)
-    longest = min(1.0, (8 + np.linalg.norm(at.xi)) / np.linalg.norm(step))
-    for share in longest / 2.0 ** np.arange(12):
-        if share < longest and share * np.linalg.norm(step) < tolerance:
-            break
-        xi = at.xi + share * step
-        for corrected in (False, True):
-            values, gradients = limit.linearized(xi[None])
-            if xi @ xi / 2 + penalty * abs(values[0]) < merit + 1e-4 * share * slope:
-                if (found := Tangent(xi, float(values[0]), gradients()[0])).is_sloped:
-                    return found
-                break
-            # A good step along a curved surface leaves it a little, so try going back to it.
-            drift = at._replace(value=values[0]).gap
-            if corrected or share < 1 or not abs(drift) < np.linalg.norm(step) / 2:
-                break
-            xi = xi + drift * at.normal
-    return None
+def _other_design_points(limit: LimitState, planes: list[Tangent]) -> tuple[DesignPoints, bool]:
+    """The planes with those that further searches find, and whether `g` jumps to failure."""
+    points = DesignPoints(limit)
+    points.add(planes)
+    random = np.random.default_rng(1)
+    stds = np.repeat([1, max(points.betas.min(), 1)], [PLAIN_PROBES, WIDE_PROBES])
+    half = random.standard_normal((len(stds) // 2, 1, limit.terms))
+    xi = stds[:, None] * np.hstack([half, -half]).reshape(len(stds), -1)
+    probes = tangents_at(limit, xi)
+    values = np.array([probe.value for probe in probes])
+    unexplained = (values <= 0) & ~points.beyond(xi)
+
+    # Unexplained failures come first, and then the tangents that promise the nearest failure.
+    betas = np.array([probe.beta if probe.is_sloped else np.inf for probe in probes])
+    order = np.lexsort((betas, ~unexplained))
+    order = order[np.isfinite(betas[order]) & ~points.is_known(probes)[order]]
+    points.search([probes[number] for number in order[:FURTHER_STARTS]])
+
+    unexplained &= ~points.beyond(xi)
+    if unexplained.sum() < 2:  # one alone may come of a mode that is far less probable
+        return points, False
+    rows = np.vstack([np.zeros(limit.terms), xi[unexplained]])
+    margins = limit.unchecked(rows)
+    scouts = Scouts(rows[1:], margins[1:], stds[unexplained])
+    starts, jumps = on_the_surface(limit, scouts, margins[:1])
+    points.search_from(starts)
+    return points, jumps
+
+
+def _other_points_notes(planes: list[Tangent], others: DesignPoints, jumps: bool) -> list[str]:
+    if jumps:
+        return [
+            "FORM's probability may be far too low: g also jumps to failure, away from the design "
+            "point. Use rf.reliability.importance."
+        ]
+    own = DesignPoints(others.limit)
+    own.add(planes)
+    if len(others) == len(own) and np.allclose(others.betas, own.betas):
+        return []
+    factor = union(others.normals, others.betas).sum() / (union(own.normals, own.betas).sum() or 1)
+    if factor <= 1 + MOST_LEFT_OUT:
+        return []
+    return [
+        "FORM's probability is too low: g has other design points, and those that were found "
+        f"raise it {factor:.2g} times. There may be more. Return one column for each way to fail, "
+        "or use rf.reliability.importance."
+    ]
+
+
+def _curvature_notes(limit: LimitState, planes: list[Tangent], parts: Values) -> list[str]:
+    """Move across the normal as the failures do, and see how far the limit surface has come."""
+    if not parts.any():
+        return []
+    pairs = CURVATURE_PROBES // 2
+    picks = np.searchsorted(np.cumsum(parts / parts.sum()), (np.arange(pairs) + 0.5) / pairs)
+    chosen = [planes[number] for number in picks]
+    noise = np.random.default_rng(2).standard_normal((pairs, limit.terms))
+    across = [row - (row @ plane.normal) * plane.normal for row, plane in zip(noise, chosen)]
+    centres = np.array([plane.xi for plane in chosen])
+    chosen = 2 * chosen
+    margins = limit.unchecked(np.vstack([centres + across, centres - across]))
+    values = pick(margins, np.array([plane.column for plane in chosen]))
+    gaps = np.array([plane._replace(value=value).gap for plane, value in zip(chosen, values)])
+    betas = np.array([plane.beta for plane in chosen])
+    logs = (log_ndtr(-betas - gaps) - log_ndtr(-betas))[np.isfinite(gaps)]
+    if not len(logs) or logs.mean() <= np.log(MOST_CURVED):
+        return []
+    return [
+        "FORM's probability is too low: the limit surface bends towards the origin, which raises "
+        f"it about {np.exp(logs.mean()):.2g} times or more. {CURE}"
+    ]

@@ -1,69 +1,39 @@
-"""Importance sampling around every design point that gradients can find."""
+"""Importance sampling: finding where to sample, and checking that nothing is left out."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtr, softmax
+from scipy.special import ndtr, ndtri
 
 from .._checks import as_count, as_fraction
-from .._limits import require_memory
-from ._form import REACH, Tangent, checked_tangent, jitter, search, tangent
-from ._limit_state import NO_GRADIENT, LimitState, Point, Rows, Values, generator
-from ._result import Failures, Result
+from ._column_sampling import ColumnSampler
+from ._design_points import DesignPoints
+from ._estimate import Check, Estimate, Parts
+from ._failures import Failures
+from ._limit_state import FLAT, LimitState, Margins, Point, Rows, fails, generator
+from ._linearization import Linearization, survey
+from ._mixture import Mixture, centres_from
+from ._result import Result
+from ._scouts import RAYS, Plateaus, Scouts, narrowed, on_the_surface, plateaus_with_jumps
+from ._search import tangents
+from ._starts import STARTS, failing_starts, plain_starts
+from ._subset import nearest_failure, squares_of, stages
 
-BATCH, LEAST_DRAWS = 100, 400
-SCOUTS = (1.5, 2.0, 3.0, 3.0, 4.5, 6.0)  # the std of each batch that looks for failure regions
-ENOUGH_SCOUTS, PATIENCE, MOST_REGIONS = 40, 6, 100
-
-
-class _Regions:
-    """Design points, and the mixture of unit normal densities at them and at the origin."""
-
-    def __init__(self, limit: LimitState) -> None:
-        self.limit = limit
-        self.normals, self.betas = np.zeros((0, limit.terms)), np.zeros(0)
-        self.points = np.zeros((0, limit.terms))
-
-    @property
-    def centres(self) -> Rows:
-        return np.vstack([np.zeros(self.limit.terms), self.points * (self.betas > 0)[:, None]])
-
-    @property
-    def shares(self) -> Values:
-        """Flatter than the regions' first-order probabilities, since those may be well off."""
-        plain = min(2 * ndtr(-self.betas).sum(), 0.5)
-        return np.append(plain, (1 - plain) * softmax(log_ndtr(-self.betas) / 2))
-
-    def explain(self, xi: Point) -> bool:
-        return bool((self.normals @ xi > self.betas).any())
-
-    def add_from(self, start: Tangent) -> bool:
-        """Search from here, and say whether that found a new design point."""
-        if not start.is_sloped or len(self.betas) >= MOST_REGIONS:
-            return False
-        found, _ = search(self.limit, start, 0.1, 15)
-        known = (np.linalg.norm(self.points - found.xi, axis=1) < 0.7).any()
-        if known or abs(found.gap) > 0.3 or found.beta > REACH:
-            return False
-        self.points = np.vstack([self.points, found.xi])
-        self.normals = np.vstack([self.normals, found.normal])
-        self.betas = np.append(self.betas, math.copysign(np.linalg.norm(found.xi), found.beta))
-        return True
-
-    def scout(self, random: np.random.Generator) -> int:
-        """Search from the failures among ever wider samples, and return how many there were."""
-        failures = idle = 0
-        for std in SCOUTS:
-            xi = std * random.standard_normal((BATCH, self.limit.terms))
-            for row in xi[self.limit.unchecked(xi) <= 0]:
-                failures += 1
-                if idle < PATIENCE and not self.explain(row):
-                    idle = 0 if self.add_from(tangent(self.limit, row)) else idle + 1
-            if failures >= ENOUGH_SCOUTS:
-                break
-        return failures
+LEAST_DRAWS = 400  # from a mixture, so that their scatter is known
+LIKELY = 0.1  # the probability from which plain sampling is cheap, and so needs no check
+MANY_COLUMNS = 50  # curved ones, past which they are picked at random and not all searched
+# The columns that one failure fails, past which sampling around design points costs less.
+MOST_PLANE_OVERLAP = 100
+MOST_CURVED_OVERLAP = 10
+ROUNDS = 4  # of moving the sampling density to what a check found outside
+SEARCH_SHARE = 0.6  # of max_calls, after which the density is no longer moved
+TRIAL_CALLS = 4000  # after which a mixture that is far from done has its shares fitted
+CHECK_COUNT = 1000  # the samples in each level of subset simulation
+CHECK_NUMBERS = 2**25  # in such a level, past which it has fewer samples: 270 MB
+CHECKED_FAILURES = 50  # of a run, where each costs a search
+NEGLIGIBLE = 1e-3  # the share of the probability at which a check may stop
 
 
 def importance(
@@ -75,86 +45,334 @@ def importance(
     max_calls: int = 100_000,
     progress: bool = True,
 ) -> Result:
-    """The probability to the coefficient of variation `cov`, from a `g` that JAX differentiates.
+    """A failure probability by importance sampling, for a `g` that JAX can differentiate.
 
-    Searches from the origin and from widely scattered failures find the design points. Samples are
-    drawn around them all, and one that none of them explains starts a further search.
+    It samples beyond the limit surface of each column, or around all the design points that it
+    finds. Where those may not be all, it estimates the probability outside them by other methods,
+    and counts that in the result and its error.
+
+    Args:
+        key: A seed or a JAX key.
+        g: The limit state, from `(S, m)` standard normal variables to `(S,)` margins, or to
+            `(S, k)` with one column for each way to fail, in any units. Failure is any margin ≤ 0.
+            Columns take far fewer calls than their `min` does.
+        terms: The number m, or the expansion, sampler or `Inputs` that has it.
+        cov: The coefficient of variation to reach, between 0 and 1.
+        max_calls: The calls after which no further step starts. Each row, and each derivative of
+            a row, is one call.
+        progress: Whether a run of over five seconds reports on standard error.
+
+    Returns:
+        A `Result`. If it cannot be trusted, it warns and is not `converged`.
+
+    Raises:
+        FailedRuns: If `g` gives no number at a sample.
+        TypeError: If JAX cannot differentiate `g`.
+        ValueError: If no failure is within reach, `g` is flat, or it returns another shape.
+
+    Example:
+        The weakest of 200 independent links fails with a probability of 6.8e-4.
+
+        >>> import rfjax as rf
+        >>> result = rf.reliability.importance(0, lambda xi: 4.5 - xi, 200)
+        >>> 6e-4 < result.probability < 7.6e-4 and result.calls < 1000
+        True
     """
-    limit, random = LimitState(g, terms, progress), generator(key)
+    limit = LimitState(g, terms, progress)
     cov = as_fraction("cov", cov, 0.05)
-    max_calls, regions = as_count("max_calls", max_calls), _Regions(limit)
-    first = checked_tangent(limit, 1e-3 * jitter(limit.terms))
-    regions.add_from(first)
-    failed_scouts = regions.scout(random)
-    if not len(regions.betas):
-        if failed_scouts or not first.is_sloped:
-            raise ValueError(f"The gradient of g leads to no point where g is 0. {NO_GRADIENT}")
-        raise _out_of_reach(limit)
-    failures, reached = _sample(regions, random, cov, max_calls)
-    note = (
-        f"The probability cannot be trusted: after max_calls={max_calls:,} its error is "
-        f"{reached:.0%} and not {cov:.0%}, so the design points describe the failures poorly. "
-        "Use rf.reliability.subset, or raise max_calls."
-    )
-    nearest = (failures.xi @ regions.normals.T - regions.betas).argmax(axis=1)
-    return Result(
-        method="Importance sampling",
-        probability=min(float(failures.weights.sum()), 1.0),
-        cov=reached,
-        design_point=regions.points[regions.betas.argmin()],
-        calls=limit.calls,
-        notes=() if reached <= cov else (note,),
-        _squares=np.bincount(nearest, failures.weights, len(regions.betas)) @ regions.normals**2,
-        _inputs=limit.inputs,
-        _failures=failures,
-    )
+    analysis = _Analysis(limit, generator(key), cov, as_count("max_calls", max_calls))
+    if limit.columns > 1 and (result := analysis.by_columns()):
+        return result
+    return analysis.by_design_points()
 
 
-def _sample(
-    regions: _Regions, random: np.random.Generator, cov: float, max_calls: int
-) -> tuple[Failures, float]:
-    """The failures, each weighed against the mixture of all the batches, and the error."""
-    limit, batches, drawn, idle = regions.limit, [], 0, 0
-    centres, expected, overlaps = regions.centres, np.zeros(0), []
-    while True:
-        xi = centres[random.choice(len(centres), BATCH, p=regions.shares)]
-        xi = xi + random.standard_normal(xi.shape)
-        failed = np.flatnonzero((values := limit(xi)) <= 0)
-        batches.append((xi[failed], values[failed], drawn + failed))
-        overlaps.append(xi[failed] @ centres.T)
-        drawn += BATCH
-        expected = np.pad(expected, (0, len(centres) - len(expected))) + BATCH * regions.shares
-        exponents = np.vstack(overlaps) - np.sum(centres**2, axis=1) / 2
-        logs = -logsumexp(exponents, axis=1, b=expected) if len(exponents) else np.zeros(0)
-        require_memory(3 * len(logs) * limit.terms, "Keeping the failures", "Raise cov.")
-        reached = _cov(logs, drawn)
-        limit.report(f"{limit.calls:,} calls, error {reached:.1%}", np.exp(logs).sum())
-        if limit.calls >= max_calls or (reached <= cov and drawn >= LEAST_DRAWS):
-            break
-        # A new failure of great weight lies where too few samples go.
-        new = logs[len(logs) - len(failed) :]
-        if len(new) and new.max() >= np.sort(logs)[-5:][0] and idle < PATIENCE:
-            row = xi[failed[new.argmax()]]
-            if regions.explain(row):
-                continue
-            idle = 0 if regions.add_from(tangent(limit, row)) else idle + 1
-            if not idle:
-                centres = regions.centres
-                overlaps = [batch[0] @ centres.T for batch in batches]
-    if not len(logs):
-        raise _out_of_reach(limit)
-    rows, values, families = map(np.concatenate, zip(*batches))
-    return Failures(rows, values, np.exp(logs), families), reached
+class _Analysis:
+    def __init__(
+        self, limit: LimitState, random: np.random.Generator, cov: float, max_calls: int
+    ) -> None:
+        self.limit = limit
+        self.random = random
+        self.cov = cov
+        self.max_calls = max_calls
+        self.origin = Linearization(limit)
+        self.at_origin: Margins = self.origin.margins[None]
+        limit.set_scales(self.at_origin)
+        self.first_columns = np.zeros(1, int)  # those that are searched from the origin
+        self.points = DesignPoints(limit)
+        self.unseen = 0.0  # the share of the last searches that found a new design point
+        self.notes: list[str] = []
+        self._scouts: Scouts | None = None
+
+    @property
+    def scouts(self) -> Scouts:
+        if self._scouts is None:
+            self._scouts = Scouts.draw(self.limit, self.random)
+        return self._scouts
+
+    @property
+    def may_search(self) -> bool:
+        return self.limit.calls < SEARCH_SHARE * self.max_calls
+
+    def by_columns(self) -> Result | None:
+        """Sample one column at a time, or return None if that does not suit this system."""
+        found = survey(self.origin, self.random)
+        self.first_columns = np.argsort(found.betas)[:STARTS]
+        plane = bool(found.plane.all())
+        if found.betas.min() < -ndtri(LIKELY):
+            return None
+        if not plane and (self.limit.columns <= MANY_COLUMNS or self._is_hard_to_split()):
+            return None
+
+        sampler = ColumnSampler(self.origin, found, self.random)
+        if not plane and sampler.trial_overlap() > MOST_CURVED_OVERLAP:
+            return None
+        estimate = Estimate(sampler, self.cov, [], 0.0)
+        estimate.draw(2 * sampler.batch_size)
+        if sampler.overlap > MOST_PLANE_OVERLAP:
+            return None
+        if not plane:  # a plane is known to fail nowhere else
+            estimate.checks.append(self._subset_check(estimate.cap(), CHECKED_FAILURES))
+        parts = estimate.parts()
+        if parts.outside.probability > 2 * self.cov * parts.probability:
+            return None
+        # A failure of one column alone weighs `overlap` times the mean, and may still be to come.
+        least_draws = max(0.5 / self.cov**2, sampler.overlap / self.cov)
+        parts = estimate.refine(self.max_calls, least_draws)
+        return self._result(parts, sampler.design_point(), sampler.squares)
+
+    def _is_hard_to_split(self) -> bool:
+        """Whether failure is likely, or comes by a jump that no column's design point shows."""
+        scouts = self.scouts
+        return (
+            scouts.plain_probability >= LIKELY / 2
+            or len(plateaus_with_jumps(self.limit, scouts, self.at_origin).columns) > 0
+            or on_the_surface(self.limit, scouts.take(fails(scouts.margins)), self.at_origin)[1]
+        )
+
+    def by_design_points(self) -> Result:
+        """Sample around every design point, and move to what the checks find outside."""
+        self._first_searches()
+        extra = np.zeros((0, self.limit.terms)), np.zeros(0)
+        estimate = self._start_estimate(extra, [])
+        if self.scouts.plain_probability >= LIKELY:
+            return self._finish(estimate)
+
+        plateaus = plateaus_with_jumps(self.limit, self.scouts, self.at_origin)
+        known = len(self.points)
+        jumps = self._search_from_scouts(estimate) or len(plateaus.columns) > 0
+        is_simple = len(self.points) == known == 1 and not self.points.lost and not jumps
+        if is_simple:
+            parts = estimate.refine(self.max_calls // 10, LEAST_DRAWS)
+            if parts.outside.probability <= self.cov * parts.probability and parts.probability:
+                return self._finish(estimate)
+
+        known = -1
+        earlier_share = np.inf
+        for round_ in range(ROUNDS):
+            checks = [self._subset_check(estimate.cap())]
+            if len(self.points) > known:
+                self._search_at_random(checks[0].probability)
+            known = len(self.points)
+            estimate = self._start_estimate(extra, checks)
+            if jumps:
+                checks += self._jump_check(estimate, plateaus)
+            parts = estimate.parts()
+            share = parts.outside.probability / (parts.probability or 1)
+            is_stuck = not jumps and share > 0.8 * earlier_share
+            if share <= self.cov or is_stuck or not self.may_search or round_ == ROUNDS - 1:
+                break
+            earlier_share = share
+            # The failures that move the density can no longer check it, so the next round has new.
+            extra = self._learn(parts.outside, extra, estimate.cap())
+        return self._finish(estimate)
+
+    def _first_searches(self) -> None:
+        """From the origin, and from some plain samples, whose weakest modes may differ."""
+        starts = self.origin.tangents(self.first_columns)
+        self.points.search(starts)
+        self.points.lost = 0  # a symmetric g may be flat there, and a column may never fail
+        others = tangents(self.limit, self.scouts.xi[:RAYS])
+        self.points.search(others)
+        failing = fails(self.scouts.margins)
+        if failing.all() or any(each.is_sloped for each in starts + others):
+            return
+        # A g that levels off may have a slope only far out, or only next to its limit surface.
+        crossings, _ = on_the_surface(self.limit, self.scouts.take(failing), self.at_origin)
+        others = tangents(self.limit, np.vstack([self.scouts.xi[-RAYS:], crossings]))
+        if not any(each.is_sloped for each in others):
+            raise ValueError(f"The gradient of g is 0 wherever it was tried. {FLAT}")
+
+    def _start_estimate(self, extra: tuple[Rows, np.ndarray], checks: list[Check]) -> Estimate:
+        mixture = Mixture(self.points, extra, self.scouts.plain_probability, self.random)
+        estimate = Estimate(mixture, self.cov, checks, self.unseen)
+        estimate.draw(LEAST_DRAWS)
+        return estimate
+
+    def _unexplained(self, estimate: Estimate) -> Scouts:
+        """The failing scouts that the density would hardly ever draw."""
+        failing = self.scouts.take(fails(self.scouts.margins))
+        return failing.take(estimate.density.density_ratios(failing.xi) > estimate.cap())
+
+    def _search_from_scouts(self, estimate: Estimate) -> bool:
+        """Search from unexplained failures, and say whether `g` jumps on the way to any."""
+        starts, jumps = on_the_surface(self.limit, self._unexplained(estimate), self.at_origin)
+        self.points.search_from(starts)
+        return jumps
+
+    def _search_at_random(self, checked_probability: float) -> None:
+        """Go on with each kind of start for as long as a batch adds a fair share of probability."""
+        self.unseen = 0.0
+        failing = failing_starts(self.limit, self.scouts, self.random)
+        plain = plain_starts(self.limit, self.random)
+        for batches in (failing, plain):
+            for starts in batches:
+                new = self.points.search_from(starts)
+                # First-order probabilities may be some times too low, but hardly ten times.
+                total = max(ndtr(-self.points.betas).sum(), checked_probability / 10)
+                self.limit.report(f"{len(self.points):,} design points", total)
+                if not (self.may_search and self.points.room):
+                    self.unseen = 1.0
+                    return
+                if new.sum() <= self.cov / 50 * total:
+                    break
+            # Good's estimate of the share of the modes that no search has met.
+            relevant = np.sum(new > total / (10 * len(self.points) + 1))
+            self.unseen = max(self.unseen, relevant / max(len(starts), 1))
+
+    def _subset_check(self, cap: float, most_failures: int | None = None) -> Check:
+        limit = self.limit
+        count = 10 * int(np.clip(CHECK_NUMBERS // (limit.terms + limit.columns) // 10, 20, 100))
+        negligible = NEGLIGIBLE * self._probability_at(cap)
+
+        def run() -> Failures:
+            scales = limit.scales
+            for stage in stages(limit, min(count, CHECK_COUNT), self.random):
+                limit.report("checking by subset simulation", stage.probability)
+                if stage.probability < negligible:
+                    break
+            limit.scales = scales
+            failures = stage.failures(limit)
+            if most_failures is None or len(failures.xi) <= most_failures:
+                return failures
+            some = failures.take(self.random.permutation(len(failures.xi))[:most_failures])
+            return some.times(len(failures.xi) / most_failures)
+
+        return Check(limit, run)
+
+    def _probability_at(self, cap: float) -> float:
+        """A lower bound on the probability for which this is the cap."""
+        return cap * self.cov / 100
+
+    def _jump_check(self, estimate: Estimate, plateaus: Plateaus) -> list[Check]:
+        """A check on the failures behind jumps, if the scouts saw any that are not sampled."""
+        cap = estimate.cap()
+
+        def region(xi: Rows, margins: Margins) -> np.ndarray:
+            inside = fails(margins)
+            inside[inside] = estimate.density.density_ratios(xi[inside]) > cap
+            return inside | plateaus.hold(margins)
+
+        stds = self.scouts.stds[region(self.scouts.xi, self.scouts.margins)]
+        if not len(stds):
+            return []
+        negligible = NEGLIGIBLE * self._probability_at(cap)
+
+        def run() -> Failures:
+            for std in np.unique(stds):
+                found = narrowed(self.limit, region, std, negligible, self.random)
+                if found is not None:
+                    return found
+            self.notes = [LOST]
+            return Failures.empty(self.limit.terms)
+
+        return [Check(self.limit, run)]
+
+    def _learn(
+        self, outside: Failures, extra: tuple[Rows, np.ndarray], cap: float
+    ) -> tuple[Rows, np.ndarray]:
+        """Search from the failures outside. Those that this leaves outside give extra centres."""
+        distinct = np.unique(outside.xi, axis=0, return_index=True)[1]
+        self.points.search_from(outside.xi[self.random.permutation(distinct)[:STARTS]])
+        mixture = Mixture(self.points, extra, 0.0, self.random)
+        left = outside.take(mixture.density_ratios(outside.xi) > cap)
+        if left.probability < outside.probability / 2:
+            return extra
+        centres, probabilities = centres_from(self.limit, left)
+        return np.vstack([extra[0], centres]), np.append(extra[1], probabilities)
+
+    def _finish(self, estimate: Estimate) -> Result:
+        parts = estimate.parts()
+        if not parts.probability and not len(self.points):
+            raise self._out_of_reach()
+        mixture = estimate.density
+        assert isinstance(mixture, Mixture)
+        if len(mixture.betas) > 1:
+            parts = estimate.refine(
+                min(self.limit.calls + TRIAL_CALLS, self.max_calls), LEAST_DRAWS
+            )
+            is_slow = parts.inside.error > 2 * self.cov * parts.probability
+            if is_slow and self.limit.calls < self.max_calls - 2 * TRIAL_CALLS:
+                mixture = mixture.refitted(parts.inside)
+                estimate = Estimate(mixture, self.cov, estimate.checks, self.unseen)
+                estimate.draw(TRIAL_CALLS)
+        parts = estimate.refine(self.max_calls, LEAST_DRAWS)
+        if not parts.probability:
+            raise self._out_of_reach()
+        failures = parts.failures
+        squares = mixture.squares(failures)
+        if parts.outside.probability > parts.inside.probability:
+            squares = squares_of(failures, -ndtri(parts.probability))
+        return self._result(parts, self._design_point(mixture, failures), squares)
+
+    def _design_point(self, mixture: Mixture, failures: Failures) -> Point:
+        if fails(self.at_origin)[0] and not len(self.points):
+            return np.zeros(self.limit.terms)
+        options = [self.points.points[self.points.betas.argmin()]] if len(self.points) else []
+        if not options or len(mixture.betas) > len(self.points):
+            options.append(nearest_failure(self.limit, failures.xi))
+        return min(options, key=lambda point: point @ point)
+
+    def _out_of_reach(self) -> ValueError:
+        if fails(self.scouts.margins).any() and self.notes:
+            return ValueError(LOST)
+        return ValueError(
+            f"No failure is within reach in {self.limit.calls:,} calls. Failure is g <= 0: check "
+            "its sign and the loads."
+        )
+
+    def _result(self, parts: Parts, design_point: Point, squares: Point) -> Result:
+        failures = parts.failures
+        # With no scatter at all, the rule of three still leaves about one draw in doubt.
+        cov = math.hypot(parts.cov, 1 / failures.family_count)
+        if parts.cov > self.cov:
+            share = parts.outside.probability / parts.probability
+            cause = (
+                f"{share:.0%} of it lies away from the design points that were found. Return one "
+                "column for each way to fail, raise"
+                if parts.outside_error > parts.inside.error
+                else "The design points describe the failures poorly. Use rf.reliability.subset, "
+                "raise"
+            )
+            self.notes.append(
+                f"The probability cannot be trusted to {self.cov:.0%}: after max_calls="
+                f"{self.max_calls:,} its error is {cov:.0%}. {cause} max_calls, or raise cov."
+            )
+        return Result(
+            method="Importance sampling",
+            probability=min(parts.probability, 1.0),
+            cov=max(parts.cov, min(cov, self.cov)),
+            design_point=design_point,
+            calls=self.limit.calls,
+            notes=tuple(self.notes),
+            column_shares=failures.column_shares(self.limit),
+            _squares=squares,
+            _inputs=self.limit.inputs,
+            _failures=failures,
+        )
 
 
-def _cov(log_weights: Values, drawn: int) -> float:
-    if not len(log_weights):
-        return math.inf
-    return math.sqrt(max(np.sum(softmax(log_weights) ** 2) - 1 / drawn, 0))
-
-
-def _out_of_reach(limit: LimitState) -> ValueError:
-    return ValueError(
-        f"No failure is within reach in {limit.calls:,} calls. Failure is g <= 0: check its sign "
-        "and the loads."
-    )
+LOST = (
+    "The probability cannot be trusted, and may be far too low: g jumps to failure in a region "
+    "that was seen, but is too small or too scattered to be sampled. Give that way to fail a "
+    "column of its own, with a margin that falls steadily."
+)

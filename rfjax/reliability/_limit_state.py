@@ -1,13 +1,13 @@
 """A user's `g`: calling it, counting the calls, and refusing what it should not return."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from .._arrays import to_device, traced, under_jit
 from .._checks import as_count
@@ -18,8 +18,14 @@ from ..pce._inputs import Inputs
 Rows = Float[np.ndarray, "S m"]
 Values = Float[np.ndarray, " S"]
 Point = Float[np.ndarray, " m"]
+Margins = Float[np.ndarray, "S k"]  # one column for each failure mode
+Indices = Int[np.ndarray, " S"]
 
 NO_GRADIENT = "Write g in jax.numpy, or use rf.reliability.subset, which needs no gradient."
+FLAT = "Remove any rounding or clipping from g, or use rf.reliability.subset."
+
+# A jitted g compiles once for each number of rows, so long batches are cut into these sizes.
+BLOCK_SIZES = (100, 10, 1)
 
 
 class FailedRuns(ValueError):
@@ -38,61 +44,132 @@ class FailedRuns(ValueError):
 
 
 class LimitState:
-    def __init__(self, g: Callable[..., Any], terms: Any, progress: bool) -> None:
+    """A limit state as a series system. A `g` with one margin is a system of one column.
+
+    `block_sizes` are the numbers of rows that `g` may get at once. With none, it gets all.
+    """
+
+    def __init__(
+        self,
+        g: Callable[..., Any],
+        terms: Any,
+        progress: bool,
+        block_sizes: Sequence[int] = BLOCK_SIZES,
+    ) -> None:
         if not callable(g):
-            raise TypeError(f"g must be a function from (S, m) to (S,), got {g!r:.60}.")
+            raise TypeError(f"g must be a function from (S, m) to (S,) or (S, k), got {g!r:.60}.")
         if under_jit():
             raise TypeError("This runs its own loop: call it outside jit. g itself may be jitted.")
-        self.g, self.calls = g, 0
+        self.g = g
         self.terms = as_count("terms", getattr(terms, "terms", terms))
         self.inputs = terms if isinstance(terms, Inputs) else None
         self.report = Progress(progress, "probability", digits=3)
+        self.block_sizes = block_sizes
+        self.calls = 0
+        self.row_shape: tuple[int, ...] | None = None  # () or (k,), known after the first call
+        self.scales: Float[np.ndarray, " k"] = np.ones(1)
 
-    def __call__(self, xi: Rows) -> Values:
+    @property
+    def columns(self) -> int:
+        return self.row_shape[0] if self.row_shape else 1
+
+    def __call__(self, xi: Rows) -> Margins:
+        """The margins at samples that count, which must all be finite."""
         return finite(xi, self.unchecked(xi))
 
-    def unchecked(self, xi: Rows) -> Values:
+    def unchecked(self, xi: Rows) -> Margins:
         """With NaN and infinity, for points that only guide a search."""
-        return self._counted(xi, self.g(to_device(xi)))
+        parts = [self._counted(xi[rows], self.g(to_device(xi[rows]))) for rows in self.blocks(xi)]
+        return np.concatenate([np.zeros((0, self.columns)), *parts])
 
-    def linearized(self, xi: Rows) -> tuple[Values, Callable[[], Rows]]:
-        """The unchecked values, and a function that gives their gradients."""
+    def set_scales(self, typical: Margins) -> None:
+        """Divide each column by its median from now on, which takes out its unit."""
+        medians = np.abs(np.median(np.nan_to_num(typical), axis=0))
+        self.scales = np.where((medians > 0) & (self.columns > 1), medians, 1)
+
+    def scaled(self, margins: Margins) -> Margins:
+        """NaN becomes infinity, so that a search passes over it."""
+        return np.where(np.isnan(margins), np.inf, margins / self.scales)
+
+    def weakest(self, margins: Margins) -> Indices:
+        return self.scaled(margins).argmin(axis=1)
+
+    def linearized(self, xi: Rows) -> tuple[Margins, Callable[[Indices], Rows]]:
+        """The unchecked margins of one block, and a function for one gradient in each row."""
         with differentiating():
-            values, pull = jax.vjp(lambda xi: jnp.asarray(self.g(xi)), to_device(xi))
+            values, pull_back = jax.vjp(lambda xi: jnp.asarray(self.g(xi)), to_device(xi))
+        margins = self._counted(xi, values)
 
-        def gradients() -> Rows:
+        def gradients(columns: Indices) -> Rows:
             self.calls += len(xi)
+            chosen = np.arange(self.columns) == columns[:, None]
             with differentiating():
-                return np.asarray(pull(jnp.ones_like(values))[0], np.float64)
+                [result] = pull_back(chosen.reshape(values.shape).astype(values.dtype))
+            return np.asarray(result, np.float64)
 
-        return self._counted(xi, values), gradients
+        return margins, gradients
 
-    def _counted(self, xi: Rows, values: Any) -> Values:
+    def blocks(self, rows: np.ndarray) -> Iterator[slice]:
+        start = 0
+        for size in [*self.block_sizes, 0]:
+            size = size or len(rows) - start
+            while size and start + size <= len(rows):
+                yield slice(start, start + size)
+                start += size
+
+    def _counted(self, xi: Rows, values: Any) -> Margins:
         if traced(values):
             raise TypeError(
                 "g depends on traced values. For the derivative of a probability, use "
                 "rf.reliability.sensitivity."
             )
-        values = np.ma.filled(values, np.nan) if np.ma.is_masked(values) else np.asarray(values)
-        if values.shape != (len(xi),):
-            raise ValueError(
-                f"g must return one value for each row of xi: shape ({len(xi)},) for {xi.shape}, "
-                f"got {values.shape}. Reduce over the other axes only, as in min(axis=(1, 2)), or "
-                "wrap a function of one xi in jax.vmap or rf.reliability.external."
+        if isinstance(values, tuple):
+            raise TypeError(
+                "g must return one array, got a tuple. For several margins, return "
+                "jnp.stack(margins, axis=1)."
             )
+        values = np.ma.filled(values, np.nan) if np.ma.is_masked(values) else np.asarray(values)
+        self._check_shape(xi, values.shape)
         if values.dtype.kind not in "fiu":
             raise TypeError(
                 "g must return a margin that is 0 or less at failure, such as capacity - load; "
                 f"got {values.dtype} values."
             )
         self.calls += len(xi)
-        return values.astype(np.float64)
+        return values.astype(np.float64).reshape(len(xi), -1)
+
+    def _check_shape(self, xi: Rows, shape: tuple[int, ...]) -> None:
+        if len(shape) not in (1, 2) or shape[0] != len(xi) or 0 in shape:
+            raise ValueError(
+                f"g must return one value for each row of xi, or one for each way to fail: shape "
+                f"({len(xi)},) or ({len(xi)}, k) for {xi.shape}, got {shape}. Pick a component, as "
+                "in [..., 0], or use reshape(len(xi), -1). Wrap a function of one xi in jax.vmap "
+                "or rf.reliability.external."
+            )
+        if self.row_shape not in (None, shape[1:]):
+            raise ValueError(
+                f"g must return the same number of margins in every call, got {self.columns} and "
+                f"then shape {shape}. Look for a shape (S, 1) that meets a shape (S,), which "
+                "broadcasts to (S, S)."
+            )
+        self.row_shape = shape[1:]
 
 
-def finite(xi: Rows, values: Values) -> Values:
-    if (bad := ~np.isfinite(values)).any():
-        raise FailedRuns(xi[bad], f"g is {values[bad][0]}")
-    return values
+def fails(margins: Margins) -> Bool[np.ndarray, " S"]:
+    return (margins <= 0).any(axis=1)
+
+
+def pick(margins: Margins, columns: Indices) -> Values:
+    """One margin from each row."""
+    return margins[np.arange(len(margins)), columns]
+
+
+def finite(xi: Rows, margins: Margins) -> Margins:
+    if (bad := ~np.isfinite(margins)).any():
+        row, column = np.argwhere(bad)[0]
+        name = "g" if margins.shape[1] == 1 else f"column {column} of g"
+        raise FailedRuns(xi[bad.any(axis=1)], f"{name} is {margins[row, column]}")
+    return margins
 
 
 @contextlib.contextmanager

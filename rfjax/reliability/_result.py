@@ -1,33 +1,40 @@
 """What the methods return."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from .._checks import expect
 from .._messages import warn
 from ..pce._inputs import Inputs
-from ._limit_state import Point, Rows, Values
+from ._failures import Failures
+from ._limit_state import Point
 
-
-class Failures(NamedTuple):
-    """Failing samples whose weights add up to the probability."""
-
-    xi: Rows
-    values: Values
-    weights: Values
-    families: Int[np.ndarray, " S"]  # samples of different families are independent
+LISTED_COLUMNS = 5  # in the printed result
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """A failure probability. `cov` is its coefficient of variation, and None for FORM.
+    """A failure probability, as `form`, `importance` and `subset` return it.
 
-    `design_point` is the most likely failing ξ that was found. If `converged` is false, `notes`
-    says why the result cannot be trusted.
+    Attributes:
+        method: The name of the method.
+        probability: The estimate.
+        cov: Its coefficient of variation, and None for FORM.
+        design_point: The most likely failing ξ that was found, of shape `(m,)`.
+        calls: The rows that `g` was given. Each derivative of a row counts as one more.
+        notes: The reasons why the result cannot be trusted. With any, `converged` is false.
+        column_shares: For a `g` with k columns, the share of the failures in which each is the
+            weakest, of shape `(k,)`. None for a `g` with one margin.
+
+    Example:
+        >>> import numpy as np
+        >>> import rfjax as rf
+        >>> result = rf.reliability.form(lambda xi: np.array([3.0, 6.0]) - xi, 2)
+        >>> round(result.beta, 2), int(result.column_shares.argmax())
+        (3.0, 0)
     """
 
     method: str
@@ -40,6 +47,8 @@ class Result:
     _inputs: Inputs | None
     _failures: Failures | None = None
     _beta: float | None = None
+    _surface: Failures | None = None  # for FORM: a point on each plane, and the density on it
+    column_shares: Float[np.ndarray, " k"] | None = None
 
     def __post_init__(self) -> None:
         for note in self.notes:
@@ -58,8 +67,22 @@ class Result:
         """Each input's share in the failure by name or, without `Inputs`, each variable's.
 
         For a plane limit surface these are the squares of its unit normal.
+
+        Args:
+            inputs: The `rf.pce.Inputs` that `g` was made of. By default, those that the method
+                was given as `terms`.
+
+        Returns:
+            A dict by name or, without inputs, an array of shape `(m,)`. The shares add up to 1.
+
+        Example:
+            >>> import rfjax as rf
+            >>> result = rf.reliability.form(lambda xi: 15 - 3 * xi[:, 0] - 4 * xi[:, 1], 2)
+            >>> result.shares().round(2).tolist()
+            [0.36, 0.64]
         """
-        inputs, squares = self._inputs if inputs is None else inputs, self._squares
+        inputs = self._inputs if inputs is None else inputs
+        squares = self._squares
         if inputs is not None:
             expect("inputs", inputs, Inputs, "an rf.pce.Inputs")
             if inputs.terms != len(squares):
@@ -81,6 +104,10 @@ class Result:
         }
         if isinstance(shares := self.shares(), dict):
             rows |= {f"share of {name}": f"{share:.0%}" for name, share in shares.items()}
+        if self.column_shares is not None:
+            largest = np.argsort(-self.column_shares, kind="stable")[:LISTED_COLUMNS]
+            for column in largest[self.column_shares[largest] >= 0.005]:
+                rows[f"share of column {column}"] = f"{self.column_shares[column]:.0%}"
         width = max(map(len, rows))
         title = f"{self.method} in {len(self.design_point):,} variables"
         lines = [f"{name:<{width}}  {text}" for name, text in rows.items()]
@@ -89,3 +116,7 @@ class Result:
 
 def failures_of(result: Result) -> Failures | None:
     return result._failures
+
+
+def surface_of(result: Result) -> Failures | None:
+    return result._surface

@@ -1,4 +1,8 @@
-"""The derivative of a probability: the integral of `−∂g/∂θ / |∇g|` over the limit surface."""
+"""The derivative of a probability: the integral of `−∂g/∂θ / |∇g|` over the limit surface.
+
+That ratio is the speed at which the surface moves. It is taken on the surface itself, where it
+does not depend on how `g` is scaled or squashed.
+"""
 
 import math
 import numbers
@@ -11,55 +15,87 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import to_device
+from .._arrays import to_device, to_indices
 from .._checks import expect
 from .._messages import warn
-from ._form import checked_tangent
-from ._limit_state import NO_GRADIENT, LimitState, Rows, Values, differentiating
-from ._result import Failures, Result, failures_of
+from ._failures import Failures
+from ._limit_state import Indices, LimitState, Rows, Values, differentiating
+from ._result import Result, failures_of, surface_of
+from ._surface import BLOCK, Layer, has_walls, layer_of, slopes_at
 
 GROUPS = 32  # of independent samples, whose scatter gives the error
-BATCH = 256
+# If a constant fit differs from the linear one by a share d, the linear one is off by about d²/3.
+# That is at most this share of the difference.
+BIAS = 1 / 3
 
 
 class Sensitivity(NamedTuple):
-    """Two pytrees like the parameters. FORM has no sampling error, and gives 0 for it."""
+    """The derivative of a probability.
+
+    Attributes:
+        derivative: A pytree like the parameters.
+        error: Its standard error, with an allowance for bias. It is infinite if `g` jumps. FORM has
+            no sampling error, and gives 0.
+    """
 
     derivative: Any
     error: Any
 
 
 def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Result) -> Sensitivity:
-    """The derivative of `result.probability` in a pytree of parameters, with its standard error.
+    """The derivative of `result.probability` in a pytree of parameters, with its error.
 
-    `result` is that of `g = lambda xi: h(parameters, xi)`, and `h` must work under `jit`.
+    It warns if `h` jumps to failure, since no gradient shows how a jump moves.
+
+    Args:
+        h: The limit state as a function of the parameters and ξ, with one margin or with columns.
+            It must work under `jit`.
+        parameters: Any pytree with numbers in it, such as a dict, a kernel or a field.
+        result: What `form`, `importance` or `subset` gave for `lambda xi: h(parameters, xi)`.
+
+    Returns:
+        A `Sensitivity`: the `derivative` and its `error`, each a pytree like the parameters.
+
+    Raises:
+        TypeError: If JAX cannot differentiate `h`.
+        ValueError: If `h` is not the limit state of the result, or is flat where it fails.
+
+    Example:
+        >>> import rfjax as rf
+        >>> def h(capacity, xi):
+        ...     return capacity - xi[:, 0]
+        >>> result = rf.reliability.form(lambda xi: h(2.0, xi), 1)
+        >>> round(float(rf.reliability.sensitivity(h, 2.0, result).derivative), 3)
+        -0.054
     """
     expect("result", result, Result, "what form, subset or importance returned")
     parameters = jax.tree.map(_as_array, parameters)
     if not any(map(eqx.is_inexact_array, jax.tree.leaves(parameters))):
         raise TypeError(f"parameters holds no number to differentiate in: {parameters!r:.60}.")
     compiled = eqx.filter_jit(h)
-    limit = LimitState(lambda xi: compiled(parameters, xi), len(result.design_point), False)
+    limit = LimitState(lambda xi: compiled(parameters, xi), len(result.design_point), False, ())
     if not result.converged:
         warn("The probability cannot be trusted, and so neither can its derivative.")
 
-    if (failures := failures_of(result)) is None:
-        point = checked_tangent(limit, result.design_point)
-        _check_same(point.is_sloped and abs(point.beta - result.beta) < 0.01)
-        density = math.exp(-(result.beta**2) / 2) / math.sqrt(2 * math.pi)
-        weight = np.array([density / np.linalg.norm(point.gradient)])
-        derivative = _flux(h, parameters, point.xi[None], weight, 1)
+    if (surface := surface_of(result)) is not None:
+        lengths = np.linalg.norm(slopes_at(limit, surface, check=True), axis=1)
+        weights = surface.weights / np.where(lengths > 0, lengths, np.inf)
+        size = min(len(weights), BLOCK)
+        derivative = _flux(h, parameters, surface.xi, surface.columns, weights, size)
         return Sensitivity(derivative, jax.tree.map(np.zeros_like, derivative))
 
-    weights = _on_surface(limit, failures)
-    size = math.ceil(np.count_nonzero(weights) / GROUPS)
-    groups = ((failures.families % GROUPS == k) & (weights != 0) for k in range(GROUPS))
-    parts = [_flux(h, parameters, failures.xi[own], weights[own], size) for own in groups]
-    scale = math.sqrt(GROUPS * (1 + (result.cov or 0) ** 2))
-    return Sensitivity(
-        jax.tree.map(lambda *x: np.sum(x, axis=0), *parts),
-        jax.tree.map(lambda *x: scale * np.std(x, axis=0, ddof=1), *parts),
-    )
+    failures = failures_of(result)
+    assert failures is not None
+    layer = layer_of(limit, failures)
+    derivative, error = _integrated(h, parameters, layer, result.cov or 0)
+    if layer.jumps or has_walls(limit, failures):
+        warn(
+            "g jumps from safe to failed, and no gradient shows how a jump moves. So the derivative "
+            "may be far off, even in its sign. Write g without the jump, with one column for each "
+            "way to fail, or compare the probabilities at two values of the parameter."
+        )
+        error = jax.tree.map(lambda x: np.full_like(x, np.inf), error)
+    return Sensitivity(derivative, error)
 
 
 def _as_array(leaf: Any) -> Any:
@@ -67,50 +103,42 @@ def _as_array(leaf: Any) -> Any:
     return to_device(leaf) if is_number or eqx.is_inexact_array(leaf) else leaf
 
 
-def _check_same(same: Any) -> None:
-    if not same:
-        raise ValueError(
-            "h(parameters, xi) is not the g that gave this result. Pass the same parameter values, "
-            "and compute the result with g = lambda xi: h(parameters, xi)."
-        )
+def _integrated(h: Any, parameters: Any, layer: Layer, cov: float) -> tuple[Any, Any]:
+    """Extrapolate the layer's integral to depth 0 by a straight line, and give its error."""
+    points: Failures = layer.points
+    size = min(max(math.ceil(len(points.xi) / GROUPS), 1), BLOCK)
+
+    def flux(own: np.ndarray, factors: Values, size: int) -> Any:
+        weights = (points.weights * factors)[own]
+        return _flux(h, parameters, points.xi[own], points.columns[own], weights, size)
+
+    linear = 4 - 6 * layer.depths
+    # Numbered in turn, so that few families still fall into different groups.
+    groups = np.unique(points.families, return_inverse=True)[1] % GROUPS
+    parts = [flux(groups == group, linear, size) for group in range(GROUPS)]
+    difference = flux(groups >= 0, linear - 1, min(max(len(points.xi), 1), BLOCK))
+    scale = math.sqrt(GROUPS * (1 + cov**2))
+
+    def error(difference: np.ndarray, *parts: np.ndarray) -> np.ndarray:
+        return np.hypot(scale * np.std(parts, axis=0, ddof=1), BIAS * difference)
+
+    return (
+        jax.tree.map(lambda *x: np.sum(x, axis=0), *parts),
+        jax.tree.map(error, difference, *parts),
+    )
 
 
-def _on_surface(limit: LimitState, failures: Failures) -> Values:
-    """Weights that turn a sum over the failures into an integral over the surface, by `1/|∇g|`.
-
-    They extrapolate the shallower failures to depth 0, linearly, after taking out the exponential
-    fall of their density. The layer thins as the samples grow, so the bias stays under the error.
-    """
-    count, size = len(failures.xi), min(len(failures.xi), BATCH)
-    values, slopes = np.zeros(count), np.zeros(count)
-    for start in range(0, count, size):
-        index = np.arange(start, start + size) % count
-        values[index], gradients = limit.linearized(failures.xi[index])
-        slopes[index] = np.linalg.norm(gradients(), axis=1)
-    if not np.isfinite(slopes).all() or np.mean(slopes > 0) < 0.8:
-        raise ValueError(
-            f"The gradient of h in xi is 0 or not finite at failing samples. {NO_GRADIENT}"
-        )
-    _check_same(np.median(np.abs(values - failures.values)) <= 0.01 * np.median(slopes))
-    slopes = np.maximum(slopes, 1e-30 * slopes.max())
-    depths, weights = -failures.values / slopes, failures.weights / failures.weights.sum()
-    share = 0.6 * min(400 * np.sum(weights**2), 1) ** 0.2
-    layer = np.quantile(depths, share, weights=weights, method="inverted_cdf")
-    if not layer > 0:
-        raise ValueError("g is exactly 0 at most failures. Let it go on falling below 0.")
-    x = np.minimum(depths / layer, 1)
-    return (x < 1) * failures.weights / slopes * (4 - 6 * x) / (layer * (1 - share) ** x)
-
-
-def _flux(h: Any, parameters: Any, xi: Rows, weights: Values, size: int) -> Any:
+def _flux(h: Any, parameters: Any, xi: Rows, columns: Indices, weights: Values, size: int) -> Any:
     """`−Σ weights ∂h/∂θ` in float64, `size` rows at a time."""
     total = jax.tree.map(lambda x: np.zeros(x.shape), eqx.filter(parameters, eqx.is_inexact_array))
     for start in range(0, len(xi), size):
-        index = np.arange(start, start + size)
-        own = weights[index % len(xi)] * (index < len(xi))
+        places = np.arange(start, start + size)
+        rows = places % len(xi)
+        own = weights[rows] * (places < len(xi))
         unit = np.abs(own).max() or 1  # small probabilities are out of float32's range
+        arguments = to_device(xi[rows]), to_indices(columns[rows]), to_device(own / unit)
         with differentiating():
-            part = _gradient(parameters, h, to_device(xi[index % len(xi)]), to_device(own / unit))
+            part = _gradient(parameters, h, *arguments)
         total = jax.tree.map(lambda a, b, unit=unit: a - unit * np.float64(b), total, part)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(total)):
         raise ValueError(
@@ -122,5 +150,6 @@ def _flux(h: Any, parameters: Any, xi: Rows, weights: Values, size: int) -> Any:
 
 @eqx.filter_jit
 @eqx.filter_grad
-def _gradient(parameters: Any, h: Any, xi: Array, weights: Array) -> Array:
-    return jnp.sum(weights * h(parameters, xi))
+def _gradient(parameters: Any, h: Any, xi: Array, columns: Array, weights: Array) -> Array:
+    margins = jnp.asarray(h(parameters, xi)).reshape(len(xi), -1)
+    return jnp.sum(weights * margins[jnp.arange(len(xi)), columns])

@@ -1,136 +1,246 @@
-"""Subset simulation with adaptive conditional sampling (Papaioannou et al. 2015)."""
+"""Subset simulation (Au and Beck 2001), with the chains of Papaioannou et al. (2015)."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from .._checks import as_count
 from .._limits import require_memory
-from ._limit_state import LimitState, Point, Rows, Values, generator
-from ._result import Failures, Result
+from ._bisection import bisect
+from ._chains import FIRST_SPREAD, LENGTH, Level, grow
+from ._failures import Failures
+from ._limit_state import FailedRuns, LimitState, Margins, Point, Rows, Values, fails, generator
+from ._result import Result
 
-LENGTH = 10  # of a chain, and so the ratio of one level's probability to the next one's
-ACCEPTED = 0.44
+Thresholds = Float[np.ndarray, " k"]  # a level holds the samples with any margin below its own
+
 LEAST_PROBABILITY = 1e-20
-MOST_COV, MOST_FLATTENING = 1.0, 2.5
+FEW_COLUMNS = 10  # up to which each column can have a few chains of its own
+MOST_COV = 1.0  # past it, the failures descend from one or two of the first samples
+MOST_FLATTENING = 2.5  # of g from one level to the next; a lognormal's is under 2
+RAYS = 10  # the rows of one call in the last steps
+LEAST_ABRUPT = 4  # of those rays. A hidden mode as likely as the known ones gives about 7.
 
 
-class _Level(NamedTuple):
-    xi: Rows
-    values: Values
-    families: Int[np.ndarray, " S"]  # the first level's sample that each descends from
+class Stage(NamedTuple):
+    """A level, the probability of the region that it samples, and the least threshold of that."""
 
-    def take(self, index: np.ndarray) -> "_Level":
-        return _Level(*(each[index] for each in self))
+    level: Level
+    probability: float
+    bound: float
+
+    @property
+    def is_last(self) -> bool:
+        return bool(fails(self.level.margins).sum() >= len(self.level.xi) // LENGTH)
+
+    def failures(self, limit: LimitState) -> Failures:
+        xi, margins, families = self.level
+        weights = np.full(len(xi), self.probability / len(xi))
+        return Failures.among(limit, xi, margins, weights, families, len(xi))
 
 
 def subset(
     key: Any, g: Callable[..., Any], terms: Any, count: int = 1000, *, progress: bool = True
 ) -> Result:
-    """The probability as a product of levels of about 0.1, with `count` samples in each.
+    """A failure probability by subset simulation: a product of levels of about 0.1.
 
     It needs no gradient, and `g` need not be JAX. All chains of a level step together, so `g` gets
-    `count` rows first, then `count / 10` a step, and last 10 for the design point.
-    """
-    limit, random = LimitState(g, terms, progress), generator(key)
-    chains = math.ceil(as_count("count", count, 10 * LENGTH) / LENGTH)
-    count = chains * LENGTH
-    work = f"Subset simulation with {count:,} samples of {limit.terms:,} variables"
-    require_memory(6 * count * limit.terms, work, "Lower count, or sample fewer points.")
-    xi = random.standard_normal((count, limit.terms))
-    level, probability, spread = _Level(xi, limit(xi), np.arange(count)), 1.0, 0.6
-    betas, bounds = [], []
-    while np.sum(level.values <= 0) < chains:
-        bound = np.sort(level.values)[chains]
-        if bound == level.values.min():  # a plateau: keep all of it
-            bound = np.nextafter(bound, np.inf)
-        below = np.flatnonzero(level.values < bound)
-        probability *= len(below) / count
-        if len(below) == count or probability < LEAST_PROBABILITY:
-            raise ValueError(
-                f"No failure is within reach: g gets no lower than {level.values.min():.3g}, down "
-                f"to a probability of {probability:.1g}. Failure is g <= 0: check its sign and the "
-                "loads. g must also fall as failure comes nearer, and not stay flat."
-            )
-        betas.append(-ndtri(probability))
-        bounds.append(bound)
-        limit.report(f"level {len(bounds)}, g < {bound:.3g}", probability)
-        seeds = level.take(np.resize(random.permutation(below), chains))
-        level, spread = _grown(limit, seeds, bound, spread, random)
+    `count` rows first, and then `count / 10` or 10 at a time.
 
-    failed = level.take(level.values <= 0)
-    weights = np.full(len(failed.xi), probability / count)
-    probability *= len(failed.xi) / count
-    failures, cov = Failures(*failed[:2], weights, failed.families), _cov(failed.families, count)
-    design_point = _nearest_failure(limit, failed.xi)
+    Args:
+        key: A seed or a JAX key.
+        g: The limit state, from `(S, m)` standard normal variables to `(S,)` margins, or to
+            `(S, k)` with one column for each way to fail, in any units. Failure is any margin ≤ 0.
+        terms: The number m, or the expansion, sampler or `Inputs` that has it.
+        count: The samples in each level, at least 100.
+        progress: Whether a run of over five seconds reports on standard error.
+
+    Returns:
+        A `Result`. If it cannot be trusted, it warns and is not `converged`.
+
+    Raises:
+        FailedRuns: If `g` gives no number at a sample.
+        ValueError: If no failure is within reach, or `g` returns another shape.
+
+    Example:
+        >>> import rfjax as rf
+        >>> result = rf.reliability.subset(0, lambda xi: 2 - xi[:, 0], 5)
+        >>> 0.015 < result.probability < 0.03
+        True
+    """
+    limit = LimitState(g, terms, progress, block_sizes=())
+    count = LENGTH * math.ceil(as_count("count", count, 10 * LENGTH) / LENGTH)
+    bounds = []
+    betas = []
+    for number, stage in enumerate(stages(limit, count, generator(key))):
+        if number == 0:
+            first = stage.level
+            continue
+        bounds.append(stage.bound)
+        betas.append(-ndtri(stage.probability))
+        limit.report(f"level {number}, g < {stage.bound:.3g}", stage.probability)
+    if not stage.is_last:
+        raise ValueError(
+            f"No failure is within reach: g gets no lower than {stage.level.margins.min():.3g}, "
+            f"down to a probability of {stage.probability:.1g}. Failure is g <= 0: check its sign "
+            "and the loads. g must also fall as failure comes nearer, and not stay flat."
+        )
+
+    failures = stage.failures(limit)
+    probability = stage.probability * (len(failures.xi) / count)
+    beta = -ndtri(probability)
+    cov = coefficient_of_variation(failures)
+    notes = [FEW_FAMILIES] if cov > MOST_COV else []
+    slopes = -np.diff(bounds) / np.diff(betas)
+    if not _has_few_columns(limit) and (slopes[:-1] > MOST_FLATTENING * slopes[1:]).any():
+        notes.append(FLATTENS)
+    elif len(bounds) > 1 and _fails_abruptly(limit, first, beta):
+        notes.append(ABRUPT)
     return Result(
         method="Subset simulation",
         probability=probability,
         cov=cov * (1 + cov),  # the estimate is skewed, and most often too low
-        design_point=design_point,
+        design_point=nearest_failure(limit, failures.xi),
         calls=limit.calls,
-        notes=_doubts(cov, -np.diff(bounds) / np.diff(betas)),
-        _squares=_squares(failed, -ndtri(probability)),
+        notes=tuple(notes),
+        column_shares=failures.column_shares(limit),
+        _squares=squares_of(failures, beta),
         _inputs=limit.inputs,
         _failures=failures,
     )
 
 
-def _grown(
-    limit: LimitState, seeds: _Level, bound: float, spread: float, random: np.random.Generator
-) -> tuple[_Level, float]:
-    """A chain from each seed. A step keeps the standard normal law in any dimension."""
-    states = [seeds]
-    for step in range(1, LENGTH):
-        xi, values, families = states[-1]
-        moved = math.sqrt(1 - spread**2) * xi + spread * random.standard_normal(xi.shape)
-        taken = (found := limit(moved)) < bound
-        xi, values = np.where(taken[:, None], moved, xi), np.where(taken, found, values)
-        states.append(_Level(xi, values, families))
-        spread = min(spread * math.exp((taken.mean() - ACCEPTED) / math.sqrt(step)), 1)
-    return _Level(*map(np.concatenate, zip(*states))), spread
+FEW_FAMILIES = (
+    "The probability cannot be trusted: the failures descend from very few of the first samples. "
+    "Raise count, or use rf.reliability.importance."
+)
+FLATTENS = (
+    "The probability cannot be trusted, and may be far too low: g flattens sharply on the way that "
+    "the samples took, so a steeper way to failure may have been lost. Use "
+    "rf.reliability.importance, or return one column for each way to fail."
+)
+ABRUPT = (
+    "The probability cannot be trusted, and may be far too low: in some directions g looks safe "
+    "until just before it fails, so the samples cannot follow it there. That comes of a jump, or "
+    "of a min over margins in different units. Return one column for each way to fail, or use "
+    "rf.reliability.importance."
+)
 
 
-def _cov(families: Int[np.ndarray, " S"], count: int) -> float:
-    """From the chance that two failures are kin, which covers the dependence between levels too."""
-    kin = np.sum((np.bincount(families) / len(families)) ** 2)
-    return math.sqrt(max((kin - 1 / count) / max(1 - kin, 0.01), 0))
+def stages(limit: LimitState, count: int, random: np.random.Generator) -> Iterator[Stage]:
+    """The levels, until a tenth of one fails or `g` can get no lower."""
+    work = f"Subset simulation with {count:,} samples of {limit.terms:,} variables"
+    cure = "Lower count, or sample fewer points."
+    require_memory(6 * count * limit.terms, work, cure)
+    xi = random.standard_normal((count, limit.terms))
+    level = Level(xi, limit(xi), np.arange(count))
+    require_memory(6 * count * (limit.terms + limit.columns), work, cure)
+    limit.set_scales(level.margins)
+    stage = Stage(level, 1.0, np.inf)
+    thresholds = np.full(limit.columns, np.inf)
+    spread = FIRST_SPREAD
+
+    def in_level(_: Rows, margins: Margins) -> np.ndarray:
+        return (margins < thresholds).any(axis=1)
+
+    yield stage
+    while not stage.is_last:
+        thresholds = np.minimum(thresholds, _thresholds(limit, level.margins, count // LENGTH))
+        share = in_level(level.xi, level.margins).mean()
+        if not 0 < share < 1 or stage.probability * share < LEAST_PROBABILITY:
+            return
+        level, spread = grow(level, limit, in_level, spread, random)
+        stage = Stage(level, stage.probability * share, np.min(thresholds / limit.scales))
+        yield stage
 
 
-def _doubts(cov: float, slopes: np.ndarray) -> tuple[str, ...]:
-    """`slopes` is how fast g falls with the reliability index, from level to level."""
-    notes = []
-    if cov > MOST_COV:
-        notes.append(
-            "The probability cannot be trusted: the failures descend from very few of the first "
-            "samples. Raise count, or use rf.reliability.importance."
-        )
-    if (slopes[:-1] > MOST_FLATTENING * slopes[1:]).any():
-        notes.append(
-            "The probability cannot be trusted, and may be far too low: g flattens sharply on the "
-            "way that the samples took, so a steeper way to failure may have been lost. Use "
-            "rf.reliability.importance, or take each mode of failure by itself."
-        )
-    return tuple(notes)
+def _has_few_columns(limit: LimitState) -> bool:
+    return 1 < limit.columns <= FEW_COLUMNS
 
 
-def _nearest_failure(limit: LimitState, xi: Rows) -> Point:
+def _thresholds(limit: LimitState, margins: Margins, size: int) -> Thresholds:
+    """Those that about `size` of the samples are below.
+
+    With few columns, half of those samples are shared evenly among the columns. So each keeps
+    chains of its own, however it is scaled or squashed.
+    """
+    few = _has_few_columns(limit)
+    least = limit.scaled(margins).min(axis=1)
+    bound = max(np.sort(least)[size // 2 if few else size], 0)
+    thresholds = bound * limit.scales
+    if bound == 0 or bound == least.min():  # a plateau: keep all of it
+        rounding = 0 if limit.columns == 1 else 1e-12
+        thresholds = np.nextafter(thresholds * (1 + rounding), np.inf)
+    if few:
+        own = np.sort(margins, axis=0)[max(size // (2 * limit.columns), 1)]
+        thresholds = np.maximum(thresholds, own)
+    return thresholds
+
+
+def coefficient_of_variation(failures: Failures) -> float:
+    """From how often two failures share an ancestor, which covers the dependence between levels."""
+    excess = failures.concentration - 1 / failures.family_count
+    return math.sqrt(max(excess / max(1 - failures.concentration, 0.01), 0))
+
+
+def _fails_abruptly(limit: LimitState, first: Level, beta: float) -> bool:
+    """Whether `g` also fails in directions in which the first level saw it as safe.
+
+    Some first samples are moved outwards, so far that a mode with this `beta` fails in a tenth of
+    them. Close to a failure that the levels can follow, `g` is in its lowest quarter.
+    """
+
+    def least(xi: Rows) -> Values:
+        return limit.scaled(_where_defined(limit, xi)).min(axis=1)
+
+    near = first.take(np.arange(len(first.xi) // LENGTH))
+    near_values = limit.scaled(near.margins).min(axis=1)
+    far = near.xi * max(beta / ndtri(0.9), 1.5)
+    far_values = least(far)
+    crossing = (far_values <= 0) & (near_values > 0)
+    safest_first = np.lexsort((-near_values, ~crossing))
+    rays = safest_first[np.arange(RAYS) * max(len(far) // (10 * RAYS), 1)]
+    if crossing[rays].sum() < LEAST_ABRUPT:
+        return False
+    ends = far_values[rays], near_values[rays]
+    found = bisect(least, far[rays], near.xi[rays], ends, halvings=5)
+    before = _where_defined(limit, 0.85 * found.inside)
+    looks_safe = (before >= _thresholds(limit, first.margins, len(first.xi) // 4)).all(axis=1)
+    return bool(np.sum(looks_safe & crossing[rays]) >= LEAST_ABRUPT)
+
+
+def _where_defined(limit: LimitState, xi: Rows) -> Margins:
+    """NaN where the model gives no number: these points lie far out, and only serve a check."""
+    margins = np.full((len(xi), limit.columns), np.nan)
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        try:
+            margins[:] = limit.unchecked(xi)
+        except FailedRuns as error:
+            failed = {row.tobytes() for row in error.xi.astype(np.float32)}
+            good = np.array([row.tobytes() not in failed for row in xi.astype(np.float32)])
+            margins[good] = limit.unchecked(xi[good])
+    return margins
+
+
+def nearest_failure(limit: LimitState, xi: Rows) -> Point:
     """In many variables a sample is mostly noise, so also try along the way to their mean."""
-    ray = np.linspace(0.6, 1.5, 10)[:, None] * xi.mean(axis=0)
-    failing = np.vstack([xi, ray[limit(ray) <= 0]])
+    ray = np.linspace(0.6, 1.5, RAYS)[:, None] * xi.mean(axis=0)
+    failing = np.vstack([xi, ray[fails(limit(ray))]])
     return failing[np.linalg.norm(failing, axis=1).argmin()]
 
 
-def _squares(failed: _Level, beta: float) -> Point:
-    """The squared mean, from pairs that are no kin and so share no noise."""
-    families, index = np.unique(failed.families, return_inverse=True)
-    sums = np.zeros((len(families), failed.xi.shape[1]))
-    np.add.at(sums, index, failed.xi / len(index))
+def squares_of(failures: Failures, beta: float) -> Point:
+    """The squared mean of the failures, from pairs of different families, which share no noise."""
+    weights = failures.weights / failures.probability
+    families, index = np.unique(failures.families, return_inverse=True)
+    sums = np.zeros((len(families), failures.xi.shape[1]))
+    np.add.at(sums, index, weights[:, None] * failures.xi)
     squares = sums.sum(axis=0) ** 2 - np.sum(sums**2, axis=0)
     if squares.sum() < max(beta, 0) ** 2 / 2:  # regions on opposite sides cancel in the mean
-        return np.mean(failed.xi**2, axis=0) - 1
+        return weights @ failures.xi**2 - 1
     return squares

@@ -1,0 +1,91 @@
+"""Weighted failing samples, and the estimate of a probability that they make."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ._limit_state import Indices, LimitState, Margins, Rows, Values, fails, pick
+
+
+class Failures(NamedTuple):
+    """Failing samples whose weights add up to a probability."""
+
+    xi: Rows
+    columns: Indices  # the weakest column of each sample
+    values: Values  # the margin in that column
+    weights: Values
+    families: Indices  # samples of different families are independent
+    family_count: int  # how many families were drawn, with those that never failed
+
+    @classmethod
+    def among(
+        cls,
+        limit: LimitState,
+        xi: Rows,
+        margins: Margins,
+        weights: Values,
+        families: Indices,
+        family_count: int,
+    ) -> "Failures":
+        """The failing ones of these samples."""
+        columns = limit.weakest(margins)
+        samples = cls(xi, columns, pick(margins, columns), weights, families, family_count)
+        return samples.take(fails(margins))
+
+    @classmethod
+    def empty(cls, terms: int, family_count: int = 1) -> "Failures":
+        none = np.zeros(0, int)
+        return cls(np.zeros((0, terms)), none, np.zeros(0), np.zeros(0), none, family_count)
+
+    @property
+    def probability(self) -> float:
+        return float(self.weights.sum())
+
+    @property
+    def concentration(self) -> float:
+        """The probability that two failures are of one family: 1 over their effective number."""
+        if not self.probability > 0:
+            return 1.0
+        return float(np.sum(np.bincount(self.families, self.weights / self.probability) ** 2))
+
+    @property
+    def error(self) -> float:
+        """The standard error of the probability, from the scatter between the families."""
+        return self.probability * max(self.concentration - 1 / self.family_count, 0) ** 0.5
+
+    def take(self, index: np.ndarray) -> "Failures":
+        return self._replace(
+            xi=self.xi[index],
+            columns=self.columns[index],
+            values=self.values[index],
+            weights=self.weights[index],
+            families=self.families[index],
+        )
+
+    def times(self, factors: Values | float) -> "Failures":
+        return self._replace(weights=self.weights * factors)
+
+    def column_shares(self, limit: LimitState) -> Float[np.ndarray, " k"] | None:
+        if not limit.row_shape:
+            return None
+        return np.bincount(self.columns, self.weights, limit.columns) / (self.probability or 1)
+
+
+def added(parts: Sequence[Failures]) -> Failures:
+    """The sum of independent estimates."""
+    starts = np.cumsum([0, *(part.family_count for part in parts)])
+    return Failures(
+        xi=np.concatenate([part.xi for part in parts]),
+        columns=np.concatenate([part.columns for part in parts]),
+        values=np.concatenate([part.values for part in parts]),
+        weights=np.concatenate([part.weights for part in parts]),
+        families=np.concatenate([part.families + start for part, start in zip(parts, starts)]),
+        family_count=int(starts[-1]),
+    )
+
+
+def averaged(runs: Sequence[Failures]) -> Failures:
+    """The mean of independent estimates of one probability."""
+    return added(runs).times(1 / len(runs))

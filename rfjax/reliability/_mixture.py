@@ -1,0 +1,118 @@
+"""Importance sampling from unit normal densities around the design points and the origin."""
+
+import copy
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtr, softmax
+
+from ._design_points import DesignPoints
+from ._failures import Failures
+from ._limit_state import LimitState, Point, Rows, Values, fails
+from ._search import tangents
+
+BATCH = 100
+EM_STEPS = 10
+KEPT_SHARES = 0.25  # of the first shares after a fit, for the centres that no failure was near
+SUBSPACE = 20  # the most directions in which a mean of correlated samples is estimated
+SPREAD_CENTRES = 20  # the samples that become centres, where the failures lie in several places
+
+
+class Mixture:
+    """The sampling density. `extra` has further centres, and the probability around each."""
+
+    batch_size = BATCH
+
+    def __init__(
+        self,
+        points: DesignPoints,
+        extra: tuple[Rows, Values],
+        plain_probability: float,
+        random: np.random.Generator,
+    ) -> None:
+        self.limit = points.limit
+        self.random = random
+        centres, probabilities = extra
+        lengths = np.linalg.norm(centres, axis=1)
+        self.normals = np.vstack([points.normals, centres / lengths[:, None]])
+        self.betas = np.append(points.betas, lengths)
+        total = max(ndtr(-points.betas).sum() + probabilities.sum(), plain_probability)
+        plain_share = min(2 * total, 0.5) if len(self.betas) else 1.0
+        # The two kinds of probability cannot be compared, so each kind gets the same share.
+        kinds = [logs for logs in (log_ndtr(-points.betas), np.log(probabilities)) if len(logs)]
+        # Half of the draws are shared more evenly, since these probabilities may be far off.
+        shares = [(softmax(logs) + softmax(logs / 2)) / (2 * len(kinds)) for logs in kinds]
+        self.shares = np.concatenate([*((1 - plain_share) * x for x in shares), [plain_share]])
+
+    def draw(self) -> Failures:
+        """A batch of draws. The weights of its failures estimate the probability."""
+        picks = self.random.choice(len(self.shares), BATCH, p=self.shares)
+        xi = self.random.standard_normal((BATCH, self.limit.terms))
+        shifted = picks[picks < len(self.betas)]
+        shifts = np.maximum(self.betas[shifted], 0)
+        xi[picks < len(self.betas)] += shifts[:, None] * self.normals[shifted]
+        margins = self.limit(xi)
+        weights = np.zeros(BATCH)
+        weights[fails(margins)] = self.density_ratios(xi[fails(margins)]) / BATCH
+        return Failures.among(self.limit, xi, margins, weights, np.arange(BATCH), BATCH)
+
+    def density_ratios(self, xi: Rows) -> Values:
+        """The standard normal density over the mixture's."""
+        if not len(xi):
+            return np.zeros(0)
+        return np.exp(np.minimum(-logsumexp(self._exponents(xi), axis=1, b=self.shares), 700))
+
+    def refitted(self, failures: Failures) -> "Mixture":
+        """With the shares that fit these failures best, by expectation-maximization."""
+        weights = failures.weights / failures.probability
+        exponents = self._exponents(failures.xi)
+        shares = self.shares
+        for _ in range(EM_STEPS):
+            shares = weights @ softmax(exponents + np.log(shares + 1e-300), axis=1)
+        mixture = copy.copy(self)
+        mixture.shares = (1 - KEPT_SHARES) * shares + KEPT_SHARES * self.shares
+        return mixture
+
+    def _exponents(self, xi: Rows) -> np.ndarray:
+        """The logarithm of each centre's density over the standard normal one."""
+        shifts = np.maximum(self.betas, 0)
+        return np.pad((xi @ self.normals.T - shifts / 2) * shifts, ((0, 0), (0, 1)))
+
+    def squares(self, failures: Failures) -> Point:
+        """The squared normals, each weighted with the failures that lie farthest beyond it."""
+        if not len(self.betas):
+            return np.zeros(self.limit.terms)
+        owners = (failures.xi @ self.normals.T - self.betas).argmax(axis=1)
+        return np.bincount(owners, failures.weights, len(self.betas)) @ self.normals**2
+
+
+def centres_from(limit: LimitState, failures: Failures) -> tuple[Rows, Values]:
+    """Centres for failures that have no design point, as at a corner or behind a jump.
+
+    This is a step of the cross-entropy method, in the subspace of the gradients if they span one
+    (Uribe, Papaioannou, Marzouk and Straub 2021). A coordinate that may be noise is left at 0.
+    """
+    weights = failures.weights / failures.probability
+    spread_out = np.searchsorted(np.cumsum(weights), (np.arange(BATCH) + 0.5) / BATCH)
+    basis = _gradient_basis(limit, failures.xi[spread_out])
+    coordinates = failures.xi if basis is None else failures.xi @ basis.T
+    mean = weights @ coordinates
+    variance = weights @ (coordinates - mean) ** 2
+    noise = max(min(failures.concentration, 0.05), np.sum(weights**2))
+    significant = mean**2 > 2 * np.log(len(mean)) * noise * variance
+    centres = np.where(significant, mean, 0)[None]
+    if (wide := variance > 2 + 4 * np.log(len(mean)) * noise).any():
+        some = coordinates[spread_out[:: BATCH // SPREAD_CENTRES]]
+        centres = np.where(wide, some, centres)
+    centres = centres if basis is None else centres @ basis
+    centres = centres[centres.any(axis=1)]
+    return centres, np.full(len(centres), failures.probability / max(len(centres), 1))
+
+
+def _gradient_basis(limit: LimitState, xi: Rows) -> Rows | None:
+    """The leading directions of the normals, or None if the plain axes must serve."""
+    if limit.terms <= SUBSPACE:
+        return None
+    normals = [each.normal for each in tangents(limit, xi) if each.is_sloped]
+    if len(normals) < len(xi) / 2:
+        return None
+    return np.linalg.svd(normals, full_matrices=False)[2][:SUBSPACE]
