@@ -97,6 +97,15 @@ def samplers(plain, skewed, smooth, data):
         built["sampler-circulant"] = rf.sampler(rough, grid)
         built["sampler-sparse"] = rf.sampler(rough.condition(readings, unknown_mean=True), cloud)
         built["sampler-nugget"] = rf.sampler(rf.RandomField(rough.kernel + rf.Nugget()), cloud)
+        nested = rf.RandomField(0.9 * rf.Exponential(0.03) + 0.1 * rf.Exponential(2))
+        bumps = rf.RandomField(
+            0.9 * rf.SquaredExponential(0.3) + 0.1 * rf.SquaredExponential(9),
+            marginals=rf.Lognormal(10, 5),
+        )
+        with mock.patch("rfjax._samplers.choice.LARGEST_LOCAL", 16):
+            built["sampler-sum"] = rf.sampler(nested, np.random.default_rng(0).random((150, 2)))
+    datum = rf.Observations([[0, 0]], [9])
+    built["sampler-stand-in-by-parts"] = rf.sampler(bumps.condition(datum), cloud, 0.03)
     return built
 
 
@@ -121,6 +130,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     (folder := FIXTURES / f"format{FORMAT}").mkdir(exist_ok=True)
     for name, obj in build().items():
-        if not (folder / f"{name}.rfjax").exists():
+        changed = isinstance(obj, rf.Sampler)  # the others are stored as in format 2
+        if changed and not (folder / f"{name}.rfjax").exists():
             rf.save(folder / f"{name}.rfjax", obj)
             np.savetxt(folder / f"{name}.txt", flat_outcome(obj))

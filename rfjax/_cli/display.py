@@ -46,10 +46,7 @@ def print_choice(site: Site, choice: Choice) -> None:
             _print_layers(site, result)
         else:
             print(f"terms: {result.terms:,} ({result.report.method})")
-        print(
-            f"largest errors found, as shares of the variance: {result.report.variance_error:.2g} "
-            f"in the variance, {result.report.covariance_error:.2g} in the covariance"
-        )
+        _print_errors(result)
         return
     report = result.report
     method = f"{report.method} on {report.nodes:,} nodes, solver {report.solver}"
@@ -64,12 +61,22 @@ def print_choice(site: Site, choice: Choice) -> None:
     print_table(header, zip(result.field.names, *errors(result, domain)))
 
 
+def _print_errors(sampler: Sampler) -> None:
+    report = sampler.report
+    print(
+        f"largest errors found, as shares of the variance: {report.variance_error:.2g} in the "
+        f"variance, {report.covariance_error:.2g} in the covariance, {report.average_error:.2g} in "
+        "the variance of an average"
+    )
+    print(f"checked: {report.checked}")
+
+
 def _print_layers(site: Site, sampler: Layered) -> None:
     rows = []
     for name, part in layers_of(sampler).items():
         table, report = site.tables.get(name), part.report
         counts = shape_of(part)[0], np.isfinite(table.values).sum() if table else 0, part.terms
-        error = max(report.variance_error, report.covariance_error)
+        error = max(report.variance_error, report.covariance_error, report.average_error or 0)
         rows.append((name, *(f"{count:,}" for count in counts), report.method, f"{error:.2g}"))
     print(f"terms: {sampler.terms:,}")
     print_table(("layer", "cells", "data", "terms", "method", "largest error"), rows)

@@ -36,20 +36,24 @@ from .._parameters.declared import Declared, file_key, kinds_in_files
 from .._points import Points
 from .._samplers.accuracy import Patches
 from .._samplers.base import SamplerReport
+from .._samplers.checks import Checks
 from .._samplers.circulant import Circulant
 from .._samplers.correction import FromAll, FromNeighbours
 from .._samplers.layers import Layered
 from .._samplers.linear import Linear
+from .._samplers.parts import PartLags, StretchedParts
 from .._samplers.roots import Dense, Mixed, PerAxis
-from .._samplers.sampler import Checks, OneField
+from .._samplers.sampler import OneField
 from .._samplers.sparse import Sparse
+from .._samplers.summed import Summed
 from .._samplers.white import WithNugget
+from .._samplers.worst_pair import Searched
 from .._special.polyline import Polyline
 from .._special.table import Table
 from ..pce._inputs import Inputs
 from ..pce._surrogate import Surrogate
 
-FORMAT = 2
+FORMAT = 3
 
 _KINDS: dict[str, tuple[Any, str]] = {
     "standardized": (Standardized, "kernel"),
@@ -93,8 +97,15 @@ _KINDS: dict[str, tuple[Any, str]] = {
     ),
     "layered": (Layered, "report parts variables places regions"),
     "sampler": (OneField, "report linear checks transform affine mean directions"),
-    "sampler_report": (SamplerReport, "method variance_error covariance_error"),
-    "checks": (Checks, "rows patches lags tolerance"),
+    "sampler_report": (
+        SamplerReport,
+        "method variance_error covariance_error average_error checked",
+    ),
+    "checks": (Checks, "rows patches lags tolerance regions searched"),
+    "searched": (Searched, "points cells sites"),
+    "summed": (Summed, "roots orders groups"),
+    "part_lags": (PartLags, "lags groups"),
+    "stretched_parts": (StretchedParts, "kernel gains rates groups"),
     "patches": (Patches, "outputs points shares entries"),
     "linear": (Linear, "root sites index cells kriger data_sites"),
     "cell_rule": (CellRule, "cell shares count"),
@@ -130,6 +141,27 @@ def storable_kinds() -> dict[str, Kind]:
     for name, (kind, keys) in _KINDS.items():
         kinds[name] = Kind(kind, dict(zip(keys.split(), dataclasses.fields(kind), strict=True)))
     return kinds
+
+
+_NEW_IN_FORMAT_3: dict[str, dict[str, Any]] = {
+    "sampler_report": {
+        "average_error": None,
+        "checked": "rows of the covariance, but no averages: it was saved by an earlier version",
+    },
+    "checks": {"regions": None, "searched": None},
+}
+
+
+def from_format_2(node: Any) -> Any:
+    """The samplers of format 2 had not measured their averages."""
+    if isinstance(node, list):
+        return list(map(from_format_2, node))
+    if not isinstance(node, dict):
+        return node
+    node = {key: from_format_2(value) for key, value in node.items()}
+    if "fields" in node:
+        node["fields"] |= _NEW_IN_FORMAT_3.get(node["kind"], {})
+    return node
 
 
 def from_format_1(node: Any) -> Any:

@@ -19,6 +19,7 @@ from .._fields.shapes import NodalShapes
 from .._limits import require_memory
 from .._messages import precision_hint, warn
 from .._samplers.correction import FromNeighbours
+from .._samplers.upgrade import with_all_checks
 from .._version import __version__
 from .atomic import replacing
 from .manifest import decode, encode
@@ -56,7 +57,7 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """What `save` stored, in JAX's present precision. Nothing in the file is executed."""
-    from .layout import FORMAT, from_format_1, storable_kinds
+    from .layout import FORMAT, from_format_1, from_format_2, storable_kinds
 
     try:
         with zipfile.ZipFile(path) as archive:
@@ -74,7 +75,9 @@ def load(path: str | os.PathLike[str]) -> Any:
             if manifest["format"] <= FORMAT:
                 tree = manifest["object"]
                 tree = from_format_1(tree) if manifest["format"] == 1 else tree
+                tree = from_format_2(tree) if manifest["format"] <= 2 else tree
                 obj = decode(tree, array, storable_kinds())
+                obj = with_all_checks(obj) if manifest["format"] == 2 else obj
                 expect("Its content", obj, eqx.Module, "one of rfjax's objects")
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise ValueError(f"Cannot load {path}: {error.strerror}.") from None

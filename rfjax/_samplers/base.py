@@ -16,11 +16,30 @@ from .._sampling.maps import FieldMap
 
 
 class SamplerReport(eqx.Module):
-    """The largest errors found in the Gaussian field, as shares of its variance."""
+    """The largest errors found in the Gaussian field.
+
+    Attributes:
+        method: How the field is drawn, such as "circulant" or "sparse(32 neighbours)".
+        variance_error: In the variance at a point, as a share of that variance.
+        covariance_error: In the covariance of two points, as a share of the product of their stds.
+        average_error: In the variance of an average over a region, as a share of that variance.
+            It is None in a sampler from a file of format 2, until `with_field` measures it.
+        checked: In words, where the errors were measured.
+
+    With data, the variances and stds are the conditional ones.
+
+    Example:
+        >>> import rfjax as rf
+        >>> report = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0]).report
+        >>> bool(report.average_error < 0.02)
+        True
+    """
 
     method: str = eqx.field(static=True)
     variance_error: Float[Array, ""]
     covariance_error: Float[Array, ""]
+    average_error: Float[Array, ""] | None = None
+    checked: str = eqx.field(static=True, default="")
 
 
 class Sampler(FieldMap):
@@ -33,6 +52,8 @@ class Sampler(FieldMap):
         text = f"{report.method}, {self._outputs:,} points, {self.terms:,} terms"
         if not traced(report):
             text += f", covariance error {np.max(report.covariance_error):.2g}"
+            if report.average_error is not None:
+                text += f", average error {np.max(report.average_error):.2g}"
         return f"Sampler({text})"
 
     def covariance(self, index: Numbers) -> Float[Array, "k n P n"]:

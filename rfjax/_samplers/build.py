@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Numbers, to_indices, traced, under_jit
+from .._arrays import Numbers, traced, under_jit
 from .._checks import as_count, as_tolerance
 from .._domains.mesh import Mesh
 from .._fields import tiling
@@ -22,21 +22,16 @@ from .._limits import MAX_TERMS, require_memory
 from .._linalg.krylov import capacity
 from .._messages import announce, precision_hint
 from .._points import Points, as_points, coordinates
-from .accuracy import Errors, Patches, choose_patches, probe_rows
+from .accuracy import Patches, choose_patches
+from .average_errors import regions_for
+from .checks import largest
 from .choice import SMALL, candidates
 from .correction import FromAll, FromNeighbours, Kriger
-from .linear import Linear
-from .sampler import Checks, OneField, assemble, fit_root, measured, mended
+from .parts import mended
+from .refinement import refined
+from .sampler import OneField, assemble
 from .sites import Sites, gather
-
-# Probes see only part of the covariance, so a candidate must stay this far below the tolerance.
-MARGIN = 0.7
-
-
-class _Trial(NamedTuple):
-    linear: Linear
-    checks: Checks
-    errors: Errors
+from .trials import Problem, Result, Trial, measure_all, try_candidate
 
 
 def build(
@@ -66,10 +61,13 @@ def build(
     data = [] if field.observations is None else [field.observations.points]
     metric = measure(prior.kernel, np.concatenate([outline, *data]) if data else outline)
     builder = _Builder(field, prior, centres, metric, tolerance)
-    best = builder.averaged(where, order) if averages else builder.tightened(None)
+    trial = builder.averaged(where, order) if averages else builder.tightened(None)
+    best = refined(measure_all(trial))
+    linear = best.trial.linear
     if leading:
-        announce(f"finding the {leading} leading modes of {best.linear.terms:,} variables")
-    return assemble(prior.transform, *best, leading, builder.cure(best))
+        announce(f"finding the {leading} leading modes of {linear.terms:,} variables")
+    cure = builder.cure(best) if best.errors.worst > tolerance else ""
+    return assemble(prior.transform, linear, best.trial.checks, best.errors, leading, cure)
 
 
 def check_leading(leading: int, size: int) -> None:
@@ -90,7 +88,7 @@ class _Builder(NamedTuple):
     metric: Metric
     tolerance: float
 
-    def averaged(self, mesh: Mesh, order: int | None) -> _Trial:
+    def averaged(self, mesh: Mesh, order: int | None) -> Trial:
         """Take more points in the cells for as long as they may be what is short."""
         if order is not None:
             return self.tightened(Subdivision.gauss(mesh, self.metric, order))
@@ -101,64 +99,82 @@ class _Builder(NamedTuple):
                 break
             trials.append(self.tightened(cells))
             size = len(cells.points)
-            if trials[-1].errors.worst <= self.tolerance:
+            if trials[-1].entries.worst <= self.tolerance:
                 break
-        return min(trials, key=lambda trial: trial.errors.worst)
+        return min(trials, key=lambda trial: trial.entries.worst)
 
-    def tightened(self, cells: Subdivision | None) -> _Trial:
-        """The first candidate that is accurate enough, or else the best."""
-        field, data, n = self.field, data_of(self.field), self.field.components
-        host = self.centres if cells is None else cells.points
-        sites = gather(host, data.points if data else None)
-        if cells is not None:
-            latent_of(unconditioned(field), as_points(host))
-        lags = fitting_lags(self.metric) if self._needs_stand_in(sites) else None
-        drawn = mended(self.prior, lags)
-        kriger, patches = self._conditioning(drawn, host, cells)
-        ladder = candidates(drawn.kernel, sites, self.metric, self.tolerance)
-        candidate, best = next(ladder), None
-        while True:
-            places, index = sites.points, sites.site_of
-            if candidate.order is not None:
-                places, index = places[candidate.order], np.argsort(candidate.order)[index]
-            points, in_order = as_points(places), np.array_equal(index, np.arange(len(places)))
-            linear = Linear(
-                fit_root(candidate.root, drawn.kernel, points),
-                points,
-                None if in_order and data is None else to_indices(index[: len(host)]),
-                None if cells is None else cells.rule(),
-                kriger,
-                to_indices(index[len(host) :]) if data else None,
-            )
-            checks = Checks(probe_rows(places, n, candidate.inner), patches, lags, self.tolerance)
-            trial = _Trial(
-                linear, checks, measured(linear, self.prior.kernel, drawn.kernel, checks)
-            )
-            announce(f"largest error found: {trial.errors.worst:.2g} of the variance")
-            best = trial if best is None or trial.errors.worst < best.errors.worst else best
-            if best.errors.worst <= self._aim(best) or best.errors.worst == np.inf:
-                return best
+    def tightened(self, cells: Subdivision | None) -> Trial:
+        """The first candidate whose single entries are accurate enough, or else the best."""
+        problem = self._problem(cells)
+        ladder = candidates(problem.drawn, problem.sites, self.metric, self.tolerance)
+        best = trial = try_candidate(problem, next(ladder))
+        while problem.aim < best.entries.worst < np.inf:
             try:
-                candidate = ladder.send(trial.errors.worst / self._aim(trial))
+                candidate = ladder.send(trial.entries.worst / problem.aim)
             except StopIteration:
-                return best
+                break
+            trial = try_candidate(problem, candidate)
+            best = min(best, trial, key=lambda each: each.entries.worst)
+        return best
 
-    def cure(self, trial: _Trial) -> str:
-        if negative_part(self.prior.kernel, self.centres, self.metric)[0] > self.tolerance / 10:
+    def cure(self, result: Result) -> str:
+        linear = result.trial.linear
+        errors = result.errors
+        of_root = largest(errors.pair, errors.averages.drawing)
+        negative, _ = negative_part(self.prior.kernel, self.centres, self.metric)
+        if negative > self.tolerance / 10 or (negative and result.trial.problem.lags is not None):
             cause = (
                 "No Gaussian field gives these marginals this correlation exactly: the Nataf "
                 "correction makes the kernel indefinite. Use a rougher kernel, weaker "
                 "cross-correlations or gaussian_kernel=True"
             )
-        elif trial.linear.cells is not None:
+        elif errors.averages.kriging >= errors.worst:
+            cause = (
+                "There are too many data to krige from all, and neighbours leave the variance of "
+                "averages too large. Average dense readings into fewer"
+            )
+        elif linear.cells is not None and errors.entries.worst > of_root:
             cause = (
                 "The cells need more points each. Use smaller cells, or sample a region at a time"
             )
-        elif isinstance(trial.linear.kriger, FromNeighbours):
+        elif errors.averages.drawing >= errors.worst:
+            cause = (
+                "Near neighbours cannot hold a weak correlation that reaches far, so probabilities "
+                "that rest on averages may be too small. Write the kernel as a sum with +, whose "
+                "terms are drawn apart, or use an even grid or fewer points"
+            )
+        elif isinstance(linear.kriger, FromNeighbours):
             cause = "More neighbours would take too long. Average dense noisy readings into fewer"
         else:
             cause = "More neighbours would not help or take too long. Use fewer points"
         return f"{cause}; or accept this with a larger tolerance.{precision_hint()}"
+
+    def _problem(self, cells: Subdivision | None) -> Problem:
+        data = data_of(self.field)
+        readings = data.points if data else None
+        host = self.centres if cells is None else cells.points
+        sites = gather(host, readings)
+        if cells is not None:
+            latent_of(unconditioned(self.field), as_points(host))
+        lags = fitting_lags(self.metric) if self._needs_stand_in(sites) else None
+        drawn = mended(self.prior, lags)
+        finder = Finder(drawn.kernel, data, self.metric) if data else None
+        kriger, patches = self._conditioning(drawn, finder, host, cells)
+        return Problem(
+            prior=self.prior,
+            drawn=drawn.kernel,
+            lags=lags,
+            centres=self.centres,
+            sites=sites,
+            metric=self.metric,
+            tolerance=self.tolerance,
+            regions=regions_for(self.centres, readings, len(sites.points), self.field.components),
+            cells=None if cells is None else cells.rule(),
+            patches=patches,
+            kriger=kriger,
+            finder=finder,
+            unknown_mean=self.field.unknown_mean,
+        )
 
     def _needs_stand_in(self, sites: Sites) -> bool:
         """For an indefinite kernel; or to win back a structure that the Nataf correction broke."""
@@ -172,19 +188,15 @@ class _Builder(NamedTuple):
         quicker = axes is not None or (cross is not None and not (grid and grid.evenly_spaced))
         return quicker and departure(kernel, fitting_lags(self.metric)) <= self.tolerance / 3
 
-    def _aim(self, trial: _Trial) -> float:
-        """Errors from cells are the same everywhere, and need less margin."""
-        return self.tolerance * (MARGIN if trial.linear.cells is None else 0.9)
-
     def _conditioning(
-        self, prior: Latent, host: np.ndarray, cells: Subdivision | None
+        self, prior: Latent, finder: Finder | None, host: np.ndarray, cells: Subdivision | None
     ) -> tuple[Kriger | None, Patches | None]:
         data, unknown_mean = data_of(self.field), self.field.unknown_mean
         if data is None and cells is None:
             return None, None
-        if data is None:
+        if data is None or finder is None:
             return None, choose_patches(self.centres, self.metric, cells, None, None)
-        points, finder = as_points(host), Finder(prior.kernel, data, self.metric)
+        points = as_points(host)
         kriger, count = self._kriger(prior, finder, points)
         more = None if count is None else 3 * count
         patches = choose_patches(self.centres, self.metric, cells, finder, more)

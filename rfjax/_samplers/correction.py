@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._fields.drift import Unknown
 from .._fields.kriging import factorize
@@ -33,6 +33,11 @@ class Kriger(eqx.Module):
     @abc.abstractmethod
     def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]: ...
 
+    def at_some(
+        self, values: Float[Array, "E S"], points: Points, some: Int[Array, " q"]
+    ) -> Float[Array, "q n S"]:
+        return self(values, points)[some]
+
     @abc.abstractmethod
     def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
         """What the data should add to the covariance of k sums, given `entries` near them."""
@@ -44,6 +49,11 @@ class FromAll(Kriger):
 
     def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]:
         return self.system.interpolate(values)(points)
+
+    def at_some(
+        self, values: Float[Array, "E S"], points: Points, some: Int[Array, " q"]
+    ) -> Float[Array, "q n S"]:
+        return self(values, points.take(some))
 
     def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
         return self.system.change(points, sums)

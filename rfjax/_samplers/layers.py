@@ -79,10 +79,13 @@ class Layered(Sampler):
 
 def _worst(regions: Iterable[str], parts: list[OneField]) -> SamplerReport:
     reports = [part.report for part in parts]
+    averages = [report.average_error for report in reports if report.average_error is not None]
     return SamplerReport(
         "; ".join(f"{name}: {report.method}" for name, report in zip(regions, reports)),
         jnp.stack([report.variance_error for report in reports]).max(),
         jnp.stack([report.covariance_error for report in reports]).max(),
+        jnp.stack(averages).max(),
+        "; ".join(f"{name}: {report.checked}" for name, report in zip(regions, reports)),
     )
 
 

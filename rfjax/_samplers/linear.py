@@ -54,17 +54,42 @@ class Linear(eqx.Module):
         return max(suited(BLOCK_NUMBERS) // self.terms, least * (4 if self.kriger else 1), 1)
 
     def __call__(self, xi: Float[Array, "S M"]) -> Float[Array, "Q n S"]:
-        prior = self.root(xi[:, : self.root.terms])
+        return self.conditioned(self.root(xi[:, : self.root.terms]), xi[:, self.root.terms :])
+
+    def conditioned(
+        self,
+        prior: Float[Array, "N n S"],
+        noise: Float[Array, "S L"],
+        some: Int[Array, " q"] | None = None,
+    ) -> Float[Array, "q n S"]:
+        """From the prior at the sites, and the variables of the noise, to all or `some` points."""
         values = prior if self.index is None else prior[self.index]
         if self.kriger is None:
-            return values
+            return values if some is None else values[some]
+        simulated = self.at_data(prior, noise)
+        if some is None:
+            return values - self.kriger(simulated, self.points)
+        return values[some] - self.kriger.at_some(simulated, self.points, some)
+
+    def at_data(
+        self, prior: Float[Array, "N n S"], noise: Float[Array, "S L"]
+    ) -> Float[Array, "E S"]:
+        """The readings that such a prior and such noise would give."""
+        assert self.kriger is not None and self.data_sites is not None
         system = self.kriger.system
         rows, components = system.data.places()
-        noisy, errors = system.data.noisy, xi[:, self.root.terms :].T
-        assert self.data_sites is not None
+        noisy = system.data.noisy
         simulated = prior[self.data_sites[rows], components]
-        simulated = simulated.at[noisy].add(system.noise[noisy, None] * errors)
-        return values - self.kriger(simulated, self.points)
+        return simulated.at[noisy].add(system.noise[noisy, None] * noise.T)
+
+    def prior_weights(
+        self, sums: Float[Array, "P n k"]
+    ) -> tuple[Float[Array, "N n k"], Float[Array, "k L"]]:
+        """The weights of the prior and of the noise in k weighted sums of the outputs."""
+        prior = jnp.zeros((len(self.sites), *sums.shape[1:]))
+        noise = jnp.zeros((sums.shape[2], self.terms - self.root.terms))
+        _, pull_back = jax.vjp(lambda *x: self.averaged(self.conditioned(*x)), prior, noise)
+        return pull_back(sums)
 
     def averaged(self, values: Float[Array, "Q n S"]) -> Float[Array, "P n S"]:
         return values if self.cells is None else self.cells(values)
@@ -74,7 +99,7 @@ class Linear(eqx.Module):
 
 
 def pulled_back(
-    function: Callable[[Array], Array], terms: int, sums: Float[Array, "P n k"]
+    function: Callable[[Array], Array], terms: int, sums: Float[Array, "*results k"]
 ) -> Float[Array, "k M"]:
     """The weight of each variable in k weighted sums of a linear function's results."""
     return jax.vjp(function, jnp.zeros((sums.shape[-1], terms)))[1](sums)[0]

@@ -31,11 +31,21 @@ class Root(eqx.Module):
     @abc.abstractmethod
     def terms(self) -> int: ...
 
+    @property
+    def exact(self) -> bool:
+        """Whether it draws any valid kernel to round-off."""
+        return False
+
     @abc.abstractmethod
     def fitted(self, kernel: Covariance, sites: Points) -> "Root": ...
 
     @abc.abstractmethod
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]: ...
+
+
+@eqx.filter_jit
+def fit_root(root: Root, kernel: Covariance, sites: Points) -> Root:
+    return root.fitted(kernel, sites)
 
 
 def _lost(structure: str) -> ValueError:
@@ -51,6 +61,10 @@ class Dense(Root):
     @property
     def name(self) -> str:
         return "cholesky"
+
+    @property
+    def exact(self) -> bool:
+        return True
 
     @property
     def terms(self) -> int:
@@ -76,6 +90,10 @@ class PerAxis(Root):
     @property
     def name(self) -> str:
         return "per-axis"
+
+    @property
+    def exact(self) -> bool:
+        return True
 
     @property
     def terms(self) -> int:
@@ -109,6 +127,10 @@ class Mixed(Root):
     @property
     def name(self) -> str:
         return f"separable({self.root.name})"
+
+    @property
+    def exact(self) -> bool:
+        return self.root.exact
 
     @property
     def terms(self) -> int:

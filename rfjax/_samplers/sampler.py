@@ -8,34 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import constant, traced
+from .._arrays import traced
 from .._fields.averages import cell_means
-from .._fields.definite import stand_in
 from .._fields.field import RandomField, expect_field
-from .._fields.latent import Latent
 from .._fields.observations import Data
 from .._fields.preparation import checked_prior, data_of, unconditioned
 from .._fields.transform import Affine, Transform
 from .._fields.trend import varies
-from .._kernels.base import Covariance
 from .._messages import precision_hint, warn
 from .._modules import replace
 from .._parameters.declared import with_array_leaves
-from .._points import Points, map_rows
+from .._points import map_rows
 from . import leading
-from .accuracy import Errors, Patches, patch_errors, prior_errors
-from .base import Sampler, SamplerReport
+from .base import Sampler
+from .checks import Checks, Measured, all_errors, entry_errors, report_of
 from .linear import Linear, covariance_rows
-from .roots import Root
-
-
-class Checks(eqx.Module):
-    """Where the errors are measured, and what bounds them."""
-
-    rows: Int[Array, " k"]
-    patches: Patches | None
-    lags: Points | None  # set if the kernel needs a stand-in
-    tolerance: float = eqx.field(static=True)
+from .parts import mended
+from .roots import fit_root
 
 
 class OneField(Sampler):
@@ -65,8 +54,10 @@ class OneField(Sampler):
         if linear.kriger is not None and data is not None:
             kriger = linear.kriger.fitted(drawn, data, field.unknown_mean, linear.points)
             linear = replace(linear, kriger=kriger)
-        errors = measured(linear, prior.kernel, drawn.kernel, self._checks)
-        errors = errors if same is None else Errors(*(jnp.where(same, x, jnp.inf) for x in errors))
+        entries = entry_errors(linear, prior.kernel, drawn.kernel, self._checks)
+        errors = all_errors(entries, linear, prior.kernel, drawn.kernel, self._checks)
+        if same is not None:
+            errors = jax.tree.map(lambda error: jnp.where(same, error, jnp.inf), errors)
         cure = "Make a new one with rf.sampler, which suits its choices to these parameters."
         return assemble(prior.transform, linear, self._checks, errors, self._leading, cure)
 
@@ -158,26 +149,8 @@ def _matched(new: Data | None, old: Data | None) -> tuple[Any, Any]:
     return data, gaps.all() & (moved <= 1e-6 * jnp.abs(old.sites.absolute).max())
 
 
-def mended(prior: Latent, lags: Points | None) -> Latent:
-    return prior if lags is None else replace(prior, kernel=stand_in(prior.kernel, lags))
-
-
-@eqx.filter_jit
-def fit_root(root: Root, kernel: Covariance, sites: Points) -> Root:
-    return root.fitted(kernel, sites)
-
-
-def measured(linear: Linear, asked: Covariance, drawn: Covariance, checks: Checks) -> Errors:
-    """The prior against the kernel asked for, and cells and data against the one drawn from."""
-    linear, asked, drawn = constant((linear, asked, drawn))
-    errors = prior_errors(linear.root, asked, linear.sites, checks.rows)
-    if checks.patches is None:
-        return errors
-    return Errors(*map(jnp.maximum, errors, patch_errors(linear, drawn, checks.patches)))
-
-
 def assemble(
-    transform: Transform, linear: Linear, checks: Checks, errors: Errors, count: int, cure: str
+    transform: Transform, linear: Linear, checks: Checks, errors: Measured, count: int, cure: str
 ) -> OneField:
     """The sampler, with `count` leading variables. Warns with `cure` of too large errors."""
     if not traced(errors) and errors.worst == np.inf:
@@ -185,11 +158,13 @@ def assemble(
             "The kernel is not finite between some of these points, or the covariance of the data "
             f"near them is singular. Mend the kernel, or give the data a noise.{precision_hint()}"
         )
+    report = report_of(linear, checks, errors)
     if not traced(errors) and errors.worst > checks.tolerance:
         warn(
-            f"The sampler is off by up to {float(errors.variance):.2g} in the variance and "
-            f"{float(errors.covariance):.2g} in the covariance, as shares of the variance, and the "
-            f"tolerance is {checks.tolerance:g}. {cure}"
+            f"The sampler is off by up to {report.variance_error:.2g} in the variance and "
+            f"{report.covariance_error:.2g} in the covariance, as shares of the variance, and by "
+            f"{report.average_error:.2g} of the variance of an average; the tolerance is "
+            f"{checks.tolerance:g}. {cure}"
         )
     rows = None
     if count:
@@ -199,7 +174,6 @@ def assemble(
                 f"The {count} leading modes did not converge, since their eigenvalues are nearly "
                 "equal. The samples are right, but the first variables are only near those modes."
             )
-    report = SamplerReport(linear.root.name, *errors)
     bare = replace(transform, mean=None, std=None, variance=None)
     return OneField(report, linear, checks, bare, *_offsets(transform, linear), rows)
 

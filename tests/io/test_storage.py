@@ -77,7 +77,7 @@ def archive(path, manifest, array=None):
 @pytest.mark.parametrize(
     "manifest, message",
     [
-        ({"format": 3, "version": "9.0"}, "format 3, from rfjax 9.0.*Upgrade"),
+        ({"format": 99, "version": "9.0"}, "format 99, from rfjax 9.0.*Upgrade"),
         ({"format": 1, "object": {"class": "Popen", "fields": {}}}, "not written by rfjax"),
         ({"format": 1, "object": {"class": "Normal", "fields": {"mean": 1}}}, "unexpected fields"),
         ({"format": 1, "object": {"array": 0}}, "allow_pickle=False"),

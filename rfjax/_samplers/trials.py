@@ -1,0 +1,121 @@
+"""Making the linear map of a candidate root, and measuring it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import to_indices
+from .._fields.averages import CellRule
+from .._fields.drift import Unknown
+from .._fields.latent import Latent
+from .._fields.neighbourhoods import Finder
+from .._kernels.anisotropy import Metric
+from .._kernels.base import Covariance
+from .._messages import announce
+from .._modules import replace
+from .._points import Points, as_points
+from .accuracy import Errors, Patches, probe_rows
+from .average_errors import Regions
+from .checks import Checks, Measured, all_errors, entry_errors
+from .choice import Candidate
+from .correction import Kriger
+from .linear import Linear
+from .parts import PartLags, mended
+from .roots import fit_root
+from .sites import Sites
+from .worst_pair import choose_searched
+
+# Probes see only part of the covariance, so a candidate must stay this far below the tolerance.
+MARGIN = 0.7
+# For errors that are the same everywhere, or that were sought where they are largest.
+NARROW_MARGIN = 0.9
+
+
+class Problem(NamedTuple):
+    """What all the candidates for one sampler share."""
+
+    prior: Latent  # with the kernel asked for
+    drawn: Covariance  # that kernel, or a stand-in for it if there are `lags`
+    lags: Points | PartLags | None
+    centres: np.ndarray  # of the outputs
+    sites: Sites
+    metric: Metric
+    tolerance: float
+    regions: Regions
+    cells: CellRule | None = None
+    patches: Patches | None = None
+    kriger: Kriger | None = None
+    finder: Finder | None = None
+    unknown_mean: Unknown = False
+
+    @property
+    def asked(self) -> Covariance:
+        return self.prior.kernel
+
+    @property
+    def point_count(self) -> int:
+        """Those that are asked for, or those in the cells."""
+        return len(self.centres if self.cells is None else self.cells.cell)
+
+    @property
+    def aim(self) -> float:
+        """For the errors of single entries."""
+        return self.tolerance * (MARGIN if self.cells is None else NARROW_MARGIN)
+
+    def changed(self, lags: Points | PartLags | None, kriger: Kriger | None) -> "Problem":
+        """With another stand-in or another way of kriging."""
+        drawn = mended(self.prior, lags)
+        if kriger is not None and self.finder is not None:
+            points = as_points(self.sites.points[self.sites.site_of[: self.point_count]])
+            kriger = kriger.fitted(drawn, self.finder.data, self.unknown_mean, points)
+        return self._replace(drawn=drawn.kernel, lags=lags, kriger=kriger)
+
+
+class Trial(NamedTuple):
+    problem: Problem
+    candidate: Candidate
+    linear: Linear
+    checks: Checks
+    entries: Errors
+
+
+class Result(NamedTuple):
+    trial: Trial
+    errors: Measured
+
+
+def try_candidate(problem: Problem, candidate: Candidate) -> Trial:
+    """With the errors of single entries only, which are quick to measure."""
+    places = problem.sites.points
+    index = problem.sites.site_of
+    if candidate.order is not None:
+        places = places[candidate.order]
+        index = np.argsort(candidate.order)[index]
+    points = as_points(places)
+    count = problem.point_count
+    has_data = problem.kriger is not None
+    in_order = not has_data and np.array_equal(index, np.arange(len(places)))
+    linear = Linear(
+        fit_root(candidate.root, problem.drawn, points),
+        points,
+        None if in_order else to_indices(index[:count]),
+        problem.cells,
+        problem.kriger,
+        to_indices(index[count:]) if has_data else None,
+    )
+    rows = probe_rows(places, problem.drawn.components, candidate.inner)
+    checks = Checks(rows, problem.patches, problem.lags, problem.tolerance, problem.regions)
+    entries = entry_errors(linear, problem.asked, problem.drawn, checks)
+    announce(f"largest error found: {entries.worst:.2g} of the variance")
+    return Trial(problem, candidate, linear, checks, entries)
+
+
+def measure_all(trial: Trial) -> Result:
+    problem = trial.problem
+    if problem.finder is not None and not trial.linear.root.exact:
+        searched = choose_searched(
+            trial.linear, problem.metric(problem.centres), problem.finder.places
+        )
+        trial = trial._replace(checks=replace(trial.checks, searched=searched))
+    errors = all_errors(trial.entries, trial.linear, problem.asked, problem.drawn, trial.checks)
+    return Result(trial, errors)

@@ -1,0 +1,47 @@
+"""Giving a sampler from a file of format 2 the checks that `with_field` now makes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._kernels.anisotropy import measure
+from .._modules import replace
+from .average_errors import regions_for
+from .sampler import OneField
+from .worst_pair import choose_searched
+
+
+def with_all_checks(tree: Any) -> Any:
+    """A file holds no kernel to compare with, so the reports stay as they are."""
+
+    def is_sampler(node: Any) -> bool:
+        return isinstance(node, OneField)
+
+    return jax.tree.map(lambda x: _upgraded(x) if is_sampler(x) else x, tree, is_leaf=is_sampler)
+
+
+def _upgraded(sampler: OneField) -> OneField:
+    if not sampler.report.variance_error.ndim:
+        return _with_checks(sampler)
+    # The members of a batch from `vmap` differ only in their numbers, so they share their checks.
+    size = len(sampler.report.variance_error)
+    first = _upgraded(jax.tree.map(lambda x: x[0] if np.ndim(x) else x, sampler))._checks
+    regions, searched = jax.tree.map(
+        lambda x: jax.numpy.broadcast_to(x, (size, *x.shape)), (first.regions, first.searched)
+    )
+    return replace(sampler, _checks=replace(sampler._checks, regions=regions, searched=searched))
+
+
+def _with_checks(sampler: OneField) -> OneField:
+    linear = sampler._linear
+    points = linear.points
+    centres = replace(points, offsets=linear.averaged(points.offsets[..., None])[..., 0]).to_host()
+    readings = None if linear.data is None else linear.data.points
+    regions = regions_for(centres, readings, len(linear.sites), len(sampler._names))
+    searched = None
+    if linear.kriger is not None and readings is not None and not linear.root.exact:
+        metric = measure(linear.kriger.system.kernel, readings)
+        rows, _ = linear.kriger.system.data.places()
+        searched = choose_searched(linear, metric(centres), metric(readings[np.asarray(rows)]))
+    return replace(sampler, _checks=replace(sampler._checks, regions=regions, searched=searched))

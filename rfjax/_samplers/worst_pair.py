@@ -1,0 +1,141 @@
+"""Searching for the two outputs whose conditional covariance is the most wrong.
+
+Data leave little variance near them, so a small error of the prior can be a large share of it. That
+happens at a few pairs in a million, which random rows miss. Products of the error matrix with random
+vectors show its largest rows; each of those leads to its worst column.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.spatial import KDTree
+
+from .._arrays import to_indices
+from .._backend import suited
+from .._fields import tiling
+from .._fields.averages import CellRule
+from .._kernels.base import Covariance, product_with
+from .._linalg.arithmetic import scatter
+from .._points import BLOCK_NUMBERS, map_rows
+from .correction import FromNeighbours
+from .linear import Linear, pulled_back
+
+# Values at points, and as many at data. The search takes the kernel between all of them three times.
+MOST_VALUES = 8192
+COLUMNS = 24  # in each product; as samples, they give each std to a seventh
+
+
+class Searched(eqx.Module):
+    """The outputs among which the worst pair is sought."""
+
+    points: Int[Array, " q"]
+    cells: CellRule | None  # from those points to the outputs
+    sites: Int[Array, " S"]  # of those points, and of the data that they are kriged from
+
+    @property
+    def outputs(self) -> int:
+        return len(self.points) if self.cells is None else self.cells.count
+
+
+def choose_searched(
+    linear: Linear, places: Float[np.ndarray, "P d"], data_places: Float[np.ndarray, "E d"]
+) -> Searched:
+    """All outputs if they are few. Else half are those closest to the data, and half are random.
+
+    The places are those of the outputs and of the data's values, in the kernel's metric.
+    """
+    assert linear.data is not None
+    most = MOST_VALUES // linear.data.values.shape[1]
+    output_of = np.arange(len(places)) if linear.cells is None else np.asarray(linear.cells.cell)
+    zone, data_rows = _zone(linear, places, data_places, output_of)
+    zone = np.random.default_rng(0).permutation(zone)[: 16 * most]
+    gaps, _ = KDTree(data_places).query(places[zone])
+    ranks = np.argsort(np.argsort(gaps))
+    zone = zone[np.argsort(np.minimum(ranks, np.arange(len(zone))), kind="stable")]
+    fitting = np.cumsum(np.bincount(output_of)[zone]) <= most
+    outputs = np.sort(zone[: max(fitting.sum(), 1)])
+    points = np.flatnonzero(np.isin(output_of, outputs))
+    cells = None
+    if linear.cells is not None:
+        cell = to_indices(np.searchsorted(outputs, output_of[points]))
+        cells = CellRule(cell, linear.cells.shares[points], len(outputs))
+    sites = np.union1d(np.asarray(linear.index)[points], np.asarray(linear.data_sites)[data_rows])
+    return Searched(to_indices(points), cells, to_indices(sites))
+
+
+def _zone(
+    linear: Linear, places: np.ndarray, data_places: np.ndarray, output_of: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Outputs that are kriged from few enough data, and the rows of those data."""
+    kriger = linear.kriger
+    assert linear.data is not None
+    entries = np.asarray(linear.data.entries)
+    n = linear.data.values.shape[1]
+    if not isinstance(kriger, FromNeighbours):
+        return np.arange(len(places)), np.unique(entries // n)
+    table = np.hstack(kriger.tiles.entries)
+    tile_of = np.asarray(kriger.tiles.slots) // kriger.tiles.members.shape[1]
+    # It starts at an outermost datum, since points beyond the data have the largest errors.
+    outermost = data_places[data_places.sum(axis=1).argmax()]
+    zone = np.argsort(np.linalg.norm(places - outermost, axis=1))
+    while True:
+        used = np.unique(table[np.unique(tile_of[np.isin(output_of, zone)])])
+        if len(used) <= MOST_VALUES or len(zone) == 1:
+            break
+        zone = zone[: len(zone) // 2]
+    if kriger.system.mean is not None:
+        used = np.append(used, kriger.system.mean.entries)
+    return zone, np.unique(entries[used[used >= 0]] // n)
+
+
+@eqx.filter_jit
+def worst_pair_error(linear: Linear, kernel: Covariance, searched: Searched) -> Float[Array, ""]:
+    """The error that the root causes there, as a share of the two conditional stds."""
+    n = kernel.components
+    root = linear.root
+    size = searched.outputs * n
+    count = min(COLUMNS, size)
+    sites = linear.sites.take(searched.sites)
+    most = max(8 * suited(BLOCK_NUMBERS) // root.terms, 1)
+    no_prior = jnp.zeros((len(linear.sites), n, count))
+    no_noise = jnp.zeros((count, linear.terms - root.terms))
+
+    def at_outputs(prior: Float[Array, "S n k"], noise: Array) -> Float[Array, "size k"]:
+        values = linear.conditioned(no_prior.at[searched.sites].set(prior), noise, searched.points)
+        return (values if searched.cells is None else searched.cells(values)).reshape(size, -1)
+
+    def at_sites(xi: Float[Array, "k M"]) -> Float[Array, "S n k"]:
+        return root(xi)[searched.sites]
+
+    def as_drawn(weights: Float[Array, "k n S"]) -> tuple[Array, Array]:
+        of_variables = pulled_back(at_sites, root.terms, weights.T)
+        return at_sites(of_variables).T, jnp.sum(of_variables**2, axis=1)
+
+    def white(seeds: Array, length: int) -> Float[Array, "k length"]:
+        return 12**0.5 * jax.vmap(lambda seed: scatter(length, seed))(seeds)
+
+    seeds = 1 + jnp.arange(count)
+    prior = map_rows(lambda own: at_sites(white(own, root.terms)).T, seeds, most).T
+    samples = at_outputs(prior, white(count + seeds, no_noise.shape[1]))
+    rough_std = jnp.sqrt(jnp.mean(samples**2, axis=1, keepdims=True) + tiling.variance_floor())
+    _, pull_back = jax.vjp(at_outputs, 0 * prior, no_noise)
+
+    def step(sums: Float[Array, "size k"], first: Array) -> tuple[Array, tuple[Array, ...]]:
+        weights, of_noise = pull_back(sums)
+        drawn, variances = map_rows(as_drawn, weights.T, most)
+        asked = product_with(kernel, sites, sites, weights.swapaxes(0, 1))
+        errors = jnp.abs(at_outputs(drawn.T - asked, no_noise))
+        largest_rows = jax.lax.top_k(jnp.sum((errors / rough_std) ** 2, axis=1), count)[1]
+        chosen = jnp.where(first, largest_rows, jnp.argmax(errors / rough_std, axis=0))
+        units = (jnp.arange(size)[:, None] == chosen).astype(float)
+        std = jnp.sqrt(variances + jnp.sum(of_noise**2, axis=1) + tiling.variance_floor())
+        return units, (chosen, errors, std)
+
+    probes = white(2 * count + seeds, size).T / rough_std
+    _, (chosen, errors, std) = jax.lax.scan(step, probes, jnp.arange(3) == 0)
+    # The last two steps have single outputs as their sums, and so give those outputs' exact stds.
+    rows = chosen[:2].ravel()
+    std = std[1:].ravel()
+    return jnp.max(jnp.hstack(errors[1:])[rows] / (std[:, None] * std))
