@@ -46,11 +46,19 @@ class Search:
                 break
         return self.path[0]
 
-    def switch(self, objective: Objective) -> None:
-        """Go on from here with another objective, if it is finite here."""
+    def switch(self, objective: Objective, shape: Curvature | None = None) -> bool:
+        """Go on from here with another objective, if it is finite here. Its Hessian is taken to
+        be close to `shape`."""
         raw = self.path[-1].raw
-        if (at := objective(raw)).value < np.inf:
-            self.objective, self.path[-1] = objective, Iterate(raw, at)
+        at = objective(raw)
+        if at.value == np.inf:
+            return False
+        self.objective = objective
+        self.path[-1] = Iterate(raw, at)
+        if shape is not None:
+            root = shape.root(floor=1.0)
+            self.shaped = self.frame @ root / np.linalg.norm(root, 2)
+        return True
 
     def after_rehearsal(self, objective: Objective) -> bool:
         """Start afresh on all the data, near the peak of a part of them, if it is finite there."""

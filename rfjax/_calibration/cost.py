@@ -1,6 +1,6 @@
 """One calibration's data and options, as an objective to lower."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,11 +11,13 @@ from .._arrays import to_device
 from .._fields.blending import Blended, blended
 from .._fields.observations import Data
 from .._fields.preparation import needs_correction, prior_of
-from .._likelihood.density import Stacks, Terms, evaluate, leave_one_out
+from .._likelihood.accuracy import Accuracy
+from .._likelihood.approximation import Approximation
+from .._likelihood.density import Stacks, Terms, accuracy, evaluate, leave_one_out
 from .._likelihood.realizations import arrange
 from .._linalg.neighbours import other_neighbours
 from .._parameters.vector import Parameters, Vector
-from .lbfgs import Objective
+from .lbfgs import Iterate, Objective
 from .model import Model
 from .objective import Evaluation, objective
 from .patches import patches
@@ -51,11 +53,19 @@ class Problem(NamedTuple):
     data: list[Data]  # with noise relative to the model's
     reml: Terms
     log_prior: Callable[..., Array] | None
-    neighbours: int | None
-    metrics: Sequence[Float[np.ndarray, "d d"]] = ()  # in which the neighbours are nearest
+    approximation: Approximation | None  # None is the exact likelihood
+
+    @property
+    def size(self) -> int:
+        """The number of values in the largest realization."""
+        return max(len(each.entries) for each in self.data)
+
+    @property
+    def values(self) -> int:
+        return sum(len(each.entries) for each in self.data)
 
     def objective(self) -> Objective:
-        stacks, _ = arrange(self.parameters.module.field, self.data, self.neighbours, self.metrics)
+        stacks, _ = arrange(self.parameters.module.field, self.data, self.approximation)
 
         def evaluate(raw: Vector) -> Evaluation:
             cost = Cost(stacks, self.reml, self.log_prior, self.needs_blend(raw))
@@ -70,21 +80,29 @@ class Problem(NamedTuple):
 
     def part(self) -> "Problem | None":
         """The same on far fewer data, if there are many."""
-        if max(len(each.entries) for each in self.data) < 4 * PART:
+        if self.size < 4 * PART:
             return None
         return self._replace(data=[patches(each, PART) for each in self.data])
 
+    def accuracy(self, point: Iterate) -> Accuracy:
+        model = self.parameters.filled(point.at.values)
+        stacks, _ = arrange(model.field, self.data, self.approximation)
+        return accuracy(model.field, model.noise, stacks, self.needs_blend(point.raw))
+
     def residuals(self, model: Model, blend: bool) -> list[Float[np.ndarray, "L n"]]:
-        search = (self.neighbours, self.metrics, other_neighbours)
-        stacks, order = arrange(model.field, self.data, *search)
+        local = self.approximation and self.approximation._replace(inducing=0)
+        stacks, order = arrange(model.field, self.data, local, other_neighbours)
         tables = map(np.asarray, leave_one_out(model.field, model.noise, stacks, blend))
         residuals = [each for table in tables for batch in table for each in batch]
         return [residuals[place] for place in np.argsort(order)]
 
-    def describe(self) -> str:
-        return (
-            ("Maximum likelihood" if self.reml is False else "REML")
-            + (" with a prior" if self.log_prior else "")
-            + f" on {sum(len(each.entries) for each in self.data):,} values"
-            + (f" (Vecchia, {self.neighbours} neighbours)" if self.neighbours else "")
-        )
+    def describe(self, likelihood_error: float) -> str:
+        text = "Maximum likelihood" if self.reml is False else "REML"
+        text += " with a prior" if self.log_prior else ""
+        text += f" on {self.values:,} values"
+        if self.approximation is None:
+            return text
+        text += f" (Vecchia, {self.approximation.neighbours} neighbours"
+        if likelihood_error >= 1:
+            text += f"; log-likelihood off by about {likelihood_error:.0f}"
+        return text + ")"

@@ -12,7 +12,6 @@ from .._parameters.entries import Entry, list_entries
 from .._parameters.selection import Choice
 from .._parameters.vector import Parameters
 from .climb import Search
-from .cost import Problem
 from .curvature import Curvature
 from .lbfgs import Iterate
 from .regression import Pool
@@ -79,23 +78,6 @@ def remarks(
             "another model, or add data."
         )
     return tuple(notes)
-
-
-def neighbour_notes(
-    neighbours: int, closer: Problem, search: Search, shape: Curvature
-) -> tuple[str, ...]:
-    """Whether a closer approximation would move the estimates by more than their errors."""
-    search.report("trying more neighbours", search.last.score)
-    at = closer.objective()(search.path[-1].raw)
-    gain = shape._replace(gradient=search.frame.T @ at.gradient).shortfall()
-    if at.value == np.inf or 2 * gain <= max(len(shape.gradient), 4):
-        return ()
-    other = "all the values" if closer.neighbours is None else f"{closer.neighbours} of them"
-    return (
-        f"{neighbours} neighbours are too few for this model and these data: with {other}, the "
-        f"estimates would move by about {np.sqrt(2 * gain):.0f} standard errors in all. Fit with "
-        "more neighbours, or fit fewer values exactly.",
-    )
 
 
 def spread_notes(field: RandomField, free: list[Entry], pool: Pool) -> tuple[str, ...]:

@@ -12,19 +12,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Numbers, to_device
 from .._checks import as_count, as_fraction, expect, on_host
+from .._fields.arguments import as_positive
 from .._fields.field import RandomField, check_observations, expect_field
 from .._fields.marginals import NORMAL_NODES
 from .._fields.nataf import hermite_series, power_series
 from .._fields.observations import Observations, as_data
 from .._fields.preparation import latent_of, prior_of
 from .._kernels.base import matrix_of
-from .._messages import show
+from .._messages import show, warn
 from .._points import BLOCK_NUMBERS, Points, as_points
 from .._samplers.entry import sampler
 
 MAX_PAIRS = 30_000_000
 _KEPT_PAIRS = 256  # per bin, to average a model over; 16 times as many to simulate
-_SIMULATED = 200
+_SIMULATED = 200  # at a time, which leaves 10 on either side of a band of 90%
+_MOST_SIMULATED = 20_000  # enough for a band of 99.9%
 
 
 class Variogram(eqx.Module):
@@ -60,22 +62,51 @@ class Variogram(eqx.Module):
     def band(
         self, field: RandomField, noise: Numbers = 0.0, level: float = 0.9
     ) -> Float[np.ndarray, "2 bins n n"]:
-        """The range in which `values` lies with probability `level`, by simulating the field."""
-        noise, level = self._as_noise(field, noise), as_fraction("level", level, 0.9)
+        """The range in which each of `values` lies with probability `level`, by simulation.
+
+        Args:
+            field: The model, not conditioned on data.
+            noise: The standard deviation of the measurement errors, as in `Observations`.
+            level: The probability, for each bin by itself. A level above 0.9 takes more
+                simulations, and one above 0.999 gets a warning.
+
+        Returns:
+            The lower and the upper ends, each with the shape of `values`.
+
+        Raises:
+            ValueError: If the field or the noise does not suit the data.
+
+        Example:
+            >>> import rfjax as rf
+            >>> curve = rf.variogram(rf.Observations([0, 1, 2, 3], [0.1, 0.4, -0.3, 0.9]), 1)
+            >>> curve.band(rf.RandomField(rf.Exponential(1.0))).shape
+            (2, 1, 1, 1)
+        """
+        noise = self._as_noise(field, noise)
+        level = as_fraction("level", level, 0.9)
+        rounds = math.ceil(round(0.1 / (1 - level), 6))
+        if rounds * _SIMULATED > _MOST_SIMULATED:
+            rounds = _MOST_SIMULATED // _SIMULATED
+            warn(
+                f"{_MOST_SIMULATED:,} simulations are too few for a band of level {level}, which "
+                "may be too narrow. Use a level of at most 0.999."
+            )
         used, rows = np.unique(np.concatenate(self._rows), return_inverse=True)
-        values = np.array(sampler(field, self._points[used], 0.05).sample(0, _SIMULATED), float)
-        errors = np.random.default_rng(0).standard_normal(values.shape)
-        values += np.broadcast_to(noise, self._measured.shape)[used] * errors
-        if self._detrended:
-            values -= np.asarray(eqx.filter_jit(_moments)(field, as_points(self._points[used]))[0])
-        band, measured = np.full((2, *self.values.shape), np.nan), self._measured[used]
         ends = np.cumsum([len(each) for each in self._rows])[:-1]
-        for k, pairs in enumerate(np.split(rows.reshape(-1, 2), ends)):
-            both = measured[pairs].all(axis=1).astype(float)
-            change, counts = (values[:, pairs[:, 0]] - values[:, pairs[:, 1]]) * both, both.T @ both
-            gammas = change.mT @ change / np.where(counts > 0, 2 * counts, np.nan)
-            band[:, k] = np.quantile(gammas, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        return band
+        bins = np.split(rows.reshape(-1, 2), ends)
+        source = sampler(field, self._points[used], 0.05)
+        noise = np.broadcast_to(noise, self._measured.shape)[used]
+        mean: Any = 0
+        if self._detrended:
+            mean = np.asarray(eqx.filter_jit(_moments)(field, as_points(self._points[used]))[0])
+        simulated = []
+        for seed in range(rounds):
+            values = np.array(source.sample(seed, _SIMULATED), float)
+            values += noise * np.random.default_rng(seed).standard_normal(values.shape)
+            values -= mean
+            simulated.append([_gammas(values, self._measured[used], pairs) for pairs in bins])
+        levels = [(1 - level) / 2, (1 + level) / 2]
+        return np.quantile(np.concatenate(simulated, axis=1), levels, axis=1)
 
     def _as_noise(self, field: RandomField, noise: Numbers) -> np.ndarray:
         expect_field(field)
@@ -115,7 +146,8 @@ def variogram(
             eqx.filter_jit(_moments)(trend, as_data(observations).sites)[0]
         )
     unit = _as_direction(direction, points.shape[1])
-    if not 0 < on_host("tolerance", tolerance) <= math.pi / 2:
+    angle = on_host("tolerance", tolerance)
+    if angle.size != 1 or not 0 < angle <= math.pi / 2:
         raise ValueError(f"tolerance must be an angle in (0, π/2] radians, got {tolerance}.")
     edges = _as_edges(bins, max_lag, points if unit is None else points @ unit[:, None])
     count, n = len(edges) - 1, values.shape[1]
@@ -146,6 +178,18 @@ def variogram(
     return Variogram(
         lags, gamma, counts.astype(int), unit, points, sampled, measured, trend is not None
     )
+
+
+def _gammas(
+    values: Float[np.ndarray, "S L n"],
+    measured: Bool[np.ndarray, "L n"],
+    pairs: Int[np.ndarray, "pairs 2"],
+) -> Float[np.ndarray, "S n n"]:
+    """One bin of the variogram of each sample."""
+    both = measured[pairs].all(axis=1).astype(float)
+    change = (values[:, pairs[:, 0]] - values[:, pairs[:, 1]]) * both
+    counts = both.T @ both
+    return change.mT @ change / np.where(counts > 0, 2 * counts, np.nan)
 
 
 def _pairs(
@@ -188,8 +232,8 @@ def _as_direction(direction: Numbers | None, dimension: int) -> np.ndarray | Non
 def _as_edges(bins: Any, max_lag: float | None, points: np.ndarray) -> np.ndarray:
     if np.ndim(bins) == 0:
         reach = np.linalg.norm(np.ptp(points, axis=0)) / 2
-        if max_lag is not None and not (reach := float(on_host("max_lag", max_lag))) > 0:
-            raise ValueError(f"max_lag must be positive, got {max_lag}.")
+        if max_lag is not None:
+            reach = as_positive("max_lag", max_lag)
         return np.linspace(0, reach, as_count("bins", bins) + 1)
     edges = on_host("bins", bins)
     if edges.ndim != 1 or len(edges) < 2 or edges[0] < 0 or (np.diff(edges) <= 0).any():

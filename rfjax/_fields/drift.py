@@ -22,6 +22,22 @@ from .trend import at_points
 Unknown = bool | str | Callable[[Array], Any]
 
 
+def as_unknown(value: Any) -> Unknown:
+    """The argument `unknown_mean`, checked."""
+    if callable(value):
+        return value
+    if isinstance(value, str) and value == "linear":
+        return "linear"
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise ValueError(
+        "unknown_mean must be False, True or 'linear', or a function that gives a point's "
+        f"covariates; got {value!r:.60}. Give a known mean to the field, as in "
+        "RandomField(kernel, mean=...). Give covariates as a function of one point, such as "
+        "lambda t: t[-1], since they are needed at the targets as well as at the data."
+    )
+
+
 class Drift(Shapes):
     """For each component a constant, and maybe a slope along each axis or each covariate."""
 

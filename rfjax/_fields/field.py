@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Numbers, traced
@@ -21,8 +20,9 @@ from .._parameters.declared import Declared, parameter, with_array_leaves
 from .._parameters.entries import Entry
 from .._parameters.ranges import POSITIVE
 from .._points import as_points, check_dimension
+from .arguments import as_flag
 from .custom import as_marginal
-from .drift import Unknown
+from .drift import Unknown, as_unknown
 from .latent import Latent
 from .marginals import Marginal
 from .observations import Observations, as_data, joined, rescreened
@@ -72,7 +72,8 @@ class RandomField(Declared):
     ) -> None:
         expect("kernel", kernel, Covariance, "a kernel such as rf.Exponential(1.0)")
         self.kernel, n = with_array_leaves(kernel), kernel.components
-        self.names, self.gaussian_kernel = _as_names(names, n), bool(gaussian_kernel)
+        self.names = _as_names(names, n)
+        self.gaussian_kernel = as_flag("gaussian_kernel", gaussian_kernel)
         self.observations, self._unknown, self._covariates = None, False, None
         if marginals is None:
             self.marginals = None
@@ -104,9 +105,26 @@ class RandomField(Declared):
     ) -> "RandomField":
         """The field given the data, to be sampled or discretized like any other.
 
-        `unknown_mean=True` estimates each component's mean from the data (ordinary co-kriging),
-        `"linear"` a linear trend, and a function of one point a constant plus a slope in each of
-        the covariates that it returns (external drift).
+        Args:
+            observations: The measured values. They are added to any that the field has.
+            unknown_mean: False takes the field's own mean as known. True estimates each
+                component's mean from the data (ordinary co-kriging), and `"linear"` a linear
+                trend. A function of one point gives covariates: a constant and a slope in each
+                of them are then estimated (external drift).
+
+        Returns:
+            A field with the same kernel and marginals, which holds the data.
+
+        Raises:
+            ValueError: If the field cannot have given the data, or `unknown_mean` is none of the
+                above.
+
+        Example:
+            >>> import rfjax as rf
+            >>> field = rf.RandomField(rf.Exponential(5.0), mean=10, std=2)
+            >>> data = rf.Observations([1.0, 4.0], [11.0, 9.0], noise=0.5)
+            >>> field.condition(data, unknown_mean=True).unknown_mean
+            True
         """
         field = observed(self, observations, unknown_mean)
         if not traced(field):  # refuse bad data here, not at a later call
@@ -198,12 +216,7 @@ def check_observations(field: RandomField, observations: Observations) -> Observ
 def observed(field: RandomField, observations: Observations, unknown_mean: Any) -> RandomField:
     """The field with these data too, before any check that takes computing."""
     observations = check_observations(field, observations)
-    unknown_mean = bool(unknown_mean) if isinstance(unknown_mean, np.bool_) else unknown_mean
-    if not (isinstance(unknown_mean, bool) or callable(unknown_mean) or unknown_mean == "linear"):
-        raise ValueError(
-            "unknown_mean must be False, True or 'linear', or a function that gives a point's "
-            f"covariates; got {unknown_mean!r:.60}."
-        )
+    unknown_mean = as_unknown(unknown_mean)
     if field.observations is not None:
         if unknown_mean is not False and not eqx.tree_equal(unknown_mean, field.unknown_mean):
             raise ValueError("unknown_mean cannot change once a field has data: give it first.")

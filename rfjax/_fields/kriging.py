@@ -93,7 +93,7 @@ class Kriging(eqx.Module):
 def _factorize(
     kernel: Covariance, transform: Transform, data: Data, unknown_mean: Unknown
 ) -> tuple[Kriging, Shapes, Array, Array]:
-    values, noise, *_, doubtful = standardize(kernel, transform, data, bool(unknown_mean))
+    values, noise, *_, doubts = standardize(kernel, transform, data, bool(unknown_mean))
     matrix, active = data_covariance(kernel, data, noise), data.active()
     cholesky = jnp.linalg.cholesky(matrix)
     drift = drift_qr = None
@@ -105,7 +105,7 @@ def _factorize(
     kriging = Kriging(kernel, data, drift, active, values, noise, cholesky, drift_qr)
     mean = kriging.interpolate(values[:, None])
     miss = data.gather(mean(data.sites))[:, 0] - values
-    return kriging, mean, jnp.where(active & (noise == 0), miss, 0), doubtful
+    return kriging, mean, jnp.where(active & (noise == 0), miss, 0), doubts
 
 
 _factorize_once = keeping_last(_factorize)
@@ -123,12 +123,12 @@ def factorize(
         announce(f"factorizing the covariance of {count:,} measured values")
     # `field.condition` factorizes this many to check them. A larger factor is not worth its memory.
     solve = _factorize_once if count <= EXACT_LIMIT else _factorize
-    kriging, mean, miss, doubtful = solve(kernel, transform, data, unknown_mean)
+    kriging, mean, miss, doubts = solve(kernel, transform, data, unknown_mean)
     if not traced(miss):
         check_support(transform, data, kriging.values)
         pivots = np.diagonal(np.asarray(kriging.cholesky))
         allowed = 10 * epsilon() ** 0.5 * max(1, np.abs(np.asarray(kriging.values)).max())
         if not (pivots.min() ** 2 > 4 * epsilon() and np.abs(np.asarray(miss)).max() < allowed):
             raise singular(kernel, data, kriging.noise)
-        warn_of_doubts(data, doubtful)
+        warn_of_doubts(data, doubts)
     return kriging, mean

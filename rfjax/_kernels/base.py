@@ -19,6 +19,7 @@ from .._limits import require_matrix
 from .._linalg.operators import Blocked
 from .._parameters.declared import ByName, check_parameters, modules_in, with_array_leaves
 from .._points import Points, as_points, map_blocks
+from .coincidence import moved_onto, same_coordinates
 
 # The matrix of component i at P points against component j at Q points is `blocks[i][j]`.
 Blocks = list[list[Float[Array, "P Q"]]]
@@ -32,6 +33,7 @@ class Covariance(ByName):
     stationary: ClassVar[bool] = False
     max_dimension: ClassVar[float] = math.inf  # the most in which it is a valid covariance
     _oscillates: ClassVar[bool] = False
+    _jumps: ClassVar[bool] = False  # at distance 0
     # Built-in kernels are known to be valid, and most to have unit variance. Others are checked.
     _trusted: ClassVar[bool] = False
     _unit_variance: ClassVar[bool] = False
@@ -85,6 +87,10 @@ class Covariance(ByName):
 
 def oscillates(kernel: Covariance) -> bool:
     return any(getattr(part, "_oscillates", False) for part in modules_in(kernel))
+
+
+def jumps(kernel: Covariance) -> bool:
+    return any(getattr(part, "_jumps", False) for part in modules_in(kernel))
 
 
 def is_trusted(kernel: Covariance) -> bool:
@@ -149,7 +155,14 @@ class _Pointwise(Covariance):
     def _blocks(self, t: Points, s: Points) -> Blocks:
         pair = (t.seen_from(s), s.offsets) if self.stationary else (t.absolute, s.absolute)
         entries = functools.partial(_entries, self)
-        return jax.vmap(jax.vmap(entries, (None, 0)), (0, None))(*pair)
+        if not jumps(self):
+            return jax.vmap(jax.vmap(entries, (None, 0)), (0, None))(*pair)
+
+        def of_pair(t: Array, s: Array, same: Array) -> list[list[Array]]:
+            return entries(moved_onto(t, s, same), s)
+
+        of_row = jax.vmap(of_pair, (None, 0, 0))
+        return jax.vmap(of_row, (0, None, 0))(*pair, same_coordinates(t, s))
 
     def _matrix(self, t: Numbers, s: Numbers | None) -> Float[Array, "P n Q n"]:
         t, s = as_points(t, "t"), as_points(t if s is None else s, "s")

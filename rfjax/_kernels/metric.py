@@ -70,6 +70,9 @@ def stays_round(kernel: Any, lengths: Any, free: list[Entry]) -> bool:
 
 
 def coincide(t: Float[Array, " d"], s: Float[Array, " d"]) -> Bool[Array, ""]:
-    """To round-off, since two sets of points may have been taken from different origins."""
-    same = (jnp.abs(t[k] - s[k]) <= 2 * epsilon() * jnp.abs(t[k]) for k in range(len(t)))
+    """To round-off, and the same whichever point comes first."""
+    same = (
+        jnp.abs(t[k] - s[k]) <= epsilon() * jnp.maximum(jnp.abs(t[k]), jnp.abs(s[k]))
+        for k in range(len(t))
+    )
     return functools.reduce(jnp.logical_and, same)

@@ -310,9 +310,19 @@ class CosineExponential(Stationary):
 
 
 class Nugget(Stationary):
-    """1 at distance 0, and else 0. Unlike noise it is part of the field, and so of its samples."""
+    """1 at distance 0, and else 0. Unlike noise it is part of the field, and so of its samples.
+
+    Two coordinates that differ only by round-off, such as 0.3 and 0.1 * 3, count as one.
+
+    Example:
+        >>> import rfjax as rf
+        >>> rf.Nugget().matrix([0.3], [0.1 * 3, 0.31]).tolist()
+        [[1.0, 0.0]]
+    """
 
     file_name = "nugget"
+
+    _jumps: ClassVar[bool] = True
 
     def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
         return coincide(t, s).astype(float)

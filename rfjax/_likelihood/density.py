@@ -1,6 +1,7 @@
 """The log-likelihood of a field, on the same model of the data as kriging."""
 
 import functools
+import operator
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import traced
 from .._checks import as_count
+from .._fields.arguments import as_flag
 from .._fields.assembly import data_covariance
 from .._fields.blending import Blended, blended, definite
 from .._fields.field import RandomField
@@ -21,9 +23,12 @@ from .._fields.refusals import check_support, singular
 from .._fields.transform import Transform
 from .._kernels.base import Covariance
 from .._linalg.arithmetic import dot
-from .._messages import precision_hint
+from .._messages import precision_hint, warn
 from .._modules import replace
 from .._parameters.declared import with_array_leaves
+from . import vecchia
+from .accuracy import Accuracy, measure, shortcomings
+from .approximation import default_approximation
 from .gaussian import exact, exact_residuals, innovations
 from .realizations import Batch, Realizations, arrange, as_realizations, map_stack
 from .restricted import drift, restriction
@@ -50,15 +55,42 @@ def log_likelihood(
     """
     realizations = as_realizations(field, observations)
     neighbours = None if neighbours is None else as_count("neighbours", neighbours)
+    reml = as_flag("reml", reml)
     field = with_array_leaves(field)
     check_field(field, realizations[0].sites.dimension)
     sites = realizations[0].sites
     blend = traced(field) or isinstance(definite(prior_of(field)[0], sites), Blended)
-    stacks, _ = arrange(field, realizations, neighbours)
-    value = _log_likelihood(field, stacks, bool(reml), blend)
-    if not traced(value) and not np.isfinite(np.asarray(value)):
-        explain(field, realizations, bool(reml))
+    approximation = None
+    if neighbours is not None:
+        approximation = default_approximation(field.kernel, sites.dimension, neighbours)
+    stacks, _ = arrange(field, realizations, approximation)
+    value = _log_likelihood(field, stacks, reml, blend)
+    if traced(value):
+        return value
+    if not np.isfinite(np.asarray(value)):
+        explain(field, realizations, reml)
+    if approximation is None or not _shortcomings(field, realizations, stacks, blend):
+        return value
+
+    points = np.concatenate([data.points for data in realizations])
+    closer, _ = arrange(field, realizations, approximation.refined(field.kernel, points))
+    closer_value = _log_likelihood(field, closer, reml, blend)
+    if np.isfinite(np.asarray(closer_value)):
+        stacks = closer
+        value = closer_value
+    if faults := _shortcomings(field, realizations, stacks, blend):
+        warn(
+            f"{neighbours} neighbours are too few for this model and these data: "
+            f"{'; '.join(faults)}. Pass more, or leave neighbours out for the exact value."
+        )
     return value
+
+
+def _shortcomings(
+    field: RandomField, realizations: list[Data], stacks: Stacks, blend: bool
+) -> tuple[str, ...]:
+    values = sum(len(data.entries) for data in realizations)
+    return shortcomings(accuracy(field, 1.0, stacks, blend), values)
 
 
 @eqx.filter_jit
@@ -97,7 +129,7 @@ def _standardized(
 
     def one(values: Array) -> Standard:
         data = replace(batch.data, values=values, noise=factor * batch.data.noise)
-        return standardize(kernel, transform, data, reml, batch.neighbours)
+        return standardize(kernel, transform, data, reml, batch.neighbours, for_density=True)
 
     found, active = jax.vmap(one)(batch.values), batch.data.active()
     return found._replace(
@@ -116,7 +148,11 @@ def _terms(
         columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
     if batch.neighbours is None:
         gram, log_determinant = exact(data_covariance(kernel, data, noise), columns)
-    else:
+    elif batch.inducing:
+        approximate = vecchia.factorize(kernel, data, noise, batch.neighbours, batch.inducing)
+        gram = approximate.gram(columns)
+        log_determinant = approximate.log_determinant
+    else:  # the same, without the cost of forming the weights
         white, logs = innovations(kernel, data, noise, columns, batch.neighbours)
         gram, log_determinant = dot(white.T, white), logs.sum()
     constant = count * (log_determinant + active.sum() * np.log(2 * np.pi))
@@ -141,6 +177,30 @@ def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks, blend: boo
         return table.at[:, data.entries].set(z).reshape(batch.values.shape)
 
     return [map_stack(residuals, stack) for stack in stacks]
+
+
+def accuracy(field: RandomField, factor: Factor, stacks: Stacks, blend: bool) -> Accuracy:
+    """How good the approximation is, for all realizations together."""
+    total = Accuracy()
+    for stack in jax.device_get(stacks):
+        for k in range(0 if stack.neighbours is None else len(stack.values)):
+            batch = jax.tree.map(operator.itemgetter(k), stack)
+            kernel, noise, approximate = _factorized(field, factor, batch, blend)
+            found = measure(kernel, batch.data, noise, approximate)
+            loss = len(batch.values) * found.likelihood_loss
+            total = total.joined(found._replace(likelihood_loss=loss))
+    return total
+
+
+@eqx.filter_jit
+def _factorized(
+    field: RandomField, factor: Factor, batch: Batch, blend: bool
+) -> tuple[Covariance, Float[Array, " E"], vecchia.Factor]:
+    assert batch.neighbours is not None
+    kernel, transform = _prior(field, (batch,), blend)
+    noise = _standardized(kernel, transform, factor, False, batch).noise[0]
+    approximate = vecchia.factorize(kernel, batch.data, noise, batch.neighbours, batch.inducing)
+    return kernel, noise, approximate
 
 
 def explain(field: RandomField, realizations: list[Data], reml: bool) -> NoReturn:

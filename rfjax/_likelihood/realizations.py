@@ -13,11 +13,14 @@ from .._arrays import as_leaf, to_indices, traced
 from .._fields.field import RandomField, check_observations, expect_field
 from .._fields.observations import Data, Observations, as_data
 from .._limits import require_memory
-from .._linalg.neighbours import Places, Table, earlier_neighbours, first_distinct
+from .._linalg.neighbours import Places, Table
 from .._modules import replace
 from .._points import check_dimension
+from .approximation import Approximation, choose_inducing, choose_neighbours
+from .vecchia import Inducing
 
 Realizations = Observations | Sequence[Observations]
+Search = Callable[[Places, int], Table] | None  # by default, for the nearest earlier entries
 
 
 class Batch(eqx.Module):
@@ -26,6 +29,7 @@ class Batch(eqx.Module):
     data: Data
     values: Float[Array, "R L n"]
     neighbours: Int[Array, "E m"] | None
+    inducing: tuple[Inducing, ...]
 
 
 def as_realizations(field: RandomField, data: Realizations) -> list[Data]:
@@ -47,14 +51,10 @@ def as_realizations(field: RandomField, data: Realizations) -> list[Data]:
 def arrange(
     field: RandomField,
     realizations: list[Data],
-    neighbours: int | None,
-    metrics: Sequence[Float[np.ndarray, "d d"]] = (),
-    search: Callable[[Places, int], Table] = earlier_neighbours,
+    approximation: Approximation | None,
+    search: Search = None,
 ) -> tuple[tuple[Batch, ...], list[int]]:
-    """The stacks of batches, and the order in which they hold the realizations.
-
-    Neighbours are taken in turn from the nearest in each of the `metrics`, or by plain distance.
-    """
+    """The stacks of batches, and the order in which they hold the realizations."""
     designs: dict[Any, list[int]] = {}
     for i, data in enumerate(realizations):
         designs.setdefault(_design(field, data) or i, []).append(i)
@@ -62,9 +62,10 @@ def arrange(
     for members in designs.values():
         data = realizations[members[0]]
         values = _stack(*(realizations[i].values for i in members))
-        table = _neighbours(data, neighbours, metrics, search)
+        table, inducing = _conditioning(field, data, approximation, search)
         # Screening traced data for repeated rows would compare all pairs.
-        batch = Batch(data if table is None else replace(data, screened=True), values, table)
+        data = data if table is None else replace(data, screened=True)
+        batch = Batch(data, values, table, inducing)
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(batch))
         stacks.setdefault((jax.tree.structure(batch), shapes), []).append((batch, members))
     return (
@@ -91,20 +92,23 @@ def _stack(*arrays: Any) -> Array:
     return jnp.stack(arrays) if traced(arrays) else as_leaf(np.stack(arrays))
 
 
-def _neighbours(data: Data, count: int | None, metrics: Any, search: Any) -> Array | None:
+def _conditioning(
+    field: RandomField, data: Data, approximation: Approximation | None, search: Search
+) -> tuple[Int[Array, "E m"] | None, tuple[Inducing, ...]]:
+    """The neighbours and the inducing points, or none of either for the exact likelihood."""
     size = len(data.entries)
-    if count is None or count >= size - 1:
+    if approximation is None or approximation.neighbours >= size - 1:
         work = f"The exact likelihood of {size:,} values"
         require_memory(6 * size**2, work, "Pass neighbours=30 for Vecchia's approximation.")
-        return None
+        return None, ()
     if traced(data.sites, data.entries):
         raise TypeError(
             "With neighbours=, the points must be concrete. Close over them or the observations "
             "instead of passing them into jit, grad or vmap."
         )
-    places = data.points[np.asarray(data.entries) // data.values.shape[1]]
-    places = places - places.mean(axis=0)
-    tables = [search(places @ metric.T, count) for metric in metrics] or [search(places, count)]
-    if len(tables) == 1:
-        return to_indices(tables[0])
-    return to_indices(first_distinct(np.stack(tables, axis=-1).reshape(size, -1), count)[0])
+    points = data.points
+    places = points[np.asarray(data.entries) // data.values.shape[1]]
+    centre = places.mean(axis=0)
+    inducing = choose_inducing(field.kernel, points - centre, approximation)
+    table = choose_neighbours(field.kernel, places - centre, approximation, inducing, search)
+    return to_indices(table), inducing

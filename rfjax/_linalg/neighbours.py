@@ -36,13 +36,16 @@ def preceding(places: Places, count: int, first: int = 0) -> Table:
     return table
 
 
-def earlier_neighbours(places: Places, count: int) -> Table:
-    """The nearest entries that come earlier in a fixed random order, padded with −1.
+def earlier_neighbours(
+    places: Places, count: int, order: Int[np.ndarray, " E"] | None = None
+) -> Table:
+    """The nearest entries that come earlier in `order`, padded with −1.
 
-    A random order conditions the first values on distant ones, which pins long lengths down far
-    better than a sweep along an axis does (Guinness 2018).
+    By default that is a fixed random order. It conditions the first values on distant ones, which
+    pins long lengths down far better than a sweep along an axis does (Guinness 2018).
     """
-    order = np.random.default_rng(0).permutation(len(places))
+    if order is None:
+        order = np.random.default_rng(0).permutation(len(places))
     table = preceding(places[order], count)
     return np.where(table < 0, -1, order[table])[np.argsort(order)]
 

@@ -21,6 +21,11 @@ from ._search import MOST_DOUBT, Search
 from ._surrogate import Surrogate
 
 MIN_RUNS = 5
+# Where a few extreme runs hold much of the variance, more of it lies beyond them. Only a fit that
+# is nearly exact then finds it. The first is the relative sampling error of the runs' variance
+# that comes of excess kurtosis, and the second an error on left-out runs.
+HEAVY_TAILS = 0.2
+NEARLY_EXACT = 0.005
 
 
 def fit(
@@ -102,6 +107,14 @@ def fit(
             f"{doubts[unsure].max():.0%} of the variance, so its std, Sobol' indices and small "
             "probabilities are unsure. Add runs far out in the tails, or pass "
             'polynomials="legendre" if the response is bounded.'
+        )
+    excess_kurtosis = np.mean(ys**4, axis=1) - 3
+    heavy = (excess_kurtosis > HEAVY_TAILS**2 * len(xi)) & (errors > NEARLY_EXACT) & ~poor & ~unsure
+    if heavy.any():
+        warn(
+            f"{_subject(heavy, shape)} has heavy tails: a few extreme runs hold much of its "
+            "variance, and the error on left-out runs cannot show what lies beyond them. Its std "
+            "and small probabilities may be too small. Fit its logarithm, or add runs."
         )
     return Surrogate(
         coefficients=to_device(as_numbers("The surrogate", coefficients.reshape((-1, *shape)))),

@@ -12,6 +12,7 @@ from .._arrays import traced
 from .._messages import warn
 
 FEW = 10  # with fewer samples in a tail, the standard error itself is unreliable
+RARE = 0.01  # a tail of less probability holds hardly any of the few hundred runs of a fit
 
 
 class Exceedance(NamedTuple):
@@ -28,6 +29,11 @@ def exceedance(samples: Float[Array, "S ..."], thresholds: Float[Array, "..."]) 
             f"Only {least} of {count:,} samples exceed the threshold, too few to estimate the "
             "probability or its error. Raise count."
         )
+    elif not traced(hits) and (least := count - int(np.max(hits))) < FEW:
+        warn(
+            f"Only {least} of {count:,} samples stay below the threshold, too few to estimate "
+            "that probability or its error. Raise count."
+        )
     probability = hits / count
     return Exceedance(probability, jnp.sqrt(probability * (1 - probability) / count))
 
@@ -39,8 +45,47 @@ def _count_above(samples: Float[Array, "S ..."], thresholds: Float[Array, "..."]
 
 
 def quantile(samples: Float[Array, "S ..."], levels: Float[Array, "..."]) -> Float[Array, "..."]:
+    if not traced(levels):
+        tail = np.minimum(np.asarray(levels), 1 - np.asarray(levels)).min(initial=1)
+        if round(tail * len(samples)) < FEW and tail < RARE:
+            warn(
+                f"Of {len(samples):,} samples, fewer than {FEW} lie beyond a quantile that was "
+                "asked for, so it may be too close to the mean. Raise count."
+            )
     values = jnp.quantile(samples, levels.ravel(), axis=0)
     return values.reshape(levels.shape + samples.shape[1:])
+
+
+def check_tails(
+    samples: Float[Array, "S *out"],
+    thresholds: Float[Array, "T *#out"],
+    error: Float[Array, "*out"],
+) -> None:
+    """Warn if the surrogate's own error could double the probability of a rare tail.
+
+    `error` is the root mean square error. A polynomial errs most where it has no runs, and if all
+    of that error lies in a tail of probability p, it is `error / √p` there.
+    """
+    if traced(samples, thresholds, error):
+        return
+    values = np.asarray(samples)
+    for threshold in np.asarray(thresholds):
+        for side in (1, -1):
+            beyond = side * (values - threshold)
+            tail = np.mean(beyond > 0, axis=0)
+            rare = (tail < RARE) & (tail * len(values) >= FEW)  # fewer have their own warning
+            if not rare.any():
+                continue
+            shift = np.asarray(error) / np.sqrt(np.where(rare, tail, 1))
+            doubled = rare & (np.mean(beyond > -shift, axis=0) > 2 * tail)
+            if doubled.any():
+                warn(
+                    f"A tail of probability {np.min(tail[doubled]):.2g} lies where the fit had "
+                    "few runs or none. The surrogate's own error, which no standard error "
+                    "includes, could more than double it. Add runs in that tail, or use "
+                    "rf.reliability on the solver itself."
+                )
+                return
 
 
 @jax.jit

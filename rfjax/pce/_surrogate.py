@@ -102,11 +102,35 @@ class Surrogate(eqx.Module):
         return _sample(self, as_key(key), count)
 
     def quantile(self, key: Any, levels: Numbers, count: int = SAMPLES) -> Float[Array, "..."]:
-        """The values that the response stays below with the probabilities `levels`."""
+        """The values that the response stays below with the probabilities `levels`.
+
+        It warns of a level that is too far out for the samples or for the surrogate's own error.
+
+        Args:
+            key: A seed or a JAX key.
+            levels: Probabilities between 0 and 1, in any shape.
+            count: The number of samples of the surrogate.
+
+        Returns:
+            The quantiles, with the axes of `levels` and then those of one response.
+
+        Raises:
+            ValueError: If a level is not between 0 and 1.
+
+        Example:
+            >>> import rfjax as rf
+            >>> xi = rf.draw(0, 30, 2)
+            >>> surrogate = rf.pce.fit(xi, xi[:, 0], degree=1, sparse=False)
+            >>> round(float(surrogate.quantile(0, 0.975)), 1)
+            2.0
+        """
         levels = as_numbers("levels", levels)
         if not traced(levels) and not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"levels must be probabilities in (0, 1), got {show(levels)}.")
-        return statistics.quantile(self.sample(key, count), to_device(levels))
+        samples = self.sample(key, count)
+        values = statistics.quantile(samples, to_device(levels))
+        statistics.check_tails(samples, values.reshape(-1, *samples.shape[1:]), self._rms_error())
+        return values
 
     def density(self, key: Any, values: Numbers, count: int = SAMPLES) -> Float[Array, "..."]:
         """The probability density at `values`, by kernel smoothing; NaN for a constant output."""
@@ -116,9 +140,34 @@ class Surrogate(eqx.Module):
     def exceedance(
         self, key: Any, threshold: Numbers, count: int = SAMPLES
     ) -> statistics.Exceedance:
-        """The `probability` that the response is above `threshold`, and its `standard_error`."""
+        """The probability that the response is above `threshold`.
+
+        It warns of a tail that is too far out for the samples or for the surrogate's own error.
+
+        Args:
+            key: A seed or a JAX key.
+            threshold: One value of the response, or several in any shape.
+            count: The number of samples of the surrogate.
+
+        Returns:
+            `probability` and its `standard_error`, with the axes of `threshold` and then those of
+            one response. The standard error is that of sampling alone.
+
+        Example:
+            >>> import rfjax as rf
+            >>> xi = rf.draw(0, 30, 2)
+            >>> surrogate = rf.pce.fit(xi, xi[:, 0], degree=1, sparse=False)
+            >>> round(float(surrogate.exceedance(0, 1.0).probability), 2)
+            0.16
+        """
         threshold = to_device(as_numbers("threshold", threshold))
-        return statistics.exceedance(self.sample(key, count), threshold)
+        samples = self.sample(key, count)
+        for_each_output = threshold.reshape(-1, *[1] * self.loo_error.ndim)
+        statistics.check_tails(samples, for_each_output, self._rms_error())
+        return statistics.exceedance(samples, threshold)
+
+    def _rms_error(self) -> Float[Array, "*out"]:
+        return self.std * safe_sqrt(self.loo_error)
 
     def _require(self, count: int) -> None:
         require_memory(

@@ -111,3 +111,18 @@ def test_bad_losses():
         rf.minimize(lambda p: jnp.sqrt(p["a"]), {"a": 0.0})
     with pytest.raises(ValueError, match="no free parameter"):
         rf.minimize(lambda x: x, 3)
+
+
+@pytest.mark.parametrize("size", [2, 40])
+def test_a_start_on_a_line_of_symmetry_does_not_end_at_the_saddle(size):
+    start = np.append(0.0, np.linspace(1, 2, size - 1))
+    result = rf.minimize(lambda x: (x[0] ** 2 - 1) ** 2 + jnp.sum(x[1:] ** 2), start)
+    assert result.converged
+    np.testing.assert_allclose(np.abs(result.module), np.eye(size)[0], atol=1e-3)
+
+
+def test_a_start_with_no_slope_may_be_a_peak_a_minimum_or_a_plateau():
+    assert rf.minimize(jnp.cos, 0.0).loss == pytest.approx(-1)
+    assert rf.minimize(jnp.square, 0.0).converged
+    with pytest.warns(rf.RandomFieldWarning, match="cannot move.*Smooth the loss"):
+        assert not rf.minimize(lambda x: jnp.mean(x > np.arange(5)), 2.5).converged

@@ -4,6 +4,7 @@ import itertools
 import numpy as np
 import pytest
 from helpers import assert_within_sampling_error
+from scipy import stats
 
 import rfjax as rf
 
@@ -85,3 +86,14 @@ def test_the_band_holds_nine_variograms_in_ten():
     inside = np.mean([(low < each.values) & (each.values < high) for each in curves], axis=0)
     np.testing.assert_allclose(inside, 0.9, atol=4.5 * np.sqrt(0.09 / 400 + 0.09 / 200))
     assert (inside < 0.99).all()
+
+
+def test_a_band_of_a_high_level_is_as_wide_as_chi_squared_has_it():
+    """Pairs that are far from each other give a mean of independent squares."""
+    x = np.ravel(100 * np.arange(10)[:, None] + [0, 1])
+    curve = rf.variogram(rf.Observations(x, np.zeros(20)), [0.5, 1.5])
+    ends = curve.band(rf.RandomField(rf.Exponential(1e-3)), level=0.999).ravel()
+    outside = stats.chi2(10).cdf(10 * ends[0]) + stats.chi2(10).sf(10 * ends[1])
+    assert outside == pytest.approx(0.001, abs=4 * np.sqrt(0.001 / 20_000))
+    with pytest.warns(rf.RandomFieldWarning, match="may be too narrow"):
+        curve.band(rf.RandomField(rf.Exponential(1e-3)), level=0.99999)

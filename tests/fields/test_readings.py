@@ -1,5 +1,8 @@
 """Noisy readings of non-normal fields, against quadrature and importance sampling."""
 
+import itertools
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ from helpers import few_terms, finite_difference
 from scipy import special, stats
 
 import rfjax as rf
+from benchmarks.fits import noisy_readings
 
 F, Data = rf.RandomField, rf.Observations
 CLAY = F(rf.Exponential(1.0), marginals=rf.Lognormal(10, 3))
@@ -234,3 +238,41 @@ def test_classes_are_all_that_is_sampled_and_have_the_correlation_asked_for(xp):
     assert values.tolist() == np.unique(x).tolist() == [0, 1, 2]
     np.testing.assert_allclose(counts / 40_000, [0.5, 0.3, 0.2], atol=4.5 * 0.5 / 200)
     assert np.corrcoef(x[..., 0].T)[0, 1] == pytest.approx(np.exp(-0.7), abs=4.5 / 200)
+
+
+@pytest.mark.parametrize("precision", [pytest.param("float32", marks=pytest.mark.slow), "float64"])
+def test_dense_readings_with_much_noise_keep_their_spread(precision):
+    """Under a long correlation, the nearest readings say little of what all of them do."""
+    for noise, variation, seed in itertools.product((2.5, 4.0), (0.3, 0.6), range(3)):
+        readings = noisy_readings.simulate(100, 100.0, variation, noise, seed)
+        with (
+            jax.enable_x64(precision == "float64"),
+            warnings.catch_warnings(record=True, action="always") as caught,
+        ):
+            mean, std = noisy_readings.kriged(readings, 100.0, variation, noise)
+        true_mean, true_std = noisy_readings.posterior(readings, 100.0, variation, noise)
+        np.testing.assert_array_less(0.95 if caught else 0.98, std / true_std)
+        np.testing.assert_array_less(std / true_std, 1.05)
+        np.testing.assert_array_less(np.abs(mean - true_mean), 0.1 * true_std)
+
+
+@pytest.mark.slow
+def test_kriging_from_neighbours_warns_where_they_cannot_match_the_readings():
+    readings = noisy_readings.simulate(100, 100.0, 0.6, 4.0, 0)
+    with pytest.warns(rf.RandomFieldWarning) as caught:
+        _, std = noisy_readings.kriged(readings, 100.0, 0.6, 4.0, exact=False)
+    assert any("so noisy and so dense" in str(each.message) for each in caught)
+    assert min(std / noisy_readings.posterior(readings, 100.0, 0.6, 4.0)[1]) < 0.97
+
+
+@pytest.mark.slow
+def test_the_gradient_through_the_cavities_from_all_the_data():
+    readings = noisy_readings.simulate(30, 50.0, 0.6, 3.0, 1)
+
+    def total(p):
+        field = F(rf.Exponential(p[0]), marginals=rf.Lognormal(10, p[1]), gaussian_kernel=True)
+        return sum(map(jnp.sum, rf.krige(field, Data(np.arange(30.0), readings, p[2]), [7.5])))
+
+    both = jax.jit(jax.value_and_grad(total))
+    p = np.array([50.0, 6, 3])
+    np.testing.assert_allclose(both(p)[1], finite_difference(lambda p: both(p)[0], p), rtol=1e-4)

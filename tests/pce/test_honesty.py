@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import rfjax as rf
 from rfjax.pce._regression import Nested
@@ -56,3 +57,34 @@ def test_a_heavy_tail_that_is_real_is_kept(seed):
     xi = np.asarray(rf.draw(seed, 100, 2, "latin_hypercube"))
     surrogate = rf.pce.fit(xi, np.exp(xi[:, 0]) + xi[:, 1])
     assert surrogate.variance == pytest.approx(np.e * (np.e - 1) + 1, rel=0.02)
+
+
+def lognormal_surrogate(spread, runs, seed):
+    xi = np.random.default_rng(seed).normal(size=(runs, 5))
+    return rf.pce.fit(xi, np.exp(spread * xi.sum(axis=1) / np.sqrt(5)))
+
+
+def test_a_tail_that_the_surrogate_misses_gets_a_warning():
+    surrogate = lognormal_surrogate(0.3, 50, 1)
+    threshold = np.exp(0.3 * stats.norm.isf(1e-3))
+    with pytest.warns(rf.RandomFieldWarning, match="own error.*more than double"):
+        probability, error = surrogate.exceedance(0, threshold)
+    assert probability + 4 * error < 1e-3
+    with pytest.warns(rf.RandomFieldWarning, match="own error.*more than double"):
+        assert surrogate.quantile(0, 0.999) < threshold
+
+
+def test_a_tail_that_the_surrogate_has_right_gets_none():
+    surrogate = lognormal_surrogate(0.3, 200, 2)
+    probability, error = surrogate.exceedance(0, np.exp(0.3 * stats.norm.isf(1e-3)))
+    assert abs(probability - 1e-3) < 4 * error
+    with pytest.warns(rf.RandomFieldWarning, match="fewer than 10 lie beyond a quantile"):
+        surrogate.quantile(0, 1e-7)
+    with pytest.warns(rf.RandomFieldWarning, match="Only 0 of 100,000 samples stay below"):
+        surrogate.exceedance(0, 0.1)
+
+
+def test_a_std_that_heavy_tails_make_too_small_gets_a_warning():
+    with pytest.warns(rf.RandomFieldWarning, match="heavy tails.*logarithm"):
+        surrogate = lognormal_surrogate(1.0, 200, 1)
+    assert surrogate.loo_error < 0.05 and surrogate.std < 0.9 * np.sqrt(np.e * (np.e - 1))

@@ -1,0 +1,33 @@
+"""When two coordinates count as one, which matters to a kernel that jumps at distance 0."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import epsilon
+from .._points import Points
+
+# In units of round-off. It covers a few operations on a coordinate, such as 0.1 * 3 for 0.3, and
+# the rounding of two offsets from different origins.
+ROUND_OFF = 4
+HOST_EPSILON = float(np.finfo(np.float64).eps)
+
+
+def same_coordinates(t: Points, s: Points) -> Bool[Array, "P Q d"]:
+    """Exchanging `t` and `s` transposes this exactly, whatever their origins.
+
+    Kriging takes its mean from one order and its variance from the other.
+    """
+    first = t.offsets[:, None]
+    lag = (first - s.offsets) + (t.origin - s.origin)
+    offset = jnp.maximum(jnp.abs(first), jnp.abs(s.offsets))
+    origin = jnp.maximum(jnp.abs(t.origin), jnp.abs(s.origin))
+    return jnp.abs(lag) <= ROUND_OFF * (epsilon() * offset + HOST_EPSILON * origin)
+
+
+def moved_onto(
+    t: Float[Array, " d"], s: Float[Array, " d"], same: Bool[Array, " d"]
+) -> Float[Array, " d"]:
+    """`t` with the values of `s` where they are the same. It keeps its own derivative."""
+    return jnp.where(same, jax.lax.stop_gradient(s) + (t - jax.lax.stop_gradient(t)), t)
