@@ -43,5 +43,6 @@ def slip_circles() -> Float[np.ndarray, "circles cells"]:
 
 
 @jax.jit
-def safety(circles: Array, cohesion: Float[Array, "S cells 1"]) -> Float[Array, " S"]:
-    return jnp.min(jnp.matmul(cohesion[..., 0], circles.T, precision="highest"), axis=1)
+def safety(circles: Array, cohesion: Float[Array, "S cells 1"]) -> Float[Array, "S circles"]:
+    """The factor of safety of each circle: one column for each way to fail."""
+    return jnp.matmul(cohesion[..., 0], circles.T, precision="highest")

@@ -65,6 +65,8 @@ def external(
 ) -> Callable[[Numbers], Float[np.ndarray, "S ..."]]:
     """A `g` for `subset`, or the responses for `pce.fit`, from a plain function of one ξ.
 
+    As a limit state, `model` returns one margin, or a list with one for each way to fail.
+
     The rows run on `executor`, or here in turn. Finished runs are kept in the folder `store`, and
     are not run again. If a run raises or returns no finite number, the rest of its batch still
     runs, and then `FailedRuns` is raised.

@@ -14,6 +14,8 @@ import rfjax as rf
 from benchmarks.problems import PROBLEMS
 from rfjax._messages import Progress
 from rfjax.reliability import FailedRuns, form, importance, subset
+from rfjax.reliability._form import Solver
+from rfjax.reliability._limit_state import LimitState
 
 METHODS = {
     "form": form,
@@ -41,8 +43,15 @@ def problem(name):
     ],
 )
 def test_form_takes_few_calls_in_any_dimension(name, expected):
-    result = form(*problem(name)[:2])
-    assert result.converged and result.calls < 40 and result.cov is None
+    g, terms, truth, _ = problem(name)
+    search = LimitState(g, terms, False)
+    Solver(search, 100).solve(None)
+    assert search.calls < 40
+    with warnings.catch_warnings(action="ignore", category=rf.RandomFieldWarning):
+        result = form(g, terms)
+    assert result.calls < 300  # with the checks
+    assert result.cov is None
+    assert result.converged == (truth < 2 * expected)
     assert result.probability == pytest.approx(expected, rel=3e-3)
     assert np.linalg.norm(result.design_point) == pytest.approx(result.beta, abs=1e-3)
 
@@ -64,7 +73,8 @@ def test_form_finds_the_nearest_point(g, wide):
         return found.fun**0.5 if found.success else np.inf
 
     expected = min(map(distance, np.array([[-1.5, -1.5], [2, 1], [0.2, 0.2]])))
-    with jax.enable_x64(wide):
+    with jax.enable_x64(wide), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*other design points")  # the first two are symmetric
         result = form(g, 2)
     assert result.beta == pytest.approx(expected * np.sign(g(np.zeros((1, 2)))[0]), abs=2e-3)
 
@@ -186,7 +196,7 @@ def test_a_seed_fixes_the_result_and_calls_count_rows_and_gradients():
 @pytest.mark.parametrize(
     ("g", "cure"),
     [
-        (lambda u: 3 - u, "one value for each row"),
+        (lambda u: 3 - u[..., None], "one value for each row"),
         (lambda u: 3 - u.sum(), "one value for each row"),
         (lambda u: u[:, 0] > 3, "capacity - load"),
         (lambda u: jnp.nan * u[:, 0], "return a negative number"),

@@ -83,3 +83,51 @@ def test_other_parameters_than_the_results_are_refused(run):
         sensitivity(lambda x, u: x - u[:, 0], 3.2, result)
     with pytest.raises(TypeError, match="cannot differentiate"):
         sensitivity(lambda x, u: x - np.asarray(u)[:, 0], 3.0, result)
+
+
+WAYS_TO_WRITE = {
+    "linear": lambda t, u: t - u[:, 0],
+    "tanh": lambda t, u: jnp.tanh(5 * (t - u[:, 0])),
+    "exp": lambda t, u: jnp.exp(3 * (t - u[:, 0])) - 1,
+    "columns": lambda t, u: jnp.stack([1e6 * (t - u[:, 0]), 9 - u[:, 1]], axis=1),
+}
+
+
+@pytest.mark.parametrize("h", WAYS_TO_WRITE.values(), ids=WAYS_TO_WRITE)
+@pytest.mark.parametrize("method", ["form", "subset", "importance"])
+def test_the_derivative_does_not_depend_on_how_g_is_written(h, method):
+    def g(u):
+        return h(2.0, u)
+
+    result = {
+        "form": lambda: form(g, 2),
+        "subset": lambda: subset(0, g, 2, 20_000),
+        "importance": lambda: importance(0, g, 2, 0.015),
+    }[method]()
+    derivative, error = sensitivity(h, 2.0, result)
+    expected = -stats.norm.pdf(2)
+    assert abs(derivative - expected) <= 3.5 * error + 1e-3 * abs(expected)
+    assert error < 0.1 * abs(expected)
+
+
+@pytest.mark.slow
+def test_the_error_covers_the_bias_of_a_squashed_g():
+    h = WAYS_TO_WRITE["tanh"]
+    g = jax.jit(lambda u: h(2.0, u))
+    found, errors = np.array([sensitivity(h, 2.0, importance(k, g, 2)) for k in range(40)]).T
+    misses = found + stats.norm.pdf(2)
+    assert np.sum(np.abs(misses) < 2 * errors) >= stats.binom.ppf(1e-3, 40, 0.95)
+    assert abs(misses.mean()) < 3.5 * errors.mean() / 40**0.5
+
+
+@pytest.mark.parametrize(
+    ("h", "t"),
+    [
+        (lambda t, u: t - u[:, 0] - (u[:, 0] > t), 3.0),
+        (lambda t, u: jnp.where(u[:, 1] > t, 2, 4) - u[:, 0], 1.0),
+    ],
+)
+def test_a_jump_gets_a_warning_and_no_finite_error(h, t):
+    result = importance(0, jax.jit(lambda u: h(t, u)), 2)
+    with pytest.warns(rf.RandomFieldWarning, match="g jumps"):
+        assert sensitivity(h, t, result).error == np.inf
