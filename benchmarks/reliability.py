@@ -1,6 +1,6 @@
 """Failure probabilities: how often the stated errors hold, and calls and time beside OpenTURNS.
 
-Run `python -m benchmarks.reliability coverage`, or `peers`.
+Run `python -m benchmarks.reliability coverage`, `links` or `peers`.
 """
 
 import argparse
@@ -16,24 +16,48 @@ import numpy as np
 import rfjax as rf
 
 from .problems import PROBLEMS, Problem
+from .weakest_links import WEAKEST_LINKS, as_minimum
+
+
+def _header(second: str) -> None:
+    print(f"| problem | {second} | mean over truth | stated error | within two | warned | calls |")
+    print("| --- " * 7 + "|")
+
+
+def _row(name: str, label: str, method: Callable[..., Any], problem: Problem, seeds: int) -> None:
+    """Only runs that did not warn count as within two errors. The truth is taken as exact."""
+    g, terms, truth, _ = problem
+    found, errors, calls, silent = np.zeros((4, seeds))
+    for seed in range(seeds):
+        result = method(seed, g, terms, progress=False)
+        found[seed] = result.probability
+        errors[seed] = result.cov
+        calls[seed] = result.calls
+        silent[seed] = result.converged
+    within = np.abs(found - truth) <= 2 * errors * found
+    print(
+        f"| {name} | {label} | {found.mean() / truth:.2f} | {np.median(errors):.0%} | "
+        f"{within @ silent:.0f} of {silent.sum():.0f} | {seeds - silent.sum():.0f} | "
+        f"{np.median(calls):,.0f} |",
+        flush=True,
+    )
 
 
 def coverage(names: list[str], seeds: int) -> None:
-    print("| problem | method | mean over truth | stated error | within two | warned | calls |")
-    print("| --- " * 7 + "|")
+    _header("method")
     for name in names:
-        g, terms, truth, _ = PROBLEMS[name]()
+        problem = PROBLEMS[name]()
         for method in (rf.reliability.subset, rf.reliability.importance):
-            results = [method(seed, g, terms, progress=False) for seed in range(seeds)]
-            found, errors, calls = np.array([(x.probability, x.cov, x.calls) for x in results]).T
-            silent = np.array([x.converged for x in results])
-            within = np.abs(found - truth) <= 2 * errors * found
-            print(
-                f"| {name} | {method.__name__} | {found.mean() / truth:.2f} | "
-                f"{np.median(errors):.0%} | {np.sum(within & silent)} of {silent.sum()} | "
-                f"{np.sum(~silent)} | {np.median(calls):,.0f} |",
-                flush=True,
-            )
+            _row(name, method.__name__, method, problem, seeds)
+
+
+def links(names: list[str], seeds: int) -> None:
+    """Importance sampling of weakest links, written both ways."""
+    _header("written as")
+    for name in names:
+        problem = WEAKEST_LINKS[name]()
+        _row(name, "columns", rf.reliability.importance, problem, seeds)
+        _row(name, "min", rf.reliability.importance, as_minimum(problem), seeds)
 
 
 def _openturns(problem: Problem, method: str, seed: int) -> tuple[float, int]:
@@ -101,14 +125,16 @@ def peers(names: list[str], repeats: int = 1) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("coverage", "peers"))
-    parser.add_argument("--only", nargs="+", choices=PROBLEMS)
-    parser.add_argument("--seeds", type=int, default=50)
+    parser.add_argument("part", choices=("coverage", "links", "peers"))
+    parser.add_argument("--only", nargs="+", choices=[*PROBLEMS, *WEAKEST_LINKS], metavar="NAME")
+    parser.add_argument("--seeds", type=int, help="by default 50, and 20 for links")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", rf.RandomFieldWarning)  # they are counted
     if arguments.part == "coverage":
-        coverage(arguments.only or list(PROBLEMS), arguments.seeds)
+        coverage(arguments.only or list(PROBLEMS), arguments.seeds or 50)
+    elif arguments.part == "links":
+        links(arguments.only or list(WEAKEST_LINKS), arguments.seeds or 20)
     else:
         peers(arguments.only or ["diffusion", "diffusion, 150 terms", "curved", "four branches"])
 

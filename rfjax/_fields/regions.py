@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 Coordinates = Float[np.ndarray, "P d"]
 Distances = Float[np.ndarray, " P"]
 
-# Of the points, in one region. Five, so that each shape comes in each size: 2 and 3 do not divide 5.
+# Of the points, in one region. Five, so that each shape comes in each size: 5 is a prime.
 SHARES = (1 / 4, 1 / 128, 1 / 2, 1 / 32, 1 / 10)
 QUANTILE_POINTS = 20_000  # enough to find the width of the smallest region to a tenth
 

@@ -18,7 +18,7 @@ from .metric import squared_distance
 from .scalar import Cauchy, PoweredExponential
 from .validity import symmetrized
 
-# Where a long tail is cut, in lengths. Near neighbours can hold scales that differ by a factor of 6.
+# Where a long tail is cut, in lengths. Near neighbours can hold scales within a factor of 6.
 CUTS = (0.0, 6.0, 36.0, 216.0, 1296.0)
 MOST_TERMS = 12  # of a product that is multiplied out, since each term costs a whole factor
 
@@ -146,5 +146,5 @@ def _scalar_terms(kernel: Kernel) -> list[tuple[Any, Kernel]]:
             choices = (zip(*choice) for choice in itertools.product(*factors))
             return [(math.prod(w), replace(kernel, kernels=parts)) for w, parts in choices]
     if type(kernel) is Cauchy or type(kernel) is PoweredExponential:
-        return [(1.0, Band(kernel, *ends)) for ends in itertools.pairwise([*CUTS, None])]
+        return [(1.0, Band(kernel, *ends)) for ends in zip(CUTS, [*CUTS[1:], None])]
     return [(1.0, kernel)]

@@ -83,7 +83,9 @@ def measure(kernel: Covariance, data: Data, noise: Float[Array, " E"], factor: F
 
 
 @eqx.filter_jit
-def _kernel_rows(kernel: Covariance, data: Data, sample: Int[Array, " S"]) -> Float[Array, "S L*n"]:
+def _kernel_rows(
+    kernel: Covariance, data: Data, sample: Int[Array | np.ndarray, " S"]
+) -> Float[Array, "S L*n"]:
     rows, components = data.places()
     matrix = matrix_of(kernel, data.sites.take(rows[sample]), data.sites)
     return matrix[jnp.arange(len(sample)), components[sample]].reshape(len(sample), -1)

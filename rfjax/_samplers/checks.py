@@ -42,7 +42,7 @@ class Measured(NamedTuple):
 
 def largest(*errors: Float[Array, ""] | float) -> float:
     """Infinite if one of them is NaN."""
-    return float(np.nan_to_num(np.max(errors), nan=np.inf, posinf=np.inf))
+    return float(np.nan_to_num(np.asarray(errors).max(), nan=np.inf, posinf=np.inf))
 
 
 def entry_errors(linear: Linear, asked: Covariance, drawn: Covariance, checks: Checks) -> Errors:

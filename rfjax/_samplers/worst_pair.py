@@ -1,8 +1,8 @@
 """Searching for the two outputs whose conditional covariance is the most wrong.
 
 Data leave little variance near them, so a small error of the prior can be a large share of it. That
-happens at a few pairs in a million, which random rows miss. Products of the error matrix with random
-vectors show its largest rows; each of those leads to its worst column.
+happens at a few pairs in a million, which random rows miss. Products of the error matrix with
+random vectors show its largest rows; each of those leads to its worst column.
 """
 
 import equinox as eqx
@@ -22,7 +22,7 @@ from .._points import BLOCK_NUMBERS, map_rows
 from .correction import FromNeighbours
 from .linear import Linear, pulled_back
 
-# Values at points, and as many at data. The search takes the kernel between all of them three times.
+# Values at points, and as many at data. The search takes the kernel between them three times.
 MOST_VALUES = 8192
 COLUMNS = 24  # in each product; as samples, they give each std to a seventh
 
@@ -122,7 +122,7 @@ def worst_pair_error(linear: Linear, kernel: Covariance, searched: Searched) -> 
     rough_std = jnp.sqrt(jnp.mean(samples**2, axis=1, keepdims=True) + tiling.variance_floor())
     _, pull_back = jax.vjp(at_outputs, 0 * prior, no_noise)
 
-    def step(sums: Float[Array, "size k"], first: Array) -> tuple[Array, tuple[Array, ...]]:
+    def step(sums: Array, first: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         weights, of_noise = pull_back(sums)
         drawn, variances = map_rows(as_drawn, weights.T, most)
         asked = product_with(kernel, sites, sites, weights.swapaxes(0, 1))
@@ -134,7 +134,8 @@ def worst_pair_error(linear: Linear, kernel: Covariance, searched: Searched) -> 
         return units, (chosen, errors, std)
 
     probes = white(2 * count + seeds, size).T / rough_std
-    _, (chosen, errors, std) = jax.lax.scan(step, probes, jnp.arange(3) == 0)
+    _, steps = jax.lax.scan(step, probes, jnp.arange(3) == 0)
+    chosen, errors, std = steps
     # The last two steps have single outputs as their sums, and so give those outputs' exact stds.
     rows = chosen[:2].ravel()
     std = std[1:].ravel()

@@ -156,7 +156,7 @@ class LimitState:
 
 
 def fails(margins: Margins) -> Bool[np.ndarray, " S"]:
-    return (margins <= 0).any(axis=1)
+    return np.asarray((margins <= 0).any(axis=1))
 
 
 def pick(margins: Margins, columns: Indices) -> Values:

@@ -90,9 +90,10 @@ def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Resul
     derivative, error = _integrated(h, parameters, layer, result.cov or 0)
     if layer.jumps or has_walls(limit, failures):
         warn(
-            "g jumps from safe to failed, and no gradient shows how a jump moves. So the derivative "
-            "may be far off, even in its sign. Write g without the jump, with one column for each "
-            "way to fail, or compare the probabilities at two values of the parameter."
+            "g jumps from safe to failed, and no gradient shows how a jump moves. So the "
+            "derivative may be far off, even in its sign. Write g without the jump, with one "
+            "column for each way to fail, or compare the probabilities at two values of the "
+            "parameter."
         )
         error = jax.tree.map(lambda x: np.full_like(x, np.inf), error)
     return Sensitivity(derivative, error)

@@ -146,7 +146,7 @@ def stages(limit: LimitState, count: int, random: np.random.Generator) -> Iterat
     spread = FIRST_SPREAD
 
     def in_level(_: Rows, margins: Margins) -> np.ndarray:
-        return (margins < thresholds).any(axis=1)
+        return np.asarray((margins < thresholds).any(axis=1))
 
     yield stage
     while not stage.is_last:

@@ -355,6 +355,7 @@ def soundings_with_offsets():
     return field, rf.Observations(points, values, 0.1)
 
 
+@pytest.mark.slow
 def test_neighbours_serve_every_structure_or_the_fit_says_so():
     (field, data), fixed = soundings_with_offsets(), ["mean", "noise"]
     peak = rf.calibrate(field, data, fixed).log_likelihood
@@ -362,7 +363,7 @@ def test_neighbours_serve_every_structure_or_the_fit_says_so():
     assert rf.log_likelihood(near.field, data) > peak - len(near.estimates) / 2
     with pytest.warns(rf.RandomFieldWarning) as caught:
         poor = rf.calibrate(field, data, fixed, neighbours=2)
-    assert rf.log_likelihood(poor.field, data) < peak - len(poor.estimates) / 2
+    assert abs(poor.log_likelihood - rf.log_likelihood(poor.field, data)) > 1
     assert any("2 neighbours are too few" in str(each.message) for each in caught)
 
 

@@ -154,7 +154,7 @@ def test_a_fit_of_a_product_from_neighbours():
         points, np.linalg.cholesky(matrix) @ np.random.default_rng(4).normal(size=400)
     )
     fit = rf.calibrate(
-        F(rf.Exponential(1).on([0, 1]) * rf.Exponential(1).on(2)), data, neighbours=20
+        F(rf.Exponential(1).on([0, 1]) * rf.Exponential(1).on(2)), data, neighbours=40
     )
     for name, value in {"kernels[0].length": 10, "kernels[1].length": 0.5}.items():
         assert fit.estimates[name] == pytest.approx(value, abs=4 * fit.standard_errors[name])

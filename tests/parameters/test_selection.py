@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import rfjax as rf
-from rfjax._calibration.model import metrics
+from rfjax._likelihood.metrics import kernel_metrics
 from rfjax._parameters.selection import choose
 from rfjax._parameters.vector import Parameters
 
@@ -54,7 +54,7 @@ def test_a_scipy_marginal_has_no_parameters():
 def test_the_metric_for_neighbours_makes_the_kernel_isotropic():
     kernel = rf.Exponential([8, 2, 0.5], angles=[0.3, -0.7, 1.1])
     lags = np.random.default_rng(0).normal(size=(5, 3))
-    distances = np.linalg.norm(lags @ metrics(kernel, 3, lags)[0].T, axis=1)
+    distances = np.linalg.norm(lags @ kernel_metrics(kernel, lags)[0].T, axis=1)
     np.testing.assert_allclose(kernel.matrix(lags, np.zeros((1, 3)))[:, 0], np.exp(-distances / 2))
 
 

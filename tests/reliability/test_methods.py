@@ -180,16 +180,27 @@ def test_inputs_with_a_sampler_have_their_shares(method, capsys, monkeypatch):
 
 def test_a_seed_fixes_the_result_and_calls_count_rows_and_gradients():
     rows = []
+    gradients = []
+
+    @jax.custom_vjp
+    def margin(xi):
+        return 3 - xi[:, 0]
+
+    def pull_back(_, weights):
+        gradients.append(len(weights))
+        return (jnp.outer(weights, jnp.array([-1.0, 0.0])),)
+
+    margin.defvjp(lambda xi: (3 - xi[:, 0], None), pull_back)
 
     def g(xi):
         rows.append(len(xi))
-        return 3 - xi[:, 0]
+        return margin(xi)
 
     first = subset(jax.random.key(4), g, 2)
     assert first.calls == sum(rows)
     assert first.probability == subset(4, g, 2).probability != subset(5, g, 2).probability
     rows.clear()
-    assert form(g, 2).calls == 2 * sum(rows)
+    assert form(g, 2).calls == sum(rows) + sum(gradients)
 
 
 @each_method
