@@ -19,7 +19,7 @@ from .._modules import replace
 from .._points import as_points
 from . import kept
 from .errors import error_curves, error_rule
-from .expansion import Expansion, kept_share
+from .expansion import Expansion, kept_share, lost_in_averages
 from .resolution import estimate, roughly
 from .series import as_latent, as_terms, expand, on_domain
 from .structure import Options
@@ -45,8 +45,9 @@ def discretize(
 
     It has the fewest terms that lose at most the share `tolerance` (0.05 by default) of each
     component's variance, on average over the domain, and keep tied modes together. For a
-    conditional field that is the variance which the data leave. `.report` tells what was reached.
-    That makes shapes depend on values, so under `jit`, `grad` and `vmap` give `terms` instead.
+    conditional field that is the variance which the data leave. `.report` tells what was reached,
+    and it warns if an average over a large region loses much more.
+    The tolerance makes shapes depend on values, so under `jit`, `grad` and `vmap` give `terms`.
     """
     domain = as_domain(domain)
     if terms is not None:
@@ -63,10 +64,34 @@ def discretize(
     if tolerance < 100 * epsilon():
         raise _below_round_off(tolerance, 100 * epsilon())
     try:
-        return search(field, domain, tolerance, MAX_TERMS)
+        expansion = search(field, domain, tolerance, MAX_TERMS)
     except (OutOfReach, TooLarge):
         if field.observations is None:
             raise
+        return _to_share_of_prior(field, domain, tolerance)
+    if fault := fault_of_averages(expansion, domain, tolerance):
+        warn(
+            f"The tolerance holds at points, but {fault}. Probabilities that rest on such an "
+            "average will be too small. Use rf.sampler, or a lower tolerance."
+        )
+    return expansion
+
+
+def fault_of_averages(expansion: Expansion, domain: Domain | Quadrature, tolerance: float) -> str:
+    """In words, if an average loses far more of its variance than the tolerance suggests."""
+    lost = lost_in_averages(expansion, domain)
+    if not lost > max(1 - FEW_KEPT, 2 * tolerance):
+        return ""
+    what = "a weighted sum of the components" if expansion.field.components > 1 else "the field"
+    return (
+        f"{expansion.terms:,} terms keep only {max(1 - lost, 0):.0%} of the variance of {what}, "
+        "averaged over a large region"
+    )
+
+
+def _to_share_of_prior(
+    field: RandomField, domain: Domain | Quadrature, tolerance: float
+) -> Expansion:
     expansion = search(field, domain, tolerance, MAX_TERMS, of_prior=True)
     share = kept_share(expansion, error_rule(domain))
     if share < 1 - tolerance:

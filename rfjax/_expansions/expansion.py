@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Numbers, to_device, to_indices, traced
 from .._checks import as_count, expect
-from .._domains.base import Quadrature
+from .._domains.base import Domain, Quadrature
 from .._domains.mesh import Mesh
 from .._fields.drift import Unknown
 from .._fields.field import RandomField, observed
@@ -31,6 +31,7 @@ from . import bound, kept
 from .averaging import sufficient_order
 from .bound import BoundExpansion
 from .conditioning import hoffmann_ribak
+from .lost_averages import lost_share
 from .report import Report
 from .rescaling import Rescaled
 from .spectrum import combined
@@ -214,6 +215,10 @@ def cell_rule(expansion: Expansion, mesh: Mesh, order: int | None) -> tuple[np.n
 
 def kept_share(expansion: Expansion, rule: Quadrature, pointwise: bool = False) -> float:
     return float(kept.on_rule(expansion._latent, expansion._shapes, rule, pointwise=pointwise))
+
+
+def lost_in_averages(expansion: Expansion, domain: Domain | Quadrature) -> float:
+    return lost_share(expansion._latent, expansion._shapes, domain)
 
 
 def averaged(expansion: Expansion, points: np.ndarray, weights: np.ndarray) -> BoundExpansion:

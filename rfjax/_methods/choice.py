@@ -13,7 +13,14 @@ from .._domains.cover import bounds, default_size, spread
 from .._domains.mesh import Mesh
 from .._expansions import elementwise, kept, series
 from .._expansions.correlated import correlated
-from .._expansions.discretize import DEFAULT_TOLERANCE, FEW_KEPT, OutOfReach, discretize, search
+from .._expansions.discretize import (
+    DEFAULT_TOLERANCE,
+    FEW_KEPT,
+    OutOfReach,
+    discretize,
+    fault_of_averages,
+    search,
+)
 from .._expansions.errors import error_rule
 from .._expansions.expansion import Expansion, kept_share
 from .._fields.field import RandomField, expect_field
@@ -135,6 +142,8 @@ def _few_terms(field: RandomField, domain: Any) -> tuple[Expansion | None, str]:
             f"{expansion.terms} terms would keep only {share:.0%} of a point's variance on "
             "average, and less near the data"
         )
+    if fault := fault_of_averages(expansion, as_domain(domain), DEFAULT_TOLERANCE):
+        return None, fault
     return expansion, f"{expansion.terms} terms {goal}"
 
 

@@ -1,0 +1,58 @@
+"""The share of the variance of averages that an expansion loses.
+
+Truncation mostly drops short waves, which averages hardly see. But an oscillating kernel has little
+variance in its long waves, and so has the difference of two strongly correlated components. Those
+are then dropped whole, though the error at each point is small.
+"""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import epsilon, to_device
+from .._domains.base import Domain, Quadrature
+from .._domains.cover import spread
+from .._fields.latent import Latent
+from .._fields.regions import choose_regions
+from .._fields.shapes import Shapes
+from .._kernels.base import matrix_of
+from .._linalg.arithmetic import einsum
+from .._points import Points, as_points, map_blocks
+
+POINTS = 1000  # of the rule: the kernel between them all takes far less time than the expansion
+REGIONS = 16  # that are made, of which about half are large enough
+SMALLEST_REGION = 0.2  # of the points; a smaller one at an edge loses what a point there does
+
+Covariances = Float[Array, "R n n"]
+
+
+def lost_share(latent: Latent, shapes: Shapes, domain: Domain | Quadrature) -> float:
+    """The largest, over large regions and over all weighted sums of the components."""
+    points, measures = spread(domain, POINTS)
+    inside = choose_regions(points, None, REGIONS)
+    weights = inside[inside.mean(axis=1) >= SMALLEST_REGION] * measures
+    weights = np.resize(weights, inside.shape)  # a fixed shape, which compiles once
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    covariances = _covariances(latent, shapes, as_points(points), to_device(weights))
+    wanted, drawn = np.asarray(covariances, np.float64)
+    round_off = 100 * epsilon() * np.eye(latent.components)
+    return float(np.linalg.eigvals(np.linalg.solve(wanted + round_off, wanted - drawn)).real.max())
+
+
+@eqx.filter_jit
+def _covariances(
+    latent: Latent, shapes: Shapes, points: Points, weights: Float[Array, "R P"]
+) -> tuple[Covariances, Covariances]:
+    """Between the components' averages over each region: of the field, and of the expansion."""
+
+    def with_averages(some: Points) -> Float[Array, "p R n n"]:
+        return einsum("piqj,rq->prij", matrix_of(latent.kernel, some, points), weights)
+
+    rows = map_blocks(with_averages, points, len(points) * latent.components**2)
+    wanted = einsum("rp,prij->rij", weights, rows)
+    if latent.kriging is not None:
+        factor, signs = latent.kriging.update(points)
+        factor = einsum("rp,pik->rik", weights, factor)
+        wanted += einsum("rik,rjk->rij", factor * signs, factor)
+    basis = einsum("rp,pim->rim", weights, map_blocks(shapes, points, shapes.width))
+    return wanted, einsum("rim,rjm->rij", basis, basis)
