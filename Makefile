@@ -1,7 +1,7 @@
 PYTHON ?= python3
 PYTEST = OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-all lint notebooks bench clean
+.PHONY: demo test test-slow test-all lint notebooks bench clean
 
 demo: .venv-demo/.installed
 	.venv-demo/bin/rfjax demo
@@ -9,9 +9,11 @@ demo: .venv-demo/.installed
 test: .venv-dev/.installed
 	$(PYTEST) -m "not slow"
 
-test-all: .venv-dev/.installed
-	$(PYTEST)
+test-slow: .venv-dev/.installed
+	$(PYTEST) -m slow
 	$(PYTEST) -m jax_defaults --jax-defaults
+
+test-all: test test-slow
 
 lint: .venv-dev/.installed
 	.venv-dev/bin/ruff check .

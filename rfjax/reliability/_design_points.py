@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
-from ._limit_state import LimitState, Rows, Values
+from ._limit_state import LimitState, Point, Rows, Values
 from ._search import REACH, Outcome, Search, Tangent, descend, run_searches, tangents
 
 # A centre for sampling need not be exact, so these searches are short and rough.
@@ -110,13 +110,9 @@ def _cutting_planes(at: Tangent) -> Search:
     """Go to the nearest point beyond all the tangent planes met so far (Kelley 1960)."""
     planes = [at]
     for _ in range(MOST_POINTS):
-        # The least-distance problem, as non-negative least squares (Lawson and Hanson 1974).
-        matrix = np.array([np.append(plane.normal, plane.beta) for plane in planes]).T
-        target = np.eye(1, len(matrix), len(matrix) - 1)[0]
-        residual = matrix @ nnls(matrix, target)[0] - target
-        if not 1 / (1 + REACH**2) < -residual[-1] < 1:
+        if (nearest := nearest_beyond(planes)) is None:
             break
-        found = yield -residual[:-1] / residual[-1]
+        found = yield nearest
         if not found.is_sloped or found.gap < -LARGEST_GAP:
             break
         if found.gap <= TOLERANCE:
@@ -124,6 +120,19 @@ def _cutting_planes(at: Tangent) -> Search:
             return Outcome(found._replace(value=0.0, gradient=-found.xi), stalled=False)
         planes.append(found)
     return Outcome(at, stalled=True)
+
+
+def nearest_beyond(planes: list[Tangent]) -> Point | None:
+    """The nearest point beyond all the planes, or None if that is the origin or out of reach.
+
+    It is the least-distance problem, as non-negative least squares (Lawson and Hanson 1974).
+    """
+    matrix = np.array([np.append(plane.normal, plane.beta) for plane in planes]).T
+    target = np.eye(1, len(matrix), len(matrix) - 1)[0]
+    residual = matrix @ nnls(matrix, target)[0] - target
+    if not 1 / (1 + REACH**2) < -residual[-1] < 1:
+        return None
+    return -residual[:-1] / residual[-1]
 
 
 def _miss(at: Tangent) -> float:

@@ -8,9 +8,10 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from .._arrays import epsilon
 from .._checks import as_count, on_host
+from ._corners import search_corners
 from ._design_points import MOST_NUMBERS, DesignPoints
 from ._failures import Failures
-from ._limit_state import FLAT, LimitState, Point, Values, finite, pick
+from ._limit_state import FLAT, LimitState, Point, Values, fails, finite, pick
 from ._linearization import Linearization, survey
 from ._result import Result
 from ._scouts import Scouts, on_the_surface
@@ -25,7 +26,9 @@ NEGLIGIBLE = 1e-3  # the share of the probability that a column may have and be 
 PLAIN_PROBES = 10
 WIDE_PROBES = 30  # in opposite pairs; they miss a second mode of equal probability once in 100
 FURTHER_STARTS = 10
+CORNER_STARTS = 2  # since each takes 15 calls or more
 CURVATURE_PROBES = 20
+PLAIN_SAMPLES = 100  # where the origin fails; they give the probability to 0.05
 MOST_LEFT_OUT = 0.1  # the share that other design points may add, unwarned
 MOST_CURVED = 2.0  # the factor by which curvature may raise the probability, unwarned
 
@@ -89,6 +92,8 @@ def form(
     notes = notes or _curvature_notes(limit, planes, parts)
 
     probability = min(float(parts.sum()), 1.0)
+    if not notes and solver.fails_at_origin:
+        notes = _plain_sampling_notes(limit, probability)
     nearest = planes[betas.argmin()]
     columns = np.array([plane.column for plane in planes])
     shares = parts / parts.sum() if parts.any() else 1.0 * (betas == betas.min())
@@ -129,6 +134,7 @@ class Solver:
         self.steps = steps
         self.tolerance = max(1e-3, epsilon() ** 0.3)
         self.nudge = jitter(limit.terms)
+        self.fails_at_origin = False
 
     def solve(self, start: Point | None) -> tuple[list[Outcome], list[str]]:
         """The ends of the searches, and a note if there were too many columns to search."""
@@ -137,6 +143,7 @@ class Solver:
         starts = [1e-6 * self.nudge, self.nudge] if start is None else [start]
         margins, gradients = limit.linearized(starts[0][None])
         limit.set_scales(finite(starts[0][None], margins))
+        self.fails_at_origin = start is None and bool(fails(margins)[0])
         first = None
         columns = np.arange(limit.columns)
         if limit.columns == 1:
@@ -248,27 +255,34 @@ def _other_design_points(limit: LimitState, planes: list[Tangent]) -> tuple[Desi
     points.search([probes[number] for number in order[:FURTHER_STARTS]])
 
     unexplained &= ~points.beyond(xi)
-    if unexplained.sum() < 2:  # one alone may come of a mode that is far less probable
+    if not unexplained.any():
         return points, False
     rows = np.vstack([np.zeros(limit.terms), xi[unexplained]])
     margins = limit.unchecked(rows)
     scouts = Scouts(rows[1:], margins[1:], stds[unexplained])
     starts, jumps = on_the_surface(limit, scouts, margins[:1])
     points.search_from(starts)
-    return points, jumps
+    ended = search_corners(points, scouts.xi[~points.beyond(scouts.xi)][:CORNER_STARTS])
+    # One failure alone may come of a mode that is far less probable.
+    return points, (jumps or not ended) and unexplained.sum() > 1
 
 
 def _other_points_notes(planes: list[Tangent], others: DesignPoints, jumps: bool) -> list[str]:
     if jumps:
         return [
-            "FORM's probability may be far too low: g also jumps to failure, away from the design "
-            "point. Use rf.reliability.importance."
+            "FORM's probability may be far too low: g also jumps to failure, or fails in a corner, "
+            "away from the design point. Use rf.reliability.importance."
         ]
     own = DesignPoints(others.limit)
     own.add(planes)
     if len(others) == len(own) and np.allclose(others.betas, own.betas):
         return []
     factor = union(others.normals, others.betas).sum() / (union(own.normals, own.betas).sum() or 1)
+    if len(others) - len(own) >= FURTHER_STARTS / 2 and len(own) > FURTHER_STARTS:
+        # Only a few columns were searched again, and they stand for all.
+        searched = np.bincount(others.columns) > 1
+        found = ndtr(-others.betas[searched[others.columns]]).sum()
+        factor = max(factor, found / (ndtr(-own.betas[searched[own.columns]]).sum() or 1))
     if factor <= 1 + MOST_LEFT_OUT:
         return []
     return [
@@ -276,6 +290,15 @@ def _other_points_notes(planes: list[Tangent], others: DesignPoints, jumps: bool
         f"raise it {factor:.2g} times. There may be more. Return one column for each way to fail, "
         "or use rf.reliability.importance."
     ]
+
+
+def _plain_sampling_notes(limit: LimitState, probability: float) -> list[str]:
+    """If the origin fails, a search cannot tell what else does, but plain samples can."""
+    xi = np.random.default_rng(3).standard_normal((PLAIN_SAMPLES, limit.terms))
+    share = float(fails(limit.unchecked(xi)).mean())
+    if share <= probability + 3 * np.sqrt(probability * (1 - probability) / PLAIN_SAMPLES):
+        return []
+    return [f"FORM's probability is too low: {share:.0%} of plain samples fail. {CURE}"]
 
 
 def _curvature_notes(limit: LimitState, planes: list[Tangent], parts: Values) -> list[str]:

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from .._checks import as_count, as_fraction
 from ._column_sampling import ColumnSampler
+from ._corners import search_corners
 from ._design_points import DesignPoints
 from ._estimate import Check, Estimate, Parts
 from ._failures import Failures
@@ -100,8 +101,10 @@ class _Analysis:
         self.first_columns = np.zeros(1, int)  # those that are searched from the origin
         self.points = DesignPoints(limit)
         self.unseen = 0.0  # the share of the last searches that found a new design point
+        self.failing_starts: Rows = np.zeros((0, limit.terms))  # of the last searches
         self.notes: list[str] = []
         self._scouts: Scouts | None = None
+        self._no_centres = np.zeros((0, limit.terms)), np.zeros(0)
 
     @property
     def scouts(self) -> Scouts:
@@ -119,6 +122,8 @@ class _Analysis:
         self.first_columns = np.argsort(found.betas)[:STARTS]
         plane = bool(found.plane.all())
         if found.betas.min() < -ndtri(LIKELY):
+            return None
+        if 0 < found.fails_elsewhere.sum() <= MANY_COLUMNS:  # each of them hides several modes
             return None
         if not plane and (self.limit.columns <= MANY_COLUMNS or self._is_hard_to_split()):
             return None
@@ -143,23 +148,25 @@ class _Analysis:
     def _is_hard_to_split(self) -> bool:
         """Whether failure is likely, or comes by a jump that no column's design point shows."""
         scouts = self.scouts
-        return (
-            scouts.plain_probability >= LIKELY / 2
-            or len(plateaus_with_jumps(self.limit, scouts, self.at_origin).columns) > 0
-            or on_the_surface(self.limit, scouts.take(fails(scouts.margins)), self.at_origin)[1]
-        )
+        if scouts.plain_probability >= LIKELY / 2:
+            return True
+        if len(plateaus_with_jumps(self.limit, scouts, self.at_origin).columns):
+            return True
+        failing = scouts.take(fails(scouts.margins))
+        return on_the_surface(self.limit, failing, self.at_origin)[1]
 
     def by_design_points(self) -> Result:
         """Sample around every design point, and move to what the checks find outside."""
         self._first_searches()
-        extra = np.zeros((0, self.limit.terms)), np.zeros(0)
+        extra = self._no_centres
         estimate = self._start_estimate(extra, [])
         if self.scouts.plain_probability >= LIKELY:
             return self._finish(estimate)
 
         plateaus = plateaus_with_jumps(self.limit, self.scouts, self.at_origin)
         known = len(self.points)
-        jumps = self._search_from_scouts(estimate) or len(plateaus.columns) > 0
+        jumps = self._search_from_scouts(estimate.cap()) or len(plateaus.columns) > 0
+        jumps = jumps or not self._search_corners(estimate.cap())
         is_simple = len(self.points) == known == 1 and not self.points.lost and not jumps
         if is_simple:
             parts = estimate.refine(self.max_calls // 10, LEAST_DRAWS)
@@ -172,6 +179,7 @@ class _Analysis:
             checks = [self._subset_check(estimate.cap())]
             if len(self.points) > known:
                 self._search_at_random(checks[0].probability)
+                jumps = jumps or not self._search_corners(estimate.cap())
             known = len(self.points)
             estimate = self._start_estimate(extra, checks)
             if jumps:
@@ -208,16 +216,26 @@ class _Analysis:
         estimate.draw(LEAST_DRAWS)
         return estimate
 
-    def _unexplained(self, estimate: Estimate) -> Scouts:
-        """The failing scouts that the density would hardly ever draw."""
-        failing = self.scouts.take(fails(self.scouts.margins))
-        return failing.take(estimate.density.density_ratios(failing.xi) > estimate.cap())
+    def _is_unexplained(self, xi: Rows, cap: float) -> np.ndarray:
+        """Whether sampling around the design points would hardly ever draw each row."""
+        mixture = Mixture(self.points, self._no_centres, self.scouts.plain_probability, self.random)
+        return mixture.density_ratios(xi) > cap
 
-    def _search_from_scouts(self, estimate: Estimate) -> bool:
+    def _unexplained(self, cap: float) -> Scouts:
+        failing = self.scouts.take(fails(self.scouts.margins))
+        return failing.take(self._is_unexplained(failing.xi, cap))
+
+    def _search_from_scouts(self, cap: float) -> bool:
         """Search from unexplained failures, and say whether `g` jumps on the way to any."""
-        starts, jumps = on_the_surface(self.limit, self._unexplained(estimate), self.at_origin)
+        starts, jumps = on_the_surface(self.limit, self._unexplained(cap), self.at_origin)
         self.points.search_from(starts)
         return jumps
+
+    def _search_corners(self, cap: float) -> bool:
+        """From the failures that are still unexplained. False if a search did not end."""
+        starts = self.failing_starts[self._is_unexplained(self.failing_starts, cap)]
+        failing = np.vstack([self._unexplained(cap).some().xi, starts[:RAYS]])
+        return search_corners(self.points, failing)
 
     def _search_at_random(self, checked_probability: float) -> None:
         """Go on with each kind of start for as long as a batch adds a fair share of probability."""
@@ -227,6 +245,8 @@ class _Analysis:
         for batches in (failing, plain):
             for starts in batches:
                 new = self.points.search_from(starts)
+                if batches is failing:
+                    self.failing_starts = np.vstack([starts, self.failing_starts[: 3 * STARTS]])
                 # First-order probabilities may be some times too low, but hardly ten times.
                 total = max(ndtr(-self.points.betas).sum(), checked_probability / 10)
                 self.limit.report(f"{len(self.points):,} design points", total)

@@ -97,7 +97,7 @@ class LimitState:
     def linearized(self, xi: Rows) -> tuple[Margins, Callable[[Indices], Rows]]:
         """The unchecked margins of one block, and a function for one gradient in each row."""
         with differentiating():
-            values, pull_back = jax.vjp(lambda xi: jnp.asarray(self.g(xi)), to_device(xi))
+            values, pull_back = jax.vjp(self._as_array, to_device(xi))
         margins = self._counted(xi, values)
 
         def gradients(columns: Indices) -> Rows:
@@ -116,6 +116,11 @@ class LimitState:
             while size and start + size <= len(rows):
                 yield slice(start, start + size)
                 start += size
+
+    def _as_array(self, xi: jax.Array) -> Any:
+        """A tuple stays one, to be refused with its cure."""
+        values = self.g(xi)
+        return values if isinstance(values, tuple) else jnp.asarray(values)
 
     def _counted(self, xi: Rows, values: Any) -> Margins:
         if traced(values):

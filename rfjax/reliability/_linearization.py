@@ -70,6 +70,7 @@ class Survey(NamedTuple):
 
     betas: Columns  # rough reliability indices, good enough to sort the columns
     plane: Bool[np.ndarray, " k"]
+    fails_elsewhere: Bool[np.ndarray, " k"]  # on the side on which its tangent rises
     safe_fall: Columns
     failing_fall: Columns
 
@@ -78,12 +79,14 @@ def survey(origin: Linearization, random: np.random.Generator) -> Survey:
     limit = origin.limit
     steps = PROBE_STD * random.standard_normal((PROBES, limit.terms))
     falls = -origin.slopes(steps / PROBE_STD) * PROBE_STD
-    margins = limit.unchecked(origin.xi + steps)
+    falls = np.vstack([falls, -falls])  # the opposite probes take no derivative
+    margins = limit.unchecked(origin.xi + np.vstack([steps, -steps]))
     lengths = np.sqrt(np.mean(falls**2, axis=0)) / PROBE_STD
     if limit.terms <= PROBES:  # then the exact lengths cost no more
         axes = np.eye(ROWS * -(-limit.terms // ROWS), limit.terms)
         lengths = np.linalg.norm(origin.slopes(axes), axis=0)
     failing_share = np.mean(margins <= 0, axis=0)
+    fails_elsewhere = np.any((margins <= 0) & (falls <= 0), axis=0)
 
     order = np.argsort(falls, axis=0)
     falls = np.take_along_axis(falls, order, axis=0)
@@ -91,13 +94,13 @@ def survey(origin: Linearization, random: np.random.Generator) -> Survey:
     with np.errstate(all="ignore"):
         plane = _falls_steadily(margins, origin.margins) & (margins[0] > 0)
         plane &= np.isfinite(lengths) & ((lengths > 0) | (np.ptp(margins, axis=0) == 0))
-        safe_fall, failing_fall = _roots(falls, margins, lengths)
+        safe_fall, failing_fall = _roots(falls, margins)
         betas = np.where(plane, failing_fall, origin.margins) / lengths
     betas = np.where(np.isnan(betas), np.inf, betas)
     # A curved column may fail far sooner than its tangent says. This count is rougher.
     counted = -PROBE_STD * ndtri(failing_share)
     betas = np.where(~plane & (counted < 0.7 * betas), counted, betas)
-    return Survey(betas, plane, safe_fall, failing_fall)
+    return Survey(betas, plane, fails_elsewhere, safe_fall, failing_fall)
 
 
 def _falls_steadily(margins: Margins, at_origin: Columns) -> Bool[np.ndarray, " k"]:
@@ -106,16 +109,22 @@ def _falls_steadily(margins: Margins, at_origin: Columns) -> Bool[np.ndarray, " 
     return (rise <= 1e-3 * (np.abs(margins) + np.abs(at_origin))).all(axis=0)
 
 
-def _roots(falls: Margins, margins: Margins, lengths: Columns) -> tuple[Columns, Columns]:
-    """The last safe fall of each column, and a fall a little before its interpolated root."""
+def _roots(falls: Margins, margins: Margins) -> tuple[Columns, Columns]:
+    """The last safe fall of each column, and a fall at or a little before its root.
+
+    That is the least root of three secants: across the limit surface, and on either side of it.
+    Whichever way the column bends or levels off, one of them is not too late.
+    """
     columns = np.arange(margins.shape[1])
     failing = margins <= 0
-    before = np.where(failing.any(axis=0), failing.argmax(axis=0), len(falls)) - 1
-    after = np.minimum(before + 1, len(falls) - 1)
-    safe = falls[before, columns]
-    width = falls[after, columns] - safe
-    share = margins[before, columns] / (margins[before, columns] - margins[after, columns])
-    share = np.where(after > before, share, 0)
-    # This is the error of linear interpolation if the slope changes e-fold within one std.
-    allowance = share * (1 - share) * width**2 / (2 * lengths)
-    return safe, safe + np.maximum(share * width - allowance, 0)
+    last_safe = np.where(failing.any(axis=0), failing.argmax(axis=0), len(falls)) - 1
+    safe = falls[last_safe, columns]
+    roots = []
+    for shift in (-1, 0, 1):
+        first = np.clip(last_safe + shift, 0, len(falls) - 2)
+        start = falls[first, columns]
+        drop = margins[first, columns] - margins[first + 1, columns]
+        root = start + margins[first, columns] / drop * (falls[first + 1, columns] - start)
+        level = np.where(failing[first, columns], -np.inf, np.inf)
+        roots.append(np.where(drop > 0, root, level))
+    return safe, np.where(failing.any(axis=0), np.maximum(np.min(roots, axis=0), safe), safe)

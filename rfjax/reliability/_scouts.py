@@ -11,7 +11,8 @@ from ._chains import FIRST_SPREAD, Level, grow
 from ._failures import Failures
 from ._limit_state import Indices, LimitState, Margins, Rows, Values, fails, pick
 
-STDS = (1.0, 1.0, 1.5, 2.0, 3.0, 3.0, 4.5, 6.0)  # a mode at β = 8 still fails some of these
+# A mode at β = 8 still fails some of these, and so does a corner where three margins must fail.
+STDS = (1.0, 1.0, 1.5, 2.0, 3.0, 3.0, 3.0, 3.0, 4.5, 4.5, 4.5, 4.5, 6.0, 6.0)
 PER_STD = 50
 RAYS = 10  # that are tested for a jump
 COUNT = 1000  # the samples at each std of `narrowed`
@@ -42,6 +43,12 @@ class Scouts(NamedTuple):
 
     def take(self, index: np.ndarray) -> "Scouts":
         return Scouts(*(each[index] for each in self))
+
+    def some(self) -> "Scouts":
+        """At most `RAYS`. Half have the least stds, and the others are spread over the rest."""
+        spread_out = np.linspace(0, len(self.xi) - 1, RAYS // 2).astype(int)
+        index = np.union1d(np.arange(RAYS // 2), spread_out)
+        return self.take(index[(index >= 0) & (index < len(self.xi))])
 
 
 class Plateaus(NamedTuple):
@@ -80,10 +87,7 @@ def on_the_surface(limit: LimitState, scouts: Scouts, origin: Margins) -> tuple[
     def least(xi: Rows) -> Values:
         return limit.scaled(limit.unchecked(xi)).min(axis=1)
 
-    # Half of the rays have the least stds, and the others are spread over the rest.
-    spread_out = np.linspace(0, len(scouts.xi) - 1, RAYS // 2).astype(int)
-    index = np.union1d(np.arange(RAYS // 2), spread_out)
-    some = scouts.take(index[(index >= 0) & (index < len(scouts.xi))])
+    some = scouts.some()
     at_origin = np.full(len(some.xi), limit.scaled(origin).min())
     ends = limit.scaled(some.margins).min(axis=1), at_origin
     crossings = bisect(least, some.xi, 0 * some.xi, ends)

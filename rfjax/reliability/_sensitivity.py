@@ -18,15 +18,12 @@ from jaxtyping import Array
 from .._arrays import to_device, to_indices
 from .._checks import expect
 from .._messages import warn
-from ._failures import Failures
 from ._limit_state import Indices, LimitState, Rows, Values, differentiating
 from ._result import Result, failures_of, surface_of
-from ._surface import BLOCK, Layer, has_walls, layer_of, slopes_at
+from ._surface import BLOCK, STEP, Surface, check_margins, slopes_at, surface_points
 
 GROUPS = 32  # of independent samples, whose scatter gives the error
-# If a constant fit differs from the linear one by a share d, the linear one is off by about d²/3.
-# That is at most this share of the difference.
-BIAS = 1 / 3
+LEAST_FAMILIES = 5  # of the samples that reach the surface; fewer leave the scatter unknown
 
 
 class Sensitivity(NamedTuple):
@@ -77,26 +74,34 @@ def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Resul
     if not result.converged:
         warn("The probability cannot be trusted, and so neither can its derivative.")
 
-    if (surface := surface_of(result)) is not None:
-        lengths = np.linalg.norm(slopes_at(limit, surface, check=True), axis=1)
-        weights = surface.weights / np.where(lengths > 0, lengths, np.inf)
+    if (planes := surface_of(result)) is not None:
+        check_margins(limit, planes)
+        _, lengths = slopes_at(limit, planes)
+        weights = planes.weights / np.where(lengths > 0, lengths, np.inf)
         size = min(len(weights), BLOCK)
-        derivative = _flux(h, parameters, surface.xi, surface.columns, weights, size)
+        derivative = _flux(h, parameters, planes.xi, planes.columns, weights, size)
         return Sensitivity(derivative, jax.tree.map(np.zeros_like, derivative))
 
     failures = failures_of(result)
     assert failures is not None
-    layer = layer_of(limit, failures)
-    derivative, error = _integrated(h, parameters, layer, result.cov or 0)
-    if layer.jumps or has_walls(limit, failures):
-        warn(
-            "g jumps from safe to failed, and no gradient shows how a jump moves. So the "
-            "derivative may be far off, even in its sign. Write g without the jump, with one "
-            "column for each way to fail, or compare the probabilities at two values of the "
-            "parameter."
-        )
+    check_margins(limit, failures)
+    surface = surface_points(limit, failures)
+    derivative, error = _integrated(h, parameters, surface, result)
+    if surface.jumps or len(np.unique(surface.points.families)) < LEAST_FAMILIES:
+        warn(JUMPS if surface.jumps else FEW_POINTS)
         error = jax.tree.map(lambda x: np.full_like(x, np.inf), error)
     return Sensitivity(derivative, error)
+
+
+JUMPS = (
+    "g jumps from safe to failed, and no gradient shows how a jump moves. So the derivative may be "
+    "far off, even in its sign. Write g without the jump, with one column for each way to fail, or "
+    "compare the probabilities at two values of the parameter."
+)
+FEW_POINTS = (
+    "The derivative cannot be trusted: too few independent samples lie near the limit surface. "
+    "Take more, by a lower cov or a larger count. If failure is nearly certain, use -g."
+)
 
 
 def _as_array(leaf: Any) -> Any:
@@ -104,29 +109,24 @@ def _as_array(leaf: Any) -> Any:
     return to_device(leaf) if is_number or eqx.is_inexact_array(leaf) else leaf
 
 
-def _integrated(h: Any, parameters: Any, layer: Layer, cov: float) -> tuple[Any, Any]:
-    """Extrapolate the layer's integral to depth 0 by a straight line, and give its error."""
-    points: Failures = layer.points
+def _integrated(h: Any, parameters: Any, surface: Surface, result: Result) -> tuple[Any, Any]:
+    """The integral over the surface, and its error."""
+    points = surface.points
     size = min(max(math.ceil(len(points.xi) / GROUPS), 1), BLOCK)
+    groups = points.families % GROUPS
+    parts = [
+        _flux(h, parameters, own.xi, own.columns, own.weights, size)
+        for own in (points.take(groups == group) for group in range(GROUPS))
+    ]
+    scale = math.sqrt(GROUPS * (1 + (result.cov or 0) ** 2))
+    # The share of the exits that are missed, since the path fails again within the same step.
+    rate = surface.density / math.sqrt(2 * math.pi)
+    bias = min(rate * STEP / 2 / max(1 - result.probability, 1e-12), 1.0)
 
-    def flux(own: np.ndarray, factors: Values, size: int) -> Any:
-        weights = (points.weights * factors)[own]
-        return _flux(h, parameters, points.xi[own], points.columns[own], weights, size)
+    def error(*parts: np.ndarray) -> np.ndarray:
+        return np.hypot(scale * np.std(parts, axis=0, ddof=1), bias * np.sum(parts, axis=0))
 
-    linear = 4 - 6 * layer.depths
-    # Numbered in turn, so that few families still fall into different groups.
-    groups = np.unique(points.families, return_inverse=True)[1] % GROUPS
-    parts = [flux(groups == group, linear, size) for group in range(GROUPS)]
-    difference = flux(groups >= 0, linear - 1, min(max(len(points.xi), 1), BLOCK))
-    scale = math.sqrt(GROUPS * (1 + cov**2))
-
-    def error(difference: np.ndarray, *parts: np.ndarray) -> np.ndarray:
-        return np.hypot(scale * np.std(parts, axis=0, ddof=1), BIAS * difference)
-
-    return (
-        jax.tree.map(lambda *x: np.sum(x, axis=0), *parts),
-        jax.tree.map(error, difference, *parts),
-    )
+    return jax.tree.map(lambda *x: np.sum(x, axis=0), *parts), jax.tree.map(error, *parts)
 
 
 def _flux(h: Any, parameters: Any, xi: Rows, columns: Indices, weights: Values, size: int) -> Any:

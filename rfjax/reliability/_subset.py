@@ -7,24 +7,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from .._checks import as_count
 from .._limits import require_memory
 from ._bisection import bisect
 from ._chains import FIRST_SPREAD, LENGTH, Level, grow
 from ._failures import Failures
-from ._limit_state import FailedRuns, LimitState, Margins, Point, Rows, Values, fails, generator
+from ._limit_state import (
+    FailedRuns,
+    Indices,
+    LimitState,
+    Margins,
+    Point,
+    Rows,
+    Values,
+    fails,
+    generator,
+)
 from ._result import Result
 
 Thresholds = Float[np.ndarray, " k"]  # a level holds the samples with any margin below its own
 
 LEAST_PROBABILITY = 1e-20
 FEW_COLUMNS = 10  # up to which each column can have a few chains of its own
+# A column's fall to its least first sample, over its fall in one std. A plane's is about 3.
+LEVELS_OFF = 10.0
 MOST_COV = 1.0  # past it, the failures descend from one or two of the first samples
 MOST_FLATTENING = 2.5  # of g from one level to the next; a lognormal's is under 2
 RAYS = 10  # the rows of one call in the last steps
-LEAST_ABRUPT = 4  # of those rays. A hidden mode as likely as the known ones gives about 7.
+FAR_BATCHES = 3  # of samples moved outwards; a corner of three margins fails in 3% of them
+LEAST_ABRUPT = 2  # of the rays to them. The benchmarks that hide no mode give none
 
 
 class Stage(NamedTuple):
@@ -144,13 +157,15 @@ def stages(limit: LimitState, count: int, random: np.random.Generator) -> Iterat
     stage = Stage(level, 1.0, np.inf)
     thresholds = np.full(limit.columns, np.inf)
     spread = FIRST_SPREAD
+    own = _own_chains(level.margins)
 
     def in_level(_: Rows, margins: Margins) -> np.ndarray:
         return np.asarray((margins < thresholds).any(axis=1))
 
     yield stage
     while not stage.is_last:
-        thresholds = np.minimum(thresholds, _thresholds(limit, level.margins, count // LENGTH))
+        lowered = _thresholds(limit, level.margins, count // LENGTH, own)
+        thresholds = np.minimum(thresholds, lowered)
         share = in_level(level.xi, level.margins).mean()
         if not 0 < share < 1 or stage.probability * share < LEAST_PROBABILITY:
             return
@@ -163,22 +178,35 @@ def _has_few_columns(limit: LimitState) -> bool:
     return 1 < limit.columns <= FEW_COLUMNS
 
 
-def _thresholds(limit: LimitState, margins: Margins, size: int) -> Thresholds:
+def _own_chains(first: Margins) -> Indices:
+    """The columns that get chains of their own: all of a few, or else those that level off.
+
+    Such a column falls only just before it fails, so on one scale with others it would be lost.
+    """
+    if first.shape[1] <= FEW_COLUMNS:
+        return np.arange(first.shape[1] if first.shape[1] > 1 else 0)
+    least, low, median = np.quantile(first, [0, ndtr(-1), 0.5], axis=0)
+    level_off = np.flatnonzero(median - least > LEVELS_OFF * (median - low))
+    # Those that came nearest to failure are the first.
+    nearness = least[level_off] / np.maximum(np.abs(median[level_off]), np.finfo(float).tiny)
+    return level_off[np.argsort(nearness)[:FEW_COLUMNS]]
+
+
+def _thresholds(limit: LimitState, margins: Margins, size: int, own: Indices) -> Thresholds:
     """Those that about `size` of the samples are below.
 
-    With few columns, half of those samples are shared evenly among the columns. So each keeps
+    Half of those samples are shared evenly among the columns `own`, if there are any. So each keeps
     chains of its own, however it is scaled or squashed.
     """
-    few = _has_few_columns(limit)
     least = limit.scaled(margins).min(axis=1)
-    bound = max(np.sort(least)[size // 2 if few else size], 0)
+    bound = max(np.sort(least)[size // 2 if len(own) else size], 0)
     thresholds = bound * limit.scales
     if bound == 0 or bound == least.min():  # a plateau: keep all of it
         rounding = 0 if limit.columns == 1 else 1e-12
         thresholds = np.nextafter(thresholds * (1 + rounding), np.inf)
-    if few:
-        own = np.sort(margins, axis=0)[max(size // (2 * limit.columns), 1)]
-        thresholds = np.maximum(thresholds, own)
+    if len(own):
+        shared = np.sort(margins[:, own], axis=0)[max(size // (2 * len(own)), 1)]
+        thresholds[own] = np.maximum(thresholds[own], shared)
     return thresholds
 
 
@@ -198,19 +226,24 @@ def _fails_abruptly(limit: LimitState, first: Level, beta: float) -> bool:
     def least(xi: Rows) -> Values:
         return limit.scaled(_where_defined(limit, xi)).min(axis=1)
 
-    near = first.take(np.arange(len(first.xi) // LENGTH))
+    near = first.take(np.arange(FAR_BATCHES * len(first.xi) // LENGTH))
     near_values = limit.scaled(near.margins).min(axis=1)
     far = near.xi * max(beta / ndtri(0.9), 1.5)
-    far_values = least(far)
+    far_margins = np.vstack([_where_defined(limit, rows) for rows in np.split(far, FAR_BATCHES)])
+    flat = np.ptp(first.margins, axis=0) == 0
+    if fails(far_margins[:, flat]).sum() >= LEAST_ABRUPT:
+        return True
+    far_values = limit.scaled(far_margins).min(axis=1)
     crossing = (far_values <= 0) & (near_values > 0)
     safest_first = np.lexsort((-near_values, ~crossing))
-    rays = safest_first[np.arange(RAYS) * max(len(far) // (10 * RAYS), 1)]
+    rays = safest_first[:RAYS]
     if crossing[rays].sum() < LEAST_ABRUPT:
         return False
     ends = far_values[rays], near_values[rays]
     found = bisect(least, far[rays], near.xi[rays], ends, halvings=5)
     before = _where_defined(limit, 0.85 * found.inside)
-    looks_safe = (before >= _thresholds(limit, first.margins, len(first.xi) // 4)).all(axis=1)
+    quarter = _thresholds(limit, first.margins, len(first.xi) // 4, _own_chains(first.margins))
+    looks_safe = (before >= quarter).all(axis=1)
     return bool(np.sum(looks_safe & crossing[rays]) >= LEAST_ABRUPT)
 
 

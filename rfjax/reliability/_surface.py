@@ -1,100 +1,127 @@
-"""From failing samples to points on the limit surface, with weights for an integral over it."""
+"""From failing samples to points on the limit surface, with weights for an integral over it.
 
-from collections.abc import Callable
+With z standard normal, the path `ξ cos t + z sin t` is a stationary process. By Rice's formula it
+leaves the region of failure through each piece of the surface at the rate `φ(ξ) dS / √(2π)`. So
+paths through failing samples find every face of the surface, and only the sign of `g` leads them.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ._bisection import bisect
 from ._failures import Failures
-from ._limit_state import NO_GRADIENT, LimitState, Margins, Rows, Values, pick
+from ._limit_state import NO_GRADIENT, LimitState, Margins, Rows, Values, fails, pick
 
 BLOCK = 500  # the rows in one call of h, which may rebuild a sampler each time
-STEP = 0.3  # of the random steps that look for jumps, in stds
-WALL_TRIALS = 2000  # such steps; about a third of them leave the region of failure
+PATHS = 2000  # fewer samples than this each get several paths
+PATH_NUMBERS = 2**23  # in those paths, past which they get fewer: 70 MB
+STEP = 0.075  # of t. A path that is safe for a shorter time may pass for failing throughout
+STEPS = 4  # in which about half of the paths leave, at a reliability index of 3
+HALVINGS = 10  # of the last step, which find the surface to 1e-4
+LARGEST_GAP = 0.01  # to the surface, by the tangent at a point next to it; more is a jump
 
 
-class Layer(NamedTuple):
-    """The failures close to the limit surface, each moved onto it along its normal.
-
-    With their weights, which hold `1 / |∇g|`, they integrate over surfaces parallel to the limit
-    surface, and average over the depth.
-    """
+class Surface(NamedTuple):
+    """The weights of the points add up to the integral of `φ / |∇g|`."""
 
     points: Failures
-    depths: Values  # from 0 to 1, as shares of the layer's thickness
+    density: float  # the integral of φ alone
     jumps: bool  # whether g jumps at any of the points
 
 
-def layer_of(limit: LimitState, failures: Failures) -> Layer:
-    gradients = slopes_at(limit, failures, check=True)
-    normals = _normals(failures, gradients)
-    distances = np.sum(normals * failures.xi, axis=1)
-    shares = failures.weights / failures.probability
+class Exits(NamedTuple):
+    """Where paths first leave the region of failure: a point on each side of the surface."""
 
-    # Behind a plane at distance β the failures thin out as exp(−β depth). The layer holds 60% of
-    # them, or less if there are many, so that its bias falls with the sampling error.
-    share = 0.6 * min(400 * np.sum(shares**2), 1) ** 0.2
-    thickness = -np.log1p(-share) / max(_quantile(distances, 0.5, shares), 1)
-    backs = failures.xi - thickness * normals
-    least = _least(limit)
-    back_values = least(backs)
-    near = back_values > 0
-    ends = least(failures.xi)[near], back_values[near]
-    crossings = bisect(least, failures.xi[near], backs[near], ends)
-    depths = np.full(len(near), np.inf)
-    depths[near] = thickness * crossings.shares
-    # A region of failure may itself be thinner than that.
-    thickness = min(thickness, max(_quantile(depths, 1.3 * share, shares), 1e-3 * thickness))
-
-    kept = depths[near] < thickness
-    points = failures.take(near)._replace(xi=crossings.inside).take(kept)
-    if not len(points.xi):
-        return Layer(points, np.zeros(0), jumps=True)
-    depths = depths[near][kept]
-    points = points._replace(columns=limit.weakest(_margins(limit, points.xi)))
-    lengths = np.linalg.norm(slopes_at(limit, points, check=False), axis=1)
-    jumps = bool(crossings.jumps.any())
-    if not jumps and np.mean(lengths > 0) < 0.8:
-        raise ValueError("g is flat where it begins to fail. Let it go on falling below 0.")
-    # The standard normal density at the point of the surface, over that at the failure.
-    ratios = np.exp(depths * distances[near][kept] - depths**2 / 2)
-    factors = ratios / (thickness * np.where(lengths > 0, lengths, np.inf))
-    return Layer(points.times(factors), depths / thickness, jumps)
+    times: Values  # for every path, and infinite if it does not leave
+    inside: Rows  # for those that leave
+    outside: Rows
 
 
-def has_walls(limit: LimitState, failures: Failures) -> bool:
-    """Whether `g` jumps on a part of the surface that its normals do not lead to."""
-    random = np.random.default_rng(0)
-    count = min(WALL_TRIALS, max(4 * len(failures.xi), BLOCK))
-    starts = failures.xi[np.resize(random.permutation(len(failures.xi)), count)]
-    moved = starts + STEP * random.standard_normal(starts.shape)
-    least = _least(limit)
-    moved_values = least(moved)
-    left = (moved_values > 0) & np.isfinite(moved_values)
-    ends = least(starts[left]), moved_values[left]
-    return bool(bisect(least, starts[left], moved[left], ends).jumps.any())
+def surface_points(limit: LimitState, failures: Failures) -> Surface:
+    count = len(failures.xi)
+    repeats = max(min(PATHS, PATH_NUMBERS // limit.terms) // count, 1)
+    starts = failures.take(np.tile(np.arange(count), repeats)).times(1 / repeats)
+    velocities = np.random.default_rng(0).standard_normal(starts.xi.shape)
+    ahead = _exits(limit, starts.xi, velocities)
+    behind = _exits(limit, starts.xi, -velocities)
+
+    # An exit is found from any start in a span of this length, so that is divided out.
+    spans = np.clip(ahead.times + behind.times, STEP / 2**HALVINGS, STEP * STEPS)
+    paths = np.concatenate([np.flatnonzero(each.times < np.inf) for each in (ahead, behind)])
+    inside = np.vstack([ahead.inside, behind.inside])
+    outside = np.vstack([ahead.outside, behind.outside])
+    points = starts.times(math.sqrt(2 * math.pi) / (2 * spans)).take(paths)
+    points = points._replace(xi=inside, columns=limit.weakest(_margins(limit, inside)))
+
+    # On one side `g` may be clipped, or be another branch of a min or a max.
+    inner_gaps, inner_lengths = _gaps(limit, points)
+    outer_gaps, outer_lengths = _gaps(limit, points._replace(xi=outside))
+    if len(paths) and not (inner_lengths.any() or outer_lengths.any()):
+        raise ValueError(
+            "The gradient of h in xi is 0 where it begins to fail. Let h fall steadily to 0, or "
+            "compare the probabilities at two values of the parameter."
+        )
+    use_outer = outer_gaps < inner_gaps
+    lengths = np.where(use_outer, outer_lengths, inner_lengths)
+    smooth = np.minimum(inner_gaps, outer_gaps) <= LARGEST_GAP
+    chosen = points._replace(xi=np.where(use_outer[:, None], outside, inside))
+    weighted = chosen.take(smooth).times(1 / lengths[smooth])
+    return Surface(weighted, density=points.probability, jumps=not smooth.all())
 
 
-def slopes_at(limit: LimitState, points: Failures, *, check: bool) -> Rows:
-    """The gradient of each point's column. With `check`, the margins must be those stored."""
+def _exits(limit: LimitState, xi: Rows, velocities: Rows) -> Exits:
+    def at(rows: np.ndarray, times: Values | float) -> Rows:
+        angles = np.reshape(times, (-1, 1))
+        return xi[rows] * np.cos(angles) + velocities[rows] * np.sin(angles)
+
+    times = np.full(len(xi), np.inf)  # at first, those of the last step that still fails
+    for step in range(STEPS):
+        rows = np.flatnonzero(times == np.inf)
+        safe = ~fails(_margins(limit, at(rows, STEP * (step + 1))))
+        times[rows[safe]] = STEP * step
+    rows = np.flatnonzero(times < np.inf)
+
+    def signs(middles: Rows) -> Values:
+        return np.where(fails(_margins(limit, at(rows, middles))), -1.0, 1.0)
+
+    # In time, and not along the chord, which would cut a short visit shorter still.
+    before = times[rows, None]
+    ends = -np.ones(len(rows)), np.ones(len(rows))
+    times[rows] = bisect(signs, before, before + STEP, ends, halvings=HALVINGS).inside[:, 0]
+    return Exits(times, at(rows, times[rows]), at(rows, times[rows] + STEP / 2**HALVINGS))
+
+
+def _gaps(limit: LimitState, points: Failures) -> tuple[Values, Values]:
+    """How far each point's tangent puts the limit surface, and the length of its gradient."""
+    values, lengths = slopes_at(limit, points)
+    gaps = np.full(len(values), np.inf)
+    return np.divide(np.abs(values), lengths, out=gaps, where=lengths > 0), lengths
+
+
+def slopes_at(limit: LimitState, points: Failures) -> tuple[Values, Values]:
+    """The margin in each point's column, and the length of its gradient."""
     values = np.zeros(len(points.xi))
-    gradients = np.zeros(points.xi.shape)
+    lengths = np.zeros(len(points.xi))
     for rows in _padded_blocks(len(points.xi), 1 if len(points.xi) == 1 else BLOCK):
         margins, gradients_of = limit.linearized(points.xi[rows])
         if points.columns.max() >= limit.columns:
             raise _other_limit_state()
         values[rows] = pick(margins, points.columns[rows])
-        gradients[rows] = gradients_of(points.columns[rows])
-    if not np.isfinite(gradients).all():
+        lengths[rows] = np.linalg.norm(gradients_of(points.columns[rows]), axis=1)
+    if not np.isfinite(lengths).all():
         raise ValueError(f"The gradient of h in xi is not finite at failing samples. {NO_GRADIENT}")
-    if check:
-        allowed = 0.01 * np.linalg.norm(gradients, axis=1) + 1e-4 * np.abs(points.values)
-        if np.mean(np.abs(values - points.values) <= allowed) < 0.9:
-            raise _other_limit_state()
-        if limit.columns > 1:
-            limit.set_scales(_margins(limit, np.zeros((1, limit.terms))))
-    return gradients
+    return values, lengths
+
+
+def check_margins(limit: LimitState, points: Failures) -> None:
+    """Raise unless the limit state gives the margins that are stored with the points."""
+    some = points.take(np.arange(min(len(points.xi), BLOCK)))
+    values, lengths = slopes_at(limit, some)
+    allowed = 0.01 * lengths + 1e-4 * np.abs(some.values)
+    if np.mean(np.abs(values - some.values) <= allowed) < 0.9:
+        raise _other_limit_state()
 
 
 def _other_limit_state() -> ValueError:
@@ -102,27 +129,6 @@ def _other_limit_state() -> ValueError:
         "h(parameters, xi) is not the g that gave this result. Pass the same parameter values, "
         "and compute the result with g = lambda xi: h(parameters, xi)."
     )
-
-
-def _normals(failures: Failures, gradients: Rows) -> Rows:
-    """Towards failure. Where `g` has levelled off, that of the most alike sample serves."""
-    lengths = np.linalg.norm(gradients, axis=1)
-    sloped = lengths > 0
-    if not sloped.any():
-        raise ValueError(
-            "The gradient of h in xi is 0 at all failing samples. Let h go on falling below 0, "
-            "or compare the probabilities at two values of the parameter."
-        )
-    normals = -gradients / np.where(sloped, lengths, 1)[:, None]
-    lenders = np.flatnonzero(sloped)[:: 1 + sloped.sum() // 2000]
-    offsets = np.sum(normals[lenders] * failures.xi[lenders], axis=1)
-    beyond = failures.xi[~sloped] @ normals[lenders].T - offsets
-    normals[~sloped] = normals[lenders[beyond.argmax(axis=1)]]
-    return normals
-
-
-def _quantile(values: Values, share: float, weights: Values) -> float:
-    return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
 
 
 def _padded_blocks(count: int, size: int) -> list[np.ndarray]:
@@ -133,7 +139,3 @@ def _padded_blocks(count: int, size: int) -> list[np.ndarray]:
 def _margins(limit: LimitState, xi: Rows) -> Margins:
     blocks = [limit.unchecked(xi[rows]) for rows in _padded_blocks(len(xi), BLOCK)]
     return np.concatenate([np.zeros((0, limit.columns)), *blocks])[: len(xi)]
-
-
-def _least(limit: LimitState) -> Callable[[Rows], Values]:
-    return lambda xi: limit.scaled(_margins(limit, xi)).min(axis=1)

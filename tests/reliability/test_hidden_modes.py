@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import rfjax as rf
-from rfjax.reliability import form, importance
+from rfjax.reliability import form, importance, subset
 
 
 def assert_right(result, truth):
@@ -70,3 +70,48 @@ def test_a_bounded_input_that_always_fails():
     result = importance(0, lambda u: capacity.from_normal(u[:, 0]) - 3, 1)
     assert result.probability == pytest.approx(1)
     assert result.converged
+
+
+def settlement_or_three_anchors(u):
+    """In m and in kN. So the anchors are the least margin only once they have all failed."""
+    settlement = 0.05 - 0.02 * jnp.exp(0.2 * u[:, 0])
+    anchors = jnp.max(300 * jnp.exp(0.25 * u[:, 1:4]), axis=1) - 185
+    return jnp.minimum(settlement, anchors)
+
+
+SETTLEMENT_OR_ANCHORS = stats.norm.sf(5 * np.log(2.5)) + stats.norm.cdf(4 * np.log(185 / 300)) ** 3
+
+
+def test_a_corner_behind_a_plane_in_other_units():
+    assert_right(importance(0, jax.jit(settlement_or_three_anchors), 4), SETTLEMENT_OR_ANCHORS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("others", [1, 80])
+@pytest.mark.parametrize("as_columns", [True, False])
+def test_a_corner_among_other_modes(others, as_columns):
+    @jax.jit
+    def g(u):
+        columns = jnp.column_stack([settlement_or_three_anchors(u), 0.01 * (5.5 - u[:, 4:])])
+        return columns if as_columns else columns.min(axis=1)
+
+    truth = SETTLEMENT_OR_ANCHORS + others * stats.norm.sf(5.5)
+    assert_right(importance(0, g, 4 + others), truth)
+
+
+def test_subset_simulation_warns_of_a_corner_that_it_cannot_follow():
+    with pytest.warns(rf.RandomFieldWarning, match="looks safe until just before it fails"):
+        subset(0, jax.jit(settlement_or_three_anchors), 4)
+
+
+@pytest.mark.parametrize(
+    ("g", "terms", "cause"),
+    [
+        (lambda u: jnp.stack([3 - u[:, 0], 0 * u[:, 0] - 1], axis=1), 2, "100% of plain samples"),
+        (lambda u: jnp.minimum(-0.1 - u[:, 0], 1 - u[:, 1:].max(axis=1)), 20, "plain samples"),
+        (lambda u: 4 - jnp.abs(u), 120, "other design points"),
+    ],
+)
+def test_form_warns_of_what_its_planes_leave_out(g, terms, cause):
+    with pytest.warns(rf.RandomFieldWarning, match=cause):
+        form(g, terms)

@@ -120,14 +120,37 @@ def test_the_error_covers_the_bias_of_a_squashed_g():
     assert abs(misses.mean()) < 3.5 * errors.mean() / 40**0.5
 
 
-@pytest.mark.parametrize(
-    ("h", "t"),
-    [
-        (lambda t, u: t - u[:, 0] - (u[:, 0] > t), 3.0),
-        (lambda t, u: jnp.where(u[:, 1] > t, 2, 4) - u[:, 0], 1.0),
-    ],
-)
-def test_a_jump_gets_a_warning_and_no_finite_error(h, t):
-    result = importance(0, jax.jit(lambda u: h(t, u)), 2)
+def test_a_jump_gets_a_warning_and_no_finite_error():
+    def h(t, u):
+        return jnp.where(u[:, 1] > t, 2, 4) - u[:, 0]
+
+    result = importance(0, jax.jit(lambda u: h(1.0, u)), 2)
     with pytest.warns(rf.RandomFieldWarning, match="g jumps"):
-        assert sensitivity(h, t, result).error == np.inf
+        assert sensitivity(h, 1.0, result).error == np.inf
+
+
+LIMITS = np.array([2.5, 2.0])
+EITHER = -stats.norm.pdf(LIMITS) * stats.norm.cdf(LIMITS[::-1])
+BOTH = -stats.norm.pdf(LIMITS) * stats.norm.sf(LIMITS[::-1])
+FACES = {
+    "a min in two units": (lambda t, u: jnp.min((t - u) * np.array([1e3, 1e-3]), axis=1), EITHER),
+    "a max in two units": (lambda t, u: jnp.max((t - u) * np.array([1e3, 1]), axis=1), BOTH),
+    "a clipped column": (lambda t, u: jnp.maximum(t - u, np.array([-np.inf, 0])), EITHER),
+    "a drop past the surface": (lambda t, u: t - u - (u > t), EITHER),
+}
+
+
+@pytest.mark.parametrize("name", FACES)
+def test_every_face_of_the_surface_counts(name):
+    h, expected = FACES[name]
+    result = importance(0, jax.jit(lambda u: h(LIMITS, u)), 2)
+    derivative, error = sensitivity(h, LIMITS, result)
+    assert (np.abs(derivative - expected) < 3.5 * error).all()
+    assert (error < 0.2 * np.abs(expected)).all()
+
+
+def test_nearly_certain_failure_leaves_too_few_samples_at_the_surface():
+    h = WAYS_TO_WRITE["linear"]
+    result = importance(0, lambda u: h(-3.5, u), 2)
+    with pytest.warns(rf.RandomFieldWarning, match="too few independent samples"):
+        assert sensitivity(h, -3.5, result).error == np.inf

@@ -161,3 +161,18 @@ def test_nan_in_one_column_is_never_taken_as_safe(method):
 def test_columns_in_the_wrong_shape_get_the_cure(method, g, cure):
     with pytest.raises((TypeError, ValueError), match=cure):
         method(0, g, 2)
+
+
+@pytest.mark.parametrize("squashed", [lambda x: jnp.tanh(2 * x), lambda x: jnp.minimum(x, 1)])
+def test_subset_simulation_follows_a_column_that_levels_off_among_many(squashed):
+    g = jax.jit(lambda u: jnp.hstack([4.5 - u[:, 1:], squashed(3.5 - u[:, :1])]))
+    truth = 1 - stats.norm.cdf(4.5) ** 19 * stats.norm.cdf(3.5)
+    ratios = np.array([subset(seed, g, 20).probability for seed in range(10)]) / truth
+    assert abs(ratios.mean() - 1) < 3.5 * ratios.std() / 10**0.5
+    assert ratios.min() > 1 / 3
+
+
+def test_the_error_holds_for_a_column_that_is_clipped_at_failure():
+    g = jax.jit(lambda u: jnp.stack([3 - u[:, 0], jnp.maximum(3.6 - u[:, 1], 0)], axis=1))
+    for seed in range(10):
+        assert_right(importance(seed, g, 2), 1 - stats.norm.cdf(3) * stats.norm.cdf(3.6))
