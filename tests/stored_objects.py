@@ -99,8 +99,8 @@ def samplers(plain, skewed, smooth, data):
         built["sampler-nugget"] = rf.sampler(rf.RandomField(rough.kernel + rf.Nugget()), cloud)
         nested = rf.RandomField(0.9 * rf.Exponential(0.03) + 0.1 * rf.Exponential(2))
         bumps = rf.RandomField(
-            0.9 * rf.SquaredExponential(0.3) + 0.1 * rf.SquaredExponential(9),
-            marginals=rf.Lognormal(10, 5),
+            0.95 * rf.SquaredExponential(0.2) + 0.05 * rf.SquaredExponential(9),
+            marginals=rf.Lognormal(10, 10),
         )
         with mock.patch("rfjax._samplers.choice.LARGEST_LOCAL", 16):
             built["sampler-sum"] = rf.sampler(nested, np.random.default_rng(0).random((150, 2)))

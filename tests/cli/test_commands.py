@@ -82,6 +82,7 @@ def test_the_record_repeats_the_run(folder):
 
 
 @pytest.mark.parametrize("at", ["nodes", "averages"])
+@pytest.mark.slow
 def test_batches_and_chunks_do_not_change_the_samples(at, monkeypatch):
     monkeypatch.setattr(sample_command, "CHUNK_NUMBERS", 25)
     run(f"{SAMPLE} --at {at} --batch-size 3 --out a.npy")
@@ -187,6 +188,7 @@ def test_bad_input(options, message, capsys):
     assert message in fails(f"{SAMPLE} {options}", capsys)
 
 
+@pytest.mark.slow
 def test_fitting_a_depth_trend_with_tied_lengths(folder):
     points = np.random.default_rng(0).random((60, 2)) * 10 + [570850, 7024065]
     truth = rf.RandomField(rf.Exponential(2), mean=rf.LinearTrend(20, [0, -1], points.min(axis=0)))

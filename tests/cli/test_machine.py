@@ -52,6 +52,7 @@ def test_a_second_run_compiles_nothing(tmp_path):
     assert kept()[1] == expected
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_is_no_error():
     assert "cache" not in process("-m", "rfjax", *SAMPLE, RFJAX_CACHE="soil.toml/below").stderr
     assert np.load("a.npy").shape == (1, 5, 1)

@@ -47,6 +47,7 @@ def test_a_smooth_field_gets_an_expansion(folder, capsys):
     np.testing.assert_allclose(np.load("a.npy"), expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_sampler_by_name_with_leading_variables(folder):
     options = "[discretization]\nmethod = 'full'\ntolerance = 0.01\nleading = 4"
     (folder / "soil.toml").write_text(SMOOTH + options)
@@ -73,6 +74,7 @@ def test_a_rough_field_gets_the_sampler(folder, capsys, at):
     np.testing.assert_allclose(np.load("a.npy"), sampler.sample(0, 3), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_check_explains_the_choice(folder, capsys):
     (folder / "soil.toml").write_text(rough([20, 1]))
     np.save("points.npy", rf.Box([0, 0], [60, 20]).grid([40, 30]))

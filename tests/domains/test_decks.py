@@ -250,6 +250,7 @@ def test_public_decks(data, name, nodes, cells, regions):
 
 @pytest.mark.skipif(not EXAMPLES.is_dir(), reason="Debian's calculix-ccx-test is not installed")
 @pytest.mark.filterwarnings("ignore:.*are left out")
+@pytest.mark.slow
 def test_the_examples_of_calculix():
     refused = {}
     for path in (decks := list(EXAMPLES.glob("*.inp*"))):

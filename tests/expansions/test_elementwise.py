@@ -23,6 +23,7 @@ def test_midpoint_on_a_mixed_mesh():
 
 
 @pytest.mark.parametrize("kind", ["triangle6", "quad", "tetra", "wedge", "hexahedron"])
+@pytest.mark.slow
 def test_shape_functions_in_a_distorted_element(kind):
     element, linear = ELEMENTS[kind], ELEMENTS[kind.rstrip("6")]
     corners = linear.nodes + 0.15 * RNG.random(linear.nodes.shape)

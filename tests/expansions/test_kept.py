@@ -59,6 +59,7 @@ def test_conditioning_an_expansion_reports_what_it_keeps(name):
     assert expansion.report.captured == pytest.approx(variance(expansion, points) / left, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_datum_outside_the_domain():
     field, data = rf.RandomField(rf.Matern(3, 1.5)), rf.Observations([-2.0], [0.0])
     with pytest.warns(rf.RandomFieldWarning, match="too alike.*rf.sampler"):
@@ -89,6 +90,7 @@ def test_nodes_that_cannot_resolve_the_kernel():
 @pytest.mark.parametrize(
     "scales, upper", [([20, 1], [60, 20]), ([20, 20, 1], [60, 30, 20]), ([40, 40], [1000, 1000])]
 )
+@pytest.mark.slow
 def test_refusals_point_to_the_sampler_which_works(scales, upper):
     field = rf.RandomField(rf.Separable(rf.Exponential(scale_of_fluctuation=scales), -0.5))
     box = rf.Box(np.zeros(len(upper)), upper)

@@ -101,6 +101,7 @@ def test_grids_need_no_iteration_in_any_dimension(counts, lengths, terms, monkey
 
 
 @pytest.mark.parametrize("counts, angles", [([45, 51], 0.5), ([17, 16, 15], [0.5, 0.2, -0.3])])
+@pytest.mark.slow
 def test_turned_kernels_on_grids(counts, angles):
     box, lengths = rf.Box([0] * len(counts), [1] * len(counts)), [0.6, 0.3, 0.4][: len(counts)]
     field, nodes = rf.RandomField(rf.Exponential(lengths, angles=angles)), box.grid(counts)
@@ -169,6 +170,7 @@ def test_non_convergence_is_never_silent(monkeypatch):
         expansion.sample(0, nodes)
 
 
+@pytest.mark.slow
 def test_short_waves_that_lead_are_found_on_a_grid():
     kernels, nodes = [rf.SquaredExponential(0.6), rf.CardinalSine(0.012)], SQUARE.grid(40)
     field = rf.RandomField(rf.Coregionalization(kernels, [np.diag([1, 0]), np.diag([0, 1])]))

@@ -108,6 +108,7 @@ def test_the_rest_is_refused_with_its_cause(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_fit_that_needs_the_blend_ends_at_the_peak_of_the_likelihood():
     x = np.linspace(0, 20, 30)
     data = Data(x, 10 * np.exp(0.5 * np.sin(x) + 0.3 * np.cos(2.3 * x)))

@@ -64,6 +64,7 @@ def test_every_route_draws_from_the_posterior(draw):
     assert np.sum((z - z[-1]) ** 2) == pytest.approx(variance, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_a_density():
     y = np.linspace(-7, 50, 96)
     pairs = np.stack(np.meshgrid(y, y), -1).reshape(-1, 2)
@@ -130,6 +131,7 @@ def site(count=40):
     return x, lognormal(z) + 2 * random.normal(size=count)
 
 
+@pytest.mark.slow
 def test_neighbours_agree_with_all_the_data():
     data, points = Data(*site(), 2), np.linspace(0, 10, 7)
     whole, local = (rf.krige(CLAY, data, points, True, exact=exact) for exact in (True, False))
@@ -151,6 +153,7 @@ def test_the_likelihood_of_a_sounding_against_a_markov_recursion(neighbours):
         assert found == pytest.approx(expected, abs=0.01 * len(y))  # 1% in each reading's density
 
 
+@pytest.mark.slow
 def test_reml_against_an_integral_over_the_mean():
     data, logs = Data(*site(), 2), np.log(10) + np.linspace(-1, 1, 41)
 

@@ -99,6 +99,7 @@ def test_products_keep_the_fast_routes():
 
 
 @pytest.mark.parametrize("method", ["circulant", "nugget"])
+@pytest.mark.slow
 def test_a_nugget_on_a_large_site(method):
     points = rf.Box([0, 0], [60, 20]).grid([100, 60])
     points = (
@@ -146,6 +147,7 @@ def test_weights_are_fitted_as_shares_of_the_std():
         assert fit.standard_errors[name] < 0.25 * value
 
 
+@pytest.mark.slow
 def test_a_fit_of_a_product_from_neighbours():
     points = np.random.default_rng(3).random((400, 3)) * [30, 30, 4]
     h = points[:, None] - points

@@ -49,6 +49,7 @@ def test_the_mesh_converges():
     np.testing.assert_allclose(middle, fine, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_a_small_study_meets_the_paper(model):
     known, unknown = (
         foundation_study.study(model, case, runs=100, checks=50) for case in foundation_study.CASES

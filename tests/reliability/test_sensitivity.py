@@ -41,6 +41,7 @@ def test_a_length_and_a_cross_correlation_against_the_closed_form(method):
         assert error[name] < 0.15 * abs(expected)
 
 
+@pytest.mark.slow
 def test_stated_errors_cover_a_curved_surface_with_two_regions():
     def h(bend, u):
         return 5 - u[:, 1] - bend * (u[:, 0] - 0.1) ** 2

@@ -48,6 +48,7 @@ def test_tetrahedra_against_random_pairs():
     assert_within_sampling_error(pairs, found, bias=0.02 * found[0])
 
 
+@pytest.mark.slow
 def test_lognormal_averages_are_geometric_and_others_arithmetic():
     kernel = rf.Separable(rf.Exponential(2), 0.0)
     field = rf.RandomField(kernel, marginals=[rf.Lognormal(10, 5), rf.Gamma(10, 5)])

@@ -213,6 +213,7 @@ def test_an_impossible_correlation_is_named():
         rf.sampler(F(rf.SquaredExponential(9), marginals=rf.Lognormal(1, 3)), CLOUD[:500])
 
 
+@pytest.mark.slow
 def test_coincident_points_and_perfectly_correlated_components_are_equal():
     field = F(rf.Separable(rf.Exponential(3), 1.0))
     for points in (np.vstack([CLOUD, CLOUD[:1]]), [[1, 2]], [[1, 2], [1, 2]]):

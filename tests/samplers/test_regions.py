@@ -69,6 +69,14 @@ def test_averages_of_a_lognormal_field():
 
 
 @pytest.mark.slow
+def test_averages_where_the_nataf_correction_makes_a_sum_indefinite():
+    terms = [Term(0.95, "squared exponential", 0.2), Term(0.05, "squared exponential", 9)]
+    case = Case(terms, cloud(60, [1, 1]), variation=1.0)
+    sampler = rf.sampler(case.field(), case.points, 0.03)
+    np.testing.assert_allclose(case.ratios(sampler), 1, atol=0.03)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [100, 101])
 def test_a_random_sum_of_kernels(seed):
     assert_averages_hold(random_case(seed, 4000))
