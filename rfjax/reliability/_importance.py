@@ -133,7 +133,7 @@ class _Analysis:
             return None
         estimate = Estimate(sampler, self.cov, [], 0.0)
         estimate.draw(2 * sampler.batch_size)
-        if sampler.overlap > MOST_PLANE_OVERLAP:
+        if sampler.overlap > (MOST_PLANE_OVERLAP if plane else MOST_CURVED_OVERLAP):
             return None
         if not plane:  # a plane is known to fail nowhere else
             estimate.checks.append(self._subset_check(estimate.cap(), CHECKED_FAILURES))
@@ -375,7 +375,7 @@ class _Analysis:
             )
             self.notes.append(
                 f"The probability cannot be trusted to {self.cov:.0%}: after max_calls="
-                f"{self.max_calls:,} its error is {cov:.0%}. {cause} max_calls, or raise cov."
+                f"{self.max_calls:,} its error is {cov:.1%}. {cause} max_calls, or raise cov."
             )
         return Result(
             method="Importance sampling",
