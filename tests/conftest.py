@@ -39,10 +39,20 @@ def float32():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def bounded_compilations():
+def forget_programs_past(mappings):
     """Each compiled program maps memory, and Linux ends a process at 65,530 mappings."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > mappings:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def bounded_compilations():
+    forget_programs_past(25_000)
+
+
+@pytest.fixture(autouse=True)
+def bounded_compilations_of_slow_tests(request):
+    if request.node.get_closest_marker("slow"):
+        forget_programs_past(40_000)
