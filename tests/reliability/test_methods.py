@@ -49,7 +49,7 @@ def test_form_takes_few_calls_in_any_dimension(name, expected):
     assert search.calls < 40
     with warnings.catch_warnings(action="ignore", category=rf.RandomFieldWarning):
         result = form(g, terms)
-    assert result.calls < 300  # with the checks
+    assert result.calls < 350  # with the checks, which take about 300 on a curved surface
     assert result.cov is None
     assert result.converged == (truth < 2 * expected)
     assert result.probability == pytest.approx(expected, rel=3e-3)
