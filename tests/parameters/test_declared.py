@@ -172,7 +172,7 @@ def test_python_numbers_by_tree_at():
     )
     data = rf.Observations([0, 1], [[1, 2], [0, 1]])
     for use in (
-        lambda f: rf.discretize(f.condition(data), LINE, 0.2).basis([4]),
+        lambda f: rf.discretize(f.condition(data), LINE, 0.05).basis([4]),
         lambda f: rf.sampler(f, [0, 1]).sample(0),
         lambda f: rf.log_likelihood(f, data),
         lambda f: f.kernel.matrix([0, 1]),
