@@ -88,7 +88,7 @@ def test_the_likelihood_with_offsets_and_its_gradient_under_jit(precision):
 
     def ours(theta):
         field = rf.RandomField(offset_kernel(theta[:2], theta[2]), mean=theta[3])
-        return rf.log_likelihood(field, rf.Observations(points, values, 0.05), neighbours=30)
+        return rf.log_likelihood(field, rf.Observations(points, values, 0.05), neighbours=120)
 
     def expected(theta):
         matrix = with_noise(layers_and_offsets(points, theta[:2], theta[2]), 0.05)
