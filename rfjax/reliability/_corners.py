@@ -9,7 +9,7 @@ import numpy as np
 
 from ._bisection import bisect
 from ._design_points import TOLERANCE, DesignPoints, nearest_beyond
-from ._limit_state import LimitState, Point, Rows, Values
+from ._limit_state import LimitState, Point, Rows
 from ._search import Tangent, tangents
 
 MOST_FACES = 8  # of one corner; each costs 15 calls
@@ -40,7 +40,7 @@ def search_corners(points: DesignPoints, failing: Rows) -> bool:
                 goes_on[place] = True
         going = going[goes_on]
         # A trial that fails lies past a surface that bends inwards, where the usual search serves.
-        going = going[_least(limit, trials[going] * (1 - TOLERANCE / 2)) > 0]
+        going = going[limit.least(trials[going] * (1 - TOLERANCE / 2)) > 0]
         if not len(going):
             return True
     return False
@@ -50,12 +50,8 @@ def _is_corner(faces: list[Tangent], point: Point) -> bool:
     return bool(np.linalg.norm(point) > max(face.beta for face in faces) + TOLERANCE)
 
 
-def _least(limit: LimitState, xi: Rows) -> Values:
-    return limit.scaled(limit.unchecked(xi)).min(axis=1)
-
-
 def _tangents_towards(limit: LimitState, failing: Rows, trials: Rows) -> list[Tangent]:
     """At the last failing point on each line from a failing row to its trial."""
     signs = -np.ones(len(failing)), np.ones(len(failing))
-    crossings = bisect(lambda xi: _least(limit, xi), failing, trials, signs)
+    crossings = bisect(limit.least, failing, trials, signs)
     return tangents(limit, crossings.inside)

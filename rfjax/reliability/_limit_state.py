@@ -91,6 +91,10 @@ class LimitState:
         """NaN becomes infinity, so that a search passes over it."""
         return np.where(np.isnan(margins), np.inf, margins / self.scales)
 
+    def least(self, xi: Rows) -> Values:
+        """The least scaled margin of each row, unchecked."""
+        return self.scaled(self.unchecked(xi)).min(axis=1)
+
     def weakest(self, margins: Margins) -> Indices:
         return self.scaled(margins).argmin(axis=1)
 

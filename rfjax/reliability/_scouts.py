@@ -83,14 +83,10 @@ def plateaus_with_jumps(limit: LimitState, scouts: Scouts, origin: Margins) -> P
 
 def on_the_surface(limit: LimitState, scouts: Scouts, origin: Margins) -> tuple[Rows, bool]:
     """Where the rays to some failing scouts cross the limit surface, and if `g` jumps at any."""
-
-    def least(xi: Rows) -> Values:
-        return limit.scaled(limit.unchecked(xi)).min(axis=1)
-
     some = scouts.some()
     at_origin = np.full(len(some.xi), limit.scaled(origin).min())
     ends = limit.scaled(some.margins).min(axis=1), at_origin
-    crossings = bisect(least, some.xi, 0 * some.xi, ends)
+    crossings = bisect(limit.least, some.xi, 0 * some.xi, ends)
     return crossings.inside, bool(crossings.jumps.any())
 
 

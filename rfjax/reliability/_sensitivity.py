@@ -20,7 +20,7 @@ from .._checks import expect
 from .._messages import warn
 from ._limit_state import Indices, LimitState, Rows, Values, differentiating
 from ._result import Result, failures_of, surface_of
-from ._surface import BLOCK, STEP, Surface, check_margins, slopes_at, surface_points
+from ._surface import BLOCK, STEP, Surface, checked_slopes, surface_points
 
 GROUPS = 32  # of independent samples, whose scatter gives the error
 LEAST_FAMILIES = 5  # of the samples that reach the surface; fewer leave the scatter unknown
@@ -75,8 +75,7 @@ def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Resul
         warn("The probability cannot be trusted, and so neither can its derivative.")
 
     if (planes := surface_of(result)) is not None:
-        check_margins(limit, planes)
-        _, lengths = slopes_at(limit, planes)
+        lengths = checked_slopes(limit, planes)
         weights = planes.weights / np.where(lengths > 0, lengths, np.inf)
         size = min(len(weights), BLOCK)
         derivative = _flux(h, parameters, planes.xi, planes.columns, weights, size)
@@ -84,7 +83,6 @@ def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Resul
 
     failures = failures_of(result)
     assert failures is not None
-    check_margins(limit, failures)
     surface = surface_points(limit, failures)
     derivative, error = _integrated(h, parameters, surface, result)
     if surface.jumps or len(np.unique(surface.points.families)) < LEAST_FAMILIES:

@@ -157,7 +157,7 @@ def stages(limit: LimitState, count: int, random: np.random.Generator) -> Iterat
     stage = Stage(level, 1.0, np.inf)
     thresholds = np.full(limit.columns, np.inf)
     spread = FIRST_SPREAD
-    own = _own_chains(level.margins)
+    own = _own_chains(limit, level.margins)
 
     def in_level(_: Rows, margins: Margins) -> np.ndarray:
         return np.asarray((margins < thresholds).any(axis=1))
@@ -178,13 +178,15 @@ def _has_few_columns(limit: LimitState) -> bool:
     return 1 < limit.columns <= FEW_COLUMNS
 
 
-def _own_chains(first: Margins) -> Indices:
+def _own_chains(limit: LimitState, first: Margins) -> Indices:
     """The columns that get chains of their own: all of a few, or else those that level off.
 
     Such a column falls only just before it fails, so on one scale with others it would be lost.
     """
-    if first.shape[1] <= FEW_COLUMNS:
-        return np.arange(first.shape[1] if first.shape[1] > 1 else 0)
+    if limit.columns == 1:
+        return np.zeros(0, int)
+    if _has_few_columns(limit):
+        return np.arange(limit.columns)
     least, low, median = np.quantile(first, [0, ndtr(-1), 0.5], axis=0)
     level_off = np.flatnonzero(median - least > LEVELS_OFF * (median - low))
     # Those that came nearest to failure are the first.
@@ -242,7 +244,8 @@ def _fails_abruptly(limit: LimitState, first: Level, beta: float) -> bool:
     ends = far_values[rays], near_values[rays]
     found = bisect(least, far[rays], near.xi[rays], ends, halvings=5)
     before = _where_defined(limit, 0.85 * found.inside)
-    quarter = _thresholds(limit, first.margins, len(first.xi) // 4, _own_chains(first.margins))
+    own = _own_chains(limit, first.margins)
+    quarter = _thresholds(limit, first.margins, len(first.xi) // 4, own)
     looks_safe = (before >= quarter).all(axis=1)
     return bool(np.sum(looks_safe & crossing[rays]) >= LEAST_ABRUPT)
 

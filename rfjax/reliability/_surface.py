@@ -41,6 +41,7 @@ class Exits(NamedTuple):
 
 def surface_points(limit: LimitState, failures: Failures) -> Surface:
     count = len(failures.xi)
+    checked_slopes(limit, failures.take(np.arange(min(count, BLOCK))))
     repeats = max(min(PATHS, PATH_NUMBERS // limit.terms) // count, 1)
     starts = failures.take(np.tile(np.arange(count), repeats)).times(1 / repeats)
     velocities = np.random.default_rng(0).standard_normal(starts.xi.shape)
@@ -95,12 +96,12 @@ def _exits(limit: LimitState, xi: Rows, velocities: Rows) -> Exits:
 
 def _gaps(limit: LimitState, points: Failures) -> tuple[Values, Values]:
     """How far each point's tangent puts the limit surface, and the length of its gradient."""
-    values, lengths = slopes_at(limit, points)
+    values, lengths = _slopes_at(limit, points)
     gaps = np.full(len(values), np.inf)
     return np.divide(np.abs(values), lengths, out=gaps, where=lengths > 0), lengths
 
 
-def slopes_at(limit: LimitState, points: Failures) -> tuple[Values, Values]:
+def _slopes_at(limit: LimitState, points: Failures) -> tuple[Values, Values]:
     """The margin in each point's column, and the length of its gradient."""
     values = np.zeros(len(points.xi))
     lengths = np.zeros(len(points.xi))
@@ -115,13 +116,13 @@ def slopes_at(limit: LimitState, points: Failures) -> tuple[Values, Values]:
     return values, lengths
 
 
-def check_margins(limit: LimitState, points: Failures) -> None:
-    """Raise unless the limit state gives the margins that are stored with the points."""
-    some = points.take(np.arange(min(len(points.xi), BLOCK)))
-    values, lengths = slopes_at(limit, some)
-    allowed = 0.01 * lengths + 1e-4 * np.abs(some.values)
-    if np.mean(np.abs(values - some.values) <= allowed) < 0.9:
+def checked_slopes(limit: LimitState, points: Failures) -> Values:
+    """The lengths of the gradients. Raises unless the margins are those stored with the points."""
+    values, lengths = _slopes_at(limit, points)
+    allowed = 0.01 * lengths + 1e-4 * np.abs(points.values)
+    if np.mean(np.abs(values - points.values) <= allowed) < 0.9:
         raise _other_limit_state()
+    return lengths
 
 
 def _other_limit_state() -> ValueError:

@@ -74,7 +74,7 @@ CASES = {
         F(rf.Separable(rf.Exponential([10, 0.5]), -0.5), marginals=SOIL),
         CLOUD,
         lambda t, s: lognormal(crossed(np.exp(-distance(t, s, [10, 0.5])))),
-        "sparse",  # not separable: that stand-in is over 2% off in the variance of an average
+        "sparse",  # not separable: that stand-in fails the check of averages
     ),
     "per axis": (
         F(rf.Separable(rf.AxisProduct([rf.Exponential(20), rf.Matern(2, 1.5)]), -0.5)),
