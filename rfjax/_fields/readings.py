@@ -144,7 +144,11 @@ def standardize(
             far = (reach > WARNED_REACH) & (found.doubts == 0)
             found = found._replace(doubts=jnp.where(far, FAR_REACHING, found.doubts))
     refused = data.gather(bent & jnp.isnan(peaks))
-    return found._replace(values=jnp.where(refused, jnp.nan, found.values))
+    # The readings' densities are in their marginals' units, which a trend scales.
+    log_scales = jnp.log(jnp.where(replaced, data.gather(affine[1]), 1))
+    return found._replace(
+        values=jnp.where(refused, jnp.nan, found.values), log_factor=found.log_factor - log_scales
+    )
 
 
 def _readings(transform: Transform, data: Data, used: Array, peaks: Table) -> list[Reading]:

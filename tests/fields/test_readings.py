@@ -279,3 +279,21 @@ def test_the_gradient_through_the_cavities_from_all_the_data():
     both = jax.jit(jax.value_and_grad(total))
     p = np.array([50.0, 6, 3])
     np.testing.assert_allclose(both(p)[1], finite_difference(lambda p: both(p)[0], p), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "quantile"),
+    [
+        ({"marginals": rf.Lognormal(10, 3)}, lambda z: lognormal(z, 40, 12)),
+        (
+            {"marginals": rf.Gumbel(0, 1), "std": rf.LinearTrend(8.0, [2.0])},
+            lambda z: 40 + 12 * (-np.log(-special.log_ndtr(z)) - np.euler_gamma) * 6**0.5 / np.pi,
+        ),
+    ],
+    ids=["mean", "std"],
+)
+@pytest.mark.slow
+def test_the_density_of_a_reading_under_a_trend(options, quantile):
+    field = F(rf.Exponential(1.0), mean=rf.LinearTrend(30.0, [5.0]), **options)
+    density = np.exp(rf.log_likelihood(field, Data([2.0], [31.0], 3)))
+    assert density == pytest.approx(by_quadrature(quantile, 31, 3)[0], rel=1e-4)
