@@ -52,7 +52,9 @@ def _beside_the_release(*arguments: str, repeats: int = 3) -> Workload:
         return f"length {found[0][1]} against {found[1][1]}" if all(found) else "both succeed"
 
     baseline = Baseline("the release", lambda _: _run(folder(), *arguments), agree, repeats)
-    return Workload(lambda _: _run(ROOT, *arguments), [baseline])
+    # The release finds no posterior, and the same work is to be compared.
+    ours = (*arguments, "--no-posterior") if arguments[0] == "fit" else arguments
+    return Workload(lambda _: _run(ROOT, *ours), [baseline])
 
 
 def start(*arguments: str) -> Workload:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._calibration.result import Calibration
     from ._calibration.variogram import Variogram, variogram
     from ._core import *  # noqa: F403
+    from ._posterior.inference import posterior
 
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "Normal",
     "Nugget",
     "Observations",
+    "Posterior",
     "PoweredExponential",
     "Quadrature",
     "RandomField",
@@ -78,8 +80,10 @@ __all__ = [
     "ole",
     "parameter",
     "pointwise_error",
+    "posterior",
     "read_field",
     "read_observations",
+    "read_sampler",
     "sampler",
     "save",
     "shape_function",
@@ -92,13 +96,14 @@ __all__ = [
 
 # Everything loads on first use. That keeps JAX out of `rfjax --help`, and optax and matplotlib out
 # of the programs that do not need them.
-_CALIBRATION = {
-    "calibrate": "calibrate",
-    "Calibration": "result",
-    "minimize": "minimize",
-    "Minimum": "minimize",
-    "variogram": "variogram",
-    "Variogram": "variogram",
+_FITTING = {
+    "posterior": "_posterior.inference",
+    "calibrate": "_calibration.calibrate",
+    "Calibration": "_calibration.result",
+    "minimize": "_calibration.minimize",
+    "Minimum": "_calibration.minimize",
+    "variogram": "_calibration.variogram",
+    "Variogram": "_calibration.variogram",
 }
 _PACKAGES = ("pce", "plot", "reliability")
 
@@ -109,8 +114,8 @@ def __getattr__(name: str) -> Any:
     module = importlib.import_module("._core", __name__)
     if name in _PACKAGES:
         return importlib.import_module(f".{name}", __name__)
-    if name in _CALIBRATION:
-        module = importlib.import_module(f"._calibration.{_CALIBRATION[name]}", __name__)
+    if name in _FITTING:
+        module = importlib.import_module(f".{_FITTING[name]}", __name__)
     globals()[name] = getattr(module, name)
     return globals()[name]
 

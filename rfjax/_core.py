@@ -35,6 +35,7 @@ from ._fields.trend import LinearTrend as LinearTrend
 from ._fields.truncated import TruncatedNormal as TruncatedNormal
 from ._io.model import read_field as read_field
 from ._io.sample_files import write_samples as write_samples
+from ._io.site import read_sampler as read_sampler
 from ._io.storage import load as load
 from ._io.storage import save as save
 from ._io.tables import read_observations as read_observations
@@ -59,8 +60,9 @@ from ._likelihood.density import log_likelihood as log_likelihood
 from ._messages import ConvergenceError as ConvergenceError
 from ._messages import RandomFieldWarning as RandomFieldWarning
 from ._methods.choice import choose_method as choose_method
+from ._methods.sampler import sampler as sampler
 from ._parameters.declared import parameter as parameter
 from ._parameters.vector import unconstrain as unconstrain
+from ._posterior.result import Posterior as Posterior
 from ._samplers.base import Sampler as Sampler
-from ._samplers.entry import sampler as sampler
 from ._sampling.designs import draw as draw

@@ -17,6 +17,8 @@ Frame = Float[np.ndarray, "free k"]
 
 CLOSE = 1e-6  # the gain in log-likelihood at which a climb stops
 CONVERGED = 5e-3  # a shortfall that leaves each estimate within a tenth of its standard error
+NEAR = 0.1  # and one that leaves each within half of it
+FAR = 10.0  # and one past which the Hessian is no guide to the peak
 
 
 class Search:
@@ -98,6 +100,18 @@ class Search:
                 break
             shape = self._curvature()
         return shape, shape.shortfall() < CONVERGED and not shape.is_saddle()
+
+    def approach(self) -> Curvature:
+        """Climb to within about a standard error of the peak, in few evaluations."""
+        self.shaped = self.frame  # so that the Hessian takes one-sided differences
+        shape = self._curvature()
+        for _ in range(4):
+            if shape.shortfall() < NEAR and not shape.is_saddle():
+                break
+            root = shape.root(floor=1.0) if shape.shortfall() < FAR else np.eye(len(shape.axes))
+            self.climb(self.frame @ root / np.linalg.norm(root, 2), close=NEAR / 10)
+            shape = self._curvature()
+        return shape
 
     def _curvature(self) -> Curvature:
         def watched(raw: Vector) -> Evaluation:

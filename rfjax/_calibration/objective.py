@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import to_device
+from .._arrays import to_argument
 from .._parameters.vector import Parameters, Vector
 
 
@@ -35,7 +35,7 @@ def objective(parameters: Parameters, loss: Any, weight: float) -> Callable[[Vec
     def evaluate(raw: Vector) -> Evaluation:
         (value, (values, score)), gradient = jax.tree.map(
             lambda x: np.asarray(x, np.float64),
-            _evaluate(to_device(raw), parameters, loss, to_device(weight)),
+            _evaluate(to_argument(raw), parameters, loss, to_argument(weight)),
         )
         finite = np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(values).all()
         return Evaluation(float(value) if finite else np.inf, gradient, values, float(score))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._checks import as_fraction
 from .._fields.field import RandomField
+from .._likelihood.approximation import Approximation
 from .._modules import replace
 
 NUDGE = 1e-5
@@ -39,6 +40,8 @@ class Calibration(eqx.Module):
     notes: tuple[str, ...] = eqx.field(static=True)
     _method: str = eqx.field(static=True)
     _ranges: tuple[tuple[str, str], ...] = eqx.field(static=True)  # each free name and its kind
+    _approximation: Approximation | None  # that the fit ended with; None is the exact likelihood
+    _shortcomings: tuple[str, ...] = eqx.field(static=True)  # of that approximation
     _nearby: list[RandomField]  # `NUDGE` standard errors away, in independent directions
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:

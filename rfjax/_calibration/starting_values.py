@@ -52,11 +52,11 @@ class Guide:
 
     def rounds(self) -> Iterator[Iterator[Vector]]:
         """Unconstrained vectors to try. A later round is for when the earlier ones all fail."""
-        for guess in itertools.chain(self._moments(), [self.given]):
+        for guess in itertools.chain(self.moments(), [self.given]):
             candidates = [self.given, guess, *self._lengths(guess)]
             yield (self.choice.shared(self.parameters.encode(each)) for each in candidates)
 
-    def _moments(self) -> Iterator[Vector]:
+    def moments(self) -> Iterator[Vector]:
         """The given values with means, stds, correlations and noise from the data."""
         values = np.ma.masked_invalid(self.pool.values)
         # A fitted trend may be negative somewhere, which a positive marginal cannot have.
@@ -102,22 +102,23 @@ class Guide:
     def _lengths(self, guess: Vector) -> Iterator[Vector]:
         """The guess with a range of lengths, round and also shaped like the cloud of points."""
         extents = np.ptp(self.pool.points, axis=0)
-        if not extents.any() or not any(map(_is_length, self.free)):
+        if not extents.any() or not any(map(is_length, self.free)):
             return
         extents = np.where(extents > 0, extents, extents.max())
         shapes = [np.full(len(extents), extents.max())]
-        if any(entry.axis is not None and _is_length(entry) for entry in self.free):
+        if any(entry.axis is not None and is_length(entry) for entry in self.free):
             shapes.append(extents)
         for shape in shapes:
             for share in np.geomspace(0.5, 0.5 / max(len(self.pool.points), 16) ** 0.75, 6):
                 yield np.array(
                     [
-                        self._length(entry, share * shape) if _is_length(entry) else value
+                        self.length(entry, share * shape) if is_length(entry) else value
                         for entry, value in zip(self.free, guess)
                     ]
                 )
 
-    def _length(self, entry: Entry, lengths: Float[np.ndarray, " d"]) -> float:
+    def length(self, entry: Entry, lengths: Float[np.ndarray, " d"]) -> float:
+        """The entry's value in a kernel with about these lengths along the axes."""
         owner, axis = entry.owner, entry.axis
         if isinstance(owner, MaternFamily) and owner.anisotropy is not None:
             held = [x for x in self.choice.fixed if x.owner is owner and x.name in _SCALES]
@@ -130,12 +131,12 @@ class Guide:
         length = lengths.max() if axis is None else lengths[axis]
         for node in entry.nodes:
             if isinstance(node, Coregionalization | Sum):  # equal structures would never part
-                given = [[x.value for x in list_entries(k) if _is_length(x)] for k in node.kernels]
+                given = [[x.value for x in list_entries(k) if is_length(x)] for k in node.kernels]
                 own = next(k for k, kernel in enumerate(node.kernels) if entry.inside(kernel))
                 order = sorted((np.mean(x), k) for k, x in enumerate(given) if x or k == own)
                 length *= 5.0 ** ([k for _, k in order].index(own) - (len(order) - 1) / 2)
         return length if entry.scales == "length" else 2 / length
 
 
-def _is_length(entry: Entry) -> bool:
+def is_length(entry: Entry) -> bool:
     return entry.scales is not None and entry.link.kind == "positive"

@@ -21,7 +21,7 @@ from .._fields.preparation import latent_of, prior_of
 from .._kernels.base import matrix_of
 from .._messages import show, warn
 from .._points import BLOCK_NUMBERS, Points, as_points
-from .._samplers.entry import sampler
+from .._samplers.build import build
 
 MAX_PAIRS = 30_000_000
 _KEPT_PAIRS = 256  # per bin, to average a model over; 16 times as many to simulate
@@ -94,7 +94,7 @@ class Variogram(eqx.Module):
         used, rows = np.unique(np.concatenate(self._rows), return_inverse=True)
         ends = np.cumsum([len(each) for each in self._rows])[:-1]
         bins = np.split(rows.reshape(-1, 2), ends)
-        source = sampler(field, self._points[used], 0.05)
+        source = build(field, self._points[used], 0.05, 0, False)
         noise = np.broadcast_to(noise, self._measured.shape)[used]
         mean: Any = 0
         if self._detrended:

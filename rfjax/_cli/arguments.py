@@ -29,6 +29,12 @@ def _add_site(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--region", metavar="NAME", help="only this named region of the mesh")
     parser.add_argument("--id", metavar="COLUMN", help="the column of --points that names them")
     parser.add_argument("--observations", type=Path, metavar="FILE", help="a table to condition on")
+    parser.add_argument(
+        "--parameters",
+        choices=("posterior", "fixed"),
+        default="posterior",
+        help="draw them from the model's posterior if it has one (default), or take them as known",
+    )
     _add_table(parser)
 
 
@@ -124,7 +130,7 @@ def parser() -> argparse.ArgumentParser:
     fit = _command(
         commands,
         "fit",
-        "fit a model to measurements by maximum likelihood",
+        "fit a model to measurements, and find what they leave unknown of its parameters",
         "boreholes.csv --model start.toml --out soil.toml",
     )
     add = fit.add_argument
@@ -160,6 +166,11 @@ def parser() -> argparse.ArgumentParser:
         nargs="+",
         metavar="NAME",
         help="parameters that share one value",
+    )
+    add(
+        "--no-posterior",
+        action="store_true",
+        help="write only the best values, which samples then take as known",
     )
     add("--reml", action="store_true", help="use the restricted likelihood")
     add(

@@ -13,10 +13,11 @@ from rich.text import Text
 from .._domains.mesh import Mesh
 from .._expansions.errors import max_error, mean_error
 from .._expansions.expansion import Expansion
+from .._fields.marginals import Marginal
+from .._io.site import KNOWN, Site
 from .._methods.choice import Choice
 from .._samplers.base import Sampler, shape_of
 from .._samplers.layers import Layered, layers_of
-from .site import Site
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -40,6 +41,7 @@ def print_choice(site: Site, choice: Choice) -> None:
     print(f"domain: {domain if isinstance(domain, Mesh) else f'{len(domain):,} points'}")
     if table := site.tables.get(None):
         print_data(table)
+    _print_model(site)
     if isinstance(result, Sampler):
         print(f"method: the sampler, since {choice.reason}")
         if isinstance(result, Layered):
@@ -59,6 +61,28 @@ def print_choice(site: Site, choice: Choice) -> None:
         )
     header = ("component", "mean error", "largest error")
     print_table(header, zip(result.field.names, *errors(result, domain)))
+
+
+def _print_model(site: Site) -> None:
+    """Say which parameters are uncertain, and what the outputs are."""
+    layers = site.model.layers
+    texts = []
+    for layer in layers:
+        if (reason := site.why_known(layer)) is not None:
+            texts.append(f"{KNOWN}, since {reason}")
+        elif site.tables.get(layer.region) is None:
+            texts.append("drawn from their posterior; the samples are not conditioned on its data")
+        else:
+            texts.append("drawn from their posterior")
+    if len(set(texts)) == 1:
+        print(f"parameters: {texts[0]}")
+    for layer, text in zip(layers, texts):
+        place = "" if layer.region is None else f" of layer {layer.region!r}"
+        if len(set(texts)) > 1:
+            print(f"parameters{place}: {text}")
+        for name, component, factor in layer.outputs:
+            how = ", drawn once for each sample" if isinstance(factor, Marginal) else ""
+            print(f"output{place}: {name} is {layer.field.names[component]} times {factor}{how}")
 
 
 def _print_errors(sampler: Sampler) -> None:

@@ -12,7 +12,7 @@ from .._domains.mesh import Mesh
 from .._expansions.elementwise import ole
 from .._io.atomic import replacing
 from .._io.model import read_model
-from .._samplers.entry import sampler
+from .._methods.sampler import sampler
 
 MODEL = """\
 [correlation]

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import itertools
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,16 @@ from .._calibration.result import Calibration
 from .._calibration.variogram import variogram
 from .._fields.observations import Observations
 from .._io.atomic import check_writable, replacing
-from .._io.model import Layer, read_model
+from .._io.model import Layer, Model, read_model
 from .._io.model_writer import Fitted, layers_text
+from .._io.site import by_line, read_data, shared_out
 from .._io.tables import Table
 from .._messages import RandomFieldWarning, announce, in_layer, warn
 from .display import print_data
 from .estimates import as_saved
 from .figures import figure_file
-from .site import by_line, protect_inputs, read_data, read_mesh, shared_out
+from .posterior import check_priors, find_posterior
+from .site import layout, protect_inputs, read_mesh
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -30,13 +33,19 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.region is not None and model.regions:
         raise ValueError("A model with layers is fitted in all of them. Drop --region.")
     mesh = read_mesh(arguments, model)
-    table = read_data(arguments, model, mesh.dimension if mesh else model.field.kernel.dimension)
+    dimension = mesh.dimension if mesh else model.field.kernel.dimension
+    table = read_data(arguments.observations, model, layout(arguments), dimension)
     tables = shared_out(table, model, mesh, arguments.region)
     if not (measured := sum(map(bool, tables.values()))):
         raise ValueError(f"No values of {table.path} are left to fit. Check its coordinates.")
 
+    with by_line(tables):
+        for layer in model.layers:
+            with in_layer(layer.region):
+                check_priors(layer, tables[layer.region], _options(layer, arguments))
+
     n, fits, notes = model.field.components, [], [f"Fitted to {table.path.name!r} by rfjax."]
-    unconverged = []
+    results: dict[str | None, Calibration] = {}
     with figure_file(arguments.plot, n * measured, n) as figure, by_line(tables):
         panels = iter(figure.subfigures(measured, squeeze=False).flat if figure else ())
         for layer in model.layers:
@@ -52,16 +61,41 @@ def run(arguments: argparse.Namespace) -> None:
                 result, report = _fit(layer, own, arguments, next(panels, None))
             notes.append(report)
             fits.append(Fitted(result.field, result.noise, own.points.mean(axis=0)))
-            if not result.converged:
-                unconverged.append(layer.region)
-        header = "".join(f"# {line}".rstrip() + "\n" for line in "\n".join(notes).splitlines())
+            results[layer.region] = result
         with replacing(arguments.out) as path:
-            path.write_text(f"{header}\n{layers_text(model, fits)}", "utf-8")
-            read_model(path)  # never hand over a file that does not open
+            written = _write(path, notes, layers_text(model, fits))
+            # A posterior is of the parameters as the file has them, since an origin may move.
+            posteriors = []
+            for layer in () if arguments.no_posterior else written.layers:
+                if (own := tables[layer.region]) is not None:
+                    options = _options(layer, arguments)
+                    if found := find_posterior(layer, own, options, results[layer.region]):
+                        notes.append(found.report)
+                        posteriors.append(found.table)
+            _write(path, notes, layers_text(model, fits, posteriors))
         print(f"wrote {arguments.out}")
-    if unconverged:
+    if unconverged := [region for region, result in results.items() if not result.converged]:
         place = f" in the layers {unconverged}" if model.regions else ""
         raise ValueError(f"The fit did not converge{place}. {arguments.out} holds its last values.")
+
+
+def _write(path: Path, notes: list[str], text: str) -> Model:
+    """Read it back too, so that no file is handed over that does not open."""
+    header = "".join(f"# {line}".rstrip() + "\n" for line in "\n".join(notes).splitlines())
+    path.write_text(f"{header}\n{text}", "utf-8")
+    return read_model(path)
+
+
+def _options(layer: Layer, arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `calibrate`, from the model's [fit] and the flags."""
+    options = {key: value for key, value in layer.fit.items() if key != "priors"}
+    for key in ("fixed", "free", "tied"):
+        listed = options.get(key, [])
+        options[key] = [
+            *([listed] if isinstance(listed, str) else listed),
+            *getattr(arguments, key),
+        ]
+    return options | {key: x for key in ("reml", "neighbours") if (x := getattr(arguments, key))}
 
 
 def _fit(
@@ -69,14 +103,8 @@ def _fit(
 ) -> tuple[Calibration, str]:
     """The result, and its table as printed."""
     print_data(table)
-    options, n = dict(layer.fit), layer.field.components
-    for key in ("fixed", "free", "tied"):
-        listed = options.get(key, [])
-        options[key] = [
-            *([listed] if isinstance(listed, str) else listed),
-            *getattr(arguments, key),
-        ]
-    options |= {key: x for key in ("reml", "neighbours") if (x := getattr(arguments, key))}
+    options = _options(layer, arguments)
+    n = layer.field.components
     data, count = Observations(table.points, table.values, layer.noise), np.isfinite(table.values)
     announce(f"fitting {n} component{'s' if n > 1 else ''} to {count.sum():,} values")
     with warnings.catch_warnings():

@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     site = read_site(arguments)
     if arguments.at and not isinstance(site.domain, Mesh):
         raise ValueError("--at needs --mesh.")
-    points, names = places(site.domain, arguments.at), site.model.field.names
+    points, names = places(site.domain, arguments.at), site.model.names
     labels = labels_of(site.domain, arguments.at) if site.labels is None else site.labels
     target = planned(arguments.out, range(first, first + count), template, names, points, labels)
     for path in [target.record, *map(target.file, target.numbers if target.series else ())]:
@@ -49,11 +49,12 @@ def run(arguments: argparse.Namespace) -> None:
 
     choice = site.choice(at=arguments.at, cell_order=order)
     print_choice(site, choice)
+    result = site.with_outputs(choice.result, arguments.at, order)
     built = time.perf_counter()
     inputs = {name: _digest(path) for name in READ if (path := getattr(arguments, name))}
     write_samples(
         arguments.out,
-        choice.result,
+        result,
         site.domain,
         arguments.seed,
         count,

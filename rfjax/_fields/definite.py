@@ -83,6 +83,28 @@ def departure(kernel: Covariance, lags: Points) -> float:
     return np.abs(_matrix(stand_in(kernel, lags), lags) - _matrix(kernel, lags)).max()
 
 
+def average_departure(
+    kernel: Covariance, lags: Points, points: Float[np.ndarray, "P d"], metric: Metric
+) -> float:
+    """By what share the stand-in changes the variance of an average, over regions of all sizes."""
+    valid = stand_in(kernel, lags)
+    n = kernel.components
+    points = points[np.random.default_rng(0).permutation(len(points))[:200_000]]
+    ranks = np.argsort(np.argsort(np.linalg.norm(metric(points) - metric(points[:1]), axis=1)))
+    worst = 0.0
+    for count in len(points) // 4 ** np.arange(12):
+        if count >= min(PATCH, len(points)):
+            # Some random points of the region stand for all, except in their own variances.
+            some = as_points(points[ranks < count][:PATCH])
+            weights = 1 + (len(some) / count - 1) * np.eye(len(some))
+            asked, drawn = (
+                np.einsum("pq,piqi->i", weights, _matrix(each, some).reshape(len(some), n, -1, n))
+                for each in (kernel, valid)
+            )
+            worst = max(worst, np.abs(drawn / asked - 1).max())
+    return worst
+
+
 def is_mendable(kernel: Covariance, points: Float[np.ndarray, "P d"], metric: Metric) -> bool:
     """Whether the kernel is indefinite here, and a ridge would do more harm than a stand-in."""
     depth, patch = negative_part(kernel, points, metric)

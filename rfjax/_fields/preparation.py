@@ -56,13 +56,22 @@ def prior_of(field: "RandomField") -> tuple[Covariance, Transform]:
     """The correlation of the standardized Gaussian field, and the way from it to this one."""
     source = prepare(field.kernel)
     kernel = standardized(source)
-    with _eagerly(field.marginals):
-        marginals = tuple(map(tabulated, field.marginals)) if field.marginals else None
-    variance = None if kernel is source or marginals else source
-    transform = Transform(field.mean, field.std, variance, marginals, field.names)
+    transform = _transform(field, source)
+    marginals = transform.marginals
     if not marginals or not needs_correction(field):
         return kernel, transform
     return _corrected(kernel, marginals, field.names, least_dimension(field.kernel)), transform
+
+
+def transform_of(field: "RandomField") -> Transform:
+    return _transform(field, prepare(field.kernel))
+
+
+def _transform(field: "RandomField", kernel: Covariance) -> Transform:
+    with _eagerly(field.marginals):
+        marginals = tuple(map(tabulated, field.marginals)) if field.marginals else None
+    variance = None if standardized(kernel) is kernel or marginals else kernel
+    return Transform(field.mean, field.std, variance, marginals, field.names)
 
 
 @keeping_last

@@ -19,6 +19,8 @@ from .trend import Profile, evaluate, varies
 
 Affine = tuple[Float[Array, "P n"], Float[Array, "P n"]]
 
+LEAST_SHARE = 1e-3  # of a trend's largest value: nothing in practice, but it has a logarithm
+
 
 class Transform(eqx.Module):
     """`X_i(t) = shift_i(t) + scale_i(t) · g_i(Z_i(t))`. Without marginals, `g` is the identity."""
@@ -29,10 +31,22 @@ class Transform(eqx.Module):
     marginals: tuple[Marginal, ...] | None
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def affine(self, points: Points) -> Affine:
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it is the same at every point."""
+        stationary = self.variance is None or self.variance.stationary
+        return stationary and not (varies(self.mean) or varies(self.std))
+
+    def affine(self, points: Points, positive: bool = False) -> Affine:
+        """With `positive`, a trend that must not be negative stays just above 0."""
         n = len(self.names)
+        marginals = self.marginals or [None] * n
         means, stds = evaluate("mean", self.mean, points, n), evaluate("std", self.std, points, n)
-        pairs = map(_shift_and_scale, means, stds, self.marginals or [None] * n)
+        if positive:
+            scales = [marginal and marginal._trend == "scale" for marginal in marginals]
+            means = [_above_zero(mean) if own else mean for mean, own in zip(means, scales)]
+            stds = list(map(_above_zero, stds))
+        pairs = map(_shift_and_scale, means, stds, marginals)
         shift, scale = (
             jnp.stack([jnp.broadcast_to(x, (len(points),)) for x in part], axis=1)
             for part in zip(*pairs)
@@ -88,6 +102,12 @@ class Transform(eqx.Module):
                 "both must be finite, and neither a std nor the mean of a positive marginal may "
                 "be negative."
             )
+
+
+def _above_zero(trend: Float[Array, " P"] | None) -> Float[Array, " P"] | None:
+    return (
+        None if trend is None else jnp.where(trend > 0, trend, LEAST_SHARE * jnp.abs(trend).max())
+    )
 
 
 def _shift_and_scale(mean: Any, std: Any, marginal: Marginal | None) -> tuple[Any, Any]:

@@ -31,9 +31,12 @@ from .._fields.neighbourhoods import Tiles
 from .._fields.observations import Data, Observations
 from .._fields.shapes import NodalShapes, Sum
 from .._fields.transform import Transform
+from .._fields.uncertain import Draw, Moments, Quantiles, TriangularMap, UncertainField
 from .._kernels.derived import Component, Standardized
+from .._methods.truncated import Truncated
 from .._parameters.declared import Declared, file_key, kinds_in_files
 from .._points import Points
+from .._posterior.result import Posterior
 from .._samplers.accuracy import Patches
 from .._samplers.base import SamplerReport
 from .._samplers.checks import Checks
@@ -41,6 +44,8 @@ from .._samplers.circulant import Circulant
 from .._samplers.correction import FromAll, FromNeighbours
 from .._samplers.layers import Layered
 from .._samplers.linear import Linear
+from .._samplers.mixture import Mixture
+from .._samplers.outputs import WithOutputs
 from .._samplers.parts import PartLags, StretchedParts
 from .._samplers.roots import Dense, Mixed, PerAxis
 from .._samplers.sampler import OneField
@@ -125,6 +130,21 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "data": (Data, "sites values noise entries noisy screened"),
     "with_nugget": (WithNugget, "root factor"),
     "coordinates": (Coordinates, "axes"),
+    "posterior": (
+        Posterior,
+        "draws converged notes uncertain prior_draws labels given unmoved method",
+    ),
+    "uncertain_field": (
+        UncertainField,
+        "centre draws edges moments notes observations unknown_mean",
+    ),
+    "draw": (Draw, "field noise"),
+    "moments": (Moments, "places priors modes directions factors shape"),
+    "quantiles": (Quantiles, "marginals pairs"),
+    "triangular_map": (TriangularMap, "quantiles shifts log_stretches"),
+    "mixture": (Mixture, "report centre linears draws edges moments noise unknown_mean lags"),
+    "with_outputs": (WithOutputs, "report sampler layers factors components output_names"),
+    "truncated": (Truncated, "report expansion"),
 }
 
 

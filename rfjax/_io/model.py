@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import as_parameter, expect
+from .._checks import as_choice, as_parameter, expect
 from .._fields.drift import Coordinates
 from .._fields.field import RandomField
 from .._fields.marginals import Marginal, Normal, takes_trend
 from .._fields.trend import LinearTrend
 from .._limits import require_readable
+from .._messages import warn
 from .._methods.choice import METHODS, RESCALINGS, ROUTES, check_layered, check_options
 from .._parameters.declared import kinds_in_files
 from .._points import as_axes
 from .._samplers.layers import check_names
+from .._samplers.outputs import Output
 from . import schema
-from .kernel_tables import read_kernel
+from .kernel_tables import parameter_table, read_kernel
 from .schema import arguments, checked_table, choice, required_keys
 from .tables import AXES
 from .text import simplify
@@ -35,6 +37,9 @@ class Layer:
     noise: np.ndarray
     conditioning: dict[str, Any]
     fit: dict[str, Any]
+    priors: dict[str, Marginal]
+    outputs: tuple[Output, ...]
+    posterior: dict[str, Any] | None  # its table, which is read only when it is used
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +52,11 @@ class Model:
     @property
     def regions(self) -> list[str]:
         return [layer.region for layer in self.layers if layer.region is not None]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the components, and then of the outputs."""
+        return self.field.names + tuple(output.name for output in self.layers[0].outputs)
 
     @property
     def field(self) -> RandomField:
@@ -72,13 +82,14 @@ def read_model(path: str | os.PathLike[str]) -> Model:
     path = require_readable(path, "model file")
     with _inside(str(path)):
         text, document = schema.parse(path)
-        if document.get("format", schema.FORMAT) != schema.FORMAT:
+        if document.get("format", 1) not in range(1, schema.FORMAT + 1):
             raise ValueError(
-                f"it has format {document['format']!r}, and this rfjax reads format "
+                f"it has format {document['format']!r}, and this rfjax reads up to format "
                 f"{schema.FORMAT}. Upgrade rfjax."
             )
         layered = "layer" in checked_table(document, schema.SECTIONS)
-        layers = _layers(document) if layered else (_layer(None, document, {}),)
+        layers = _layers(document) if layered else (_layer(None, document, document),)
+        _check_posteriors(document, layers)
         return Model(text, document, layers, _discretization(document, layered))
 
 
@@ -108,11 +119,14 @@ def _layers(document: dict[str, Any]) -> tuple[Layer, ...]:
     if len({layer.region for layer in layers}) < len(layers):
         raise ValueError(f"a region has two layers among {[layer.region for layer in layers]}.")
     check_names({str(layer.region): layer.field for layer in layers})
+    if len({tuple(output.name for output in layer.outputs) for layer in layers}) > 1:
+        listed = ", ".join(f"{x.region!r} has {[y.name for y in x.outputs]}" for x in layers)
+        raise ValueError(f"all layers need the same outputs, in one order: {listed}.")
     return tuple(layers)
 
 
 def _layer(region: str | None, table: dict[str, Any], outer: dict[str, Any]) -> Layer:
-    """Its own keys for conditioning and fits go before those of the `outer` document."""
+    """Its own outputs and options go before those of the `outer` document."""
 
     def merged(name: str, keys: tuple[str, ...]) -> dict[str, Any]:
         return checked_table(outer.get(name, {}), keys) | checked_table(table.get(name, {}), keys)
@@ -124,7 +138,78 @@ def _layer(region: str | None, table: dict[str, Any], outer: dict[str, Any]) -> 
         if isinstance(conditioning.get("unknown_mean"), list):
             conditioning["unknown_mean"] = Coordinates(as_axes(conditioning["unknown_mean"]))
     with _inside("[fit]"):
-        return Layer(region, table, field, noise, conditioning, merged("fit", schema.FIT))
+        fit = merged("fit", schema.FIT)
+    priors = {}
+    for source in (outer, table):
+        with _inside("[fit.priors]"):
+            priors |= dict(_named_priors(source.get("fit", {}).get("priors", {})))
+    if priors:
+        fit["priors"] = [source.get("fit", {}).get("priors") for source in (outer, table)]
+    outputs = _outputs(outer, field.names) | _outputs(table, field.names)
+    own = [x for x in _posteriors(outer) if x.get("region") == region]
+    posterior = own[0] if own else None
+    return Layer(
+        region, table, field, noise, conditioning, fit, priors, tuple(outputs.values()), posterior
+    )
+
+
+def _named_priors(table: Any, prefix: str = "") -> Iterator[tuple[str, Marginal]]:
+    """TOML reads a name with dots as nested tables, unless it is in quotes."""
+    for name, prior in checked_table(table, table).items():
+        if isinstance(prior, dict) and prior and all(isinstance(x, dict) for x in prior.values()):
+            yield from _named_priors(prior, f"{prefix}{name}.")
+        else:
+            with _inside(prefix + name):
+                marginal = read_marginal(prior)
+            yield prefix + name, marginal
+
+
+def _outputs(document: dict[str, Any], components: tuple[str, ...]) -> dict[str, Output]:
+    outputs: dict[str, Output] = {}
+    for k, table in enumerate(_listed(document, "output") if "output" in document else ()):
+        with _inside(f"[[output]] {_title(table, 'name', k)}"):
+            checked_table(table, schema.OUTPUT, schema.OUTPUT)
+            name = table["name"]
+            expect("name", name, str, "text in quotes")
+            if not name or simplify(name) in map(simplify, [*components, *outputs, *AXES]):
+                raise ValueError("its name must differ from the others, and from x, y and z.")
+            component = components.index(as_choice("component", table["of"], components))
+            with _inside("factor"):
+                outputs[name] = Output(name, component, _factor(table["factor"]))
+    return outputs
+
+
+def _factor(value: Any) -> Marginal | float:
+    return read_marginal(value) if isinstance(value, dict) else float(as_parameter("factor", value))
+
+
+def _posteriors(document: dict[str, Any]) -> list[dict[str, Any]]:
+    tables = _listed(document, "posterior") if "posterior" in document else []
+    return [checked_table(table, table) for table in tables]
+
+
+def _check_posteriors(document: dict[str, Any], layers: tuple[Layer, ...]) -> None:
+    """A renamed layer must not lose its posterior in silence."""
+    found = [table.get("region") for table in _posteriors(document)]
+    known = [layer.region for layer in layers]
+    if strays := [x for x in found if x not in known or found.count(x) > 1]:
+        warn(
+            f"The [[posterior]] for the region {strays[0]!r} belongs to no one layer, and is not "
+            "used. Mend its region, or run rfjax fit again."
+        )
+
+
+def read_marginal(table: Any) -> Marginal:
+    """From a table such as `{ distribution = "lognormal", mean = 30, std = 20 }`."""
+    kinds = kinds_in_files(Marginal)
+    kind = kinds[choice(table, "distribution", kinds, "normal")]
+    own = arguments(kind)
+    checked_table(table, ["distribution", *own], required_keys(kind))
+    return kind(**{own[key]: table[key] for key in own if key in table})
+
+
+def marginal_table(marginal: Marginal) -> dict[str, Any]:
+    return {"distribution": marginal.file_name, **parameter_table(marginal)}
 
 
 def _listed(document: dict[str, Any], key: str) -> list[Any]:

@@ -10,8 +10,8 @@ import tomli_w
 from .._fields.field import RandomField
 from .._fields.marginals import Normal
 from .._fields.trend import LinearTrend
-from .kernel_tables import kernel_table, parameter_table
-from .model import Model
+from .kernel_tables import kernel_table
+from .model import Model, marginal_table
 from .schema import FORMAT
 
 
@@ -21,8 +21,10 @@ class Fitted(NamedTuple):
     centre: np.ndarray  # a point among the data
 
 
-def layers_text(start: Model, fits: Sequence[Fitted]) -> str:
-    sections = [tomli_w.dumps({"format": FORMAT})]
+def layers_text(start: Model, fits: Sequence[Fitted], posteriors: Sequence[str] = ()) -> str:
+    """`posteriors` are tables as text. They come last, since nobody needs to read them."""
+    new = posteriors or any(layer.outputs or layer.priors for layer in start.layers)
+    sections = [tomli_w.dumps({"format": FORMAT if new else 1})]
     for layer, fit in zip(start.layers, fits, strict=True):
         own = _field_sections(*fit)
         if layer.region is not None:
@@ -32,7 +34,7 @@ def layers_text(start: Model, fits: Sequence[Fitted]) -> str:
             ]
             sections.append("[[layer]]\n" + tomli_w.dumps({"region": layer.region}))
         sections += own
-    return "\n".join(sections + _options(start.document))
+    return "\n".join([*sections, *_options(start.document), *posteriors])
 
 
 def _field_sections(field: RandomField, noise: Any, centre: np.ndarray) -> list[str]:
@@ -46,17 +48,18 @@ def _field_sections(field: RandomField, noise: Any, centre: np.ndarray) -> list[
 
 
 def _options(document: dict[str, Any]) -> list[str]:
+    outputs = document.get("output", [])
+    sections = [
+        tomli_w.dumps({"output": table}).replace("[output]", "[[output]]", 1)
+        for table in ([outputs] if isinstance(outputs, dict) else outputs)
+    ]
     names = ("discretization", "conditioning", "fit")
-    return [tomli_w.dumps({name: document[name]}) for name in names if name in document]
+    return sections + [tomli_w.dumps({name: document[name]}) for name in names if name in document]
 
 
 def component_table(field: RandomField, i: int, centre: np.ndarray) -> dict[str, Any]:
     marginal: Any = field.marginals[i] if field.marginals else Normal(0, 1)
-    table = {
-        "name": field.names[i],
-        "distribution": marginal.file_name,
-        **parameter_table(marginal),
-    }
+    table = {"name": field.names[i], **marginal_table(marginal)}
     parts = {"mean": field.mean, "std": field.std}
     own: dict[str, Any] = {key: part[i] for key, part in parts.items() if part is not None}  # type: ignore[index]
     trends = {key: part for key, part in own.items() if isinstance(part, LinearTrend)}

@@ -20,12 +20,16 @@ from .._parameters.declared import file_key, kinds_in_files
 from .._text import clean, decode
 from .text import simplify
 
-FORMAT = 1
+FORMAT = 2  # adds posteriors, priors and outputs; a file with none of them is written as format 1
 
-SECTIONS = ("format", "correlation", "component", "layer", "discretization", "conditioning", "fit")
-LAYER = ("region", "correlation", "component", "conditioning", "fit")
+SECTIONS = (
+    *("format", "correlation", "component", "output", "layer"),
+    *("discretization", "conditioning", "fit", "posterior"),
+)
+LAYER = ("region", "correlation", "component", "output", "conditioning", "fit")
+OUTPUT = ("name", "of", "factor")
 CONDITIONING = ("method", "unknown_mean")
-FIT = ("fixed", "free", "tied", "reml", "neighbours")
+FIT = ("fixed", "free", "tied", "reml", "neighbours", "priors")
 SWITCHES = ("gaussian", "standardize", "optimal", "reml")
 
 
@@ -73,11 +77,13 @@ def parse(path: Path) -> tuple[str, dict[str, Any]]:
     return text, _simplified(document)
 
 
-def _simplified(value: Any) -> Any:
+def _simplified(value: Any, section: str = "") -> Any:
+    """The keys of [fit.priors] stay as they are, since they hold the user's own names."""
     if isinstance(value, list):
         return [_simplified(each) for each in value]
     if isinstance(value, dict):
-        table = {simplify(key): _simplified(each) for key, each in value.items()}
+        keys = map(str.strip if section == "priors" else simplify, value)
+        table = {key: _simplified(each, key) for key, each in zip(keys, value.values())}
         if len(table) < len(value):
             raise ValueError(
                 f"one key is given twice, in different spellings, among {list(value)}."

@@ -28,13 +28,13 @@ _MANIFEST = "rfjax.json"
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Store a field, expansion, sampler or surrogate, or a part of one, whole or not at all.
+    """Store a field, posterior, expansion, sampler or surrogate, or a part, whole or not at all.
 
     A file holds no code, so objects that contain a function or a class of yours are refused.
     """
     if type(obj).__module__.startswith("rfjax._calibration") or not isinstance(obj, eqx.Module):
         raise TypeError(
-            "save takes a field, an expansion, a sampler or a surrogate, got "
+            "save takes a field, a posterior, an expansion, a sampler or a surrogate, got "
             f"{type(obj).__name__}. Of a fit, save its .field."
         )
     if traced(obj):

@@ -25,13 +25,15 @@ from .._expansions.errors import error_rule
 from .._expansions.expansion import Expansion, kept_share
 from .._fields.field import RandomField, expect_field
 from .._fields.preparation import has_many_data, unconditioned
+from .._fields.uncertain import UncertainField
 from .._kernels.scalar import has_nugget
 from .._limits import TooLarge
 from .._messages import suggestion, warn
 from .._points import coordinates
+from .._posterior.result import Posterior
 from .._samplers.base import Sampler
-from .._samplers.build import build
-from .._samplers.layers import Layers, build_layers
+from .._samplers.layers import build_layers, build_part
+from .sampler import unwrapped
 from .tiles import places
 
 FEW_TERMS = 400  # up to about which a model that names no method gets an expansion
@@ -70,6 +72,10 @@ def check_options(method: str, rescale: str, options: Collection[str]) -> None:
         raise ValueError("rescale does not apply to method 'full', which loses no variance.")
 
 
+def names_expansion(method: str, options: Collection[str]) -> bool:
+    return method != "full" and (method != "auto" or bool(options))
+
+
 def check_layered(method: str, rescale: str, options: Collection[str]) -> None:
     if method not in ("auto", "full") or rescale != "none" or "terms" in options:
         raise ValueError(
@@ -79,7 +85,7 @@ def check_layered(method: str, rescale: str, options: Collection[str]) -> None:
 
 
 def choose_method(
-    field: RandomField | Layers,
+    field: RandomField | Posterior | Mapping[str, RandomField | Posterior],
     where: Mesh | Numbers,
     method: str = "auto",
     *,
@@ -94,12 +100,13 @@ def choose_method(
     By default that is an expansion if a few hundred terms keep 95% of the variance, and else a
     sampler. `method`, `rescale` and the `options` are the keys of a model file's [discretization],
     and `conditioning` its route. `at` and `cell_order` are as for `write_samples`: a sampler must
-    know them beforehand. A dict of layers always gets a sampler.
+    know them beforehand. A posterior or a dict of layers always gets a sampler.
     """
     check_options(method, rescale, options)
     as_choice("conditioning", conditioning, ROUTES)
     tolerance, leading = options.get("tolerance", 0.02), options.get("leading", 0)
-    if isinstance(field, Mapping):
+    source = unwrapped(field)
+    if isinstance(source, Mapping):
         check_layered(method, rescale, options)
         if at == "nodes":
             raise ValueError(
@@ -107,20 +114,28 @@ def choose_method(
                 "or averages, or one region at a time."
             )
         places(where, at)
-        layered = build_layers(field, where, tolerance, leading, at == "averages", cell_order)
+        layered = build_layers(source, where, tolerance, leading, at == "averages", cell_order)
         return Choice(layered, "the model has layers")
-    expect_field(field)
+    uncertain = isinstance(source, UncertainField)
+    if not uncertain:
+        expect_field(source)
+    elif names_expansion(method, options):
+        raise ValueError(
+            'An expansion cannot carry a posterior. Use method="full", or pass posterior.field to '
+            "take the parameters as known."
+        )
     where, points = where if isinstance(where, Mesh) else coordinates(where), places(where, at)
-    if method != "full" and (method != "auto" or options):
-        expansion = _named(field, where, method, options, rescale, conditioning)
+    if names_expansion(method, options):
+        expansion = _named(source, where, method, options, rescale, conditioning)
         return Choice(expansion, "the model asks for one")
-    reason = "the model asks for it"
-    if method == "auto":
-        few, reason = _few_terms(field, where)
+    reason = "the parameters are uncertain" if uncertain else "the model asks for it"
+    if method == "auto" and not uncertain:
+        few, reason = _few_terms(source, where)
         if few is not None:
             return Choice(_rescaled(few, rescale), reason)
     where = where if at == "averages" else points
-    return Choice(build(field, where, tolerance, leading, at == "averages", cell_order), reason)
+    sampler = build_part(source, where, tolerance, leading, at == "averages", cell_order)
+    return Choice(sampler, reason)
 
 
 def _few_terms(field: RandomField, domain: Any) -> tuple[Expansion | None, str]:

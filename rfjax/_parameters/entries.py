@@ -123,6 +123,10 @@ def list_entries(module: Any) -> list[Entry]:
     ]
 
 
+def flat_index(entry: Entry, leaf: Any) -> int:
+    return int(np.arange(leaf.size).reshape(leaf.shape)[entry.position])
+
+
 def split(selector: str) -> list[str]:
     return [word.strip() for word in re.split(r"[\[\].,]", selector) if word.strip()]
 

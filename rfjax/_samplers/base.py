@@ -26,7 +26,8 @@ class SamplerReport(eqx.Module):
             It is None in a sampler from a file of format 2, until `with_field` measures it.
         checked: In words, where the errors were measured.
 
-    With data, the variances and stds are the conditional ones.
+    With data, the variances and stds are the conditional ones. With a posterior, the errors are
+    the largest for its central parameters and for its most extreme lengths.
 
     Example:
         >>> import rfjax as rf
@@ -88,6 +89,25 @@ class Sampler(FieldMap):
 
     @abc.abstractmethod
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]: ...
+
+    @property
+    def _parameter_terms(self) -> int:
+        """The first variables, which give uncertain parameters."""
+        return 0
+
+    @property
+    def _leading(self) -> int:
+        """The Karhunen-Loève variables that follow them."""
+        return 0
+
+    @property
+    def _covered(self) -> int:
+        return self._parameter_terms + self._leading if self._leading else self.terms
+
+    @property
+    def _groups(self) -> tuple[tuple[str, int], ...]:
+        own = self._parameter_terms
+        return (("parameters", own), ("field", self.terms - own)) if own else super()._groups
 
     @property
     def _size(self) -> int:

@@ -31,7 +31,10 @@ from .parts import mended
 from .refinement import refined
 from .sampler import OneField, assemble
 from .sites import Sites, gather
-from .trials import Problem, Result, Trial, measure_all, try_candidate
+from .trials import Problem, Result, Trial, Variant, measure_all, try_candidate
+
+# One ordering must serve all the variants, so they start with 1.5 times the neighbours.
+STRICTER = 2.25
 
 
 def build(
@@ -41,6 +44,7 @@ def build(
     leading: int,
     averages: bool,
     order: int | None = None,
+    variants: tuple[Variant, ...] = (),
 ) -> OneField:
     """`order` asks for that many Gauss points per axis of a cell."""
     expect_field(field)
@@ -60,7 +64,7 @@ def build(
     outline = where.points if averages else centres
     data = [] if field.observations is None else [field.observations.points]
     metric = measure(prior.kernel, np.concatenate([outline, *data]) if data else outline)
-    builder = _Builder(field, prior, centres, metric, tolerance)
+    builder = _Builder(field, prior, centres, metric, tolerance, variants)
     trial = builder.averaged(where, order) if averages else builder.tightened(None)
     best = refined(measure_all(trial))
     linear = best.trial.linear
@@ -87,6 +91,7 @@ class _Builder(NamedTuple):
     centres: np.ndarray
     metric: Metric
     tolerance: float
+    variants: tuple[Variant, ...]
 
     def averaged(self, mesh: Mesh, order: int | None) -> Trial:
         """Take more points in the cells for as long as they may be what is short."""
@@ -106,7 +111,8 @@ class _Builder(NamedTuple):
     def tightened(self, cells: Subdivision | None) -> Trial:
         """The first candidate whose single entries are accurate enough, or else the best."""
         problem = self._problem(cells)
-        ladder = candidates(problem.drawn, problem.sites, self.metric, self.tolerance)
+        tolerance = self.tolerance / (STRICTER if self.variants else 1)
+        ladder = candidates(problem.drawn, problem.sites, self.metric, tolerance)
         best = trial = try_candidate(problem, next(ladder))
         while problem.aim < best.entries.worst < np.inf:
             try:
@@ -174,12 +180,14 @@ class _Builder(NamedTuple):
             kriger=kriger,
             finder=finder,
             unknown_mean=self.field.unknown_mean,
+            variants=self.variants,
         )
 
     def _needs_stand_in(self, sites: Sites) -> bool:
         """For an indefinite kernel; or to win back a structure that the Nataf correction broke."""
         kernel, grid = self.prior.kernel, sites.grid
-        if is_mendable(kernel, sites.points, self.metric):
+        kernels = [kernel, *(variant.kernel for variant in self.variants)]
+        if any(is_mendable(each, sites.points, self.metric) for each in kernels):
             return True
         large = len(sites.points) * kernel.components > SMALL
         if not (isinstance(kernel, Corrected) and large and self.field.observations is None):

@@ -13,19 +13,22 @@ from .._checks import as_count, expect
 from .._domains.layers import holding, partition
 from .._domains.mesh import Mesh
 from .._fields.field import RandomField
+from .._fields.uncertain import UncertainField
 from .._messages import in_layer, warn
 from .._modules import replace
 from .base import Sampler, SamplerReport
 from .build import build, check_leading
+from .mixture import Mixture, build_mixture
 from .sampler import OneField
 
-Layers = Mapping[str, RandomField]
+Layers = Mapping[str, RandomField | UncertainField]
+Part = OneField | Mixture
 
 
 class Layered(Sampler):
-    """The variables are the leading ones of all layers, and then the others layer by layer."""
+    """The variables of all layers' parameters come first, then the leading ones, then the rest."""
 
-    _parts: tuple[OneField, ...]
+    _parts: tuple[Part, ...]
     _variables: Int[Array, " m"] | None  # where each part's are, unless they simply follow in turn
     _places: Int[Array, " P"]  # where each cell is among the parts' points
     _regions: tuple[str, ...] = eqx.field(static=True)
@@ -34,11 +37,11 @@ class Layered(Sampler):
     def terms(self) -> int:
         return sum(part.terms for part in self._parts)
 
-    def with_field(self, field: Layers) -> "Layered":
+    def with_field(self, field: Mapping[str, RandomField]) -> "Layered":
         if not isinstance(field, Mapping) or set(field) != set(self._regions):
             raise TypeError(f"with_field needs a dict with a field for each of {self._regions}.")
         check_names(field)
-        parts = []
+        parts: list[Part] = []
         for name, part in zip(self._regions, self._parts):
             with in_layer(name):
                 parts.append(part.with_field(field[name]))
@@ -53,8 +56,12 @@ class Layered(Sampler):
         return self._parts[0]._names
 
     @property
-    def _covered(self) -> int:
-        return sum(part._leading for part in self._parts) or self.terms
+    def _parameter_terms(self) -> int:
+        return sum(part._parameter_terms for part in self._parts)
+
+    @property
+    def _leading(self) -> int:
+        return sum(part._leading for part in self._parts)
 
     @property
     def _batch_size(self) -> int:
@@ -77,7 +84,7 @@ class Layered(Sampler):
         return jnp.concatenate(blocks, axis=2)[:, :, self._places]
 
 
-def _worst(regions: Iterable[str], parts: list[OneField]) -> SamplerReport:
+def _worst(regions: Iterable[str], parts: list[Part]) -> SamplerReport:
     reports = [part.report for part in parts]
     averages = [report.average_error for report in reports if report.average_error is not None]
     return SamplerReport(
@@ -93,6 +100,13 @@ def layers_of(sampler: Layered) -> dict[str, Sampler]:
     return dict(zip(sampler._regions, sampler._parts))
 
 
+def build_part(field: RandomField | UncertainField, *arguments: Any) -> Part:
+    """The other arguments are those of `build`."""
+    if isinstance(field, UncertainField):
+        return build_mixture(field, *arguments)
+    return build(field, *arguments)
+
+
 def build_layers(
     fields: Layers, mesh: Any, tolerance: float, leading: int, averages: bool, order: int | None
 ) -> Layered:
@@ -104,10 +118,11 @@ def build_layers(
     for (name, field), own in zip(fields.items(), cells):
         with in_layer(name):
             most = min(leading, n * len(own))
-            parts.append(build(field, mesh.region(name), tolerance, most, averages, order))
-    variables = None
+            parts.append(build_part(field, mesh.region(name), tolerance, most, averages, order))
+    owners = _leading_owners(parts, leading)
     if leading:
-        parts, variables = _shared_out(parts, leading)
+        parts = [part._with_leading(int(np.sum(owners == k))) for k, part in enumerate(parts)]
+    variables = _variables(parts, owners)
     places = to_indices(np.argsort(np.concatenate(cells)))
     return Layered(_worst(fields, parts), tuple(parts), variables, places, tuple(fields))
 
@@ -116,20 +131,33 @@ def check_names(fields: Layers) -> None:
     if not fields:
         raise ValueError("The dict of layers is empty. Give a field for each region.")
     for name, field in fields.items():
-        expect(f"The layer {name!r}", field, RandomField, "a RandomField")
+        expect(
+            f"The layer {name!r}",
+            field,
+            RandomField | UncertainField,
+            "a RandomField or a Posterior",
+        )
     if len({field.names for field in fields.values()}) > 1:
         listed = ", ".join(f"{name!r} has {list(field.names)}" for name, field in fields.items())
         raise ValueError(f"All layers need the same component names in the same order: {listed}.")
 
 
-def _shared_out(parts: list[OneField], leading: int) -> tuple[list[OneField], Int[Array, " m"]]:
+def _leading_owners(parts: list[Part], leading: int) -> Int[np.ndarray, " leading"]:
     """The modes of the site are those of its layers, in the order of their variances."""
+    if not leading:
+        return np.zeros(0, int)
     variances = [np.asarray(part._leading_variances()) for part in parts]
-    owner = np.repeat(np.arange(len(parts)), [len(each) for each in variances])
-    owner = owner[np.argsort(-np.concatenate(variances).astype("f4"), kind="stable")[:leading]]
-    parts = [part._with_leading(int(np.sum(owner == k))) for k, part in enumerate(parts)]
-    others = np.repeat(np.arange(len(parts)), [part.terms - part._leading for part in parts])
-    return parts, to_indices(np.argsort(np.append(owner, others), kind="stable"))
+    owners = np.repeat(np.arange(len(parts)), [len(each) for each in variances])
+    return owners[np.argsort(-np.concatenate(variances).astype("f4"), kind="stable")[:leading]]
+
+
+def _variables(parts: list[Part], owners: Int[np.ndarray, " leading"]) -> Int[Array, " m"] | None:
+    layers = np.arange(len(parts))
+    parameters = np.repeat(layers, [part._parameter_terms for part in parts])
+    if not (len(parameters) or len(owners)):
+        return None
+    others = np.repeat(layers, [x.terms - x._parameter_terms - x._leading for x in parts])
+    return to_indices(np.argsort(np.concatenate([parameters, owners, others]), kind="stable"))
 
 
 def check_data(fields: Layers, mesh: Mesh) -> None:

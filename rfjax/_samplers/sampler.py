@@ -14,7 +14,6 @@ from .._fields.field import RandomField, expect_field
 from .._fields.observations import Data
 from .._fields.preparation import checked_prior, data_of, unconditioned
 from .._fields.transform import Affine, Transform
-from .._fields.trend import varies
 from .._messages import precision_hint, warn
 from .._modules import replace
 from .._parameters.declared import with_array_leaves
@@ -24,7 +23,7 @@ from .base import Sampler
 from .checks import Checks, Measured, all_errors, entry_errors, report_of
 from .linear import Linear, covariance_rows
 from .parts import mended
-from .roots import fit_root
+from .trials import refitted
 
 
 class OneField(Sampler):
@@ -50,10 +49,7 @@ class OneField(Sampler):
         data, same = _matched(data_of(field), linear.data)
         prior = checked_prior(field if same is None else unconditioned(field), linear.sites)
         drawn = mended(prior, self._checks.lags)
-        linear = replace(linear, root=fit_root(linear.root, drawn.kernel, linear.sites))
-        if linear.kriger is not None and data is not None:
-            kriger = linear.kriger.fitted(drawn, data, field.unknown_mean, linear.points)
-            linear = replace(linear, kriger=kriger)
+        linear = refitted(linear, drawn, data, field.unknown_mean)
         entries = entry_errors(linear, prior.kernel, drawn.kernel, self._checks)
         errors = all_errors(entries, linear, prior.kernel, drawn.kernel, self._checks)
         if same is not None:
@@ -64,10 +60,6 @@ class OneField(Sampler):
     @property
     def _leading(self) -> int:
         return 0 if self._directions is None else self._directions.shape[-2]
-
-    @property
-    def _covered(self) -> int:
-        return self._leading or self.terms
 
     @property
     def _outputs(self) -> int:
@@ -181,10 +173,7 @@ def assemble(
 @eqx.filter_jit
 def _offsets(transform: Transform, linear: Linear) -> tuple[Affine, Array | None]:
     points, kriger = linear.points, linear.kriger
-    uniform = not (varies(transform.mean) or varies(transform.std)) and (
-        transform.variance is None or transform.variance.stationary
-    )
-    affine = transform.affine(points.take(slice(1)) if uniform else points)
+    affine = transform.affine(points.take(slice(1)) if transform.is_uniform else points)
     if kriger is None:
         return affine, None
     return affine, kriger(kriger.system.values[:, None], points)[..., 0]

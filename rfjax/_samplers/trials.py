@@ -1,14 +1,17 @@
 """Making the linear map of a candidate root, and measuring it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from .._arrays import to_indices
+from .._arrays import to_device, to_indices
 from .._fields.averages import CellRule
 from .._fields.drift import Unknown
 from .._fields.latent import Latent
 from .._fields.neighbourhoods import Finder
+from .._fields.observations import Data
+from .._fields.transform import Transform
 from .._kernels.anisotropy import Metric
 from .._kernels.base import Covariance
 from .._messages import announce
@@ -31,6 +34,14 @@ MARGIN = 0.7
 NARROW_MARGIN = 0.9
 
 
+class Variant(NamedTuple):
+    """Other parameter values, for which a sampler's structure must be accurate too."""
+
+    kernel: Covariance
+    transform: Transform
+    data: Data | None
+
+
 class Problem(NamedTuple):
     """What all the candidates for one sampler share."""
 
@@ -47,6 +58,7 @@ class Problem(NamedTuple):
     kriger: Kriger | None = None
     finder: Finder | None = None
     unknown_mean: Unknown = False
+    variants: tuple[Variant, ...] = ()
 
     @property
     def asked(self) -> Covariance:
@@ -71,12 +83,21 @@ class Problem(NamedTuple):
         return self._replace(drawn=drawn.kernel, lags=lags, kriger=kriger)
 
 
+class Fitted(NamedTuple):
+    """A linear map, the kernel that is asked of it, and the one that it draws."""
+
+    linear: Linear
+    asked: Covariance
+    drawn: Covariance
+
+
 class Trial(NamedTuple):
     problem: Problem
     candidate: Candidate
     linear: Linear
     checks: Checks
     entries: Errors
+    fitted: list[Fitted]  # `linear`, and then one for each variant
 
 
 class Result(NamedTuple):
@@ -105,9 +126,28 @@ def try_candidate(problem: Problem, candidate: Candidate) -> Trial:
     )
     rows = probe_rows(places, problem.drawn.components, candidate.inner)
     checks = Checks(rows, problem.patches, problem.lags, problem.tolerance, problem.regions)
-    entries = entry_errors(linear, problem.asked, problem.drawn, checks)
+    fitted = [Fitted(linear, problem.asked, problem.drawn)]
+    for variant in problem.variants:
+        prior = replace(problem.prior, kernel=variant.kernel, transform=variant.transform)
+        drawn = mended(prior, problem.lags)
+        other = refitted(linear, drawn, variant.data, problem.unknown_mean)
+        fitted.append(Fitted(other, variant.kernel, drawn.kernel))
+    entries = _largest([entry_errors(*each, checks) for each in fitted])
     announce(f"largest error found: {entries.worst:.2g} of the variance")
-    return Trial(problem, candidate, linear, checks, entries)
+    return Trial(problem, candidate, linear, checks, entries, fitted)
+
+
+def refitted(linear: Linear, drawn: Latent, data: Data | None, unknown_mean: Unknown) -> Linear:
+    """The same structure, with the numbers of another kernel and other data."""
+    linear = replace(linear, root=fit_root(linear.root, drawn.kernel, linear.sites))
+    if linear.kriger is None or data is None:
+        return linear
+    return replace(linear, kriger=linear.kriger.fitted(drawn, data, unknown_mean, linear.points))
+
+
+def _largest(errors: list[Any]) -> Any:
+    """Of each kind of error."""
+    return jax.tree.map(lambda *x: to_device(np.max(x)), *errors)
 
 
 def measure_all(trial: Trial) -> Result:
@@ -117,5 +157,5 @@ def measure_all(trial: Trial) -> Result:
             trial.linear, problem.metric(problem.centres), problem.finder.places
         )
         trial = trial._replace(checks=replace(trial.checks, searched=searched))
-    errors = all_errors(trial.entries, trial.linear, problem.asked, problem.drawn, trial.checks)
-    return Result(trial, errors)
+    errors = [all_errors(trial.entries, *each, trial.checks) for each in trial.fitted]
+    return Result(trial, _largest(errors))

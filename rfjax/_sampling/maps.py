@@ -111,6 +111,11 @@ class FieldMap(eqx.Module):
         return self.terms
 
     @property
+    def _groups(self) -> tuple[tuple[str, int], ...]:
+        """What its variables are for, and how many each takes. The field's come last."""
+        return (("field", self.terms),)
+
+    @property
     def _batch_size(self) -> int:
         return default_batch(max(self._size, self.terms))
 

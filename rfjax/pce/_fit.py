@@ -14,7 +14,7 @@ from .._fields.bounded import Uniform
 from .._limits import require_memory
 from .._messages import show, warn
 from ._basis import MAX_DEGREE, POLYNOMIALS, union
-from ._inputs import Inputs
+from ._inputs import Inputs, groups_of
 from ._regression import one_thread
 from ._runs import as_runs, check_design
 from ._search import MOST_DOUBT, Search
@@ -175,7 +175,7 @@ def _layout(inputs: Inputs | None, count: int) -> tuple[tuple[str, ...], tuple[i
             f"The inputs have {inputs.terms} variables, but xi has {count} columns. Draw the "
             "design with rf.draw(key, count, inputs.terms)."
         )
-    return inputs.names, inputs.sizes
+    return groups_of(inputs)
 
 
 def _as_polynomials(value: Any, inputs: Inputs | None, count: int) -> tuple[str, ...]:

@@ -77,6 +77,22 @@ class Inputs(eqx.Module):
         return values
 
 
+def groups_of(inputs: Inputs | FieldMap) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """The names and the sizes of the inputs, with a sampler's parameters and factors apart."""
+    if isinstance(inputs, FieldMap):
+        return tuple(name for name, _ in inputs._groups), tuple(size for _, size in inputs._groups)
+    groups = {}
+    for name, part, size in zip(inputs.names, inputs.parts, inputs.sizes):
+        apart = part._groups[:-1] if isinstance(part, FieldMap) else ()
+        for label, count in apart:
+            label = f"{name}: {label}"
+            while label in inputs.names:
+                label += "'"
+            groups[label] = count
+        groups[name] = size - sum(count for _, count in apart)
+    return tuple(groups), tuple(groups.values())
+
+
 @eqx.filter_jit
 def _scalar(marginal: Marginal, xi: Float[Array, "... 1"]) -> Float[Array, "..."]:
     return marginal.from_normal(xi[..., 0])

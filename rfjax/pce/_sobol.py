@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import traced
 from .._checks import as_choice, expect
 from .._linalg.arithmetic import einsum, safe_divide
-from ._inputs import Inputs
+from ._inputs import Inputs, groups_of
 
 
 class SobolIndices(eqx.Module):
@@ -46,7 +46,8 @@ def as_groups(
                 f"These inputs have {groups.terms} variables and the surrogate has {count}. Pass "
                 "the inputs that made its design."
             )
-        groups, names, sizes = None, groups.names, groups.sizes
+        names, sizes = groups_of(groups)
+        groups = None
     ends = itertools.accumulate(sizes)
     spans = {name: slice(end - size, end) for name, size, end in zip(names, sizes, ends)}
     groups = spans if groups is None else groups

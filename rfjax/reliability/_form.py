@@ -28,6 +28,8 @@ WIDE_PROBES = 30  # in opposite pairs; they miss a second mode of equal probabil
 FURTHER_STARTS = 10
 CORNER_STARTS = 2  # since each takes 15 calls or more
 CURVATURE_PROBES = 20
+STEP_PROBES = 6
+LEAST_STEP = 0.03  # in the reliability index; at 3 it changes the probability by a tenth
 PLAIN_SAMPLES = 100  # where the origin fails; they give the probability to 0.05
 MOST_LEFT_OUT = 0.1  # the share that other design points may add, unwarned
 MOST_CURVED = 2.0  # the factor by which curvature may raise the probability, unwarned
@@ -89,6 +91,7 @@ def form(
     betas = np.array([plane.beta for plane in planes])
     parts = union(normals, betas)
     notes += solver.convergence_notes(ends)
+    notes = _step_notes(limit, planes[betas.argmin()]) or notes
     notes = notes or _curvature_notes(limit, planes, parts)
 
     probability = min(float(parts.sum()), 1.0)
@@ -289,6 +292,35 @@ def _other_points_notes(planes: list[Tangent], others: DesignPoints, jumps: bool
         "FORM's probability is too low: g has other design points, and those that were found "
         f"raise it {factor:.2g} times. There may be more. Return one column for each way to fail, "
         "or use rf.reliability.importance."
+    ]
+
+
+def _step_notes(limit: LimitState, plane: Tangent) -> list[str]:
+    """Whether `g` changes by steps in variables that have no gradient, and so stay at 0.
+
+    The variable that picks a posterior's correlation lengths is such a one.
+    """
+    flat = plane.normal == 0
+    if not flat.any():
+        return []
+    noise = np.random.default_rng(4).standard_normal((STEP_PROBES // 2, limit.terms))
+    noise = np.vstack([noise, -noise])
+
+    def changes(moved: np.ndarray) -> Values:
+        values = limit.unchecked(plane.xi + moved * noise)[:, plane.column]
+        return np.nan_to_num([abs(plane._replace(value=x).gap - plane.gap) for x in values])
+
+    if (found := changes(flat)).max() <= LEAST_STEP:
+        return []
+    # Behind a min or a max, other variables have no gradient here but have one there.
+    _, gradients = limit.linearized((plane.xi + flat * noise[found.argmax()])[None])
+    flat &= gradients(np.array([plane.column]))[0] == 0
+    if not flat.any() or changes(flat).max() <= LEAST_STEP:
+        return []
+    return [
+        "FORM's probability may be far too low: g changes by steps in variables that have no "
+        "gradient, as with the correlation lengths of a posterior, and FORM holds those at 0. "
+        + CURE
     ]
 
 

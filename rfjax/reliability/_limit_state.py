@@ -13,7 +13,8 @@ from .._arrays import to_device, traced, under_jit
 from .._checks import as_count
 from .._messages import Progress, show
 from .._sampling.designs import as_key
-from ..pce._inputs import Inputs
+from .._sampling.maps import FieldMap
+from ..pce._inputs import Inputs, groups_of
 
 Rows = Float[np.ndarray, "S m"]
 Values = Float[np.ndarray, " S"]
@@ -62,7 +63,8 @@ class LimitState:
             raise TypeError("This runs its own loop: call it outside jit. g itself may be jitted.")
         self.g = g
         self.terms = as_count("terms", getattr(terms, "terms", terms))
-        self.inputs = terms if isinstance(terms, Inputs) else None
+        has_groups = isinstance(terms, FieldMap) and len(groups_of(terms)[0]) > 1
+        self.inputs = terms if isinstance(terms, Inputs) or has_groups else None
         self.report = Progress(progress, "probability", digits=3)
         self.block_sizes = block_sizes
         self.calls = 0

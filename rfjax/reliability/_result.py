@@ -8,7 +8,8 @@ from scipy.special import ndtri
 
 from .._checks import expect
 from .._messages import warn
-from ..pce._inputs import Inputs
+from .._sampling.maps import FieldMap
+from ..pce._inputs import Inputs, groups_of
 from ._failures import Failures
 from ._limit_state import Point
 
@@ -44,7 +45,7 @@ class Result:
     calls: int
     notes: tuple[str, ...]
     _squares: Point  # each variable's part in the failure, perhaps with noise around 0
-    _inputs: Inputs | None
+    _inputs: Inputs | FieldMap | None
     _failures: Failures | None = None
     _beta: float | None = None
     _surface: Failures | None = None  # for FORM: a point on each plane, and the density on it
@@ -63,14 +64,16 @@ class Result:
         """The reliability index, `−Φ⁻¹(probability)`."""
         return float(-ndtri(self.probability)) if self._beta is None else self._beta
 
-    def shares(self, inputs: Inputs | None = None) -> dict[str, float] | Point:
+    def shares(self, inputs: Inputs | FieldMap | None = None) -> dict[str, float] | Point:
         """Each input's share in the failure by name or, without `Inputs`, each variable's.
 
-        For a plane limit surface these are the squares of its unit normal.
+        For a plane limit surface these are the squares of its unit normal. A sampler's
+        uncertain parameters and factors are listed apart from its field. The share of the
+        parameters is the part of the failure that is due to a lack of data on them.
 
         Args:
-            inputs: The `rf.pce.Inputs` that `g` was made of. By default, those that the method
-                was given as `terms`.
+            inputs: The `rf.pce.Inputs` or the sampler that `g` was made of. By default, those
+                that the method was given as `terms`.
 
         Returns:
             A dict by name or, without inputs, an array of shape `(m,)`. The shares add up to 1.
@@ -84,16 +87,17 @@ class Result:
         inputs = self._inputs if inputs is None else inputs
         squares = self._squares
         if inputs is not None:
-            expect("inputs", inputs, Inputs, "an rf.pce.Inputs")
+            expect("inputs", inputs, Inputs | FieldMap, "an rf.pce.Inputs or a sampler")
             if inputs.terms != len(squares):
                 raise ValueError(
                     f"These inputs have {inputs.terms} variables and the result has "
                     f"{len(squares)}. Pass the inputs that g was made of."
                 )
-            squares = np.add.reduceat(squares, np.cumsum([0, *inputs.sizes[:-1]]))
+            names, sizes = groups_of(inputs)
+            squares = np.add.reduceat(squares, np.cumsum([0, *sizes[:-1]]))
         squares = np.maximum(squares, 0)
         shares = squares / (squares.sum() or 1)
-        return shares if inputs is None else dict(zip(inputs.names, shares.tolist()))
+        return shares if inputs is None else dict(zip(names, shares.tolist()))
 
     def __repr__(self) -> str:
         error = "" if self.cov is None else f" ± {self.cov:.1%}"

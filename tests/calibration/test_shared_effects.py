@@ -206,7 +206,7 @@ def test_a_plain_call_mends_what_it_can_and_warns_of_the_rest():
 
 @pytest.mark.slow
 def test_a_fit_too_large_for_exact_algebra_goes_on_until_it_is_right(monkeypatch):
-    monkeypatch.setattr("rfjax._calibration.calibrate.EXACT_UP_TO", 0)
+    monkeypatch.setattr("rfjax._calibration.maximum_likelihood.EXACT_UP_TO", 0)
     monkeypatch.setattr(refinement, "EXACT_AT_ONCE", 0)
     monkeypatch.setattr(refinement, "EXACT_AT_LAST", 0)
     points, matrix = noisy_long_field(800)

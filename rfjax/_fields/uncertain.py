@@ -1,0 +1,155 @@
+"""A field whose parameters are uncertain, as a function of a few standard normal variables.
+
+A change in the correlation takes a new factorization, so the first variable picks one of a few
+dozen draws of the kernel and the noise. Means, stds and trends take none. They follow continuously
+from the other variables, given that draw, and so keep the tails of Student's t.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import constant
+from .._linalg.arithmetic import dot, safe_sqrt
+from .._modules import replace
+from .field import RandomField, observed
+from .marginals import Marginal
+from .observations import Observations
+
+# The tables of `TriangularMap` hold at these values of a variable, and go on in straight lines.
+KNOTS = np.linspace(-5, 5, 21)
+
+
+class Quantiles(eqx.Module):
+    """Parameter values from their normal scores under the prior.
+
+    In each of `pairs`, the two marginals are for the median and the coefficient of variation of a
+    positive quantity. The values are its mean and its std.
+    """
+
+    marginals: tuple[Marginal, ...]
+    pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    def __call__(self, scores: Float[Array, " q"]) -> Float[Array, " q"]:
+        values = [marginal.from_normal(z) for marginal, z in zip(self.marginals, scores)]
+        for mean, std in self.pairs:
+            values[mean] *= jnp.sqrt(1 + values[std] ** 2)
+            values[std] *= values[mean]
+        return jnp.stack(values)
+
+    def take(self, places: list[int]) -> "Quantiles":
+        pairs = tuple((places.index(a), places.index(b)) for a, b in self.pairs if a in places)
+        return Quantiles(tuple(self.marginals[i] for i in places), pairs)
+
+
+class TriangularMap(eqx.Module):
+    """From p standard normal variables to p coordinates, one after another (Rosenblatt 1952).
+
+    With normal tables it is `factor @ xi`. The first s coordinates are stds. Each of them also
+    shifts and stretches the later ones, as a large std makes a mean less certain.
+    """
+
+    quantiles: Float[Array, "p knots"]
+    shifts: Float[Array, "s p knots"]  # in stds of the later coordinates
+    log_stretches: Float[Array, "s p knots"]
+
+    def __call__(self, factor: Float[Array, "p p"], xi: Float[Array, " p"]) -> Float[Array, " p"]:
+        padding = ((0, len(xi) - len(self.shifts)), (0, 0), (0, 0))
+        tables = jnp.pad(jnp.hstack([self.shifts, self.log_stretches]), padding)
+        rows = jax.vmap(_interpolate)(jnp.hstack([self.quantiles[:, None], tables]), xi)
+        # Row i holds what variable i does to each coordinate.
+        own, shifts, log_stretches = jnp.split(rows, [1, 1 + len(xi)], axis=1)
+        later = np.triu(np.ones((len(xi), len(xi))), 1)
+        later_stds = safe_sqrt(dot(later, factor.T**2))
+        stretches = jnp.exp(dot(later.T, log_stretches))
+        return jnp.sum(stretches * (own * factor.T + later_stds * shifts), axis=0)
+
+
+def _interpolate(table: Float[Array, "*rows knots"], x: Float[Array, ""]) -> Float[Array, " *rows"]:
+    """A Catmull-Rom spline. Its slope is continuous, which a search for a design point needs."""
+    place = (x - KNOTS[0]) / (KNOTS[1] - KNOTS[0])
+    piece = jnp.clip(jnp.floor(place), 0, len(KNOTS) - 2).astype("int32")
+    t = jnp.where(jnp.abs(place - piece - 0.5) <= 0.5, place - piece, place > piece)
+    slopes = jnp.asarray(jnp.gradient(table, axis=-1))
+    rise = table[..., piece + 1] - table[..., piece]
+    first = slopes[..., piece]
+    last = slopes[..., piece + 1]
+    bend = t * (1 - t) * ((first - rise) * (1 - t) - (last - rise) * t)
+    beyond = (place - piece - t) * jnp.where(place > piece, last, first)
+    return table[..., piece] + t * rise + bend + beyond
+
+
+class Moments(eqx.Module):
+    """The q means, stds and coefficients of trends, given each of K draws of the others."""
+
+    places: tuple[tuple[int, int], ...] = eqx.field(static=True)  # a leaf of the field; an index
+    priors: Quantiles
+    modes: Float[Array, "K q"]  # as normal scores under the priors
+    directions: Float[Array, "q p"]  # from the coordinates of `shape` to those scores
+    factors: Float[Array, "K p p"]
+    shape: TriangularMap
+
+    @property
+    def terms(self) -> int:
+        return self.directions.shape[1]
+
+    def scores(self, draw: Int[Array, ""], xi: Float[Array, " p"]) -> Float[Array, " q"]:
+        return self.modes[draw] + dot(self.directions, self.shape(self.factors[draw], xi))
+
+    def field(
+        self, at_mode: RandomField, draw: Int[Array, ""], xi: Float[Array, " p"]
+    ) -> RandomField:
+        """The draw's field with the values that `xi` gives."""
+        scores = self.scores(draw, xi)
+        # A bounded marginal cannot have every mean and std, and the map knows that only roughly.
+        for i, marginal in enumerate(at_mode.marginals or ()):
+            if marginal._trend is None:
+                tried = (self._put(at_mode, constant(scores)).marginals or ())[i]
+                valid = jnp.isfinite(tried.from_normal(jnp.zeros(())))
+                scores = jnp.where(valid, scores, self.modes[draw])
+        return self._put(at_mode, scores)
+
+    def _put(self, field: RandomField, scores: Float[Array, " q"]) -> RandomField:
+        leaves, structure = jax.tree.flatten(field)
+        for (leaf, index), value in zip(self.places, self.priors(scores)):
+            array = leaves[leaf]
+            leaves[leaf] = jnp.ravel(array).at[index].set(value).reshape(array.shape)
+        return jax.tree.unflatten(structure, leaves)
+
+
+class Draw(eqx.Module):
+    """One value of each parameter."""
+
+    field: RandomField  # without data
+    noise: Float[Array, " n"]  # multiplies that of the observations
+
+
+class UncertainField(eqx.Module):
+    """`draws` run from short correlation lengths to long ones, and have their moments' modes."""
+
+    centre: Draw
+    draws: tuple[Draw, ...]
+    edges: Float[Array, " K-1"]  # the values of the first variable at which the next draw begins
+    moments: Moments | None
+    notes: tuple[str, ...] = eqx.field(static=True, default=())  # why it cannot be trusted
+    observations: Observations | None = None
+    unknown_mean: Any = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.centre.field.names
+
+    @property
+    def components(self) -> int:
+        return len(self.names)
+
+    def conditional(self, draw: Draw) -> RandomField:
+        """The draw's field, given the data if there are any."""
+        if self.observations is None:
+            return draw.field
+        data = replace(self.observations, noise=self.observations.noise * draw.noise)
+        return observed(draw.field, data, self.unknown_mean)

@@ -1,0 +1,249 @@
+"""A model file with its domain and its data, and the sampler that they make."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Numbers
+from .._checks import as_choice, expect
+from .._domains.base import as_domain
+from .._domains.cover import bounds
+from .._domains.layers import partition
+from .._domains.mesh import Mesh, cells_of
+from .._fields.field import RandomField
+from .._fields.observations import DataError, Observations
+from .._fields.uncertain import UncertainField
+from .._messages import announce, in_layer, show, warn
+from .._methods.choice import Choice, choose_method, names_expansion
+from .._methods.truncated import as_sampler
+from .._modules import replace
+from .._points import coordinates as as_coordinates
+from .._samplers.base import Sampler, shape_of
+from .._samplers.outputs import with_outputs
+from . import strata
+from .model import Layer, Model, read_model
+from .posterior_table import data_digest, options_digest, read_posterior, values_digest
+from .tables import Layout, Table, read_table
+
+PARAMETERS = ("posterior", "fixed")
+KNOWN = "taken as known"
+REFIT = "Run rfjax fit again"
+
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    model: Model
+    domain: Any  # a Mesh, or an array of points
+    tables: Mapping[str | None, Table | None] = dataclasses.field(default_factory=dict)  # by layer
+    labels: np.ndarray | None = None  # of points from a table
+    parameters: str = "posterior"
+
+    def why_known(self, layer: Layer) -> str | None:
+        """Why the layer's parameters are taken as known, or None if they follow its posterior."""
+        if self.parameters == "fixed":
+            return "that was asked for"
+        if layer.posterior is None:
+            return "the model has no posterior, which rfjax fit adds"
+        options = self.model.discretization
+        if names_expansion(options["method"], set(options) - {"method", "rescale"}):
+            return "[discretization] asks for an expansion, which cannot carry the posterior"
+        if layer.posterior.get("for_values", values_digest(layer)) != values_digest(layer):
+            return "the model's values have changed since its posterior was found"
+        return None
+
+    def field(self, layer: Layer) -> RandomField | UncertainField:
+        """The layer's field, given its observations if it has any."""
+        table = self.tables.get(layer.region)
+        unknown_mean = layer.conditioning.get("unknown_mean", False)
+        with in_layer(layer.region):
+            if (reason := self.why_known(layer)) is None:
+                return _uncertain(layer, table, unknown_mean)
+            if layer.posterior is not None and self.parameters != "fixed":
+                cure = REFIT if "changed" in reason else 'Set method = "full" there'
+                warn(
+                    f"The parameters are {KNOWN}, so the spread is too small: {reason}. {cure}, "
+                    "or ask for fixed parameters."
+                )
+            if table is None:
+                return layer.field
+            data = Observations(table.points, table.values, layer.noise)
+            return layer.field.condition(data, unknown_mean=unknown_mean)
+
+    def choice(self, **places: Any) -> Choice:
+        """For the components, without the outputs."""
+        layers = self.model.layers
+        with by_line(self.tables):
+            fields = list(map(self.field, layers))
+            field: Any = dict(zip(self.model.regions, fields)) or fields[0]
+            route = layers[0].conditioning["method"]
+            options = self.model.discretization
+            return choose_method(field, self.domain, conditioning=route, **places, **options)
+
+    def with_outputs(self, result: Any, at: str | None = None, order: int | None = None) -> Any:
+        if not self.model.layers[0].outputs:
+            return result
+        sampler = as_sampler(result, self.domain, at, order)
+        owners = np.zeros(shape_of(sampler)[0], int)
+        if self.model.regions:
+            for k, cells in enumerate(partition(self.domain, self.model.regions)):
+                owners[cells] = k
+        return with_outputs(sampler, [layer.outputs for layer in self.model.layers], owners)
+
+
+def _uncertain(layer: Layer, table: Table | None, unknown_mean: Any) -> UncertainField:
+    """An outdated posterior still serves, since known parameters would be less safe."""
+    field = read_posterior(layer)
+    assert layer.posterior is not None
+    if layer.posterior.get("for_options") != options_digest(layer):
+        warn(f"[fit] has changed, and the posterior is that of the old priors and names. {REFIT}.")
+    if table is None:
+        return field
+    if layer.posterior.get("for_data") != data_digest(table):
+        warn(
+            f"The data of {table.path} are not those that the posterior was found from, so its "
+            f"parameters may not suit them. {REFIT} on this table, with the same mesh and options."
+        )
+    data = Observations(table.points, table.values, 1.0 * (layer.noise > 0))
+    return replace(field, observations=data, unknown_mean=unknown_mean)
+
+
+def read_sampler(
+    model: str | os.PathLike[str],
+    where: Mesh | Numbers | str | os.PathLike[str],
+    observations: str | os.PathLike[str] | None = None,
+    *,
+    parameters: str = "posterior",
+    region: str | None = None,
+    at: str | None = None,
+    cell_order: int | None = None,
+    coordinates: Sequence[str] | None = None,
+    columns: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str] = (),
+    sheet: str | None = None,
+) -> Sampler:
+    """The sampler that `rfjax sample` would use, with the model's layers, posterior and outputs.
+
+    For a seed it gives that command's samples, if JAX has the same precision.
+
+    Args:
+        model: The path of a model file.
+        where: A `Mesh`, the path of a mesh, or points `(P, d)`.
+        observations: The path of a table to condition on.
+        parameters: "posterior" uses the file's posterior where it has one. "fixed" takes the
+            file's values as known.
+        region: The one region of the mesh to sample.
+        at: On a mesh, "cells" (the default), "nodes" or "averages".
+        cell_order: The Gauss points per axis for averages. By default, as many as they take.
+        coordinates: The table's columns to use in place of x, y and z.
+        columns: The table's column for a component, by that component's name.
+        decimal: "." or ",", if the table does not show which it uses.
+        missing: Further values in the table that mean not measured, such as "-999".
+        sheet: The sheet of a workbook.
+
+    Returns:
+        A `Sampler`. The last axis of its values has the components, and then any outputs.
+
+    Raises:
+        ValueError: If a file cannot be read, or the files do not suit each other.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import rfjax as rf
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "soil.toml")
+        >>> _ = path.write_text('''
+        ... correlation = { kernel = "exponential", length = 2.0 }
+        ... component = [{ name = "qc", distribution = "lognormal", mean = 1.2, std = 0.3 }]
+        ... output = [{ name = "su", of = "qc", factor = 67.0 }]
+        ... ''')
+        >>> rf.read_sampler(path, [0.0, 1.0, 5.0]).sample(0, count=10).shape
+        (10, 3, 2)
+    """
+    as_choice("parameters", parameters, PARAMETERS)
+    read = read_model(model)
+    if isinstance(where, str | os.PathLike):
+        where = Mesh.read(where)
+    if observations is not None:
+        expect("observations", observations, str | os.PathLike, "the path of a table")
+    domain = where if isinstance(where, Mesh) else as_coordinates(where, "where")
+    layout = Layout(coordinates, columns, decimal, missing, sheet)
+    site = site_of(
+        read, domain, region, None if observations is None else Path(observations), layout
+    )
+    site = dataclasses.replace(site, parameters=parameters)
+    result = site.choice(at=at, cell_order=cell_order).result
+    return as_sampler(site.with_outputs(result, at, cell_order), site.domain, at, cell_order)
+
+
+def site_of(
+    model: Model, where: Any, region: str | None, observations: Path | None, layout: Layout
+) -> Site:
+    """`where` is a mesh or points."""
+    mesh = where if isinstance(where, Mesh) else None
+    if mesh is None and (model.regions or region is not None):
+        what = "A model with layers" if model.regions else "A region"
+        raise ValueError(f"{what} needs a mesh with named regions, and not points.")
+    if mesh is not None and region is not None:
+        model = only_region(model, mesh, region)
+        where = mesh.region(region)
+    if observations is None:
+        return Site(model, where)
+    lower, upper = bounds(as_domain(where))
+    table = read_data(observations, model, layout, len(lower))
+    reach = 10 * (upper - lower).max() or np.inf
+    if not ((table.points > lower - reach) & (table.points < upper + reach)).all(axis=1).any():
+        warn(
+            f"All observations are far from the domain, {show(lower)} to {show(upper)}. "
+            "Check that both use the same coordinates and units."
+        )
+    return Site(model, where, shared_out(table, model, mesh, region))
+
+
+def read_data(path: Path, model: Model, layout: Layout, dimension: int | None) -> Table:
+    announce_reading(path)
+    return read_table(path, model.field.names, layout, dimension, [strata.COLUMN])
+
+
+def announce_reading(path: Path) -> None:
+    if path.is_file() and (size := path.stat().st_size) > 5e6:
+        announce(f"reading {path}, {size / 1e6:,.0f} MB")
+
+
+@contextlib.contextmanager
+def by_line(tables: Mapping[str | None, Table | None]) -> Iterator[None]:
+    """Restate a fault in rows of a layer's data with the file's line numbers."""
+    try:
+        yield
+    except DataError as error:
+        table = tables.get(getattr(error, "layer", None))
+        raise (error if table is None else table.restated(error)) from None
+
+
+def only_region(model: Model, mesh: Mesh, region: str) -> Model:
+    """Of a model with layers, the one that holds the region, as a model by itself."""
+    if not model.regions:
+        return model
+    cells = cells_of(mesh, region)
+    for name, layer in zip(model.regions, model.layers):
+        if np.isin(cells, cells_of(mesh, name)).all():
+            options = model.discretization | {"method": "full"}
+            return Model(
+                model.text, layer.document, (dataclasses.replace(layer, region=None),), options
+            )
+    raise ValueError(f"The region {region!r} is not within one of the layers {model.regions}.")
+
+
+def shared_out(
+    table: Table, model: Model, mesh: Mesh | None, region: str | None
+) -> dict[str | None, Table | None]:
+    """The rows of each layer."""
+    if model.regions:
+        return dict(zip(model.regions, strata.by_layer(table, model.regions, mesh)))
+    if region is not None and mesh is not None:
+        return {None: strata.in_region(table, region, mesh)}
+    return {None: table}

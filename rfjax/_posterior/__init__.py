@@ -1,0 +1,1 @@
+"""The posterior of a field's parameters, given data."""

@@ -1,0 +1,118 @@
+"""The posterior density, in coordinates `x` whose prior is standard normal."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import to_argument
+from .._calibration.cost import BARRIER, Cost, Problem
+from .._calibration.objective import Evaluation, objective
+from .._fields.marginals import Lognormal, Normal
+from .._likelihood.realizations import arrange
+from .._parameters.vector import Parameters, Vector
+from .priors import Prior
+
+Point = Float[np.ndarray, " k"]
+Rows = Float[np.ndarray, "S k"]
+
+BLOCK = 32  # points in one call, so that one compilation serves any number
+
+
+class Density:
+    """`blend` is whether the Nataf correction may leave the kernel indefinite."""
+
+    def __init__(self, problem: Problem, prior: Prior, parameters: Parameters, blend: bool) -> None:
+        stacks, _ = arrange(parameters.module.field, problem.data, problem.approximation)
+        self.problem = problem
+        self.prior = prior
+        self.parameters = parameters
+        self.cost = Cost(stacks, False, None, blend)
+        self.size = prior.mixing.shape[1]
+        self._likelihood = objective(parameters, self.cost, BARRIER)
+
+    @property
+    def work(self) -> float:
+        """Of one value of the likelihood: about its milliseconds on two cores.
+
+        It decides how many values to take. A clock would make the result hang on the machine.
+        """
+        sizes = np.array([len(data.entries) for data in self.problem.data], float)
+        work = 0.1 + np.sum(4e-5 * sizes**2 + 1e-8 * sizes**3)
+        if self.problem.approximation is not None:
+            work = 1e-4 * sizes.sum() * self.problem.approximation.neighbours**2
+        kinds = [type(each) for each in self.parameters.module.field.marginals or ()]
+        if any(kind is not Normal for kind in kinds):  # expectation propagation
+            work += 0.06 * sum(len(data.noisy) for data in self.problem.data)
+        work += 3 * sum(kind not in (Normal, Lognormal) for kind in kinds)  # tables for Nataf
+        return float(work)
+
+    def objective(self, x: Point) -> Evaluation:
+        """Minus the log density, with its gradient. The score is the log-likelihood."""
+        raw, jacobian = self.unconstrained(x)
+        at = self._likelihood(raw)
+        return at._replace(value=at.value + x @ x / 2, gradient=at.gradient @ jacobian + x)
+
+    def unconstrained(self, x: Point) -> tuple[Vector, Float[np.ndarray, "free k"]]:
+        """The vector that `parameters` decodes, and its derivative."""
+        jacobian, raw = _with_jacobian(self.prior, to_argument(x))
+        return np.asarray(raw, np.float64), np.asarray(jacobian, np.float64)
+
+    def logs(self, x: Rows) -> Float[np.ndarray, " S"]:
+        """The log density of each row, which is −inf for an invalid model."""
+        return _in_blocks(_log_densities, x, self.prior, self.parameters, self.cost)
+
+    def values(self, x: Rows) -> Float[np.ndarray, "S free"]:
+        """The free parameters of each row."""
+        return _in_blocks(_values, x, self.prior, self.parameters)
+
+    def coordinates(self, values: Vector) -> Point:
+        """Those that give these values, by Newton's method, but no more than 3 from 0.
+
+        A maximum likelihood estimate can lie anywhere on a plateau, such as at a length of 1e9.
+        """
+        wanted = self.parameters.encode(values)
+        x = np.zeros(self.size)
+        for _ in range(30):
+            raw, jacobian = self.unconstrained(x)
+            step = np.linalg.lstsq(jacobian, np.nan_to_num(wanted - raw), rcond=1e-30)[0]
+            x = np.clip(x + np.clip(step, -0.5, 0.5), -3, 3)
+        return x
+
+
+def log_density(prior: Prior, parameters: Parameters, cost: Cost, x: Array) -> Float[Array, ""]:
+    module, _ = parameters.decode(prior(x))
+    total = cost(module)[0] + BARRIER * parameters.barrier(module) + jnp.sum(x**2) / 2
+    return jnp.where(jnp.isfinite(total), -total, -jnp.inf)
+
+
+@eqx.filter_jit
+def _with_jacobian(prior: Prior, x: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(prior)(x), prior(x)
+
+
+@eqx.filter_jit
+def _log_densities(x: Array, count: Array, *arguments: Any) -> Array:
+    def add(i: Array, logs: Array) -> Array:
+        return logs.at[i].set(log_density(*arguments, x[i]))  # type: ignore[call-arg]
+
+    return jax.lax.fori_loop(0, count, add, jnp.zeros(len(x)))
+
+
+@eqx.filter_jit
+def _values(x: Array, _: Array, prior: Prior, parameters: Parameters) -> Array:
+    return jax.lax.map(lambda row: parameters.decode(prior(row))[1], x)
+
+
+def _in_blocks(function: Any, x: Rows, *arguments: Any) -> np.ndarray:
+    """`function(block, count, *arguments)`, where only the first `count` rows of a block count."""
+    results = []
+    for first in range(0, len(x), BLOCK):
+        rows = x[first : first + BLOCK]
+        block = to_argument(np.resize(rows, (BLOCK, x.shape[1])))
+        result = function(block, np.int32(len(rows)), *arguments)
+        results.append(np.asarray(result, np.float64)[: len(rows)])
+    return np.concatenate(results)

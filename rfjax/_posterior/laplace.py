@@ -1,0 +1,152 @@
+"""The means and stds given the other parameters, by Laplace's method (Tierney and Kadane 1986).
+
+Each draw of the others gets its own mode and covariance. The departure from a normal distribution
+is tabulated for one draw, and serves all. For a normal field with flat priors that is exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtri
+
+from .._arrays import epsilon, to_device
+from .._calibration.lbfgs import Objective
+from .._fields.uncertain import KNOTS, TriangularMap
+from .density import Point
+
+Steps = Float[np.ndarray, "k p"]  # directions in which the posterior has about a std of 1
+
+NEWTON_STEPS = 20
+STD_CHANGE = 0.02  # by which the last step may change a std, and so the Hessian
+NORMAL_BELOW = 0.03  # the relative uncertainty of a std with over 500 degrees of freedom
+LATER_WIDTH = 0.1  # the later coordinates are mostly means, in which the density is about normal
+LAST_DROP = 16.0  # of the log density, which lies past the last knot
+MOST_NODES = 14  # on each side of a table
+
+
+class Mode(NamedTuple):
+    x: Point
+    value: float  # minus the log density
+    factor: Float[np.ndarray, "p p"]  # the Cholesky factor of the covariance, along the steps
+
+
+def conditional_mode(objective: Objective, x: Point, steps: Steps, width: float) -> Mode | None:
+    """The peak along `steps` by Newton's method, or None if the density is 0 at `x`.
+
+    `width` is the largest share by which one of the steps changes a std of the field.
+    """
+    close = np.clip((STD_CHANGE / max(width, 1e-3)) ** 2 / 2, 1e-3, 2)
+    at = objective(x)
+    if at.value == np.inf:
+        return None
+    if not steps.size:
+        return Mode(x, at.value, np.zeros((0, 0)))
+    for _ in range(NEWTON_STEPS):
+        covariance = _inverse_hessian(objective, x, at.gradient, steps)
+        slopes = at.gradient @ steps
+        move = -steps @ covariance @ slopes
+        gain = slopes @ covariance @ slopes / 2
+        if gain < close:
+            return Mode(x + move, at.value - gain, np.linalg.cholesky(covariance))
+        for share in 0.5 ** np.arange(12):
+            if (trial := objective(x + share * move)).value < at.value:
+                break
+        else:
+            break
+        x = x + share * move
+        at = trial
+    return Mode(x, at.value, np.linalg.cholesky(covariance))
+
+
+def _inverse_hessian(objective: Objective, x: Point, gradient: Point, steps: Steps) -> np.ndarray:
+    width = epsilon() ** 0.2
+    rows = []
+    for step in steps.T:
+        for signed in (width, -width):
+            if (at := objective(x + signed * step)).value < np.inf:
+                rows.append((at.gradient - gradient) @ steps / signed)
+                break
+        else:
+            rows.append(step @ steps / (step @ step))
+    hessian = np.array(rows)
+    # Measured against the prior's, the curvature is at least about 1 near a peak.
+    root = np.linalg.inv(np.linalg.cholesky(steps.T @ steps))
+    values, axes = np.linalg.eigh(root @ (hessian + hessian.T) / 2 @ root.T)
+    return root.T @ (axes / np.maximum(np.abs(values), 0.5)) @ axes.T @ root
+
+
+class Node(NamedTuple):
+    """One coordinate at a value `t`, with the later ones integrated out."""
+
+    t: float
+    log_density: float
+    shifts: Float[np.ndarray, " p"]
+    log_stretches: Float[np.ndarray, " p"]
+
+
+def shape_around(
+    objective: Objective, mode: Mode, steps: Steps, stds: int, width: float
+) -> TriangularMap:
+    """The first `stds` of the steps change a std, and the others a mean."""
+    count = steps.shape[1]
+    quantiles = np.tile(KNOTS, (count, 1))
+    shifts = np.zeros((stds, count, len(KNOTS)))
+    log_stretches = np.zeros_like(shifts)
+    for i in range(count if width > NORMAL_BELOW else 0):
+        nodes = _nodes(objective, mode, steps, i, integrate=i < stds)
+        if len(nodes) < 3:
+            continue
+        t, logs, shift, log_stretch = map(np.array, zip(*nodes))
+        quantiles[i] = _quantiles(t, logs)
+        if i < stds:
+            shifts[i] = CubicSpline(t, shift)(quantiles[i]).T
+            log_stretches[i] = CubicSpline(t, log_stretch)(quantiles[i]).T
+    return TriangularMap(*map(to_device, (quantiles, shifts, log_stretches)))
+
+
+def _nodes(objective: Objective, mode: Mode, steps: Steps, i: int, integrate: bool) -> list[Node]:
+    """Outwards from the mode to both sides, in strides that each lower the density alike."""
+    count = steps.shape[1]
+    later = slice(i + 1 if integrate else count, count)
+    factor = mode.factor[later, later]
+    stds = np.linalg.norm(factor, axis=1)
+    zeros = np.zeros(count)
+    nodes = [Node(0.0, -mode.value + np.log(np.diagonal(factor)).sum(), zeros, zeros)]
+    for sign in (-1, 1):
+        last = nodes[0]
+        stride = 1.0
+        for _ in range(MOST_NODES):
+            t = last.t + sign * stride
+            line = mode.x + t * steps @ mode.factor[:, i]
+            start = line + steps[:, later] @ (stds * last.shifts[later])
+            found = conditional_mode(objective, start, steps[:, later], LATER_WIDTH)
+            if found is None:
+                stride /= 2
+                continue
+            shifts, log_stretches = zeros.copy(), zeros.copy()
+            shifts[later] = np.linalg.lstsq(steps[:, later], found.x - line)[0] / stds
+            log_stretches[later] = np.log(np.linalg.norm(found.factor, axis=1) / stds)
+            log_density = -found.value + np.log(np.diagonal(found.factor)).sum()
+            drops = np.maximum(nodes[0].log_density - np.array([last.log_density, log_density]), 0)
+            before, after = np.sqrt(2 * drops)  # the stds that a normal density needs for them
+            if after > before + 3 and stride > 0.1:  # a spline would overshoot beside such a cliff
+                stride /= 2
+                continue
+            nodes.append(last := Node(t, log_density, shifts, log_stretches))
+            if drops[1] > LAST_DROP:
+                break
+            stride *= np.clip(1.4 / max(after - before, 0.1), 0.5, 1.6)
+    return sorted(nodes, key=lambda node: node.t)
+
+
+def _quantiles(t: np.ndarray, logs: np.ndarray) -> Float[np.ndarray, " knots"]:
+    """Those at the normal scores `KNOTS`. Each tail is summed from its own end."""
+    grid = np.linspace(t[0], t[-1], 4001)
+    density = np.exp(CubicSpline(t, logs - logs.max())(grid))
+    below = cumulative_trapezoid(density, initial=0)
+    above = cumulative_trapezoid(density[::-1], initial=0)[::-1]
+    shares = np.maximum(np.minimum(below, above) / below[-1], 1e-30)
+    return np.interp(KNOTS, np.where(below < above, 1, -1) * ndtri(shares), grid)

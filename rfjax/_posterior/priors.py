@@ -1,0 +1,339 @@
+"""The prior of each free parameter, as a function of independent standard normal variables.
+
+Default priors take their centres from the data and never from the starting values. So they have no
+units, and a placeholder cannot make them unsafe.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import to_device
+from .._calibration.model import NOISE
+from .._calibration.starting_values import Guide, is_length
+from .._checks import expect
+from .._fields.bounded import Uniform
+from .._fields.custom import as_marginal
+from .._fields.marginals import ByMoments, Lognormal, Marginal, Normal
+from .._fields.uncertain import Quantiles
+from .._linalg.arithmetic import dot
+from .._parameters.declared import with_array_leaves
+from .._parameters.entries import Entry, select
+from .._parameters.ranges import POSITIVE, REAL, Range
+from .._parameters.selection import Choice
+from .._parameters.vector import Parameters
+
+# The stds of the logarithms under the default priors. With 1.5, 95% lie within a factor of 19.
+LENGTH_WIDTH = 1.5
+STD_WIDTH = 2.0  # close to the flat prior that gives Student's t
+VARIATION_WIDTH = 1.5  # narrower, since a lognormal's largest samples grow fast with its variation
+VARIANCE_WIDTH = 3.0
+NOISE_WIDTH = 1.25
+SHAPE_WIDTH = 0.8  # for nu and alpha, around 1
+OTHER_WIDTH = 2.0  # for a parameter of the user's own class, around its given value
+
+# A prior that is too short is the unsafe one, since averages then scatter too little. The median
+# length is this share of the data's extent: a scale of fluctuation of half the extent.
+LENGTH_SHARE = 0.25
+NOISE_SHARE = 0.15  # of the data's std; a large noise would take variance from the field
+MEAN_WIDTH = 10.0  # in stds of the data
+STD_TREND_WIDTH = 3.0  # likewise
+CORRELATION_WIDTH = 0.8  # of the unconstrained number; the correlation is then about uniform
+SHARE_WIDTH = 1.5  # of the logit of a term's share in a sum
+ANGLE_WIDTH = 0.9  # in radians, which is about uniform over half a turn
+SCALE = "scale_of_fluctuation"
+REACH = 5.0  # the normal scores up to which a prior must stay in its parameter's range
+
+
+class Prior(eqx.Module):
+    """From k independent standard normal variables to the unconstrained vector of a fit."""
+
+    mixing: Float[Array, "free k"]  # to the normal score of each free parameter
+    quantiles: Quantiles
+    small_noise: Float[Array, " n"]
+    # How each value becomes unconstrained: "as is", "log", or the component whose noise it is.
+    encodings: tuple[str | int, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Float[Array, " k"]) -> Float[Array, " free"]:
+        raw = []
+        for value, encoding in zip(self.quantiles(dot(self.mixing, x)), self.encodings):
+            if isinstance(encoding, int):
+                raw.append(jnp.arcsinh(value / self.small_noise[encoding]))
+            else:
+                raw.append(jnp.log(value) if encoding == "log" else value)
+        return jnp.stack(raw)
+
+
+class Stated(NamedTuple):
+    marginal: Marginal
+    of_value: bool = True  # or else of the unconstrained number
+
+
+def given_priors(priors: Any, choice: Choice) -> dict[int, Marginal]:
+    """The user's priors by their places among the free parameters. The narrower name wins."""
+    if priors is None:
+        return {}
+    expect("priors", priors, Mapping, 'a dict such as {"length[x]": rf.Lognormal(30, 20)}')
+    entries = [*choice.free, *choice.fixed]
+    named = []
+    for name, prior in priors.items():
+        expect("Each key of priors", name, str, "a parameter's name")
+        selector = name.replace(SCALE, "length")
+        places = [i for i in select("priors", selector, entries) if i < len(choice.free)]
+        if not places:
+            raise ValueError(
+                f"priors names {name!r}, which is fixed. Free it with free=[{selector!r}], or drop "
+                "its prior."
+            )
+        try:
+            marginal = with_array_leaves(as_marginal(prior))
+        except TypeError as error:
+            raise TypeError(f"The prior of {name!r} is no distribution. {error}") from None
+        if SCALE in name:
+            named.append({i: _of_length(marginal, entries[i], choice) for i in places})
+        else:
+            named.append(dict.fromkeys(places, marginal))
+    found: dict[int, Marginal] = {}
+    for own in sorted(named, key=len, reverse=True):
+        for place, marginal in own.items():
+            tied = np.flatnonzero(choice.slots == choice.slots[place])
+            found |= dict.fromkeys(tied.tolist(), marginal)
+    for place, marginal in found.items():
+        _check_range(choice.free[place], marginal)
+    return found
+
+
+def _of_length(prior: Marginal, entry: Entry, choice: Choice) -> Marginal:
+    """The prior of a length, from that of its scale of fluctuation."""
+    others = (x for x in choice.free if x.owner is entry.owner and x.link.kind != "correlation")
+    shaped = any(x.name not in ("length", "lengths", "angles") for x in others)
+    stretched = getattr(entry.owner, "anisotropy", None) is not None
+    if not isinstance(prior, ByMoments) or not hasattr(entry.owner, "_unit_scale"):
+        shaped = True
+    if shaped or stretched:
+        raise ValueError(
+            f"A prior of {SCALE} must be one of rfjax's own marginals, for a kernel in which that "
+            f"is a fixed multiple of the length. Give the prior of {entry.label} instead."
+        )
+    shape = jax.tree.leaves(choice.module)[entry.leaf].shape
+    ratio = float(np.broadcast_to(entry.owner._unit_scale(), shape)[entry.position])
+    return jax.tree.map(lambda number: number / ratio, prior)
+
+
+def _check_range(entry: Entry, prior: Marginal) -> None:
+    lower, upper = entry.link.bounds
+    if entry.link.kind in ("noise", "share"):
+        lower = 0.0
+    elif entry.link.kind == "correlation":
+        lower, upper = -1.0, 1.0
+    low, high = np.asarray(prior.from_normal(to_device([-REACH, REACH])))
+    if not lower <= low < high <= upper:
+        raise ValueError(
+            f"The prior of {entry.label} reaches from {low:.3g} to {high:.3g}, and the parameter "
+            f"must lie between {lower:g} and {upper:g}. Use a distribution with such bounds: "
+            "Lognormal, Uniform, Beta or TruncatedNormal."
+        )
+
+
+def build_prior(guide: Guide, given: dict[int, Marginal]) -> tuple[Prior, Parameters]:
+    """The prior, and the parameters that its unconstrained vector is for."""
+    choice = guide.choice
+    centres = next(guide.moments())
+    frame = guide.frame()
+    firsts = np.unique(choice.slots, return_index=True)[1]
+    defaults = [_default(guide, i, centres[i], frame[i]) for i in firsts]
+    stated = [
+        Stated(given[i]) if i in given else defaults[slot] for i, slot in enumerate(choice.slots)
+    ]
+    mixing = choice.copies().toarray()
+    std_widths = np.full(guide.field.components, STD_TREND_WIDTH)
+    for trend, widths in ((guide.mean, _mean_widths(guide)), (guide.std, std_widths)):
+        places = [i for i in trend.places.tolist() if _is_linear(choice, i)]
+        slots = choice.slots[places]
+        if places:
+            components = [choice.free[i].component or 0 for i in places]
+            steps = widths[components] * frame[np.ix_(places, slots)]
+            own = {k: given[i] for k, i in enumerate(places) if i in given}
+            marginals, mixing[np.ix_(places, slots)] = _trend_prior(centres[places], steps, own)
+            for place, marginal in zip(places, marginals):
+                stated[place] = Stated(marginal)
+
+    pairs = _positive_pairs(choice, given)
+    for mean, std in pairs:
+        typical = _typical_mean(guide, mean, centres[mean])
+        variation = centres[std] / typical
+        stated[mean] = Stated(
+            _around(typical / math.hypot(1, variation), _log_mean_width(variation))
+        )
+        stated[std] = Stated(_around(variation, VARIATION_WIDTH))
+
+    free = _with_links(choice.free, stated)
+    quantiles = Quantiles(tuple(each.marginal for each in stated), pairs)
+    encodings = tuple(map(_encoding, free, stated))
+    prior = Prior(to_device(mixing), quantiles, choice.module._small_noise, encodings)
+    return prior, Parameters(choice._replace(free=free), guide.parameters.dimension)
+
+
+def _around(median: float, width: float) -> Lognormal:
+    """The lognormal distribution with this median, and this std of its logarithm."""
+    mean = median * math.exp(width**2 / 2)
+    return Lognormal(mean, mean * math.sqrt(math.expm1(width**2)))
+
+
+def _mean_widths(guide: Guide) -> Float[np.ndarray, " n"]:
+    """For each component's trend, in stds of the data.
+
+    That of a positive quantity is about its mean. A larger mean leaves more room for its gradients,
+    so a wider prior would favour it for no other reason.
+    """
+    ratios = np.ma.masked_invalid(guide.pool.values).mean(axis=0).filled(0) / guide.pool.spread()
+    positive = [marginal._trend == "scale" for marginal in guide.field.marginals or ()]
+    return np.where(positive or False, np.clip(ratios, 1, MEAN_WIDTH), MEAN_WIDTH + 0 * ratios)
+
+
+def _log_mean_width(variation: float) -> float:
+    return min(MEAN_WIDTH * variation, VARIANCE_WIDTH)
+
+
+def _typical_mean(guide: Guide, place: int, centre: float) -> float:
+    """Noise can take the average of a positive quantity's readings to 0 or below."""
+    return max(centre, 0.1 * guide.pool.spread()[guide.free[place].component or 0])
+
+
+def _default(guide: Guide, place: int, centre: float, steps: np.ndarray) -> Stated:
+    """`centre` is read off the data for a mean, a std or a sill, and else is the given value."""
+    entry = guide.free[place]
+    kind = entry.link.kind
+    lower, upper = entry.link.bounds
+    spread = guide.pool.spread()[entry.component or 0]
+    if kind in ("correlation", "sill"):
+        mapped = entry.link.covers
+        return Stated(Normal(0, CORRELATION_WIDTH) if mapped else Uniform(-1, 1), of_value=False)
+    if kind == "share":
+        return Stated(Normal(0, SHARE_WIDTH), of_value=False)
+    if kind == "cross_nu":
+        return Stated(_around(0.5, SHAPE_WIDTH), of_value=False)
+    if entry.link is NOISE:
+        return Stated(_around(NOISE_SHARE * spread, NOISE_WIDTH))
+    if kind == "bounded" and isinstance(entry.owner, Marginal) and entry.name == "mean":
+        return Stated(Uniform(*entry.owner.support))
+    if kind == "bounded" and upper < math.inf:
+        return Stated(Uniform(lower, upper))
+    if kind == "bounded":
+        return Stated(Normal(math.log(entry.value - lower), OTHER_WIDTH), of_value=False)
+    if entry.name == "angles":
+        return Stated(Normal(entry.value, ANGLE_WIDTH))
+    if kind == "real":
+        return Stated(Normal(centre, OTHER_WIDTH * np.linalg.norm(steps)))
+    if is_length(entry):
+        return Stated(_around(guide.length(entry, LENGTH_SHARE * _extents(guide)), LENGTH_WIDTH))
+    if entry.name == "mean":
+        typical = _typical_mean(guide, place, centre)
+        return Stated(_around(typical, _log_mean_width(spread / typical)))
+    if entry.under("std"):
+        positive = isinstance(entry.owner, Marginal) and entry.owner._trend == "scale"
+        return Stated(_around(centre, VARIATION_WIDTH if positive else STD_WIDTH))
+    if entry.name == "sills":
+        return Stated(_around(centre, VARIANCE_WIDTH))
+    if entry.name == "weights":
+        return Stated(_around(_variance_ratio(guide) / entry.owner.weights.size, VARIANCE_WIDTH))
+    if entry.name in ("nu", "alpha"):
+        return Stated(_around(1.0, SHAPE_WIDTH))
+    return Stated(_around(entry.value, OTHER_WIDTH))
+
+
+def _extents(guide: Guide) -> Float[np.ndarray, " d"]:
+    """Boreholes may stand close together, so each axis but the last gets the largest extent."""
+    extents = np.ptp(guide.pool.points, axis=0)
+    largest = extents.max() or 1.0
+    return np.append(np.full(len(extents) - 1, largest), extents[-1] or largest)
+
+
+def _variance_ratio(guide: Guide) -> float:
+    """What the weights of a sum must add up to, where the field's std is fixed."""
+    stds = np.abs(guide.std.table).mean(axis=0)
+    if guide.field.marginals or not stds.all():
+        return 1.0
+    return float(np.mean((guide.pool.spread() / stds) ** 2))
+
+
+def _is_linear(choice: Choice, place: int) -> bool:
+    alone = np.sum(choice.slots == choice.slots[place]) == 1
+    return bool(alone) and choice.free[place].link.kind == "real"
+
+
+def _trend_prior(
+    centres: Float[np.ndarray, " p"], steps: Float[np.ndarray, "p p"], given: dict[int, Marginal]
+) -> tuple[list[Marginal], Float[np.ndarray, "p p"]]:
+    """The marginals of a trend's coefficients, and the matrix that correlates their scores.
+
+    By default they are `centres + steps @ x`. An intercept at a far origin then follows the slopes,
+    and it must also do so for slopes that have priors of their own.
+    """
+    own = list(given)
+    rest = [i for i in range(len(centres)) if i not in given]
+    ends = np.array([given[i].from_normal(to_device([-1.0, 1.0])) for i in own]).reshape(-1, 2)
+    triangle = np.linalg.qr(np.linalg.inv(steps)[:, rest + own], mode="r")[: len(rest)]
+    root = np.linalg.inv(triangle[:, : len(rest)])
+    regression = -root @ triangle[:, len(rest) :]
+    means = centres[rest] + regression @ (ends.mean(axis=1) - centres[own])
+    rows = np.hstack([root, regression * np.diff(ends, axis=1).T / 2])
+    stds = np.linalg.norm(rows, axis=1)
+    mixing = np.eye(len(centres))
+    mixing[np.ix_(rest, rest + own)] = rows / stds[:, None]
+    marginals = given | dict(zip(rest, map(Normal, means, stds)))
+    return [marginals[i] for i in range(len(centres))], mixing
+
+
+def _positive_pairs(choice: Choice, given: dict[int, Marginal]) -> tuple[tuple[int, int], ...]:
+    """The mean and the std of each positive marginal that has default priors for both."""
+    alone = np.bincount(choice.slots)[choice.slots] == 1
+    places = {
+        (entry.component, entry.name): i
+        for i, entry in enumerate(choice.free)
+        if alone[i] and i not in given and getattr(entry.owner, "_trend", None) == "scale"
+    }
+    return tuple(
+        (mean, places[component, "std"])
+        for (component, name), mean in places.items()
+        if name == "mean" and (component, "std") in places
+    )
+
+
+def _unchanged(value: Any, *_: Any) -> Any:
+    return value
+
+
+def _is_simple(link: Range) -> bool:
+    return link is NOISE or link.decode in (REAL.decode, POSITIVE.decode)
+
+
+def _with_links(free: list[Entry], stated: list[Stated]) -> list[Entry]:
+    """A value goes in as it is where its map depends on others. A barrier then keeps it valid."""
+    direct = [x.of_value and not _is_simple(entry.link) for entry, x in zip(free, stated)]
+    broken = {(entry.leaf, entry.link.kind) for entry, own in zip(free, direct) if own}
+    entries = []
+    for i, entry in enumerate(free):
+        link = entry.link
+        if direct[i]:
+            covers = link.kind not in ("correlation", "sill") and link.stage == 0
+            link = link._replace(decode=_unchanged, encode=_unchanged, covers=covers)
+        elif (entry.leaf, link.kind) in broken:
+            raise ValueError(
+                f"{entry.label} needs a prior too, since it is bound to the others of its kind "
+                f"that have one. Give one for all of {entry.name!r}, or for none."
+            )
+        entries.append(entry._replace(link=link))
+    return entries
+
+
+def _encoding(entry: Entry, stated: Stated) -> str | int:
+    if entry.link is NOISE:
+        return entry.position[0]
+    return "log" if stated.of_value and entry.link.decode is POSITIVE.decode else "as is"

@@ -1,0 +1,261 @@
+"""Posteriors and outputs in model files."""
+
+import csv
+import re
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+from helpers import assert_within_sampling_error
+
+import rfjax as rf
+from rfjax._cli.main import main
+
+START = """
+[correlation]
+kernel = "exponential"
+scale_of_fluctuation = [1.0, 1.0]
+
+[[component]]
+name = "Cone qc"
+mean = 1.0
+std = 1.0
+
+[[output]]
+name = "su"
+of = "Cone qc"
+factor = { distribution = "lognormal", mean = 67.0, std = 20.0 }
+
+[fit.priors]
+"scale_of_fluctuation[x]" = { distribution = "lognormal", mean = 40.0, std = 20.0 }
+"std[Cone qc]" = { distribution = "uniform", lower = 0.05, upper = 2.0 }
+"""
+HOLES = np.array([(x, z) for x in (0.0, 12, 30) for z in np.arange(0.5, 10)])
+POINTS = np.array([[6.0, 2], [20, 5], [50, 5]])
+SAMPLE = "sample soil.toml --points points.npy --observations holes.csv --count 4000"
+
+
+def write_table(path, values):
+    np.savetxt(path, np.c_[HOLES, values], "%.6f", ",", header="x,y,Cone qc", comments="")
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fitted")
+    truth = rf.RandomField(rf.Exponential([20.0, 1.0]), mean=2, std=0.3)
+    write_table(folder / "holes.csv", rf.sampler(truth, HOLES).sample(0)[0])
+    (folder / "start.toml").write_text(START)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        assert main(["fit", "holes.csv", "--model", "start.toml", "--out", "soil.toml"]) == 0
+    return folder
+
+
+@pytest.fixture
+def site(fitted, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for path in fitted.iterdir():
+        Path(path.name).write_bytes(path.read_bytes())
+    np.save("points.npy", POINTS)
+
+
+def sample(options=""):
+    assert main(f"{SAMPLE} --out a.npz {options}".split()) == 0
+    return np.load("a.npz")["samples"]
+
+
+def edit(pattern, new, path="soil.toml"):
+    text, count = re.subn(pattern, new, Path(path).read_text(), count=1, flags=re.M | re.S)
+    assert count
+    Path(path).write_text(text)
+
+
+@pytest.mark.slow
+def test_the_files_posterior_is_that_of_python(site, capsys):
+    samples = sample()
+    out, err = capsys.readouterr()
+    assert "parameters: drawn from their posterior" in out and "warning" not in err
+    sampler = rf.read_sampler("soil.toml", POINTS, "holes.csv")
+    np.testing.assert_allclose(sampler.sample(0, 4000), samples, rtol=1e-10)
+
+    data = rf.read_observations("holes.csv", ["Cone qc"])
+    priors = {"length[x]": rf.Lognormal(20, 10), "std": rf.Uniform(0.05, 2)}
+    posterior = rf.posterior(rf.read_field("start.toml"), data, priors=priors, key=1)
+    wanted = np.asarray(rf.sampler(posterior, POINTS).sample(1, 4000))
+    centre, std = wanted.mean(axis=0), wanted.std(axis=0)
+    squares = [((x - centre) / std) ** 2 for x in (samples[..., :1], wanted)]
+    assert_within_sampling_error(squares[0] - squares[1], 0, bias=0.05)
+
+
+@pytest.mark.slow
+def test_a_run_in_parts_has_the_same_samples(site):
+    np.testing.assert_allclose(sample("--first 3990 --count 10"), sample()[3990:], rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_fixed_parameters_give_the_samples_of_a_file_with_no_posterior(site, capsys):
+    fixed = sample("--parameters fixed")
+    edit(r"^\[\[posterior\]\].*", "")
+    np.testing.assert_array_equal(sample(), fixed)
+    out, err = capsys.readouterr()
+    assert "taken as known, since the model has no posterior" in out and "warning" not in err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("pattern", "new", "warning", "line"),
+    [
+        (r"^mean = \S+", "mean = 2.5", "values have changed.*Run rfjax fit", "taken as known"),
+        (r"^upper = 2.0", "upper = 3.0", r"\[fit\] has changed.*Run rfjax fit", "from their post"),
+        (r"^\[\[posterior", "[discretization]\nterms = 3\n[[posterior", "an expansion", "as known"),
+    ],
+)
+def test_a_changed_file_is_told(site, capsys, pattern, new, warning, line):
+    edit(pattern, new)
+    sample()
+    out, err = capsys.readouterr()
+    assert re.search(f"warning: .*{warning}", err) and line in out
+
+
+def test_changed_data_are_told_but_not_their_order(site):
+    header, *rows = Path("holes.csv").read_text().splitlines()
+    Path("turned.csv").write_text("\n".join([header, *rows[::-1]]))
+    rf.read_sampler("soil.toml", POINTS, "turned.csv")
+    write_table("holes.csv", np.loadtxt("holes.csv", delimiter=",", skiprows=1)[:, 2] + 0.01)
+    with pytest.warns(rf.RandomFieldWarning, match="not those that.*Run rfjax fit again"):
+        rf.read_sampler("soil.toml", POINTS, "holes.csv")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "new"),
+    [
+        (r"^draws = \[\n[^\n]*\n", "draws = [\n"),
+        (r"^edges = \[", "edges = [nan, "),
+        ("^modes", "nodes"),
+    ],
+)
+def test_a_damaged_posterior_is_refused_but_the_field_still_opens(site, pattern, new):
+    edit(pattern, new)
+    assert rf.read_field("soil.toml").names == ("Cone qc",)
+    with pytest.raises(ValueError, match="damaged.*Run rfjax fit again"):
+        rf.read_sampler("soil.toml", POINTS)
+
+
+def test_no_posterior_and_too_few_values_still_give_a_fit(site, capsys):
+    fit = ["fit", "holes.csv", "--model", "start.toml", "--out", "soil.toml"]
+    assert main([*fit, "--no-posterior"]) == 0
+    assert "[[posterior]]" not in Path("soil.toml").read_text()
+    edit(r"^\[fit.priors.*", "", "start.toml")
+    Path("holes.csv").write_text("x,y,Cone qc\n0,0,1.5\n0,9,2.5\n")
+    assert main([*fit, "--fixed", "length"]) == 0
+    assert "There is no posterior, so samples will have too small" in capsys.readouterr().err
+
+
+def test_a_bad_prior_is_refused_before_the_fit(site, capsys):
+    edit('"std.Cone qc."', '"sdt"', "start.toml")
+    assert main(["fit", "holes.csv", "--model", "start.toml", "--out", "new.toml"]) == 1
+    err = capsys.readouterr().err
+    assert "Did you mean 'std'" in err and "fitting" not in err
+
+
+LAYERS = """
+output = [{ name = "su", of = "qc", factor = { distribution = "lognormal", mean = 67, std = 20 } }]
+
+[[layer]]
+region = "clay"
+correlation = { kernel = "exponential", length = 1.0 }
+component = [{ name = "qc", distribution = "lognormal", mean = 1.0, std = 0.2 }]
+
+[[layer]]
+region = "silt"
+correlation = { kernel = "exponential", length = 1.0 }
+component = [{ name = "qc", distribution = "lognormal", mean = 3.0, std = 0.6 }]
+
+[[layer]]
+region = "sand"
+correlation = { kernel = "exponential", length = 1.0 }
+component = [{ name = "qc", distribution = "lognormal", mean = 9.0, std = 2.0 }]
+output = [{ name = "su", of = "qc", factor = 10 }]
+"""
+DECK = "\n".join(
+    [
+        "*NODE",
+        *(f"{2 * k + i + 1}, {i}, {k}" for k in range(7) for i in (0, 1)),
+        *(
+            f"*ELEMENT, TYPE=CPE4, ELSET={name}\n"
+            f"{k + 1}, {2 * k + 1}, {2 * k + 2}, {2 * k + 4}, {2 * k + 3}"
+            for k, name in enumerate(2 * ["clay", "silt", "sand"])
+        ),
+    ]
+)
+
+
+@pytest.fixture
+def layers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("soil.toml").write_text(LAYERS)
+    Path("mesh.inp").write_text(DECK + "\n")
+
+
+def test_a_factor_is_drawn_once_for_each_sample_and_layer(layers):
+    sampler = rf.read_sampler("soil.toml", "mesh.inp")
+    samples = np.asarray(sampler.sample(0, 4000))
+    clay, silt, sand, *again = (samples[..., 1] / samples[..., 0]).T
+    np.testing.assert_allclose([clay, silt, sand], again)
+    np.testing.assert_allclose(sand, 10)
+    assert_within_sampling_error(np.c_[clay, silt], 67)
+    assert_within_sampling_error((np.c_[clay, silt] - 67) ** 2, 400)
+    assert_within_sampling_error((clay - 67) * (silt - 67), 0)
+    assert_within_sampling_error((clay - 67) * (samples[:, 0, 0] - 1), 0)
+
+    # The logarithm of su is the sum of two normal variables.
+    result = rf.reliability.form(lambda xi: sampler(xi)[:, 0, 1] - 25, sampler)
+    variances = np.log1p(np.array([20 / 67, 0.2]) ** 2)
+    wanted = dict(zip(["factor of su", "field"], variances / variances.sum()))
+    assert result.shares() == pytest.approx(wanted, abs=1e-3)
+    rf.save("sampler", sampler)
+    np.testing.assert_array_equal(rf.load("sampler").sample(0, 4000), samples)
+
+
+def test_outputs_are_in_every_format_and_in_templates(layers):
+    Path("cell.txt").write_text("{sample} {su:.17g}\n")
+    for out in ("a.npz", "a.npy", "a.csv", "a.vtu", "a.txt --template cell.txt"):
+        assert main(f"sample soil.toml --mesh mesh.inp --count 2 --out {out}".split()) == 0
+    stored = np.load("a.npz")
+    su = stored["samples"][..., 1]
+    assert stored["names"].tolist() == ["qc", "su"]
+    np.testing.assert_array_equal(np.load("a.npy")[..., 1], su)
+    with open("a.csv") as file:
+        np.testing.assert_allclose([float(row["su"]) for row in csv.DictReader(file)], su.ravel())
+    np.testing.assert_allclose(meshio.read("a.vtu").cell_data["su_1"][0], su[1])
+    np.testing.assert_allclose(np.loadtxt("a.txt")[:, 1], su.ravel())
+
+
+def test_an_expansion_has_outputs_too(tmp_path):
+    model = tmp_path / "soil.toml"
+    model.write_text(
+        'correlation = { kernel = "exponential", length = 90.0 }\n'
+        'component = [{ name = "qc", mean = 2, std = 0.1 }]\n'
+        'output = [{ name = "su", of = "qc", factor = 60 }]\n'
+        'discretization = { method = "eole", terms = 2 }\n'
+    )
+    samples = rf.read_sampler(model, POINTS).sample(0, 5)
+    wanted = rf.eole(rf.read_field(model), POINTS, 2).sample(0, POINTS, 5)
+    np.testing.assert_allclose(samples, wanted * np.array([1, 60]))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "new", "message"),
+    [
+        ('of = "qc"', 'of = "qt"', r"\[\[output\]\] su: Unknown component 'qt'"),
+        ('name = "su"', 'name = "QC"', "must differ"),
+        ("factor = 10", 'factor = "ten"', "factor"),
+        ("^output[^\n]*", "", "all layers need the same outputs"),
+        ("std = 20", "sd = 20", "Did you mean 'std'"),
+    ],
+)
+def test_bad_outputs_are_refused(layers, pattern, new, message):
+    edit(pattern, new)
+    with pytest.raises(ValueError, match=message):
+        rf.read_field("soil.toml")

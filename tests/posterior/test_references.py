@@ -1,0 +1,263 @@
+"""The posterior and its samples against a closed form, quadrature and an independent chain."""
+
+import functools
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_within_sampling_error
+from scipy import optimize, stats
+from scipy.spatial.distance import cdist
+
+import rfjax as rf
+
+
+def around(median, width):
+    """By its median and the std of its logarithm."""
+    mean = median * np.exp(width**2 / 2)
+    return rf.Lognormal(mean, mean * np.sqrt(np.expm1(width**2)))
+
+
+def assert_share(hits, expected, bias=0.0):
+    bound = 4 * np.sqrt(expected * (1 - expected) / len(hits)) + bias * expected
+    assert abs(np.mean(hits) - expected) < bound
+
+
+def tail_of_the_average(sampler, parameters):
+    """Terms whose mean is the probability below a limit. Given its parameters the field is normal."""
+    first = 1.6 * np.asarray(rf.draw(0, 40_000, parameters))
+    weights = np.prod(stats.norm.pdf(first) / stats.norm.pdf(first, scale=1.6), axis=1)
+
+    @jax.jit
+    def moments(rest):
+        means, pull_back = jax.vjp(
+            lambda x: sampler(jnp.hstack([first, x])).mean(axis=(1, 2)), rest
+        )
+        return means, jnp.linalg.norm(pull_back(jnp.ones_like(means))[0], axis=1)
+
+    means, stds = moments(np.zeros((len(first), sampler.terms - parameters)))
+    return lambda limit: weights * stats.norm.cdf(limit, means, stds)
+
+
+@pytest.mark.parametrize(
+    ("count", "five_percent", "rare"),
+    [
+        (5, 2.335, 7.858),
+        pytest.param(10, 1.923, 4.507, marks=pytest.mark.slow),
+        pytest.param(20, 1.772, 3.668, marks=pytest.mark.slow),
+    ],
+)
+def test_a_new_value_follows_students_t(count, five_percent, rare):
+    values = np.random.default_rng(count).normal(30, 4, count)
+    mean, std = values.mean(), values.std(ddof=1)
+    flat = {"mean": rf.Normal(30, 1e4), "std": around(std, 12)}
+    posterior = rf.posterior(
+        rf.RandomField(rf.Nugget()), rf.Observations(np.arange(count), values), priors=flat
+    )
+    below = tail_of_the_average(rf.sampler(posterior, [-1.0]), parameters=2)
+    rarest = stats.t(count - 1).isf(1e-4) * np.sqrt(1 + 1 / count)
+    for stds, probability in ((five_percent, 0.05), (rare, 1e-3), (rarest, 1e-4)):
+        assert_within_sampling_error(below(mean - stds * std) / probability, 1, bias=0.02)
+    low, high = posterior.intervals(0.9)["mean"]
+    inside = np.diff(stats.t(count - 1, mean, std / np.sqrt(count)).cdf([low, high]))
+    assert abs(inside - 0.9) < 4 * np.sqrt(0.09 / 1500)
+
+
+SITES = np.array([0.0, 1, 2, 3, 10, 11, 12, 30, 31])[:, None]
+VALUES = np.array([28.1, 29.5, 31.9, 30.6, 24.2, 25.9, 25.1, 33.4, 31.0])
+REGION = np.linspace(14, 28, 8)[:, None]
+PRIORS = {"length": around(4, 1.0), "mean": rf.Normal(30, 20), "std": around(3, 1.0)}
+
+
+class Quadrature:
+    """On a grid of the logarithms of the length and the std. The mean is integrated exactly."""
+
+    def __init__(self, noise):
+        scores = np.linspace(-6, 6, 81)
+        self.lengths, self.stds = (
+            x.ravel() for x in np.meshgrid(4 * np.exp(scores), 3 * np.exp(scores))
+        )
+        logs, self.centres, self.spreads = np.array(
+            [self.given(length, std, noise) for length, std in zip(self.lengths, self.stds)]
+        ).T
+        logs -= (np.log(self.lengths / 4) ** 2 + np.log(self.stds / 3) ** 2) / 2
+        self.weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+
+    @staticmethod
+    def given(length, std, noise):
+        """The log-likelihood, and the mean and the std of the region's average."""
+
+        def covariance(a, b):
+            return std**2 * np.exp(-cdist(a, b) / length) + 20**2
+
+        data = covariance(SITES, SITES) + noise**2 * np.eye(len(SITES))
+        cross = covariance(SITES, REGION).mean(axis=1)
+        weights, solved = np.linalg.solve(data, np.array([cross, VALUES - 30]).T).T
+        log = -(np.linalg.slogdet(data)[1] + solved @ (VALUES - 30)) / 2
+        variance = covariance(REGION, REGION).mean() - weights @ cross
+        return log, 30 + weights @ (VALUES - 30), np.sqrt(variance)
+
+    def below(self, limit):
+        return self.weights @ stats.norm.cdf(limit, self.centres, self.spreads)
+
+    def quantile(self, probability):
+        return optimize.brentq(lambda limit: self.below(limit) - probability, -100, 100)
+
+
+@functools.cache
+def line(noise):
+    data = rf.Observations(SITES, VALUES, noise)
+    posterior = rf.posterior(rf.RandomField(rf.Exponential(1.0)), data, "noise", priors=PRIORS)
+    return posterior, rf.sampler(posterior, REGION), Quadrature(noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0.0, 1.5])
+def test_draws_and_the_tail_of_an_average_match_quadrature(noise):
+    posterior, sampler, exact = line(noise)
+    assert posterior.converged
+    for name, grid in (("length", exact.lengths), ("std", exact.stds)):
+        mean = exact.weights @ np.log(grid)
+        std = np.sqrt(exact.weights @ (np.log(grid) - mean) ** 2)
+        logs = np.log(posterior.draws[name])
+        assert abs(logs.mean() - mean) < 4 * std / np.sqrt(1500)
+        assert abs(logs.std() / std - 1) < 4 / np.sqrt(2 * 1500)
+    below = tail_of_the_average(sampler, parameters=3)
+    # The bias is that of 32 draws of the length.
+    for probability, bias in ((0.05, 0.05), (1e-3, 0.15), (1e-4, 0.2)):
+        assert_within_sampling_error(below(exact.quantile(probability)) / probability, 1, bias)
+
+
+def margin(sampler, limit):
+    return jax.jit(lambda xi: sampler(xi).mean(axis=(1, 2)) - limit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["importance", "subset"])
+def test_failure_probabilities_match_quadrature(method):
+    _, sampler, exact = line(0.0)
+    g = margin(sampler, exact.quantile(1e-4))
+    results = [getattr(rf.reliability, method)(seed, g, sampler) for seed in range(8)]
+    assert_within_sampling_error([x.probability / 1e-4 for x in results], 1, bias=0.2)
+    shares = results[0].shares()
+    assert list(shares) == ["parameters", "field"]
+    assert 0.3 < shares["parameters"] < 0.9
+
+
+@pytest.mark.slow
+def test_form_warns_that_it_cannot_move_the_lengths():
+    _, sampler, exact = line(0.0)
+    with pytest.warns(rf.RandomFieldWarning, match="changes by steps"):
+        result = rf.reliability.form(margin(sampler, exact.quantile(1e-4)), sampler.terms)
+    assert not result.converged
+
+
+@pytest.mark.slow
+def test_the_derivative_in_a_load_matches_quadrature():
+    _, sampler, exact = line(0.0)
+    limit = exact.quantile(1e-3)
+    result = rf.reliability.importance(0, margin(sampler, limit), sampler)
+    found = rf.reliability.sensitivity(
+        lambda load, xi: sampler(xi).mean(axis=(1, 2)) - load, jnp.array(limit), result
+    )
+    slope = (exact.below(limit + 1e-3) - exact.below(limit - 1e-3)) / 2e-3
+    assert abs(found.derivative - slope) < 3 * found.error + 0.15 * slope
+
+
+HOLES = np.array([(x, z) for x in (0.0, 8, 20) for z in np.arange(0.5, 6)])
+TARGETS = np.array([(x, z) for x in (12.0, 16) for z in (1.0, 2, 3, 4)])
+LOGS = {
+    "length[x]": (10, 0.8),
+    "length[y]": (1, 0.8),
+    "mean[c]": (10, 0.5),
+    "mean[phi]": (30, 0.5),
+    "std[c]": (3, 0.7),
+    "std[phi]": (5, 0.7),
+    "noise[c]": (0.6, 0.4),
+    "noise[phi]": (1.0, 0.4),
+}
+MEDIANS, WIDTHS = np.array(list(LOGS.values())).T
+
+
+def exact_model(scores, a, b):
+    """The means and the covariance of the logarithms, by the closed form of the Nataf model."""
+    lengths, means, stds, _ = (MEDIANS * jnp.exp(WIDTHS * scores[:8])).reshape(4, 2)
+    cross = -0.8 + 1.2 * jax.scipy.special.ndtr(scores[8])
+    variation = stds / means
+    spatial = jnp.exp(-jnp.sqrt(jnp.sum(((a[:, None] - b) / lengths) ** 2, axis=-1) + 1e-300))
+    products = jnp.outer(variation, variation) * jnp.array([[1, cross], [cross, 1]])
+    return jnp.log(means) - jnp.log1p(variation**2) / 2, jnp.log1p(jnp.kron(spatial, products))
+
+
+def true_logs(position, readings):
+    noise = MEDIANS[6:] * jnp.exp(WIDTHS[6:] * position[6:8])
+    return jnp.log(readings + noise * position[9:].reshape(-1, 2))
+
+
+def exact_chain(readings):
+    """Over the parameters and each reading's error, so that no noise is approximated."""
+
+    def log_density(position):
+        logs = true_logs(position, readings)
+        means, covariance = exact_model(position, HOLES, HOLES)
+        field = jax.scipy.stats.multivariate_normal.logpdf((logs - means).ravel(), 0, covariance)
+        total = field - logs.sum() - jnp.sum(position**2) / 2
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    adaptation = blackjax.window_adaptation(blackjax.nuts, log_density)
+    (state, tuned), _ = adaptation.run(jax.random.key(0), jnp.zeros(9 + readings.size), 600)
+    step = blackjax.nuts(log_density, **tuned).step
+
+    def advance(state, key):
+        state, _ = step(key, state)
+        return state, state.position
+
+    return jax.lax.scan(advance, state, jax.random.split(jax.random.key(1), 6000))[1]
+
+
+def exact_samples(chain, readings):
+    both = np.vstack([HOLES, TARGETS])
+
+    def samples(pair):
+        position, key = pair
+        means, covariance = exact_model(position, both, both)
+        white = jnp.linalg.solve(
+            (factor := jnp.linalg.cholesky(covariance))[: readings.size, : readings.size],
+            (true_logs(position, readings) - means).ravel(),
+        )
+        fresh = jax.random.normal(key, (20, 2 * len(TARGETS)))
+        rows = jnp.hstack([jnp.tile(white, (20, 1)), fresh]) @ factor[readings.size :].T
+        return jnp.exp(means + rows.reshape(20, -1, 2))
+
+    keys = jax.random.split(jax.random.key(2), len(chain))
+    return np.concatenate(jax.lax.map(samples, (chain, keys)))
+
+
+@pytest.mark.slow
+def test_two_lognormals_with_noise_match_a_long_chain():
+    kernel = rf.Separable(rf.Exponential([10.0, 1.0]), -0.5)
+    soil = rf.RandomField(
+        kernel, marginals=[rf.Lognormal(10, 3), rf.Lognormal(30, 5)], names=["c", "phi"]
+    )
+    readings = np.asarray(rf.sampler(soil, HOLES).sample(3)[0])
+    readings = readings + [0.6, 1.0] * np.random.default_rng(0).standard_normal(readings.shape)
+    priors = {name: around(*numbers) for name, numbers in LOGS.items()}
+    priors["correlation"] = rf.Uniform(-0.8, 0.4)
+    posterior = rf.posterior(soil, rf.Observations(HOLES, readings, [0.6, 1.0]), priors=priors)
+    chain = exact_chain(readings)
+
+    # Each side is worth a few hundred draws or more.
+    error = np.sqrt(2 / 300)
+    for name, wanted in zip(priors, np.asarray(chain).T):
+        found = np.asarray(priors[name].to_normal(posterior.draws[name]))
+        assert abs(found.mean() - wanted.mean()) < 3 * error * wanted.std(), name
+        assert abs(found.std() / wanted.std() - 1) < 3 * error / np.sqrt(2), name
+    wanted = exact_samples(chain, readings)
+    found = np.asarray(rf.sampler(posterior, TARGETS).sample(0, 200_000))
+    for summary in (np.mean, np.min):
+        for probability, bias in ((0.95, 0.01), (0.05, 0.15), (0.005, 0.3)):
+            limits = np.quantile(summary(wanted, axis=1), probability, axis=0)
+            for hits in (summary(found, axis=1) < limits).T:
+                assert_share(hits, probability, bias)
