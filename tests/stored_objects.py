@@ -16,6 +16,8 @@ import rfjax as rf
 from rfjax._domains.cells import as_mesh
 from rfjax._fields.drift import Coordinates
 from rfjax._io.layout import FORMAT
+from rfjax._methods.truncated import as_sampler
+from rfjax._samplers.outputs import Output, with_outputs
 
 FIXTURES = Path(__file__).parent / "io" / "fixtures"
 POINTS = np.array([[0.2, 0.3], [0.9, 0.5]])
@@ -72,6 +74,21 @@ def build():
         ),
         "nugget": rf.eole(rf.RandomField(rf.Exponential(1) + rf.Nugget()), POINTS, 2),
         **samplers(plain, skewed, smooth, data),
+        **posteriors(),
+    }
+
+
+def posteriors():
+    data = rf.Observations([[x, 0] for x in range(8)], [31.0, 27, 33, 29, 35, 25, 28, 30])
+    soil = rf.RandomField(rf.Exponential(1.0), marginals=rf.Lognormal(30, 3))
+    with mock.patch.multiple("rfjax._posterior.inference", KEPT_DRAWS=20, PRIOR_DRAWS=8):
+        posterior = rf.posterior(soil, data, priors={"length": rf.Lognormal(1.0, 0.3)})
+    truncated = as_sampler(rf.eole(soil, BOX.grid(3), 2), POINTS, None, None)
+    outputs = [[Output("su", 0, rf.Lognormal(67, 20)), Output("twice", 0, 2.0)]]
+    return {
+        "posterior": posterior,
+        "sampler-posterior": rf.sampler(posterior, POINTS),
+        "sampler-outputs": with_outputs(truncated, outputs, np.zeros(2, int)),
     }
 
 
@@ -123,6 +140,9 @@ def outcome(obj):
 
 
 def flat_outcome(obj):
+    if isinstance(obj, rf.Posterior):
+        samples = rf.sampler(obj, POINTS).sample(0, count=4)
+        return np.concatenate([np.ravel(x) for x in (*obj.intervals().values(), samples)])
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(outcome(obj))])
 
 
@@ -130,7 +150,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     (folder := FIXTURES / f"format{FORMAT}").mkdir(exist_ok=True)
     for name, obj in build().items():
-        changed = isinstance(obj, rf.Sampler)  # the others are stored as in format 2
+        changed = isinstance(obj, rf.Sampler | rf.Posterior)  # the others are stored as in format 2
         if changed and not (folder / f"{name}.rfjax").exists():
             rf.save(folder / f"{name}.rfjax", obj)
             np.savetxt(folder / f"{name}.txt", flat_outcome(obj))

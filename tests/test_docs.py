@@ -43,13 +43,15 @@ def test_the_readmes_python(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.jax_defaults
-def test_the_readmes_commands_give_the_spread_of_kriging(tmp_path, monkeypatch, capsys):
+def test_the_readmes_commands_add_to_the_spread_of_kriging(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for command in commands(README):
         assert main(command) == 0
     assert "warning" not in capsys.readouterr().err
     assert blocks(README, "toml") == [Path("site/layers.toml").read_text()]
-    mesh, samples = rf.Mesh.read("site/layers.msh"), np.load("fields.npz")["samples"]
+    mesh, uncertain = rf.Mesh.read("site/layers.msh"), np.load("fields.npz")["samples"]
+    fixed = rf.read_sampler("soil.toml", mesh, "site/layers.csv", parameters="fixed")
+    samples = np.asarray(fixed.sample(0, len(uncertain)))
     for name, field in rf.read_field("soil.toml").items():
         data, cells = rf.read_observations("site/layers.csv", field.names), mesh.regions[name]
         inside = mesh.region(name).contains(data.points)
@@ -57,6 +59,8 @@ def test_the_readmes_commands_give_the_spread_of_kriging(tmp_path, monkeypatch, 
         mean, covariance = rf.krige(field, data, mesh.centroids[cells])
         ratios = (samples[:, cells] - mean) ** 2 / np.diagonal(covariance, axis1=1, axis2=2)
         assert_within_sampling_error(ratios.mean(axis=1), 1, bias=0.02)
+        averages = [x[:, cells].mean(axis=1).std(axis=0) for x in (samples, uncertain)]
+        assert (averages[1] > averages[0]).all()
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "toml")], ids=lambda p: p.name)

@@ -82,7 +82,9 @@ def cell(rows: list[dict[str, Any]], parameters: str, quantity: str) -> str:
     """The real failure rate over the stated one, and the coverage of the 90% interval."""
     rare, low, high = np.array([row[parameters][quantity] for row in rows]).T
     ratio = rare / LEVELS[0]
-    return f"{ratio.mean():.2g} ± {ratio.std() / len(rows) ** 0.5:.1g}; {np.mean(high - low):.0%}"
+    error = ratio.std() / len(rows) ** 0.5
+    digits = 2 if ratio.mean() < 3 else 0
+    return f"{ratio.mean():.{digits}f} ± {error:.{digits}f}; {np.mean(high - low):.0%}"
 
 
 def print_table(rows: list[dict[str, Any]]) -> None:

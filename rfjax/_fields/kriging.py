@@ -55,6 +55,14 @@ class Kriging(eqx.Module):
             self._nodal(white - dot(q, share)), self.drift.combine(solve_triangular(r, share))
         )
 
+    def solve(self, values: Float[Array, "E k"]) -> Float[Array, "E k"]:
+        """The inverse of the data's covariance times the values, less any unknown mean."""
+        white = self.whiten(values)
+        if self.drift_qr is not None:
+            q, _ = self.drift_qr
+            white -= dot(q, dot(q.T, white))
+        return solve_triangular(self.cholesky, white, lower=True, trans="T")
+
     def _nodal(self, white: Float[Array, "E k"]) -> Shapes:
         weights = solve_triangular(self.cholesky, white, lower=True, trans="T")
         (count, n), (rows, components) = self.data.values.shape, self.data.places()

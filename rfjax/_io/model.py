@@ -139,7 +139,7 @@ def _layer(region: str | None, table: dict[str, Any], outer: dict[str, Any]) -> 
             conditioning["unknown_mean"] = Coordinates(as_axes(conditioning["unknown_mean"]))
     with _inside("[fit]"):
         fit = merged("fit", schema.FIT)
-    priors = {}
+    priors: dict[str, Marginal] = {}
     for source in (outer, table):
         with _inside("[fit.priors]"):
             priors |= dict(_named_priors(source.get("fit", {}).get("priors", {})))

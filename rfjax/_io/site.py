@@ -52,7 +52,7 @@ class Site:
         options = self.model.discretization
         if names_expansion(options["method"], set(options) - {"method", "rescale"}):
             return "[discretization] asks for an expansion, which cannot carry the posterior"
-        if layer.posterior.get("for_values", values_digest(layer)) != values_digest(layer):
+        if layer.posterior.get("for_values") != values_digest(layer):
             return "the model's values have changed since its posterior was found"
         return None
 

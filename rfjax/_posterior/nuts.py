@@ -35,7 +35,7 @@ def run_chains(
     chains = []
     for start in starts:
         key = jax.random.key(random.integers(2**31))
-        steps = _chain(key, *map(to_device, (start, rough.mean, factor)), arguments)
+        steps = _chain(key, to_device(start), to_device(rough.mean), to_device(factor), arguments)
         chains.append(rough.mean + np.asarray(steps, np.float64) @ factor.T)
         report(len(chains))
 

@@ -279,7 +279,7 @@ def _trend_prior(
     own = list(given)
     rest = [i for i in range(len(centres)) if i not in given]
     ends = np.array([given[i].from_normal(to_device([-1.0, 1.0])) for i in own]).reshape(-1, 2)
-    triangle = np.linalg.qr(np.linalg.inv(steps)[:, rest + own], mode="r")[: len(rest)]
+    triangle = np.linalg.qr(np.linalg.inv(steps)[:, rest + own]).R[: len(rest)]
     root = np.linalg.inv(triangle[:, : len(rest)])
     regression = -root @ triangle[:, len(rest) :]
     means = centres[rest] + regression @ (ends.mean(axis=1) - centres[own])

@@ -139,13 +139,9 @@ def _width(density: Density, parts: Split, x: Point, steps: np.ndarray) -> float
     if not parts.stds or parts.has_priors:
         return 1.0
     values = density.values(x + np.vstack([0 * x, steps.T[: parts.stds]]))[:, parts.places]
-    return float(
-        np.max(
-            np.abs(values[1:] - values[0]) / np.maximum(np.abs(values[0]), 1e-30),
-            where=parts.are_stds,
-            initial=0,
-        )
-    )
+    stds = values[:, parts.are_stds]
+    changes = np.abs(stds[1:] - stds[0]) / np.maximum(np.abs(stds[0]), 1e-30)
+    return float(changes.max(initial=0))
 
 
 def too_narrow(density: Density, parts: Split, sample: Sample, field: UncertainField) -> list[int]:

@@ -18,7 +18,8 @@ from .._messages import in_layer, warn
 from .._modules import replace
 from .base import Sampler, SamplerReport
 from .build import build, check_leading
-from .mixture import Mixture, build_mixture
+from .mixture import Mixture
+from .mixture_build import build_mixture
 from .sampler import OneField
 
 Layers = Mapping[str, RandomField | UncertainField]

@@ -3,7 +3,6 @@
 All draws share one structure, so a variable acts at the same place in each.
 """
 
-import warnings
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -12,45 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Numbers, as_leaf, constant, to_device
-from .._checks import as_tolerance
-from .._domains.mesh import Mesh
+from .._arrays import constant, to_device
 from .._fields.averages import cell_means
-from .._fields.definite import average_departure, departure, fitting_lags, stand_in
+from .._fields.definite import stand_in
 from .._fields.field import RandomField
 from .._fields.kriging import Kriging
 from .._fields.latent import Latent
 from .._fields.local import Local
-from .._fields.nataf import Corrected
-from .._fields.preparation import checked_prior, data_of, prior_of, transform_of
+from .._fields.preparation import prior_of, transform_of
 from .._fields.transform import Transform
-from .._fields.trend import varies
-from .._fields.uncertain import Draw, Moments, UncertainField
-from .._kernels.anisotropy import measure
-from .._kernels.structure import factors
-from .._limits import memory_limit
-from .._messages import RandomFieldWarning, announce, warn
+from .._fields.uncertain import Draw, Moments
 from .._modules import replace
-from .._parameters.entries import list_entries
-from .._points import Points, as_points, coordinates
+from .._points import Points
 from .._sampling.maps import default_batch
 from . import leading
 from .base import Sampler
-from .build import build
 from .linear import Linear
 from .parts import mended
 from .sampler import OneField
-from .trials import Variant, refitted
+from .trials import refitted
 
-MEMORY_SHARE = 0.3  # that the factors of all draws may take; past it, each batch makes them anew
 BATCH_FACTOR = 4  # a batch passes over the factors of all draws, so it should be a large one
 FARTHEST_ANCHOR = 4.0  # in stds of the Gaussian field, where every marginal is still accurate
-FEW_VALUES = 1000  # for which any factor is quick
-# The error of a separable stand-in in the variance of an average, in tolerances. A few dozen draws
-# of the lengths hold that variance no better.
-STAND_IN_TOLERANCES = 2.5
-TREND_DRAWS = 1000
-OFTEN = 0.01  # the share of samples in which a trend may reach 0, unwarned
+CHEBYSHEV_STEPS = 4  # which leave 2% of the error in the kriging weights if a std is doubled
 
 
 class Mixture(Sampler):
@@ -152,7 +135,11 @@ class Mixture(Sampler):
             at_mode = transform_of(draw.field)
             values, ratios = jax.vmap(lambda x: _restandardized(system, at_mode, transform(x)))(own)
             noise = xi[:, linear.root.terms :] * ratios[:, system.data.noisy]
-            z += linear.kriger(values.T - linear.at_data(prior, noise), linear.points)
+            misfit = values.T - linear.at_data(prior, noise)
+            # Data that need local kriging are so many that they fix the stds, and so the ratios.
+            if isinstance(system, Kriging) and len(system.data.noisy):
+                misfit = _for_other_noise(system, misfit, ratios.T)
+            z += linear.kriger(misfit, linear.points)
 
         def physical(own: Float[Array, " p"], z: Float[Array, "Q n"]) -> Float[Array, "Q n"]:
             each = transform(own)
@@ -177,9 +164,11 @@ class Mixture(Sampler):
     def _refitted(self, draw: Draw) -> Linear:
         linear = self._centre._linear
         prior = Latent(
-            *prior_of(_drawn(draw.field, self._lags)), None, None, linear.sites.dimension
+            *prior_of(with_stand_in(draw.field, self._lags)), None, None, linear.sites.dimension
         )
-        data = linear.data and replace(linear.data, noise=self._noise * draw.noise)
+        data = linear.data
+        if data is not None and self._noise is not None:
+            data = replace(data, noise=self._noise * draw.noise)
         return refitted(linear, mended(prior, self._centre._checks.lags), data, self._unknown_mean)
 
 
@@ -198,10 +187,7 @@ def _blocks(
 def _restandardized(
     system: Kriging | Local, old: Transform, new: Transform
 ) -> tuple[Float[Array, " E"], Float[Array, " E"]]:
-    """The Gaussian data under other means and stds, and the factors by which their noise changes.
-
-    The kriging weights stay. Weights that are not the best only widen the samples a little.
-    """
+    """The Gaussian data under other means and stds, and the factors that change their noise."""
     data = system.data
     anchors = jnp.clip(system.values, -FARTHEST_ANCHOR, FARTHEST_ANCHOR)
     table = jnp.zeros(data.values.size).at[data.entries].set(anchors).reshape(data.values.shape)
@@ -217,150 +203,30 @@ def _restandardized(
     return jnp.where(usable, z, anchors) + ratios * (system.values - anchors), ratios
 
 
-def build_mixture(
-    field: UncertainField,
-    where: Mesh | Numbers,
-    tolerance: float,
-    leading: int,
-    averages: bool,
-    order: int | None = None,
-) -> Mixture:
-    for note in field.notes:
-        warn(note)
-    lags, error = _separable_stand_in(field.centre.field, where, as_tolerance(tolerance, 0.02))
-    conditional, *extremes = (
-        _drawn(field.conditional(draw), lags) for draw in (field.centre, *_extremes(field))
-    )
-    variants = tuple(map(_variant, extremes))
-    centre = build(conditional, where, tolerance, leading, averages, order, variants)
-    report = replace(centre.report, average_error=centre.report.average_error + error)
-    noise = None if field.observations is None else field.observations.noise
-    draws = jax.tree.map(lambda *x: _stack(x) if eqx.is_array(x[0]) else x[0], *field.draws)
-    mixture = Mixture(
-        report, centre, None, draws, field.edges, field.moments, noise, field.unknown_mean, lags
-    )
-    _check_trends(mixture)
-    size = sum(x.nbytes for x in jax.tree.leaves(centre._linear) if eqx.is_array(x))
-    if len(field.draws) * size > MEMORY_SHARE * memory_limit():
-        announce("the factors of all draws do not fit in memory, so each batch makes them anew")
-        return mixture
-    announce(f"factorizing for {len(field.draws)} draws of the parameters")
-    return replace(mixture, _linears=_all_linears(mixture, field.draws))
+def _for_other_noise(
+    system: Kriging, misfit: Float[Array, "E S"], ratios: Float[Array, "E S"]
+) -> Float[Array, "E S"]:
+    """Values that the system kriges as a system with `ratios` times its noise would the misfit.
 
-
-def _separable_stand_in(
-    field: RandomField, where: Mesh | Numbers, tolerance: float
-) -> tuple[Points | None, float]:
-    """The lags at which to fit one, if it is close enough, and its error in an average.
-
-    The Nataf correction ends a kernel's separability, and a factor then takes five times as long.
+    With C the data's covariance and Δ the change in its diagonal, they solve
+    `(I + Δ C⁻¹) x = misfit`. Chebyshev iteration does that with the one factor of C.
     """
-    kernel, _ = prior_of(field)
-    points = where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
-    if not isinstance(kernel, Corrected) or factors(kernel.kernel, 0).cross is None:
-        return None, 0.0
-    if len(points) * field.components < FEW_VALUES or not kernel.stationary:
-        return None, 0.0
-    checked_prior(field, as_points(points))
-    metric = measure(kernel, points)
-    lags = fitting_lags(metric)
-    if departure(kernel, lags) > tolerance / 2:
-        return None, 0.0
-    error = average_departure(kernel, lags, points, metric)
-    return (lags, error) if error <= STAND_IN_TOLERANCES * tolerance else (None, 0.0)
+    squares = jnp.where(system.noise[:, None] > 0, ratios**2, 1)
+    change = (squares - 1) * system.noise[:, None] ** 2
+    lowest = jnp.minimum(squares.min(axis=0), 1)  # these two bound the eigenvalues
+    highest = jnp.maximum(squares.max(axis=0), 1)
+    nodes = np.sin(np.pi * (np.arange(CHEBYSHEV_STEPS) + 0.5) / (2 * CHEBYSHEV_STEPS)) ** 2
+
+    def step(x: Array, node: Array) -> tuple[Array, None]:
+        residual = misfit - x - change * system.solve(x)
+        return x + residual / (lowest + node * (highest - lowest)), None
+
+    return jax.lax.scan(step, misfit, to_device(nodes))[0]
 
 
-def _drawn(field: RandomField, lags: Points | None) -> RandomField:
+def with_stand_in(field: RandomField, lags: Points | None) -> RandomField:
+    """The field with a separable kernel that is fitted at these lags, if there are any."""
     if lags is None:
         return field
     kernel = stand_in(prior_of(replace(field, observations=None))[0], lags)
     return replace(field, kernel=kernel, gaussian_kernel=True)
-
-
-def _variant(field: RandomField) -> Variant:
-    return Variant(*prior_of(replace(field, observations=None)), data_of(field))
-
-
-def _extremes(field: UncertainField) -> list[Draw]:
-    """The draws that the centre's structure should serve worst.
-
-    Padding suits the longest lengths least, and neighbours those of the most different shape.
-    """
-    lengths = np.log(
-        [
-            [x.value for x in list_entries(draw.field.kernel) if x.scales]
-            for draw in (field.centre, *field.draws)
-        ]
-    )
-    changes = lengths[1:] - lengths[0]
-    if not changes.any():
-        return [field.draws[0], field.draws[-1]] if len(field.draws) > 1 else []
-    places = {len(changes) - 1, int(np.ptp(changes, axis=1).argmax())}
-    return [field.draws[k] for k in sorted(places)]
-
-
-def _stack(arrays: Any) -> Array:
-    return as_leaf(np.stack(arrays))
-
-
-def _all_linears(mixture: Mixture, draws: tuple[Draw, ...]) -> Linear:
-    """Filled in draw by draw, so that no more than one more factor is held."""
-    leaves, structure = jax.tree.flatten(mixture._centre._linear)
-    stacks: dict[int, np.ndarray] = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RandomFieldWarning)  # the centre has told of the data
-        for k, draw in enumerate(draws):
-            for i, leaf in enumerate(jax.tree.leaves(mixture._refitted(draw))):
-                if i not in stacks and eqx.is_array(leaf) and _differs(leaf, leaves[i]):
-                    stacks[i] = np.repeat(np.asarray(leaves[i])[None], len(draws), axis=0)
-                if i in stacks:
-                    stacks[i][k] = leaf
-    for i in list(stacks):
-        if not np.isfinite(stacks[i]).all():
-            raise ValueError(
-                "The kernel is not finite for some likely values of the parameters. Give priors "
-                "that keep them where it is, or use a simpler model."
-            )
-        leaves[i] = jax.device_put(stacks.pop(i))
-    return jax.tree.unflatten(structure, leaves)
-
-
-def _differs(array: Array, other: Array) -> bool:
-    return array is not other and not np.array_equal(array, other, equal_nan=True)
-
-
-def _check_trends(mixture: Mixture) -> None:
-    """Warn if an uncertain trend often takes a positive quantity's mean, or a std, to 0."""
-    transform = mixture._draws.field
-    if mixture._moments is None or not (varies(transform.mean) or varies(transform.std)):
-        return
-    points = mixture._centre._linear.points
-    offsets = np.asarray(points.offsets)
-    signs = np.random.default_rng(0).choice([-1, 1], (points.dimension, 32))
-    corners = points.take(
-        (offsets @ (signs / (np.ptp(offsets, axis=0)[:, None] + 1e-30))).argmax(0)
-    )
-    xi = np.random.default_rng(0).standard_normal((TREND_DRAWS, 1 + mixture._moments.terms))
-    shares = np.asarray(
-        _not_positive(mixture._moments, mixture._draws, mixture._edges, corners, to_device(xi))
-    )
-    for name, share in zip(mixture._names, shares):
-        if share > OFTEN:
-            warn(
-                f"The data leave the trend of {name} so uncertain that its mean or std reaches 0 "
-                f"at these points in {share:.0%} of the samples, which hold it just above 0. Give "
-                "its gradient a prior, fix it, or sample nearer to the data."
-            )
-
-
-@eqx.filter_jit
-def _not_positive(
-    moments: Moments, draws: Draw, edges: Array, points: Points, xi: Float[Array, "S 1+p"]
-) -> Float[Array, " n"]:
-    def reaches_zero(xi: Array) -> Array:
-        index = jnp.sum(xi[0] >= edges)
-        field = jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, draws.field)
-        _, scale = transform_of(moments.field(field, index, xi[1:])).affine(points)
-        return (scale <= 0).any(axis=0)
-
-    return jax.vmap(reaches_zero)(xi).mean(axis=0)

@@ -20,10 +20,13 @@ from .._checks import expect
 from .._messages import warn
 from ._limit_state import Indices, LimitState, Rows, Values, differentiating
 from ._result import Result, failures_of, surface_of
-from ._surface import BLOCK, STEP, Surface, checked_slopes, surface_points
+from ._surface import BLOCK, STEP, Jumps, Surface, checked_slopes, jump_heights, surface_points
 
 GROUPS = 32  # of independent samples, whose scatter gives the error
 LEAST_FAMILIES = 5  # of the samples that reach the surface; fewer leave the scatter unknown
+# A jump is located to 1e-4 in ξ. If this relative change of the parameters moves it less than
+# that, its part in the derivative is far below the sampling error.
+NUDGE = 0.05
 
 
 class Sensitivity(NamedTuple):
@@ -42,7 +45,8 @@ class Sensitivity(NamedTuple):
 def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Result) -> Sensitivity:
     """The derivative of `result.probability` in a pytree of parameters, with its error.
 
-    It warns if `h` jumps to failure, since no gradient shows how a jump moves.
+    It warns if `h` jumps to failure at a place that moves with the parameters, since no gradient
+    shows that.
 
     Args:
         h: The limit state as a function of the parameters and ξ, with one margin or with columns.
@@ -85,10 +89,30 @@ def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Resul
     assert failures is not None
     surface = surface_points(limit, failures)
     derivative, error = _integrated(h, parameters, surface, result)
-    if surface.jumps or len(np.unique(surface.points.families)) < LEAST_FAMILIES:
-        warn(JUMPS if surface.jumps else FEW_POINTS)
+    jumps = _jumps_may_move(compiled, parameters, surface.jumps)
+    if jumps or len(np.unique(surface.points.families)) < LEAST_FAMILIES:
+        warn(JUMPS if jumps else FEW_POINTS)
         error = jax.tree.map(lambda x: np.full_like(x, np.inf), error)
     return Sensitivity(derivative, error)
+
+
+def _jumps_may_move(h: Any, parameters: Any, jumps: Jumps) -> bool:
+    """A jump that stays in place adds nothing, as between two draws of a posterior's lengths."""
+    if not len(jumps.inside):
+        return False
+    numbers, rest = eqx.partition(parameters, eqx.is_inexact_array)
+    if not all(np.all(leaf) for leaf in jax.tree.leaves(numbers)):
+        return True  # a parameter of 0 has no scale by which to change it
+    random = np.random.default_rng(0)
+    changes = jax.tree.map(lambda x: x * NUDGE * random.uniform(0.5, 1, x.shape), numbers)
+
+    def heights(sign: int) -> Values:
+        moved = eqx.combine(jax.tree.map(lambda x, dx: x + sign * dx, numbers, changes), rest)
+        limit = LimitState(lambda xi: h(moved, xi), jumps.inside.shape[1], False, ())
+        return jump_heights(limit, jumps)
+
+    here = heights(0)
+    return not all((np.abs(heights(sign) - here) < here / 2).all() for sign in (-1, 1))
 
 
 JUMPS = (

@@ -12,7 +12,7 @@ import numpy as np
 
 from ._bisection import bisect
 from ._failures import Failures
-from ._limit_state import NO_GRADIENT, LimitState, Margins, Rows, Values, fails, pick
+from ._limit_state import NO_GRADIENT, Indices, LimitState, Margins, Rows, Values, fails, pick
 
 BLOCK = 500  # the rows in one call of h, which may rebuild a sampler each time
 PATHS = 2000  # fewer samples than this each get several paths
@@ -23,12 +23,20 @@ HALVINGS = 10  # of the last step, which find the surface to 1e-4
 LARGEST_GAP = 0.01  # to the surface, by the tangent at a point next to it; more is a jump
 
 
+class Jumps(NamedTuple):
+    """Where `g` jumps from failed to safe: a point just on each side."""
+
+    inside: Rows
+    outside: Rows
+    columns: Indices
+
+
 class Surface(NamedTuple):
     """The weights of the points add up to the integral of `φ / |∇g|`."""
 
     points: Failures
     density: float  # the integral of φ alone
-    jumps: bool  # whether g jumps at any of the points
+    jumps: Jumps  # these are not among the points
 
 
 class Exits(NamedTuple):
@@ -69,7 +77,14 @@ def surface_points(limit: LimitState, failures: Failures) -> Surface:
     smooth = np.minimum(inner_gaps, outer_gaps) <= LARGEST_GAP
     chosen = points._replace(xi=np.where(use_outer[:, None], outside, inside))
     weighted = chosen.take(smooth).times(1 / lengths[smooth])
-    return Surface(weighted, density=points.probability, jumps=not smooth.all())
+    jumps = Jumps(inside[~smooth], outside[~smooth], points.columns[~smooth])
+    return Surface(weighted, density=points.probability, jumps=jumps)
+
+
+def jump_heights(limit: LimitState, jumps: Jumps) -> Values:
+    above = pick(_margins(limit, jumps.outside), jumps.columns)
+    below = pick(_margins(limit, jumps.inside), jumps.columns)
+    return above - below
 
 
 def _exits(limit: LimitState, xi: Rows, velocities: Rows) -> Exits:

@@ -26,7 +26,7 @@ def assert_share(hits, expected, bias=0.0):
 
 
 def tail_of_the_average(sampler, parameters):
-    """Terms whose mean is the probability below a limit. Given its parameters the field is normal."""
+    """Terms whose mean is the probability below a limit. Each draw's field is normal."""
     first = 1.6 * np.asarray(rf.draw(0, 40_000, parameters))
     weights = np.prod(stats.norm.pdf(first) / stats.norm.pdf(first, scale=1.6), axis=1)
 
@@ -202,7 +202,9 @@ def exact_chain(readings):
     def log_density(position):
         logs = true_logs(position, readings)
         means, covariance = exact_model(position, HOLES, HOLES)
-        field = jax.scipy.stats.multivariate_normal.logpdf((logs - means).ravel(), 0, covariance)
+        field = jax.scipy.stats.multivariate_normal.logpdf(
+            (logs - means).ravel(), jnp.zeros(logs.size), covariance
+        )
         total = field - logs.sum() - jnp.sum(position**2) / 2
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
