@@ -18,7 +18,7 @@ from .._modules import replace
 from .._parameters.declared import parameter
 from .._parameters.entries import Entry
 from .._parameters.ranges import POSITIVE, REAL, Range, between, from_between
-from .._special.quantiles import beta_table
+from .._special.quantiles import COARSE, FINE, Resolution, beta_table
 from .._special.table import Table
 from .marginals import ByMoments, Values, as_moments, invert_table
 
@@ -133,10 +133,15 @@ class Beta(_Bounded):
         return (self.mean - self.lower) / (self.upper - self.lower)
 
     def _tabulated(self) -> Any:
-        if self._table is not None:
-            return self
+        return self._with_table(FINE) if self._table is None else self
+
+    def _coarsely_tabulated(self) -> Any:
+        return self._with_table(COARSE)
+
+    def _with_table(self, resolution: Resolution) -> Any:
         total = (self.mean - self.lower) / self.std * (self.upper - self.mean) / self.std - 1
-        return replace(self, _table=beta_table(self._share() * total, (1 - self._share()) * total))
+        table = beta_table(self._share() * total, (1 - self._share()) * total, resolution)
+        return replace(self, _table=table)
 
     def from_normal(self, z: Values) -> Values:
         odds = self._tabulated()._table(to_device(z)) + logit(self._share())

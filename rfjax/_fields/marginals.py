@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._arrays import Numbers, backend, to_device
 from .._modules import replace
 from .._parameters.declared import ByName, as_declared, parameter
-from .._special.quantiles import Z_LIMIT, gamma_table
+from .._special.quantiles import COARSE, Z_LIMIT, gamma_table
 from .._special.roots import solve_increasing
 from .._special.table import Table
 
@@ -55,6 +55,10 @@ class Marginal(ByName):
         mean = jnp.sum(to_device(NORMAL_WEIGHTS) * values)
         return mean, jnp.sqrt(jnp.sum(to_device(NORMAL_WEIGHTS) * (values - mean) ** 2))
 
+    def _coarsely_tabulated(self) -> "Marginal":
+        """As `_tabulated`, but cheap enough to repeat for each sample of a posterior."""
+        return self._tabulated()
+
     def _tabulated(self) -> "Marginal":
         """The same marginal with whatever it computes once already computed."""
         return self
@@ -73,6 +77,10 @@ def takes_trend(kind: Any) -> bool:
 
 def tabulated(marginal: Marginal) -> Marginal:
     return marginal._tabulated()
+
+
+def coarsely_tabulated(marginal: Marginal) -> Marginal:
+    return marginal._coarsely_tabulated()
 
 
 def as_moments(owner: Any, mean: Numbers, std: Numbers) -> tuple[Array, Array]:
@@ -227,6 +235,9 @@ class Gamma(_Positive):
 
     def _tabulated(self) -> Any:
         return replace(self, _table=self._table or gamma_table((self.mean / self.std) ** 2))
+
+    def _coarsely_tabulated(self) -> Any:
+        return replace(self, _table=gamma_table((self.mean / self.std) ** 2, COARSE))
 
     def from_normal(self, z: Values) -> Values:
         return self.mean * jnp.exp(self._tabulated()._table(to_device(z)))

@@ -17,7 +17,7 @@ from .._arrays import constant
 from .._linalg.arithmetic import dot, safe_sqrt
 from .._modules import replace
 from .field import RandomField, observed
-from .marginals import Marginal
+from .marginals import Marginal, coarsely_tabulated
 from .observations import Observations
 
 # The tables of `TriangularMap` hold at these values of a variable, and go on in straight lines.
@@ -118,7 +118,13 @@ class Moments(eqx.Module):
         for (leaf, index), value in zip(self.places, self.priors(scores)):
             array = leaves[leaf]
             leaves[leaf] = jnp.ravel(array).at[index].set(value).reshape(array.shape)
-        return jax.tree.unflatten(structure, leaves)
+        return with_coarse_tables(jax.tree.unflatten(structure, leaves))
+
+
+def with_coarse_tables(field: RandomField) -> RandomField:
+    if not field.marginals:
+        return field
+    return replace(field, marginals=tuple(map(coarsely_tabulated, field.marginals)))
 
 
 class Draw(eqx.Module):

@@ -20,7 +20,7 @@ from .._fields.latent import Latent
 from .._fields.local import Local
 from .._fields.preparation import prior_of, transform_of
 from .._fields.transform import Transform
-from .._fields.uncertain import Draw, Moments
+from .._fields.uncertain import Draw, Moments, with_coarse_tables
 from .._modules import replace
 from .._points import Points
 from .._sampling.maps import default_batch
@@ -124,15 +124,17 @@ class Mixture(Sampler):
         if self._centre._directions is not None:
             xi = leading.turned(xi, self._centre._directions)
 
+        shared = with_coarse_tables(draw.field)
+
         def transform(own: Float[Array, " p"]) -> Transform:
             moments = self._moments
-            return transform_of(moments.field(draw.field, index, own) if moments else draw.field)
+            return transform_of(moments.field(draw.field, index, own) if moments else shared)
 
         prior = linear.root(xi[:, : linear.root.terms])
         z = prior if linear.index is None else prior[linear.index]
         if linear.kriger is not None:
             system = linear.kriger.system
-            at_mode = transform_of(draw.field)
+            at_mode = transform_of(shared)
             values, ratios = jax.vmap(lambda x: _restandardized(system, at_mode, transform(x)))(own)
             noise = xi[:, linear.root.terms :] * ratios[:, system.data.noisy]
             misfit = values.T - linear.at_data(prior, noise)

@@ -5,7 +5,9 @@ Both densities are log-concave in `y = log x` or `y = logit x`, so one routine s
 the nearer tail in logs, invert by Newton's method, and tabulate `y` against `z`.
 """
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +21,25 @@ from .table import Table, tabulate
 
 Z_LIMIT = 12.0
 
+
+class Resolution(NamedTuple):
+    z_limit: float
+    pieces: int
+    newton_steps: int
+
+
+FINE = Resolution(Z_LIMIT, 64, 24)  # accurate to round-off
+COARSE = Resolution(7.0, 4, 9)  # 40 times cheaper, for a table in each sample
+
 # A double-exponential rule on (0, ∞): abscissae exp(τ − exp(−τ)), and the logs of their weights.
 _TAU = np.linspace(-3.6, 4.6, 96)
 _STEPS = np.exp(_TAU - np.exp(-_TAU))
 _LOG_WEIGHTS = np.log((_TAU[1] - _TAU[0]) * _STEPS * (1 + np.exp(-_TAU)))
 
 
-def _quantile_table(log_density: Callable[[Array], Array], start: Callable[..., Array]) -> Table:
+def _quantile_table(
+    log_density: Callable[[Array], Array], start: Callable[..., Array], resolution: Resolution
+) -> Table:
     """`log_density` is concave and unnormalized, with its peak of 0 at y = 0."""
 
     def slope(y: Array) -> Array:
@@ -50,23 +64,23 @@ def _quantile_table(log_density: Callable[[Array], Array], start: Callable[..., 
             return y + side * (tail - target) * jnp.exp(tail - log_density(y))
 
         # The log of either tail is concave, so the iteration cannot cycle or run away.
-        return fixed_point(newton, start(side, -target), 24)
+        return fixed_point(newton, start(side, -target), resolution.newton_steps)
 
-    return tabulate(quantile, -Z_LIMIT, Z_LIMIT, 64)
+    return tabulate(quantile, -resolution.z_limit, resolution.z_limit, resolution.pieces)
 
 
-@jax.jit
-def gamma_table(shape: Float[Array, ""]) -> Table:
+@functools.partial(jax.jit, static_argnames="resolution")
+def gamma_table(shape: Float[Array, ""], resolution: Resolution = FINE) -> Table:
     """`log(x / mean)` against z."""
 
     def start(side: Array, depth: Array) -> Array:
         return side * jnp.log1p(jnp.maximum(depth, 0) / shape + jnp.sqrt(jnp.abs(depth) / shape))
 
-    return _quantile_table(lambda y: shape * (y - jnp.expm1(jnp.minimum(y, 60))), start)
+    return _quantile_table(lambda y: shape * (y - jnp.expm1(jnp.minimum(y, 60))), start, resolution)
 
 
-@jax.jit
-def beta_table(a: Float[Array, ""], b: Float[Array, ""]) -> Table:
+@functools.partial(jax.jit, static_argnames="resolution")
+def beta_table(a: Float[Array, ""], b: Float[Array, ""], resolution: Resolution = FINE) -> Table:
     """`logit x − logit mean` against z."""
     mean = a / (a + b)
 
@@ -82,4 +96,4 @@ def beta_table(a: Float[Array, ""], b: Float[Array, ""]) -> Table:
     def start(side: Array, depth: Array) -> Array:
         return side * jnp.log1p(jnp.sqrt(jnp.abs(depth) * (1 / a + 1 / b)))
 
-    return _quantile_table(log_density, start)
+    return _quantile_table(log_density, start, resolution)

@@ -7,6 +7,7 @@ from helpers import finite_difference
 from scipy import optimize, special, stats
 
 import rfjax as rf
+from rfjax._fields.marginals import coarsely_tabulated
 
 Z = np.array([-9, -5, -1.3, 0, 0.4, 5, 9])
 
@@ -200,3 +201,16 @@ KERNEL = rf.Exponential(1)
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("variation", [0.02, 0.1, 0.3, 0.6, 1.0, 1.5])
+def test_the_coarse_tables_of_a_posteriors_samples_match_scipy(variation):
+    z = np.linspace(-5, 5, 41)
+    total = 0.8 / (0.2 * variation**2) - 1
+    pairs = [
+        (rf.Gamma(3, 3 * variation), stats.gamma(variation**-2, scale=3 * variation**2)),
+        (rf.Beta(0.2, 0.2 * variation), stats.beta(0.2 * total, 0.8 * total)),
+    ]
+    for marginal, reference in pairs:
+        found = coarsely_tabulated(marginal).from_normal(z)
+        np.testing.assert_allclose(found, reference.ppf(stats.norm.cdf(z)), rtol=2e-3)
