@@ -1,7 +1,11 @@
 """Adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert 2012).
 
-Each round draws from a mixture of Student's t distributions that is fitted to all the earlier
-draws. All draws are weighed against the mixture of all rounds, so none is wasted.
+Each round draws from a mixture of Student's t distributions that is fitted to earlier draws. All
+draws are weighed against the mixture of all rounds, so none is wasted.
+
+A proposal moves toward the draws that it is fitted to. That lowers the weights of those in the
+tails, and made stds up to 20% too small. So the draws are in two halves, and each half's proposal
+is fitted to the other half.
 """
 
 from collections.abc import Callable
@@ -20,6 +24,10 @@ DEGREES = 6  # of freedom; the tails are then heavier than the posterior's, whos
 MOST_COMPONENTS = 6
 DRAWS_PER_COMPONENT = 8  # effective ones, for each dimension
 EM_STEPS = 15
+# This share of each proposal is wider by this factor, for tails that no draw has shown yet
+# (Hesterberg 1995).
+DEFENSIVE_SHARE = 0.2
+DEFENSIVE_WIDTH = 1.5
 MOST_ROUNDS = 12
 # Past this shape of their tail, the weights have no useful mean (Vehtari and others 2024).
 LARGEST_PARETO_SHAPE = 0.7
@@ -67,6 +75,35 @@ def quantile_places(weights: Weights, count: int) -> np.ndarray:
     return np.searchsorted(np.cumsum(weights) / weights.sum(), shares)
 
 
+class _Half:
+    """One half of the draws, with the proposals that they came from."""
+
+    def __init__(self, proposal: list[Component]) -> None:
+        self.proposal = proposal
+        self.used: list[Component] = []
+        self.x = np.zeros((0, len(proposal[0].centre)))
+        self.targets = np.zeros(0)
+
+    def extend(
+        self, logs: Callable[[Rows], Weights], count: int, random: np.random.Generator
+    ) -> None:
+        mixture = _defensive(self.proposal)
+        new = _draw(mixture, count, random)
+        self.x = np.vstack([self.x, new])
+        self.targets = np.append(self.targets, logs(new))
+        self.used += mixture
+
+    def log_weights(self) -> Weights:
+        return self.targets - logsumexp([each.logs(self.x) for each in self.used], axis=0)
+
+    def adapt(self, other: "_Half", random: np.random.Generator) -> None:
+        if np.isfinite(other.targets).any():
+            weights = _tempered(other.log_weights(), 3 * self.x.shape[1])
+            self.proposal = _fitted(other.x, weights, self.proposal, random)
+        else:
+            self.proposal = [each._replace(factor=each.factor / 3) for each in self.proposal]
+
+
 def importance_sample(
     logs: Callable[[Rows], Weights],
     start: list[Component],
@@ -75,34 +112,38 @@ def importance_sample(
     report: Callable[[float], None],
 ) -> Sample:
     """Go on until the draws are worth `wanted` independent ones. Half of that is accepted."""
-    size = len(start[0].centre)
-    count = max(wanted // 2, 10 * size)
-    proposal = start
-    used: list[Component] = []
-    x = np.zeros((0, size))
-    targets = np.zeros(0)
+    count = max(wanted // 4, 5 * len(start[0].centre))
+    halves = _Half(start), _Half(start)
+    sample = None
     for _ in range(MOST_ROUNDS):
-        new = _draw(proposal, count, random)
-        x = np.vstack([x, new])
-        targets = np.append(targets, logs(new))
-        used += proposal
-        if not np.isfinite(targets).any():
-            proposal = [each._replace(factor=each.factor / 3) for each in proposal]
-            continue
-        ratios = targets - logsumexp([each.logs(x) for each in used], axis=0)
-        weights = softmax(ratios)
-        effective = _effective(weights)
-        report(effective)
-        fault = _fault(weights, wanted)
-        if effective >= wanted and fault is None:
-            break
-        proposal = _fitted(x, _tempered(ratios, 3 * size), proposal, random)
-    if not np.isfinite(targets).any():
+        for half in halves:
+            half.extend(logs, count, random)
+        log_weights = np.concatenate([half.log_weights() for half in halves])
+        if np.isfinite(log_weights).any():
+            x = np.vstack([half.x for half in halves])
+            weights = softmax(log_weights)
+            method = f"importance sampling with {len(x):,} draws"
+            sample = Sample(x, weights, _effective(weights), method, _fault(weights, wanted))
+            report(sample.effective)
+            if sample.effective >= wanted and sample.fault is None:
+                break
+        halves[0].adapt(halves[1], random)
+        halves[1].adapt(halves[0], random)
+    if sample is None:
         raise ValueError(
             "The model is valid at the posterior's peak, but nowhere near it. Give the data a "
             "noise, or fix some parameters."
         )
-    return Sample(x, weights, effective, f"importance sampling with {len(x):,} draws", fault)
+    return sample
+
+
+def _defensive(mixture: list[Component]) -> list[Component]:
+    narrow = [each._replace(share=each.share * (1 - DEFENSIVE_SHARE)) for each in mixture]
+    wide = [
+        Component(each.share * DEFENSIVE_SHARE, each.centre, each.factor * DEFENSIVE_WIDTH)
+        for each in mixture
+    ]
+    return narrow + wide
 
 
 def _draw(mixture: list[Component], count: int, random: np.random.Generator) -> Rows:

@@ -36,7 +36,7 @@ MAX_STEPS = 500  # of each search for a peak
 NATURAL_STEP = 0.2  # in stds of the prior; it changes a length by a third
 # The effective draws aimed at: what this much `Density.work` buys, within these bounds. With 100,
 # a mean is known to a tenth of its std.
-WORK = 1200
+WORK = 1000
 FEWEST_DRAWS = 100
 MOST_DRAWS = 1500
 CHEAP = 30.0  # the work up to which further peaks are sought

@@ -91,7 +91,8 @@ def form(
     betas = np.array([plane.beta for plane in planes])
     parts = union(normals, betas)
     notes += solver.convergence_notes(ends)
-    notes = _step_notes(limit, planes[betas.argmin()]) or notes
+    if not solver.fails_at_origin:  # else plain samples check the probability, steps included
+        notes = _step_notes(limit, planes[betas.argmin()]) or notes
     notes = notes or _curvature_notes(limit, planes, parts)
 
     probability = min(float(parts.sum()), 1.0)

@@ -36,6 +36,9 @@ def test_it_prints_what_it_saves_and_points_to_a_spike(tmp_path, monkeypatch, ca
     assert main(["fit", "cpt.csv", "--model", "start.toml", "--out", "fit.toml"]) == 0
     printed, saved = capsys.readouterr().out, tomllib.loads((tmp_path / "fit.toml").read_text())
 
+    printed, posterior = printed.split("Posterior from")
+    assert "90% interval" in posterior
+
     def row(name):
         [numbers] = re.findall(rf"^{name}(?: at \[.*\])? +(\S+) +(\S+)", printed, re.M)
         return np.array(numbers, float)

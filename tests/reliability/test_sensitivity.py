@@ -134,7 +134,7 @@ def test_a_jump_that_stays_in_place_adds_nothing():
     def h(t, u):
         return jnp.where(u[:, 1] > 1, t, 2 * t) - u[:, 0]
 
-    found = sensitivity(h, 2.0, importance(0, jax.jit(lambda u: h(2.0, u)), 2))
+    found = sensitivity(h, 2.0, importance(0, jax.jit(lambda u: h(2.0, u)), 2, cov=0.04))
     exact = -stats.norm.sf(1) * stats.norm.pdf(2) - 2 * stats.norm.cdf(1) * stats.norm.pdf(4)
     assert abs(found.derivative - exact) < 3.5 * found.error < abs(exact) / 2
 
