@@ -41,6 +41,10 @@ OTHER_WIDTH = 2.0  # for a parameter of the user's own class, around its given v
 # A prior that is too short is the unsafe one, since averages then scatter too little. The median
 # length is this share of the data's extent: a scale of fluctuation of half the extent.
 LENGTH_SHARE = 0.25
+# Down boreholes of 10 m this gives a scale of fluctuation of 2 m, which is usual for soils. The
+# values along a hole correct it well, if there are at least this many.
+DEPTH_SHARE = 0.1
+VALUES_PER_HOLE = 5
 NOISE_SHARE = 0.15  # of the data's std; a large noise would take variance from the field
 MEAN_WIDTH = 10.0  # in stds of the data
 STD_TREND_WIDTH = 3.0  # likewise
@@ -232,7 +236,9 @@ def _default(guide: Guide, place: int, centre: float, steps: np.ndarray) -> Stat
     if kind == "real":
         return Stated(Normal(centre, OTHER_WIDTH * np.linalg.norm(steps)))
     if is_length(entry):
-        return Stated(_around(guide.length(entry, LENGTH_SHARE * _extents(guide)), LENGTH_WIDTH))
+        return Stated(
+            _around(guide.length(entry, _median_lengths(guide.pool.points)), LENGTH_WIDTH)
+        )
     if entry.name == "mean":
         typical = _typical_mean(guide, place, centre)
         return Stated(_around(typical, _log_mean_width(spread / typical)))
@@ -248,11 +254,15 @@ def _default(guide: Guide, place: int, centre: float, steps: np.ndarray) -> Stat
     return Stated(_around(entry.value, OTHER_WIDTH))
 
 
-def _extents(guide: Guide) -> Float[np.ndarray, " d"]:
+def _median_lengths(points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " d"]:
     """Boreholes may stand close together, so each axis but the last gets the largest extent."""
-    extents = np.ptp(guide.pool.points, axis=0)
-    largest = extents.max() or 1.0
-    return np.append(np.full(len(extents) - 1, largest), extents[-1] or largest)
+    extents = np.ptp(points, axis=0)
+    lengths = np.full(len(extents), LENGTH_SHARE * (extents.max() or 1.0))
+    if extents[-1]:
+        holes = len(np.unique(points[:, :-1], axis=0))
+        in_boreholes = len(extents) > 1 and len(points) >= VALUES_PER_HOLE * holes
+        lengths[-1] = extents[-1] * (DEPTH_SHARE if in_boreholes else LENGTH_SHARE)
+    return lengths
 
 
 def _variance_ratio(guide: Guide) -> float:
