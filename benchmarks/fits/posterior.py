@@ -22,7 +22,7 @@ from scipy.special import ndtr
 import rfjax as rf
 
 LAYOUTS = ((2, 10), (3, 10), (6, 10), (3, 95))  # boreholes, and values in each
-SLOW = (3, 95)  # gets a third as many sites
+FEWER = ((2, 10), (3, 95))  # these get a third as many sites
 MARGINALS = ("normal", "lognormal")
 STARTS = ("rough", "placeholder")
 SPACING = 25.0  # between the boreholes, which are 10 m deep
@@ -118,7 +118,7 @@ def main() -> None:
     rows = list(map(json.loads, arguments.out.read_text().splitlines()))
     done = {tuple(row["case"]) for row in rows}
     for seed, layout, marginal in itertools.product(range(arguments.sites), LAYOUTS, MARGINALS):
-        if (*layout, marginal, seed) not in done and (layout != SLOW or seed % 3 == 0):
+        if (*layout, marginal, seed) not in done and (layout not in FEWER or seed % 3 == 0):
             rows.append(site(*layout, marginal, seed))
             with arguments.out.open("a") as file:
                 print(json.dumps(rows[-1]), file=file)

@@ -74,8 +74,8 @@ def remarks(
         )
     if loose:
         notes.append(
-            f"The data cannot pin down {', '.join(loose)}. Hold some parameters fixed, try "
-            "another model, or add data."
+            f"The data cannot pin down {', '.join(loose)}. Add data, try another model, or "
+            "sample from the posterior, which carries that uncertainty."
         )
     return tuple(notes)
 

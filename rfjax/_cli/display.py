@@ -70,10 +70,13 @@ def _print_model(site: Site) -> None:
     for layer in layers:
         if (reason := site.why_known(layer)) is not None:
             texts.append(f"{KNOWN}, since {reason}")
-        elif site.tables.get(layer.region) is None:
-            texts.append("drawn from their posterior; the samples are not conditioned on its data")
-        else:
-            texts.append("drawn from their posterior")
+            continue
+        text = "drawn from their posterior"
+        if fixed := (layer.posterior or {}).get("fixed"):
+            text += f", but {', '.join(map(str, fixed))} {KNOWN}"
+        if site.tables.get(layer.region) is None:
+            text += "; the samples are not conditioned on its data"
+        texts.append(text)
     if len(set(texts)) == 1:
         print(f"parameters: {texts[0]}")
     for layer, text in zip(layers, texts):

@@ -22,7 +22,7 @@ from .._messages import RandomFieldWarning, announce, in_layer, warn
 from .display import print_data
 from .estimates import as_saved
 from .figures import figure_file
-from .posterior import check_priors, find_posterior
+from .posterior import check_origins, check_priors, find_posterior, without_data
 from .site import layout, protect_inputs, read_mesh
 
 
@@ -66,13 +66,19 @@ def run(arguments: argparse.Namespace) -> None:
             written = _write(path, notes, layers_text(model, fits))
             # A posterior is of the parameters as the file has them, since an origin may move.
             posteriors = []
-            for layer in () if arguments.no_posterior else written.layers:
-                if (own := tables[layer.region]) is not None:
-                    options = _options(layer, arguments)
-                    if found := find_posterior(layer, own, options, results[layer.region]):
-                        notes.append(found.report)
-                        posteriors.append(found.table)
-            _write(path, notes, layers_text(model, fits, posteriors))
+            for start, layer in zip(model.layers, written.layers):
+                if (own := tables[layer.region]) is None:
+                    posteriors.append(without_data(start))
+                    continue
+                options = _options(layer, arguments)
+                with in_layer(layer.region):
+                    check_origins(start, layer, own, options)
+                if not arguments.no_posterior:
+                    found = find_posterior(layer, own, options, results[layer.region])
+                    notes.append(found.report)
+                    posteriors.append(found.table)
+            if not arguments.no_posterior:
+                _write(path, notes, layers_text(model, fits, posteriors))
         print(f"wrote {arguments.out}")
     if unconverged := [region for region, result in results.items() if not result.converged]:
         place = f" in the layers {unconverged}" if model.regions else ""

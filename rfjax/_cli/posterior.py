@@ -2,11 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._calibration.maximum_likelihood import Setup, set_up
 from .._calibration.result import Calibration
 from .._fields.observations import Observations
+from .._fields.trend import LinearTrend
 from .._io.model import Layer
-from .._io.posterior_table import posterior_text
+from .._io.posterior_table import kept_text, missing_text, posterior_text
 from .._io.tables import Table
 from .._messages import announce, in_layer, warn
 from .._posterior.inference import Inference
@@ -31,9 +34,37 @@ def check_priors(layer: Layer, table: Table | None, options: dict[str, Any]) -> 
         given_priors(layer.priors, _setup(layer, table, options).guide.choice)
 
 
-def find_posterior(
-    layer: Layer, table: Table, options: dict[str, Any], fit: Calibration
-) -> Found | None:
+def check_origins(start: Layer, written: Layer, table: Table, options: dict[str, Any]) -> None:
+    """Raise if a prior is for a trend's origin that the written file has moved."""
+    if not start.priors:
+        return
+    choice = _setup(start, table, options).guide.choice
+    for place in given_priors(start.priors, choice):
+        entry = choice.free[place]
+        old, new = (_origin(layer, entry.component or 0) for layer in (start, written))
+        if entry.name in ("intercept", "std") and not np.allclose(old, new):
+            raise ValueError(
+                f"The best trend is not positive at its origin, which the prior of {entry.label} "
+                f"refers to. Set origin = {np.round(new, 2).tolist()}, give the priors for that "
+                "place, and fit again."
+            )
+
+
+def _origin(layer: Layer, component: int) -> np.ndarray:
+    profiles = (layer.field.mean, layer.field.std)
+    own = (profile[component] for profile in profiles if isinstance(profile, tuple))
+    return next((np.asarray(x.origin) for x in own if isinstance(x, LinearTrend)), np.zeros(1))
+
+
+def without_data(layer: Layer) -> str:
+    """The table for a layer that has no data: the one that it had, if any."""
+    if layer.posterior is not None:
+        return kept_text(layer)
+    unused = ", and its priors are not used" if layer.priors else ""
+    return missing_text(layer, f"the layer has no data{unused}")
+
+
+def find_posterior(layer: Layer, table: Table, options: dict[str, Any], fit: Calibration) -> Found:
     """`layer` has the fitted values. If there is no posterior, the fit is still worth keeping."""
     with in_layer(layer.region):
         announce("finding the posterior")
@@ -44,9 +75,9 @@ def find_posterior(
             posterior = inference.run(problem, setup.guide.given, fit._shortcomings)
         except ValueError as error:
             warn(f"There is no posterior, so samples will have too small a spread. {error}")
-            return None
+            return Found(f"\nNo posterior: {error}", missing_text(layer, str(error)))
         title = "" if layer.region is None else f"layer {layer.region!r}\n"
         print(report := f"\n{title}{posterior}")
-        if not posterior.converged:
-            warn("The posterior cannot be trusted. Its notes say why.")
-    return Found(report, posterior_text(layer, table, uncertain_field(posterior)))
+        for note in posterior.notes:
+            warn(note)
+    return Found(report, posterior_text(layer, table, uncertain_field(posterior), options["fixed"]))

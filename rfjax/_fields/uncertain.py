@@ -141,7 +141,7 @@ class UncertainField(eqx.Module):
     draws: tuple[Draw, ...]
     edges: Float[Array, " K-1"]  # the values of the first variable at which the next draw begins
     moments: Moments | None
-    notes: tuple[str, ...] = eqx.field(static=True, default=())  # why it cannot be trusted
+    notes: tuple[str, ...] = eqx.field(static=True, default=())  # its samplers repeat them
     observations: Observations | None = None
     unknown_mean: Any = False
 

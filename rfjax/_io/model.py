@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import to_device
 from .._checks import as_choice, as_parameter, expect
 from .._fields.drift import Coordinates
 from .._fields.field import RandomField
@@ -25,6 +26,8 @@ from .kernel_tables import parameter_table, read_kernel
 from .schema import arguments, checked_table, choice, required_keys
 from .tables import AXES
 from .text import simplify
+
+RARE_SCORE = 3.72  # the normal score of a probability of 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +68,10 @@ class Model:
 
 
 def read_field(path: str | os.PathLike[str]) -> RandomField | dict[str, RandomField]:
-    """The field that a model file describes or, if it has layers, a dict of one for each region."""
+    """The field that a model file describes or, if it has layers, a dict of one for each region.
+
+    It has the file's values, taken as known. To sample with the posterior, use `read_sampler`.
+    """
     model = read_model(path)
     return dict(zip(model.regions, (layer.field for layer in model.layers))) or model.field
 
@@ -180,7 +186,16 @@ def _outputs(document: dict[str, Any], components: tuple[str, ...]) -> dict[str,
 
 
 def _factor(value: Any) -> Marginal | float:
-    return read_marginal(value) if isinstance(value, dict) else float(as_parameter("factor", value))
+    if not isinstance(value, dict):
+        return float(as_parameter("factor", value))
+    factor = read_marginal(value)
+    low, high = np.asarray(factor.from_normal(to_device([-RARE_SCORE, RARE_SCORE])))
+    if low < 0 < high:
+        warn(
+            f"An output's factor, {value}, changes its sign in over one of 10,000 samples. For a "
+            'positive factor, set distribution = "lognormal".'
+        )
+    return factor
 
 
 def _posteriors(document: dict[str, Any]) -> list[dict[str, Any]]:
@@ -194,8 +209,8 @@ def _check_posteriors(document: dict[str, Any], layers: tuple[Layer, ...]) -> No
     known = [layer.region for layer in layers]
     if strays := [x for x in found if x not in known or found.count(x) > 1]:
         warn(
-            f"The [[posterior]] for the region {strays[0]!r} belongs to no one layer, and is not "
-            "used. Mend its region, or run rfjax fit again."
+            f"The [[posterior]] for the region {strays[0]!r} belongs to no layer, or to one that "
+            "has another already, and is not used. Mend its region, or run rfjax fit again."
         )
 
 

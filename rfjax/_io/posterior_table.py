@@ -19,7 +19,7 @@ from .model import Layer, marginal_table, read_marginal
 from .schema import checked_table
 from .tables import Table
 
-KEYS = ("region", "for_values", "for_options", "for_data", "notes", "names", "draws", "noise")
+KEYS = ("region", "for_values", "for_options", "for_data", "fixed", "notes", "names", "draws")
 MOMENT_KEYS = ("names", "priors", "pairs", "modes", "directions", "factors")
 SHAPE_KEYS = ("quantiles", "shifts", "log_stretches")
 
@@ -44,7 +44,8 @@ def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(as_floats, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def posterior_text(layer: Layer, table: Table, field: UncertainField) -> str:
+def posterior_text(layer: Layer, table: Table, field: UncertainField, fixed: list[str]) -> str:
+    """`fixed` are the names that the user held at their values."""
     draws = (field.centre, *field.draws)
     entries = list_entries(layer.field)
     values = np.array([[entry.value for entry in list_entries(draw.field)] for draw in draws])
@@ -54,16 +55,29 @@ def posterior_text(layer: Layer, table: Table, field: UncertainField) -> str:
         "for_values": values_digest(layer),
         "for_options": options_digest(layer),
         "for_data": data_digest(table),
+        "fixed": fixed,
         "notes": list(field.notes),
         "names": [entry.label for entry, own in zip(entries, differs) if own],
     }
     arrays: dict[str, Any] = {"draws": values[:, differs], "edges": field.edges}
-    if layer.noise.any():
+    if any(draw.noise.any() for draw in draws):
         arrays["noise"] = [draw.noise for draw in draws]
     text = "[[posterior]]\n" + tomli_w.dumps(head) + "".join(_array_lines(arrays, 10))
     if field.moments is not None:
         text += "\n[posterior.moments]\n" + _moments_text(layer.field, field.moments)
     return text
+
+
+def missing_text(layer: Layer, reason: str) -> str:
+    """A table that says why the layer has no posterior, so that each sampler can warn of it."""
+    region = {} if layer.region is None else {"region": layer.region}
+    return "[[posterior]]\n" + tomli_w.dumps(region | {"missing": reason})
+
+
+def kept_text(layer: Layer) -> str:
+    """The table that the layer already has."""
+    text = tomli_w.dumps({"posterior": layer.posterior})
+    return text.replace("[posterior]", "[[posterior]]", 1)
 
 
 def _moments_text(field: RandomField, moments: Moments) -> str:
@@ -115,12 +129,14 @@ def read_posterior(layer: Layer) -> UncertainField:
 
 
 def _read(layer: Layer) -> UncertainField:
-    table = checked_table(layer.posterior, (*KEYS, "edges", "moments"), ("names", "draws", "edges"))
+    table = checked_table(
+        layer.posterior, (*KEYS, "edges", "noise", "moments"), ("names", "draws", "edges")
+    )
     edges = _array(table, "edges", len(table["edges"]))
     count = len(edges) + 1
     rows = _array(table, "draws", count + 1, len(table["names"]))
     noises = np.zeros((count + 1, layer.field.components))
-    if layer.noise.any():
+    if layer.noise.any() or "noise" in table:
         noises = _array(table, "noise", *noises.shape)
     if (np.diff(edges) <= 0).any() or (noises < 0).any():
         raise ValueError("its edges must rise, and its noise must not be negative")

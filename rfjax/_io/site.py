@@ -32,7 +32,7 @@ from .tables import Layout, Table, read_table
 
 PARAMETERS = ("posterior", "fixed")
 KNOWN = "taken as known"
-REFIT = "Run rfjax fit again"
+REFIT = "Run rfjax fit again with the same options"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +49,11 @@ class Site:
             return "that was asked for"
         if layer.posterior is None:
             return "the model has no posterior, which rfjax fit adds"
+        if "missing" in layer.posterior:
+            return f"rfjax fit found no posterior ({layer.posterior['missing']})"
         options = self.model.discretization
-        if names_expansion(options["method"], set(options) - {"method", "rescale"}):
+        given = set(options) - {"method", "rescale"}
+        if not self.model.regions and names_expansion(options["method"], given):
             return "[discretization] asks for an expansion, which cannot carry the posterior"
         if layer.posterior.get("for_values") != values_digest(layer):
             return "the model's values have changed since its posterior was found"
@@ -64,7 +67,11 @@ class Site:
             if (reason := self.why_known(layer)) is None:
                 return _uncertain(layer, table, unknown_mean)
             if layer.posterior is not None and self.parameters != "fixed":
-                cure = REFIT if "changed" in reason else 'Set method = "full" there'
+                cure = REFIT
+                if "missing" in layer.posterior:
+                    cure = "Fit again with more data, or delete its [[posterior]] table"
+                elif reason.startswith("[discretization]"):
+                    cure = 'Set method = "full" there'
                 warn(
                     f"The parameters are {KNOWN}, so the spread is too small: {reason}. {cure}, "
                     "or ask for fixed parameters."
@@ -106,9 +113,9 @@ def _uncertain(layer: Layer, table: Table | None, unknown_mean: Any) -> Uncertai
     if layer.posterior.get("for_data") != data_digest(table):
         warn(
             f"The data of {table.path} are not those that the posterior was found from, so its "
-            f"parameters may not suit them. {REFIT} on this table, with the same mesh and options."
+            f"parameters may not suit them. {REFIT} and mesh, on this table."
         )
-    data = Observations(table.points, table.values, 1.0 * (layer.noise > 0))
+    data = Observations(table.points, table.values, 1.0 * (np.asarray(field.centre.noise) > 0))
     return replace(field, observations=data, unknown_mean=unknown_mean)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._calibration.lbfgs import Iterate
-from .._calibration.starting_values import Guide
+from .._calibration.starting_values import Guide, is_length
 from .._parameters.entries import Entry
 from .._parameters.selection import Choice
 from .density import Density
@@ -14,6 +14,7 @@ from .importance_sampling import Sample
 # speak of. With fewer than the second, Student's t has no kurtosis and the prior sets the tails.
 LEAST_SPARE_VALUES = 1
 ENOUGH_SPARE_VALUES = 3
+NO_EXTENT = 0.1  # of the depth; holes that stand this close together are as good as one
 CONFLICT = 1e-3  # the probability below which the data are taken to contradict a prior
 FAR_SCORE = 3.1  # the normal score of that probability
 UNMOVED_STD = 0.75  # of the prior's
@@ -40,6 +41,23 @@ def count_notes(guide: Guide, moments: list[int], given: set[int]) -> list[str]:
             "decide much of the result. Add data, give priors, or use a simpler model."
         )
     return notes
+
+
+def extent_notes(guide: Guide, given: set[int]) -> list[str]:
+    """Lengths without a given prior along axes on which the data have no extent, as in one hole."""
+    extents = np.ptp(guide.pool.points, axis=0)
+    is_flat = extents <= NO_EXTENT * extents[-1]
+    slots = guide.choice.slots
+    lengths = {i: x for i, x in enumerate(guide.free) if is_length(x) and i not in given}
+    informed = {slots[i] for i, x in lengths.items() if x.axis is None or not is_flat[x.axis]}
+    labels = [entry.label for i, entry in lengths.items() if slots[i] not in informed]
+    if not labels:
+        return []
+    return [
+        f"The data have no extent along the axis of {', '.join(labels)}, so only the default prior "
+        "decides it. If the true length is longer, averages scatter too little. Give it a prior "
+        "from experience."
+    ]
 
 
 def conflict_notes(

@@ -28,7 +28,7 @@ from . import diagnostics
 from .density import Density, Point
 from .importance_sampling import Component, Sample, importance_sample
 from .nuts import run_chains
-from .priors import build_prior, given_priors
+from .priors import at_the_datas_mean, build_prior, given_priors
 from .representation import represent, split, too_narrow
 from .result import Posterior
 
@@ -94,6 +94,8 @@ def posterior(
     progress = as_flag("progress", progress)
     as_key(key)
     setup = set_up("posterior", field, observations, fixed, free, tied, neighbours)
+    if (rescaled := at_the_datas_mean(field, setup.guide.pool.values)) is not field:
+        setup = set_up("posterior", rescaled, observations, fixed, free, tied, neighbours)
     inference = Inference(setup, priors, key, progress)
     search, peak = maximize(setup, MAX_STEPS, progress)
     result = inference.run(peak.problem, search.last.values, peak.notes())
@@ -117,6 +119,7 @@ class Inference:
         default = [i not in self.given for i in range(len(self.choice.free))]
         self.parts = split(self.choice, default)
         self.notes = diagnostics.count_notes(self.guide, self.parts.places, set(self.given))
+        self.notes += diagnostics.extent_notes(self.guide, set(self.given))
         self.random = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
         self.progress = progress
 
@@ -219,7 +222,7 @@ class Inference:
             draws=by_name(sample.resampled(KEPT_DRAWS, self.random)),
             converged=not faults,
             notes=(*faults, *notes),
-            _uncertain=replace(uncertain, notes=tuple(faults)),
+            _uncertain=replace(uncertain, notes=(*faults, *notes)),
             _prior_draws=by_name(from_prior.T),
             _labels=labels,
             _given=tuple(labels[i] for i in self.given),

@@ -20,9 +20,11 @@ from .._calibration.starting_values import Guide, is_length
 from .._checks import expect
 from .._fields.bounded import Uniform
 from .._fields.custom import as_marginal
-from .._fields.marginals import ByMoments, Lognormal, Marginal, Normal
+from .._fields.field import RandomField
+from .._fields.marginals import ByMoments, Lognormal, Marginal, Normal, takes_trend
 from .._fields.uncertain import Quantiles
 from .._linalg.arithmetic import dot
+from .._modules import replace
 from .._parameters.declared import with_array_leaves
 from .._parameters.entries import Entry, select
 from .._parameters.ranges import POSITIVE, REAL, Range
@@ -45,6 +47,7 @@ LENGTH_SHARE = 0.25
 # values along a hole correct it well, if there are at least this many.
 DEPTH_SHARE = 0.1
 VALUES_PER_HOLE = 5
+LEAST_ANISOTROPY = 10.0  # horizontal over vertical; soils have 10 or more, whatever the holes show
 NOISE_SHARE = 0.15  # of the data's std; a large noise would take variance from the field
 MEAN_WIDTH = 10.0  # in stds of the data
 STD_TREND_WIDTH = 3.0  # likewise
@@ -95,6 +98,7 @@ def given_priors(priors: Any, choice: Choice) -> dict[int, Marginal]:
                 f"priors names {name!r}, which is fixed. Free it with free=[{selector!r}], or drop "
                 "its prior."
             )
+        places = _of_one_kind(name, places, entries)
         try:
             marginal = with_array_leaves(as_marginal(prior))
         except TypeError as error:
@@ -111,6 +115,40 @@ def given_priors(priors: Any, choice: Choice) -> dict[int, Marginal]:
     for place, marginal in found.items():
         _check_range(choice.free[place], marginal)
     return found
+
+
+def _of_one_kind(name: str, places: list[int], entries: list[Entry]) -> list[int]:
+    """The prior of a trend's "mean" or "std" is that of its value at the origin."""
+    if "gradient" not in name:
+        places = [i for i in places if entries[i].name != "gradient"]
+    if not places:
+        raise ValueError(f"priors names {name!r}, whose value at the origin is fixed. Drop it.")
+    kinds = {
+        (x.under("mean"), x.under("std"), x.link is NOISE) for x in (entries[i] for i in places)
+    }
+    if len(kinds) > 1:
+        labels = ", ".join(entries[i].label for i in places)
+        raise ValueError(f"One prior cannot suit all that {name!r} names: {labels}. Name each.")
+    return places
+
+
+def at_the_datas_mean(field: RandomField, values: Float[np.ndarray, "P n"]) -> RandomField:
+    """The same field, with each positive marginal under a trend scaled to the mean of its data.
+
+    Such a marginal gives only a coefficient of variation. Its std, and so the prior of that,
+    would otherwise be in units of a mean that may be a placeholder.
+    """
+    marginals: list[Any] = list(field.marginals or ())
+    means = np.ma.masked_invalid(values).mean(axis=0).filled(0)
+    changed = False
+    for i, marginal in enumerate(marginals):
+        trend = field.mean[i] if isinstance(field.mean, tuple) else field.mean
+        scales = marginal._trend == "scale" and takes_trend(type(marginal))
+        if callable(trend) and scales and means[i] > 0:
+            mean = to_device(means[i])
+            marginals[i] = replace(marginal, mean=mean, std=mean * marginal.std / marginal.mean)
+            changed = True
+    return replace(field, marginals=tuple(marginals)) if changed else field
 
 
 def _of_length(prior: Marginal, entry: Entry, choice: Choice) -> Marginal:
@@ -262,6 +300,8 @@ def _median_lengths(points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " d"]
         holes = len(np.unique(points[:, :-1], axis=0))
         in_boreholes = len(extents) > 1 and len(points) >= VALUES_PER_HOLE * holes
         lengths[-1] = extents[-1] * (DEPTH_SHARE if in_boreholes else LENGTH_SHARE)
+        if in_boreholes:
+            lengths[:-1] = np.maximum(lengths[:-1], LEAST_ANISOTROPY * lengths[-1])
     return lengths
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import tomllib
 from pathlib import Path
 
 import meshio
@@ -150,6 +151,8 @@ def test_no_posterior_and_too_few_values_still_give_a_fit(site, capsys):
     Path("holes.csv").write_text("x,y,Cone qc\n0,0,1.5\n0,9,2.5\n")
     assert main([*fit, "--fixed", "length"]) == 0
     assert "There is no posterior, so samples will have too small" in capsys.readouterr().err
+    with pytest.warns(rf.RandomFieldWarning, match="too small: rfjax fit found no posterior"):
+        rf.read_sampler("soil.toml", POINTS)
 
 
 def test_a_bad_prior_is_refused_before_the_fit(site, capsys):
@@ -258,4 +261,66 @@ def test_an_expansion_has_outputs_too(tmp_path):
 def test_bad_outputs_are_refused(layers, pattern, new, message):
     edit(pattern, new)
     with pytest.raises(ValueError, match=message):
+        rf.read_field("soil.toml")
+
+
+def fit(options=""):
+    return main(f"fit holes.csv --model start.toml --out soil.toml {options}".split())
+
+
+@pytest.mark.slow
+def test_a_contradicted_prior_is_told_by_the_fit_and_by_each_sampler(site, capsys):
+    edit("lower = 0.05, upper = 2.0", "lower = 0.01, upper = 0.05", "start.toml")
+    assert fit() == 0
+    assert "warning: The data contradict the prior of std" in capsys.readouterr().err
+    with pytest.warns(rf.RandomFieldWarning) as caught:
+        rf.read_sampler("soil.toml", POINTS)
+    assert any("contradict the prior of std" in str(x.message) for x in caught)
+
+
+@pytest.mark.slow
+def test_a_noise_whose_best_value_is_0_and_fixed_names_reach_the_samples(site, capsys):
+    assert fit("--free noise --fixed mean") == 0
+    np.save("points.npy", HOLES[:3])
+    assert (sample()[..., 0].std(axis=0) > 0.01).all()
+    assert "drawn from their posterior, but mean taken as known" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_layer_without_data_keeps_its_posterior_or_warns_of_having_none(layers):
+    def fit_to(levels, model):
+        depths = np.concatenate([level + np.linspace(0.05, 0.95, 10) for level in levels])
+        values = np.random.default_rng(0).lognormal(0, 0.3, len(depths))
+        table = np.c_[0.5 + 0 * depths, depths, values]
+        np.savetxt("holes.csv", table, delimiter=",", header="x,y,qc")
+        assert (
+            main(f"fit holes.csv --model {model} --mesh mesh.inp --out {len(levels)}.toml".split())
+            == 0
+        )
+        return tomllib.loads(Path(f"{len(levels)}.toml").read_text())["posterior"]
+
+    assert fit_to([0, 1], "soil.toml")[1] == fit_to([0], "2.toml")[1]
+    with pytest.warns(rf.RandomFieldWarning, match="sand.*too small.*has no data"):
+        rf.read_sampler("1.toml", "mesh.inp")
+
+
+@pytest.mark.slow
+def test_a_prior_is_not_moved_with_a_trends_origin(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    depths = np.arange(5.0, 20)
+    values = (4 * depths - 15) * np.random.default_rng(0).lognormal(0, 0.1, len(depths))
+    np.savetxt("holes.csv", np.c_[depths, values], delimiter=",", header="x,su")
+    Path("start.toml").write_text(
+        'correlation = { kernel = "exponential", length = 1.0 }\n'
+        'fit.priors.mean = { distribution = "lognormal", mean = 5, std = 4 }\n'
+        '[[component]]\nname = "su"\ndistribution = "lognormal"\n'
+        "mean = 5\nstd = 1\nmean_gradient = [1.0]\n"
+    )
+    assert fit() == 1
+    assert "Set origin = [12.0], give the priors for that place" in capsys.readouterr().err
+
+
+def test_a_factor_that_can_change_its_sign_is_told(layers):
+    edit('distribution = "lognormal", mean = 67', "mean = 67")
+    with pytest.warns(rf.RandomFieldWarning, match="changes its sign"):
         rf.read_field("soil.toml")

@@ -42,7 +42,8 @@ def test_placeholders_and_other_units_give_the_same_posterior(data, posterior):
 
 def test_the_table_sets_each_posterior_beside_its_prior(data):
     one_hole = rf.Observations(POINTS[:10], data.values[:10])
-    text = str(rf.posterior(soil(), one_hole, priors={"std": rf.Uniform(1, 21)}))
+    with pytest.warns(rf.RandomFieldWarning, match="no extent"):
+        text = str(rf.posterior(soil(), one_hole, priors={"std": rf.Uniform(1, 21)}))
     [row] = [line for line in text.splitlines() if line.startswith("std")]
     assert row.split()[-4:] == ["2.02", "to", "20", "given"]
     assert "hardly moved length[x]" in text and "mean" not in text.split("hardly")[1]
@@ -143,3 +144,30 @@ def test_the_pareto_shape_of_known_weights(shape):
 def test_it_is_refused_under_jit(data):
     with pytest.raises(TypeError, match="posterior runs its own loop"):
         jax.jit(lambda std: rf.posterior(soil(std=std), data))(1.0)
+
+
+@pytest.mark.slow
+def test_under_a_trend_priors_hang_neither_on_a_placeholder_nor_on_the_gradient():
+    depths = np.arange(20.0)
+    values = (20 + 2 * depths) * np.random.default_rng(0).lognormal(0, 0.2, 20)
+    priors = {"mean": rf.Lognormal(20, 10), "std": rf.Lognormal(8, 2)}
+
+    def draws(placeholder):
+        marginal = rf.Lognormal(placeholder, placeholder / 4)
+        field = rf.RandomField(rf.Exponential(1), rf.LinearTrend(30, [1]), marginals=marginal)
+        return rf.posterior(field, rf.Observations(depths, values), priors=priors).draws
+
+    first, other = draws(1.0), draws(150.0)
+    for name in first:
+        assert_same(other[name], first[name])
+    slopes = first["mean.gradient[x]"]
+    assert abs(slopes.mean() - 2) < 3 * slopes.std() < 2
+
+
+@pytest.mark.slow
+def test_one_borehole_warns_and_gets_a_long_horizontal_length():
+    points = np.c_[np.zeros(20), np.linspace(0, 10, 20)]
+    data = rf.Observations(points, rf.sampler(soil(), points).sample(0)[0])
+    with pytest.warns(rf.RandomFieldWarning, match=r"no extent along the axis of length\[x\]"):
+        lengths = rf.posterior(soil(), data).draws["length[x]"]
+    assert abs(np.log(lengths / 10).mean()) < 4 * 1.5 / np.sqrt(1500)
