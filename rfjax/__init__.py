@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from . import plot as plot
     from . import reliability as reliability
     from ._calibration.calibrate import calibrate
-    from ._calibration.minimize import Minimum, minimize
     from ._calibration.result import Calibration
     from ._calibration.variogram import Variogram, variogram
     from ._core import *  # noqa: F403
+    from ._optimize.minimize import Minimum, minimize
     from ._posterior.inference import posterior
 
 
@@ -100,8 +100,8 @@ _FITTING = {
     "posterior": "_posterior.inference",
     "calibrate": "_calibration.calibrate",
     "Calibration": "_calibration.result",
-    "minimize": "_calibration.minimize",
-    "Minimum": "_calibration.minimize",
+    "minimize": "_optimize.minimize",
+    "Minimum": "_optimize.minimize",
     "variogram": "_calibration.variogram",
     "Variogram": "_calibration.variogram",
 }

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import stats
 
 import rfjax as rf
+from rfjax._dispatch.expansion_as_sampler import as_sampler
 from rfjax._domains.cells import as_mesh
-from rfjax._fields.drift import Coordinates
-from rfjax._io.layout import FORMAT
-from rfjax._methods.truncated import as_sampler
+from rfjax._io.storage_format import FORMAT
+from rfjax._kriging.drift import Coordinates
 from rfjax._samplers.outputs import Output, with_outputs
 
 FIXTURES = Path(__file__).parent / "io" / "fixtures"
@@ -107,7 +107,9 @@ def samplers(plain, skewed, smooth, data):
         "sampler-per-axis": rf.sampler(plain, grid),
     }
     with (
-        mock.patch.multiple("rfjax._samplers.choice", SMALL=0, LARGEST_DENSE=0, LARGEST_HEAD=16),
+        mock.patch.multiple(
+            "rfjax._samplers.factor_choice", SMALL=0, LARGEST_DENSE=0, LARGEST_HEAD=16
+        ),
         mock.patch("rfjax._fields.preparation.EXACT_LIMIT", 0),
     ):
         readings = rf.Observations(cloud[:5], np.arange(5), 0.1)
@@ -119,7 +121,7 @@ def samplers(plain, skewed, smooth, data):
             0.95 * rf.SquaredExponential(0.2) + 0.05 * rf.SquaredExponential(9),
             marginals=rf.Lognormal(10, 10),
         )
-        with mock.patch("rfjax._samplers.choice.LARGEST_LOCAL", 16):
+        with mock.patch("rfjax._samplers.factor_choice.LARGEST_LOCAL", 16):
             built["sampler-sum"] = rf.sampler(nested, np.random.default_rng(0).random((150, 2)))
     datum = rf.Observations([[0, 0]], [9])
     built["sampler-stand-in-by-parts"] = rf.sampler(bumps.condition(datum), cloud, 0.03)

@@ -11,7 +11,7 @@ from helpers import LINE, few_terms
 
 import rfjax as rf
 from rfjax._fields.preparation import latent_of
-from rfjax._points import as_points
+from rfjax._utils.points import as_points
 
 
 @pytest.fixture

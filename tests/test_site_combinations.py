@@ -12,8 +12,8 @@ from scipy.stats import norm
 
 import rfjax as rf
 from rfjax._domains.cells import as_mesh
-from rfjax._fields.prediction import quantiles
-from rfjax._points import as_points
+from rfjax._fields.krige import quantiles
+from rfjax._utils.points import as_points
 
 BOX = rf.Box([0, 0], [4, 2])
 BLOCK = as_mesh(BOX, [4, 2])
@@ -77,7 +77,7 @@ def lower_limits(monkeypatch, route, conditioning):
     """So that a small site takes the routes of a large one."""
     if route in ("sparse", "grid"):
         for name, value in {"SMALL": 0, "LARGEST_DENSE": 0, "LARGEST_HEAD": 64}.items():
-            monkeypatch.setattr(f"rfjax._samplers.choice.{name}", value)
+            monkeypatch.setattr(f"rfjax._samplers.factor_choice.{name}", value)
     if conditioning == "neighbours":
         monkeypatch.setattr("rfjax._fields.preparation.EXACT_LIMIT", 0)
 

@@ -1,1 +1,1 @@
-"""Fitting a field to data, or to any differentiable loss."""
+"""Fitting a field to data by maximum likelihood, and variograms."""

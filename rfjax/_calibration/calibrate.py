@@ -6,20 +6,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import as_count
-from .._fields.arguments import as_flag
-from .._fields.blending import blended, departure_notes
 from .._fields.field import RandomField
-from .._fields.observations import Observations
 from .._fields.preparation import prior_of
-from .._fields.trend import varies
+from .._kriging.observations import Observations
 from .._likelihood.realizations import Realizations
-from .._messages import warn
+from .._marginals.nataf_blending import blended, departure_notes
+from .._marginals.trend import varies
 from .._parameters.entries import Names, value_of
 from .._parameters.selection import Ties
+from .._utils.checks import as_count, as_flag
+from .._utils.messages import warn
+from .diagnostics import remarks, spread_notes
 from .maximum_likelihood import maximize, restricted, set_up
 from .noise import fitted_noise
-from .remarks import remarks, spread_notes
 from .result import NUDGE, Calibration
 
 

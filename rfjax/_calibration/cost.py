@@ -7,23 +7,23 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_device
-from .._fields.blending import Blended, blended
-from .._fields.observations import Data
 from .._fields.preparation import needs_correction, prior_of
+from .._kriging.observations import Data
 from .._likelihood.accuracy import Accuracy
 from .._likelihood.approximation import Approximation
-from .._likelihood.density import Stacks, Terms, accuracy, evaluate, leave_one_out
+from .._likelihood.log_likelihood import Stacks, Terms, accuracy, evaluate, leave_one_out
 from .._likelihood.realizations import arrange
-from .._linalg.neighbours import other_neighbours
+from .._marginals.nataf_blending import Blended, blended
+from .._neighbours.nearest import other_neighbours
+from .._optimize.lbfgs import Iterate, Objective
+from .._optimize.objective import Evaluation, objective
 from .._parameters.vector import Parameters, Vector
-from .lbfgs import Iterate, Objective
-from .model import Model
-from .objective import Evaluation, objective
-from .patches import patches
+from .._utils.arrays import to_device
+from .data_subset import patches
+from .noise import Model
 
 BARRIER = 1e-3  # in units of log-likelihood
-PART = 2000  # the values on which a long fit is rehearsed
+PART = 2000  # the values in the subset that a long fit starts with
 
 
 class Cost(eqx.Module):

@@ -4,30 +4,29 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from .._arrays import as_leaf, to_device, traced
-from .._checks import as_count
 from .._fields.field import RandomField
-from .._fields.observations import Data
 from .._fields.preparation import check_field
+from .._kriging.observations import Data
 from .._likelihood.approximation import default_approximation
-from .._likelihood.density import explain
+from .._likelihood.log_likelihood import explain
 from .._likelihood.metrics import kernel_metrics
 from .._likelihood.realizations import Realizations, as_realizations
-from .._likelihood.restricted import coefficients, mean_profile
-from .._messages import precision_hint
+from .._likelihood.reml import coefficients, mean_profile
+from .._optimize.lbfgs import Iterate
 from .._parameters.declared import with_array_leaves
 from .._parameters.entries import Names
 from .._parameters.selection import Ties, choose
 from .._parameters.vector import Parameters
-from .climb import Search
+from .._utils.arrays import as_leaf, to_device, traced
+from .._utils.checks import as_count
+from .._utils.messages import precision_hint
 from .cost import Problem
-from .lbfgs import Iterate
-from .model import Model
-from .noise import noise_level, with_relative_noise, with_shared_noise_links
-from .refinement import Peak, finish
+from .diagnostics import check_data, check_trends
+from .maximization import Search
+from .noise import Model, noise_level, with_relative_noise, with_shared_noise_links
 from .regression import Pool
-from .remarks import check_data, check_trends
-from .starting_values import Guide
+from .starting_values import StartingValues
+from .vecchia_refinement import Peak, finish
 
 EXACT_UP_TO = 3000  # values, at which an exact gradient takes about a second
 NEIGHBOURS = 30  # enough for most single structures, which the fit then checks
@@ -39,7 +38,7 @@ class Setup(NamedTuple):
     field: RandomField
     given: list[Data]  # with their own noise
     problem: Problem
-    guide: Guide
+    guide: StartingValues
     automatic: bool  # whether the number of neighbours may grow
 
 
@@ -77,7 +76,7 @@ def set_up(
     choice = with_shared_noise_links(choice)
     parameters = Parameters(choice, dimension)
     data = [with_relative_noise(each, level, choice) for each in given]
-    guide = Guide(parameters, choice, pool)
+    guide = StartingValues(parameters, choice, pool)
     check_trends(guide)
     problem = Problem(parameters, data, False, None, approximation)
     return Setup(field, given, problem, guide, automatic)
@@ -99,7 +98,7 @@ def maximize(setup: Setup, max_steps: int, progress: bool) -> tuple[Search, Peak
         if search.last.value < np.inf:
             search.climb(search.frame, close=0.01)
             problem = problem._replace(approximation=part.approximation)
-            started = search.after_rehearsal(problem.objective())
+            started = search.after_subset_fit(problem.objective())
     if not started:
         problem, search = _start(problem, setup.guide, max_steps, progress)
     if search.last.value == np.inf:
@@ -108,7 +107,7 @@ def maximize(setup: Setup, max_steps: int, progress: bool) -> tuple[Search, Peak
 
 
 def _start(
-    problem: Problem, guide: Guide, max_steps: int, progress: bool
+    problem: Problem, guide: StartingValues, max_steps: int, progress: bool
 ) -> tuple[Problem, Search]:
     search = Search(problem.objective(), guide.frame(), max_steps, progress)
     approximation = problem.approximation

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_device
-from .._fields.observations import Data, Observations, as_data
-from .._modules import replace
+from .._fields.field import RandomField
+from .._kriging.observations import Data, Observations, as_data
+from .._parameters.declared import Declaration, Declared, parameter
+from .._parameters.ranges import Range
 from .._parameters.selection import Choice
-from .model import NOISE
+from .._utils.arrays import to_device
+from .._utils.modules import replace
 
 Level = Float[np.ndarray, " n"]
 
@@ -45,3 +48,28 @@ def fitted_noise(level: Float[Array, " n"], relative: list[Data], single: bool) 
     if all(each.ndim == 1 and np.allclose(each, level, atol=0) for each in noises):
         return level
     return to_device(noises[0]) if single else list(map(to_device, noises))
+
+
+# Logarithmic above the model's `small_noise` and linear below, so that no noise at all is an
+# ordinary optimum and not one at infinity.
+NOISE = Range(
+    "noise",
+    lambda x, model, _: model._small_noise * jnp.abs(jnp.sinh(x)),
+    lambda value, model, _: np.arcsinh(value / np.asarray(model._small_noise)),
+)
+
+
+class Model(Declared):
+    field: RandomField
+    noise: Float[Array, " n"] = parameter(NOISE, over="components")
+    _small_noise: Float[Array, " n"]
+
+    @property
+    def _components(self) -> tuple[str, ...]:
+        return self.field.names
+
+    def _declaration(self, name: str, index: tuple[int, ...]) -> Declaration:
+        declared = super()._declaration(name, index)
+        return (
+            declared._replace(free=bool(np.asarray(self.noise)[index] > 0)) if index else declared
+        )

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import epsilon
-from .._fields.observations import Data
-from .._fields.trend import varies
-from .._likelihood.restricted import coefficients, linearize
-from .._points import as_points
+from .._kriging.observations import Data
+from .._likelihood.reml import coefficients, linearize
+from .._marginals.trend import varies
+from .._utils.arrays import epsilon
+from .._utils.points import as_points
 
 
 class Pool(NamedTuple):

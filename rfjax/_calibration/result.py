@@ -8,10 +8,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .._checks import as_fraction
 from .._fields.field import RandomField
 from .._likelihood.approximation import Approximation
-from .._modules import replace
+from .._utils.checks import as_fraction
+from .._utils.modules import replace
 
 NUDGE = 1e-5
 LISTED = 5  # residuals

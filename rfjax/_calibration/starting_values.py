@@ -8,23 +8,23 @@ import numpy as np
 from jaxtyping import Float
 
 from .._fields.field import RandomField
-from .._fields.marginals import Marginal
-from .._fields.trend import varies
 from .._kernels.algebra import Sum
 from .._kernels.base import Covariance
 from .._kernels.cross import Coregionalization
 from .._kernels.multivariate import MaternFamily
-from .._likelihood.restricted import mean_profile
+from .._likelihood.reml import mean_profile
+from .._marginals.distributions import Marginal
+from .._marginals.trend import varies
 from .._parameters.entries import Entry, list_entries
 from .._parameters.selection import Choice
 from .._parameters.vector import Parameters, Vector
-from .model import NOISE
+from .noise import NOISE
 from .regression import Pool, Regression
 
 _SCALES = ("lengths", "anisotropy")
 
 
-class Guide:
+class StartingValues:
     """Proposes values for the free entries of a `Model`."""
 
     def __init__(self, parameters: Parameters, choice: Choice, pool: Pool) -> None:

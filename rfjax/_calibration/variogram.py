@@ -10,18 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import Numbers, to_device
-from .._checks import as_count, as_fraction, expect, on_host
-from .._fields.arguments import as_positive
 from .._fields.field import RandomField, check_observations, expect_field
-from .._fields.marginals import NORMAL_NODES
-from .._fields.nataf import hermite_series, power_series
-from .._fields.observations import Observations, as_data
 from .._fields.preparation import latent_of, prior_of
 from .._kernels.base import matrix_of
-from .._messages import show, warn
-from .._points import BLOCK_NUMBERS, Points, as_points
+from .._kriging.observations import Observations, as_data
+from .._marginals.distributions import NORMAL_NODES
+from .._marginals.nataf import hermite_series, power_series
 from .._samplers.build import build
+from .._utils.arrays import Numbers, to_device
+from .._utils.checks import as_count, as_fraction, as_positive, expect, on_host
+from .._utils.messages import show, warn
+from .._utils.points import BLOCK_NUMBERS, Points, as_points
 
 MAX_PAIRS = 30_000_000
 _KEPT_PAIRS = 256  # per bin, to average a model over; 16 times as many to simulate

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .._sampling.names import DESIGNS
+from .._designs.names import DESIGNS
 from .._version import __version__
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
-from .._expansions.outlook import estimated_terms, terms_by_tolerance
+from .._expansions.terms_by_tolerance import estimated_terms, terms_by_tolerance
 from .._io.site import Site
 from .._kernels.scalar import has_nugget
-from .._messages import announce
+from .._utils.messages import announce
 from .display import print_choice, print_table
 from .figures import figure_file
 from .site import INPUTS, protect_inputs, read_site

@@ -10,12 +10,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from .._dispatch.choose_method import Choice
 from .._domains.mesh import Mesh
 from .._expansions.errors import max_error, mean_error
 from .._expansions.expansion import Expansion
-from .._fields.marginals import Marginal
 from .._io.site import KNOWN, Site
-from .._methods.choice import Choice
+from .._marginals.distributions import Marginal
 from .._samplers.base import Sampler, shape_of
 from .._samplers.layers import Layered, layers_of
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._dispatch.sampler import sampler
 from .._domains.box import Box
 from .._domains.cells import as_mesh
 from .._domains.formats.foreign import import_meshio
@@ -12,7 +13,6 @@ from .._domains.mesh import Mesh
 from .._expansions.elementwise import ole
 from .._io.atomic import replacing
 from .._io.model import read_model
-from .._methods.sampler import sampler
 
 MODEL = """\
 [correlation]

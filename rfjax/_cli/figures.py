@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._checks import as_choice, import_extra
 from .._io.atomic import replacing
+from .._utils.checks import as_choice, import_extra
 
 
 @contextlib.contextmanager

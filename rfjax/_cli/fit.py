@@ -12,13 +12,13 @@ import numpy as np
 from .._calibration.calibrate import calibrate
 from .._calibration.result import Calibration
 from .._calibration.variogram import variogram
-from .._fields.observations import Observations
 from .._io.atomic import check_writable, replacing
 from .._io.model import Layer, Model, read_model
 from .._io.model_writer import Fitted, layers_text
 from .._io.site import by_line, read_data, shared_out
 from .._io.tables import Table
-from .._messages import RandomFieldWarning, announce, in_layer, warn
+from .._kriging.observations import Observations
+from .._utils.messages import RandomFieldWarning, announce, in_layer, warn
 from .display import print_data
 from .estimates import as_saved
 from .figures import figure_file

@@ -6,15 +6,15 @@ import numpy as np
 
 from .._calibration.maximum_likelihood import Setup, set_up
 from .._calibration.result import Calibration
-from .._fields.observations import Observations
-from .._fields.trend import LinearTrend
 from .._io.model import Layer
 from .._io.posterior_table import kept_text, missing_text, posterior_text
 from .._io.tables import Table
-from .._messages import announce, in_layer, warn
+from .._kriging.observations import Observations
+from .._marginals.trend import LinearTrend
 from .._posterior.inference import Inference
 from .._posterior.priors import given_priors
 from .._posterior.result import uncertain_field
+from .._utils.messages import announce, in_layer, warn
 
 
 class Found(NamedTuple):

@@ -11,7 +11,7 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import Progress
 
-from .._messages import LOGGER
+from .._utils.messages import LOGGER
 
 QUIET_SECONDS = 5.0
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from .. import _core as _core  # every kernel and marginal that a model file may name
-from .._messages import RandomFieldWarning
+from .._utils.messages import RandomFieldWarning
 from .cache import caching
 from .progress import showing_steps
 

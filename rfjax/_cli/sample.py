@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._checks import as_count
+from .._designs.draw import as_key, check_first
+from .._dispatch.streaming import places
 from .._domains.mesh import Mesh
 from .._io.sample_files import labels_of, planned, write_samples
-from .._limits import require_readable
-from .._messages import warn
-from .._methods.tiles import places
-from .._sampling.designs import as_key, check_first
-from .._text import decode
+from .._utils.checks import as_count
+from .._utils.limits import require_readable
+from .._utils.messages import warn
+from .._utils.text import decode
 from .display import print_choice
 from .progress import tracked
 from .site import INPUTS, protect_inputs, read_site

@@ -14,8 +14,8 @@ from .._domains.mesh import Mesh
 from .._io.model import Model, read_model
 from .._io.site import Site, announce_reading, site_of
 from .._io.tables import Layout, read_table
-from .._limits import require_readable
-from .._points import coordinates
+from .._utils.limits import require_readable
+from .._utils.points import coordinates
 
 INPUTS = ("model", "mesh", "points", "observations")
 ID_COLUMNS = (

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from .._arrays import Numbers, traced
-from .._checks import as_numbers
-from .._messages import show
-from .._points import coordinates
+from .._utils.arrays import Numbers, traced
+from .._utils.checks import as_numbers
+from .._utils.messages import show
+from .._utils.points import coordinates
 
 RULES = ("midpoint", "trapezoid", "gauss")
 

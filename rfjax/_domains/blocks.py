@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from .._arrays import Numbers
-from .._checks import as_choice
+from .._utils.arrays import Numbers
+from .._utils.checks import as_choice
 from .elements import ELEMENTS, linear_kind
 
 Cells = tuple[tuple[str, Int[np.ndarray, "cells k"]], ...]

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import Numbers
-from .._checks import as_choice, as_count, on_host
-from .._limits import require_memory
-from .._messages import show
+from .._utils.arrays import Numbers
+from .._utils.checks import as_choice, as_count, on_host
+from .._utils.limits import require_memory
+from .._utils.messages import show
 from .base import RULES, Domain, Quadrature, lattice, line_rule, tensor_points, tensor_rule
 
 

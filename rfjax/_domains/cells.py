@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Numbers, to_device, to_indices
 from .._linalg.arithmetic import einsum
-from .._linalg.dense import solve
-from .._points import Points, as_points, coordinates
+from .._linalg.batched import solve
+from .._utils.arrays import Numbers, to_device, to_indices
+from .._utils.points import Points, as_points, coordinates
 from .base import tensor_points
 from .box import Box
 from .elements import ELEMENTS, linear_kind

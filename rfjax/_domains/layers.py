@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._messages import show
+from .._utils.messages import show
 from .inside import distances
 from .mesh import Mesh, cells_of
 

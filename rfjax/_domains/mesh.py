@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from .._arrays import Numbers
-from .._checks import as_choice, as_count, on_host
-from .._limits import require_readable
-from .._linalg.ordering import z_curve
-from .._messages import show, suggestion
-from .._points import coordinates
+from .._neighbours.ordering import z_curve
+from .._utils.arrays import Numbers
+from .._utils.checks import as_choice, as_count, on_host
+from .._utils.limits import require_readable
+from .._utils.messages import show, suggestion
+from .._utils.points import coordinates
 from .base import RULES, Domain, Quadrature, lattice
 from .blocks import Cells, as_labels, frozen, highest_cells
 from .elements import ELEMENTS, Element, linear_kind

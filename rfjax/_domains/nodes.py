@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, to_argument, traced
-from .._limits import MAX_NODES
-from .._points import Points, coordinates, split_origin
+from .._utils.arrays import Numbers, to_argument, traced
+from .._utils.limits import MAX_NODES
+from .._utils.points import Points, coordinates, split_origin
 from .base import tensor_points
 
 

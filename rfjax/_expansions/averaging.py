@@ -3,14 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import traced, under_jit
 from .._domains.mesh import Mesh
 from .._domains.subcells import spans
-from .._fields.shapes import Shapes, values_of
 from .._kernels.anisotropy import measure
 from .._kernels.base import Covariance
-from .._messages import warn
-from .._points import as_points
+from .._kriging.shape_functions import Shapes, values_of
+from .._utils.arrays import traced, under_jit
+from .._utils.messages import warn
+from .._utils.points import as_points
 
 ORDERS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 AIM = 0.005  # as a share of an average's variance

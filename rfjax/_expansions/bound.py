@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import traced
-from .._fields.averages import cell_means
+from .._designs.devices import place
+from .._designs.field_map import FieldMap
+from .._fields.cell_averages import cell_means
 from .._fields.latent import Latent
-from .._fields.shapes import Shapes
-from .._fields.transform import Affine, Transform
 from .._kernels.base import is_trusted
+from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot
-from .._points import Points, map_blocks
-from .._sampling.devices import place
-from .._sampling.maps import FieldMap
+from .._marginals.transform import Affine, Transform
+from .._utils.arrays import traced
+from .._utils.points import Points, map_blocks
 
 
 class Columns(eqx.Module):

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._arrays import to_indices, traced
-from .._fields.kriging import Kriging
 from .._fields.latent import Latent
-from .._fields.observations import Data
-from .._fields.shapes import NodalShapes, Shapes, Sum
+from .._kriging.exact import Kriging
+from .._kriging.observations import Data
+from .._kriging.shape_functions import NodalShapes, Shapes, Sum
 from .._linalg.arithmetic import einsum
+from .._utils.arrays import to_indices, traced
 
 
 def conditional_shapes(kriging: Kriging, shapes: NodalShapes) -> Shapes:

@@ -10,28 +10,28 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers
-from .._checks import as_choice, as_count
 from .._domains.base import Domain, Quadrature
 from .._domains.nodes import Nodes, as_nodes
+from .._eigen.leading_modes import leading_modes, matrix_modes
+from .._eigen.sign_convention import index_probes
+from .._eigen.ties import gauge
 from .._fields.field import RandomField
 from .._fields.latent import Latent
-from .._fields.nataf import Corrected
-from .._fields.shapes import NodalShapes, Shapes
 from .._kernels.base import Covariance, diagonal_of
 from .._kernels.derived import Component
+from .._kriging.shape_functions import NodalShapes, Shapes
 from .._linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
-from .._linalg.modes import leading_modes, matrix_modes
 from .._linalg.operators import Matrix
-from .._linalg.probes import index_probes
-from .._linalg.spectra import gauge
-from .._messages import announce
-from .._modules import replace
-from .._points import Points
+from .._marginals.nataf import Corrected
+from .._utils.arrays import Numbers
+from .._utils.checks import as_choice, as_count
+from .._utils.messages import announce
+from .._utils.modules import replace
+from .._utils.points import Points
+from .decomposition import Options, decompose
+from .eole_and_kl import as_latent, as_terms, assemble, nystrom_rule, with_data, without_data
 from .expansion import Expansion, checked
-from .series import as_latent, as_terms, assemble, nystrom_rule, with_data, without_data
 from .spectrum import Spectrum
-from .structure import Options, decompose
 
 SCHEMES = ("projection", "proportional")
 

@@ -4,11 +4,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers
-from .._checks import expect
-from .._limits import require_memory
+from .._designs.field_map import as_variables
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
-from .._sampling.maps import as_variables
+from .._utils.arrays import Numbers
+from .._utils.checks import expect
+from .._utils.limits import require_memory
 from .expansion import Expansion
 
 

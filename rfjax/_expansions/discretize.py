@@ -4,25 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Numbers, as_leaf, epsilon, to_device, traced, under_jit
-from .._checks import as_count, as_tolerance
 from .._domains.base import Domain, Quadrature, as_domain
 from .._domains.cover import cover, default_size, spread
 from .._domains.nodes import as_nodes
+from .._eigen.ties import clusters
 from .._fields.field import RandomField
-from .._fields.nataf import Corrected
 from .._kernels.scalar import has_nugget
-from .._limits import MAX_TERMS, TooLarge
-from .._linalg.spectra import clusters
-from .._messages import precision_hint, warn
-from .._modules import replace
-from .._points import as_points
-from . import kept
+from .._marginals.nataf import Corrected
+from .._utils.arrays import Numbers, as_leaf, epsilon, to_device, traced, under_jit
+from .._utils.checks import as_count, as_tolerance
+from .._utils.limits import MAX_TERMS, TooLarge
+from .._utils.messages import precision_hint, warn
+from .._utils.modules import replace
+from .._utils.points import as_points
+from . import kept_variance
+from .decomposition import Options
+from .eole_and_kl import as_latent, as_terms, expand, on_domain
 from .errors import error_curves, error_rule
 from .expansion import Expansion, kept_share, lost_in_averages
-from .resolution import estimate, roughly
-from .series import as_latent, as_terms, expand, on_domain
-from .structure import Options
+from .term_estimate import estimate, roughly
 
 DEFAULT_TOLERANCE = 0.05
 GRID_FROM = 3000  # the matrix order from which a full grid with FFT products beats fewer nodes
@@ -149,7 +149,7 @@ def search(
     rule = error_rule(domain)
     latent, goal = as_latent(field, as_points(rule.points)), np.full(field.components, tolerance)
     if latent.kriging is not None and not of_prior:
-        goal *= kept.variances_left(latent, rule)
+        goal *= kept_variance.variances_left(latent, rule)
         if goal.min() < 100 * epsilon():
             raise _below_round_off(goal.min(), 100 * epsilon())
     guess = estimate(latent.kernel, domain, goal.min())

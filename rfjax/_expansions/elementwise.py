@@ -12,28 +12,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, epsilon, to_device
-from .._checks import as_count
 from .._domains.box import Box
 from .._domains.cells import Locator, as_mesh
 from .._domains.mesh import Mesh
 from .._domains.nodes import as_nodes
+from .._eigen.leading_modes import leading_modes
+from .._eigen.sign_convention import probe_overlaps, relative_positions
 from .._fields.field import RandomField
-from .._fields.shapes import NodalShapes, Shapes, values_of
 from .._kernels.base import Covariance, blocks_of, matrix_of
+from .._kriging.shape_functions import NodalShapes, Shapes, values_of
 from .._linalg.arithmetic import dot, einsum
-from .._linalg.dense import solve
-from .._linalg.modes import leading_modes
+from .._linalg.batched import solve
 from .._linalg.operators import Operator
-from .._linalg.probes import probe_overlaps, relative_positions
-from .._messages import announce
-from .._modules import replace
-from .._points import Points, as_points, map_blocks
+from .._utils.arrays import Numbers, epsilon, to_device
+from .._utils.checks import as_count
+from .._utils.messages import announce
+from .._utils.modules import replace
+from .._utils.points import Points, as_points, map_blocks
+from .decomposition import Options, plan
+from .eole_and_kl import as_latent, as_terms, assemble, expand, with_data, without_data
 from .expansion import Expansion, checked
-from .matrices import KernelOperator
-from .series import as_latent, as_terms, assemble, expand, with_data, without_data
+from .kernel_operator import KernelOperator
 from .spectrum import Factor, Spectrum, single
-from .structure import Options, plan
 
 AVERAGING_POINTS = 6000  # the default quadrature's budget for a whole mesh
 

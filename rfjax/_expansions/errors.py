@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, epsilon, to_device
-from .._checks import expect
 from .._domains.base import Domain, Quadrature, as_domain, tensor_points
 from .._domains.box import Box
 from .._fields.latent import Latent
-from .._fields.shapes import Shapes
 from .._kernels.base import diagonal_of
-from .._points import Points, map_blocks
+from .._kriging.shape_functions import Shapes
+from .._utils.arrays import Numbers, epsilon, to_device
+from .._utils.checks import expect
+from .._utils.points import Points, map_blocks
 from .bound import check_finite
 from .expansion import Expansion
 

@@ -9,25 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, to_device, to_indices, traced
-from .._checks import as_count, expect
+from .._designs.devices import place
+from .._designs.draw import Batches, draw
+from .._designs.field_map import (
+    at_variables,
+    check_batches,
+    default_batch,
+    in_batches,
+    require_samples,
+)
 from .._domains.base import Domain, Quadrature
 from .._domains.mesh import Mesh
-from .._fields.drift import Unknown
 from .._fields.field import RandomField, observed
 from .._fields.latent import Latent
-from .._fields.observations import Observations, as_data
 from .._fields.preparation import data_of, latent_of
-from .._fields.shapes import Shapes
-from .._limits import require_matrix, require_memory
+from .._kriging.drift import Unknown
+from .._kriging.observations import Observations, as_data
+from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import einsum
-from .._messages import precision_hint, warn
-from .._modules import replace
-from .._points import Points, as_points, check_dimension
-from .._sampling.designs import Batches, draw
-from .._sampling.devices import place
-from .._sampling.maps import at_variables, check_batches, default_batch, in_batches, require_samples
-from . import bound, kept
+from .._utils.arrays import Numbers, to_device, to_indices, traced
+from .._utils.checks import as_count, expect
+from .._utils.limits import require_matrix, require_memory
+from .._utils.messages import precision_hint, warn
+from .._utils.modules import replace
+from .._utils.points import Points, as_points, check_dimension
+from . import bound, kept_variance
 from .averaging import sufficient_order
 from .bound import BoundExpansion
 from .conditioning import hoffmann_ribak
@@ -158,7 +164,7 @@ class Expansion(eqx.Module):
         check_dimension(sites, self._latent.dimension)
         latent, earlier = latent_of(field, sites), data_of(self.field)
         shapes, projection, added = hoffmann_ribak(latent, earlier, self._shapes, self._projection)
-        captured = kept.after_conditioning(latent, shapes, self._latent, self._shapes)
+        captured = kept_variance.after_conditioning(latent, shapes, self._latent, self._shapes)
         report = replace(self.report, captured=captured, mean_error=None, max_error=None)
         eigenvalues = jnp.pad(self.eigenvalues, (0, added))
         return Expansion(field, eigenvalues, report, latent, shapes, projection)
@@ -187,7 +193,7 @@ class Expansion(eqx.Module):
     def _targets(self, points: Numbers) -> Points:
         """Points to sample at."""
         points = self._points(points)
-        kept.check_reach(self._latent, self._shapes, self.report.captured, points)
+        kept_variance.check_reach(self._latent, self._shapes, self.report.captured, points)
         return points
 
     def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:
@@ -214,7 +220,9 @@ def cell_rule(expansion: Expansion, mesh: Mesh, order: int | None) -> tuple[np.n
 
 
 def kept_share(expansion: Expansion, rule: Quadrature, pointwise: bool = False) -> float:
-    return float(kept.on_rule(expansion._latent, expansion._shapes, rule, pointwise=pointwise))
+    return float(
+        kept_variance.on_rule(expansion._latent, expansion._shapes, rule, pointwise=pointwise)
+    )
 
 
 def lost_in_averages(expansion: Expansion, domain: Domain | Quadrature) -> float:

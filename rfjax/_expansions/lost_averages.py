@@ -9,15 +9,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import epsilon, to_device
 from .._domains.base import Domain, Quadrature
 from .._domains.cover import spread
+from .._fields.check_regions import choose_regions
 from .._fields.latent import Latent
-from .._fields.regions import choose_regions
-from .._fields.shapes import Shapes
 from .._kernels.base import matrix_of
+from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import einsum
-from .._points import Points, as_points, map_blocks
+from .._utils.arrays import epsilon, to_device
+from .._utils.points import Points, as_points, map_blocks
 
 POINTS = 1000  # of the rule: the kernel between them all takes far less time than the expansion
 REGIONS = 16  # that are made, of which about half are large enough

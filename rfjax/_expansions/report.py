@@ -3,8 +3,8 @@
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import traced
-from .._messages import ConvergenceError, precision_hint
+from .._utils.arrays import traced
+from .._utils.messages import ConvergenceError, precision_hint
 
 
 class Report(eqx.Module):

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import epsilon
 from .._fields.latent import Latent
-from .._fields.shapes import Shapes
+from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
-from .._points import Points
+from .._utils.arrays import epsilon
+from .._utils.points import Points
 
 
 class Rescaled(Shapes):

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import as_leaf, backend, to_device, to_indices
-from .._fields.shapes import Shapes
+from .._eigen.leading_modes import SPARE, matrix_modes
+from .._eigen.sign_convention import index_probes
+from .._eigen.ties import clusters, gauge, significant
+from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
-from .._linalg.modes import SPARE, matrix_modes
-from .._linalg.probes import index_probes
-from .._linalg.spectra import clusters, gauge, significant
-from .._modules import replace
-from .._points import Points
+from .._utils.arrays import as_leaf, backend, to_device, to_indices
+from .._utils.modules import replace
+from .._utils.points import Points
 from .report import Report
 
 

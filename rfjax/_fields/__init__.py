@@ -1,1 +1,1 @@
-"""Random fields, their marginals, and the data that condition them."""
+"""Random fields: preparing them for use, their kriged moments and their cell averages."""

@@ -7,25 +7,26 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, traced
-from .._checks import expect
 from .._kernels.algebra import scales_a_sum
 from .._kernels.base import Covariance, oscillates
 from .._kernels.cross import Coregionalization
 from .._kernels.cross_ranges import cross_excess
-from .._limits import require_matrix
+from .._kriging.drift import Unknown, as_unknown
+from .._kriging.observations import Observations, as_data, joined, rescreened
 from .._linalg.arithmetic import safe_divide
-from .._modules import replace
+from .._marginals.custom import as_marginal
+from .._marginals.distributions import Marginal
+from .._marginals.transform import Transform
+from .._marginals.trend import Profile, as_profile
 from .._parameters.declared import Declared, parameter, with_array_leaves
 from .._parameters.entries import Entry
 from .._parameters.ranges import POSITIVE
-from .._points import as_points, check_dimension
-from .arguments import as_flag
-from .custom import as_marginal
-from .drift import Unknown, as_unknown
+from .._utils.arrays import Numbers, traced
+from .._utils.checks import as_flag, expect
+from .._utils.limits import require_matrix
+from .._utils.modules import replace
+from .._utils.points import as_points, check_dimension
 from .latent import Latent
-from .marginals import Marginal
-from .observations import Observations, as_data, joined, rescreened
 from .preparation import (
     checked_prior,
     data_of,
@@ -35,8 +36,6 @@ from .preparation import (
     prior_of,
     unattainable_share,
 )
-from .transform import Transform
-from .trend import Profile, as_profile
 
 
 class RandomField(Declared):

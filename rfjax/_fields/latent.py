@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._kernels.base import Covariance, diagonal_of, matrix_of
+from .._kriging.drift import check_covariates
+from .._kriging.exact import Kriging
+from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import einsum
-from .._points import Points, check_dimension
-from .drift import check_covariates
-from .kriging import Kriging
-from .shapes import Shapes
-from .transform import Transform
+from .._marginals.transform import Transform
+from .._utils.points import Points, check_dimension
 
 
 class Latent(eqx.Module):

@@ -10,26 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_device, traced, under_jit
 from .._kernels.algebra import least_dimension
 from .._kernels.anisotropy import directions
 from .._kernels.base import Covariance, diagonal_of, is_trusted, matrix_of, prepare
+from .._kernels.custom_checks import try_out
 from .._kernels.derived import standardized
-from .._kernels.trial import try_out
-from .._memo import keeping_last
-from .._modules import replace
+from .._kriging.drift import check_covariates
+from .._kriging.exact import EXACT_LIMIT, factorize
+from .._kriging.expectation_propagation import screened
+from .._kriging.observations import Data, as_data
+from .._kriging.validation import check_places, check_support
+from .._marginals.distributions import Marginal, Normal, tabulated
+from .._marginals.nataf import Corrected, check_attainable, correction
+from .._marginals.nataf_blending import definite
+from .._marginals.transform import Transform
 from .._parameters.declared import check_parameters, with_array_leaves
-from .._points import Points, check_dimension
-from .blending import definite
-from .drift import check_covariates
-from .kriging import EXACT_LIMIT, factorize
+from .._utils.arrays import to_device, traced, under_jit
+from .._utils.memo import keeping_last
+from .._utils.modules import replace
+from .._utils.points import Points, check_dimension
 from .latent import Latent
-from .marginals import Marginal, Normal, tabulated
-from .nataf import Corrected, check_attainable, correction
-from .observations import Data, as_data
-from .readings import screened
-from .refusals import check_places, check_support
-from .transform import Transform
 
 if TYPE_CHECKING:
     from .field import RandomField

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import constant
+from .._kriging.observations import Observations
 from .._linalg.arithmetic import dot, safe_sqrt
-from .._modules import replace
+from .._marginals.distributions import Marginal, coarsely_tabulated
+from .._utils.arrays import stop_gradient
+from .._utils.modules import replace
 from .field import RandomField, observed
-from .marginals import Marginal, coarsely_tabulated
-from .observations import Observations
 
 # The tables of `TriangularMap` hold at these values of a variable, and go on in straight lines.
 KNOTS = np.linspace(-5, 5, 21)
@@ -108,7 +108,7 @@ class Moments(eqx.Module):
         # A bounded marginal cannot have every mean and std, and the map knows that only roughly.
         for i, marginal in enumerate(at_mode.marginals or ()):
             if marginal._trend is None:
-                tried = (self._put(at_mode, constant(scores)).marginals or ())[i]
+                tried = (self._put(at_mode, stop_gradient(scores)).marginals or ())[i]
                 valid = jnp.isfinite(tried.from_normal(jnp.zeros(())))
                 scores = jnp.where(valid, scores, self.modes[draw])
         return self._put(at_mode, scores)

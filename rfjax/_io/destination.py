@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._checks import as_choice, expect
-from .._limits import require_memory
+from .._utils.checks import as_choice, expect
+from .._utils.limits import require_memory
 from .atomic import check_writable
 from .sample_formats import WRITERS, axis_names
 from .tables import AXES

@@ -5,11 +5,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._checks import expect, on_host
 from .._kernels.algebra import OnAxes, as_scalar_kernels
 from .._kernels.base import Covariance, Kernel
 from .._kernels.cross import Separable
 from .._parameters.declared import file_key
+from .._utils.checks import expect, on_host
 from .schema import arguments, checked_table, choice, kernel_kinds, required_keys
 
 

@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import to_device
-from .._checks import as_choice, as_parameter, expect
-from .._fields.drift import Coordinates
+from .._dispatch.choose_method import METHODS, RESCALINGS, ROUTES, check_layered, check_options
 from .._fields.field import RandomField
-from .._fields.marginals import Marginal, Normal, takes_trend
-from .._fields.trend import LinearTrend
-from .._limits import require_readable
-from .._messages import warn
-from .._methods.choice import METHODS, RESCALINGS, ROUTES, check_layered, check_options
+from .._kriging.drift import Coordinates
+from .._marginals.distributions import Marginal, Normal, takes_trend
+from .._marginals.trend import LinearTrend
 from .._parameters.declared import kinds_in_files
-from .._points import as_axes
 from .._samplers.layers import check_names
 from .._samplers.outputs import Output
+from .._utils.arrays import to_device
+from .._utils.checks import as_choice, as_parameter, expect
+from .._utils.limits import require_readable
+from .._utils.messages import warn
+from .._utils.points import as_axes
 from . import schema
 from .kernel_tables import parameter_table, read_kernel
+from .names_and_numbers import simplify
 from .schema import arguments, checked_table, choice, required_keys
 from .tables import AXES
-from .text import simplify
 
 RARE_SCORE = 3.72  # the normal score of a probability of 1e-4
 

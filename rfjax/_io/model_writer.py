@@ -8,8 +8,8 @@ import numpy as np
 import tomli_w
 
 from .._fields.field import RandomField
-from .._fields.marginals import Normal
-from .._fields.trend import LinearTrend
+from .._marginals.distributions import Normal
+from .._marginals.trend import LinearTrend
 from .kernel_tables import kernel_table
 from .model import Model, marginal_table
 from .schema import FORMAT

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 import tomli_w
 
-from .._arrays import to_device
 from .._fields.field import RandomField
 from .._fields.uncertain import KNOTS, Draw, Moments, Quantiles, TriangularMap, UncertainField
 from .._parameters.declared import check_parameters
 from .._parameters.entries import flat_index, list_entries
 from .._parameters.vector import tidied
+from .._utils.arrays import to_device
 from .model import Layer, marginal_table, read_marginal
 from .schema import checked_table
 from .tables import Table

@@ -12,15 +12,15 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from .._arrays import Numbers, float_dtype
-from .._checks import as_count, expect
+from .._designs.draw import Batches
+from .._dispatch.streaming import Tile, places, stream
 from .._domains.blocks import as_labels
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
-from .._messages import announce
-from .._methods.tiles import Tile, places, stream
 from .._samplers.base import Sampler, shape_of
-from .._sampling.designs import Batches
+from .._utils.arrays import Numbers, float_dtype
+from .._utils.checks import as_count, expect
+from .._utils.messages import announce
 from .._version import __version__
 from .atomic import replacing, scratch
 from .destination import Destination, destination

@@ -11,14 +11,14 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from .._checks import as_choice
 from .._kernels.algebra import OnAxes
 from .._kernels.base import Covariance
 from .._kernels.cross import Separable
-from .._messages import suggestion
 from .._parameters.declared import file_key, kinds_in_files
-from .._text import clean, decode
-from .text import simplify
+from .._utils.checks import as_choice
+from .._utils.messages import suggestion
+from .._utils.text import clean, decode
+from .names_and_numbers import simplify
 
 FORMAT = 2  # adds posteriors, priors and outputs; a file with none of them is written as format 1
 

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._messages import suggestion
-from .._text import clean, decode
-from .text import CODE_PAGES, tidy
+from .._utils.messages import suggestion
+from .._utils.text import clean, decode
+from .names_and_numbers import CODE_PAGES, tidy
 
 HEADER_WITHIN = 200  # lines
 DELIMITERS = ("\t", ";", ",", "|", " ")

@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Numbers
-from .._checks import as_choice, expect
+from .._dispatch.choose_method import Choice, choose_method, names_expansion
+from .._dispatch.expansion_as_sampler import as_sampler
 from .._domains.base import as_domain
 from .._domains.cover import bounds
 from .._domains.layers import partition
 from .._domains.mesh import Mesh, cells_of
 from .._fields.field import RandomField
-from .._fields.observations import DataError, Observations
 from .._fields.uncertain import UncertainField
-from .._messages import announce, in_layer, show, warn
-from .._methods.choice import Choice, choose_method, names_expansion
-from .._methods.truncated import as_sampler
-from .._modules import replace
-from .._points import coordinates as as_coordinates
+from .._kriging.observations import DataError, Observations
 from .._samplers.base import Sampler, shape_of
 from .._samplers.outputs import with_outputs
+from .._utils.arrays import Numbers
+from .._utils.checks import as_choice, expect
+from .._utils.messages import announce, in_layer, show, warn
+from .._utils.modules import replace
+from .._utils.points import coordinates as as_coordinates
 from . import strata
 from .model import Layer, Model, read_model
 from .posterior_table import data_digest, options_digest, read_posterior, values_digest

@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import as_leaf, epsilon, float_dtype, to_device, traced
-from .._checks import expect
-from .._fields.kriging import Kriging
-from .._fields.shapes import NodalShapes
-from .._limits import require_memory
-from .._messages import precision_hint, warn
-from .._samplers.correction import FromNeighbours
+from .._kriging.exact import Kriging
+from .._kriging.shape_functions import NodalShapes
+from .._samplers.matheron import FromNeighbours
 from .._samplers.upgrade import with_all_checks
+from .._utils.arrays import as_leaf, epsilon, float_dtype, to_device, traced
+from .._utils.checks import expect
+from .._utils.limits import require_memory
+from .._utils.messages import precision_hint, warn
 from .._version import __version__
 from .atomic import replacing
 from .manifest import decode, encode
@@ -32,7 +32,8 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
 
     A file holds no code, so objects that contain a function or a class of yours are refused.
     """
-    if type(obj).__module__.startswith("rfjax._calibration") or not isinstance(obj, eqx.Module):
+    is_fit = type(obj).__module__.startswith(("rfjax._calibration", "rfjax._optimize"))
+    if is_fit or not isinstance(obj, eqx.Module):
         raise TypeError(
             "save takes a field, a posterior, an expansion, a sampler or a surrogate, got "
             f"{type(obj).__name__}. Of a fit, save its .field."
@@ -40,7 +41,7 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     if traced(obj):
         raise TypeError("save cannot be used under jit, grad or vmap. Return the object first.")
 
-    from .layout import FORMAT, storable_kinds  # which brings in every part of the library
+    from .storage_format import FORMAT, storable_kinds  # which brings in every part of the library
 
     arrays: dict[int, tuple[int, Any]] = {}
     kinds = {kind.type: (name, kind.fields) for name, kind in storable_kinds().items()}
@@ -57,7 +58,7 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """What `save` stored, in JAX's present precision. Nothing in the file is executed."""
-    from .layout import FORMAT, from_format_1, from_format_2, storable_kinds
+    from .storage_format import FORMAT, from_format_1, from_format_2, storable_kinds
 
     try:
         with zipfile.ZipFile(path) as archive:

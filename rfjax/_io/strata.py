@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 
 from .._domains.layers import holding
 from .._domains.mesh import Mesh
-from .._messages import warn
+from .._utils.messages import warn
+from .names_and_numbers import not_measured, simplify
 from .tables import Table
-from .text import not_measured, simplify
 
 COLUMN = "layer"
 UNNAMED, ELSEWHERE = -1, -2

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import Numbers
-from .._fields.observations import DataError, Observations
-from .._limits import require_readable
-from .._messages import suggestion, warn
+from .._kriging.observations import DataError, Observations
+from .._utils.arrays import Numbers
+from .._utils.limits import require_readable
+from .._utils.messages import suggestion, warn
+from .names_and_numbers import not_measured, readings, simplify
 from .sheets import Cell, Row, Sheet, read_sheet
-from .text import not_measured, readings, simplify
 
 AXES = ("x", "y", "z")
 _SUMMARY = re.compile(

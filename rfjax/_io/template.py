@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from .._messages import suggestion
+from .._utils.messages import suggestion
 
 # CalculiX reads only the first 20 characters of a number, and this takes at most 19.
 NUMBER_FORMAT = ".12g"

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, backend, epsilon
-from .._checks import as_parameter, expect
 from .._linalg.arithmetic import total
-from .._modules import replace
 from .._parameters.declared import as_declared, modules_in, parameter
 from .._parameters.entries import Entry
 from .._parameters.ranges import POSITIVE, Range
-from .._points import as_axes
+from .._utils.arrays import Numbers, backend, epsilon
+from .._utils.checks import as_parameter, expect
+from .._utils.modules import replace
+from .._utils.points import as_axes
 from .base import Covariance, Kernel, shared
 
 

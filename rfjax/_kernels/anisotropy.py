@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_device
-from .._points import Points
+from .._utils.arrays import to_device
+from .._utils.points import Points
 from .base import Covariance, blocks_of
 
 _STEPS = 2.0 ** (np.arange(-96, 33) / 4)  # distances along a ray, in sizes of the site

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Numbers, float_dtype
-from .._checks import check_indexing, expect
-from .._limits import require_matrix
 from .._linalg.operators import Blocked
 from .._parameters.declared import ByName, check_parameters, modules_in, with_array_leaves
-from .._points import Points, as_points, map_blocks
+from .._utils.arrays import Numbers, float_dtype
+from .._utils.checks import check_indexing, expect
+from .._utils.limits import require_matrix
+from .._utils.points import Points, as_points, map_blocks
 from .coincidence import moved_onto, same_coordinates
 
 # The matrix of component i at P points against component j at Q points is `blocks[i][j]`.

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import epsilon
-from .._points import Points
+from .._utils.arrays import epsilon
+from .._utils.points import Points
 
 # In units of round-off. It covers a few operations on a coordinate, such as 0.1 * 3 for 0.3, and
 # the rounding of two offsets from different origins.

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, slack, to_argument, to_device, traced
-from .._checks import as_numbers, expect
 from .._linalg.arithmetic import total
-from .._messages import show
 from .._parameters.declared import Declaration, parameter
 from .._parameters.entries import Entry
 from .._parameters.ranges import POSITIVE
+from .._utils.arrays import Numbers, slack, to_argument, to_device, traced
+from .._utils.checks import as_numbers, expect
+from .._utils.messages import show
 from .algebra import as_scalar_kernels, scales_a_sum
 from .base import Covariance, CrossKernel, Kernel, shared
 from .cross_ranges import CROSS_SILL, SEPARABLE, cross_excess

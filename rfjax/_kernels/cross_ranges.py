@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import backend, epsilon, traced
 from .._linalg.arithmetic import dot
 from .._parameters.ranges import POSITIVE, REAL, Map, Range
+from .._utils.arrays import backend, epsilon, traced
 from .validity import matern_coherence, matern_overshoot, overshoot, symmetrized
 
 

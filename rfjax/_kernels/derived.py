@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import backend, to_argument
 from .._linalg.arithmetic import safe_divide, safe_sqrt
-from .._points import Points
+from .._utils.arrays import backend, to_argument
+from .._utils.points import Points
 from .base import Blocks, Covariance, blocks_of, diagonal_of, shared
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Numbers, epsilon, module_of, to_device
-from .._checks import as_numbers, as_parameter
-from .._modules import replace
 from .._parameters.entries import Entry
+from .._utils.arrays import Numbers, epsilon, module_of, to_device
+from .._utils.checks import as_numbers, as_parameter
+from .._utils.modules import replace
 
 
 def as_length(

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, backend, to_device, traced
-from .._checks import as_numbers, as_parameter
 from .._linalg.arithmetic import safe_sqrt
-from .._modules import replace
 from .._parameters.declared import as_declared, parameter
 from .._parameters.entries import Entry
 from .._special.matern import MaternTables, matern_of_square, matern_tables
+from .._utils.arrays import Numbers, backend, to_device, traced
+from .._utils.checks import as_numbers, as_parameter
+from .._utils.modules import replace
 from .base import Covariance
 from .cross import PAIRS, ByEntries, mirrored, upper_pairs
 from .cross_ranges import CORRELATION, CROSS_NU, mean_nu

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, backend, to_argument, to_device, traced
 from .._linalg.arithmetic import off_zero, safe_sqrt
-from .._modules import replace
 from .._parameters.declared import as_declared, modules_in, parameter
 from .._parameters.entries import Entry
 from .._special.matern import MaternTables, matern_of_square, matern_tables
+from .._utils.arrays import Numbers, backend, to_argument, to_device, traced
+from .._utils.modules import replace
 from .base import Covariance, Kernel
 from .metric import as_angles, as_length, coincide, squared_distance, stays_round, with_angles
 

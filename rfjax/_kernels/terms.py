@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg.arithmetic import safe_divide, total
-from .._modules import replace
-from .._points import Points
+from .._utils.modules import replace
+from .._utils.points import Points
 from .algebra import AxisProduct, OnAxes, Product, Sum
 from .base import Blocks, Covariance, Kernel, blocks_of, shared
 from .cross import Coregionalization, Separable

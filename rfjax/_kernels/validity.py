@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, backend, slack, to_device, traced
-from .._checks import as_numbers
-from .._messages import show
+from .._utils.arrays import Numbers, backend, slack, to_device, traced
+from .._utils.checks import as_numbers
+from .._utils.messages import show
 
 
 def as_symmetric(name: str, value: Any, size: int | None, diagonal: Any) -> Any:

@@ -14,9 +14,9 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Numbers
-from .._fields.observations import Data
 from .._kernels.base import Covariance, matrix_of
+from .._kriging.observations import Data
+from .._utils.arrays import Numbers
 from .vecchia import Factor
 
 Columns = Float[np.ndarray, "E k"]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import to_indices
 from .._kernels.algebra import AxisProduct, Product
 from .._kernels.base import Covariance
-from .._linalg.neighbours import Places, Table, earlier_neighbours, first_distinct
-from .._linalg.ordering import coarse_to_fine
+from .._neighbours.nearest import Places, Table, earlier_neighbours, first_distinct
+from .._neighbours.ordering import coarse_to_fine
+from .._utils.arrays import to_indices
 from .metrics import SMALLEST_GROUP, Metric, kernel_metrics, spacing_metric
 from .structures import axes_of, structures
 from .vecchia import Inducing

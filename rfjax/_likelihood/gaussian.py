@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._backend import suited
-from .._fields.assembly import Matrix, between_entries, with_noise
-from .._fields.observations import Data
 from .._kernels.base import Covariance
+from .._kriging.data_covariance import Matrix, between_entries, with_noise
+from .._kriging.observations import Data
 from .._linalg.arithmetic import dot
-from .._linalg.dense import cholesky, solve_lower
-from .._linalg.innovation import KEEP_SOLVED, Columns, innovation, log_determinant
-from .._modules import replace
-from .._points import BLOCK_NUMBERS, map_rows
+from .._linalg.batched import cholesky, solve_lower
+from .._neighbours.conditional_normal import KEEP_SOLVED, Columns, innovation, log_determinant
+from .._utils.backend import device_block_size
+from .._utils.modules import replace
+from .._utils.points import BLOCK_NUMBERS, map_rows
 
 
 def _inverse(factor: Matrix, depth: int = 3) -> Matrix:
@@ -80,5 +80,5 @@ def innovations(
 
     members = jnp.column_stack([neighbours, jnp.arange(count)])
     # Reverse mode builds the small matrices again, but does not factorize them again.
-    most = max(suited(BLOCK_NUMBERS) // (4 * size**2), 1)
+    most = max(device_block_size(BLOCK_NUMBERS) // (4 * size**2), 1)
     return map_rows(jax.vmap(one), members, most, KEEP_SOLVED)

@@ -13,7 +13,7 @@ from .._kernels.base import Covariance
 from .._kernels.metric import turned
 from .._kernels.multivariate import MaternFamily
 from .._kernels.scalar import Radial
-from .._linalg.neighbours import Places
+from .._neighbours.nearest import Places
 from .._parameters.declared import modules_in
 from .structures import structures
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import as_leaf, to_indices, traced
 from .._fields.field import RandomField, check_observations, expect_field
-from .._fields.observations import Data, Observations, as_data
-from .._limits import require_memory
-from .._linalg.neighbours import Places, Table
-from .._modules import replace
-from .._points import check_dimension
+from .._kriging.observations import Data, Observations, as_data
+from .._neighbours.nearest import Places, Table
+from .._utils.arrays import as_leaf, to_indices, traced
+from .._utils.limits import require_memory
+from .._utils.modules import replace
+from .._utils.points import check_dimension
 from .approximation import Approximation, choose_inducing, choose_neighbours
 from .vecchia import Inducing
 

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._fields.blending import Blended
-from .._fields.nataf import Corrected
 from .._kernels.algebra import OnAxes, Product, Sum
 from .._kernels.base import Blocks, Covariance, blocks_of, diagonal_of
 from .._kernels.cross import Coregionalization, Separable
 from .._kernels.derived import Derived, Standardized, deviations
 from .._kernels.scalar import Nugget
 from .._linalg.arithmetic import safe_divide
-from .._modules import replace
-from .._points import Points
+from .._marginals.nataf import Corrected
+from .._marginals.nataf_blending import Blended
+from .._utils.modules import replace
+from .._utils.points import Points
 
 
 class Structure(NamedTuple):

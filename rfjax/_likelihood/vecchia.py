@@ -13,17 +13,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import epsilon
-from .._backend import suited
-from .._fields.assembly import between_entries, with_noise
-from .._fields.observations import Data
 from .._kernels.base import Covariance, matrix_of
+from .._kriging.data_covariance import between_entries, with_noise
+from .._kriging.observations import Data
 from .._linalg.arithmetic import dot
+from .._linalg.batched import cholesky, solve_lower
 from .._linalg.cholesky import ridged
-from .._linalg.dense import cholesky, solve_lower
-from .._linalg.innovation import KEEP_SOLVED, Columns, innovation
-from .._modules import replace
-from .._points import BLOCK_NUMBERS, map_rows
+from .._neighbours.conditional_normal import KEEP_SOLVED, Columns, innovation
+from .._utils.arrays import epsilon
+from .._utils.backend import device_block_size
+from .._utils.modules import replace
+from .._utils.points import BLOCK_NUMBERS, map_rows
 from .structures import gaussian_structures
 
 # The noise of an inducing value, as a share of its variance. Without it, `R` would be singular at
@@ -85,7 +85,7 @@ def factorize(
         return jnp.where(used, weights, 0), log_variance
 
     members = jnp.column_stack([neighbours, jnp.arange(count)])
-    most = max(suited(BLOCK_NUMBERS) // (4 * size**2), 1)
+    most = max(device_block_size(BLOCK_NUMBERS) // (4 * size**2), 1)
     weights, log_variances = map_rows(jax.vmap(one), members, most, KEEP_SOLVED)
     basis = jnp.hstack([jnp.zeros((count, 0)), *bases])
     white_basis = _sparse_product(members, weights, basis)

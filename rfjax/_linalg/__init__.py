@@ -1,1 +1,1 @@
-"""Symmetric operators, their leading eigenpairs, and the derivative of those."""
+"""Products at full precision, Cholesky factors and symmetric operators."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import epsilon, module_of
+from .._utils.arrays import epsilon, module_of
 
 
 def dot(a: Any, b: Any) -> Any:
@@ -70,7 +70,7 @@ def hash32(x: Array) -> Array:
     return x
 
 
-def scatter(count: int, seed: Array | int = 0) -> Array:
+def hash_noise(count: int, seed: Array | int = 0) -> Array:
     """Numbers within ±½: random enough for a start, and far quicker to compile than a PRNG."""
     offset = jnp.uint32(0x9E3779B9) * jnp.asarray(seed).astype("uint32")
     return hash32(jnp.arange(count, dtype="uint32") + offset).astype(float) / 2.0**32 - 0.5

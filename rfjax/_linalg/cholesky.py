@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._arrays import epsilon
+from .._utils.arrays import epsilon
 from .arithmetic import safe_divide, safe_sqrt
-from .dense import Matrices, cholesky
+from .batched import Matrices, cholesky
 
 
 def _shifted(matrix: Matrices, ridge: Float[Array, "*batch"]) -> Matrices:

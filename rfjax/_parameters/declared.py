@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, to_device, traced
-from .._checks import as_choice, as_parameter
-from .._modules import describe, replace
+from .._utils.arrays import Numbers, to_device, traced
+from .._utils.checks import as_choice, as_parameter
+from .._utils.modules import describe, replace
 from .ranges import POSITIVE, REAL, Range, interval
 
 if TYPE_CHECKING:

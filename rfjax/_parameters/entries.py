@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._messages import suggestion
+from .._utils.messages import suggestion
 from .declared import Declaration, Declared, declarations
 from .ranges import Range
 

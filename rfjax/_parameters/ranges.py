@@ -10,9 +10,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array
 
-from .._arrays import Numbers, epsilon, float_dtype
-from .._checks import on_host
-from .._messages import show
+from .._utils.arrays import Numbers, epsilon, float_dtype
+from .._utils.checks import on_host
+from .._utils.messages import show
 
 # Takes a whole array, the module that owns it and the dimension of space.
 Map = Callable[[Any, Any, int], Any]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from .._arrays import to_device
+from .._utils.arrays import to_device
 from .declared import Declared, check_parameters, with_array_leaves
 from .entries import Entry, Names, as_names, list_entries, select, split
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, slack, to_device, traced
-from .._checks import as_count, as_numbers
+from .._utils.arrays import Numbers, slack, to_device, traced
+from .._utils.checks import as_count, as_numbers
 from .declared import Declared
 from .entries import Names, Path, follow
 from .ranges import Range

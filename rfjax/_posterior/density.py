@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_argument
 from .._calibration.cost import BARRIER, Cost, Problem
-from .._calibration.objective import Evaluation, objective
-from .._fields.marginals import Lognormal, Normal
 from .._likelihood.realizations import arrange
+from .._marginals.distributions import Lognormal, Normal
+from .._optimize.objective import Evaluation, objective
 from .._parameters.vector import Parameters, Vector
+from .._utils.arrays import to_argument
 from .priors import Prior
 
 Point = Float[np.ndarray, " k"]

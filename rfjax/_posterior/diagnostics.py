@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import chdtri
 
-from .._calibration.lbfgs import Iterate
-from .._calibration.starting_values import Guide, is_length
+from .._calibration.starting_values import StartingValues, is_length
+from .._optimize.lbfgs import Iterate
 from .._parameters.entries import Entry
 from .._parameters.selection import Choice
 from .density import Density
@@ -21,7 +21,7 @@ UNMOVED_STD = 0.75  # of the prior's
 UNMOVED_SHIFT = 0.75  # in the prior's stds
 
 
-def count_notes(guide: Guide, moments: list[int], given: set[int]) -> list[str]:
+def count_notes(guide: StartingValues, moments: list[int], given: set[int]) -> list[str]:
     """Raise if a component has too few values for those of its `moments` that have no prior."""
     notes = []
     counts = np.sum(~np.isnan(guide.pool.values), axis=0)
@@ -43,7 +43,7 @@ def count_notes(guide: Guide, moments: list[int], given: set[int]) -> list[str]:
     return notes
 
 
-def extent_notes(guide: Guide, given: set[int]) -> list[str]:
+def extent_notes(guide: StartingValues, given: set[int]) -> list[str]:
     """Lengths without a given prior along axes on which the data have no extent, as in one hole."""
     extents = np.ptp(guide.pool.points, axis=0)
     is_flat = extents <= NO_EXTENT * extents[-1]

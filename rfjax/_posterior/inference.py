@@ -8,22 +8,22 @@ import jax
 import numpy as np
 import scipy.special
 
-from .._arrays import to_device
-from .._calibration.climb import Search
 from .._calibration.cost import Problem
-from .._calibration.curvature import Curvature
-from .._calibration.lbfgs import Iterate
+from .._calibration.maximization import Search
 from .._calibration.maximum_likelihood import Setup, maximize, set_up
-from .._fields.arguments import as_flag
+from .._designs.draw import as_key
 from .._fields.field import RandomField
-from .._fields.observations import Observations
+from .._kriging.observations import Observations
 from .._likelihood.realizations import Realizations
-from .._messages import Progress, precision_hint, warn
-from .._modules import replace
+from .._optimize.hessian import Curvature
+from .._optimize.lbfgs import Iterate
 from .._parameters.entries import Names
 from .._parameters.selection import Ties
 from .._parameters.vector import Vector
-from .._sampling.designs import as_key
+from .._utils.arrays import to_device
+from .._utils.checks import as_flag
+from .._utils.messages import Progress, precision_hint, warn
+from .._utils.modules import replace
 from . import diagnostics
 from .density import Density, Point
 from .importance_sampling import Component, Sample, importance_sample

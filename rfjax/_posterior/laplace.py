@@ -12,9 +12,9 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
-from .._arrays import epsilon, to_device
-from .._calibration.lbfgs import Objective
 from .._fields.uncertain import KNOTS, TriangularMap
+from .._optimize.lbfgs import Objective
+from .._utils.arrays import epsilon, to_device
 from .density import Point
 
 Steps = Float[np.ndarray, "k p"]  # directions in which the posterior has about a std of 1

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import to_device
 from .._linalg.arithmetic import dot
+from .._utils.arrays import to_device
 from .density import Density, log_density
 from .importance_sampling import Sample
 

@@ -14,22 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_device
-from .._calibration.model import NOISE
-from .._calibration.starting_values import Guide, is_length
-from .._checks import expect
-from .._fields.bounded import Uniform
-from .._fields.custom import as_marginal
+from .._calibration.noise import NOISE
+from .._calibration.starting_values import StartingValues, is_length
 from .._fields.field import RandomField
-from .._fields.marginals import ByMoments, Lognormal, Marginal, Normal, takes_trend
 from .._fields.uncertain import Quantiles
 from .._linalg.arithmetic import dot
-from .._modules import replace
+from .._marginals.bounded import Uniform
+from .._marginals.custom import as_marginal
+from .._marginals.distributions import ByMoments, Lognormal, Marginal, Normal, takes_trend
 from .._parameters.declared import with_array_leaves
 from .._parameters.entries import Entry, select
 from .._parameters.ranges import POSITIVE, REAL, Range
 from .._parameters.selection import Choice
 from .._parameters.vector import Parameters
+from .._utils.arrays import to_device
+from .._utils.checks import expect
+from .._utils.modules import replace
 
 # The stds of the logarithms under the default priors. With 1.5, 95% lie within a factor of 19.
 LENGTH_WIDTH = 1.5
@@ -183,7 +183,7 @@ def _check_range(entry: Entry, prior: Marginal) -> None:
         )
 
 
-def build_prior(guide: Guide, given: dict[int, Marginal]) -> tuple[Prior, Parameters]:
+def build_prior(guide: StartingValues, given: dict[int, Marginal]) -> tuple[Prior, Parameters]:
     """The prior, and the parameters that its unconstrained vector is for."""
     choice = guide.choice
     centres = next(guide.moments())
@@ -228,7 +228,7 @@ def _around(median: float, width: float) -> Lognormal:
     return Lognormal(mean, mean * math.sqrt(math.expm1(width**2)))
 
 
-def _mean_widths(guide: Guide) -> Float[np.ndarray, " n"]:
+def _mean_widths(guide: StartingValues) -> Float[np.ndarray, " n"]:
     """For each component's trend, in stds of the data.
 
     That of a positive quantity is about its mean. A larger mean leaves more room for its gradients,
@@ -243,12 +243,12 @@ def _log_mean_width(variation: float) -> float:
     return min(MEAN_WIDTH * variation, VARIANCE_WIDTH)
 
 
-def _typical_mean(guide: Guide, place: int, centre: float) -> float:
+def _typical_mean(guide: StartingValues, place: int, centre: float) -> float:
     """Noise can take the average of a positive quantity's readings to 0 or below."""
     return max(centre, 0.1 * guide.pool.spread()[guide.free[place].component or 0])
 
 
-def _default(guide: Guide, place: int, centre: float, steps: np.ndarray) -> Stated:
+def _default(guide: StartingValues, place: int, centre: float, steps: np.ndarray) -> Stated:
     """`centre` is read off the data for a mean, a std or a sill, and else is the given value."""
     entry = guide.free[place]
     kind = entry.link.kind
@@ -305,7 +305,7 @@ def _median_lengths(points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " d"]
     return lengths
 
 
-def _variance_ratio(guide: Guide) -> float:
+def _variance_ratio(guide: StartingValues) -> float:
     """What the weights of a sum must add up to, where the field's std is fixed."""
     stds = np.abs(guide.std.table).mean(axis=0)
     if guide.field.marginals or not stds.all():

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_device, to_indices
-from .._calibration.model import NOISE
+from .._calibration.noise import NOISE
 from .._calibration.starting_values import is_length
 from .._fields.uncertain import Draw, Moments, UncertainField
 from .._parameters.entries import Entry, flat_index
 from .._parameters.selection import Choice
+from .._utils.arrays import to_device, to_indices
 from .density import Density, Point, Rows
 from .importance_sampling import Sample
 from .laplace import conditional_mode, shape_around

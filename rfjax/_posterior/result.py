@@ -4,9 +4,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import as_fraction
 from .._fields.field import RandomField
 from .._fields.uncertain import UncertainField
+from .._utils.checks import as_fraction
 
 TABLE_LEVEL = 0.9
 

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt8
 
-from .._arrays import as_leaf, epsilon
-from .._backend import suited
-from .._fields import tiling
-from .._fields.regions import choose_regions
+from .._fields.check_regions import choose_regions
 from .._kernels.base import Covariance, matrix_of
-from .._linalg.arithmetic import dot, einsum, qr, safe_divide, scatter
-from .._points import BLOCK_NUMBERS, map_rows
-from .correction import FromNeighbours
-from .linear import Linear, pulled_back
+from .._kriging import neighbour_count
+from .._linalg.arithmetic import dot, einsum, hash_noise, qr, safe_divide
+from .._utils.arrays import as_leaf, epsilon
+from .._utils.backend import device_block_size
+from .._utils.points import BLOCK_NUMBERS, map_rows
+from .linear_map import Linear, pulled_back
+from .matheron import FromNeighbours
 
 Regions = UInt8[Array, "R bytes"]  # one bit for each output
 
@@ -72,15 +72,17 @@ def average_errors(linear: Linear, kernel: Covariance, regions: Regions) -> Aver
         matrix = matrix_of(kernel, linear.sites.take(index), linear.sites)
         return einsum("siqj,qjk->sik", matrix, weights)
 
-    most = max(8 * suited(BLOCK_NUMBERS) // (n * root.terms), 1)
+    most = max(8 * device_block_size(BLOCK_NUMBERS) // (n * root.terms), 1)
     variances, excess, drawn = map_rows(as_drawn, jnp.arange(len(regions)), most)
-    asked = map_rows(as_asked, rows, max(suited(BLOCK_NUMBERS) // (len(weights) * n**2), 8))
+    asked = map_rows(
+        as_asked, rows, max(device_block_size(BLOCK_NUMBERS) // (len(weights) * n**2), 8)
+    )
     difference = drawn - jnp.moveaxis(asked.reshape(len(rows), n, -1, n), 2, 0)
     sampled = (weights[rows] * multipliers[:, None, None]).reshape(len(rows), n, -1, n)
     miss = einsum("sira,rsib->rab", sampled, difference)
 
     # Exact data leave round-off at each point, and in the weights that cancel.
-    floor = tiling.variance_floor() / counts[:, None]
+    floor = neighbour_count.variance_floor() / counts[:, None]
     floor += 0 if linear.kriger is None else 100 * epsilon()
     wanted = jnp.abs(variances - jnp.diagonal(miss, axis1=1, axis2=2))
     std = jnp.sqrt(wanted + floor)
@@ -101,7 +103,7 @@ def _sampled_sites(
     # The share of the sites that all have keeps the multipliers finite.
     chances = safe_divide(sizes, sizes.sum(axis=0)).sum(axis=1) + 1 / size
     bounds = jnp.cumsum(chances)
-    targets = (jnp.arange(count) + 0.5 + scatter(count)) * bounds[-1] / count
+    targets = (jnp.arange(count) + 0.5 + hash_noise(count)) * bounds[-1] / count
     rows = jnp.minimum(jnp.searchsorted(bounds, targets), size - 1)
     return rows, bounds[-1] / (count * chances[rows])
 

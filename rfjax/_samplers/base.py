@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Numbers, to_indices, traced
-from .._limits import require_matrix
-from .._messages import show
-from .._sampling.devices import place
-from .._sampling.maps import FieldMap
+from .._designs.devices import place
+from .._designs.field_map import FieldMap
+from .._utils.arrays import Numbers, to_indices, traced
+from .._utils.limits import require_matrix
+from .._utils.messages import show
 
 
 class SamplerReport(eqx.Module):

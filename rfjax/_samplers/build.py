@@ -4,32 +4,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Numbers, traced, under_jit
-from .._checks import as_count, as_tolerance
 from .._domains.mesh import Mesh
-from .._fields import tiling
-from .._fields.averages import Subdivision, subdivide
-from .._fields.definite import check_at_a_point, departure, fitting_lags, is_mendable, negative_part
+from .._eigen.lanczos import capacity
+from .._fields.cell_averages import Subdivision, subdivide
 from .._fields.field import RandomField, expect_field
 from .._fields.latent import Latent
-from .._fields.local import prepare
-from .._fields.nataf import Corrected
-from .._fields.neighbourhoods import Finder
 from .._fields.preparation import checked_prior, data_of, has_many_data, latent_of, unconditioned
 from .._kernels.anisotropy import Metric, measure
-from .._kernels.structure import factors
-from .._limits import MAX_TERMS, require_memory
-from .._linalg.krylov import capacity
-from .._messages import announce, precision_hint
-from .._points import Points, as_points, coordinates
-from .accuracy import Patches, choose_patches
+from .._kernels.grid_structure import factors
+from .._kriging import neighbour_count
+from .._kriging.local import prepare
+from .._kriging.moving_neighbourhood import Finder
+from .._marginals.nataf import Corrected
+from .._marginals.nataf_repair import (
+    check_at_a_point,
+    departure,
+    fitting_lags,
+    is_mendable,
+    negative_part,
+)
+from .._utils.arrays import Numbers, traced, under_jit
+from .._utils.checks import as_count, as_tolerance
+from .._utils.limits import MAX_TERMS, require_memory
+from .._utils.messages import announce, precision_hint
+from .._utils.points import Points, as_points, coordinates
+from .all_errors import largest
 from .average_errors import regions_for
-from .checks import largest
-from .choice import SMALL, candidates
-from .correction import FromAll, FromNeighbours, Kriger
-from .parts import mended
+from .entry_errors import Patches, choose_patches
+from .factor_choice import SMALL, candidates
+from .kernel_parts import mended
+from .matheron import FromAll, FromNeighbours, Kriger
+from .one_field import OneField, assemble
 from .refinement import refined
-from .sampler import OneField, assemble
 from .sites import Sites, gather
 from .trials import Problem, Result, Trial, Variant, measure_all, try_candidate
 
@@ -112,11 +118,11 @@ class _Builder(NamedTuple):
         """The first candidate whose single entries are accurate enough, or else the best."""
         problem = self._problem(cells)
         tolerance = self.tolerance / (STRICTER if self.variants else 1)
-        ladder = candidates(problem.drawn, problem.sites, self.metric, tolerance)
-        best = trial = try_candidate(problem, next(ladder))
+        sequence = candidates(problem.drawn, problem.sites, self.metric, tolerance)
+        best = trial = try_candidate(problem, next(sequence))
         while problem.aim < best.entries.worst < np.inf:
             try:
-                candidate = ladder.send(trial.entries.worst / problem.aim)
+                candidate = sequence.send(trial.entries.worst / problem.aim)
             except StopIteration:
                 break
             trial = try_candidate(problem, candidate)
@@ -211,12 +217,12 @@ class _Builder(NamedTuple):
         return kriger.fitted(prior, data, unknown_mean, points), patches
 
     def _kriger(self, prior: Latent, finder: Finder, points: Points) -> tuple[Kriger, int | None]:
-        data, spread = data_of(self.field), finder.spread(tiling.MEAN_FROM)
+        data, spread = data_of(self.field), finder.spread(neighbour_count.MEAN_FROM)
         if data is None or not has_many_data(self.field):
             return FromAll(), None
         near = finder.near(prior.transform)
         local = prepare(prior.kernel, prior.transform, data, False, spread, near)
-        tiles, count, _ = tiling.choose(local, finder, points, self.tolerance / 4)
+        tiles, count, _ = neighbour_count.choose(local, finder, points, self.tolerance / 4)
         work = f"Kriging {len(points):,} points from {tiles.order:,} values each"
         numbers = 2 * tiles.members.size * tiles.order * self.field.components
         require_memory(numbers, work, "Use fewer points, or a larger tolerance.")

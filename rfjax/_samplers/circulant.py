@@ -10,18 +10,18 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from .._arrays import epsilon
 from .._kernels.base import Covariance
-from .._kernels.structure import on_lags
+from .._kernels.grid_structure import on_lags
 from .._linalg.arithmetic import total
 from .._linalg.cholesky import small_factor
-from .._points import Points
-from .roots import Root
+from .._utils.arrays import epsilon
+from .._utils.points import Points
+from .factors import CovarianceFactor
 
 MOST_PADDING = 16  # times the grid's size; past it the sparse factor is the cheaper one
 
 
-class Circulant(Root):
+class Circulant(CovarianceFactor):
     """A periodic field on a larger grid, from one Hermitian factor per frequency.
 
     A period that is too short, or a negative part of the spectrum, shows in the measured errors.

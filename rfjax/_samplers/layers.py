@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import to_indices, traced
-from .._checks import as_count, expect
 from .._domains.layers import holding, partition
 from .._domains.mesh import Mesh
 from .._fields.field import RandomField
 from .._fields.uncertain import UncertainField
-from .._messages import in_layer, warn
-from .._modules import replace
+from .._utils.arrays import to_indices, traced
+from .._utils.checks import as_count, expect
+from .._utils.messages import in_layer, warn
+from .._utils.modules import replace
 from .base import Sampler, SamplerReport
 from .build import build, check_leading
-from .mixture import Mixture
-from .mixture_build import build_mixture
-from .sampler import OneField
+from .one_field import OneField
+from .posterior_build import build_mixture
+from .posterior_mixture import Mixture
 
 Layers = Mapping[str, RandomField | UncertainField]
 Part = OneField | Mixture

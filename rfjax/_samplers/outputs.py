@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import to_device, to_indices
-from .._fields.marginals import Marginal
-from .._modules import replace
+from .._marginals.distributions import Marginal
+from .._utils.arrays import to_device, to_indices
+from .._utils.modules import replace
 from .base import Sampler
 
 

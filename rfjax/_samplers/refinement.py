@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._fields.definite import is_mendable
-from .._fields.nataf import Corrected
-from .._limits import TooLarge
-from .._messages import announce
+from .._marginals.nataf import Corrected
+from .._marginals.nataf_repair import is_mendable
+from .._utils.limits import TooLarge
+from .._utils.messages import announce
+from .all_errors import largest
 from .average_errors import average_errors
-from .checks import largest
-from .choice import Effort, Ladder, candidates, padded_candidates, scattered_candidates
-from .correction import FromAll
-from .term_choice import part_lags, summed_candidates, term_groups
+from .factor_choice import Candidates, Effort, candidates, padded_candidates, scattered_candidates
+from .matheron import FromAll
+from .sum_choice import part_lags, summed_candidates, term_groups
 from .trials import MARGIN, NARROW_MARGIN, Problem, Result, measure_all, try_candidate
 
 # Where neighbours are not enough, kriging takes all of up to this many values: about 5 GB.
@@ -38,15 +38,15 @@ def refined(first: Result) -> Result:
 
     announce(f"largest error of an average or a pair: {sought:.2g} of the variance")
     best = first
-    for variant, ladder in _ladders(first, excess(first)):
+    for variant, sequence in _candidate_sequences(first, excess(first)):
         try:
-            candidate = next(ladder)
+            candidate = next(sequence)
             while True:
                 result = measure_all(try_candidate(variant, candidate))
                 best = min(best, result, key=excess)
                 if excess(best) <= 1:
                     return best
-                candidate = ladder.send(excess(result))
+                candidate = sequence.send(excess(result))
         except (StopIteration, TooLarge):
             continue
     return best
@@ -82,7 +82,7 @@ def _follows_its_stand_in(result: Result) -> bool:
     return largest(errors.drawing, result.errors.pair) <= MARGIN * problem.tolerance / 2
 
 
-def _ladders(first: Result, excess: float) -> Iterator[tuple[Problem, Ladder]]:
+def _candidate_sequences(first: Result, excess: float) -> Iterator[tuple[Problem, Candidates]]:
     """The ways to do better, from the cheapest to the most costly."""
     problem = first.trial.problem
     effort = first.trial.candidate.effort

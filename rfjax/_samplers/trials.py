@@ -5,26 +5,26 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._arrays import to_device, to_indices
-from .._fields.averages import CellRule
-from .._fields.drift import Unknown
+from .._fields.cell_averages import CellRule
 from .._fields.latent import Latent
-from .._fields.neighbourhoods import Finder
-from .._fields.observations import Data
-from .._fields.transform import Transform
 from .._kernels.anisotropy import Metric
 from .._kernels.base import Covariance
-from .._messages import announce
-from .._modules import replace
-from .._points import Points, as_points
-from .accuracy import Errors, Patches, probe_rows
+from .._kriging.drift import Unknown
+from .._kriging.moving_neighbourhood import Finder
+from .._kriging.observations import Data
+from .._marginals.transform import Transform
+from .._utils.arrays import to_device, to_indices
+from .._utils.messages import announce
+from .._utils.modules import replace
+from .._utils.points import Points, as_points
+from .all_errors import Checks, Measured, all_errors, entry_errors
 from .average_errors import Regions
-from .checks import Checks, Measured, all_errors, entry_errors
-from .choice import Candidate
-from .correction import Kriger
-from .linear import Linear
-from .parts import PartLags, mended
-from .roots import fit_root
+from .entry_errors import Errors, Patches, probe_rows
+from .factor_choice import Candidate
+from .factors import fit_root
+from .kernel_parts import PartLags, mended
+from .linear_map import Linear
+from .matheron import Kriger
 from .sites import Sites
 from .worst_pair import choose_searched
 

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from .._kernels.anisotropy import measure
-from .._modules import replace
+from .._utils.modules import replace
 from .average_errors import regions_for
-from .sampler import OneField
+from .one_field import OneField
 from .worst_pair import choose_searched
 
 

@@ -12,15 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from .._arrays import to_indices
-from .._backend import suited
-from .._fields import tiling
-from .._fields.averages import CellRule
+from .._fields.cell_averages import CellRule
 from .._kernels.base import Covariance, product_with
-from .._linalg.arithmetic import scatter
-from .._points import BLOCK_NUMBERS, map_rows
-from .correction import FromNeighbours
-from .linear import Linear, pulled_back
+from .._kriging import neighbour_count
+from .._linalg.arithmetic import hash_noise
+from .._utils.arrays import to_indices
+from .._utils.backend import device_block_size
+from .._utils.points import BLOCK_NUMBERS, map_rows
+from .linear_map import Linear, pulled_back
+from .matheron import FromNeighbours
 
 # Values at points, and as many at data. The search takes the kernel between them three times.
 MOST_VALUES = 8192
@@ -98,7 +98,7 @@ def worst_pair_error(linear: Linear, kernel: Covariance, searched: Searched) -> 
     size = searched.outputs * n
     count = min(COLUMNS, size)
     sites = linear.sites.take(searched.sites)
-    most = max(8 * suited(BLOCK_NUMBERS) // root.terms, 1)
+    most = max(8 * device_block_size(BLOCK_NUMBERS) // root.terms, 1)
     no_prior = jnp.zeros((len(linear.sites), n, count))
     no_noise = jnp.zeros((count, linear.terms - root.terms))
 
@@ -114,12 +114,14 @@ def worst_pair_error(linear: Linear, kernel: Covariance, searched: Searched) -> 
         return at_sites(of_variables).T, jnp.sum(of_variables**2, axis=1)
 
     def white(seeds: Array, length: int) -> Float[Array, "k length"]:
-        return 12**0.5 * jax.vmap(lambda seed: scatter(length, seed))(seeds)
+        return 12**0.5 * jax.vmap(lambda seed: hash_noise(length, seed))(seeds)
 
     seeds = 1 + jnp.arange(count)
     prior = map_rows(lambda own: at_sites(white(own, root.terms)).T, seeds, most).T
     samples = at_outputs(prior, white(count + seeds, no_noise.shape[1]))
-    rough_std = jnp.sqrt(jnp.mean(samples**2, axis=1, keepdims=True) + tiling.variance_floor())
+    rough_std = jnp.sqrt(
+        jnp.mean(samples**2, axis=1, keepdims=True) + neighbour_count.variance_floor()
+    )
     _, pull_back = jax.vjp(at_outputs, 0 * prior, no_noise)
 
     def step(sums: Array, first: Array) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -130,7 +132,7 @@ def worst_pair_error(linear: Linear, kernel: Covariance, searched: Searched) -> 
         largest_rows = jax.lax.top_k(jnp.sum((errors / rough_std) ** 2, axis=1), count)[1]
         chosen = jnp.where(first, largest_rows, jnp.argmax(errors / rough_std, axis=0))
         units = (jnp.arange(size)[:, None] == chosen).astype(float)
-        std = jnp.sqrt(variances + jnp.sum(of_noise**2, axis=1) + tiling.variance_floor())
+        std = jnp.sqrt(variances + jnp.sum(of_noise**2, axis=1) + neighbour_count.variance_floor())
         return units, (chosen, errors, std)
 
     probes = white(2 * count + seeds, size).T / rough_std

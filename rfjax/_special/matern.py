@@ -14,8 +14,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from .._arrays import backend, to_device, traced
 from .._linalg.arithmetic import first_order_only, off_zero, safe_divide, safe_sqrt
+from .._utils.arrays import backend, to_device, traced
 from .table import Table, tabulate
 
 MaternTables = tuple[Table, Table]  # the table, and its derivative in ν

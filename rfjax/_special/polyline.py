@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import to_device
+from .._utils.arrays import to_device
 
 MOST_KNOTS = 100_000
 

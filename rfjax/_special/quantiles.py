@@ -15,7 +15,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Array, Float
 
-from .._arrays import to_device
+from .._utils.arrays import to_device
 from .roots import fixed_point
 from .table import Table, tabulate
 

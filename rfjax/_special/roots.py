@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import float_dtype
 from .._linalg.arithmetic import safe_divide
+from .._utils.arrays import float_dtype
 
 
 def solve_increasing(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import module_of, to_device
 from .._linalg.arithmetic import dot
+from .._utils.arrays import module_of, to_device
 
 DEGREE = 9
 _NODES = np.cos(np.pi * np.arange(DEGREE, -1, -1) / DEGREE)  # with both ends, so pieces join

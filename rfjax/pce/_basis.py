@@ -16,7 +16,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Int
 
-from .._arrays import module_of
+from .._utils.arrays import module_of
 
 POLYNOMIALS = ("hermite", "legendre")
 MAX_DEGREE = 30

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import Numbers, to_device, to_indices
-from .._checks import as_choice, as_count, as_numbers, expect, on_host
-from .._fields.bounded import Uniform
-from .._limits import require_memory
-from .._messages import show, warn
+from .._marginals.bounded import Uniform
+from .._utils.arrays import Numbers, to_device, to_indices
+from .._utils.checks import as_choice, as_count, as_numbers, expect, on_host
+from .._utils.limits import require_memory
+from .._utils.messages import show, warn
 from ._basis import MAX_DEGREE, POLYNOMIALS, union
+from ._degree_search import MOST_DOUBT, Search
 from ._inputs import Inputs, groups_of
 from ._regression import one_thread
 from ._runs import as_runs, check_design
-from ._search import MOST_DOUBT, Search
 from ._surrogate import Surrogate
 
 MIN_RUNS = 5

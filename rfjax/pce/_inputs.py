@@ -7,14 +7,14 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers
-from .._checks import expect
+from .._designs.field_map import FieldMap, as_variables
 from .._expansions.expansion import Expansion
-from .._fields.custom import as_marginal
 from .._fields.field import RandomField
-from .._fields.marginals import Marginal
+from .._marginals.custom import as_marginal
+from .._marginals.distributions import Marginal
 from .._parameters.declared import with_array_leaves
-from .._sampling.maps import FieldMap, as_variables
+from .._utils.arrays import Numbers
+from .._utils.checks import expect
 
 Part = Marginal | Expansion | FieldMap
 

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
-from .._checks import import_extra
-from ._twins import by_size
+from .._utils.checks import import_extra
+from ._run_groups import by_size
 
 Matrix = Float[np.ndarray, "K S"]
 Response = Float[np.ndarray, " S"]

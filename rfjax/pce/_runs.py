@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import Numbers
-from .._checks import on_host
-from .._messages import show, warn
+from .._utils.arrays import Numbers
+from .._utils.checks import on_host
+from .._utils.messages import show, warn
 
 
 def as_runs(xi: Numbers, y: Numbers) -> tuple[Float[np.ndarray, "S m"], Float[np.ndarray, "S ..."]]:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import traced
-from .._checks import as_choice, expect
 from .._linalg.arithmetic import einsum, safe_divide
+from .._utils.arrays import traced
+from .._utils.checks import as_choice, expect
 from ._inputs import Inputs, groups_of
 
 

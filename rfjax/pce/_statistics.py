@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import traced
-from .._messages import warn
+from .._utils.arrays import traced
+from .._utils.messages import warn
 
 FEW = 10  # with fewer samples in a tail, the standard error itself is unreliable
 RARE = 0.01  # a tail of less probability holds hardly any of the few hundred runs of a fit

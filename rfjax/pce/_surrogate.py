@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._arrays import Numbers, as_leaf, to_device, traced
-from .._checks import as_count, as_numbers
-from .._limits import require_memory
+from .._designs.draw import as_key, draw_rows
+from .._designs.field_map import as_variables
 from .._linalg.arithmetic import einsum, safe_divide, safe_sqrt
-from .._messages import show
-from .._points import block_size, map_rows
-from .._sampling.designs import as_key, draw_rows
-from .._sampling.maps import as_variables
+from .._utils.arrays import Numbers, as_leaf, to_device, traced
+from .._utils.checks import as_count, as_numbers
+from .._utils.limits import require_memory
+from .._utils.messages import show
+from .._utils.points import block_size, map_rows
 from . import _statistics as statistics
 from ._basis import products, tabulate
 from ._inputs import Inputs

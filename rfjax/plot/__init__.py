@@ -1,6 +1,6 @@
 """Figures, in matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
 
-from .._checks import import_extra
+from .._utils.checks import import_extra
 
 import_extra("matplotlib", "plot")
 

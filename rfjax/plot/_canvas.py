@@ -8,12 +8,12 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from .._checks import as_choice, as_count
 from .._domains.box import Box
 from .._domains.elements import ELEMENTS, linear_kind
 from .._domains.mesh import Mesh
 from .._domains.nodes import grid_axes
-from .._points import coordinates
+from .._utils.checks import as_choice, as_count
+from .._utils.points import coordinates
 
 _FACES = {
     "triangle": "012",

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._checks import as_choice, expect
+from .._designs.field_map import FieldMap
 from .._expansions.expansion import Expansion
-from .._fields.marginals import Marginal
+from .._marginals.distributions import Marginal
 from .._samplers.base import Sampler, shape_of
-from .._sampling.maps import FieldMap
+from .._utils.checks import as_choice, expect
 from ..pce._inputs import Inputs
 from ..reliability._result import Result
 from ._canvas import axes, label, points_of

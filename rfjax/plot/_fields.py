@@ -11,14 +11,14 @@ import numpy as np
 import scipy.special
 from matplotlib.axes import Axes
 
-from .._arrays import Numbers
-from .._checks import as_fraction, expect, on_host
 from .._expansions.errors import pointwise_error
 from .._expansions.expansion import Expansion
 from .._fields.field import RandomField, default_names
-from .._fields.observations import Observations
-from .._fields.prediction import quantiles
-from .._points import as_points
+from .._fields.krige import quantiles
+from .._kriging.observations import Observations
+from .._utils.arrays import Numbers
+from .._utils.checks import as_fraction, expect, on_host
+from .._utils.points import as_points
 from ._canvas import axes, component_index, component_pair, draw, label, points_of
 
 

@@ -8,9 +8,9 @@ In `min(a, max(b, c))` the usual search steps along one face of the corner to a 
 import numpy as np
 
 from ._bisection import bisect
+from ._design_point_search import Tangent, tangents
 from ._design_points import TOLERANCE, DesignPoints, nearest_beyond
 from ._limit_state import LimitState, Point, Rows
-from ._search import Tangent, tangents
 
 MOST_FACES = 8  # of one corner; each costs 15 calls
 FARTHER = 2.0  # than the nearest design point, from which a corner adds nothing that counts

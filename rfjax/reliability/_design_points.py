@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
+from ._design_point_search import REACH, Outcome, Search, Tangent, descend, run_searches, tangents
 from ._limit_state import LimitState, Point, Rows, Values
-from ._search import REACH, Outcome, Search, Tangent, descend, run_searches, tangents
 
 # A centre for sampling need not be exact, so these searches are short and rough.
 TOLERANCE = 0.1

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._limits import require_memory
+from .._utils.limits import require_memory
 from ._failures import Failures, added, averaged
 from ._limit_state import LimitState, Rows, Values
 

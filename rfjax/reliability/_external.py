@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import Numbers, traced
-from .._checks import on_host
-from .._messages import Progress
+from .._utils.arrays import Numbers, traced
+from .._utils.checks import on_host
+from .._utils.messages import Progress
 from ._limit_state import FailedRuns, Point
 
 

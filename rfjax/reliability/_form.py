@@ -6,18 +6,27 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from .._arrays import epsilon
-from .._checks import as_count, on_host
+from .._utils.arrays import epsilon
+from .._utils.checks import as_count, on_host
 from ._corners import search_corners
+from ._design_point_search import (
+    REACH,
+    Outcome,
+    Search,
+    Tangent,
+    check_tangent,
+    descend,
+    jitter,
+    run_searches,
+)
+from ._design_point_search import tangents as tangents_at
 from ._design_points import MOST_NUMBERS, DesignPoints
 from ._failures import Failures
 from ._limit_state import FLAT, LimitState, Point, Values, fails, finite, pick
 from ._linearization import Linearization, survey
 from ._result import Result
-from ._scouts import Scouts, on_the_surface
-from ._search import REACH, Outcome, Search, Tangent, check_tangent, descend, jitter, run_searches
-from ._search import tangents as tangents_at
 from ._union import faces, union
+from ._wide_sampling import Scouts, on_the_surface
 
 BATCH = 100  # the columns that are searched at once
 MOST_COLUMNS = 3000  # that are searched; their union takes work of this number cubed

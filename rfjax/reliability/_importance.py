@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._checks import as_count, as_fraction
+from .._utils.checks import as_count, as_fraction
 from ._column_sampling import ColumnSampler
 from ._corners import search_corners
+from ._design_point_search import tangents
 from ._design_points import DesignPoints
 from ._estimate import Check, Estimate, Parts
 from ._failures import Failures
@@ -17,10 +18,9 @@ from ._limit_state import FLAT, LimitState, Margins, Point, Rows, fails, generat
 from ._linearization import Linearization, survey
 from ._mixture import Mixture, centres_from
 from ._result import Result
-from ._scouts import RAYS, Plateaus, Scouts, narrowed, on_the_surface, plateaus_with_jumps
-from ._search import tangents
 from ._starts import STARTS, failing_starts, plain_starts
 from ._subset import nearest_failure, squares_of, stages
+from ._wide_sampling import RAYS, Plateaus, Scouts, narrowed, on_the_surface, plateaus_with_jumps
 
 LEAST_DRAWS = 400  # from a mixture, so that their scatter is known
 LIKELY = 0.1  # the probability from which plain sampling is cheap, and so needs no check

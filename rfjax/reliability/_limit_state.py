@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._arrays import to_device, traced, under_jit
-from .._checks import as_count
-from .._messages import Progress, show
-from .._sampling.designs import as_key
-from .._sampling.maps import FieldMap
+from .._designs.draw import as_key
+from .._designs.field_map import FieldMap
+from .._utils.arrays import to_device, traced, under_jit
+from .._utils.checks import as_count
+from .._utils.messages import Progress, show
 from ..pce._inputs import Inputs, groups_of
 
 Rows = Float[np.ndarray, "S m"]

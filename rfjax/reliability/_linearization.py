@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
-from .._arrays import epsilon, to_device
+from .._utils.arrays import epsilon, to_device
+from ._design_point_search import Tangent, check_tangent, jitter
 from ._limit_state import Indices, LimitState, Margins, Rows, finite
-from ._search import Tangent, check_tangent, jitter
 
 Columns = Float[np.ndarray, " k"]
 

@@ -5,10 +5,10 @@ import copy
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
+from ._design_point_search import tangents
 from ._design_points import DesignPoints
 from ._failures import Failures
 from ._limit_state import LimitState, Point, Rows, Values, fails
-from ._search import tangents
 
 BATCH = 100
 EM_STEPS = 10

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from .._checks import expect
-from .._messages import warn
-from .._sampling.maps import FieldMap
+from .._designs.field_map import FieldMap
+from .._utils.checks import expect
+from .._utils.messages import warn
 from ..pce._inputs import Inputs, groups_of
 from ._failures import Failures
 from ._limit_state import Point

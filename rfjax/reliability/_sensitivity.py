@@ -15,12 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import to_device, to_indices
-from .._checks import expect
-from .._messages import warn
+from .._utils.arrays import to_device, to_indices
+from .._utils.checks import expect
+from .._utils.messages import warn
 from ._limit_state import Indices, LimitState, Rows, Values, differentiating
+from ._limit_surface import (
+    BLOCK,
+    STEP,
+    Jumps,
+    Surface,
+    checked_slopes,
+    jump_heights,
+    surface_points,
+)
 from ._result import Result, failures_of, surface_of
-from ._surface import BLOCK, STEP, Jumps, Surface, checked_slopes, jump_heights, surface_points
 
 GROUPS = 32  # of independent samples, whose scatter gives the error
 LEAST_FAMILIES = 5  # of the samples that reach the surface; fewer leave the scatter unknown

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ._limit_state import LimitState, Rows, fails
-from ._scouts import STDS, Scouts
+from ._wide_sampling import STDS, Scouts
 
 STARTS = 100  # in a batch
 FAILING_SHARE = 1 / 3  # of the samples; most of those then fail in one mode only

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
-from .._checks import as_count
-from .._limits import require_memory
+from .._utils.checks import as_count
+from .._utils.limits import require_memory
 from ._bisection import bisect
-from ._chains import FIRST_SPREAD, LENGTH, Level, grow
+from ._conditional_sampling import FIRST_SPREAD, LENGTH, Level, grow
 from ._failures import Failures
 from ._limit_state import (
     FailedRuns,

@@ -10,8 +10,8 @@ from helpers import finite_difference
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
-from rfjax._calibration import refinement
-from rfjax._likelihood import density
+from rfjax._calibration import vecchia_refinement
+from rfjax._likelihood import log_likelihood
 from rfjax._likelihood.approximation import Approximation
 from rfjax._likelihood.realizations import arrange, as_realizations
 
@@ -185,7 +185,7 @@ def test_the_measures_of_accuracy_are_those_of_dense_algebra():
     squares = np.sum((whitening @ matrix @ whitening.T - np.eye(300)) ** 2, axis=1) * 300 / 4
     weights = whitening.T @ whitening.sum(axis=1)
 
-    found = density.accuracy(field, 1.0, stacks, False)
+    found = log_likelihood.accuracy(field, 1.0, stacks, False)
     assert found.mean_ratio == pytest.approx(np.sqrt(weights @ matrix @ weights / weights.sum()))
     assert found.mean_ratio > 1.05
     assert found.likelihood_loss == pytest.approx(squares.mean(), abs=4 * squares.std() / 96**0.5)
@@ -207,8 +207,8 @@ def test_a_plain_call_mends_what_it_can_and_warns_of_the_rest():
 @pytest.mark.slow
 def test_a_fit_too_large_for_exact_algebra_goes_on_until_it_is_right(monkeypatch):
     monkeypatch.setattr("rfjax._calibration.maximum_likelihood.EXACT_UP_TO", 0)
-    monkeypatch.setattr(refinement, "EXACT_AT_ONCE", 0)
-    monkeypatch.setattr(refinement, "EXACT_AT_LAST", 0)
+    monkeypatch.setattr(vecchia_refinement, "EXACT_AT_ONCE", 0)
+    monkeypatch.setattr(vecchia_refinement, "EXACT_AT_LAST", 0)
     points, matrix = noisy_long_field(800)
     values = draw(matrix)
     field = rf.RandomField(rf.Exponential(10.0))

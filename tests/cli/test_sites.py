@@ -17,7 +17,7 @@ from rfjax._cli import progress
 from rfjax._cli.examples import MODEL
 from rfjax._cli.main import main
 from rfjax._domains.cells import as_mesh
-from rfjax._messages import announce
+from rfjax._utils.messages import announce
 
 SMOOTH = MODEL.partition("[discretization]")[0]
 POINTS = np.random.default_rng(0).random((300, 2)) * [60, 20]

@@ -11,9 +11,9 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
-from rfjax._expansions import matrices
-from rfjax._linalg import davidson, krylov
-from rfjax._points import as_points
+from rfjax._eigen import davidson, lanczos
+from rfjax._expansions import kernel_operator
+from rfjax._utils.points import as_points
 
 RNG = np.random.default_rng(0)
 CUBE = rf.Box([0, 0, 0], [1, 1, 1])
@@ -69,7 +69,7 @@ def test_product_weights_split_by_axis():
 
 @pytest.mark.jax_defaults
 def test_matrix_free_products(monkeypatch):
-    monkeypatch.setattr(matrices, "MAX_STORED_ORDER", 100)
+    monkeypatch.setattr(kernel_operator, "MAX_STORED_ORDER", 100)
     nodes = RNG.random((131, 1)) * 10
     expansion = rf.eole(paper_field(), nodes, 5, solver="krylov")
     assert expansion.report.solver == "krylov-matrix-free"
@@ -92,7 +92,7 @@ def exponential_spectrum(nodes, lengths):
     ],
 )
 def test_grids_need_no_iteration_in_any_dimension(counts, lengths, terms, monkeypatch):
-    monkeypatch.setattr(krylov, "MAX_CYCLES", 0)
+    monkeypatch.setattr(lanczos, "MAX_CYCLES", 0)
     nodes = rf.Box(np.zeros(len(counts)), np.ones(len(counts))).grid(counts)
     expansion = rf.eole(rf.RandomField(rf.Exponential(lengths)), nodes, terms)
     assert expansion.report.solver == "krylov-fft"
@@ -116,14 +116,14 @@ def test_turned_kernels_on_grids(counts, angles):
 @pytest.mark.jax_defaults
 @pytest.mark.parametrize("hidden", [False, True])
 def test_a_stand_in_finds_the_leading_modes_or_gives_up(hidden, monkeypatch):
-    monkeypatch.setattr(matrices, "MAX_STORED_ORDER", 100)
+    monkeypatch.setattr(kernel_operator, "MAX_STORED_ORDER", 100)
     monkeypatch.setattr(davidson, "MOST_COLUMNS", 300)
     nodes = np.random.default_rng(5).random((1900, 2))
     if hidden:  # a far cluster that none of the stand-in's columns sees
         seen = np.random.default_rng(0).choice(1900, 300, replace=False)
         nodes[np.setdiff1d(np.arange(1900), seen)[:60]] = 9
     kernel, expected = rf.Exponential(0.3), exponential_spectrum(nodes, 0.3)[:10]
-    operator = matrices.KernelOperator(kernel, as_points(nodes)).prepared()
+    operator = kernel_operator.KernelOperator(kernel, as_points(nodes)).prepared()
     assert bool(davidson.preconditioned(operator, 10, 10, 1e-4).converged) != hidden
     assert np.isclose(expected, 60).any() == hidden
     found = rf.eole(rf.RandomField(kernel), nodes, 10).eigenvalues
@@ -151,7 +151,7 @@ def test_float32_agrees_with_float64():
 
 
 def test_non_convergence_is_never_silent(monkeypatch):
-    monkeypatch.setattr(krylov, "MAX_CYCLES", 1)
+    monkeypatch.setattr(lanczos, "MAX_CYCLES", 1)
     nodes = RNG.random((401, 2))  # a flat spectrum, which takes many cycles
 
     def build(length):

@@ -11,7 +11,7 @@ from helpers import LINE, Lagged, paper_field
 from stored_objects import FIXTURES, flat_outcome
 
 import rfjax as rf
-from rfjax._io.layout import storable_kinds
+from rfjax._io.storage_format import storable_kinds
 
 STORED = sorted(FIXTURES.glob("format*/*.rfjax"))
 

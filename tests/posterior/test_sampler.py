@@ -101,7 +101,7 @@ def test_storage(posterior, sampler, samples, tmp_path):
 
 @pytest.mark.slow
 def test_factors_that_do_not_fit_in_memory_are_made_anew(posterior, samples, monkeypatch):
-    monkeypatch.setattr("rfjax._samplers.mixture_build.MEMORY_SHARE", 0)
+    monkeypatch.setattr("rfjax._samplers.posterior_build.MEMORY_SHARE", 0)
     sampler = rf.sampler(posterior, POINTS)
     assert sampler._linears is None
     np.testing.assert_allclose(sampler.sample(0, 50), samples[:50], rtol=1e-8)

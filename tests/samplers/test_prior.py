@@ -198,8 +198,8 @@ def test_it_tightens_itself():
 
 
 def test_it_warns_of_what_it_cannot_reach(monkeypatch):
-    monkeypatch.setattr("rfjax._samplers.choice.LARGEST_DENSE", 0)
-    monkeypatch.setattr("rfjax._samplers.choice.LARGEST_LOCAL", 16)
+    monkeypatch.setattr("rfjax._samplers.factor_choice.LARGEST_DENSE", 0)
+    monkeypatch.setattr("rfjax._samplers.factor_choice.LARGEST_LOCAL", 16)
     with pytest.warns(rf.RandomFieldWarning, match="off by up to .* tolerance is 0.001"):
         sampler = rf.sampler(F(rf.Exponential([10, 0.5])), CLOUD, 0.001)
     assert sampler.report.covariance_error > 0.001

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._messages import warn
+from ..._utils.messages import warn
 from ..blocks import rank
 from .cards import Card, Line, read_cards
 from .contents import Contents, Regions, positions

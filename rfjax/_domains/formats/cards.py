@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..._limits import MAX_FILE_BYTES
-from ..._text import clean, decode
+from ..._utils.limits import MAX_FILE_BYTES
+from ..._utils.text import clean, decode
 
 MOST_FILES = 100_000
 DEEPEST = 30  # files within files

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import import_extra
+from ..._utils.checks import import_extra
 from ..elements import ELEMENTS, linear_kind
 from .contents import Contents
 

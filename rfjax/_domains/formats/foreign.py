@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import import_extra
+from ..._utils.checks import import_extra
 from .contents import Contents, Regions, by_tag
 
 # The cell arrays in which formats keep a material's number.

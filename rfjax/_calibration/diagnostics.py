@@ -1,0 +1,118 @@
+"""What to refuse before a fit, and what to warn of after it."""
+
+import numpy as np
+
+from .._fields.field import RandomField
+from .._kernels.base import Covariance
+from .._kernels.cross_ranges import cross_excess
+from .._kernels.derived import standardized
+from .._marginals.trend import LinearTrend, varies
+from .._optimize.hessian import Curvature
+from .._optimize.lbfgs import Iterate
+from .._parameters.entries import Entry, list_entries
+from .._parameters.selection import Choice
+from .._parameters.vector import Parameters
+from .._utils.messages import precision_hint
+from .maximization import Search
+from .regression import Pool
+from .starting_values import StartingValues
+
+MOST_SPREAD = 5  # a fitted std over that of the data
+
+
+def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
+    if not free:
+        raise ValueError("Every parameter is fixed. Free one, or call log_likelihood.")
+    dimension = pool.points.shape[1]
+    Covariance._check(field.kernel, dimension)
+    # The start pulls a free correlation into its range.
+    if not any(entry.link.kind == "correlation" for entry in free):
+        field.kernel._check(dimension)
+    for i, (name, column) in enumerate(zip(field.names, pool.values.T)):
+        column = column[~np.isnan(column)]
+        own = [x for x in free if x.component == i or (x.symmetric and x.position[-1] == i)]
+        if own and not column.size:
+            raise ValueError(
+                f"{name} has no data, so {', '.join(x.label for x in own)} cannot be estimated. "
+                f"Add data, drop the component, or pass fixed=[{name!r}]."
+            )
+        if any(x.name in ("std", "sills") for x in own) and np.ptp(column) == 0:
+            raise ValueError(
+                f"Every value of {name} is {column[0]:.6g}, so its std cannot be estimated. Add "
+                f"data, or fix std[{name}].{precision_hint()}"
+            )
+
+
+def check_trends(guide: StartingValues) -> None:
+    entries = [guide.free[i] for i in (*guide.mean.repeated, *guide.std.repeated)]
+    if labels := [entry.label for entry in entries if isinstance(entry.owner, LinearTrend)]:
+        raise ValueError(
+            f"At these points, {', '.join(labels)} cannot be told from the other terms of the "
+            f"trend. Pass fixed={labels} if the points lie on a line or a plane, or give "
+            f"LinearTrend an origin= near them.{precision_hint()}"
+        )
+
+
+def remarks(
+    choice: Choice, parameters: Parameters, shape: Curvature, search: Search, converged: bool
+) -> tuple[str, ...]:
+    notes, (edge, loose) = [], _doubtful(choice, parameters, shape, search.path[-1], converged)
+    if not converged and len(search.path) > search.max_steps:
+        notes.append(f"The fit did not converge in {search.max_steps} steps. Raise max_steps.")
+    elif not converged:
+        stuck = "It may be stuck at the edge of the valid range: use a simpler model. "
+        notes.append(
+            "The fit did not converge: no step raises the likelihood, though its slope is not 0. "
+            + (stuck if edge else "")
+            + "The covariance matrix may be close to singular: give the data a noise, use a "
+            f"rougher kernel, or fix some parameters.{precision_hint()}"
+        )
+    if edge:
+        notes.append(
+            f"The estimate of {', '.join(edge)} is at the edge of the valid range, where standard "
+            "errors do not hold."
+        )
+    if loose:
+        notes.append(
+            f"The data cannot pin down {', '.join(loose)}. Add data, try another model, or "
+            "sample from the posterior, which carries that uncertainty."
+        )
+    return tuple(notes)
+
+
+def spread_notes(field: RandomField, free: list[Entry], pool: Pool) -> tuple[str, ...]:
+    if varies(field.mean) or not (field.marginals or standardized(field.kernel) is field.kernel):
+        return ()  # the parameter `std` is then not the field's
+    notes, labels = [], {entry.label for entry in free}
+    for entry in list_entries(field):
+        if entry.name != "std" or entry.label not in labels or entry.component is None:
+            continue
+        if (ratio := entry.value / pool.spread()[entry.component]) > MOST_SPREAD:
+            notes.append(
+                f"{entry.label} is {ratio:.0f} times the std of the data, so samples will scatter "
+                "far more than they do. Look at the variograms: the model may lack a noise, a "
+                "trend or a second structure."
+            )
+    return tuple(notes)
+
+
+def _doubtful(
+    choice: Choice, parameters: Parameters, shape: Curvature, last: Iterate, converged: bool
+) -> tuple[list[str], list[str]]:
+    """The names of the estimates at the edge of their range, and of the others that are vague."""
+    # Vague is a standard error of a factor e, of a radian, or of ten times the data's spread.
+    limits = [10 if x.link.kind == "real" and x.name != "angles" else 1 for x in choice.free]
+    vague = np.linalg.norm(shape.root(), axis=1)[choice.slots] > limits
+    fitted = list_entries(parameters.filled(last.at.values))
+    kernels = {x.leaf: x.owner for x in fitted if x.link.kind in ("correlation", "sill")}
+    shares = {leaf: cross_excess(each, parameters.dimension) for leaf, each in kernels.items()}
+    edge, loose = [], []
+    for entry, is_vague, raw in zip(choice.free, vague, last.raw):
+        at_edge = is_vague and entry.link.kind in ("correlation", "bounded") and abs(raw) > 1
+        if entry.link.kind in ("correlation", "sill"):
+            at_edge |= shares[entry.leaf][entry.position[:-2]] > (0.999 if converged else 0.99)
+        if at_edge:
+            edge.append(entry.label)
+        elif is_vague and entry.link.kind not in ("noise", "cross_nu"):
+            loose.append(entry.label)
+    return edge, loose

@@ -1,0 +1,144 @@
+"""Checking a fit from neighbours, and going on with a closer approximation where it fails."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from .._likelihood.accuracy import ERROR_TOLERANCE, Accuracy, shortcomings
+from .._likelihood.approximation import Approximation
+from .._neighbours.nearest import Places
+from .._optimize.hessian import Curvature
+from .._optimize.lbfgs import Objective
+from .._optimize.objective import Evaluation
+from .._utils.arrays import epsilon
+from .._utils.limits import TooLarge
+from .cost import Problem
+from .maximization import Search
+
+# Up to each of these numbers of values, exact algebra costs about what the alternative does: a
+# second round with neighbours, and a round with the most neighbours.
+EXACT_AT_ONCE = 4000
+EXACT_AT_LAST = 6000
+MOST_NEIGHBOURS = 120  # they cost 16 times as much as the default 30
+
+# Along a direction with less curvature, the log-likelihood is so far from a parabola that the
+# least shift of the peak changes the standard error.
+WELL_DETERMINED = 10.0
+CURVATURE_TOLERANCE = 0.2  # which is 10% of a standard error
+
+
+class Peak(NamedTuple):
+    """The end of the last climb, and what its approximation is known to lack."""
+
+    problem: Problem
+    shape: Curvature
+    converged: bool
+    accuracy: Accuracy = Accuracy()
+    faults: tuple[str, ...] = ()
+
+    def corrected_shape(self, mean: Int[np.ndarray, " p"], varies: bool) -> Curvature:
+        """With the true standard errors for the coefficients of the mean, if they are larger.
+
+        `mean` holds their places among the free parameters.
+        """
+        ratio = self.accuracy.trend_ratio if varies else self.accuracy.mean_ratio
+        jacobian = self.shape.jacobian.copy()
+        if ratio > 1 + ERROR_TOLERANCE:
+            jacobian[mean] *= ratio
+        return self.shape._replace(jacobian=jacobian)
+
+    def notes(self) -> tuple[str, ...]:
+        if not self.faults or self.problem.approximation is None:
+            return ()
+        return (
+            f"{self.problem.approximation.neighbours} neighbours are too few for this model and "
+            f"these data: {'; '.join(self.faults)}. Fit with more neighbours, or fit fewer values "
+            "exactly.",
+        )
+
+
+def finish(problem: Problem, search: Search, points: Places, automatic: bool) -> Peak:
+    """Climb to the peak. The number of neighbours may grow only if it is `automatic`."""
+    while True:
+        peak = Peak(problem, *search.finish())
+        if problem.approximation is None or not peak.converged:
+            return peak
+        search.report("checking the neighbours", search.last.score)
+        closer = _closer(problem, search, points, automatic)
+        peak = _checked(peak, search, closer)
+        if not peak.faults or closer is None:
+            return peak
+        objective = _if_it_fits(closer)
+        if objective is None or not search.switch(objective, peak.shape):
+            return peak
+        problem = closer
+
+
+def _closer(problem: Problem, search: Search, points: Places, automatic: bool) -> Problem | None:
+    """The next approximation to try, if there is one."""
+    assert problem.approximation is not None
+    kernel = problem.parameters.filled(search.last.values).field.kernel
+    closer: Approximation = problem.approximation.refined(kernel, points)
+    if problem.approximation.inducing:
+        closer = closer.doubled()
+        if not automatic or closer.neighbours > MOST_NEIGHBOURS:
+            return None
+    most = EXACT_AT_LAST if closer.neighbours == MOST_NEIGHBOURS else EXACT_AT_ONCE
+    return problem._replace(approximation=None if automatic and problem.size <= most else closer)
+
+
+def _if_it_fits(problem: Problem) -> Objective | None:
+    try:
+        return problem.objective()
+    except TooLarge:
+        return None
+
+
+def _checked(peak: Peak, search: Search, closer: Problem | None) -> Peak:
+    """Against the kernel's own covariance, and then against the likelihood of a reference."""
+    problem = peak.problem
+    assert problem.approximation is not None
+    strict = closer is not None and closer.approximation is None  # the exact fit is within reach
+    accuracy = problem.accuracy(search.path[-1])
+    faults = shortcomings(accuracy, problem.values, strict)
+    if faults and closer is not None:
+        return peak._replace(accuracy=accuracy, faults=faults)
+
+    exact = None
+    if problem.size <= EXACT_AT_ONCE:
+        exact = _if_it_fits(problem._replace(approximation=None))
+    twice = problem.approximation._replace(neighbours=2 * problem.approximation.neighbours)
+    reference = exact or problem._replace(approximation=twice).objective()
+    at = reference(search.path[-1].raw)
+    if at.value == np.inf:
+        return peak._replace(accuracy=accuracy, faults=faults)
+    gap = abs(at.score - search.last.score)
+    loss = gap if exact else max(gap, accuracy.likelihood_loss)
+    accuracy = accuracy._replace(likelihood_loss=loss)
+    faults = shortcomings(accuracy, problem.values, strict)
+    other = "all the values" if exact else f"{twice.neighbours} of them"
+    faults += tuple(f"with {other}, {x}" for x in _changes(reference, at, search, peak.shape))
+    return peak._replace(accuracy=accuracy, faults=faults)
+
+
+def _changes(reference: Objective, at: Evaluation, search: Search, shape: Curvature) -> list[str]:
+    """How the estimates and their standard errors would differ under the reference."""
+    changes = []
+    gain = shape._replace(gradient=search.frame.T @ at.gradient).shortfall()
+    if 2 * gain > max(len(shape.gradient), 4):
+        changes.append(
+            f"the estimates would move by about {np.sqrt(2 * gain):.0f} standard errors in all"
+        )
+    # In steps of one standard error the Hessian is the identity. One product with the
+    # reference's Hessian, along all of these steps at once, shows whether that one is too.
+    steps = search.frame @ shape.root()[:, shape.eigenvalues > WELL_DETERMINED]
+    if not steps.size:
+        return changes
+    width = epsilon() ** 0.3 / np.linalg.norm(np.linalg.lstsq(search.frame, steps.sum(axis=1))[0])
+    width = min(width, 1.0)  # the step that `curvature` takes, or less
+    ahead = reference(search.path[-1].raw + width * steps.sum(axis=1))
+    change = np.abs(steps.T @ (ahead.gradient - at.gradient) / width - 1).max()
+    if ahead.value < np.inf and change > CURVATURE_TOLERANCE:
+        changes.append(f"some standard errors would change by about {change / 2:.0%}")
+    return changes

@@ -1,0 +1,218 @@
+"""Choosing between an expansion and the sampler, or making the one that is named."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._domains.base import as_domain
+from .._domains.box import Box
+from .._domains.cover import bounds, default_size, spread
+from .._domains.mesh import Mesh
+from .._expansions import elementwise, eole_and_kl, kept_variance
+from .._expansions.correlated import correlated
+from .._expansions.discretize import (
+    DEFAULT_TOLERANCE,
+    FEW_KEPT,
+    OutOfReach,
+    discretize,
+    fault_of_averages,
+    search,
+)
+from .._expansions.errors import error_rule
+from .._expansions.expansion import Expansion, kept_share
+from .._fields.field import RandomField, expect_field
+from .._fields.preparation import has_many_data, unconditioned
+from .._fields.uncertain import UncertainField
+from .._kernels.scalar import has_nugget
+from .._posterior.result import Posterior
+from .._samplers.base import Sampler
+from .._samplers.layers import build_layers, build_part
+from .._utils.arrays import Numbers
+from .._utils.checks import as_choice
+from .._utils.limits import TooLarge
+from .._utils.messages import suggestion, warn
+from .._utils.points import coordinates
+from .sampler import unwrapped
+from .streaming import places
+
+FEW_TERMS = 400  # up to about which a model that names no method gets an expansion
+_ON_NODES = ("terms", "nodes", "margin")
+METHODS = {
+    "auto": ("tolerance", "terms"),
+    "full": ("tolerance", "leading"),
+    "eole": (*_ON_NODES, "solver", "standardize"),
+    "karhunen_loeve": (*_ON_NODES, "rule", "solver", "standardize"),
+    "ole": ("nodes", "margin", "neighbours"),
+    "correlated": (*_ON_NODES, "basis", "scheme", "cross_terms"),
+    "midpoint": ("terms", "cells"),
+    "shape_function": ("terms", "cells"),
+    "spatial_average": ("terms", "cells", "order", "optimal"),
+}
+RESCALINGS, ROUTES = ("none", "global", "pointwise"), ("field", "expansion")
+
+
+class Choice(NamedTuple):
+    result: Expansion | Sampler
+    reason: str
+
+
+def check_options(method: str, rescale: str, options: Collection[str]) -> None:
+    keys = METHODS[as_choice("method", method, METHODS)]
+    for key in options:
+        if key not in keys and (users := [m for m in METHODS if key in METHODS[m]]):
+            raise ValueError(f"{key} does not apply to method {method!r}, only to {users}.")
+        if key not in keys:
+            raise ValueError(
+                f"unknown key {key!r}. {suggestion(key, ('method', 'rescale', *keys))}"
+            )
+    if method in ("eole", "karhunen_loeve", "correlated") and "terms" not in options:
+        raise ValueError("the key 'terms' is missing.")
+    if as_choice("rescale", rescale, RESCALINGS) != "none" and method == "full":
+        raise ValueError("rescale does not apply to method 'full', which loses no variance.")
+
+
+def names_expansion(method: str, options: Collection[str]) -> bool:
+    return method != "full" and (method != "auto" or bool(options))
+
+
+def check_layered(method: str, rescale: str, options: Collection[str]) -> None:
+    if method not in ("auto", "full") or rescale != "none" or "terms" in options:
+        raise ValueError(
+            'layers are drawn by the sampler, not by an expansion. Use method = "full", with '
+            "leading for a few variables that matter."
+        )
+
+
+def choose_method(
+    field: RandomField | Posterior | Mapping[str, RandomField | Posterior],
+    where: Mesh | Numbers,
+    method: str = "auto",
+    *,
+    at: str | None = None,
+    cell_order: int | None = None,
+    conditioning: str = "field",
+    rescale: str = "none",
+    **options: Any,
+) -> Choice:
+    """The `.result` that `rfjax sample` would draw from on a mesh or at points, and the `.reason`.
+
+    By default that is an expansion if a few hundred terms keep 95% of the variance, and else a
+    sampler. `method`, `rescale` and the `options` are the keys of a model file's [discretization],
+    and `conditioning` its route. `at` and `cell_order` are as for `write_samples`: a sampler must
+    know them beforehand. A posterior or a dict of layers always gets a sampler.
+    """
+    check_options(method, rescale, options)
+    as_choice("conditioning", conditioning, ROUTES)
+    tolerance, leading = options.get("tolerance", 0.02), options.get("leading", 0)
+    source = unwrapped(field)
+    if isinstance(source, Mapping):
+        check_layered(method, rescale, options)
+        if at == "nodes":
+            raise ValueError(
+                "A node on an interface is in two layers, and has no one value. Sample at cells "
+                "or averages, or one region at a time."
+            )
+        places(where, at)
+        layered = build_layers(source, where, tolerance, leading, at == "averages", cell_order)
+        return Choice(layered, "the model has layers")
+    uncertain = isinstance(source, UncertainField)
+    if not uncertain:
+        expect_field(source)
+    elif names_expansion(method, options):
+        raise ValueError(
+            'An expansion cannot carry a posterior. Use method="full", or pass posterior.field to '
+            "take the parameters as known."
+        )
+    where, points = where if isinstance(where, Mesh) else coordinates(where), places(where, at)
+    if names_expansion(method, options):
+        expansion = _named(source, where, method, options, rescale, conditioning)
+        return Choice(expansion, "the model asks for one")
+    reason = "the parameters are uncertain" if uncertain else "the model asks for it"
+    if method == "auto" and not uncertain:
+        few, reason = _few_terms(source, where)
+        if few is not None:
+            return Choice(_rescaled(few, rescale), reason)
+    where = where if at == "averages" else points
+    sampler = build_part(source, where, tolerance, leading, at == "averages", cell_order)
+    return Choice(sampler, reason)
+
+
+def _few_terms(field: RandomField, domain: Any) -> tuple[Expansion | None, str]:
+    if has_many_data(field):
+        return None, "there are too many data for an expansion"
+    if has_nugget(field.kernel):
+        return None, "no few terms can hold a nugget"
+    what = "the variance" if field.observations is None else "the variance that the data leave"
+    goal = f"keep {1 - DEFAULT_TOLERANCE:.0%} of {what}"
+    try:
+        expansion = search(field, as_domain(domain), DEFAULT_TOLERANCE, FEW_TERMS)
+    except (OutOfReach, TooLarge):
+        return None, f"an expansion would need more than {FEW_TERMS} terms to {goal}"
+    if (
+        field.observations is not None
+        and (share := _kept(expansion, domain)) < 1 - DEFAULT_TOLERANCE
+    ):
+        return None, (
+            f"{expansion.terms} terms would keep only {share:.0%} of a point's variance on "
+            "average, and less near the data"
+        )
+    if fault := fault_of_averages(expansion, as_domain(domain), DEFAULT_TOLERANCE):
+        return None, fault
+    return expansion, f"{expansion.terms} terms {goal}"
+
+
+def _kept(expansion: Expansion, domain: Any) -> float:
+    return kept_share(expansion, error_rule(domain), pointwise=True)
+
+
+def _rescaled(expansion: Expansion, rescale: str) -> Expansion:
+    return expansion if rescale == "none" else expansion.rescaled(pointwise=rescale == "pointwise")
+
+
+def _named(
+    field: RandomField, domain: Any, method: str, options: dict[str, Any], rescale: str, route: str
+) -> Expansion:
+    data = field.observations
+    if data is not None and route == "expansion":
+        prior = _rescaled(_discretize(unconditioned(field), domain, method, **options), rescale)
+        return prior.condition(data, unknown_mean=field.unknown_mean)
+    expansion = _rescaled(_discretize(field, domain, method, **options), rescale)
+    if method != "auto" or data is not None:
+        share = _kept(expansion, domain)
+        if share < (FEW_KEPT if data is None else kept_variance.LOW):
+            warn(
+                f"The expansion keeps only {100 * share:.2g}% of a point's variance, on average, "
+                'so samples will be too alike. method = "full" keeps all of it.'
+            )
+    return expansion
+
+
+def _discretize(field: RandomField, domain: Any, method: str, **options: Any) -> Expansion:
+    if method == "auto":
+        return discretize(field, domain, **options)
+    if method in ("midpoint", "shape_function", "spatial_average"):
+        elements = Box(*bounds(as_domain(domain))) if "cells" in options else domain
+        if not isinstance(elements, Box | Mesh):
+            raise ValueError(f"method {method!r} needs --mesh, or cells in [discretization].")
+        return getattr(elementwise, method)(field, elements, **options)
+    gridded = "nodes" in options and (method != "karhunen_loeve" or not isinstance(domain, Mesh))
+    if gridded or "margin" in options or options.get("rule") == "exact":
+        domain = Box(*bounds(as_domain(domain))).enlarged(options.pop("margin", 0))
+    if method == "karhunen_loeve":
+        return eole_and_kl.karhunen_loeve(field, domain, **options)
+
+    counts, region = options.pop("nodes", None), as_domain(domain)
+    size = default_size(len(bounds(region)[0]), np.max(options.get("terms", 1)))
+    if as_choice("basis", options.pop("basis", "eole"), ("eole", "karhunen_loeve")) != "eole":
+        nodes = region if counts is None else domain.quadrature(counts)
+    elif counts is not None:
+        nodes = domain.grid(counts)
+    elif isinstance(domain, Box):
+        nodes = spread(domain, size).points
+    else:
+        nodes = domain.quadrature(rule="trapezoid").points if isinstance(domain, Mesh) else domain
+    function: Any = {"eole": eole_and_kl.eole, "ole": elementwise.ole, "correlated": correlated}[
+        method
+    ]
+    return function(field, nodes, **options)

@@ -1,0 +1,83 @@
+"""Samples of an expansion or a sampler a piece at a time, in bounded memory at any size."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._designs.draw import Batches
+from .._designs.field_map import batching, default_batch
+from .._domains.mesh import Mesh
+from .._expansions.expansion import Expansion, averaged, cell_rule
+from .._samplers.base import Sampler, shape_of
+from .._utils.arrays import Numbers
+from .._utils.backend import device_block_size
+from .._utils.checks import as_choice
+from .._utils.points import coordinates
+
+CHUNK_NUMBERS = 2**23  # the basis of one chunk of points: 64 MB
+
+# A piece of the samples: its first sample, its first point, and values (samples, points, n).
+Tile = tuple[int, int, np.ndarray]
+
+
+class Stream(NamedTuple):
+    tiles: Iterator[Tile]
+    length: int
+    variables: Batches
+
+
+def places(where: Mesh | Numbers, at: str | None) -> Float[np.ndarray, "P d"]:
+    if isinstance(where, Mesh):
+        at = as_choice("at", at or "cells", ("cells", "nodes", "averages"))
+        return where.points if at == "nodes" else where.centroids
+    if at is not None:
+        raise ValueError("at needs a Mesh.")
+    return coordinates(where, "where")
+
+
+def stream(
+    result: Expansion | Sampler,
+    where: Mesh | Numbers,
+    at: str | None,
+    order: int | None,
+    rows: Callable[[int, int], Batches],
+) -> Stream:
+    """`rows(size, covered)` makes the variables, with a batch size to fall back on."""
+    points = places(where, at)
+    if isinstance(result, Sampler):
+        if (count := shape_of(result)[0]) != len(points):
+            raise ValueError(
+                f"The sampler is for {count:,} points, and there are {len(points):,}. Pass the "
+                "same `where` and `at` that it was made for."
+            )
+        batches = rows(*batching(result))
+        tiles = ((k * len(xi), 0, np.asarray(result(xi))[:n]) for k, (xi, n) in enumerate(batches))
+        return Stream(tiles, len(batches), batches)
+    inside, weights = (
+        cell_rule(result, where, order) if at == "averages" else (points[:, None], None)
+    )
+    each = inside.shape[1] * result.field.components
+    chunks = -(-len(points) // max(device_block_size(CHUNK_NUMBERS) // (each * result.terms), 1))
+    chunk = -(-len(points) // chunks)
+    batches = rows(default_batch(max(chunk * each, result.terms)), result.terms)
+    return Stream(_tiles(result, inside, weights, chunk, batches), chunks * len(batches), batches)
+
+
+def _tiles(
+    expansion: Expansion,
+    points: np.ndarray,
+    weights: np.ndarray | None,
+    chunk: int,
+    batches: Batches,
+) -> Iterator[Tile]:
+    """Each chunk's basis is computed once. All chunks have one size, and so one compilation."""
+    for first in range(0, len(points), chunk):
+        index = np.minimum(np.arange(first, first + chunk), len(points) - 1)
+        if weights is None:
+            kept = expansion.at(points[index, 0])
+        else:
+            kept = averaged(expansion, points[index], weights[index])
+        for k, (xi, rows) in enumerate(batches):
+            yield k * len(xi), first, np.asarray(kept(xi))[:rows, : len(points) - first]

@@ -1,0 +1,1 @@
+"""Leading eigenpairs of covariance operators, with fixed signs and derivatives."""

@@ -1,0 +1,203 @@
+"""Leading eigenpairs by thick-restart block Lanczos with full reorthogonalization."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg.arithmetic import dot, hash_noise, safe_divide
+from .._linalg.operators import Eigenpairs, Operator
+from .._utils.arrays import epsilon
+from .ties import clusters, residual_bound, significant
+
+MAX_CYCLES = 60
+PROBE_STEPS = 20
+WIDTHS = ((300, 16), (1000, 32), (math.inf, 64))  # of a block, below so many modes
+
+
+def layout(wanted: int) -> tuple[int, int]:
+    """The block width, and the blocks in one cycle: enough for most covariances to need one."""
+    width = next(width for below, width in WIDTHS if wanted < below)
+    return width, math.ceil(2.55 * wanted / width) + 5
+
+
+def capacity(wanted: int) -> int:
+    """The vectors held at once. The operator must be well above this order."""
+    width, steps = layout(wanted)
+    return width * (steps + 1)
+
+
+class _State(NamedTuple):
+    basis: Float[Array, "steps+1 b N"]  # by rows; the last block is where the next cycle starts
+    values: Float[Array, " c"]
+    ritz: Float[Array, "c c"]  # Ritz vectors as coefficients on the basis
+    passed: Bool[Array, ""]
+    done: Bool[Array, ""]
+    cycle: Int[Array, ""]
+    starts: Int[Array, ""]  # random blocks fed in so far
+
+
+def _orthonormalize(block: Array) -> tuple[Array, Array]:
+    """`block = r · rows`: by Cholesky, which is faster, or by QR if the rank is low."""
+    factor = jnp.linalg.cholesky(dot(block, block.T))
+    inverse = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+    healthy = jnp.abs(factor).max() * jnp.abs(inverse).max() < epsilon() ** -0.25
+    return jax.lax.cond(
+        healthy,
+        lambda: (dot(inverse, block), factor),
+        lambda: tuple(x.T for x in jnp.linalg.qr(block.T)),
+    )
+
+
+def _project_out(basis: Array, block: Array, first: Array | int, last: Array) -> tuple[Array, ...]:
+    """Remove basis blocks `first` to `last` from `block`; also return what was removed."""
+
+    def body(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        block, removed = carry
+        overlap = dot(block, basis[i].T)
+        return block - dot(overlap, basis[i]), removed.at[:, i].set(overlap)
+
+    steps, width, _ = basis.shape
+    block, removed = jax.lax.fori_loop(
+        first, last + 1, body, (block, jnp.zeros((width, steps, width)))
+    )
+    return block, removed.reshape(width, -1)
+
+
+def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Array, Array, Array]:
+    """Split `block` into `c · basis + r · new`, with `new` orthonormal and clear of the basis.
+
+    The first pass removes the recent blocks, which is all there is in exact arithmetic. Full passes
+    follow until one changes little: one as a rule, more when the Krylov space has run out.
+    """
+
+    def sweep(carry: Any) -> Any:
+        block, c, r, _, passes = carry
+        block, removed = _project_out(basis, block, jnp.where(passes == 0, recent, 0), last)
+        block, step = _orthonormalize(block)
+        unsettled = (passes == 0) | (jnp.sum(removed**2) > 0.25)
+        return block, c + dot(r, removed), dot(r, step), unsettled, passes + 1
+
+    def goes_on(carry: Any) -> Array:
+        *_, unsettled, passes = carry
+        return unsettled & (passes < 8)
+
+    width = len(block)
+    c, r = jnp.zeros((width, len(basis) * width)), jnp.eye(width)
+    start = block, c, r, jnp.array(True), jnp.array(0)
+    new, c, r, unsettled, _ = jax.lax.while_loop(goes_on, sweep, start)
+    return new, jnp.where(unsettled, jnp.nan, c), r
+
+
+def _combine(basis: Array, coefficients: Array) -> Array:
+    """The Ritz vectors with these coefficients, as rows."""
+    return dot(
+        jax.lax.optimization_barrier(coefficients.T), basis[:-1].reshape(len(coefficients), -1)
+    )
+
+
+def block_lanczos(
+    operator: Operator, wanted: int, returned: int, seed: Array | int = 0
+) -> Eigenpairs:
+    """`returned` Ritz pairs, of which the first `wanted` must pass the residual test."""
+    width, steps = layout(wanted)
+    size, order = operator.size, width * steps
+    kept = (2 * steps) // 3
+
+    def noise(index: Array) -> Array:
+        return hash_noise(size * width, seed + index).reshape(width, size)
+
+    def restart(state: _State) -> tuple[Array, Array]:
+        vectors = _combine(state.basis, state.ritz[:, : kept * width])
+        blocks = vectors.reshape(kept, width, size)
+        values = jnp.where(jnp.arange(order) < kept * width, state.values, 0)
+        return state.basis.at[:kept].set(blocks).at[kept].set(state.basis[-1]), jnp.diag(values)
+
+    def cycle(state: _State) -> _State:
+        first = jnp.where(state.cycle == 0, 0, kept)
+        basis, projected = jax.lax.cond(
+            state.cycle == 0,
+            lambda: (state.basis, jnp.zeros((order, order))),
+            lambda: restart(state),
+        )
+
+        def step(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Make block j + 1 from block j, or from noise alone to begin a cycle afresh."""
+            basis, projected, _ = carry
+            fresh, random = j < first, noise(state.cycle * (steps + 1) + j + 2)
+            product = jax.lax.cond(fresh, lambda: random, lambda: operator.apply(basis[j].T).T)
+            # Noise at round-off keeps the block's rank full when the Krylov space runs out.
+            scale = jnp.abs(product).max()
+            block = product * safe_divide(1, scale) + epsilon() * random
+            block, row, r = _extend(basis, block, jnp.where(j <= first, 0, j - 1), j)
+            row = jnp.where(fresh, 0, scale * row[:, :order])
+            place = jnp.where(fresh, first, j) * width
+            projected = jax.lax.dynamic_update_slice_in_dim(projected, row, place, axis=0)
+            return basis.at[j + 1].set(block), projected, scale * r.T
+
+        begin = first - ((state.cycle == 0) | state.passed)
+        basis, projected, coupling = jax.lax.fori_loop(
+            begin, steps, step, (basis, projected, jnp.zeros((width, width)))
+        )
+        values, ritz = jnp.linalg.eigh(projected, UPLO="L", symmetrize_input=False)
+        values, ritz = values[::-1], ritz[:, ::-1]
+        residuals = jnp.linalg.norm(dot(safe_divide(coupling, values[0]), ritz[-width:]), axis=0)
+        label = clusters(values)
+        passed = jnp.all(
+            (values[0] * residuals <= residual_bound(values)) | (label > label[wanted - 1])
+        )
+
+        # One random block finds at most `width` copies of an eigenvalue. If that many were found
+        # above the cut, more may be hiding, and the next cycle starts from a new random block.
+        starts = state.starts + state.passed
+        above = (label < label[wanted - 1]) & significant(values)
+        copies = jnp.sum((label[:wanted, None] == label[:wanted]) & above[:wanted], axis=1).max()
+        done = passed & (copies < starts * width)
+        return _State(basis, values, ritz, passed, done, state.cycle + 1, starts)
+
+    no, zero = jnp.array(False), jnp.array(0)
+    state = jax.lax.while_loop(
+        lambda state: ~state.done & (state.cycle < MAX_CYCLES) & jnp.isfinite(state.values[0]),
+        cycle,
+        _State(
+            jnp.zeros((steps + 1, width, size)),
+            jnp.zeros(order),
+            jnp.zeros((order, order)),
+            no,
+            no,
+            zero,
+            zero + 1,
+        ),
+    )
+    vectors = _combine(state.basis, state.ritz[:, :returned]).T
+    return Eigenpairs(
+        state.values[:returned], vectors, state.done, jnp.minimum(state.values, 0).sum()
+    )
+
+
+def largest_beside(operator: Operator, known: Float[Array, "N k"]) -> Float[Array, ""]:
+    """The largest eigenvalue away from orthonormal vectors, from below, by plain Lanczos.
+
+    The start is random, so an eigenvalue that stands out from the rest is missed only by rare
+    chance (Kuczyński and Woźniakowski 1992).
+    """
+
+    def cleared(x: Array) -> Array:
+        return x - dot(known, dot(x, known))
+
+    def step(carry: Any, _: None) -> Any:
+        earlier, x, coupling = carry
+        image = operator.apply(x[:, None])[:, 0]
+        own = jnp.sum(x * image)
+        image = cleared(image - own * x - coupling * earlier)
+        coupling = jnp.linalg.norm(image)
+        return (x, safe_divide(image, coupling), coupling), (own, coupling)
+
+    start = cleared(hash_noise(operator.size))
+    carry = 0 * start, start / jnp.linalg.norm(start), jnp.zeros(())
+    _, (diagonal, couplings) = jax.lax.scan(step, carry, length=PROBE_STEPS)
+    matrix = jnp.diag(diagonal) + jnp.diag(couplings[:-1], -1)
+    return jnp.linalg.eigvalsh(matrix, symmetrize_input=False)[-1]

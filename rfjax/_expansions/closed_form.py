@@ -1,0 +1,70 @@
+"""The closed-form Karhunen-Loève expansion of the exponential kernel on an interval."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._eigen.leading_modes import SPARE
+from .._eigen.sign_convention import wave
+from .._kernels.base import Covariance
+from .._kernels.grid_structure import factors
+from .._kernels.scalar import Exponential
+from .._kriging.shape_functions import Shapes
+from .._linalg.arithmetic import dot
+from .._special.roots import solve_increasing
+from .._utils.points import Points
+from .spectrum import Factor, Spectrum, multiply
+
+
+class Sines(Shapes):
+    """`amplitude · sin(ωx + arctan ωℓ)` on the interval, decaying with the kernel outside it."""
+
+    ends: Points
+    length: Float[Array, ""]
+    frequencies: Float[Array, " k"]
+    mixing: Float[Array, "k m"]
+
+    def __call__(self, points: Points) -> Float[Array, "P 1 m"]:
+        (start, end), x = self.ends.offsets[:, 0], points.seen_from(self.ends)
+        inside = jnp.where(x < start, start, jnp.where(x > end, end, x))
+        phase = self.frequencies * (inside - start) + jnp.arctan(self.frequencies * self.length)
+        outside = jnp.where(x < start, inside - x, x - inside)
+        return dot(jnp.sin(phase) * jnp.exp(-outside / self.length), self.mixing)[:, None]
+
+    def combine(self, matrix: Float[Array, "m k"]) -> Shapes:
+        return Sines(self.ends, self.length, self.frequencies, dot(self.mixing, matrix))
+
+    @property
+    def width(self) -> int:
+        return len(self.frequencies)
+
+    def anchors(self, shares: Float[Array, " K"]) -> Points:
+        start, end = self.ends.offsets
+        return Points(self.ends.origin, start + shares[:, None] * (end - start))
+
+
+@eqx.filter_jit
+def _interval(length: Array, ends: Points, count: int, axis: int) -> Factor:
+    size, k = ends.offsets[1, 0] - ends.offsets[0, 0], jnp.arange(count) * jnp.pi
+    angle = solve_increasing(lambda x: x - k - 2 * jnp.arctan2(size / length, x), k, k + jnp.pi)
+    frequencies = angle / size
+    values = 2 * length / (1 + (frequencies * length) ** 2)
+    shapes = Sines(ends, length, frequencies, jnp.diag(jnp.sqrt(2 * values / (size + values))))
+    overlaps = wave(jnp.sqrt(k) % 1, axis)
+    return Factor(values, shapes, overlaps, jnp.array(True), size, 0 * size, axis, "exact")
+
+
+def exact_spectrum(kernel: Covariance, corners: Points, terms: int) -> Spectrum:
+    kernel, cross, axes = factors(kernel, corners.dimension)
+    lengths = [
+        axis.length.reshape(())
+        for axis in axes or [kernel]
+        if isinstance(axis, Exponential) and not axis.dimension
+    ]
+    if len(lengths) != corners.dimension:
+        raise ValueError(
+            "A closed form exists only for Exponential on an interval, an AxisProduct of them on a "
+            "box, and Separable over either; the Nataf correction breaks it. Use a quadrature rule."
+        )
+    solved = [_interval(x, corners.axis(k), terms + SPARE, k) for k, x in enumerate(lengths)]
+    return multiply(solved, cross, terms)

@@ -1,0 +1,153 @@
+"""The one place that turns a kernel and its nodes into an operator and picks the eigensolver."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._domains.nodes import Nodes
+from .._eigen.coarse_space import Polynomials
+from .._eigen.lanczos import capacity
+from .._eigen.leading_modes import Modes, leading_modes
+from .._eigen.sign_convention import probe_overlaps, relative_positions
+from .._eigen.solver_choice import choose_solver
+from .._eigen.toeplitz import Toeplitz
+from .._fields.latent import Latent
+from .._kernels.base import Covariance, diagonal_of
+from .._kernels.grid_structure import factors
+from .._kriging.shape_functions import NodalShapes
+from .._linalg.arithmetic import safe_sqrt
+from .._linalg.operators import LowRankUpdate, Operator, Scaled
+from .._utils.arrays import epsilon
+from .._utils.limits import require_memory
+from .conditioning import conditional_shapes
+from .kernel_operator import KernelOperator, coarse_space, is_stored, symbol_of
+from .spectrum import Factor, Spectrum, multiply, single
+
+
+class Options(NamedTuple):
+    solver: str = "auto"
+    standardize: bool = True
+    # For a single solve, the dense solver's short compilation wins up to a larger order.
+    single_use: bool = False
+
+
+def plan(order: int, terms: int, options: Options) -> str:
+    """The eigensolver for one matrix. Refuses a problem that does not fit."""
+    small = options.single_use and options.solver == "auto" and order <= 2200
+    solver = "dense" if small else choose_solver(order, terms, options.solver)
+    if solver == "dense":
+        numbers = 5 * order**2
+    else:
+        numbers = 3 * order * capacity(terms) + 4 * capacity(terms) ** 2
+    cure = "Use solver='auto'." if options.solver == "dense" else "rf.sampler needs no modes."
+    require_memory(numbers, f"Finding {terms:,} modes of a matrix of order {order:,}", cure)
+    return solver
+
+
+def _by_fft(kernel: Covariance, nodes: Nodes, options: Options) -> bool:
+    return options.solver == "krylov" and kernel.stationary and nodes.evenly_spaced
+
+
+def _solve(
+    kernel: Covariance,
+    nodes: Nodes,
+    terms: int,
+    options: Options,
+    latent: Latent | None,
+    axis: int | None,
+) -> Factor:
+    order = kernel.components * len(nodes)
+    terms = min(terms, order)
+    options = Options(plan(order, terms, options), options.standardize)
+    if latent is not None and latent.kriging is None and options.standardize:
+        latent = None  # so that fields which differ only in their marginals share a compilation
+    plain = latent is None and nodes.equal_weights and options.standardize
+    space = (
+        coarse_space(kernel, nodes, terms) if plain and _by_fft(kernel, nodes, options) else None
+    )
+    positions = relative_positions(nodes.points)
+    return _modes(kernel, nodes, positions, space, terms, options, latent, axis)
+
+
+@eqx.filter_jit
+def _modes(
+    kernel: Covariance,
+    nodes: Nodes,
+    positions: Float[Array, "N d"],
+    space: Polynomials | None,
+    terms: int,
+    options: Options,
+    latent: Latent | None,
+    axis: int | None,
+) -> Factor:
+    """The eigenpairs of `√w K √w` (Papaioannou and Der Kiureghian 2014, Eq. 28)."""
+    n, count, solver = kernel.components, len(nodes), options.solver
+    scale = jnp.ones(n * count) if nodes.weights is None else jnp.tile(safe_sqrt(nodes.weights), n)
+    if latent is not None and not options.standardize:
+        scale *= latent.transform.gaussian_std(nodes.points).T.ravel()
+    kriging = None if latent is None else latent.kriging
+    plain = nodes.equal_weights and options.standardize and not kriging
+
+    operator: Operator
+    if _by_fft(kernel, nodes, options):
+        assert nodes.counts is not None
+        symbol = (scale[0] ** 2 if plain else 1.0) * symbol_of(kernel, nodes)
+        operator, name = Toeplitz(symbol, nodes.counts, space), "krylov-fft"
+        weighted = plain
+    else:
+        operator, weighted = KernelOperator(kernel, nodes.points), plain and nodes.weights is None
+        stored = solver == "dense" or is_stored(n * count)
+        name = solver if stored else "krylov-matrix-free"
+    variance = jnp.diagonal(diagonal_of(kernel, nodes.points), axis1=1, axis2=2).T.ravel()
+    prior_trace = jnp.sum(scale**2 * variance)
+    if kriging:
+        update, signs = kriging.update(nodes.points)
+        update = update.swapaxes(0, 1).reshape(n * count, -1)
+        operator = LowRankUpdate(operator, update, signs)
+        variance += jnp.sum(update**2 * signs, axis=1)
+
+    modes = leading_modes(operator if weighted else Scaled(operator, scale), terms, solver)
+    trace = jnp.sum(scale**2 * variance)
+    if kriging:  # the data cancel most of the prior, and leave its round-off behind
+        live = modes.values > 2 * epsilon() * prior_trace
+        values, trace = modes.values * live, jnp.maximum(trace, jnp.sum(modes.values * live))
+        modes = Modes(
+            values, modes.whitening * live, modes.converged, modes.negative * trace / prior_trace
+        )
+    weights = (scale[:, None] * modes.whitening).reshape(n, count, -1)
+    shapes = NodalShapes(kernel, nodes.points, weights)
+    return Factor(
+        modes.values,
+        conditional_shapes(kriging, shapes) if kriging else shapes,
+        probe_overlaps(modes, positions, axis or 0),
+        modes.converged,
+        trace,
+        modes.negative,
+        axis,
+        name,
+    )
+
+
+def decompose(latent: Latent, nodes: Nodes, terms: int, options: Options) -> Spectrum:
+    """The leading modes of the field on the nodes, by the smallest eigenproblems that give them.
+
+    A separable kernel splits off its cross-correlation (Vořechovský 2008, Eqs. 21-22), and a
+    product kernel on a grid splits into its axes.
+    """
+    kernel, cross, axes = latent.kernel, None, None
+    if options.solver == "auto" and options.standardize and latent.kriging is None:
+        kernel, cross, axes = factors(kernel, len(nodes.axis_weights or ()))
+    if axes:
+        return _by_axis(axes, cross, nodes, terms, options)
+    factor = _solve(kernel, nodes, terms, options, latent, None)
+    return single(factor, terms) if cross is None else multiply([factor], cross, terms)
+
+
+@eqx.filter_jit  # as one program, since these problems are smaller than the cost of a call
+def _by_axis(
+    axes: list[Covariance], cross: Array | None, nodes: Nodes, terms: int, options: Options
+) -> Spectrum:
+    solved = [_solve(k, nodes.axis(a), terms, options, None, a) for a, k in enumerate(axes)]
+    return multiply(solved, cross, terms)

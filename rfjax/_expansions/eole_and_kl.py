@@ -1,0 +1,177 @@
+"""Optimal linear estimation, its expansion, and the Karhunen-Loève expansion.
+
+Equation numbers are those of Papaioannou and Der Kiureghian (2014).
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._domains.base import RULES, Domain, Quadrature, as_domain
+from .._domains.box import Box
+from .._domains.cover import cover, default_size, spread
+from .._domains.mesh import Mesh
+from .._domains.nodes import Nodes, as_nodes
+from .._eigen.solver_choice import SOLVERS
+from .._fields.field import RandomField, expect_field
+from .._fields.latent import Latent
+from .._fields.preparation import latent_of, unconditioned
+from .._kriging.shape_functions import Shapes
+from .._utils.arrays import Numbers, traced
+from .._utils.checks import as_choice, as_count, expect
+from .._utils.limits import MAX_TERMS
+from .._utils.messages import announce, warn
+from .._utils.modules import replace
+from .._utils.points import Points, as_points
+from . import kept_variance
+from .closed_form import exact_spectrum
+from .decomposition import Options, decompose
+from .errors import error_rule
+from .expansion import Expansion, checked
+from .spectrum import Spectrum
+
+
+def as_latent(field: RandomField, points: Points) -> Latent:
+    expect_field(field)
+    return latent_of(field, points)
+
+
+def as_terms(terms: Any, most: int, what: str = "nodes") -> int:
+    terms = as_count("terms", terms)
+    if terms > most:
+        raise ValueError(
+            f"terms={terms} is more than the {most} values that the {what} hold (one per component "
+            f"each). Ask for at most {most} terms, or use more {what}."
+        )
+    if terms > MAX_TERMS:
+        raise ValueError(
+            f"{terms:,} terms are above the limit of {MAX_TERMS:,}. rf.sampler has no such limit."
+        )
+    return terms
+
+
+def assemble(
+    method: str,
+    field: RandomField,
+    latent: Latent,
+    spectrum: Spectrum,
+    nodes: int,
+    projection: Shapes | None = None,
+) -> Expansion:
+    report = replace(spectrum.report, method=method, nodes=nodes)
+    return Expansion(field, spectrum.values, report, latent, spectrum.shapes, projection)
+
+
+def with_data(expansion: Expansion, field: RandomField) -> Expansion:
+    """For the methods that expand a conditional field's prior, and then condition that."""
+    if field.observations is None:
+        return expansion
+    return expansion.condition(field.observations, unknown_mean=field.unknown_mean)
+
+
+def without_data(field: RandomField) -> RandomField:
+    expect_field(field)
+    return unconditioned(field)
+
+
+def expand(
+    method: str, field: RandomField, nodes: Nodes, terms: Any, options: Options
+) -> Expansion:
+    as_choice("solver", options.solver, SOLVERS)
+    latent = as_latent(field, nodes.points)
+    order = len(nodes) * field.components
+    wanted = as_terms(order if terms is None else terms, order)
+    announce(f"solving for {wanted:,} modes on {len(nodes):,} nodes")
+    spectrum = decompose(latent, nodes, wanted, options)
+    expansion = assemble(method, field, latent, spectrum, len(nodes))
+    return checked(expansion, all_modes=terms is None or options.single_use)
+
+
+def eole(
+    field: RandomField,
+    nodes: Numbers,
+    terms: int,
+    *,
+    solver: str = "auto",
+    standardize: bool = True,
+) -> Expansion:
+    """Expansion optimal linear estimation (Eq. 44): the `terms` leading modes on the nodes.
+
+    `solver` is "auto", "dense" or "krylov". `standardize=False` decomposes the covariance instead
+    of the correlation, so that components with a large variance take the modes.
+    """
+    terms = as_count("terms", terms)
+    return expand("eole", field, as_nodes(nodes), terms, Options(solver, standardize))
+
+
+def karhunen_loeve(
+    field: RandomField,
+    domain: Domain | Quadrature | Numbers,
+    terms: int,
+    *,
+    nodes: Numbers | None = None,
+    rule: str | None = None,
+    solver: str = "auto",
+    standardize: bool = True,
+) -> Expansion:
+    """The Karhunen-Loève expansion by the Nyström method (Eqs. 18 and 22-29).
+
+    `rule` is "midpoint", "trapezoid" or "gauss", with `nodes` points per axis of a box, or of each
+    cell of a mesh. By default, about eight nodes per term lie on a lattice that suits any
+    anisotropy. For weights of your own, pass a `Quadrature` as the domain. `rule="exact"` gives the
+    closed form for `Exponential` on an interval, or an `AxisProduct` of them on a box.
+    """
+    terms = as_count("terms", terms)
+    if rule is not None and as_choice("rule", rule, (*RULES, "exact")) == "exact":
+        return _exact(field, domain, as_terms(terms, terms))
+    quadrature = nystrom_rule(domain, terms, nodes, rule)
+    return on_domain(field, as_domain(domain), quadrature, terms, Options(solver, standardize))
+
+
+def on_domain(
+    field: RandomField, domain: Domain | Quadrature, rule: Quadrature, terms: int, options: Options
+) -> Expansion:
+    """The Nyström expansion. Where its nodes miss much of the kernel, it says what it keeps."""
+    expansion = expand("karhunen_loeve", field, as_nodes(*rule), terms, options)
+    if isinstance(domain, Quadrature) and len(rule.points) == len(domain.points):
+        return expansion
+    report, order = expansion.report, len(rule.points) * field.components
+    # What the nodes miss looks like white noise to them, which adds to every eigenvalue.
+    claimed = report.captured if traced(report) else np.asarray(report.captured)
+    suspect = expansion.terms / order * (1 - claimed) > claimed / 20
+    if not (traced(suspect) or suspect) or not options.standardize:
+        return expansion
+    share = kept_variance.on_rule(expansion._latent, expansion._shapes, error_rule(domain))
+    unresolved = suspect & (share < kept_variance.LOW * claimed)
+    if not traced(unresolved) and unresolved:
+        warn(
+            f"The {len(rule.points):,} nodes cannot resolve this kernel: between them, "
+            f"{expansion.terms:,} terms keep only {float(share):.2g} of the variance. Use "
+            "rf.sampler, which keeps all of it."
+        )
+    report = replace(report, captured=jnp.where(unresolved, share, claimed))
+    return replace(expansion, report=report)
+
+
+def nystrom_rule(domain: Any, terms: int, nodes: Any, rule: str | None) -> Quadrature:
+    domain = as_domain(domain)
+    as_terms(terms, terms)
+    if isinstance(domain, Quadrature):
+        if nodes is not None or rule is not None:
+            raise TypeError("nodes= and rule= are for a Box or a Mesh: given points are the nodes.")
+        return domain
+    if isinstance(domain, Box) and nodes is not None:
+        return domain.quadrature(nodes, rule or "midpoint")
+    if isinstance(domain, Mesh) and (nodes is not None or rule is not None):
+        return domain.quadrature(2 if nodes is None else nodes, rule or "gauss")
+    size = default_size(domain.dimension, terms)
+    return spread(domain, size) if rule is None else cover(domain, size, rule=rule)
+
+
+def _exact(field: RandomField, box: Any, terms: int) -> Expansion:
+    expect("With rule='exact', the domain", box, Box, "a Box")
+    corners, prior = as_points([box.lower, box.upper]), without_data(field)
+    latent = as_latent(prior, corners)
+    spectrum = exact_spectrum(latent.kernel, corners, terms)
+    return with_data(checked(assemble("karhunen_loeve", prior, latent, spectrum, 0)), field)

@@ -1,0 +1,153 @@
+"""The mean and covariance of a field at points, given data."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._kernels.anisotropy import measure
+from .._kriging import neighbour_count
+from .._kriging.drift import Unknown
+from .._kriging.local import prepare
+from .._kriging.moving_neighbourhood import Finder, Tiles
+from .._kriging.observations import Observations
+from .._linalg.arithmetic import safe_divide, safe_sqrt
+from .._marginals.distributions import NORMAL_NODES
+from .._marginals.nataf import hermite_series, power_series, variance_of
+from .._marginals.nataf_blending import definite
+from .._marginals.transform import Transform
+from .._utils.arrays import Numbers, epsilon, to_device, traced, under_jit
+from .._utils.messages import announce, precision_hint, warn
+from .._utils.points import Points, as_points, block_size, map_blocks, map_rows
+from .field import RandomField, expect_field, observed
+from .latent import Latent
+from .preparation import checked_prior, data_of, has_many_data, latent_of
+
+TOLERANCE = 0.02  # of the variances from neighbours
+
+
+def krige(
+    field: RandomField,
+    observations: Observations,
+    points: Numbers,
+    unknown_mean: Unknown = False,
+    *,
+    exact: bool | None = None,
+) -> tuple[Float[Array, "P n"], Float[Array, "P n n"]]:
+    """The conditional mean and point-wise covariance of the physical field, by co-kriging.
+
+    `unknown_mean` is False for simple co-kriging, True for ordinary co-kriging, "linear" for a
+    linear trend, or a function that gives a point's covariates (external drift). The covariance is
+    the field's, without the noise.
+
+    Past 6,000 values each point is kriged from its neighbours, unless the arguments are traced.
+    `exact` forces the one way or the other.
+    """
+    expect_field(field)
+    points, field = as_points(points), observed(field, observations, unknown_mean)
+    searchable = not traced(field, points) and not under_jit()
+    if exact is None:
+        exact = not (has_many_data(field) and searchable)
+    if exact:
+        return _checked(*_moments(latent_of(field, points), points))
+    if not searchable:
+        raise TypeError(
+            "Neighbours cannot be found under jit, grad or vmap. Make an rf.sampler outside, and "
+            "use its with_field inside."
+        )
+    return _checked(*_from_neighbours(field, points))
+
+
+def _checked(mean: Array, covariance: Array) -> tuple[Array, Array]:
+    _check_definite(covariance)
+    return mean, covariance
+
+
+def _check_definite(results: Array) -> None:
+    if not traced(results) and np.isnan(results).any():
+        raise ValueError(
+            "The data leave a negative variance at some of these points, so the kernel is no valid "
+            "covariance there. With marginals, the Nataf correction can cause that: use "
+            "gaussian_kernel=True, a rougher kernel or weaker cross-correlations."
+            + precision_hint()
+        )
+
+
+def _deviations(covariance: Float[Array, "P n n"]) -> Float[Array, "P n"]:
+    """The stds, or NaN where the matrix is indefinite by more than round-off."""
+    variance, slack = jnp.diagonal(covariance, axis1=1, axis2=2), 10 * epsilon() ** 0.5
+    room = (variance[:, :, None] + slack) * (variance[:, None] + slack) - covariance**2
+    valid = (room >= 0) | jnp.eye(variance.shape[1], dtype=bool)
+    return jnp.where((variance > -slack) & valid.all(axis=2), safe_sqrt(variance), jnp.nan)
+
+
+def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
+    latent, data = checked_prior(field, points), data_of(field)
+    assert data is not None
+    kernel = definite(latent.kernel, points)
+    finder = Finder(kernel, data, measure(kernel, data.points))
+    spread, near = finder.spread(neighbour_count.MEAN_FROM), finder.near(latent.transform)
+    local = prepare(kernel, latent.transform, data, field.unknown_mean, spread, near)
+    tiles, _, excess = neighbour_count.choose(local, finder, points, TOLERANCE / 4)
+    if excess > TOLERANCE:
+        warn(
+            f"Kriging from {tiles.order:,} neighbours leaves variances up to {excess:.0%} above "
+            "those from all the data, and the means are that much less sure. Average dense noisy "
+            "readings into fewer, with a smaller noise."
+        )
+    announce(f"kriging {len(points):,} points from up to {tiles.order:,} values each")
+    mean, covariance = neighbour_count.moments(local, tiles, points)
+    local.check(tiles.entries, covariance)
+    return _gathered(latent.transform, tiles, points, mean, covariance)
+
+
+@eqx.filter_jit
+def _gathered(
+    transform: Transform, tiles: Tiles, points: Points, mean: Array, covariance: Array
+) -> tuple[Array, Array]:
+    mean, covariance = (neighbour_count.per_point(tiles, x) for x in (mean, covariance))
+    return map_rows(
+        lambda index: _physical(transform, points.take(index), mean[index], covariance[index]),
+        jnp.arange(len(points)),
+        block_size(len(NORMAL_NODES) * mean.shape[1]),
+    )
+
+
+@eqx.filter_jit
+def _moments(latent: Latent, points: Points) -> tuple[Array, Array]:
+    def block(points: Points) -> tuple[Array, Array]:
+        gaussian = latent.mean(points), latent.point_covariance(points)
+        return _physical(latent.transform, points, *gaussian)
+
+    return map_blocks(block, points, latent.width + len(NORMAL_NODES) * latent.components)
+
+
+def _physical(
+    transform: Transform, points: Points, mean: Array, covariance: Array
+) -> tuple[Array, Array]:
+    """The physical field's moments from those of the standardized Gaussian one."""
+    own, std = jnp.eye(mean.shape[1], dtype=bool), _deviations(covariance)
+    affine = shift, scale = transform.affine(points)
+    if not transform.marginals:
+        covariance = jnp.where(own, std[:, None] ** 2, covariance)
+        return shift + scale * mean, scale[:, :, None] * covariance * scale[:, None]
+    correlation = jnp.clip(safe_divide(covariance, std[:, :, None] * std[:, None]), -1, 1)
+    values = transform.to_physical(mean + std * to_device(NORMAL_NODES)[:, None, None], affine)
+    values = jnp.moveaxis(values, 0, -1)
+    mean, series = hermite_series(values)
+    cross = power_series(series[:, :, None] * series[:, None], correlation)
+    return mean, jnp.where(own, variance_of(values, mean)[:, None], cross)
+
+
+def quantiles(field: RandomField, points: Points, z: Numbers) -> Float[Array, "k P n"]:
+    """The field's point-wise quantiles at the probabilities `Φ(z)`."""
+    values = _quantiles(latent_of(field, points), points, to_device(z))
+    _check_definite(values)
+    return values
+
+
+@eqx.filter_jit
+def _quantiles(latent: Latent, points: Points, z: Float[Array, " k"]) -> Float[Array, "k P n"]:
+    std = _deviations(latent.point_covariance(points))
+    gaussian = latent.mean(points) + std * z[:, None, None]
+    return latent.transform.to_physical(gaussian, latent.transform.affine(points))

@@ -1,0 +1,204 @@
+"""What a saved file calls each kind of object and its parts. This table is the format.
+
+Classes and their fields may be renamed freely: a kind's keys go with its fields by order. To add or
+drop a key, raise `FORMAT` and migrate. Kernels, marginals and trends declare their own names.
+"""
+
+import dataclasses
+import re
+from typing import Any, NamedTuple
+
+from .._dispatch.expansion_as_sampler import Truncated
+from .._domains.cells import Locator
+from .._expansions.bound import BoundExpansion, Columns
+from .._expansions.closed_form import Sines
+from .._expansions.correlated import Stacked
+from .._expansions.elementwise import Neighbourhood, Piecewise
+from .._expansions.expansion import Expansion
+from .._expansions.report import Report
+from .._expansions.rescaling import Rescaled
+from .._expansions.spectrum import ProductShapes
+from .._fields.cell_averages import CellRule
+from .._fields.field import RandomField
+from .._fields.latent import Latent
+from .._fields.uncertain import Draw, Moments, Quantiles, TriangularMap, UncertainField
+from .._kernels.derived import Component, Standardized
+from .._kriging.drift import Coordinates, Drift
+from .._kriging.exact import Kriging
+from .._kriging.local import Local, UnknownMean
+from .._kriging.moving_neighbourhood import Tiles
+from .._kriging.observations import Data, Observations
+from .._kriging.shape_functions import NodalShapes, Sum
+from .._marginals.custom import Tabulated
+from .._marginals.nataf import ClosedForm, Corrected, Inverted
+from .._marginals.nataf_blending import Blended
+from .._marginals.nataf_repair import Stretched
+from .._marginals.transform import Transform
+from .._parameters.declared import Declared, file_key, kinds_in_files
+from .._posterior.result import Posterior
+from .._samplers.all_errors import Checks
+from .._samplers.base import SamplerReport
+from .._samplers.circulant import Circulant
+from .._samplers.entry_errors import Patches
+from .._samplers.factors import Dense, Mixed, PerAxis
+from .._samplers.kernel_parts import PartLags, StretchedParts
+from .._samplers.layers import Layered
+from .._samplers.linear_map import Linear
+from .._samplers.matheron import FromAll, FromNeighbours
+from .._samplers.nugget import WithNugget
+from .._samplers.one_field import OneField
+from .._samplers.outputs import WithOutputs
+from .._samplers.posterior_mixture import Mixture
+from .._samplers.sum_factor import Summed
+from .._samplers.vecchia import Sparse
+from .._samplers.worst_pair import Searched
+from .._special.polyline import Polyline
+from .._special.table import Table
+from .._utils.points import Points
+from ..pce._inputs import Inputs
+from ..pce._surrogate import Surrogate
+
+FORMAT = 3
+
+_KINDS: dict[str, tuple[Any, str]] = {
+    "standardized": (Standardized, "kernel"),
+    "component": (Component, "kernel index"),
+    "tabulated": (Tabulated, "table bounds"),
+    "corrected": (Corrected, "kernel corrections"),
+    "closed_form": (ClosedForm, "lower upper product logs"),
+    "inverted": (Inverted, "lower upper table"),
+    "table": (Table, "coefficients lower upper"),
+    "points": (Points, "origin offsets"),
+    "transform": (Transform, "mean std variance marginals names"),
+    "random_field": (
+        RandomField,
+        "kernel mean std marginals observations names gaussian_kernel unknown_mean covariates",
+    ),
+    "observations": (Observations, "points values noise entries noisy screened"),
+    "latent": (Latent, "kernel transform kriging kriged_mean dimension"),
+    "kriging": (Kriging, "kernel data drift active values noise cholesky drift_qr"),
+    "drift": (Drift, "transform data linear coefficients covariates"),
+    "nodal_shapes": (NodalShapes, "kernel nodes weights"),
+    "shape_sum": (Sum, "first second"),
+    "expansion": (Expansion, "field eigenvalues report latent shapes projection"),
+    "bound_expansion": (BoundExpansion, "eigenvalues transform columns weights"),
+    "columns": (Columns, "matrix affine"),
+    "report": (
+        Report,
+        "method solver nodes converged rank splits_tie captured "
+        "negative cross_captured mean_error max_error",
+    ),
+    "product_shapes": (ProductShapes, "factors axes indices loadings mixing"),
+    "sines": (Sines, "ends length frequencies mixing"),
+    "stacked": (Stacked, "parts"),
+    "rescaled": (Rescaled, "shapes latent mixing"),
+    "piecewise": (Piecewise, "locator values interpolate"),
+    "neighbourhood": (Neighbourhood, "kernel nodes values count"),
+    "locator": (Locator, "vertices corners coefficients cell apex barycentric edges reference"),
+    "inputs": (Inputs, "parts names"),
+    "surrogate": (
+        Surrogate,
+        "coefficients variables degrees loo_error degree polynomials names sizes",
+    ),
+    "layered": (Layered, "report parts variables places regions"),
+    "sampler": (OneField, "report linear checks transform affine mean directions"),
+    "sampler_report": (
+        SamplerReport,
+        "method variance_error covariance_error average_error checked",
+    ),
+    "checks": (Checks, "rows patches lags tolerance regions searched"),
+    "searched": (Searched, "points cells sites"),
+    "summed": (Summed, "roots orders groups"),
+    "part_lags": (PartLags, "lags groups"),
+    "stretched_parts": (StretchedParts, "kernel gains rates groups"),
+    "patches": (Patches, "outputs points shares entries"),
+    "linear": (Linear, "root sites index cells kriger data_sites"),
+    "cell_rule": (CellRule, "cell shares count"),
+    "stretched": (Stretched, "kernel gains rate"),
+    "blended": (Blended, "kernel gains rate share"),
+    "polyline": (Polyline, "knots values"),
+    "dense": (Dense, "factor"),
+    "per_axis": (PerAxis, "counts axes"),
+    "mixed": (Mixed, "root mixing"),
+    "circulant": (Circulant, "counts periods rows"),
+    "sparse": (Sparse, "head neighbours level weights residuals"),
+    "from_all": (FromAll, "system"),
+    "from_neighbours": (FromNeighbours, "system tiles spread near weights drift"),
+    "local": (Local, "kernel data values noise mean"),
+    "tiles": (Tiles, "members slots entries"),
+    "unknown_mean": (UnknownMean, "drift entries estimator covariance with_field at_data"),
+    "data": (Data, "sites values noise entries noisy screened"),
+    "with_nugget": (WithNugget, "root factor"),
+    "coordinates": (Coordinates, "axes"),
+    "posterior": (
+        Posterior,
+        "draws converged notes uncertain prior_draws labels given unmoved method",
+    ),
+    "uncertain_field": (
+        UncertainField,
+        "centre draws edges moments notes observations unknown_mean",
+    ),
+    "draw": (Draw, "field noise"),
+    "moments": (Moments, "places priors modes directions factors shape"),
+    "quantiles": (Quantiles, "marginals pairs"),
+    "triangular_map": (TriangularMap, "quantiles shifts log_stretches"),
+    "mixture": (Mixture, "report centre linears draws edges moments noise unknown_mean lags"),
+    "with_outputs": (WithOutputs, "report sampler layers factors components output_names"),
+    "truncated": (Truncated, "report expansion"),
+}
+
+
+class Kind(NamedTuple):
+    type: Any
+    fields: dict[str, dataclasses.Field[Any]]  # by their keys
+
+
+def storable_kinds() -> dict[str, Kind]:
+    """The only ones that a file can name."""
+    kinds = {}
+    for name, kind in kinds_in_files(Declared).items():
+        kinds[name] = Kind(kind, {file_key(kind, x.name): x for x in dataclasses.fields(kind)})
+    for name, (kind, keys) in _KINDS.items():
+        kinds[name] = Kind(kind, dict(zip(keys.split(), dataclasses.fields(kind), strict=True)))
+    return kinds
+
+
+_NEW_IN_FORMAT_3: dict[str, dict[str, Any]] = {
+    "sampler_report": {
+        "average_error": None,
+        "checked": "rows of the covariance, but no averages: it was saved by an earlier version",
+    },
+    "checks": {"regions": None, "searched": None},
+}
+
+
+def from_format_2(node: Any) -> Any:
+    """The samplers of format 2 had not measured their averages."""
+    if isinstance(node, list):
+        return list(map(from_format_2, node))
+    if not isinstance(node, dict):
+        return node
+    node = {key: from_format_2(value) for key, value in node.items()}
+    if "fields" in node:
+        node["fields"] |= _NEW_IN_FORMAT_3.get(node["kind"], {})
+    return node
+
+
+def from_format_1(node: Any) -> Any:
+    """Format 1 named the classes and the fields of the release that wrote it."""
+    if isinstance(node, list):
+        return list(map(from_format_1, node))
+    if not isinstance(node, dict):
+        return node
+    if "class" not in node:
+        return {key: from_format_1(value) for key, value in node.items()}
+    name = re.sub("(?<!^)(?=[A-Z])", "_", node["class"]).lower()
+    renamed = {"correlation": "cross", "sills": "sill"}
+    renamed["kernels"] = "axis" if name == "axis_product" else "structure"
+    fields = {renamed.get(k, k.lstrip("_")): from_format_1(x) for k, x in node["fields"].items()}
+    if name in ("random_field", "drift"):
+        fields["covariates"] = None
+    if name == "kriging":
+        data = fields["data"]["fields"]
+        fields["data"] = {"kind": "data", "fields": {"sites": data.pop("points"), **data}}
+    return {"kind": "shape_sum" if name == "sum" else name, "fields": fields}

@@ -1,0 +1,56 @@
+"""Trying a user's own kernel, which nothing else vouches for."""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._utils.arrays import epsilon, traced
+from .._utils.messages import show
+from .._utils.points import Points, as_points
+from .base import Covariance, matrix_of, prepare
+from .grid_structure import factors
+
+
+def try_out(kernel: Covariance, points: Points) -> Float[np.ndarray, "P P n n"] | None:
+    """Its correlations on a sample of the points, if those are a valid covariance's."""
+    index = np.unique(np.linspace(0, len(points) - 1, 200).astype(int))
+    sample, name = as_points(points.to_host()[index]), type(kernel).__name__
+    blocks, product = _both_ways(prepare(kernel), sample)
+    if traced(blocks):
+        return None
+    matrix = np.asarray(blocks, np.float64).reshape(len(index) * kernel.components, -1)
+    if not np.isfinite(matrix).all():
+        rows = np.argwhere(~np.isfinite(matrix))[0] // kernel.components
+        raise ValueError(f"{name} is not finite between the points {show(sample.to_host()[rows])}.")
+    std, slack = np.sqrt(np.abs(np.diagonal(matrix))), 10 * epsilon() ** 0.5
+    units = np.outer(std + (std == 0), std + (std == 0))
+    if not (np.abs(np.reshape(product, matrix.shape) - matrix) <= slack * units).all():
+        raise ValueError(
+            f"{name} is not the product that its separate or per_axis method gives. Mend that "
+            "method, or return None from it."
+        )
+    matrix = matrix / units
+    if np.abs(matrix - matrix.T).max() > slack:
+        raise ValueError(f"{name} is no covariance: evaluate(t, s) must be evaluate(s, t).T.")
+    if (lowest := np.linalg.eigvalsh(matrix)[0]) < -slack:
+        raise ValueError(
+            f"{name} is not positive semi-definite: its correlation matrix on these points has "
+            f"the eigenvalue {lowest:.3g}. Weaken its cross-correlations."
+        )
+    return matrix.reshape(blocks.shape).transpose(0, 2, 1, 3)
+
+
+@eqx.filter_jit
+def _both_ways(kernel: Covariance, points: Points) -> tuple[Array, Array]:
+    """The matrix, and the same from the structure that the kernel claims."""
+    scalar, cross, axes = factors(kernel, points.dimension)
+    product = matrix_of(scalar, points, points)
+    if axes is not None:
+        lines = map(points.axis, range(points.dimension))
+        product = functools.reduce(jnp.multiply, (matrix_of(k, x, x) for k, x in zip(axes, lines)))
+    if cross is not None:
+        product = product * jnp.asarray(cross)[:, None]
+    return matrix_of(kernel, points, points), product

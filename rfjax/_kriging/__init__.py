@@ -1,0 +1,1 @@
+"""Observations, and kriging from all of them or from neighbours."""

@@ -1,0 +1,142 @@
+"""Co-kriging in the standardized Gaussian space (Schöbi and Sudret 2015, Eqs. 9-11)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from .._kernels.base import Covariance, matrix_of, product_with
+from .._linalg.arithmetic import dot, einsum, qr
+from .._marginals.transform import Transform
+from .._utils.arrays import epsilon, traced
+from .._utils.limits import require_memory
+from .._utils.memo import keeping_last
+from .._utils.messages import announce
+from .._utils.points import Points
+from .data_covariance import data_covariance
+from .drift import Drift, Unknown, drift_of
+from .expectation_propagation import standardize, warn_of_doubts
+from .observations import Data
+from .shape_functions import NodalShapes, Shapes, Sum
+from .validation import check_places, check_support, singular
+
+EXACT_LIMIT = 6000  # the values past which `krige` and samplers work from neighbours
+
+
+class Kriging(eqx.Module):
+    """The factorized covariance of the data."""
+
+    kernel: Covariance
+    data: Data
+    drift: Drift | None
+    active: Bool[Array, " E"]
+    values: Float[Array, " E"]
+    noise: Float[Array, " E"]
+    cholesky: Float[Array, "E E"]
+    drift_qr: tuple[Float[Array, "E p"], Float[Array, "p p"]] | None  # of the whitened drift
+
+    def whiten(self, values: Float[Array, "E k"]) -> Float[Array, "E k"]:
+        return solve_triangular(self.cholesky, values * self.active[:, None], lower=True)
+
+    def interpolate(self, values: Float[Array, "E k"], border: Array | None = None) -> Shapes:
+        """The kriged function of each column of values at the entries.
+
+        `border` is the right-hand side of the unbiasedness constraints, if it is not 0.
+        """
+        white = self.whiten(values)
+        if self.drift is None or self.drift_qr is None:
+            return self._nodal(white)
+        q, r = self.drift_qr
+        share = dot(q.T, white)
+        if border is not None:
+            share -= solve_triangular(r, border, trans="T")
+        return Sum(
+            self._nodal(white - dot(q, share)), self.drift.combine(solve_triangular(r, share))
+        )
+
+    def solve(self, values: Float[Array, "E k"]) -> Float[Array, "E k"]:
+        """The inverse of the data's covariance times the values, less any unknown mean."""
+        white = self.whiten(values)
+        if self.drift_qr is not None:
+            q, _ = self.drift_qr
+            white -= dot(q, dot(q.T, white))
+        return solve_triangular(self.cholesky, white, lower=True, trans="T")
+
+    def _nodal(self, white: Float[Array, "E k"]) -> Shapes:
+        weights = solve_triangular(self.cholesky, white, lower=True, trans="T")
+        (count, n), (rows, components) = self.data.values.shape, self.data.places()
+        table = jnp.zeros((n, count, white.shape[1])).at[components, rows].set(weights)
+        return NodalShapes(self.kernel, self.data.sites, table)
+
+    def update(self, points: Points) -> tuple[Float[Array, "P n r"], Float[Array, " r"]]:
+        """`U` and signs such that the conditional covariance is the prior plus `U signs Uᵀ`."""
+        cross = self.data.gather(matrix_of(self.kernel, self.data.sites, points))
+        features = None if self.drift is None else self.drift(points).reshape(cross[0].size, -1).T
+        factor, signs = self._update(cross.reshape(len(cross), -1), features)
+        return factor.T.reshape(*cross.shape[1:], -1), signs
+
+    def change(self, points: Points, sums: Float[Array, "n P k"]) -> Float[Array, "k k"]:
+        """What the data add to the covariance of k weighted sums of the field at the points."""
+        cross = self.data.gather(product_with(self.kernel, self.data.sites, points, sums))
+        features = None if self.drift is None else einsum("qip,iqk->pk", self.drift(points), sums)
+        factor, signs = self._update(cross, features)
+        return dot(factor.T * signs, factor)
+
+    def _update(self, cross: Float[Array, "E k"], features: Array | None) -> tuple[Array, Array]:
+        factor = self.whiten(cross)
+        signs = -jnp.ones(len(factor))
+        if features is None or self.drift_qr is None:
+            return factor, signs
+        q, r = self.drift_qr
+        extra = solve_triangular(r, features, trans="T") - dot(q.T, factor)
+        return jnp.vstack([factor, extra]), jnp.append(signs, jnp.ones(len(extra)))
+
+    @property
+    def width(self) -> int:
+        return self.data.values.size * self.data.values.shape[1]
+
+
+@eqx.filter_jit
+def _factorize(
+    kernel: Covariance, transform: Transform, data: Data, unknown_mean: Unknown
+) -> tuple[Kriging, Shapes, Array, Array]:
+    values, noise, *_, doubts = standardize(kernel, transform, data, bool(unknown_mean))
+    matrix, active = data_covariance(kernel, data, noise), data.active()
+    cholesky = jnp.linalg.cholesky(matrix)
+    drift = drift_qr = None
+    if unknown_mean:
+        drift = drift_of(transform, data.sites, unknown_mean)
+        features = data.gather(drift(data.sites)) * active[:, None]
+        q, r = qr(solve_triangular(cholesky, features, lower=True))
+        drift_qr = q, r
+    kriging = Kriging(kernel, data, drift, active, values, noise, cholesky, drift_qr)
+    mean = kriging.interpolate(values[:, None])
+    miss = data.gather(mean(data.sites))[:, 0] - values
+    return kriging, mean, jnp.where(active & (noise == 0), miss, 0), doubts
+
+
+_factorize_once = keeping_last(_factorize)
+
+
+def factorize(
+    kernel: Covariance, transform: Transform, data: Data, unknown_mean: Unknown
+) -> tuple[Kriging, Shapes]:
+    """The kriging system and its conditional mean. Raises on concrete data that cannot be used."""
+    count = len(data.entries)
+    cure = "Outside jit, rf.sampler and rf.krige take any number, by working from neighbours."
+    require_memory(4 * count**2, f"Exact kriging with {count:,} values", cure)
+    check_places(transform, data, unknown_mean)
+    if count > EXACT_LIMIT // 2:
+        announce(f"factorizing the covariance of {count:,} measured values")
+    # `field.condition` factorizes this many to check them. A larger factor is not worth its memory.
+    solve = _factorize_once if count <= EXACT_LIMIT else _factorize
+    kriging, mean, miss, doubts = solve(kernel, transform, data, unknown_mean)
+    if not traced(miss):
+        check_support(transform, data, kriging.values)
+        pivots = np.diagonal(np.asarray(kriging.cholesky))
+        allowed = 10 * epsilon() ** 0.5 * max(1, np.abs(np.asarray(kriging.values)).max())
+        if not (pivots.min() ** 2 > 4 * epsilon() and np.abs(np.asarray(miss)).max() < allowed):
+            raise singular(kernel, data, kriging.noise)
+        warn_of_doubts(data, doubts)
+    return kriging, mean

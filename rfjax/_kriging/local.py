@@ -1,0 +1,195 @@
+"""Co-kriging from neighbours, in the standardized Gaussian space.
+
+The estimate is a linear function of the data, and the covariance given is exactly that of its
+error. So it is never below that of kriging from all the data.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .._kernels.base import Covariance, blocks_of, diagonal_of, matrix_of, product_with
+from .._linalg.arithmetic import dot, einsum, qr
+from .._linalg.batched import cholesky, solve_lower
+from .._marginals.transform import Transform
+from .._utils.arrays import epsilon, to_indices, traced
+from .._utils.backend import device_block_size
+from .._utils.modules import replace
+from .._utils.points import BLOCK_NUMBERS, Points, map_rows
+from .data_covariance import with_noise
+from .drift import Drift, Unknown, drift_of
+from .expectation_propagation import Near, standardize, warn_of_doubts
+from .moving_neighbourhood import Entries, Tiles
+from .observations import Data
+from .shape_functions import NodalShapes
+from .validation import singular
+
+
+class UnknownMean(eqx.Module):
+    """The generalized least squares estimate of the drift, from some of the data."""
+
+    drift: Drift
+    entries: Array
+    estimator: Float[Array, "C p"]
+    covariance: Float[Array, "p p"]
+    with_field: NodalShapes  # the estimate's covariance with the field
+    at_data: Float[Array, "E 2p"]  # the drift, and the estimate's covariance with each value
+
+    def coefficients(self, values: Float[Array, "E k"]) -> Float[Array, "p k"]:
+        return dot(self.estimator.T, values[self.entries])
+
+    def at(self, points: Points) -> Float[Array, "P n 2p"]:
+        return jnp.concatenate([self.drift(points), self.with_field(points)], axis=-1)
+
+    def change(self, unexplained: Float[Array, "k 2p"]) -> Float[Array, "k k"]:
+        """What the estimate adds to the errors, given `at` less its own kriged value."""
+        drift, shared = jnp.split(unexplained, 2, axis=1)
+        half = dot(dot(drift, self.covariance) / 2 - shared, drift.T)
+        return half + half.T
+
+
+class Local(eqx.Module):
+    kernel: Covariance
+    data: Data
+    values: Float[Array, " E"]
+    noise: Float[Array, " E"]
+    mean: UnknownMean | None
+
+    def _places(self, entries: Array) -> Points:
+        return self.data.sites.take(self.data.entries[entries] // self.data.values.shape[1])
+
+    def factor(self, entries: Entries) -> Float[Array, "m m"]:
+        """The Cholesky factor of the entries' covariance. It is NaN if that is singular."""
+        measured = [(i, self._places(own)) for i, own in _used(entries)]
+        blocks = [[blocks_of(self.kernel, t, s)[i][j] for j, s in measured] for i, t in measured]
+        index = jnp.concatenate(entries)
+        factor = cholesky(with_noise(jnp.block(blocks), self.noise[index], index >= 0))
+        return jnp.where(jnp.diagonal(factor).min() ** 2 > 4 * epsilon(), factor, jnp.nan)
+
+    def cross(self, entries: Entries, points: Points) -> Float[Array, "m t n"]:
+        """The entries' covariance with the field at the points."""
+        rows = [
+            matrix_of(self.kernel, self._places(own), points)[:, i] for i, own in _used(entries)
+        ]
+        return jnp.where(jnp.concatenate(entries)[:, None, None] >= 0, jnp.concatenate(rows), 0)
+
+    def weights(self, entries: Entries, points: Points) -> Float[Array, "m t n"]:
+        cross = self.cross(entries, points)
+        factor = self.factor(entries)
+        white = solve_lower(factor, cross.reshape(len(cross), -1))
+        return solve_lower(factor, white, transpose=True).reshape(cross.shape)
+
+    def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
+        """What the data add to the covariance of k weighted sums of the field at the points."""
+        rows = [
+            product_with(self.kernel, self._places(own), points, sums)[:, i]
+            for i, own in _used(entries)
+        ]
+        white, columns = self._whitened(entries, jnp.concatenate(rows))
+        change = -dot(white.T, white)
+        if self.mean is None:
+            return change
+        own = einsum("qip,iqk->kp", self.mean.at(points), sums)
+        return change + self.mean.change(own - dot(white.T, columns[:, 1:]))
+
+    def moments(self, entries: Entries, points: Points) -> tuple[Array, Array]:
+        """The mean `(t, n)` and the covariance `(t, n, n)` at the points of one tile."""
+        cross = self.cross(entries, points)
+        white, columns = self._whitened(entries, cross.reshape(len(cross), -1))
+        kriged = dot(white.T, columns).reshape(*cross.shape[1:], -1)
+        white = white.reshape(cross.shape)
+        explained = jnp.sum(white[..., None] * white[:, :, None], 0)
+        covariance = diagonal_of(self.kernel, points) - explained
+        if self.mean is None:
+            return kriged[..., 0], covariance
+        unexplained = self.mean.at(points) - kriged[..., 1:]
+        coefficients = self.mean.coefficients(self.values[:, None])
+        trend = dot(unexplained[..., : len(coefficients)], coefficients)
+        added = jax.vmap(self.mean.change)(unexplained)
+        return kriged[..., 0] + trend[..., 0], covariance + added
+
+    def _whitened(self, entries: Entries, cross: Float[Array, "m k"]) -> list[Array]:
+        """`cross`, and beside it the entries' values and their terms of the unknown mean."""
+        index = jnp.concatenate(entries)
+        columns = [cross, self.values[index, None]]
+        if self.mean is not None:
+            columns.append(self.mean.at_data[index])
+        right = jnp.where(index[:, None] >= 0, jnp.hstack(columns), 0)
+        white = solve_lower(self.factor(entries), right)
+        return jnp.split(white, [cross.shape[1]], axis=1)
+
+    def check(self, entries: Entries, results: Array) -> None:
+        """Raise if the system of some tile was singular, which leaves NaN in its results."""
+        if traced(results):
+            return
+        failed = np.isnan(np.asarray(results).reshape(len(results), -1)).any(axis=1)
+        if failed.any():
+            index = np.concatenate([np.atleast_2d(own)[failed.argmax()] for own in entries])
+            index = np.sort(index[index >= 0])
+            part = replace(self.data, entries=to_indices(np.asarray(self.data.entries)[index]))
+            raise singular(self.kernel, part, self.noise[index])
+
+
+def _used(entries: Entries) -> list[tuple[int, Array]]:
+    return [(i, own) for i, own in enumerate(entries) if len(own)]
+
+
+def prepare(
+    kernel: Covariance,
+    transform: Transform,
+    data: Data,
+    unknown_mean: Unknown,
+    spread: Entries,
+    near: Near | None,
+) -> Local:
+    """`spread` holds the entries that estimate an unknown mean; `near` is for noisy readings."""
+    local, doubtful = _prepare(kernel, transform, data, unknown_mean, spread, near)
+    warn_of_doubts(data, doubtful)
+    if local.mean is not None:
+        local.check(spread, local.mean.covariance[None])
+    return local
+
+
+@eqx.filter_jit
+def _prepare(
+    kernel: Covariance,
+    transform: Transform,
+    data: Data,
+    unknown_mean: Unknown,
+    spread: Entries,
+    near: Near | None,
+) -> tuple[Local, Array]:
+    values, noise, *_, doubtful = standardize(kernel, transform, data, bool(unknown_mean), near)
+    local = Local(kernel, data, values, noise, None)
+    if not unknown_mean:
+        return local, doubtful
+    drift, index = drift_of(transform, data.sites, unknown_mean), jnp.concatenate(spread)
+    features, factor = data.gather(drift(data.sites)), local.factor(spread)
+    q, r = qr(solve_lower(factor, features[index]))
+    white = solve_triangular(r, q.T).T
+    estimator = solve_lower(factor, white, transpose=True)
+    own = data.places()[1][index] == jnp.arange(kernel.components)[:, None]
+    with_field = NodalShapes(kernel, local._places(index), own[..., None] * estimator)
+    shared = data.gather(with_field(data.sites)).at[index].add(noise[index, None] ** 2 * estimator)
+    at_data = jnp.hstack([features, shared])
+    mean = UnknownMean(drift, index, estimator, dot(white.T, white), with_field, at_data)
+    return replace(local, mean=mean), doubtful
+
+
+def map_tiles(function: Callable[[Entries, Points], Any], tiles: Tiles, points: Points) -> Any:
+    """`function(entries, members)` for each tile, in bounded memory."""
+
+    def one(tile: Array) -> Any:
+        return function(tuple(own[tile] for own in tiles.entries), points.take(tiles.members[tile]))
+
+    most = max(
+        device_block_size(BLOCK_NUMBERS) // (tiles.order * (tiles.order + tiles.members.shape[1])),
+        1,
+    )
+    return map_rows(jax.vmap(one), jnp.arange(len(tiles.members)), most)

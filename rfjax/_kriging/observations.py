@@ -1,0 +1,174 @@
+"""Measured values of a field."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._utils.arrays import Numbers, backend, stop_gradient, to_device, to_indices, traced
+from .._utils.checks import on_host
+from .._utils.messages import show
+from .._utils.modules import replace
+from .._utils.points import Points, as_points, coordinates
+
+
+class Observations(eqx.Module):
+    """Values `(L, n)` at points `(L, d)`, with NaN where a component was not measured.
+
+    `noise` is the standard deviation of the measurement error, in the values' units: one number,
+    one per component, or one per value. It belongs to the data and is no nugget of the field.
+    Messages count rows from 0.
+    """
+
+    _points: Points
+    values: Float[Array, "L n"]
+    noise: Float[Array, "..."]
+    _entries: Int[Array, " E"]  # this and the next two are as in `Data`
+    _noisy: Int[Array, " noisy"]
+    _screened: bool = eqx.field(static=True)
+    _is_data: ClassVar[bool] = True  # and so no parameters
+
+    def __init__(self, points: Numbers, values: Numbers, noise: Numbers = 0.0) -> None:
+        where = coordinates(points)
+        values, noise = (
+            to_device(x) if traced(x) else on_host(name, x, finite=False)
+            for name, x in (("values", values), ("noise", noise))
+        )
+        values = values.reshape(-1, 1) if values.ndim < 2 else values
+        if values.ndim != 2 or len(values) != len(where):
+            raise ValueError(
+                f"values must have shape (L, n), one row for each of the {len(where)} points; "
+                f"got {values.shape}."
+            )
+        if noise.shape == values.shape[:1] != values.shape[1:] and values.shape[1] == 1:
+            noise = noise[:, None]
+        if noise.shape not in ((), values.shape[1:], values.shape):
+            raise ValueError(
+                f"noise must be one number, one per component {values.shape[1:]} or one per value "
+                f"{values.shape}; got shape {noise.shape}."
+            )
+        if noise.ndim == 2 and not traced(noise, values):
+            noise = np.where(np.isnan(values), 0, noise)
+        self._points = as_points(where)
+        self.values, self.noise = to_device(values), to_device(noise)
+        seen = _peek(where), _peek(values), _peek(noise)
+        entries, noisy, self._screened = _screen(*seen, values.shape)
+        self._entries, self._noisy = to_indices(entries), to_indices(noisy)
+
+    @property
+    def points(self) -> Float[Any, "L d"]:
+        return as_data(self).points
+
+
+class Data(eqx.Module):
+    """Observations as the library computes with them: a list of the entries that take part."""
+
+    sites: Points
+    values: Float[Array, "L n"]
+    noise: Float[Array, "..."]
+    entries: Int[Array, " E"]  # flat indices into `values`
+    noisy: Int[Array, " noisy"]  # which of the entries have noise
+    screened: bool = eqx.field(static=True)  # whether NaNs and repeats are already left out
+
+    @property
+    def points(self) -> Float[Any, "L d"]:
+        return self.sites.absolute if traced(self.sites) else self.sites.to_host()
+
+    def gather(self, table: Array) -> Float[Array, "E ..."]:
+        """The entries' rows of an `(L, n, ...)` table."""
+        return table.reshape(self.values.size, *table.shape[2:])[self.entries]
+
+    def places(self) -> tuple[Int[Array, " E"], Int[Array, " E"]]:
+        """Each entry's row and component."""
+        return jnp.divmod(self.entries, self.values.shape[1])
+
+    def active(self) -> Bool[Array, " E"]:
+        """False for the entries that screening would have left out, had it seen the numbers."""
+        active = ~jnp.isnan(self.gather(self.values))
+        if self.screened:
+            return active
+        rows, components = self.places()
+        exact = active & (self.gather(jnp.broadcast_to(self.noise, self.values.shape)) == 0)
+        x = self.sites.offsets[rows]
+        same = (x[:, None] == x).all(axis=-1) & (components[:, None] == components)
+        return active & ~(exact & jnp.tril(same & exact, -1).any(axis=1))
+
+
+def as_data(observations: Observations) -> Data:
+    return Data(*(getattr(observations, field.name) for field in dataclasses.fields(Observations)))
+
+
+def rescreened(observations: Observations) -> Observations:
+    """Check again at use, since an optimizer or `tree_at` goes around the constructor."""
+    if traced(observations):
+        return observations
+    seen = observations.points, np.asarray(observations.values), np.asarray(observations.noise)
+    entries, noisy, screened = _screen(*seen, observations.values.shape)
+    return replace(
+        observations, _entries=to_indices(entries), _noisy=to_indices(noisy), _screened=screened
+    )
+
+
+def joined(first: Observations, other: Observations) -> Observations:
+    """The first's rows and then the other's."""
+    xp, _, *noises = backend(first.noise, other.noise)
+    noises = [xp.broadcast_to(s, each.values.shape) for s, each in zip(noises, (first, other))]
+    points: Any
+    if not traced(first._points, other._points):
+        points = np.concatenate([first.points, other.points])
+    else:
+        points = jnp.concatenate([first._points.absolute, other._points.absolute])
+    values = backend(first.values, other.values)
+    return Observations(points, values[0].concatenate(values[2:]), xp.concatenate(noises))
+
+
+def _peek(array: Any) -> np.ndarray | None:
+    """The numbers, which `grad` alone leaves in reach but `jit` and `vmap` do not."""
+    array = stop_gradient(array)
+    return None if traced(array) else np.asarray(array)
+
+
+def _screen(points: Any, values: Any, noise: Any, shape: tuple[int, ...]) -> tuple[Any, Any, bool]:
+    """Refuse bad data, and list the entries to use and the noisy ones among them."""
+    if noise is not None and not (np.isfinite(noise) & (noise >= 0)).all():
+        raise ValueError(f"noise must be finite and not negative, got {show(noise)}.")
+    noisy = np.broadcast_to(True if noise is None else noise > 0, shape)
+    used = np.ones(shape, bool) if values is None else ~np.isnan(values)
+    if values is not None and np.isinf(values).any():
+        rows = np.flatnonzero(np.isinf(values).any(axis=1))
+        raise ValueError(f"values are infinite in rows {show(rows)}. Use NaN for not measured.")
+    if not used.any():
+        raise ValueError("values holds no measurement: every entry is NaN.")
+    screened = all(x is not None for x in (points, values, noise))
+    for i in range(shape[1] if screened else 0):
+        rows = np.flatnonzero(used[:, i] & ~noisy[:, i])
+        _, first, group = np.unique(points[rows], axis=0, return_index=True, return_inverse=True)
+        twins = rows[first[group.ravel()]]
+        if (clash := np.flatnonzero(values[rows, i] != values[twins, i])).size:
+            a, b = twins[clash[0]], rows[clash[0]]
+            raise DataError(
+                f"{{rows}} give different exact values, {values[a, i]:.8g} and {values[b, i]:.8g}, "
+                f"for component {i} at {show(points[a])}. Remove one, or give the data a noise.",
+                [a, b],
+            )
+        used[rows[rows != twins], i] = False
+    entries = np.flatnonzero(used)
+    return entries, np.flatnonzero(noisy.ravel()[entries]), screened
+
+
+class DataError(ValueError):
+    """A fault in certain rows of the data. A reader of files can restate it with line numbers."""
+
+    def __init__(self, template: str, rows: Any) -> None:
+        self.template, self.rows = template, [int(row) for row in rows]
+        super().__init__(self.restate("Row", self.rows))
+
+    def restate(self, word: str, numbers: list[int]) -> str:
+        shown = [str(number) for number in numbers[:8]]
+        if len(numbers) > 8:
+            shown.append("others")
+        listed = f"s {', '.join(shown[:-1])} and {shown[-1]}" if shown[1:] else f" {shown[0]}"
+        return self.template.replace("{rows}", word + listed)

@@ -1,0 +1,229 @@
+"""The log-likelihood of a field, on the same model of the data as kriging."""
+
+import functools
+import operator
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._fields.field import RandomField
+from .._fields.preparation import check_field, latent_of, prior_of
+from .._kernels.base import Covariance
+from .._kriging.data_covariance import data_covariance
+from .._kriging.expectation_propagation import Standard, screened, standardize
+from .._kriging.observations import Data, DataError
+from .._kriging.validation import check_support, singular
+from .._linalg.arithmetic import dot
+from .._marginals.nataf_blending import Blended, blended, definite
+from .._marginals.transform import Transform
+from .._parameters.declared import with_array_leaves
+from .._utils.arrays import traced
+from .._utils.checks import as_count, as_flag
+from .._utils.messages import precision_hint, warn
+from .._utils.modules import replace
+from . import vecchia
+from .accuracy import Accuracy, measure, shortcomings
+from .approximation import default_approximation
+from .gaussian import exact, exact_residuals, innovations
+from .realizations import Batch, Realizations, arrange, as_realizations, map_stack
+from .reml import drift, restriction
+
+Stacks = tuple[Batch, ...]
+Factor = Float[Array, " n"] | float  # multiplies the noise of the data
+Terms = Bool[Array, " p"] | bool  # which coefficients of the mean REML integrates out
+
+
+def log_likelihood(
+    field: RandomField,
+    observations: Realizations,
+    *,
+    reml: bool = False,
+    neighbours: int | None = None,
+) -> Float[Array, ""]:
+    """The log density of the observed values, in their own units.
+
+    `observations` is one set, or a list of independent realizations. `reml=True` integrates out
+    the coefficients of the mean. `neighbours` conditions each value on that many near ones only
+    (Vecchia 1988), at a cost linear in the number of values.
+
+    Data that the field cannot have produced raise an error, or give −inf under a transformation.
+    """
+    realizations = as_realizations(field, observations)
+    neighbours = None if neighbours is None else as_count("neighbours", neighbours)
+    reml = as_flag("reml", reml)
+    field = with_array_leaves(field)
+    check_field(field, realizations[0].sites.dimension)
+    sites = realizations[0].sites
+    blend = traced(field) or isinstance(definite(prior_of(field)[0], sites), Blended)
+    approximation = None
+    if neighbours is not None:
+        approximation = default_approximation(field.kernel, sites.dimension, neighbours)
+    stacks, _ = arrange(field, realizations, approximation)
+    value = _log_likelihood(field, stacks, reml, blend)
+    if traced(value):
+        return value
+    if not np.isfinite(np.asarray(value)):
+        explain(field, realizations, reml)
+    if approximation is None or not _shortcomings(field, realizations, stacks, blend):
+        return value
+
+    points = np.concatenate([data.points for data in realizations])
+    closer, _ = arrange(field, realizations, approximation.refined(field.kernel, points))
+    closer_value = _log_likelihood(field, closer, reml, blend)
+    if np.isfinite(np.asarray(closer_value)):
+        stacks = closer
+        value = closer_value
+    if faults := _shortcomings(field, realizations, stacks, blend):
+        warn(
+            f"{neighbours} neighbours are too few for this model and these data: "
+            f"{'; '.join(faults)}. Pass more, or leave neighbours out for the exact value."
+        )
+    return value
+
+
+def _shortcomings(
+    field: RandomField, realizations: list[Data], stacks: Stacks, blend: bool
+) -> tuple[str, ...]:
+    values = sum(len(data.entries) for data in realizations)
+    return shortcomings(accuracy(field, 1.0, stacks, blend), values)
+
+
+@eqx.filter_jit
+def _log_likelihood(
+    field: RandomField, stacks: Stacks, reml: bool, blend: bool
+) -> Float[Array, ""]:
+    value, shortfall = evaluate(field, 1.0, stacks, reml, blend)
+    return jnp.where(jnp.isnan(value + shortfall), -jnp.inf, value + shortfall)
+
+
+def evaluate(
+    field: RandomField, factor: Factor, stacks: Stacks, reml: Terms, blend: bool
+) -> tuple[Float[Array, ""], Any]:
+    """The log-likelihood and, for REML, what the best coefficients of the mean would add.
+
+    `blend` may be false if the kernel is known to be definite as it is, which compiles far sooner.
+    """
+    terms = functools.partial(_terms, *_prior(field, stacks, blend), factor, reml)
+    parts = [map_stack(terms, stack) for stack in stacks]
+    value, information, score = (jnp.concatenate(each).sum(axis=0) for each in zip(*parts))
+    if not score.size:
+        return value, 0.0
+    volume, shortfall = restriction(information, score)
+    return value + volume, shortfall
+
+
+def _prior(field: RandomField, stacks: Stacks, blend: bool) -> tuple[Covariance, Transform]:
+    kernel, transform = prior_of(field)
+    return blended(kernel, stacks[0].data.sites.dimension) if blend else kernel, transform
+
+
+def _standardized(
+    kernel: Covariance, transform: Transform, factor: Factor, reml: bool, batch: Batch
+) -> Standard:
+    """With the realizations on axis 0. They have the same noise, or there is only one."""
+
+    def one(values: Array) -> Standard:
+        data = replace(batch.data, values=values, noise=factor * batch.data.noise)
+        return standardize(kernel, transform, data, reml, batch.neighbours, for_density=True)
+
+    found, active = jax.vmap(one)(batch.values), batch.data.active()
+    return found._replace(
+        values=jnp.where(active, found.values, 0), log_factor=jnp.where(active, found.log_factor, 0)
+    )
+
+
+def _terms(
+    kernel: Covariance, transform: Transform, factor: Factor, reml: Terms, batch: Batch
+) -> tuple[Float[Array, ""], Float[Array, "p p"], Float[Array, " p"]]:
+    data, count, active = batch.data, len(batch.values), batch.data.active()
+    found = _standardized(kernel, transform, factor, reml is not False, batch)
+    columns, noise, jacobian = found.values.T, found.noise[0], found.log_factor.sum()
+    if reml is not False:
+        terms = data.gather(drift(transform, data.sites))
+        columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
+    if batch.neighbours is None:
+        gram, log_determinant = exact(data_covariance(kernel, data, noise), columns)
+    elif batch.inducing:
+        approximate = vecchia.factorize(kernel, data, noise, batch.neighbours, batch.inducing)
+        gram = approximate.gram(columns)
+        log_determinant = approximate.log_determinant
+    else:  # the same, without the cost of forming the weights
+        white, logs = innovations(kernel, data, noise, columns, batch.neighbours)
+        gram, log_determinant = dot(white.T, white), logs.sum()
+    constant = count * (log_determinant + active.sum() * np.log(2 * np.pi))
+    value = jacobian - (jnp.trace(gram[:count, :count]) + constant) / 2
+    return value, count * gram[count:, count:], gram[count:, :count].sum(axis=1)
+
+
+@eqx.filter_jit
+def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks, blend: bool) -> list[Array]:
+    """For each stack, the standardized residuals with shape `(batches, R, L, n)`."""
+    kernel, transform = _prior(field, stacks, blend)
+
+    def residuals(batch: Batch) -> Float[Array, "R L n"]:
+        data, found = batch.data, _standardized(kernel, transform, factor, False, batch)
+        z, noise = found.values.T, found.noise[0]
+        if batch.neighbours is None:
+            z = exact_residuals(data_covariance(kernel, data, noise), z)
+        else:
+            z, _ = innovations(kernel, data, noise, z, batch.neighbours)
+        table = jnp.full((len(batch.values), data.values.size), jnp.nan)
+        z = jnp.where(jnp.isnan(found.residuals), z.T, found.residuals)
+        return table.at[:, data.entries].set(z).reshape(batch.values.shape)
+
+    return [map_stack(residuals, stack) for stack in stacks]
+
+
+def accuracy(field: RandomField, factor: Factor, stacks: Stacks, blend: bool) -> Accuracy:
+    """How good the approximation is, for all realizations together."""
+    total = Accuracy()
+    for stack in jax.device_get(stacks):
+        for k in range(0 if stack.neighbours is None else len(stack.values)):
+            batch = jax.tree.map(operator.itemgetter(k), stack)
+            kernel, noise, approximate = _factorized(field, factor, batch, blend)
+            found = measure(kernel, batch.data, noise, approximate)
+            loss = len(batch.values) * found.likelihood_loss
+            total = total.joined(found._replace(likelihood_loss=loss))
+    return total
+
+
+@eqx.filter_jit
+def _factorized(
+    field: RandomField, factor: Factor, batch: Batch, blend: bool
+) -> tuple[Covariance, Float[Array, " E"], vecchia.Factor]:
+    assert batch.neighbours is not None
+    kernel, transform = _prior(field, (batch,), blend)
+    noise = _standardized(kernel, transform, factor, False, batch).noise[0]
+    approximate = vecchia.factorize(kernel, batch.data, noise, batch.neighbours, batch.inducing)
+    return kernel, noise, approximate
+
+
+def explain(field: RandomField, realizations: list[Data], reml: bool) -> NoReturn:
+    """Raise the error that says why the likelihood is not finite."""
+    for number, data in enumerate(realizations):
+        try:
+            _check(field, data)
+        except DataError as error:
+            if len(realizations) == 1:
+                raise
+            raise DataError(f"Realization {number}: {error.template}", error.rows) from None
+    cause = "the data cannot tell the terms of the mean apart, or " if reml else ""
+    raise ValueError(
+        f"The likelihood is not finite: {cause}the covariance matrix of the data is singular. Give "
+        f"the data a small noise, thin them, or use a rougher kernel.{precision_hint()}"
+    )
+
+
+def _check(field: RandomField, data: Data) -> None:
+    latent = latent_of(field, data.sites)
+    kernel, transform = definite(latent.kernel, data.sites), latent.transform
+    check_support(transform, data, eqx.filter_jit(screened)(transform, data))
+    if len(data.entries) <= 5000:
+        z, noise, *_ = eqx.filter_jit(standardize)(kernel, transform, data, False)
+        matrix = eqx.filter_jit(data_covariance)(kernel, data, noise)
+        if not np.isfinite(jax.jit(exact)(matrix, z[:, None])[1]):
+            raise singular(kernel, data, noise)

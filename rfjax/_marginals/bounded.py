@@ -1,0 +1,152 @@
+"""Marginal distributions on an interval."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logit, ndtr, ndtri
+from jaxtyping import Array, Float
+
+from .._linalg.arithmetic import safe_divide, safe_sqrt
+from .._parameters.declared import parameter
+from .._parameters.entries import Entry
+from .._parameters.ranges import POSITIVE, REAL, Range, between, from_between
+from .._special.quantiles import COARSE, FINE, Resolution, beta_table
+from .._special.table import Table
+from .._utils.arrays import Numbers, to_device, traced
+from .._utils.checks import as_parameter
+from .._utils.messages import show
+from .._utils.modules import replace
+from .distributions import ByMoments, Values, as_moments, invert_table
+
+
+def check_interval(owner: Any, lower: Numbers, upper: Numbers) -> None:
+    if not traced(lower, upper) and not np.all(np.less(lower, upper)):
+        raise ValueError(
+            f"lower must be below upper in {type(owner).__name__}, got {show(lower)} and "
+            f"{show(upper)}."
+        )
+
+
+class _Bounded(ByMoments):
+    lower: Float[Array, ""] = parameter(free=False)
+    upper: Float[Array, ""] = parameter(free=False)
+
+    _trend: ClassVar[str | None] = None
+
+    def __init__(self, lower: Numbers, upper: Numbers) -> None:
+        self.lower, self.upper = as_parameter("lower", lower), as_parameter("upper", upper)
+
+    def _validate(self) -> None:
+        check_interval(self, self.lower, self.upper)
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        if any(entry.name in ("lower", "upper") for entry in free):
+            return f"the free bounds of {type(self).__name__} limit its other numbers. Fix them"
+        return None
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def _place(self, sign: Values, cdf: Any) -> Values:
+        """Measure from the nearer bound, so that neither tail is rounded away."""
+        share = (self.upper - self.lower) * cdf(jnp.where(sign > 0, -sign, sign))
+        return jnp.where(sign > 0, self.upper - share, self.lower + share)
+
+
+class Uniform(_Bounded):
+    """The uniform distribution on `[lower, upper]`."""
+
+    file_name = "uniform"
+
+    __init__ = _Bounded.__init__
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def std(self) -> Float[Array, ""]:
+        return (self.upper - self.lower) / math.sqrt(12)
+
+    def from_normal(self, z: Values) -> Values:
+        return self._place(to_device(z), ndtr)
+
+    def to_normal(self, x: Values) -> Values:
+        below, above = to_device(x) - self.lower, self.upper - to_device(x)
+        share = jnp.where(below < above, below, above) / (self.upper - self.lower)
+        return jnp.where(below < above, 1, -1) * ndtri(share)
+
+
+def _widest(beta: Any) -> Any:
+    return safe_sqrt((beta.mean - beta.lower) * (beta.upper - beta.mean))
+
+
+_BETA_MEAN = Range(
+    "bounded",
+    lambda x, beta, _: between(x, *beta.support),
+    lambda value, beta, _: from_between(value, *map(np.asarray, beta.support)),
+    stage=1,
+)
+_BETA_STD = Range(
+    "positive",
+    lambda x, beta, _: between(x, 0, _widest(beta)),
+    lambda value, beta, _: from_between(value, 0, np.asarray(_widest(beta)) + 1e-30),
+    stage=2,
+)
+
+
+class Beta(_Bounded):
+    """The beta distribution on `[lower, upper]`. Needs `std² < (mean − lower)(upper − mean)`."""
+
+    file_name = "beta"
+
+    mean: Float[Array, ""] = parameter(REAL._replace(covers=False, untied=_BETA_MEAN))
+    std: Float[Array, ""] = parameter(POSITIVE._replace(covers=False, untied=_BETA_STD))
+    _table: Table | None = eqx.field(default=None, repr=False)
+
+    def __init__(self, mean: Numbers, std: Numbers, lower: Numbers = 0, upper: Numbers = 1) -> None:
+        super().__init__(lower, upper)
+        self.mean, self.std = as_moments(self, mean, std)
+
+    def _validate(self) -> None:
+        super()._validate()
+        if not traced(self) and np.any((widest := _widest(jax.device_get(self))) <= self.std):
+            raise ValueError(
+                f"Beta needs a mean inside ({show(self.lower)}, {show(self.upper)}) and a std "
+                f"below {show(widest)}, got mean {show(self.mean)} and std {show(self.std)}."
+            )
+
+    def _hazard(self, free: list[Entry]) -> str | None:
+        if all(x.link.covers for x in free) and any(x.name == "std" for x in free):
+            return super()._hazard(free)
+        return "the mean of Beta limits its std. Free both and tie neither, or fix the mean"
+
+    def _excess(self, dimension: int) -> Float[Array, ""]:
+        return jnp.where(_widest(self) > 0, safe_divide(self.std, _widest(self)) ** 2, jnp.inf)
+
+    def _share(self) -> Array:
+        return (self.mean - self.lower) / (self.upper - self.lower)
+
+    def _tabulated(self) -> Any:
+        return self._with_table(FINE) if self._table is None else self
+
+    def _coarsely_tabulated(self) -> Any:
+        return self._with_table(COARSE)
+
+    def _with_table(self, resolution: Resolution) -> Any:
+        total = (self.mean - self.lower) / self.std * (self.upper - self.mean) / self.std - 1
+        table = beta_table(self._share() * total, (1 - self._share()) * total, resolution)
+        return replace(self, _table=table)
+
+    def from_normal(self, z: Values) -> Values:
+        odds = self._tabulated()._table(to_device(z)) + logit(self._share())
+        return self._place(odds, jax.nn.sigmoid)
+
+    def to_normal(self, x: Values) -> Values:
+        odds = jnp.log((to_device(x) - self.lower) / (self.upper - to_device(x)))
+        return invert_table(self._tabulated()._table, odds - logit(self._share()))

@@ -1,0 +1,121 @@
+"""Means and stds: numbers, or functions of position."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._parameters.declared import Declared, parameter, with_array_leaves
+from .._utils.arrays import Numbers, backend, float_dtype, to_device
+from .._utils.checks import as_numbers, as_parameter, check_indexing, on_host
+from .._utils.points import Points
+
+# One number per component; one function for all; or a number, function or None for each.
+Profile = Float[Array, " n"] | Callable[[Array], Array] | tuple[Any, ...] | None
+
+
+class LinearTrend(Declared):
+    """`intercept + gradient · (t − origin)`, as a mean or a std whose numbers can be calibrated.
+
+    For one component, `gradient` has one entry per axis. For all at once, `intercept` is `(n,)` and
+    `gradient` is `(n, d)`.
+    """
+
+    file_name = "linear_trend"
+
+    intercept: Float[Array, "..."] = parameter(over="components")
+    gradient: Float[Array, "... d"] = parameter(over=("components", "axes"))
+    origin: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, intercept: Numbers, gradient: Numbers, origin: Numbers | None = None
+    ) -> None:
+        self.intercept = as_parameter("intercept", intercept, max_ndim=1)
+        xp, _, gradient = backend(as_parameter("gradient", gradient, max_ndim=2))
+        self.gradient = to_device(xp.atleast_1d(gradient))
+        d = self.gradient.shape[-1]
+        origin = np.zeros(d) if origin is None else np.atleast_1d(on_host("origin", origin))
+        if self.gradient.shape[:-1] != self.intercept.shape or origin.shape != (d,):
+            raise ValueError(
+                "LinearTrend needs one gradient row per intercept, and one origin entry per axis; "
+                f"got shapes {self.intercept.shape}, {self.gradient.shape} and {origin.shape}."
+            )
+        self.origin = tuple(origin.tolist())
+
+    def __call__(self, t: Numbers) -> Float[Array, "..."]:
+        t = jnp.atleast_1d(to_device(t))
+        return self._at(Points(jnp.zeros_like(t), t[None]))[0]
+
+    def _at(self, points: Points) -> Float[Array, "P ..."]:
+        if points.dimension != len(self.origin):
+            raise ValueError(
+                f"LinearTrend has a gradient on {len(self.origin)} axes, but the points have "
+                f"{points.dimension}."
+            )
+        coarse = np.array(self.origin, float_dtype())
+        rest = np.array(self.origin) - coarse
+        lag = points.seen_from(Points(to_device(coarse), points.offsets)) - rest
+        return jax.vmap(lambda h: self.intercept + jnp.sum(self.gradient * h, axis=-1))(lag)
+
+
+def as_profile(name: str, value: Any, n: int, positive: bool) -> Profile:
+    if callable(value):
+        return with_array_leaves(value)
+    if isinstance(value, list | tuple) and any(callable(x) or x is None for x in value):
+        profile: Any = tuple(
+            with_array_leaves(x)
+            if callable(x) or x is None
+            else as_parameter(name, x, positive=positive)
+            for x in value
+        )
+    else:
+        xp, _, array = backend(as_numbers(name, value, positive=positive))
+        profile = to_device(xp.broadcast_to(array, (n,)) if array.shape in ((), (1,)) else array)
+    if len(profile) != n or getattr(profile, "ndim", 1) != 1:
+        raise ValueError(
+            f"{name} must be one value or one per component, and the kernel has {n}; got "
+            f"{len(profile)}. For several components, use a cross kernel such as rf.Separable."
+        )
+    return profile
+
+
+def varies(profile: Profile) -> bool:
+    return callable(profile) or (isinstance(profile, tuple) and any(map(callable, profile)))
+
+
+def evaluate(
+    name: str, profile: Profile, points: Points, n: int
+) -> list[Float[Array, " P"] | None]:
+    """Each component's value at the points, or None where it has none."""
+    if profile is None:
+        return [None] * n
+    if isinstance(profile, tuple):
+        return [evaluate(name, each, points, 1)[0] for each in profile]
+    if callable(profile):
+        values = at_points(name, profile, points)
+    else:
+        values = jnp.broadcast_to(profile, (len(points), *profile.shape))
+    if values.shape[1:] not in ((), (1,), (n,)):
+        raise ValueError(
+            f"The {name} function must return one number or {n} for a point, got shape "
+            f"{values.shape[1:]}."
+        )
+    return list(jnp.broadcast_to(values.reshape(len(points), -1), (len(points), n)).T)
+
+
+def at_points(name: str, function: Callable[[Array], Any], points: Points) -> Float[Array, "P ..."]:
+    if isinstance(function, LinearTrend):
+        return function._at(points)
+    check_indexing(f"The {name} function", function, np.ones(points.dimension))
+    try:
+        return jax.vmap(lambda t: jnp.asarray(function(t), float_dtype()))(points.absolute)
+    except (TypeError, IndexError) as error:
+        raise TypeError(
+            f"The {name} function must take one point of shape ({points.dimension},) and use "
+            "jax.numpy, as in lambda t: 10 + 2 * t[-1]. It failed with: "
+            + str(error).splitlines()[0]
+        ) from error

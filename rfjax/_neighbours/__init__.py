@@ -1,0 +1,1 @@
+"""Finding near points, ordering them, and solving on neighbours."""

@@ -1,0 +1,1 @@
+"""Optimizers, and the Hessian at an optimum."""

@@ -1,0 +1,60 @@
+"""The shape of the log-likelihood at its peak: standard errors, and whether it is a peak."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._utils.arrays import epsilon
+from .lbfgs import Iterate, Objective
+
+FLAT = 1e-4  # the least curvature assumed, which caps a standard error at 100 natural steps
+
+
+class Curvature(NamedTuple):
+    """The observed information, in the coordinates `y` of `raw + frame @ y`."""
+
+    eigenvalues: Float[np.ndarray, " k"]
+    axes: Float[np.ndarray, "k k"]
+    gradient: Float[np.ndarray, " k"]
+    jacobian: Float[np.ndarray, "free k"]  # of the parameters' values
+
+    def root(self, floor: float = FLAT) -> Float[np.ndarray, "k k"]:
+        """A square root of the covariance of `y`."""
+        return self.axes / np.sqrt(np.maximum(np.abs(self.eigenvalues), floor))
+
+    def shortfall(self) -> float:
+        """What Newton's method expects to gain, over no more than about one natural step."""
+        slopes = np.abs(self.gradient @ self.axes)
+        return float(np.sum(slopes**2 / np.maximum(np.abs(self.eigenvalues), slopes + FLAT)) / 2)
+
+    def is_saddle(self) -> bool:
+        return bool(self.eigenvalues[0] < -0.02 - 10 * epsilon() ** 0.5 * self.eigenvalues[-1])
+
+    def standard_errors(self) -> Float[np.ndarray, " free"]:
+        errors = np.linalg.norm(self.jacobian @ self.root(), axis=1)
+        return np.where(errors > 0, errors, np.inf)  # 0 comes of no finite step to either side
+
+
+def curvature(objective: Objective, point: Iterate, frame: np.ndarray, central: bool) -> Curvature:
+    """By differences of the gradient, since a Matérn kernel has first derivatives only in ν."""
+    step = epsilon() ** 0.3
+    slopes, jacobian = [], []
+    for column in frame.T:
+        ahead, behind = objective(point.raw + step * column), None
+        if central or ahead.value == np.inf:
+            behind = objective(point.raw - step * column)
+        high = ahead if ahead.value < np.inf else point.at
+        low = behind if behind is not None and behind.value < np.inf else point.at
+        width = step * max(sum(end is not point.at for end in (low, high)), 1)
+        slopes.append(frame.T @ (high.gradient - low.gradient) / width)
+        jacobian.append(_change(point.at.values - low.values, high.values - point.at.values) / step)
+    hessian = np.array(slopes)
+    eigenvalues, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    return Curvature(eigenvalues, axes, frame.T @ point.at.gradient, np.array(jacobian).T)
+
+
+def _change(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The mean of two differences, or the larger one at a kink such as that of a noise at 0."""
+    larger = np.where(np.abs(before) > np.abs(after), before, after)
+    return np.where(np.abs(before - after) > 0.1 * np.abs(larger), larger, (before + after) / 2)

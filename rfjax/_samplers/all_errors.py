@@ -1,0 +1,90 @@
+"""All that is measured of a sampler, and how it is told."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._kernels.base import Covariance
+from .._utils.arrays import stop_gradient, to_device
+from .._utils.modules import replace
+from .._utils.points import Points
+from .average_errors import AverageErrors, Regions, average_errors
+from .base import SamplerReport
+from .entry_errors import Errors, Patches, patch_errors, prior_errors
+from .kernel_parts import PartLags
+from .linear_map import Linear
+from .worst_pair import Searched, worst_pair_error
+
+
+class Checks(eqx.Module):
+    """Where the errors are measured, and what bounds them."""
+
+    rows: Int[Array, " k"]
+    patches: Patches | None
+    lags: Points | PartLags | None  # set if the kernel needs a stand-in
+    tolerance: float = eqx.field(static=True)
+    regions: Regions | None = None
+    searched: Searched | None = None  # set if there are data, and the root is not exact
+
+
+class Measured(NamedTuple):
+    entries: Errors  # in the rows and the patches
+    pair: Float[Array, ""]  # the worst that a search found, or 0 if there was none
+    averages: AverageErrors
+
+    @property
+    def worst(self) -> float:
+        return largest(*self.entries, self.pair, *self.averages)
+
+
+def largest(*errors: Float[Array, ""] | float) -> float:
+    """Infinite if one of them is NaN."""
+    return float(np.nan_to_num(np.asarray(errors).max(), nan=np.inf, posinf=np.inf))
+
+
+def entry_errors(linear: Linear, asked: Covariance, drawn: Covariance, checks: Checks) -> Errors:
+    """The prior against the kernel asked for, and cells and data against the one drawn from."""
+    linear, asked, drawn = stop_gradient((linear, asked, drawn))
+    errors = prior_errors(linear.root, asked, linear.sites, checks.rows)
+    if checks.patches is None:
+        return errors
+    return Errors(*map(jnp.maximum, errors, patch_errors(linear, drawn, checks.patches)))
+
+
+def all_errors(
+    entries: Errors, linear: Linear, asked: Covariance, drawn: Covariance, checks: Checks
+) -> Measured:
+    """The errors of averages and of the worst pair, beside those of `entries`."""
+    linear, asked, drawn = stop_gradient((linear, asked, drawn))
+    assert checks.regions is not None
+    averages = average_errors(linear, asked if linear.kriger is None else drawn, checks.regions)
+    if linear.kriger is not None and checks.lags is not None:
+        # The kernel asked for is indefinite, so only its prior can be compared.
+        prior = replace(linear, kriger=None, data_sites=None)
+        departure = average_errors(prior, asked, checks.regions).drawing
+        averages = averages._replace(drawing=jnp.maximum(averages.drawing, departure))
+    if checks.searched is None:
+        return Measured(entries, to_device(0), averages)
+    return Measured(entries, worst_pair_error(linear, drawn, checks.searched), averages)
+
+
+def report_of(linear: Linear, checks: Checks, errors: Measured) -> SamplerReport:
+    assert checks.regions is not None
+    parts = [f"{len(checks.rows)} rows of the covariance"]
+    if checks.patches is not None:
+        parts.append(f"{len(checks.patches.outputs)} patches")
+    if checks.searched is not None:
+        parts.append(f"a search for the worst pair among {checks.searched.outputs:,} points")
+    parts.append(f"the averages over {len(checks.regions)} regions")
+    covariance, average = _combined(errors)
+    return SamplerReport(
+        linear.root.name, errors.entries.variance, covariance, average, ", ".join(parts)
+    )
+
+
+@eqx.filter_jit
+def _combined(errors: Measured) -> tuple[Array, Array]:
+    return jnp.maximum(errors.entries.covariance, errors.pair), jnp.maximum(*errors.averages)

@@ -1,0 +1,137 @@
+"""Measuring the covariance as drawn against the one asked for."""
+
+import itertools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.spatial import KDTree
+
+from .._fields.cell_averages import Subdivision
+from .._kernels.anisotropy import Metric
+from .._kernels.base import Covariance, matrix_of, product_with
+from .._kriging import neighbour_count
+from .._kriging.moving_neighbourhood import Entries, Finder
+from .._linalg.arithmetic import dot, einsum
+from .._neighbours.nearest import nearest
+from .._utils.arrays import to_device, to_indices
+from .._utils.backend import device_block_size
+from .._utils.points import BLOCK_NUMBERS, Points, as_points, map_rows
+from .factors import CovarianceFactor
+from .linear_map import Linear, covariance_rows, pulled_back
+
+ROWS = 128  # of the prior's covariance; half as many where that takes long
+PATCHES, PATCH_OUTPUTS = 24, 4
+PATCH_PAIRS = 1e9  # the most kernel values that the patches may take
+
+
+class Errors(NamedTuple):
+    variance: Float[Array, ""]
+    covariance: Float[Array, ""]
+
+    @property
+    def worst(self) -> float:
+        return float(np.nan_to_num(np.max(self), nan=np.inf))
+
+
+def probe_rows(places: np.ndarray, n: int, inner: np.ndarray) -> Int[Array, " k"]:
+    """Flat indices of values at the site's corners, and at random among the `inner` sites."""
+    signs = np.array(list(itertools.product((1, -1), repeat=min(places.shape[1], 3) - 1)))
+    corners = [(places[:, : len(sign) + 1] @ [1, *sign]).argmin() for sign in signs]
+    entries = [n * corner + i for corner in corners for i in range(n)]
+    if len(inner):
+        count = max(ROWS // (1 + (len(places) * n > 50_000)) - len(entries), n)
+        # Half of them are early in the order, where errors have the longest reach.
+        shares = np.random.default_rng(0).random(count) ** np.resize([1, 4], count)
+        entries += list(n * inner[(shares * len(inner)).astype(int)] + np.arange(count) // 2 % n)
+    return to_indices(entries)
+
+
+@eqx.filter_jit
+def prior_errors(
+    root: CovarianceFactor, kernel: Covariance, sites: Points, rows: Int[Array, " k"]
+) -> Errors:
+    """Whole rows of the prior's covariance, against the kernel."""
+    n = kernel.components
+
+    def misses(entries: Array) -> tuple[Array, Array]:
+        drawn = covariance_rows(root, root.terms, (len(sites), n), entries)
+        own = jnp.arange(len(entries))
+        wanted = matrix_of(kernel, sites, sites.take(entries // n))[:, :, own, entries % n]
+        miss = jnp.abs(drawn - wanted).reshape(-1, len(entries))
+        return miss[entries, own], miss.max(axis=0)
+
+    most = int(np.clip(8 * device_block_size(BLOCK_NUMBERS) // root.terms, 1, 32))
+    return Errors(*(x.max() for x in map_rows(misses, rows, most)))
+
+
+class Patches(eqx.Module):
+    """Small groups of near outputs, each with what it takes to work out their covariance."""
+
+    outputs: Int[Array, "K c"]
+    points: Points  # b for each patch, in turn
+    shares: Float[Array, "K b c"]  # each output as an average of its patch's points
+    entries: Entries  # for kriging from neighbours: more of them than the sampler takes
+
+
+def choose_patches(
+    centres: np.ndarray,
+    metric: Metric,
+    cells: Subdivision | None,
+    finder: Finder | None,
+    neighbours: int | None,
+) -> Patches:
+    """Around outputs near the data and far from them, and around the cells with the most points."""
+    random = np.random.default_rng(0).permutation(len(centres))[:PATCHES]
+    seeds = random if finder is None else neighbour_count.probes(centres, finder, PATCHES)
+    size = min(PATCH_OUTPUTS, len(centres))
+    if cells is not None:
+        seeds = np.append(cells.counts.argmax(), seeds[np.arange(len(seeds)) % 6 != 5])
+        pairs = (size * cells.finer(cells.counts.max())) ** 2
+        seeds = seeds[:: int(np.ceil(len(seeds) * pairs / PATCH_PAIRS))]
+        size = size if pairs < PATCH_PAIRS else 1
+    places = metric(centres)
+    outputs = nearest(KDTree(places, balanced_tree=False), places[seeds], size)
+    points, weights = centres[outputs][:, :, None], np.ones((*outputs.shape, 1))
+    if cells is not None:
+        points, weights = cells.reference(outputs)
+    shares = (weights[..., None] * np.eye(size)[:, None]).reshape(len(seeds), -1, size)
+    points = points.reshape(len(seeds), -1, points.shape[-1])
+    entries = finder.around(points, neighbours) if finder and neighbours else ()
+    flat = as_points(points.reshape(-1, points.shape[-1]))
+    return Patches(to_indices(outputs), flat, to_device(shares), entries)
+
+
+@eqx.filter_jit
+def patch_errors(linear: Linear, kernel: Covariance, patches: Patches) -> Errors:
+    """The outputs' covariance in each patch, as a share of their own variances."""
+    n, (count, size, _) = kernel.components, patches.shares.shape
+
+    def drawn(outputs: Int[Array, "K c"]) -> Float[Array, "K cn cn"]:
+        entries = (n * outputs[..., None] + jnp.arange(n)).ravel()
+        units = (jnp.arange(linear.outputs * n)[:, None] == entries).astype(float)
+        weights = pulled_back(linear.at_outputs, linear.terms, units.reshape(-1, n, len(entries)))
+        weights = weights.reshape(len(outputs), -1, linear.terms)
+        return einsum("kam,kbm->kab", weights, weights)
+
+    def wanted(k: Array) -> Float[Array, "cn cn"]:
+        points = patches.points.take(k * size + jnp.arange(size))
+        sums = einsum("bc,ij->ibcj", patches.shares[k], jnp.eye(n)).reshape(n, size, -1)
+        spread = product_with(kernel, points, points, sums).swapaxes(0, 1).reshape(n * size, -1)
+        covariance = dot(sums.reshape(n * size, -1).T, spread)
+        if linear.kriger is None:
+            return covariance
+        entries = tuple(each[k] for each in patches.entries)
+        return covariance + linear.kriger.change(entries, points, sums)
+
+    reference = jax.lax.map(wanted, jnp.arange(count))
+    most = max(linear.block // reference.shape[1], 1)
+    miss = jnp.abs(map_rows(drawn, patches.outputs, most) - reference)
+    std = jnp.sqrt(
+        jnp.abs(jnp.diagonal(reference, axis1=1, axis2=2)) + neighbour_count.variance_floor()
+    )
+    miss /= std[:, :, None] * std[:, None]
+    return Errors(jnp.diagonal(miss, axis1=1, axis2=2).max(), miss.max())

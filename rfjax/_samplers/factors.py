@@ -1,0 +1,151 @@
+"""Square roots of a correlation matrix: linear maps from white noise to the Gaussian field.
+
+Cholesky factors run from coarse to fine. In another order, the sample that a smooth kernel gives
+for one ξ would hang on round-off.
+"""
+
+import abc
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._kernels.base import Covariance, blocks_of, matrix_of
+from .._kernels.grid_structure import factors
+from .._linalg.arithmetic import dot, einsum, total
+from .._linalg.cholesky import lower_factor, ridged
+from .._neighbours.ordering import by_halving, z_curve
+from .._utils.points import Points
+
+
+class CovarianceFactor(eqx.Module):
+    """It is made with its structure alone, and `fitted` fills in the numbers of a kernel."""
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    @abc.abstractmethod
+    def terms(self) -> int: ...
+
+    @property
+    def exact(self) -> bool:
+        """Whether it draws any valid kernel to round-off."""
+        return False
+
+    @abc.abstractmethod
+    def fitted(self, kernel: Covariance, sites: Points) -> "CovarianceFactor": ...
+
+    @abc.abstractmethod
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]: ...
+
+
+@eqx.filter_jit
+def fit_root(root: CovarianceFactor, kernel: Covariance, sites: Points) -> CovarianceFactor:
+    return root.fitted(kernel, sites)
+
+
+def _lost(structure: str) -> ValueError:
+    return ValueError(
+        f"This sampler was built for a kernel that is {structure}, and the new field's is not "
+        "(the Nataf correction also ends that). Make a new one with rf.sampler."
+    )
+
+
+class Dense(CovarianceFactor):
+    factor: Float[Array, "N n M"] | None = None
+
+    @property
+    def name(self) -> str:
+        return "cholesky"
+
+    @property
+    def exact(self) -> bool:
+        return True
+
+    @property
+    def terms(self) -> int:
+        assert self.factor is not None
+        return self.factor.shape[-1]
+
+    def fitted(self, kernel: Covariance, sites: Points) -> "Dense":
+        order = len(sites) * kernel.components
+        factor = ridged(matrix_of(kernel, sites, sites).reshape(order, order))
+        return Dense(factor.reshape(len(sites), -1, order))
+
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
+        assert self.factor is not None
+        return einsum("pim,sm->pis", self.factor, noise)
+
+
+class PerAxis(CovarianceFactor):
+    """The Kronecker product of one Cholesky factor for each axis of a grid."""
+
+    counts: tuple[int, ...] = eqx.field(static=True)
+    axes: tuple[Float[Array, "count count"], ...] = ()
+
+    @property
+    def name(self) -> str:
+        return "per-axis"
+
+    @property
+    def exact(self) -> bool:
+        return True
+
+    @property
+    def terms(self) -> int:
+        return math.prod(self.counts)
+
+    def fitted(self, kernel: Covariance, sites: Points) -> "PerAxis":
+        kernels = factors(kernel, len(self.counts)).axes
+        if kernels is None:
+            raise _lost("a product over the axes")
+
+        def root(k: int) -> Array:
+            order = by_halving(z_curve(np.arange(self.counts[k], dtype=float)[:, None]))
+            line = sites.line(self.counts, k).take(order)
+            return ridged(blocks_of(kernels[k], line, line)[0][0])[np.argsort(order)]
+
+        return PerAxis(self.counts, tuple(map(root, range(len(kernels)))))
+
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
+        values = noise
+        for factor in reversed(self.axes):  # each product turns the last axis into the first
+            values = dot(factor, values.reshape(-1, len(factor)).T)
+        return values.reshape(-1, 1, len(noise))
+
+
+class Mixed(CovarianceFactor):
+    """Independent copies of a scalar field, mixed to a cross-correlation."""
+
+    root: CovarianceFactor
+    mixing: Float[Array, "n n"] | None = None
+
+    @property
+    def name(self) -> str:
+        return f"separable({self.root.name})"
+
+    @property
+    def exact(self) -> bool:
+        return self.root.exact
+
+    @property
+    def terms(self) -> int:
+        assert self.mixing is not None
+        return len(self.mixing) * self.root.terms
+
+    def fitted(self, kernel: Covariance, sites: Points) -> "Mixed":
+        kernel, cross, _ = factors(kernel, 0)
+        if cross is None:
+            raise _lost("separable")
+        return Mixed(self.root.fitted(kernel, sites), lower_factor(jnp.asarray(cross)))
+
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
+        assert self.mixing is not None
+        n = len(self.mixing)
+        copies = noise.reshape(len(noise), -1, n).transpose(2, 0, 1).reshape(n * len(noise), -1)
+        copies = self.root(copies).reshape(-1, n, len(noise))
+        return total(column[:, None] * copies[:, j, None] for j, column in enumerate(self.mixing.T))

@@ -1,0 +1,59 @@
+"""Drawing a nugget apart from the rest, which near neighbours then screen as well as ever."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._kernels.base import Blocks, Covariance, blocks_of, matrix_of
+from .._kernels.derived import Derived
+from .._kernels.scalar import Nugget
+from .._linalg.arithmetic import einsum
+from .._linalg.cholesky import lower_factor
+from .._utils.points import Points
+from .factors import CovarianceFactor
+
+TINY = 1e-15  # a lag at which only a nugget has fallen
+
+
+class Continuous(Derived):
+    """A stationary kernel without its jump at distance 0."""
+
+    kernel: Covariance
+    jump: Float[Array, "n n"]
+
+    def _blocks(self, t: Points, s: Points) -> Blocks:
+        same = blocks_of(Nugget(), t, s)[0][0]
+        rows = zip(blocks_of(self.kernel, t, s), self.jump)
+        return [[block - jump * same for block, jump in zip(*row)] for row in rows]
+
+
+def _continuous(kernel: Covariance, dimension: int) -> Continuous:
+    """A nugget of some axes only is no white noise, so this takes the least jump along any."""
+    lags = Points(jnp.zeros(dimension), TINY * jnp.eye(dimension + 1, dimension, -1))
+    values = matrix_of(kernel, lags, lags.take(slice(1)))[:, :, 0]
+    jumps = values[0] - values[1:]
+    return Continuous(kernel, jumps[jnp.trace(jumps, axis1=1, axis2=2).argmin()])
+
+
+class WithNugget(CovarianceFactor):
+    root: CovarianceFactor
+    factor: Float[Array, "N n n"] | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.root.name}+nugget"
+
+    @property
+    def terms(self) -> int:
+        assert self.factor is not None
+        return self.root.terms + self.factor[..., 0].size
+
+    def fitted(self, kernel: Covariance, sites: Points) -> "WithNugget":
+        rest = _continuous(kernel, sites.dimension)
+        factor = jnp.broadcast_to(lower_factor(rest.jump), (len(sites), *rest.jump.shape))
+        return WithNugget(self.root.fitted(rest, sites), factor)
+
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
+        assert self.factor is not None
+        smooth, white = jnp.split(noise, [self.root.terms], axis=1)
+        white = white.T.reshape(*self.factor.shape[:2], -1)
+        return self.root(smooth) + einsum("pij,pjs->pis", self.factor, white)

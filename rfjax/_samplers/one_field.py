@@ -1,0 +1,181 @@
+"""One field at fixed points, as a function of as many variables as its variance takes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._fields.cell_averages import cell_means
+from .._fields.field import RandomField, expect_field
+from .._fields.preparation import checked_prior, data_of, unconditioned
+from .._kriging.observations import Data
+from .._marginals.transform import Affine, Transform
+from .._parameters.declared import with_array_leaves
+from .._utils.arrays import traced
+from .._utils.messages import precision_hint, warn
+from .._utils.modules import replace
+from .._utils.points import map_rows
+from . import leading_variables
+from .all_errors import Checks, Measured, all_errors, entry_errors, report_of
+from .base import Sampler
+from .kernel_parts import mended
+from .linear_map import Linear, covariance_rows
+from .trials import refitted
+
+
+class OneField(Sampler):
+    _linear: Linear
+    _checks: Checks
+    _transform: Transform  # for its marginals: the rest is in `_affine`
+    _affine: Affine  # with one row for all points, if nothing varies
+    _mean: Float[Array, "Q n"] | None
+    _directions: Float[Array, "m M"] | None
+
+    @property
+    def terms(self) -> int:
+        return self._leading + self._linear.terms
+
+    def with_field(self, field: RandomField) -> "OneField":
+        expect_field(field)
+        if field.components != len(self._transform.names):
+            raise ValueError(
+                f"The field has {field.components} components, and this sampler was built for "
+                f"{len(self._transform.names)}. Make a new one with rf.sampler."
+            )
+        linear, field = self._linear, with_array_leaves(field)
+        data, same = _matched(data_of(field), linear.data)
+        prior = checked_prior(field if same is None else unconditioned(field), linear.sites)
+        drawn = mended(prior, self._checks.lags)
+        linear = refitted(linear, drawn, data, field.unknown_mean)
+        entries = entry_errors(linear, prior.kernel, drawn.kernel, self._checks)
+        errors = all_errors(entries, linear, prior.kernel, drawn.kernel, self._checks)
+        if same is not None:
+            errors = jax.tree.map(lambda error: jnp.where(same, error, jnp.inf), errors)
+        cure = "Make a new one with rf.sampler, which suits its choices to these parameters."
+        return assemble(prior.transform, linear, self._checks, errors, self._leading, cure)
+
+    @property
+    def _leading(self) -> int:
+        return 0 if self._directions is None else self._directions.shape[-2]
+
+    @property
+    def _outputs(self) -> int:
+        return self._linear.outputs
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self._transform.names
+
+    @property
+    def _batch_size(self) -> int:
+        """A larger batch takes fresh memory each time, which costs as much as its values."""
+        return self._linear.block
+
+    def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
+        linear, transform = self._linear, self._transform
+
+        def block(xi: Array) -> Array:
+            z = linear(
+                xi if self._directions is None else leading_variables.turned(xi, self._directions)
+            )
+            z = jnp.moveaxis(z, -1, 0)
+            values = transform.to_physical(
+                z if self._mean is None else z + self._mean, self._affine
+            )
+            cells = linear.cells
+            return values if cells is None else cell_means(transform, values, jax.vmap(cells))
+
+        return map_rows(block, xi, linear.block)
+
+    @eqx.filter_jit
+    def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
+        linear, (_, scale) = self._linear, self._affine
+        shape, units = (linear.outputs, scale.shape[1]), scale[..., None]
+
+        def gaussian(xi: Array) -> Array:
+            return linear.averaged(linear(xi) * (1 if self._transform.marginals else units))
+
+        def rows(entries: Array) -> Array:
+            return jnp.moveaxis(covariance_rows(gaussian, linear.terms, shape, entries), -1, 0)
+
+        entries = (shape[1] * index[:, None] + jnp.arange(shape[1])).ravel()
+        return map_rows(rows, entries, linear.block).reshape(len(index), shape[1], *shape)
+
+    @eqx.filter_jit
+    def _leading_variances(self) -> Float[Array, " m"]:
+        assert self._directions is not None
+        linear = self._linear
+        return map_rows(
+            lambda rows: jnp.sum(linear.at_outputs(rows) ** 2, (0, 1)),
+            self._directions,
+            linear.block,
+        )
+
+    def _with_leading(self, count: int) -> "OneField":
+        """With only the first of its leading variables."""
+        assert self._directions is not None
+        return replace(self, _directions=self._directions[:count] if count else None)
+
+
+def _matched(new: Data | None, old: Data | None) -> tuple[Any, Any]:
+    """The new values in the old layout and, if that cannot be checked now, whether they fit it."""
+    if new is None and old is None:
+        return None, None
+    problem = ValueError(
+        "with_field needs data at the points of the sampler's own, with the same gaps and the same "
+        "values exact; or none, if it has none. Pass field.condition(data), or make a new sampler."
+    )
+    if new is None or old is None or new.values.shape != old.values.shape:
+        raise problem
+    if new.sites.dimension != old.sites.dimension:
+        raise problem
+    data = replace(old, values=new.values, noise=new.noise)
+    if not traced(new, old):
+        parts = [(x.points, x.entries, x.noisy) for x in (new, old)]
+        if not all(map(np.array_equal, *parts)):
+            raise problem
+        return data, None
+    moved = jnp.abs(new.sites.seen_from(old.sites) - old.sites.offsets).max()
+    gaps = jnp.isnan(new.values) == jnp.isnan(old.values)
+    return data, gaps.all() & (moved <= 1e-6 * jnp.abs(old.sites.absolute).max())
+
+
+def assemble(
+    transform: Transform, linear: Linear, checks: Checks, errors: Measured, count: int, cure: str
+) -> OneField:
+    """The sampler, with `count` leading variables. Warns with `cure` of too large errors."""
+    if not traced(errors) and errors.worst == np.inf:
+        raise ValueError(
+            "The kernel is not finite between some of these points, or the covariance of the data "
+            f"near them is singular. Mend the kernel, or give the data a noise.{precision_hint()}"
+        )
+    report = report_of(linear, checks, errors)
+    if not traced(errors) and errors.worst > checks.tolerance:
+        warn(
+            f"The sampler is off by up to {report.variance_error:.2g} in the variance and "
+            f"{report.covariance_error:.2g} in the covariance, as shares of the variance, and by "
+            f"{report.average_error:.2g} of the variance of an average; the tolerance is "
+            f"{checks.tolerance:g}. {cure}"
+        )
+    rows = None
+    if count:
+        rows, converged = leading_variables.directions(linear, len(transform.names), count)
+        if not traced(converged) and not converged:
+            warn(
+                f"The {count} leading modes did not converge, since their eigenvalues are nearly "
+                "equal. The samples are right, but the first variables are only near those modes."
+            )
+    bare = replace(transform, mean=None, std=None, variance=None)
+    return OneField(report, linear, checks, bare, *_offsets(transform, linear), rows)
+
+
+@eqx.filter_jit
+def _offsets(transform: Transform, linear: Linear) -> tuple[Affine, Array | None]:
+    points, kriger = linear.points, linear.kriger
+    affine = transform.affine(points.take(slice(1)) if transform.is_uniform else points)
+    if kriger is None:
+        return affine, None
+    return affine, kriger(kriger.system.values[:, None], points)[..., 0]

@@ -1,0 +1,182 @@
+"""Building a `Mixture`: one structure for all draws, and then the factors of each."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._domains.mesh import Mesh
+from .._fields.field import RandomField
+from .._fields.preparation import checked_prior, data_of, prior_of, transform_of
+from .._fields.uncertain import Draw, Moments, UncertainField
+from .._kernels.anisotropy import measure
+from .._kernels.grid_structure import factors
+from .._marginals.nataf import Corrected
+from .._marginals.nataf_repair import average_departure, departure, fitting_lags
+from .._marginals.trend import varies
+from .._parameters.entries import list_entries
+from .._utils.arrays import Numbers, as_leaf, to_device
+from .._utils.checks import as_tolerance
+from .._utils.limits import memory_limit
+from .._utils.messages import RandomFieldWarning, announce, warn
+from .._utils.modules import replace
+from .._utils.points import Points, as_points, coordinates
+from .build import build
+from .linear_map import Linear
+from .posterior_mixture import Mixture, with_stand_in
+from .trials import Variant
+
+MEMORY_SHARE = 0.3  # that the factors of all draws may take; past it, each batch makes them anew
+FEW_VALUES = 1000  # for which any factor is quick
+# The error of a separable stand-in in the variance of an average, in tolerances. A few dozen draws
+# of the lengths hold that variance no better.
+STAND_IN_TOLERANCES = 2.5
+TREND_DRAWS = 1000
+OFTEN = 0.01  # the share of samples in which a trend may reach 0, unwarned
+
+
+def build_mixture(
+    field: UncertainField,
+    where: Mesh | Numbers,
+    tolerance: float,
+    leading: int,
+    averages: bool,
+    order: int | None = None,
+) -> Mixture:
+    for note in field.notes:
+        warn(note)
+    lags, error = _separable_stand_in(field.centre.field, where, as_tolerance(tolerance, 0.02))
+    conditional, *extremes = (
+        with_stand_in(field.conditional(draw), lags) for draw in (field.centre, *_extremes(field))
+    )
+    variants = tuple(map(_variant, extremes))
+    centre = build(conditional, where, tolerance, leading, averages, order, variants)
+    assert centre.report.average_error is not None
+    report = replace(centre.report, average_error=centre.report.average_error + error)
+    noise = None if field.observations is None else field.observations.noise
+    draws = jax.tree.map(lambda *x: _stack(x) if eqx.is_array(x[0]) else x[0], *field.draws)
+    mixture = Mixture(
+        report, centre, None, draws, field.edges, field.moments, noise, field.unknown_mean, lags
+    )
+    _check_trends(mixture)
+    size = sum(x.nbytes for x in jax.tree.leaves(centre._linear) if eqx.is_array(x))
+    if len(field.draws) * size > MEMORY_SHARE * memory_limit():
+        announce("the factors of all draws do not fit in memory, so each batch makes them anew")
+        return mixture
+    announce(f"factorizing for {len(field.draws)} draws of the parameters")
+    return replace(mixture, _linears=_all_linears(mixture, field.draws))
+
+
+def _separable_stand_in(
+    field: RandomField, where: Mesh | Numbers, tolerance: float
+) -> tuple[Points | None, float]:
+    """The lags at which to fit one, if it is close enough, and its error in an average.
+
+    The Nataf correction ends a kernel's separability, and a factor then takes five times as long.
+    """
+    kernel, _ = prior_of(field)
+    points = where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
+    if not isinstance(kernel, Corrected) or factors(kernel.kernel, 0).cross is None:
+        return None, 0.0
+    if len(points) * field.components < FEW_VALUES or not kernel.stationary:
+        return None, 0.0
+    checked_prior(field, as_points(points))
+    metric = measure(kernel, points)
+    lags = fitting_lags(metric)
+    if departure(kernel, lags) > tolerance / 2:
+        return None, 0.0
+    error = average_departure(kernel, lags, points, metric)
+    return (lags, error) if error <= STAND_IN_TOLERANCES * tolerance else (None, 0.0)
+
+
+def _variant(field: RandomField) -> Variant:
+    return Variant(*prior_of(replace(field, observations=None)), data_of(field))
+
+
+def _extremes(field: UncertainField) -> list[Draw]:
+    """The draws that the centre's structure should serve worst.
+
+    Padding suits the longest lengths least, and neighbours those of the most different shape.
+    """
+    lengths = np.log(
+        [
+            [x.value for x in list_entries(draw.field.kernel) if x.scales]
+            for draw in (field.centre, *field.draws)
+        ]
+    )
+    changes = lengths[1:] - lengths[0]
+    if not changes.any():
+        return [field.draws[0], field.draws[-1]] if len(field.draws) > 1 else []
+    places = {len(changes) - 1, int(np.ptp(changes, axis=1).argmax())}
+    return [field.draws[k] for k in sorted(places)]
+
+
+def _stack(arrays: Any) -> Array:
+    return as_leaf(np.stack(arrays))
+
+
+def _all_linears(mixture: Mixture, draws: tuple[Draw, ...]) -> Linear:
+    """Filled in draw by draw, so that no more than one more factor is held."""
+    leaves, structure = jax.tree.flatten(mixture._centre._linear)
+    stacks: dict[int, np.ndarray] = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RandomFieldWarning)  # the centre has told of the data
+        for k, draw in enumerate(draws):
+            for i, leaf in enumerate(jax.tree.leaves(mixture._refitted(draw))):
+                if i not in stacks and eqx.is_array(leaf) and _differs(leaf, leaves[i]):
+                    stacks[i] = np.repeat(np.asarray(leaves[i])[None], len(draws), axis=0)
+                if i in stacks:
+                    stacks[i][k] = leaf
+    for i in list(stacks):
+        if not np.isfinite(stacks[i]).all():
+            raise ValueError(
+                "The kernel is not finite for some likely values of the parameters. Give priors "
+                "that keep them where it is, or use a simpler model."
+            )
+        leaves[i] = jax.device_put(stacks.pop(i))
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _differs(array: Array, other: Array) -> bool:
+    return array is not other and not np.array_equal(array, other, equal_nan=True)
+
+
+def _check_trends(mixture: Mixture) -> None:
+    """Warn if an uncertain trend often takes a positive quantity's mean, or a std, to 0."""
+    transform = mixture._draws.field
+    if mixture._moments is None or not (varies(transform.mean) or varies(transform.std)):
+        return
+    points = mixture._centre._linear.points
+    offsets = np.asarray(points.offsets)
+    signs = np.random.default_rng(0).choice([-1, 1], (points.dimension, 32))
+    corners = points.take(
+        (offsets @ (signs / (np.ptp(offsets, axis=0)[:, None] + 1e-30))).argmax(0)
+    )
+    xi = np.random.default_rng(0).standard_normal((TREND_DRAWS, 1 + mixture._moments.terms))
+    shares = np.asarray(
+        _not_positive(mixture._moments, mixture._draws, mixture._edges, corners, to_device(xi))
+    )
+    for name, share in zip(mixture._names, shares):
+        if share > OFTEN:
+            warn(
+                f"The data leave the trend of {name} so uncertain that its mean or std reaches 0 "
+                f"at these points in {share:.0%} of the samples, which hold it just above 0. Give "
+                "its gradient a prior, fix it, or sample nearer to the data."
+            )
+
+
+@eqx.filter_jit
+def _not_positive(
+    moments: Moments, draws: Draw, edges: Array, points: Points, xi: Float[Array, "S 1+p"]
+) -> Float[Array, " n"]:
+    def reaches_zero(xi: Array) -> Array:
+        index = jnp.sum(xi[0] >= edges)
+        field = jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, draws.field)
+        _, scale = transform_of(moments.field(field, index, xi[1:])).affine(points)
+        return (scale <= 0).any(axis=0)
+
+    return jax.vmap(reaches_zero)(xi).mean(axis=0)

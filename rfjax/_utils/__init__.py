@@ -1,0 +1,1 @@
+"""Helpers that all layers use: arrays, arguments, messages, points and size limits."""

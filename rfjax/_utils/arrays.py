@@ -1,0 +1,76 @@
+"""Telling traced arrays from concrete ones, and moving them to the device in JAX's precision."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jaxtyping import Array
+
+# Anything that NumPy or JAX can turn into an array: a number, a nested list, an array.
+Numbers = Any
+
+
+def traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def stop_gradient(tree: Any) -> Any:
+    """`stop_gradient` for a tree that may also hold functions."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if traced(x) else x, tree)
+
+
+def under_jit() -> bool:
+    return traced(jax.device_put(0))
+
+
+def float_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_dtype()).eps)
+
+
+def as_leaf(array: Numbers, dtype: Any = None) -> Array:
+    """A JAX array, made without compiling, which stays concrete inside `jit` if it can."""
+    if traced(array):
+        return jnp.asarray(array, dtype)
+    if isinstance(array, jax.Array) and dtype in (None, array.dtype) and not array.weak_type:
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(array, dtype))
+
+
+def to_device(array: Numbers) -> Array:
+    return as_leaf(array, float_dtype())
+
+
+def to_argument(array: Numbers) -> Any:
+    """In the working precision, for a jitted call, which moves a NumPy array faster than we can."""
+    return to_device(array) if traced(array) else np.array(array, float_dtype())
+
+
+def to_indices(array: Numbers) -> Array:
+    return as_leaf(array, np.int32)
+
+
+def backend(*values: Any) -> tuple[Any, ...]:
+    """The array module, its special functions, and then `values` as its arrays.
+
+    It is NumPy for concrete values, so that an eager call compiles nothing for a small formula.
+    """
+    if traced(values):
+        return jnp, jax.scipy.special, *map(jnp.asarray, values)
+    return np, scipy.special, *(np.asarray(value, np.float64) for value in values)
+
+
+def module_of(*arrays: Any) -> Any:
+    """`jax.numpy` if any of them is a JAX array, else NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def slack() -> float:
+    """How far past a bound round-off may carry a valid value."""
+    return max(1e-10, 16 * epsilon())

@@ -1,0 +1,95 @@
+"""Warnings, notes of long steps, and the pieces of error messages."""
+
+import contextlib
+import contextvars
+import difflib
+import inspect
+import logging
+import os
+import sys
+import time
+import warnings
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .arrays import Numbers, float_dtype
+
+LOGGER = logging.getLogger("rfjax")
+_LAYER = contextvars.ContextVar("layer", default="")
+
+
+@contextlib.contextmanager
+def in_layer(name: str | None) -> Iterator[None]:
+    """Name a layer in the notes, warnings and errors of the block."""
+    token = _LAYER.set(prefix := "" if name is None else f"layer {name!r}: ")
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        error.args, vars(error)["layer"] = (f"{prefix}{error}",), name
+        raise
+    finally:
+        _LAYER.reset(token)
+
+
+def announce(step: str) -> None:
+    LOGGER.info(_LAYER.get() + step)
+
+
+class Progress:
+    """A line on standard error every few seconds, so that a short run stays silent."""
+
+    interval = 5.0
+
+    def __init__(self, enabled: bool, quantity: str, digits: int = 8) -> None:
+        self.enabled, self.quantity, self.digits = enabled, quantity, digits
+        self.started = self.shown = time.monotonic()
+
+    def __call__(self, stage: str, score: float) -> None:
+        now = time.monotonic()
+        if self.enabled and now - self.shown >= self.interval:
+            self.shown = now
+            line = f"{stage}: {self.quantity} {score:.{self.digits}g}"
+            print(f"{now - self.started:5.0f} s  {line}", file=sys.stderr, flush=True)
+
+
+class RandomFieldWarning(UserWarning):
+    """A result is usable but is not quite what was asked for."""
+
+
+class ConvergenceError(ValueError):
+    """An iterative solver did not pass its residual test."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the library."""
+    folders = Path(__file__).parents[1], Path(eqx.__file__).parent
+    inside = tuple(f"{folder}{os.sep}" for folder in folders)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(_LAYER.get() + message, RandomFieldWarning, stacklevel=level)
+
+
+def precision_hint() -> str:
+    """The sentence to append to a message about round-off."""
+    if float_dtype() == np.float64:
+        return ""
+    return ' This is float32: turn on float64 with jax.config.update("jax_enable_x64", True).'
+
+
+def show(value: Numbers) -> str:
+    """An array in a message: short, and on one line."""
+    text = np.array2string(
+        np.asarray(value), separator=", ", threshold=12, formatter={"float_kind": "{:.6g}".format}
+    )
+    return " ".join(text.split())
+
+
+def suggestion(word: Any, options: Collection[str]) -> str:
+    nearest = difflib.get_close_matches(str(word).lower(), list(options), n=1, cutoff=0.5)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{guess}Choose from: {', '.join(options)}."

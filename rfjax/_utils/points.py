@@ -1,0 +1,150 @@
+"""Sets of points that keep their precision in float32, and loops over them in blocks."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .arrays import Numbers, to_device, traced
+from .backend import device_block_size
+from .checks import as_numbers
+from .messages import precision_hint, warn
+
+# Numbers that one block of points may hold at once. Blocks of this size stay in a CPU's cache.
+BLOCK_NUMBERS = 2**21
+
+
+class Points(eqx.Module):
+    """Coordinates `origin + offsets`.
+
+    In float32 a UTM northing resolves 0.5 m, so the origin is split off in float64 on the host.
+    It is itself a float32 number, so differences between nearby origins are exact.
+    """
+
+    origin: Float[Array, " d"]
+    offsets: Float[Array, "P d"]
+
+    def __len__(self) -> int:
+        return self.offsets.shape[0]
+
+    @property
+    def dimension(self) -> int:
+        return self.offsets.shape[-1]
+
+    @property
+    def absolute(self) -> Float[Array, "P d"]:
+        return jax.lax.stop_gradient(self.origin) + self.offsets
+
+    def seen_from(self, other: "Points") -> Float[Array, "P d"]:
+        return self.offsets + jax.lax.stop_gradient(self.origin - other.origin)
+
+    def take(self, index: Any) -> "Points":
+        return Points(self.origin, self.offsets[index])
+
+    def at_shares(self, shares: Float[Array, " K"]) -> "Points":
+        return self.take((shares * len(self)).astype("int32"))
+
+    def axis(self, k: int) -> "Points":
+        return Points(self.origin[k : k + 1], self.offsets[:, k : k + 1])
+
+    def line(self, counts: tuple[int, ...], k: int) -> "Points":
+        """The coordinates along one axis of a grid whose last axis varies fastest."""
+        stride = math.prod(counts[k + 1 :])
+        return self.axis(k).take(slice(0, stride * counts[k], stride))
+
+    def to_host(self) -> Float[np.ndarray, "P d"]:
+        return np.asarray(self.origin, np.float64) + np.asarray(self.offsets, np.float64)
+
+
+def coordinates(points: Numbers, name: str = "points") -> Any:
+    """A checked `(P, d)` array: NumPy float64, or JAX if traced."""
+    if hasattr(points, "quadrature"):
+        raise TypeError(
+            f"{name} must be an array of coordinates, got a {type(points).__name__}. "
+            "Use box.grid(counts), mesh.points or mesh.centroids."
+        )
+    array = as_numbers(name, points)
+    if array.ndim > 2 or array.size == 0:
+        raise ValueError(
+            f"{name} must have shape (P, d), or (P,) on a line, with at least one point; "
+            f"got shape {array.shape}."
+        )
+    array = array if array.ndim == 2 else array.reshape(-1, 1)
+    if getattr(points, "dtype", None) == np.float32 and not traced(points):
+        extent, reach = np.ptp(array, axis=0).max(), np.abs(array).max()
+        if 0 < extent < 1e-4 * reach:
+            warn(
+                f"{name} came as float32, which resolves only {np.spacing(np.float32(reach)):.2g} "
+                f"at coordinates of {reach:.3g}. Pass a float64 NumPy array.{precision_hint()}"
+            )
+    return array
+
+
+def as_points(points: Numbers, name: str = "points") -> Points:
+    if isinstance(points, Points):
+        return points
+    return Points(*map(to_device, split_origin(coordinates(points, name))))
+
+
+def split_origin(array: Any) -> tuple[Any, Any]:
+    origin = np.zeros(array.shape[1])
+    if not traced(array):
+        columns = np.ascontiguousarray(array.T)  # NumPy reduces a long first axis slowly
+        centre = columns.mean(axis=1)
+        far = np.abs(centre) > 4 * np.ptp(columns, axis=1)  # and then the subtraction is exact
+        origin = np.where(far & (np.abs(centre) < 1e30), centre, 0).astype(np.float32)
+        array = array - origin
+    return origin, array
+
+
+def check_dimension(points: Points, dimension: int) -> None:
+    if points.dimension != dimension:
+        raise ValueError(
+            f"The points have {points.dimension} coordinates each, but the field is in "
+            f"{dimension}-D here. Points must have shape (P, {dimension}); a flat array means "
+            "points on a line."
+        )
+
+
+def block_size(width: int) -> int:
+    """How many points go in a block when each needs `width` numbers."""
+    return max(device_block_size(BLOCK_NUMBERS) // max(width, 1), 64)
+
+
+def map_rows(function: Callable[[Array], Any], rows: Array, most: int, policy: Any = None) -> Any:
+    """`function` on at most `most` rows at a time, also in reverse mode; results stack on axis 0.
+
+    `policy` is that of `jax.checkpoint`: what reverse mode keeps instead of computing it again.
+    """
+    count = len(rows)
+    blocks = -(-count // most)
+    if blocks <= 1:
+        return function(rows)
+    size = -(-count // blocks)
+    # In reverse mode this holds fewer copies of the rows than `jnp.pad` with mode="edge" does.
+    padded = jnp.concatenate([rows, rows[: blocks * size - count]])
+    body = jax.checkpoint(function, policy=policy, prevent_cse=False)
+    results = jax.lax.map(body, padded.reshape(blocks, size, *rows.shape[1:]))
+    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:count], results)
+
+
+def map_blocks(function: Callable[[Points], Any], points: Points, width: int) -> Any:
+    """`function(points)` with bounded memory, when each point needs `width` numbers."""
+    return map_rows(
+        lambda block: function(Points(points.origin, block)), points.offsets, block_size(width)
+    )
+
+
+def as_axes(axes: Any) -> tuple[int, ...]:
+    listed = np.atleast_1d(axes).tolist()
+    axes = ["xyz".index(x) if x in ("x", "y", "z") else x for x in listed]
+    if not axes or not all(type(x) is int and x >= 0 for x in axes) or len({*axes}) < len(axes):
+        raise ValueError(
+            f'axes must be different numbers from 0 up, or "x", "y" and "z"; got {listed}.'
+        )
+    return tuple(axes)

@@ -1,0 +1,170 @@
+"""The search over degrees, for each output by itself."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._utils.arrays import float_dtype
+from .._utils.limits import require_memory
+from ._basis import Terms, Truncation, products, tabulate
+from ._regression import Labels, Matrix, Nested, Solution, held_out_error, optimism, select
+from ._run_groups import group_runs
+from ._tails import distance, extrapolated
+
+# What the automatic search allows itself. Degrees that the user gives are never cut.
+MAX_CANDIDATES = 20_000
+MAX_ENTRIES = 2**25
+NORMS = (0.5, 1.0)  # few runs find high degrees only among few interactions
+HIGHEST_DEGREE = 20
+PATIENCE = 2  # an even or odd response gains only at every second degree
+MOST_DOUBT = 0.04
+
+
+class Result(NamedTuple):
+    terms: Terms
+    solution: Solution
+    truncation: Truncation
+    doubt: float = 0.0  # the share of the variance that rests on tails with no runs
+
+    @property
+    def degree(self) -> int:
+        """The highest of a term that matters."""
+        return self.terms[np.abs(self.solution.coefficients) > 0.003, 1].sum(axis=1).max(initial=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    xi: Float[np.ndarray, "S m"]
+    polynomials: tuple[str, ...]
+    degrees: tuple[int, ...] | None
+    q: float | None
+    interactions: int
+    sparse: bool
+    tolerance: float
+
+    @functools.cached_property
+    def labels(self) -> Labels:
+        return group_runs(self.xi)
+
+    @property
+    def has_twins(self) -> bool:
+        return self.labels.max() + 1 < len(self.xi)
+
+    def run(self, ys: Float[np.ndarray, "n S"], floors: Float[np.ndarray, " n"]) -> list[Result]:
+        """The best fit to each standardized response. Errors below its floor are round-off."""
+        fits: list[list[Result]] = [[] for _ in ys]
+        usual = (1.0,) if self.degrees else NORMS
+        for q in (self.q,) if self.q else usual:
+            left = [i for i, floor in enumerate(floors) if _least(fits[i]) > floor]
+            for i, results in self._climb(q, ys, floors, left).items():
+                fits[i] += results
+        return list(map(self._safest, fits, floors))
+
+    def _safest(self, fits: list[Result], floor: float) -> Result:
+        """The fit with the least error, unless its moments come from where there are no runs."""
+
+        def judged(fit: Result) -> Result:
+            own, error = (fit.terms, fit.solution.coefficients), fit.solution.error
+            doubt = 0.0 if error <= 100 * floor else extrapolated(*own, self.xi, self.polynomials)
+            # Tails that a much rougher fit of lower degree has too are the response's own.
+            rougher = [
+                (x.terms, x.solution.coefficients)
+                for x in fits
+                if doubt > MOST_DOUBT and x.solution.error > 4 * error and x.degree < fit.degree
+            ]
+            return fit._replace(doubt=min([doubt, *(2 * distance(own, x) for x in rougher)]))
+
+        best = min(fits, key=lambda fit: fit.solution.error)
+        if best.terms[:, 1].max() <= 3 or judged(best).doubt <= MOST_DOUBT:
+            return best  # where no higher degree gains, a cubic is the response's own course
+        safest = min(map(judged, fits), key=lambda fit: fit.solution.error + fit.doubt)
+        return safest._replace(doubt=max(safest.doubt, safest.solution.error - best.solution.error))
+
+    def _climb(
+        self, q: float, ys: np.ndarray, floors: np.ndarray, outputs: list[int]
+    ) -> dict[int, list[Result]]:
+        """Each output's ever better fits, as the degree rises for as long as any of them gains."""
+        fits: dict[int, list[Result]] = {i: [] for i in outputs}
+        stalled = dict.fromkeys(outputs, 0)
+        for truncation in self._truncations(q):
+            if not outputs:
+                break
+            terms, matrix = self._regressors(truncation)
+            full = None if self.sparse else _factorized(matrix, self.labels)
+            for i in outputs:
+                if full is None:
+                    expected = len(fits[i][-1].terms) if fits[i] else 0
+                    new = select(matrix, ys[i], self.labels, floors[i], expected)
+                else:
+                    new = full.solve(ys[i], len(matrix))
+                stalled[i] = 0 if new.error < 0.9 * _least(fits[i]) else stalled[i] + 1
+                if new.error < _least(fits[i]):
+                    fits[i].append(Result(terms[new.rows], new, truncation))
+            outputs = [i for i in outputs if self._goes_on(_least(fits[i]), stalled[i], floors[i])]
+        return fits
+
+    def checked_error(self, result: Result, y: Float[np.ndarray, " S"], floor: float) -> float:
+        """The error to hold against the tolerance.
+
+        The leave-one-out error ignores that the same runs chose the terms. Where that could hide
+        a poor fit, the choice is repeated without some of the runs and tested on them.
+        """
+        rows, _, error = result.solution
+        worst = error * optimism(result.truncation.count(), len(rows), self.labels.max() + 1)
+        plainly_poor = error > self.tolerance and not self.has_twins
+        if plainly_poor or worst <= self.tolerance or error <= floor:
+            return error
+        _, matrix = self._regressors(result.truncation)
+        return max(error, held_out_error(matrix, y, self.labels, floor))
+
+    def _goes_on(self, error: float, stalled: int, floor: float) -> bool:
+        patience = PATIENCE if error <= self.tolerance else 2 * PATIENCE
+        return error > floor and (self.degrees is not None or stalled < patience)
+
+    def _truncations(self, q: float) -> list[Truncation]:
+        runs, variables = self.xi.shape
+        degrees = self.degrees or range(1, HIGHEST_DEGREE + 1)
+        options = (Truncation(variables, degree, q, self.interactions) for degree in degrees)
+        most = min(MAX_CANDIDATES, MAX_ENTRIES // runs, math.inf if self.sparse else runs // 2)
+        chosen = [next(options)]
+        chosen += itertools.takewhile(lambda t: self.degrees or t.count() <= most, options)
+        self._require(chosen[-1])
+        return chosen
+
+    def _require(self, truncation: Truncation) -> None:
+        runs, count = len(self.xi), truncation.count()
+        basis = f"{count:,} terms (degree {truncation.degree} in {truncation.variables} variables)"
+        cure = "Lower degree, or thin the basis with q=0.5 or interactions=2."
+        if not self.sparse and runs <= count:
+            raise ValueError(
+                f"Least squares on {basis} needs more runs than terms, best twice as many; got "
+                f"{runs}. Add runs or pass sparse=True. {cure}"
+            )
+        copies = 4 * 8 / float_dtype().itemsize  # in float64, whatever JAX's precision
+        require_memory(
+            copies * count * runs, f"A candidate basis of {basis} at {runs:,} runs", cure
+        )
+
+    def _regressors(self, truncation: Truncation) -> tuple[Terms, Matrix]:
+        terms = truncation.terms()
+        table = tabulate(self.xi, self.polynomials, truncation.degree)
+        return terms, products(table, terms[:, 0], terms[:, 1])
+
+
+def _least(fits: list[Result]) -> float:
+    return min((fit.solution.error for fit in fits), default=math.inf)
+
+
+def _factorized(matrix: Matrix, labels: Labels) -> Nested:
+    nested = Nested(matrix, np.arange(len(matrix)), labels)
+    if len(nested.rows) < len(matrix):
+        raise ValueError(
+            f"The runs determine only {len(nested.rows)} of the {len(matrix)} terms. Lower degree, "
+            "pass sparse=True, or use a design whose variables vary independently."
+        )
+    return nested
