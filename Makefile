@@ -1,7 +1,7 @@
 PYTHON ?= python3
 PYTEST = OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-all lint notebooks bench clean
+.PHONY: demo test test-slow test-all lint docs notebooks bench clean
 
 demo: .venv-demo/.installed
 	.venv-demo/bin/rfjax demo
@@ -20,6 +20,10 @@ lint: .venv-dev/.installed
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy
 	.venv-dev/bin/lint-imports --no-cache
+
+# Any warning, such as that of a broken link, fails the build.
+docs: .venv-docs/.installed
+	.venv-docs/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
 
 notebooks: .venv-notebooks/.installed
 	cd notebooks && PATH="$(CURDIR)/.venv-notebooks/bin:$$PATH" python run_all.py

@@ -90,7 +90,8 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_reference_names_everything():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = [*rf.__all__, *rf.pce.__all__, *rf.plot.__all__, *rf.reliability.__all__]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+def test_the_reference_names_everything_once():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    modules = (rf, rf.pce, rf.plot, rf.reliability)
+    names = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
+    assert sorted(re.findall(r"^\.\. auto\w+:: (\S+)", text, re.M)) == sorted(names)

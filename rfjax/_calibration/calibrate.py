@@ -35,16 +35,37 @@ def calibrate(
     max_steps: int = 500,
     progress: bool = True,
 ) -> Calibration:
-    """The field of greatest likelihood, for one set of observations or a list of realizations.
+    """Fit a field to data by maximum likelihood.
 
-    Lengths, correlations, means, stds and any nonzero noise are free; `nu`, `power`, `angles` and
-    the bounds of marginals are fixed. `fixed` and `free` change that by name, as in `"nu"`,
-    `"length[z]"` or `"mean[qc]"`. Each name or list of names in `tied` shares one value. The
-    field's own values are the start, unless values read off the data are better.
+    Lengths, correlations, means, stds and any noise that is not 0 are free by default. `nu`,
+    `power`, `angles` and the bounds of marginals are fixed. To carry the uncertainty of the fit
+    into samples, use `rf.posterior`.
 
-    `reml=True` allows for the mean being estimated. `log_prior(field, noise)` is added to the
-    log-likelihood. `neighbours` selects Vecchia's approximation, which is the default, with 30,
-    past 3,000 values. With `progress`, a long fit reports on standard error.
+    Args:
+        field: The model, without data. Its values are the start, unless values read off the data
+            are better.
+        observations: One set of values, or a list of independent realizations.
+        fixed: The parameters to hold at their values, by name, such as `"mean"` or `"length[z]"`.
+        free: Further parameters to change, such as `"nu"`.
+        tied: Names, or lists of names, that each share one value.
+        reml: Whether to allow for the mean being estimated (restricted likelihood).
+        log_prior: A function of the field and the noise, which is added to the log-likelihood.
+        neighbours: Those of Vecchia's approximation. It is the default, with 30, past 3,000 values.
+        max_steps: The most steps of the optimizer.
+        progress: Whether a long fit reports on standard error.
+
+    Returns:
+        A `Calibration`. If the fit is in doubt, it warns and says why in `notes`.
+
+    Raises:
+        ValueError: If a name is unknown, or the data cannot tell a free parameter.
+
+    Example:
+        >>> import rfjax as rf
+        >>> data = rf.Observations([0, 5, 10, 15], [31.0, 27, 33, 29])
+        >>> fit = rf.calibrate(rf.RandomField(rf.Nugget()), data)
+        >>> round(fit.estimates["mean"], 1), fit.converged
+        (30.0, True)
     """
     reml = as_flag("reml", reml)
     progress = as_flag("progress", progress)

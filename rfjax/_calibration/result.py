@@ -18,13 +18,28 @@ LISTED = 5  # residuals
 
 
 class Calibration(eqx.Module):
-    """A fitted field with the uncertainty of its parameters. `str()` gives a table.
+    """A fitted field with the uncertainty of its parameters. `print` gives a table.
 
-    `noise` has one entry per component, or one per value if the data had. `estimates` and
-    `standard_errors` hold the free parameters by name, and `fixed` the others. `history` is the
-    log-likelihood at the start and after each step. `residuals` has the shape of the values, or is
-    a list for a list of realizations: each value less its prediction from the others, in standard
-    deviations of that error. `notes` repeats the warnings.
+    Attributes:
+        field: The fitted field, without the data.
+        noise: The fitted noise: one for each component, or one for each value if the data had.
+        log_likelihood: Its value at the fit.
+        aic: Akaike's information criterion. Lower is better.
+        converged: Whether the fit reached a peak.
+        estimates: The free parameters by name.
+        standard_errors: Their standard errors, by the same names.
+        fixed: The other parameters by name.
+        history: The log-likelihood at the start and after each step.
+        residuals: Each value less its prediction from the others, in standard deviations of that
+            error. They have the shape of the values, or are a list for a list of realizations.
+        notes: The warnings that were given.
+
+    Example:
+        >>> import rfjax as rf
+        >>> data = rf.Observations([0, 5, 10, 15], [31.0, 27, 33, 29])
+        >>> fit = rf.calibrate(rf.RandomField(rf.Nugget()), data)
+        >>> round(fit.standard_errors["mean"], 1)
+        1.1
     """
 
     field: RandomField
@@ -45,8 +60,24 @@ class Calibration(eqx.Module):
     _nearby: list[RandomField]  # `NUDGE` standard errors away, in independent directions
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Confidence intervals, symmetric in the logarithm of a positive parameter and in
-        Fisher's transform of a correlation."""
+        """Confidence intervals of the free parameters.
+
+        They are symmetric in the logarithm of a positive parameter, and in Fisher's transform of a
+        correlation.
+
+        Args:
+            level: The probability inside each interval, between 0 and 1.
+
+        Returns:
+            The lower and the upper end for each free parameter by name.
+
+        Example:
+            >>> import rfjax as rf
+            >>> data = rf.Observations([0, 5, 10, 15], [31.0, 27, 33, 29])
+            >>> fit = rf.calibrate(rf.RandomField(rf.Nugget()), data)
+            >>> [round(end) for end in fit.intervals(0.9)["mean"]]
+            [28, 32]
+        """
         level = as_fraction("level", level, 0.95)
         z = scipy.special.ndtri((1 + level) / 2) * np.array([-1, 1])
         return {

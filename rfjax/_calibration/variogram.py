@@ -29,10 +29,20 @@ _MOST_SIMULATED = 20_000  # enough for a band of 99.9%
 
 
 class Variogram(eqx.Module):
-    """`values[b, i, j]` is half the mean of `ΔX_i ΔX_j` over the `counts[b, i, j]` pairs in bin b.
+    """Empirical variograms, as `rf.variogram` returns them.
 
-    It is NaN where there is no pair. `lags` is the mean distance in each bin, and `direction` a
-    unit vector, or None for all directions.
+    Attributes:
+        lags: The mean distance in each bin.
+        values: At `[b, i, j]`, half the mean of `ΔX_i ΔX_j` over the pairs in bin b. It is NaN
+            where there is no pair.
+        counts: The number of those pairs, in the same shape.
+        direction: A unit vector, or None for all directions.
+
+    Example:
+        >>> import rfjax as rf
+        >>> data = rf.Observations([0, 1, 2, 3], [0.0, 1.0, 0.0, 1.0])
+        >>> rf.variogram(data, bins=[0, 1.5, 2.5]).counts[:, 0, 0].tolist()
+        [3, 2]
     """
 
     lags: Float[np.ndarray, " bins"]
@@ -45,9 +55,26 @@ class Variogram(eqx.Module):
     _detrended: bool = eqx.field(static=True, repr=False)
 
     def model(self, field: RandomField, noise: Numbers = 0.0) -> Float[np.ndarray, "bins n n"]:
-        """What `values` is expected to be under a field, with `noise` as in `Observations`.
+        """What `values` is expected to be under a field.
 
         It averages over pairs of the data, so it allows for their directions and for any trend.
+
+        Args:
+            field: The model, not conditioned on data.
+            noise: The standard deviation of the measurement errors, as in `Observations`.
+
+        Returns:
+            An array with the shape of `values`.
+
+        Raises:
+            ValueError: If the field or the noise does not suit the data.
+
+        Example:
+            >>> import rfjax as rf
+            >>> data = rf.Observations([0, 1, 2, 3], [0.0, 1.0, 0.0, 1.0])
+            >>> curve = rf.variogram(data, bins=[0, 1.5])
+            >>> round(curve.model(rf.RandomField(rf.Triangular(2.0))).item(), 2)
+            0.5
         """
         noise, (bins, n, _) = self._as_noise(field, noise), self.values.shape
         pairs = np.stack([_spread_by_lag(self._points, each) for each in self._rows], axis=1)
@@ -129,11 +156,30 @@ def variogram(
     tolerance: float = math.pi / 8,
     trend: RandomField | None = None,
 ) -> Variogram:
-    """Matheron's estimator. A cross variogram uses the rows that hold both components.
+    """The empirical direct and cross variograms of data, by Matheron's estimator.
 
-    `bins` is a count or a list of edges; `max_lag` defaults to half the extent of the data. With a
-    vector as `direction`, only pairs within `tolerance` radians of it count. The mean of the field
-    `trend` is subtracted first. Past 30 million pairs, a fixed random share of them is used.
+    A cross variogram uses the rows that hold both components. Past 30 million pairs, a fixed random
+    share of them is used.
+
+    Args:
+        observations: The measured values.
+        bins: The number of bins of the distance, or a list of their edges.
+        max_lag: The largest distance. By default, half the extent of the data.
+        direction: A vector `(d,)`. Only pairs along it then count.
+        tolerance: The largest angle between a pair and `direction`, in radians, up to π/2.
+        trend: A field whose mean is subtracted first.
+
+    Returns:
+        A `Variogram`.
+
+    Raises:
+        ValueError: If no pair of values lies in any bin.
+
+    Example:
+        >>> import rfjax as rf
+        >>> data = rf.Observations([0, 1, 2, 3], [0.0, 1.0, 0.0, 1.0])
+        >>> rf.variogram(data, bins=[0, 1.5, 2.5]).values[:, 0, 0].tolist()
+        [0.5, 0.0]
     """
     expect("observations", observations, Observations, "rf.Observations(points, values)")
     points = on_host("The points", observations.points)

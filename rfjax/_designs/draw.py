@@ -36,15 +36,33 @@ def as_key(key: Any) -> PRNGKeyArray:
 
 
 def draw(key: Any, count: int, terms: int, design: str = "monte_carlo") -> Float[Array, "S m"]:
-    """`count` rows of `terms` standard normal variables.
+    """Draw independent standard normal variables, by one of several designs.
 
-    - "monte_carlo": independent. Row i does not change with `count`.
-    - "antithetic": odd rows are minus the row before.
-    - "latin_hypercube": one value at random in each of `count` equally likely strata.
-    - "latin_hypercube_median", "latin_hypercube_mean": the strata's medians, or their means
-      (Vořechovský 2008, Eq. 25).
-    - "latin_hypercube_controlled": the means, reordered to lower the spurious correlation.
-    - "sobol": scrambled Sobol' points, best in powers of 2.
+    Args:
+        key: A seed or a JAX key.
+        count: The number S of rows.
+        terms: The number m of variables in each row.
+        design: One of these.
+
+            - "monte_carlo": independent rows. Row i does not change with `count`.
+            - "antithetic": each odd row is minus the row before.
+            - "latin_hypercube": one random value in each of `count` equally likely strata.
+            - "latin_hypercube_median", "latin_hypercube_mean": the strata's medians, or their means
+              (Vořechovský 2008, Eq. 25).
+            - "latin_hypercube_controlled": the means, ordered to lower the spurious correlation.
+            - "sobol": scrambled Sobol' points, which are best in powers of 2.
+
+    Returns:
+        The variables ξ, of shape `(S, m)`.
+
+    Raises:
+        ValueError: If the design is unknown, or would not fit in memory.
+
+    Example:
+        >>> import rfjax as rf
+        >>> xi = rf.draw(0, count=2, terms=3, design="antithetic")
+        >>> xi.sum(axis=0).tolist()
+        [0.0, 0.0, 0.0]
     """
     key, count, terms = as_key(key), as_count("count", count), as_count("terms", terms)
     as_choice("design", design, DESIGNS)

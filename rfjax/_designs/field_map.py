@@ -98,7 +98,8 @@ class FieldMap(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def terms(self) -> int: ...
+    def terms(self) -> int:
+        """The number m of independent standard normal variables."""
 
     @property
     @abc.abstractmethod
@@ -123,13 +124,46 @@ class FieldMap(eqx.Module):
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]: ...
 
     def __call__(self, xi: Numbers) -> Float[Array, "... P n"]:
-        """The field for each row of `xi`, which has shape `(..., terms)`."""
+        """The field for given values of the variables.
+
+        Args:
+            xi: Standard normal variables, of shape `(..., terms)`.
+
+        Returns:
+            The field for each row, of shape `(..., P, n)`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0])
+            >>> sampler(rf.draw(0, 10, sampler.terms)).shape
+            (10, 3, 1)
+        """
         return at_variables(self._evaluate, xi, self.terms, self._size)
 
     def sample(
         self, key: Any, count: int = 1, design: str = "monte_carlo", *, device: Any = None
     ) -> Float[Array, "S P n"]:
-        """`count` samples. `device` is a `jax.Device`, or a `NamedSharding` of the result."""
+        """Draw samples of the field.
+
+        Args:
+            key: A seed or a JAX key.
+            count: The number S of samples.
+            design: How the variables are drawn: one of the designs of `rf.draw`.
+            device: A `jax.Device` to work on, or a `NamedSharding` over the samples and the points
+                of the result. By default, JAX's own choice.
+
+        Returns:
+            The samples, of shape `(S, P, n)`.
+
+        Raises:
+            ValueError: If they would not fit in memory. Use `batches` then.
+
+        Example:
+            >>> import rfjax as rf
+            >>> sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0])
+            >>> sampler.sample(0, count=10).shape
+            (10, 3, 1)
+        """
         count = as_count("count", count)
         require_samples(count, self._size, device)
         outgrown = self.terms > 2 * self._size and count * self.terms > 20 * BATCH_NUMBERS
@@ -146,7 +180,25 @@ class FieldMap(eqx.Module):
         batch_size: int | None = None,
         device: Any = None,
     ) -> Iterator[Float[Array, "batch P n"]]:
-        """The samples of `sample`, a batch at a time, in bounded memory."""
+        """The samples of `sample`, a batch at a time, in bounded memory.
+
+        Args:
+            key: A seed or a JAX key.
+            count: The number S of samples.
+            design: How the variables are drawn: one of the designs of `rf.draw`.
+            batch_size: The samples in each batch. By default, as many as suit the device's memory.
+            device: A `jax.Device` to work on, or a `NamedSharding` over the samples and the points
+                of the result. By default, JAX's own choice.
+
+        Returns:
+            An iterator over arrays of shape `(batch, P, n)`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0])
+            >>> [len(batch) for batch in sampler.batches(0, count=10, batch_size=4)]
+            [4, 4, 2]
+        """
         size = self._batch_size * parts_of_samples(device) if batch_size is None else batch_size
         variables = Batches(key, count, self.terms, design, size, self._covered)
         return in_batches(self._evaluate, check_batches(variables, self._size, device), device)

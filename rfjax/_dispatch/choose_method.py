@@ -95,12 +95,34 @@ def choose_method(
     rescale: str = "none",
     **options: Any,
 ) -> Choice:
-    """The `.result` that `rfjax sample` would draw from on a mesh or at points, and the `.reason`.
+    """Choose between an expansion and a sampler, as `rfjax sample` does.
 
-    By default that is an expansion if a few hundred terms keep 95% of the variance, and else a
-    sampler. `method`, `rescale` and the `options` are the keys of a model file's [discretization],
-    and `conditioning` its route. `at` and `cell_order` are as for `write_samples`: a sampler must
-    know them beforehand. A posterior or a dict of layers always gets a sampler.
+    By default the choice is an expansion if a few hundred terms keep 95% of the variance, and else
+    a sampler. A posterior or a dict of layers always gets a sampler.
+
+    Args:
+        field: A field, a posterior, or a dict of them by the names of a mesh's regions.
+        where: A `Mesh`, or points `(P, d)`.
+        method: "auto", "full" for the sampler, or the name of an expansion, such as "eole".
+        at: On a mesh, "cells" (the default), "nodes" or "averages".
+        cell_order: The Gauss points along each axis of a cell, for averages.
+        conditioning: "field" expands the conditional field. "expansion" expands the field without
+            its data, and conditions the expansion.
+        rescale: "none", "global" or "pointwise": see `Expansion.rescaled`.
+        **options: The further keys of a model file's `[discretization]`, such as `tolerance`.
+
+    Returns:
+        A pair: the `result` to draw from, and the `reason` for it in words.
+
+    Raises:
+        ValueError: If an option does not suit the method, or the method the field.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> choice = rf.choose_method(field, [0.0, 5.0, 10.0], "eole", terms=2)
+        >>> choice.result.terms
+        2
     """
     check_options(method, rescale, options)
     as_choice("conditioning", conditioning, ROUTES)

@@ -24,7 +24,18 @@ RULES = ("midpoint", "trapezoid", "gauss")
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class Quadrature:
-    """Points `(P, d)` and weights `(P,)`. It stands for a domain wherever one is asked for."""
+    """Points with weights. It stands for a domain wherever one is asked for.
+
+    Args:
+        points: Coordinates of shape `(P, d)`.
+        weights: The length, area or volume that each point stands for, of shape `(P,)`.
+
+    Example:
+        >>> import rfjax as rf
+        >>> points, weights = rf.Box(0, 4).quadrature(2)
+        >>> points.tolist(), weights.tolist()
+        ([[1.0], [3.0]], [2.0, 2.0])
+    """
 
     points: Any
     weights: Any
@@ -38,7 +49,8 @@ class Domain(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def dimension(self) -> int: ...
+    def dimension(self) -> int:
+        """The number d of coordinates."""
 
     @property
     @abc.abstractmethod

@@ -17,7 +17,20 @@ from .base import RULES, Domain, Quadrature, lattice, line_rule, tensor_points, 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
 class Box(Domain):
-    """The points between the corners `lower` and `upper`, in any dimension."""
+    """An interval, a rectangle or a box, in any dimension.
+
+    Args:
+        lower: One corner: a number, or one for each axis.
+        upper: The opposite corner, above `lower` on every axis.
+
+    Raises:
+        ValueError: If the corners differ in shape or are not in order.
+
+    Example:
+        >>> import rfjax as rf
+        >>> rf.Box([0, 0], [20, 5]).measure
+        100.0
+    """
 
     _corners: tuple[tuple[float, ...], ...]
 
@@ -38,10 +51,12 @@ class Box(Domain):
 
     @property
     def lower(self) -> Float[np.ndarray, " d"]:
+        """The corner with the smallest coordinates."""
         return np.array(self._corners[0])
 
     @property
     def upper(self) -> Float[np.ndarray, " d"]:
+        """The corner with the largest coordinates."""
         return np.array(self._corners[1])
 
     @property
@@ -53,23 +68,57 @@ class Box(Domain):
         return float(np.prod(self.upper - self.lower))
 
     def grid(self, counts: Numbers) -> Float[np.ndarray, "P d"]:
-        """Evenly spaced points, ends included, with the last axis varying fastest.
+        """Evenly spaced points, with the ends included.
 
-        `counts` is one count or one per axis. A count of 1 gives the axis' centre.
+        Args:
+            counts: The number of points: one count, or one for each axis. A count of 1 gives the
+                axis' centre.
+
+        Returns:
+            Points `(P, d)`, with the last axis varying fastest.
+
+        Example:
+            >>> import rfjax as rf
+            >>> rf.Box([0, 0], [4, 2]).grid([2, 1]).tolist()
+            [[0.0, 1.0], [4.0, 1.0]]
         """
         rules = [line_rule("trapezoid" if c > 1 else "midpoint", c) for c in self._counts(counts)]
         return self._place(tensor_points([x for x, _ in rules]))
 
     def quadrature(self, counts: Numbers, rule: str = "midpoint") -> Quadrature:
-        """A tensor rule with `counts` points per axis: "midpoint", "trapezoid" or "gauss"."""
+        """A tensor rule for integrals over the box.
+
+        Args:
+            counts: The number of points: one count, or one for each axis.
+            rule: "midpoint", "trapezoid" or "gauss".
+
+        Returns:
+            A `Quadrature`, whose weights add up to `measure`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> rf.Box(0, 4).quadrature(3, "trapezoid").weights.tolist()
+            [1.0, 2.0, 1.0]
+        """
         as_choice("rule", rule, RULES)
         points, weights = tensor_rule([line_rule(rule, count) for count in self._counts(counts)])
         return Quadrature(self._place(points), weights * self.measure)
 
     def enlarged(self, margin: Numbers) -> "Box":
-        """The box grown by `margin` on every side: one number, or one per axis.
+        """The box with a margin on every side.
 
-        Expanding on it moves the large boundary errors outside (Vořechovský 2008, section 3.3).
+        An expansion on it has its large boundary errors outside (Vořechovský 2008, section 3.3).
+
+        Args:
+            margin: The distance to add: one number, or one for each axis.
+
+        Returns:
+            A new `Box`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> rf.Box(0, 10).enlarged(2).measure
+            14.0
         """
         margin = on_host("margin", margin)
         if margin.shape not in ((), (self.dimension,)):

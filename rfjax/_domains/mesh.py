@@ -23,12 +23,28 @@ from .inside import distances
 
 @jax.tree_util.register_static
 class Mesh(Domain):
-    """Lines, triangles, quads, tetrahedra, wedges and hexahedra, of first or second order.
+    """A finite-element mesh.
 
-    `cells` maps meshio's cell names to node indices, or lists such pairs. Only the cells of the
-    highest dimension are kept, in the order given. Trailing coordinates that are all zero are
-    dropped, so a flat mesh stored with z = 0 is 2-D. `regions` maps names to indices of kept cells.
-    `labels` and `node_labels` are your own numbers or names for the kept cells and for the points.
+    It takes lines, triangles, quads, tetrahedra, wedges and hexahedra, of first or second order.
+    Only the cells of the highest dimension are kept, in the order given.
+
+    Args:
+        points: The nodes, of shape `(nodes, d)`. Trailing coordinates that are all 0 are dropped,
+            so a flat mesh that is stored with z = 0 is 2-D.
+        cells: A dict from meshio's cell names to the indices of each cell's nodes, or a list of
+            such pairs.
+        regions: A dict from names to indices of the kept cells.
+        labels: Your own number or name for each kept cell. By default, its index.
+        node_labels: Likewise for each node.
+
+    Raises:
+        ValueError: If an index is out of range, or a cell has no extent.
+
+    Example:
+        >>> import rfjax as rf
+        >>> mesh = rf.Mesh([[0, 0], [3, 0], [0, 3]], {"triangle": [[0, 1, 2]]})
+        >>> mesh.centroids.round(6).tolist()
+        [[1.0, 1.0]]
     """
 
     def __init__(
@@ -72,9 +88,25 @@ class Mesh(Domain):
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Mesh":
-        """Read an Abaqus or CalculiX deck, a Gmsh or Exodus file, or any format of meshio.
+        r"""Read an Abaqus or CalculiX deck, a Gmsh or Exodus file, or any format of meshio.
 
-        Physical groups, element sets and material numbers become regions.
+        Args:
+            path: The file. Its suffix gives the format.
+
+        Returns:
+            The mesh. Physical groups, element sets and material numbers become its regions.
+
+        Raises:
+            ValueError: If the file cannot be read as a mesh.
+
+        Example:
+            >>> import rfjax as rf
+            >>> import pathlib, tempfile
+            >>> folder = pathlib.Path(tempfile.mkdtemp())
+            >>> deck = "*NODE\n1, 0, 0\n2, 1, 0\n3, 0, 1\n*ELEMENT, TYPE=CPE3\n7, 1, 2, 3\n"
+            >>> _ = (folder / "mesh.inp").write_text(deck)
+            >>> rf.Mesh.read(folder / "mesh.inp").labels.tolist()
+            [7]
         """
         path = require_readable(path, "mesh")
         try:
@@ -91,14 +123,17 @@ class Mesh(Domain):
 
     @property
     def points(self) -> Float[np.ndarray, "nodes d"]:
+        """The nodes, of shape `(nodes, d)`."""
         return self._points
 
     @property
     def cells(self) -> Cells:
+        """Pairs of a cell name and the indices of each such cell's nodes."""
         return self._cells
 
     @property
     def regions(self) -> dict[str, Int[np.ndarray, " cells"]]:
+        """The indices of each region's cells, by its name."""
         return dict(self._regions)
 
     @property
@@ -108,6 +143,7 @@ class Mesh(Domain):
 
     @property
     def node_labels(self) -> Shaped[np.ndarray, " nodes"]:
+        """The file's own node numbers, or else each node's index."""
         return self._node_labels
 
     @property
@@ -116,6 +152,7 @@ class Mesh(Domain):
 
     @property
     def centroids(self) -> Float[np.ndarray, "cells d"]:
+        """The centroid of each cell, of shape `(cells, d)`."""
         return self._moments[1]
 
     @property
@@ -128,15 +165,59 @@ class Mesh(Domain):
         return float(self.cell_measures.sum())
 
     def region(self, name: str) -> "Mesh":
-        """The cells of one region and the nodes that they use, both in their present order."""
+        """One region as a mesh by itself.
+
+        Args:
+            name: The region's name.
+
+        Returns:
+            A mesh of its cells and the nodes that they use, both in their present order.
+
+        Raises:
+            ValueError: If there is no such region.
+
+        Example:
+            >>> import rfjax as rf
+            >>> mesh = rf.Mesh([0.0, 1.0, 3.0], {"line": [[0, 1], [1, 2]]}, {"sand": [1]})
+            >>> mesh.region("sand").points.tolist()
+            [[1.0], [3.0]]
+        """
         return self._subset(cells_of(self, name))
 
     def contains(self, points: Numbers) -> Bool[np.ndarray, " P"]:
-        """Whether each point is in a cell, or within a thousandth of that cell's size of it."""
+        """Whether points lie in the mesh.
+
+        Args:
+            points: Coordinates of shape `(P, d)`. A flat array is points on a line.
+
+        Returns:
+            For each point, whether it is in a cell, or within a thousandth of that cell's size of
+            it.
+
+        Example:
+            >>> import rfjax as rf
+            >>> mesh = rf.Mesh([0.0, 1.0, 3.0], {"line": [[0, 1], [1, 2]]}, {"sand": [1]})
+            >>> mesh.contains([2.0, 4.0]).tolist()
+            [True, False]
+        """
         return np.isfinite(distances(self.points, self.cells, coordinates(points)))
 
     def quadrature(self, order: int = 2, rule: str = "gauss") -> Quadrature:
-        """Gauss with `order` points per axis of a cell, "midpoint" or (corners) "trapezoid"."""
+        """A rule for integrals over the mesh.
+
+        Args:
+            order: The number of Gauss points along each axis of a cell.
+            rule: "gauss", "midpoint" for the centroids, or "trapezoid" for the corners.
+
+        Returns:
+            A `Quadrature`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> mesh = rf.Mesh([0.0, 1.0, 3.0], {"line": [[0, 1], [1, 2]]}, {"sand": [1]})
+            >>> mesh.quadrature(rule="trapezoid").weights.round(6).tolist()
+            [0.5, 1.5, 1.0]
+        """
         if as_choice("rule", rule, RULES) == "midpoint":
             return Quadrature(self.centroids, self.cell_measures)
         if rule == "gauss":

@@ -70,7 +70,19 @@ def evaluate(
 
 
 class BoundExpansion(FieldMap):
-    """What `Expansion.at` and `Expansion.cell_averages` return: the same calls without `points`."""
+    """An expansion at fixed points, as `Expansion.at` and `Expansion.cell_averages` return it.
+
+    Attributes:
+        eigenvalues: Those of the expansion.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+        >>> bound = expansion.at([1.0, 2.0, 7.5])
+        >>> bound([1.0, -0.5]).shape
+        (3, 1)
+    """
 
     eigenvalues: Float[Array, " m"]
     _transform: Transform  # for its marginals: the rest is already in the columns
@@ -82,7 +94,11 @@ class BoundExpansion(FieldMap):
         return self.eigenvalues.shape[-1]
 
     def basis(self) -> Float[Array, "P n m"]:
-        """`H` at the points, or its averages over the cells, in the units of the Gaussian field."""
+        """The basis functions at the points, or their averages over the cells.
+
+        Returns:
+            An array `(P, n, m)`, in the units of the Gaussian field.
+        """
         basis = self._columns.matrix[..., :-1]
         if self._weights is None:
             return basis

@@ -63,16 +63,35 @@ def correlated(
     scheme: str = "projection",
     cross_terms: int | None = None,
 ) -> Expansion:
-    """Expand each component alone with `terms` terms (one count, or one each), and correlate them.
+    """Expand each component by itself, and then correlate their variables.
 
-    Points as `nodes` give EOLE bases, and a domain Karhunen-Loève bases. The variables are
-    whitened, so ξ stays independent.
+    The variables are whitened, so ξ stays independent.
 
-    - "projection" (Cho et al., Eqs. 9-12) holds for any covariance.
-    - "proportional" (Vořechovský, Eq. 8) pairs the components' modes one to one, and needs a
-      `Separable` kernel. With unlike marginals it is his approximate scheme, whose error `F − F′`
-      is `field.covariance(t) − expansion.covariance(t)`. `cross_terms` keeps only that many modes
-      of the cross-correlation matrix, and `.report.cross_captured` is their share.
+    Args:
+        field: The random field, with or without data.
+        nodes: Points `(N, d)`, which give EOLE bases; or a domain, which gives Karhunen-Loève
+            bases.
+        terms: The terms of each component: one count, or one for each.
+        scheme: One of these.
+
+            - "projection" (Cho and others, Eqs. 9-12) holds for any covariance.
+            - "proportional" (Vořechovský 2008, Eq. 8) pairs the components' modes one to one, and
+              needs a `Separable` kernel. With unlike marginals it is his approximate scheme, whose
+              error `F − F′` is `field.covariance(t) − expansion.covariance(t)`.
+        cross_terms: For the proportional scheme, the modes of the cross-correlation matrix to keep.
+            By default, all. `report.cross_captured` is their share.
+
+    Returns:
+        An `Expansion`.
+
+    Raises:
+        ValueError: If the terms or the kernel do not suit the scheme.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Separable(rf.Exponential(5.0), 0.5))
+        >>> rf.correlated(field, [0.0, 5.0, 10.0], terms=2).terms
+        4
     """
     prior = without_data(field)
     n = prior.components

@@ -13,7 +13,26 @@ from .expansion import Expansion
 
 
 class Diagnostics(eqx.Module):
-    """The profiles are of the physical field, and the correlation errors of the Gaussian one."""
+    """How well a set of samples stands for a field, as `rf.diagnose` returns it.
+
+    Equation numbers are those of Vořechovský (2008).
+
+    Attributes:
+        mean: The samples' mean of the physical field, `(P, n)`.
+        std: Their standard deviation, `(P, n)`.
+        spurious_max: The largest correlation between two of the variables.
+        spurious_rms: The root mean square of those correlations.
+        error_max: The largest error in the Gaussian field's correlation, for each pair of
+            components (Eqs. 46 and 47).
+        error_rms: The root mean square of that error (Eq. 48).
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+        >>> rf.diagnose(expansion, rf.draw(0, 100, 2), [1.0, 7.0]).error_max.shape
+        (1, 1)
+    """
 
     mean: Float[Array, "P n"]
     std: Float[Array, "P n"]
@@ -24,7 +43,27 @@ class Diagnostics(eqx.Module):
 
 
 def diagnose(expansion: Expansion, xi: Numbers, points: Numbers) -> Diagnostics:
-    """Statistics of the samples `expansion(xi, points)`, held against the field's own."""
+    """Compare the statistics of the samples `expansion(xi, points)` with the field's own.
+
+    Args:
+        expansion: The expansion.
+        xi: Its variables, of shape `(S, m)`, with at least two rows.
+        points: At least two points, of shape `(P, d)`.
+
+    Returns:
+        The `Diagnostics`.
+
+    Raises:
+        ValueError: If there are too few samples or points, or too many points for the memory.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+        >>> xi = rf.draw(0, 100, 2, "latin_hypercube_controlled")
+        >>> bool(rf.diagnose(expansion, xi, [1.0, 7.0]).spurious_max < 0.05)
+        True
+    """
     expect("expansion", expansion, Expansion, "an Expansion, as from rf.discretize")
     xi, points = as_variables(xi, expansion.terms), expansion._points(points)
     if xi.ndim != 2 or len(xi) < 2 or len(points) < 2:

@@ -41,13 +41,31 @@ def discretize(
     *,
     terms: int | None = None,
 ) -> Expansion:
-    """A Karhunen-Loève expansion with the nodes, the solver and the terms chosen for you.
+    """A Karhunen-Loève expansion, with the nodes, the solver and the terms chosen for you.
 
-    It has the fewest terms that lose at most the share `tolerance` (0.05 by default) of each
-    component's variance, on average over the domain, and keep tied modes together. For a
-    conditional field that is the variance which the data leave. `.report` tells what was reached,
-    and it warns if an average over a large region loses much more.
-    The tolerance makes shapes depend on values, so under `jit`, `grad` and `vmap` give `terms`.
+    It has the fewest terms that meet the tolerance and keep tied modes together. It warns if an
+    average over a large region loses much more than that.
+
+    Args:
+        field: The random field, with or without data.
+        domain: A `Box`, a `Mesh`, a `Quadrature`, or points `(P, d)` of equal weight.
+        tolerance: The share of each component's variance that may be lost, on average over the
+            domain. By default, 0.05. With data it is a share of the variance that they leave.
+        terms: The number of terms, in place of a tolerance. Give it under `jit`, `grad` and `vmap`,
+            where shapes must not depend on values.
+
+    Returns:
+        An `Expansion`. Its `report` tells what was reached.
+
+    Raises:
+        ValueError: If the tolerance takes too many terms. Use `rf.sampler` then.
+        TypeError: If a tolerance is used under a JAX transformation.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.SquaredExponential(5.0))
+        >>> rf.discretize(field, rf.Box(0, 10), tolerance=0.05).terms
+        3
     """
     domain = as_domain(domain)
     if terms is not None:

@@ -176,9 +176,29 @@ def midpoint(
     *,
     cells: Numbers | None = None,
 ) -> Expansion:
-    """In each element, the field's value at its centroid (Eq. 1).
+    """The midpoint method: in each element, the field's value at its centroid.
 
-    `domain` is a mesh, a box cut into `cells` elements per axis, or the corners `box.grid(counts)`.
+    See Li and Der Kiureghian (1992, Eq. 1).
+
+    Args:
+        field: The random field, with or without data.
+        domain: A `Mesh`, a `Box`, or the corners that `box.grid(counts)` gives.
+        terms: The number of variables to keep, by a spectral decomposition (Eq. 8). By default,
+            all.
+        cells: For a box, the number of elements: one count, or one for each axis.
+
+    Returns:
+        An `Expansion`.
+
+    Raises:
+        ValueError: If there are more terms than the nodes allow, or the field does not suit them.
+        ConvergenceError: If the eigensolver does not converge.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> rf.midpoint(field, rf.Box(0, 10), cells=3).terms
+        3
     """
     mesh = as_mesh(domain, cells)
     return _from_nodes(
@@ -193,9 +213,29 @@ def shape_function(
     *,
     cells: Numbers | None = None,
 ) -> Expansion:
-    """The values at the elements' corners, interpolated by their linear shape functions (Eq. 3).
+    """The shape function method: the values at the elements' corners, interpolated linearly.
 
-    `domain` and `cells` are as for `midpoint`.
+    See Li and Der Kiureghian (1992, Eq. 3).
+
+    Args:
+        field: The random field, with or without data.
+        domain: A `Mesh`, a `Box`, or the corners that `box.grid(counts)` gives.
+        terms: The number of variables to keep, by a spectral decomposition (Eq. 8). By default,
+            all.
+        cells: For a box, the number of elements: one count, or one for each axis.
+
+    Returns:
+        An `Expansion`.
+
+    Raises:
+        ValueError: If there are more terms than the nodes allow, or the field does not suit them.
+        ConvergenceError: If the eigensolver does not converge.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> rf.shape_function(field, rf.Box(0, 10), cells=2).terms
+        3
     """
     mesh = as_mesh(domain, cells)
     corners = mesh.quadrature(rule="trapezoid").points
@@ -213,10 +253,32 @@ def spatial_average(
     order: int | None = None,
     optimal: bool = False,
 ) -> Expansion:
-    """In each element, the Gaussian field's average over it (Eq. 2).
+    """The spatial averaging method: in each element, the Gaussian field's average over it.
 
-    `optimal=True` is OLE from those averages instead (Eq. 23). `order` is the number of Gauss
-    points per axis of an element; by default, as many as a few thousand in all allow.
+    See Li and Der Kiureghian (1992, Eq. 2).
+
+    Args:
+        field: The random field, with or without data.
+        domain: A `Mesh`, a `Box`, or the corners that `box.grid(counts)` gives.
+        terms: The number of variables to keep, by a spectral decomposition (Eq. 8). By default,
+            all.
+        cells: For a box, the number of elements: one count, or one for each axis.
+        order: The number of Gauss points along each axis of an element. By default, as many as a
+            few thousand in all allow.
+        optimal: Whether to give the optimal linear estimate from those averages instead (Eq. 23).
+
+    Returns:
+        An `Expansion`.
+
+    Raises:
+        ValueError: If there are more terms than the nodes allow, or the field does not suit them.
+        ConvergenceError: If the eigensolver does not converge.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> rf.spatial_average(field, rf.Box(0, 10), cells=3).terms
+        3
     """
     mesh, prior = as_mesh(domain, cells), without_data(field)
     count = len(mesh.centroids)
@@ -242,9 +304,23 @@ def spatial_average(
 
 
 def ole(field: RandomField, nodes: Numbers, *, neighbours: int | None = None) -> Expansion:
-    """Optimal linear estimation from the values at the nodes (Eq. 14): EOLE with every mode.
+    """Optimal linear estimation from the values at nodes. It is EOLE with every mode.
 
-    With `neighbours`, each point is estimated from only that many nearest nodes.
+    See Li and Der Kiureghian (1992, Eq. 14).
+
+    Args:
+        field: The random field, with or without data.
+        nodes: The points `(N, d)` whose values stand for the field.
+        neighbours: Estimates each point from only this many nearest nodes. By default, from all.
+
+    Returns:
+        An `Expansion`.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> rf.ole(field, [0.0, 5.0, 10.0]).terms
+        3
     """
     if neighbours is None:
         return expand("ole", field, as_nodes(nodes), None, Options())

@@ -96,10 +96,28 @@ def eole(
     solver: str = "auto",
     standardize: bool = True,
 ) -> Expansion:
-    """Expansion optimal linear estimation (Eq. 44): the `terms` leading modes on the nodes.
+    """Expansion optimal linear estimation (Papaioannou and Der Kiureghian 2014, Eq. 44).
 
-    `solver` is "auto", "dense" or "krylov". `standardize=False` decomposes the covariance instead
-    of the correlation, so that components with a large variance take the modes.
+    Args:
+        field: The random field, with or without data.
+        nodes: The points `(N, d)` on which the covariance is decomposed.
+        terms: The number of leading modes to keep, at most N times the components.
+        solver: The eigensolver: "dense", "krylov", or "auto" to choose by size.
+        standardize: Whether to decompose the correlation. False decomposes the covariance, so that
+            components with a large variance take the modes.
+
+    Returns:
+        An `Expansion`.
+
+    Raises:
+        ValueError: If there are more terms than the nodes allow, or the field does not suit them.
+        ConvergenceError: If the eigensolver does not converge.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> rf.eole(field, rf.Box(0, 10).grid(3), terms=2).terms
+        2
     """
     terms = as_count("terms", terms)
     return expand("eole", field, as_nodes(nodes), terms, Options(solver, standardize))
@@ -115,12 +133,35 @@ def karhunen_loeve(
     solver: str = "auto",
     standardize: bool = True,
 ) -> Expansion:
-    """The Karhunen-Loève expansion by the Nyström method (Eqs. 18 and 22-29).
+    """The Karhunen-Loève expansion, by the Nyström method.
 
-    `rule` is "midpoint", "trapezoid" or "gauss", with `nodes` points per axis of a box, or of each
-    cell of a mesh. By default, about eight nodes per term lie on a lattice that suits any
-    anisotropy. For weights of your own, pass a `Quadrature` as the domain. `rule="exact"` gives the
-    closed form for `Exponential` on an interval, or an `AxisProduct` of them on a box.
+    See Papaioannou and Der Kiureghian (2014, Eqs. 18 and 22-29).
+
+    Args:
+        field: The random field, with or without data.
+        domain: A `Box`, a `Mesh`, a `Quadrature`, or points `(P, d)` of equal weight.
+        terms: The number of leading modes to keep.
+        nodes: The number of nodes along each axis of a box, or of each cell of a mesh. By default,
+            about eight nodes for each term lie on a lattice that suits any anisotropy.
+        rule: "midpoint", "trapezoid" or "gauss". "exact" gives the closed form for `Exponential` on
+            an interval, or for an `AxisProduct` of them on a box.
+        solver: The eigensolver: "dense", "krylov", or "auto" to choose by size.
+        standardize: Whether to decompose the correlation. False decomposes the covariance, so that
+            components with a large variance take the modes.
+
+    Returns:
+        An `Expansion`.
+
+    Raises:
+        ValueError: If there are more terms than the nodes allow, or the field does not suit them.
+        ConvergenceError: If the eigensolver does not converge.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(1.0))
+        >>> expansion = rf.karhunen_loeve(field, rf.Box(-1, 1), terms=2, rule="exact")
+        >>> round(float(expansion.eigenvalues[0]), 3)
+        1.149
     """
     terms = as_count("terms", terms)
     if rule is not None and as_choice("rule", rule, (*RULES, "exact")) == "exact":

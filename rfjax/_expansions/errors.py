@@ -63,9 +63,23 @@ def _pointwise(parts: Parts, points: Points) -> Float[Array, "P n n"]:
 
 
 def pointwise_error(expansion: Expansion, points: Numbers) -> Float[Array, "P n n"]:
-    """`δ_ij(t)`: the covariance of the error `X − X̂` over `Σ_ij(t, t)`.
+    """The covariance of an expansion's error at points, relative to the field's own.
 
-    Where two components are uncorrelated, so that `Σ_ij` is 0, the divisor is `σ_i σ_j`.
+    This is `δ_ij(t)` of Papaioannou and Der Kiureghian (2014, Eq. 3), for the Gaussian field. Where
+    two components are uncorrelated, the divisor is the product of their stds.
+
+    Args:
+        expansion: The expansion.
+        points: Coordinates of shape `(P, d)`. A flat array is points on a line.
+
+    Returns:
+        An array `(P, n, n)`. Its diagonal is the share of the variance that is lost.
+
+    Example:
+        >>> import rfjax as rf
+        >>> expansion = rf.ole(rf.RandomField(rf.Triangular(2.0)), [0.0])
+        >>> round(rf.pointwise_error(expansion, [1.0]).item(), 3)
+        0.75
     """
     errors = _pointwise(*_parts(expansion, points))
     check_finite(expansion._latent, errors)
@@ -73,7 +87,21 @@ def pointwise_error(expansion: Expansion, points: Numbers) -> Float[Array, "P n 
 
 
 def mean_error(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> Float[Array, "n n"]:
-    """The average of `pointwise_error` over a box, a mesh, a `Quadrature` or a point cloud."""
+    """The average of `pointwise_error` over a domain.
+
+    Args:
+        expansion: The expansion.
+        domain: A `Box`, a `Mesh`, a `Quadrature`, or points `(P, d)` of equal weight.
+
+    Returns:
+        An array `(n, n)`.
+
+    Example:
+        >>> import rfjax as rf
+        >>> expansion = rf.ole(rf.RandomField(rf.Triangular(2.0)), [0.0])
+        >>> round(rf.mean_error(expansion, rf.Box(0, 2)).item(), 2)
+        0.67
+    """
     points, weights = error_rule(domain)
     return _average(pointwise_error(expansion, points), to_device(weights / weights.sum()))
 
@@ -86,7 +114,21 @@ def _average(errors: Array, shares: Array) -> Array:
 def max_error(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> Float[Array, " n"]:
     """Each component's largest relative variance error (Li and Der Kiureghian 1992, Eq. 18).
 
-    The search takes in a domain's corners and edges, and in a box climbs from the worst point.
+    The search takes in a domain's corners and edges. In a box it also follows the gradient from the
+    worst point.
+
+    Args:
+        expansion: The expansion.
+        domain: A `Box`, a `Mesh`, a `Quadrature`, or points `(P, d)` of equal weight.
+
+    Returns:
+        An array `(n,)`.
+
+    Example:
+        >>> import rfjax as rf
+        >>> expansion = rf.ole(rf.RandomField(rf.Triangular(2.0)), [0.0])
+        >>> round(rf.max_error(expansion, rf.Box(0, 1)).item(), 2)
+        0.75
     """
     domain = as_domain(domain)
     points = error_rule(domain).points

@@ -46,11 +46,25 @@ KEPT_NUMBERS = 2**25  # the largest basis that `batches` keeps: 256 MB in float6
 
 
 class Expansion(eqx.Module):
-    """A field as a function of m independent standard normal variables: `g(μ(t) + H(t) ξ)`.
+    r"""A field as a function of a few independent standard normal variables, at any point.
 
-    `g` is the marginal transform. `eigenvalues` fall; variables that stand for the noise of
-    conditioning data come last, with eigenvalue 0. To differentiate with respect to a field's
-    parameters, build the expansion inside the function that is differentiated.
+    $$X(t) = g(\mu(t) + H(t)\, \xi)$$
+
+    Here g is the marginal transform. To differentiate with respect to a field's parameters, build
+    the expansion inside the function that is differentiated.
+
+    Attributes:
+        field: The field that it stands for.
+        eigenvalues: One for each variable, in falling order. Variables that stand for the noise of
+            data come last, with the eigenvalue 0.
+        report: How it was made, and how well.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+        >>> expansion.sample(0, [1.0, 2.0, 7.5], count=10).shape
+        (10, 3, 1)
     """
 
     field: RandomField
@@ -71,10 +85,26 @@ class Expansion(eqx.Module):
 
     @property
     def terms(self) -> int:
+        """The number m of independent standard normal variables."""
         return self.eigenvalues.shape[-1]
 
     def __call__(self, xi: Numbers, points: Numbers) -> Float[Array, "... P n"]:
-        """The field at the points for each row of `xi`, which has shape `(..., m)`."""
+        """The field at points, for given values of the variables.
+
+        Args:
+            xi: Standard normal variables, of shape `(..., terms)`.
+            points: Coordinates of shape `(P, d)`. A flat array is points on a line.
+
+        Returns:
+            The field for each row of `xi`, of shape `(..., P, n)`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> field = rf.RandomField(rf.Exponential(5.0))
+            >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+            >>> expansion([1.0, -0.5], [1.0, 2.0, 7.5]).shape
+            (3, 1)
+        """
         targets = self._targets(points)
         each = len(targets) * self.field.components
         return at_variables(lambda xi, on: self._evaluate(xi, targets, on), xi, self.terms, each)
@@ -88,9 +118,28 @@ class Expansion(eqx.Module):
         *,
         device: Any = None,
     ) -> Float[Array, "S P n"]:
-        """The field at the points for the variables `rf.draw(key, count, self.terms, design)`.
+        """Draw samples at points, for the variables `rf.draw(key, count, terms, design)`.
 
-        `device` is a `jax.Device`, or a `NamedSharding` over the samples and points of the result.
+        Args:
+            key: A seed or a JAX key.
+            points: Coordinates of shape `(P, d)`. A flat array is points on a line.
+            count: The number S of samples.
+            design: How the variables are drawn: one of the designs of `rf.draw`.
+            device: A `jax.Device` to work on, or a `NamedSharding` over the samples and the points
+                of the result. By default, JAX's own choice.
+
+        Returns:
+            The samples, of shape `(S, P, n)`.
+
+        Raises:
+            ValueError: If they would not fit in memory. Use `batches` then.
+
+        Example:
+            >>> import rfjax as rf
+            >>> field = rf.RandomField(rf.Exponential(5.0))
+            >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+            >>> expansion.sample(0, [1.0, 2.0, 7.5], count=10).shape
+            (10, 3, 1)
         """
         points = self._targets(points)
         require_samples(as_count("count", count), len(points) * self.field.components, device)
@@ -106,7 +155,27 @@ class Expansion(eqx.Module):
         batch_size: int | None = None,
         device: Any = None,
     ) -> Iterator[Float[Array, "batch P n"]]:
-        """The samples of `sample`, a batch at a time, in bounded memory."""
+        """The samples of `sample`, a batch at a time, in bounded memory.
+
+        Args:
+            key: A seed or a JAX key.
+            points: Coordinates of shape `(P, d)`. A flat array is points on a line.
+            count: The number S of samples.
+            design: How the variables are drawn: one of the designs of `rf.draw`.
+            batch_size: The samples in each batch. By default, as many as suit the device's memory.
+            device: A `jax.Device` to work on, or a `NamedSharding` over the samples and the points
+                of the result. By default, JAX's own choice.
+
+        Returns:
+            An iterator over arrays of shape `(batch, P, n)`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> field = rf.RandomField(rf.Exponential(5.0))
+            >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+            >>> [len(x) for x in expansion.batches(0, [1.0, 2.0, 7.5], count=10, batch_size=4)]
+            [4, 4, 2]
+        """
         points = self._points(points)
         each = len(points) * self.field.components
         if each * self.terms <= KEPT_NUMBERS:
@@ -118,18 +187,65 @@ class Expansion(eqx.Module):
         return in_batches(lambda xi, on: self._evaluate(xi, points, on), variables, device)
 
     def basis(self, points: Numbers) -> Float[Array, "P n m"]:
-        """`H(t)` in the units of the Gaussian field: the physical ones, unless it has marginals."""
+        """The basis functions `H(t)` at points.
+
+        Args:
+            points: Coordinates of shape `(P, d)`. A flat array is points on a line.
+
+        Returns:
+            An array `(P, n, m)` in the units of the Gaussian field. Those are the physical ones,
+            unless the field has marginals.
+
+        Example:
+            >>> import rfjax as rf
+            >>> field = rf.RandomField(rf.Exponential(5.0))
+            >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+            >>> expansion.basis([1.0, 2.0, 7.5]).shape
+            (3, 1, 2)
+        """
         return self.at(points).basis()
 
     def covariance(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
-        """`H(t) H(s)ᵀ`, to hold against `field.covariance` before any sampling."""
+        """The covariance `H(t) H(s)ᵀ` that the expansion gives the Gaussian field.
+
+        Args:
+            t: The first points, of shape `(P, d)`. A flat array is points on a line.
+            s: The second points, of shape `(Q, d)`. By default, `t`.
+
+        Returns:
+            An array `(P, n, Q, n)`, to compare with `field.covariance`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> field = rf.RandomField(rf.Exponential(5.0))
+            >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+            >>> bool(expansion.covariance([2.0]) < field.covariance([2.0]))
+            True
+        """
         left = self.basis(t)
         right = left if s is None else self.basis(s)
         require_matrix(len(left), len(right), self.field.components)
         return einsum("pim,qjm->piqj", left, right)
 
     def at(self, points: Numbers) -> BoundExpansion:
-        """Keep the basis at these points, for many calls."""
+        """Keep the basis at some points, for many calls.
+
+        Args:
+            points: Coordinates of shape `(P, d)`. A flat array is points on a line.
+
+        Returns:
+            A `BoundExpansion`, which has the same calls without `points`.
+
+        Raises:
+            ValueError: If the basis would not fit in memory.
+
+        Example:
+            >>> import rfjax as rf
+            >>> field = rf.RandomField(rf.Exponential(5.0))
+            >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+            >>> expansion.at([1.0, 2.0, 7.5]).sample(0, count=10).shape
+            (10, 3, 1)
+        """
         points = self._targets(points)
         require_memory(
             3 * len(points) * self.field.components * self.terms,
@@ -142,10 +258,23 @@ class Expansion(eqx.Module):
         return BoundExpansion(self.eigenvalues, transform, columns, None)
 
     def cell_averages(self, mesh: Mesh, order: int | None = None) -> BoundExpansion:
-        """Like `at`, but for the field's average over each cell: geometric where it is lognormal.
+        """Like `at`, but for the field's average over each cell. A lognormal's is geometric.
 
-        `order` is the number of Gauss points per axis of a cell. By default it is the lowest, from
-        3 up, that gets the variance of the averages right.
+        Args:
+            mesh: The cells.
+            order: The number of Gauss points along each axis of a cell. By default it is the
+                lowest, from 3 up, that gets the variance of the averages right.
+
+        Returns:
+            A `BoundExpansion` with one value for each cell.
+
+        Example:
+            >>> import rfjax as rf
+            >>> field = rf.RandomField(rf.Exponential(5.0))
+            >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+            >>> mesh = rf.Mesh([0.0, 1.0, 3.0], {"line": [[0, 1], [1, 2]]}, {"sand": [1]})
+            >>> expansion.cell_averages(mesh, order=3).sample(0, count=10).shape
+            (10, 2, 1)
         """
         expect("mesh", mesh, Mesh, "a Mesh")
         return averaged(self, *cell_rule(self, mesh, order))
@@ -153,10 +282,30 @@ class Expansion(eqx.Module):
     def condition(
         self, observations: Observations, *, unknown_mean: Unknown = False
     ) -> "Expansion":
-        """The expansion given the data, by the method of Hoffmann and Ribak.
+        """The expansion given data, by the method of Hoffmann and Ribak.
 
         Exact data are honoured with any number of terms. Each noisy value adds one variable.
-        `report.captured` becomes the share of the conditional variance that is kept.
+
+        Args:
+            observations: The measured values.
+            unknown_mean: False takes the field's mean as known (simple co-kriging). True estimates
+                it (ordinary co-kriging), and "linear" estimates a linear trend. A function of one
+                point gives covariates (external drift).
+
+        Returns:
+            A new expansion. Its `report.captured` is the share of the conditional variance that is
+            kept, and it warns if that is small.
+
+        Raises:
+            ValueError: If the field cannot have given the data.
+
+        Example:
+            >>> import rfjax as rf
+            >>> field = rf.RandomField(rf.Exponential(5.0))
+            >>> expansion = rf.eole(field, rf.Box(0, 10).grid(41), terms=40)
+            >>> given = expansion.condition(rf.Observations([5.0], [1.5]))
+            >>> round(given.sample(0, [5.0]).item(), 3)
+            1.5
         """
         self.report.check()
         field = observed(self.field, observations, unknown_mean)
@@ -172,8 +321,20 @@ class Expansion(eqx.Module):
     def rescaled(self, *, pointwise: bool = False) -> "Expansion":
         """Restore the variance that truncation lost, at the price of a larger error.
 
-        By default the eigenvalues are divided by the share that they capture (Vořechovský 2008,
-        section 2.1), which is right on average. `pointwise` makes the variance right everywhere.
+        Args:
+            pointwise: Whether to make the variance right at every point. By default the eigenvalues
+                are divided by the share that they capture, which is right on average (Vořechovský
+                2008, section 2.1).
+
+        Returns:
+            A new expansion.
+
+        Example:
+            >>> import rfjax as rf
+            >>> field = rf.RandomField(rf.Exponential(5.0))
+            >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+            >>> round(expansion.rescaled(pointwise=True).covariance([2.0]).item(), 3)
+            1.0
         """
         if pointwise:
             shapes: Shapes = Rescaled(self._shapes, self._latent, jnp.eye(self.terms))

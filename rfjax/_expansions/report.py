@@ -8,7 +8,29 @@ from .._utils.messages import ConvergenceError, precision_hint
 
 
 class Report(eqx.Module):
-    """How an expansion was made. Under `jit` nothing can be raised, so look here instead."""
+    """How an expansion was made. Under `jit` nothing can be raised, so look here instead.
+
+    Attributes:
+        method: The name of the method.
+        solver: The eigensolver that was used.
+        nodes: The number of nodes.
+        converged: Whether the eigensolver passed its test.
+        rank: The number of terms whose eigenvalue is above round-off.
+        splits_tie: Whether the last term is tied with one that was left out.
+        captured: The kept eigenvalues' share of the trace. It is no measure of the error.
+        negative: The dropped negative eigenvalues' share of the trace.
+        cross_captured: The share `ε_C` of Vořechovský (2008, Eq. 13), or None.
+        mean_error: For each component, the mean error that `discretize` reached for a tolerance, or
+            None.
+        max_error: Likewise, the largest error.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+        >>> expansion.report.method, expansion.report.nodes
+        ('eole', 3)
+    """
 
     method: str = eqx.field(static=True)
     solver: str = eqx.field(static=True)
@@ -23,7 +45,12 @@ class Report(eqx.Module):
     max_error: Float[Array, " n"] | None = None
 
     def check(self) -> None:
-        """Raise if the solver did not converge. Under `jit` this does nothing."""
+        """Make sure that the eigensolver converged. Under `jit` this does nothing.
+
+        Raises:
+            ConvergenceError: If it did not.
+            TypeError: If this is a batch of reports from `vmap`.
+        """
         if self.converged.ndim:
             raise TypeError(
                 "This is a batch of expansions from vmap. Use it under eqx.filter_vmap."

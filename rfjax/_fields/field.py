@@ -39,14 +39,38 @@ from .preparation import (
 
 
 class RandomField(Declared):
-    """n quantities that vary in space, with covariance `std_i(t) std_j(s) kernel_ij(t, s)`.
+    """A model of n quantities that vary in space.
 
-    `mean` and `std` are each a number, one per component, or functions of one point `(d,)`.
+    Without marginals it is Gaussian, with the covariance `std_i(t) std_j(s) kernel_ij(t, s)`. With
+    marginals it is a Gaussian field that is mapped to them point by point.
 
-    With `marginals` (one, or one per component) the field is a translation of a Gaussian one, and
-    the kernel is the correlation of the physical field; `gaussian_kernel=True` takes it as that of
-    the Gaussian field instead. A function as `mean` then scales a positive marginal, keeping its
-    coefficient of variation, and shifts an unbounded one.
+    Args:
+        kernel: The correlation: a `Kernel` for one component, or a `CrossKernel` for several.
+        mean: A number, one for each component, or functions of one point `(d,)`, such as a
+            `LinearTrend`. With marginals it can only be a function. That scales a positive marginal
+            and keeps its coefficient of variation, or shifts an unbounded one.
+        std: The standard deviation, in the same forms.
+        marginals: One distribution, or one for each component. By default all are normal.
+        names: The components' names. By default "X1", "X2" and so on.
+        gaussian_kernel: With marginals, whether the kernel is the correlation of the Gaussian
+            field. By default it is that of the physical field.
+
+    Attributes:
+        observations: The data that the field is conditioned on, or None.
+
+    Raises:
+        ValueError: If the arguments do not have the kernel's number of components, or the marginals
+            cannot have its correlations.
+
+    Example:
+        >>> import rfjax as rf
+        >>> soil = rf.RandomField(
+        ...     rf.Separable(rf.Exponential([20.0, 2.0]), -0.5),
+        ...     marginals=[rf.Lognormal(10, 3), rf.Lognormal(30, 4)],
+        ...     names=["cohesion", "friction_angle"],
+        ... )
+        >>> soil.components
+        2
     """
 
     kernel: Covariance
@@ -93,10 +117,12 @@ class RandomField(Declared):
 
     @property
     def components(self) -> int:
+        """The number n of quantities."""
         return len(self.names)
 
     @property
     def unknown_mean(self) -> Unknown:
+        """What `condition` was given under this name. It is False for a field without data."""
         return self._covariates or self._unknown
 
     def condition(
@@ -132,7 +158,20 @@ class RandomField(Declared):
         return field
 
     def covariance(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
-        """The covariance of the Gaussian field: the field itself, unless it has marginals."""
+        """The covariance of the Gaussian field, which is the field itself unless it has marginals.
+
+        Args:
+            t: The first points, of shape `(P, d)`. A flat array is points on a line.
+            s: The second points, of shape `(Q, d)`. By default, `t`.
+
+        Returns:
+            The covariances, of shape `(P, n, Q, n)`. With data they are the conditional ones.
+
+        Example:
+            >>> import rfjax as rf
+            >>> rf.RandomField(rf.Triangular(2.0), std=3).covariance([0], [1]).item()
+            4.5
+        """
         t, s = as_points(t, "t"), as_points(t if s is None else s, "s")
         require_matrix(len(t), len(s), self.components)
         latent = latent_of(self, t)

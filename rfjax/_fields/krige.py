@@ -34,14 +34,32 @@ def krige(
     *,
     exact: bool | None = None,
 ) -> tuple[Float[Array, "P n"], Float[Array, "P n n"]]:
-    """The conditional mean and point-wise covariance of the physical field, by co-kriging.
+    """The conditional mean and covariance of the physical field at points, by co-kriging.
 
-    `unknown_mean` is False for simple co-kriging, True for ordinary co-kriging, "linear" for a
-    linear trend, or a function that gives a point's covariates (external drift). The covariance is
-    the field's, without the noise.
+    Args:
+        field: The model.
+        observations: The measured values.
+        points: Coordinates of shape `(P, d)`. A flat array is points on a line.
+        unknown_mean: False takes the field's mean as known (simple co-kriging). True estimates it
+            (ordinary co-kriging), and "linear" estimates a linear trend. A function of one point
+            gives covariates (external drift).
+        exact: Whether each point is kriged from all the data, or from its neighbours. By default
+            neighbours are used past 6,000 values, unless the arguments are traced.
 
-    Past 6,000 values each point is kriged from its neighbours, unless the arguments are traced.
-    `exact` forces the one way or the other.
+    Returns:
+        The mean `(P, n)`, and the covariance of the components at each point `(P, n, n)`. The
+        covariance is the field's, without the noise.
+
+    Raises:
+        ValueError: If the field cannot have given the data.
+        TypeError: If `exact=False` is used under a JAX transformation.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Triangular(2.0), mean=10)
+        >>> mean, covariance = rf.krige(field, rf.Observations([0.0], [14.0]), [1.0])
+        >>> mean.item(), covariance.item()
+        (12.0, 0.75)
     """
     expect_field(field)
     points, field = as_points(points), observed(field, observations, unknown_mean)

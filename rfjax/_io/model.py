@@ -68,9 +68,30 @@ class Model:
 
 
 def read_field(path: str | os.PathLike[str]) -> RandomField | dict[str, RandomField]:
-    """The field that a model file describes or, if it has layers, a dict of one for each region.
+    """Read the field of a model file.
 
-    It has the file's values, taken as known. To sample with the posterior, use `read_sampler`.
+    It has the file's values, taken as known. To sample with the file's posterior, use
+    `read_sampler`.
+
+    Args:
+        path: The model file, in TOML.
+
+    Returns:
+        The field or, if the file has layers, a dict of one for each region.
+
+    Raises:
+        ValueError: If the file cannot be read. The message names the key.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import pathlib, tempfile
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> _ = (folder / "soil.toml").write_text('''
+        ... correlation = { kernel = "exponential", length = 2.0 }
+        ... component = [{ name = "su", distribution = "lognormal", mean = 40, std = 10 }]
+        ... ''')
+        >>> rf.read_field(folder / "soil.toml").names
+        ('su',)
     """
     model = read_model(path)
     return dict(zip(model.regions, (layer.field for layer in model.layers))) or model.field

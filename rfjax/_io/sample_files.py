@@ -44,14 +44,37 @@ def write_samples(
     record: Mapping[str, Any] | None = None,
     progress: Callable[[Iterable[Any], int], Iterable[Any]] | None = None,
 ) -> None:
-    """Draw samples into an .npz, .npy, .csv or .vtu file, in bounded memory, whole or not at all.
+    """Draw samples into a file, in bounded memory, whole or not at all.
 
-    `{sample}` in the path gives one file a sample, counted from `first`. `template` is text to
-    fill in for each point instead. `labels` name the points; a mesh has its own.
+    Args:
+        path: An .npz, .npy, .csv or .vtu file. `{sample}` in it gives one file for each sample.
+        result: An expansion, or a sampler that was made for the same places.
+        where: A `Mesh`, or points `(P, d)`.
+        key: A seed or a JAX key.
+        count: The number S of samples.
+        design: How the variables are drawn: one of the designs of `rf.draw`.
+        first: The number of the first sample, to draw a long run in parts.
+        template: Text to fill in for each point, in place of those formats.
+        labels: A number or a name for each point. By default, a mesh's own.
+        at: On a mesh, "cells" for the centroids (the default), "nodes" or "averages".
+        cell_order: The Gauss points along each axis of a cell, for averages.
+        batch_size: The samples in each batch. By default, as many as suit the device's memory.
+        record: Further facts for the file's record of the run.
+        progress: A function of the pieces of work and their number, which may wrap them in a
+            progress bar.
 
-    On a mesh, `at` is "cells" (the centroids), "nodes" or "averages", the last with `cell_order`
-    Gauss points per axis. A sampler must have been made for the same places. `record` adds to what
-    the file says of the run, and `progress(pieces, total)` may wrap the loop in a progress bar.
+    Raises:
+        ValueError: If the path, the template or the places do not suit the result.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import numpy as np
+        >>> import pathlib, tempfile
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0])
+        >>> rf.write_samples(folder / "a.npy", sampler, [0.0, 1.0, 5.0], key=0, count=10)
+        >>> np.load(folder / "a.npy").shape
+        (10, 3, 1)
     """
     expect("result", result, Expansion | Sampler, "an Expansion or a Sampler")
     count, first, points = as_count("count", count), as_count("first", first, 0), places(where, at)

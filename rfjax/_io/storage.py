@@ -28,9 +28,23 @@ _MANIFEST = "rfjax.json"
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Store a field, posterior, expansion, sampler or surrogate, or a part, whole or not at all.
+    """Store an object in a file, whole or not at all. Every later version can load it.
 
-    A file holds no code, so objects that contain a function or a class of yours are refused.
+    Args:
+        path: The file to write.
+        obj: A field, a posterior, an expansion, a sampler or a surrogate, or a part of one.
+
+    Raises:
+        TypeError: If the object holds a function of yours, or a class of yours without a
+            `file_name`. A file holds no code.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import pathlib, tempfile
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> rf.save(folder / "soil.rfjax", rf.RandomField(rf.Exponential(2.0), names="su"))
+        >>> rf.load(folder / "soil.rfjax").names
+        ('su',)
     """
     is_fit = type(obj).__module__.startswith(("rfjax._calibration", "rfjax._optimize"))
     if is_fit or not isinstance(obj, eqx.Module):
@@ -57,7 +71,25 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """What `save` stored, in JAX's present precision. Nothing in the file is executed."""
+    """Load what `save` stored. Nothing in the file is executed.
+
+    Args:
+        path: The file, from this version or an earlier one.
+
+    Returns:
+        The object, in JAX's present precision.
+
+    Raises:
+        ValueError: If the file is missing or damaged, or is from a later version.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import pathlib, tempfile
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> rf.save(folder / "kernel.rfjax", rf.Exponential(2.0))
+        >>> float(rf.load(folder / "kernel.rfjax").length)
+        2.0
+    """
     from .storage_format import FORMAT, from_format_1, from_format_2, storable_kinds
 
     try:

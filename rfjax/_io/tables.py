@@ -66,11 +66,32 @@ def read_observations(
     missing: Sequence[str] = (),
     sheet: str | None = None,
 ) -> Observations:
-    """Measurements of the components `names` from a text table or an .xlsx workbook.
+    r"""Read measurements from a text table or an .xlsx workbook.
 
-    `coordinates` lists the columns to use in place of x, y and z, and `columns` maps a component
-    to its column. `decimal` is "." or ",", for the rare table that does not show which it uses.
-    `missing` lists further values that mean not measured, such as "-999".
+    Args:
+        path: The table, with a header.
+        names: The components to read, in the field's order.
+        noise: The standard deviation of the measurement errors, as in `Observations`.
+        coordinates: The columns to use in place of x, y and z.
+        columns: The column for a component, by that component's name. By default, the column of the
+            same name.
+        decimal: "." or ",", for the rare table that does not show which it uses.
+        missing: Further values that mean not measured, such as "-999".
+        sheet: The sheet of a workbook.
+
+    Returns:
+        The `Observations`.
+
+    Raises:
+        ValueError: If a column is missing or a cell is no number. The message names the line.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import pathlib, tempfile
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> _ = (folder / "holes.csv").write_text("x,y,su\n0,-1,32\n0,-2,41\n")
+        >>> rf.read_observations(folder / "holes.csv", ["su"]).values.tolist()
+        [[32.0], [41.0]]
     """
     names = [names] if isinstance(names, str) else names
     table = read_table(path, names, Layout(coordinates, columns, decimal, missing, sheet))

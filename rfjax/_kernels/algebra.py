@@ -32,7 +32,24 @@ def as_scalar_kernels(name: str, kernels: Sequence[Kernel]) -> tuple[Kernel, ...
 
 
 class AxisProduct(Kernel):
-    """`Π_k kernels[k](t_k, s_k)`: one kernel on each axis (Vořechovský 2008, Eq. 2)."""
+    r"""A product of one kernel on each axis (Vořechovský 2008, Eq. 2).
+
+    $$\rho(t, s) = \prod_k \rho_k(t_k, s_k)$$
+
+    On a grid, expansions and samplers then work on each axis by itself, which is fast.
+
+    Args:
+        kernels: One scalar kernel of one coordinate for each axis.
+
+    Raises:
+        TypeError: If one of them is no scalar kernel.
+
+    Example:
+        >>> import rfjax as rf
+        >>> kernel = rf.AxisProduct([rf.Exponential(10.0), rf.Exponential(1.0)])
+        >>> round(float(kernel.matrix([[0, 0]], [[10, 1]])[0, 0]), 3)
+        0.135
+    """
 
     file_name = "axis_product"
 

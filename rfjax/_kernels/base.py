@@ -40,7 +40,8 @@ class Covariance(ByName):
 
     @property
     @abc.abstractmethod
-    def components(self) -> int: ...
+    def components(self) -> int:
+        """The number n of quantities."""
 
     @property
     def dimension(self) -> int | None:
@@ -77,11 +78,22 @@ class Covariance(ByName):
         return self
 
     def separate(self) -> "tuple[Covariance, Float[Array, 'n n']] | None":
-        """A scalar kernel and a matrix whose product this is, if there are such."""
+        """The kernel as a scalar kernel times a matrix. A subclass may write this, for speed.
+
+        Returns:
+            The scalar kernel and the `(n, n)` matrix, or None if there are no such.
+        """
         return None
 
     def per_axis(self, dimension: int) -> "list[Covariance] | None":
-        """One kernel on each axis whose product this is, if there are such."""
+        """The kernel as a product over the axes. A subclass may write this, for speed on grids.
+
+        Args:
+            dimension: The number of axes.
+
+        Returns:
+            One kernel for each axis, or None if there are no such.
+        """
         return None
 
 
@@ -196,27 +208,79 @@ def _explaining_tracers(name: str) -> Iterator[None]:
 
 
 class Kernel(_Pointwise):
-    """The covariance of one quantity. Subclass it and write `evaluate`.
+    """The covariance of one quantity. For a kernel of your own, subclass it and write `evaluate`.
 
-    Set the class attribute `stationary = True` if the value depends on `t − s` alone: grids then
-    use FFT products, and large coordinates keep their precision in float32. Declare its numbers
-    with `rf.parameter`, and any further structure with `max_dimension` and `per_axis`.
+    Declare its numbers with `rf.parameter`. Kernels add, multiply and take positive factors.
+
+    Attributes:
+        stationary: Set it to True if the value depends on `t − s` alone. Grids then use FFT
+            products, and large coordinates keep their precision in float32.
+        max_dimension: The most dimensions in which the kernel is a valid covariance.
+        file_name: The kernel's name in model files and saved objects.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import jax
+        >>> class Lorentzian(rf.Kernel):
+        ...     stationary = True
+        ...     length: jax.Array = rf.parameter("positive", scales="length")
+        ...
+        ...     def evaluate(self, t, s):
+        ...         return 1 / (1 + (((t - s) / self.length) ** 2).sum())
+        >>> Lorentzian(2.0).matrix([0], [2]).tolist()
+        [[0.5]]
     """
 
     @abc.abstractmethod
     def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
-        """`Cov[X(t), X(s)]` for two single points."""
+        """The covariance of two single points. A subclass writes this; a user calls `matrix`.
+
+        Args:
+            t: One point, as a JAX array of shape `(d,)`.
+            s: Another.
+
+        Returns:
+            `Cov[X(t), X(s)]`, as a number.
+        """
 
     @property
     def components(self) -> int:
         return 1
 
     def matrix(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P Q"]:
-        """The kernel between P points `t` and Q points `s`, which default to `t`."""
+        """The kernel between two sets of points.
+
+        Args:
+            t: The first points, of shape `(P, d)`. A flat array is points on a line.
+            s: The second points, of shape `(Q, d)`. By default, `t`.
+
+        Returns:
+            The values, of shape `(P, Q)`.
+
+        Raises:
+            ValueError: If the kernel does not suit the dimension of the points.
+
+        Example:
+            >>> import rfjax as rf
+            >>> rf.Triangular(2.0).matrix([0, 1]).tolist()
+            [[1.0, 0.5], [0.5, 1.0]]
+        """
         return self._matrix(t, s)[:, 0, :, 0]
 
     def on(self, axes: int | Sequence[int]) -> "Kernel":
-        """The kernel of these coordinates only, as in `Exponential(10).on([0, 1])`."""
+        """The same kernel as a function of some of the coordinates only.
+
+        Args:
+            axes: The axis or the axes that it acts on, counted from 0.
+
+        Returns:
+            A kernel that is constant along the other axes.
+
+        Example:
+            >>> import rfjax as rf
+            >>> rf.Triangular(2.0).on(1).matrix([[0, 0]], [[50, 1]]).tolist()
+            [[0.5]]
+        """
         from .algebra import OnAxes
 
         return OnAxes(self, axes)
@@ -247,14 +311,31 @@ class Kernel(_Pointwise):
 
 
 class CrossKernel(_Pointwise):
-    """The covariance of several quantities. Subclass it and write `evaluate`.
+    """The covariance of several quantities. For your own, subclass it and write `evaluate`.
 
-    `stationary` means what it does for `Kernel`.
+    Its class attributes are those of `Kernel`.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import jax.numpy as jnp
+        >>> class Opposed(rf.CrossKernel):
+        ...     def evaluate(self, t, s):
+        ...         return jnp.array([[1, -0.5], [-0.5, 1]]) * jnp.exp(-jnp.abs(t - s).sum())
+        >>> Opposed().components
+        2
     """
 
     @abc.abstractmethod
     def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, "n n"]:
-        """The matrix of `Cov[X_i(t), X_j(s)]` for two single points."""
+        """The covariances of two single points. A subclass writes this; a user calls `matrix`.
+
+        Args:
+            t: One point, as a JAX array of shape `(d,)`.
+            s: Another.
+
+        Returns:
+            The `(n, n)` matrix of `Cov[X_i(t), X_j(s)]`.
+        """
 
     @property
     def components(self) -> int:
@@ -269,7 +350,23 @@ class CrossKernel(_Pointwise):
         raise failures[0]
 
     def matrix(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
-        """`Cov[X_i(t_p), X_j(s_q)]` at index `[p, i, q, j]`. `s` defaults to `t`."""
+        """The kernel between two sets of points.
+
+        Args:
+            t: The first points, of shape `(P, d)`. A flat array is points on a line.
+            s: The second points, of shape `(Q, d)`. By default, `t`.
+
+        Returns:
+            `Cov[X_i(t_p), X_j(s_q)]` at the index `[p, i, q, j]`.
+
+        Raises:
+            ValueError: If the kernel is not valid in the dimension of the points.
+
+        Example:
+            >>> import rfjax as rf
+            >>> rf.Separable(rf.Exponential(1.0), 0.5).matrix([0, 1, 2]).shape
+            (3, 2, 3, 2)
+        """
         return self._matrix(t, s)
 
     def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]:

@@ -57,7 +57,24 @@ class ByEntries(CrossKernel):
 
 
 class Separable(ByEntries):
-    """`correlation[i, j] · kernel(t, s)`: the proportional model of Vořechovský (2008, Eq. 20)."""
+    r"""Several quantities that share one spatial kernel (Vořechovský 2008, Eq. 20).
+
+    $$\rho_{ij}(t, s) = C_{ij}\, \rho(t, s)$$
+
+    Args:
+        kernel: The scalar kernel ρ.
+        correlation: The cross-correlation at one point: an `(n, n)` matrix, or a number for two
+            components.
+
+    Raises:
+        ValueError: If `correlation` is no valid correlation matrix.
+
+    Example:
+        >>> import rfjax as rf
+        >>> kernel = rf.Separable(rf.Exponential(5.0), -0.5)
+        >>> kernel.matrix([0])[0, :, 0].tolist()
+        [[1.0, -0.5], [-0.5, 1.0]]
+    """
 
     file_name = "separable"
 
@@ -99,10 +116,26 @@ class Separable(ByEntries):
 
 
 class Coregionalization(ByEntries):
-    """`Σ_k sills[k] · kernels[k](t, s)`: the linear model of coregionalization.
+    r"""The linear model of coregionalization: a sum of scalar kernels times matrices.
 
-    Each sill is a positive semi-definite `(n, n)` matrix, or a number for one component. The sills
-    sum to the covariance at a point, which a field's `std` multiplies.
+    $$C_{ij}(t, s) = \sum_k B_{k,ij}\, \rho_k(t, s)$$
+
+    The sills sum to the covariance at a point, which a field's `std` multiplies.
+
+    Args:
+        kernels: The scalar kernels, one for each structure.
+        sills: For each kernel, a positive semi-definite `(n, n)` matrix B, or a number for one
+            component.
+
+    Raises:
+        ValueError: If there is not one valid sill for each kernel.
+
+    Example:
+        >>> import rfjax as rf
+        >>> sills = [[[1, 0], [0, 1]], [[2, 1], [1, 3]]]
+        >>> kernel = rf.Coregionalization([rf.Nugget(), rf.Spherical(9.0)], sills)
+        >>> kernel.matrix([0])[0, :, 0].tolist()
+        [[3.0, 1.0], [1.0, 4.0]]
     """
 
     file_name = "coregionalization"

@@ -140,11 +140,31 @@ def _as_axes(anisotropy: Numbers | None, angles: Numbers | None) -> tuple[Any, A
 
 
 class MultivariateExponential(MaternFamily):
-    """`correlation[i, j] · exp(−r/ℓ_ij)` (Papaioannou and Der Kiureghian 2014, Eqs. 51-52).
+    r"""Exponential kernels with a length for each pair of quantities.
 
-    `lengths` has one entry per component. `1/ℓ_ij` is the mean of `1/ℓ_i` and `1/ℓ_j` unless
-    `cross_lengths` sets it. `anisotropy` multiplies every length by one factor per axis, and
-    `angles` turns those axes. Unequal lengths limit the correlation, more so in higher dimensions.
+    $$\rho_{ij}(r) = C_{ij} \exp(-r / \ell_{ij})$$
+
+    See Papaioannou and Der Kiureghian (2014, Eqs. 51-52). Unequal lengths limit the correlation,
+    more so in higher dimensions.
+
+    Args:
+        lengths: One length for each component, each above 0.
+        correlation: The cross-correlation at one point: an `(n, n)` matrix, or a number for two
+            components.
+        cross_lengths: The lengths `ℓ_ij` between the components, as an `(n, n)` matrix. By default
+            `1/ℓ_ij` is the mean of `1/ℓ_i` and `1/ℓ_j`.
+        anisotropy: One factor for each axis, which multiplies every length.
+        angles: Turns those axes, in radians, as for `Exponential`.
+        scale_of_fluctuation: One for each component, in place of `lengths`.
+
+    Raises:
+        ValueError: If the numbers make no valid covariance. The message gives the range that would.
+
+    Example:
+        >>> import rfjax as rf
+        >>> kernel = rf.MultivariateExponential([2.0, 4.0], correlation=0.5)
+        >>> kernel.matrix([0])[0, :, 0].tolist()
+        [[1.0, 0.5], [0.5, 1.0]]
     """
 
     file_name = "multivariate_exponential"
@@ -178,10 +198,31 @@ class MultivariateExponential(MaternFamily):
 
 
 class MultivariateMatern(MaternFamily):
-    """`correlation[i, j] · Matern(ℓ_ij, ν_ij)` (Gneiting, Kleiber and Schlather 2010).
+    """Matérn kernels with a length and a smoothness for each pair of quantities.
 
-    `nu` is one number or one per component. `ν_ij` is the mean of `ν_i` and `ν_j` unless `cross_nu`
-    sets it. The other arguments are those of `MultivariateExponential`.
+    Entry i, j is `correlation[i, j]` times `Matern(ℓ_ij, ν_ij)` (Gneiting, Kleiber and Schlather
+    2010).
+
+    Args:
+        lengths: One length for each component, each above 0.
+        nu: The smoothness, above 0: one number, or one for each component.
+        correlation: The cross-correlation at one point: an `(n, n)` matrix, or a number for two
+            components.
+        cross_nu: The smoothness `ν_ij` between the components, as an `(n, n)` matrix. By default,
+            the mean of `ν_i` and `ν_j`.
+        cross_lengths: The lengths `ℓ_ij` between the components, as an `(n, n)` matrix. By default
+            `1/ℓ_ij` is the mean of `1/ℓ_i` and `1/ℓ_j`.
+        anisotropy: One factor for each axis, which multiplies every length.
+        angles: Turns those axes, in radians, as for `Exponential`.
+        scale_of_fluctuation: One for each component, in place of `lengths`.
+
+    Raises:
+        ValueError: If the numbers make no valid covariance. The message gives the range that would.
+
+    Example:
+        >>> import rfjax as rf
+        >>> rf.MultivariateMatern([2.0, 3.0], nu=[0.5, 1.5], correlation=0.3).components
+        2
     """
 
     file_name = "multivariate_matern"

@@ -48,6 +48,7 @@ class Radial(Stationary):
 
     @property
     def scale_of_fluctuation(self) -> Float[Array, "..."]:
+        """The integral of the correlation over a whole line, for each of `length`."""
         return self.length * self._unit_scale()
 
     @property
@@ -87,7 +88,28 @@ class _OneParameter(Radial):
 
 
 class Exponential(_OneParameter):
-    """`exp(−r/ℓ)`, type A of Li and Der Kiureghian (1992, Eq. 19). Valid in any dimension."""
+    r"""The exponential kernel, for rough fields such as soil. It is valid in any dimension.
+
+    $$\rho(r) = \exp(-r / \ell)$$
+
+    Here r is the Euclidean distance. This is type A of Li and Der Kiureghian (1992, Eq. 19).
+
+    Args:
+        length: The correlation length ℓ, above 0: one number, or one for each axis.
+        angles: Turns the kernel's axes, in radians: one angle in 2-D, counterclockwise; three in
+            3-D, about z, then the new y, then the new x. By default they are not turned.
+        scale_of_fluctuation: The integral θ of the correlation over a whole line, in place of
+            `length`.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> kernel = rf.Exponential(scale_of_fluctuation=[40.0, 2.0])
+        >>> round(float(kernel.matrix([[0, 0]], [[20, 0]])[0, 0]), 3)
+        0.368
+    """
 
     file_name = "exponential"
 
@@ -101,7 +123,27 @@ class Exponential(_OneParameter):
 
 
 class SquaredExponential(_OneParameter):
-    """`exp(−(r/ℓ)²)`, type B of Li and Der Kiureghian (1992, Eq. 20). Valid in any dimension."""
+    r"""The squared exponential kernel, for very smooth fields. It is valid in any dimension.
+
+    $$\rho(r) = \exp(-(r / \ell)^2)$$
+
+    This is type B of Li and Der Kiureghian (1992, Eq. 20).
+
+    Args:
+        length: The correlation length ℓ, above 0: one number, or one for each axis.
+        angles: Turns the kernel's axes, in radians: one angle in 2-D, counterclockwise; three in
+            3-D, about z, then the new y, then the new x. By default they are not turned.
+        scale_of_fluctuation: The integral θ of the correlation over a whole line, in place of
+            `length`.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> round(float(rf.SquaredExponential(2.0).matrix([0], [1])[0, 0]), 3)
+        0.779
+    """
 
     file_name = "squared_exponential"
 
@@ -121,9 +163,26 @@ class SquaredExponential(_OneParameter):
 
 
 class CardinalSine(_OneParameter):
-    """`sin(r/ℓ) / (r/ℓ)`, valid for d ≤ 3.
+    r"""The cardinal sine kernel, which oscillates. It is valid in up to three dimensions.
+
+    $$\rho(r) = \frac{\sin(r / \ell)}{r / \ell}$$
 
     Type C of Li and Der Kiureghian (1992, Eq. 21) has `length = a / 2.2`.
+
+    Args:
+        length: The correlation length ℓ, above 0: one number, or one for each axis.
+        angles: Turns the kernel's axes, in radians: one angle in 2-D, counterclockwise; three in
+            3-D, about z, then the new y, then the new x. By default they are not turned.
+        scale_of_fluctuation: The integral θ of the correlation over a whole line, in place of
+            `length`.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> round(float(rf.CardinalSine(1.0).matrix([0], [4])[0, 0]), 3)
+        -0.189
     """
 
     file_name = "cardinal_sine"
@@ -146,7 +205,25 @@ class CardinalSine(_OneParameter):
 
 
 class Spherical(_OneParameter):
-    """`1 − 1.5 r/ℓ + 0.5 (r/ℓ)³` up to `r = ℓ`, and 0 beyond. Valid for d ≤ 3."""
+    r"""The spherical kernel, which is 0 beyond its length. It is valid in up to three dimensions.
+
+    $$\rho(r) = 1 - 1.5\, r / \ell + 0.5\, (r / \ell)^3 \quad \text{for } r < \ell$$
+
+    Args:
+        length: The correlation length ℓ, above 0: one number, or one for each axis.
+        angles: Turns the kernel's axes, in radians: one angle in 2-D, counterclockwise; three in
+            3-D, about z, then the new y, then the new x. By default they are not turned.
+        scale_of_fluctuation: The integral θ of the correlation over a whole line, in place of
+            `length`.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> rf.Spherical(2.0).matrix([0], [1, 3]).tolist()
+        [[0.3125, 0.0]]
+    """
 
     file_name = "spherical"
 
@@ -168,10 +245,29 @@ def matern_scale(nu: Any) -> Any:
 
 
 class Matern(Radial):
-    """`2^(1−ν) (r/ℓ)^ν K_ν(r/ℓ) / Γ(ν)` for any ν > 0, valid in any dimension.
+    r"""The Matérn kernel, whose smoothness is a parameter. It is valid in any dimension.
 
-    The argument has no factor `√(2ν)`, as in Gneiting, Kleiber and Schlather (2010). ν = ½ is
-    `Exponential`.
+    $$\rho(r) = \frac{2^{1-\nu}}{\Gamma(\nu)} (r / \ell)^\nu K_\nu(r / \ell)$$
+
+    The argument has no factor `√(2ν)`, as in Gneiting, Kleiber and Schlather (2010).
+
+    Args:
+        length: The correlation length ℓ, above 0: one number, or one for each axis.
+        nu: The smoothness ν, above 0. It must be given. 0.5 is `Exponential`; 1.5 and 2.5 are usual
+            for smoother fields. A fit changes it only if it is named in `free`.
+        angles: Turns the kernel's axes, in radians: one angle in 2-D, counterclockwise; three in
+            3-D, about z, then the new y, then the new x. By default they are not turned.
+        scale_of_fluctuation: The integral θ of the correlation over a whole line, in place of
+            `length`.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> kernel = rf.Matern(length=2.0, nu=1.5)
+        >>> round(float(kernel.matrix([0], [2])[0, 0]), 3)
+        0.736
     """
 
     file_name = "matern"
@@ -202,7 +298,27 @@ class Matern(Radial):
 
 
 class PoweredExponential(Radial):
-    """`exp(−(r/ℓ)^power)` for 0 < power ≤ 2, valid in any dimension."""
+    r"""The powered exponential kernel. It is valid in any dimension.
+
+    $$\rho(r) = \exp(-(r / \ell)^p)$$
+
+    Args:
+        length: The correlation length ℓ, above 0: one number, or one for each axis.
+        power: The exponent p, above 0 and at most 2. It must be given. A fit changes it only if it
+            is named in `free`.
+        angles: Turns the kernel's axes, in radians: one angle in 2-D, counterclockwise; three in
+            3-D, about z, then the new y, then the new x. By default they are not turned.
+        scale_of_fluctuation: The integral θ of the correlation over a whole line, in place of
+            `length`.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> round(float(rf.PoweredExponential(1.0, power=0.5).matrix([0], [4])[0, 0]), 3)
+        0.135
+    """
 
     file_name = "powered_exponential"
 
@@ -231,9 +347,28 @@ class PoweredExponential(Radial):
 
 
 class Cauchy(Radial):
-    """`(1 + (r/ℓ)²)^(−α)` for α > 0, valid in any dimension (Gneiting and Schlather 2004).
+    r"""The Cauchy kernel (Gneiting and Schlather 2004). It is valid in any dimension.
+
+    $$\rho(r) = (1 + (r / \ell)^2)^{-\alpha}$$
 
     Its tail is so long that it has a scale of fluctuation only for α > ½.
+
+    Args:
+        length: The correlation length ℓ, above 0: one number, or one for each axis.
+        alpha: The exponent α, above 0. It must be given. A fit changes it only if it is named in
+            `free`.
+        angles: Turns the kernel's axes, in radians: one angle in 2-D, counterclockwise; three in
+            3-D, about z, then the new y, then the new x. By default they are not turned.
+        scale_of_fluctuation: The integral θ of the correlation over a whole line, in place of
+            `length`.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> round(float(rf.Cauchy(1.0, alpha=1.0).matrix([0], [2])[0, 0]), 3)
+        0.2
     """
 
     file_name = "cauchy"
@@ -264,7 +399,25 @@ class Cauchy(Radial):
 
 
 class Triangular(_OneParameter):
-    """`max(1 − r/ℓ, 0)`, valid on one axis (Vanmarcke 1983)."""
+    r"""The triangular kernel (Vanmarcke 1983). It is valid on one axis.
+
+    $$\rho(r) = \max(1 - r / \ell, 0)$$
+
+    In more dimensions, choose its axis with `on`.
+
+    Args:
+        length: The distance ℓ at which the correlation reaches 0, above 0.
+        angles: Not for use, since one axis cannot be turned.
+        scale_of_fluctuation: In place of `length`, which it equals.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> rf.Triangular(2.0).matrix([0], [1, 3]).tolist()
+        [[0.5, 0.0]]
+    """
 
     file_name = "triangular"
 
@@ -280,9 +433,21 @@ class Triangular(_OneParameter):
 
 
 class CosineExponential(Stationary):
-    """`exp(−r/ℓ) cos(frequency · r)`, valid on one axis: layering that repeats (Vanmarcke 1983).
+    r"""A kernel for layering that repeats (Vanmarcke 1983). It is valid on one axis.
 
-    `frequency` is 2π over the period.
+    $$\rho(r) = \exp(-r / \ell) \cos(\omega r)$$
+
+    Args:
+        length: The length ℓ over which the oscillation decays: one number above 0.
+        frequency: The angular frequency ω, which is 2π over the period: one number above 0.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> round(float(rf.CosineExponential(1.0, frequency=3.1416).matrix([0], [1])[0, 0]), 3)
+        -0.368
     """
 
     file_name = "cosine_exponential"
@@ -299,6 +464,7 @@ class CosineExponential(Stationary):
 
     @property
     def scale_of_fluctuation(self) -> Float[Array, ""]:
+        """The integral of the correlation over a whole line."""
         return self.length * self._unit_scale()
 
     def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:

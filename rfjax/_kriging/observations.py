@@ -16,11 +16,24 @@ from .._utils.points import Points, as_points, coordinates
 
 
 class Observations(eqx.Module):
-    """Values `(L, n)` at points `(L, d)`, with NaN where a component was not measured.
+    """Measured values of a field. Messages count their rows from 0.
 
-    `noise` is the standard deviation of the measurement error, in the values' units: one number,
-    one per component, or one per value. It belongs to the data and is no nugget of the field.
-    Messages count rows from 0.
+    Args:
+        points: Where they were measured, of shape `(L, d)`. A flat array is points on a line.
+        values: Of shape `(L, n)`, or `(L,)` for one component. NaN means not measured.
+        noise: The standard deviation of the measurement error, in the values' units: one number,
+            one for each component, or one for each value. It belongs to the data, and is no nugget
+            of the field.
+
+    Raises:
+        ValueError: If the shapes do not agree, or the numbers cannot be data.
+
+    Example:
+        >>> import rfjax as rf
+        >>> nan = float("nan")
+        >>> data = rf.Observations([[0, -1], [0, -2]], [[12, 31], [14, nan]], noise=[1, 2])
+        >>> data.values.shape
+        (2, 2)
     """
 
     _points: Points
@@ -60,6 +73,7 @@ class Observations(eqx.Module):
 
     @property
     def points(self) -> Float[Any, "L d"]:
+        """Where the values were measured, of shape `(L, d)`."""
         return as_data(self).points
 
 

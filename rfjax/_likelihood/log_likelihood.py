@@ -44,13 +44,27 @@ def log_likelihood(
     reml: bool = False,
     neighbours: int | None = None,
 ) -> Float[Array, ""]:
-    """The log density of the observed values, in their own units.
+    """The log density of measured values under a field, in their own units.
 
-    `observations` is one set, or a list of independent realizations. `reml=True` integrates out
-    the coefficients of the mean. `neighbours` conditions each value on that many near ones only
-    (Vecchia 1988), at a cost linear in the number of values.
+    Args:
+        field: The model, without data.
+        observations: One set of values, or a list of independent realizations.
+        reml: Whether to integrate out the coefficients of the mean (restricted likelihood).
+        neighbours: Conditions each value on only this many near ones (Vecchia 1988), at a cost that
+            is linear in the number of values. By default the density is exact.
 
-    Data that the field cannot have produced raise an error, or give −inf under a transformation.
+    Returns:
+        A number, which can be differentiated in the field's parameters.
+
+    Raises:
+        ValueError: If the field cannot have given the data. Under a JAX transformation the result
+            is then −inf.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(1.0))
+        >>> round(float(rf.log_likelihood(field, rf.Observations([0.0], [0.0]))), 3)
+        -0.919
     """
     realizations = as_realizations(field, observations)
     neighbours = None if neighbours is None else as_count("neighbours", neighbours)

@@ -59,7 +59,20 @@ class _Bounded(ByMoments):
 
 
 class Uniform(_Bounded):
-    """The uniform distribution on `[lower, upper]`."""
+    """The uniform distribution.
+
+    Args:
+        lower: The lower bound.
+        upper: The upper bound, above `lower`.
+
+    Raises:
+        ValueError: If the bounds are not in order.
+
+    Example:
+        >>> import rfjax as rf
+        >>> float(rf.Uniform(2, 6).from_normal(0.0))
+        4.0
+    """
 
     file_name = "uniform"
 
@@ -67,10 +80,12 @@ class Uniform(_Bounded):
 
     @property
     def mean(self) -> Float[Array, ""]:
+        """The middle of the interval."""
         return (self.lower + self.upper) / 2
 
     @property
     def std(self) -> Float[Array, ""]:
+        """The standard deviation."""
         return (self.upper - self.lower) / math.sqrt(12)
 
     def from_normal(self, z: Values) -> Values:
@@ -101,7 +116,23 @@ _BETA_STD = Range(
 
 
 class Beta(_Bounded):
-    """The beta distribution on `[lower, upper]`. Needs `std² < (mean − lower)(upper − mean)`."""
+    """The beta distribution, for a quantity between two bounds.
+
+    Args:
+        mean: The mean, between the bounds.
+        std: The standard deviation. Its square must be below `(mean − lower)(upper − mean)`.
+        lower: The lower bound.
+        upper: The upper bound.
+
+    Raises:
+        ValueError: If no beta distribution has these numbers.
+
+    Example:
+        >>> import rfjax as rf
+        >>> friction = rf.Beta(mean=30, std=3, lower=20, upper=40)
+        >>> round(float(friction.from_normal(0.0)), 1)
+        30.0
+    """
 
     file_name = "beta"
 

@@ -27,7 +27,20 @@ Values = Float[Array, "*shape"]
 
 
 class Marginal(ByName):
-    """The distribution of a component at one point. Subclass it and write `from_normal`."""
+    """The distribution of a component at one point.
+
+    For one of your own, subclass it and write `from_normal`. A field also takes a frozen
+    distribution of `scipy.stats`, or a quantile function.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import jax.numpy as jnp
+        >>> class Logistic(rf.Marginal):
+        ...     def from_normal(self, z):
+        ...         return 1 / (1 + jnp.exp(-z))
+        >>> round(float(Logistic().to_normal(0.731)), 2)
+        1.0
+    """
 
     # What a trend in the mean does to it: "shift" it, "scale" it, or nothing that keeps its bounds.
     _trend: ClassVar[str | None] = "shift"
@@ -37,10 +50,34 @@ class Marginal(ByName):
 
     @abc.abstractmethod
     def from_normal(self, z: Values) -> Values:
-        """`F⁻¹(Φ(z))`, element by element."""
+        """Map standard normal values to this distribution: `F⁻¹(Φ(z))`.
+
+        Args:
+            z: Standard normal values, in any shape.
+
+        Returns:
+            The values with the same probabilities, in the same shape.
+
+        Example:
+            >>> import rfjax as rf
+            >>> float(rf.Normal(10, 2).from_normal(1.5))
+            13.0
+        """
 
     def to_normal(self, x: Values) -> Values:
-        """`Φ⁻¹(F(x))`, element by element. Not finite outside the support."""
+        """Map values of this distribution to standard normal ones: `Φ⁻¹(F(x))`.
+
+        Args:
+            x: Values, in any shape.
+
+        Returns:
+            Their normal scores, in the same shape. They are not finite outside the support.
+
+        Example:
+            >>> import rfjax as rf
+            >>> float(rf.Normal(10, 2).to_normal(13))
+            1.5
+        """
         x, prepared = to_device(x), self._tabulated()
         limit = jnp.full(x.shape, Z_LIMIT)
         z = solve_increasing(lambda z: prepared.from_normal(z) - x, -limit, limit)
@@ -48,6 +85,7 @@ class Marginal(ByName):
 
     @property
     def support(self) -> tuple[Any, Any]:
+        """The lower and the upper bound of the values, which may be infinite."""
         return -math.inf, math.inf
 
     def _moments(self) -> tuple[Array, Array]:
@@ -114,7 +152,20 @@ class _Positive(_TwoParameters):
 
 
 class Normal(_TwoParameters):
-    """The normal distribution."""
+    """The normal distribution.
+
+    Args:
+        mean: The mean.
+        std: The standard deviation, above 0.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> float(rf.Normal(mean=30, std=4).from_normal(-1.0))
+        26.0
+    """
 
     file_name = "normal"
 
@@ -128,7 +179,21 @@ class Normal(_TwoParameters):
 
 
 class Lognormal(_Positive):
-    """`mean` and `std` are those of the quantity itself, not of its logarithm."""
+    """The lognormal distribution, usual for strengths and stiffnesses.
+
+    Args:
+        mean: The mean of the quantity itself, not of its logarithm. It must be above 0.
+        std: The standard deviation of the quantity itself, above 0.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> median = rf.Lognormal(mean=10, std=3).from_normal(0.0)
+        >>> round(float(median), 2)
+        9.58
+    """
 
     file_name = "lognormal"
 
@@ -164,7 +229,21 @@ def _from_hazard(hazard: Values) -> Values:
 
 
 class Gumbel(_TwoParameters):
-    """The Gumbel distribution of largest values, usual for loads."""
+    """The Gumbel distribution of largest values, usual for loads.
+
+    Args:
+        mean: The mean.
+        std: The standard deviation, above 0.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> median = rf.Gumbel(mean=100, std=20).from_normal(0.0)
+        >>> round(float(median), 1)
+        96.7
+    """
 
     file_name = "gumbel"
 
@@ -195,7 +274,21 @@ def _weibull_exponent(variation: Array) -> Array:
 
 
 class Weibull(_Positive):
-    """The two-parameter Weibull distribution, usual for strengths."""
+    """The two-parameter Weibull distribution, usual for brittle strengths.
+
+    Args:
+        mean: The mean, above 0.
+        std: The standard deviation, above 0.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> median = rf.Weibull(mean=1, std=1).from_normal(0.0)
+        >>> round(float(median), 3)
+        0.693
+    """
 
     file_name = "weibull"
 
@@ -225,7 +318,21 @@ def invert_table(table: Table, y: Values) -> Values:
 
 
 class Gamma(_Positive):
-    """The gamma distribution."""
+    """The gamma distribution.
+
+    Args:
+        mean: The mean, above 0.
+        std: The standard deviation, above 0.
+
+    Raises:
+        ValueError: If a number is out of its range.
+
+    Example:
+        >>> import rfjax as rf
+        >>> median = rf.Gamma(mean=1, std=1).from_normal(0.0)
+        >>> round(float(median), 3)
+        0.693
+    """
 
     file_name = "gamma"
 

@@ -143,8 +143,24 @@ def check_attainable(rho: Any, mapping: Correction, pair: str) -> None:
 
 
 def nataf(a: Any, b: Any, correlation: Numbers) -> Values:
-    """The correlation of two standard normal variables that, mapped to the marginals `a` and `b`,
-    have the Pearson `correlation`. Raises if no such value exists."""
+    """The Gaussian correlation that gives two marginals a stated correlation (the Nataf model).
+
+    Args:
+        a: The first marginal.
+        b: The second marginal.
+        correlation: The Pearson correlation that they should have: a number or an array.
+
+    Returns:
+        The correlation of the two standard normal variables, in the same shape.
+
+    Raises:
+        ValueError: If these marginals cannot have that correlation.
+
+    Example:
+        >>> import rfjax as rf
+        >>> round(float(rf.nataf(rf.Lognormal(1, 1), rf.Lognormal(1, 1), 0.5)), 3)
+        0.585
+    """
     a, b = as_marginal(a)._tabulated(), as_marginal(b)._tabulated()
     rho, mapping = as_numbers("correlation", correlation), correction(a, b)
     check_attainable(rho, mapping, f"{type(a).__name__} and {type(b).__name__}")

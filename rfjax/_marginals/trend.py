@@ -19,10 +19,23 @@ Profile = Float[Array, " n"] | Callable[[Array], Array] | tuple[Any, ...] | None
 
 
 class LinearTrend(Declared):
-    """`intercept + gradient · (t − origin)`, as a mean or a std whose numbers can be calibrated.
+    """A mean or a std that changes linearly: `intercept + gradient · (t − origin)`.
 
-    For one component, `gradient` has one entry per axis. For all at once, `intercept` is `(n,)` and
-    `gradient` is `(n, d)`.
+    Unlike a plain function, it can be fitted and saved.
+
+    Args:
+        intercept: The value at the origin: a number, or `(n,)` for all components at once.
+        gradient: The change along each axis: `(d,)`, or `(n, d)` for all components.
+        origin: A point `(d,)`. By default, 0. Put it near the data if the coordinates are large.
+
+    Raises:
+        ValueError: If the shapes do not agree.
+
+    Example:
+        >>> import rfjax as rf
+        >>> strength = rf.LinearTrend(20, gradient=[0, -2])
+        >>> float(strength([5, -10]))
+        40.0
     """
 
     file_name = "linear_trend"
@@ -47,6 +60,14 @@ class LinearTrend(Declared):
         self.origin = tuple(origin.tolist())
 
     def __call__(self, t: Numbers) -> Float[Array, "..."]:
+        """The trend at one point.
+
+        Args:
+            t: The point, of shape `(d,)`.
+
+        Returns:
+            A value with the shape of `intercept`.
+        """
         t = jnp.atleast_1d(to_device(t))
         return self._at(Points(jnp.zeros_like(t), t[None]))[0]
 

@@ -50,9 +50,22 @@ def _parent(lower: Array, upper: Array) -> Float[Array, " 2"]:
 
 
 class TruncatedNormal(ByMoments):
-    """A normal distribution cut to `[lower, upper]`. Leave a bound out to cut one side only.
+    """A normal distribution that is cut off at one bound or at two.
 
-    `mean` and `std` are those of the quantity itself, after the cut.
+    Args:
+        mean: The mean of the quantity itself, after the cut.
+        std: Its standard deviation after the cut. It must be well below the distance from the mean
+            to the nearer bound.
+        lower: The lower bound. By default there is none.
+        upper: The upper bound. By default there is none.
+
+    Raises:
+        ValueError: If no truncated normal distribution has these numbers.
+
+    Example:
+        >>> import rfjax as rf
+        >>> bool(rf.TruncatedNormal(mean=2, std=1, lower=0).from_normal(-4.0) > 0)
+        True
     """
 
     file_name = "truncated_normal"

@@ -25,7 +25,20 @@ SADDLE = 1e-6  # the least gain, relative to the loss, for which a point counts 
 
 
 class Minimum(eqx.Module):
-    """The best module found, its loss, and the loss at the start and after each step."""
+    """The result of `rf.minimize`.
+
+    Attributes:
+        module: The best module that was found.
+        loss: Its loss.
+        converged: Whether it is a minimum.
+        history: The loss at the start and after each step.
+
+    Example:
+        >>> import rfjax as rf
+        >>> found = rf.minimize(lambda kernel: (kernel.length - 3) ** 2, rf.Exponential(1.0))
+        >>> round(float(found.module.length), 2)
+        3.0
+    """
 
     module: Any
     loss: float

@@ -41,15 +41,34 @@ def parameter(
     key: str | None = None,
     **options: Any,
 ) -> Any:
-    """Declare a field of a kernel, a marginal or a trend, as in `length: Array = parameter(...)`.
+    """Declare a field of your own kernel, marginal or trend as a parameter.
 
-    - `range` is "real", "positive", or `(lower, upper)`: above the first, and up to the second.
-    - `free` is whether a fit changes it by default.
-    - `over` is "axes" or "components", or one of them for each axis, if it may be an array.
-    - `scales` is "length" or "frequency" if it has the unit of the coordinates, or its inverse.
-    - `key` is its name in files, by default the field's.
+    Checks, fits, starting values, model files and storage all read the declaration.
 
-    Other options, such as `default`, are those of `equinox.field`.
+    Args:
+        range: "real", "positive", or `(lower, upper)`: above the first, and up to the second.
+        free: Whether a fit changes it by default.
+        over: If it may be an array, what each of its axes runs over: "axes" or "components".
+        scales: "length" if it has the unit of the coordinates, and "frequency" if the inverse.
+        key: Its name in files. By default, the field's name.
+        **options: Those of `equinox.field`, such as `default`.
+
+    Returns:
+        A dataclass field.
+
+    Raises:
+        ValueError: If an option is none of the above.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import jax
+        >>> class Shifted(rf.Marginal):
+        ...     shift: jax.Array = rf.parameter("positive")
+        ...
+        ...     def from_normal(self, z):
+        ...         return self.shift + z
+        >>> float(Shifted(2.0).from_normal(1.0))
+        3.0
     """
     if isinstance(range, str):
         range = POSITIVE if as_choice("range", range, ("real", "positive")) != "real" else REAL

@@ -180,11 +180,29 @@ def _built(build: _Build, raw: Float[Array, " k"]) -> Any:
 def unconstrain(
     module: Any, fixed: Names = (), free: Names = (), tied: Ties = (), dimension: int | None = None
 ) -> tuple[Float[Array, " k"], Callable[[Numbers], Any]]:
-    """The free parameters as one flat array, and a function from any such array to a valid module.
+    """Turn a module's free parameters into one flat array, for an optimizer or a sampler.
 
-    The function works under `jit`, `grad` and `vmap`, so an optimizer or a sampler cannot step out
-    of range. `fixed`, `free`, `tied` and `dimension` are as for `minimize`. Where no map covers
-    just the valid set, this raises and says what to free or fix.
+    Args:
+        module: A kernel, a marginal or a field, or a pytree of them.
+        fixed: The parameters to hold at their values, by name, such as `"mean"` or `"length[z]"`.
+        free: Further parameters to change, such as `"nu"`.
+        tied: Names, or lists of names, that each share one value.
+        dimension: The dimension of space in which the kernel must be valid, as for `minimize`.
+
+    Returns:
+        The array, and a function from any such array to a valid module. The function works under
+        `jit`, `grad` and `vmap`.
+
+    Raises:
+        ValueError: If a name is unknown, or no map covers just the valid models. The message says
+            what to free or fix.
+        TypeError: If it is called under a JAX transformation.
+
+    Example:
+        >>> import rfjax as rf
+        >>> vector, build = rf.unconstrain(rf.Exponential(2.0))
+        >>> bool(build(vector - 10).length > 0)
+        True
     """
     if traced(module):
         raise TypeError("Call unconstrain outside jit, grad and vmap, and its function inside.")

@@ -44,7 +44,19 @@ class SamplerReport(eqx.Module):
 
 
 class Sampler(FieldMap):
-    """`X = g(μ + H ξ)` at fixed points, with all of the variance."""
+    """A field at fixed points as a function of standard normal variables, with all its variance.
+
+    `rf.sampler` and `rf.read_sampler` make one.
+
+    Attributes:
+        report: How it draws, and the largest errors that were found in it.
+
+    Example:
+        >>> import rfjax as rf
+        >>> sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0])
+        >>> sampler.terms, sampler.sample(0, count=10).shape
+        (3, (10, 3, 1))
+    """
 
     report: SamplerReport
 
@@ -58,7 +70,23 @@ class Sampler(FieldMap):
         return f"Sampler({text})"
 
     def covariance(self, index: Numbers) -> Float[Array, "k n P n"]:
-        """The Gaussian field's covariance, as drawn, between the points `index` and all."""
+        """Rows of the covariance of the Gaussian field, as it is drawn.
+
+        Args:
+            index: The index of one of the sampler's points, or a list of k of them.
+
+        Returns:
+            The covariance between those points and all, of shape `(k, n, P, n)`.
+
+        Raises:
+            TypeError: If the sampler is that of a posterior, which has no one covariance.
+
+        Example:
+            >>> import rfjax as rf
+            >>> sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0])
+            >>> round(float(sampler.covariance(0)[0, 0, 1, 0]), 2)
+            0.61
+        """
         count, n = self._outputs, len(self._names)
         rows = jnp.atleast_1d(index) if traced(index) else np.atleast_1d(index)
         if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size:
@@ -70,10 +98,27 @@ class Sampler(FieldMap):
 
     @abc.abstractmethod
     def with_field(self, field: Any) -> "Sampler":
-        """The same ordering, neighbours and padding for a field with other parameter values.
+        """The sampler of a field with other parameter values, on the same structure.
 
-        It works under `jit`, `grad` and `vmap`. A conditional field needs its data at the same
-        points. The errors are measured again: under a transformation, read them in `.report`.
+        The order of the points, the neighbours and the padding stay. So it works under `jit`,
+        `grad` and `vmap`.
+
+        Args:
+            field: A field of the same form. A conditional one needs its data at the same points.
+
+        Returns:
+            A new sampler. Its errors are measured again; under a transformation, read them in
+            `report`.
+
+        Raises:
+            TypeError: If the sampler is that of a posterior.
+
+        Example:
+            >>> import rfjax as rf
+            >>> sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0])
+            >>> longer = sampler.with_field(rf.RandomField(rf.Exponential(4.0)))
+            >>> round(float(longer.covariance(0)[0, 0, 1, 0]), 2)
+            0.78
         """
 
     @property

@@ -57,11 +57,25 @@ class Progress:
 
 
 class RandomFieldWarning(UserWarning):
-    """A result is usable but is not quite what was asked for."""
+    """A result is usable, but is not quite what was asked for. The message says why.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", rf.RandomFieldWarning)  # stop at any doubt
+        ...     field = rf.RandomField(rf.Exponential(2.0))
+    """
 
 
 class ConvergenceError(ValueError):
-    """An iterative solver did not pass its residual test."""
+    """An iterative solver did not pass its residual test.
+
+    Example:
+        >>> import rfjax as rf
+        >>> issubclass(rf.ConvergenceError, ValueError)
+        True
+    """
 
 
 def warn(message: str) -> None:

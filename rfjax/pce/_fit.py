@@ -40,22 +40,38 @@ def fit(
     polynomials: str | Sequence[str] | None = None,
     tolerance: float = 0.1,
 ) -> Surrogate:
-    """Fit a polynomial chaos to the responses `y`, `(S, ...)`, at the design `xi`, `(S, m)`.
+    """Fit a sparse polynomial chaos expansion to the runs of a solver.
 
-    Least-angle regression orders the candidate terms, least squares refits each leading set
-    (Schöbi and Sudret 2015, Eqs. 12-13), and the corrected leave-one-out error picks the set and
-    the degree, for each output by itself. This runs on the host in float64, outside `jit`.
+    Least-angle regression orders the candidate terms, and least squares refits each leading set
+    (Schöbi and Sudret 2015, Eqs. 12-13). The corrected leave-one-out error picks the set and the
+    degree, for each output by itself. This runs on the host in float64, outside `jit`.
 
-    - `inputs` names the variables, so that Sobol' indices group by name.
-    - `degree` is one degree or several to try. By default it rises until the error stops falling,
-      up to degree 20 or 20,000 candidates.
-    - `q`, in (0, 1], keeps the terms with `(Σ αᵢ^q)^(1/q) ≤ degree`. With a given `degree` the
-      default is 1, the total degree; without, both 0.5 and 1 are tried.
-    - `interactions` is the most variables that one term may involve.
-    - `sparse=False` keeps every candidate: ordinary least squares.
-    - `polynomials` is "hermite" or "legendre", or one of them per variable. The default is
-      Hermite, and Legendre (in `2Φ(ξ) − 1`) for the `Uniform` marginals of `inputs`.
-    - `tolerance` is the mean square error, over the variance, above which the fit warns.
+    Args:
+        xi: The standard normal variables of the runs, of shape `(S, m)`.
+        y: Their responses, of shape `(S, ...)`.
+        inputs: Names the variables, so that Sobol' indices are grouped by name.
+        degree: One degree, or several to try. By default it rises until the error stops falling, up
+            to degree 20 or 20,000 candidates.
+        q: In (0, 1]. It keeps the terms with `(Σ αᵢ^q)^(1/q) ≤ degree`. With a given `degree` the
+            default is 1, the total degree. Without, both 0.5 and 1 are tried.
+        interactions: The most variables that one term may involve. By default, all.
+        sparse: False keeps every candidate, which is ordinary least squares.
+        polynomials: "hermite" or "legendre", or one of them for each variable. The default is
+            Hermite, and Legendre (in `2Φ(ξ) − 1`) for the `Uniform` marginals of `inputs`.
+        tolerance: The mean square error, over the variance, above which the fit warns.
+
+    Returns:
+        A `Surrogate`. It warns if the fit is poor, or if its tails rest on few runs.
+
+    Raises:
+        ValueError: If the runs are not finite, or their shapes do not agree.
+
+    Example:
+        >>> import rfjax as rf
+        >>> xi = rf.draw(0, 40, 2)
+        >>> surrogate = rf.pce.fit(xi, 5 + xi[:, 0] * xi[:, 1])
+        >>> round(float(surrogate.mean), 2), surrogate.degree
+        (5.0, 2)
     """
     given = xi, y
     xi, y = as_runs(xi, y)

@@ -20,10 +20,29 @@ Part = Marginal | Expansion | FieldMap
 
 
 class Inputs(eqx.Module):
-    """The independent inputs of a solver: `Inputs(load=rf.Gumbel(100, 20), soil=expansion)`.
+    """The independent inputs of a solver, as one vector of standard normal variables.
 
-    A marginal takes one variable and an expansion or a sampler one per term, in the order given.
-    Names that are no Python identifiers go in a dict.
+    A marginal takes one variable, and an expansion or a sampler one for each term, in the order
+    given.
+
+    Args:
+        named: The inputs as a dict, for names that are no Python identifiers.
+        **more: The inputs by keyword: marginals, expansions or samplers.
+
+    Attributes:
+        names: The inputs' names.
+        parts: The inputs themselves.
+
+    Raises:
+        ValueError: If there is no input, or two have one name.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+        >>> inputs = rf.pce.Inputs(load=rf.Gumbel(100, 20), soil=expansion)
+        >>> inputs.sizes
+        (1, 2)
     """
 
     parts: tuple[Part, ...]
@@ -48,18 +67,45 @@ class Inputs(eqx.Module):
 
     @property
     def terms(self) -> int:
+        """The number m of variables in all."""
         return sum(self.sizes)
 
     def split(self, xi: Numbers) -> dict[str, Float[Array, "... size"]]:
-        """Each input's own columns of `xi`, which has shape `(..., m)`."""
+        """Share the variables out among the inputs.
+
+        Args:
+            xi: All the variables, of shape `(..., m)`.
+
+        Returns:
+            Each input's own columns, by its name.
+
+        Example:
+            >>> import rfjax as rf
+            >>> inputs = rf.pce.Inputs(load=rf.Normal(100, 20), width=rf.Normal(2, 0.1))
+            >>> inputs.split([1.0, -1.0])["width"].tolist()
+            [-1.0]
+        """
         xi, ends = as_variables(xi, self.terms), itertools.accumulate(self.sizes)
         spans = zip(self.names, self.sizes, ends)
         return {name: xi[..., end - size : end] for name, size, end in spans}
 
     def __call__(self, xi: Numbers, points: Numbers | None = None) -> dict[str, Array]:
-        """The physical inputs: `(...)` for a marginal and `(..., P, n)` for a field.
+        """The physical inputs for given values of the variables.
 
-        `points` is for the expansions that `at` has not bound to points of their own.
+        Args:
+            xi: All the variables, of shape `(..., m)`.
+            points: The points `(P, d)` for expansions that have none of their own.
+
+        Returns:
+            A dict by name, with the shape `(...)` for a marginal and `(..., P, n)` for a field.
+
+        Raises:
+            TypeError: If an expansion needs points and there are none.
+
+        Example:
+            >>> import rfjax as rf
+            >>> float(rf.pce.Inputs(load=rf.Normal(100, 20))([1.0])["load"])
+            120.0
         """
         values = {}
         for (name, own), part in zip(self.split(xi).items(), self.parts):

@@ -16,10 +16,20 @@ from ._inputs import Inputs, groups_of
 
 
 class SobolIndices(eqx.Module):
-    """Shares of the variance, with one row for each of `names`.
+    """Shares of a response's variance, as `Surrogate.sobol` returns them.
 
-    `first` is the share that a group explains by itself. `total` adds its interactions with all
-    other variables.
+    Attributes:
+        first: The share that each group of variables explains by itself, with one row for each
+            group.
+        total: That share, and those of the group's interactions with all other variables.
+        names: The groups' names.
+
+    Example:
+        >>> import rfjax as rf
+        >>> xi = rf.draw(0, 30, 2)
+        >>> surrogate = rf.pce.fit(xi, 3 * xi[:, 0] + 4 * xi[:, 1], degree=1, sparse=False)
+        >>> round(float(surrogate.sobol().total[1]), 2)
+        0.64
     """
 
     first: Float[Array, "G ..."]

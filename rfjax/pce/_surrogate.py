@@ -27,12 +27,30 @@ SAMPLES = 100_000
 
 
 class Surrogate(eqx.Module):
-    """`Σ aₖ ψₖ(ξ)` with orthonormal ψₖ (Schöbi and Sudret 2015, Eq. 12), as `fit` returns it.
+    r"""A polynomial chaos expansion, as `fit` returns it (Schöbi and Sudret 2015, Eq. 12).
 
-    Term k is the product over j of the polynomial of degree `degrees[k, j]` in the variable
-    `variables[k, j]`; term 0 is the constant. Results end with the axes of one response, written
-    `*out`. `loo_error` is the corrected leave-one-out mean square error over the variance. It
-    tends to be low, because the same runs chose the terms: see `validation_error`.
+    $$Y = \sum_k a_k \psi_k(\xi)$$
+
+    The polynomials are orthonormal, and term 0 is the constant. Results end with the axes of one
+    response, which are written `*out`.
+
+    Attributes:
+        coefficients: The `a_k`, of shape `(K, *out)`.
+        variables: At `[k, j]`, the variable of factor j of term k.
+        degrees: At `[k, j]`, the degree of that factor.
+        loo_error: The corrected leave-one-out mean square error, over the variance. It tends to be
+            low, because the same runs chose the terms: see `validation_error`.
+        degree: The highest total degree of a term.
+        polynomials: Each variable's family of polynomials.
+        names: The inputs, in the order of the variables.
+        sizes: How many variables each input has.
+
+    Example:
+        >>> import rfjax as rf
+        >>> xi = rf.draw(0, 30, 2)
+        >>> surrogate = rf.pce.fit(xi, 3 * xi[:, 0] + 4 * xi[:, 1], degree=1, sparse=False)
+        >>> round(float(surrogate.std), 2)
+        5.0
     """
 
     coefficients: Float[Array, "K *out"]
@@ -53,19 +71,36 @@ class Surrogate(eqx.Module):
 
     @property
     def mean(self) -> Float[Array, "*out"]:
+        """The mean of the response, from the coefficients."""
         return self.coefficients[0]
 
     @property
     def variance(self) -> Float[Array, "*out"]:
+        """The variance of the response, from the coefficients."""
         return jnp.sum(self.coefficients[1:] ** 2, axis=0)
 
     @property
     def std(self) -> Float[Array, "*out"]:
+        """The standard deviation of the response, from the coefficients."""
         size = jnp.abs(self.coefficients[1:]).max(axis=0, initial=0)  # squares may overflow
         return size * safe_sqrt(jnp.sum(safe_divide(self.coefficients[1:], size) ** 2, axis=0))
 
     def __call__(self, xi: Numbers) -> Float[Array, "..."]:
-        """The response for each row of `xi`: `(..., m)` gives `(..., *out)`."""
+        """The response for given values of the variables.
+
+        Args:
+            xi: The variables, of shape `(..., m)`.
+
+        Returns:
+            The responses, of shape `(..., *out)`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> xi = rf.draw(0, 30, 2)
+            >>> surrogate = rf.pce.fit(xi, 3 * xi[:, 0] + 4 * xi[:, 1], degree=1, sparse=False)
+            >>> round(float(surrogate([1.0, 1.0])), 2)
+            7.0
+        """
         count = len(self.polynomials)
         # A JAX array is taken as it is, since checking its values would copy it to the host.
         if not isinstance(xi, jax.Array) or xi.shape[-1:] != (count,):
@@ -74,17 +109,47 @@ class Surrogate(eqx.Module):
         return _evaluate(self, to_device(xi))
 
     def sobol(self, groups: Inputs | Mapping[str, Any] | None = None) -> SobolIndices:
-        """First-order and total indices: of each input given to `fit`, or else of each variable.
+        """First-order and total Sobol' indices.
 
-        `groups` is an `Inputs`, or a dict from a name to columns of ξ or names of inputs, such as
-        `{"soil": range(30), "moduli": ["upper", "lower"]}`. Groups may overlap.
+        Args:
+            groups: An `Inputs`, or a dict from a name to columns of ξ or to names of inputs, such
+                as `{"soil": range(30), "moduli": ["upper", "lower"]}`. Groups may overlap. By
+                default, each input that `fit` was given, or else each variable.
+
+        Returns:
+            The `SobolIndices`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> xi = rf.draw(0, 30, 2)
+            >>> surrogate = rf.pce.fit(xi, 3 * xi[:, 0] + 4 * xi[:, 1], degree=1, sparse=False)
+            >>> round(float(surrogate.sobol().first[0]), 2)
+            0.36
         """
         names, member = as_groups(groups, self.names, self.sizes)
         first, total = shares(self.coefficients, self.variables, self.degrees, as_leaf(member))
         return SobolIndices(first, total, names)
 
     def validation_error(self, xi: Numbers, y: Numbers) -> Float[Array, "*out"]:
-        """The mean square error on runs that the fit has not seen, over their variance."""
+        """The error on runs that the fit has not seen.
+
+        Args:
+            xi: The variables of at least two runs, of shape `(S, m)`.
+            y: Their responses, of shape `(S, *out)`.
+
+        Returns:
+            The mean square error over the variance of `y`, for each output.
+
+        Raises:
+            ValueError: If the shapes are not those of the fit.
+
+        Example:
+            >>> import rfjax as rf
+            >>> xi = rf.draw(0, 30, 2)
+            >>> surrogate = rf.pce.fit(xi, 3 * xi[:, 0] + 4 * xi[:, 1], degree=1, sparse=False)
+            >>> bool(surrogate.validation_error([[1, 0], [0, 1]], [3.0, 4.0]) < 1e-6)
+            True
+        """
         xi, y = as_runs(xi, y)
         if y.shape[1:] != self.loo_error.shape or len(y) < 2:
             raise ValueError(
@@ -96,7 +161,22 @@ class Surrogate(eqx.Module):
         return jnp.mean(((self(xi) - to_device(y)) / to_device(scale)) ** 2, axis=0)
 
     def sample(self, key: Any, count: int = SAMPLES) -> Float[Array, "S *out"]:
-        """The response at `rf.draw(key, count, m)`, without ever holding that design."""
+        """The response at `rf.draw(key, count, m)`, without ever holding that design.
+
+        Args:
+            key: A seed or a JAX key.
+            count: The number S of samples.
+
+        Returns:
+            The responses, of shape `(S, *out)`.
+
+        Example:
+            >>> import rfjax as rf
+            >>> xi = rf.draw(0, 30, 2)
+            >>> surrogate = rf.pce.fit(xi, 3 * xi[:, 0] + 4 * xi[:, 1], degree=1, sparse=False)
+            >>> surrogate.sample(0, count=1000).shape
+            (1000,)
+        """
         count = as_count("count", count)
         self._require(count)
         return _sample(self, as_key(key), count)
@@ -133,7 +213,24 @@ class Surrogate(eqx.Module):
         return values
 
     def density(self, key: Any, values: Numbers, count: int = SAMPLES) -> Float[Array, "..."]:
-        """The probability density at `values`, by kernel smoothing; NaN for a constant output."""
+        """The probability density of the response, by kernel smoothing of samples.
+
+        Args:
+            key: A seed or a JAX key.
+            values: Values of the response, in any shape.
+            count: The number of samples of the surrogate.
+
+        Returns:
+            The density, with the axes of `values` and then those of one response. It is NaN for a
+            constant output.
+
+        Example:
+            >>> import rfjax as rf
+            >>> xi = rf.draw(0, 30, 2)
+            >>> surrogate = rf.pce.fit(xi, 3 * xi[:, 0] + 4 * xi[:, 1], degree=1, sparse=False)
+            >>> round(float(surrogate.density(0, 0.0)), 2)
+            0.08
+        """
         values = to_device(as_numbers("values", values))
         return statistics.density(self.sample(key, count), self.std, values)
 

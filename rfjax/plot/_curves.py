@@ -17,7 +17,22 @@ from ._canvas import axes, component_pair, label
 
 
 def spectrum(expansion: Expansion, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The eigenvalues, on a logarithmic scale."""
+    """Draw an expansion's eigenvalues, on a logarithmic scale.
+
+    Args:
+        expansion: The expansion.
+        ax: The axes to draw on. By default, new ones.
+        **style: Further keywords for matplotlib.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+        >>> ax = rf.plot.spectrum(expansion)
+    """
     ax, values = axes(ax), np.asarray(expansion.eigenvalues)
     ax.semilogy(1 + np.flatnonzero(values > 0), values[values > 0], **{"marker": ".", **style})
     ax.set(xlabel="term", ylabel="eigenvalue")
@@ -31,10 +46,23 @@ def convergence(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean variance error against the number of terms.
+    """Draw the mean variance error against the number of terms.
 
-    One expansion gives a curve per component, from its truncations. A dict compares methods by the
-    sum over components; each of its entries is one expansion to truncate, or a list of them.
+    Args:
+        expansions: One expansion, which gives a curve for each component from its truncations. Or a
+            dict by label, which compares methods by the sum over the components. Each of its
+            entries is one expansion to truncate, or a list of them.
+        domain: A `Box`, a `Mesh`, a `Quadrature`, or points `(P, d)` of equal weight.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+        >>> ax = rf.plot.convergence(expansion, rf.Box(0, 10))
     """
     ax = axes(ax)
     if isinstance(expansions, Expansion):
@@ -66,9 +94,23 @@ def variogram(
     noise: Numbers = 0.0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A direct variogram or, for a pair of components, a cross variogram, against a field's.
+    """Draw a direct variogram or, for a pair of components, a cross variogram.
 
-    The band holds 90% of the variograms that the field would give at the same points.
+    Args:
+        empirical: The result of `rf.variogram`.
+        field: A model to draw beside it. Its band holds 90% of the variograms that it would give at
+            the same points.
+        component: A component by its index or its name, or a pair of them.
+        noise: The standard deviation of the measurement errors, as in `Observations`.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import rfjax as rf
+        >>> data = rf.Observations([0, 1, 2, 3], [0.0, 1.0, 0.0, 1.0])
+        >>> ax = rf.plot.variogram(rf.variogram(data, bins=[0, 1.5, 2.5]))
     """
     expect("empirical", empirical, Variogram, "the result of rf.variogram")
     names = field.names if field else default_names(empirical.values.shape[-1])
@@ -108,7 +150,22 @@ def draw_variogram(
 
 
 def sobol(indices: Any, output: int = 0, *, ax: Axes | None = None) -> Axes:
-    """Bars of the first-order and total indices from `surrogate.sobol()`, for one output."""
+    """Draw bars of the first-order and the total Sobol' indices.
+
+    Args:
+        indices: The result of `surrogate.sobol()`.
+        output: Which of the surrogate's outputs, counted from 0.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import rfjax as rf
+        >>> xi = rf.draw(0, 30, 2)
+        >>> surrogate = rf.pce.fit(xi, 3 * xi[:, 0] + 4 * xi[:, 1], degree=1, sparse=False)
+        >>> ax = rf.plot.sobol(surrogate.sobol())
+    """
     ax, places = axes(ax), np.arange(len(indices.names))
     for shift, name, values in (
         (-0.2, "first order", indices.first),

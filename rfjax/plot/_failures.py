@@ -28,9 +28,25 @@ def failure(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The most likely failing field. `source` is an expansion, a sampler or `Inputs`.
+    """Draw the most likely failing field.
 
-    `name` chooses among several fields in `Inputs`.
+    Args:
+        result: What `form`, `importance` or `subset` returned.
+        source: The expansion, the sampler or the `Inputs` that the limit state was made of.
+        where: A `Box`, a `Mesh`, or points `(P, d)`.
+        component: The component, by its index or its name.
+        name: Which of several fields in `Inputs`.
+        ax: The axes to draw on. By default, new ones.
+        **style: Further keywords for matplotlib.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import rfjax as rf
+        >>> sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0])
+        >>> result = rf.reliability.form(lambda xi: 3 + sampler(xi)[:, 0, 0], sampler)
+        >>> ax = rf.plot.failure(result, sampler, [0.0, 1.0, 5.0])
     """
     expect("result", result, Result, "what form, subset or importance returned")
     xi: Any = result.design_point
@@ -47,7 +63,21 @@ def failure(
 
 
 def shares(result: Result, inputs: Inputs | None = None, *, ax: Axes | None = None) -> Axes:
-    """Bars of each input's share in the failure or, without `Inputs`, of the largest variables'."""
+    """Draw bars of each input's share in a failure.
+
+    Args:
+        result: What `form`, `importance` or `subset` returned.
+        inputs: The `Inputs` to group the variables by. By default, those that the method was given.
+            Without any, the variables with the largest shares are drawn.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import rfjax as rf
+        >>> ax = rf.plot.shares(rf.reliability.form(lambda xi: 15 - 3 * xi[:, 0] - 4 * xi[:, 1], 2))
+    """
     expect("result", result, Result, "what form, subset or importance returned")
     if not isinstance(found := result.shares(inputs), dict):
         found = {f"ξ{k}": found[k] for k in np.sort(np.argsort(-found)[:MOST_BARS])}

@@ -31,9 +31,23 @@ def samples(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Samples `(S, P, n)` or `(P, n)`: all of them on a line, the first in 2-D and 3-D.
+    """Draw samples: all of them on a line, or the first in 2-D and 3-D.
 
-    On a mesh the values may be at its centroids or its nodes. `names` is `field.names`.
+    Args:
+        values: The samples, of shape `(S, P, n)` or `(P, n)`.
+        where: Their points, or a `Mesh` with the values at its centroids or its nodes.
+        component: The component, by its index or its name.
+        names: The components' names, as in `field.names`.
+        ax: The axes to draw on. By default, new ones.
+        **style: Further keywords for matplotlib.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import rfjax as rf
+        >>> sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0])
+        >>> ax = rf.plot.samples(sampler.sample(0, count=10), [0.0, 1.0, 5.0])
     """
     values = on_host("values", values)
     if values.ndim not in (2, 3):
@@ -52,7 +66,28 @@ def modes(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Columns of the basis, counted from 0: several on a line, one in 2-D and 3-D."""
+    """Draw basis functions of an expansion: several on a line, or one in 2-D and 3-D.
+
+    Args:
+        expansion: The expansion.
+        where: A `Box`, a `Mesh`, or points `(P, d)`.
+        index: The mode or the modes, counted from 0.
+        component: The component, by its index or its name.
+        ax: The axes to draw on. By default, new ones.
+        **style: Further keywords for matplotlib.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is no such mode, or several are asked for in 2-D or 3-D.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+        >>> ax = rf.plot.modes(expansion, rf.Box(0, 10), index=[0, 1])
+    """
     names, points = expansion.field.names, points_of(where)
     i, chosen = component_index(component, names), np.atleast_1d(index)
     if chosen.max() >= expansion.terms or (len(chosen) > 1 and points.shape[1] > 1):
@@ -78,7 +113,24 @@ def error(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The point-wise error of a component or, for a pair, the covariance of their errors."""
+    """Draw the point-wise error of a component or, for a pair, the covariance of their errors.
+
+    Args:
+        expansion: The expansion.
+        where: A `Box`, a `Mesh`, or points `(P, d)`.
+        component: A component by its index or its name, or a pair of them.
+        ax: The axes to draw on. By default, new ones.
+        **style: Further keywords for matplotlib.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
+        >>> ax = rf.plot.error(expansion, rf.Box(0, 10))
+    """
     names = expansion.field.names
     i, j = component_pair(component, names)
     values = np.asarray(pointwise_error(expansion, points_of(where)))[None, :, i, j]
@@ -94,10 +146,25 @@ def conditional(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """The median and a central band of `field.condition(data)`, with the data.
+    """Draw the median and a central band of a field along a line, with the data that lie on it.
 
-    `where` is a box on a line, or points along a straight section in any dimension, such as a
-    borehole. The data that lie on the section are drawn.
+    Args:
+        field: The field, as from `field.condition(data)`.
+        where: A `Box` in one dimension, or points along a straight line in any, such as a borehole.
+        component: The component, by its index or its name.
+        level: The probability inside the band, between 0 and 1.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the points are not on one line.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(5.0))
+        >>> ax = rf.plot.conditional(field.condition(rf.Observations([2.0], [1.0])), rf.Box(0, 10))
     """
     expect("field", field, RandomField, "a RandomField, such as field.condition(data)")
     level = as_fraction("level", level, 0.9)

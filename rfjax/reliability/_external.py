@@ -63,13 +63,30 @@ def external(
     *,
     progress: bool = True,
 ) -> Callable[[Numbers], Float[np.ndarray, "S ..."]]:
-    """A `g` for `subset`, or the responses for `pce.fit`, from a plain function of one ξ.
+    """Wrap a solver outside JAX, for `subset` or for the runs of `pce.fit`.
 
-    As a limit state, `model` returns one margin, or a list with one for each way to fail.
+    If a run raises or returns no finite number, the rest of its batch still runs. Then `FailedRuns`
+    is raised.
 
-    The rows run on `executor`, or here in turn. Finished runs are kept in the folder `store`, and
-    are not run again. If a run raises or returns no finite number, the rest of its batch still
-    runs, and then `FailedRuns` is raised.
+    Args:
+        model: A plain function of one ξ, which is a NumPy array `(m,)`. As a limit state it returns
+            one margin, or a list with one for each way to fail.
+        executor: A `concurrent.futures.Executor` or a Dask client for the runs. By default they run
+            here, in turn.
+        store: A folder in which finished runs are kept, so that they are not run again.
+        progress: Whether a long batch reports on standard error.
+
+    Returns:
+        A function from ξ of shape `(S, m)` to the results, of shape `(S, ...)`.
+
+    Raises:
+        TypeError: If the model is no function, or the executor has no `submit`.
+
+    Example:
+        >>> import rfjax as rf
+        >>> g = rf.reliability.external(lambda xi: 3 - xi.sum())
+        >>> g([[0.0, 1.0], [2.0, 2.0]]).tolist()
+        [2.0, -1.0]
     """
     if not callable(model):
         raise TypeError(f"model must be a function of one xi, got {model!r:.60}.")

@@ -30,7 +30,20 @@ BLOCK_SIZES = (100, 10, 1)
 
 
 class FailedRuns(ValueError):
-    """The model gave no number at the rows `xi`. They count neither as safe nor as failed."""
+    """The model gave no number in some runs. They count neither as safe nor as failed.
+
+    Attributes:
+        xi: The variables of those runs, with one row for each.
+
+    Example:
+        >>> import rfjax as rf
+        >>> g = rf.reliability.external(lambda xi: float("nan") if xi[0] > 1 else 1.0)
+        >>> try:
+        ...     g([[0.0], [2.0]])
+        ... except rf.reliability.FailedRuns as error:
+        ...     print(error.xi)
+        [[2.]]
+    """
 
     def __init__(self, xi: Rows, cause: str) -> None:
         super().__init__(xi, cause)

@@ -57,12 +57,13 @@ class Result:
 
     @property
     def converged(self) -> bool:
+        """Whether the result can be trusted. If not, `notes` says why."""
         return not self.notes
 
     @property
     def beta(self) -> float:
         """The reliability index, `−Φ⁻¹(probability)`."""
-        return float(-ndtri(self.probability)) if self._beta is None else self._beta
+        return float(-ndtri(self.probability) if self._beta is None else self._beta)
 
     def shares(self, inputs: Inputs | FieldMap | None = None) -> dict[str, float] | Point:
         """Each input's share in the failure by name or, without `Inputs`, each variable's.

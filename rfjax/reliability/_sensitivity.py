@@ -38,12 +38,19 @@ NUDGE = 0.05
 
 
 class Sensitivity(NamedTuple):
-    """The derivative of a probability.
+    """The derivative of a probability, as `sensitivity` returns it.
 
     Attributes:
         derivative: A pytree like the parameters.
-        error: Its standard error, with an allowance for bias. It is infinite if `g` jumps. FORM has
-            no sampling error, and gives 0.
+        error: Its standard error, with an allowance for bias. It is infinite if `g` has a jump that
+            moves. FORM has no sampling error, and gives 0.
+
+    Example:
+        >>> import rfjax as rf
+        >>> result = rf.reliability.form(lambda xi: 2.0 - xi[:, 0], 1)
+        >>> derivative, error = rf.reliability.sensitivity(lambda t, xi: t - xi[:, 0], 2.0, result)
+        >>> round(float(derivative), 3), float(error)
+        (-0.054, 0.0)
     """
 
     derivative: Any

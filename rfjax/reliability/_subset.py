@@ -116,7 +116,7 @@ def subset(
         notes.append(ABRUPT)
     return Result(
         method="Subset simulation",
-        probability=probability,
+        probability=float(probability),
         cov=cov * (1 + cov),  # the estimate is skewed, and most often too low
         design_point=nearest_failure(limit, failures.xi),
         calls=limit.calls,
