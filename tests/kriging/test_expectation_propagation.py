@@ -261,7 +261,7 @@ def test_dense_readings_with_much_noise_keep_their_spread(precision):
 
 @pytest.mark.slow
 def test_kriging_from_neighbours_warns_where_they_cannot_match_the_readings():
-    readings = noisy_readings.simulate(100, 100.0, 0.6, 4.0, 0)
+    readings = noisy_readings.simulate(100, 100.0, 0.6, 4.0, 4)
     with pytest.warns(rf.RandomFieldWarning) as caught:
         _, std = noisy_readings.kriged(readings, 100.0, 0.6, 4.0, exact=False)
     assert any("so noisy and so dense" in str(each.message) for each in caught)
