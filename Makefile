@@ -10,7 +10,7 @@ test: .venv-dev/.installed
 	$(PYTEST) -m "not slow"
 
 test-slow: .venv-dev/.installed
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not jax_defaults"
 	$(PYTEST) -m jax_defaults --jax-defaults
 
 test-all: test test-slow

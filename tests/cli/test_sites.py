@@ -88,7 +88,7 @@ def test_check_explains_the_choice(folder, capsys):
 @pytest.mark.jax_defaults
 def test_the_walkthrough_has_the_spread_of_kriging(capsys):
     run("demo --out site")
-    run("fit site/boreholes.csv --model site/slope.toml --out soil.toml")
+    run("fit site/boreholes.csv --model site/slope.toml --out soil.toml --no-posterior")
     site = "--mesh site/slope.msh --observations site/boreholes.csv"
     run(f"sample soil.toml {site} --count 2000 --out a.npy")
     assert "warning" not in capsys.readouterr().err
