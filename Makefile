@@ -11,7 +11,7 @@ test: .venv-dev/.installed
 
 test-slow: .venv-dev/.installed
 	$(PYTEST) -m "slow and not jax_defaults"
-	$(PYTEST) -m jax_defaults --jax-defaults
+	$(PYTEST) -m jax_defaults --jax-defaults --dist worksteal
 
 test-all: test test-slow
 

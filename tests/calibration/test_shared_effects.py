@@ -72,6 +72,7 @@ def assert_as_dense(fit, matrix, values, tolerance):
 
 
 @pytest.mark.slow
+@pytest.mark.jax_defaults
 def test_a_fit_with_an_offset_for_each_of_32_soundings():
     points = soundings(3.0 * np.arange(32), 100)
     values = draw(with_noise(layers_and_offsets(points), 0.1))

@@ -102,6 +102,7 @@ def test_the_walkthrough_has_the_spread_of_kriging(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name, scales", [("embankment", [20, 1]), ("embankment3d", [20, 20, 1])])
+@pytest.mark.jax_defaults
 def test_embankments_get_the_statistics_asked_for(data, folder, name, scales):
     path = data / "meshes" / f"{name}.msh"
     centres = rf.Mesh.read(path).centroids

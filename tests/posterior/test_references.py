@@ -20,8 +20,9 @@ def around(median, width):
     return rf.Lognormal(mean, mean * np.sqrt(np.expm1(width**2)))
 
 
-def assert_share(hits, expected, bias=0.0):
-    bound = 4 * np.sqrt(expected * (1 - expected) / len(hits)) + bias * expected
+def assert_share(hits, expected, bias, error_of_draws):
+    error = np.sqrt(expected * (1 - expected) / len(hits) + error_of_draws**2)
+    bound = 3 * error + bias * expected
     assert abs(np.mean(hits) - expected) < bound
 
 
@@ -238,6 +239,7 @@ def exact_samples(chain, readings):
 
 
 @pytest.mark.slow
+@pytest.mark.jax_defaults
 def test_two_lognormals_with_noise_match_a_long_chain():
     kernel = rf.Separable(rf.Exponential([10.0, 1.0]), -0.5)
     soil = rf.RandomField(
@@ -261,5 +263,8 @@ def test_two_lognormals_with_noise_match_a_long_chain():
     for summary in (np.mean, np.min):
         for probability, bias in ((0.95, 0.01), (0.05, 0.15), (0.005, 0.3)):
             limits = np.quantile(summary(wanted, axis=1), probability, axis=0)
-            for hits in (summary(found, axis=1) < limits).T:
-                assert_share(hits, probability, bias)
+            # The 20 samples of each step show how the probability varies with the parameters.
+            shares = (summary(wanted, axis=1) < limits).reshape(len(chain), 20, 2).mean(axis=1)
+            spreads = np.sqrt(np.abs(shares.var(axis=0) - probability * (1 - probability) / 20))
+            for hits, spread in zip((summary(found, axis=1) < limits).T, spreads):
+                assert_share(hits, probability, bias, error * spread)
