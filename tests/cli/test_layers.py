@@ -277,7 +277,6 @@ for sample in range(3):
 
 
 @pytest.mark.slow
-@pytest.mark.jax_defaults
 def test_the_embankment_in_three_layers_with_boreholes(data):
     soils = {"sand": (2, 35), "clay": (25, 22), "fill": (8, 30)}
     layers = (
