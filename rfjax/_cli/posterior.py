@@ -36,13 +36,16 @@ def check_priors(layer: Layer, table: Table | None, options: dict[str, Any]) -> 
 
 def check_origins(start: Layer, written: Layer, table: Table, options: dict[str, Any]) -> None:
     """Raise if a prior is for a trend's origin that the written file has moved."""
-    if not start.priors:
+    components = range(start.field.components)
+    moved = [not np.allclose(_origin(start, i), _origin(written, i)) for i in components]
+    if not start.priors or not any(moved):
         return
     choice = _setup(start, table, options).guide.choice
     for place in given_priors(start.priors, choice):
         entry = choice.free[place]
-        old, new = (_origin(layer, entry.component or 0) for layer in (start, written))
-        if entry.name in ("intercept", "std") and not np.allclose(old, new):
+        component = entry.component or 0
+        if entry.name in ("intercept", "std") and moved[component]:
+            new = _origin(written, component)
             raise ValueError(
                 f"The best trend is not positive at its origin, which the prior of {entry.label} "
                 f"refers to. Set origin = {np.round(new, 2).tolist()}, give the priors for that "

@@ -139,7 +139,7 @@ def at_the_datas_mean(field: RandomField, values: Float[np.ndarray, "P n"]) -> R
     would otherwise be in units of a mean that may be a placeholder.
     """
     marginals: list[Any] = list(field.marginals or ())
-    means = np.ma.masked_invalid(values).mean(axis=0).filled(0)
+    means = _means(values)
     changed = False
     for i, marginal in enumerate(marginals):
         trend = field.mean[i] if isinstance(field.mean, tuple) else field.mean
@@ -149,6 +149,11 @@ def at_the_datas_mean(field: RandomField, values: Float[np.ndarray, "P n"]) -> R
             marginals[i] = replace(marginal, mean=mean, std=mean * marginal.std / marginal.mean)
             changed = True
     return replace(field, marginals=tuple(marginals)) if changed else field
+
+
+def _means(values: Float[np.ndarray, "P n"]) -> Float[np.ndarray, " n"]:
+    """Of each component's measured values, and 0 for one that has none."""
+    return np.ma.masked_invalid(values).mean(axis=0).filled(0)
 
 
 def _of_length(prior: Marginal, entry: Entry, choice: Choice) -> Marginal:
@@ -234,7 +239,7 @@ def _mean_widths(guide: StartingValues) -> Float[np.ndarray, " n"]:
     That of a positive quantity is about its mean. A larger mean leaves more room for its gradients,
     so a wider prior would favour it for no other reason.
     """
-    ratios = np.ma.masked_invalid(guide.pool.values).mean(axis=0).filled(0) / guide.pool.spread()
+    ratios = _means(guide.pool.values) / guide.pool.spread()
     positive = [marginal._trend == "scale" for marginal in guide.field.marginals or ()]
     return np.where(positive or False, np.clip(ratios, 1, MEAN_WIDTH), MEAN_WIDTH + 0 * ratios)
 

@@ -115,14 +115,14 @@ def _jumps_may_move(h: Any, parameters: Any, jumps: Jumps) -> bool:
     """A jump that stays in place adds nothing, as between two draws of a posterior's lengths."""
     if not len(jumps.inside):
         return False
-    numbers, rest = eqx.partition(parameters, eqx.is_inexact_array)
-    if not all(np.all(leaf) for leaf in jax.tree.leaves(numbers)):
+    arrays, rest = eqx.partition(parameters, eqx.is_inexact_array)
+    if not all(np.all(leaf) for leaf in jax.tree.leaves(arrays)):
         return True  # a parameter of 0 has no scale by which to change it
     random = np.random.default_rng(0)
-    changes = jax.tree.map(lambda x: x * NUDGE * random.uniform(0.5, 1, x.shape), numbers)
+    changes = jax.tree.map(lambda x: x * NUDGE * random.uniform(0.5, 1, x.shape), arrays)
 
     def heights(sign: int) -> Values:
-        moved = eqx.combine(jax.tree.map(lambda x, dx: x + sign * dx, numbers, changes), rest)
+        moved = eqx.combine(jax.tree.map(lambda x, dx: x + sign * dx, arrays, changes), rest)
         limit = LimitState(lambda xi: h(moved, xi), jumps.inside.shape[1], False, ())
         return jump_heights(limit, jumps)
 
