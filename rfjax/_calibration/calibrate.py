@@ -84,7 +84,8 @@ def calibrate(
     dimension = parameters.dimension
     shape = peak.corrected_shape(guide.mean.places, varies(field.mean))
 
-    model, labels = parameters.filled(search.last.values), [x.label for x in choice.free]
+    model = parameters.filled(search.last.values)
+    labels = [x.label for x in choice.free]
     notes = remarks(choice, parameters, shape, search, peak.converged)
     if blend := problem.needs_blend(search.path[-1].raw):
         notes += departure_notes(blended(prior_of(model.field)[0], dimension), dimension)
@@ -92,7 +93,8 @@ def calibrate(
     notes += peak.notes()
     for note in notes:
         warn(note)
-    residuals, single = problem.residuals(model, blend), isinstance(observations, Observations)
+    residuals = problem.residuals(model, blend)
+    single = isinstance(observations, Observations)
     result = Calibration(
         field=model.field,
         noise=fitted_noise(model.noise, problem.data, single),

@@ -12,10 +12,12 @@ PATCH = 12  # points
 
 def patches(data: Data, size: int) -> Data:
     """About `size` of the values: those at random points and at their nearest neighbours."""
-    entries, n = np.asarray(data.entries), data.values.shape[1]
+    entries = np.asarray(data.entries)
+    n = data.values.shape[1]
     if len(entries) <= size:
         return data
-    measured, offsets = np.unique(entries // n), np.asarray(data.sites.offsets)
+    measured = np.unique(entries // n)
+    offsets = np.asarray(data.sites.offsets)
     count = max(size * len(measured) // (PATCH * len(entries)), 1)
     centres = np.random.default_rng(0).choice(measured, count, replace=False)
     rows = measured[np.unique(KDTree(offsets[measured]).query(offsets[centres], PATCH)[1])]

@@ -56,7 +56,8 @@ def check_trends(guide: StartingValues) -> None:
 def remarks(
     choice: Choice, parameters: Parameters, shape: Curvature, search: Search, converged: bool
 ) -> tuple[str, ...]:
-    notes, (edge, loose) = [], _doubtful(choice, parameters, shape, search.path[-1], converged)
+    notes = []
+    (edge, loose) = _doubtful(choice, parameters, shape, search.path[-1], converged)
     if not converged and len(search.path) > search.max_steps:
         notes.append(f"The fit did not converge in {search.max_steps} steps. Raise max_steps.")
     elif not converged:
@@ -83,7 +84,8 @@ def remarks(
 def spread_notes(field: RandomField, free: list[Entry], pool: Pool) -> tuple[str, ...]:
     if varies(field.mean) or not (field.marginals or standardized(field.kernel) is field.kernel):
         return ()  # the parameter `std` is then not the field's
-    notes, labels = [], {entry.label for entry in free}
+    notes = []
+    labels = {entry.label for entry in free}
     for entry in list_entries(field):
         if entry.name != "std" or entry.label not in labels or entry.component is None:
             continue
@@ -106,7 +108,8 @@ def _doubtful(
     fitted = list_entries(parameters.filled(last.at.values))
     kernels = {x.leaf: x.owner for x in fitted if x.link.kind in ("correlation", "sill")}
     shares = {leaf: cross_excess(each, parameters.dimension) for leaf, each in kernels.items()}
-    edge, loose = [], []
+    edge = []
+    loose = []
     for entry, is_vague, raw in zip(choice.free, vague, last.raw):
         at_edge = is_vague and entry.link.kind in ("correlation", "bounded") and abs(raw) > 1
         if entry.link.kind in ("correlation", "sill"):

@@ -25,7 +25,9 @@ class Search:
     """The iterates so far, and the means to add to them."""
 
     def __init__(self, objective: Objective, frame: Frame, max_steps: int, progress: bool) -> None:
-        self.objective, self.frame, self.max_steps = objective, frame, max_steps
+        self.objective = objective
+        self.frame = frame
+        self.max_steps = max_steps
         self.report = Progress(progress, "log-likelihood")
         self.path: list[Iterate] = []
         self.shaped: Frame | None = None  # the preconditioner from the fit to a subset
@@ -64,14 +66,16 @@ class Search:
 
     def after_subset_fit(self, objective: Objective) -> bool:
         """Start afresh on all the data, near the peak of a part of them, if it is finite there."""
-        shape, start = self._curvature(), self.path[0].raw
+        shape = self._curvature()
+        start = self.path[0].raw
         moved = np.linalg.lstsq(self.frame, self.path[-1].raw - start)[0]
         # Where the part says little it may have run onto a plateau, and the whole would stay there.
         known = shape.axes[:, shape.eigenvalues > 1]
         raw = start + self.frame @ known @ (moved @ known)
         if (at := objective(raw)).value < np.inf:
             root = shape.root(floor=1.0)
-            self.objective, self.path = objective, [Iterate(raw, at)]
+            self.objective = objective
+            self.path = [Iterate(raw, at)]
             self.shaped = self.frame @ root / np.linalg.norm(root, 2)
         return at.value < np.inf
 
@@ -90,7 +94,8 @@ class Search:
         self.climb(self.frame if self.shaped is None else self.shaped)
         shape = self._curvature()
         for _ in range(4):
-            steps, little = len(self.path), max(100 * CLOSE, epsilon() * abs(self.last.value))
+            steps = len(self.path)
+            little = max(100 * CLOSE, epsilon() * abs(self.last.value))
             if steps > self.max_steps or (shape.shortfall() < little and not shape.is_saddle()):
                 break
             if shape.is_saddle():

@@ -40,13 +40,15 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(cls, profile: Any, numbered: Any, pool: Pool) -> "Regression":
-        (count, n), places = pool.values.shape, coefficients(numbered).astype(int)
+        (count, n) = pool.values.shape
+        places = coefficients(numbered).astype(int)
         if varies(profile):
             table, basis = map(np.asarray, linearize(profile, as_points(pool.points), n))
         else:
             parts = profile if isinstance(profile, tuple) else [profile] * n
             basis = np.eye(n)[:, [part is not None for part in parts]]
-            table, basis = basis @ coefficients(profile), np.tile(basis, (count, 1, 1))
+            table = basis @ coefficients(profile)
+            basis = np.tile(basis, (count, 1, 1))
         basis = basis[..., places >= 0].astype(np.float64)
         rows = (basis / pool.spread()[:, None])[~np.isnan(pool.values)] / np.sqrt(count)
         norms = np.linalg.norm(rows, axis=0)
@@ -61,7 +63,8 @@ class Regression(NamedTuple):
 
     def towards(self, target: np.ndarray, pool: Pool) -> np.ndarray:
         """The change in the numbers that brings the table closest to the target."""
-        used, spread = ~np.isnan(pool.values), pool.spread()
+        used = ~np.isnan(pool.values)
+        spread = pool.spread()
         rows = (self.basis / spread[:, None])[used] @ self.frame
         misfit = ((target - self.table) / spread)[used]
         return self.frame @ np.linalg.lstsq(rows, misfit, rcond=1e-6)[0]

@@ -107,7 +107,8 @@ class Calibration(eqx.Module):
     def _largest_residuals(self, place: Callable[[int], str]) -> list[str]:
         several = isinstance(self.residuals, list)
         parts: Any = self.residuals if several else [self.residuals]
-        table, ends = np.nan_to_num(np.concatenate(parts)), np.cumsum([0, *map(len, parts)])
+        table = np.nan_to_num(np.concatenate(parts))
+        ends = np.cumsum([0, *map(len, parts)])
         worst = np.argsort(-np.abs(table), axis=None)[: min(LISTED, np.count_nonzero(table))]
         lines = ["Largest residuals, in stds:"]
         for row, i in zip(*np.unravel_index(worst, table.shape)):
@@ -123,7 +124,8 @@ class Calibration(eqx.Module):
         """`place` names a row of the data."""
         rows = [("parameter", "estimate", "std. error", "95% interval")]
         for name, (low, high) in self.intervals().items():
-            estimate, error = self.estimates[name], self.standard_errors[name]
+            estimate = self.estimates[name]
+            error = self.standard_errors[name]
             rows.append((name, f"{estimate:.5g}", f"{error:.2g}", f"{low:.4g} to {high:.4g}"))
         rows += [(name, f"{value:.5g}", "fixed", "") for name, value in self.fixed.items()]
         a, b, c = (max(len(row[k]) for row in rows) for k in range(3))

@@ -28,7 +28,10 @@ class StartingValues:
     """Proposes values for the free entries of a `Model`."""
 
     def __init__(self, parameters: Parameters, choice: Choice, pool: Pool) -> None:
-        self.parameters, self.choice, self.free, self.pool = parameters, choice, choice.free, pool
+        self.parameters = parameters
+        self.choice = choice
+        self.free = choice.free
+        self.pool = pool
         self.given = np.array([entry.value for entry in self.free])
         self.field: RandomField = parameters.module.field
         numbered = parameters.numbered().field
@@ -37,7 +40,8 @@ class StartingValues:
 
     def frame(self) -> Float[np.ndarray, "free k"]:
         """Steps in the unconstrained vector that have about the same effect in any units."""
-        frame, spread = np.eye(len(self.free)), self.pool.spread()
+        frame = np.eye(len(self.free))
+        spread = self.pool.spread()
         for i, entry in enumerate(self.free):
             if entry.link.kind == "real" and isinstance(entry.owner, Marginal):
                 frame[i, i] = spread[entry.component or 0]
@@ -62,7 +66,8 @@ class StartingValues:
         # A fitted trend may be negative somewhere, which a positive marginal cannot have.
         level = [values.mean(axis=0).filled(0)] if varies(self.field.mean) else []
         for target in [values.filled(0), *level]:
-            guess, change = self.given.copy(), self.mean.towards(target, self.pool)
+            guess = self.given.copy()
+            change = self.mean.towards(target, self.pool)
             guess[self.mean.places] += change
             mean = self.mean.table + self.mean.basis @ change
             residuals = values - mean
@@ -78,7 +83,8 @@ class StartingValues:
             yield guess
 
     def _moment(self, entry: Entry, mean: Any, std: Any, correlation: Any) -> float | None:
-        i, owner = entry.component or 0, entry.owner
+        i = entry.component or 0
+        owner = entry.owner
         if entry.link is NOISE:
             return 0.3 * std[i]
         if entry.link.kind == "correlation":
@@ -119,7 +125,8 @@ class StartingValues:
 
     def length(self, entry: Entry, lengths: Float[np.ndarray, " d"]) -> float:
         """The entry's value in a kernel with about these lengths along the axes."""
-        owner, axis = entry.owner, entry.axis
+        owner = entry.owner
+        axis = entry.axis
         if isinstance(owner, MaternFamily) and owner.anisotropy is not None:
             held = [x for x in self.choice.fixed if x.owner is owner and x.name in _SCALES]
             unit = lengths[0]  # what `owner.lengths` should be, given the first scale that is held

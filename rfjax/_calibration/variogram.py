@@ -76,7 +76,8 @@ class Variogram(eqx.Module):
             >>> round(curve.model(rf.RandomField(rf.Triangular(2.0))).item(), 2)
             0.5
         """
-        noise, (bins, n, _) = self._as_noise(field, noise), self.values.shape
+        noise = self._as_noise(field, noise)
+        (bins, n, _) = self.values.shape
         pairs = np.stack([_spread_by_lag(self._points, each) for each in self._rows], axis=1)
         nugget = (noise**2 * self._measured).sum(axis=0) / np.maximum(self._measured.sum(axis=0), 1)
         t, s = (as_points(np.concatenate(x)) for x in pairs)
@@ -136,7 +137,8 @@ class Variogram(eqx.Module):
 
     def _as_noise(self, field: RandomField, noise: Numbers) -> np.ndarray:
         expect_field(field)
-        n, noise = self.values.shape[-1], on_host("noise", noise)
+        n = self.values.shape[-1]
+        noise = on_host("noise", noise)
         if field.components != n or field.observations is not None:
             raise ValueError(f"field must be unconditioned, with the data's {n} components.")
         if noise.shape not in ((), (n,), self._measured.shape):
@@ -195,12 +197,15 @@ def variogram(
     if angle.size != 1 or not 0 < angle <= math.pi / 2:
         raise ValueError(f"tolerance must be an angle in (0, π/2] radians, got {tolerance}.")
     edges = _as_edges(bins, max_lag, points if unit is None else points @ unit[:, None])
-    count, n = len(edges) - 1, values.shape[1]
+    count = len(edges) - 1
+    n = values.shape[1]
     sums, counts = np.zeros((2, count, n, n))
     distances, totals = np.zeros((2, count))
-    random, kept = np.random.default_rng(0), [np.zeros((0, 3))] * count
+    random = np.random.default_rng(0)
+    kept = [np.zeros((0, 3))] * count
     for a, b, lag in _pairs(points, unit, tolerance, edges):
-        slot, change = np.searchsorted(edges, lag) - 1, values[a] - values[b]
+        slot = np.searchsorted(edges, lag) - 1
+        change = values[a] - values[b]
         distances += np.bincount(slot, lag, count)
         totals += np.bincount(slot, minlength=count)
         for i, j in np.ndindex(n, n):
@@ -219,7 +224,8 @@ def variogram(
         )
     lags = np.where(totals > 0, distances / np.maximum(totals, 1), (edges[1:] + edges[:-1]) / 2)
     gamma = np.where(counts > 0, sums / np.maximum(2 * counts, 1), np.nan)
-    sampled, measured = [each[:, 1:].astype(int) for each in kept], ~np.isnan(values)
+    sampled = [each[:, 1:].astype(int) for each in kept]
+    measured = ~np.isnan(values)
     return Variogram(
         lags, gamma, counts.astype(int), unit, points, sampled, measured, trend is not None
     )
@@ -246,7 +252,8 @@ def _pairs(
     anchors = count if count * (count - 1) <= 2 * MAX_PAIRS else max(MAX_PAIRS // count, 1)
     step = max(BLOCK_NUMBERS // count, 1)
     for start in range(0, anchors, step):
-        first, second = order[start : min(start + step, anchors)], order[start:]
+        first = order[start : min(start + step, anchors)]
+        second = order[start:]
         shift = points[first, None] - points[second]
         lag = np.sqrt(np.einsum("abd,abd->ab", shift, shift))
         keep = np.triu((lag > edges[0]) & (lag <= edges[-1]), 1)
@@ -306,13 +313,15 @@ def _expected(field: RandomField, t: Points, s: Points, detrended: bool) -> Floa
     ends = [(points, *_moments(field, points)) for points in (t, s)]
 
     def covariance(first: Any, second: Any) -> Array:
-        (t, _, left), (s, _, right) = first, second
+        (t, _, left) = first
+        (s, _, right) = second
 
         def pair(a: Array, b: Array) -> Array:
             return matrix_of(kernel, Points(t.origin, a[None]), Points(s.origin, b[None]))[0, :, 0]
 
         return power_series(left[:, :, None] * right[:, None], jax.vmap(pair)(t.offsets, s.offsets))
 
-    across, change = covariance(*ends), (ends[0][1] - ends[1][1]) * (not detrended)
+    across = covariance(*ends)
+    change = (ends[0][1] - ends[1][1]) * (not detrended)
     own = sum(covariance(end, end) for end in ends)
     return (own - across - across.mT + change[:, :, None] * change[:, None]) / 2

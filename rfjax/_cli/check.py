@@ -32,7 +32,8 @@ def run(arguments: argparse.Namespace) -> None:
         print_choice(site, choice)
         if isinstance(result, Expansion):
             options = site.model.discretization
-            asked, chosen = options.get("tolerance"), options["method"] == "auto"
+            asked = options.get("tolerance")
+            chosen = options["method"] == "auto"
             rows = terms_by_tolerance(result, site.domain, asked, chosen)
             print_table(("tolerance", "terms", "mean error", "largest error"), rows)
         elif not site.model.regions and not has_nugget(site.model.field.kernel):
@@ -47,12 +48,14 @@ def run(arguments: argparse.Namespace) -> None:
 def _draw(figure: Any, site: Site, expansion: Any) -> None:
     from .. import plot
 
-    domain, names = site.domain, expansion.field.names
+    domain = site.domain
+    names = expansion.field.names
     points = domain.centroids if isinstance(domain, Mesh) else domain
     grid = figure.add_gridspec(1 + len(names), 2)
     plot.spectrum(expansion, ax=figure.add_subplot(grid[0, 0]))
     plot.convergence(expansion, domain, ax=figure.add_subplot(grid[0, 1]))
-    values, projection = expansion.sample(0, points), "3d" if points.shape[1] > 2 else None
+    values = expansion.sample(0, points)
+    projection = "3d" if points.shape[1] > 2 else None
     for i, name in enumerate(names):
         left, right = (figure.add_subplot(grid[1 + i, k], projection=projection) for k in (0, 1))
         plot.samples(values, domain, name, names=names, ax=left).set_title("one sample")
@@ -63,12 +66,14 @@ def _draw(figure: Any, site: Site, expansion: Any) -> None:
 def _draw_samples(figure: Any, site: Site, sampler: Any) -> None:
     from .. import plot
 
-    domain, names = site.domain, site.model.field.names
+    domain = site.domain
+    names = site.model.field.names
     announce(f"drawing {PLOTTED} samples for the figure")
     first = total = squares = 0.0
     for k, batch in enumerate(map(np.asarray, sampler.batches(0, PLOTTED))):
         first = first if k else batch[0]
-        total, squares = total + (batch - first).sum(0), squares + ((batch - first) ** 2).sum(0)
+        total = total + (batch - first).sum(0)
+        squares = squares + ((batch - first) ** 2).sum(0)
     std = np.sqrt(np.maximum(squares - total**2 / PLOTTED, 0) / (PLOTTED - 1))
     dimension = domain.dimension if isinstance(domain, Mesh) else domain.shape[1]
     axes = figure.subplots(

@@ -17,7 +17,8 @@ COUNT = 1000
 
 
 def run(arguments: argparse.Namespace) -> None:
-    started, folder = time.perf_counter(), arguments.out
+    started = time.perf_counter()
+    folder = arguments.out
     if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise ValueError(f"{folder} already exists and would be overwritten. Name a new folder.")
     with tempfile.TemporaryDirectory() as scratch:

@@ -37,7 +37,8 @@ def errors(expansion: Expansion, domain: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def print_choice(site: Site, choice: Choice) -> None:
-    domain, result = site.domain, choice.result
+    domain = site.domain
+    result = choice.result
     print(f"domain: {domain if isinstance(domain, Mesh) else f'{len(domain):,} points'}")
     if table := site.tables.get(None):
         print_data(table)
@@ -101,7 +102,8 @@ def _print_errors(sampler: Sampler) -> None:
 def _print_layers(site: Site, sampler: Layered) -> None:
     rows = []
     for name, part in layers_of(sampler).items():
-        table, report = site.tables.get(name), part.report
+        table = site.tables.get(name)
+        report = part.report
         counts = shape_of(part)[0], np.isfinite(table.values).sum() if table else 0, part.terms
         error = max(report.variance_error, report.covariance_error, report.average_error or 0)
         rows.append((name, *(f"{count:,}" for count in counts), report.method, f"{error:.2g}"))

@@ -44,7 +44,9 @@ def run(arguments: argparse.Namespace) -> None:
             with in_layer(layer.region):
                 check_priors(layer, tables[layer.region], _options(layer, arguments))
 
-    n, fits, notes = model.field.components, [], [f"Fitted to {table.path.name!r} by rfjax."]
+    n = model.field.components
+    fits = []
+    notes = [f"Fitted to {table.path.name!r} by rfjax."]
     results: dict[str | None, Calibration] = {}
     with figure_file(arguments.plot, n * measured, n) as figure, by_line(tables):
         panels = iter(figure.subfigures(measured, squeeze=False).flat if figure else ())
@@ -111,7 +113,8 @@ def _fit(
     print_data(table)
     options = _options(layer, arguments)
     n = layer.field.components
-    data, count = Observations(table.points, table.values, layer.noise), np.isfinite(table.values)
+    data = Observations(table.points, table.values, layer.noise)
+    count = np.isfinite(table.values)
     announce(f"fitting {n} component{'s' if n > 1 else ''} to {count.sum():,} values")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RandomFieldWarning)  # the table repeats them as notes
@@ -128,11 +131,13 @@ def _fit(
 def _draw(figure: Any, data: Observations, result: Calibration) -> None:
     from ..plot._curves import draw_variogram
 
-    field, curves = result.field, []
+    field = result.field
+    curves = []
     for direction in np.eye(field.kernel.dimension or 0):
         with contextlib.suppress(ValueError):  # no pair of the data lies along this axis
             curves.append(variogram(data, direction=direction, tolerance=np.pi / 24, trend=field))
-    n, curves = field.components, curves or [variogram(data, trend=field)]
+    n = field.components
+    curves = curves or [variogram(data, trend=field)]
     announce("simulating the fitted model at the data, for the bands of the figure")
     bands = [curve.band(field, result.noise) for curve in curves]
     for i, j in itertools.combinations_with_replacement(range(n), 2):

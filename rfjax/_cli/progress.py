@@ -24,7 +24,8 @@ class _Steps(logging.Handler):
     has_bar = False
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.started, self.done = time.monotonic(), None
+        self.started = time.monotonic()
+        self.done = None
         sys.stdout.flush()
         print(f"rfjax: {record.getMessage()}", file=sys.stderr, flush=True)
 
@@ -47,10 +48,12 @@ _STEPS = _Steps()
 
 @contextlib.contextmanager
 def showing_steps() -> Iterator[None]:
-    level, ended = LOGGER.level, threading.Event()
+    level = LOGGER.level
+    ended = threading.Event()
     LOGGER.setLevel(logging.INFO)
     LOGGER.addHandler(_STEPS)
-    _STEPS.started, _STEPS.has_bar = time.monotonic(), False
+    _STEPS.started = time.monotonic()
+    _STEPS.has_bar = False
     threading.Thread(target=_STEPS.beat, args=(ended,), daemon=True).start()
     try:
         yield

@@ -23,7 +23,8 @@ READ = (*INPUTS, "template")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    started, count = time.perf_counter(), as_count("--count", arguments.count)
+    started = time.perf_counter()
+    count = as_count("--count", arguments.count)
     first = check_first(as_count("--first", arguments.first, 0), count, arguments.design)
     as_key(arguments.seed)
     protect_inputs(arguments, arguments.out, *READ)
@@ -31,7 +32,8 @@ def run(arguments: argparse.Namespace) -> None:
     site = read_site(arguments)
     if arguments.at and not isinstance(site.domain, Mesh):
         raise ValueError("--at needs --mesh.")
-    points, names = places(site.domain, arguments.at), site.model.names
+    points = places(site.domain, arguments.at)
+    names = site.model.names
     labels = labels_of(site.domain, arguments.at) if site.labels is None else site.labels
     target = planned(arguments.out, range(first, first + count), template, names, points, labels)
     for path in [target.record, *map(target.file, target.numbers if target.series else ())]:

@@ -74,7 +74,8 @@ def _read_points(arguments: argparse.Namespace, dimension: int | None) -> tuple[
             return coordinates(np.load(path), str(path)), None
         except (ValueError, EOFError) as error:
             raise ValueError(f"Cannot read the points {path}: {error}") from None
-    options, table = layout(arguments), None
+    options = layout(arguments)
+    table = None
     columns = [arguments.id] if arguments.id else ID_COLUMNS
     if arguments.observations:  # the flags then describe that table, and this one only if they fit
         with contextlib.suppress(ValueError):

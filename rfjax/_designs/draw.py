@@ -64,7 +64,9 @@ def draw(key: Any, count: int, terms: int, design: str = "monte_carlo") -> Float
         >>> xi.sum(axis=0).tolist()
         [0.0, 0.0, 0.0]
     """
-    key, count, terms = as_key(key), as_count("count", count), as_count("terms", terms)
+    key = as_key(key)
+    count = as_count("count", count)
+    terms = as_count("terms", terms)
     as_choice("design", design, DESIGNS)
     require_memory(3 * count * terms, f"A design of {count:,} × {terms:,}", "Draw it in batches.")
     if design in ROW_WISE:
@@ -122,8 +124,11 @@ class Batches:
         covered: int | None = None,
         first: int = 0,
     ) -> None:
-        self.key, self.count, self.terms = as_key(key), as_count("count", count), terms
-        self.design, self.size = design, min(as_count("batch_size", size), self.count)
+        self.key = as_key(key)
+        self.count = as_count("count", count)
+        self.terms = terms
+        self.size = min(as_count("batch_size", size), self.count)
+        self.design = design
         self.first = check_first(first, self.count, design)
         together = _stratified(terms, design, covered or terms)
         self.whole = np.asarray(draw(key, count, together, design)) if together else None

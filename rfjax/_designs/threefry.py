@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from .._utils.arrays import float_dtype
 from .._utils.backend import on_cpu
 
-ROTATIONS, PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
+ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+PARITY = np.uint32(0x1BD11BDA)
 LONG_ROW = 1000  # shorter rows stay in the cache anyway
 
 
@@ -22,19 +23,23 @@ def normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
     if not (usual and on_cpu() and LONG_ROW <= count < 2**32):
         return jax.random.normal(key, (count,))
     x, y = _threefry(jax.random.key_data(key), jnp.arange(count, dtype="uint32"))
-    info, one = np.finfo(float_dtype()), np.ones((), float_dtype())
+    info = np.finfo(float_dtype())
+    one = np.ones((), float_dtype())
     bits = x ^ y if info.bits == 32 else (x.astype("uint64") << 32) | y.astype("uint64")
     mantissas = (bits >> (info.bits - info.nmant)) | one.view(bits.dtype)
-    shares, low = jax.lax.bitcast_convert_type(mantissas, one.dtype) - 1, np.nextafter(-one, one)
+    shares = jax.lax.bitcast_convert_type(mantissas, one.dtype) - 1
+    low = np.nextafter(-one, one)
     return np.sqrt(one + one) * jax.lax.erf_inv(jnp.maximum(low, shares * (one - low) + low))
 
 
 def _threefry(key: UInt32[Array, " 2"], counters: UInt32[Array, " count"]) -> tuple[Array, Array]:
     words = key[0], key[1], key[0] ^ key[1] ^ PARITY
-    x, y = words[0], counters + words[1]
+    x = words[0]
+    y = counters + words[1]
     for step in range(1, 6):
         for turn in ROTATIONS[(step - 1) % 2]:
             x = x + y
             y = x ^ ((y << turn) | (y >> (32 - turn)))
-        x, y = x + words[step % 3], y + words[(step + 1) % 3] + np.uint32(step)
+        x = x + words[step % 3]
+        y = y + words[(step + 1) % 3] + np.uint32(step)
     return x, y

@@ -49,7 +49,8 @@ METHODS = {
     "shape_function": ("terms", "cells"),
     "spatial_average": ("terms", "cells", "order", "optimal"),
 }
-RESCALINGS, ROUTES = ("none", "global", "pointwise"), ("field", "expansion")
+RESCALINGS = ("none", "global", "pointwise")
+ROUTES = ("field", "expansion")
 
 
 class Choice(NamedTuple):
@@ -126,7 +127,8 @@ def choose_method(
     """
     check_options(method, rescale, options)
     as_choice("conditioning", conditioning, ROUTES)
-    tolerance, leading = options.get("tolerance", 0.02), options.get("leading", 0)
+    tolerance = options.get("tolerance", 0.02)
+    leading = options.get("leading", 0)
     source = unwrapped(field)
     if isinstance(source, Mapping):
         check_layered(method, rescale, options)
@@ -146,7 +148,8 @@ def choose_method(
             'An expansion cannot carry a posterior. Use method="full", or pass posterior.field to '
             "take the parameters as known."
         )
-    where, points = where if isinstance(where, Mesh) else coordinates(where), places(where, at)
+    points = places(where, at)
+    where = where if isinstance(where, Mesh) else coordinates(where)
     if names_expansion(method, options):
         expansion = _named(source, where, method, options, rescale, conditioning)
         return Choice(expansion, "the model asks for one")
@@ -224,7 +227,8 @@ def _discretize(field: RandomField, domain: Any, method: str, **options: Any) ->
     if method == "karhunen_loeve":
         return eole_and_kl.karhunen_loeve(field, domain, **options)
 
-    counts, region = options.pop("nodes", None), as_domain(domain)
+    counts = options.pop("nodes", None)
+    region = as_domain(domain)
     size = default_size(len(bounds(region)[0]), np.max(options.get("terms", 1)))
     if as_choice("basis", options.pop("basis", "eole"), ("eole", "karhunen_loeve")) != "eole":
         nodes = region if counts is None else domain.quadrature(counts)

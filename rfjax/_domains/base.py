@@ -78,7 +78,8 @@ def as_domain(domain: Domain | Quadrature | Numbers) -> Domain | Quadrature:
             )
         points = coordinates(domain, "domain")
         return Quadrature(points, np.full(len(points), 1 / len(points)))
-    points, weights = coordinates(domain.points), as_numbers("weights", domain.weights)
+    points = coordinates(domain.points)
+    weights = as_numbers("weights", domain.weights)
     if weights.shape != (len(points),):
         raise ValueError(
             f"weights must have one entry for each of the {len(points)} points, "

@@ -68,9 +68,14 @@ class Locator(eqx.Module):
     def __init__(self, mesh: Mesh) -> None:
         r = mesh._rank
         powers = list(itertools.product((0, 1), repeat=r))
-        corners, coefficients, cell, simplices, reference = [], [], [], [], []
+        corners = []
+        coefficients = []
+        cell = []
+        simplices = []
+        reference = []
         for (kind, nodes), index in zip(mesh.cells, mesh._by_block(np.arange(len(mesh.centroids)))):
-            element, k = ELEMENTS[linear_kind(kind)], ELEMENTS[kind].corners
+            element = ELEMENTS[linear_kind(kind)]
+            k = ELEMENTS[kind].corners
             corners.append(nodes[:, [*range(k), *[0] * (2**r - k)]])
             table = np.zeros((2**r, 2**r))
             table[[powers.index(tuple(p)) for p in element.powers], :k] = element.coefficients
@@ -88,7 +93,8 @@ class Locator(eqx.Module):
         self.reference = to_device(np.concatenate(reference))
         tips = mesh.points[np.concatenate(simplices)] - np.asarray(self.vertices.origin, np.float64)
         edges = tips[:, 1:] - tips[:, :1]
-        self.apex, self.edges = to_device(tips[:, 0]), to_device(edges)
+        self.apex = to_device(tips[:, 0])
+        self.edges = to_device(edges)
         self.barycentric = to_device(np.linalg.pinv(edges).mT)
 
     @property
@@ -97,7 +103,8 @@ class Locator(eqx.Module):
 
     def _simplex(self, x: Float[Array, "P d"]) -> Int[Array, " P"]:
         """The simplex whose clamped barycentric coordinates come closest to each point."""
-        x, (_, r, d) = jax.lax.stop_gradient(x), self.edges.shape
+        x = jax.lax.stop_gradient(x)
+        (_, r, d) = self.edges.shape
         lag = [x[:, k, None] - self.apex[:, k] for k in range(d)]
         raw = [sum(lag[k] * self.barycentric[:, a, k] for k in range(d)) for a in range(r)]
         shares = [jnp.maximum(share, 0) for share in (*raw, 1 - sum(raw))]
@@ -115,7 +122,8 @@ class Locator(eqx.Module):
         return jax.vmap(self._interpolate)(x, self._simplex(x))
 
     def _interpolate(self, x: Array, simplex: Array) -> tuple[Array, Array]:
-        cell, reference = self.cell[simplex], self.reference[simplex]
+        cell = self.cell[simplex]
+        reference = self.reference[simplex]
         tips = self.vertices.offsets[self.corners[cell]] - x
 
         def shape(u: Array) -> Array:

@@ -20,11 +20,13 @@ def distances(
         raise ValueError(
             f"The points have {points.shape[1]} coordinates, and the mesh has {nodes.shape[1]}."
         )
-    tree, least = KDTree(points), np.full(len(points), np.inf)
+    tree = KDTree(points)
+    least = np.full(len(points), np.inf)
     for kind, block in cells:
         for chunk in np.array_split(block, 1 + len(block) // _CELLS_AT_ONCE):
             x = nodes[chunk]
-            centre, half = (x.max(axis=1) + x.min(axis=1)) / 2, np.ptp(x, axis=1) / 2
+            centre = (x.max(axis=1) + x.min(axis=1)) / 2
+            half = np.ptp(x, axis=1) / 2
             size = 2 * half.max(axis=1)
             reach = 1.25 * half + SLACK * size[:, None]  # a curved edge bulges past its nodes
             found = tree.query_ball_point(centre, reach.max(axis=1), p=np.inf)

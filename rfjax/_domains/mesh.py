@@ -242,7 +242,8 @@ class Mesh(Domain):
         cells = [(kind, nodes[m]) for (kind, nodes), m in zip(self.cells, self._by_block(chosen))]
         used = np.unique(np.concatenate([nodes.ravel() for _, nodes in cells]))
         cells = [(kind, np.searchsorted(used, nodes)) for kind, nodes in cells]
-        labels, node_labels = self.labels[chosen], self.node_labels[used]
+        labels = self.labels[chosen]
+        node_labels = self.node_labels[used]
         part = Mesh(self.points[used], cells, labels=labels, node_labels=node_labels)
         if part.dimension != self.dimension:  # a flat part of a shell still lies in the same space
             part._points = frozen(self.points[used])
@@ -256,9 +257,12 @@ class Mesh(Domain):
         self, rule: Callable[[Element], Quadrature], index: np.ndarray | None = None
     ) -> tuple[Float[np.ndarray, "cells q d"], Float[np.ndarray, "cells q"]]:
         """A rule of the reference element in each cell, or in the cells of a rising `index`."""
-        points, weights, first = [], [], 0
+        points = []
+        weights = []
+        first = 0
         for kind, block in self.cells:
-            element, nodes = ELEMENTS[kind], block
+            element = ELEMENTS[kind]
+            nodes = block
             if index is not None:
                 nodes = block[index[(index >= first) & (index < first + len(block))] - first]
             first += len(block)
@@ -286,13 +290,17 @@ class Mesh(Domain):
 
     def _scatter(self, count: int) -> Quadrature:
         # Walk the cells along a space-filling curve, dropping a point at equal steps of measure.
-        walk, cube = self._walk, lattice(count, self._rank + 1)
+        walk = self._walk
+        cube = lattice(count, self._rank + 1)
         ends = np.cumsum(self.cell_measures[walk])
         cell = walk[np.searchsorted(ends, cube[:, 0] * ends[-1])]
-        points, weights, first = [], [], 0
+        points = []
+        weights = []
+        first = 0
         for kind, nodes in self.cells:
             inside = (cell >= first) & (cell < first + len(nodes))
-            element, corners = ELEMENTS[kind], self.points[nodes[cell[inside] - first]]
+            element = ELEMENTS[kind]
+            corners = self.points[nodes[cell[inside] - first]]
             x = element.spread(cube[inside, 1:])
             points.append(np.einsum("pk,pkd->pd", element.shape(x), corners))
             stretch = _stretch(element.gradient(x) @ _centred(corners)) * _volume(element)
@@ -309,7 +317,8 @@ class Mesh(Domain):
 
 
 def cells_of(mesh: Mesh, name: str) -> Int[np.ndarray, " cells"]:
-    known, folded = mesh._aliases | mesh._regions, str(name).casefold()
+    known = mesh._aliases | mesh._regions
+    folded = str(name).casefold()
     if name in known or folded in mesh._aliases:
         return np.unique(known[name if name in known else folded])
     if same := [x for x in mesh._regions if x.casefold().endswith(f".{folded}")]:

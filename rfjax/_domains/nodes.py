@@ -29,7 +29,8 @@ class Nodes(eqx.Module):
     def axis(self, k: int) -> "Nodes":
         """The nodes along one axis of a grid."""
         assert self.counts is not None and self.axis_weights is not None
-        points, weights = self.points.line(self.counts, k), self.axis_weights[k]
+        points = self.points.line(self.counts, k)
+        weights = self.axis_weights[k]
         counts = (self.counts[k],)
         return Nodes(points, weights, (weights,), counts, self.evenly_spaced, self.equal_weights)
 
@@ -54,7 +55,8 @@ def find_grid(points: Any, slack: float = 0.0) -> Grid | None:
     """The tensor grid that the points fill, if any, to within `slack` of each axis' extent."""
     if traced(points):
         return None
-    axes, columns = [], np.ascontiguousarray(points.T)
+    axes = []
+    columns = np.ascontiguousarray(points.T)
     for column in columns:
         values = np.unique(column)
         axes.append(values[np.diff(values, prepend=-np.inf) > slack * np.ptp(values)])
@@ -84,7 +86,8 @@ def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
         )
     grid = find_grid(array)
     if grid and grid.order is not None:  # no result depends on the order, so make it the grid's
-        array, weights = array[grid.order], None if weights is None else weights[grid.order]
+        array = array[grid.order]
+        weights = None if weights is None else weights[grid.order]
     counts, even = (grid.counts, grid.evenly_spaced) if grid else (None, False)
     equal = weights is None or (not traced(weights) and np.ptp(weights) <= 1e-14 * weights[0])
     factors = _factorize(weights, counts)
@@ -103,7 +106,8 @@ def _factorize(weights: Any, counts: tuple[int, ...] | None) -> Any:
         return None
     if weights is None:
         return [np.ones(count) for count in counts]
-    table, d = weights.reshape(counts), len(counts)
+    table = weights.reshape(counts)
+    d = len(counts)
     scale = weights.sum() ** (1 / d - 1)
     factors = [np.moveaxis(table, k, 0).reshape(counts[k], -1).sum(1) * scale for k in range(d)]
     product = tensor_points(factors).prod(axis=1)

@@ -36,7 +36,8 @@ def pieces(
     Each cut halves a piece across its longest axis, so a cell that is long in one direction only
     is cut into slices.
     """
-    fine, rules = max(8 * count, 64), []
+    fine = max(8 * count, 64)
+    rules = []
     for chunk in np.array_split(cells, min(1 + len(cells) * fine // 2**20, len(cells))):
         points, weights = mesh._mapped(lambda element: _even(element, fine), chunk)
         weights /= weights.sum(axis=1, keepdims=True)
@@ -44,7 +45,8 @@ def pieces(
         table = np.concatenate([(lags @ stretch).mT, weights[:, None]], axis=1)
         while table.shape[2] * count > fine:
             axis = table[:, :-1].var(axis=2).argmax(axis=1)
-            along, half = table[np.arange(len(table)), axis], table.shape[2] // 2
+            along = table[np.arange(len(table)), axis]
+            half = table.shape[2] // 2
             table = np.take_along_axis(table, np.argpartition(along, half)[:, None], axis=2)
             table = np.stack(np.split(table, 2, axis=2), axis=1).reshape(-1, table.shape[1], half)
         shares = table[:, -1].sum(axis=1)

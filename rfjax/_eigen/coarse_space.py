@@ -23,7 +23,8 @@ from .._utils.arrays import float_dtype, to_device, to_indices
 from .lanczos import capacity
 
 # The degree that holds k half-waves to the accuracy that the solver asks for.
-PER_WAVE, SPARE_DEGREES = 1.8, {1: 7, 2: 7, 3: 4}
+PER_WAVE = 1.8
+SPARE_DEGREES = {1: 7, 2: 7, 3: 4}
 TURNED_WAVES = {2: 4}  # by dimension; in 3-D more degrees cost more than polishing does
 LARGEST_BLOCK = 4000
 LARGEST_TABLE = 2**24  # numbers
@@ -47,14 +48,18 @@ class Polynomials(eqx.Module):
         """The function's results for the blocks on the diagonal, stacked."""
         if len(self.classes) > 1:
             return jax.lax.map(lambda each: function(self._block(spectrum, each)), self.classes)
-        matrix, half = self._block(spectrum, self.classes[0]), len(self.kept) // 2
+        matrix = self._block(spectrum, self.classes[0])
+        half = len(self.kept) // 2
         return jax.lax.map(function, jnp.stack([matrix[:half, :half], matrix[half:, half:]]))
 
     def _block(self, spectrum: Float[Array, "n n *period"], classes: Any) -> Float[Array, "c c"]:
         """The covariance of the products in one class of each axis."""
-        d, tables = len(self.waves), [each[k] for each, k in zip(self.waves, classes)]
+        d = len(self.waves)
+        tables = [each[k] for each, k in zip(self.waves, classes)]
         spectrum = spectrum[:, :, *(slice(len(table)) for table in tables)]
-        axes, rows, columns = "xyz"[:d], "abc"[:d], "def"[:d]
+        axes = "xyz"[:d]
+        rows = "abc"[:d]
+        columns = "def"[:d]
         pairs = ",".join(f"{x}{a},{x}{b}" for x, a, b in zip(axes, rows, columns))
         twice = [table for table in tables for _ in range(2)]
         matrix = einsum(f"ij{axes},{pairs}->i{rows}j{columns}", spectrum, *twice)
@@ -68,7 +73,8 @@ class Polynomials(eqx.Module):
         return matrix * jnp.array([1, 0, -1, 0])[(odd[:, None] - odd) % 4]  # the phases
 
     def lift(self, coefficients: Float[Array, "k blocks c"], n: int) -> Float[Array, "k N"]:
-        (k, _, _), d = coefficients.shape, len(self.values)
+        (k, _, _) = coefficients.shape
+        d = len(self.values)
         classes, degrees = ([each.shape[i] for each in self.values] for i in (0, 2))
         table = jnp.zeros((k, math.prod(classes), n * math.prod(degrees)))
         coefficients = coefficients.reshape(*table.shape[:2], -1)
@@ -160,7 +166,8 @@ def _space(
     chosen = np.flatnonzero(reach <= np.sort(reach)[size - 1] * (1 + 1e-9))
     kept = (np.arange(n)[:, None] * len(reach) + chosen).ravel()
     # Blocks no larger than a Krylov space pay even if together they are the whole space.
-    whole, small = len(kept) * classes ** len(counts), classes > 1 and len(kept) <= capacity(modes)
+    whole = len(kept) * classes ** len(counts)
+    small = classes > 1 and len(kept) <= capacity(modes)
     if whole <= 1.4 * modes + 10 or not (small or whole <= n * math.prod(counts) / 2):
         return None
     if classes == 1:
@@ -184,10 +191,12 @@ def _corners(needed: Float[np.ndarray, "modes d"]) -> Float[np.ndarray, "corners
 @functools.lru_cache(maxsize=6)
 def _tables(count: int, period: int, each: int, classes: int, dtype: np.dtype) -> tuple[Array, ...]:
     """Discrete orthonormal polynomials and their transforms. Past `count` they are zero."""
-    x, u = np.linspace(-1, 1, count), np.zeros((each * classes, count))
+    x = np.linspace(-1, 1, count)
+    u = np.zeros((each * classes, count))
     u[0] = count**-0.5
     for a in range(1, min(len(u), count)):
-        row, same = x * u[a - 1], u[a % 2 : a : 2]
+        row = x * u[a - 1]
+        same = u[a % 2 : a : 2]
         for _ in range(2):
             row -= (same @ row) @ same
         row += (-1) ** a * row[::-1]

@@ -17,9 +17,13 @@ from .._linalg.operators import Eigenpairs, Operator
 from .._utils.arrays import epsilon
 from .ties import round_off
 
-COLUMNS_PER_MODE, MOST_COLUMNS = 15, 3000
-LEAST_PASSES, MOST_PASSES = 4, 14
-PROBES, MOST_RIVAL = 6, 0.85  # a few steps of the power method fall a little short
+COLUMNS_PER_MODE = 15
+MOST_COLUMNS = 3000
+LEAST_PASSES = 4
+MOST_PASSES = 14
+# a few steps of the power method fall a little short
+PROBES = 6
+MOST_RIVAL = 0.85
 
 
 class _State(NamedTuple):
@@ -36,7 +40,8 @@ def preconditioned(
     operator: Operator, wanted: int, returned: int, tolerance: float
 ) -> Eigenpairs | None:
     """None if the operator has no cheap columns, or too few."""
-    size, k = operator.size, max(returned, int(1.2 * wanted) + 2)
+    size = operator.size
+    k = max(returned, int(1.2 * wanted) + 2)
     count = min(COLUMNS_PER_MODE * max(wanted, 40), MOST_COLUMNS)
     if count < 3 * k or size < 6 * count:
         return None
@@ -66,7 +71,8 @@ def preconditioned(
         rival = jnp.where(levels[k] < cut, jnp.linalg.norm(missed, axis=0).max(), jnp.inf)
 
         values, turn = jnp.linalg.eigh(dot(state.vectors.T, image[:, :k]))
-        values, turn = values[::-1], turn[:, ::-1]
+        values = values[::-1]
+        turn = turn[:, ::-1]
         vectors = dot(state.vectors, turn)
         residuals = dot(image[:, :k], turn) - vectors * values
         bound = tolerance * jnp.abs(values) + round_off(values)
@@ -102,5 +108,6 @@ def _stand_in(columns: Float[Array, "N M"], index: np.ndarray) -> tuple[Array, A
     whitening = solve_lower(cholesky(corner + ridge * identity), identity).astype("float32")
     factor = dot(columns.astype("float32"), whitening.T)
     levels, turn = jnp.linalg.eigh(dot(factor.T, factor))
-    levels, turn = jnp.maximum(levels[::-1], 0), turn[:, ::-1]
+    levels = jnp.maximum(levels[::-1], 0)
+    turn = turn[:, ::-1]
     return levels.astype(float), dot(factor, turn * safe_divide(1, jnp.sqrt(levels)))

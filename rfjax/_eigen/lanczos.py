@@ -86,7 +86,8 @@ def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Arr
         return unsettled & (passes < 8)
 
     width = len(block)
-    c, r = jnp.zeros((width, len(basis) * width)), jnp.eye(width)
+    c = jnp.zeros((width, len(basis) * width))
+    r = jnp.eye(width)
     start = block, c, r, jnp.array(True), jnp.array(0)
     new, c, r, unsettled, _ = jax.lax.while_loop(goes_on, sweep, start)
     return new, jnp.where(unsettled, jnp.nan, c), r
@@ -104,7 +105,8 @@ def block_lanczos(
 ) -> Eigenpairs:
     """`returned` Ritz pairs, of which the first `wanted` must pass the residual test."""
     width, steps = layout(wanted)
-    size, order = operator.size, width * steps
+    size = operator.size
+    order = width * steps
     kept = (2 * steps) // 3
 
     def noise(index: Array) -> Array:
@@ -127,7 +129,8 @@ def block_lanczos(
         def step(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """Make block j + 1 from block j, or from noise alone to begin a cycle afresh."""
             basis, projected, _ = carry
-            fresh, random = j < first, noise(state.cycle * (steps + 1) + j + 2)
+            fresh = j < first
+            random = noise(state.cycle * (steps + 1) + j + 2)
             product = jax.lax.cond(fresh, lambda: random, lambda: operator.apply(basis[j].T).T)
             # Noise at round-off keeps the block's rank full when the Krylov space runs out.
             scale = jnp.abs(product).max()
@@ -143,7 +146,8 @@ def block_lanczos(
             begin, steps, step, (basis, projected, jnp.zeros((width, width)))
         )
         values, ritz = jnp.linalg.eigh(projected, UPLO="L", symmetrize_input=False)
-        values, ritz = values[::-1], ritz[:, ::-1]
+        values = values[::-1]
+        ritz = ritz[:, ::-1]
         residuals = jnp.linalg.norm(dot(safe_divide(coupling, values[0]), ritz[-width:]), axis=0)
         label = clusters(values)
         passed = jnp.all(
@@ -158,7 +162,8 @@ def block_lanczos(
         done = passed & (copies < starts * width)
         return _State(basis, values, ritz, passed, done, state.cycle + 1, starts)
 
-    no, zero = jnp.array(False), jnp.array(0)
+    no = jnp.array(False)
+    zero = jnp.array(0)
     state = jax.lax.while_loop(
         lambda state: ~state.done & (state.cycle < MAX_CYCLES) & jnp.isfinite(state.values[0]),
         cycle,

@@ -52,7 +52,8 @@ def matrix_modes(matrix: Float[Array, "n n"]) -> Modes:
 
 
 def _truncate(pairs: Eigenpairs, count: int) -> tuple[Array, ...]:
-    xp, values = module_of(pairs.values), pairs.values[:count]
+    xp = module_of(pairs.values)
+    values = pairs.values[:count]
     values = xp.where(significant(values) | xp.isnan(values), values, 0)
     whitening = pairs.vectors[:, :count] * safe_divide(1, xp.sqrt(values))
     return values, whitening, pairs.converged.astype(values.dtype), pairs.negative
@@ -124,7 +125,8 @@ def _solve_complement(
 
     The system is definite there. The remaining Ritz pairs invert its hardest part.
     """
-    ritz, active = pairs.vectors, shifts > 0
+    ritz = pairs.vectors
+    active = shifts > 0
     # The rest of the spectrum lies between 0 and about the last Ritz value.
     inverse = safe_divide(1, shifts - jnp.clip(pairs.values[-1], 0, shifts) / 2)
     gains = jnp.where(exact[:, None], 0, safe_divide(1, shifts - pairs.values[:, None])) * active

@@ -68,13 +68,16 @@ def _rayleigh_ritz(
         return pairs._replace(values=pairs.values[:returned], vectors=pairs.vectors[:, :returned])
 
     parts = space.map(leading_pairs)
-    (blocks, each), order = parts.values.shape, jnp.argsort(-parts.values.ravel())[:returned]
+    (blocks, each) = parts.values.shape
+    order = jnp.argsort(-parts.values.ravel())[:returned]
     block, place = jnp.divmod(order, each)
     own = (block[:, None] == jnp.arange(blocks))[..., None]
     vectors = space.lift(own * parts.vectors[block, :, place][:, None])
-    values, count = parts.values[block, place], min(wanted + SPARE, returned)
+    values = parts.values[block, place]
+    count = min(wanted + SPARE, returned)
     found, leading, passed, _ = _polished(operator, values[:count], vectors[:, :count], wanted)
-    values, vectors = values.at[:count].set(found), vectors.at[:, :count].set(leading)
+    values = values.at[:count].set(found)
+    vectors = vectors.at[:, :count].set(leading)
     # A small residual shows a mode, but not that it leads: the space may lack shorter waves.
     passed &= largest_beside(operator, leading) <= 1.001 * values[wanted - 1] + round_off(values)
     return Eigenpairs(values, vectors, parts.converged.all() & passed, parts.negative.sum())
@@ -96,7 +99,8 @@ def _polished(operator: Operator, values: Array, vectors: Array, wanted: int) ->
     def step(last: _Ritz) -> _Ritz:
         image = operator.apply(last.vectors)
         values, turn = jnp.linalg.eigh(dot(last.vectors.T, image))
-        values, turn = values[::-1], turn[:, ::-1]
+        values = values[::-1]
+        turn = turn[:, ::-1]
         vectors = dot(last.vectors, turn)
         residuals = dot(image, turn) - vectors * values
         passed = jnp.all((jnp.linalg.norm(residuals, axis=0) <= bounds(values))[:wanted])

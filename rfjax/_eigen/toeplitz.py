@@ -40,7 +40,8 @@ class Toeplitz(Operator):
         return len(self.symbol) * math.prod(self.counts)
 
     def apply(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
-        period, axes = self.symbol.shape[2:], tuple(range(-len(self.counts), 0))
+        period = self.symbol.shape[2:]
+        axes = tuple(range(-len(self.counts), 0))
         spectrum = jnp.fft.rfftn(self.symbol, axes=axes)
 
         @functools.partial(jax.checkpoint, prevent_cse=False)

@@ -35,7 +35,8 @@ def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh)
     def variances(order: int) -> Float[np.ndarray, "cells n"]:
         points, weights = mesh._mapped(lambda element: element.gauss(order), cells)
         shares = (weights / weights.sum(axis=1, keepdims=True)).ravel()
-        points, means = points.reshape(len(shares), -1), 0.0
+        points = points.reshape(len(shares), -1)
+        means = 0.0
         for start in range(0, len(shares), BLOCK):
             index = np.arange(start, start + BLOCK)
             in_cell = index // weights.shape[1] == np.arange(len(cells))[:, None]
@@ -44,7 +45,8 @@ def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh)
             means = means + np.tensordot(own, np.asarray(basis), 1)
         return np.sum(np.square(means), axis=-1)
 
-    orders, found = [order for order in ORDERS if order**mesh._rank <= MOST_IN_CELL], []
+    orders = [order for order in ORDERS if order**mesh._rank <= MOST_IN_CELL]
+    found = []
     for k, order in enumerate(orders):
         found.append(variances(order))
         if k >= 2 and (np.ptp(found[-3:], axis=0) <= AIM * found[-1] + 1e-7).all():

@@ -34,10 +34,12 @@ class Columns(eqx.Module):
 
 def gaussian_columns(latent: Latent, shapes: Shapes, points: Points) -> Columns:
     def block(points: Points) -> Columns:
-        basis, mean = shapes(points), latent.mean(points)
+        basis = shapes(points)
+        mean = latent.mean(points)
         affine = shift, scale = latent.transform.affine(points)
         if not latent.transform.marginals:
-            basis, mean = scale[..., None] * basis, shift + scale * mean
+            basis = scale[..., None] * basis
+            mean = shift + scale * mean
         return Columns(jnp.concatenate([basis, mean[..., None]], axis=-1), affine)
 
     return map_blocks(block, points, shapes.width + latent.width)

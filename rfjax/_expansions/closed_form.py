@@ -25,7 +25,8 @@ class Sines(Shapes):
     mixing: Float[Array, "k m"]
 
     def __call__(self, points: Points) -> Float[Array, "P 1 m"]:
-        (start, end), x = self.ends.offsets[:, 0], points.seen_from(self.ends)
+        (start, end) = self.ends.offsets[:, 0]
+        x = points.seen_from(self.ends)
         inside = jnp.where(x < start, start, jnp.where(x > end, end, x))
         phase = self.frequencies * (inside - start) + jnp.arctan(self.frequencies * self.length)
         outside = jnp.where(x < start, inside - x, x - inside)
@@ -45,7 +46,8 @@ class Sines(Shapes):
 
 @eqx.filter_jit
 def _interval(length: Array, ends: Points, count: int, axis: int) -> Factor:
-    size, k = ends.offsets[1, 0] - ends.offsets[0, 0], jnp.arange(count) * jnp.pi
+    size = ends.offsets[1, 0] - ends.offsets[0, 0]
+    k = jnp.arange(count) * jnp.pi
     angle = solve_increasing(lambda x: x - k - 2 * jnp.arctan2(size / length, x), k, k + jnp.pi)
     frequencies = angle / size
     values = 2 * length / (1 + (frequencies * length) ** 2)

@@ -15,7 +15,8 @@ from .._utils.arrays import to_indices, traced
 
 def conditional_shapes(kriging: Kriging, shapes: NodalShapes) -> Shapes:
     """The same combinations of the conditional covariance, which are 0 at exact data."""
-    at_data, border = kriging.data.gather(shapes(kriging.data.sites)), None
+    at_data = kriging.data.gather(shapes(kriging.data.sites))
+    border = None
     if kriging.drift is not None:
         border = -einsum("qip,iqm->pm", kriging.drift(shapes.nodes), shapes.weights)
     return Sum(shapes, kriging.interpolate(-at_data, border))
@@ -30,11 +31,13 @@ def hoffmann_ribak(
     """
     assert latent.kriging is not None
     data = latent.kriging.data
-    old, noisy = 0, data.noisy
+    old = 0
+    noisy = data.noisy
     if earlier is not None:
         if traced(noisy, data.entries):
             raise TypeError("Under jit, condition once on all the data instead of in two steps.")
-        old, entries = earlier.values.size, np.asarray(data.entries)
+        old = earlier.values.size
+        entries = np.asarray(data.entries)
         noisy = to_indices([k for k in np.asarray(noisy) if entries[k] >= old])
     shapes, projection = _condition(latent.kriging, (shapes, projection), noisy, old)
     return shapes, projection, len(noisy)

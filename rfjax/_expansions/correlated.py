@@ -152,7 +152,8 @@ def _alignment(modes: Array, reference: Array) -> Array:
 def _join(
     latent: Latent, nodes: Nodes, own: list[Spectrum], cross_terms: int | None
 ) -> tuple[Spectrum, Shapes]:
-    n, root = len(own), 1 if nodes.weights is None else safe_sqrt(nodes.weights)[:, None]
+    n = len(own)
+    root = 1 if nodes.weights is None else safe_sqrt(nodes.weights)[:, None]
     # With H a component's shapes at the nodes, its variables are χ = (HᵀWH)⁻¹ HᵀW Z.
     scaled = [root * each.shapes(nodes.points)[:, 0] for each in own]
     grams = [dot(h.T, h) for h in scaled]
@@ -164,7 +165,9 @@ def _join(
     covariances = NodalShapes(latent.kernel, nodes.points, weights)  # Cov[Z(t), χ]
     actual = einsum("iqa,qib->ab", weights, covariances(nodes.points))  # Eq. 11
 
-    model, kept, share = actual, len(actual), None
+    model = actual
+    kept = len(actual)
+    share = None
     if cross_terms is not None:
         cross = _zero_lag(latent.kernel, nodes.points)
         modes = matrix_modes(cross)
@@ -172,7 +175,8 @@ def _join(
         share = jnp.sum(modes.values[:cross_terms]) / n
         turns = [_alignment(v, vectors[0]) for v in vectors]
         paired = jnp.vstack([jnp.kron(row[None], turn) for row, turn in zip(loadings, turns)])
-        model, kept = dot(paired, paired.T), paired.shape[1]
+        model = dot(paired, paired.T)
+        kept = paired.shape[1]
 
     # Whiten χ by the modes of the covariance that it gives the nodes, so that eigenvalues fall.
     amplitude = block_diag(*(f.T * (each.values > 0)[:, None] for f, each in zip(factors, own)))

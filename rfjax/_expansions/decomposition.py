@@ -83,7 +83,9 @@ def _modes(
     axis: int | None,
 ) -> Factor:
     """The eigenpairs of `√w K √w` (Papaioannou and Der Kiureghian 2014, Eq. 28)."""
-    n, count, solver = kernel.components, len(nodes), options.solver
+    n = kernel.components
+    count = len(nodes)
+    solver = options.solver
     scale = jnp.ones(n * count) if nodes.weights is None else jnp.tile(safe_sqrt(nodes.weights), n)
     if latent is not None and not options.standardize:
         scale *= latent.transform.gaussian_std(nodes.points).T.ravel()
@@ -94,10 +96,12 @@ def _modes(
     if _by_fft(kernel, nodes, options):
         assert nodes.counts is not None
         symbol = (scale[0] ** 2 if plain else 1.0) * symbol_of(kernel, nodes)
-        operator, name = Toeplitz(symbol, nodes.counts, space), "krylov-fft"
+        operator = Toeplitz(symbol, nodes.counts, space)
+        name = "krylov-fft"
         weighted = plain
     else:
-        operator, weighted = KernelOperator(kernel, nodes.points), plain and nodes.weights is None
+        operator = KernelOperator(kernel, nodes.points)
+        weighted = plain and nodes.weights is None
         stored = solver == "dense" or is_stored(n * count)
         name = solver if stored else "krylov-matrix-free"
     variance = jnp.diagonal(diagonal_of(kernel, nodes.points), axis1=1, axis2=2).T.ravel()
@@ -112,7 +116,8 @@ def _modes(
     trace = jnp.sum(scale**2 * variance)
     if kriging:  # the data cancel most of the prior, and leave its round-off behind
         live = modes.values > 2 * epsilon() * prior_trace
-        values, trace = modes.values * live, jnp.maximum(trace, jnp.sum(modes.values * live))
+        values = modes.values * live
+        trace = jnp.maximum(trace, jnp.sum(modes.values * live))
         modes = Modes(
             values, modes.whitening * live, modes.converged, modes.negative * trace / prior_trace
         )
@@ -136,7 +141,9 @@ def decompose(latent: Latent, nodes: Nodes, terms: int, options: Options) -> Spe
     A separable kernel splits off its cross-correlation (Vořechovský 2008, Eqs. 21-22), and a
     product kernel on a grid splits into its axes.
     """
-    kernel, cross, axes = latent.kernel, None, None
+    kernel = latent.kernel
+    cross = None
+    axes = None
     if options.solver == "auto" and options.standardize and latent.kriging is None:
         kernel, cross, axes = factors(kernel, len(nodes.axis_weights or ()))
     if axes:

@@ -65,7 +65,8 @@ def diagnose(expansion: Expansion, xi: Numbers, points: Numbers) -> Diagnostics:
         True
     """
     expect("expansion", expansion, Expansion, "an Expansion, as from rf.discretize")
-    xi, points = as_variables(xi, expansion.terms), expansion._points(points)
+    xi = as_variables(xi, expansion.terms)
+    points = expansion._points(points)
     if xi.ndim != 2 or len(xi) < 2 or len(points) < 2:
         raise ValueError(
             f"Statistics need xi of shape (S, m) with at least 2 samples, and at least 2 points; "
@@ -83,14 +84,16 @@ def _correlation(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
 
 
 def _upper_norms(difference: Float[Array, "... k k"]) -> tuple[Array, Array]:
-    upper, k = jnp.abs(jnp.triu(difference, 1)), difference.shape[-1]
+    upper = jnp.abs(jnp.triu(difference, 1))
+    k = difference.shape[-1]
     return upper.max((-2, -1)), safe_sqrt(jnp.sum(upper**2, (-2, -1)) * 2 / max(k * (k - 1), 1))
 
 
 @eqx.filter_jit
 def _diagnose(samples: Array, xi: Array, basis: Array, target: Array) -> Diagnostics:
     centred = xi - xi.mean(axis=0)
-    scatter, flat = dot(centred.T, centred), basis.reshape(-1, basis.shape[-1])
+    scatter = dot(centred.T, centred)
+    flat = basis.reshape(-1, basis.shape[-1])
     estimated = _correlation(dot(flat, dot(scatter, flat.T)))
     difference = _correlation(target.reshape(estimated.shape)) - estimated
     errors = _upper_norms(difference.reshape(target.shape).transpose(1, 3, 0, 2))

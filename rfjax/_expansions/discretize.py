@@ -165,13 +165,15 @@ def search(
     """
     _refuse_nugget(field, domain)
     rule = error_rule(domain)
-    latent, goal = as_latent(field, as_points(rule.points)), np.full(field.components, tolerance)
+    latent = as_latent(field, as_points(rule.points))
+    goal = np.full(field.components, tolerance)
     if latent.kriging is not None and not of_prior:
         goal *= kept_variance.variances_left(latent, rule)
         if goal.min() < 100 * epsilon():
             raise _below_round_off(goal.min(), 100 * epsilon())
     guess = estimate(latent.kernel, domain, goal.min())
-    terms, size = guess.terms, default_size(latent.dimension, guess.spatial, field.components)
+    terms = guess.terms
+    size = default_size(latent.dimension, guess.spatial, field.components)
     warned = False
     while terms <= most:
         if terms > SLOW_TERMS and not warned:
@@ -199,7 +201,8 @@ def search(
         if exhausted and mean[-1].max() < epsilon() ** 0.5:
             raise _below_round_off(tolerance, mean[-1].max())
         growth = np.clip(1.2 * np.max(mean[-1] / goal), 1.3, 3)
-        terms, size = max(int(trial * growth / 1.35), trial + 1), int(nodes * growth)
+        terms = max(int(trial * growth / 1.35), trial + 1)
+        size = int(nodes * growth)
     raise OutOfReach(
         f"tolerance={tolerance:g} would take about {roughly(terms)} terms on this domain, above "
         f"the limit of {most:,}. Raise the tolerance only if that much variance may be lost. "

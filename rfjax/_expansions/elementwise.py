@@ -78,7 +78,8 @@ class Neighbourhood(Shapes):
             point = Points(points.origin, offset[None])
             distance = jnp.sum((self.nodes.offsets - point.seen_from(self.nodes)) ** 2, axis=1)
             nearest = jax.lax.top_k(-jax.lax.stop_gradient(distance), self.count)[1]
-            near, order = self.nodes.take(nearest), self.count * self.values.shape[1]
+            near = self.nodes.take(nearest)
+            order = self.count * self.values.shape[1]
             matrix = matrix_of(self.kernel, near, near).reshape(order, order)
             # The jitter keeps a smooth kernel's matrix regular. The error measures allow for it.
             matrix += 4 * order * epsilon() * jnp.eye(order)
@@ -121,7 +122,8 @@ class _Averages(Operator):
         return jnp.sum(by_cell * self.shares[..., None], 2).reshape(-1, k)
 
     def dense(self) -> Float[Array, "N N"]:
-        kernel, points = self.points.kernel, self.points.nodes
+        kernel = self.points.kernel
+        points = self.points.nodes
 
         def against_all(block: Points) -> Array:
             blocks = blocks_of(kernel, block, points)
@@ -280,14 +282,16 @@ def spatial_average(
         >>> rf.spatial_average(field, rf.Box(0, 10), cells=3).terms
         3
     """
-    mesh, prior = as_mesh(domain, cells), without_data(field)
+    mesh = as_mesh(domain, cells)
+    prior = without_data(field)
     count = len(mesh.centroids)
     if order is None:
         most = (128, 24, 8)[mesh._rank - 1]
         order = int(np.clip((AVERAGING_POINTS / count) ** (1 / mesh._rank), 2, most))
     inside, weights = mesh._gauss(as_count("order", order))
     points = as_points(inside.reshape(weights.size, -1))
-    latent, size = as_latent(prior, points), count * field.components
+    latent = as_latent(prior, points)
+    size = count * field.components
     announce(f"solving for the averages over {count:,} cells, from {len(points):,} points")
     spectrum, values = _average_spectrum(
         latent.kernel,

@@ -177,7 +177,8 @@ def on_domain(
     expansion = expand("karhunen_loeve", field, as_nodes(*rule), terms, options)
     if isinstance(domain, Quadrature) and len(rule.points) == len(domain.points):
         return expansion
-    report, order = expansion.report, len(rule.points) * field.components
+    report = expansion.report
+    order = len(rule.points) * field.components
     # What the nodes miss looks like white noise to them, which adds to every eigenvalue.
     claimed = report.captured if traced(report) else np.asarray(report.captured)
     suspect = expansion.terms / order * (1 - claimed) > claimed / 20
@@ -212,7 +213,8 @@ def nystrom_rule(domain: Any, terms: int, nodes: Any, rule: str | None) -> Quadr
 
 def _exact(field: RandomField, box: Any, terms: int) -> Expansion:
     expect("With rule='exact', the domain", box, Box, "a Box")
-    corners, prior = as_points([box.lower, box.upper]), without_data(field)
+    corners = as_points([box.lower, box.upper])
+    prior = without_data(field)
     latent = as_latent(prior, corners)
     spectrum = exact_spectrum(latent.kernel, corners, terms)
     return with_data(checked(assemble("karhunen_loeve", prior, latent, spectrum, 0)), field)

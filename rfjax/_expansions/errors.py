@@ -134,7 +134,8 @@ def max_error(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> Fl
     points = error_rule(domain).points
     if isinstance(domain, Domain):
         points = np.concatenate([domain._extremes(), points])
-    errors, (parts, start) = pointwise_error(expansion, points), _parts(expansion, points)
+    errors = pointwise_error(expansion, points)
+    (parts, start) = _parts(expansion, points)
     if not isinstance(domain, Box) or domain.dimension > 3:
         return jnp.diagonal(errors.max(axis=0))
     limits = np.array([domain.lower, domain.upper]) - np.asarray(start.origin, np.float64)

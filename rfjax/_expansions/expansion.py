@@ -311,7 +311,8 @@ class Expansion(eqx.Module):
         field = observed(self.field, observations, unknown_mean)
         sites = as_data(observations).sites
         check_dimension(sites, self._latent.dimension)
-        latent, earlier = latent_of(field, sites), data_of(self.field)
+        latent = latent_of(field, sites)
+        earlier = data_of(self.field)
         shapes, projection, added = hoffmann_ribak(latent, earlier, self._shapes, self._projection)
         captured = kept_variance.after_conditioning(latent, shapes, self._latent, self._shapes)
         report = replace(self.report, captured=captured, mean_error=None, max_error=None)
@@ -419,7 +420,8 @@ def checked(expansion: Expansion, *, all_modes: bool = False) -> Expansion:
     if traced(expansion.eigenvalues, report):
         return expansion
     report.check()
-    rank, negative = int(report.rank), float(report.negative)
+    rank = int(report.rank)
+    negative = float(report.negative)
     if rank == 0 and expansion.field.observations is not None and all_modes:
         return expansion._truncated(1)  # the data fix every node, so that term is 0
     if rank == 0:

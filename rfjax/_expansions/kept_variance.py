@@ -120,7 +120,8 @@ def check_reach(latent: Latent, shapes: Shapes, captured: Array, points: Points)
     """Warn of points at which the expansion has much less variance than at its nodes."""
     if traced(latent, shapes, points) or under_jit():
         return
-    nodes, places = _anchors(shapes).to_host(), points.to_host()
+    nodes = _anchors(shapes).to_host()
+    places = points.to_host()
     if has_nugget(latent.kernel):
         some = as_points(places[np.linspace(0, len(places) - 1, 64).astype(int)])
         if (share := np.mean(np.asarray(_shares(latent, shapes, some)))) < 0.95 * captured:

@@ -46,7 +46,8 @@ def _cut(
     totals = [(each.converged, each.trace, each.negative) for each in factors]
     xp, _, values, overlaps, totals = backend(values, overlaps, totals)
     converged, traces, negatives = totals.T
-    live, label = significant(values), clusters(values)
+    live = significant(values)
+    label = clusters(values)
     report = Report(
         method="",
         solver="+".join(dict.fromkeys(factor.solver for factor in factors)),
@@ -106,7 +107,9 @@ def multiply(factors: list[Factor], cross: Float[Array, "n n"] | None, terms: in
     """The leading modes of the Kronecker product of the factors and a cross-correlation."""
     values: Any
     if cross is None:
-        values, loadings, negative = np.ones(1), np.ones((1, 1)), to_device(0)
+        values = np.ones(1)
+        loadings = np.ones((1, 1))
+        negative = to_device(0)
     else:
         values, whitening, _, negative = matrix_modes(cross)
         loadings = dot(backend(cross)[2], whitening)
@@ -119,7 +122,8 @@ def multiply(factors: list[Factor], cross: Float[Array, "n n"] | None, terms: in
         products = xp.outer(values, own).ravel()
         order = xp.argsort(-products)[: terms + SPARE]
         old, new = xp.divmod(order, len(own))
-        values, overlaps = products[order], overlaps[old] * probed[new]
+        values = products[order]
+        overlaps = overlaps[old] * probed[new]
         indices = xp.vstack([xp.asarray(indices)[:, old], new])
     values, mixing, report = _cut(values, overlaps, terms, factors, len(loadings))
     shapes = ProductShapes(

@@ -36,10 +36,12 @@ def _correlations(kernel: Covariance, rays: Points) -> Float[Array, "rays lags n
 def estimate(kernel: Covariance, domain: Domain | Quadrature, tolerance: float) -> Resolution:
     """Count the waves below the frequency at which the spectrum's tail drops to `tolerance`."""
     lower, upper = bounds(domain)
-    d, extent = len(lower), upper - lower
+    d = len(lower)
+    extent = upper - lower
     # Rays along each axis from three places, for a kernel that is not stationary.
     starts = lower + np.array([0.02, 0.5, 0.9])[:, None] * extent
-    starts, axes = np.repeat(starts, d, axis=0), np.tile(np.eye(d), (3, 1))
+    starts = np.repeat(starts, d, axis=0)
+    axes = np.tile(np.eye(d), (3, 1))
     room = np.sum((upper - starts) * axes, axis=1)[:, None]
 
     def correlations(lags: np.ndarray) -> np.ndarray:

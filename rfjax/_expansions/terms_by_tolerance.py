@@ -16,7 +16,8 @@ TOLERANCES = (0.2, 0.1, 0.05, 0.02, 0.01)
 
 
 def estimated_terms(field: RandomField, where: Any) -> list[tuple[Any, ...]]:
-    kernel, domain = prior_of(field)[0], as_domain(where)
+    kernel = prior_of(field)[0]
+    domain = as_domain(where)
     return [(x, f"about {roughly(estimate(kernel, domain, x).terms)}") for x in TOLERANCES]
 
 
@@ -28,10 +29,12 @@ def terms_by_tolerance(
     `chosen` says that `discretize` made it, for the tolerance `asked` if there was one.
     """
     mean, largest = error_curves(expansion, where)
-    kernel, domain = expansion._latent.kernel, as_domain(where)
+    kernel = expansion._latent.kernel
+    domain = as_domain(where)
     left = kept_variance.variances_left(expansion._latent, error_rule(domain))
     lost, mean, largest = (x.max(axis=1) for x in (mean / left, mean, largest))
-    scale, count = 1.0, float(expansion.terms)
+    scale = 1.0
+    count = float(expansion.terms)
     if chosen and 1e-4 < mean[-1] < 0.5:
         scale = expansion.terms / estimate(kernel, domain, mean[-1]).terms
     rows: list[tuple[Any, ...]] = []

@@ -110,7 +110,8 @@ def subdivide(mesh: Mesh, kernel: Covariance, metric: Metric, aim: float) -> Sub
     sizes = spans(mesh, metric.stretch)
     _, kind = np.unique(np.round(2 * np.log2(sizes + 0.1)), axis=0, return_inverse=True)
     by_size = np.lexsort((sizes.sum(axis=1), kind))
-    examples, members = by_size[np.diff(kind[by_size], append=-1) != 0], np.bincount(kind)
+    examples = by_size[np.diff(kind[by_size], append=-1) != 0]
+    members = np.bincount(kind)
     budget = max(MOST_POINTS // kernel.components, len(kind))
     announce(f"choosing points in {len(kind):,} cells")
 

@@ -94,10 +94,13 @@ class RandomField(Declared):
         gaussian_kernel: bool = False,
     ) -> None:
         expect("kernel", kernel, Covariance, "a kernel such as rf.Exponential(1.0)")
-        self.kernel, n = with_array_leaves(kernel), kernel.components
+        self.kernel = with_array_leaves(kernel)
+        n = kernel.components
         self.names = _as_names(names, n)
         self.gaussian_kernel = as_flag("gaussian_kernel", gaussian_kernel)
-        self.observations, self._unknown, self._covariates = None, False, None
+        self.observations = None
+        self._unknown = False
+        self._covariates = None
         if marginals is None:
             self.marginals = None
             self.mean = as_profile("mean", mean, n, False)
@@ -172,7 +175,8 @@ class RandomField(Declared):
             >>> rf.RandomField(rf.Triangular(2.0), std=3).covariance([0], [1]).item()
             4.5
         """
-        t, s = as_points(t, "t"), as_points(t if s is None else s, "s")
+        s = as_points(t if s is None else s, "s")
+        t = as_points(t, "t")
         require_matrix(len(t), len(s), self.components)
         latent = latent_of(self, t)
         latent.check_points(s)
@@ -212,7 +216,8 @@ class RandomField(Declared):
 
     def _shrinkage(self, dimension: int) -> Float[Array, ""]:
         """The factor that takes the kernel's valid correlations onto the attainable ones too."""
-        valid, attainable = cross_excess(self.kernel, dimension), self._excess(dimension)
+        valid = cross_excess(self.kernel, dimension)
+        attainable = self._excess(dimension)
         return jnp.where(attainable > valid, safe_divide(valid, attainable), 1)
 
     def _hazard(self, free: list[Entry]) -> str | None:

@@ -62,7 +62,8 @@ def krige(
         (12.0, 0.75)
     """
     expect_field(field)
-    points, field = as_points(points), observed(field, observations, unknown_mean)
+    points = as_points(points)
+    field = observed(field, observations, unknown_mean)
     searchable = not traced(field, points) and not under_jit()
     if exact is None:
         exact = not (has_many_data(field) and searchable)
@@ -93,18 +94,21 @@ def _check_definite(results: Array) -> None:
 
 def _deviations(covariance: Float[Array, "P n n"]) -> Float[Array, "P n"]:
     """The stds, or NaN where the matrix is indefinite by more than round-off."""
-    variance, slack = jnp.diagonal(covariance, axis1=1, axis2=2), 10 * epsilon() ** 0.5
+    variance = jnp.diagonal(covariance, axis1=1, axis2=2)
+    slack = 10 * epsilon() ** 0.5
     room = (variance[:, :, None] + slack) * (variance[:, None] + slack) - covariance**2
     valid = (room >= 0) | jnp.eye(variance.shape[1], dtype=bool)
     return jnp.where((variance > -slack) & valid.all(axis=2), safe_sqrt(variance), jnp.nan)
 
 
 def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
-    latent, data = checked_prior(field, points), data_of(field)
+    latent = checked_prior(field, points)
+    data = data_of(field)
     assert data is not None
     kernel = definite(latent.kernel, points)
     finder = Finder(kernel, data, measure(kernel, data.points))
-    spread, near = finder.spread(neighbour_count.MEAN_FROM), finder.near(latent.transform)
+    spread = finder.spread(neighbour_count.MEAN_FROM)
+    near = finder.near(latent.transform)
     local = prepare(kernel, latent.transform, data, field.unknown_mean, spread, near)
     tiles, _, excess = neighbour_count.choose(local, finder, points, TOLERANCE / 4)
     if excess > TOLERANCE:
@@ -144,7 +148,8 @@ def _physical(
     transform: Transform, points: Points, mean: Array, covariance: Array
 ) -> tuple[Array, Array]:
     """The physical field's moments from those of the standardized Gaussian one."""
-    own, std = jnp.eye(mean.shape[1], dtype=bool), _deviations(covariance)
+    own = jnp.eye(mean.shape[1], dtype=bool)
+    std = _deviations(covariance)
     affine = shift, scale = transform.affine(points)
     if not transform.marginals:
         covariance = jnp.where(own, std[:, None] ** 2, covariance)

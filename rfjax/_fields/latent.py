@@ -49,7 +49,8 @@ class Latent(eqx.Module):
     def gaussian_covariance(self, t: Points, s: Points) -> Float[Array, "P n Q n"]:
         covariance = matrix_of(self.kernel, t, s)
         if self.kriging is not None:
-            (left, signs), (right, _) = self.kriging.update(t), self.kriging.update(s)
+            (left, signs) = self.kriging.update(t)
+            (right, _) = self.kriging.update(s)
             covariance += einsum("pir,qjr->piqj", left * signs, right)
         std = self.transform.gaussian_std
         return std(t)[:, :, None, None] * covariance * std(s)

@@ -107,7 +107,8 @@ def _prior_at(field: "RandomField", points: Points) -> Latent:
 
 def checked_prior(field: "RandomField", points: Points) -> Latent:
     """The field before its data, which get every check that needs no factorization."""
-    latent, data = _prior_at(field, points), data_of(field)
+    latent = _prior_at(field, points)
+    data = data_of(field)
     if data is not None:
         check_dimension(points, data.sites.dimension)
         check_places(latent.transform, data, field.unknown_mean)
@@ -119,7 +120,8 @@ def checked_prior(field: "RandomField", points: Points) -> Latent:
 
 def latent_of(field: "RandomField", points: Points) -> Latent:
     """Everything that a method needs, checked for use at points like these."""
-    prior, data = _prior_at(field, points), data_of(field)
+    prior = _prior_at(field, points)
+    data = data_of(field)
     if data is None:
         return prior
     check_dimension(points, data.sites.dimension)

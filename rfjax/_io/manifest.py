@@ -67,7 +67,8 @@ def _has_nan(value: Any) -> bool:
 
 def _conforms(value: Any, hint: Any) -> bool:
     """To an annotation, short of shapes: a batch from `vmap` has more axes."""
-    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    origin = typing.get_origin(hint)
+    parts = typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
         return any(_conforms(value, part) for part in parts)
     if origin in (tuple, list):

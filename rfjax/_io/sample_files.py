@@ -77,7 +77,9 @@ def write_samples(
         (10, 3, 1)
     """
     expect("result", result, Expansion | Sampler, "an Expansion or a Sampler")
-    count, first, points = as_count("count", count), as_count("first", first, 0), places(where, at)
+    count = as_count("count", count)
+    first = as_count("first", first, 0)
+    points = places(where, at)
     names = shape_of(result)[1] if isinstance(result, Sampler) else result.field.names
     labels = labels_of(where, at) if labels is None else as_labels("labels", labels, len(points))
     own = range(first, first + count)
@@ -169,7 +171,8 @@ def _write_series(target: Destination, run: Run, tiles: Iterator[Tile]) -> None:
 
 def _write_record(path: Path, target: Destination, run: Run) -> None:
     """With the labels, if the samples' own file cannot hold them."""
-    record, labels = run.record, run.labels
+    record = run.record
+    labels = run.labels
     as_text = labels is not None and labels.dtype.kind == "U"
     if labels is not None and (target.suffix == ".npy" or (target.suffix == ".vtu" and as_text)):
         record = record | {"labels": labels.tolist()}
@@ -185,7 +188,8 @@ def _peeked(tiles: Iterator[Tile], run: Run) -> tuple[Iterator[Tile], bool]:
 @contextlib.contextmanager
 def _whole_samples(beside: Path, run: Run, tiles: Iterator[Tile]) -> Iterator[Samples]:
     """Tiles that hold only some of the points are first put together on disk."""
-    (tiles, whole), (count, points, n) = _peeked(tiles, run), run.shape
+    (tiles, whole) = _peeked(tiles, run)
+    (count, points, n) = run.shape
     if whole:
         yield (np.asarray(sample, float) for *_, values in tiles for sample in values)
     else:
@@ -200,7 +204,8 @@ def _whole_samples(beside: Path, run: Run, tiles: Iterator[Tile]) -> Iterator[Sa
 def _assemble(file: IO[bytes], run: Run, tiles: Iterator[Tile]) -> int:
     """Write an .npy in place, and return where its numbers begin."""
     write_header(file, run.shape)
-    start, (_, points, n) = file.tell(), run.shape
+    start = file.tell()
+    (_, points, n) = run.shape
     for first_sample, first_point, values in tiles:
         for k, sample in enumerate(values, first_sample):
             file.seek(start + 8 * n * (k * points + first_point))

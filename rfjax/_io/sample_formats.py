@@ -128,7 +128,8 @@ def _write_vtu(path: Path, run: Run, samples: Samples) -> None:
         for name, column in zip(names, sample.T)
     }
     arrays |= {_spare(name, run.names): x for name, x in as_integers(run.labels).items()}
-    mesh, points = run.mesh, run.points if run.mesh is None else run.mesh.points
+    mesh = run.mesh
+    points = run.points if run.mesh is None else run.mesh.points
     cells = [("vertex", np.arange(len(points))[:, None])]
     data: dict[str, Any] = {"point_data": arrays}
     if mesh is not None:

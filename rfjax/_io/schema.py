@@ -46,7 +46,8 @@ def arguments(kind: Any) -> dict[str, str]:
 def required_keys(kind: Any) -> list[str]:
     """Those with no default. A default of None only counts where the field may be None."""
     types = {field.name: field.type for field in dataclasses.fields(kind)}
-    keys, given = arguments(kind), inspect.signature(kind.__init__).parameters
+    keys = arguments(kind)
+    given = inspect.signature(kind.__init__).parameters
 
     def needed(name: str) -> bool:
         optional = type(None) in typing.get_args(types.get(name)) or name not in types

@@ -49,12 +49,16 @@ def read_sheet(path: Path, score: Score, sheet: str | None) -> Sheet:
 
 
 def _from_header(rows: Callable[[], Iterator[Row]], score: Score, delimiter: str | None) -> Sheet:
-    best, header, skip = -1, [], 0
+    best = -1
+    header = []
+    skip = 0
     try:
         for k, (_, cells) in enumerate(itertools.islice(rows(), HEADER_WITHIN)):
             names = [str(cell) for cell in cells]
             if any(names) and (found := score(names)) > best:
-                best, header, skip = found, names, k + 1
+                best = found
+                header = names
+                skip = k + 1
     except ValueError:
         pass  # reported if these rows are ever read
     return Sheet(best, header, itertools.islice(rows(), skip, None), delimiter)
@@ -103,7 +107,8 @@ def _workbook(path: Path, raw: bytes, score: Score, name: str | None) -> Sheet:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            results, formulas = load(True), load(False)
+            results = load(True)
+            formulas = load(False)
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             books = [x for x in archive.namelist() if x.endswith("workbook.xml")]
             stale = any(_RECALCULATE.search(archive.read(x)) for x in books)

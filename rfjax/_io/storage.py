@@ -135,7 +135,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _round_off(obj: Any) -> float:
     """About the error of the worst sum of weighted correlations in it, in the present precision."""
-    kinds, sizes = NodalShapes | Kriging | FromNeighbours, [0.0]
+    kinds = NodalShapes | Kriging | FromNeighbours
+    sizes = [0.0]
     for node in jax.tree.leaves(obj, is_leaf=lambda node: isinstance(node, kinds)):
         if isinstance(node, NodalShapes):
             sizes.append(float(np.linalg.norm(np.asarray(node.weights, np.float64))))

@@ -14,7 +14,8 @@ from .names_and_numbers import not_measured, simplify
 from .tables import Table
 
 COLUMN = "layer"
-UNNAMED, ELSEWHERE = -1, -2
+UNNAMED = -1
+ELSEWHERE = -2
 
 
 def by_layer(table: Table, regions: Sequence[str], mesh: Mesh | None) -> list[Table | None]:
@@ -33,7 +34,8 @@ def by_layer(table: Table, regions: Sequence[str], mesh: Mesh | None) -> list[Ta
 
 def in_region(table: Table, region: str, mesh: Mesh) -> Table | None:
     """The rows of one region. One outside the mesh counts if the nearest cell is the region's."""
-    layer, part = _named(table, [region], mesh), mesh.region(region)
+    layer = _named(table, [region], mesh)
+    part = mesh.region(region)
     if (unnamed := layer == UNNAMED).any():
         points = table.points[unnamed]
         found = holding([part, mesh], points)

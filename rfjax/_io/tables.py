@@ -48,7 +48,9 @@ class Table(NamedTuple):
     tags: np.ndarray | None = None  # a column of text, such as each row's layer or id
 
     def take(self, rows: np.ndarray) -> "Table":
-        points, values, lines = self.points[rows], self.values[rows], self.lines[rows]
+        points = self.points[rows]
+        values = self.values[rows]
+        lines = self.lines[rows]
         return Table(self.path, points, values, lines, self.axes)
 
     def restated(self, error: DataError) -> ValueError:
@@ -200,7 +202,8 @@ def _find(path: Path, sheet: Sheet, name: str, flag: str) -> int:
 
 def _data_rows(path: Path, sheet: Sheet, places: list[int], axes: int) -> Iterator[Row]:
     """The wanted cells of each row, less empty rows, comments and a row of units."""
-    width, started = len(sheet.header), False
+    width = len(sheet.header)
+    started = False
     named = max(k for k, cell in enumerate(sheet.header) if cell) + 1
     for line, cells in sheet.rows:
         if all(cell == "" for cell in cells):
@@ -239,13 +242,15 @@ def _is_units(cells: list[Cell], axes: int) -> bool:
 def _read(
     path: Path, sheet: Sheet, places: list[int], axes: int, layout: Layout
 ) -> tuple[Any, Any]:
-    lines, numbers = array.array("q"), array.array("d")
+    lines = array.array("q")
+    numbers = array.array("d")
     unsettled: list[tuple[int, str]] = []  # cells such as 1,234, which wait for the file's verdict
     marks: set[str] = set()
     codes = {value for text in layout.missing for value in readings(str(text)).values()}
 
     def fault(index: int, cell: Cell, problem: str) -> ValueError:
-        line, name = lines[index // len(places)], sheet.header[places[index % len(places)]]
+        line = lines[index // len(places)]
+        name = sheet.header[places[index % len(places)]]
         return ValueError(f"{path}, line {line}, column {name}: {cell!r} {problem}.")
 
     for line, cells in _data_rows(path, sheet, places, axes):

@@ -29,7 +29,8 @@ class Template:
 
         def replaced(token: re.Match[str]) -> str:
             nonlocal doubled
-            name, spec = token[1], token[2]
+            name = token[1]
+            spec = token[2]
             if token[0] == "{{" or (token[0] == "}}" and doubled):
                 doubled += 1 if token[0] == "{{" else -1
                 return token[0]

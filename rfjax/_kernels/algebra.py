@@ -168,7 +168,8 @@ class OnAxes(Kernel):
     axes: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, kernel: Kernel, axes: Any) -> None:
-        self.kernel, self.axes = kernel, as_axes(axes)
+        self.kernel = kernel
+        self.axes = as_axes(axes)
         kernel._check(len(self.axes))
 
     stationary = shared("stationary", "kernel")
@@ -227,6 +228,7 @@ def multiplied(*kernels: Kernel) -> Kernel:
     factors: list[Array] = []
     for kernel in kernels:
         if isinstance(kernel, Sum) and len(kernel.kernels) == 1:
-            factors, kernel = [*factors, kernel.weights[0]], kernel.kernels[0]
+            factors = [*factors, kernel.weights[0]]
+            kernel = kernel.kernels[0]
         parts += kernel.kernels if isinstance(kernel, Product) else [kernel]
     return functools.reduce(scaled, factors, parts[0] if len(parts) == 1 else Product(tuple(parts)))

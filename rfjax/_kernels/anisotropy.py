@@ -47,7 +47,8 @@ def autocorrelations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
 def measure(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> Metric:
     """Fit an ellipsoid to where the correlation with a central point falls to one level."""
     points = points[:: 1 + len(points) // 5000]
-    lower, upper = points.min(axis=0), points.max(axis=0)
+    lower = points.min(axis=0)
+    upper = points.max(axis=0)
     extent = np.where(upper > lower, upper - lower, (upper - lower).max() or 1)
     centre = points[np.linalg.norm((points - (lower + upper) / 2) / extent, axis=1).argmin()]
     unit = directions(len(centre))
@@ -80,7 +81,8 @@ def reach(kernel: Covariance, metric: Metric, level: float) -> float:
 def _along_rays(
     kernel: Covariance, metric: Metric, steps: np.ndarray
 ) -> Float[np.ndarray, "r k n"]:
-    rays, centre = metric.rays(steps), metric.centre
+    rays = metric.rays(steps)
+    centre = metric.centre
     # The centre is split off here, since the shortest steps would be lost beside it.
     origin = centre.astype(np.float32)
     lags = np.vstack([centre, rays.reshape(-1, len(centre))]) - origin

@@ -177,7 +177,8 @@ class _Pointwise(Covariance):
         return jax.vmap(of_row, (0, None, 0))(*pair, same_coordinates(t, s))
 
     def _matrix(self, t: Numbers, s: Numbers | None) -> Float[Array, "P n Q n"]:
-        t, s = as_points(t, "t"), as_points(t if s is None else s, "s")
+        s = as_points(t if s is None else s, "s")
+        t = as_points(t, "t")
         if t.dimension != s.dimension:
             raise ValueError(f"t has {t.dimension} coordinates per point but s has {s.dimension}.")
         self = with_array_leaves(self)
@@ -298,7 +299,8 @@ class Kernel(_Pointwise):
 
         return multiplied(self, other) if isinstance(other, Kernel) else scaled(self, other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]:
         value = jnp.asarray(self.evaluate(t, s), float_dtype())

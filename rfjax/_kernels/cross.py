@@ -83,7 +83,8 @@ class Separable(ByEntries):
 
     def __init__(self, kernel: Kernel, correlation: Numbers) -> None:
         expect("kernel", kernel, Kernel, "a scalar kernel such as rf.Exponential(1.0)")
-        self.kernel, self.correlation = kernel, as_correlation(correlation)
+        self.kernel = kernel
+        self.correlation = as_correlation(correlation)
         self._check_correlation()
 
     stationary = shared("stationary", "kernel")
@@ -168,7 +169,8 @@ class Coregionalization(ByEntries):
 
     def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]:
         values = [kernel._entries(t, s)[0][0] for kernel in self.kernels]
-        sills, n = (self.sills + self.sills.mT) / 2, self.components
+        sills = (self.sills + self.sills.mT) / 2
+        n = self.components
         return mirrored(lambda i, j: total(map(jnp.multiply, sills[:, i, j], values)), n)
 
     def _check(self, dimension: int) -> None:

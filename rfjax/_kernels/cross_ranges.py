@@ -21,7 +21,8 @@ def _cross_excess(cross: Any, owner: Any, dimension: int) -> Any:
     correlation = symmetrized(cross)
     if not hasattr(owner, "lengths"):
         return overshoot(correlation)
-    rates, nu = owner._rates(), owner._orders()
+    rates = owner._rates()
+    nu = owner._orders()
     if not traced(correlation, rates, nu):
         return np.asarray(matern_overshoot(correlation, rates, nu, dimension))
 

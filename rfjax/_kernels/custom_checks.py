@@ -17,7 +17,8 @@ from .grid_structure import factors
 def try_out(kernel: Covariance, points: Points) -> Float[np.ndarray, "P P n n"] | None:
     """Its correlations on a sample of the points, if those are a valid covariance's."""
     index = np.unique(np.linspace(0, len(points) - 1, 200).astype(int))
-    sample, name = as_points(points.to_host()[index]), type(kernel).__name__
+    sample = as_points(points.to_host()[index])
+    name = type(kernel).__name__
     blocks, product = _both_ways(prepare(kernel), sample)
     if traced(blocks):
         return None
@@ -25,7 +26,8 @@ def try_out(kernel: Covariance, points: Points) -> Float[np.ndarray, "P P n n"] 
     if not np.isfinite(matrix).all():
         rows = np.argwhere(~np.isfinite(matrix))[0] // kernel.components
         raise ValueError(f"{name} is not finite between the points {show(sample.to_host()[rows])}.")
-    std, slack = np.sqrt(np.abs(np.diagonal(matrix))), 10 * epsilon() ** 0.5
+    std = np.sqrt(np.abs(np.diagonal(matrix)))
+    slack = 10 * epsilon() ** 0.5
     units = np.outer(std + (std == 0), std + (std == 0))
     if not (np.abs(np.reshape(product, matrix.shape) - matrix) <= slack * units).all():
         raise ValueError(

@@ -40,9 +40,11 @@ def as_angles(angles: Numbers | None, lengths: Array | None, name: str) -> Array
 
 def turned(lag: list[Any], angles: Any) -> list[Any]:
     """The lag's coordinates on axes turned about z, then the new y, then the new x."""
-    xp, lag = module_of(angles, *lag), list(lag)
+    xp = module_of(angles, *lag)
+    lag = list(lag)
     for (a, b), angle in zip([(0, 1), (2, 0), (1, 2)], angles.ravel()):
-        cos, sin = xp.cos(angle), xp.sin(angle)
+        cos = xp.cos(angle)
+        sin = xp.sin(angle)
         lag[a], lag[b] = cos * lag[a] + sin * lag[b], cos * lag[b] - sin * lag[a]
     return lag
 

@@ -68,7 +68,9 @@ class MaternFamily(ByEntries):
 
     def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]:
         r2 = squared_distance(t, s, self.anisotropy, self.angles)
-        rates, correlation, n = self._rates(), symmetrized(self.correlation), self.components
+        rates = self._rates()
+        correlation = symmetrized(self.correlation)
+        n = self.components
         return mirrored(lambda i, j: correlation[i, j] * self._profile(r2, rates[i, j], i, j), n)
 
     def _check(self, dimension: int) -> None:
@@ -101,7 +103,8 @@ class MaternFamily(ByEntries):
         return entry.name == "anisotropy" and scales == self.components + (self.dimension or 0)
 
     def _hazard(self, free: list[Entry]) -> str | None:
-        names, correlation = {x.name for x in free}, symmetrized(self.correlation)
+        names = {x.name for x in free}
+        correlation = symmetrized(self.correlation)
         binding = names - {"anisotropy", "angles"} and np.tril(correlation, -1).any()
         if binding and "correlation" not in names:
             return "the lengths and nu limit a correlation that is fixed. Free it too"
@@ -251,7 +254,8 @@ class MultivariateMatern(MaternFamily):
         xp, _, nu = backend(as_declared(self, "nu", nu, 1))
         if nu.size not in (1, n):
             raise ValueError(f"nu must be one number or one per component ({n}), got {nu.size}.")
-        self.nu, self._tables = to_device(xp.broadcast_to(nu, (n,))), None
+        self.nu = to_device(xp.broadcast_to(nu, (n,)))
+        self._tables = None
         self.lengths = _as_lengths(lengths, scale_of_fluctuation, matern_scale(self.nu))
         self.correlation = as_correlation(correlation, n)
         self.cross_lengths = _as_cross("cross_lengths", cross_lengths, self.lengths)

@@ -196,7 +196,8 @@ class CardinalSine(_OneParameter):
         edge = 0.01  # below it the quotient's derivative cancels
         near = r2 < edge
         # The branch that is not taken stays at the edge, for the reason that `off_zero` gives.
-        x, r = jnp.where(near, r2, edge), jnp.sqrt(jnp.where(near, edge, r2))
+        x = jnp.where(near, r2, edge)
+        r = jnp.sqrt(jnp.where(near, edge, r2))
         series = 1 - x / 6 * (1 - x / 20 * (1 - x / 42 * (1 - x / 72)))
         return jnp.where(near, series, jnp.sin(r) / r)
 
@@ -284,7 +285,8 @@ class Matern(Radial):
         angles: Numbers | None = None,
         scale_of_fluctuation: Numbers | None = None,
     ) -> None:
-        self.nu, self._tables = as_declared(self, "nu", nu), None
+        self.nu = as_declared(self, "nu", nu)
+        self._tables = None
         self.length, self.angles = self._geometry(length, angles, scale_of_fluctuation)
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:

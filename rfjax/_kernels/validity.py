@@ -87,9 +87,11 @@ def matern_overshoot(correlation: Any, rates: Any, nu: Any, dimension: int) -> f
     own = np.diagonal(nu)
     if np.any((nu < (own[:, None] + own) / 2 * (1 - 1e-6)) & (correlation != 0)):
         return np.inf  # the cross spectrum decays more slowly than the direct ones allow
-    centre, reach = 0.0, 20.0
+    centre = 0.0
+    reach = 20.0
     for _ in range(3):
         grid = centre + np.linspace(-reach, reach, 121)
         excess = overshoot(correlation, matern_coherence(rates, nu, dimension, grid))
-        centre, reach = grid[excess.argmax()], reach / 60
+        centre = grid[excess.argmax()]
+        reach = reach / 60
     return float(excess.max())

@@ -16,7 +16,9 @@ Matrix = Float[Array, "E E"]
 
 def data_covariance(kernel: Covariance, data: Data, noise: Float[Array, " E"]) -> Matrix:
     """With rows of the identity for entries that are not active."""
-    (count, n), (rows, components), active = data.values.shape, data.places(), data.active()
+    (count, n) = data.values.shape
+    (rows, components) = data.places()
+    active = data.active()
     if n == 1 or count * n > 1.5 * len(active):
         matrix = between_entries(kernel, data)
     # Where most points have every component, evaluate the kernel once per pair of points.
@@ -56,13 +58,15 @@ def _pick(blocks: Blocks, rows: Int[Array, " E"], components: Int[Array, " E"]) 
 def _pick_jvp(primals: Any, tangents: Any) -> Any:
     # Reverse mode turns these scatters into gathers, which XLA fuses with the kernel's derivative.
     # It does not fuse one gather for all blocks, or one that fills in the gaps by itself.
-    (blocks, rows, components), d_blocks = primals, tangents[0]
+    (blocks, rows, components) = primals
+    d_blocks = tangents[0]
     matrix = _pick(blocks, rows, components)
     place = jnp.full((len(blocks), len(blocks[0][0])), -1)
     place = place.at[components, rows].set(jnp.arange(len(rows)))
     change = jnp.zeros_like(matrix)
     for i, j in itertools.product(range(len(blocks)), repeat=2):
-        down, across = place[i, :, None], place[j]
+        down = place[i, :, None]
+        across = place[j]
         measured = jnp.where((down >= 0) & (across >= 0), d_blocks[i][j], 0)
         change = change.at[down, across].add(measured, mode="clip", wrap_negative_indices=False)
     return matrix, change

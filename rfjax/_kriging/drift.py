@@ -50,7 +50,8 @@ class Drift(Shapes):
     def __call__(self, points: Points) -> Float[Array, "P n m"]:
         terms = jnp.ones((len(points), 1))
         if self.linear or self.covariates:
-            own, known = points.seen_from(self.data), self.data.offsets
+            own = points.seen_from(self.data)
+            known = self.data.offsets
             if self.covariates:
                 own, known = (covariates_at(self.covariates, x) for x in (points, self.data))
             known = jax.lax.stop_gradient(known)

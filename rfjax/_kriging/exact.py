@@ -65,7 +65,8 @@ class Kriging(eqx.Module):
 
     def _nodal(self, white: Float[Array, "E k"]) -> Shapes:
         weights = solve_triangular(self.cholesky, white, lower=True, trans="T")
-        (count, n), (rows, components) = self.data.values.shape, self.data.places()
+        (count, n) = self.data.values.shape
+        (rows, components) = self.data.places()
         table = jnp.zeros((n, count, white.shape[1])).at[components, rows].set(weights)
         return NodalShapes(self.kernel, self.data.sites, table)
 
@@ -102,7 +103,8 @@ def _factorize(
     kernel: Covariance, transform: Transform, data: Data, unknown_mean: Unknown
 ) -> tuple[Kriging, Shapes, Array, Array]:
     values, noise, *_, doubts = standardize(kernel, transform, data, bool(unknown_mean))
-    matrix, active = data_covariance(kernel, data, noise), data.active()
+    matrix = data_covariance(kernel, data, noise)
+    active = data.active()
     cholesky = jnp.linalg.cholesky(matrix)
     drift = drift_qr = None
     if unknown_mean:

@@ -79,7 +79,8 @@ def screened(transform: Transform, data: Data) -> Entries:
 def _bent(transform: Transform, data: Data) -> tuple[Bool[Array, "L n"], Table]:
     """Where the marginal bends within the noise, and the Z that comes closest to each value."""
     transform, data = stop_gradient((transform, data))
-    affine, marginals = transform.affine(data.sites), transform.marginals or ()
+    affine = transform.affine(data.sites)
+    marginals = transform.marginals or ()
     z, slope = transform.to_standard(data.values, affine)
     noisy = (data.noise > 0) & ~jnp.isnan(data.values) & (affine[1] > 0)
     straight = jnp.isfinite(z) & (slope * data.noise < epsilon() ** 0.25)
@@ -154,8 +155,10 @@ def standardize(
 def _readings(transform: Transform, data: Data, used: Array, peaks: Table) -> list[Reading]:
     """Each component's column in its marginal's units, with harmless numbers where not `used`."""
     shift, scale = transform.affine(data.sites)
-    scale, readings = jnp.where(used, scale, 1), []
-    values, noise = (jnp.where(used, data.values, 0) - shift) / scale, data.noise / scale
+    scale = jnp.where(used, scale, 1)
+    readings = []
+    values = (jnp.where(used, data.values, 0) - shift) / scale
+    noise = data.noise / scale
     for i, marginal in enumerate(transform.marginals or ()):
         low, median, high = stop_gradient(marginal.from_normal(jnp.array([-2.0, 0.0, 2.0])))
         columns = zip((values, noise, peaks), (median, high - low, 0))
@@ -164,7 +167,8 @@ def _readings(transform: Transform, data: Data, used: Array, peaks: Table) -> li
 
 
 def _nearest(data: Data) -> Int[Array, "noisy m"]:
-    places, active = stop_gradient(data.sites.offsets)[data.places()[0]], data.active()
+    places = stop_gradient(data.sites.offsets)[data.places()[0]]
+    active = data.active()
 
     def search(own: Array) -> Array:
         squares = total((x[own, None] - x) ** 2 for x in places.T)
@@ -184,7 +188,8 @@ def _matched(readings: list[Reading], beliefs: Cavity, last: Standard, data: Dat
     before, spread = map(data.gather, beliefs)
     wanted = 1 / variance - 1 / spread
     precision = jnp.maximum(wanted, LEAST_PRECISION)
-    values, wider = mean + (mean - before) / (spread * precision), spread + 1 / precision
+    values = mean + (mean - before) / (spread * precision)
+    wider = spread + 1 / precision
     log_gaussian = -((values - before) ** 2 / wider + jnp.log(2 * math.pi * wider)) / 2
     earlier = before + (last.values - before) * spread / (spread + last.noise**2)
     doubtful = (variance > WIDEST * spread) | ((mean - earlier) ** 2 > 0.04 * variance)

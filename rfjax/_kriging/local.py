@@ -169,8 +169,10 @@ def _prepare(
     local = Local(kernel, data, values, noise, None)
     if not unknown_mean:
         return local, doubtful
-    drift, index = drift_of(transform, data.sites, unknown_mean), jnp.concatenate(spread)
-    features, factor = data.gather(drift(data.sites)), local.factor(spread)
+    drift = drift_of(transform, data.sites, unknown_mean)
+    index = jnp.concatenate(spread)
+    features = data.gather(drift(data.sites))
+    factor = local.factor(spread)
     q, r = qr(solve_lower(factor, features[index]))
     white = solve_triangular(r, q.T).T
     estimator = solve_lower(factor, white, transpose=True)

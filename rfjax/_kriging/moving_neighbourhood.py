@@ -48,7 +48,8 @@ class _NeighbourCandidates(NamedTuple):
     def pooled(self, members: Table, room: int) -> tuple[Table, Int[np.ndarray, " tiles"]]:
         """Up to `room` entries for each row of members, and how many they wished for."""
         own, counts = first_distinct(self.of_point[members], members.shape[1])
-        own, pooled = np.where(own < 0, own[:, :1], own)[:, : counts.max()], []
+        own = np.where(own < 0, own[:, :1], own)[:, : counts.max()]
+        pooled = []
         parts = min(1 + own.size * self.lists[0].size // QUERY_NUMBERS, len(own))
         for rows in np.array_split(own, parts):
             wished = self.lists[rows].swapaxes(1, 2).reshape(len(rows), -1)
@@ -62,7 +63,9 @@ class _Scales:
 
     def __init__(self, entries: np.ndarray, places: Places, reach: float) -> None:
         order = coarse_to_fine(places) if len(places) else np.arange(0)
-        self.entries, self.reach, places = entries[order], reach, places[order]
+        self.entries = entries[order]
+        self.reach = reach
+        places = places[order]
         sizes = [size for k in range(16) if (size := len(order) // 4**k) > (3 if k else 0)]
         self.trees = [KDTree(places[:size], balanced_tree=False) for size in sizes]
 
@@ -78,7 +81,8 @@ class _Scales:
         trees = [tree for tree in self.trees if tree is self.trees[0] or 4 * tree.n > count]
         lists = np.empty((len(asked), count, len(trees)), np.int32)
         for scale, tree in enumerate(trees):
-            bound, entries = self.reach if scale else np.inf, np.append(self.entries[: tree.n], -1)
+            bound = self.reach if scale else np.inf
+            entries = np.append(self.entries[: tree.n], -1)
             _, found = tree.query(places[asked], count, distance_upper_bound=bound, workers=-1)
             lists[..., scale] = entries[found].reshape(-1, count)
         return _NeighbourCandidates(lists[..., (lists[:, 0] >= 0).any(axis=0)], of_point)
@@ -90,8 +94,11 @@ class Finder:
     def __init__(self, kernel: Covariance, data: Data, metric: Metric) -> None:
         rows, components = np.divmod(np.asarray(data.entries), data.values.shape[1])
         own = [np.flatnonzero(components == i) for i in range(data.values.shape[1])]
-        self.metric, places, felt = metric, metric(data.points), reach(kernel, metric, 0.01)
-        self.data, self.places = data, places[rows]
+        self.metric = metric
+        places = metric(data.points)
+        felt = reach(kernel, metric, 0.01)
+        self.data = data
+        self.places = places[rows]
         self.parts = [_Scales(entries, self.places[entries], felt) for entries in own]
 
     def near(self, transform: Transform) -> Near | None:
@@ -121,12 +128,15 @@ class Finder:
     def tiles(self, points: np.ndarray, count: int) -> Tiles:
         """Halve the site until each part's points want no more data than a system holds."""
         places = self.metric(points)
-        wishes, code = [part.wishes(places, count) for part in self.parts], z_curve(places)
+        wishes = [part.wishes(places, count) for part in self.parts]
+        code = z_curve(places)
         # A system holds a few points' worth of entries.
         rooms = 2.5 * np.array([(each.lists >= 0).sum(axis=(1, 2)).max() for each in wishes])
         rooms = (rooms * min(1, LARGEST_SYSTEM / rooms.sum())).astype(int)
         walk = np.argsort(code)
-        code, spans, found = code[walk], np.array([[0, len(walk)]]), []
+        code = code[walk]
+        spans = np.array([[0, len(walk)]])
+        found = []
         while len(spans):
             sizes = spans[:, 1] - spans[:, 0]
             split = sizes > LARGEST_TILE
@@ -159,7 +169,8 @@ def _halved(spans: np.ndarray, code: np.ndarray) -> np.ndarray:
 
 def _of_one_size(walk: np.ndarray, spans: np.ndarray, entries: list[Table]) -> Tiles:
     """Pad the small tiles and cut up the large ones, to the size that takes the least work."""
-    sizes, order = spans[:, 1] - spans[:, 0], sum(each.shape[1] for each in entries)
+    sizes = spans[:, 1] - spans[:, 0]
+    order = sum(each.shape[1] for each in entries)
 
     def work(size: int) -> float:
         return np.ceil(sizes / size).sum() * (order / 3 + 2 * size * len(entries))

@@ -48,7 +48,9 @@ def per_point(tiles: Tiles, values: Float[Array, "tiles t ..."]) -> Float[Array,
 def choose(local: Local, finder: Finder, points: Points, aim: float) -> Tiling:
     """Double the neighbours until three times as many take less than `aim` off the variances."""
     host = points.to_host()
-    index, count, best = probes(host, finder, 48), FIRST_COUNT, None
+    index = probes(host, finder, 48)
+    count = FIRST_COUNT
+    best = None
 
     def variances(entries: tuple[Array, ...]) -> np.ndarray:
         alone = Tiles(to_indices(index[:, None]), to_indices(np.arange(len(index))), entries)
@@ -62,7 +64,8 @@ def choose(local: Local, finder: Finder, points: Points, aim: float) -> Tiling:
             f"{count} at each scale"
         )
         tiles = finder.tiles(host, count)
-        (number, size), order = tiles.members.shape, tiles.order
+        (number, size) = tiles.members.shape
+        order = tiles.order
         if best and number * order**2 * (order / 3 + size * len(tiles.entries)) > MOST_WORK:
             return best
         own = np.asarray(tiles.slots)[index] // size

@@ -66,10 +66,12 @@ class Observations(eqx.Module):
         if noise.ndim == 2 and not traced(noise, values):
             noise = np.where(np.isnan(values), 0, noise)
         self._points = as_points(where)
-        self.values, self.noise = to_device(values), to_device(noise)
+        self.values = to_device(values)
+        self.noise = to_device(noise)
         seen = _peek(where), _peek(values), _peek(noise)
         entries, noisy, self._screened = _screen(*seen, values.shape)
-        self._entries, self._noisy = to_indices(entries), to_indices(noisy)
+        self._entries = to_indices(entries)
+        self._noisy = to_indices(noisy)
 
     @property
     def points(self) -> Float[Any, "L d"]:
@@ -162,7 +164,8 @@ def _screen(points: Any, values: Any, noise: Any, shape: tuple[int, ...]) -> tup
         _, first, group = np.unique(points[rows], axis=0, return_index=True, return_inverse=True)
         twins = rows[first[group.ravel()]]
         if (clash := np.flatnonzero(values[rows, i] != values[twins, i])).size:
-            a, b = twins[clash[0]], rows[clash[0]]
+            a = twins[clash[0]]
+            b = rows[clash[0]]
             raise DataError(
                 f"{{rows}} give different exact values, {values[a, i]:.8g} and {values[b, i]:.8g}, "
                 f"for component {i} at {show(points[a])}. Remove one, or give the data a noise.",
@@ -177,7 +180,8 @@ class DataError(ValueError):
     """A fault in certain rows of the data. A reader of files can restate it with line numbers."""
 
     def __init__(self, template: str, rows: Any) -> None:
-        self.template, self.rows = template, [int(row) for row in rows]
+        self.template = template
+        self.rows = [int(row) for row in rows]
         super().__init__(self.restate("Row", self.rows))
 
     def restate(self, word: str, numbers: list[int]) -> str:

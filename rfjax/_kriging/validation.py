@@ -31,7 +31,8 @@ def check_places(transform: Transform, data: Data, unknown_mean: Unknown) -> Non
             raise ValueError(f"{name} has no data, so its mean cannot be estimated. Add some.")
         if unknown_mean is True or traced(terms):
             continue
-        own, spread = np.asarray(terms)[~np.isnan(column)], np.ptp(np.asarray(terms), axis=0)
+        own = np.asarray(terms)[~np.isnan(column)]
+        spread = np.ptp(np.asarray(terms), axis=0)
         lag = (own - own.mean(axis=0)) / np.where(spread > 0, spread, 1)
         if np.linalg.matrix_rank(lag, tol=1e-6) == own.shape[1]:
             continue
@@ -61,7 +62,8 @@ def check_support(transform: Transform, data: Data, standardized: Any) -> None:
 
 
 def _outside(marginal: Marginal, values: np.ndarray) -> str:
-    name, support = f"its {type(marginal).__name__} marginal", np.array(marginal.support, float)
+    name = f"its {type(marginal).__name__} marginal"
+    support = np.array(marginal.support, float)
     if not isinstance(marginal, ByMoments):
         low, high = np.asarray(marginal.from_normal(to_device([-4, 4])))
         if has_steps(marginal):

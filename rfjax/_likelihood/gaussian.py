@@ -23,7 +23,8 @@ def _inverse(factor: Matrix, depth: int = 3) -> Matrix:
         root = solve_lower(factor, jnp.eye(len(factor)))
         return dot(root.T, root)
     half = len(factor) // 2
-    first, below = factor[:half, :half], factor[half:, :half]
+    first = factor[:half, :half]
+    below = factor[half:, :half]
     weights = solve_lower(first, below.T, transpose=True)
     last = _inverse(factor[half:, half:], depth - 1)
     across = -dot(weights, last)
@@ -42,7 +43,8 @@ def exact(matrix: Matrix, columns: Columns) -> tuple[Float[Array, "k k"], Float[
 @exact.defjvp
 def _exact_jvp(primals: Any, tangents: Any) -> Any:
     # In reverse mode this is ½ tr((ααᵀ − K⁻¹) dK): far cheaper than going back through Cholesky.
-    (matrix, columns), (d_matrix, d_columns) = primals, tangents
+    (matrix, columns) = primals
+    (d_matrix, d_columns) = tangents
     factor = cholesky(matrix)
     white = solve_lower(factor, columns)
     alpha = solve_lower(factor, white, transpose=True)
@@ -70,7 +72,8 @@ def innovations(
 
     A neighbour of −1 is none.
     """
-    count, size = len(neighbours), neighbours.shape[1] + 1
+    count = len(neighbours)
+    size = neighbours.shape[1] + 1
 
     def one(members: Int[Array, " size"]) -> tuple[Array, Array]:
         used = members >= 0

@@ -144,7 +144,8 @@ def _standardized(
         data = replace(batch.data, values=values, noise=factor * batch.data.noise)
         return standardize(kernel, transform, data, reml, batch.neighbours, for_density=True)
 
-    found, active = jax.vmap(one)(batch.values), batch.data.active()
+    found = jax.vmap(one)(batch.values)
+    active = batch.data.active()
     return found._replace(
         values=jnp.where(active, found.values, 0), log_factor=jnp.where(active, found.log_factor, 0)
     )
@@ -153,9 +154,13 @@ def _standardized(
 def _terms(
     kernel: Covariance, transform: Transform, factor: Factor, reml: Terms, batch: Batch
 ) -> tuple[Float[Array, ""], Float[Array, "p p"], Float[Array, " p"]]:
-    data, count, active = batch.data, len(batch.values), batch.data.active()
+    data = batch.data
+    count = len(batch.values)
+    active = batch.data.active()
     found = _standardized(kernel, transform, factor, reml is not False, batch)
-    columns, noise, jacobian = found.values.T, found.noise[0], found.log_factor.sum()
+    columns = found.values.T
+    noise = found.noise[0]
+    jacobian = found.log_factor.sum()
     if reml is not False:
         terms = data.gather(drift(transform, data.sites))
         columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
@@ -167,7 +172,8 @@ def _terms(
         log_determinant = approximate.log_determinant
     else:  # the same, without the cost of forming the weights
         white, logs = innovations(kernel, data, noise, columns, batch.neighbours)
-        gram, log_determinant = dot(white.T, white), logs.sum()
+        gram = dot(white.T, white)
+        log_determinant = logs.sum()
     constant = count * (log_determinant + active.sum() * np.log(2 * np.pi))
     value = jacobian - (jnp.trace(gram[:count, :count]) + constant) / 2
     return value, count * gram[count:, count:], gram[count:, :count].sum(axis=1)
@@ -179,8 +185,10 @@ def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks, blend: boo
     kernel, transform = _prior(field, stacks, blend)
 
     def residuals(batch: Batch) -> Float[Array, "R L n"]:
-        data, found = batch.data, _standardized(kernel, transform, factor, False, batch)
-        z, noise = found.values.T, found.noise[0]
+        data = batch.data
+        found = _standardized(kernel, transform, factor, False, batch)
+        z = found.values.T
+        noise = found.noise[0]
         if batch.neighbours is None:
             z = exact_residuals(data_covariance(kernel, data, noise), z)
         else:
@@ -234,7 +242,8 @@ def explain(field: RandomField, realizations: list[Data], reml: bool) -> NoRetur
 
 def _check(field: RandomField, data: Data) -> None:
     latent = latent_of(field, data.sites)
-    kernel, transform = definite(latent.kernel, data.sites), latent.transform
+    kernel = definite(latent.kernel, data.sites)
+    transform = latent.transform
     check_support(transform, data, eqx.filter_jit(screened)(transform, data))
     if len(data.entries) <= 5000:
         z, noise, *_ = eqx.filter_jit(standardize)(kernel, transform, data, False)

@@ -38,7 +38,8 @@ class _Bounded(ByMoments):
     _trend: ClassVar[str | None] = None
 
     def __init__(self, lower: Numbers, upper: Numbers) -> None:
-        self.lower, self.upper = as_parameter("lower", lower), as_parameter("upper", upper)
+        self.lower = as_parameter("lower", lower)
+        self.upper = as_parameter("upper", upper)
 
     def _validate(self) -> None:
         check_interval(self, self.lower, self.upper)
@@ -92,7 +93,8 @@ class Uniform(_Bounded):
         return self._place(to_device(z), ndtr)
 
     def to_normal(self, x: Values) -> Values:
-        below, above = to_device(x) - self.lower, self.upper - to_device(x)
+        below = to_device(x) - self.lower
+        above = self.upper - to_device(x)
         share = jnp.where(below < above, below, above) / (self.upper - self.lower)
         return jnp.where(below < above, 1, -1) * ndtri(share)
 

@@ -99,7 +99,8 @@ def _tabulate(
     quantile: Callable[..., Any], reach: float, bounds: tuple[float, float] = (-math.inf, math.inf)
 ) -> Marginal:
     _check_rising(quantile(np.linspace(-reach, reach, 201)))
-    table, z = tabulate(quantile, -reach, reach, 128), np.linspace(-4.5, 4.5, 1499)
+    table = tabulate(quantile, -reach, reach, 128)
+    z = np.linspace(-4.5, 4.5, 1499)
     values = quantile(z)
     with jax.ensure_compile_time_eval():
         miss = np.abs(np.asarray(table(to_device(z))) - values)

@@ -78,7 +78,8 @@ class Marginal(ByName):
             >>> float(rf.Normal(10, 2).to_normal(13))
             1.5
         """
-        x, prepared = to_device(x), self._tabulated()
+        x = to_device(x)
+        prepared = self._tabulated()
         limit = jnp.full(x.shape, Z_LIMIT)
         z = solve_increasing(lambda z: prepared.from_normal(z) - x, -limit, limit)
         return jnp.where(jnp.abs(z) < Z_LIMIT - 1e-3, z, jnp.nan)
@@ -312,7 +313,8 @@ class Weibull(_Positive):
 
 def invert_table(table: Table, y: Values) -> Values:
     """The z at which a rising table, which continues along straight lines, reaches y."""
-    limit, finite = jnp.full(y.shape, 4 * Z_LIMIT), jnp.isfinite(y)
+    limit = jnp.full(y.shape, 4 * Z_LIMIT)
+    finite = jnp.isfinite(y)
     z = solve_increasing(lambda z: table(z) - jnp.where(finite, y, 0), -limit, limit)
     return jnp.where(finite, z, y)
 

@@ -132,7 +132,8 @@ def correction(a: Marginal, b: Marginal) -> Correction:
 def check_attainable(rho: Any, mapping: Correction, pair: str) -> None:
     if traced(rho, mapping):
         return
-    lower, upper = float(mapping.lower), float(mapping.upper)
+    lower = float(mapping.lower)
+    upper = float(mapping.upper)
     for value in (np.min(rho), np.max(rho)):
         if not lower - 10 * slack() <= value <= upper + 10 * slack():
             raise ValueError(
@@ -161,8 +162,10 @@ def nataf(a: Any, b: Any, correlation: Numbers) -> Values:
         >>> round(float(rf.nataf(rf.Lognormal(1, 1), rf.Lognormal(1, 1), 0.5)), 3)
         0.585
     """
-    a, b = as_marginal(a)._tabulated(), as_marginal(b)._tabulated()
-    rho, mapping = as_numbers("correlation", correlation), correction(a, b)
+    a = as_marginal(a)._tabulated()
+    b = as_marginal(b)._tabulated()
+    rho = as_numbers("correlation", correlation)
+    mapping = correction(a, b)
     check_attainable(rho, mapping, f"{type(a).__name__} and {type(b).__name__}")
     if isinstance(mapping, Inverted):  # few values, so solve for them instead of interpolating
         return jax.jit(_solve)(_coefficients(a) * _coefficients(b), to_device(rho))
@@ -179,7 +182,8 @@ class Corrected(Derived):
         return self.corrected(blocks_of(self.kernel, t, s))
 
     def _picked(self, t: Points, s: Points, pick: Pick) -> Float[Array, "P Q"]:
-        maps, n = self.corrections, self.components
+        maps = self.corrections
+        n = self.components
         alike = len({jax.tree.structure(each) for each in maps.values()}) == 1
         if not (alike and isinstance(maps[0, 0], ClosedForm)):
             return super()._picked(t, s, pick)

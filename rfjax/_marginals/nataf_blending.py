@@ -30,7 +30,9 @@ from .nataf_repair import check_at_a_point, stand_in, stretch
 FLOOR = 0.2
 ORDER = 120  # of a patch's matrix
 SPACINGS = (1 / 64, 1 / 8, 1 / 3, 1, 3)  # in distances at which the correlation falls by a third
-NOTICED, MOST = 0.001, 0.05  # departures from the physical correlation
+# departures from the physical correlation
+NOTICED = 0.001
+MOST = 0.05
 
 
 class Blended(Derived):
@@ -104,7 +106,8 @@ def _rays(scales: Float[Array, " d"]) -> Points:
 
 @eqx.filter_jit
 def _blend(kernel: Corrected, dimension: int) -> tuple[Array, Array, Array]:
-    scales, n = _scales(kernel.kernel, dimension), kernel.components
+    scales = _scales(kernel.kernel, dimension)
+    n = kernel.components
     unit = lattice(max(ORDER // n, 16), dimension, folded=False)
     patches = to_device(np.multiply.outer(SPACINGS, unit * len(unit) ** (1 / dimension))) * scales
 
@@ -119,7 +122,8 @@ def _blend(kernel: Corrected, dimension: int) -> tuple[Array, Array, Array]:
     valid: Any = stand_in(kernel, _rays(scales))
     if n > 1:  # the corrected cross-correlations may be too strong for the kernel
         valid = replace(valid, gains=jnp.where(is_definite(matrices(valid)), valid.gains, 1))
-    asked, allowed = matrices(kernel), matrices(valid)
+    asked = matrices(kernel)
+    allowed = matrices(valid)
     sound = is_definite(asked - FLOOR * allowed) | ~jnp.isfinite(asked).all()
     share = jax.lax.cond(sound, lambda *_: jnp.zeros(()), _least_share, asked, allowed)
     return valid.gains, 1 + share * (valid.rate - 1), share

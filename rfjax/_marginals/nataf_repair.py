@@ -56,7 +56,8 @@ def stand_in(corrected: Covariance, lags: Points) -> Covariance:
     """
     if not isinstance(corrected, Corrected):
         return corrected
-    kernel, n = corrected.kernel, corrected.components
+    kernel = corrected.kernel
+    n = corrected.components
     rho = diagonal_of(kernel, lags.take(slice(1)))[0]
     rho = jnp.where(jnp.abs(rho) < 1e-3, 1e-3, rho)
     maps = [[corrected.corrections[min(i, j), max(i, j)] for j in range(n)] for i in range(n)]
@@ -135,13 +136,16 @@ def negative_part(
     if not isinstance(kernel, Corrected):
         return 0.0, None
     points = points[np.random.default_rng(0).permutation(len(points))[:200_000]]
-    distance, count = np.linalg.norm(metric(points), axis=1), len(points)
-    worst, patch = 0.0, None
+    distance = np.linalg.norm(metric(points), axis=1)
+    count = len(points)
+    worst = 0.0
+    patch = None
     while count >= min(PATCH, len(points)):
         near = as_points(points[np.argsort(distance[:count])[:PATCH]])
         values = np.linalg.eigvalsh(_matrix(kernel, near))
         if -values[0] > max(worst, max(1e-10, 30 * epsilon()) * values[-1]):
-            worst, patch = -values[0], near
+            worst = -values[0]
+            patch = near
         count //= 4
     return worst, patch
 

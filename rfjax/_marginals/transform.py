@@ -41,7 +41,8 @@ class Transform(eqx.Module):
         """With `positive`, a trend that must not be negative stays just above 0."""
         n = len(self.names)
         marginals = self.marginals or [None] * n
-        means, stds = evaluate("mean", self.mean, points, n), evaluate("std", self.std, points, n)
+        means = evaluate("mean", self.mean, points, n)
+        stds = evaluate("std", self.std, points, n)
         if positive:
             scales = [marginal and marginal._trend == "scale" for marginal in marginals]
             means = [_above_zero(mean) if own else mean for mean, own in zip(means, scales)]
@@ -71,9 +72,11 @@ class Transform(eqx.Module):
 
         Z is not finite where no single Z gives X.
         """
-        missing, (shift, scale) = jnp.isnan(x), affine
+        missing = jnp.isnan(x)
+        (shift, scale) = affine
         scale = jnp.where(missing, 1, scale)
-        z, slope = (jnp.where(missing, shift, x) - shift) / scale, 1 / scale
+        z = (jnp.where(missing, shift, x) - shift) / scale
+        slope = 1 / scale
         if marginals := self.marginals:
 
             def standardize(y: Array) -> Array:

@@ -35,16 +35,21 @@ def _parent(lower: Array, upper: Array) -> Float[Array, " 2"]:
 
     def newton(theta: Array) -> tuple[Array, Array]:
         p = jax.nn.softmax(np.log(weights) + theta[0] * x + theta[1] * x * x)
-        first, second = jnp.sum(p * x), jnp.sum(p * x * x)
-        u, v = x - first, x * x - second
-        uu, uv, vv = jnp.sum(p * u * u), jnp.sum(p * u * v), jnp.sum(p * v * v)
+        first = jnp.sum(p * x)
+        second = jnp.sum(p * x * x)
+        u = x - first
+        v = x * x - second
+        uu = jnp.sum(p * u * u)
+        uv = jnp.sum(p * u * v)
+        vv = jnp.sum(p * v * v)
         step = jnp.array([vv * first - uv * (second - 1), uu * (second - 1) - uv * first])
         new = theta - step / (uu * vv - uv * uv)
         return new.at[1].min(theta[1] / 4), jnp.hypot(first, second - 1)
 
     theta = fixed_point(lambda theta: newton(theta)[0], jnp.array([0, -0.5]), 30)
     _, miss = newton(theta)
-    mean, std = -theta[0] / theta[1] / 2, jnp.sqrt(-0.5 / theta[1])
+    mean = -theta[0] / theta[1] / 2
+    std = jnp.sqrt(-0.5 / theta[1])
     resolved = jnp.maximum(lower - mean, mean - upper) < 8 * std
     return jnp.where((miss < 100 * epsilon()) & resolved, jnp.array([mean, std]), jnp.nan)
 
@@ -139,7 +144,8 @@ class TruncatedNormal(ByMoments):
     def from_normal(self, z: Values) -> Values:
         mean, std, below, above, inside = self._tails()
         z = jnp.clip(to_device(z), -12, 12)
-        left, right = below + inside * ndtr(z), above + inside * ndtr(-z)
+        left = below + inside * ndtr(z)
+        right = above + inside * ndtr(-z)
         tail = jnp.maximum(jnp.where(left < right, left, right), jnp.finfo(z.dtype).tiny ** 0.9)
         x = self.mean + self.std * (mean + std * jnp.where(left < right, 1, -1) * ndtri(tail))
         return jnp.clip(x, *self.support)

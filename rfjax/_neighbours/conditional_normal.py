@@ -31,13 +31,15 @@ def innovation(matrix: Matrix, columns: Columns) -> tuple[Float[Array, " k"], Fl
 
 @innovation.defjvp
 def _innovation_jvp(primals: Any, tangents: Any) -> Any:
-    (matrix, columns), (d_matrix, d_columns) = primals, tangents
+    (matrix, columns) = primals
+    (d_matrix, d_columns) = tangents
     factor = cholesky(matrix)
     white = solve_lower(factor, columns)
     last = jnp.eye(len(matrix))[:, -1:]
     solved = solve_lower(factor, jnp.hstack([last, white * (1 - last)]), transpose=True)
     solved, residual = (checkpoint_name(x, "solved") for x in (solved, white[-1]))
-    weights, alpha = solved[:, :1], solved[:, 1:]
+    weights = solved[:, :1]
+    alpha = solved[:, 1:]
     pushed = jnp.sum(d_matrix * weights.T, axis=1, keepdims=True)
     d_log_variance = jnp.sum(weights * pushed)
     d_residual = jnp.sum(weights * d_columns - alpha * pushed, axis=0)

@@ -19,7 +19,8 @@ def nearest(tree: KDTree, places: Places, count: int) -> Table:
 
 def preceding(places: Places, count: int, first: int = 0) -> Table:
     """For each place from `first` on, the nearest of those before it, padded with −1."""
-    table, start = np.full((len(places) - first, count), -1, np.int32), first
+    table = np.full((len(places) - first, count), -1, np.int32)
+    start = first
     while start < len(places):
         stop = min(max(start + start // 4, 2 * count, start + 1), len(places))
         tree = KDTree(places[:stop], balanced_tree=False)
@@ -64,7 +65,8 @@ def first_allowed(found: np.ndarray, allowed: np.ndarray, count: int) -> Table:
 
 def first_distinct(table: Table, room: int) -> tuple[Table, Int[np.ndarray, " rows"]]:
     """The first `room` different entries of each row, padded with −1, and how many there are."""
-    order, new = np.argsort(table, axis=1, kind="stable"), np.empty(table.shape, bool)
+    order = np.argsort(table, axis=1, kind="stable")
+    new = np.empty(table.shape, bool)
     np.put_along_axis(new, order, np.diff(np.take_along_axis(table, order, 1), prepend=-1) > 0, 1)
     taken = first_allowed(table, new, room)
     return np.pad(taken, ((0, 0), (0, room - taken.shape[1])), constant_values=-1), new.sum(axis=1)

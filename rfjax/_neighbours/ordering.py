@@ -11,9 +11,11 @@ Order = Int[np.ndarray, " E"]
 
 def z_curve(places: Places, bits: int = 62) -> Order:
     """Each point's position along a Z-order curve, with at most `bits` binary digits per axis."""
-    x, bits = places - places.min(axis=0), min(bits, 50, 62 // places.shape[1])
+    x = places - places.min(axis=0)
+    bits = min(bits, 50, 62 // places.shape[1])
     axes = (x / (x.max() or 1) * (2**bits - 1)).astype(np.int64).T
-    code, byte = np.zeros(len(x), np.int64), np.arange(256)
+    code = np.zeros(len(x), np.int64)
+    byte = np.arange(256)
     spaced = sum((byte >> b & 1) << (b * len(axes)) for b in range(min(8, bits)))
     for k, u in enumerate(axes):
         for b in range(0, bits, 8):
@@ -39,8 +41,10 @@ def coarse_to_fine(places: Places) -> Order:
     """
     code = z_curve(places)
     walk = np.argsort(code)
-    rough, places = by_halving(code[walk]), places[walk]
-    chosen, waiting = rough[:1], rough[1:]
+    rough = by_halving(code[walk])
+    places = places[walk]
+    chosen = rough[:1]
+    waiting = rough[1:]
     while waiting.size:
         pool = waiting[: 5 * len(chosen) + 1000]
         gap = _gaps(places, pool, chosen)
@@ -49,15 +53,18 @@ def coarse_to_fine(places: Places) -> Order:
             far = far[: len(chosen)]
             far = far[gap[far] > 0]
             far = far[_apart(places[pool[far]], max(gap[far[-1]], gap[far[0]] / 4))]
-        chosen, waiting = np.append(chosen, pool[far]), np.delete(waiting, far)
+        chosen = np.append(chosen, pool[far])
+        waiting = np.delete(waiting, far)
     return walk[chosen]
 
 
 def _gaps(places: Places, pool: Order, chosen: Order) -> Float[np.ndarray, " pool"]:
     """How far each of the pool is from the chosen. Places along a curve are taken in that order,
     which keeps the search in the cache."""
-    tree, asked = KDTree(places[np.sort(chosen)], balanced_tree=False), np.sort(pool)
-    gap, sought = np.empty(len(places)), places[asked]
+    tree = KDTree(places[np.sort(chosen)], balanced_tree=False)
+    asked = np.sort(pool)
+    gap = np.empty(len(places))
+    sought = places[asked]
     gap[asked] = np.linalg.norm(sought - tree.data[nearest(tree, sought, 1)[:, 0]], axis=1)
     return gap[pool]
 
@@ -71,16 +78,19 @@ def _apart(places: Places, distance: float) -> Order:
         contested[late] = True
         kept[late[~contested[early]]] = False
         live = kept[early] & kept[late]
-        early, late = early[live], late[live]
+        early = early[live]
+        late = late[live]
     return np.flatnonzero(kept)
 
 
 def levels(neighbours: Table, first: int) -> Order:
     """Rows of one level depend only on lower levels. Row i stands for the point `first + i`."""
-    level, start = np.zeros(first + len(neighbours), np.int32), 0
+    level = np.zeros(first + len(neighbours), np.int32)
+    start = 0
     while start < len(neighbours):
         stop = min(start + 16 + (first + start) // 64, len(neighbours))
-        table, own = neighbours[start:stop], level[first + start : first + stop]
+        table = neighbours[start:stop]
+        own = level[first + start : first + stop]
         pending = np.arange(len(table))
         while pending.size:
             below = level[table[pending]]

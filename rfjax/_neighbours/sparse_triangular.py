@@ -25,7 +25,8 @@ def substitute(
 
     `level` rises, and a row's neighbours lie in lower levels. Each step takes rows of one level.
     """
-    (count, n, m, _), first = weights.shape, len(right) - len(weights)
+    (count, n, m, _) = weights.shape
+    first = len(right) - len(weights)
     widest = max(count // (512 if on_cpu() else 64), 32)  # there are a few hundred levels
     width = min(max(device_block_size(STEP_NUMBERS) // (m * n * right.shape[2]), 8), widest, count)
 

@@ -39,9 +39,11 @@ class Curvature(NamedTuple):
 def curvature(objective: Objective, point: Iterate, frame: np.ndarray, central: bool) -> Curvature:
     """By differences of the gradient, since a Matérn kernel has first derivatives only in ν."""
     step = epsilon() ** 0.3
-    slopes, jacobian = [], []
+    slopes = []
+    jacobian = []
     for column in frame.T:
-        ahead, behind = objective(point.raw + step * column), None
+        ahead = objective(point.raw + step * column)
+        behind = None
         if central or ahead.value == np.inf:
             behind = objective(point.raw - step * column)
         high = ahead if ahead.value < np.inf else point.at

@@ -38,8 +38,10 @@ def descend(objective: Objective, start: Iterate, frame: Any) -> Iterator[Iterat
 
     The columns of `frame` are steps of about equal effect.
     """
-    current, position = start, np.zeros(frame.shape[1])
-    state, fresh = _fresh_state(to_device(position)), True
+    current = start
+    position = np.zeros(frame.shape[1])
+    state = _fresh_state(to_device(position))
+    fresh = True
     while (gradient := frame.T @ current.at.gradient).any():
         if fresh:
             unit = np.linalg.norm(gradient)  # so that the scale of the loss does not matter
@@ -50,7 +52,8 @@ def descend(objective: Objective, start: Iterate, frame: Any) -> Iterator[Iterat
         if found is None and fresh:
             return
         if found is None:
-            state, fresh = _fresh_state(to_device(position)), True
+            state = _fresh_state(to_device(position))
+            fresh = True
             continue
         step, current = found
         position = position + step * direction
@@ -68,14 +71,19 @@ def _search(
     if not slope < 0:
         return None
     longest = _LONGEST_STEP / size
-    low, high, step, best = 0.0, np.inf, min(1.0, longest), None
+    low = 0.0
+    high = np.inf
+    step = min(1.0, longest)
+    best = None
     blocked = False
     for _ in range(14):
         raw = start.raw + step * direction
         at = objective(raw)
-        rise, blocked = at.value - start.at.value, blocked or not np.isfinite(at.score)
+        rise = at.value - start.at.value
+        blocked = blocked or not np.isfinite(at.score)
         if rise < 1e-4 * step * slope:
-            low, best = step, (step, Iterate(raw, at, blocked=blocked))
+            low = step
+            best = (step, Iterate(raw, at, blocked=blocked))
             if at.gradient @ direction > 0.9 * slope or step >= longest:
                 break
         else:

@@ -107,7 +107,8 @@ def minimize(
     max_steps = as_count("max_steps", max_steps)
     tolerance = max(as_positive("tolerance", tolerance), 4 * epsilon())
     choice, parameters = parametrize(module, fixed, free, tied, dimension)
-    raw, chosen = start_of(choice, parameters), choice.free
+    raw = start_of(choice, parameters)
+    chosen = choice.free
     frame = scipy.sparse.diags_array(choice.shared(_units(choice.module, chosen))) @ choice.copies()
 
     first = objective(parameters, _Scalar(loss), 0.0)(raw)

@@ -70,13 +70,17 @@ def _entries(module: Any, leaf: int, path: Path) -> Iterator[Entry]:
     *nodes, array = follow(module, path)
     steps: list[tuple[str, Any]] = []  # a name, or an index with what it runs over
     names: tuple[str, ...] = ()
-    owner, name, space = None, "", ()
+    owner = None
+    name = ""
+    space = ()
     for node, key in zip(nodes, map(_key, path)):
         if getattr(node, "_is_data", False) or str(key).startswith("_"):
             return
-        names, space = getattr(node, "_components", names), getattr(node, "_space", space)
+        names = getattr(node, "_components", names)
+        space = getattr(node, "_space", space)
         if isinstance(key, str):
-            owner, name = node, key
+            owner = node
+            name = key
         steps.append(
             ("name" if isinstance(key, str) else _declaration(owner, name, ()).over or "-", key)
         )
@@ -102,7 +106,8 @@ def _describe(
 ) -> tuple[str, tuple[frozenset[str], ...]]:
     if len(way) > 2 and way[-3] == ("name", "marginals"):
         way = [*way[:-2], way[-1], way[-2]]  # mean[qc], as without marginals
-    label, words = "", []
+    label = ""
+    words = []
     for place, (kind, key) in enumerate(way):
         aliases = {"c": names, "a": "xyz"}.get(kind, ())
         text = str(aliases[key] if aliases and key < len(aliases) else key)
@@ -133,7 +138,8 @@ def split(selector: str) -> list[str]:
 
 def _matches(words: list[str], entry: Entry) -> bool:
     """Names may come in any order. A number must come right after the step before it."""
-    unused, last = list(range(len(entry.words))), -1
+    unused = list(range(len(entry.words)))
+    last = -1
     for word in words:
         places = [last + 1] if word.isdigit() else unused
         last = next((i for i in places if i in unused and word in entry.words[i]), -1)

@@ -34,7 +34,8 @@ class Range(NamedTuple):
     relative: "Range | None" = None
 
     def check(self, name: str, value: Numbers) -> None:
-        (lower, upper), array = self.bounds, on_host(name, value)
+        (lower, upper) = self.bounds
+        array = on_host(name, value)
         if not ((lower < array) & (array <= upper)).all():
             wanted = "positive" if self.kind == "positive" else f"in ({lower:g}, {upper:g}]"
             raise ValueError(f"{name} must be {wanted}, got {show(array)}.")

@@ -36,7 +36,8 @@ class Choice(NamedTuple):
 
 
 def choose(module: Any, fixed: Names, free: Names, tied: Ties, dimension: int) -> Choice:
-    fixed, free = as_names("fixed", fixed), as_names("free", free)
+    fixed = as_names("fixed", fixed)
+    free = as_names("free", free)
     module = with_array_leaves(module)
     check_parameters(module)
     module = jax.tree.map(lambda x: to_device(x) if eqx.is_inexact_array(x) else x, module)
@@ -45,10 +46,12 @@ def choose(module: Any, fixed: Names, free: Names, tied: Ties, dimension: int) -
     entries = list_entries(module)
     if not any(entry.name == "anisotropy" for entry in entries):
         free = [re.sub(r"\banisotropy\b", "length", name) for name in free]
-    verdicts, ties = _verdicts(entries, fixed, free), _ties(entries, tied)
+    verdicts = _verdicts(entries, fixed, free)
+    ties = _ties(entries, tied)
     places = [i for i, entry in enumerate(entries) if verdicts.get(i, entry.usual)]
     # Of parameters that can undo one another, hold the first that the user has not named.
-    named, idle = {*verdicts, *(i for members in ties for i in members)}, []
+    named = {*verdicts, *(i for members in ties for i in members)}
+    idle = []
     for i in sorted(places, key=named.__contains__):
         asked = [node for node in entries[i].nodes if isinstance(node, Declared)]
         others = [entries[k] for k in places] if asked else []
@@ -85,7 +88,8 @@ def _written_out(module: Any, name: str, dimension: int) -> Any:
     words = split(name)
     if (wanted := next((word for word in words if word in OPTIONAL), None)) is None:
         return module
-    entries, scope = list_entries(module), ".".join(words[: words.index(wanted)])
+    entries = list_entries(module)
+    scope = ".".join(words[: words.index(wanted)])
     reached = [entries[i] for i in select("free", scope, entries)] if scope else entries
     return _widened(module, wanted, [entry.owner for entry in reached], dimension)
 

@@ -59,7 +59,9 @@ class Parameters(eqx.Module):
     dimension: int = eqx.field(static=True)
 
     def __init__(self, choice: Choice, dimension: int) -> None:
-        self.module, self.dimension, free = choice.module, dimension, choice.free
+        self.module = choice.module
+        self.dimension = dimension
+        free = choice.free
         leaves = jax.tree.leaves_with_path(self.module)
         members: dict[tuple[int, Range], list[int]] = {}
         for i, entry in enumerate(free):
@@ -67,7 +69,8 @@ class Parameters(eqx.Module):
         groups: list[Group] = []
         nodes: dict[Path, Declared] = {}
         for (leaf, link), places in members.items():
-            first, (path, array) = free[places[0]], leaves[leaf]
+            first = free[places[0]]
+            (path, array) = leaves[leaf]
             around = {path[:k]: x for k, x in enumerate(first.nodes) if isinstance(x, Declared)}
             numbers = np.arange(array.size).reshape(array.shape)
             flat, mirrored = (
@@ -88,17 +91,20 @@ class Parameters(eqx.Module):
         values = jnp.zeros_like(raw)
         for group in self.groups:
             owner = follow(jax.tree.unflatten(structure, leaves), group.owner)[-1]
-            array, places = leaves[group.leaf], np.array(group.places)
+            array = leaves[group.leaf]
+            places = np.array(group.places)
             spread = group.put(jnp.zeros_like(array), raw[places].astype(array.dtype))
             new = group.take(group.link.decode(spread, owner, self.dimension))
             leaves[group.leaf] = group.put(array, new)
             new *= group.shrinkage(jax.tree.unflatten(structure, leaves), self.dimension)
-            leaves[group.leaf], values = group.put(array, new), values.at[places].set(new)
+            leaves[group.leaf] = group.put(array, new)
+            values = values.at[places].set(new)
         return jax.tree.unflatten(structure, leaves), values
 
     def encode(self, values: Vector) -> Vector:
         """The inverse of `decode`. Values on or past a bound are pulled inside."""
-        module, raw = self.filled(values), np.empty(len(values))
+        module = self.filled(values)
+        raw = np.empty(len(values))
         for group in self.groups:
             array = np.asarray(jax.tree.leaves(module)[group.leaf], np.float64)
             array = array / np.asarray(group.shrinkage(module, self.dimension))
@@ -166,7 +172,8 @@ class _Build(eqx.Module):
     slots: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, raw: Numbers) -> Any:
-        raw, count = to_device(as_numbers("raw", raw)), max(self.slots) + 1
+        raw = to_device(as_numbers("raw", raw))
+        count = max(self.slots) + 1
         if raw.shape != (count,):
             raise ValueError(f"raw must have shape ({count},), got {raw.shape}. Use vmap for many.")
         return _built(self, raw)

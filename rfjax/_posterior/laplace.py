@@ -126,7 +126,8 @@ def _nodes(objective: Objective, mode: Mode, steps: Steps, i: int, integrate: bo
             if found is None:
                 stride /= 2
                 continue
-            shifts, log_stretches = zeros.copy(), zeros.copy()
+            shifts = zeros.copy()
+            log_stretches = zeros.copy()
             shifts[later] = np.linalg.lstsq(steps[:, later], found.x - line)[0] / stds
             log_stretches[later] = np.log(np.linalg.norm(found.factor, axis=1) / stds)
             log_density = -found.value + np.log(np.diagonal(found.factor)).sum()

@@ -178,7 +178,8 @@ def _check_range(entry: Entry, prior: Marginal) -> None:
     if entry.link.kind in ("noise", "share"):
         lower = 0.0
     elif entry.link.kind == "correlation":
-        lower, upper = -1.0, 1.0
+        lower = -1.0
+        upper = 1.0
     low, high = np.asarray(prior.from_normal(to_device([-REACH, REACH])))
     if not lower <= low < high <= upper:
         raise ValueError(

@@ -87,7 +87,8 @@ class Sampler(FieldMap):
             >>> round(float(sampler.covariance(0)[0, 0, 1, 0]), 2)
             0.61
         """
-        count, n = self._outputs, len(self._names)
+        count = self._outputs
+        n = len(self._names)
         rows = jnp.atleast_1d(index) if traced(index) else np.atleast_1d(index)
         if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size:
             raise TypeError(f"index must be one or a list of whole numbers, got {index!r:.60}.")

@@ -59,7 +59,8 @@ def build(
             "A sampler's structure depends on values, so rf.sampler cannot be used under jit, grad "
             "or vmap. Call it once outside, and use sampler.with_field(field) inside."
         )
-    tolerance, leading = as_tolerance(tolerance, 0.02), as_count("leading", leading, 0)
+    tolerance = as_tolerance(tolerance, 0.02)
+    leading = as_count("leading", leading, 0)
     if averages and not isinstance(where, Mesh):
         raise TypeError("averages=True needs a Mesh, whose cells it averages over.")
     centres = where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
@@ -103,7 +104,8 @@ class _Builder(NamedTuple):
         """Take more points in the cells for as long as they may be what is short."""
         if order is not None:
             return self.tightened(Subdivision.gauss(mesh, self.metric, order))
-        trials, size = [], 0
+        trials = []
+        size = 0
         for aim in self.tolerance / np.array([2, 6, 18]):
             cells = subdivide(mesh, self.prior.kernel, self.metric, aim)
             if len(cells.points) <= size:
@@ -191,7 +193,8 @@ class _Builder(NamedTuple):
 
     def _needs_stand_in(self, sites: Sites) -> bool:
         """For an indefinite kernel; or to win back a structure that the Nataf correction broke."""
-        kernel, grid = self.prior.kernel, sites.grid
+        kernel = self.prior.kernel
+        grid = sites.grid
         kernels = [kernel, *(variant.kernel for variant in self.variants)]
         if any(is_mendable(each, sites.points, self.metric) for each in kernels):
             return True
@@ -205,7 +208,8 @@ class _Builder(NamedTuple):
     def _conditioning(
         self, prior: Latent, finder: Finder | None, host: np.ndarray, cells: Subdivision | None
     ) -> tuple[Kriger | None, Patches | None]:
-        data, unknown_mean = data_of(self.field), self.field.unknown_mean
+        data = data_of(self.field)
+        unknown_mean = self.field.unknown_mean
         if data is None and cells is None:
             return None, None
         if data is None or finder is None:
@@ -217,7 +221,8 @@ class _Builder(NamedTuple):
         return kriger.fitted(prior, data, unknown_mean, points), patches
 
     def _kriger(self, prior: Latent, finder: Finder, points: Points) -> tuple[Kriger, int | None]:
-        data, spread = data_of(self.field), finder.spread(neighbour_count.MEAN_FROM)
+        data = data_of(self.field)
+        spread = finder.spread(neighbour_count.MEAN_FROM)
         if data is None or not has_many_data(self.field):
             return FromAll(), None
         near = finder.near(prior.transform)

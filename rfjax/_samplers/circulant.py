@@ -47,7 +47,8 @@ class Circulant(CovarianceFactor):
     def fitted(self, kernel: Covariance, sites: Points) -> "Circulant":
         if not kernel.stationary:
             raise ValueError("This sampler is for stationary kernels. Make a new one.")
-        n, lags = kernel.components, [np.fft.fftfreq(x, 1 / x).round() for x in self.periods]
+        n = kernel.components
+        lags = [np.fft.fftfreq(x, 1 / x).round() for x in self.periods]
         symbol = on_lags(kernel, sites, self.counts, lags).reshape(n, n, *self._shape)
 
         def spectrum(i: int, j: int) -> Array:
@@ -81,14 +82,16 @@ def _hermitian(waves: Complex[Array, "S *half"]) -> Complex[Array, "S *half"]:
         mirrored = jnp.roll(jnp.flip(plane, axes), 1, axes) if axes else plane
         return (plane + mirrored.conj()) / math.sqrt(2)
 
-    first, last = symmetric(waves[..., :1]), symmetric(waves[..., -1:])
+    first = symmetric(waves[..., :1])
+    last = symmetric(waves[..., -1:])
     place = jnp.arange(waves.shape[-1])
     return jnp.where(place == 0, first, jnp.where(place == place[-1], last, waves))
 
 
 def embeddings(counts: tuple[int, ...], reach: Float[np.ndarray, " d"]) -> Iterator[Circulant]:
     """Ever longer periods. `reach` is how many steps of each axis the correlation lasts."""
-    sizes, last = np.array(counts), None
+    sizes = np.array(counts)
+    last = None
     for most in (1, 2, 4, 8):
         halves = np.ceil((sizes + np.minimum(reach * most**0.3, most * sizes.max())) / 2)
         if most == 1:

@@ -24,7 +24,8 @@ from .factors import CovarianceFactor
 from .linear_map import Linear, covariance_rows, pulled_back
 
 ROWS = 128  # of the prior's covariance; half as many where that takes long
-PATCHES, PATCH_OUTPUTS = 24, 4
+PATCHES = 24
+PATCH_OUTPUTS = 4
 PATCH_PAIRS = 1e9  # the most kernel values that the patches may take
 
 
@@ -95,7 +96,8 @@ def choose_patches(
         size = size if pairs < PATCH_PAIRS else 1
     places = metric(centres)
     outputs = nearest(KDTree(places, balanced_tree=False), places[seeds], size)
-    points, weights = centres[outputs][:, :, None], np.ones((*outputs.shape, 1))
+    points = centres[outputs][:, :, None]
+    weights = np.ones((*outputs.shape, 1))
     if cells is not None:
         points, weights = cells.reference(outputs)
     shares = (weights[..., None] * np.eye(size)[:, None]).reshape(len(seeds), -1, size)
@@ -108,7 +110,8 @@ def choose_patches(
 @eqx.filter_jit
 def patch_errors(linear: Linear, kernel: Covariance, patches: Patches) -> Errors:
     """The outputs' covariance in each patch, as a share of their own variances."""
-    n, (count, size, _) = kernel.components, patches.shares.shape
+    n = kernel.components
+    (count, size, _) = patches.shares.shape
 
     def drawn(outputs: Int[Array, "K c"]) -> Float[Array, "K cn cn"]:
         entries = (n * outputs[..., None] + jnp.arange(n)).ravel()

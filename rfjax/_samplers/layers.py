@@ -76,7 +76,8 @@ class Layered(Sampler):
 
     @eqx.filter_jit
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
-        rows, blocks = self._places[index], []
+        rows = self._places[index]
+        blocks = []
         for part in self._parts:
             inside = (rows >= 0) & (rows < part._outputs)
             block = part._covariance(jnp.where(inside, rows, 0))
@@ -113,8 +114,10 @@ def build_layers(
 ) -> Layered:
     expect("where", mesh, Mesh, "a Mesh with regions, since the field has layers")
     check_names(fields)
-    cells, parts = partition(mesh, fields), []
-    n, leading = next(iter(fields.values())).components, as_count("leading", leading, 0)
+    cells = partition(mesh, fields)
+    parts = []
+    n = next(iter(fields.values())).components
+    leading = as_count("leading", leading, 0)
     check_leading(leading, n * len(mesh.labels))
     for (name, field), own in zip(fields.items(), cells):
         with in_layer(name):

@@ -42,7 +42,8 @@ class _Drawn(Operator):
 @eqx.filter_jit
 def directions(linear: Linear, n: int, count: int) -> tuple[Float[Array, "m M"], Bool[Array, ""]]:
     """The rows of Qᵀ, with the signs that `eole` gives its modes, and whether they converged."""
-    operator, points = _Drawn(linear, n), linear.points
+    operator = _Drawn(linear, n)
+    points = linear.points
     modes = leading_modes(operator, count, choose_solver(operator.size, count, "auto"))
     centres = Points(points.origin, linear.averaged(points.offsets[..., None])[..., 0])
     overlaps = probe_overlaps(modes, relative_positions(centres), 0)

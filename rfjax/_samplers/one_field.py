@@ -45,7 +45,8 @@ class OneField(Sampler):
                 f"The field has {field.components} components, and this sampler was built for "
                 f"{len(self._transform.names)}. Make a new one with rf.sampler."
             )
-        linear, field = self._linear, with_array_leaves(field)
+        linear = self._linear
+        field = with_array_leaves(field)
         data, same = _matched(data_of(field), linear.data)
         prior = checked_prior(field if same is None else unconditioned(field), linear.sites)
         drawn = mended(prior, self._checks.lags)
@@ -75,7 +76,8 @@ class OneField(Sampler):
         return self._linear.block
 
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
-        linear, transform = self._linear, self._transform
+        linear = self._linear
+        transform = self._transform
 
         def block(xi: Array) -> Array:
             z = linear(
@@ -92,8 +94,10 @@ class OneField(Sampler):
 
     @eqx.filter_jit
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
-        linear, (_, scale) = self._linear, self._affine
-        shape, units = (linear.outputs, scale.shape[1]), scale[..., None]
+        linear = self._linear
+        (_, scale) = self._affine
+        shape = (linear.outputs, scale.shape[1])
+        units = scale[..., None]
 
         def gaussian(xi: Array) -> Array:
             return linear.averaged(linear(xi) * (1 if self._transform.marginals else units))
@@ -174,7 +178,8 @@ def assemble(
 
 @eqx.filter_jit
 def _offsets(transform: Transform, linear: Linear) -> tuple[Affine, Array | None]:
-    points, kriger = linear.points, linear.kriger
+    points = linear.points
+    kriger = linear.kriger
     affine = transform.affine(points.take(slice(1)) if transform.is_uniform else points)
     if kriger is None:
         return affine, None

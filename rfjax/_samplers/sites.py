@@ -19,12 +19,14 @@ class Sites(NamedTuple):
 
 
 def gather(points: Float[np.ndarray, "P d"], data: Float[np.ndarray, "L d"] | None) -> Sites:
-    grid, index = find_grid(points, GRID_SLACK), np.arange(len(points))
+    grid = find_grid(points, GRID_SLACK)
+    index = np.arange(len(points))
     if grid is None:
         points, index = _distinct(points)
         grid = find_grid(points, GRID_SLACK) if len(points) < len(index) else None
     if grid is not None and grid.order is not None:
-        points, index = points[grid.order], np.argsort(grid.order)[index]
+        points = points[grid.order]
+        index = np.argsort(grid.order)[index]
     if data is None:
         return Sites(points, index, grid)
     both, place = _distinct(np.concatenate([points, data]))

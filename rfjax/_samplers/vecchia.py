@@ -44,8 +44,10 @@ class Sparse(CovarianceFactor):
         return self.head.terms + self.residuals[..., 0].size
 
     def fitted(self, kernel: Covariance, sites: Points) -> "Sparse":
-        (count, m), n = self.neighbours.shape, kernel.components
-        first, known = len(sites) - count, m * n
+        (count, m) = self.neighbours.shape
+        n = kernel.components
+        first = len(sites) - count
+        known = m * n
 
         def matrix(members: Int[Array, " m+1"]) -> Array:
             near = sites.take(members)

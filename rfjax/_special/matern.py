@@ -109,7 +109,8 @@ def matern(
 @functools.partial(matern.defjvp, symbolic_zeros=True)
 def _matern_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Written out so that reverse mode reads two tables instead of scattering into one.
-    (r, nu, (table, d_table)), (dr, dnu, _) = primals, tangents
+    (r, nu, (table, d_table)) = primals
+    (dr, dnu, _) = tangents
     if not isinstance(dnu, SymbolicZero):
         nu = first_order_only(nu, "A Matérn kernel has first derivatives only in nu")
     value, slope = _value_and_slope(r, nu, table)

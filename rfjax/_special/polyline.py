@@ -26,7 +26,8 @@ class Polyline(eqx.Module):
 def follow(function: Callable[[Any], Any], lower: float, upper: float, error: float) -> Polyline:
     """Halve each piece that misses the function by more than `error` at its middle."""
     knots = np.linspace(lower, upper, 1025)
-    values, open_ = np.asarray(function(knots), float), np.arange(1024)
+    values = np.asarray(function(knots), float)
+    open_ = np.arange(1024)
     for _ in range(40):  # which leaves a jump a piece that no sample will hit
         middles = (knots[open_] + knots[open_ + 1]) / 2
         found = function(middles)

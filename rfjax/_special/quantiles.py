@@ -86,7 +86,8 @@ def beta_table(a: Float[Array, ""], b: Float[Array, ""], resolution: Resolution 
 
     def log_density(y: Array) -> Array:
         # Each branch keeps its exponential below 1.
-        left, right = jnp.where(y < 0, y, 0), jnp.where(y < 0, 0, y)
+        left = jnp.where(y < 0, y, 0)
+        right = jnp.where(y < 0, 0, y)
         return (
             a * left
             - b * right

@@ -29,7 +29,8 @@ def in_layer(name: str | None) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
-        error.args, vars(error)["layer"] = (f"{prefix}{error}",), name
+        error.args = (f"{prefix}{error}",)
+        vars(error)["layer"] = name
         raise
     finally:
         _LAYER.reset(token)
@@ -45,7 +46,9 @@ class Progress:
     interval = 5.0
 
     def __init__(self, enabled: bool, quantity: str, digits: int = 8) -> None:
-        self.enabled, self.quantity, self.digits = enabled, quantity, digits
+        self.enabled = enabled
+        self.quantity = quantity
+        self.digits = digits
         self.started = self.shown = time.monotonic()
 
     def __call__(self, stage: str, score: float) -> None:
@@ -82,9 +85,11 @@ def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the library."""
     folders = Path(__file__).parents[1], Path(eqx.__file__).parent
     inside = tuple(f"{folder}{os.sep}" for folder in folders)
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(inside):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(_LAYER.get() + message, RandomFieldWarning, stacklevel=level)
 
 

@@ -76,7 +76,8 @@ def coordinates(points: Numbers, name: str = "points") -> Any:
         )
     array = array if array.ndim == 2 else array.reshape(-1, 1)
     if getattr(points, "dtype", None) == np.float32 and not traced(points):
-        extent, reach = np.ptp(array, axis=0).max(), np.abs(array).max()
+        extent = np.ptp(array, axis=0).max()
+        reach = np.abs(array).max()
         if 0 < extent < 1e-4 * reach:
             warn(
                 f"{name} came as float32, which resolves only {np.spacing(np.float32(reach)):.2g} "

@@ -61,7 +61,8 @@ class Truncation:
             subsets = np.array(list(itertools.combinations(range(self.variables), r)))
             patterns = np.array(list(self._patterns(r, self._budget)))
             block = np.zeros((len(patterns), len(subsets), 2, self.width), np.int32)
-            block[:, :, 0, :r], block[:, :, 1, :r] = subsets, patterns[:, None]
+            block[:, :, 0, :r] = subsets
+            block[:, :, 1, :r] = patterns[:, None]
             blocks.append(block.reshape(-1, 2, self.width))
         return np.concatenate(blocks)
 
@@ -86,7 +87,8 @@ def tabulate(xi: Any, polynomials: tuple[str, ...], degree: int) -> Any:
     Legendre polynomials take `2Φ(ξ) − 1`, which is uniform on [−1, 1]. Both families follow
     `x pₙ = bₙ₊₁ pₙ₊₁ + bₙ pₙ₋₁`, which unlike their monomial forms is stable in float32.
     """
-    xp, x = module_of(xi), xi.T
+    xp = module_of(xi)
+    x = xi.T
     legendre = np.array(polynomials)[:, None] == "legendre"
     if legendre.any():
         erf = scipy.special.erf if xp is np else jax.scipy.special.erf

@@ -69,7 +69,8 @@ class Search:
         """The fit with the least error, unless its moments come from where there are no runs."""
 
         def judged(fit: Result) -> Result:
-            own, error = (fit.terms, fit.solution.coefficients), fit.solution.error
+            own = (fit.terms, fit.solution.coefficients)
+            error = fit.solution.error
             doubt = 0.0 if error <= 100 * floor else extrapolated(*own, self.xi, self.polynomials)
             # Tails that a much rougher fit of lower degree has too are the response's own.
             rougher = [
@@ -137,7 +138,8 @@ class Search:
         return chosen
 
     def _require(self, truncation: Truncation) -> None:
-        runs, count = len(self.xi), truncation.count()
+        runs = len(self.xi)
+        count = truncation.count()
         basis = f"{count:,} terms (degree {truncation.degree} in {truncation.variables} variables)"
         cure = "Lower degree, or thin the basis with q=0.5 or interactions=2."
         if not self.sparse and runs <= count:

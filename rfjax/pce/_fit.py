@@ -75,7 +75,8 @@ def fit(
     """
     given = xi, y
     xi, y = as_runs(xi, y)
-    shape, y = y.shape[1:], y.reshape(len(y), -1)
+    shape = y.shape[1:]
+    y = y.reshape(len(y), -1)
     xi, y = _distinct(xi, y)
     names, sizes = _layout(inputs, xi.shape[1])
     check_design(xi)
@@ -167,7 +168,8 @@ def _standardized(
     y: Float[np.ndarray, "S n"], noise: float, resolution: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The responses `(n, S)`, their means and stds, and the relative errors of round-off."""
-    mean, size = y.mean(axis=0), np.abs(y).max(axis=0)
+    mean = y.mean(axis=0)
+    size = np.abs(y).max(axis=0)
     constant = np.ptp(y, axis=0) <= 4 * resolution * size
     std = np.where(constant, 0, y.std(axis=0, ddof=1))
     scale = np.where(constant, np.inf, std)

@@ -85,7 +85,8 @@ class Inputs(eqx.Module):
             >>> inputs.split([1.0, -1.0])["width"].tolist()
             [-1.0]
         """
-        xi, ends = as_variables(xi, self.terms), itertools.accumulate(self.sizes)
+        xi = as_variables(xi, self.terms)
+        ends = itertools.accumulate(self.sizes)
         spans = zip(self.names, self.sizes, ends)
         return {name: xi[..., end - size : end] for name, size, end in spans}
 

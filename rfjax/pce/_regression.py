@@ -47,8 +47,11 @@ class Nested:
         independent = np.abs(np.diagonal(r)) > 1e-10 * np.linalg.norm(columns, axis=0)
         if not independent.all():
             q, r = scipy.linalg.qr(columns[:, independent], mode="economic", check_finite=False)
-        self.rows, self.q, self.inverse = rows[independent], q, scipy.linalg.lapack.dtrtri(r)[0]
-        sizes, groups = np.arange(1, len(r) + 1), len(np.unique(labels))
+        self.rows = rows[independent]
+        self.q = q
+        self.inverse = scipy.linalg.lapack.dtrtri(r)[0]
+        sizes = np.arange(1, len(r) + 1)
+        groups = len(np.unique(labels))
         runs = groups if groups > len(r) else len(q)
         self.correction = runs / (runs - sizes) * (1 + np.cumsum((self.inverse**2).sum(axis=0)))
         self.slack = np.maximum(1 - np.cumsum(q**2, axis=1), 1e-12)
@@ -146,7 +149,8 @@ def optimism(candidates: int, chosen: int, runs: int) -> float:
 
 def held_out_error(matrix: Matrix, y: Response, labels: Labels, floor: float) -> float:
     """The error on runs that had no say in the choice of terms, by cross-validation."""
-    folds, squares = labels % FOLDS, 0.0
+    folds = labels % FOLDS
+    squares = 0.0
     for held in (folds == fold for fold in range(FOLDS)):
         rows, coefficients, _ = select(matrix[:, ~held], y[~held], labels[~held], floor)
         squares += np.sum((y[held] - coefficients @ matrix[rows][:, held]) ** 2)

@@ -9,7 +9,8 @@ from .._utils.messages import show, warn
 
 
 def as_runs(xi: Numbers, y: Numbers) -> tuple[Float[np.ndarray, "S m"], Float[np.ndarray, "S ..."]]:
-    xi, y = on_host("xi", xi), on_host("y", y, finite=False)
+    xi = on_host("xi", xi)
+    y = on_host("y", y, finite=False)
     if xi.ndim != 2 or xi.size == 0:
         raise ValueError(
             "xi must have shape (S, m), one row per run, as rf.draw gives it; got shape "
@@ -32,7 +33,8 @@ def as_runs(xi: Numbers, y: Numbers) -> tuple[Float[np.ndarray, "S m"], Float[np
 
 def check_design(xi: Float[np.ndarray, "S m"]) -> None:
     """Moments and indices come from the coefficients only if the variables are standard normal."""
-    mean, std = xi.mean(axis=0), xi.std(axis=0, ddof=1)
+    mean = xi.mean(axis=0)
+    std = xi.std(axis=0, ddof=1)
     margin = 0.1 + 6 / np.sqrt(len(xi))  # far outside sampling error, for any number of columns
     # The cube root of a sample variance is close to normal, with the std sqrt(2 / 9S).
     odd = (np.abs(mean) > margin) | (np.abs(std ** (2 / 3) - 1) > margin * np.sqrt(2 / 9))

@@ -88,7 +88,8 @@ def shares(
     member: Bool[Array, "G m"],
 ) -> tuple[Float[Array, "G ..."], Float[Array, "G ..."]]:
     """The share of the terms that involve only a group's variables, and of those with any."""
-    inside, used = member[:, variables[1:]], degrees[1:] > 0
+    inside = member[:, variables[1:]]
+    used = degrees[1:] > 0
     # Scaled first, since the squares of very large or small units leave float32's range.
     size = jnp.abs(coefficients[1:]).max(axis=0, initial=0)
     squares = safe_divide(coefficients[1:], size) ** 2

@@ -23,7 +23,8 @@ class Exceedance(NamedTuple):
 
 
 def exceedance(samples: Float[Array, "S ..."], thresholds: Float[Array, "..."]) -> Exceedance:
-    count, hits = len(samples), _count_above(samples, thresholds)
+    count = len(samples)
+    hits = _count_above(samples, thresholds)
     if not traced(hits) and (least := int(np.min(hits))) < FEW:
         warn(
             f"Only {least} of {count:,} samples exceed the threshold, too few to estimate the "

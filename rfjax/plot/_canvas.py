@@ -101,13 +101,15 @@ def draw(
 
 def _mesh(ax: Any, mesh: Mesh, values: np.ndarray, at_nodes: bool, style: dict[str, Any]) -> Any:
     """The faces that belong to one cell only, which in a solid are those that can be seen."""
-    faces, colours = [], []
+    faces = []
+    colours = []
     for (kind, nodes), index in zip(mesh.cells, mesh._by_block(np.arange(len(mesh.centroids)))):
         for face in _FACES[linear_kind(kind)].split():
             corners = nodes[:, : ELEMENTS[kind].corners][:, list(map(int, face))]
             faces.append(corners[:, [0, 1, 2, -1]])
             colours.append(values[corners].mean(axis=1) if at_nodes else values[index])
-    corners, colour = np.concatenate(faces), np.concatenate(colours)
+    corners = np.concatenate(faces)
+    colour = np.concatenate(colours)
     keys = np.sort(
         np.where(
             np.arange(4) == 3, np.where(corners[:, 3:] == corners[:, 2:3], -1, corners), corners

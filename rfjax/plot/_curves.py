@@ -33,7 +33,8 @@ def spectrum(expansion: Expansion, *, ax: Axes | None = None, **style: Any) -> A
         >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
         >>> ax = rf.plot.spectrum(expansion)
     """
-    ax, values = axes(ax), np.asarray(expansion.eigenvalues)
+    ax = axes(ax)
+    values = np.asarray(expansion.eigenvalues)
     ax.semilogy(1 + np.flatnonzero(values > 0), values[values > 0], **{"marker": ".", **style})
     ax.set(xlabel="term", ylabel="eigenvalue")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -74,7 +75,8 @@ def convergence(
         expect("expansions", expansions, Mapping, "an Expansion, or a dict of them by label")
         for name, each in expansions.items():
             if isinstance(each, Expansion):
-                terms, sums = 1 + np.arange(each.terms), error_curves(each, domain)[0].sum(axis=1)
+                terms = 1 + np.arange(each.terms)
+                sums = error_curves(each, domain)[0].sum(axis=1)
             else:
                 terms, sums = np.array([(e.terms, mean_error(e, domain).trace()) for e in each]).T
             ax.semilogy(terms, sums, marker=".", label=label(name))
@@ -135,10 +137,13 @@ def draw_variogram(
     model: np.ndarray | None = None,
     band: np.ndarray | None = None,
 ) -> Axes:
-    (i, j), lags, along = pair, empirical.lags, _along(empirical.direction)
+    (i, j) = pair
+    lags = empirical.lags
+    along = _along(empirical.direction)
     [dots] = ax.plot(lags, empirical.values[:, i, j], "o", markersize=4, label="data" + along)
     if model is not None and band is not None:
-        known, colour = np.isfinite(model[:, i, j]), dots.get_color()
+        known = np.isfinite(model[:, i, j])
+        colour = dots.get_color()
         ax.plot(lags[known], model[known, i, j], color=colour, label=f"model{along}, 90% band")
         ax.fill_between(lags[known], *band[:, known, i, j], color=colour, alpha=0.15, linewidth=0)
     name = f"variogram of {names[i]}" if i == j else f"{names[i]} × {names[j]}"
@@ -166,7 +171,8 @@ def sobol(indices: Any, output: int = 0, *, ax: Axes | None = None) -> Axes:
         >>> surrogate = rf.pce.fit(xi, 3 * xi[:, 0] + 4 * xi[:, 1], degree=1, sparse=False)
         >>> ax = rf.plot.sobol(surrogate.sobol())
     """
-    ax, places = axes(ax), np.arange(len(indices.names))
+    ax = axes(ax)
+    places = np.arange(len(indices.names))
     for shift, name, values in (
         (-0.2, "first order", indices.first),
         (0.2, "total", indices.total),

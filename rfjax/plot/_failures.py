@@ -53,12 +53,15 @@ def failure(
     if isinstance(source, Inputs):
         fields = {k: x for k, x in zip(source.names, source.parts) if not isinstance(x, Marginal)}
         name = as_choice("name", name or (next(iter(fields)) if len(fields) == 1 else None), fields)
-        xi, source = source.split(xi)[name], fields[name]
+        xi = source.split(xi)[name]
+        source = fields[name]
     if isinstance(source, Expansion):
-        values, names = source(xi, points_of(where)), source.field.names
+        values = source(xi, points_of(where))
+        names = source.field.names
     else:
         expect("source", source, FieldMap, "an expansion, a sampler or an rf.pce.Inputs")
-        values, names = source(xi), shape_of(source)[1] if isinstance(source, Sampler) else ()
+        values = source(xi)
+        names = shape_of(source)[1] if isinstance(source, Sampler) else ()
     return samples(values, where, component, names=names, ax=ax, **style)
 
 

@@ -88,8 +88,10 @@ def modes(
         >>> expansion = rf.eole(field, [0.0, 5.0, 10.0], terms=2)
         >>> ax = rf.plot.modes(expansion, rf.Box(0, 10), index=[0, 1])
     """
-    names, points = expansion.field.names, points_of(where)
-    i, chosen = component_index(component, names), np.atleast_1d(index)
+    names = expansion.field.names
+    points = points_of(where)
+    i = component_index(component, names)
+    chosen = np.atleast_1d(index)
     if chosen.max() >= expansion.terms or (len(chosen) > 1 and points.shape[1] > 1):
         raise ValueError(
             f"index must be below the {expansion.terms} terms, and a single number except on a "
@@ -168,9 +170,11 @@ def conditional(
     """
     expect("field", field, RandomField, "a RandomField, such as field.condition(data)")
     level = as_fraction("level", level, 0.9)
-    i, points = component_index(component, field.names), points_of(where)
+    i = component_index(component, field.names)
+    points = points_of(where)
     direction = np.linalg.svd(points - points[0], full_matrices=False)[2][0]
-    main, extent = np.abs(direction).argmax(), np.ptp(points, axis=0).max()
+    main = np.abs(direction).argmax()
+    extent = np.ptp(points, axis=0).max()
 
     def on_section(x: np.ndarray) -> np.ndarray:
         lag = x - points[0]
@@ -200,7 +204,8 @@ def conditional(
 
 
 def _data(ax: Axes, data: Observations, shown: np.ndarray, axis: int, i: int) -> None:
-    values, noise = np.asarray(data.values), np.broadcast_to(data.noise, data.values.shape)
+    values = np.asarray(data.values)
+    noise = np.broadcast_to(data.noise, data.values.shape)
     shown = shown & ~np.isnan(values[:, i])
     bars = noise[shown, i] if noise[shown, i].any() else None
     ax.errorbar(

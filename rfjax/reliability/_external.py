@@ -110,7 +110,8 @@ def external(
         digests = [hashlib.sha256(row.tobytes()).digest() for row in xi]
         results = {x: None if kept is None else kept.get(x) for x in digests}
         rows = {x: row for x, row in zip(digests, xi) if results[x] is None}
-        errors, report = {}, Progress(progress, "failed")
+        errors = {}
+        report = Progress(progress, "failed")
         with contextlib.closing(_runs(model, rows, executor, keep)) as runs:
             for done, (digest, run) in enumerate(runs, 1):
                 if (error := _fault(run)) is None:

@@ -56,7 +56,9 @@ class _Model:
                 source = self._known(card, "part", card.required("PART"), self.parts)
                 self._open(card, self.instances, source.instance(card))
             case "ENDPART" | "ENDINSTANCE":
-                self.inner, self.opened, self.system = None, None, Frame()
+                self.inner = None
+                self.opened = None
+                self.system = Frame()
             case keyword if keyword in _REFUSED:
                 raise card.fault(
                     "it makes or moves nodes or elements, which rfjax does not do. Export the deck "
@@ -68,7 +70,9 @@ class _Model:
             raise self.opened.fault("it has no end.")
         if known.setdefault(part.name.upper(), part) is not part:
             raise card.fault(f"the name {part.name!r} is taken.")
-        self.inner, self.opened, self.system = part, card, Frame()
+        self.inner = part
+        self.opened = card
+        self.system = Frame()
 
     def _known(self, card: Card, what: str, name: str, known: dict[str, Part]) -> Part:
         if name.upper() not in known:
@@ -78,16 +82,21 @@ class _Model:
     def _members(self, card: Card, part: Part) -> list[Members]:
         owner = None
         if instance := card.options.get("INSTANCE"):
-            owner, part = instance.upper(), self._known(card, "instance", instance, self.instances)
+            owner = instance.upper()
+            part = self._known(card, "instance", instance, self.instances)
         if "GENERATE" in card.options:
             return [Members(owner, _generated(card, line), card) for line in card.data]
         members = []
         numbers: dict[str | None, list[int]] = collections.defaultdict(list)
         for line, field in ((row, x) for row in card.data for x in row.fields if x):
-            name, within, source = field.replace('"', "").upper(), owner, part
+            name = field.replace('"', "").upper()
+            within = owner
+            source = part
             prefix, _, suffix = name.partition(".")
             if name not in part.sets and suffix and prefix in self.instances:
-                name, within, source = suffix, prefix, self.instances[prefix]
+                name = suffix
+                within = prefix
+                source = self.instances[prefix]
             if name.isdecimal():
                 numbers[within] += card.integers(line._replace(text=name))
             elif name in source.sets:
@@ -110,11 +119,19 @@ def _assembled(parts: dict[str, Part]) -> Contents:
     blocks = [block for part in parts.values() for block in part.blocks]
     top = max((rank(block.shape.kind) for block in blocks if block.shape), default=0)
     left_out: collections.Counter[str] = collections.Counter()
-    cells, points, labels, node_labels = [], [], [], []
-    numbers, places = {}, {}  # of each part's elements: their numbers, and their cells or −1
-    qualified, first_cell, first_node = len(parts) > 2, 0, 0
+    cells = []
+    points = []
+    labels = []
+    node_labels = []
+    # of each part's elements: their numbers, and their cells or −1
+    numbers = {}
+    places = {}
+    qualified = len(parts) > 2
+    first_cell = 0
+    first_node = 0
     for key, part in parts.items():
-        nodes, own = np.array(list(part.nodes), int), [np.zeros(0, int)]
+        nodes = np.array(list(part.nodes), int)
+        own = [np.zeros(0, int)]
         prefix = f"{part.name}." if qualified and key else ""
         for card, name, shape, elements, corners in part.blocks:
             if shape is None or corners is None or rank(shape.kind) < top:
@@ -130,7 +147,8 @@ def _assembled(parts: dict[str, Part]) -> Contents:
             labels.append(_labels(prefix, elements, qualified))
             own.append(first_cell + np.arange(len(elements)))
             first_cell += len(elements)
-        numbers[key], places[key] = _element_numbers(part), np.concatenate(own)
+        numbers[key] = _element_numbers(part)
+        places[key] = np.concatenate(own)
         if (places[key] >= 0).any():  # the others have only reference points and the like
             points.append(part.placement(np.array(list(part.nodes.values()))))
             node_labels.append(_labels(prefix, nodes, qualified))
@@ -141,7 +159,8 @@ def _assembled(parts: dict[str, Part]) -> Contents:
     if counted:
         warn(f"Elements that are no {top}-D continuum are left out of the mesh: {counted}.")
     regions, aliases = _regions(parts, numbers, places)
-    x, names = _flattened(np.concatenate(points), cells), np.concatenate(node_labels)
+    x = _flattened(np.concatenate(points), cells)
+    names = np.concatenate(node_labels)
     return Contents(x, cells, regions, np.concatenate(labels), names, aliases)
 
 
@@ -170,7 +189,8 @@ def _regions(
     """The names to list, and the further ones that serve."""
 
     def cells(key: str, members: Members) -> np.ndarray:
-        key, wanted = members.owner or key, members.numbers
+        key = members.owner or key
+        wanted = members.numbers
         if isinstance(wanted, range):
             lag = numbers[key] - wanted.start
             return places[key][(lag >= 0) & (lag % wanted.step == 0) & (numbers[key] < wanted.stop)]

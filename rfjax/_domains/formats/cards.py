@@ -119,7 +119,8 @@ class _Deck:
 
     def _find(self, card: Card, chain: tuple[Path, ...]) -> Path:
         """A solver looks from the job's folder. Failing that, look beside the including file."""
-        name, self.files = card.required("INPUT").replace("\\", "/"), self.files + 1
+        name = card.required("INPUT").replace("\\", "/")
+        self.files = self.files + 1
         options = [folder / name for folder in (self.folder, chain[-1].parent)]
         try:
             path = next(filter(Path.is_file, options))

@@ -34,7 +34,9 @@ def _contents(variables: Any) -> Contents:
     axes = [variables[name][:] for name in ("coordx", "coordy", "coordz") if name in variables]
     points = np.transpose(axes or variables["coord"][:])
     blocks = sorted(int(name[7:]) for name in variables if re.fullmatch(r"connect\d+", name))
-    cells, regions, first = [], {}, 0
+    cells = []
+    regions = {}
+    first = 0
     for k in blocks:
         nodes = variables[f"connect{k}"][:].astype(np.int64) - 1
         kind = _kind(variables[f"connect{k}"].elem_type.upper(), nodes.shape[1])
@@ -62,7 +64,8 @@ def _in_order(kind: str, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
         return nodes
     from scipy.optimize import linear_sum_assignment  # slow to import
 
-    k, x = ELEMENTS[kind].corners, points[nodes[:: 1 + len(nodes) // 1000]]
+    k = ELEMENTS[kind].corners
+    x = points[nodes[:: 1 + len(nodes) // 1000]]
     expected = ELEMENTS[linear_kind(kind)].shape(ELEMENTS[kind].nodes[k:]) @ x[:, :k]
     misses = np.sum((expected[:, :, None] - x[:, None, k:]) ** 2, axis=(0, 3))
     return nodes[:, [*range(k), *(k + linear_sum_assignment(misses)[1])]]

@@ -27,7 +27,8 @@ def read_foreign(path: Path) -> Contents:
     suffix = path.suffix.lower()
     if suffix in (".bdf", ".nas", ".fem"):
         mesh = _read(_bulk_data(path), "nastran")
-        labels, node_labels = np.concatenate(mesh.cells_id or [[]]), mesh.points_id
+        labels = np.concatenate(mesh.cells_id or [[]])
+        node_labels = mesh.points_id
     else:
         mesh = _read(path)
         labels, node_labels = _med_numbers(path) if suffix == ".med" else _kept_numbers(mesh)
@@ -36,7 +37,8 @@ def read_foreign(path: Path) -> Contents:
 
 
 def _read(source: Any, kind: str | None = None) -> Any:
-    meshio, printed = import_meshio(), io.StringIO()
+    meshio = import_meshio()
+    printed = io.StringIO()
     try:
         # meshio prints each reader's complaint, and exits the process when all have failed.
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):

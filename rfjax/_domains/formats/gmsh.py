@@ -39,7 +39,8 @@ _TYPES: dict[int, tuple[str, Any]] = {
     18: ("wedge15", _WEDGE),
     19: ("pyramid13", range(13)),
 }
-_INT, _REAL = "i4", "f8"
+_INT = "i4"
+_REAL = "f8"
 
 
 class _Block(NamedTuple):
@@ -53,7 +54,9 @@ class _Numbers:
     """The numbers of one section, taken in turn."""
 
     def __init__(self, name: str, body: bytes, binary: bool) -> None:
-        self.name, self.binary, self.at = name, binary, 0
+        self.name = name
+        self.binary = binary
+        self.at = 0
         try:
             self.body: Any = body if binary else np.array(body.split(), float)
         except ValueError:
@@ -95,7 +98,8 @@ def read_gmsh(path: Path) -> Contents:
         raise ValueError(
             "its $MeshFormat is not 2.2, 4.0 or 4.1, or is big-endian. Save it as 4.1."
         )
-    binary, size = head[2] == b"1", f"i{head[3].decode()}"
+    binary = head[2] == b"1"
+    size = f"i{head[3].decode()}"
     if head[1].startswith(b"2"):
         numbers, points, blocks = _format_2(sections, binary)
     else:
@@ -103,7 +107,9 @@ def read_gmsh(path: Path) -> Contents:
 
     text = sections.get("PhysicalNames", b"").decode(errors="replace")
     names = {(int(d), int(t)): x for d, t, x in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', text)}
-    cells, regions, first = [], collections.defaultdict(list), 0
+    cells = []
+    regions = collections.defaultdict(list)
+    first = 0
     for block in blocks:
         kind, order = _type(block.code)
         nodes = positions(numbers, block.nodes[:, order])
@@ -119,7 +125,8 @@ def read_gmsh(path: Path) -> Contents:
 
 
 def _sections(raw: bytes) -> Iterator[tuple[str, bytes]]:
-    opening, end = re.compile(rb"\$(\w+)[ \t]*\r?\n"), 0
+    opening = re.compile(rb"\$(\w+)[ \t]*\r?\n")
+    end = 0
     while start := opening.search(raw, end):
         name = start[1].decode()
         if (end := raw.find(b"$End" + start[1], start.end())) < 0:
@@ -143,12 +150,14 @@ def _format_2(sections: dict[str, bytes], binary: bool) -> tuple[Any, Any, list[
     numbers, points = stream.rows(count, (_INT, 1), (_REAL, 3))
     count, stream = opened("Elements")
     runs: list[tuple[int, list[int]]] = []
-    flat, at = stream.take(_INT, len(stream.body) // (4 if binary else 1)), 0
+    flat = stream.take(_INT, len(stream.body) // (4 if binary else 1))
+    at = 0
     while len(runs) < count:
         if len(head := flat[at : at + 3]) < 3:
             raise ValueError("its $Elements section holds fewer numbers than it says.")
         code, repeats, tags = head if binary else (head[1], 1, head[2])
-        width, at = tags + len(_type(code)[1]), at + 3
+        width = tags + len(_type(code)[1])
+        at = at + 3
         for _ in range(repeats):
             number, at = (flat[at : at + 1], at + 1) if binary else (head[:1], at)
             if tags < 0 or len(row := flat[at : (at := at + width)]) < width:
@@ -190,7 +199,8 @@ def _format_4(
                 raise ValueError(f"its ${name} section has a block of dimension {dimension}.")
             yield stream, dimension, tag, code, stream.take(size, 1)[0]
 
-    numbers, points = [np.zeros((0, 1), int)], [np.zeros((0, 3))]
+    numbers = [np.zeros((0, 1), int)]
+    points = [np.zeros((0, 3))]
     for stream, dimension, _, parametric, count in blocks_of("Nodes"):
         columns = (number, 1), (_REAL, 3 + dimension * bool(parametric))
         tags, x = (

@@ -57,7 +57,8 @@ class Part:
     def add_nodes(self, card: Card, system: Frame) -> None:
         if card.options.get("SYSTEM", "R").upper() != "R":
             raise card.fault("only rectangular coordinates are read. Export the nodes in those.")
-        numbers, rows = [], []
+        numbers = []
+        rows = []
         for line in card.data:
             number, *fields = line.fields or [""]
             numbers += card.integers(line._replace(text=number))
@@ -69,7 +70,8 @@ class Part:
         shape = shape_of(name)
         if not (records := list(_records(card, shape))):
             return
-        numbers, nodes = np.array([record[0] for record in records]), None
+        numbers = np.array([record[0] for record in records])
+        nodes = None
         if shape is not None:
             nodes = np.array([x[1 : 1 + shape.counts[0]] for x in records])[:, shape.order]
         self.blocks.append(Block(card, name, shape, numbers, nodes))
@@ -120,7 +122,9 @@ def _moved(card: Card) -> Frame:
     shift = np.array([*rows[0], 0, 0, 0][:3] if rows else [0, 0, 0], float)
     if len(rows) < 2 or not rows[1][6]:
         return Frame(shift)
-    a, b, angle = np.array(rows[1][:3]), np.array(rows[1][3:6]), np.radians(rows[1][6])
+    a = np.array(rows[1][:3])
+    b = np.array(rows[1][3:6])
+    angle = np.radians(rows[1][6])
     cross = np.cross(_unit(card, b - a), np.eye(3))
     turn = np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross
     return Frame(a + (shift - a) @ turn, turn)
