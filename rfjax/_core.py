@@ -30,7 +30,7 @@ from ._io.site import read_sampler as read_sampler
 from ._io.storage import load as load
 from ._io.storage import save as save
 from ._io.tables import read_observations as read_observations
-from ._kernels.algebra import AxisProduct as AxisProduct
+from ._kernels.axis_product import AxisProduct as AxisProduct
 from ._kernels.base import CrossKernel as CrossKernel
 from ._kernels.base import Kernel as Kernel
 from ._kernels.cross import Coregionalization as Coregionalization

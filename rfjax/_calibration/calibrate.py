@@ -12,7 +12,7 @@ from .._kriging.observations import Observations
 from .._likelihood.realizations import Realizations
 from .._marginals.nataf_blending import blended, departure_notes
 from .._marginals.trend import varies
-from .._parameters.entries import Names, value_of
+from .._parameters.names import Names, value_of
 from .._parameters.selection import Ties
 from .._utils.checks import as_count, as_flag
 from .._utils.messages import warn

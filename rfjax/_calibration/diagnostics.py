@@ -3,14 +3,14 @@
 import numpy as np
 
 from .._fields.field import RandomField
-from .._kernels.base import Covariance
-from .._kernels.cross_ranges import cross_excess
+from .._kernels.covariance import Covariance
+from .._kernels.cross_ranges import validity_ratio_of
 from .._kernels.derived import standardized
 from .._marginals.trend import LinearTrend, varies
 from .._optimize.hessian import Curvature
 from .._optimize.lbfgs import Iterate
-from .._parameters.entries import Entry, list_entries
-from .._parameters.selection import Choice
+from .._parameters.names import Entry, list_entries
+from .._parameters.selection import Selection
 from .._parameters.vector import Parameters
 from .._utils.messages import precision_hint
 from .maximization import Search
@@ -54,7 +54,7 @@ def check_trends(guide: StartingValues) -> None:
 
 
 def remarks(
-    choice: Choice, parameters: Parameters, shape: Curvature, search: Search, converged: bool
+    choice: Selection, parameters: Parameters, shape: Curvature, search: Search, converged: bool
 ) -> tuple[str, ...]:
     notes = []
     (edge, loose) = _doubtful(choice, parameters, shape, search.path[-1], converged)
@@ -99,7 +99,7 @@ def spread_notes(field: RandomField, free: list[Entry], pool: Pool) -> tuple[str
 
 
 def _doubtful(
-    choice: Choice, parameters: Parameters, shape: Curvature, last: Iterate, converged: bool
+    choice: Selection, parameters: Parameters, shape: Curvature, last: Iterate, converged: bool
 ) -> tuple[list[str], list[str]]:
     """The names of the estimates at the edge of their range, and of the others that are vague."""
     # Vague is a standard error of a factor e, of a radian, or of ten times the data's spread.
@@ -107,7 +107,7 @@ def _doubtful(
     vague = np.linalg.norm(shape.root(), axis=1)[choice.slots] > limits
     fitted = list_entries(parameters.filled(last.at.values))
     kernels = {x.leaf: x.owner for x in fitted if x.link.kind in ("correlation", "sill")}
-    shares = {leaf: cross_excess(each, parameters.dimension) for leaf, each in kernels.items()}
+    shares = {leaf: validity_ratio_of(each, parameters.dimension) for leaf, each in kernels.items()}
     edge = []
     loose = []
     for entry, is_vague, raw in zip(choice.free, vague, last.raw):

@@ -14,8 +14,8 @@ from .._likelihood.realizations import Realizations, as_realizations
 from .._likelihood.reml import coefficients, mean_profile
 from .._optimize.lbfgs import Iterate
 from .._parameters.declared import with_array_leaves
-from .._parameters.entries import Names
-from .._parameters.selection import Ties, choose
+from .._parameters.names import Names
+from .._parameters.selection import Ties, select_parameters
 from .._parameters.vector import Parameters
 from .._utils.arrays import as_leaf, to_device, traced
 from .._utils.checks import as_count
@@ -71,7 +71,7 @@ def set_up(
     pool = Pool.of(given)
     level = noise_level(given)
     model = Model(field, to_device(level), to_device(0.05 * pool.spread()))
-    choice = choose(model, fixed, free, tied, dimension)
+    choice = select_parameters(model, fixed, free, tied, dimension)
     check_data(choice.module.field, choice.free, pool)
     choice = with_shared_noise_links(choice)
     parameters = Parameters(choice, dimension)

@@ -10,7 +10,7 @@ from .._fields.field import RandomField
 from .._kriging.observations import Data, Observations, as_data
 from .._parameters.declared import Declaration, Declared, parameter
 from .._parameters.ranges import Range
-from .._parameters.selection import Choice
+from .._parameters.selection import Selection
 from .._utils.arrays import to_device
 from .._utils.modules import replace
 
@@ -23,7 +23,7 @@ def noise_level(realizations: list[Data]) -> Level:
     return np.sqrt((np.ma.masked_equal(noise.astype(np.float64), 0) ** 2).mean(axis=0)).filled(0)
 
 
-def with_relative_noise(data: Data, level: Level, choice: Choice) -> Data:
+def with_relative_noise(data: Data, level: Level, choice: Selection) -> Data:
     freed = np.isin(np.arange(len(level)), [x.position[0] for x in choice.free if x.link is NOISE])
     relative = np.where(level > 0, np.asarray(data.noise) / np.where(level > 0, level, 1), freed)
     if (freed & (level == 0)).any():  # repeated rows, which were screened out, now count
@@ -31,7 +31,7 @@ def with_relative_noise(data: Data, level: Level, choice: Choice) -> Data:
     return replace(data, noise=to_device(relative))
 
 
-def with_shared_noise_links(choice: Choice) -> Choice:
+def with_shared_noise_links(choice: Selection) -> Selection:
     """Tied noises are equal only if their links are."""
     small = np.array(choice.module._small_noise)
     places = [i for i, entry in enumerate(choice.free) if entry.link is NOISE]

@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._fields.field import RandomField
-from .._kernels.algebra import Sum
-from .._kernels.base import Covariance
+from .._kernels.base import Sum
+from .._kernels.covariance import Covariance
 from .._kernels.cross import Coregionalization
 from .._kernels.multivariate import MaternFamily
 from .._likelihood.reml import mean_profile
 from .._marginals.distributions import Marginal
 from .._marginals.trend import varies
-from .._parameters.entries import Entry, list_entries
-from .._parameters.selection import Choice
+from .._parameters.names import Entry, list_entries
+from .._parameters.selection import Selection
 from .._parameters.vector import Parameters, Vector
 from .noise import NOISE
 from .regression import Pool, Regression
@@ -27,7 +27,7 @@ _SCALES = ("lengths", "anisotropy")
 class StartingValues:
     """Proposes values for the free entries of a `Model`."""
 
-    def __init__(self, parameters: Parameters, choice: Choice, pool: Pool) -> None:
+    def __init__(self, parameters: Parameters, choice: Selection, pool: Pool) -> None:
         self.parameters = parameters
         self.choice = choice
         self.free = choice.free

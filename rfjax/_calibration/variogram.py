@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._fields.field import RandomField, check_observations, expect_field
 from .._fields.preparation import latent_of, prior_of
-from .._kernels.base import matrix_of
+from .._kernels.covariance import matrix_of
 from .._kriging.observations import Observations, as_data
 from .._marginals.distributions import NORMAL_NODES
 from .._marginals.nataf import hermite_series, power_series

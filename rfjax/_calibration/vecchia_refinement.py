@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from .._likelihood.accuracy import ERROR_TOLERANCE, Accuracy, shortcomings
 from .._likelihood.approximation import Approximation
-from .._neighbours.nearest import Places
+from .._neighbours.nearest import Positions
 from .._optimize.hessian import Curvature
 from .._optimize.lbfgs import Objective
 from .._optimize.objective import Evaluation
@@ -58,7 +58,7 @@ class Peak(NamedTuple):
         )
 
 
-def finish(problem: Problem, search: Search, points: Places, automatic: bool) -> Peak:
+def finish(problem: Problem, search: Search, points: Positions, automatic: bool) -> Peak:
     """Climb to the peak. The number of neighbours may grow only if it is `automatic`."""
     while True:
         peak = Peak(problem, *search.finish())
@@ -75,7 +75,7 @@ def finish(problem: Problem, search: Search, points: Places, automatic: bool) ->
         problem = closer
 
 
-def _closer(problem: Problem, search: Search, points: Places, automatic: bool) -> Problem | None:
+def _closer(problem: Problem, search: Search, points: Positions, automatic: bool) -> Problem | None:
     """The next approximation to try, if there is one."""
     assert problem.approximation is not None
     kernel = problem.parameters.filled(search.last.values).field.kernel

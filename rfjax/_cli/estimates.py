@@ -9,7 +9,7 @@ import numpy as np
 from .._calibration.result import Calibration
 from .._fields.field import RandomField
 from .._io.model_writer import component_table
-from .._parameters.entries import list_entries
+from .._parameters.names import list_entries
 
 
 def as_saved(result: Calibration, centre: np.ndarray, with_scales: bool) -> Calibration:

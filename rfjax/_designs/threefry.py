@@ -19,8 +19,8 @@ LONG_ROW = 1000  # shorter rows stay in the cache anyway
 
 def normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
     counted = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
-    usual = counted and jax.random.key_impl(key) == "threefry2x32"
-    if not (usual and on_cpu() and LONG_ROW <= count < 2**32):
+    free_by_default = counted and jax.random.key_impl(key) == "threefry2x32"
+    if not (free_by_default and on_cpu() and LONG_ROW <= count < 2**32):
         return jax.random.normal(key, (count,))
     x, y = _threefry(jax.random.key_data(key), jnp.arange(count, dtype="uint32"))
     info = np.finfo(float_dtype())

@@ -114,11 +114,11 @@ class Locator(eqx.Module):
         return jnp.argmin(sum((h - g) ** 2 for h, g in zip(lag, near)), axis=1)
 
     def locate(self, points: Points) -> Int[Array, " P"]:
-        return self.cell[self._simplex(points.seen_from(self.vertices))]
+        return self.cell[self._simplex(points.relative_to(self.vertices))]
 
     def interpolate(self, points: Points) -> tuple[Int[Array, "P k"], Float[Array, "P k"]]:
         """Each point's corner nodes, and their shape functions there."""
-        x = points.seen_from(self.vertices)
+        x = points.relative_to(self.vertices)
         return jax.vmap(self._interpolate)(x, self._simplex(x))
 
     def _interpolate(self, x: Array, simplex: Array) -> tuple[Array, Array]:

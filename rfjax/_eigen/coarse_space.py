@@ -1,8 +1,9 @@
-"""A coarse space for a stationary covariance on an even grid: products of low polynomials.
+"""A coarse space for a stationary covariance on a uniform grid: products of polynomials.
 
-Leading modes are smooth, so such a space holds them almost exactly. A kernel that is the same in
-each mirror couples only polynomials of the same parities, which gives 2^d small problems.
-A turned one still keeps even and odd total degrees apart.
+The leading modes are smooth, so polynomials of low degree hold them almost exactly. If the kernel
+does not change when any one axis is mirrored, it couples only polynomials with the same parity on
+each axis. That gives 2^d small eigenproblems. A rotated kernel still separates even from odd total
+degree, which gives two.
 """
 
 import functools
@@ -20,28 +21,34 @@ from jaxtyping import Array, Float, Int
 
 from .._linalg.arithmetic import dot, einsum, total
 from .._utils.arrays import float_dtype, to_device, to_indices
-from .lanczos import capacity
+from .lanczos import krylov_size
 
-# The degree that holds k half-waves to the accuracy that the solver asks for.
-PER_WAVE = 1.8
-SPARE_DEGREES = {1: 7, 2: 7, 3: 4}
-TURNED_WAVES = {2: 4}  # by dimension; in 3-D more degrees cost more than polishing does
+# A mode with k half-waves along an axis needs the degree DEGREES_PER_WAVE · k + SPARE_DEGREES. In
+# the limit the factor is π/2. The margins were set by trial, to pass the solver's residual test.
+DEGREES_PER_WAVE = 1.8
+SPARE_DEGREES = {1: 7, 2: 7, 3: 4}  # by dimension
+# Extra half-waves for a rotated kernel. In 3-D they cost more than the power steps that they save.
+ROTATED_WAVES = {2: 4}
+# Above this order of a block, or this many numbers in a table, Lanczos is used instead.
 LARGEST_BLOCK = 4000
-LARGEST_TABLE = 2**24  # numbers
+LARGEST_TABLE = 2**24
 
 
 class Polynomials(eqx.Module):
-    """Along each axis the polynomials fall into C classes: even and odd, or one for all.
+    """The basis. Along each axis its polynomials fall into C classes: even and odd, or just one.
 
     With one class, the kept products of even total degree come first, and then as many of odd.
     """
 
     values: tuple[Float[Array, "C count degree"], ...]
-    waves: tuple[Float[Array, "C frequency degree"], ...]  # about the centre, less a phase
-    kept: Int[Array, " c"]  # among the products of a component and a polynomial on each axis
+    # The polynomials' Fourier transforms about the centre, without the factor i of odd degrees.
+    waves: tuple[Float[Array, "C frequency degree"], ...]
+    # Which products of a component and one polynomial on each axis are in the basis.
+    kept: Int[Array, " c"]
 
     @property
     def classes(self) -> Int[np.ndarray, "blocks d"]:
+        """For each block, its class on each axis."""
         return np.array(list(itertools.product(*(range(len(each)) for each in self.values))))
 
     def map(self, function: Callable[[Array], Any], spectrum: Float[Array, "n n *period"]) -> Any:
@@ -53,7 +60,7 @@ class Polynomials(eqx.Module):
         return jax.lax.map(function, jnp.stack([matrix[:half, :half], matrix[half:, half:]]))
 
     def _block(self, spectrum: Float[Array, "n n *period"], classes: Any) -> Float[Array, "c c"]:
-        """The covariance of the products in one class of each axis."""
+        """The covariance of the products in one class of each axis, by Parseval's identity."""
         d = len(self.waves)
         tables = [each[k] for each, k in zip(self.waves, classes)]
         spectrum = spectrum[:, :, *(slice(len(table)) for table in tables)]
@@ -70,12 +77,15 @@ class Polynomials(eqx.Module):
         if len(self.values[0]) == 2:
             return matrix
         odd = total(index % 2 for index in jnp.unravel_index(self.kept, shape)[1:])
-        return matrix * jnp.array([1, 0, -1, 0])[(odd[:, None] - odd) % 4]  # the phases
+        # Put back the factors of i that `waves` leaves out: the real part of i^(odd_a − odd_b).
+        return matrix * jnp.array([1, 0, -1, 0])[(odd[:, None] - odd) % 4]
 
     def lift(self, coefficients: Float[Array, "k blocks c"], n: int) -> Float[Array, "k N"]:
-        (k, _, _) = coefficients.shape
+        """The values on the grid of the vectors with these coefficients, for n components."""
+        k = len(coefficients)
         d = len(self.values)
-        classes, degrees = ([each.shape[i] for each in self.values] for i in (0, 2))
+        classes = [each.shape[0] for each in self.values]
+        degrees = [each.shape[2] for each in self.values]
         table = jnp.zeros((k, math.prod(classes), n * math.prod(degrees)))
         coefficients = coefficients.reshape(*table.shape[:2], -1)
         table = table.at[..., self.kept].set(coefficients, mode="drop")
@@ -88,10 +98,10 @@ class Polynomials(eqx.Module):
         return table.reshape(k, -1)
 
 
-def polynomials(
+def polynomial_space(
     symbol: Float[np.ndarray, "n n *period"], counts: tuple[int, ...], modes: int
 ) -> Polynomials | None:
-    """The space for the leading modes of a Toeplitz matrix, if it is small enough to pay."""
+    """The space for the leading modes of a Toeplitz matrix, or None if it would save no work."""
     axes = tuple(range(2, symbol.ndim))
 
     def same_when_mirrored(axes: tuple[int, ...]) -> bool:
@@ -102,18 +112,21 @@ def polynomials(
 
     if len(counts) > 3 or not same_when_mirrored(axes):
         return None
-    power = _power(symbol, counts)
-    strong = power.max(axis=0) >= 0.999 * np.sort(power.ravel())[-min(modes, power.size)]
+    eigenvalues = _estimated_eigenvalues(symbol, counts)
+    leading = (
+        eigenvalues.max(axis=0)
+        >= 0.999 * np.sort(eigenvalues.ravel())[-min(modes, eigenvalues.size)]
+    )
     mirrored = all(same_when_mirrored((axis,)) for axis in axes[1:])
-    # Seen along a turned kernel's axes, the grid's corners are sharper or blunter than square.
-    waves = np.argwhere(strong) + (0 if mirrored else TURNED_WAVES.get(len(counts), 0))
+    # The modes of a rotated kernel run obliquely into the grid's corners, and need more degrees.
+    waves = np.argwhere(leading) + (0 if mirrored else ROTATED_WAVES.get(len(counts), 0))
     return _space(waves, counts, symbol.shape[2:], len(symbol), modes, 2 if mirrored else 1)
 
 
-def isotropic(
+def isotropic_polynomial_space(
     counts: tuple[int, ...], periods: tuple[int, ...], n: int, modes: int
 ) -> Polynomials | None:
-    """A guess, for a kernel whose values are traced."""
+    """The space for a kernel whose values are traced, on the guess that it is isotropic."""
     if len(counts) > 2:
         return None
     waves = np.indices(counts).reshape(len(counts), -1).T
@@ -126,8 +139,13 @@ def _at(lags: list[np.ndarray]) -> Any:
     return (..., *np.ix_(*lags))
 
 
-def _power(symbol: np.ndarray, counts: tuple[int, ...]) -> Float[np.ndarray, "n *counts"]:
-    """About the eigenvalues of the modes with each number of half-waves along each axis."""
+def _estimated_eigenvalues(
+    symbol: np.ndarray, counts: tuple[int, ...]
+) -> Float[np.ndarray, "n *counts"]:
+    """An estimate of the eigenvalue of the mode with each number of half-waves along each axis.
+
+    It is the spectrum of the kernel under a Hann window.
+    """
     lags = [np.arange(1 - count, count) for count in counts]
     table = np.zeros((len(symbol), len(symbol), *(2 * count for count in counts)))
     taper = math.prod(np.ix_(*(np.cos(np.pi / 2 * h / c) ** 2 for h, c in zip(lags, counts))))
@@ -150,24 +168,30 @@ def _space(
     modes: int,
     classes: int,
 ) -> Polynomials | None:
-    """Sizes are rounded up, so that nearby problems share their compilation."""
+    """The polynomials for modes with these numbers of half-waves, or None if they are too many.
+
+    Sizes are rounded up, so that similar problems share one compiled program.
+    """
     if min(counts) < classes:
         return None
-    needed = (PER_WAVE * (waves + 1) + SPARE_DEGREES[len(counts)]) / classes
+    needed = (DEGREES_PER_WAVE * (waves + 1) + SPARE_DEGREES[len(counts)]) / classes
     degrees = np.minimum(2 * np.ceil(needed.max(axis=0) / 2), -(-np.array(counts) // classes))
     shape = tuple(degrees.astype(int).tolist())
     order = n * math.prod(shape)
     if order > LARGEST_BLOCK or max(np.multiply(periods, shape)) * classes > LARGEST_TABLE:
         return None
-    # How far each product is from being needed. High degrees on all axes at once never are.
+    # A product is needed if its degrees lie in a rounded box (a 4-norm ball) that a mode spans.
+    # That leaves out the products with high degrees on all axes at once.
     products = np.indices(shape).reshape(len(shape), -1).T
-    reach = np.min([np.sum((products / each) ** 4, axis=1) for each in _corners(needed)], axis=0)
-    size = min(math.ceil(2 ** (math.ceil(8 * math.log2(np.sum(reach < 1.3))) / 8)), len(reach))
-    chosen = np.flatnonzero(reach <= np.sort(reach)[size - 1] * (1 + 1e-9))
-    kept = (np.arange(n)[:, None] * len(reach) + chosen).ravel()
-    # Blocks no larger than a Krylov space pay even if together they are the whole space.
+    norm = np.min([np.sum((products / each) ** 4, axis=1) for each in _envelope(needed)], axis=0)
+    inside = np.sum(norm < 1.3)
+    size = min(math.ceil(2 ** (math.ceil(8 * math.log2(inside)) / 8)), len(norm))
+    chosen = np.flatnonzero(norm <= np.sort(norm)[size - 1] * (1 + 1e-9))
+    kept = (np.arange(n)[:, None] * len(norm) + chosen).ravel()
+    # The space must be larger than the modes that it holds, and at most half of the whole space.
+    # Blocks that are no larger than a Krylov space save work even if they fill the whole space.
     whole = len(kept) * classes ** len(counts)
-    small = classes > 1 and len(kept) <= capacity(modes)
+    small = classes > 1 and len(kept) <= krylov_size(modes)
     if whole <= 1.4 * modes + 10 or not (small or whole <= n * math.prod(counts) / 2):
         return None
     if classes == 1:
@@ -182,28 +206,36 @@ def _space(
     return Polynomials(values, transforms, to_indices(kept))
 
 
-def _corners(needed: Float[np.ndarray, "modes d"]) -> Float[np.ndarray, "corners d"]:
-    """Of those that differ only on the last axis, the highest."""
+def _envelope(needed: Float[np.ndarray, "modes d"]) -> Float[np.ndarray, "corners d"]:
+    """Of the rows that differ only on the last axis, the one that is highest there."""
     rows = needed[np.lexsort(needed.T[::-1])]
     return rows[np.append((rows[1:, :-1] != rows[:-1, :-1]).any(axis=1), True)]
 
 
 @functools.lru_cache(maxsize=6)
-def _tables(count: int, period: int, each: int, classes: int, dtype: np.dtype) -> tuple[Array, ...]:
-    """Discrete orthonormal polynomials and their transforms. Past `count` they are zero."""
+def _tables(
+    count: int, period: int, per_class: int, classes: int, dtype: np.dtype
+) -> tuple[Array, ...]:
+    """Discrete orthonormal polynomials on `count` points, and their Fourier transforms.
+
+    Those of degree `count` and above are zero.
+    """
     x = np.linspace(-1, 1, count)
-    u = np.zeros((each * classes, count))
+    u = np.zeros((per_class * classes, count))
     u[0] = count**-0.5
     for a in range(1, min(len(u), count)):
         row = x * u[a - 1]
         same = u[a % 2 : a : 2]
+        # Gram-Schmidt, done twice, against the polynomials of the same parity.
         for _ in range(2):
             row -= (same @ row) @ same
-        row += (-1) ** a * row[::-1]
+        row += (-1) ** a * row[::-1]  # makes the parity exact
         u[a] = row / np.linalg.norm(row)
     centred = scipy.fft.fft(u, period) * np.exp(1j * np.pi * (count - 1) * np.fft.fftfreq(period))
     waves = np.where(np.arange(len(u))[:, None] % 2, centred.imag, centred.real) / period**0.5
     if classes == 2:  # a mirrored kernel needs only the frequencies from 0 up
         k = np.arange(period // 2 + 1)
         waves = waves[:, k] * np.where((k == 0) | (2 * k == period), 1, math.sqrt(2))
-    return tuple(to_device(x.reshape(each, classes, -1).transpose(1, 2, 0)) for x in (u, waves))
+    return tuple(
+        to_device(x.reshape(per_class, classes, -1).transpose(1, 2, 0)) for x in (u, waves)
+    )

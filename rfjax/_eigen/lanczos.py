@@ -13,20 +13,22 @@ from .._linalg.operators import Eigenpairs, Operator
 from .._utils.arrays import epsilon
 from .ties import clusters, residual_bound, significant
 
-MAX_CYCLES = 60
-PROBE_STEPS = 20
-WIDTHS = ((300, 16), (1000, 32), (math.inf, 64))  # of a block, below so many modes
+MAX_CYCLES = 60  # A covariance needs one or two, so this many means that it will not converge.
+PROBE_STEPS = 20  # of `largest_remaining`: enough to find an eigenvalue that stands out
+# Pairs of a number of modes and the block width below it. Wider blocks multiply faster, but need a
+# larger Krylov space. The pairs were set by trial.
+WIDTHS = ((300, 16), (1000, 32), (math.inf, 64))
 
 
-def layout(wanted: int) -> tuple[int, int]:
-    """The block width, and the blocks in one cycle: enough for most covariances to need one."""
+def block_layout(wanted: int) -> tuple[int, int]:
+    """The block width, and the blocks in one cycle: by trial, enough for most covariances."""
     width = next(width for below, width in WIDTHS if wanted < below)
     return width, math.ceil(2.55 * wanted / width) + 5
 
 
-def capacity(wanted: int) -> int:
-    """The vectors held at once. The operator must be well above this order."""
-    width, steps = layout(wanted)
+def krylov_size(wanted: int) -> int:
+    """The number of vectors that are held at once. The operator's order must be well above it."""
+    width, steps = block_layout(wanted)
     return width * (steps + 1)
 
 
@@ -34,8 +36,8 @@ class _State(NamedTuple):
     basis: Float[Array, "steps+1 b N"]  # by rows; the last block is where the next cycle starts
     values: Float[Array, " c"]
     ritz: Float[Array, "c c"]  # Ritz vectors as coefficients on the basis
-    passed: Bool[Array, ""]
-    done: Bool[Array, ""]
+    passed: Bool[Array, ""]  # the residual test
+    done: Bool[Array, ""]  # passed, and no further copy of a tied eigenvalue can be missing
     cycle: Int[Array, ""]
     starts: Int[Array, ""]  # random blocks fed in so far
 
@@ -44,9 +46,9 @@ def _orthonormalize(block: Array) -> tuple[Array, Array]:
     """`block = r · rows`: by Cholesky, which is faster, or by QR if the rank is low."""
     factor = jnp.linalg.cholesky(dot(block, block.T))
     inverse = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    healthy = jnp.abs(factor).max() * jnp.abs(inverse).max() < epsilon() ** -0.25
+    well_conditioned = jnp.abs(factor).max() * jnp.abs(inverse).max() < epsilon() ** -0.25
     return jax.lax.cond(
-        healthy,
+        well_conditioned,
         lambda: (dot(inverse, block), factor),
         lambda: tuple(x.T for x in jnp.linalg.qr(block.T)),
     )
@@ -68,10 +70,10 @@ def _project_out(basis: Array, block: Array, first: Array | int, last: Array) ->
 
 
 def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Array, Array, Array]:
-    """Split `block` into `c · basis + r · new`, with `new` orthonormal and clear of the basis.
+    """Split `block` into `c · basis + r · new`, with `new` orthonormal and orthogonal to the basis.
 
-    The first pass removes the recent blocks, which is all there is in exact arithmetic. Full passes
-    follow until one changes little: one as a rule, more when the Krylov space has run out.
+    The first pass removes the recent blocks, which is enough in exact arithmetic. Full passes
+    follow until one changes little: usually one, and more when the Krylov space is exhausted.
     """
 
     def sweep(carry: Any) -> Any:
@@ -81,7 +83,7 @@ def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Arr
         unsettled = (passes == 0) | (jnp.sum(removed**2) > 0.25)
         return block, c + dot(r, removed), dot(r, step), unsettled, passes + 1
 
-    def goes_on(carry: Any) -> Array:
+    def continues(carry: Any) -> Array:
         *_, unsettled, passes = carry
         return unsettled & (passes < 8)
 
@@ -89,7 +91,7 @@ def _extend(basis: Array, block: Array, recent: Array, last: Array) -> tuple[Arr
     c = jnp.zeros((width, len(basis) * width))
     r = jnp.eye(width)
     start = block, c, r, jnp.array(True), jnp.array(0)
-    new, c, r, unsettled, _ = jax.lax.while_loop(goes_on, sweep, start)
+    new, c, r, unsettled, _ = jax.lax.while_loop(continues, sweep, start)
     return new, jnp.where(unsettled, jnp.nan, c), r
 
 
@@ -104,7 +106,7 @@ def block_lanczos(
     operator: Operator, wanted: int, returned: int, seed: Array | int = 0
 ) -> Eigenpairs:
     """`returned` Ritz pairs, of which the first `wanted` must pass the residual test."""
-    width, steps = layout(wanted)
+    width, steps = block_layout(wanted)
     size = operator.size
     order = width * steps
     kept = (2 * steps) // 3
@@ -113,6 +115,7 @@ def block_lanczos(
         return hash_noise(size * width, seed + index).reshape(width, size)
 
     def restart(state: _State) -> tuple[Array, Array]:
+        """Keep the leading Ritz vectors as the first blocks (Wu and Simon 2000)."""
         vectors = _combine(state.basis, state.ritz[:, : kept * width])
         blocks = vectors.reshape(kept, width, size)
         values = jnp.where(jnp.arange(order) < kept * width, state.values, 0)
@@ -127,12 +130,12 @@ def block_lanczos(
         )
 
         def step(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            """Make block j + 1 from block j, or from noise alone to begin a cycle afresh."""
+            """Make block j + 1 from block j, or from random numbers if the cycle starts anew."""
             basis, projected, _ = carry
             fresh = j < first
             random = noise(state.cycle * (steps + 1) + j + 2)
             product = jax.lax.cond(fresh, lambda: random, lambda: operator.apply(basis[j].T).T)
-            # Noise at round-off keeps the block's rank full when the Krylov space runs out.
+            # Noise at round-off keeps the block's rank full when the Krylov space is exhausted.
             scale = jnp.abs(product).max()
             block = product * safe_divide(1, scale) + epsilon() * random
             block, row, r = _extend(basis, block, jnp.where(j <= first, 0, j - 1), j)
@@ -155,53 +158,51 @@ def block_lanczos(
         )
 
         # One random block finds at most `width` copies of an eigenvalue. If that many were found
-        # above the cut, more may be hiding, and the next cycle starts from a new random block.
+        # above the cut, there may be more, and the next cycle starts from a new random block.
         starts = state.starts + state.passed
         above = (label < label[wanted - 1]) & significant(values)
         copies = jnp.sum((label[:wanted, None] == label[:wanted]) & above[:wanted], axis=1).max()
         done = passed & (copies < starts * width)
         return _State(basis, values, ritz, passed, done, state.cycle + 1, starts)
 
-    no = jnp.array(False)
-    zero = jnp.array(0)
-    state = jax.lax.while_loop(
-        lambda state: ~state.done & (state.cycle < MAX_CYCLES) & jnp.isfinite(state.values[0]),
-        cycle,
-        _State(
-            jnp.zeros((steps + 1, width, size)),
-            jnp.zeros(order),
-            jnp.zeros((order, order)),
-            no,
-            no,
-            zero,
-            zero + 1,
-        ),
+    def continues(state: _State) -> Array:
+        return ~state.done & (state.cycle < MAX_CYCLES) & jnp.isfinite(state.values[0])
+
+    start = _State(
+        basis=jnp.zeros((steps + 1, width, size)),
+        values=jnp.zeros(order),
+        ritz=jnp.zeros((order, order)),
+        passed=jnp.array(False),
+        done=jnp.array(False),
+        cycle=jnp.array(0),
+        starts=jnp.array(0) + 1,
     )
+    state = jax.lax.while_loop(continues, cycle, start)
     vectors = _combine(state.basis, state.ritz[:, :returned]).T
     return Eigenpairs(
         state.values[:returned], vectors, state.done, jnp.minimum(state.values, 0).sum()
     )
 
 
-def largest_beside(operator: Operator, known: Float[Array, "N k"]) -> Float[Array, ""]:
-    """The largest eigenvalue away from orthonormal vectors, from below, by plain Lanczos.
+def largest_remaining(operator: Operator, known: Float[Array, "N k"]) -> Float[Array, ""]:
+    """A lower bound on the largest eigenvalue outside the orthonormal `known`, by plain Lanczos.
 
-    The start is random, so an eigenvalue that stands out from the rest is missed only by rare
-    chance (Kuczyński and Woźniakowski 1992).
+    The start is random, so an eigenvalue that stands out from the rest is very rarely missed
+    (Kuczyński and Woźniakowski 1992).
     """
 
-    def cleared(x: Array) -> Array:
+    def deflated(x: Array) -> Array:
         return x - dot(known, dot(x, known))
 
     def step(carry: Any, _: None) -> Any:
         earlier, x, coupling = carry
         image = operator.apply(x[:, None])[:, 0]
-        own = jnp.sum(x * image)
-        image = cleared(image - own * x - coupling * earlier)
+        alpha = jnp.sum(x * image)
+        image = deflated(image - alpha * x - coupling * earlier)
         coupling = jnp.linalg.norm(image)
-        return (x, safe_divide(image, coupling), coupling), (own, coupling)
+        return (x, safe_divide(image, coupling), coupling), (alpha, coupling)
 
-    start = cleared(hash_noise(operator.size))
+    start = deflated(hash_noise(operator.size))
     carry = 0 * start, start / jnp.linalg.norm(start), jnp.zeros(())
     _, (diagonal, couplings) = jax.lax.scan(step, carry, length=PROBE_STEPS)
     matrix = jnp.diag(diagonal) + jnp.diag(couplings[:-1], -1)

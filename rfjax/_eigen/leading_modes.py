@@ -25,21 +25,24 @@ from .._utils.messages import precision_hint, warn
 from .solver_choice import solve
 from .ties import SPARE, clusters, significant
 
+# Of conjugate gradients in the derivative. Beyond it the derivative is NaN.
 MAX_ITERATIONS = 500
 
 
 class Modes(NamedTuple):
-    values: Float[Array, " k"]  # falling, and 0 where at round-off or negative
+    values: Float[Array, " k"]  # descending, and 0 where at round-off or negative
     whitening: Float[Array, "N k"]  # Φ Λ^(−1/2), and 0 where the value is
     converged: Bool[Array, ""]
-    negative: Float[Array, ""]
+    negative: Float[Array, ""]  # the sum of the negative eigenvalues that the solver saw
 
 
 def leading_modes(operator: Operator, wanted: int, solver: str) -> Modes:
     """The first `wanted` modes and up to `SPARE` more, which are exact only if tied to those."""
     dynamic, static = eqx.partition(operator, eqx.is_inexact_array)
-    modes = _modes(dynamic, static=static, wanted=wanted, solver=solver)
-    return Modes(modes[0], modes[1], modes[2] > 0, modes[3])
+    values, whitening, converged, negative = _modes(
+        dynamic, static=static, wanted=wanted, solver=solver
+    )
+    return Modes(values, whitening, converged > 0, negative)
 
 
 def matrix_modes(matrix: Float[Array, "n n"]) -> Modes:
@@ -52,6 +55,7 @@ def matrix_modes(matrix: Float[Array, "n n"]) -> Modes:
 
 
 def _truncate(pairs: Eigenpairs, count: int) -> tuple[Array, ...]:
+    """The fields of `Modes`. All are floats, as a custom derivative needs."""
     xp = module_of(pairs.values)
     values = pairs.values[:count]
     values = xp.where(significant(values) | xp.isnan(values), values, 0)
@@ -78,8 +82,10 @@ def _modes_jvp(primals: Any, tangents: Any, *, static: Any, wanted: int, solver:
             f"several percent or more. That of a mean over the domain holds.{precision_hint()}"
         )
     prepared = operator if solver == "dense" else operator.prepared()
+    # The extra Ritz pairs precondition the solve on the complement.
     pairs = solve(prepared, wanted, 5 * count // 2, solver)
-    result = values, _, _, _ = _truncate(pairs, count)
+    result = _truncate(pairs, count)
+    values = result[0]
     vectors = pairs.vectors[:, :count]
 
     def product(dynamic: Any) -> Array:
@@ -88,30 +94,36 @@ def _modes_jvp(primals: Any, tangents: Any, *, static: Any, wanted: int, solver:
     _, change = eqx.filter_jvp(product, (dynamic,), tangents)
     change = jnp.zeros_like(vectors) if change is None else change
 
+    # The modes that are exact: the wanted ones, and those tied to them.
     label = clusters(pairs.values)
     exact = label <= label[wanted - 1]
-    live = exact[:count] & (values > 0)
+    kept = exact[:count] & (values > 0)
     known = pairs.vectors if solver == "dense" else vectors * exact[:count]
     others = pairs.values[: known.shape[1], None]
-    root = jnp.sqrt(jnp.where(live, values, 1))
+    root = jnp.sqrt(jnp.where(kept, values, 1))
     other_root = jnp.sqrt(jnp.where(others > 0, others, 1))
+    # G / E, by the two formulas at the top of this file.
     factor = jnp.where(
         label[: len(others), None] == label[:count],
         -1 / (other_root * root) / (other_root + root),
         safe_divide(1 / root, values - others),
     )
     coupling = dot(known.T, change)
-    d_whitening = dot(known, coupling * jnp.where(live, factor, 0))
+    d_whitening = dot(known, coupling * jnp.where(kept, factor, 0))
     if solver != "dense":
-        # A cluster that runs past the spare modes is cut, and has no derivative to be exact about.
-        solvable = live & (label[:count] < label[count])
+        # A cluster that runs past the spare modes is incomplete, so it has no exact derivative.
+        solvable = kept & (label[:count] < label[count])
         rest = (change - dot(known, coupling)) * solvable
         share = _solve_complement(prepared, pairs, exact, jnp.where(solvable, values, 0), rest)
         d_whitening += share / root
-    d_values = jnp.where(live, jnp.diagonal(coupling), 0)
-    # Without convergence the rule would give a wrong number, and NaN is the one signal in reach.
-    poison = jnp.where(pairs.converged, 1, jnp.nan)
-    return result, (d_values * poison, d_whitening * poison, *map(jnp.zeros_like, result[2:]))
+    d_values = jnp.where(kept, jnp.diagonal(coupling), 0)
+    # Without convergence the rule would give a wrong number. A derivative can only signal NaN.
+    one_or_nan = jnp.where(pairs.converged, 1, jnp.nan)
+    return result, (
+        d_values * one_or_nan,
+        d_whitening * one_or_nan,
+        *map(jnp.zeros_like, result[2:]),
+    )
 
 
 def _solve_complement(
@@ -121,9 +133,9 @@ def _solve_complement(
     shifts: Float[Array, " k"],
     right: Float[Array, "N k"],
 ) -> Float[Array, "N k"]:
-    """Solve `(λ_j − K) x_j = right_j` away from the exact modes, by conjugate gradients.
+    """Solve `(λ_j − K) x_j = right_j` on the complement of the exact modes, by conjugate gradients.
 
-    The system is definite there. The remaining Ritz pairs invert its hardest part.
+    The system is definite there. The remaining Ritz pairs are the preconditioner.
     """
     ritz = pairs.vectors
     active = shifts > 0
@@ -142,7 +154,8 @@ def _solve_complement(
         scale = jnp.abs(right).max(axis=0)
         right = right * safe_divide(1, scale)
         floor = (32 * epsilon()) ** 2 * inner(right, right) * inverse
-        # In reverse mode most of it lies in the exact modes, and would drown the rest in round-off.
+        # In reverse mode most of `right` lies in the exact modes. Remove that part, since its
+        # round-off would be larger than the rest.
         right -= dot(ritz, exact[:, None] * dot(ritz.T, right))
         direction = precondition(right)
         start = inner(right, direction)
@@ -158,12 +171,12 @@ def _solve_complement(
             update = search + safe_divide(new, energy) * direction
             return x + length * direction, residual, update, new, iteration + 1
 
-        def goes_on(carry: Any) -> Array:
+        def continues(carry: Any) -> Array:
             *_, energy, iteration = carry
             return jnp.any(energy > goal) & (iteration < MAX_ITERATIONS)
 
         first = jnp.zeros_like(right), right, direction, start, jnp.array(0)
-        x, _, _, energy, _ = jax.lax.while_loop(goes_on, step, first)
+        x, _, _, energy, _ = jax.lax.while_loop(continues, step, first)
         return jnp.where(energy <= goal, x * scale, jnp.nan)
 
     return jax.lax.custom_linear_solve(

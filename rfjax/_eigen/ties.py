@@ -1,4 +1,4 @@
-"""When eigenvalues count as tied or as zero, and how eigenvectors are then pinned down."""
+"""When eigenvalues count as tied or as zero, and how their eigenvectors are made unique."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._utils.arrays import backend, epsilon, module_of
 
-SPARE = 8  # modes returned past the cut, so that a cluster across it can be seen whole
+# Modes that are returned past the cut, so that a cluster across the cut is seen whole. It covers
+# the largest cluster of one component on a cube, which has 6.
+SPARE = 8
 
 
 def round_off(values: Float[Array, " k"]) -> Float[Array, ""]:
@@ -15,11 +17,12 @@ def round_off(values: Float[Array, " k"]) -> Float[Array, ""]:
 
 
 def significant(values: Float[Array, " k"]) -> Bool[Array, " k"]:
+    """Which eigenvalues are above round-off."""
     return values > round_off(values)
 
 
 def clusters(values: Float[Array, " k"]) -> Int[Array, " k"]:
-    """A rising label for each falling eigenvalue, shared by tied ones."""
+    """The number of each eigenvalue's cluster, for descending values. Tied ones share a number."""
     gaps = values[:-1] - values[1:]
     apart = gaps > epsilon() ** 0.5 * values[:-1] + round_off(values) / 2
     xp = module_of(values)
@@ -31,7 +34,7 @@ def residual_bound(values: Float[Array, " k"]) -> Float[Array, " k"]:
     return max(2e-6, 1e3 * epsilon()) * jnp.abs(values) + round_off(values)
 
 
-def gauge(values: Float[Array, " k"], overlaps: Float[Array, "k p"]) -> Float[Array, "k k"]:
+def fix_basis(values: Float[Array, " k"], overlaps: Float[Array, "k p"]) -> Float[Array, "k k"]:
     """The rotation that fixes each sign, and the basis inside each tied cluster.
 
     `overlaps` holds the products of the eigenvectors with fixed generic probes. After the rotation,

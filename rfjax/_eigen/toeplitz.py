@@ -56,7 +56,7 @@ class Toeplitz(Operator):
         most = max(device_block_size(2**21) // self.symbol.size, 1)
         return jax.lax.map(convolve, vectors.T, batch_size=min(most, vectors.shape[1])).T
 
-    def coarse(self) -> CoarseSpace | None:
+    def coarse_space(self) -> CoarseSpace | None:
         if self.polynomials is None:
             return None
         spectrum = jnp.fft.fftn(self.symbol, axes=range(2, self.symbol.ndim)).real
@@ -64,6 +64,8 @@ class Toeplitz(Operator):
 
 
 class _Projected(CoarseSpace):
+    """The matrix projected on the polynomials."""
+
     polynomials: Polynomials
     spectrum: Float[Array, "n n *period"]
 

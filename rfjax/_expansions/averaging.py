@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from .._domains.mesh import Mesh
 from .._domains.subcells import spans
-from .._kernels.anisotropy import measure
-from .._kernels.base import Covariance
+from .._kernels.anisotropy import measure_anisotropy
+from .._kernels.covariance import Covariance
 from .._kriging.shape_functions import Shapes, values_of
 from .._utils.arrays import traced, under_jit
 from .._utils.messages import warn
@@ -29,7 +29,7 @@ def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh)
                 "low for these cells. Pass order=, raised until the variances stop changing."
             )
         return ORDERS[0]
-    sizes = spans(mesh, measure(kernel, mesh.points).stretch)
+    sizes = spans(mesh, measure_anisotropy(kernel, mesh.points).stretch)
     cells = np.unique(np.argsort(-np.c_[sizes, sizes.prod(axis=1)], axis=0)[:2])
 
     def variances(order: int) -> Float[np.ndarray, "cells n"]:

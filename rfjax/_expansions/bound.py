@@ -11,7 +11,7 @@ from .._designs.devices import place
 from .._designs.field_map import FieldMap
 from .._fields.cell_averages import cell_means
 from .._fields.latent import Latent
-from .._kernels.base import is_trusted
+from .._kernels.covariance import is_known_valid
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot
 from .._marginals.transform import Affine, Transform
@@ -117,5 +117,5 @@ class BoundExpansion(FieldMap):
 
 def check_finite(latent: Latent, values: Array) -> None:
     """A user's own kernel was only tried on the nodes, and may fail elsewhere."""
-    if not is_trusted(latent.kernel) and not traced(values) and not jnp.isfinite(values).all():
+    if not is_known_valid(latent.kernel) and not traced(values) and not jnp.isfinite(values).all():
         raise ValueError("The kernel is not finite between the nodes and some of these points.")

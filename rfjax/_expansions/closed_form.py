@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._eigen.leading_modes import SPARE
-from .._eigen.sign_convention import wave
-from .._kernels.base import Covariance
-from .._kernels.grid_structure import factors
+from .._eigen.sign_convention import chirps
+from .._kernels.covariance import Covariance
+from .._kernels.grid_structure import kernel_factors
 from .._kernels.scalar import Exponential
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot
@@ -26,7 +26,7 @@ class Sines(Shapes):
 
     def __call__(self, points: Points) -> Float[Array, "P 1 m"]:
         (start, end) = self.ends.offsets[:, 0]
-        x = points.seen_from(self.ends)
+        x = points.relative_to(self.ends)
         inside = jnp.where(x < start, start, jnp.where(x > end, end, x))
         phase = self.frequencies * (inside - start) + jnp.arctan(self.frequencies * self.length)
         outside = jnp.where(x < start, inside - x, x - inside)
@@ -52,12 +52,12 @@ def _interval(length: Array, ends: Points, count: int, axis: int) -> Factor:
     frequencies = angle / size
     values = 2 * length / (1 + (frequencies * length) ** 2)
     shapes = Sines(ends, length, frequencies, jnp.diag(jnp.sqrt(2 * values / (size + values))))
-    overlaps = wave(jnp.sqrt(k) % 1, axis)
+    overlaps = chirps(jnp.sqrt(k) % 1, axis)
     return Factor(values, shapes, overlaps, jnp.array(True), size, 0 * size, axis, "exact")
 
 
 def exact_spectrum(kernel: Covariance, corners: Points, terms: int) -> Spectrum:
-    kernel, cross, axes = factors(kernel, corners.dimension)
+    kernel, cross, axes = kernel_factors(kernel, corners.dimension)
     lengths = [
         axis.length.reshape(())
         for axis in axes or [kernel]

@@ -14,10 +14,10 @@ from .._domains.base import Domain, Quadrature
 from .._domains.nodes import Nodes, as_nodes
 from .._eigen.leading_modes import leading_modes, matrix_modes
 from .._eigen.sign_convention import index_probes
-from .._eigen.ties import gauge
+from .._eigen.ties import fix_basis
 from .._fields.field import RandomField
 from .._fields.latent import Latent
-from .._kernels.base import Covariance, diagonal_of
+from .._kernels.covariance import Covariance, diagonal_of
 from .._kernels.derived import Component
 from .._kriging.shape_functions import NodalShapes, Shapes
 from .._linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
@@ -183,7 +183,7 @@ def _join(
     modes = leading_modes(Matrix(dot(amplitude, dot(model, amplitude.T))), kept, "dense")
     values = modes.values[:kept]
     overlaps = dot((modes.whitening * jnp.sqrt(modes.values)).T, index_probes(len(model)))
-    whitening = dot(amplitude.T, dot(modes.whitening, gauge(modes.values, overlaps)[:, :kept]))
+    whitening = dot(amplitude.T, dot(modes.whitening, fix_basis(modes.values, overlaps)[:, :kept]))
     mixings = jnp.split(dot(model, whitening), np.cumsum([len(each.values) for each in own])[:-1])
     shapes = Stacked(tuple(each.shapes.combine(mixing) for each, mixing in zip(own, mixings)))
 

@@ -8,14 +8,14 @@ from jaxtyping import Array, Float
 
 from .._domains.nodes import Nodes
 from .._eigen.coarse_space import Polynomials
-from .._eigen.lanczos import capacity
+from .._eigen.lanczos import krylov_size
 from .._eigen.leading_modes import Modes, leading_modes
 from .._eigen.sign_convention import probe_overlaps, relative_positions
 from .._eigen.solver_choice import choose_solver
 from .._eigen.toeplitz import Toeplitz
 from .._fields.latent import Latent
-from .._kernels.base import Covariance, diagonal_of
-from .._kernels.grid_structure import factors
+from .._kernels.covariance import Covariance, diagonal_of
+from .._kernels.grid_structure import kernel_factors
 from .._kriging.shape_functions import NodalShapes
 from .._linalg.arithmetic import safe_sqrt
 from .._linalg.operators import LowRankUpdate, Operator, Scaled
@@ -40,7 +40,7 @@ def plan(order: int, terms: int, options: Options) -> str:
     if solver == "dense":
         numbers = 5 * order**2
     else:
-        numbers = 3 * order * capacity(terms) + 4 * capacity(terms) ** 2
+        numbers = 3 * order * krylov_size(terms) + 4 * krylov_size(terms) ** 2
     cure = "Use solver='auto'." if options.solver == "dense" else "rf.sampler needs no modes."
     require_memory(numbers, f"Finding {terms:,} modes of a matrix of order {order:,}", cure)
     return solver
@@ -145,7 +145,7 @@ def decompose(latent: Latent, nodes: Nodes, terms: int, options: Options) -> Spe
     cross = None
     axes = None
     if options.solver == "auto" and options.standardize and latent.kriging is None:
-        kernel, cross, axes = factors(kernel, len(nodes.axis_weights or ()))
+        kernel, cross, axes = kernel_factors(kernel, len(nodes.axis_weights or ()))
     if axes:
         return _by_axis(axes, cross, nodes, terms, options)
     factor = _solve(kernel, nodes, terms, options, latent, None)

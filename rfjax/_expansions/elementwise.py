@@ -19,7 +19,7 @@ from .._domains.nodes import as_nodes
 from .._eigen.leading_modes import leading_modes
 from .._eigen.sign_convention import probe_overlaps, relative_positions
 from .._fields.field import RandomField
-from .._kernels.base import Covariance, blocks_of, matrix_of
+from .._kernels.covariance import Covariance, blocks_of, matrix_of
 from .._kriging.shape_functions import NodalShapes, Shapes, values_of
 from .._linalg.arithmetic import dot, einsum
 from .._linalg.batched import solve
@@ -62,7 +62,7 @@ class Piecewise(Shapes):
         return self.locator.width + 8 * self.values[0].size
 
     def anchors(self, shares: Float[Array, " K"]) -> Points:
-        return self.locator.vertices.at_shares(shares)
+        return self.locator.vertices.at_fractions(shares)
 
 
 class Neighbourhood(Shapes):
@@ -76,7 +76,7 @@ class Neighbourhood(Shapes):
     def __call__(self, points: Points) -> Float[Array, "P n m"]:
         def at(offset: Array) -> Array:
             point = Points(points.origin, offset[None])
-            distance = jnp.sum((self.nodes.offsets - point.seen_from(self.nodes)) ** 2, axis=1)
+            distance = jnp.sum((self.nodes.offsets - point.relative_to(self.nodes)) ** 2, axis=1)
             nearest = jax.lax.top_k(-jax.lax.stop_gradient(distance), self.count)[1]
             near = self.nodes.take(nearest)
             order = self.count * self.values.shape[1]
@@ -97,7 +97,7 @@ class Neighbourhood(Shapes):
         return count + self.count * n * (self.count * n + m)
 
     def anchors(self, shares: Float[Array, " K"]) -> Points:
-        return self.nodes.at_shares(shares)
+        return self.nodes.at_fractions(shares)
 
 
 class _Averages(Operator):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from .._domains.base import Domain, Quadrature, as_domain, tensor_points
 from .._domains.box import Box
 from .._fields.latent import Latent
-from .._kernels.base import diagonal_of
+from .._kernels.covariance import diagonal_of
 from .._kriging.shape_functions import Shapes
 from .._utils.arrays import Numbers, epsilon, to_device
 from .._utils.checks import expect

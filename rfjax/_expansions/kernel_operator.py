@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._domains.nodes import Nodes
-from .._eigen.coarse_space import Polynomials, isotropic, polynomials
+from .._eigen.coarse_space import Polynomials, isotropic_polynomial_space, polynomial_space
 from .._eigen.toeplitz import embedding_lags, embedding_length
-from .._kernels.base import Covariance, blocked, blocks_of, product_with
+from .._kernels.covariance import Covariance, blocked, blocks_of, product_with
 from .._kernels.grid_structure import on_lags
 from .._linalg.operators import BlockMatrix, Operator
 from .._utils.arrays import traced, under_jit
@@ -52,7 +52,7 @@ class KernelOperator(Operator):
 class _Unstored(KernelOperator):
     """For a matrix too large to keep."""
 
-    def rough(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
+    def apply_in_float32(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
         def lowered(leaf: Array) -> Array:
             return leaf.astype("float32") if eqx.is_inexact_array(leaf) else leaf
 
@@ -76,5 +76,7 @@ def coarse_space(kernel: Covariance, nodes: Nodes, terms: int) -> Polynomials | 
     assert nodes.counts is not None
     if traced(kernel, nodes) or under_jit():
         periods = tuple(map(embedding_length, nodes.counts))
-        return isotropic(nodes.counts, periods, kernel.components, terms)
-    return polynomials(np.asarray(eqx.filter_jit(symbol_of)(kernel, nodes)), nodes.counts, terms)
+        return isotropic_polynomial_space(nodes.counts, periods, kernel.components, terms)
+    return polynomial_space(
+        np.asarray(eqx.filter_jit(symbol_of)(kernel, nodes)), nodes.counts, terms
+    )

@@ -13,7 +13,7 @@ from .._domains.base import Domain, Quadrature
 from .._domains.cover import spread
 from .._fields.check_regions import choose_regions
 from .._fields.latent import Latent
-from .._kernels.base import matrix_of
+from .._kernels.covariance import matrix_of
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import einsum
 from .._utils.arrays import epsilon, to_device

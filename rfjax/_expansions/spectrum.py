@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._eigen.leading_modes import SPARE, matrix_modes
 from .._eigen.sign_convention import index_probes
-from .._eigen.ties import clusters, gauge, significant
+from .._eigen.ties import clusters, fix_basis, significant
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
 from .._utils.arrays import as_leaf, backend, to_device, to_indices
@@ -58,7 +58,7 @@ def _cut(
         captured=to_device(safe_divide(values[:terms].sum(), n * traces.prod())),
         negative=to_device(abs(safe_divide(negatives, traces).sum())),
     )
-    mixing = gauge(values, overlaps)[:, :terms] * live[:terms]
+    mixing = fix_basis(values, overlaps)[:, :terms] * live[:terms]
     return to_device((values * live)[:terms]), to_device(mixing), report
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._domains.base import Domain, Quadrature
 from .._domains.cover import bounds
 from .._domains.mesh import Mesh
-from .._kernels.base import Covariance, matrix_of
+from .._kernels.covariance import Covariance, matrix_of
 from .._utils.points import Points, as_points
 
 LAGS = 2048

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from .._domains.mesh import Mesh
 from .._domains.subcells import Rule, pieces, spans
 from .._kernels.anisotropy import Metric
-from .._kernels.base import Covariance, blocks_of
+from .._kernels.covariance import Covariance, blocks_of
 from .._marginals.distributions import Lognormal
 from .._marginals.transform import Transform
 from .._utils.arrays import to_device, to_indices

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kernels.algebra import scales_a_sum
-from .._kernels.base import Covariance, oscillates
+from .._kernels.base import scales_a_sum
+from .._kernels.covariance import Covariance, oscillates
 from .._kernels.cross import Coregionalization
-from .._kernels.cross_ranges import cross_excess
+from .._kernels.cross_ranges import validity_ratio_of
 from .._kriging.drift import Unknown, as_unknown
 from .._kriging.observations import Observations, as_data, joined, rescreened
 from .._linalg.arithmetic import safe_divide
@@ -19,7 +19,7 @@ from .._marginals.distributions import Marginal
 from .._marginals.transform import Transform
 from .._marginals.trend import Profile, as_profile
 from .._parameters.declared import Declared, parameter, with_array_leaves
-from .._parameters.entries import Entry
+from .._parameters.names import Entry
 from .._parameters.ranges import POSITIVE
 from .._utils.arrays import Numbers, traced
 from .._utils.checks import as_flag, expect
@@ -194,7 +194,7 @@ class RandomField(Declared):
         if any(len(each) != self.components for each in lists):
             raise ValueError(f"A field of {self.components} components needs that many of each.")
 
-    def _is_idle(self, entry: Entry, free: list[Entry]) -> bool:
+    def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
         i = entry.component or 0
         if isinstance(entry.owner, Marginal) and entry.name in ("mean", "std"):
             profile = getattr(self, entry.name)  # a function of position takes its place
@@ -210,17 +210,17 @@ class RandomField(Declared):
             and len(variances) == len(self.kernel.kernels)
         )
 
-    def _limits(self, entry: Entry) -> bool:
+    def _restricts(self, entry: Entry) -> bool:
         own = entry.owner is self.kernel and entry.link.kind == "correlation"
-        return own and entry.link.covers and needs_correction(self)
+        return own and entry.link.always_valid and needs_correction(self)
 
-    def _shrinkage(self, dimension: int) -> Float[Array, ""]:
+    def _restriction_factor(self, dimension: int) -> Float[Array, ""]:
         """The factor that takes the kernel's valid correlations onto the attainable ones too."""
-        valid = cross_excess(self.kernel, dimension)
-        attainable = self._excess(dimension)
+        valid = validity_ratio_of(self.kernel, dimension)
+        attainable = self._constraint_ratio(dimension)
         return jnp.where(attainable > valid, safe_divide(valid, attainable), 1)
 
-    def _hazard(self, free: list[Entry]) -> str | None:
+    def _joint_constraint(self, free: list[Entry]) -> str | None:
         if not needs_correction(self):
             return None
         if oscillates(self.kernel):
@@ -228,14 +228,14 @@ class RandomField(Declared):
                 "the marginals limit this kernel's negative correlations. Use gaussian_kernel=True"
             )
         moving = any(isinstance(x.owner, Marginal) or x.symmetric for x in free)
-        if self.components > 1 and moving and not any(map(self._limits, free)):
+        if self.components > 1 and moving and not any(map(self._restricts, free)):
             return (
                 "the marginals limit the cross-correlations. Free all of a kernel's `correlation`, "
                 "or use gaussian_kernel=True"
             )
         return None
 
-    def _excess(self, dimension: int) -> Float[Array, ""]:
+    def _constraint_ratio(self, dimension: int) -> Float[Array, ""]:
         return unattainable_share(self, dimension)
 
 

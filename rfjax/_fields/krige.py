@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.anisotropy import measure
+from .._kernels.anisotropy import measure_anisotropy
 from .._kriging import neighbour_count
 from .._kriging.drift import Unknown
 from .._kriging.local import prepare
@@ -106,7 +106,7 @@ def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
     data = data_of(field)
     assert data is not None
     kernel = definite(latent.kernel, points)
-    finder = Finder(kernel, data, measure(kernel, data.points))
+    finder = Finder(kernel, data, measure_anisotropy(kernel, data.points))
     spread = finder.spread(neighbour_count.MEAN_FROM)
     near = finder.near(latent.transform)
     local = prepare(kernel, latent.transform, data, field.unknown_mean, spread, near)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kernels.base import Covariance, diagonal_of, matrix_of
+from .._kernels.covariance import Covariance, diagonal_of, matrix_of
 from .._kriging.drift import check_covariates
 from .._kriging.exact import Kriging
 from .._kriging.shape_functions import Shapes

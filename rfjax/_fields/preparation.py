@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.algebra import least_dimension
 from .._kernels.anisotropy import directions
-from .._kernels.base import Covariance, diagonal_of, is_trusted, matrix_of, prepare
-from .._kernels.custom_checks import try_out
+from .._kernels.base import least_dimension
+from .._kernels.covariance import Covariance, diagonal_of, is_known_valid, matrix_of, with_tables
+from .._kernels.custom_checks import check_custom_kernel
 from .._kernels.derived import standardized
 from .._kriging.drift import check_covariates
 from .._kriging.exact import EXACT_LIMIT, factorize
@@ -54,7 +54,7 @@ def needs_correction(field: "RandomField") -> bool:
 
 def prior_of(field: "RandomField") -> tuple[Covariance, Transform]:
     """The correlation of the standardized Gaussian field, and the way from it to this one."""
-    source = prepare(field.kernel)
+    source = with_tables(field.kernel)
     kernel = standardized(source)
     transform = _transform(field, source)
     marginals = transform.marginals
@@ -64,7 +64,7 @@ def prior_of(field: "RandomField") -> tuple[Covariance, Transform]:
 
 
 def transform_of(field: "RandomField") -> Transform:
-    return _transform(field, prepare(field.kernel))
+    return _transform(field, with_tables(field.kernel))
 
 
 def _transform(field: "RandomField", kernel: Covariance) -> Transform:
@@ -82,7 +82,7 @@ def _corrected(
     with _eagerly(marginals):
         maps = {(i, j): correction(marginals[i], marginals[j]) for i, j in pairs}
     corrected = Corrected(kernel, maps)
-    if is_trusted(kernel) and not traced(corrected):
+    if is_known_valid(kernel) and not traced(corrected):
         _check_attainable(corrected, _extreme_correlations(kernel, dimension), names)
     return corrected
 
@@ -98,8 +98,8 @@ def _prior_at(field: "RandomField", points: Points) -> Latent:
     check_field(field, points.dimension)
     kernel, transform = prior_of(field)
     transform.check(points)
-    if not is_trusted(kernel) and not traced(kernel, points):
-        correlations = try_out(field.kernel, points)
+    if not is_known_valid(kernel) and not traced(kernel, points):
+        correlations = check_custom_kernel(field.kernel, points)
         if isinstance(kernel, Corrected) and correlations is not None:
             _check_attainable(kernel, correlations, field.names)
     return Latent(kernel, transform, None, None, points.dimension)

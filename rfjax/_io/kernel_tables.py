@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._kernels.algebra import OnAxes, as_scalar_kernels
-from .._kernels.base import Covariance, Kernel
+from .._kernels.base import Kernel, OnAxes, as_scalar_kernels
+from .._kernels.covariance import Covariance
 from .._kernels.cross import Separable
 from .._parameters.declared import file_key
 from .._utils.checks import expect, on_host

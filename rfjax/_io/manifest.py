@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._parameters.declared import check_own
+from .._parameters.declared import check_module
 
 
 def encode(value: Any, arrays: dict[int, tuple[int, Any]], kinds: dict[type, Any]) -> Any:
@@ -55,7 +55,7 @@ def decode(node: Any, array: Callable[[int], Array], kinds: dict[str, Any]) -> A
         if not _conforms(value, field.type) or (_has_nan(value) and not may_have_gaps):
             raise ValueError(f"the {key} of a {name} is not what it should be")
         object.__setattr__(module, field.name, value)
-    check_own(module)
+    check_module(module)
     return module
 
 

@@ -12,8 +12,8 @@ import tomli_w
 from .._fields.field import RandomField
 from .._fields.uncertain import KNOTS, Draw, Moments, Quantiles, TriangularMap, UncertainField
 from .._parameters.declared import check_parameters
-from .._parameters.entries import flat_index, list_entries
-from .._parameters.vector import tidied
+from .._parameters.names import flat_index, list_entries
+from .._parameters.vector import synchronized
 from .._utils.arrays import to_device
 from .model import Layer, marginal_table, read_marginal
 from .schema import checked_table
@@ -190,6 +190,6 @@ def _with_values(field: RandomField, values: dict[str, float]) -> RandomField:
         if entry.symmetric:
             array.mT[entry.position] = value
         leaves[entry.leaf] = to_device(array)
-    field = tidied(jax.tree.unflatten(structure, leaves))
+    field = synchronized(jax.tree.unflatten(structure, leaves))
     check_parameters(field)
     return field

@@ -11,8 +11,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from .._kernels.algebra import OnAxes
-from .._kernels.base import Covariance
+from .._kernels.base import OnAxes
+from .._kernels.covariance import Covariance
 from .._kernels.cross import Separable
 from .._parameters.declared import file_key, kinds_in_files
 from .._utils.checks import as_choice

@@ -1,4 +1,7 @@
-"""The metric in which a kernel is round, measured from its values so that any kernel has one."""
+"""A kernel's anisotropy: the linear map of space after which it is about isotropic.
+
+It is measured from the kernel's values, so it works for any kernel.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -10,17 +13,18 @@ from jaxtyping import Array, Float
 
 from .._utils.arrays import to_device
 from .._utils.points import Points
-from .base import Covariance, blocks_of
+from .covariance import Covariance, blocks_of
 
-_STEPS = 2.0 ** (np.arange(-96, 33) / 4)  # distances along a ray, in sizes of the site
+# Distances along a ray, from 2⁻²⁴ to 2⁸ times the size of the site.
+_STEPS = 2.0 ** (np.arange(-96, 33) / 4)
 
 
 class Metric(NamedTuple):
-    """At distance 1 the correlation has fallen by about a third."""
+    """A map to isotropic coordinates. At distance 1 the correlation has fallen by about a third."""
 
     centre: Float[np.ndarray, " d"]
     stretch: Float[np.ndarray, "d d"]
-    limits: tuple[np.ndarray, np.ndarray]  # the corners between which the kernel may be asked
+    limits: tuple[np.ndarray, np.ndarray]  # the corners of the box where the kernel is defined
 
     def __call__(self, points: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
         return (points - self.centre) @ self.stretch
@@ -44,9 +48,9 @@ def autocorrelations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
     return jnp.hstack([row[i] for i, row in enumerate(blocks)])
 
 
-def measure(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> Metric:
+def measure_anisotropy(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> Metric:
     """Fit an ellipsoid to where the correlation with a central point falls to one level."""
-    points = points[:: 1 + len(points) // 5000]
+    points = points[:: 1 + len(points) // 5000]  # enough to find the extent and a central point
     lower = points.min(axis=0)
     upper = points.max(axis=0)
     extent = np.where(upper > lower, upper - lower, (upper - lower).max() or 1)
@@ -55,9 +59,10 @@ def measure(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> Metric:
     products = (unit[:, :, None] * unit[:, None]).reshape(len(unit), -1)
 
     # A kernel that is not stationary need not be defined outside the site.
-    flat = kernel.stationary | (upper == lower)
-    limits = np.where(flat, -np.inf, lower), np.where(flat, np.inf, upper)
+    unbounded = kernel.stationary | (upper == lower)
+    limits = np.where(unbounded, -np.inf, lower), np.where(unbounded, np.inf, upper)
     metric = Metric(centre, np.diag(1 / extent), limits)
+    # Each round measures along rays in the last round's metric, which resolves strong anisotropy.
     for _ in range(3):
         rho = _along_rays(kernel, metric, _STEPS).mean(axis=2)
         fall = np.maximum.accumulate(1 - rho / np.maximum(rho[:, :1], 1e-30), axis=1)
@@ -65,25 +70,26 @@ def measure(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> Metric:
         radii = np.exp([np.interp(level, each, np.log(_STEPS)) for each in fall])
         form = np.linalg.lstsq(products, radii**-2)[0].reshape(len(centre), -1)
         values, axes = np.linalg.eigh(form)
-        # Where the level set is no ellipsoid, a fit can have an axis that no ray bears out.
+        # If the level set is no ellipsoid, the fit can have an axis far longer than any ray.
         values = np.clip(values, (2 * radii.max()) ** -2, None)
         metric = metric._replace(stretch=metric.stretch @ (axes * np.sqrt(values)) @ axes.T)
     return metric
 
 
-def reach(kernel: Covariance, metric: Metric, level: float) -> float:
+def correlation_range(kernel: Covariance, metric: Metric, level: float) -> float:
     """The distance past which no correlation is above `level`."""
     steps = 2.0 ** np.linspace(-2, 14, len(_STEPS))
-    felt = (np.abs(_along_rays(kernel, metric, steps)) > level).any(axis=(0, 2))
-    return np.inf if felt[-1] else float(steps[1:][felt[:-1]].max(initial=1))
+    correlated = (np.abs(_along_rays(kernel, metric, steps)) > level).any(axis=(0, 2))
+    return np.inf if correlated[-1] else float(steps[1:][correlated[:-1]].max(initial=1))
 
 
 def _along_rays(
     kernel: Covariance, metric: Metric, steps: np.ndarray
 ) -> Float[np.ndarray, "r k n"]:
+    """Each component's correlation with the centre, at these distances along each ray."""
     rays = metric.rays(steps)
     centre = metric.centre
-    # The centre is split off here, since the shortest steps would be lost beside it.
+    # The centre is split off, or round-off would lose the shortest steps.
     origin = centre.astype(np.float32)
     lags = np.vstack([centre, rays.reshape(-1, len(centre))]) - origin
     values = autocorrelations(kernel, Points(to_device(origin), to_device(lags)))

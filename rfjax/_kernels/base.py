@@ -1,214 +1,33 @@
-"""The kernel interface: one method on two points, from which the base classes build matrices."""
+"""The classes that a kernel subclasses, and the kernels that `+`, `*` and `on` make of them."""
 
 import abc
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from .._linalg.operators import Blocked
-from .._parameters.declared import ByName, check_parameters, modules_in, with_array_leaves
-from .._utils.arrays import Numbers, float_dtype
-from .._utils.checks import check_indexing, expect
-from .._utils.limits import require_matrix
-from .._utils.points import Points, as_points, map_blocks
-from .coincidence import moved_onto, same_coordinates
-
-# The matrix of component i at P points against component j at Q points is `blocks[i][j]`.
-Blocks = list[list[Float[Array, "P Q"]]]
-# From n × n blocks or numbers, it takes the one that each pair of points needs.
-Pick = Callable[[Any], Float[Array, "P Q"]]
-
-
-class Covariance(ByName):
-    """What the rest of the library asks of any kernel, scalar or cross."""
-
-    stationary: ClassVar[bool] = False
-    max_dimension: ClassVar[float] = math.inf  # the most in which it is a valid covariance
-    _oscillates: ClassVar[bool] = False
-    _jumps: ClassVar[bool] = False  # at distance 0
-    # Built-in kernels are known to be valid, and most to have unit variance. Others are checked.
-    _trusted: ClassVar[bool] = False
-    _unit_variance: ClassVar[bool] = False
-
-    @property
-    @abc.abstractmethod
-    def components(self) -> int:
-        """The number n of quantities."""
-
-    @property
-    def dimension(self) -> int | None:
-        """The dimension of space that the parameters fix, if they do."""
-        return None
-
-    @abc.abstractmethod
-    def _blocks(self, t: Points, s: Points) -> Blocks: ...
-
-    def _picked(self, t: Points, s: Points, pick: Pick) -> Float[Array, "P Q"]:
-        """One entry for each pair of points. A kernel may pick before its costly steps."""
-        return pick(self._blocks(t, s))
-
-    def _check(self, dimension: int) -> None:
-        """Raise unless the kernel is valid in this dimension."""
-        if self.dimension not in (None, dimension):
-            raise ValueError(
-                f"{type(self).__name__} is set up for {self.dimension} axes, but the points have "
-                f"{dimension}. Give it one length, or one for each axis of the points."
-            )
-        if dimension > self.max_dimension:
-            cure = (
-                "Matern is valid in all"
-                if self.max_dimension > 1
-                else "Give it one: kernel.on([0])"
-            )
-            raise ValueError(
-                f"{type(self).__name__} is a valid correlation in at most {self.max_dimension} "
-                f"dimensions, got {dimension}. {cure}."
-            )
-
-    def _tabulated(self) -> "Covariance":
-        """The same kernel with whatever it computes once already computed."""
-        return self
-
-    def separate(self) -> "tuple[Covariance, Float[Array, 'n n']] | None":
-        """The kernel as a scalar kernel times a matrix. A subclass may write this, for speed.
-
-        Returns:
-            The scalar kernel and the `(n, n)` matrix, or None if there are no such.
-        """
-        return None
-
-    def per_axis(self, dimension: int) -> "list[Covariance] | None":
-        """The kernel as a product over the axes. A subclass may write this, for speed on grids.
-
-        Args:
-            dimension: The number of axes.
-
-        Returns:
-            One kernel for each axis, or None if there are no such.
-        """
-        return None
+from .._linalg.arithmetic import total
+from .._parameters.declared import (
+    Entry,
+    as_declared,
+    modules_in,
+    parameter,
+)
+from .._parameters.ranges import POSITIVE, Range
+from .._utils.arrays import Numbers, backend, epsilon, float_dtype
+from .._utils.checks import as_parameter, expect
+from .._utils.modules import replace
+from .._utils.points import as_axes
+from .covariance import Covariance, Pointwise, traced_entries, true_of_all
 
 
-def oscillates(kernel: Covariance) -> bool:
-    return any(getattr(part, "_oscillates", False) for part in modules_in(kernel))
-
-
-def jumps(kernel: Covariance) -> bool:
-    return any(getattr(part, "_jumps", False) for part in modules_in(kernel))
-
-
-def is_trusted(kernel: Covariance) -> bool:
-    return kernel._trusted
-
-
-def blocks_of(kernel: Covariance, t: Points, s: Points) -> Blocks:
-    return kernel._blocks(t, s)
-
-
-def matrix_of(kernel: Covariance, t: Points, s: Points) -> Float[Array, "P n Q n"]:
-    return jnp.stack([jnp.stack(row, axis=-1) for row in kernel._blocks(t, s)], axis=1)
-
-
-def entries_of(kernel: Covariance, points: Points, components: Int[Array, " P"]) -> Array:
-    """The matrix `(P, P)` of one component at each of the points."""
-
-    def pick(table: Any) -> Array:
-        def chosen(options: Any, index: Array) -> Array:
-            result = options[0]
-            for k in range(1, len(options)):
-                result = jnp.where(index == k, options[k], result)
-            return result
-
-        return chosen([chosen(row, components) for row in table], components[:, None])
-
-    return kernel._picked(points, points, pick)
-
-
-def diagonal_of(kernel: Covariance, t: Points) -> Float[Array, "P n n"]:
-    def at(offset: Array) -> Array:
-        point = Points(t.origin, offset[None])
-        return matrix_of(kernel, point, point)[0, :, 0]
-
-    if kernel.stationary:
-        return jnp.broadcast_to(at(t.offsets[0]), (len(t), kernel.components, kernel.components))
-    return jax.vmap(at)(t.offsets)
-
-
-def blocked(kernel: Covariance, t: Points, s: Points) -> Blocked:
-    """In no built-in kernel does one component lag another, so its mirrored blocks are equal."""
-    return Blocked(kernel._blocks(t, s), shared=kernel._trusted and kernel._unit_variance)
-
-
-def product_with(
-    kernel: Covariance, t: Points, s: Points, weights: Float[Array, "n Q m"]
-) -> Float[Array, "P n m"]:
-    """`Σ_q Cov[X(t), X(s_q)] weights[:, q]`, without ever holding the whole matrix."""
-    parts = list(weights)
-
-    def block(t: Points) -> Array:
-        matrix = jax.tree.map(lambda x: x.astype(weights.dtype), blocked(kernel, t, s))
-        return jnp.stack(matrix.times(parts), axis=1)
-
-    return map_blocks(block, t, len(s) * kernel.components**2)
-
-
-class _Pointwise(Covariance):
-    @abc.abstractmethod
-    def _entries(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[list[Array]]: ...
-
-    def _blocks(self, t: Points, s: Points) -> Blocks:
-        pair = (t.seen_from(s), s.offsets) if self.stationary else (t.absolute, s.absolute)
-        entries = functools.partial(_entries, self)
-        if not jumps(self):
-            return jax.vmap(jax.vmap(entries, (None, 0)), (0, None))(*pair)
-
-        def of_pair(t: Array, s: Array, same: Array) -> list[list[Array]]:
-            return entries(moved_onto(t, s, same), s)
-
-        of_row = jax.vmap(of_pair, (None, 0, 0))
-        return jax.vmap(of_row, (0, None, 0))(*pair, same_coordinates(t, s))
-
-    def _matrix(self, t: Numbers, s: Numbers | None) -> Float[Array, "P n Q n"]:
-        s = as_points(t if s is None else s, "s")
-        t = as_points(t, "t")
-        if t.dimension != s.dimension:
-            raise ValueError(f"t has {t.dimension} coordinates per point but s has {s.dimension}.")
-        self = with_array_leaves(self)
-        check_parameters(self)
-        self._check(t.dimension)
-        require_matrix(len(t), len(s), self.components)
-        return eqx.filter_jit(matrix_of)(prepare(self), t, s)
-
-
-@eqx.filter_jit  # one program uses a kernel many times, and this traces it once
-def _entries(kernel: _Pointwise, t: Array, s: Array) -> list[list[Array]]:
-    name = f"{type(kernel).__name__}.evaluate"
-    if not kernel._trusted:
-        check_indexing(name, kernel._entries, np.ones(t.shape), np.zeros(s.shape))
-    with _explaining_tracers(name):
-        return kernel._entries(t, s)
-
-
-@contextlib.contextmanager
-def _explaining_tracers(name: str) -> Iterator[None]:
-    try:
-        yield
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"{name} must use jax.numpy, with jnp.where in place of if. It failed with: "
-            + str(error).splitlines()[0]
-        ) from error
-
-
-class Kernel(_Pointwise):
+class Kernel(Pointwise):
     """The covariance of one quantity. For a kernel of your own, subclass it and write `evaluate`.
 
     Declare its numbers with `rf.parameter`. Kernels add, multiply and take positive factors.
@@ -282,22 +101,23 @@ class Kernel(_Pointwise):
             >>> rf.Triangular(2.0).on(1).matrix([[0, 0]], [[50, 1]]).tolist()
             [[0.5]]
         """
-        from .algebra import OnAxes
 
         return OnAxes(self, axes)
 
     def __add__(self, other: "Kernel") -> "Kernel":
-        from .algebra import added
 
         if type(other) is int and other == 0:  # where `sum` starts
             return self
         expect("A term of a sum", other, Kernel, "a scalar kernel; for a nugget, add rf.Nugget()")
-        return added(self, other)
+        return add_kernels(self, other)
 
     def __mul__(self, other: "Kernel | Numbers") -> "Kernel":
-        from .algebra import multiplied, scaled
 
-        return multiplied(self, other) if isinstance(other, Kernel) else scaled(self, other)
+        return (
+            multiply_kernels(self, other)
+            if isinstance(other, Kernel)
+            else scale_kernel(self, other)
+        )
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -312,7 +132,7 @@ class Kernel(_Pointwise):
         return [[value.reshape(())]]
 
 
-class CrossKernel(_Pointwise):
+class CrossKernel(Pointwise):
     """The covariance of several quantities. For your own, subclass it and write `evaluate`.
 
     Its class attributes are those of `Kernel`.
@@ -346,7 +166,7 @@ class CrossKernel(_Pointwise):
         for dimension in [self.dimension] if self.dimension else range(1, 5):
             point = jax.ShapeDtypeStruct((dimension,), float_dtype())
             try:
-                return len(jax.eval_shape(functools.partial(_entries, self), point, point))
+                return len(jax.eval_shape(functools.partial(traced_entries, self), point, point))
             except (IndexError, TypeError, ValueError) as error:
                 failures.append(error)
         raise failures[0]
@@ -381,21 +201,168 @@ class CrossKernel(_Pointwise):
         return [list(row) for row in value]
 
 
-def prepare(kernel: Any) -> Any:
-    """Tabulate every kernel in a tree, those inside a user's own kernel included."""
+def as_scalar_kernels(name: str, kernels: Sequence[Kernel]) -> tuple[Kernel, ...]:
+    """A checked tuple of scalar kernels."""
+    expect(name, kernels, list | tuple, "a list of scalar kernels")
+    if not kernels:
+        raise ValueError(f"{name} must hold at least one kernel.")
+    for kernel in kernels:
+        expect(f"Each of {name}", kernel, Kernel, "a scalar kernel such as rf.Exponential(1.0)")
+    return tuple(kernels)
 
-    def nested(node: Any) -> bool:
-        return isinstance(node, Covariance) and node is not kernel
 
-    kernel = jax.tree.map(lambda x: prepare(x) if nested(x) else x, kernel, is_leaf=nested)
-    return kernel._tabulated()
+class _Composite(Kernel):
+    """What sums and products share."""
+
+    kernels: eqx.AbstractVar[tuple[Kernel, ...]]
+
+    stationary = true_of_all("stationary", "kernels")
+    _known_valid = true_of_all("_known_valid", "kernels")
+
+    @property
+    def dimension(self) -> int | None:
+        return next((kernel.dimension for kernel in self.kernels if kernel.dimension), None)
+
+    def _values(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> list[Array]:
+        return [kernel._entries(t, s)[0][0] for kernel in self.kernels]
+
+    def _check(self, dimension: int) -> None:
+        for kernel in self.kernels:
+            kernel._check(dimension)
 
 
-def shared(flag: str, parts: str) -> Any:
-    """A property for a composite kernel: true if `flag` is true of all in its attribute `parts`."""
+def _from_shares(raw: Array, owner: Any, _: int) -> Array:
+    """Weights from a softmax, with the sum that the owner's weights have."""
+    floor = 16 * epsilon()  # so that the weight which makes up the sum stays positive
+    return owner.weights.sum() * (floor + (1 - floor * len(raw)) * jax.nn.softmax(raw))
 
-    def get(self: Covariance) -> bool:
-        kernels = getattr(self, parts)
-        return all(getattr(k, flag) for k in (kernels if type(kernels) is tuple else [kernels]))
 
-    return property(get)
+_SHARES = Range("share", _from_shares, lambda value, *_: np.log(value) - np.log(value).mean())
+
+
+class Sum(_Composite):
+    """`Σ_k weights[k] · kernels[k]`, as `+` and a positive factor make it."""
+
+    file_name = "sum"
+
+    kernels: tuple[Kernel, ...] = parameter(key="term")
+    weights: Float[Array, " k"] = parameter(POSITIVE._replace(relative=_SHARES), key="weight")
+
+    def __init__(self, kernels: Sequence[Kernel], weights: Numbers) -> None:
+        self.kernels = as_scalar_kernels("kernels", kernels)
+        self.weights = as_declared(self, "weights", weights, 1)
+
+    def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
+        return total(map(jnp.multiply, self.weights, self._values(t, s)))
+
+    def per_axis(self, dimension: int) -> list[Covariance] | None:
+        factors: Any = self.kernels[0].per_axis(dimension) if len(self.kernels) == 1 else None
+        if factors is None:
+            return None
+        return [replace(self, kernels=(factors[0],)), *factors[1:]]
+
+    def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
+        """A factor on an inner sum is redundant if this sum's weights are free."""
+        inner = entry.owner is not self and scales_a_sum(entry, free)
+        return inner and any(x.owner is self for x in free)
+
+
+def scales_a_sum(entry: Entry, free: list[Entry]) -> bool:
+    """Whether the entry is a weight of a sum whose weights are all free."""
+    owner = entry.owner
+    return isinstance(owner, Sum) and sum(x.owner is owner for x in free) == len(owner.kernels)
+
+
+class Product(_Composite):
+    """`Π_k kernels[k]`, as `*` makes it. The product of none is 1."""
+
+    file_name = "product"
+
+    kernels: tuple[Kernel, ...] = parameter(key="factor")
+
+    _unit_variance = true_of_all("_unit_variance", "kernels")
+
+    def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
+        return math.prod(self._values(t, s), start=jnp.ones(()))
+
+    def per_axis(self, dimension: int) -> list[Covariance] | None:
+        parts: Any = [kernel.per_axis(dimension) for kernel in self.kernels]
+        return None if None in parts else [multiply_kernels(*each) for each in zip(*parts)]
+
+
+class OnAxes(Kernel):
+    """A kernel of some of the coordinates, as `on` makes it. It is 1 along the others."""
+
+    file_name = "on_axes"
+
+    kernel: Kernel
+    axes: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, kernel: Kernel, axes: Any) -> None:
+        self.kernel = kernel
+        self.axes = as_axes(axes)
+        kernel._check(len(self.axes))
+
+    stationary = true_of_all("stationary", "kernel")
+    _known_valid = true_of_all("_known_valid", "kernel")
+    _unit_variance = true_of_all("_unit_variance", "kernel")
+
+    @property
+    def _space(self) -> tuple[int, ...]:
+        return self.axes
+
+    def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
+        return self.kernel._entries(*(jnp.stack([x[k] for k in self.axes]) for x in (t, s)))[0][0]
+
+    def per_axis(self, dimension: int) -> list[Covariance] | None:
+        own: Any = self.kernel.per_axis(len(self.axes)) if len(self.axes) > 1 else [self.kernel]
+        if own is None:
+            return None
+        by_axis = dict(zip(self.axes, own))
+        return [by_axis.get(k, Product(())) for k in range(dimension)]
+
+    def _check(self, dimension: int) -> None:
+        if max(self.axes) >= dimension:
+            raise ValueError(
+                f"A kernel is on the axes {list(self.axes)}, but the points have only {dimension}. "
+                "Axes count from 0."
+            )
+        self.kernel._check(len(self.axes))
+
+
+def least_dimension(kernel: Covariance) -> int:
+    """The fewest axes that the kernel can be used with."""
+    used = [max(part.axes) + 1 for part in modules_in(kernel) if isinstance(part, OnAxes)]
+    return kernel.dimension or max(used, default=1)
+
+
+def _terms(kernel: Kernel) -> tuple[tuple[Kernel, ...], Any]:
+    return (kernel.kernels, kernel.weights) if isinstance(kernel, Sum) else ((kernel,), np.ones(1))
+
+
+def add_kernels(*kernels: Kernel) -> Sum:
+    parts, weights = zip(*map(_terms, kernels))
+    xp, _, *arrays = backend(*weights)
+    return Sum(sum(parts, ()), xp.concatenate(arrays))
+
+
+def scale_kernel(kernel: Kernel, factor: Numbers) -> Sum:
+    kernels, weights = _terms(kernel)
+    _, _, weights, factor = backend(
+        weights, as_parameter("A kernel's factor", factor, positive=True)
+    )
+    return Sum(kernels, factor * weights)
+
+
+def multiply_kernels(*kernels: Kernel) -> Kernel:
+    """Plain factors move to the outside, so that a product has no more weights than it needs."""
+    parts: list[Kernel] = []
+    factors: list[Array] = []
+    for kernel in kernels:
+        if isinstance(kernel, Sum) and len(kernel.kernels) == 1:
+            factors = [*factors, kernel.weights[0]]
+            kernel = kernel.kernels[0]
+        parts += kernel.kernels if isinstance(kernel, Product) else [kernel]
+    return functools.reduce(
+        scale_kernel, factors, parts[0] if len(parts) == 1 else Product(tuple(parts))
+    )

@@ -8,16 +8,17 @@ from jaxtyping import Array, Bool, Float
 from .._utils.arrays import epsilon
 from .._utils.points import Points
 
-# In units of round-off. It covers a few operations on a coordinate, such as 0.1 * 3 for 0.3, and
+# In machine epsilons. It covers a few operations on a coordinate, such as 0.1 * 3 for 0.3, and
 # the rounding of two offsets from different origins.
 ROUND_OFF = 4
 HOST_EPSILON = float(np.finfo(np.float64).eps)
 
 
 def same_coordinates(t: Points, s: Points) -> Bool[Array, "P Q d"]:
-    """Exchanging `t` and `s` transposes this exactly, whatever their origins.
+    """Which coordinates of each pair of points are equal to round-off.
 
-    Kriging takes its mean from one order and its variance from the other.
+    Exchanging `t` and `s` transposes the result exactly, whatever their origins. That matters
+    because kriging takes its mean from one order and its variance from the other.
     """
     first = t.offsets[:, None]
     lag = (first - s.offsets) + (t.origin - s.origin)

@@ -11,52 +11,52 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg.arithmetic import total
-from .._parameters.declared import Declaration, parameter
-from .._parameters.entries import Entry
+from .._parameters.declared import Declaration, Entry, parameter
 from .._parameters.ranges import POSITIVE
-from .._utils.arrays import Numbers, slack, to_argument, to_device, traced
+from .._utils.arrays import Numbers, to_argument, to_device, traced, validity_tolerance
 from .._utils.checks import as_numbers, expect
 from .._utils.messages import show
-from .algebra import as_scalar_kernels, scales_a_sum
-from .base import Covariance, CrossKernel, Kernel, shared
-from .cross_ranges import CROSS_SILL, SEPARABLE, cross_excess
+from .base import CrossKernel, Kernel, as_scalar_kernels, scales_a_sum
+from .covariance import Covariance, true_of_all
+from .cross_ranges import CROSS_SILL, SEPARABLE, validity_ratio_of
 from .validity import (
     as_correlation,
     as_symmetric,
     check_correlation,
-    overshoot,
     symmetrized,
+    validity_ratio,
 )
 
 PAIRS = ("components", "components")
 
 
 def upper_pairs(n: int) -> list[tuple[int, int]]:
+    """The indices on and above the diagonal of an n × n matrix."""
     return list(itertools.combinations_with_replacement(range(n), 2))
 
 
-def mirrored(entry: Callable[[int, int], Array], n: int) -> list[list[Array]]:
+def symmetric_entries(entry: Callable[[int, int], Array], n: int) -> list[list[Array]]:
     """A symmetric matrix, each entry of which is computed once."""
     upper = {pair: entry(*pair) for pair in upper_pairs(n)}
     return [[upper[min(i, j), max(i, j)] for j in range(n)] for i in range(n)]
 
 
-class ByEntries(CrossKernel):
+class EntrywiseKernel(CrossKernel):
     """A kernel that gives its entries one by one, so that equal ones are computed once."""
 
     def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, "n n"]:
         return jnp.array(self._entries(t, s))
 
-    def _hazard(self, free: list[Entry]) -> str | None:
-        if all(entry.link.covers for entry in free):
+    def _joint_constraint(self, free: list[Entry]) -> str | None:
+        if all(entry.link.always_valid for entry in free):
             return None
         return "only some of the cross-correlations are free. Free all of them, or none"
 
-    def _excess(self, dimension: int) -> Float[Array, ""]:
-        return cross_excess(self, dimension).max()
+    def _constraint_ratio(self, dimension: int) -> Float[Array, ""]:
+        return validity_ratio_of(self, dimension).max()
 
 
-class Separable(ByEntries):
+class Separable(EntrywiseKernel):
     r"""Several quantities that share one spatial kernel (Vořechovský 2008, Eq. 20).
 
     $$\rho_{ij}(t, s) = C_{ij}\, \rho(t, s)$$
@@ -87,9 +87,9 @@ class Separable(ByEntries):
         self.correlation = as_correlation(correlation)
         self._check_correlation()
 
-    stationary = shared("stationary", "kernel")
-    _trusted = shared("_trusted", "kernel")
-    _unit_variance = shared("_unit_variance", "kernel")
+    stationary = true_of_all("stationary", "kernel")
+    _known_valid = true_of_all("_known_valid", "kernel")
+    _unit_variance = true_of_all("_unit_variance", "kernel")
 
     @property
     def components(self) -> int:
@@ -113,10 +113,10 @@ class Separable(ByEntries):
     def _check_correlation(self) -> None:
         if not traced(self.correlation):
             correlation = symmetrized(self.correlation)
-            check_correlation(correlation, overshoot(correlation), "Separable")
+            check_correlation(correlation, validity_ratio(correlation), "Separable")
 
 
-class Coregionalization(ByEntries):
+class Coregionalization(EntrywiseKernel):
     r"""The linear model of coregionalization: a sum of scalar kernels times matrices.
 
     $$C_{ij}(t, s) = \sum_k B_{k,ij}\, \rho_k(t, s)$$
@@ -156,8 +156,8 @@ class Coregionalization(ByEntries):
         self.sills = to_device(sills)
         self._check_sills()
 
-    stationary = shared("stationary", "kernels")
-    _trusted = shared("_trusted", "kernels")
+    stationary = true_of_all("stationary", "kernels")
+    _known_valid = true_of_all("_known_valid", "kernels")
 
     @property
     def components(self) -> int:
@@ -171,7 +171,7 @@ class Coregionalization(ByEntries):
         values = [kernel._entries(t, s)[0][0] for kernel in self.kernels]
         sills = (self.sills + self.sills.mT) / 2
         n = self.components
-        return mirrored(lambda i, j: total(map(jnp.multiply, sills[:, i, j], values)), n)
+        return symmetric_entries(lambda i, j: total(map(jnp.multiply, sills[:, i, j], values)), n)
 
     def _check(self, dimension: int) -> None:
         for kernel in self.kernels:
@@ -179,18 +179,19 @@ class Coregionalization(ByEntries):
         self._check_sills()
 
     def _declaration(self, name: str, index: tuple[int, ...]) -> Declaration:
+        """The diagonal of a sill holds variances, which are positive."""
         declared = super()._declaration(name, index)
         return declared._replace(range=POSITIVE) if index and index[1] == index[2] else declared
 
-    def _is_idle(self, entry: Entry, free: list[Entry]) -> bool:
+    def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
         return scales_a_sum(entry, free) and any(x.owner is self for x in free)
 
-    def _hazard(self, free: list[Entry]) -> str | None:
+    def _joint_constraint(self, free: list[Entry]) -> str | None:
         own = {(x.position[0], x.link.kind) for x in free if x.owner is self}
         crossed = [np.tril(sill, -1).any() for sill in np.asarray(self.sills)]
         if any(crossed[k] and (k, "sill") not in own for k, _ in own):
             return "free sills limit the fixed ones between the components. Free those too"
-        return super()._hazard(free)
+        return super()._joint_constraint(free)
 
     def _check_sills(self) -> None:
         if traced(self.sills):
@@ -201,7 +202,7 @@ class Coregionalization(ByEntries):
             raise ValueError(f"The sills must sum to positive variances, got {show(sums)}.")
         for k, sill in enumerate(sills / np.sqrt(np.outer(sums, sums))):
             as_symmetric(f"sills[{k}]", sill, len(sill), 0.0)
-            if np.linalg.eigvalsh(sill)[0] < -slack():
+            if np.linalg.eigvalsh(sill)[0] < -validity_tolerance():
                 raise ValueError(
                     f"sills[{k}] = {show(sills[k])} is not positive semi-definite: the admissible "
                     "range of an entry (i, j) is at most ±√(sill[i, i] · sill[j, j])."

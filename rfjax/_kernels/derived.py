@@ -1,4 +1,4 @@
-"""Kernels made from others, for the library's own use."""
+"""Internal kernels that wrap another: its correlation, or one of its components."""
 
 from typing import ClassVar
 
@@ -9,19 +9,21 @@ from jaxtyping import Array, Float
 from .._linalg.arithmetic import safe_divide, safe_sqrt
 from .._utils.arrays import backend, to_argument
 from .._utils.points import Points
-from .base import Blocks, Covariance, blocks_of, diagonal_of, shared
+from .covariance import Blocks, Covariance, blocks_of, diagonal_of, true_of_all
 
 
 @eqx.filter_jit
-def deviations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
+def standard_deviations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
     return safe_sqrt(jnp.diagonal(diagonal_of(kernel, points), axis1=1, axis2=2))
 
 
 class Derived(Covariance):
+    """A kernel that wraps `kernel`."""
+
     kernel: eqx.AbstractVar[Covariance]
 
-    stationary = shared("stationary", "kernel")
-    _trusted = shared("_trusted", "kernel")
+    stationary = true_of_all("stationary", "kernel")
+    _known_valid = true_of_all("_known_valid", "kernel")
     _unit_variance: ClassVar[bool] = True
 
     @property
@@ -35,7 +37,7 @@ class Standardized(Derived):
     kernel: Covariance
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
-        left, right = (safe_divide(1, deviations(self.kernel, x)) for x in (t, s))
+        left, right = (safe_divide(1, standard_deviations(self.kernel, x)) for x in (t, s))
         return [
             [left[:, i, None] * block * right[:, j] for j, block in enumerate(row)]
             for i, row in enumerate(blocks_of(self.kernel, t, s))
@@ -54,6 +56,7 @@ class Standardized(Derived):
 
 
 def standardized(kernel: Covariance) -> Covariance:
+    """The kernel as a correlation."""
     return kernel if kernel._unit_variance else Standardized(kernel)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._parameters.entries import Entry
+from .._parameters.declared import Entry
 from .._utils.arrays import Numbers, epsilon, module_of, to_device
 from .._utils.checks import as_numbers, as_parameter
 from .._utils.modules import replace
@@ -26,6 +26,7 @@ def as_length(
 
 
 def as_angles(angles: Numbers | None, lengths: Array | None, name: str) -> Array | None:
+    """Checked angles. `name` is the argument that gave the `lengths`."""
     if angles is None:
         return None
     angles = as_parameter("angles", angles, max_ndim=1)
@@ -38,14 +39,16 @@ def as_angles(angles: Numbers | None, lengths: Array | None, name: str) -> Array
     return angles
 
 
-def turned(lag: list[Any], angles: Any) -> list[Any]:
-    """The lag's coordinates on axes turned about z, then the new y, then the new x."""
+def rotated(lag: list[Any], angles: Any) -> list[Any]:
+    """The lag's coordinates on axes that are rotated about z, then the new y, then the new x."""
     xp = module_of(angles, *lag)
     lag = list(lag)
     for (a, b), angle in zip([(0, 1), (2, 0), (1, 2)], angles.ravel()):
         cos = xp.cos(angle)
         sin = xp.sin(angle)
-        lag[a], lag[b] = cos * lag[a] + sin * lag[b], cos * lag[b] - sin * lag[a]
+        first = cos * lag[a] + sin * lag[b]
+        lag[b] = cos * lag[b] - sin * lag[a]
+        lag[a] = first
     return lag
 
 
@@ -55,24 +58,26 @@ def squared_distance(
     """`(r/ℓ)²` along the kernel's own axes."""
     # Axis by axis, so that vmap makes (P, Q) arrays and never a short trailing axis.
     lag = [t[k] - s[k] for k in range(len(t))]
-    lag = lag if angles is None else turned(lag, angles)
+    lag = lag if angles is None else rotated(lag, angles)
     if lengths is not None:
         lag = [h * rate for h, rate in zip(lag, jnp.broadcast_to(1 / lengths, t.shape))]
     return sum((h * h for h in lag[1:]), lag[0] * lag[0])
 
 
 def with_angles(kernel: Any, dimension: int) -> Any:
+    """The kernel with angles of 0, if it has none."""
     zeros = to_device(np.zeros(() if dimension == 2 else 3))
     return replace(kernel, angles=zeros) if kernel.angles is None else kernel
 
 
-def stays_round(kernel: Any, lengths: Any, free: list[Entry]) -> bool:
+def stays_isotropic(kernel: Any, lengths: Any, free: list[Entry]) -> bool:
+    """Whether the lengths are equal and fixed, so that angles have no effect."""
     stretches = any(x.owner is kernel and x.axis is not None for x in free)
     return not stretches and np.ptp(np.asarray(lengths)) == 0
 
 
 def coincide(t: Float[Array, " d"], s: Float[Array, " d"]) -> Bool[Array, ""]:
-    """To round-off, and the same whichever point comes first."""
+    """Whether two points are equal to round-off. The order of the two does not matter."""
     same = (
         jnp.abs(t[k] - s[k]) <= epsilon() * jnp.maximum(jnp.abs(t[k]), jnp.abs(s[k]))
         for k in range(len(t))

@@ -10,27 +10,28 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg.arithmetic import safe_sqrt
-from .._parameters.declared import as_declared, parameter
-from .._parameters.entries import Entry
+from .._parameters.declared import Entry, as_declared, parameter
 from .._special.matern import MaternTables, matern_of_square, matern_tables
 from .._utils.arrays import Numbers, backend, to_device, traced
 from .._utils.checks import as_numbers, as_parameter
 from .._utils.modules import replace
-from .base import Covariance
-from .cross import PAIRS, ByEntries, mirrored, upper_pairs
+from .covariance import Covariance
+from .cross import PAIRS, EntrywiseKernel, symmetric_entries, upper_pairs
 from .cross_ranges import CORRELATION, CROSS_NU, mean_nu
-from .metric import as_angles, as_length, squared_distance, stays_round, with_angles
+from .metric import as_angles, as_length, squared_distance, stays_isotropic, with_angles
 from .scalar import matern_scale
 from .validity import (
     as_correlation,
     as_symmetric,
     check_correlation,
-    matern_overshoot,
+    matern_validity_ratio,
     symmetrized,
 )
 
 
-class MaternFamily(ByEntries):
+class MaternFamily(EntrywiseKernel):
+    """What the multivariate exponential and Matérn kernels share."""
+
     lengths: Float[Array, " n"] = parameter("positive", over="components", scales="length")
     correlation: eqx.AbstractVar[Float[Array, "n n"]]
     cross_lengths: eqx.AbstractVar[Float[Array, "n n"] | None]
@@ -38,11 +39,12 @@ class MaternFamily(ByEntries):
     angles: eqx.AbstractVar[Float[Array, "..."] | None]
 
     stationary: ClassVar[bool] = True
-    _trusted: ClassVar[bool] = True
+    _known_valid: ClassVar[bool] = True
     _unit_variance: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _profile(self, r2: Float[Array, ""], rate: Any, i: int, j: int) -> Float[Array, ""]: ...
+    def _profile(self, r2: Float[Array, ""], rate: Any, i: int, j: int) -> Float[Array, ""]:
+        """The unit correlation of components i and j at the squared distance `r2`."""
 
     @abc.abstractmethod
     def _orders(self) -> Any:
@@ -71,44 +73,47 @@ class MaternFamily(ByEntries):
         rates = self._rates()
         correlation = symmetrized(self.correlation)
         n = self.components
-        return mirrored(lambda i, j: correlation[i, j] * self._profile(r2, rates[i, j], i, j), n)
+        return symmetric_entries(
+            lambda i, j: correlation[i, j] * self._profile(r2, rates[i, j], i, j), n
+        )
 
     def _check(self, dimension: int) -> None:
         super()._check(dimension)
         if not traced(self):
             correlation = symmetrized(self.correlation)
-            excess = matern_overshoot(correlation, self._rates(), self._orders(), dimension)
+            ratio = matern_validity_ratio(correlation, self._rates(), self._orders(), dimension)
             cure = " Lengths that are closer together, or Separable, allow more."
-            if excess == np.inf:
+            if ratio == np.inf:
                 cure = " cross_nu must be at least the mean of the two components' nu."
-            check_correlation(correlation, excess, f"{type(self).__name__} in {dimension}-D", cure)
+            check_correlation(correlation, ratio, f"{type(self).__name__} in {dimension}-D", cure)
 
-    def _widened(self, name: str, dimension: int) -> Self:
-        turns = name == "angles" and dimension in (2, 3)
-        if (turns or name == "anisotropy") and self.anisotropy is None:
+    def _with_optional(self, name: str, dimension: int) -> Self:
+        rotates = name == "angles" and dimension in (2, 3)
+        if (rotates or name == "anisotropy") and self.anisotropy is None:
             self = replace(self, anisotropy=to_device(np.ones(dimension)))
         if name == "cross_lengths":
             self = replace(self, cross_lengths=to_device(1 / self._rates()))
-        return with_angles(self, dimension) if turns else self
+        return with_angles(self, dimension) if rotates else self
 
-    def _tidied(self) -> Self:
+    def _synchronized(self) -> Self:
         if self.cross_lengths is None:
             return self
         return replace(self, cross_lengths=to_device(_pairwise(self.lengths, self.cross_lengths)))
 
-    def _is_idle(self, entry: Entry, free: list[Entry]) -> bool:
+    def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
         if entry.name == "angles":
-            return stays_round(self, self.anisotropy, free)
+            return stays_isotropic(self, self.anisotropy, free)
         scales = sum(x.owner is self and x.name in ("lengths", "anisotropy") for x in free)
         return entry.name == "anisotropy" and scales == self.components + (self.dimension or 0)
 
-    def _hazard(self, free: list[Entry]) -> str | None:
+    def _joint_constraint(self, free: list[Entry]) -> str | None:
         names = {x.name for x in free}
         correlation = symmetrized(self.correlation)
-        binding = names - {"anisotropy", "angles"} and np.tril(correlation, -1).any()
-        if binding and "correlation" not in names:
+        # Whether a free parameter changes the bound on a correlation that is not 0.
+        constrained = names - {"anisotropy", "angles"} and np.tril(correlation, -1).any()
+        if constrained and "correlation" not in names:
             return "the lengths and nu limit a correlation that is fixed. Free it too"
-        return super()._hazard(free)
+        return super()._joint_constraint(free)
 
 
 def _pairwise(own: Any, cross: Any) -> Any:
@@ -120,6 +125,9 @@ def _pairwise(own: Any, cross: Any) -> Any:
 
 
 def _as_cross(name: str, value: Numbers | None, own: Array) -> Array | None:
+    """The checked matrix of a cross parameter, with the components' `own` values on its
+    diagonal.
+    """
     if value is None:
         return None
     matrix = as_symmetric(name, as_numbers(name, value, positive=True), len(own), own)
@@ -137,6 +145,7 @@ def _as_lengths(lengths: Numbers, scale_of_fluctuation: Numbers, ratio: Any) -> 
 
 
 def _as_axes(anisotropy: Numbers | None, angles: Numbers | None) -> tuple[Any, Any]:
+    """The checked anisotropy and angles."""
     if anisotropy is not None:
         anisotropy = as_parameter("anisotropy", anisotropy, positive=True, max_ndim=1)
     return anisotropy, as_angles(angles, anisotropy, "anisotropy")
@@ -271,23 +280,25 @@ class MultivariateMatern(MaternFamily):
     def _orders(self) -> Any:
         return _pairwise(backend(self.nu)[2], self.cross_nu)
 
-    def _widened(self, name: str, dimension: int) -> Self:
-        self = super()._widened(name, dimension)
+    def _with_optional(self, name: str, dimension: int) -> Self:
+        self = super()._with_optional(name, dimension)
         return replace(self, cross_nu=to_device(self._orders())) if name == "cross_nu" else self
 
-    def _tidied(self) -> Self:
-        self = super()._tidied()
+    def _synchronized(self) -> Self:
+        self = super()._synchronized()
         return self if self.cross_nu is None else replace(self, cross_nu=to_device(self._orders()))
 
-    def _hazard(self, free: list[Entry]) -> str | None:
+    def _joint_constraint(self, free: list[Entry]) -> str | None:
         pairs = sum(x.name == "cross_nu" for x in free) == math.comb(self.components, 2)
         if self.cross_nu is not None and not pairs and any(x.name == "nu" for x in free):
             return "cross_nu is fixed, and must stay above the mean of nu. Free it too"
-        return super()._hazard(free)
+        return super()._joint_constraint(free)
 
-    def _excess(self, dimension: int) -> Float[Array, ""]:
-        rough = (self._orders() < mean_nu(self) * (1 - 1e-6)) & (symmetrized(self.correlation) != 0)
-        return jnp.where(rough.any(), jnp.inf, super()._excess(dimension))
+    def _constraint_ratio(self, dimension: int) -> Float[Array, ""]:
+        too_rough = (self._orders() < mean_nu(self) * (1 - 1e-6)) & (
+            symmetrized(self.correlation) != 0
+        )
+        return jnp.where(too_rough.any(), jnp.inf, super()._constraint_ratio(dimension))
 
     def _tabulated(self) -> Covariance:
         orders = self._orders()

@@ -14,26 +14,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg.arithmetic import off_zero, safe_sqrt
-from .._parameters.declared import as_declared, modules_in, parameter
-from .._parameters.entries import Entry
+from .._linalg.arithmetic import keep_positive, safe_sqrt
+from .._parameters.declared import Entry, as_declared, modules_in, parameter
 from .._special.matern import MaternTables, matern_of_square, matern_tables
 from .._utils.arrays import Numbers, backend, to_argument, to_device, traced
 from .._utils.modules import replace
-from .base import Covariance, Kernel
-from .metric import as_angles, as_length, coincide, squared_distance, stays_round, with_angles
+from .base import Kernel
+from .covariance import Covariance
+from .metric import as_angles, as_length, coincide, squared_distance, stays_isotropic, with_angles
 
 
 class Stationary(Kernel):
     """A built-in correlation."""
 
     stationary: ClassVar[bool] = True
-    _trusted: ClassVar[bool] = True
+    _known_valid: ClassVar[bool] = True
     _unit_variance: ClassVar[bool] = True
 
 
 class Radial(Stationary):
-    """A function of the distance in lengths."""
+    """A correlation that depends only on `r/ℓ`."""
 
     length: Float[Array, "..."] = parameter("positive", over="axes", scales="length")
     angles: eqx.AbstractVar[Float[Array, "..."] | None]
@@ -58,22 +58,26 @@ class Radial(Stationary):
     def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
         return self._profile(squared_distance(t, s, self.length, self.angles))
 
-    def _widened(self, name: str, dimension: int) -> Self:
-        turns = name == "angles" and dimension in (2, 3)
-        if turns or (name == "anisotropy" and dimension > 1):
+    def _with_optional(self, name: str, dimension: int) -> Self:
+        rotates = name == "angles" and dimension in (2, 3)
+        if rotates or (name == "anisotropy" and dimension > 1):
             self = replace(self, length=to_device(np.broadcast_to(self.length, dimension)))
-        return with_angles(self, dimension) if turns else self
+        return with_angles(self, dimension) if rotates else self
 
-    def _is_idle(self, entry: Entry, free: list[Entry]) -> bool:
-        return entry.name == "angles" and stays_round(self, self.length, free)
+    def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
+        return entry.name == "angles" and stays_isotropic(self, self.length, free)
 
     def _geometry(self, length: Numbers, angles: Numbers, scale: Numbers) -> tuple[Array, Any]:
+        """The checked length and angles."""
         length = as_length("length", length, scale, self._unit_scale())
         return length, as_angles(angles, length, "length")
 
 
 class _OneParameter(Radial):
-    """Subclasses restate `__init__`, or type checkers would make one up from the fields."""
+    """A radial kernel with no parameter of shape.
+
+    Subclasses restate `__init__`, or type checkers would derive one from the fields.
+    """
 
     angles: Float[Array, "..."] | None = parameter(free=False)
 
@@ -193,9 +197,9 @@ class CardinalSine(_OneParameter):
     _oscillates: ClassVar[bool] = True
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
-        edge = 0.01  # below it the quotient's derivative cancels
+        edge = 0.01  # Below it the derivative of sin(r)/r loses digits, so a Taylor series is used.
         near = r2 < edge
-        # The branch that is not taken stays at the edge, for the reason that `off_zero` gives.
+        # The branch that is not taken stays at the edge, for the reason that `keep_positive` gives.
         x = jnp.where(near, r2, edge)
         r = jnp.sqrt(jnp.where(near, edge, r2))
         series = 1 - x / 6 * (1 - x / 20 * (1 - x / 42 * (1 - x / 72)))
@@ -241,6 +245,7 @@ class Spherical(_OneParameter):
 
 
 def matern_scale(nu: Any) -> Any:
+    """The scale of fluctuation of a Matérn kernel of length 1."""
     xp, special, nu = backend(nu)
     return 2 * math.sqrt(math.pi) * xp.exp(special.gammaln(nu + 0.5) - special.gammaln(nu))
 
@@ -339,8 +344,8 @@ class PoweredExponential(Radial):
         self.length, self.angles = self._geometry(length, angles, scale_of_fluctuation)
 
     def _profile(self, r2: Float[Array, ""]) -> Float[Array, ""]:
-        log_r2 = jnp.log(off_zero(r2))
-        peak = 1 - r2 * (self.power == 2)  # which has a curvature only then
+        log_r2 = jnp.log(keep_positive(r2))
+        peak = 1 - r2 * (self.power == 2)  # Only the power 2 has a second derivative at 0.
         return jnp.where(r2 == 0, peak, jnp.exp(-jnp.exp(self.power / 2 * log_r2)))
 
     def _unit_scale(self) -> Any:
@@ -490,7 +495,7 @@ class Nugget(Stationary):
 
     file_name = "nugget"
 
-    _jumps: ClassVar[bool] = True
+    _discontinuous: ClassVar[bool] = True
 
     def evaluate(self, t: Float[Array, " d"], s: Float[Array, " d"]) -> Float[Array, ""]:
         return coincide(t, s).astype(float)

@@ -10,17 +10,19 @@ from jaxtyping import Array, Float
 from .._linalg.arithmetic import safe_divide, total
 from .._utils.modules import replace
 from .._utils.points import Points
-from .algebra import AxisProduct, OnAxes, Product, Sum
-from .base import Blocks, Covariance, Kernel, blocks_of, shared
+from .axis_product import AxisProduct
+from .base import Kernel, OnAxes, Product, Sum
+from .covariance import Blocks, Covariance, blocks_of, true_of_all
 from .cross import Coregionalization, Separable
-from .derived import Derived, Standardized, deviations
+from .derived import Derived, Standardized, standard_deviations
 from .metric import squared_distance
 from .scalar import Cauchy, PoweredExponential
 from .validity import symmetrized
 
-# Where a long tail is cut, in lengths. Near neighbours can hold scales within a factor of 6.
+# The distances, in lengths, at which a long-tailed kernel is split into terms. By trial, one
+# Vecchia approximation stays accurate for scales within a factor of 6.
 CUTS = (0.0, 6.0, 36.0, 216.0, 1296.0)
-MOST_TERMS = 12  # of a product that is multiplied out, since each term costs a whole factor
+MAX_TERMS = 12  # of a product that is multiplied out, since each term needs its own factorization
 
 
 class Band(Kernel):
@@ -31,7 +33,7 @@ class Band(Kernel):
     """
 
     stationary: ClassVar[bool] = True
-    _trusted: ClassVar[bool] = True
+    _known_valid: ClassVar[bool] = True
 
     kernel: Cauchy | PoweredExponential
     lower: float
@@ -72,7 +74,7 @@ class Added(Derived):
     kernel: Covariance
     other: Covariance
 
-    stationary = shared("stationary", "_both")
+    stationary = true_of_all("stationary", "_both")
 
     @property
     def _both(self) -> tuple[Covariance, Covariance]:
@@ -84,14 +86,14 @@ class Added(Derived):
 
 
 class StandardizedTerm(Derived):
-    """A term over the stds of the whole `kernel`, where those vary from place to place."""
+    """A term divided by the standard deviations of the whole `kernel`, which vary in space."""
 
     kernel: Covariance
     term: Covariance
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
-        left = safe_divide(1, deviations(self.kernel, t))
-        right = safe_divide(1, deviations(self.kernel, s))
+        left = safe_divide(1, standard_deviations(self.kernel, t))
+        right = safe_divide(1, standard_deviations(self.kernel, s))
         return [
             [left[:, i, None] * block * right[:, j] for j, block in enumerate(row)]
             for i, row in enumerate(blocks_of(self.term, t, s))
@@ -111,7 +113,7 @@ def terms_of(kernel: Covariance, point: Points) -> list[Covariance]:
         return list(terms)
     if not inner.stationary:
         return [StandardizedTerm(inner, term) for term in terms]
-    std = deviations(inner, point)[0]
+    std = standard_deviations(inner, point)[0]
     return [Term(term.kernel, term.sill / jnp.outer(std, std)) for term in terms]
 
 
@@ -142,7 +144,7 @@ def _scalar_terms(kernel: Kernel) -> list[tuple[Any, Kernel]]:
         return [(w, replace(kernel, kernel=term)) for w, term in _scalar_terms(kernel.kernel)]
     if type(kernel) is Product or type(kernel) is AxisProduct:
         factors = [_scalar_terms(factor) for factor in kernel.kernels]
-        if 1 < math.prod(map(len, factors)) <= MOST_TERMS:
+        if 1 < math.prod(map(len, factors)) <= MAX_TERMS:
             choices = (zip(*choice) for choice in itertools.product(*factors))
             return [(math.prod(w), replace(kernel, kernels=parts)) for w, parts in choices]
     if type(kernel) is Cauchy or type(kernel) is PoweredExponential:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._utils.arrays import Numbers, backend, slack, to_device, traced
+from .._utils.arrays import Numbers, backend, to_device, traced, validity_tolerance
 from .._utils.checks import as_numbers
 from .._utils.messages import show
 
@@ -27,6 +27,7 @@ def as_symmetric(name: str, value: Any, size: int | None, diagonal: Any) -> Any:
 
 
 def as_correlation(correlation: Numbers, size: int | None = None) -> Float[Array, "n n"]:
+    """A checked correlation matrix, from a matrix or from one number for two components."""
     matrix = as_symmetric("correlation", as_numbers("correlation", correlation), size, 1.0)
     if not traced(matrix) and np.abs(np.diagonal(matrix) - 1).max() > 1e-6:
         raise ValueError(
@@ -37,31 +38,35 @@ def as_correlation(correlation: Numbers, size: int | None = None) -> Float[Array
 
 
 def symmetrized(correlation: Any) -> Any:
-    """What a kernel uses of its leaf, so that a gradient step keeps it a correlation matrix."""
+    """The matrix made symmetric with a unit diagonal, whatever a gradient step has done to it."""
     xp, _, correlation = backend(correlation)
     own = np.eye(len(correlation) if correlation.ndim else 2, dtype=bool)
     return xp.where(own, 1, (correlation + correlation.T) / 2)
 
 
-def overshoot(correlation: Any, coherence: Any = 1.0) -> Any:
-    """By what factor the off-diagonal entries exceed the largest valid ones; at most 1 if valid."""
+def validity_ratio(correlation: Any, coherence: Any = 1.0) -> Any:
+    """The off-diagonal entries over the largest valid ones in the same proportions.
+
+    The matrix is valid if this is at most 1.
+    """
     xp, _, correlation, coherence = backend(correlation, coherence)
     return -xp.linalg.eigvalsh((correlation - np.eye(len(correlation))) * coherence)[..., 0]
 
 
-def check_correlation(correlation: Array, excess: float, model: str, cure: str = "") -> None:
-    if excess <= 1 + slack():
+def check_correlation(correlation: Array, ratio: float, model: str, cure: str = "") -> None:
+    """Raise if the `validity_ratio` is above 1, and give the admissible range."""
+    if ratio <= 1 + validity_tolerance():
         return
     matrix = np.asarray(correlation, np.float64)
     if len(matrix) == 2:
-        bound = abs(matrix[0, 1]) / excess
+        bound = abs(matrix[0, 1]) / ratio
         raise ValueError(
             f"correlation {matrix[0, 1]:.6g} is not valid for {model}: the admissible range is "
             f"[{-bound:.6f}, {bound:.6f}].{cure}"
         )
     raise ValueError(
         f"correlation {show(matrix)} is not valid for {model}: it is admissible with its "
-        f"off-diagonal entries scaled by a factor in [0, {1 / excess:.6f}].{cure}"
+        f"off-diagonal entries scaled by a factor in [0, {1 / ratio:.6f}].{cure}"
     )
 
 
@@ -82,16 +87,17 @@ def matern_coherence(rates: Any, nu: Any, dimension: int, log_frequency: Any) ->
     return xp.exp(xp.minimum(log_density - (own[:, None] + own[:, :, None]) / 2, 60))
 
 
-def matern_overshoot(correlation: Any, rates: Any, nu: Any, dimension: int) -> float:
-    """The worst `overshoot` over all frequencies, for concrete parameters."""
+def matern_validity_ratio(correlation: Any, rates: Any, nu: Any, dimension: int) -> float:
+    """The largest `validity_ratio` over all frequencies, for concrete parameters."""
     own = np.diagonal(nu)
     if np.any((nu < (own[:, None] + own) / 2 * (1 - 1e-6)) & (correlation != 0)):
         return np.inf  # the cross spectrum decays more slowly than the direct ones allow
+    # Three grids in log frequency, each over the two steps around the worst point of the last.
     centre = 0.0
-    reach = 20.0
+    half_width = 20.0
     for _ in range(3):
-        grid = centre + np.linspace(-reach, reach, 121)
-        excess = overshoot(correlation, matern_coherence(rates, nu, dimension, grid))
-        centre = grid[excess.argmax()]
-        reach = reach / 60
-    return float(excess.max())
+        grid = centre + np.linspace(-half_width, half_width, 121)
+        ratio = validity_ratio(correlation, matern_coherence(rates, nu, dimension, grid))
+        centre = grid[ratio.argmax()]
+        half_width = half_width / 60
+    return float(ratio.max())

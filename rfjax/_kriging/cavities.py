@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._kernels.base import Covariance
+from .._kernels.covariance import Covariance
 from .._linalg.arithmetic import dot
 from .._linalg.batched import cholesky, solve_lower
 from .._neighbours.conditional_normal import innovation

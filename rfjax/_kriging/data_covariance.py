@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._kernels.base import Blocks, Covariance, blocks_of, entries_of
+from .._kernels.covariance import Blocks, Covariance, blocks_of, entries_of
 from .._utils.points import Points
 from .observations import Data
 

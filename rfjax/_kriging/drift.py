@@ -50,7 +50,7 @@ class Drift(Shapes):
     def __call__(self, points: Points) -> Float[Array, "P n m"]:
         terms = jnp.ones((len(points), 1))
         if self.linear or self.covariates:
-            own = points.seen_from(self.data)
+            own = points.relative_to(self.data)
             known = self.data.offsets
             if self.covariates:
                 own, known = (covariates_at(self.covariates, x) for x in (points, self.data))
@@ -71,7 +71,7 @@ class Drift(Shapes):
         return len(self.transform.names) ** 2 * (1 + self.data.dimension)
 
     def anchors(self, shares: Float[Array, " K"]) -> Points:
-        return self.data.at_shares(shares)
+        return self.data.at_fractions(shares)
 
 
 class Coordinates(eqx.Module):

@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from .._kernels.base import Covariance, matrix_of, product_with
+from .._kernels.covariance import Covariance, matrix_of, product_with
 from .._linalg.arithmetic import dot, einsum, qr
 from .._marginals.transform import Transform
 from .._utils.arrays import epsilon, traced

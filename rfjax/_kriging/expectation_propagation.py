@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._kernels.base import Covariance
+from .._kernels.covariance import Covariance
 from .._linalg.arithmetic import safe_divide, safe_sqrt, total
 from .._marginals.custom import has_steps
 from .._marginals.distributions import Normal

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._kernels.base import Covariance, blocks_of, diagonal_of, matrix_of, product_with
+from .._kernels.covariance import Covariance, blocks_of, diagonal_of, matrix_of, product_with
 from .._linalg.arithmetic import dot, einsum, qr
 from .._linalg.batched import cholesky, solve_lower
 from .._marginals.transform import Transform

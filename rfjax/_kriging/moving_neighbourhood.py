@@ -11,11 +11,17 @@ import numpy as np
 from jaxtyping import Array, Int
 from scipy.spatial import KDTree
 
-from .._kernels.anisotropy import Metric, reach
-from .._kernels.base import Covariance
+from .._kernels.anisotropy import Metric, correlation_range
+from .._kernels.covariance import Covariance
 from .._marginals.transform import Transform
-from .._neighbours.nearest import QUERY_NUMBERS, Places, Table, first_distinct, other_neighbours
-from .._neighbours.ordering import coarse_to_fine, z_curve
+from .._neighbours.nearest import (
+    QUERY_NUMBERS,
+    NeighbourTable,
+    Positions,
+    first_distinct,
+    other_neighbours,
+)
+from .._neighbours.ordering import maximin_order, z_curve
 from .._utils.arrays import to_indices
 from .expectation_propagation import NEIGHBOURS, Near, needs_neighbours
 from .observations import Data
@@ -45,7 +51,9 @@ class _NeighbourCandidates(NamedTuple):
     lists: Int[np.ndarray, "lists count scales"]  # −1 where there is none
     of_point: Int[np.ndarray, " P"]
 
-    def pooled(self, members: Table, room: int) -> tuple[Table, Int[np.ndarray, " tiles"]]:
+    def pooled(
+        self, members: NeighbourTable, room: int
+    ) -> tuple[NeighbourTable, Int[np.ndarray, " tiles"]]:
         """Up to `room` entries for each row of members, and how many they wished for."""
         own, counts = first_distinct(self.of_point[members], members.shape[1])
         own = np.where(own < 0, own[:, :1], own)[:, : counts.max()]
@@ -61,15 +69,15 @@ class _NeighbourCandidates(NamedTuple):
 class _Scales:
     """One component's data from coarse to fine, with a tree for ever fewer of them."""
 
-    def __init__(self, entries: np.ndarray, places: Places, reach: float) -> None:
-        order = coarse_to_fine(places) if len(places) else np.arange(0)
+    def __init__(self, entries: np.ndarray, places: Positions, reach: float) -> None:
+        order = maximin_order(places) if len(places) else np.arange(0)
         self.entries = entries[order]
         self.reach = reach
         places = places[order]
         sizes = [size for k in range(16) if (size := len(order) // 4**k) > (3 if k else 0)]
         self.trees = [KDTree(places[:size], balanced_tree=False) for size in sizes]
 
-    def wishes(self, places: Places, count: int) -> _NeighbourCandidates:
+    def wishes(self, places: Positions, count: int) -> _NeighbourCandidates:
         if not self.trees:
             return _NeighbourCandidates(np.full((1, 1, 1), -1), np.zeros(len(places), int))
         # Points share a list if they have one closest datum, and are closer still to each other.
@@ -96,7 +104,7 @@ class Finder:
         own = [np.flatnonzero(components == i) for i in range(data.values.shape[1])]
         self.metric = metric
         places = metric(data.points)
-        felt = reach(kernel, metric, 0.01)
+        felt = correlation_range(kernel, metric, 0.01)
         self.data = data
         self.places = places[rows]
         self.parts = [_Scales(entries, self.places[entries], felt) for entries in own]
@@ -154,7 +162,7 @@ class Finder:
         return _of_one_size(walk, spans, entries)
 
 
-def _trimmed(entries: list[Table]) -> Entries:
+def _trimmed(entries: list[NeighbourTable]) -> Entries:
     return tuple(to_indices(each[:, : (each >= 0).sum(axis=1).max()]) for each in entries)
 
 
@@ -167,7 +175,7 @@ def _halved(spans: np.ndarray, code: np.ndarray) -> np.ndarray:
     return np.column_stack([start, middle, middle, stop]).reshape(-1, 2)
 
 
-def _of_one_size(walk: np.ndarray, spans: np.ndarray, entries: list[Table]) -> Tiles:
+def _of_one_size(walk: np.ndarray, spans: np.ndarray, entries: list[NeighbourTable]) -> Tiles:
     """Pad the small tiles and cut up the large ones, to the size that takes the least work."""
     sizes = spans[:, 1] - spans[:, 0]
     order = sum(each.shape[1] for each in entries)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kernels.base import Covariance, product_with
+from .._kernels.covariance import Covariance, product_with
 from .._linalg.arithmetic import dot
 from .._utils.points import Points
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
-from .._kernels.base import Covariance
+from .._kernels.covariance import Covariance
 from .._marginals.custom import has_steps
 from .._marginals.distributions import ByMoments, Marginal
 from .._marginals.nataf import Corrected

@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from .._kernels.base import Covariance, matrix_of
+from .._kernels.covariance import Covariance, matrix_of
 from .._kriging.observations import Data
 from .._utils.arrays import Numbers
 from .vecchia import Factor

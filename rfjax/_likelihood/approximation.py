@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.algebra import AxisProduct, Product
-from .._kernels.base import Covariance
-from .._neighbours.nearest import Places, Table, earlier_neighbours, first_distinct
-from .._neighbours.ordering import coarse_to_fine
+from .._kernels.axis_product import AxisProduct
+from .._kernels.base import Product
+from .._kernels.covariance import Covariance
+from .._neighbours.nearest import NeighbourTable, Positions, earlier_neighbours, first_distinct
+from .._neighbours.ordering import maximin_order
 from .._utils.arrays import to_indices
 from .metrics import SMALLEST_GROUP, Metric, kernel_metrics, spacing_metric
 from .structures import axes_of, structures
@@ -24,7 +25,7 @@ class Approximation(NamedTuple):
     inducing: int = 0  # points for each structure
     metrics: Sequence[Metric] = ()  # one for each structure, if its lengths are known
 
-    def refined(self, kernel: Covariance, points: Places) -> "Approximation":
+    def refined(self, kernel: Covariance, points: Positions) -> "Approximation":
         """The best that this many neighbours can do for a concrete kernel."""
         inducing = max(self.inducing, INDUCING)
         return Approximation(self.neighbours, inducing, kernel_metrics(kernel, points))
@@ -46,7 +47,7 @@ def default_approximation(kernel: Covariance, dimension: int, neighbours: int) -
 
 
 def choose_inducing(
-    kernel: Covariance, points: Places, approximation: Approximation
+    kernel: Covariance, points: Positions, approximation: Approximation
 ) -> tuple[Inducing, ...]:
     """A structure on some of the axes gets every place that it tells apart, if they are few."""
     if not approximation.inducing:
@@ -61,18 +62,18 @@ def choose_inducing(
         complete = len(axes) < dimension and len(rows) <= min(room, count // SMALLEST_GROUP)
         if not complete:
             metric = approximation.metrics[k] if approximation.metrics else np.eye(dimension)
-            rows = rows[coarse_to_fine(places[rows] @ metric.T)[: approximation.inducing]]
+            rows = rows[maximin_order(places[rows] @ metric.T)[: approximation.inducing]]
         chosen.append(Inducing(to_indices(rows), k, complete))
     return tuple(chosen)
 
 
 def choose_neighbours(
     kernel: Covariance,
-    places: Places,
+    places: Positions,
     approximation: Approximation,
     inducing: tuple[Inducing, ...],
-    search: Callable[[Places, int], Table] | None = None,
-) -> Table:
+    search: Callable[[Positions, int], NeighbourTable] | None = None,
+) -> NeighbourTable:
     """Taken in turn from the nearest in the metric of each structure that is not complete.
 
     They are the nearest earlier entries, unless `search` finds others.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._kernels.base import Covariance
+from .._kernels.covariance import Covariance
 from .._kriging.data_covariance import Matrix, between_entries, with_noise
 from .._kriging.observations import Data
 from .._linalg.arithmetic import dot

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._fields.field import RandomField
 from .._fields.preparation import check_field, latent_of, prior_of
-from .._kernels.base import Covariance
+from .._kernels.covariance import Covariance
 from .._kriging.data_covariance import data_covariance
 from .._kriging.expectation_propagation import Standard, screened, standardize
 from .._kriging.observations import Data, DataError

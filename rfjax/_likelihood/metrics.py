@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from .._kernels.algebra import AxisProduct, OnAxes
-from .._kernels.anisotropy import measure
-from .._kernels.base import Covariance
-from .._kernels.metric import turned
+from .._kernels.anisotropy import measure_anisotropy
+from .._kernels.axis_product import AxisProduct
+from .._kernels.base import OnAxes
+from .._kernels.covariance import Covariance
+from .._kernels.metric import rotated
 from .._kernels.multivariate import MaternFamily
 from .._kernels.scalar import Radial
-from .._neighbours.nearest import Places
+from .._neighbours.nearest import Positions
 from .._parameters.declared import modules_in
 from .structures import structures
 
@@ -22,7 +23,7 @@ Metric = Float[np.ndarray, "d d"]  # maps coordinates to those in which distance
 SMALLEST_GROUP = 4  # values at one place, on average; neighbours can hold several smaller groups
 
 
-def kernel_metrics(kernel: Covariance, points: Places) -> list[Metric]:
+def kernel_metrics(kernel: Covariance, points: Positions) -> list[Metric]:
     """One for each structure of a concrete kernel: near in one may be far in another."""
     return [_metric(structure.kernel, points) for structure in structures(kernel)]
 
@@ -31,11 +32,11 @@ def _has_geometry(node: Any) -> bool:
     return isinstance(node, Radial | MaternFamily | AxisProduct)
 
 
-def _metric(kernel: Covariance, points: Places) -> Metric:
+def _metric(kernel: Covariance, points: Positions) -> Metric:
     """The map of determinant 1 after which the kernel's first factor is isotropic."""
     dimension = points.shape[1]
     if any(isinstance(part, OnAxes) for part in modules_in(kernel)):
-        stretch = measure(kernel, points).stretch.T
+        stretch = measure_anisotropy(kernel, points).stretch.T
         return stretch / abs(np.linalg.det(stretch)) ** (1 / dimension)
     parts = list(filter(_has_geometry, jax.tree.leaves(kernel, is_leaf=_has_geometry)))
     lengths: Any = None
@@ -47,12 +48,12 @@ def _metric(kernel: Covariance, points: Places) -> Metric:
     if lengths is None:
         return rows
     if (angles := getattr(parts[0], "angles", None)) is not None:
-        rows = np.array(turned(list(rows), np.asarray(angles)))
+        rows = np.array(rotated(list(rows), np.asarray(angles)))
     logs = np.log(np.broadcast_to(np.asarray(lengths, np.float64), dimension))
     return rows / np.exp(logs - logs.mean())[:, None]
 
 
-def spacing_metric(places: Places) -> Metric:
+def spacing_metric(places: Positions) -> Metric:
     """Plain distance, unless the places lie on lines along an axis, as soundings do. The next line
     is then as near as the next place on the same line."""
     places = np.unique(places, axis=0)

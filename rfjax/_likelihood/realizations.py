@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._fields.field import RandomField, check_observations, expect_field
 from .._kriging.observations import Data, Observations, as_data
-from .._neighbours.nearest import Places, Table
+from .._neighbours.nearest import NeighbourTable, Positions
 from .._utils.arrays import as_leaf, to_indices, traced
 from .._utils.limits import require_memory
 from .._utils.modules import replace
@@ -20,7 +20,9 @@ from .approximation import Approximation, choose_inducing, choose_neighbours
 from .vecchia import Inducing
 
 Realizations = Observations | Sequence[Observations]
-Search = Callable[[Places, int], Table] | None  # by default, for the nearest earlier entries
+Search = (
+    Callable[[Positions, int], NeighbourTable] | None
+)  # by default, for the nearest earlier entries
 
 
 class Batch(eqx.Module):

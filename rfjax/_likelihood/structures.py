@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kernels.algebra import OnAxes, Product, Sum
-from .._kernels.base import Blocks, Covariance, blocks_of, diagonal_of
+from .._kernels.base import OnAxes, Product, Sum
+from .._kernels.covariance import Blocks, Covariance, blocks_of, diagonal_of
 from .._kernels.cross import Coregionalization, Separable
-from .._kernels.derived import Derived, Standardized, deviations
+from .._kernels.derived import Derived, Standardized, standard_deviations
 from .._kernels.scalar import Nugget
 from .._linalg.arithmetic import safe_divide
 from .._marginals.nataf import Corrected
@@ -72,8 +72,8 @@ class _Term(Derived):
     shift: Float[Array, "n n"] | None = None
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
-        left = safe_divide(1, deviations(self.kernel, t))
-        right = safe_divide(1, deviations(self.kernel, s))
+        left = safe_divide(1, standard_deviations(self.kernel, t))
+        right = safe_divide(1, standard_deviations(self.kernel, s))
         shift = jnp.zeros((self.components,) * 2) if self.shift is None else self.shift
         return [
             [left[:, i, None] * block * right[:, j] + shift[i, j] for j, block in enumerate(row)]

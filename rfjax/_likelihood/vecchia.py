@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._kernels.base import Covariance, matrix_of
+from .._kernels.covariance import Covariance, matrix_of
 from .._kriging.data_covariance import between_entries, with_noise
 from .._kriging.observations import Data
 from .._linalg.arithmetic import dot
 from .._linalg.batched import cholesky, solve_lower
-from .._linalg.cholesky import ridged
+from .._linalg.cholesky import cholesky_with_jitter
 from .._neighbours.conditional_normal import KEEP_SOLVED, Columns, innovation
 from .._utils.arrays import epsilon
 from .._utils.backend import device_block_size
@@ -103,7 +103,7 @@ def _basis(term: Covariance, data: Data, inducing: Inducing) -> Float[Array, "E 
     cross = matrix_of(term, data.sites, points).reshape(len(data.sites), -1, rank)
     among = cross[inducing.rows].reshape(rank, rank)
     share = epsilon() ** 0.75 if inducing.complete else INDUCING_NOISE
-    factor = ridged(among + share * jnp.diag(jnp.diagonal(among)))
+    factor = cholesky_with_jitter(among + share * jnp.diag(jnp.diagonal(among)))
     whitening = solve_lower(factor, jnp.eye(rank)).T
     return dot(jnp.where(data.active()[:, None], data.gather(cross), 0), whitening)
 

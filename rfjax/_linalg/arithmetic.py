@@ -16,6 +16,7 @@ from .._utils.arrays import epsilon, module_of
 
 
 def dot(a: Any, b: Any) -> Any:
+    """`a @ b` at full precision, for NumPy or JAX arrays."""
     if module_of(a, b) is not jnp:
         return a @ b
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
@@ -32,6 +33,7 @@ def total(terms: Iterable[Array]) -> Array:
 
 @jax.custom_jvp
 def qr(matrix: Array) -> tuple[Array, Array]:
+    """The QR factorization, with a derivative at full precision."""
     q, r = jnp.linalg.qr(matrix)
     return q, r
 
@@ -42,11 +44,12 @@ def _qr_jvp(primals: Any, tangents: Any) -> Any:
         return tuple(map(tuple, jax.jvp(jnp.linalg.qr, primals, tangents)))
 
 
-def off_zero(x: Any) -> Any:
-    """A tiny number where `x <= 0`, for the branch of a `where` that is not taken there.
+def keep_positive(x: Any) -> Any:
+    """`x`, with a tiny positive number where `x <= 0`, for the unused branch of a `where`.
 
-    XLA may compute x twice, and get 0 once and round-off once. That branch is then taken after
-    all, so it must be nearly right: with 1 here, a point could be a length away from itself.
+    XLA may compute x twice, and get 0 once and round-off once. The unused branch is then taken
+    after all, so its value must be nearly right. The usual placeholder of 1 could put a point one
+    correlation length away from itself.
     """
     return module_of(x).where(x <= 0, epsilon() ** 2, x)
 
@@ -54,7 +57,7 @@ def off_zero(x: Any) -> Any:
 def safe_sqrt(x: Any) -> Any:
     """The square root, with value and derivative 0 where `x <= 0`."""
     xp = module_of(x)
-    return xp.where(x <= 0, 0, xp.sqrt(off_zero(x)))
+    return xp.where(x <= 0, 0, xp.sqrt(keep_positive(x)))
 
 
 def safe_divide(a: Any, b: Any) -> Any:
@@ -64,15 +67,15 @@ def safe_divide(a: Any, b: Any) -> Any:
 
 
 def hash32(x: Array) -> Array:
-    """Mix the bits of 32-bit integers by shifts and odd multipliers."""
+    """An integer hash: shifts and odd multipliers that mix all 32 bits."""
     for shift, factor in ((16, 0x7FEB352D), (15, 0x846CA68B), (16, 0x7FEB352D)):
         x = (x ^ (x >> shift)) * jnp.uint32(factor)
     return x
 
 
 def hash_noise(count: int, seed: Array | int = 0) -> Array:
-    """Numbers within ±½: random enough for a start, and far quicker to compile than a PRNG."""
-    offset = jnp.uint32(0x9E3779B9) * jnp.asarray(seed).astype("uint32")
+    """Pseudo-random numbers from −½ to ½, for starting vectors. They compile faster than JAX's."""
+    offset = jnp.uint32(0x9E3779B9) * jnp.asarray(seed).astype("uint32")  # 2³² / golden ratio
     return hash32(jnp.arange(count, dtype="uint32") + offset).astype(float) / 2.0**32 - 0.5
 
 

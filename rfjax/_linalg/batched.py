@@ -1,8 +1,8 @@
-"""Dense factors and solves that are safe in batches.
+"""Dense factorizations and solves that are safe in batches.
 
-On a CPU, jaxlib 0.10 splits a batch over its thread pool, and waits on a thread of that pool. As
-many such calls at once as there are cores never end. So a CPU takes the matrices one at a time
-here, which is about as fast.
+On a CPU, jaxlib 0.10 splits a batch over its thread pool, and waits on a thread of that same pool.
+With as many such calls at once as there are cores, it deadlocks. So here a CPU takes the matrices
+one at a time, which is about as fast.
 """
 
 import functools
@@ -19,22 +19,30 @@ Matrices = Float[Array, "*batch k k"]
 Columns = Float[Array, "*batch k c"]
 
 
-def _in_turn(function: Callable[..., Array]) -> Callable[..., Array]:
-    """`function` of a matrix, and perhaps of columns that it treats one by one."""
+def _one_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]:
+    """`function`, with a `vmap` rule that loops on a CPU.
+
+    It takes a matrix, and perhaps a second matrix whose columns it treats independently.
+    """
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
     def batched(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        if not mapped[0]:
+        if not mapped[0]:  # One matrix for the whole batch: join all columns in one call.
             columns = jnp.moveaxis(arrays[1], 0, 1)
             result = single(arrays[0], columns.reshape(len(columns), -1))
             return jnp.moveaxis(result.reshape(columns.shape), 1, 0), True
-        whole = [x if m else jnp.broadcast_to(x, (size, *x.shape)) for x, m in zip(arrays, mapped)]
+        broadcast = [
+            array if is_mapped else jnp.broadcast_to(array, (size, *array.shape))
+            for array, is_mapped in zip(arrays, mapped)
+        ]
 
-        def in_turn(*whole: Array) -> Array:
-            return jax.lax.map(lambda each: single(*each), whole)
+        def in_a_loop(*broadcast: Array) -> Array:
+            return jax.lax.map(lambda each: single(*each), broadcast)
 
-        return jax.lax.platform_dependent(*whole, cpu=in_turn, default=jax.vmap(function)), True
+        return jax.lax.platform_dependent(
+            *broadcast, cpu=in_a_loop, default=jax.vmap(function)
+        ), True
 
     return single
 
@@ -46,42 +54,49 @@ def _over_batch(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 # The transpose of a symmetric matrix is already in the column order that LAPACK wants.
-_factor = _in_turn(lambda matrix: jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False))
-_general = _in_turn(jnp.linalg.solve)
-_forward = _in_turn(functools.partial(jax.scipy.linalg.solve_triangular, lower=True))
-_backward = _in_turn(functools.partial(jax.scipy.linalg.solve_triangular, lower=True, trans="T"))
+_factor = _one_at_a_time(lambda matrix: jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False))
+_general = _one_at_a_time(jnp.linalg.solve)
+_forward = _one_at_a_time(functools.partial(jax.scipy.linalg.solve_triangular, lower=True))
+_backward = _one_at_a_time(
+    functools.partial(jax.scipy.linalg.solve_triangular, lower=True, trans="T")
+)
 
 
 @jax.custom_jvp
 def cholesky(matrix: Matrices) -> Matrices:
+    """The lower Cholesky factor of each matrix."""
     return _over_batch(_factor, matrix)
 
 
 @cholesky.defjvp
 def _cholesky_jvp(primals: Any, tangents: Any) -> Any:
+    # dL = L Φ(L⁻¹ dA L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal.
     factor = cholesky(*primals)
-    white = solve_lower(factor, solve_lower(factor, *tangents).mT)
+    whitened = solve_lower(factor, solve_lower(factor, *tangents).mT)
     size = factor.shape[-1]
-    return factor, dot(factor, white * (jnp.tri(size) - jnp.eye(size) / 2))
+    return factor, dot(factor, whitened * (jnp.tri(size) - jnp.eye(size) / 2))
 
 
 @functools.partial(jax.jit, static_argnames="transpose")
 def solve_lower(factor: Matrices, right: Columns, transpose: bool = False) -> Columns:
     """`L⁻¹ right`, or `L⁻ᵀ right`."""
-    own, other = (_backward, _forward) if transpose else (_forward, _backward)
+    substitute, substitute_transposed = (
+        (_backward, _forward) if transpose else (_forward, _backward)
+    )
 
-    def one(factor: Array, right: Array) -> Array:
+    def solve_one(factor: Array, right: Array) -> Array:
         return jax.lax.custom_linear_solve(
             lambda x: dot(factor.T if transpose else factor, x),
             right,
-            lambda _, b: own(factor, b),
-            lambda _, b: other(factor, b),
+            lambda _, b: substitute(factor, b),
+            lambda _, b: substitute_transposed(factor, b),
         )
 
-    return _over_batch(one, factor, right)
+    return _over_batch(solve_one, factor, right)
 
 
 def solve(matrix: Float[Array, "k k"], right: Float[Array, "k c"]) -> Float[Array, "k c"]:
+    """`matrix⁻¹ right`, by LU factorization."""
     return jax.lax.custom_linear_solve(
         lambda x: dot(matrix, x),
         right,
@@ -91,6 +106,6 @@ def solve(matrix: Float[Array, "k k"], right: Float[Array, "k c"]) -> Float[Arra
 
 
 def orthonormal(vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
-    """Columns that are far from dependent, each cleared of the earlier ones."""
+    """Orthonormalize columns in their order, by Cholesky QR. They must be well conditioned."""
     factor = cholesky(dot(vectors.T, vectors))
     return dot(vectors, solve_lower(factor, jnp.eye(len(factor))).T)

@@ -28,9 +28,10 @@ class Operator(eqx.Module):
         return self
 
     def dense(self) -> Float[Array, "N N"]:
+        """The whole matrix."""
         return self.apply(jnp.eye(self.size))
 
-    def coarse(self) -> "CoarseSpace | None":
+    def coarse_space(self) -> "CoarseSpace | None":
         """A small space that should hold the leading eigenvectors, if one is known."""
         return None
 
@@ -38,7 +39,7 @@ class Operator(eqx.Module):
         """Some of the columns, if they cost far less than products do."""
         return None
 
-    def rough(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
+    def apply_in_float32(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
         """The product to the accuracy of float32, if that is quicker."""
         return self.apply(vectors)
 
@@ -51,11 +52,12 @@ class CoarseSpace(eqx.Module):
         """The function's results for the blocks, stacked."""
 
     @abc.abstractmethod
-    def lift(self, coefficients: Float[Array, "k blocks c"]) -> Float[Array, "N k"]: ...
+    def lift(self, coefficients: Float[Array, "k blocks c"]) -> Float[Array, "N k"]:
+        """The vectors that have these coefficients on the basis."""
 
 
 class Eigenpairs(NamedTuple):
-    """What a solver returns: falling values, orthonormal vectors and its verdict."""
+    """What an eigensolver returns: values in descending order, and orthonormal vectors."""
 
     values: Float[Array, " k"]
     vectors: Float[Array, "N k"]
@@ -64,6 +66,8 @@ class Eigenpairs(NamedTuple):
 
 
 class Matrix(Operator):
+    """A stored matrix."""
+
     matrix: Float[Array, "N N"]
 
     @property
@@ -78,28 +82,30 @@ class Matrix(Operator):
 
 
 class Blocked(eqx.Module):
-    """A matrix of n × n blocks, kept apart: joining them costs more than computing them.
+    """A matrix of n × n blocks, kept separate because joining them costs more than computing them.
 
-    If `B_ij = B_ji`, row i of a product is `(B_ii − Σ_j B_ij) x_i + Σ_j B_ij (x_i + x_j)` over
-    j ≠ i. Two rows then share each product with a block off the diagonal.
+    If `B_ij = B_ji` (`symmetric`), row i of a product is `(B_ii − Σ_j B_ij) x_i + Σ_j B_ij (x_i +
+    x_j)` over j ≠ i. Rows i and j then share the product with `B_ij`, which halves the work off the
+    diagonal.
     """
 
     blocks: dict[tuple[int, int], Float[Array, "P Q"]]
-    shared: bool = eqx.field(static=True)
+    symmetric: bool = eqx.field(static=True)
 
-    def __init__(self, rows: list[list[Float[Array, "P Q"]]], shared: bool) -> None:
-        self.shared = shared
+    def __init__(self, rows: list[list[Float[Array, "P Q"]]], symmetric: bool) -> None:
+        self.symmetric = symmetric
         self.blocks = {(i, j): x for i, row in enumerate(rows) for j, x in enumerate(row)}
-        if shared:
+        if symmetric:
             for i, j in itertools.combinations(range(len(rows)), 2):
                 self.blocks[i, i] -= rows[i][j]
                 self.blocks[j, j] -= rows[i][j]
                 del self.blocks[j, i]
 
     def times(self, parts: list[Float[Array, "Q k"]]) -> list[Float[Array, "P k"]]:
+        """The product with a vector that is split into one part for each column of blocks."""
         terms: list[list[Array]] = [[] for _ in parts]
         for (i, j), block in self.blocks.items():
-            if self.shared and i != j:
+            if self.symmetric and i != j:
                 terms[i].append(dot(block, parts[i] + parts[j]))
                 terms[j].append(terms[i][-1])
             else:
@@ -108,6 +114,8 @@ class Blocked(eqx.Module):
 
 
 class BlockMatrix(Operator):
+    """A square `Blocked` matrix as an operator."""
+
     matrix: Blocked
     components: int = eqx.field(static=True)
 
@@ -132,8 +140,8 @@ class Scaled(Operator):
     def apply(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
         return self.scale[:, None] * self.operator.apply(self.scale[:, None] * vectors)
 
-    def rough(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
-        return self.scale[:, None] * self.operator.rough(self.scale[:, None] * vectors)
+    def apply_in_float32(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
+        return self.scale[:, None] * self.operator.apply_in_float32(self.scale[:, None] * vectors)
 
     def columns(self, index: Int[Array, " k"]) -> Float[Array, "N k"] | None:
         columns = self.operator.columns(index)

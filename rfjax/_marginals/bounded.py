@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._linalg.arithmetic import safe_divide, safe_sqrt
 from .._parameters.declared import parameter
-from .._parameters.entries import Entry
+from .._parameters.names import Entry
 from .._parameters.ranges import POSITIVE, REAL, Range, between, from_between
 from .._special.quantiles import COARSE, FINE, Resolution, beta_table
 from .._special.table import Table
@@ -44,7 +44,7 @@ class _Bounded(ByMoments):
     def _validate(self) -> None:
         check_interval(self, self.lower, self.upper)
 
-    def _hazard(self, free: list[Entry]) -> str | None:
+    def _joint_constraint(self, free: list[Entry]) -> str | None:
         if any(entry.name in ("lower", "upper") for entry in free):
             return f"the free bounds of {type(self).__name__} limit its other numbers. Fix them"
         return None
@@ -138,8 +138,8 @@ class Beta(_Bounded):
 
     file_name = "beta"
 
-    mean: Float[Array, ""] = parameter(REAL._replace(covers=False, untied=_BETA_MEAN))
-    std: Float[Array, ""] = parameter(POSITIVE._replace(covers=False, untied=_BETA_STD))
+    mean: Float[Array, ""] = parameter(REAL._replace(always_valid=False, untied=_BETA_MEAN))
+    std: Float[Array, ""] = parameter(POSITIVE._replace(always_valid=False, untied=_BETA_STD))
     _table: Table | None = eqx.field(default=None, repr=False)
 
     def __init__(self, mean: Numbers, std: Numbers, lower: Numbers = 0, upper: Numbers = 1) -> None:
@@ -154,12 +154,12 @@ class Beta(_Bounded):
                 f"below {show(widest)}, got mean {show(self.mean)} and std {show(self.std)}."
             )
 
-    def _hazard(self, free: list[Entry]) -> str | None:
-        if all(x.link.covers for x in free) and any(x.name == "std" for x in free):
-            return super()._hazard(free)
+    def _joint_constraint(self, free: list[Entry]) -> str | None:
+        if all(x.link.always_valid for x in free) and any(x.name == "std" for x in free):
+            return super()._joint_constraint(free)
         return "the mean of Beta limits its std. Free both and tie neither, or fix the mean"
 
-    def _excess(self, dimension: int) -> Float[Array, ""]:
+    def _constraint_ratio(self, dimension: int) -> Float[Array, ""]:
         return jnp.where(_widest(self) > 0, safe_divide(self.std, _widest(self)) ** 2, jnp.inf)
 
     def _share(self) -> Array:

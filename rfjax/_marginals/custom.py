@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool
 
 from .._parameters.declared import check_parameters
-from .._special.polyline import Polyline, follow
+from .._special.polyline import Polyline, fit_polyline
 from .._special.table import Table, tabulate
 from .._utils.arrays import epsilon, float_dtype, stop_gradient, to_device, traced
 from .distributions import ByMoments, Marginal, Values
@@ -107,7 +107,7 @@ def _tabulate(
     allowed = 1e-4 * (values[1200] - values[300]) + 100 * epsilon() * np.abs(values)
     # Polynomials overshoot at steps and atoms, to values that the marginal cannot take.
     if (miss > allowed + 1e-6 * np.abs(values - values[750])).any():
-        return Tabulated(follow(quantile, -reach, reach, 1e-6 * values.std()), bounds)
+        return Tabulated(fit_polyline(quantile, -reach, reach, 1e-6 * values.std()), bounds)
     return Tabulated(table, bounds)
 
 

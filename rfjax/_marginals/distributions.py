@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import gammaln, log_ndtr, ndtri
 from jaxtyping import Array, Float
 
-from .._parameters.declared import ByName, as_declared, parameter
+from .._parameters.declared import DeclaredByName, as_declared, parameter
 from .._special.quantiles import COARSE, Z_LIMIT, gamma_table
 from .._special.roots import solve_increasing
 from .._special.table import Table
@@ -26,7 +26,7 @@ NORMAL_WEIGHTS = np.exp(-(NORMAL_NODES**2) / 2) / np.exp(-(NORMAL_NODES**2) / 2)
 Values = Float[Array, "*shape"]
 
 
-class Marginal(ByName):
+class Marginal(DeclaredByName):
     """The distribution of a component at one point.
 
     For one of your own, subclass it and write `from_normal`. A field also takes a frozen

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.base import Blocks, Covariance, Pick, blocks_of
-from .._kernels.cross import mirrored
+from .._kernels.covariance import Blocks, Covariance, Pick, blocks_of
+from .._kernels.cross import symmetric_entries
 from .._kernels.derived import Derived
 from .._linalg.arithmetic import dot, safe_sqrt
 from .._special.roots import solve_increasing
 from .._special.table import Table, tabulate
-from .._utils.arrays import Numbers, backend, slack, to_device, traced
+from .._utils.arrays import Numbers, backend, to_device, traced, validity_tolerance
 from .._utils.checks import as_numbers
 from .._utils.points import Points
 from .custom import as_marginal
@@ -135,7 +135,7 @@ def check_attainable(rho: Any, mapping: Correction, pair: str) -> None:
     lower = float(mapping.lower)
     upper = float(mapping.upper)
     for value in (np.min(rho), np.max(rho)):
-        if not lower - 10 * slack() <= value <= upper + 10 * slack():
+        if not lower - 10 * validity_tolerance() <= value <= upper + 10 * validity_tolerance():
             raise ValueError(
                 f"A correlation of {value:.6g} is not attainable for {pair}: the attainable range "
                 f"is [{lower:.4g}, {upper:.4g}]. Weaken the correlation, or lower the coefficients "
@@ -190,7 +190,7 @@ class Corrected(Derived):
 
         def numbers(*leaves: Array) -> Array:
             by_pair = dict(zip(maps, leaves))
-            return pick(mirrored(lambda i, j: by_pair[i, j], n))
+            return pick(symmetric_entries(lambda i, j: by_pair[i, j], n))
 
         mapping = jax.tree.map(numbers, *maps.values())
         return _correct(mapping, self.kernel._picked(t, s, pick), pick(np.eye(n, dtype=bool)))

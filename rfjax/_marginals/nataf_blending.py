@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .._domains.base import lattice
 from .._kernels.anisotropy import autocorrelations, directions
-from .._kernels.base import Blocks, Covariance, blocks_of, matrix_of
+from .._kernels.covariance import Blocks, Covariance, blocks_of, matrix_of
 from .._kernels.derived import Derived
 from .._linalg.arithmetic import einsum, safe_divide
 from .._linalg.batched import cholesky, solve_lower

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._kernels.anisotropy import Metric, autocorrelations
-from .._kernels.base import Blocks, Covariance, blocks_of, diagonal_of, matrix_of
+from .._kernels.covariance import Blocks, Covariance, blocks_of, diagonal_of, matrix_of
 from .._kernels.derived import Derived
 from .._special.roots import solve_increasing
 from .._utils.arrays import backend, epsilon, traced
@@ -18,7 +18,7 @@ PATCH = 160  # the points on which definiteness is tried at each scale
 
 
 def stretch(t: Points, s: Points, rate: Float[Array, ""]) -> tuple[Points, Points]:
-    return Points(s.origin, rate * t.seen_from(s)), Points(s.origin, rate * s.offsets)
+    return Points(s.origin, rate * t.relative_to(s)), Points(s.origin, rate * s.offsets)
 
 
 class Stretched(Derived):

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.base import Covariance
-from .._kernels.derived import deviations
+from .._kernels.covariance import Covariance
+from .._kernels.derived import standard_deviations
 from .._utils.arrays import traced
 from .._utils.messages import show
 from .._utils.points import Points
@@ -52,7 +52,9 @@ class Transform(eqx.Module):
             jnp.stack([jnp.broadcast_to(x, (len(points),)) for x in part], axis=1)
             for part in zip(*pairs)
         )
-        return shift, scale if self.variance is None else scale * deviations(self.variance, points)
+        return shift, scale if self.variance is None else scale * standard_deviations(
+            self.variance, points
+        )
 
     def gaussian_std(self, points: Points) -> Float[Array, "P n"]:
         """The std of the Gaussian field: the physical one without marginals, else 1."""

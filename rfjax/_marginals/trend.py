@@ -79,7 +79,7 @@ class LinearTrend(Declared):
             )
         coarse = np.array(self.origin, float_dtype())
         rest = np.array(self.origin) - coarse
-        lag = points.seen_from(Points(to_device(coarse), points.offsets)) - rest
+        lag = points.relative_to(Points(to_device(coarse), points.offsets)) - rest
         return jax.vmap(lambda h: self.intercept + jnp.sum(self.gradient * h, axis=-1))(lag)
 
 

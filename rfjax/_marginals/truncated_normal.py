@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._domains.base import line_rule
 from .._parameters.declared import parameter
-from .._parameters.entries import Entry
+from .._parameters.names import Entry
 from .._special.roots import fixed_point
 from .._utils.arrays import Numbers, epsilon, to_device, traced
 from .._utils.checks import as_parameter
@@ -94,7 +94,7 @@ class TruncatedNormal(ByMoments):
         self.lower = _as_bound("lower", lower, -math.inf)
         self.upper = _as_bound("upper", upper, math.inf)
 
-    def _hazard(self, free: list[Entry]) -> str | None:
+    def _joint_constraint(self, free: list[Entry]) -> str | None:
         if self.lower is None and self.upper is None:
             return None
         return (

@@ -1,21 +1,22 @@
-"""Orders of points: along a space-filling curve, from coarse to fine, and by dependence."""
+"""Orderings of points: the Z-order curve, maximin, and the levels of a triangular system."""
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from .nearest import Places, Table, nearest
+from .nearest import NeighbourTable, Positions, nearest
 
 Order = Int[np.ndarray, " E"]
 
 
-def z_curve(places: Places, bits: int = 62) -> Order:
-    """Each point's position along a Z-order curve, with at most `bits` binary digits per axis."""
-    x = places - places.min(axis=0)
-    bits = min(bits, 50, 62 // places.shape[1])
+def z_curve(positions: Positions, bits: int = 62) -> Order:
+    """Each point's Morton code, with at most `bits` binary digits for each axis."""
+    x = positions - positions.min(axis=0)
+    bits = min(bits, 50, 62 // positions.shape[1])
     axes = (x / (x.max() or 1) * (2**bits - 1)).astype(np.int64).T
     code = np.zeros(len(x), np.int64)
     byte = np.arange(256)
+    # For each byte, its bits moved apart to leave room for those of the other axes.
     spaced = sum((byte >> b & 1) << (b * len(axes)) for b in range(min(8, bits)))
     for k, u in enumerate(axes):
         for b in range(0, bits, 8):
@@ -23,58 +24,62 @@ def z_curve(places: Places, bits: int = 62) -> Order:
     return code
 
 
-def by_halving(code: Order) -> Order:
-    """One point of each cell of an ever finer grid: a quick and rough `coarse_to_fine`.
+def multilevel_order(code: Order) -> Order:
+    """One point of each cell of an ever finer grid: a quick approximation of `maximin_order`.
 
     `code` is the points' `z_curve`, and must be sorted.
     """
-    # A point is the first of its cell down from the highest digit in which it leaves the last.
+    # The highest bit in which a code differs from the one before gives the coarsest cell that the
+    # point is the first of. Ties are broken at random.
     _, digit = np.frexp(code[1:] ^ code[:-1])
     shuffle = np.random.default_rng(0).random(len(code))
     return np.argsort(shuffle - np.append(64, digit))
 
 
-def coarse_to_fine(places: Places) -> Order:
+def maximin_order(positions: Positions) -> Order:
     """Nearly the maximin order, in which each point is the farthest from those before it.
 
-    Each round takes many of the farthest points at once, but no two that are close together.
+    See Guinness (2018). For speed, each round takes many of the farthest points at once, but no two
+    that are close together.
     """
-    code = z_curve(places)
-    walk = np.argsort(code)
-    rough = by_halving(code[walk])
-    places = places[walk]
-    chosen = rough[:1]
-    waiting = rough[1:]
+    code = z_curve(positions)
+    along_curve = np.argsort(code)
+    approximate = multilevel_order(code[along_curve])
+    positions = positions[along_curve]
+    chosen = approximate[:1]
+    waiting = approximate[1:]
     while waiting.size:
         pool = waiting[: 5 * len(chosen) + 1000]
-        gap = _gaps(places, pool, chosen)
+        gap = _distances_to(positions, pool, chosen)
         far = np.argsort(-gap)
         if len(waiting) > len(chosen) // 3 and gap.any():
             far = far[: len(chosen)]
             far = far[gap[far] > 0]
-            far = far[_apart(places[pool[far]], max(gap[far[-1]], gap[far[0]] / 4))]
+            far = far[_well_separated(positions[pool[far]], max(gap[far[-1]], gap[far[0]] / 4))]
         chosen = np.append(chosen, pool[far])
         waiting = np.delete(waiting, far)
-    return walk[chosen]
+    return along_curve[chosen]
 
 
-def _gaps(places: Places, pool: Order, chosen: Order) -> Float[np.ndarray, " pool"]:
-    """How far each of the pool is from the chosen. Places along a curve are taken in that order,
-    which keeps the search in the cache."""
-    tree = KDTree(places[np.sort(chosen)], balanced_tree=False)
+def _distances_to(positions: Positions, pool: Order, chosen: Order) -> Float[np.ndarray, " pool"]:
+    """The distance from each point of the pool to the nearest chosen one.
+
+    Indices are sorted, since the points lie along a curve and that keeps the search in the cache.
+    """
+    tree = KDTree(positions[np.sort(chosen)], balanced_tree=False)
     asked = np.sort(pool)
-    gap = np.empty(len(places))
-    sought = places[asked]
+    gap = np.empty(len(positions))
+    sought = positions[asked]
     gap[asked] = np.linalg.norm(sought - tree.data[nearest(tree, sought, 1)[:, 0]], axis=1)
     return gap[pool]
 
 
-def _apart(places: Places, distance: float) -> Order:
-    """Points that are this far from each other, with the earlier ones preferred."""
-    early, late = KDTree(places).query_pairs(0.999 * distance, output_type="ndarray").T
-    kept = np.ones(len(places), bool)
+def _well_separated(positions: Positions, distance: float) -> Order:
+    """A subset in which no two points are nearer than `distance`. Earlier points are preferred."""
+    early, late = KDTree(positions).query_pairs(0.999 * distance, output_type="ndarray").T
+    kept = np.ones(len(positions), bool)
     while early.size:
-        contested = np.zeros(len(places), bool)
+        contested = np.zeros(len(positions), bool)
         contested[late] = True
         kept[late[~contested[early]]] = False
         live = kept[early] & kept[late]
@@ -83,8 +88,11 @@ def _apart(places: Places, distance: float) -> Order:
     return np.flatnonzero(kept)
 
 
-def levels(neighbours: Table, first: int) -> Order:
-    """Rows of one level depend only on lower levels. Row i stands for the point `first + i`."""
+def dependency_levels(neighbours: NeighbourTable, first: int) -> Order:
+    """Level scheduling: the level of each row, so that it depends only on rows of lower levels.
+
+    Row i stands for the point `first + i`. The points before `first` have level 0.
+    """
     level = np.zeros(first + len(neighbours), np.int32)
     start = 0
     while start < len(neighbours):

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from .._parameters.entries import Entry, Names
+from .._parameters.names import Entry, Names
 from .._parameters.selection import Ties
-from .._parameters.vector import Vector, parametrize, start_of
+from .._parameters.vector import Vector, parametrize, starting_vector
 from .._utils.arrays import epsilon, traced
 from .._utils.checks import as_count, as_flag, as_positive
 from .._utils.messages import Progress, precision_hint, warn
@@ -107,7 +107,7 @@ def minimize(
     max_steps = as_count("max_steps", max_steps)
     tolerance = max(as_positive("tolerance", tolerance), 4 * epsilon())
     choice, parameters = parametrize(module, fixed, free, tied, dimension)
-    raw = start_of(choice, parameters)
+    raw = starting_vector(choice, parameters)
     chosen = choice.free
     frame = scipy.sparse.diags_array(choice.shared(_units(choice.module, chosen))) @ choice.copies()
 
@@ -122,7 +122,7 @@ def minimize(
             + f". Start where the loss and its gradient are finite.{precision_hint()}"
         )
     evaluate = objective(parameters, _Scalar(loss), 1e-6 * abs(first.value))
-    path = [Iterate(raw, evaluate(raw) if parameters.hazards else first)]
+    path = [Iterate(raw, evaluate(raw) if parameters.constraints else first)]
     report = Progress(as_flag("progress", progress), "loss")
     settled = _descend(evaluate, path, frame, tolerance, max_steps, report)
     while lower := way_down(evaluate, path[-1], frame, max(tolerance, SADDLE) * _scale(path)):

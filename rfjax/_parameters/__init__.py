@@ -1,1 +1,1 @@
-"""What a parameter is: its name, its range and its link to an unconstrained number."""
+"""Parameters: their names, their ranges, and their maps from unconstrained numbers."""

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -16,20 +16,50 @@ from .._utils.checks import as_choice, as_parameter
 from .._utils.modules import describe, replace
 from .ranges import POSITIVE, REAL, Range, interval
 
-if TYPE_CHECKING:
-    from .entries import Entry
-
+# The names from which `DeclaredByName` guesses a declaration.
 _LENGTHS = ("length", "lengths", "cross_lengths", "anisotropy")
 _POSITIVE = (*_LENGTHS, "nu", "std", "variance")
 _AXES = {"components": "c", "axes": "a"}
 
 
 class Declaration(NamedTuple):
+    """What `parameter` records about a field."""
+
     range: Range = REAL
     free: bool = True
     over: str = ""  # what its last array axes run over: (c)omponents or (a)xes of space
     scales: str | None = None
     key: str | None = None
+
+
+class Entry(NamedTuple):
+    """One number of a model. A symmetric matrix has entries above its diagonal only."""
+
+    label: str  # its name for the user, such as "length[x]"
+    words: tuple[frozenset[str], ...]  # for each step of its path, what a user may call that step
+    nodes: tuple[Any, ...]  # the modules and containers on its path
+    leaf: int  # its array's index among the model's leaves
+    position: tuple[int, ...]  # in that array
+    name: str  # of the field that holds the array
+    value: float
+    link: Range
+    free_by_default: bool
+    scales: str | None  # "length" or "frequency", if it changes with the unit of space
+    component: int | None
+    axis: int | None
+    symmetric: bool
+
+    @property
+    def owner(self) -> Any:
+        """The module or container that holds its array."""
+        return self.nodes[-1] if self.nodes else None
+
+    def inside(self, node: Any) -> bool:
+        return any(each is node for each in self.nodes)
+
+    def under(self, word: str) -> bool:
+        """Whether a step of its path goes by this word."""
+        return any(word in step for step in self.words)
 
 
 def parameter(
@@ -86,17 +116,19 @@ def parameter(
 
 
 def declarations(kind: type) -> dict[str, Declaration]:
+    """The declarations of a class's parameters, by the names of its fields."""
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     return {x.name: x.metadata["parameter"] for x in fields if "parameter" in x.metadata}
 
 
 def file_key(kind: type, name: str) -> str:
+    """The key of a field in model files and saved objects."""
     return declarations(kind).get(name, Declaration()).key or name.lstrip("_")
 
 
 @dataclass_transform(field_specifiers=(parameter, eqx.field))
 class Declared(eqx.Module):
-    """A module with declared parameters. The hooks are for what no one declaration can say."""
+    """A module with declared parameters. Its hooks state the rules that involve several of them."""
 
     # Its name in model files and saved objects. A subclass needs one of its own.
     file_name: ClassVar[str | None] = None
@@ -105,51 +137,53 @@ class Declared(eqx.Module):
         return describe(self)
 
     def __check_init__(self) -> None:
-        check_own(self)
+        check_module(self)
 
     def _label(self, name: str) -> str:
+        """What error messages call this parameter."""
         return name
 
     def _validate(self) -> None:
         """Raise if concrete parameters, each in its range, are not valid together."""
 
     def _declaration(self, name: str, index: tuple[int, ...]) -> Declaration:
+        """The declaration of one entry of a parameter."""
         return declarations(type(self)).get(name, Declaration())
 
-    def _widened(self, name: str, dimension: int) -> Self:
-        """The same model with this optional parameter written out."""
+    def _with_optional(self, name: str, dimension: int) -> Self:
+        """The same model with this optional parameter, such as `angles`, given explicitly."""
         return self
 
-    def _tidied(self) -> Self:
-        """With the numbers that follow from others brought up to date."""
+    def _synchronized(self) -> Self:
+        """The same model with the numbers that follow from others brought up to date."""
         return self
 
-    def _is_idle(self, entry: "Entry", free: list["Entry"]) -> bool:
-        """Whether a change in an entry inside it has no effect, or the free ones can undo it."""
+    def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
+        """Whether this entry has no effect, or the free entries can undo any change in it."""
         return False
 
-    def _limits(self, entry: "Entry") -> bool:
-        """Whether it allows an entry inside it less than its range does, by `_shrinkage`."""
+    def _restricts(self, entry: Entry) -> bool:
+        """Whether this entry's range is narrowed here, by `_restriction_factor`."""
         return False
 
-    def _hazard(self, free: list["Entry"]) -> str | None:
-        """Why these entries inside it can make it invalid in spite of their ranges, if they can."""
+    def _joint_constraint(self, free: list[Entry]) -> str | None:
+        """Why these free entries could make the model invalid within their ranges, or None."""
         return None
 
-    def _excess(self, dimension: int) -> Float[Array, ""]:
-        """At most 1 where there is a hazard but it is valid."""
+    def _constraint_ratio(self, dimension: int) -> Float[Array, ""]:
+        """The ratio of the joint constraint. The model is valid if it is at most 1."""
         return jnp.zeros(())
 
 
-class ByName(Declared):
-    """A user's undeclared fields are taken for what the library's of the same name are."""
+class DeclaredByName(Declared):
+    """A module whose undeclared fields are treated as the library's fields of the same name are."""
 
     def _declaration(self, name: str, index: tuple[int, ...]) -> Declaration:
         return declarations(type(self)).get(name) or Declaration(
-            POSITIVE if name in _POSITIVE else REAL,
-            name not in ("nu", "cross_nu", "power", "angles", "lower", "upper"),
-            "a" if name in ("length", "anisotropy") else "",
-            "length" if name in _LENGTHS else None,
+            range=POSITIVE if name in _POSITIVE else REAL,
+            free=name not in ("nu", "cross_nu", "power", "angles", "lower", "upper"),
+            over="a" if name in ("length", "anisotropy") else "",
+            scales="length" if name in _LENGTHS else None,
         )
 
 
@@ -164,13 +198,15 @@ def modules_in(tree: Any) -> Iterator[Any]:
 
 
 def check_value(module: Any, name: str, value: Any) -> None:
+    """Raise if a concrete value is outside its declared range."""
     label = module._label(name) if isinstance(module, Declared) else name
     for part in value if type(value) is tuple else [value]:
         if not (part is None or callable(part) or isinstance(part, eqx.Module) or traced(part)):
             declarations(type(module))[name].range.check(label, part)
 
 
-def check_own(module: Any) -> None:
+def check_module(module: Any) -> None:
+    """Check one module's parameters, but not those of the modules inside it."""
     for name in declarations(type(module)):
         check_value(module, name, getattr(module, name))
     if isinstance(module, Declared):
@@ -180,7 +216,7 @@ def check_own(module: Any) -> None:
 def check_parameters(tree: Any) -> None:
     """Check again at use, since an optimizer or `tree_at` goes around the constructors."""
     for module in modules_in(tree):
-        check_own(module)
+        check_module(module)
 
 
 def as_declared(module: Declared, name: str, value: Numbers, max_ndim: int = 0) -> Array:
@@ -191,7 +227,10 @@ def as_declared(module: Declared, name: str, value: Numbers, max_ndim: int = 0) 
 
 
 def kinds_in_files(base: type) -> dict[str, Any]:
-    """The subclasses that have a `file_name`. The library's come first and keep theirs."""
+    """The subclasses that have a `file_name`, by that name.
+
+    A user's cannot replace the library's.
+    """
     found: dict[str, Any] = {}
     kinds: list[Any] = [base]
     for kind in kinds:
@@ -208,11 +247,15 @@ def with_array_leaves(tree: Any) -> Any:
     def nested(node: Any) -> bool:
         return isinstance(node, eqx.Module) and node is not tree
 
-    if isinstance(tree, eqx.Module):  # integers and lists too, where a field is a parameter
-        floats = [f.name for f in dataclasses.fields(tree) if f.type in (float, "float")]
-        plain = {k: x for k in floats if type(x := getattr(tree, k)) is int}
-        plain |= {k: x for k in declarations(type(tree)) if _is_plain(x := getattr(tree, k))}
-        tree = replace(tree, **{k: to_device(x) for k, x in plain.items()}) if plain else tree
+    if isinstance(tree, eqx.Module):
+        # Integers and lists are converted too, if their field is a float or a parameter.
+        plain = {}
+        for field in dataclasses.fields(tree):
+            value = getattr(tree, field.name, None)
+            is_float = field.type in (float, "float") and type(value) is int
+            if is_float or ("parameter" in field.metadata and _is_plain(value)):
+                plain[field.name] = to_device(value)
+        tree = replace(tree, **plain) if plain else tree
 
     def convert(leaf: Any) -> Any:
         if nested(leaf):
@@ -224,6 +267,7 @@ def with_array_leaves(tree: Any) -> Any:
 
 
 def _is_plain(value: Any) -> bool:
+    """Whether it is a Python number, an integer array, or a list of numbers or arrays."""
     if type(value) is list:
         return all(_is_plain(x) or eqx.is_array(x) for x in value)
     return type(value) in (int, float) or (eqx.is_array(value) and value.dtype.kind in "iu")

@@ -11,22 +11,26 @@ import scipy.sparse
 from jaxtyping import Float, Int
 
 from .._utils.arrays import to_device
-from .declared import Declared, check_parameters, with_array_leaves
-from .entries import Entry, Names, as_names, list_entries, select, split
+from .declared import Declared, Entry, check_parameters, with_array_leaves
+from .names import Names, as_names, list_entries, select, words_of
+from .ranges import Range
 
+# Parameters that a kernel has only when they are given, or named as free.
 OPTIONAL = ("angles", "anisotropy", "cross_lengths", "cross_nu")
 
 Ties = str | Sequence[Names]
 
 
-class Choice(NamedTuple):
-    module: Any  # with the optional parameters that were freed written out
+class Selection(NamedTuple):
+    """The free and the fixed entries of a model."""
+
+    module: Any  # with the optional parameters that were named as free
     free: list[Entry]
     fixed: list[Entry]
-    slots: Int[np.ndarray, " free"]  # the variable that moves each free entry
+    slots: Int[np.ndarray, " free"]  # each free entry's variable; tied entries have the same one
 
     def copies(self) -> scipy.sparse.csr_array:
-        """The matrix that hands each variable to its entries."""
+        """The matrix of zeros and ones that maps the variables to the free entries."""
         count = len(self.slots)
         return scipy.sparse.csr_array((np.ones(count), (np.arange(count), self.slots)))
 
@@ -35,78 +39,97 @@ class Choice(NamedTuple):
         return (np.bincount(self.slots, vector) / np.bincount(self.slots))[self.slots]
 
 
-def choose(module: Any, fixed: Names, free: Names, tied: Ties, dimension: int) -> Choice:
+def select_parameters(
+    module: Any, fixed: Names, free: Names, tied: Ties, dimension: int
+) -> Selection:
+    """Apply a user's `fixed`, `free` and `tied` to a model."""
     fixed = as_names("fixed", fixed)
     free = as_names("free", free)
     module = with_array_leaves(module)
     check_parameters(module)
     module = jax.tree.map(lambda x: to_device(x) if eqx.is_inexact_array(x) else x, module)
     for name in free:
-        module = _written_out(module, name, dimension)
+        module = _with_named_optional(module, name, dimension)
     entries = list_entries(module)
     if not any(entry.name == "anisotropy" for entry in entries):
         free = [re.sub(r"\banisotropy\b", "length", name) for name in free]
-    verdicts = _verdicts(entries, fixed, free)
+    named_as_free = _named_as_free(entries, fixed, free)
     ties = _ties(entries, tied)
-    places = [i for i, entry in enumerate(entries) if verdicts.get(i, entry.usual)]
-    # Of parameters that can undo one another, hold the first that the user has not named.
-    named = {*verdicts, *(i for members in ties for i in members)}
-    idle = []
-    for i in sorted(places, key=named.__contains__):
-        asked = [node for node in entries[i].nodes if isinstance(node, Declared)]
-        others = [entries[k] for k in places] if asked else []
-        if any(node._is_idle(entries[i], others) for node in asked):
-            places.remove(i)
-            idle.append(entries[i].leaf)
+    places = [i for i, x in enumerate(entries) if named_as_free.get(i, x.free_by_default)]
+    named = {*named_as_free, *(i for members in ties for i in members)}
+    redundant = _redundant(entries, places, named)
+    places = [i for i in places if i not in redundant]
+    slots = _slots(entries, places, ties)
+
+    fixed_entries = [entries[i] for i in sorted(set(range(len(entries))).difference(places))]
+    fixed_kinds = {(x.leaf, x.link.kind) for x in fixed_entries}
+    redundant_leaves = {entries[i].leaf for i in redundant}
+    tied_leaves = {entries[i].leaf for i in np.array(places, int)[np.bincount(slots)[slots] > 1]}
+
+    def link_of(entry: Entry) -> Range:
+        """The variant of its range that suits what else is fixed or tied in its array."""
+        link = entry.link
+        if link.relative and entry.leaf in redundant_leaves:
+            fixed_in_leaf = sum(x.leaf == entry.leaf for x in fixed_entries)
+            if fixed_in_leaf == 1:
+                return link.relative
+        if (entry.leaf, link.kind) in fixed_kinds:
+            return link.partial or link
+        return link if entry.leaf in tied_leaves else link.untied or link
+
+    free_entries = [entries[i]._replace(link=link_of(entries[i])) for i in places]
+    return Selection(module, free_entries, fixed_entries, slots)
+
+
+def _redundant(entries: list[Entry], free: list[int], named: set[int]) -> set[int]:
+    """The free entries to fix because others can undo them. Those not `named` are fixed first."""
+    redundant: set[int] = set()
+    for i in sorted(free, key=lambda i: i in named):
+        modules = [node for node in entries[i].nodes if isinstance(node, Declared)]
+        others = [entries[k] for k in free if k not in redundant] if modules else []
+        if any(module._is_redundant(entries[i], others) for module in modules):
+            redundant.add(i)
+    return redundant
+
+
+def _slots(
+    entries: list[Entry], free: list[int], ties: list[list[int]]
+) -> Int[np.ndarray, " free"]:
+    """The number of each free entry's variable."""
     slots = np.arange(len(entries))
     for members in ties:
-        if held := [entries[i].label for i in members if i not in places]:
-            raise ValueError(f"tied names {', '.join(held)}, which must then be free.")
+        if fixed := [entries[i].label for i in members if i not in free]:
+            raise ValueError(f"tied names {', '.join(fixed)}, which must then be free.")
         slots[np.isin(slots, slots[members])] = slots[members].min()
-    held_ones = [entries[i] for i in sorted(set(range(len(entries))).difference(places))]
-    slots = np.unique(slots[places], return_inverse=True)[1]
-    shared = {entries[i].leaf for i in np.array(places, int)[np.bincount(slots)[slots] > 1]}
-    fixed_kinds = {(x.leaf, x.link.kind) for x in held_ones}
-
-    def suited(entry: Entry) -> Entry:
-        link = entry.link
-        if (
-            link.relative
-            and entry.leaf in idle
-            and sum(x.leaf == entry.leaf for x in held_ones) == 1
-        ):
-            return entry._replace(link=link.relative)
-        if (entry.leaf, link.kind) in fixed_kinds:
-            return entry._replace(link=link.partial or link)
-        return entry if entry.leaf in shared else entry._replace(link=link.untied or link)
-
-    return Choice(module, [suited(entries[i]) for i in places], held_ones, slots)
+    return np.unique(slots[free], return_inverse=True)[1]
 
 
-def _written_out(module: Any, name: str, dimension: int) -> Any:
-    """If `name` is of an optional parameter, give that to the kernels that the name reaches."""
-    words = split(name)
+def _with_named_optional(module: Any, name: str, dimension: int) -> Any:
+    """If `name` names an optional parameter, add that to the kernels that the name covers."""
+    words = words_of(name)
     if (wanted := next((word for word in words if word in OPTIONAL), None)) is None:
         return module
     entries = list_entries(module)
     scope = ".".join(words[: words.index(wanted)])
     reached = [entries[i] for i in select("free", scope, entries)] if scope else entries
-    return _widened(module, wanted, [entry.owner for entry in reached], dimension)
+    return _add_optional(module, wanted, [entry.owner for entry in reached], dimension)
 
 
-def _widened(tree: Any, wanted: str, owners: list[Any], dimension: int) -> Any:
+def _add_optional(tree: Any, wanted: str, owners: list[Any], dimension: int) -> Any:
     def inner(node: Any) -> bool:
         return isinstance(node, Declared) and node is not tree
 
     dimension = len(getattr(tree, "_space", range(dimension)))
-    widened = jax.tree.map(
-        lambda x: _widened(x, wanted, owners, dimension) if inner(x) else x, tree, is_leaf=inner
+    changed = jax.tree.map(
+        lambda x: _add_optional(x, wanted, owners, dimension) if inner(x) else x,
+        tree,
+        is_leaf=inner,
     )
     reached = isinstance(tree, Declared) and any(tree is x for x in owners)
-    return widened._widened(wanted, dimension) if reached else widened
+    return changed._with_optional(wanted, dimension) if reached else changed
 
 
-def _verdicts(entries: list[Entry], fixed: list[str], free: list[str]) -> dict[int, bool]:
+def _named_as_free(entries: list[Entry], fixed: list[str], free: list[str]) -> dict[int, bool]:
     """Whether each entry that the user names is free. The narrower of two names wins."""
     choices = [(select("fixed", name, entries), False, name) for name in fixed]
     choices += [(select("free", name, entries), True, name) for name in free]
@@ -118,6 +141,7 @@ def _verdicts(entries: list[Entry], fixed: list[str], free: list[str]) -> dict[i
 
 
 def _ties(entries: list[Entry], tied: Ties) -> list[list[int]]:
+    """The indices of the entries in each tied group."""
     ties = []
     for group in tied if isinstance(tied, list | tuple) else [tied]:
         members = [i for name in as_names("tied", group) for i in select("tied", name, entries)]

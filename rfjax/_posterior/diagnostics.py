@@ -5,8 +5,8 @@ from scipy.special import chdtri
 
 from .._calibration.starting_values import StartingValues, is_length
 from .._optimize.lbfgs import Iterate
-from .._parameters.entries import Entry
-from .._parameters.selection import Choice
+from .._parameters.names import Entry
+from .._parameters.selection import Selection
 from .density import Density
 from .importance_sampling import Sample
 
@@ -61,7 +61,7 @@ def extent_notes(guide: StartingValues, given: set[int]) -> list[str]:
 
 
 def conflict_notes(
-    density: Density, choice: Choice, given: set[int], peak: Iterate, free_peak: Iterate
+    density: Density, choice: Selection, given: set[int], peak: Iterate, free_peak: Iterate
 ) -> list[str]:
     """Whether the given priors hold the fit far below that under the default priors."""
     loss = free_peak.at.score - peak.at.score

@@ -17,7 +17,7 @@ from .._kriging.observations import Observations
 from .._likelihood.realizations import Realizations
 from .._optimize.hessian import Curvature
 from .._optimize.lbfgs import Iterate
-from .._parameters.entries import Names
+from .._parameters.names import Names
 from .._parameters.selection import Ties
 from .._parameters.vector import Vector
 from .._utils.arrays import to_device

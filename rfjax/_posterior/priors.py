@@ -23,9 +23,9 @@ from .._marginals.bounded import Uniform
 from .._marginals.custom import as_marginal
 from .._marginals.distributions import ByMoments, Lognormal, Marginal, Normal, takes_trend
 from .._parameters.declared import with_array_leaves
-from .._parameters.entries import Entry, select
+from .._parameters.names import Entry, select
 from .._parameters.ranges import POSITIVE, REAL, Range
-from .._parameters.selection import Choice
+from .._parameters.selection import Selection
 from .._parameters.vector import Parameters
 from .._utils.arrays import to_device
 from .._utils.checks import expect
@@ -82,7 +82,7 @@ class Stated(NamedTuple):
     of_value: bool = True  # or else of the unconstrained number
 
 
-def given_priors(priors: Any, choice: Choice) -> dict[int, Marginal]:
+def given_priors(priors: Any, choice: Selection) -> dict[int, Marginal]:
     """The user's priors by their places among the free parameters. The narrower name wins."""
     if priors is None:
         return {}
@@ -156,7 +156,7 @@ def _means(values: Float[np.ndarray, "P n"]) -> Float[np.ndarray, " n"]:
     return np.ma.masked_invalid(values).mean(axis=0).filled(0)
 
 
-def _of_length(prior: Marginal, entry: Entry, choice: Choice) -> Marginal:
+def _of_length(prior: Marginal, entry: Entry, choice: Selection) -> Marginal:
     """The prior of a length, from that of its scale of fluctuation."""
     others = (x for x in choice.free if x.owner is entry.owner and x.link.kind != "correlation")
     shaped = any(x.name not in ("length", "lengths", "angles") for x in others)
@@ -261,7 +261,7 @@ def _default(guide: StartingValues, place: int, centre: float, steps: np.ndarray
     lower, upper = entry.link.bounds
     spread = guide.pool.spread()[entry.component or 0]
     if kind in ("correlation", "sill"):
-        mapped = entry.link.covers
+        mapped = entry.link.always_valid
         return Stated(Normal(0, CORRELATION_WIDTH) if mapped else Uniform(-1, 1), of_value=False)
     if kind == "share":
         return Stated(Normal(0, SHARE_WIDTH), of_value=False)
@@ -319,7 +319,7 @@ def _variance_ratio(guide: StartingValues) -> float:
     return float(np.mean((guide.pool.spread() / stds) ** 2))
 
 
-def _is_linear(choice: Choice, place: int) -> bool:
+def _is_linear(choice: Selection, place: int) -> bool:
     alone = np.sum(choice.slots == choice.slots[place]) == 1
     return bool(alone) and choice.free[place].link.kind == "real"
 
@@ -347,7 +347,7 @@ def _trend_prior(
     return [marginals[i] for i in range(len(centres))], mixing
 
 
-def _positive_pairs(choice: Choice, given: dict[int, Marginal]) -> tuple[tuple[int, int], ...]:
+def _positive_pairs(choice: Selection, given: dict[int, Marginal]) -> tuple[tuple[int, int], ...]:
     """The mean and the std of each positive marginal that has default priors for both."""
     alone = np.bincount(choice.slots)[choice.slots] == 1
     places = {
@@ -378,8 +378,8 @@ def _with_links(free: list[Entry], stated: list[Stated]) -> list[Entry]:
     for i, entry in enumerate(free):
         link = entry.link
         if direct[i]:
-            covers = link.kind not in ("correlation", "sill") and link.stage == 0
-            link = link._replace(decode=_unchanged, encode=_unchanged, covers=covers)
+            always_valid = link.kind not in ("correlation", "sill") and link.stage == 0
+            link = link._replace(decode=_unchanged, encode=_unchanged, always_valid=always_valid)
         elif (entry.leaf, link.kind) in broken:
             raise ValueError(
                 f"{entry.label} needs a prior too, since it is bound to the others of its kind "

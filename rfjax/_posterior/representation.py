@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from .._calibration.noise import NOISE
 from .._calibration.starting_values import is_length
 from .._fields.uncertain import Draw, Moments, UncertainField
-from .._parameters.entries import Entry, flat_index
-from .._parameters.selection import Choice
+from .._parameters.names import Entry, flat_index
+from .._parameters.selection import Selection
 from .._utils.arrays import to_device, to_indices
 from .density import Density, Point, Rows
 from .importance_sampling import Sample
@@ -36,7 +36,7 @@ class Split(NamedTuple):
     discrete: list[int]  # the coordinates that are not among those directions
 
 
-def split(choice: Choice, default: list[bool]) -> Split:
+def split(choice: Selection, default: list[bool]) -> Split:
     """`default` is whether each free parameter has its default prior."""
     free = choice.free
     identity = np.eye(choice.slots.max() + 1)
@@ -72,7 +72,7 @@ def _is_variance(entry: Entry, kernel: object, component: int) -> bool:
 
 def represent(
     density: Density,
-    choice: Choice,
+    choice: Selection,
     parts: Split,
     sample: Sample,
     centre: Point,
@@ -90,7 +90,7 @@ def represent(
 
 def _moments(
     density: Density,
-    choice: Choice,
+    choice: Selection,
     parts: Split,
     sample: Sample,
     draws: Rows,

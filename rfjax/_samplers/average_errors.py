@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt8
 
 from .._fields.check_regions import choose_regions
-from .._kernels.base import Covariance, matrix_of
+from .._kernels.covariance import Covariance, matrix_of
 from .._kriging import neighbour_count
 from .._linalg.arithmetic import dot, einsum, hash_noise, qr, safe_divide
 from .._utils.arrays import as_leaf, epsilon

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._domains.mesh import Mesh
-from .._eigen.lanczos import capacity
+from .._eigen.lanczos import krylov_size
 from .._fields.cell_averages import Subdivision, subdivide
 from .._fields.field import RandomField, expect_field
 from .._fields.latent import Latent
 from .._fields.preparation import checked_prior, data_of, has_many_data, latent_of, unconditioned
-from .._kernels.anisotropy import Metric, measure
-from .._kernels.grid_structure import factors
+from .._kernels.anisotropy import Metric, measure_anisotropy
+from .._kernels.grid_structure import kernel_factors
 from .._kriging import neighbour_count
 from .._kriging.local import prepare
 from .._kriging.moving_neighbourhood import Finder
@@ -70,7 +70,7 @@ def build(
     check_at_a_point(prior.kernel, points, tolerance / 10)
     outline = where.points if averages else centres
     data = [] if field.observations is None else [field.observations.points]
-    metric = measure(prior.kernel, np.concatenate([outline, *data]) if data else outline)
+    metric = measure_anisotropy(prior.kernel, np.concatenate([outline, *data]) if data else outline)
     builder = _Builder(field, prior, centres, metric, tolerance, variants)
     trial = builder.averaged(where, order) if averages else builder.tightened(None)
     best = refined(measure_all(trial))
@@ -89,7 +89,7 @@ def check_leading(leading: int, size: int) -> None:
         )
     if leading:
         work = f"Finding {leading:,} modes of {size:,} values"
-        require_memory(3 * size * min(capacity(leading), size), work, "Lower leading.")
+        require_memory(3 * size * min(krylov_size(leading), size), work, "Lower leading.")
 
 
 class _Builder(NamedTuple):
@@ -201,7 +201,7 @@ class _Builder(NamedTuple):
         large = len(sites.points) * kernel.components > SMALL
         if not (isinstance(kernel, Corrected) and large and self.field.observations is None):
             return False
-        _, cross, axes = factors(kernel.kernel, len(grid.axes) if grid else 0)
+        _, cross, axes = kernel_factors(kernel.kernel, len(grid.axes) if grid else 0)
         quicker = axes is not None or (cross is not None and not (grid and grid.evenly_spaced))
         return quicker and departure(kernel, fitting_lags(self.metric)) <= self.tolerance / 3
 

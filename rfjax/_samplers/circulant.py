@@ -10,10 +10,10 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from .._kernels.base import Covariance
+from .._kernels.covariance import Covariance
 from .._kernels.grid_structure import on_lags
 from .._linalg.arithmetic import total
-from .._linalg.cholesky import small_factor
+from .._linalg.cholesky import entrywise_cholesky
 from .._utils.arrays import epsilon
 from .._utils.points import Points
 from .factors import CovarianceFactor
@@ -58,7 +58,7 @@ class Circulant(CovarianceFactor):
             # The root of round-off has a wild derivative.
             return jnp.where(values < epsilon() * values.max(), 0, values)
 
-        rows = small_factor([[spectrum(i, j) for j in range(i + 1)] for i in range(n)])
+        rows = entrywise_cholesky([[spectrum(i, j) for j in range(i + 1)] for i in range(n)])
         scale = math.sqrt(math.prod(self.periods) / 2)
         return Circulant(self.counts, self.periods, [[scale * x for x in row] for row in rows])
 

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from .._fields.cell_averages import Subdivision
 from .._kernels.anisotropy import Metric
-from .._kernels.base import Covariance, matrix_of, product_with
+from .._kernels.covariance import Covariance, matrix_of, product_with
 from .._kriging import neighbour_count
 from .._kriging.moving_neighbourhood import Entries, Finder
 from .._linalg.arithmetic import dot, einsum

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.anisotropy import Metric, reach
-from .._kernels.base import Covariance
-from .._kernels.grid_structure import factors
+from .._kernels.anisotropy import Metric, correlation_range
+from .._kernels.covariance import Covariance
+from .._kernels.grid_structure import kernel_factors
 from .._kernels.scalar import has_nugget
-from .._neighbours.ordering import Order, coarse_to_fine
+from .._neighbours.ordering import Order, maximin_order
 from .._utils.arrays import float_dtype
 from .._utils.limits import memory_limit, require_memory
 from .._utils.messages import announce
@@ -80,7 +80,7 @@ def scattered_candidates(
 class _Chooser:
     def __init__(self, kernel: Covariance, sites: Sites, metric: Metric, tolerance: float) -> None:
         grid = sites.grid
-        self.kernel, self.cross, axes = factors(kernel, len(grid.axes) if grid else 0)
+        self.kernel, self.cross, axes = kernel_factors(kernel, len(grid.axes) if grid else 0)
         self.sites = sites
         self.metric = metric
         self.tolerance = tolerance
@@ -143,7 +143,7 @@ class _Chooser:
             return []
         if self.per_axis:
             return [PerAxis(grid.counts)]
-        return self._embeddings(reach(self.kernel, self.metric, self.tolerance / 4))
+        return self._embeddings(correlation_range(self.kernel, self.metric, self.tolerance / 4))
 
     def _dense(self) -> Candidate:
         order = self.count * self.n
@@ -151,7 +151,7 @@ class _Chooser:
         if order > SMALL:
             announce(f"factorizing a dense matrix of order {order:,}")
         return Candidate(
-            Dense(), coarse_to_fine(self.metric(self.sites.points)), np.arange(self.count)
+            Dense(), maximin_order(self.metric(self.sites.points)), np.arange(self.count)
         )
 
     def _embeddings(self, distance: float) -> list[CovarianceFactor]:
@@ -173,7 +173,7 @@ class _Chooser:
         if first == self.count:
             return Candidate(head, None, np.arange(0), effort)
         places = self.metric(self.sites.points)
-        order = np.append(np.arange(first), first + coarse_to_fine(places[first:]))
+        order = np.append(np.arange(first), first + maximin_order(places[first:]))
         root, turn = connect(head, first, places[order], min(neighbours, LARGEST_LOCAL // self.n))
         return Candidate(root, order[turn], np.arange(first, self.count), effort)
 
@@ -181,16 +181,20 @@ class _Chooser:
         """It goes on from `count` neighbours, if those were tried and left this `excess`."""
         announce(f"ordering {self.count:,} points from coarse to fine")
         places = self.metric(self.sites.points)
-        order = coarse_to_fine(places)
+        order = maximin_order(places)
         places = places[order]
         dimension = min(int(np.count_nonzero(np.ptp(places, axis=0))), 3)
-        usual = (8, 8, 32, 64)[dimension] * np.clip(0.02 / self.tolerance, 0.25, 4) ** 0.5
+        free_by_default = (8, 8, 32, 64)[dimension] * np.clip(0.02 / self.tolerance, 0.25, 4) ** 0.5
         most = max(min(LARGEST_LOCAL, (MOST_WORK / self.count) ** 0.5) // self.n, 16)
         dense_fits = dense and self.count * self.n <= LARGEST_DENSE
         least = excess if count else np.inf
         failures = 0
         while count < most and failures < 2:
-            wanted = count * np.clip(1.1 * excess ** (dimension / 3), 1.3, 2.5) if count else usual
+            wanted = (
+                count * np.clip(1.1 * excess ** (dimension / 3), 1.3, 2.5)
+                if count
+                else free_by_default
+            )
             count = int(min(8 * math.ceil(wanted / 8), most))
             if dense_fits and 3000 * (count * self.n) ** 2 > self.count**2 * self.n**3:
                 break  # the dense factor is the quicker

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.base import Covariance, blocks_of, matrix_of
-from .._kernels.grid_structure import factors
+from .._kernels.covariance import Covariance, blocks_of, matrix_of
+from .._kernels.grid_structure import kernel_factors
 from .._linalg.arithmetic import dot, einsum, total
-from .._linalg.cholesky import lower_factor, ridged
-from .._neighbours.ordering import by_halving, z_curve
+from .._linalg.cholesky import cholesky_with_jitter, small_cholesky
+from .._neighbours.ordering import multilevel_order, z_curve
 from .._utils.points import Points
 
 
@@ -73,7 +73,7 @@ class Dense(CovarianceFactor):
 
     def fitted(self, kernel: Covariance, sites: Points) -> "Dense":
         order = len(sites) * kernel.components
-        factor = ridged(matrix_of(kernel, sites, sites).reshape(order, order))
+        factor = cholesky_with_jitter(matrix_of(kernel, sites, sites).reshape(order, order))
         return Dense(factor.reshape(len(sites), -1, order))
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
@@ -100,14 +100,14 @@ class PerAxis(CovarianceFactor):
         return math.prod(self.counts)
 
     def fitted(self, kernel: Covariance, sites: Points) -> "PerAxis":
-        kernels = factors(kernel, len(self.counts)).axes
+        kernels = kernel_factors(kernel, len(self.counts)).axes
         if kernels is None:
             raise _lost("a product over the axes")
 
         def root(k: int) -> Array:
-            order = by_halving(z_curve(np.arange(self.counts[k], dtype=float)[:, None]))
+            order = multilevel_order(z_curve(np.arange(self.counts[k], dtype=float)[:, None]))
             line = sites.line(self.counts, k).take(order)
-            return ridged(blocks_of(kernels[k], line, line)[0][0])[np.argsort(order)]
+            return cholesky_with_jitter(blocks_of(kernels[k], line, line)[0][0])[np.argsort(order)]
 
         return PerAxis(self.counts, tuple(map(root, range(len(kernels)))))
 
@@ -138,10 +138,10 @@ class Mixed(CovarianceFactor):
         return len(self.mixing) * self.root.terms
 
     def fitted(self, kernel: Covariance, sites: Points) -> "Mixed":
-        kernel, cross, _ = factors(kernel, 0)
+        kernel, cross, _ = kernel_factors(kernel, 0)
         if cross is None:
             raise _lost("separable")
-        return Mixed(self.root.fitted(kernel, sites), lower_factor(jnp.asarray(cross)))
+        return Mixed(self.root.fitted(kernel, sites), small_cholesky(jnp.asarray(cross)))
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.mixing is not None

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._fields.latent import Latent
 from .._kernels.anisotropy import autocorrelations
-from .._kernels.base import Blocks, Covariance, blocks_of, diagonal_of
+from .._kernels.covariance import Blocks, Covariance, blocks_of, diagonal_of
 from .._kernels.derived import Derived
 from .._kernels.terms import Added, terms_of
 from .._linalg.arithmetic import safe_divide

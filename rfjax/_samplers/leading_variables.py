@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._eigen.leading_modes import leading_modes
 from .._eigen.sign_convention import probe_overlaps, relative_positions
 from .._eigen.solver_choice import choose_solver
-from .._eigen.ties import gauge
+from .._eigen.ties import fix_basis
 from .._linalg.arithmetic import dot
 from .._linalg.operators import Operator
 from .._utils.points import Points, map_rows
@@ -47,7 +47,7 @@ def directions(linear: Linear, n: int, count: int) -> tuple[Float[Array, "m M"],
     modes = leading_modes(operator, count, choose_solver(operator.size, count, "auto"))
     centres = Points(points.origin, linear.averaged(points.offsets[..., None])[..., 0])
     overlaps = probe_overlaps(modes, relative_positions(centres), 0)
-    whitening = dot(modes.whitening, gauge(modes.values, overlaps)[:, :count])
+    whitening = dot(modes.whitening, fix_basis(modes.values, overlaps)[:, :count])
     return map_rows(operator.weights, whitening.T, linear.block), modes.converged
 
 

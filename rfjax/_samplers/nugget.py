@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kernels.base import Blocks, Covariance, blocks_of, matrix_of
+from .._kernels.covariance import Blocks, Covariance, blocks_of, matrix_of
 from .._kernels.derived import Derived
 from .._kernels.scalar import Nugget
 from .._linalg.arithmetic import einsum
-from .._linalg.cholesky import lower_factor
+from .._linalg.cholesky import small_cholesky
 from .._utils.points import Points
 from .factors import CovarianceFactor
 
@@ -49,7 +49,7 @@ class WithNugget(CovarianceFactor):
 
     def fitted(self, kernel: Covariance, sites: Points) -> "WithNugget":
         rest = _continuous(kernel, sites.dimension)
-        factor = jnp.broadcast_to(lower_factor(rest.jump), (len(sites), *rest.jump.shape))
+        factor = jnp.broadcast_to(small_cholesky(rest.jump), (len(sites), *rest.jump.shape))
         return WithNugget(self.root.fitted(rest, sites), factor)
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:

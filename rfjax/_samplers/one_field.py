@@ -142,7 +142,7 @@ def _matched(new: Data | None, old: Data | None) -> tuple[Any, Any]:
         if not all(map(np.array_equal, *parts)):
             raise problem
         return data, None
-    moved = jnp.abs(new.sites.seen_from(old.sites) - old.sites.offsets).max()
+    moved = jnp.abs(new.sites.relative_to(old.sites) - old.sites.offsets).max()
     gaps = jnp.isnan(new.values) == jnp.isnan(old.values)
     return data, gaps.all() & (moved <= 1e-6 * jnp.abs(old.sites.absolute).max())
 

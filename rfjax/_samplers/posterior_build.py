@@ -13,12 +13,12 @@ from .._domains.mesh import Mesh
 from .._fields.field import RandomField
 from .._fields.preparation import checked_prior, data_of, prior_of, transform_of
 from .._fields.uncertain import Draw, Moments, UncertainField
-from .._kernels.anisotropy import measure
-from .._kernels.grid_structure import factors
+from .._kernels.anisotropy import measure_anisotropy
+from .._kernels.grid_structure import kernel_factors
 from .._marginals.nataf import Corrected
 from .._marginals.nataf_repair import average_departure, departure, fitting_lags
 from .._marginals.trend import varies
-from .._parameters.entries import list_entries
+from .._parameters.names import list_entries
 from .._utils.arrays import Numbers, as_leaf, to_device
 from .._utils.checks import as_tolerance
 from .._utils.limits import memory_limit
@@ -80,12 +80,12 @@ def _separable_stand_in(
     """
     kernel, _ = prior_of(field)
     points = where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
-    if not isinstance(kernel, Corrected) or factors(kernel.kernel, 0).cross is None:
+    if not isinstance(kernel, Corrected) or kernel_factors(kernel.kernel, 0).cross is None:
         return None, 0.0
     if len(points) * field.components < FEW_VALUES or not kernel.stationary:
         return None, 0.0
     checked_prior(field, as_points(points))
-    metric = measure(kernel, points)
+    metric = measure_anisotropy(kernel, points)
     lags = fitting_lags(metric)
     if departure(kernel, lags) > tolerance / 2:
         return None, 0.0

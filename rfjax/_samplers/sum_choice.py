@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._kernels.anisotropy import measure
-from .._kernels.base import Covariance
-from .._kernels.derived import deviations
+from .._kernels.anisotropy import measure_anisotropy
+from .._kernels.covariance import Covariance
+from .._kernels.derived import standard_deviations
 from .._kernels.scalar import Nugget
 from .._marginals.nataf_repair import fitting_lags
 from .._utils.arrays import to_indices
@@ -49,7 +49,7 @@ def part_lags(problem: Problem, groups: Groups) -> PartLags:
     """For a stand-in with a gain and a rate for each part."""
     sites = problem.sites.points
     parts = parts_of(problem.asked, as_points(sites[:1]), groups)
-    return PartLags(tuple(fitting_lags(measure(part, sites)) for part in parts), groups)
+    return PartLags(tuple(fitting_lags(measure_anisotropy(part, sites)) for part in parts), groups)
 
 
 def term_groups(problem: Problem) -> Groups:
@@ -63,7 +63,7 @@ def term_groups(problem: Problem) -> Groups:
     some = sites[np.random.default_rng(0).permutation(len(sites))[:COUNTED]]
     reached = {}
     for k in others:
-        places = measure(terms[k], sites)(some)
+        places = measure_anisotropy(terms[k], sites)(some)
         distances = np.linalg.norm(places - places[:PROBES, None], axis=-1)
         spans = distances.max() < 1
         alone = len(some) == len(sites) and np.sum(distances < FADED) < 2 * PROBES
@@ -79,7 +79,7 @@ class _Term:
 
     def __init__(self, whole: Problem, kernel: Covariance) -> None:
         sites = whole.sites
-        metric = measure(kernel, sites.points)
+        metric = measure_anisotropy(kernel, sites.points)
         self.problem = Problem(
             prior=replace(whole.prior, kernel=kernel),
             drawn=kernel,
@@ -91,7 +91,7 @@ class _Term:
             regions=whole.regions,
             cells=whole.cells,
         )
-        self.std = float(np.max(deviations(kernel, as_points(metric.centre[None]))))
+        self.std = float(np.max(standard_deviations(kernel, as_points(metric.centre[None]))))
         self.sequence = term_candidates(kernel, sites, metric, whole.tolerance)
         self.candidate = next(self.sequence)
         self.excess = np.inf

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._kernels.base import Covariance
+from .._kernels.covariance import Covariance
 from .._utils.modules import replace
 from .._utils.points import Points
 from .factors import CovarianceFactor

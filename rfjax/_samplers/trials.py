@@ -8,7 +8,7 @@ import numpy as np
 from .._fields.cell_averages import CellRule
 from .._fields.latent import Latent
 from .._kernels.anisotropy import Metric
-from .._kernels.base import Covariance
+from .._kernels.covariance import Covariance
 from .._kriging.drift import Unknown
 from .._kriging.moving_neighbourhood import Finder
 from .._kriging.observations import Data

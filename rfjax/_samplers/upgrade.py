@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._kernels.anisotropy import measure
+from .._kernels.anisotropy import measure_anisotropy
 from .._utils.modules import replace
 from .average_errors import regions_for
 from .one_field import OneField
@@ -41,7 +41,7 @@ def _with_checks(sampler: OneField) -> OneField:
     regions = regions_for(centres, readings, len(linear.sites), len(sampler._names))
     searched = None
     if linear.kriger is not None and readings is not None and not linear.root.exact:
-        metric = measure(linear.kriger.system.kernel, readings)
+        metric = measure_anisotropy(linear.kriger.system.kernel, readings)
         rows, _ = linear.kriger.system.data.places()
         searched = choose_searched(linear, metric(centres), metric(readings[np.asarray(rows)]))
     return replace(sampler, _checks=replace(sampler._checks, regions=regions, searched=searched))

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._kernels.base import Covariance, matrix_of
+from .._kernels.covariance import Covariance, matrix_of
 from .._linalg.arithmetic import total
 from .._linalg.batched import solve_lower
-from .._linalg.cholesky import ridged
-from .._neighbours.nearest import Places, preceding
-from .._neighbours.ordering import Order, levels, z_curve
+from .._linalg.cholesky import cholesky_with_jitter
+from .._neighbours.nearest import Positions, nearest_preceding
+from .._neighbours.ordering import Order, dependency_levels, z_curve
 from .._neighbours.sparse_triangular import substitute
 from .._utils.arrays import to_indices
 from .._utils.backend import device_block_size
@@ -55,7 +55,7 @@ class Sparse(CovarianceFactor):
 
         def regress(rows: Int[Array, " k"]) -> tuple[Array, Array]:
             members = jnp.column_stack([self.neighbours[rows], first + rows])
-            factor = ridged(jax.vmap(matrix)(members))
+            factor = cholesky_with_jitter(jax.vmap(matrix)(members))
             # With the last block as the identity, the weights need no copy of the factor's corner.
             last = jnp.pad(factor[:, known:, :known], ((0, 0), (0, 0), (0, n)))
             weights = solve_lower(factor, last.mT, transpose=True)[:, :known]
@@ -76,10 +76,12 @@ class Sparse(CovarianceFactor):
         return substitute(self.weights, self.neighbours, self.level, right)
 
 
-def connect(head: CovarianceFactor, first: int, places: Places, count: int) -> tuple[Sparse, Order]:
+def connect(
+    head: CovarianceFactor, first: int, places: Positions, count: int
+) -> tuple[Sparse, Order]:
     """The structure for places that run from coarse to fine after the head's, and their order."""
-    neighbours = preceding(places, min(count, first), first)
-    level = levels(neighbours, first)
+    neighbours = nearest_preceding(places, min(count, first), first)
+    level = dependency_levels(neighbours, first)
     rows = np.lexsort((z_curve(places[first:]), level))
     order = np.append(np.arange(first), first + rows)
     renumbered = np.argsort(order).astype(np.int32)[neighbours[rows]]

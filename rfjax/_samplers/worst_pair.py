@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
 from .._fields.cell_averages import CellRule
-from .._kernels.base import Covariance, product_with
+from .._kernels.covariance import Covariance, product_with
 from .._kriging import neighbour_count
 from .._linalg.arithmetic import hash_noise
 from .._utils.arrays import to_indices

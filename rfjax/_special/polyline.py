@@ -1,4 +1,4 @@
-"""Straight pieces that follow a rising function through its kinks and jumps."""
+"""Piecewise linear approximation of an increasing function that has kinks or jumps."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 
 from .._utils.arrays import to_device
 
-MOST_KNOTS = 100_000
+# The limit keeps the table near a megabyte when a function has very many jumps.
+MAX_KNOTS = 100_000
 
 
 class Polyline(eqx.Module):
-    """It is constant past its ends."""
+    """Linear interpolation between knots. It is constant beyond its ends."""
 
     knots: Float[Array, " k"]
     values: Float[Array, " k"]
@@ -23,20 +24,22 @@ class Polyline(eqx.Module):
         return jnp.interp(x, self.knots, self.values)
 
 
-def follow(function: Callable[[Any], Any], lower: float, upper: float, error: float) -> Polyline:
-    """Halve each piece that misses the function by more than `error` at its middle."""
+def fit_polyline(
+    function: Callable[[Any], Any], lower: float, upper: float, error: float
+) -> Polyline:
+    """Start with 1,024 pieces, and halve each whose error at its middle is above `error`."""
     knots = np.linspace(lower, upper, 1025)
     values = np.asarray(function(knots), float)
-    open_ = np.arange(1024)
-    for _ in range(40):  # which leaves a jump a piece that no sample will hit
-        middles = (knots[open_] + knots[open_ + 1]) / 2
-        found = function(middles)
-        bad = np.abs(found - (values[open_] + values[open_ + 1]) / 2) > error
-        knots, values = (
-            np.insert(old, open_[bad] + 1, new[bad])
-            for old, new in ((knots, middles), (values, found))
-        )
-        open_ = ((open_[bad] + np.arange(bad.sum()))[:, None] + [0, 1]).ravel()
-        if not open_.size or len(knots) > MOST_KNOTS:
+    pending = np.arange(1024)
+    # After 40 halvings, the piece that holds a jump is too short for any sample to hit.
+    for _ in range(40):
+        middles = (knots[pending] + knots[pending + 1]) / 2
+        exact = function(middles)
+        bad = np.abs(exact - (values[pending] + values[pending + 1]) / 2) > error
+        knots = np.insert(knots, pending[bad] + 1, middles[bad])
+        values = np.insert(values, pending[bad] + 1, exact[bad])
+        left_halves = pending[bad] + np.arange(bad.sum())
+        pending = (left_halves[:, None] + [0, 1]).ravel()
+        if not pending.size or len(knots) > MAX_KNOTS:
             break
     return Polyline(to_device(knots), to_device(values))

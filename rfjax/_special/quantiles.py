@@ -19,10 +19,13 @@ from .._utils.arrays import to_device
 from .roots import fixed_point
 from .table import Table, tabulate
 
+# Tables cover |z| up to this, where the tail's probability is 2e-33.
 Z_LIMIT = 12.0
 
 
 class Resolution(NamedTuple):
+    """The range of z that a table covers, its number of pieces, and the work for each node."""
+
     z_limit: float
     pieces: int
     newton_steps: int
@@ -46,6 +49,7 @@ def _quantile_table(
         return jax.jvp(log_density, (y,), (jnp.ones_like(y),))[1]
 
     def log_tail(y: Array, side: Array) -> Array:
+        """The log of the density's integral from y to `side` · ∞."""
         first, second = jax.jvp(slope, (y,), (jnp.ones_like(y),))
         scale = jax.lax.stop_gradient(1 / (jnp.abs(first) + jnp.sqrt(jnp.abs(second))))
         abscissae = y[..., None] + (side * scale)[..., None] * to_device(_STEPS)
@@ -73,8 +77,10 @@ def _quantile_table(
 def gamma_table(shape: Float[Array, ""], resolution: Resolution = FINE) -> Table:
     """`log(x / mean)` against z."""
 
-    def start(side: Array, depth: Array) -> Array:
-        return side * jnp.log1p(jnp.maximum(depth, 0) / shape + jnp.sqrt(jnp.abs(depth) / shape))
+    def start(side: Array, minus_log_tail: Array) -> Array:
+        return side * jnp.log1p(
+            jnp.maximum(minus_log_tail, 0) / shape + jnp.sqrt(jnp.abs(minus_log_tail) / shape)
+        )
 
     return _quantile_table(lambda y: shape * (y - jnp.expm1(jnp.minimum(y, 60))), start, resolution)
 
@@ -94,7 +100,7 @@ def beta_table(a: Float[Array, ""], b: Float[Array, ""], resolution: Resolution 
             - (a + b) * jnp.log1p(mean * jnp.expm1(left) + (1 - mean) * jnp.expm1(-right))
         )
 
-    def start(side: Array, depth: Array) -> Array:
-        return side * jnp.log1p(jnp.sqrt(jnp.abs(depth) * (1 / a + 1 / b)))
+    def start(side: Array, minus_log_tail: Array) -> Array:
+        return side * jnp.log1p(jnp.sqrt(jnp.abs(minus_log_tail) * (1 / a + 1 / b)))
 
     return _quantile_table(log_density, start, resolution)

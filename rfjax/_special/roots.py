@@ -21,6 +21,7 @@ def solve_increasing(
             above = function(middle) > 0
             return jnp.where(above, bracket[0], middle), jnp.where(above, middle, bracket[1])
 
+        # One halving for each binary digit, and 8 more for a bracket that is wider than the root.
         steps = jnp.finfo(float_dtype()).nmant + 8
         return jax.lax.fori_loop(0, steps, halve, jax.lax.stop_gradient((lower, upper)))[1]
 
@@ -31,9 +32,9 @@ def solve_increasing(
 
 
 def fixed_point(newton: Callable[[Array], Array], start: Array, steps: int) -> Array:
-    """Repeat a Newton step. Only the last three are differentiated.
+    """Repeat a Newton step about `steps` times. Only the last three are differentiated.
 
-    Each of those doubles the number of derivatives that are right, so these are up to the seventh.
+    Each differentiated step doubles the number of exact derivatives, so three give seven.
     """
 
     def repeat(x: Array, count: int) -> Array:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._linalg.arithmetic import dot
 from .._utils.arrays import module_of, to_device
 
+# A higher degree would need fewer pieces, but its monomial basis would lose more digits.
 DEGREE = 9
 _NODES = np.cos(np.pi * np.arange(DEGREE, -1, -1) / DEGREE)  # with both ends, so pieces join
 _TO_POWERS = np.linalg.inv(np.vander(_NODES))
@@ -29,18 +30,19 @@ class Table(eqx.Module):
 
     @jax.jit
     def with_slope(self, x: Float[Array, "*shape"]) -> tuple[Array, Array]:
+        """The value and the derivative, by Horner's rule."""
         pieces = self.coefficients.shape[1]
         density = pieces / (self.upper - self.lower)
         place = (x - self.lower) * density
         piece = jnp.clip(jnp.floor(place), 0, pieces - 1)
         local = 2 * (place - piece) - 1
-        inside = jnp.where(jnp.abs(local) <= 1, local, jnp.sign(local))
+        clipped = jnp.where(jnp.abs(local) <= 1, local, jnp.sign(local))
         index = piece.astype("int32")
-        value = slope = jnp.zeros_like(inside)
+        value = slope = jnp.zeros_like(clipped)
         for row in self.coefficients:
-            slope = slope * inside + value
-            value = value * inside + jnp.take(row, index, mode="clip")
-        return value + slope * (local - inside), 2 * density * slope
+            slope = slope * clipped + value
+            value = value * clipped + jnp.take(row, index, mode="clip")
+        return value + slope * (local - clipped), 2 * density * slope
 
 
 def tabulate(function: Callable[[Any], Any], lower: float, upper: float, pieces: int) -> Table:

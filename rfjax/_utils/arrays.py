@@ -13,6 +13,7 @@ Numbers = Any
 
 
 def traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer, so that its value is not known yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -22,14 +23,17 @@ def stop_gradient(tree: Any) -> Any:
 
 
 def under_jit() -> bool:
+    """Whether the caller is being compiled. Even a constant is then traced."""
     return traced(jax.device_put(0))
 
 
 def float_dtype() -> np.dtype:
+    """The working precision: float64 if the user has turned it on in JAX, else float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
 def epsilon() -> float:
+    """The machine epsilon of the working precision."""
     return float(np.finfo(float_dtype()).eps)
 
 
@@ -44,22 +48,25 @@ def as_leaf(array: Numbers, dtype: Any = None) -> Array:
 
 
 def to_device(array: Numbers) -> Array:
+    """A JAX array in the working precision."""
     return as_leaf(array, float_dtype())
 
 
 def to_argument(array: Numbers) -> Any:
-    """In the working precision, for a jitted call, which moves a NumPy array faster than we can."""
+    """An argument for a jitted call. It stays in NumPy, which such a call transfers faster."""
     return to_device(array) if traced(array) else np.array(array, float_dtype())
 
 
 def to_indices(array: Numbers) -> Array:
+    """A JAX array of 32-bit integers."""
     return as_leaf(array, np.int32)
 
 
 def backend(*values: Any) -> tuple[Any, ...]:
-    """The array module, its special functions, and then `values` as its arrays.
+    """The array module, its special functions, and then `values` as arrays of that module.
 
-    It is NumPy for concrete values, so that an eager call compiles nothing for a small formula.
+    The module is NumPy (in float64) for concrete values and `jax.numpy` for traced ones. So a small
+    formula is written once, and an eager call does not compile it.
     """
     if traced(values):
         return jnp, jax.scipy.special, *map(jnp.asarray, values)
@@ -71,6 +78,6 @@ def module_of(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def slack() -> float:
-    """How far past a bound round-off may carry a valid value."""
+def validity_tolerance() -> float:
+    """The tolerance of validity checks: how far round-off may carry a valid value past a bound."""
     return max(1e-10, 16 * epsilon())

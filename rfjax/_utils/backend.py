@@ -4,13 +4,15 @@ from typing import Any
 
 import jax
 
-# A CPU wants a block to stay in its cache. An accelerator wants few large steps.
+# How many times larger a block is on an accelerator, which needs few large steps to be busy. The
+# value is a guess: it has not been tuned on one.
 ACCELERATOR_BLOCKS = 64
 
 
 def current_device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    """The device on which JAX puts new arrays."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
 
 def on_cpu() -> bool:
@@ -23,7 +25,8 @@ def device_memory() -> float:
 
 
 def device_block_size(numbers: int) -> int:
-    """The size of a block on this device, given that on a CPU. It leaves room for 32 blocks."""
+    """The size of a block on this device, given its size on a CPU."""
     if on_cpu():
         return numbers
-    return max(numbers, int(min(ACCELERATOR_BLOCKS * numbers, device_memory() / (32 * 8))))
+    fits = device_memory() / (32 * 8)  # room for 32 blocks of 8-byte numbers
+    return max(numbers, int(min(ACCELERATOR_BLOCKS * numbers, fits)))

@@ -19,28 +19,27 @@ from .arrays import Numbers, float_dtype, to_device, traced
 from .messages import precision_hint, show, suggestion
 
 
-class _Dates(Exception):
-    pass
+class _HoldsDates(Exception):
+    """An array holds dates or durations."""
 
 
 def _is_date(item: Any) -> bool:
     return isinstance(item, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
 
 
-def _with_gaps(value: Numbers) -> np.ndarray:
+def _as_float64(value: Numbers) -> np.ndarray:
     """As float64, with NaN for masked entries and pandas' NA."""
     kinds = set(map(type, value)) if isinstance(value, list | tuple) else set()
     if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
-        return np.array([_with_gaps(each) for each in value])
+        return np.array([_as_float64(each) for each in value])
     array = np.asarray(value)
     if array.dtype.kind in "mM" or (array.dtype == object and any(map(_is_date, array.flat))):
-        raise _Dates
-    if value is None or array.dtype.kind in "USbc":
+        raise _HoldsDates
+    if value is None or array.dtype.kind in "USbc":  # text, booleans and complex numbers
         raise TypeError
     if array.dtype == object:
-        array = np.where(
-            np.vectorize(lambda x: type(x).__name__ == "NAType", "?")(array), np.nan, array
-        )
+        is_missing = np.vectorize(lambda x: type(x).__name__ == "NAType", otypes=[bool])
+        array = np.where(is_missing(array), np.nan, array)
     array = np.asarray(array, np.float64)
     return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
 
@@ -48,8 +47,8 @@ def _with_gaps(value: Numbers) -> np.ndarray:
 def on_host(name: str, value: Numbers, *, finite: bool = True) -> np.ndarray:
     """`value` as a float64 NumPy array."""
     try:
-        array = _with_gaps(value)
-    except _Dates:
+        array = _as_float64(value)
+    except _HoldsDates:
         raise TypeError(
             f"{name} holds dates or durations, whose unit would be lost. Turn them into numbers "
             'first, as in (times - start) / np.timedelta64(1, "D").'
@@ -85,6 +84,7 @@ def as_numbers(name: str, value: Numbers, *, positive: bool = False) -> Any:
 def as_parameter(
     name: str, value: Numbers, *, positive: bool = False, max_ndim: int = 0
 ) -> Float[Array, "..."]:
+    """A checked JAX array with at most `max_ndim` axes."""
     array = as_numbers(name, value, positive=positive)
     if array.ndim > max_ndim or array.size == 0:
         wanted = ("one number", "one number or a flat list", "a number, a list or a matrix")
@@ -93,6 +93,7 @@ def as_parameter(
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A Python integer of at least `minimum`."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not traced(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -103,6 +104,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def as_fraction(name: str, value: Any, example: float) -> float:
+    """A number strictly between 0 and 1. The error message shows `example`."""
     if on_host(name, value).ndim or not 0 < value < 1:
         raise ValueError(f"{name} must be between 0 and 1, such as {example}; got {value}.")
     return float(value)
@@ -113,18 +115,23 @@ def as_tolerance(value: Any, example: float) -> float:
 
 
 def as_choice(name: str, value: Any, options: Collection[str]) -> str:
+    """One of `options`. The error message suggests the nearest."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"Unknown {name} {value!r}. {suggestion(value, options)}")
     return value
 
 
 def expect(name: str, value: Any, kind: Any, example: str) -> None:
+    """Raise a TypeError unless `value` is of the type `kind`, which `example` describes."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {example}, got {type(value).__name__}.")
 
 
 def check_indexing(name: str, function: Callable[..., Any], *points: np.ndarray) -> None:
-    """JAX clamps an index that is out of range. NumPy does not, so try the function on that."""
+    """Raise if `function` reads a coordinate that the points lack.
+
+    JAX silently clamps an index that is out of range, so the function is tried on NumPy arrays.
+    """
     try:
         with np.errstate(all="ignore"):
             jax.eval_shape(lambda: function(*points))
@@ -134,10 +141,11 @@ def check_indexing(name: str, function: Callable[..., Any], *points: np.ndarray)
             f"({error}). It gets one point at a time."
         ) from None
     except (AttributeError, TypeError, ValueError):
-        pass  # it needs JAX arrays, or the real call will say what is wrong
+        pass  # The function needs JAX arrays, or the real call will say what is wrong.
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the extra of rfjax that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -8,6 +8,8 @@ from pathlib import Path
 from .arrays import float_dtype
 from .backend import device_memory
 
+# These three are far above ordinary work. They catch a wrong unit or a wrong file, which would
+# otherwise run for hours.
 MAX_NODES = 2_000_000
 MAX_TERMS = 10_000
 MAX_FILE_BYTES = 2 * 2**30
@@ -29,27 +31,30 @@ def memory_limit() -> float:
 
 def _host_limits() -> list[float]:
     if os.name != "posix":
-        return [16e9]
+        return [16e9]  # Python has no portable query, so assume an ordinary laptop.
     import resource
 
-    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), cap if cap > 0 else math.inf]
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return [physical, address_space if address_space > 0 else math.inf]
 
 
 def _group_limits(root: Path = Path("/")) -> Iterator[int]:
-    """Those of this process's control groups and of all above them, in versions 1 and 2."""
-    for line in _text(root / "proc/self/cgroup").splitlines():
+    """The memory limits of this process's Linux control groups (versions 1 and 2) and their
+    parents.
+    """
+    for line in _read_or_empty(root / "proc/self/cgroup").splitlines():
         controllers, _, group = line.partition(":")[2].partition(":")
         if controllers and "memory" not in controllers.split(","):
             continue
         tree, name = (controllers, "memory.limit_in_bytes") if controllers else ("", "memory.max")
         own = Path(group.lstrip("/"))
         for folder in (own, *own.parents):
-            if (text := _text(root / "sys/fs/cgroup" / tree / folder / name)).isdigit():
+            if (text := _read_or_empty(root / "sys/fs/cgroup" / tree / folder / name)).isdigit():
                 yield int(text)
 
 
-def _text(path: Path) -> str:
+def _read_or_empty(path: Path) -> str:
     try:
         return path.read_text().strip()
     except OSError:
@@ -57,8 +62,9 @@ def _text(path: Path) -> str:
 
 
 def require_memory(numbers: float, work: str, cure: str) -> None:
-    """Refuse `work` if it holds more floating-point `numbers` at once than memory does."""
+    """Raise `TooLarge` if `work` needs more floating-point `numbers` at once than memory holds."""
     needed = numbers * float_dtype().itemsize
+    # Reading the limits takes time, and 10 MB always fit.
     if needed > 1e7 and needed > (limit := memory_limit()):
         raise TooLarge(
             f"{work} needs about {needed / 1e9:.3g} GB, and {limit / 1e9:.3g} GB is available "
@@ -72,6 +78,7 @@ def require_matrix(rows: int, columns: int, components: int) -> None:
 
 
 def require_readable(path: str | os.PathLike[str], what: str) -> Path:
+    """The path, if it is a file of a size that can be read. `what` names it in messages."""
     path = Path(path)
     if not path.is_file():
         problem = "it is a folder" if path.is_dir() else "there is no such file"

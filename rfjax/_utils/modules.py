@@ -26,7 +26,9 @@ def describe(module: Any) -> str:
             return f"[{', '.join(map(text, value))}]"
         return show(value) if isinstance(value, jax.Array) and not traced(value) else repr(value)
 
-    fields = {
-        k: v for k, v in vars(module).items() if k[0] != "_" and v is not None and v is not False
-    }
-    return f"{type(module).__name__}({', '.join(f'{k}={text(v)}' for k, v in fields.items())})"
+    shown = [
+        f"{name}={text(value)}"
+        for name, value in vars(module).items()
+        if not name.startswith("_") and value is not None and value is not False
+    ]
+    return f"{type(module).__name__}({', '.join(shown)})"

@@ -40,16 +40,19 @@ class Points(eqx.Module):
     def absolute(self) -> Float[Array, "P d"]:
         return jax.lax.stop_gradient(self.origin) + self.offsets
 
-    def seen_from(self, other: "Points") -> Float[Array, "P d"]:
+    def relative_to(self, other: "Points") -> Float[Array, "P d"]:
+        """The coordinates relative to the origin of `other`."""
         return self.offsets + jax.lax.stop_gradient(self.origin - other.origin)
 
     def take(self, index: Any) -> "Points":
         return Points(self.origin, self.offsets[index])
 
-    def at_shares(self, shares: Float[Array, " K"]) -> "Points":
-        return self.take((shares * len(self)).astype("int32"))
+    def at_fractions(self, fractions: Float[Array, " K"]) -> "Points":
+        """The points at these fractions of the list, each from 0 up to but not including 1."""
+        return self.take((fractions * len(self)).astype("int32"))
 
     def axis(self, k: int) -> "Points":
+        """The k-th coordinate of each point."""
         return Points(self.origin[k : k + 1], self.offsets[:, k : k + 1])
 
     def line(self, counts: tuple[int, ...], k: int) -> "Points":
@@ -77,27 +80,31 @@ def coordinates(points: Numbers, name: str = "points") -> Any:
     array = array if array.ndim == 2 else array.reshape(-1, 1)
     if getattr(points, "dtype", None) == np.float32 and not traced(points):
         extent = np.ptp(array, axis=0).max()
-        reach = np.abs(array).max()
-        if 0 < extent < 1e-4 * reach:
+        largest = np.abs(array).max()
+        # Float32 has 7 digits, so fewer than 3 are then left for positions within the site.
+        if 0 < extent < 1e-4 * largest:
             warn(
-                f"{name} came as float32, which resolves only {np.spacing(np.float32(reach)):.2g} "
-                f"at coordinates of {reach:.3g}. Pass a float64 NumPy array.{precision_hint()}"
+                f"{name} came as float32, which resolves only {np.spacing(np.float32(largest)):.2g} "
+                f"at coordinates of {largest:.3g}. Pass a float64 NumPy array.{precision_hint()}"
             )
     return array
 
 
 def as_points(points: Numbers, name: str = "points") -> Points:
+    """Checked `Points` from a user's array."""
     if isinstance(points, Points):
         return points
     return Points(*map(to_device, split_origin(coordinates(points, name))))
 
 
 def split_origin(array: Any) -> tuple[Any, Any]:
+    """The origin and the offsets of `Points`. The origin is 0 on axes where the site is near 0."""
     origin = np.zeros(array.shape[1])
     if not traced(array):
         columns = np.ascontiguousarray(array.T)  # NumPy reduces a long first axis slowly
         centre = columns.mean(axis=1)
-        far = np.abs(centre) > 4 * np.ptp(columns, axis=1)  # and then the subtraction is exact
+        # With the centre this far away, the subtraction below is exact.
+        far = np.abs(centre) > 4 * np.ptp(columns, axis=1)
         origin = np.where(far & (np.abs(centre) < 1e30), centre, 0).astype(np.float32)
         array = array - origin
     return origin, array
@@ -118,15 +125,16 @@ def block_size(width: int) -> int:
 
 
 def map_rows(function: Callable[[Array], Any], rows: Array, most: int, policy: Any = None) -> Any:
-    """`function` on at most `most` rows at a time, also in reverse mode; results stack on axis 0.
+    """Apply `function` to at most `most` rows at a time, and join the results on axis 0.
 
-    `policy` is that of `jax.checkpoint`: what reverse mode keeps instead of computing it again.
+    Memory stays bounded in reverse mode too. `policy` is that of `jax.checkpoint`: what reverse
+    mode keeps instead of computing it again.
     """
     count = len(rows)
-    blocks = -(-count // most)
+    blocks = math.ceil(count / most)
     if blocks <= 1:
         return function(rows)
-    size = -(-count // blocks)
+    size = math.ceil(count / blocks)
     # In reverse mode this holds fewer copies of the rows than `jnp.pad` with mode="edge" does.
     padded = jnp.concatenate([rows, rows[: blocks * size - count]])
     body = jax.checkpoint(function, policy=policy, prevent_cse=False)
@@ -142,6 +150,7 @@ def map_blocks(function: Callable[[Points], Any], points: Points, width: int) ->
 
 
 def as_axes(axes: Any) -> tuple[int, ...]:
+    """The numbers of axes that are given by number or as "x", "y" and "z"."""
     listed = np.atleast_1d(axes).tolist()
     axes = ["xyz".index(x) if x in ("x", "y", "z") else x for x in listed]
     if not axes or not all(type(x) is int and x >= 0 for x in axes) or len({*axes}) < len(axes):

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -13,7 +13,8 @@ _MARKS = (
 
 def decode(raw: bytes, path: Path) -> str | None:
     """The text of a Unicode file, or None if it is in a legacy code page."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
+    # Zero bytes in a file without a mark mean UTF-16, and their places give its byte order.
     if encoding == "utf-8" and b"\0" in raw[:400]:
         encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
     try:
@@ -25,4 +26,5 @@ def decode(raw: bytes, path: Path) -> str | None:
 
 
 def clean(text: str) -> str:
+    """The text with Unix line ends, and without byte order marks or a DOS end-of-file mark."""
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

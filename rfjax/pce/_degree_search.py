@@ -58,8 +58,8 @@ class Search:
     def run(self, ys: Float[np.ndarray, "n S"], floors: Float[np.ndarray, " n"]) -> list[Result]:
         """The best fit to each standardized response. Errors below its floor are round-off."""
         fits: list[list[Result]] = [[] for _ in ys]
-        usual = (1.0,) if self.degrees else NORMS
-        for q in (self.q,) if self.q else usual:
+        free_by_default = (1.0,) if self.degrees else NORMS
+        for q in (self.q,) if self.q else free_by_default:
             left = [i for i, floor in enumerate(floors) if _least(fits[i]) > floor]
             for i, results in self._climb(q, ys, floors, left).items():
                 fits[i] += results

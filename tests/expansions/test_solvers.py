@@ -124,7 +124,7 @@ def test_a_stand_in_finds_the_leading_modes_or_gives_up(hidden, monkeypatch):
         nodes[np.setdiff1d(np.arange(1900), seen)[:60]] = 9
     kernel, expected = rf.Exponential(0.3), exponential_spectrum(nodes, 0.3)[:10]
     operator = kernel_operator.KernelOperator(kernel, as_points(nodes)).prepared()
-    assert bool(davidson.preconditioned(operator, 10, 10, 1e-4).converged) != hidden
+    assert bool(davidson.davidson(operator, 10, 10, 1e-4).converged) != hidden
     assert np.isclose(expected, 60).any() == hidden
     found = rf.eole(rf.RandomField(kernel), nodes, 10).eigenvalues
     np.testing.assert_allclose(found, expected, rtol=1e-7)

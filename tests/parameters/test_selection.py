@@ -5,7 +5,7 @@ from scipy import stats
 
 import rfjax as rf
 from rfjax._likelihood.metrics import kernel_metrics
-from rfjax._parameters.selection import choose
+from rfjax._parameters.selection import select_parameters
 from rfjax._parameters.vector import Parameters
 
 NAMES = ["qc", "fs"]
@@ -18,7 +18,7 @@ NESTED = rf.Coregionalization([rf.Spherical(1), rf.PoweredExponential(3, 1.5)], 
 
 
 def free(module, fixed=(), free=(), tied=()):
-    return [entry.label for entry in choose(module, fixed, free, tied, 2).free]
+    return [entry.label for entry in select_parameters(module, fixed, free, tied, 2).free]
 
 
 def test_what_is_free_by_default():
@@ -113,7 +113,7 @@ def test_bad_names(options, error, message):
     ],
 )
 def test_every_vector_is_a_valid_kernel_and_can_be_recovered(kernel, freed):
-    parameters = Parameters(choose(kernel, (), freed, (), 2), 2)
+    parameters = Parameters(select_parameters(kernel, (), freed, (), 2), 2)
     decode, random = jax.jit(lambda raw: parameters.decode(raw)[1]), np.random.default_rng(0)
     count = len(free(kernel, free=freed))
     for _ in range(30):

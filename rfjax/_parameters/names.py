@@ -1,57 +1,30 @@
-"""Every number in a module under the name that a user types, and choosing among them by name."""
+"""Listing the numbers of a model under the names that a user types, and selecting them by name."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from .._utils.messages import suggestion
-from .declared import Declaration, Declared, declarations
-from .ranges import Range
+from .declared import Declaration, Declared, Entry, declarations
 
 Names = str | Sequence[str]
 Path = tuple[Any, ...]
 
 _SYNONYMS = {"length": "lengths", "lengths": "length", "correlation": "cross"}
-_UNWRITTEN = ("field", "kernel", "marginals")
-
-
-class Entry(NamedTuple):
-    """One number. A symmetric matrix has entries above its diagonal only."""
-
-    label: str
-    words: tuple[frozenset[str], ...]  # for each step on the way to it, what a user may call that
-    nodes: tuple[Any, ...]  # the modules and containers on that way
-    leaf: int
-    position: tuple[int, ...]  # in the leaf
-    name: str
-    value: float
-    link: Range
-    usual: bool  # whether it is free by default
-    scales: str | None
-    component: int | None
-    axis: int | None
-    symmetric: bool
-
-    @property
-    def owner(self) -> Any:
-        return self.nodes[-1] if self.nodes else None
-
-    def inside(self, node: Any) -> bool:
-        return any(each is node for each in self.nodes)
-
-    def under(self, word: str) -> bool:
-        return any(word in step for step in self.words)
+# Steps of a path that labels leave out.
+_NOT_IN_LABELS = ("field", "kernel", "marginals")
 
 
 def _key(key: Any) -> Any:
+    """The attribute name, index or dictionary key in one step of a JAX path."""
     return next(getattr(key, name) for name in ("name", "idx", "key") if hasattr(key, name))
 
 
-def follow(module: Any, path: Path) -> list[Any]:
+def nodes_on_path(module: Any, path: Path) -> list[Any]:
     """The nodes from the root to the end of the path."""
     nodes = [module]
     for key in path:
@@ -67,12 +40,15 @@ def _declaration(owner: Any, name: str, index: tuple[int, ...]) -> Declaration:
 
 
 def _entries(module: Any, leaf: int, path: Path) -> Iterator[Entry]:
-    *nodes, array = follow(module, path)
-    steps: list[tuple[str, Any]] = []  # a name, or an index with what it runs over
-    names: tuple[str, ...] = ()
+    """The entries of the array at this path. Data and private fields have none."""
+    *nodes, array = nodes_on_path(module, path)
+    # Each step is ("name", a field's name), or an index with what it runs over: "c" for
+    # components, "a" for axes of space, and "-" for anything else.
+    steps: list[tuple[str, Any]] = []
+    names: tuple[str, ...] = ()  # of the components
     owner = None
     name = ""
-    space = ()
+    space = ()  # the axes of space that the kernel here acts on
     for node, key in zip(nodes, map(_key, path)):
         if getattr(node, "_is_data", False) or str(key).startswith("_"):
             return
@@ -81,45 +57,62 @@ def _entries(module: Any, leaf: int, path: Path) -> Iterator[Entry]:
         if isinstance(key, str):
             owner = node
             name = key
-        steps.append(
-            ("name" if isinstance(key, str) else _declaration(owner, name, ()).over or "-", key)
-        )
+            steps.append(("name", key))
+        else:
+            steps.append((_declaration(owner, name, ()).over or "-", key))
     values = np.asarray(array)
     for index in np.ndindex(array.shape):
-        link, usual, over, scales, _ = _declaration(owner, name, index)
-        over = "" if over == "a" and array.size == 1 and scales else over
+        link, free, over, scales, _ = _declaration(owner, name, index)
+        if over == "a" and array.size == 1 and scales:
+            over = ""  # one length for all axes
         axes = ("-" * array.ndim + over)[len(over) :]
         symmetric = axes.endswith("cc")
+        # Of a symmetric matrix take the upper triangle, and the diagonal if that holds variances.
         if symmetric and index[-2] >= index[-1] + (link.kind == "positive"):
             continue
-        way = steps + [(x, space[i] if x == "a" and space else i) for x, i in zip(axes, index)]
-        lone_pair = axes == "cc" and len(array) == 2
-        label, words = _describe(way, names, len(steps) if lone_pair else len(way))
-        component, axis = (next((i for kind, i in way if kind == x), None) for x in "ca")
-        axis = space[0] if axis is None and len(space) == 1 else axis
-        place = (label, words, tuple(nodes), leaf, index, name)
-        yield Entry(*place, float(values[index]), link, usual, scales, component, axis, symmetric)
+        route = steps + [(x, space[i] if x == "a" and space else i) for x, i in zip(axes, index)]
+        only_pair = axes == "cc" and len(array) == 2
+        label, words = _describe(route, names, len(steps) if only_pair else len(route))
+        component = next((i for kind, i in route if kind == "c"), None)
+        axis = next((i for kind, i in route if kind == "a"), space[0] if len(space) == 1 else None)
+        yield Entry(
+            label=label,
+            words=words,
+            nodes=tuple(nodes),
+            leaf=leaf,
+            position=index,
+            name=name,
+            value=float(values[index]),
+            link=link,
+            free_by_default=free,
+            scales=scales,
+            component=component,
+            axis=axis,
+            symmetric=symmetric,
+        )
 
 
 def _describe(
-    way: list[tuple[str, Any]], names: tuple[str, ...], shown: int
+    route: list[tuple[str, Any]], names: tuple[str, ...], shown: int
 ) -> tuple[str, tuple[frozenset[str], ...]]:
-    if len(way) > 2 and way[-3] == ("name", "marginals"):
-        way = [*way[:-2], way[-1], way[-2]]  # mean[qc], as without marginals
+    """An entry's label, which shows the indices of the first `shown` steps, and its `words`."""
+    if len(route) > 2 and route[-3] == ("name", "marginals"):
+        route = [*route[:-2], route[-1], route[-2]]  # mean[qc], as without marginals
     label = ""
     words = []
-    for place, (kind, key) in enumerate(way):
+    for place, (kind, key) in enumerate(route):
         aliases = {"c": names, "a": "xyz"}.get(kind, ())
         text = str(aliases[key] if aliases and key < len(aliases) else key)
         words.append(frozenset([text, str(key), _SYNONYMS.get(key, text)]))
         if kind == "name":
-            label += "" if key in _UNWRITTEN else f".{key}"
+            label += "" if key in _NOT_IN_LABELS else f".{key}"
         elif place < shown and (kind != "c" or len(names) != 1):
             label += f"[{text}]"
     return label.lstrip(".").replace("][", ","), tuple(words)
 
 
 def list_entries(module: Any) -> list[Entry]:
+    """Every floating-point number of a model, in the order of its leaves."""
     return [
         entry
         for leaf, (path, array) in enumerate(jax.tree.leaves_with_path(module))
@@ -132,7 +125,8 @@ def flat_index(entry: Entry, leaf: Any) -> int:
     return int(np.arange(leaf.size).reshape(leaf.shape)[entry.position])
 
 
-def split(selector: str) -> list[str]:
+def words_of(selector: str) -> list[str]:
+    """The words of a name such as "kernels[0].length[x]"."""
     return [word.strip() for word in re.split(r"[\[\].,]", selector) if word.strip()]
 
 
@@ -163,7 +157,7 @@ def as_names(argument: str, names: Any) -> list[str]:
 
 def select(argument: str, selector: str, entries: list[Entry]) -> list[int]:
     """The places in `entries` of those that `selector` names."""
-    words = split(selector)
+    words = words_of(selector)
     found = [i for i, x in enumerate(entries) if x.label == selector or _matches(words, x)]
     if found:
         return found
@@ -176,4 +170,5 @@ def select(argument: str, selector: str, entries: list[Entry]) -> list[int]:
 
 
 def value_of(label: str) -> Callable[[Any], float]:
+    """A function that reads the entry with this label from a model."""
     return lambda module: next(x.value for x in list_entries(module) if x.label == label)
