@@ -10,7 +10,8 @@ from .._fields.field import RandomField
 from .._fields.preparation import prior_of
 from .._kriging.observations import Observations
 from .._likelihood.realizations import Realizations
-from .._marginals.nataf_blending import blended, departure_notes
+from .._marginals.nataf_checks import departure_notes
+from .._marginals.nataf_repair import shrunk
 from .._marginals.trend import varies
 from .._parameters.names import Names, value_of
 from .._parameters.selection import Ties
@@ -88,7 +89,7 @@ def calibrate(
     labels = [x.label for x in choice.free]
     notes = remarks(choice, parameters, shape, search, peak.converged)
     if blend := problem.needs_blend(search.path[-1].raw):
-        notes += departure_notes(blended(prior_of(model.field)[0], dimension), dimension)
+        notes += departure_notes(shrunk(prior_of(model.field)[0], dimension), dimension)
     notes += spread_notes(model.field, choice.free, pool)
     notes += peak.notes()
     for note in notes:

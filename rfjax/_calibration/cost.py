@@ -11,9 +11,15 @@ from .._fields.preparation import needs_correction, prior_of
 from .._kriging.observations import Data
 from .._likelihood.accuracy import Accuracy
 from .._likelihood.approximation import Approximation
-from .._likelihood.log_likelihood import Stacks, Terms, accuracy, evaluate, leave_one_out
+from .._likelihood.log_likelihood import (
+    Stacks,
+    Terms,
+    accuracy,
+    leave_one_out,
+    log_likelihood_terms,
+)
 from .._likelihood.realizations import arrange
-from .._marginals.nataf_blending import Blended, blended
+from .._marginals.nataf_repair import Shrunk, shrunk
 from .._neighbours.nearest import other_neighbours
 from .._optimize.lbfgs import Iterate, Objective
 from .._optimize.objective import Evaluation, objective
@@ -35,7 +41,9 @@ class Cost(eqx.Module):
     blend: bool
 
     def __call__(self, model: Model) -> tuple[Array, Array]:
-        value, _ = evaluate(model.field, model.noise, self.stacks, self.reml, self.blend)
+        value, _ = log_likelihood_terms(
+            model.field, model.noise, self.stacks, self.reml, self.blend
+        )
         prior = 0.0 if self.log_prior is None else self.log_prior(model.field, model.noise)
         if np.size(prior) != 1:
             raise TypeError(f"log_prior must return one number, got shape {np.shape(prior)}.")
@@ -44,8 +52,8 @@ class Cost(eqx.Module):
 
 @eqx.filter_jit
 def _blended_share(parameters: Parameters, raw: Array) -> Float[Array, ""] | float:
-    kernel = blended(prior_of(parameters.decode(raw)[0].field)[0], parameters.dimension)
-    return kernel.share if isinstance(kernel, Blended) else 0.0
+    kernel = shrunk(prior_of(parameters.decode(raw)[0].field)[0], parameters.dimension)
+    return kernel.weight if isinstance(kernel, Shrunk) else 0.0
 
 
 class Problem(NamedTuple):

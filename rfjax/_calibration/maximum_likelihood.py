@@ -7,9 +7,8 @@ import numpy as np
 from .._fields.field import RandomField
 from .._fields.preparation import check_field
 from .._kriging.observations import Data
-from .._likelihood.approximation import default_approximation
-from .._likelihood.log_likelihood import explain
-from .._likelihood.metrics import kernel_metrics
+from .._likelihood.approximation import default_approximation, kernel_metrics
+from .._likelihood.log_likelihood import explain_non_finite
 from .._likelihood.realizations import Realizations, as_realizations
 from .._likelihood.reml import coefficients, mean_profile
 from .._optimize.lbfgs import Iterate
@@ -126,7 +125,7 @@ def _start(
 def _explain(setup: Setup, start: Iterate) -> NoReturn:
     check_field(setup.field, setup.given[0].sites.dimension)
     if not np.isfinite(start.at.score):
-        explain(setup.field, setup.given, setup.problem.reml is not False)
+        explain_non_finite(setup.field, setup.given, setup.problem.reml is not False)
     slopes = zip(setup.guide.free, start.at.gradient)
     faulty = [entry.label for entry, slope in slopes if not np.isfinite(slope)]
     raise ValueError(

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._designs.draw import as_key, check_first
-from .._dispatch.streaming import places
+from .._dispatch.streaming import output_points
 from .._domains.mesh import Mesh
 from .._io.sample_files import labels_of, planned, write_samples
 from .._utils.checks import as_count
@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
     site = read_site(arguments)
     if arguments.at and not isinstance(site.domain, Mesh):
         raise ValueError("--at needs --mesh.")
-    points = places(site.domain, arguments.at)
+    points = output_points(site.domain, arguments.at)
     names = site.model.names
     labels = labels_of(site.domain, arguments.at) if site.labels is None else site.labels
     target = planned(arguments.out, range(first, first + count), template, names, points, labels)

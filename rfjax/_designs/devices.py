@@ -55,16 +55,18 @@ def place(
 
 
 def _parts(sharding: NamedSharding, axes: Any) -> int:
+    """The number of devices along these axes of the mesh."""
     axes = (axes,) if isinstance(axes, str) else axes or ()
     return math.prod(sharding.mesh.shape[axis] for axis in axes)
 
 
 def parts_of_samples(device: Any) -> int:
+    """The number of devices that share the samples."""
     return _parts(device, (*device.spec, None)[0]) if isinstance(device, NamedSharding) else 1
 
 
 def sharding_of_rows(xi: Float[Array, "S m"]) -> NamedSharding | None:
-    """That of the samples, if ξ is split over devices."""
+    """The sharding of the samples if ξ is split over devices, else None."""
     if traced(xi) or not isinstance(xi.sharding, NamedSharding) or len(xi.sharding.device_set) == 1:
         return None
     return NamedSharding(xi.sharding.mesh, PartitionSpec((*xi.sharding.spec, None)[0]))

@@ -23,6 +23,7 @@ SOBOL_TERMS = 21_201  # the dimensions that SciPy has direction numbers for
 
 
 def as_key(key: Any) -> PRNGKeyArray:
+    """A JAX key, from a key of either style or from an integer seed."""
     if isinstance(key, numbers.Integral):
         if not 0 <= int(key) < 2**32:
             raise ValueError(f"A seed must be between 0 and {2**32 - 1}, got {key}.")
@@ -84,6 +85,7 @@ def _stratified(terms: int, design: str, covered: int) -> int:
 
 
 def _completed(key: PRNGKeyArray, first: Array, rows: Int[Array, " S"], terms: int) -> Array:
+    """The rows with Monte Carlo values for the variables that the design does not cover."""
     if first.shape[1] == terms:
         return first
     other = jax.random.fold_in(key, 2**31 - 1)
@@ -97,7 +99,7 @@ def draw_partly(key: Any, count: int, terms: int, design: str, covered: int) -> 
 
 
 def check_first(first: int, count: int, design: str) -> int:
-    """The number of the first sample in one part of a run."""
+    """The checked number of the first sample, for a run that is made in parts."""
     if as_count("first", first, 0) and design not in ROW_WISE:
         raise ValueError(
             f"A {design} design is drawn as a whole, so a run of it cannot begin at sample "
@@ -148,6 +150,8 @@ class Batches:
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def draw_rows(key: PRNGKeyArray, rows: Int[Array, " S"], terms: int, design: str) -> Array:
+    """These rows of a Monte Carlo or antithetic design. Each has a key of its own."""
+
     def row(i: Array) -> Array:
         if design == "monte_carlo":
             return normals(jax.random.fold_in(key, i), terms)
@@ -160,6 +164,7 @@ def draw_rows(key: PRNGKeyArray, rows: Int[Array, " S"], terms: int, design: str
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _latin_hypercube(key: PRNGKeyArray, count: int, terms: int, design: str) -> Array:
+    """The Latin hypercube designs (McKay, Beckman and Conover 1979; Vořechovský 2008)."""
     order_key, jitter_key = jax.random.split(key)
     ranks = jnp.broadcast_to(jnp.arange(count)[:, None], (count, terms))
     ranks = jax.random.permutation(order_key, ranks, axis=0, independent=True)
@@ -172,6 +177,7 @@ def _latin_hypercube(key: PRNGKeyArray, count: int, terms: int, design: str) -> 
         )
     if design == "latin_hypercube_median":
         return to_device(scipy.special.ndtri((np.arange(count) + 0.5) / count))[ranks]
+    # The mean of a standard normal variable in each stratum.
     density = np.exp(-(scipy.special.ndtri(np.arange(count + 1) / count) ** 2) / 2)
     means = to_device(-count * np.diff(density) / np.sqrt(2 * np.pi))
     return _decorrelate(means, ranks) if design.endswith("controlled") else means[ranks]
@@ -186,21 +192,22 @@ def _decorrelate(levels: Float[Array, " S"], ranks: Int[Array, "S m"]) -> Float[
     count, terms = ranks.shape
 
     def improve(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, best, least = carry
+        x, best, lowest = carry
         narrow = x if count > terms else x.T
         values, vectors = jnp.linalg.eigh(dot(narrow.T, narrow))
-        badness = jnp.sum(values**2)  # the sum of all squared correlations, up to a constant
+        correlation = jnp.sum(values**2)  # the sum of all squared correlations, up to a constant
         scale = jax.lax.rsqrt(jnp.maximum(values, 1e-3 * values[-1]))
         white = dot(narrow, dot(vectors * scale, vectors.T))
         order = jnp.argsort(white if count > terms else white.T, axis=0)
         new = jnp.zeros_like(x).at[order, jnp.arange(terms)].set(levels[:, None])
-        return new, jnp.where(badness < least, x, best), jnp.minimum(badness, least)
+        return new, jnp.where(correlation < lowest, x, best), jnp.minimum(correlation, lowest)
 
     start = levels[ranks]
     return jax.lax.fori_loop(0, 8, improve, (start, start, jnp.array(jnp.inf)))[1]
 
 
 def _sobol_bits(count: int, terms: int) -> np.ndarray:
+    """The first points of the Sobol' sequence, as 32-bit fractions."""
     from scipy.stats import qmc  # slow to import
 
     points = qmc.Sobol(terms, scramble=False, bits=32).random_base2((count - 1).bit_length())

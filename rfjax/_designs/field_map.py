@@ -24,7 +24,7 @@ BATCH_NUMBERS = 3 * 2**20
 
 
 def as_variables(xi: Numbers, terms: int) -> Float[Array, "... m"]:
-    """An array that is already on a device stays there."""
+    """Checked variables in the working precision. An array that is on a device stays there."""
     if not _is_placed(xi):
         xi = as_numbers("xi", xi)
     elif not _is_finite(xi):
@@ -37,6 +37,7 @@ def as_variables(xi: Numbers, terms: int) -> Float[Array, "... m"]:
 
 
 def _is_placed(xi: Numbers) -> bool:
+    """Whether it is a concrete array that should not be moved to the host to be checked."""
     real = isinstance(xi, jax.Array) and not traced(xi) and jnp.issubdtype(xi.dtype, jnp.floating)
     return real and not under_jit() and (xi.committed or not on_cpu())
 
@@ -57,7 +58,10 @@ def at_variables(
 
 
 def require_samples(count: int, numbers_each: int, device: Any) -> None:
-    """The limit is that of the default device, so it does not hold for another."""
+    """Raise if the samples do not fit in the default device's memory.
+
+    Another device is not checked.
+    """
     if device is None:
         work = f"Holding {count:,} samples of {numbers_each:,} values"
         require_memory(2 * count * numbers_each, work, "Use batches(), or fewer samples or points.")
@@ -66,6 +70,7 @@ def require_samples(count: int, numbers_each: int, device: Any) -> None:
 def in_batches(
     evaluate: Callable[[Array, Any], Array], variables: Batches, device: Any
 ) -> Iterator[Float[Array, "batch P n"]]:
+    """Evaluate each batch, and cut the last one to its true size."""
     for xi, rows in variables:
         if rows == len(xi):
             yield evaluate(xi, device)
@@ -108,7 +113,10 @@ class FieldMap(eqx.Module):
 
     @property
     def _covered(self) -> int:
-        """The variables that a stratified or Sobol' design is for. The rest are Monte Carlo."""
+        """The number of variables that a stratified or Sobol' design covers.
+
+        The rest are Monte Carlo.
+        """
         return self.terms
 
     @property
@@ -166,8 +174,9 @@ class FieldMap(eqx.Module):
         """
         count = as_count("count", count)
         require_samples(count, self._size, device)
-        outgrown = self.terms > 2 * self._size and count * self.terms > 20 * BATCH_NUMBERS
-        if outgrown and device is None and design in ROW_WISE:
+        # The variables can take more memory than the samples. They are then drawn in batches.
+        large_design = self.terms > 2 * self._size and count * self.terms > 20 * BATCH_NUMBERS
+        if large_design and device is None and design in ROW_WISE:
             return jnp.concatenate(list(self.batches(key, count, design)))
         return self._evaluate(draw_partly(key, count, self.terms, design, self._covered), device)
 

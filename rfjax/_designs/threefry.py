@@ -12,24 +12,26 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from .._utils.arrays import float_dtype
 from .._utils.backend import on_cpu
 
+# The constants of Threefry-2x32.
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 PARITY = np.uint32(0x1BD11BDA)
 LONG_ROW = 1000  # shorter rows stay in the cache anyway
 
 
 def normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
-    counted = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
-    free_by_default = counted and jax.random.key_impl(key) == "threefry2x32"
-    if not (free_by_default and on_cpu() and LONG_ROW <= count < 2**32):
+    """Standard normal numbers. On a CPU, a long row takes the fused route."""
+    partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    default_generator = partitionable and jax.random.key_impl(key) == "threefry2x32"
+    if not (default_generator and on_cpu() and LONG_ROW <= count < 2**32):
         return jax.random.normal(key, (count,))
     x, y = _threefry(jax.random.key_data(key), jnp.arange(count, dtype="uint32"))
     info = np.finfo(float_dtype())
     one = np.ones((), float_dtype())
     bits = x ^ y if info.bits == 32 else (x.astype("uint64") << 32) | y.astype("uint64")
     mantissas = (bits >> (info.bits - info.nmant)) | one.view(bits.dtype)
-    shares = jax.lax.bitcast_convert_type(mantissas, one.dtype) - 1
+    uniform = jax.lax.bitcast_convert_type(mantissas, one.dtype) - 1
     low = np.nextafter(-one, one)
-    return np.sqrt(one + one) * jax.lax.erf_inv(jnp.maximum(low, shares * (one - low) + low))
+    return np.sqrt(one + one) * jax.lax.erf_inv(jnp.maximum(low, uniform * (one - low) + low))
 
 
 def _threefry(key: UInt32[Array, " 2"], counters: UInt32[Array, " count"]) -> tuple[Array, Array]:
@@ -37,9 +39,9 @@ def _threefry(key: UInt32[Array, " 2"], counters: UInt32[Array, " count"]) -> tu
     x = words[0]
     y = counters + words[1]
     for step in range(1, 6):
-        for turn in ROTATIONS[(step - 1) % 2]:
+        for rotation in ROTATIONS[(step - 1) % 2]:
             x = x + y
-            y = x ^ ((y << turn) | (y >> (32 - turn)))
+            y = x ^ ((y << rotation) | (y >> (32 - rotation)))
         x = x + words[step % 3]
         y = y + words[(step + 1) % 3] + np.uint32(step)
     return x, y

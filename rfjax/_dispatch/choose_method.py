@@ -34,10 +34,13 @@ from .._utils.limits import TooLarge
 from .._utils.messages import suggestion, warn
 from .._utils.points import coordinates
 from .sampler import unwrapped
-from .streaming import places
+from .streaming import output_points
 
-FEW_TERMS = 400  # up to about which a model that names no method gets an expansion
+# Up to about this many terms, a model that names no method gets an expansion. Beyond it a sampler
+# is faster, and loses no variance.
+FEW_TERMS = 400
 _ON_NODES = ("terms", "nodes", "margin")
+# The options of each method.
 METHODS = {
     "auto": ("tolerance", "terms"),
     "full": ("tolerance", "leading"),
@@ -54,11 +57,14 @@ ROUTES = ("field", "expansion")
 
 
 class Choice(NamedTuple):
+    """What `choose_method` returns: the expansion or sampler, and why it was chosen."""
+
     result: Expansion | Sampler
     reason: str
 
 
 def check_options(method: str, rescale: str, options: Collection[str]) -> None:
+    """Raise if an option does not go with the method."""
     keys = METHODS[as_choice("method", method, METHODS)]
     for key in options:
         if key not in keys and (users := [m for m in METHODS if key in METHODS[m]]):
@@ -74,6 +80,7 @@ def check_options(method: str, rescale: str, options: Collection[str]) -> None:
 
 
 def names_expansion(method: str, options: Collection[str]) -> bool:
+    """Whether the user asks for an expansion, by its name or by an option of one."""
     return method != "full" and (method != "auto" or bool(options))
 
 
@@ -137,7 +144,7 @@ def choose_method(
                 "A node on an interface is in two layers, and has no one value. Sample at cells "
                 "or averages, or one region at a time."
             )
-        places(where, at)
+        output_points(where, at)
         layered = build_layers(source, where, tolerance, leading, at == "averages", cell_order)
         return Choice(layered, "the model has layers")
     uncertain = isinstance(source, UncertainField)
@@ -148,7 +155,7 @@ def choose_method(
             'An expansion cannot carry a posterior. Use method="full", or pass posterior.field to '
             "take the parameters as known."
         )
-    points = places(where, at)
+    points = output_points(where, at)
     where = where if isinstance(where, Mesh) else coordinates(where)
     if names_expansion(method, options):
         expansion = _named(source, where, method, options, rescale, conditioning)
@@ -164,6 +171,7 @@ def choose_method(
 
 
 def _few_terms(field: RandomField, domain: Any) -> tuple[Expansion | None, str]:
+    """An expansion of few terms that is accurate, or None; and the reason."""
     if has_many_data(field):
         return None, "there are too many data for an expansion"
     if has_nugget(field.kernel):
@@ -198,6 +206,7 @@ def _rescaled(expansion: Expansion, rescale: str) -> Expansion:
 def _named(
     field: RandomField, domain: Any, method: str, options: dict[str, Any], rescale: str, route: str
 ) -> Expansion:
+    """The expansion that the user names, with a warning if it loses much variance."""
     data = field.observations
     if data is not None and route == "expansion":
         prior = _rescaled(_discretize(unconditioned(field), domain, method, **options), rescale)
@@ -214,6 +223,7 @@ def _named(
 
 
 def _discretize(field: RandomField, domain: Any, method: str, **options: Any) -> Expansion:
+    """Call the named method, with nodes that are made from the domain and the options."""
     if method == "auto":
         return discretize(field, domain, **options)
     if method in ("midpoint", "shape_function", "spatial_average"):
@@ -238,7 +248,9 @@ def _discretize(field: RandomField, domain: Any, method: str, **options: Any) ->
         nodes = spread(domain, size).points
     else:
         nodes = domain.quadrature(rule="trapezoid").points if isinstance(domain, Mesh) else domain
-    function: Any = {"eole": eole_and_kl.eole, "ole": elementwise.ole, "correlated": correlated}[
-        method
-    ]
-    return function(field, nodes, **options)
+    functions: dict[str, Any] = {
+        "eole": eole_and_kl.eole,
+        "ole": elementwise.ole,
+        "correlated": correlated,
+    }
+    return functions[method](field, nodes, **options)

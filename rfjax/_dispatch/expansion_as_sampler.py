@@ -13,11 +13,11 @@ from .._expansions.expansion import Expansion
 from .._linalg.arithmetic import einsum
 from .._samplers.base import Sampler, SamplerReport
 from .._utils.arrays import Numbers, to_device
-from .streaming import places
+from .streaming import output_points
 
 
 class Truncated(Sampler):
-    """Its report has the share of the variance that the expansion loses."""
+    """An expansion as a sampler. Its report gives the share of the variance that is lost."""
 
     _expansion: BoundExpansion
 
@@ -52,7 +52,7 @@ def as_sampler(
 ) -> Sampler:
     if isinstance(result, Sampler):
         return result
-    points = places(where, at)
+    points = output_points(where, at)
     bound = result.cell_averages(where, order) if at == "averages" else result.at(points)
     lost = result.report.max_error
     error = to_device(np.max(max_error(result, where) if lost is None else lost))

@@ -19,16 +19,19 @@ from .._utils.points import coordinates
 CHUNK_NUMBERS = 2**23  # the basis of one chunk of points: 64 MB
 
 # A piece of the samples: its first sample, its first point, and values (samples, points, n).
-Tile = tuple[int, int, np.ndarray]
+Piece = tuple[int, int, np.ndarray]
 
 
 class Stream(NamedTuple):
-    tiles: Iterator[Tile]
+    """The pieces of all samples, their number, and the variables that they come from."""
+
+    pieces: Iterator[Piece]
     length: int
     variables: Batches
 
 
-def places(where: Mesh | Numbers, at: str | None) -> Float[np.ndarray, "P d"]:
+def output_points(where: Mesh | Numbers, at: str | None) -> Float[np.ndarray, "P d"]:
+    """The points that `where` and `at` stand for."""
     if isinstance(where, Mesh):
         at = as_choice("at", at or "cells", ("cells", "nodes", "averages"))
         return where.points if at == "nodes" else where.centroids
@@ -44,8 +47,8 @@ def stream(
     order: int | None,
     rows: Callable[[int, int], Batches],
 ) -> Stream:
-    """`rows(size, covered)` makes the variables, with a batch size to fall back on."""
-    points = places(where, at)
+    """The samples in pieces. `rows(default_size, covered)` makes the batches of variables."""
+    points = output_points(where, at)
     if isinstance(result, Sampler):
         if (count := shape_of(result)[0]) != len(points):
             raise ValueError(
@@ -53,8 +56,8 @@ def stream(
                 "same `where` and `at` that it was made for."
             )
         batches = rows(*batching(result))
-        tiles = ((k * len(xi), 0, np.asarray(result(xi))[:n]) for k, (xi, n) in enumerate(batches))
-        return Stream(tiles, len(batches), batches)
+        pieces = ((k * len(xi), 0, np.asarray(result(xi))[:n]) for k, (xi, n) in enumerate(batches))
+        return Stream(pieces, len(batches), batches)
     inside, weights = (
         cell_rule(result, where, order) if at == "averages" else (points[:, None], None)
     )
@@ -62,22 +65,22 @@ def stream(
     chunks = -(-len(points) // max(device_block_size(CHUNK_NUMBERS) // (each * result.terms), 1))
     chunk = -(-len(points) // chunks)
     batches = rows(default_batch(max(chunk * each, result.terms)), result.terms)
-    return Stream(_tiles(result, inside, weights, chunk, batches), chunks * len(batches), batches)
+    return Stream(_pieces(result, inside, weights, chunk, batches), chunks * len(batches), batches)
 
 
-def _tiles(
+def _pieces(
     expansion: Expansion,
     points: np.ndarray,
     weights: np.ndarray | None,
     chunk: int,
     batches: Batches,
-) -> Iterator[Tile]:
+) -> Iterator[Piece]:
     """Each chunk's basis is computed once. All chunks have one size, and so one compilation."""
     for first in range(0, len(points), chunk):
         index = np.minimum(np.arange(first, first + chunk), len(points) - 1)
         if weights is None:
-            kept = expansion.at(points[index, 0])
+            bound = expansion.at(points[index, 0])
         else:
-            kept = averaged(expansion, points[index], weights[index])
+            bound = averaged(expansion, points[index], weights[index])
         for k, (xi, rows) in enumerate(batches):
-            yield k * len(xi), first, np.asarray(kept(xi))[:rows, : len(points) - first]
+            yield k * len(xi), first, np.asarray(bound(xi))[:rows, : len(points) - first]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 from .._fields.latent import Latent
 from .._kriging.exact import Kriging
 from .._kriging.observations import Data
-from .._kriging.shape_functions import NodalShapes, Shapes, Sum
+from .._kriging.shape_functions import NodalShapes, Shapes, ShapeSum
 from .._linalg.arithmetic import einsum
 from .._utils.arrays import to_indices, traced
 
@@ -19,7 +19,7 @@ def conditional_shapes(kriging: Kriging, shapes: NodalShapes) -> Shapes:
     border = None
     if kriging.drift is not None:
         border = -einsum("qip,iqm->pm", kriging.drift(shapes.nodes), shapes.weights)
-    return Sum(shapes, kriging.interpolate(-at_data, border))
+    return ShapeSum(shapes, kriging.interpolate(-at_data, border))
 
 
 def hoffmann_ribak(
@@ -57,7 +57,7 @@ def _condition(
         terms = simulated.shape[1]
         if len(noisy):
             shapes = shapes.combine(jnp.eye(terms, terms + len(noisy)))
-        return Sum(shapes, kriging.interpolate(-jnp.hstack([simulated, noise])))
+        return ShapeSum(shapes, kriging.interpolate(-jnp.hstack([simulated, noise])))
 
     shapes, projection = parts
     return condition(shapes), None if projection is None else condition(projection)

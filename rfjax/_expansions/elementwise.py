@@ -22,8 +22,8 @@ from .._fields.field import RandomField
 from .._kernels.covariance import Covariance, blocks_of, matrix_of
 from .._kriging.shape_functions import NodalShapes, Shapes, values_of
 from .._linalg.arithmetic import dot, einsum
-from .._linalg.batched import solve
 from .._linalg.operators import Operator
+from .._neighbours.local_systems import regress_last
 from .._utils.arrays import Numbers, epsilon, to_device
 from .._utils.checks import as_count
 from .._utils.messages import announce
@@ -35,7 +35,8 @@ from .expansion import Expansion, checked
 from .kernel_operator import KernelOperator
 from .spectrum import Factor, Spectrum, single
 
-AVERAGING_POINTS = 6000  # the default quadrature's budget for a whole mesh
+# The default quadrature has about this many points in a whole mesh, so that its matrix is quick.
+AVERAGING_POINTS = 6000
 
 
 class Piecewise(Shapes):
@@ -74,17 +75,21 @@ class Neighbourhood(Shapes):
     count: int = eqx.field(static=True)
 
     def __call__(self, points: Points) -> Float[Array, "P n m"]:
+        n = self.values.shape[1]
+        order = self.count * n
+
         def at(offset: Array) -> Array:
             point = Points(points.origin, offset[None])
             distance = jnp.sum((self.nodes.offsets - point.relative_to(self.nodes)) ** 2, axis=1)
             nearest = jax.lax.top_k(-jax.lax.stop_gradient(distance), self.count)[1]
             near = self.nodes.take(nearest)
-            order = self.count * self.values.shape[1]
-            matrix = matrix_of(self.kernel, near, near).reshape(order, order)
-            # The jitter keeps a smooth kernel's matrix regular. The error measures allow for it.
-            matrix += 4 * order * epsilon() * jnp.eye(order)
-            weights = solve(matrix, matrix_of(self.kernel, near, point).reshape(order, -1))
-            return dot(weights.T, self.values[nearest].reshape(order, -1))
+            among = matrix_of(self.kernel, near, near).reshape(order, order)
+            cross = matrix_of(self.kernel, near, point).reshape(order, n)
+            # Only the weights are wanted, so the point gets a variance that is never singular.
+            matrix = jnp.block([[among, cross], [cross.T, 2 * n * jnp.eye(n)]])
+            # The method's values for a seed rest on this jitter. The error measures allow for it.
+            weights, _ = regress_last(matrix, n, least_jitter=4 * order * epsilon())
+            return dot(weights, self.values[nearest].reshape(order, -1))
 
         return map_blocks(lambda block: jax.vmap(at)(block.offsets), points, self.width)
 
@@ -111,6 +116,9 @@ class _Averages(Operator):
         return self.points.size // self.shares.shape[1]
 
     def spread(self, vectors: Float[Array, "N k"]) -> Float[Array, "n Eq k"]:
+        """The transpose of averaging: each element's value, spread over its points by their
+        weights.
+        """
         k = vectors.shape[1]
         spread = vectors.reshape(-1, len(self.shares), 1, k) * self.shares[..., None]
         return spread.reshape(len(spread), -1, k)
@@ -286,6 +294,7 @@ def spatial_average(
     prior = without_data(field)
     count = len(mesh.centroids)
     if order is None:
+        # Gauss points on an axis of a cell: no more than these, by the dimension of the cells.
         most = (128, 24, 8)[mesh._rank - 1]
         order = int(np.clip((AVERAGING_POINTS / count) ** (1 / mesh._rank), 2, most))
     inside, weights = mesh._gauss(as_count("order", order))

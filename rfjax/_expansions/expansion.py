@@ -23,7 +23,7 @@ from .._domains.mesh import Mesh
 from .._fields.field import RandomField, observed
 from .._fields.latent import Latent
 from .._fields.preparation import data_of, latent_of
-from .._kriging.drift import Unknown
+from .._kriging.drift import UnknownMeanOption
 from .._kriging.observations import Observations, as_data
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import einsum
@@ -280,7 +280,7 @@ class Expansion(eqx.Module):
         return averaged(self, *cell_rule(self, mesh, order))
 
     def condition(
-        self, observations: Observations, *, unknown_mean: Unknown = False
+        self, observations: Observations, *, unknown_mean: UnknownMeanOption = False
     ) -> "Expansion":
         """The expansion given data, by the method of Hoffmann and Ribak.
 

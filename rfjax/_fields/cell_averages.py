@@ -20,8 +20,10 @@ from .._utils.arrays import to_device, to_indices
 from .._utils.messages import announce
 from .._utils.points import Points, as_points, map_rows
 
-MOST_POINTS = 1_000_000  # in all cells, divided by the components
-MOST_IN_CELL = 2**12
+# Budgets for the points in all cells (over the number of components) and in one cell. They keep a
+# sampler's setup to minutes. If they are too small, the measured error says so.
+MAX_POINTS = 1_000_000
+MAX_IN_CELL = 2**12
 
 
 def cell_means(
@@ -34,6 +36,8 @@ def cell_means(
 
 
 class CellRule(eqx.Module):
+    """A weighted average over each cell. Point q lies in `cell[q]`, with the weight `shares[q]`."""
+
     cell: Int[Array, " Q"]
     shares: Float[Array, " Q"]
     count: int = eqx.field(static=True)
@@ -53,21 +57,20 @@ class Subdivision(NamedTuple):
 
     @classmethod
     def gauss(cls, mesh: Mesh, metric: Metric, order: int) -> "Subdivision":
+        """The same Gauss rule in every cell."""
         return cls.joined(mesh, metric, [(np.arange(len(mesh.centroids)), mesh._gauss(order))])
 
     @classmethod
     def joined(
         cls, mesh: Mesh, metric: Metric, parts: list[tuple[np.ndarray, Rule]]
     ) -> "Subdivision":
-        flat = [
-            (
-                x.reshape(w.size, -1),
-                np.repeat(cells, w.shape[1]),
-                (w / w.sum(1, keepdims=True)).ravel(),
-            )
-            for cells, (x, w) in parts
-        ]
-        return cls(mesh, metric, *map(np.concatenate, zip(*flat)))
+        """From groups of cells, each with its rule."""
+        points = [x.reshape(w.size, -1) for _, (x, w) in parts]
+        cell = [np.repeat(cells, w.shape[1]) for cells, (_, w) in parts]
+        weights = [(w / w.sum(axis=1, keepdims=True)).ravel() for _, (_, w) in parts]
+        return cls(
+            mesh, metric, np.concatenate(points), np.concatenate(cell), np.concatenate(weights)
+        )
 
     @property
     def counts(self) -> Int[np.ndarray, " cells"]:
@@ -78,7 +81,9 @@ class Subdivision(NamedTuple):
 
     @staticmethod
     def finer(count: int) -> int:
-        """The points of a rule against which one of `count` points can be judged."""
+        """The size of a reference rule for one of `count` points: 4 to 8 times as many, and at
+        least 64.
+        """
         return max(2 ** (int(count - 1).bit_length() + (3 if count <= 512 else 2)), 64)
 
     def reference(self, cells: Int[np.ndarray, "..."]) -> Rule:
@@ -103,23 +108,25 @@ def _variances(kernel: Covariance, points: Points, shares: Float[Array, "cells q
 
 
 def subdivide(mesh: Mesh, kernel: Covariance, metric: Metric, aim: float) -> Subdivision:
-    """Halve each cell until the variance of its average is right to the share `aim`.
+    """Double the points in each cell until the variance of its average has the relative error
+    `aim`.
 
-    Cells of like size and shape in the kernel's metric go by the largest of them.
+    Cells of similar size and shape in the kernel's metric form a class. Only the largest of each
+    class is tested.
     """
     sizes = spans(mesh, metric.stretch)
-    _, kind = np.unique(np.round(2 * np.log2(sizes + 0.1)), axis=0, return_inverse=True)
-    by_size = np.lexsort((sizes.sum(axis=1), kind))
-    examples = by_size[np.diff(kind[by_size], append=-1) != 0]
-    members = np.bincount(kind)
-    budget = max(MOST_POINTS // kernel.components, len(kind))
-    announce(f"choosing points in {len(kind):,} cells")
+    _, class_of = np.unique(np.round(2 * np.log2(sizes + 0.1)), axis=0, return_inverse=True)
+    by_size = np.lexsort((sizes.sum(axis=1), class_of))
+    largest = by_size[np.diff(class_of[by_size], append=-1) != 0]
+    class_sizes = np.bincount(class_of)
+    budget = max(MAX_POINTS // kernel.components, len(class_of))
+    announce(f"choosing points in {len(class_of):,} cells")
 
     @functools.cache
     def variance(example: int, count: int) -> np.ndarray:
-        points, shares = pieces(mesh, examples[[example]], metric.stretch, count)
-        # Few sizes, and so few compilations.
-        padding = max(16 ** -(-(count.bit_length() - 1) // 4), 256) if count <= 256 else count
+        points, shares = pieces(mesh, largest[[example]], metric.stretch, count)
+        # Padding to a few sizes saves compilations.
+        padding = 256 if count <= 256 else count
         padded = as_points(np.resize(points[0], (padding, points.shape[-1])))
         weights = to_device(np.pad(shares, ((0, 0), (0, padding - count))))
         return np.asarray(_variances(kernel, padded, weights))[0]
@@ -128,15 +135,15 @@ def subdivide(mesh: Mesh, kernel: Covariance, metric: Metric, aim: float) -> Sub
         wanted = variance(example, Subdivision.finer(count))
         return np.max(np.abs(variance(example, count) - wanted) / np.maximum(wanted, 1e-30))
 
-    counts = np.ones(len(examples), int)
-    errors = np.array([error(k, 1) for k in range(len(examples))])
+    counts = np.ones(len(largest), int)
+    errors = np.array([error(k, 1) for k in range(len(largest))])
     while errors.max() > aim:  # the worst first, so that a budget is well spent
         k = int(errors.argmax())
-        if counts[k] == MOST_IN_CELL or counts @ members + counts[k] * members[k] > budget:
+        if counts[k] == MAX_IN_CELL or counts @ class_sizes + counts[k] * class_sizes[k] > budget:
             errors[k] = 0
         else:
             counts[k] *= 2
             errors[k] = error(k, int(counts[k]))
-    groups = {int(count): np.flatnonzero(counts[kind] == count) for count in np.unique(counts)}
+    groups = {int(count): np.flatnonzero(counts[class_of] == count) for count in np.unique(counts)}
     parts = [(cells, pieces(mesh, cells, metric.stretch, count)) for count, cells in groups.items()]
     return Subdivision.joined(mesh, metric, parts)

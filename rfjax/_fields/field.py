@@ -1,6 +1,6 @@
 """The random field: a kernel, means and stds or marginals, and maybe data."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,34 +11,36 @@ from .._kernels.base import scales_a_sum
 from .._kernels.covariance import Covariance, oscillates
 from .._kernels.cross import Coregionalization
 from .._kernels.cross_ranges import validity_ratio_of
-from .._kriging.drift import Unknown, as_unknown
+from .._kriging.drift import UnknownMeanOption, as_unknown
 from .._kriging.observations import Observations, as_data, joined, rescreened
 from .._linalg.arithmetic import safe_divide
 from .._marginals.custom import as_marginal
 from .._marginals.distributions import Marginal
 from .._marginals.transform import Transform
 from .._marginals.trend import Profile, as_profile
-from .._parameters.declared import Declared, parameter, with_array_leaves
+from .._parameters.declared import with_array_leaves
 from .._parameters.names import Entry
 from .._parameters.ranges import POSITIVE
 from .._utils.arrays import Numbers, traced
+from .._utils.cache import LastResult
 from .._utils.checks import as_flag, expect
 from .._utils.limits import require_matrix
 from .._utils.modules import replace
 from .._utils.points import as_points, check_dimension
 from .latent import Latent
 from .preparation import (
+    AbstractField,
+    attainability_ratio,
     checked_prior,
     data_of,
     has_many_data,
     latent_of,
     needs_correction,
     prior_of,
-    unattainable_share,
 )
 
 
-class RandomField(Declared):
+class RandomField(AbstractField):
     """A model of n quantities that vary in space.
 
     Without marginals it is Gaussian, with the covariance `std_i(t) std_j(s) kernel_ij(t, s)`. With
@@ -73,16 +75,6 @@ class RandomField(Declared):
         2
     """
 
-    kernel: Covariance
-    mean: Profile = parameter(over="components")
-    std: Profile = parameter("positive", over="components")
-    marginals: tuple[Marginal, ...] | None = parameter(over="components")
-    observations: Observations | None
-    names: tuple[str, ...] = eqx.field(static=True)
-    gaussian_kernel: bool = eqx.field(static=True)
-    _unknown: bool | str = eqx.field(static=True)
-    _covariates: Callable[[Array], Any] | None
-
     def __init__(
         self,
         kernel: Covariance,
@@ -99,6 +91,7 @@ class RandomField(Declared):
         self.names = _as_names(names, n)
         self.gaussian_kernel = as_flag("gaussian_kernel", gaussian_kernel)
         self.observations = None
+        self._factorization = None
         self._unknown = False
         self._covariates = None
         if marginals is None:
@@ -123,13 +116,8 @@ class RandomField(Declared):
         """The number n of quantities."""
         return len(self.names)
 
-    @property
-    def unknown_mean(self) -> Unknown:
-        """What `condition` was given under this name. It is False for a field without data."""
-        return self._covariates or self._unknown
-
     def condition(
-        self, observations: Observations, *, unknown_mean: Unknown = False
+        self, observations: Observations, *, unknown_mean: UnknownMeanOption = False
     ) -> "RandomField":
         """The field given the data, to be sampled or discretized like any other.
 
@@ -155,7 +143,7 @@ class RandomField(Declared):
             True
         """
         field = observed(self, observations, unknown_mean)
-        if not traced(field):  # refuse bad data here, not at a later call
+        if not traced(field):  # Refuse bad data here, and not at a later call.
             check = checked_prior if has_many_data(field) else latent_of
             check(field, as_data(observations).sites)
         return field
@@ -195,6 +183,9 @@ class RandomField(Declared):
             raise ValueError(f"A field of {self.components} components needs that many of each.")
 
     def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
+        """A number is redundant if a trend replaces it, or if another one sets the same
+        variance.
+        """
         i = entry.component or 0
         if isinstance(entry.owner, Marginal) and entry.name in ("mean", "std"):
             profile = getattr(self, entry.name)  # a function of position takes its place
@@ -227,8 +218,8 @@ class RandomField(Declared):
             return (
                 "the marginals limit this kernel's negative correlations. Use gaussian_kernel=True"
             )
-        moving = any(isinstance(x.owner, Marginal) or x.symmetric for x in free)
-        if self.components > 1 and moving and not any(map(self._restricts, free)):
+        bounds_move = any(isinstance(x.owner, Marginal) or x.symmetric for x in free)
+        if self.components > 1 and bounds_move and not any(map(self._restricts, free)):
             return (
                 "the marginals limit the cross-correlations. Free all of a kernel's `correlation`, "
                 "or use gaussian_kernel=True"
@@ -236,7 +227,7 @@ class RandomField(Declared):
         return None
 
     def _constraint_ratio(self, dimension: int) -> Float[Array, ""]:
-        return unattainable_share(self, dimension)
+        return attainability_ratio(self, dimension)
 
 
 def expect_field(field: Any) -> None:
@@ -257,9 +248,10 @@ def check_observations(field: RandomField, observations: Observations) -> Observ
 
 
 def observed(field: RandomField, observations: Observations, unknown_mean: Any) -> RandomField:
-    """The field with these data too, before any check that takes computing."""
+    """The field with these data added. Unlike `condition`, it does not factorize them."""
     observations = check_observations(field, observations)
     unknown_mean = as_unknown(unknown_mean)
+    field = replace(field, _factorization=LastResult())
     if field.observations is not None:
         if unknown_mean is not False and not eqx.tree_equal(unknown_mean, field.unknown_mean):
             raise ValueError("unknown_mean cannot change once a field has data: give it first.")
@@ -286,6 +278,7 @@ def _as_names(names: Sequence[str] | str | None, n: int) -> tuple[str, ...]:
 
 
 def _as_trend(name: str, value: Any, default: int, marginals: tuple[Marginal, ...]) -> Profile:
+    """The `mean` or `std` of a field with marginals: a function of position, or None."""
     if value is None or (isinstance(value, int | float) and value == default):
         return None
     profile = as_profile(name, value, len(marginals), name == "std")

@@ -7,30 +7,33 @@ from jaxtyping import Array, Float
 
 from .._kernels.anisotropy import measure_anisotropy
 from .._kriging import neighbour_count
-from .._kriging.drift import Unknown
-from .._kriging.local import prepare
-from .._kriging.moving_neighbourhood import Finder, Tiles
+from .._kriging.drift import UnknownMeanOption
+from .._kriging.local import local_kriging
+from .._kriging.moving_neighbourhood import NeighbourSearch, PointGroups
 from .._kriging.observations import Observations
 from .._linalg.arithmetic import safe_divide, safe_sqrt
 from .._marginals.distributions import NORMAL_NODES
 from .._marginals.nataf import hermite_series, power_series, variance_of
-from .._marginals.nataf_blending import definite
+from .._marginals.nataf_checks import definite_kernel
 from .._marginals.transform import Transform
 from .._utils.arrays import Numbers, epsilon, to_device, traced, under_jit
+from .._utils.checks import only_if_concrete
 from .._utils.messages import announce, precision_hint, warn
 from .._utils.points import Points, as_points, block_size, map_blocks, map_rows
 from .field import RandomField, expect_field, observed
 from .latent import Latent
 from .preparation import checked_prior, data_of, has_many_data, latent_of
 
-TOLERANCE = 0.02  # of the variances from neighbours
+# The relative error of a variance from neighbours above which `krige` warns. It is the default
+# tolerance of samplers.
+TOLERANCE = 0.02
 
 
 def krige(
     field: RandomField,
     observations: Observations,
     points: Numbers,
-    unknown_mean: Unknown = False,
+    unknown_mean: UnknownMeanOption = False,
     *,
     exact: bool | None = None,
 ) -> tuple[Float[Array, "P n"], Float[Array, "P n n"]]:
@@ -82,8 +85,9 @@ def _checked(mean: Array, covariance: Array) -> tuple[Array, Array]:
     return mean, covariance
 
 
+@only_if_concrete
 def _check_definite(results: Array) -> None:
-    if not traced(results) and np.isnan(results).any():
+    if np.isnan(results).any():
         raise ValueError(
             "The data leave a negative variance at some of these points, so the kernel is no valid "
             "covariance there. With marginals, the Nataf correction can cause that: use "
@@ -92,42 +96,44 @@ def _check_definite(results: Array) -> None:
         )
 
 
-def _deviations(covariance: Float[Array, "P n n"]) -> Float[Array, "P n"]:
+def _standard_deviations(covariance: Float[Array, "P n n"]) -> Float[Array, "P n"]:
     """The stds, or NaN where the matrix is indefinite by more than round-off."""
     variance = jnp.diagonal(covariance, axis1=1, axis2=2)
-    slack = 10 * epsilon() ** 0.5
-    room = (variance[:, :, None] + slack) * (variance[:, None] + slack) - covariance**2
-    valid = (room >= 0) | jnp.eye(variance.shape[1], dtype=bool)
-    return jnp.where((variance > -slack) & valid.all(axis=2), safe_sqrt(variance), jnp.nan)
+    tolerance = 10 * epsilon() ** 0.5
+    determinants = (variance[:, :, None] + tolerance) * (
+        variance[:, None] + tolerance
+    ) - covariance**2
+    valid = (determinants >= 0) | jnp.eye(variance.shape[1], dtype=bool)
+    return jnp.where((variance > -tolerance) & valid.all(axis=2), safe_sqrt(variance), jnp.nan)
 
 
 def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
     latent = checked_prior(field, points)
     data = data_of(field)
     assert data is not None
-    kernel = definite(latent.kernel, points)
-    finder = Finder(kernel, data, measure_anisotropy(kernel, data.points))
-    spread = finder.spread(neighbour_count.MEAN_FROM)
-    near = finder.near(latent.transform)
-    local = prepare(kernel, latent.transform, data, field.unknown_mean, spread, near)
-    tiles, _, excess = neighbour_count.choose(local, finder, points, TOLERANCE / 4)
+    kernel = definite_kernel(latent.kernel, points)
+    search = NeighbourSearch(kernel, data, measure_anisotropy(kernel, data.points))
+    mean_entries = search.spread_over_site(neighbour_count.MEAN_FROM)
+    near = search.near(latent.transform)
+    local = local_kriging(kernel, latent.transform, data, field.unknown_mean, mean_entries, near)
+    groups, _, excess = neighbour_count.choose_neighbourhoods(local, search, points, TOLERANCE / 4)
     if excess > TOLERANCE:
         warn(
-            f"Kriging from {tiles.order:,} neighbours leaves variances up to {excess:.0%} above "
+            f"Kriging from {groups.order:,} neighbours leaves variances up to {excess:.0%} above "
             "those from all the data, and the means are that much less sure. Average dense noisy "
             "readings into fewer, with a smaller noise."
         )
-    announce(f"kriging {len(points):,} points from up to {tiles.order:,} values each")
-    mean, covariance = neighbour_count.moments(local, tiles, points)
-    local.check(tiles.entries, covariance)
-    return _gathered(latent.transform, tiles, points, mean, covariance)
+    announce(f"kriging {len(points):,} points from up to {groups.order:,} values each")
+    mean, covariance = neighbour_count.moments(local, groups, points)
+    local.check(groups.entries, covariance)
+    return _physical_by_group(latent.transform, groups, points, mean, covariance)
 
 
 @eqx.filter_jit
-def _gathered(
-    transform: Transform, tiles: Tiles, points: Points, mean: Array, covariance: Array
+def _physical_by_group(
+    transform: Transform, groups: PointGroups, points: Points, mean: Array, covariance: Array
 ) -> tuple[Array, Array]:
-    mean, covariance = (neighbour_count.per_point(tiles, x) for x in (mean, covariance))
+    mean, covariance = (neighbour_count.per_point(groups, x) for x in (mean, covariance))
     return map_rows(
         lambda index: _physical(transform, points.take(index), mean[index], covariance[index]),
         jnp.arange(len(points)),
@@ -148,18 +154,20 @@ def _physical(
     transform: Transform, points: Points, mean: Array, covariance: Array
 ) -> tuple[Array, Array]:
     """The physical field's moments from those of the standardized Gaussian one."""
-    own = jnp.eye(mean.shape[1], dtype=bool)
-    std = _deviations(covariance)
-    affine = shift, scale = transform.affine(points)
+    diagonal = jnp.eye(mean.shape[1], dtype=bool)
+    std = _standard_deviations(covariance)
+    affine = transform.affine(points)
+    shift, scale = affine
     if not transform.marginals:
-        covariance = jnp.where(own, std[:, None] ** 2, covariance)
+        covariance = jnp.where(diagonal, std[:, None] ** 2, covariance)
         return shift + scale * mean, scale[:, :, None] * covariance * scale[:, None]
+    # The covariance of two transformed normal variables is a series in their correlation (Mehler).
     correlation = jnp.clip(safe_divide(covariance, std[:, :, None] * std[:, None]), -1, 1)
     values = transform.to_physical(mean + std * to_device(NORMAL_NODES)[:, None, None], affine)
     values = jnp.moveaxis(values, 0, -1)
     mean, series = hermite_series(values)
     cross = power_series(series[:, :, None] * series[:, None], correlation)
-    return mean, jnp.where(own, variance_of(values, mean)[:, None], cross)
+    return mean, jnp.where(diagonal, variance_of(values, mean)[:, None], cross)
 
 
 def quantiles(field: RandomField, points: Points, z: Numbers) -> Float[Array, "k P n"]:
@@ -171,6 +179,6 @@ def quantiles(field: RandomField, points: Points, z: Numbers) -> Float[Array, "k
 
 @eqx.filter_jit
 def _quantiles(latent: Latent, points: Points, z: Float[Array, " k"]) -> Float[Array, "k P n"]:
-    std = _deviations(latent.point_covariance(points))
+    std = _standard_deviations(latent.point_covariance(points))
     gaussian = latent.mean(points) + std * z[:, None, None]
     return latent.transform.to_physical(gaussian, latent.transform.affine(points))

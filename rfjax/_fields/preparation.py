@@ -2,7 +2,8 @@
 
 import contextlib
 import itertools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,45 +16,70 @@ from .._kernels.base import least_dimension
 from .._kernels.covariance import Covariance, diagonal_of, is_known_valid, matrix_of, with_tables
 from .._kernels.custom_checks import check_custom_kernel
 from .._kernels.derived import standardized
-from .._kriging.drift import check_covariates
+from .._kriging.drift import UnknownMeanOption, check_covariates
 from .._kriging.exact import EXACT_LIMIT, factorize
-from .._kriging.expectation_propagation import screened
-from .._kriging.observations import Data, as_data
+from .._kriging.expectation_propagation import trial_standardize
+from .._kriging.observations import Data, Observations, as_data
 from .._kriging.validation import check_places, check_support
 from .._marginals.distributions import Marginal, Normal, tabulated
 from .._marginals.nataf import Corrected, check_attainable, correction
-from .._marginals.nataf_blending import definite
+from .._marginals.nataf_checks import definite_kernel
 from .._marginals.transform import Transform
-from .._parameters.declared import check_parameters, with_array_leaves
+from .._marginals.trend import Profile
+from .._parameters.declared import Declared, check_parameters, parameter, with_array_leaves
 from .._utils.arrays import to_device, traced, under_jit
-from .._utils.memo import keeping_last
+from .._utils.cache import LastResult
+from .._utils.checks import only_if_concrete
 from .._utils.modules import replace
 from .._utils.points import Points, check_dimension
 from .latent import Latent
 
-if TYPE_CHECKING:
-    from .field import RandomField
+
+class AbstractField(Declared):
+    """What defines a field. `RandomField` adds the constructor and the methods for users."""
+
+    kernel: Covariance
+    mean: Profile = parameter(over="components")
+    std: Profile = parameter("positive", over="components")
+    marginals: tuple[Marginal, ...] | None = parameter(over="components")
+    observations: Observations | None
+    names: tuple[str, ...] = eqx.field(static=True)
+    gaussian_kernel: bool = eqx.field(static=True)
+    _unknown: bool | str = eqx.field(static=True)
+    _covariates: Callable[[Array], Any] | None
+    # `condition` factorizes the data to check them, and keeps the result here for their first use.
+    _factorization: LastResult | None = eqx.field(metadata={"stored": False})
+
+    @property
+    def unknown_mean(self) -> UnknownMeanOption:
+        """What `condition` was given under this name. It is False for a field without data."""
+        return self._covariates or self._unknown
 
 
-def data_of(field: "RandomField") -> Data | None:
+Field = TypeVar("Field", bound=AbstractField)
+
+
+def data_of(field: AbstractField) -> Data | None:
     return None if field.observations is None else as_data(field.observations)
 
 
-def has_many_data(field: "RandomField") -> bool:
+def has_many_data(field: AbstractField) -> bool:
+    """Whether the data are too many for exact kriging."""
     data = data_of(field)
     return data is not None and len(data.entries) > EXACT_LIMIT
 
 
-def unconditioned(field: "RandomField") -> "RandomField":
-    return replace(field, observations=None, _unknown=False, _covariates=None)
+def unconditioned(field: Field) -> Field:
+    return replace(field, observations=None, _unknown=False, _covariates=None, _factorization=None)
 
 
-def needs_correction(field: "RandomField") -> bool:
+def needs_correction(field: AbstractField) -> bool:
+    """Whether the kernel needs the Nataf correction."""
     return not field.gaussian_kernel and any(type(g) is not Normal for g in field.marginals or ())
 
 
-def prior_of(field: "RandomField") -> tuple[Covariance, Transform]:
-    """The correlation of the standardized Gaussian field, and the way from it to this one."""
+def prior_of(field: AbstractField) -> tuple[Covariance, Transform]:
+    """The correlation of the standardized Gaussian field, and the transform to physical values."""
     source = with_tables(field.kernel)
     kernel = standardized(source)
     transform = _transform(field, source)
@@ -63,21 +89,21 @@ def prior_of(field: "RandomField") -> tuple[Covariance, Transform]:
     return _corrected(kernel, marginals, field.names, least_dimension(field.kernel)), transform
 
 
-def transform_of(field: "RandomField") -> Transform:
+def transform_of(field: AbstractField) -> Transform:
     return _transform(field, with_tables(field.kernel))
 
 
-def _transform(field: "RandomField", kernel: Covariance) -> Transform:
+def _transform(field: AbstractField, kernel: Covariance) -> Transform:
     with _eagerly(field.marginals):
         marginals = tuple(map(tabulated, field.marginals)) if field.marginals else None
     variance = None if standardized(kernel) is kernel or marginals else kernel
     return Transform(field.mean, field.std, variance, marginals, field.names)
 
 
-@keeping_last
 def _corrected(
     kernel: Covariance, marginals: tuple[Marginal, ...], names: tuple[str, ...], dimension: int
 ) -> Corrected:
+    """The Nataf-corrected kernel. Raises if a built-in kernel's correlation is not attainable."""
     pairs = itertools.combinations_with_replacement(range(len(names)), 2)
     with _eagerly(marginals):
         maps = {(i, j): correction(marginals[i], marginals[j]) for i, j in pairs}
@@ -87,12 +113,13 @@ def _corrected(
     return corrected
 
 
-def check_field(field: "RandomField", dimension: int) -> None:
+def check_field(field: AbstractField, dimension: int) -> None:
     check_parameters(field)
     field.kernel._check(dimension)
 
 
-def _prior_at(field: "RandomField", points: Points) -> Latent:
+def _prior_at(field: AbstractField, points: Points) -> Latent:
+    """The checked field without its data."""
     check_covariates(field.unknown_mean, points)
     field = with_array_leaves(unconditioned(field))
     check_field(field, points.dimension)
@@ -105,34 +132,33 @@ def _prior_at(field: "RandomField", points: Points) -> Latent:
     return Latent(kernel, transform, None, None, points.dimension)
 
 
-def checked_prior(field: "RandomField", points: Points) -> Latent:
+def checked_prior(field: AbstractField, points: Points) -> Latent:
     """The field before its data, which get every check that needs no factorization."""
     latent = _prior_at(field, points)
     data = data_of(field)
     if data is not None:
         check_dimension(points, data.sites.dimension)
         check_places(latent.transform, data, field.unknown_mean)
-        values = eqx.filter_jit(screened)(latent.transform, data)
+        values = eqx.filter_jit(trial_standardize)(latent.transform, data)
         if not traced(values):
             check_support(latent.transform, data, values)
     return latent
 
 
-def latent_of(field: "RandomField", points: Points) -> Latent:
+def latent_of(field: AbstractField, points: Points) -> Latent:
     """Everything that a method needs, checked for use at points like these."""
     prior = _prior_at(field, points)
     data = data_of(field)
     if data is None:
         return prior
     check_dimension(points, data.sites.dimension)
-    kernel = definite(prior.kernel, points)
-    system = factorize(kernel, prior.transform, data, field.unknown_mean)
+    kernel = definite_kernel(prior.kernel, points)
+    system = factorize(kernel, prior.transform, data, field.unknown_mean, field._factorization)
     return Latent(kernel, prior.transform, *system, points.dimension)
 
 
+@only_if_concrete
 def _check_attainable(kernel: Corrected, correlations: Any, names: tuple[str, ...]) -> None:
-    if traced(correlations):
-        return
     for (i, j), mapping in kernel.corrections.items():
         pair = f"{names[i]} and {names[j]}" if i != j else f"{names[i]} itself"
         check_attainable(np.asarray(correlations)[..., i, j], mapping, pair)
@@ -155,15 +181,15 @@ def _extreme_correlations(kernel: Covariance, dimension: int) -> Float[Array, "2
 
 
 @eqx.filter_jit
-def unattainable_share(field: "RandomField", dimension: int) -> Float[Array, ""]:
+def attainability_ratio(field: AbstractField, dimension: int) -> Float[Array, ""]:
     """The cross-correlations at a point over the largest that the marginals can have."""
     kernel, _ = prior_of(field)
     assert isinstance(kernel, Corrected)
     rho = diagonal_of(kernel.kernel, Points(jnp.zeros(dimension), jnp.zeros((1, dimension))))[0]
-    shares = [
+    ratios = [
         rho[i, j] / bound
         for (i, j), mapping in kernel.corrections.items()
         for bound in (mapping.lower, mapping.upper)
         if i != j
     ]
-    return jnp.array([0, *shares]).max()
+    return jnp.array([0, *ratios]).max()

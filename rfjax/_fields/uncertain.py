@@ -1,8 +1,8 @@
 """A field whose parameters are uncertain, as a function of a few standard normal variables.
 
-A change in the correlation takes a new factorization, so the first variable picks one of a few
-dozen draws of the kernel and the noise. Means, stds and trends take none. They follow continuously
-from the other variables, given that draw, and so keep the tails of Student's t.
+A change in the correlation needs a new factorization. So the first variable picks one of a few
+dozen draws of the kernel and the noise. Means, stds and trends need no factorization. Given that
+draw, they are continuous functions of the other variables, and so keep the tails of Student's t.
 """
 
 from typing import Any
@@ -20,6 +20,7 @@ from .._utils.arrays import stop_gradient
 from .._utils.modules import replace
 from .field import RandomField, observed
 
+# The values of a variable at which `TriangularMap` is tabulated. Beyond them it is linear.
 # The tables of `TriangularMap` hold at these values of a variable, and go on in straight lines.
 KNOTS = np.linspace(-5, 5, 21)
 
@@ -42,6 +43,7 @@ class Quantiles(eqx.Module):
         return jnp.stack(values)
 
     def take(self, places: list[int]) -> "Quantiles":
+        """The quantiles of only these parameters."""
         pairs = tuple((places.index(a), places.index(b)) for a, b in self.pairs if a in places)
         return Quantiles(tuple(self.marginals[i] for i in places), pairs)
 
@@ -84,7 +86,9 @@ def _interpolate(table: Float[Array, "*rows knots"], x: Float[Array, ""]) -> Flo
 
 
 class Moments(eqx.Module):
-    """The q means, stds and coefficients of trends, given each of K draws of the others."""
+    """The posterior of q means, stds and coefficients of trends, given each of K draws
+    of the rest.
+    """
 
     places: tuple[tuple[int, int], ...] = eqx.field(static=True)  # a leaf of the field; an index
     priors: Quantiles
@@ -98,6 +102,7 @@ class Moments(eqx.Module):
         return self.directions.shape[1]
 
     def scores(self, draw: Int[Array, ""], xi: Float[Array, " p"]) -> Float[Array, " q"]:
+        """Their normal scores under the priors, for one draw and one value of the variables."""
         return self.modes[draw] + dot(self.directions, self.shape(self.factors[draw], xi))
 
     def field(
@@ -105,7 +110,8 @@ class Moments(eqx.Module):
     ) -> RandomField:
         """The draw's field with the values that `xi` gives."""
         scores = self.scores(draw, xi)
-        # A bounded marginal cannot have every mean and std, and the map knows that only roughly.
+        # A bounded marginal cannot have every mean and std, and the map can cross that limit. Such
+        # a sample takes the mode instead.
         for i, marginal in enumerate(at_mode.marginals or ()):
             if marginal._trend is None:
                 tried = (self._put(at_mode, stop_gradient(scores)).marginals or ())[i]
@@ -135,7 +141,10 @@ class Draw(eqx.Module):
 
 
 class UncertainField(eqx.Module):
-    """`draws` run from short correlation lengths to long ones, and have their moments' modes."""
+    """The draws run from short correlation lengths to long ones.
+
+    Each has its moments at their mode.
+    """
 
     centre: Draw
     draws: tuple[Draw, ...]

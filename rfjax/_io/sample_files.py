@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from .._designs.draw import Batches
-from .._dispatch.streaming import Tile, places, stream
+from .._dispatch.streaming import Piece, output_points, stream
 from .._domains.blocks import as_labels
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
@@ -79,7 +79,7 @@ def write_samples(
     expect("result", result, Expansion | Sampler, "an Expansion or a Sampler")
     count = as_count("count", count)
     first = as_count("first", first, 0)
-    points = places(where, at)
+    points = output_points(where, at)
     names = shape_of(result)[1] if isinstance(result, Sampler) else result.field.names
     labels = labels_of(where, at) if labels is None else as_labels("labels", labels, len(points))
     own = range(first, first + count)
@@ -142,7 +142,7 @@ def planned(
     return target
 
 
-def _write(target: Destination, run: Run, tiles: Iterator[Tile]) -> None:
+def _write(target: Destination, run: Run, tiles: Iterator[Piece]) -> None:
     """An .npz holds the run's record; the other formats get it in a second file."""
     with contextlib.ExitStack() as stack:
         if target.suffix != ".npz":
@@ -156,7 +156,7 @@ def _write(target: Destination, run: Run, tiles: Iterator[Tile]) -> None:
             write(path, run, stack.enter_context(_whole_samples(target.path, run, tiles)))
 
 
-def _write_series(target: Destination, run: Run, tiles: Iterator[Tile]) -> None:
+def _write_series(target: Destination, run: Run, tiles: Iterator[Piece]) -> None:
     """The record comes last, so it stands only beside a run that was finished."""
     target.record.parent.mkdir(parents=True, exist_ok=True)
     target.record.unlink(missing_ok=True)
@@ -179,14 +179,14 @@ def _write_record(path: Path, target: Destination, run: Run) -> None:
     path.write_text(record_text(record), "utf-8")
 
 
-def _peeked(tiles: Iterator[Tile], run: Run) -> tuple[Iterator[Tile], bool]:
+def _peeked(tiles: Iterator[Piece], run: Run) -> tuple[Iterator[Piece], bool]:
     """The same tiles, and whether each holds all of the points."""
     first = next(tiles)
     return itertools.chain([first], tiles), first[2].shape[1] == len(run.points)
 
 
 @contextlib.contextmanager
-def _whole_samples(beside: Path, run: Run, tiles: Iterator[Tile]) -> Iterator[Samples]:
+def _whole_samples(beside: Path, run: Run, tiles: Iterator[Piece]) -> Iterator[Samples]:
     """Tiles that hold only some of the points are first put together on disk."""
     (tiles, whole) = _peeked(tiles, run)
     (count, points, n) = run.shape
@@ -201,7 +201,7 @@ def _whole_samples(beside: Path, run: Run, tiles: Iterator[Tile]) -> Iterator[Sa
     next(tiles, None)  # so that a progress bar sees the end
 
 
-def _assemble(file: IO[bytes], run: Run, tiles: Iterator[Tile]) -> int:
+def _assemble(file: IO[bytes], run: Run, tiles: Iterator[Piece]) -> int:
     """Write an .npy in place, and return where its numbers begin."""
     write_header(file, run.shape)
     start = file.tell()

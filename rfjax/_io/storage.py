@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._kriging.exact import Kriging
 from .._kriging.shape_functions import NodalShapes
-from .._samplers.matheron import FromNeighbours
+from .._samplers.matheron import LocalKrigingMap
 from .._samplers.upgrade import with_all_checks
 from .._utils.arrays import as_leaf, epsilon, float_dtype, to_device, traced
 from .._utils.checks import expect
@@ -135,13 +135,13 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _round_off(obj: Any) -> float:
     """About the error of the worst sum of weighted correlations in it, in the present precision."""
-    kinds = NodalShapes | Kriging | FromNeighbours
+    kinds = NodalShapes | Kriging | LocalKrigingMap
     sizes = [0.0]
     for node in jax.tree.leaves(obj, is_leaf=lambda node: isinstance(node, kinds)):
         if isinstance(node, NodalShapes):
             sizes.append(float(np.linalg.norm(np.asarray(node.weights, np.float64))))
         elif isinstance(node, Kriging):
             sizes.append(np.diagonal(np.asarray(node.cholesky, np.float64)).min() ** -2)
-        elif isinstance(node, FromNeighbours):
+        elif isinstance(node, LocalKrigingMap):
             sizes.append(np.abs(np.asarray(node.weights)).sum(axis=1).max())
     return epsilon() * max(sizes)

@@ -25,33 +25,32 @@ from .._fields.uncertain import Draw, Moments, Quantiles, TriangularMap, Uncerta
 from .._kernels.derived import Component, Standardized
 from .._kriging.drift import Coordinates, Drift
 from .._kriging.exact import Kriging
-from .._kriging.local import Local, UnknownMean
-from .._kriging.moving_neighbourhood import Tiles
+from .._kriging.local import LocalKriging, UnknownMean
+from .._kriging.moving_neighbourhood import PointGroups
 from .._kriging.observations import Data, Observations
-from .._kriging.shape_functions import NodalShapes, Sum
+from .._kriging.shape_functions import NodalShapes, ShapeSum
 from .._marginals.custom import Tabulated
 from .._marginals.nataf import ClosedForm, Corrected, Inverted
-from .._marginals.nataf_blending import Blended
-from .._marginals.nataf_repair import Stretched
+from .._marginals.nataf_repair import Shrunk, Stretched
 from .._marginals.transform import Transform
 from .._parameters.declared import Declared, file_key, kinds_in_files
 from .._posterior.result import Posterior
 from .._samplers.all_errors import Checks
 from .._samplers.base import SamplerReport
-from .._samplers.circulant import Circulant
+from .._samplers.circulant import CirculantFactor
 from .._samplers.entry_errors import Patches
-from .._samplers.factors import Dense, Mixed, PerAxis
+from .._samplers.factors import CholeskyFactor, KroneckerFactor, SeparableFactor
 from .._samplers.kernel_parts import PartLags, StretchedParts
 from .._samplers.layers import Layered
-from .._samplers.linear_map import Linear
-from .._samplers.matheron import FromAll, FromNeighbours
+from .._samplers.linear_map import LinearMap
+from .._samplers.matheron import ExactKrigingMap, LocalKrigingMap
 from .._samplers.nugget import WithNugget
 from .._samplers.one_field import OneField
 from .._samplers.outputs import WithOutputs
-from .._samplers.posterior_mixture import Mixture
-from .._samplers.sum_factor import Summed
-from .._samplers.vecchia import Sparse
-from .._samplers.worst_pair import Searched
+from .._samplers.posterior_mixture import PosteriorMixture
+from .._samplers.sum_factor import SumFactor
+from .._samplers.vecchia import VecchiaFactor
+from .._samplers.worst_pair import SearchSet
 from .._special.polyline import Polyline
 from .._special.table import Table
 from .._utils.points import Points
@@ -79,7 +78,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "kriging": (Kriging, "kernel data drift active values noise cholesky drift_qr"),
     "drift": (Drift, "transform data linear coefficients covariates"),
     "nodal_shapes": (NodalShapes, "kernel nodes weights"),
-    "shape_sum": (Sum, "first second"),
+    "shape_sum": (ShapeSum, "first second"),
     "expansion": (Expansion, "field eigenvalues report latent shapes projection"),
     "bound_expansion": (BoundExpansion, "eigenvalues transform columns weights"),
     "columns": (Columns, "matrix affine"),
@@ -107,25 +106,25 @@ _KINDS: dict[str, tuple[Any, str]] = {
         "method variance_error covariance_error average_error checked",
     ),
     "checks": (Checks, "rows patches lags tolerance regions searched"),
-    "searched": (Searched, "points cells sites"),
-    "summed": (Summed, "roots orders groups"),
+    "searched": (SearchSet, "points cells sites"),
+    "summed": (SumFactor, "roots orders groups"),
     "part_lags": (PartLags, "lags groups"),
     "stretched_parts": (StretchedParts, "kernel gains rates groups"),
     "patches": (Patches, "outputs points shares entries"),
-    "linear": (Linear, "root sites index cells kriger data_sites"),
+    "linear": (LinearMap, "root sites index cells kriger data_sites"),
     "cell_rule": (CellRule, "cell shares count"),
     "stretched": (Stretched, "kernel gains rate"),
-    "blended": (Blended, "kernel gains rate share"),
+    "blended": (Shrunk, "kernel gains rate share"),
     "polyline": (Polyline, "knots values"),
-    "dense": (Dense, "factor"),
-    "per_axis": (PerAxis, "counts axes"),
-    "mixed": (Mixed, "root mixing"),
-    "circulant": (Circulant, "counts periods rows"),
-    "sparse": (Sparse, "head neighbours level weights residuals"),
-    "from_all": (FromAll, "system"),
-    "from_neighbours": (FromNeighbours, "system tiles spread near weights drift"),
-    "local": (Local, "kernel data values noise mean"),
-    "tiles": (Tiles, "members slots entries"),
+    "dense": (CholeskyFactor, "factor"),
+    "per_axis": (KroneckerFactor, "counts axes"),
+    "mixed": (SeparableFactor, "root mixing"),
+    "circulant": (CirculantFactor, "counts periods rows"),
+    "sparse": (VecchiaFactor, "head neighbours level weights residuals"),
+    "from_all": (ExactKrigingMap, "system"),
+    "from_neighbours": (LocalKrigingMap, "system tiles spread near weights drift"),
+    "local": (LocalKriging, "kernel data values noise mean"),
+    "tiles": (PointGroups, "members slots entries"),
     "unknown_mean": (UnknownMean, "drift entries estimator covariance with_field at_data"),
     "data": (Data, "sites values noise entries noisy screened"),
     "with_nugget": (WithNugget, "root factor"),
@@ -142,7 +141,10 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "moments": (Moments, "places priors modes directions factors shape"),
     "quantiles": (Quantiles, "marginals pairs"),
     "triangular_map": (TriangularMap, "quantiles shifts log_stretches"),
-    "mixture": (Mixture, "report centre linears draws edges moments noise unknown_mean lags"),
+    "mixture": (
+        PosteriorMixture,
+        "report centre linears draws edges moments noise unknown_mean lags",
+    ),
     "with_outputs": (WithOutputs, "report sampler layers factors components output_names"),
     "truncated": (Truncated, "report expansion"),
 }
@@ -159,7 +161,8 @@ def storable_kinds() -> dict[str, Kind]:
     for name, kind in kinds_in_files(Declared).items():
         kinds[name] = Kind(kind, {file_key(kind, x.name): x for x in dataclasses.fields(kind)})
     for name, (kind, keys) in _KINDS.items():
-        kinds[name] = Kind(kind, dict(zip(keys.split(), dataclasses.fields(kind), strict=True)))
+        stored = [x for x in dataclasses.fields(kind) if x.metadata.get("stored", True)]
+        kinds[name] = Kind(kind, dict(zip(keys.split(), stored, strict=True)))
     return kinds
 
 

@@ -1,22 +1,33 @@
 """A kernel's anisotropy: the linear map of space after which it is about isotropic.
 
-It is measured from the kernel's values, so it works for any kernel.
+`measure_anisotropy` finds it from the kernel's values, so it works for any concrete kernel.
+`axis_scales` does so along the axes only, for a kernel that may be traced.
+`volume_preserving_metric` reads it from a built-in kernel's parameters, where it is exact.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._parameters.declared import modules_in
+from .._special.roots import solve_increasing
 from .._utils.arrays import to_device
 from .._utils.points import Points
+from .axis_product import AxisProduct
+from .base import OnAxes
 from .covariance import Covariance, blocks_of
+from .metric import rotated
+from .multivariate import MaternFamily
+from .scalar import Radial
 
 # Distances along a ray, from 2⁻²⁴ to 2⁸ times the size of the site.
 _STEPS = 2.0 ** (np.arange(-96, 33) / 4)
+FALL = 1 / 3  # of the correlation at distance 1 in a metric
 
 
 class Metric(NamedTuple):
@@ -66,7 +77,7 @@ def measure_anisotropy(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> 
     for _ in range(3):
         rho = _along_rays(kernel, metric, _STEPS).mean(axis=2)
         fall = np.maximum.accumulate(1 - rho / np.maximum(rho[:, :1], 1e-30), axis=1)
-        level = np.clip(fall[:, -1].min() / 2, 1e-3, 1 / 3)
+        level = np.clip(fall[:, -1].min() / 2, 1e-3, FALL)
         radii = np.exp([np.interp(level, each, np.log(_STEPS)) for each in fall])
         form = np.linalg.lstsq(products, radii**-2)[0].reshape(len(centre), -1)
         values, axes = np.linalg.eigh(form)
@@ -74,6 +85,45 @@ def measure_anisotropy(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> 
         values = np.clip(values, (2 * radii.max()) ** -2, None)
         metric = metric._replace(stretch=metric.stretch @ (axes * np.sqrt(values)) @ axes.T)
     return metric
+
+
+def axis_scales(kernel: Covariance, dimension: int) -> Float[Array, " d"]:
+    """The distance along each axis at which a stationary correlation has fallen by a third."""
+
+    def correlation(logs: Array) -> Array:
+        lags = jnp.vstack([jnp.zeros(dimension), jnp.diag(jnp.exp(logs))])
+        return autocorrelations(kernel, Points(jnp.zeros(dimension), lags)).mean(axis=1)
+
+    limit = jnp.full(dimension, 25.0)
+    level = (1 - FALL) * correlation(-limit)
+    return jnp.exp(solve_increasing(lambda logs: level - correlation(logs), -limit, limit))
+
+
+def volume_preserving_metric(
+    kernel: Covariance, points: Float[np.ndarray, "P d"]
+) -> Float[np.ndarray, "d d"]:
+    """The matrix of determinant 1 after which the kernel's first factor is isotropic."""
+    dimension = points.shape[1]
+    if any(isinstance(part, OnAxes) for part in modules_in(kernel)):
+        stretch = measure_anisotropy(kernel, points).stretch.T
+        return stretch / abs(np.linalg.det(stretch)) ** (1 / dimension)
+    parts = list(filter(_has_lengths, jax.tree.leaves(kernel, is_leaf=_has_lengths)))
+    lengths: Any = None
+    if parts and isinstance(parts[0], AxisProduct):
+        lengths = [np.ravel(getattr(each, "length", 1.0))[0] for each in parts[0].kernels]
+    elif parts:
+        lengths = parts[0].length if isinstance(parts[0], Radial) else parts[0].anisotropy
+    rows = np.eye(dimension)
+    if lengths is None:
+        return rows
+    if (angles := getattr(parts[0], "angles", None)) is not None:
+        rows = np.array(rotated(list(rows), np.asarray(angles)))
+    logs = np.log(np.broadcast_to(np.asarray(lengths, np.float64), dimension))
+    return rows / np.exp(logs - logs.mean())[:, None]
+
+
+def _has_lengths(node: Any) -> bool:
+    return isinstance(node, Radial | MaternFamily | AxisProduct)
 
 
 def correlation_range(kernel: Covariance, metric: Metric, level: float) -> float:

@@ -1,4 +1,4 @@
-"""The cavity of each noisy entry: what the other Gaussian data say of Z there."""
+"""Cavity distributions: what the other Gaussian data say of Z at each noisy entry."""
 
 from typing import NamedTuple
 
@@ -9,21 +9,20 @@ from jaxtyping import Array, Float, Int
 from .._kernels.covariance import Covariance
 from .._linalg.arithmetic import dot
 from .._linalg.batched import cholesky, solve_lower
-from .._neighbours.conditional_normal import innovation
+from .._neighbours.local_systems import innovation, map_systems, with_noise
 from .._utils.arrays import epsilon
-from .._utils.backend import device_block_size
-from .._utils.modules import replace
-from .._utils.points import BLOCK_NUMBERS, map_rows
-from .data_covariance import between_entries, with_noise
+from .data_covariance import between_entries
 from .observations import Data
 from .tilted_moments import Cavity
 
-VAGUE = 9.0  # the variance that stands for an unknown mean
+# The prior variance that stands for an unknown mean. A std of three times the field's is vague,
+# and keeps the matrices well conditioned in float32.
+VAGUE = 9.0
 
 Entries = Float[Array, " E"]
 
 
-class Surroundings(NamedTuple):
+class CavitySystems(NamedTuple):
     """For each noisy entry, its neighbours and then itself, with their covariance."""
 
     data: Data
@@ -32,21 +31,20 @@ class Surroundings(NamedTuple):
     unknown_mean: bool
 
     @classmethod
-    def of(cls, kernel: Covariance, data: Data, near: Array, unknown_mean: bool) -> "Surroundings":
+    def of(cls, kernel: Covariance, data: Data, near: Array, unknown_mean: bool) -> "CavitySystems":
         members = jnp.column_stack([near, data.noisy])
         members = jnp.where(data.active()[members], members, -1)
+        floor = jnp.full(members.shape[1], _least_noise())
 
         def matrix(members: Array) -> Array:
-            local = replace(data, entries=data.entries[members])
-            used = members >= 0
-            entries = _covariance(kernel, local, unknown_mean)
-            ridge = jnp.where(used, epsilon() ** 0.5, 1)
-            return jnp.where(used[:, None] & used, entries, 0) + jnp.diag(ridge)
+            covariance = _covariance(kernel, data.select(members), unknown_mean)
+            return with_noise(covariance, floor, members >= 0)
 
-        most = device_block_size(BLOCK_NUMBERS) // (members.shape[1] * kernel.components) ** 2
-        return cls(data, members, map_rows(jax.vmap(matrix), members, max(most, 1)), unknown_mean)
+        matrices = map_systems(jax.vmap(matrix), members, members.shape[1] * kernel.components)
+        return cls(data, members, matrices, unknown_mean)
 
-    def nearer_half(self) -> "Surroundings":
+    def nearer_half(self) -> "CavitySystems":
+        """The same systems with only the nearer half of the neighbours."""
         size = self.members.shape[1]
         kept = jnp.array([*range((size - 1) // 2), size - 1])
         matrices = self.matrices[:, kept[:, None], kept]
@@ -60,7 +58,7 @@ class Surroundings(NamedTuple):
         return jnp.where(used, self.matrices[:, -1, :-1] - vague, 0) ** 2
 
     def cavities(self, values: Entries, noise: Entries) -> Cavity:
-        """From the neighbours alone."""
+        """The cavities given the neighbours alone."""
         others = (self.members >= 0).at[:, -1].set(False)
         others &= jnp.isfinite(values)[self.members]
         values = jnp.where(others, values[self.members], 0)
@@ -71,19 +69,24 @@ class Surroundings(NamedTuple):
         return _as_tables(self.data, -white[:, 0] * std, std**2)
 
 
-def from_all(
+def cavities_from_all(
     kernel: Covariance, data: Data, unknown_mean: bool, values: Entries, noise: Entries
 ) -> Cavity:
     """Each value is predicted from all the others, with one factorization (Dubrule 1983)."""
     used = data.active() & jnp.isfinite(values)
     values = jnp.where(used, values, 0)
-    noise = jnp.sqrt(jnp.where(used, noise, 0) ** 2 + epsilon() ** 0.5)
+    noise = jnp.sqrt(jnp.where(used, noise, 0) ** 2 + _least_noise() ** 2)
     factor = cholesky(with_noise(_covariance(kernel, data, unknown_mean), noise, used))
-    root = solve_lower(factor, jnp.eye(len(factor)))
-    variance = 1 / jnp.sum(root**2, axis=0)
-    mean = values - variance * dot(root.T, dot(root, values))
-    variance = jnp.maximum(variance - noise**2, epsilon() ** 0.5)
+    inverse_factor = solve_lower(factor, jnp.eye(len(factor)))
+    variance = 1 / jnp.sum(inverse_factor**2, axis=0)
+    mean = values - variance * dot(inverse_factor.T, dot(inverse_factor, values))
+    variance = jnp.maximum(variance - noise**2, _least_noise() ** 2)
     return _as_tables(data, mean[data.noisy], variance[data.noisy])
+
+
+def _least_noise() -> float:
+    """A cavity only guides the matching, so all data get this noise and none is ever singular."""
+    return epsilon() ** 0.25
 
 
 def _covariance(kernel: Covariance, data: Data, unknown_mean: bool) -> Float[Array, "E E"]:

@@ -5,19 +5,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._kernels.covariance import Blocks, Covariance, blocks_of, entries_of
+from .._neighbours.local_systems import Matrix, with_noise
 from .._utils.points import Points
 from .observations import Data
 
-Matrix = Float[Array, "E E"]
-
 
 def data_covariance(kernel: Covariance, data: Data, noise: Float[Array, " E"]) -> Matrix:
-    """With rows of the identity for entries that are not active."""
-    (count, n) = data.values.shape
-    (rows, components) = data.places()
+    """The covariance of all entries with their noise.
+
+    An inactive entry has a row of the identity.
+    """
+    count, n = data.values.shape
+    rows, components = data.places()
     active = data.active()
     if n == 1 or count * n > 1.5 * len(active):
         matrix = between_entries(kernel, data)
@@ -25,7 +27,7 @@ def data_covariance(kernel: Covariance, data: Data, noise: Float[Array, " E"]) -
     elif n <= 4:
         matrix = _pick(blocks_of(kernel, data.sites, data.sites), rows, components)
     else:  # so many blocks would take longer to compile than they save
-        whole = _whole(kernel, data.sites)
+        whole = _full_matrix(kernel, data.sites)
         matrix = _pick([[whole]], components * count + rows, jnp.zeros_like(rows))
     return with_noise(matrix, noise, active)
 
@@ -36,11 +38,8 @@ def between_entries(kernel: Covariance, data: Data) -> Matrix:
     return entries_of(kernel, data.sites.take(rows), components)
 
 
-def with_noise(matrix: Matrix, noise: Float[Array, " E"], active: Bool[Array, " E"]) -> Matrix:
-    return jnp.where(active[:, None] & active, matrix, 0) + jnp.diag(jnp.where(active, noise**2, 1))
-
-
-def _whole(kernel: Covariance, points: Points) -> Float[Array, "n*L n*L"]:
+def _full_matrix(kernel: Covariance, points: Points) -> Float[Array, "n*L n*L"]:
+    """The matrix of all components at all points, ordered by component."""
     if parts := kernel.separate():
         return jnp.kron(parts[1], blocks_of(parts[0], points, points)[0][0])
     return jnp.block(blocks_of(kernel, points, points))
@@ -58,7 +57,7 @@ def _pick(blocks: Blocks, rows: Int[Array, " E"], components: Int[Array, " E"]) 
 def _pick_jvp(primals: Any, tangents: Any) -> Any:
     # Reverse mode turns these scatters into gathers, which XLA fuses with the kernel's derivative.
     # It does not fuse one gather for all blocks, or one that fills in the gaps by itself.
-    (blocks, rows, components) = primals
+    blocks, rows, components = primals
     d_blocks = tangents[0]
     matrix = _pick(blocks, rows, components)
     place = jnp.full((len(blocks), len(blocks[0][0])), -1)

@@ -1,4 +1,4 @@
-"""The terms of an unknown mean."""
+"""The drift of universal kriging: the terms of an unknown mean."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,10 +19,10 @@ from .._utils.points import Points
 from .shape_functions import Shapes
 
 # False, True, "linear", or a function that gives a point's covariates.
-Unknown = bool | str | Callable[[Array], Any]
+UnknownMeanOption = bool | str | Callable[[Array], Any]
 
 
-def as_unknown(value: Any) -> Unknown:
+def as_unknown(value: Any) -> UnknownMeanOption:
     """The argument `unknown_mean`, checked."""
     if callable(value):
         return value
@@ -48,14 +48,19 @@ class Drift(Shapes):
     covariates: Callable[[Array], Any] | None = None
 
     def __call__(self, points: Points) -> Float[Array, "P n m"]:
+        """The terms in standardized units. Slopes are centred and scaled, for good conditioning."""
         terms = jnp.ones((len(points), 1))
         if self.linear or self.covariates:
-            own = points.relative_to(self.data)
-            known = self.data.offsets
+            at_targets = points.relative_to(self.data)
+            at_data = self.data.offsets
             if self.covariates:
-                own, known = (covariates_at(self.covariates, x) for x in (points, self.data))
-            known = jax.lax.stop_gradient(known)
-            terms = jnp.hstack([terms, safe_divide(own - known.mean(0), jnp.ptp(known, axis=0))])
+                at_targets, at_data = (
+                    covariates_at(self.covariates, x) for x in (points, self.data)
+                )
+            at_data = jax.lax.stop_gradient(at_data)
+            terms = jnp.hstack(
+                [terms, safe_divide(at_targets - at_data.mean(0), jnp.ptp(at_data, axis=0))]
+            )
         typical = jax.lax.stop_gradient(self.transform.gaussian_std(self.data).mean(axis=0))
         scale = safe_divide(typical, self.transform.gaussian_std(points))
         features = scale[:, :, None, None] * jnp.eye(len(typical))[..., None] * terms[:, None, None]
@@ -87,12 +92,12 @@ def covariates_at(function: Callable[[Array], Any], points: Points) -> Float[Arr
     return at_points("unknown_mean", function, points).reshape(len(points), -1)
 
 
-def drift_of(transform: Transform, data: Points, unknown_mean: Unknown) -> Drift:
+def drift_of(transform: Transform, data: Points, unknown_mean: UnknownMeanOption) -> Drift:
     covariates = unknown_mean if callable(unknown_mean) else None
     return Drift(transform, data, unknown_mean == "linear", None, covariates)
 
 
-def check_covariates(unknown_mean: Unknown, points: Points) -> Any:
+def check_covariates(unknown_mean: UnknownMeanOption, points: Points) -> Any:
     """The covariates, if there are any."""
     if not callable(unknown_mean):
         return None

@@ -9,19 +9,23 @@ from jaxtyping import Array, Bool, Float
 from .._kernels.covariance import Covariance, matrix_of, product_with
 from .._linalg.arithmetic import dot, einsum, qr
 from .._marginals.transform import Transform
-from .._utils.arrays import epsilon, traced
+from .._neighbours.local_systems import is_regular
+from .._utils.arrays import epsilon
+from .._utils.cache import LastResult
+from .._utils.checks import only_if_concrete
 from .._utils.limits import require_memory
-from .._utils.memo import keeping_last
 from .._utils.messages import announce
 from .._utils.points import Points
 from .data_covariance import data_covariance
-from .drift import Drift, Unknown, drift_of
-from .expectation_propagation import standardize, warn_of_doubts
+from .drift import Drift, UnknownMeanOption, drift_of
+from .expectation_propagation import standardize, warn_of_flags
 from .observations import Data
-from .shape_functions import NodalShapes, Shapes, Sum
-from .validation import check_places, check_support, singular
+from .shape_functions import NodalShapes, Shapes, ShapeSum
+from .validation import check_places, check_support, singular_data_error
 
-EXACT_LIMIT = 6000  # the values past which `krige` and samplers work from neighbours
+# Above this many values, `krige` and samplers work from neighbours. The factor then has 288 MB, and
+# takes seconds.
+EXACT_LIMIT = 6000
 
 
 class Kriging(eqx.Module):
@@ -37,22 +41,24 @@ class Kriging(eqx.Module):
     drift_qr: tuple[Float[Array, "E p"], Float[Array, "p p"]] | None  # of the whitened drift
 
     def whiten(self, values: Float[Array, "E k"]) -> Float[Array, "E k"]:
+        """`L⁻¹ values`, where L is the Cholesky factor."""
         return solve_triangular(self.cholesky, values * self.active[:, None], lower=True)
 
-    def interpolate(self, values: Float[Array, "E k"], border: Array | None = None) -> Shapes:
+    def interpolate(self, values: Float[Array, "E k"], constraints: Array | None = None) -> Shapes:
         """The kriged function of each column of values at the entries.
 
-        `border` is the right-hand side of the unbiasedness constraints, if it is not 0.
+        `constraints` is the right-hand side of the unbiasedness constraints, if it is not 0.
         """
         white = self.whiten(values)
         if self.drift is None or self.drift_qr is None:
             return self._nodal(white)
         q, r = self.drift_qr
-        share = dot(q.T, white)
-        if border is not None:
-            share -= solve_triangular(r, border, trans="T")
-        return Sum(
-            self._nodal(white - dot(q, share)), self.drift.combine(solve_triangular(r, share))
+        projection = dot(q.T, white)
+        if constraints is not None:
+            projection -= solve_triangular(r, constraints, trans="T")
+        return ShapeSum(
+            self._nodal(white - dot(q, projection)),
+            self.drift.combine(solve_triangular(r, projection)),
         )
 
     def solve(self, values: Float[Array, "E k"]) -> Float[Array, "E k"]:
@@ -64,9 +70,10 @@ class Kriging(eqx.Module):
         return solve_triangular(self.cholesky, white, lower=True, trans="T")
 
     def _nodal(self, white: Float[Array, "E k"]) -> Shapes:
+        """The simple kriging estimate from whitened values, in its dual form."""
         weights = solve_triangular(self.cholesky, white, lower=True, trans="T")
-        (count, n) = self.data.values.shape
-        (rows, components) = self.data.places()
+        count, n = self.data.values.shape
+        rows, components = self.data.places()
         table = jnp.zeros((n, count, white.shape[1])).at[components, rows].set(weights)
         return NodalShapes(self.kernel, self.data.sites, table)
 
@@ -85,6 +92,7 @@ class Kriging(eqx.Module):
         return dot(factor.T * signs, factor)
 
     def _update(self, cross: Float[Array, "E k"], features: Array | None) -> tuple[Array, Array]:
+        """`Uᵀ` and its signs: the data remove variance, and an unknown mean gives some back."""
         factor = self.whiten(cross)
         signs = -jnp.ones(len(factor))
         if features is None or self.drift_qr is None:
@@ -95,14 +103,16 @@ class Kriging(eqx.Module):
 
     @property
     def width(self) -> int:
+        """About how many numbers one point needs."""
         return self.data.values.size * self.data.values.shape[1]
 
 
 @eqx.filter_jit
 def _factorize(
-    kernel: Covariance, transform: Transform, data: Data, unknown_mean: Unknown
+    kernel: Covariance, transform: Transform, data: Data, unknown_mean: UnknownMeanOption
 ) -> tuple[Kriging, Shapes, Array, Array]:
-    values, noise, *_, doubts = standardize(kernel, transform, data, bool(unknown_mean))
+    """The system, the kriged mean, its error at the exact data, and the flags of noisy readings."""
+    values, noise, *_, flags = standardize(kernel, transform, data, bool(unknown_mean))
     matrix = data_covariance(kernel, data, noise)
     active = data.active()
     cholesky = jnp.linalg.cholesky(matrix)
@@ -114,15 +124,16 @@ def _factorize(
         drift_qr = q, r
     kriging = Kriging(kernel, data, drift, active, values, noise, cholesky, drift_qr)
     mean = kriging.interpolate(values[:, None])
-    miss = data.gather(mean(data.sites))[:, 0] - values
-    return kriging, mean, jnp.where(active & (noise == 0), miss, 0), doubts
-
-
-_factorize_once = keeping_last(_factorize)
+    error = data.gather(mean(data.sites))[:, 0] - values
+    return kriging, mean, jnp.where(active & (noise == 0), error, 0), flags
 
 
 def factorize(
-    kernel: Covariance, transform: Transform, data: Data, unknown_mean: Unknown
+    kernel: Covariance,
+    transform: Transform,
+    data: Data,
+    unknown_mean: UnknownMeanOption,
+    cache: LastResult | None = None,
 ) -> tuple[Kriging, Shapes]:
     """The kriging system and its conditional mean. Raises on concrete data that cannot be used."""
     count = len(data.entries)
@@ -131,14 +142,21 @@ def factorize(
     check_places(transform, data, unknown_mean)
     if count > EXACT_LIMIT // 2:
         announce(f"factorizing the covariance of {count:,} measured values")
-    # `field.condition` factorizes this many to check them. A larger factor is not worth its memory.
-    solve = _factorize_once if count <= EXACT_LIMIT else _factorize
-    kriging, mean, miss, doubts = solve(kernel, transform, data, unknown_mean)
-    if not traced(miss):
-        check_support(transform, data, kriging.values)
-        pivots = np.diagonal(np.asarray(kriging.cholesky))
-        allowed = 10 * epsilon() ** 0.5 * max(1, np.abs(np.asarray(kriging.values)).max())
-        if not (pivots.min() ** 2 > 4 * epsilon() and np.abs(np.asarray(miss)).max() < allowed):
-            raise singular(kernel, data, kriging.noise)
-        warn_of_doubts(data, doubts)
+    arguments = kernel, transform, data, unknown_mean
+    if cache is not None and count <= EXACT_LIMIT:  # A larger factor is not worth its memory.
+        kriging, mean, error, flags = cache.call(_factorize, *arguments)
+    else:
+        kriging, mean, error, flags = _factorize(*arguments)
+    _check_solution(error, kriging, transform, flags)
     return kriging, mean
+
+
+@only_if_concrete
+def _check_solution(error: Array, kriging: Kriging, transform: Transform, flags: Array) -> None:
+    """Raise unless the system is regular and its mean passes through the exact data."""
+    check_support(transform, kriging.data, kriging.values)
+    allowed = 10 * epsilon() ** 0.5 * max(1, np.abs(np.asarray(kriging.values)).max())
+    pivots = np.diagonal(np.asarray(kriging.cholesky))
+    if not (is_regular(pivots) and np.abs(np.asarray(error)).max() < allowed):
+        raise singular_data_error(kriging.kernel, kriging.data, kriging.noise)
+    warn_of_flags(kriging.data, flags)

@@ -1,9 +1,12 @@
-"""Measured values as data on the standardized Gaussian field.
+"""Measured values as data on the standardized Gaussian field Z.
 
-Exact values are transformed. A noisy reading of a non-normal component is replaced by the Gaussian
-datum that moves the mean and the variance of Z as the reading does (expectation propagation; Minka
-2001). What the other data say of Z there, the cavity, comes at first from the nearest of them.
-Where farther data would change it, kriging goes on with the cavities from all the data.
+An exact value is transformed through its marginal. A noisy reading of a non-normal component cannot
+be, so it is replaced by the Gaussian datum that moves the mean and the variance of Z as the reading
+does. That is expectation propagation (Minka 2001).
+
+What the other data say of Z at a reading is its cavity distribution. It comes at first from the
+nearest data. If farther data would change the result, the iteration goes on with cavities from all
+the data.
 """
 
 import functools
@@ -21,38 +24,44 @@ from .._linalg.arithmetic import safe_divide, safe_sqrt, total
 from .._marginals.custom import has_steps
 from .._marginals.distributions import Normal
 from .._marginals.transform import Transform
-from .._neighbours.conditional_normal import KEEP_SOLVED
+from .._neighbours.local_systems import KEEP_SOLVED
 from .._special.quantiles import Z_LIMIT
 from .._utils.arrays import epsilon, stop_gradient, traced
 from .._utils.messages import warn
 from .._utils.points import block_size, map_rows
-from .cavities import Surroundings, from_all
+from .cavities import CavitySystems, cavities_from_all
 from .observations import Data, DataError
-from .tilted_moments import Cavity, Reading, posterior
+from .tilted_moments import Cavity, Reading, tilted_moments
 
-NEIGHBOURS = 15
-SWEEPS = 5
-LEAST_PRECISION = 1e-3  # of a Gaussian datum; the prior's is 1
-WIDEST = 1.05  # that a reading may make a variance, unwarned: no Gaussian datum widens one
-FARTHEST = 8  # in stds of its noise, that a reading may lie outside the support
-SWEEPS_WITH_ALL = 3  # after these, more moved no std by a hundredth
+NEIGHBOURS = 15  # for each cavity
+SWEEPS = 5  # All readings are updated at once in each. A last one that still moves is flagged.
+SWEEPS_WITH_ALL = 3  # In trials, more of these moved no std by a hundredth.
+LEAST_PRECISION = 1e-3  # of a Gaussian datum, which cannot be 0 or negative; the prior's is 1
+# A Gaussian datum cannot increase a variance. A reading that does, by this factor, is flagged.
+MAX_VARIANCE_RATIO = 1.05
+MAX_OUTSIDE_SUPPORT = 8  # in stds of the noise. A reading that is further outside is refused.
 
-# In trials, a std from the nearest data was too low by about half of `_reach`, and at most by all
-# of it. All the data are phased in from the first of these to the second, to keep results smooth.
-SOME_REACH = 0.02
-FULL_REACH = 0.04
-WARNED_REACH = 0.06  # where there are too many data to take all
+# Limits on `_far_effect`. In trials, a std from the nearest data was too low by about half of it,
+# and at most by all of it. Cavities from all the data are phased in between the first two limits,
+# so that results stay continuous. Where the data are too many for that, the third gives a warning.
+PHASE_IN_START = 0.02
+PHASE_IN_END = 0.04
+WARNED_EFFECT = 0.06
 
-OUTLYING = 1  # no Gaussian datum does what the reading does
-FAR_REACHING = 2  # the datum would differ if it were matched given all the others
+# The flags of a reading.
+OUTLYING = 1  # No Gaussian datum has its effect.
+FAR_REACHING = 2  # Its datum would differ if the cavity came from all the data.
 
 Entries = Float[Array, " E"]
 Table = Float[Array, "L n"]
-Near = Int[Array, "E m"]  # each entry's neighbours, the nearest first; −1 is none
+NearEntries = Int[Array, "E m"]  # each entry's neighbours, the nearest first; −1 is none
 
 
-class Standard(NamedTuple):
-    """Each entry's Gaussian value, which is NaN if the field cannot have given it."""
+class GaussianData(NamedTuple):
+    """Each entry as a Gaussian datum.
+
+    Its value is NaN if the field cannot have given the reading.
+    """
 
     values: Entries
     noise: Entries
@@ -60,37 +69,43 @@ class Standard(NamedTuple):
     residuals: Entries  # for replaced readings, from their neighbours; NaN for the others
     means: Entries  # of Z given a replaced reading and its cavity
     surplus: Entries  # the precision that the Gaussian datum has and the reading has not
-    doubts: Int[Array, " E"]  # OUTLYING, FAR_REACHING or 0
+    flags: Int[Array, " E"]  # OUTLYING, FAR_REACHING or 0
 
 
 def needs_neighbours(transform: Transform, data: Data) -> bool:
+    """Whether any reading needs expectation propagation."""
     return bool(data.noisy.size) and any(type(g) is not Normal for g in transform.marginals or ())
 
 
-def screened(transform: Transform, data: Data) -> Entries:
-    """Numbers that are not finite for the entries that the field cannot have given."""
+def trial_standardize(transform: Transform, data: Data) -> Entries:
+    """A quick test of the data: the result is not finite where the field cannot have
+    given a value.
+    """
     z, _ = transform.to_standard(data.values, transform.affine(data.sites))
     if needs_neighbours(transform, data):
-        bent, peaks = _bent(transform, data)
-        z = jnp.where(bent, peaks, z)
+        nonlinear, peaks = _nonlinear(transform, data)
+        z = jnp.where(nonlinear, peaks, z)
     return data.gather(z)
 
 
-def _bent(transform: Transform, data: Data) -> tuple[Bool[Array, "L n"], Table]:
-    """Where the marginal bends within the noise, and the Z that comes closest to each value."""
+def _nonlinear(transform: Transform, data: Data) -> tuple[Bool[Array, "L n"], Table]:
+    """Which readings have a marginal that is not linear within their noise, and their peaks.
+
+    A peak is the Z that comes closest to the reading. It is NaN for a reading that must be refused.
+    """
     transform, data = stop_gradient((transform, data))
     affine = transform.affine(data.sites)
     marginals = transform.marginals or ()
     z, slope = transform.to_standard(data.values, affine)
     noisy = (data.noise > 0) & ~jnp.isnan(data.values) & (affine[1] > 0)
-    straight = jnp.isfinite(z) & (slope * data.noise < epsilon() ** 0.25)
-    straight |= np.array([type(g) is Normal for g in marginals])
+    linear = jnp.isfinite(z) & (slope * data.noise < epsilon() ** 0.25)
+    linear |= np.array([type(g) is Normal for g in marginals])
     side = jnp.where(data.values > transform.to_physical(jnp.zeros_like(z), affine), 1, -1)
     beyond = side * (data.values - transform.to_physical(Z_LIMIT * side, affine))
-    end = jnp.where(beyond < FARTHEST * data.noise, Z_LIMIT * side, jnp.nan)
+    end = jnp.where(beyond < MAX_OUTSIDE_SUPPORT * data.noise, Z_LIMIT * side, jnp.nan)
     stepped = jnp.array([has_steps(g) for g in marginals])
     peaks = jnp.where(stepped, jnp.nan, jnp.where(jnp.isfinite(z), z, end))
-    return stop_gradient((noisy & ~straight, peaks))
+    return stop_gradient((noisy & ~linear, peaks))
 
 
 def standardize(
@@ -98,53 +113,61 @@ def standardize(
     transform: Transform,
     data: Data,
     unknown_mean: bool,
-    near: Near | None = None,
+    near: NearEntries | None = None,
     *,
     for_density: bool = False,
-) -> Standard:
-    """Without `near`, the data are few enough to compare all pairs and to factorize.
+) -> GaussianData:
+    """The data as Gaussian data on Z.
 
-    `log_factor` holds only `for_density`, which takes each reading given its neighbours alone.
+    `near` gives each entry's neighbours. Without it, the data must be few enough to compare all
+    pairs and to factorize. `log_factor` is valid only with `for_density`, which takes each reading
+    given its neighbours alone.
     """
     affine = transform.affine(data.sites)
     needed = needs_neighbours(transform, data)
-    bent, peaks = _bent(transform, data) if needed else (jnp.array(False), data.values)
-    z, slope = transform.to_standard(jnp.where(bent, jnp.nan, data.values), affine)
+    nonlinear, peaks = _nonlinear(transform, data) if needed else (jnp.array(False), data.values)
+    z, slope = transform.to_standard(jnp.where(nonlinear, jnp.nan, data.values), affine)
     values, noise, slope = map(data.gather, (z, slope * data.noise, slope))
     zeros = jnp.zeros_like(values)
-    doubts = jnp.zeros(len(values), "int32")
-    plain = Standard(values, noise, jnp.log(slope), zeros + jnp.nan, zeros, zeros, doubts)
+    flags = jnp.zeros(len(values), "int32")
+    transformed = GaussianData(values, noise, jnp.log(slope), zeros + jnp.nan, zeros, zeros, flags)
     if not needed:
-        return plain
-    replaced = data.gather(bent)
-    readings = _readings(transform, data, bent & jnp.isfinite(peaks), peaks)
+        return transformed
+    replaced = data.gather(nonlinear)
+    readings = _readings(transform, data, nonlinear & jnp.isfinite(peaks), peaks)
     nearest = _nearest(data) if near is None else near[data.noisy, :NEIGHBOURS]
-    around = Surroundings.of(kernel, data, nearest, unknown_mean)
+    systems = CavitySystems.of(kernel, data, nearest, unknown_mean)
 
-    def propagated(start: Standard, cavities: Callable[..., Cavity], sweeps: int) -> Standard:
-        def sweep(last: Standard, _: None) -> tuple[Standard, None]:
+    def propagated(
+        start: GaussianData, cavities: Callable[..., Cavity], sweeps: int
+    ) -> GaussianData:
+        def sweep(last: GaussianData, _: None) -> tuple[GaussianData, None]:
             new = _matched(readings, cavities(last.values, last.noise), last, data)
-            return Standard(*(jnp.where(replaced, a, b) for a, b in zip(new, plain))), None
+            return GaussianData(
+                *(jnp.where(replaced, a, b) for a, b in zip(new, transformed))
+            ), None
 
         step = jax.checkpoint(sweep, policy=KEEP_SOLVED, prevent_cse=False)
         return jax.lax.scan(step, start, length=sweeps)[0]
 
-    def given_all(local: Standard, share: Array) -> Standard:
-        cavities = functools.partial(from_all, kernel, data, unknown_mean)
+    def given_all(local: GaussianData, share: Array) -> GaussianData:
+        cavities = functools.partial(cavities_from_all, kernel, data, unknown_mean)
         whole = propagated(local, cavities, SWEEPS_WITH_ALL)
-        return _mixed(local, _without_surplus(whole, around, replaced), share, replaced)
+        return _interpolated(local, _without_surplus(whole, systems, replaced), share, replaced)
 
-    start = plain._replace(noise=jnp.where(replaced, LEAST_PRECISION**-0.5, noise))
-    found = propagated(start, around.cavities, SWEEPS)
+    start = transformed._replace(noise=jnp.where(replaced, LEAST_PRECISION**-0.5, noise))
+    found = propagated(start, systems.cavities, SWEEPS)
     if not for_density and len(values) > NEIGHBOURS // 2 + 1:
-        reach = jnp.where(replaced, _reach(readings, around, found), 0)
+        effect = jnp.where(replaced, _far_effect(readings, systems, found), 0)
         if near is None:
-            share = jnp.clip((reach.max() - SOME_REACH) / (FULL_REACH - SOME_REACH), 0, 1)
+            share = jnp.clip(
+                (effect.max() - PHASE_IN_START) / (PHASE_IN_END - PHASE_IN_START), 0, 1
+            )
             found = jax.lax.cond(share > 0, given_all, lambda local, _: local, found, share)
         else:
-            far = (reach > WARNED_REACH) & (found.doubts == 0)
-            found = found._replace(doubts=jnp.where(far, FAR_REACHING, found.doubts))
-    refused = data.gather(bent & jnp.isnan(peaks))
+            far = (effect > WARNED_EFFECT) & (found.flags == 0)
+            found = found._replace(flags=jnp.where(far, FAR_REACHING, found.flags))
+    refused = data.gather(nonlinear & jnp.isnan(peaks))
     # The readings' densities are in their marginals' units, which a trend scales.
     log_scales = jnp.log(jnp.where(replaced, data.gather(affine[1]), 1))
     return found._replace(
@@ -153,7 +176,10 @@ def standardize(
 
 
 def _readings(transform: Transform, data: Data, used: Array, peaks: Table) -> list[Reading]:
-    """Each component's column in its marginal's units, with harmless numbers where not `used`."""
+    """Each component's column in its marginal's units.
+
+    Rows that are not `used` get placeholders.
+    """
     shift, scale = transform.affine(data.sites)
     scale = jnp.where(used, scale, 1)
     readings = []
@@ -167,6 +193,7 @@ def _readings(transform: Transform, data: Data, used: Array, peaks: Table) -> li
 
 
 def _nearest(data: Data) -> Int[Array, "noisy m"]:
+    """Each noisy entry's nearest others, by comparing all pairs. It works on traced data."""
     places = stop_gradient(data.sites.offsets)[data.places()[0]]
     active = data.active()
 
@@ -181,70 +208,88 @@ def _nearest(data: Data) -> Int[Array, "noisy m"]:
     return map_rows(search, data.noisy, block_size(len(places)))
 
 
-def _matched(readings: list[Reading], beliefs: Cavity, last: Standard, data: Data) -> Standard:
-    """The Gaussian data that turn each belief into the posterior's mean and variance."""
-    columns = (posterior(x, Cavity(*own)) for x, *own in zip(readings, *(x.T for x in beliefs)))
+def _matched(
+    readings: list[Reading], cavities: Cavity, last: GaussianData, data: Data
+) -> GaussianData:
+    """Moment matching: the Gaussian data that turn each cavity into its tilted distribution."""
+    columns = (
+        tilted_moments(x, Cavity(*own)) for x, *own in zip(readings, *(x.T for x in cavities))
+    )
     mean, variance, log_density, residuals = (data.gather(jnp.stack(x, 1)) for x in zip(*columns))
-    before, spread = map(data.gather, beliefs)
-    wanted = 1 / variance - 1 / spread
+    cavity_mean, cavity_variance = map(data.gather, cavities)
+    wanted = 1 / variance - 1 / cavity_variance
     precision = jnp.maximum(wanted, LEAST_PRECISION)
-    values = mean + (mean - before) / (spread * precision)
-    wider = spread + 1 / precision
-    log_gaussian = -((values - before) ** 2 / wider + jnp.log(2 * math.pi * wider)) / 2
-    earlier = before + (last.values - before) * spread / (spread + last.noise**2)
-    doubtful = (variance > WIDEST * spread) | ((mean - earlier) ** 2 > 0.04 * variance)
-    return Standard(
+    values = mean + (mean - cavity_mean) / (cavity_variance * precision)
+    predictive_variance = cavity_variance + 1 / precision
+    log_gaussian = (
+        -(
+            (values - cavity_mean) ** 2 / predictive_variance
+            + jnp.log(2 * math.pi * predictive_variance)
+        )
+        / 2
+    )
+    last_mean = cavity_mean + (last.values - cavity_mean) * cavity_variance / (
+        cavity_variance + last.noise**2
+    )
+    # The second test: the last sweep still moved the mean by a fifth of a std.
+    outlying = (variance > MAX_VARIANCE_RATIO * cavity_variance) | (
+        (mean - last_mean) ** 2 > 0.04 * variance
+    )
+    return GaussianData(
         values=values,
         noise=precision**-0.5,
         log_factor=log_density - log_gaussian,
         residuals=residuals,
         means=mean,
         surplus=jnp.maximum(-wanted, 0),
-        doubts=OUTLYING * doubtful.astype("int32"),
+        flags=OUTLYING * outlying.astype("int32"),
     )
 
 
-def _reach(readings: list[Reading], around: Surroundings, given: Standard) -> Entries:
-    """By what share the farther half of its neighbours changes the marginal's slope at a reading.
+def _far_effect(readings: list[Reading], systems: CavitySystems, given: GaussianData) -> Entries:
+    """The relative change in the marginal's slope at a reading, due to its farther neighbours.
 
-    That slope sets the datum's noise. If they change it, the data beyond them do too.
+    That slope sets the datum's noise. If the farther half of the neighbours changes it, so do the
+    data beyond them.
     """
-    data = around.data
-    cavity = around.cavities(given.values, given.noise)
-    nearer = around.nearer_half().cavities(given.values, given.noise)
-    bends = []
+    data = systems.data
+    cavity = systems.cavities(given.values, given.noise)
+    nearer = systems.nearer_half().cavities(given.values, given.noise)
+    curvatures = []
     for reading, mean in zip(readings, cavity.mean.T):
         low, middle, high = reading.marginal.from_normal(mean + jnp.array([[-1.0], [0.0], [1.0]]))
-        bends.append(2 * jnp.abs(safe_divide(high - 2 * middle + low, high - low)))
-    shift = data.gather(jnp.stack(bends, axis=1) * safe_sqrt(nearer.variance - cavity.variance))
+        curvatures.append(2 * jnp.abs(safe_divide(high - 2 * middle + low, high - low)))
+    shift = data.gather(
+        jnp.stack(curvatures, axis=1) * safe_sqrt(nearer.variance - cavity.variance)
+    )
     return shift * safe_divide(given.noise**2, given.noise**2 + data.gather(cavity.variance))
 
 
 def _without_surplus(
-    given: Standard, around: Surroundings, replaced: Bool[Array, " E"]
-) -> Standard:
-    """Take each datum's surplus of precision from its neighbours, as far as they are alike.
+    given: GaussianData, systems: CavitySystems, replaced: Bool[Array, " E"]
+) -> GaussianData:
+    """Take each datum's surplus of precision from its neighbours, by their squared correlations.
 
-    A high reading of a skewed field can widen the posterior: its precision is negative, which no
-    Gaussian datum's can be. Under a long correlation the precisions of many readings add up, and
-    so would the surpluses. The values move so that the means stay.
+    A high reading of a skewed field can widen the posterior. Its precision is then negative, but a
+    Gaussian datum's cannot be, which leaves a surplus. Under a long correlation the surpluses of
+    many readings would add up. The values are moved so that the means stay as they are.
     """
     precision = jnp.where(replaced, given.noise, 1) ** -2
     spare = jnp.where(replaced, jnp.maximum(precision - LEAST_PRECISION, 0), 0)
-    others = around.members[:, :-1]
-    alike = around.squared_correlations()
-    shares = alike * spare[others]
+    others = systems.members[:, :-1]
+    similarity = systems.squared_correlations()
+    shares = similarity * spare[others]
     shares /= shares.sum(axis=1, keepdims=True) + LEAST_PRECISION
-    passed = given.surplus[around.data.noisy] * jnp.sum(shares * alike, axis=1)
+    passed = given.surplus[systems.data.noisy] * jnp.sum(shares * similarity, axis=1)
     taken = jnp.zeros_like(spare).at[others].add(passed[:, None] * shares)
     ratio = precision / jnp.maximum(precision - taken, jnp.minimum(precision, LEAST_PRECISION))
     values = given.values + (ratio - 1) * (given.values - given.means)
     return given._replace(values=values, noise=given.noise * jnp.sqrt(ratio))
 
 
-def _mixed(
-    first: Standard, second: Standard, share: Float[Array, ""], replaced: Bool[Array, " E"]
-) -> Standard:
+def _interpolated(
+    first: GaussianData, second: GaussianData, share: Float[Array, ""], replaced: Bool[Array, " E"]
+) -> GaussianData:
     """The Gaussian data whose precisions are `share` of the way from the first to the second."""
     before = (1 - share) / jnp.where(replaced, first.noise, 1) ** 2
     after = share / jnp.where(replaced, second.noise, 1) ** 2
@@ -253,11 +298,10 @@ def _mixed(
     return second._replace(values=values, noise=noise)
 
 
-_DOUBTS = {
+_WARNINGS = {
     OUTLYING: (
-        "{rows} of the data may be far off by noise or by the field itself, and no one normal "
-        "distribution holds both: the spread near there may be too small. Check the values "
-        "and their noise, or drop them."
+        "{rows} of the data may be outliers, and the spread near there may be too small. Check the "
+        "values and their noise, or drop them."
     ),
     FAR_REACHING: (
         "{rows} of the data are so noisy and so dense that their nearest neighbours do not tell "
@@ -267,9 +311,9 @@ _DOUBTS = {
 }
 
 
-def warn_of_doubts(data: Data, doubts: Int[Array, " E"]) -> None:
-    if traced(doubts):
+def warn_of_flags(data: Data, flags: Int[Array, " E"]) -> None:
+    if traced(flags):
         return
-    for doubt, text in _DOUBTS.items():
-        if (entries := np.asarray(data.entries)[np.asarray(doubts) == doubt]).size:
+    for flag, text in _WARNINGS.items():
+        if (entries := np.asarray(data.entries)[np.asarray(flags) == flag]).size:
             warn(str(DataError(text, np.unique(entries // data.values.shape[1]))))

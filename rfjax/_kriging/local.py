@@ -16,19 +16,19 @@ from jaxtyping import Array, Float
 
 from .._kernels.covariance import Covariance, blocks_of, diagonal_of, matrix_of, product_with
 from .._linalg.arithmetic import dot, einsum, qr
-from .._linalg.batched import cholesky, solve_lower
+from .._linalg.batched import solve_lower
 from .._marginals.transform import Transform
-from .._utils.arrays import epsilon, to_indices, traced
+from .._neighbours.local_systems import factor_or_nan, with_noise
+from .._utils.arrays import to_indices, traced
 from .._utils.backend import device_block_size
 from .._utils.modules import replace
 from .._utils.points import BLOCK_NUMBERS, Points, map_rows
-from .data_covariance import with_noise
-from .drift import Drift, Unknown, drift_of
-from .expectation_propagation import Near, standardize, warn_of_doubts
-from .moving_neighbourhood import Entries, Tiles
+from .drift import Drift, UnknownMeanOption, drift_of
+from .expectation_propagation import NearEntries, standardize, warn_of_flags
+from .moving_neighbourhood import Entries, PointGroups
 from .observations import Data
 from .shape_functions import NodalShapes
-from .validation import singular
+from .validation import singular_data_error
 
 
 class UnknownMean(eqx.Module):
@@ -42,19 +42,25 @@ class UnknownMean(eqx.Module):
     at_data: Float[Array, "E 2p"]  # the drift, and the estimate's covariance with each value
 
     def coefficients(self, values: Float[Array, "E k"]) -> Float[Array, "p k"]:
+        """The estimated coefficients of the drift, for each column of values."""
         return dot(self.estimator.T, values[self.entries])
 
     def at(self, points: Points) -> Float[Array, "P n 2p"]:
+        """The drift's terms at the points, and then the estimate's covariance with the
+        field there.
+        """
         return jnp.concatenate([self.drift(points), self.with_field(points)], axis=-1)
 
     def change(self, unexplained: Float[Array, "k 2p"]) -> Float[Array, "k k"]:
         """What the estimate adds to the errors, given `at` less its own kriged value."""
-        drift, shared = jnp.split(unexplained, 2, axis=1)
-        half = dot(dot(drift, self.covariance) / 2 - shared, drift.T)
+        drift, with_estimate = jnp.split(unexplained, 2, axis=1)
+        half = dot(dot(drift, self.covariance) / 2 - with_estimate, drift.T)
         return half + half.T
 
 
-class Local(eqx.Module):
+class LocalKriging(eqx.Module):
+    """The standardized data, ready to krige from any subset of their entries."""
+
     kernel: Covariance
     data: Data
     values: Float[Array, " E"]
@@ -66,20 +72,21 @@ class Local(eqx.Module):
 
     def factor(self, entries: Entries) -> Float[Array, "m m"]:
         """The Cholesky factor of the entries' covariance. It is NaN if that is singular."""
-        measured = [(i, self._places(own)) for i, own in _used(entries)]
+        measured = [(i, self._places(own)) for i, own in _measured_components(entries)]
         blocks = [[blocks_of(self.kernel, t, s)[i][j] for j, s in measured] for i, t in measured]
         index = jnp.concatenate(entries)
-        factor = cholesky(with_noise(jnp.block(blocks), self.noise[index], index >= 0))
-        return jnp.where(jnp.diagonal(factor).min() ** 2 > 4 * epsilon(), factor, jnp.nan)
+        return factor_or_nan(with_noise(jnp.block(blocks), self.noise[index], index >= 0))
 
     def cross(self, entries: Entries, points: Points) -> Float[Array, "m t n"]:
         """The entries' covariance with the field at the points."""
         rows = [
-            matrix_of(self.kernel, self._places(own), points)[:, i] for i, own in _used(entries)
+            matrix_of(self.kernel, self._places(own), points)[:, i]
+            for i, own in _measured_components(entries)
         ]
         return jnp.where(jnp.concatenate(entries)[:, None, None] >= 0, jnp.concatenate(rows), 0)
 
     def weights(self, entries: Entries, points: Points) -> Float[Array, "m t n"]:
+        """The simple kriging weights of the entries for the points."""
         cross = self.cross(entries, points)
         factor = self.factor(entries)
         white = solve_lower(factor, cross.reshape(len(cross), -1))
@@ -89,7 +96,7 @@ class Local(eqx.Module):
         """What the data add to the covariance of k weighted sums of the field at the points."""
         rows = [
             product_with(self.kernel, self._places(own), points, sums)[:, i]
-            for i, own in _used(entries)
+            for i, own in _measured_components(entries)
         ]
         white, columns = self._whitened(entries, jnp.concatenate(rows))
         change = -dot(white.T, white)
@@ -99,7 +106,7 @@ class Local(eqx.Module):
         return change + self.mean.change(own - dot(white.T, columns[:, 1:]))
 
     def moments(self, entries: Entries, points: Points) -> tuple[Array, Array]:
-        """The mean `(t, n)` and the covariance `(t, n, n)` at the points of one tile."""
+        """The mean `(t, n)` and the covariance `(t, n, n)` at the points of one group."""
         cross = self.cross(entries, points)
         white, columns = self._whitened(entries, cross.reshape(len(cross), -1))
         kriged = dot(white.T, columns).reshape(*cross.shape[1:], -1)
@@ -115,7 +122,7 @@ class Local(eqx.Module):
         return kriged[..., 0] + trend[..., 0], covariance + added
 
     def _whitened(self, entries: Entries, cross: Float[Array, "m k"]) -> list[Array]:
-        """`cross`, and beside it the entries' values and their terms of the unknown mean."""
+        """Whiten `cross`, and beside it the entries' values and their terms of the unknown mean."""
         index = jnp.concatenate(entries)
         columns = [cross, self.values[index, None]]
         if self.mean is not None:
@@ -125,7 +132,7 @@ class Local(eqx.Module):
         return jnp.split(white, [cross.shape[1]], axis=1)
 
     def check(self, entries: Entries, results: Array) -> None:
-        """Raise if the system of some tile was singular, which leaves NaN in its results."""
+        """Raise if the system of some group was singular, which leaves NaN in its results."""
         if traced(results):
             return
         failed = np.isnan(np.asarray(results).reshape(len(results), -1)).any(axis=1)
@@ -133,26 +140,29 @@ class Local(eqx.Module):
             index = np.concatenate([np.atleast_2d(own)[failed.argmax()] for own in entries])
             index = np.sort(index[index >= 0])
             part = replace(self.data, entries=to_indices(np.asarray(self.data.entries)[index]))
-            raise singular(self.kernel, part, self.noise[index])
+            raise singular_data_error(self.kernel, part, self.noise[index])
 
 
-def _used(entries: Entries) -> list[tuple[int, Array]]:
+def _measured_components(entries: Entries) -> list[tuple[int, Array]]:
     return [(i, own) for i, own in enumerate(entries) if len(own)]
 
 
-def prepare(
+def local_kriging(
     kernel: Covariance,
     transform: Transform,
     data: Data,
-    unknown_mean: Unknown,
-    spread: Entries,
-    near: Near | None,
-) -> Local:
-    """`spread` holds the entries that estimate an unknown mean; `near` is for noisy readings."""
-    local, doubtful = _prepare(kernel, transform, data, unknown_mean, spread, near)
-    warn_of_doubts(data, doubtful)
+    unknown_mean: UnknownMeanOption,
+    mean_entries: Entries,
+    near: NearEntries | None,
+) -> LocalKriging:
+    """Standardize the data, and estimate any unknown mean from `mean_entries`.
+
+    `near` gives the neighbours for expectation propagation.
+    """
+    local, flags = _prepare(kernel, transform, data, unknown_mean, mean_entries, near)
+    warn_of_flags(data, flags)
     if local.mean is not None:
-        local.check(spread, local.mean.covariance[None])
+        local.check(mean_entries, local.mean.covariance[None])
     return local
 
 
@@ -161,37 +171,42 @@ def _prepare(
     kernel: Covariance,
     transform: Transform,
     data: Data,
-    unknown_mean: Unknown,
-    spread: Entries,
-    near: Near | None,
-) -> tuple[Local, Array]:
-    values, noise, *_, doubtful = standardize(kernel, transform, data, bool(unknown_mean), near)
-    local = Local(kernel, data, values, noise, None)
+    unknown_mean: UnknownMeanOption,
+    mean_entries: Entries,
+    near: NearEntries | None,
+) -> tuple[LocalKriging, Array]:
+    values, noise, *_, flags = standardize(kernel, transform, data, bool(unknown_mean), near)
+    local = LocalKriging(kernel, data, values, noise, None)
     if not unknown_mean:
-        return local, doubtful
+        return local, flags
+    # Generalized least squares, by the QR factors of the whitened drift.
     drift = drift_of(transform, data.sites, unknown_mean)
-    index = jnp.concatenate(spread)
+    index = jnp.concatenate(mean_entries)
     features = data.gather(drift(data.sites))
-    factor = local.factor(spread)
+    factor = local.factor(mean_entries)
     q, r = qr(solve_lower(factor, features[index]))
     white = solve_triangular(r, q.T).T
     estimator = solve_lower(factor, white, transpose=True)
     own = data.places()[1][index] == jnp.arange(kernel.components)[:, None]
     with_field = NodalShapes(kernel, local._places(index), own[..., None] * estimator)
-    shared = data.gather(with_field(data.sites)).at[index].add(noise[index, None] ** 2 * estimator)
-    at_data = jnp.hstack([features, shared])
-    mean = UnknownMean(drift, index, estimator, dot(white.T, white), with_field, at_data)
-    return replace(local, mean=mean), doubtful
-
-
-def map_tiles(function: Callable[[Entries, Points], Any], tiles: Tiles, points: Points) -> Any:
-    """`function(entries, members)` for each tile, in bounded memory."""
-
-    def one(tile: Array) -> Any:
-        return function(tuple(own[tile] for own in tiles.entries), points.take(tiles.members[tile]))
-
-    most = max(
-        device_block_size(BLOCK_NUMBERS) // (tiles.order * (tiles.order + tiles.members.shape[1])),
-        1,
+    with_estimate = (
+        data.gather(with_field(data.sites)).at[index].add(noise[index, None] ** 2 * estimator)
     )
-    return map_rows(jax.vmap(one), jnp.arange(len(tiles.members)), most)
+    at_data = jnp.hstack([features, with_estimate])
+    mean = UnknownMean(drift, index, estimator, dot(white.T, white), with_field, at_data)
+    return replace(local, mean=mean), flags
+
+
+def map_groups(
+    function: Callable[[Entries, Points], Any], groups: PointGroups, points: Points
+) -> Any:
+    """`function(entries, points)` for each group of points, in bounded memory."""
+
+    def one(group: Array) -> Any:
+        return function(
+            tuple(own[group] for own in groups.entries), points.take(groups.members[group])
+        )
+
+    numbers_each = groups.order * (groups.order + groups.members.shape[1])
+    most = max(device_block_size(BLOCK_NUMBERS) // numbers_each, 1)
+    return map_rows(jax.vmap(one), jnp.arange(len(groups.members)), most)

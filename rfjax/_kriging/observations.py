@@ -68,7 +68,7 @@ class Observations(eqx.Module):
         self._points = as_points(where)
         self.values = to_device(values)
         self.noise = to_device(noise)
-        seen = _peek(where), _peek(values), _peek(noise)
+        seen = _concrete_or_none(where), _concrete_or_none(values), _concrete_or_none(noise)
         entries, noisy, self._screened = _screen(*seen, values.shape)
         self._entries = to_indices(entries)
         self._noisy = to_indices(noisy)
@@ -101,6 +101,10 @@ class Data(eqx.Module):
         """Each entry's row and component."""
         return jnp.divmod(self.entries, self.values.shape[1])
 
+    def select(self, members: Int[Array, " m"]) -> "Data":
+        """Only these of the entries, such as one entry's neighbours."""
+        return replace(self, entries=self.entries[members])
+
     def active(self) -> Bool[Array, " E"]:
         """False for the entries that screening would have left out, had it seen the numbers."""
         active = ~jnp.isnan(self.gather(self.values))
@@ -114,6 +118,7 @@ class Data(eqx.Module):
 
 
 def as_data(observations: Observations) -> Data:
+    """The internal form of a user's observations."""
     return Data(*(getattr(observations, field.name) for field in dataclasses.fields(Observations)))
 
 
@@ -129,26 +134,32 @@ def rescreened(observations: Observations) -> Observations:
 
 
 def joined(first: Observations, other: Observations) -> Observations:
-    """The first's rows and then the other's."""
-    xp, _, *noises = backend(first.noise, other.noise)
-    noises = [xp.broadcast_to(s, each.values.shape) for s, each in zip(noises, (first, other))]
+    """The rows of both, as one set of observations."""
+    xp, _, *arrays = backend(first.values, other.values, first.noise, other.noise)
+    values = arrays[:2]
+    noises = [xp.broadcast_to(noise, own.shape) for noise, own in zip(arrays[2:], values)]
     points: Any
     if not traced(first._points, other._points):
         points = np.concatenate([first.points, other.points])
     else:
         points = jnp.concatenate([first._points.absolute, other._points.absolute])
-    values = backend(first.values, other.values)
-    return Observations(points, values[0].concatenate(values[2:]), xp.concatenate(noises))
+    return Observations(points, xp.concatenate(values), xp.concatenate(noises))
 
 
-def _peek(array: Any) -> np.ndarray | None:
-    """The numbers, which `grad` alone leaves in reach but `jit` and `vmap` do not."""
+def _concrete_or_none(array: Any) -> np.ndarray | None:
+    """The array's values if they are known.
+
+    Under `grad` alone they are; under `jit` they are not.
+    """
     array = stop_gradient(array)
     return None if traced(array) else np.asarray(array)
 
 
 def _screen(points: Any, values: Any, noise: Any, shape: tuple[int, ...]) -> tuple[Any, Any, bool]:
-    """Refuse bad data, and list the entries to use and the noisy ones among them."""
+    """Refuse bad data. Return the entries to use, the noisy ones, and whether all could be checked.
+
+    A repeat of an exact value is left out. An argument that is None is traced.
+    """
     if noise is not None and not (np.isfinite(noise) & (noise >= 0)).all():
         raise ValueError(f"noise must be finite and not negative, got {show(noise)}.")
     noisy = np.broadcast_to(True if noise is None else noise > 0, shape)
@@ -162,16 +173,16 @@ def _screen(points: Any, values: Any, noise: Any, shape: tuple[int, ...]) -> tup
     for i in range(shape[1] if screened else 0):
         rows = np.flatnonzero(used[:, i] & ~noisy[:, i])
         _, first, group = np.unique(points[rows], axis=0, return_index=True, return_inverse=True)
-        twins = rows[first[group.ravel()]]
-        if (clash := np.flatnonzero(values[rows, i] != values[twins, i])).size:
-            a = twins[clash[0]]
-            b = rows[clash[0]]
+        originals = rows[first[group.ravel()]]
+        if (conflicts := np.flatnonzero(values[rows, i] != values[originals, i])).size:
+            a = originals[conflicts[0]]
+            b = rows[conflicts[0]]
             raise DataError(
                 f"{{rows}} give different exact values, {values[a, i]:.8g} and {values[b, i]:.8g}, "
                 f"for component {i} at {show(points[a])}. Remove one, or give the data a noise.",
                 [a, b],
             )
-        used[rows[rows != twins], i] = False
+        used[rows[rows != originals], i] = False
     entries = np.flatnonzero(used)
     return entries, np.flatnonzero(noisy.ravel()[entries]), screened
 
@@ -185,6 +196,7 @@ class DataError(ValueError):
         super().__init__(self.restate("Row", self.rows))
 
     def restate(self, word: str, numbers: list[int]) -> str:
+        """The message with these numbers, such as a file's lines, in the place of the rows."""
         shown = [str(number) for number in numbers[:8]]
         if len(numbers) > 8:
             shown.append("others")

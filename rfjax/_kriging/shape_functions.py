@@ -1,4 +1,4 @@
-"""Families of functions of position, in which every basis and every kriged mean is expressed."""
+"""Shape functions: families of functions of position, for every basis and every kriged mean."""
 
 import abc
 
@@ -27,8 +27,8 @@ class Shapes(eqx.Module):
         """Roughly how many numbers one point needs during evaluation."""
 
     @abc.abstractmethod
-    def anchors(self, shares: Float[Array, " K"]) -> Points:
-        """The nodes that lie these shares of the way through those that the functions rest on."""
+    def anchors(self, fractions: Float[Array, " K"]) -> Points:
+        """The nodes that define the functions, at these fractions of their list."""
 
 
 @eqx.filter_jit
@@ -58,13 +58,15 @@ class NodalShapes(Shapes):
         n, count, m = self.weights.shape
         return n * max(n * count, m)
 
-    def anchors(self, shares: Float[Array, " K"]) -> Points:
+    def anchors(self, fractions: Float[Array, " K"]) -> Points:
         used = jnp.cumsum((self.weights != 0).any(axis=(0, 2)))  # a grid may overhang its domain
-        index = jnp.searchsorted(used, shares * used[-1], side="right")
+        index = jnp.searchsorted(used, fractions * used[-1], side="right")
         return self.nodes.take(jnp.minimum(index, len(used) - 1))
 
 
-class Sum(Shapes):
+class ShapeSum(Shapes):
+    """The sum of two families with the same number of functions."""
+
     first: Shapes
     second: Shapes
 
@@ -72,11 +74,11 @@ class Sum(Shapes):
         return self.first(points) + self.second(points)
 
     def combine(self, matrix: Float[Array, "m k"]) -> Shapes:
-        return Sum(self.first.combine(matrix), self.second.combine(matrix))
+        return ShapeSum(self.first.combine(matrix), self.second.combine(matrix))
 
     @property
     def width(self) -> int:
         return self.first.width + self.second.width
 
-    def anchors(self, shares: Float[Array, " K"]) -> Points:
-        return self.first.anchors(shares)
+    def anchors(self, fractions: Float[Array, " K"]) -> Points:
+        return self.first.anchors(fractions)

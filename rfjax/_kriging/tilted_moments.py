@@ -1,4 +1,7 @@
-"""One noisy reading of `g(Z)`, given a normal belief about Z: its posterior by quadrature."""
+"""The tilted distribution of expectation propagation: a cavity times one reading's likelihood.
+
+Its moments come from quadrature around its mode.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -10,18 +13,20 @@ from jaxtyping import Array, Float
 from .._marginals.distributions import Marginal
 from .._utils.arrays import stop_gradient
 
-NODES = 48
-ZOOMS = 10
+NODES = 48  # of the quadrature
+ZOOMS = 10  # of the search for the mode. Each narrows it four times, so ten leave a millionth.
 
 Column = Float[Array, " L"]
 
 
 class Cavity(NamedTuple):
+    """The normal distribution of Z at each reading, given the other data."""
+
     mean: Column
     variance: Column
 
 
-class Posterior(NamedTuple):
+class TiltedMoments(NamedTuple):
     mean: Column
     variance: Column
     log_density: Column  # of the reading
@@ -36,46 +41,46 @@ class Reading(NamedTuple):
     noise: Column
     peak: Column  # the Z that comes closest to the value
 
-    def cost(self, belief: Cavity, z: Any) -> Array:
+    def cost(self, cavity: Cavity, z: Any) -> Array:
         """Minus the log of the joint density, without its constant."""
-        miss = (self.marginal.from_normal(z) - self.value) / self.noise
-        return (miss**2 + (z - belief.mean) ** 2 / belief.variance) / 2
+        error = (self.marginal.from_normal(z) - self.value) / self.noise
+        return (error**2 + (z - cavity.mean) ** 2 / cavity.variance) / 2
 
 
-def _mode(reading: Reading, belief: Cavity) -> Column:
-    """It lies between the belief's mean and the peak, and may be one of two."""
+def _mode(reading: Reading, cavity: Cavity) -> Column:
+    """The mode, by ever finer grids between the cavity's mean and the peak. There may be two."""
     stencil = jnp.linspace(-1, 1, 9)[:, None]
 
-    def zoom(centre: Array, reach: Array) -> tuple[Array, None]:
-        z = centre + reach * stencil * (reading.peak - belief.mean)
-        return jnp.take_along_axis(z, reading.cost(belief, z).argmin(axis=0)[None], 0)[0], None
+    def zoom(centre: Array, half_width: Array) -> tuple[Array, None]:
+        z = centre + half_width * stencil * (reading.peak - cavity.mean)
+        return jnp.take_along_axis(z, reading.cost(cavity, z).argmin(axis=0)[None], 0)[0], None
 
-    return jax.lax.scan(zoom, (reading.peak + belief.mean) / 2, 0.5 / 4.0 ** jnp.arange(ZOOMS))[0]
+    return jax.lax.scan(zoom, (reading.peak + cavity.mean) / 2, 0.5 / 4.0 ** jnp.arange(ZOOMS))[0]
 
 
-def _rule(reading: Reading, belief: Cavity) -> tuple[Column, Array, Array]:
-    """The mode, and steps from it with their weights.
+def _rule(reading: Reading, cavity: Cavity) -> tuple[Column, Array, Array]:
+    """The quadrature rule: the mode, and steps from it with their weights.
 
-    They are close at the mode and spread out to the belief's own width: where `g` flattens
-    towards a bound, the posterior has a tail as wide as that.
+    By a sinh map, the nodes are close together at the mode and spread out to the cavity's width.
+    The distribution has a tail as wide as that where the marginal flattens toward a bound.
     """
-    mode = _mode(reading, belief)
+    mode = _mode(reading, cavity)
     _, slope = jax.jvp(reading.marginal.from_normal, (mode,), (1 / reading.noise,))
-    unit = 2 * jax.lax.rsqrt(1 / belief.variance + slope**2)
-    reach = 8 * jnp.sqrt(belief.variance) + jnp.abs(mode - belief.mean)
-    end = jnp.arcsinh(jnp.minimum(reach / unit, 100))
+    unit = 2 * jax.lax.rsqrt(1 / cavity.variance + slope**2)
+    half_width = 8 * jnp.sqrt(cavity.variance) + jnp.abs(mode - cavity.mean)
+    end = jnp.arcsinh(jnp.minimum(half_width / unit, 100))
     u = end * jnp.linspace(-1, 1, NODES)[:, None]
     return mode, unit * jnp.sinh(u), unit * jnp.cosh(u) * 2 * end / (NODES - 1)
 
 
-def posterior(reading: Reading, belief: Cavity) -> Posterior:
-    mode, steps, weights = stop_gradient(_rule(*stop_gradient((reading, belief))))
-    costs = reading.cost(belief, mode + steps)
+def tilted_moments(reading: Reading, cavity: Cavity) -> TiltedMoments:
+    mode, steps, weights = stop_gradient(_rule(*stop_gradient((reading, cavity))))
+    costs = reading.cost(cavity, mode + steps)
     least = stop_gradient(costs.min(axis=0))
     masses = weights * jnp.exp(least - costs)
     total = masses.sum(axis=0)
     shift = jnp.sum(masses * steps, axis=0) / total
     variance = jnp.sum(masses * (steps - shift) ** 2, axis=0) / total
-    scale = 2 * math.pi * reading.noise * jnp.sqrt(belief.variance)
-    residual = jnp.sign(reading.peak - belief.mean) * jnp.sqrt(2 * least)
-    return Posterior(mode + shift, variance, jnp.log(total / scale) - least, residual)
+    scale = 2 * math.pi * reading.noise * jnp.sqrt(cavity.variance)
+    residual = jnp.sign(reading.peak - cavity.mean) * jnp.sqrt(2 * least)
+    return TiltedMoments(mode + shift, variance, jnp.log(total / scale) - least, residual)

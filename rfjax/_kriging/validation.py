@@ -15,11 +15,11 @@ from .._marginals.transform import Transform
 from .._utils.arrays import to_device, traced
 from .._utils.messages import precision_hint, show
 from .data_covariance import data_covariance
-from .drift import Unknown, check_covariates
+from .drift import UnknownMeanOption, check_covariates
 from .observations import Data, DataError
 
 
-def check_places(transform: Transform, data: Data, unknown_mean: Unknown) -> None:
+def check_places(transform: Transform, data: Data, unknown_mean: UnknownMeanOption) -> None:
     """Raise if the field is not valid at the data, or they cannot fix its unknown mean."""
     transform.check(data.sites)
     if not unknown_mean or traced(data.values, data.sites):
@@ -48,6 +48,7 @@ def check_places(transform: Transform, data: Data, unknown_mean: Unknown) -> Non
 
 
 def check_support(transform: Transform, data: Data, standardized: Any) -> None:
+    """Raise if a standardized value is not finite, and name its rows."""
     rows, components = np.divmod(np.asarray(data.entries), data.values.shape[1])
     if (bad := ~np.isfinite(np.asarray(standardized))).any():
         i = components[bad][0]
@@ -55,13 +56,14 @@ def check_support(transform: Transform, data: Data, standardized: Any) -> None:
         values = np.asarray(data.values)[rows, i]
         cause = "at points where its std is 0. Drop them"
         if transform.marginals:
-            cause = _outside(transform.marginals[i], values)
+            cause = _why_outside(transform.marginals[i], values)
         raise DataError(
             f"{{rows}}: the values {show(values)} of {transform.names[i]} are {cause}.", rows
         )
 
 
-def _outside(marginal: Marginal, values: np.ndarray) -> str:
+def _why_outside(marginal: Marginal, values: np.ndarray) -> str:
+    """The cause and the cure, for values that a marginal cannot give."""
     name = f"its {type(marginal).__name__} marginal"
     support = np.array(marginal.support, float)
     if not isinstance(marginal, ByMoments):
@@ -87,7 +89,7 @@ def _outside(marginal: Marginal, values: np.ndarray) -> str:
     )
 
 
-def singular(kernel: Covariance, data: Data, noise: Array) -> DataError:
+def singular_data_error(kernel: Covariance, data: Data, noise: Array) -> DataError:
     """Name the first entry that the earlier ones already determine, and the nearest of those."""
     matrix = np.asarray(eqx.filter_jit(data_covariance)(kernel, data, noise), np.float64)
     factor, info = scipy.linalg.lapack.dpotrf(np.nan_to_num(matrix), lower=True)

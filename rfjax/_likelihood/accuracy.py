@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from .._kernels.covariance import Covariance, matrix_of
 from .._kriging.observations import Data
 from .._utils.arrays import Numbers
-from .vecchia import Factor
+from .vecchia import VecchiaCovariance
 
 Columns = Float[np.ndarray, "E k"]
 
@@ -72,10 +72,12 @@ def shortcomings(accuracy: Accuracy, values: int, strict: bool = False) -> tuple
     return tuple(found)
 
 
-def measure(kernel: Covariance, data: Data, noise: Float[Array, " E"], factor: Factor) -> Accuracy:
-    """This runs on the host, since compiling it would take far longer than it does."""
-    exact = _Exact(kernel, data, np.asarray(noise, np.float64))
-    approximate = _Approximate.of(factor)
+def measure_accuracy(
+    kernel: Covariance, data: Data, noise: Float[Array, " E"], factor: VecchiaCovariance
+) -> Accuracy:
+    """Compare the approximation with the kernel. It runs in NumPy: compiling would take longer."""
+    exact = _ExactCovariance(kernel, data, np.asarray(noise, np.float64))
+    approximate = _ApproximateCovariance.of(factor)
     constants, slopes = _features(data)
     ratios = _error_ratios(exact, approximate, np.column_stack(constants + slopes))
     loss = _likelihood_loss(exact, approximate)
@@ -91,7 +93,7 @@ def _kernel_rows(
     return matrix[jnp.arange(len(sample)), components[sample]].reshape(len(sample), -1)
 
 
-class _Exact(NamedTuple):
+class _ExactCovariance(NamedTuple):
     kernel: Covariance
     data: Data
     noise: Float[np.ndarray, " E"]
@@ -106,8 +108,8 @@ class _Exact(NamedTuple):
             yield block
 
 
-class _Approximate(NamedTuple):
-    """A `Factor` on the host."""
+class _ApproximateCovariance(NamedTuple):
+    """A `VecchiaCovariance` on the host."""
 
     whitening: scipy.sparse.csr_array
     basis: Float[np.ndarray, "E r"]
@@ -115,7 +117,7 @@ class _Approximate(NamedTuple):
     capacitance: Float[np.ndarray, "r r"]
 
     @classmethod
-    def of(cls, factor: Factor) -> "_Approximate":
+    def of(cls, factor: VecchiaCovariance) -> "_ApproximateCovariance":
         members = np.asarray(factor.members)
         used = members >= 0
         weights = np.asarray(factor.weights, np.float64)[used]
@@ -132,11 +134,14 @@ class _Approximate(NamedTuple):
         return white - self.white_basis @ coefficients
 
 
-def _likelihood_loss(exact: _Exact, approximate: _Approximate) -> float:
-    """The Kullback-Leibler divergence to second order: a quarter of the sum of the squared
-    correlations between the innovations, which the approximation takes to be 0."""
+def _likelihood_loss(exact: _ExactCovariance, approximate: _ApproximateCovariance) -> float:
+    """The Kullback-Leibler divergence, to second order.
+
+    That is a quarter of the sum of the squared correlations between the innovations, which the
+    approximation takes to be 0.
+    """
     count = len(exact.noise)
-    # Not the seed that orders the values, whose first ones are not typical.
+    # The values were ordered with seed 0, and the first in that order are not typical.
     sample = np.random.default_rng(1).permutation(count)[:INNOVATIONS]
     covariances = -approximate.white_basis[sample] @ approximate.basis.T
     for covariance, entry in zip(covariances, sample):
@@ -149,7 +154,7 @@ def _likelihood_loss(exact: _Exact, approximate: _Approximate) -> float:
 
 
 def _error_ratios(
-    exact: _Exact, approximate: _Approximate, features: Columns
+    exact: _ExactCovariance, approximate: _ApproximateCovariance, features: Columns
 ) -> Float[np.ndarray, " k"]:
     """For the coefficient of each feature, the true standard error over the stated one.
 
@@ -159,9 +164,11 @@ def _error_ratios(
     weights = approximate.whitening.T @ approximate.unexplained(approximate.whitening @ features)
     if not np.isfinite(weights).all():
         return np.full(features.shape[1], np.nan)
-    sample, shares = _sample_rows(np.sum(np.abs(weights) / np.abs(weights).sum(axis=0), axis=1))
+    sample, multipliers = _sample_rows(
+        np.sum(np.abs(weights) / np.abs(weights).sum(axis=0), axis=1)
+    )
     misfit = np.vstack([block @ weights for block in exact.rows(sample)]) - features[sample]
-    excess = shares @ (weights[sample] * misfit) / np.sum(weights * features, axis=0)
+    excess = multipliers @ (weights[sample] * misfit) / np.sum(weights * features, axis=0)
     return np.sqrt(np.maximum(1 + excess, 0))
 
 
@@ -179,9 +186,9 @@ def _features(data: Data) -> tuple[list[np.ndarray], list[np.ndarray]]:
 
 
 def _sample_rows(sizes: Float[np.ndarray, " E"]) -> tuple[np.ndarray, np.ndarray]:
-    """About `ROWS` rows, more of them where `sizes` is large, and how many each stands for."""
+    """An importance sample of about `ROWS` rows by their `sizes`, and how many each stands for."""
     if len(sizes) <= ROWS:
         return np.arange(len(sizes)), np.ones(len(sizes))
-    chances = np.minimum(ROWS * sizes / sizes.sum(), 1)
-    sample = np.flatnonzero(np.random.default_rng(1).random(len(sizes)) < chances)
-    return sample, 1 / chances[sample]
+    probabilities = np.minimum(ROWS * sizes / sizes.sum(), 1)
+    sample = np.flatnonzero(np.random.default_rng(1).random(len(sizes)) < probabilities)
+    return sample, 1 / probabilities[sample]

@@ -14,11 +14,12 @@ from .._fields.field import RandomField
 from .._fields.preparation import check_field, latent_of, prior_of
 from .._kernels.covariance import Covariance
 from .._kriging.data_covariance import data_covariance
-from .._kriging.expectation_propagation import Standard, screened, standardize
+from .._kriging.expectation_propagation import GaussianData, standardize, trial_standardize
 from .._kriging.observations import Data, DataError
-from .._kriging.validation import check_support, singular
+from .._kriging.validation import check_support, singular_data_error
 from .._linalg.arithmetic import dot
-from .._marginals.nataf_blending import Blended, blended, definite
+from .._marginals.nataf_checks import definite_kernel
+from .._marginals.nataf_repair import Shrunk, shrunk
 from .._marginals.transform import Transform
 from .._parameters.declared import with_array_leaves
 from .._utils.arrays import traced
@@ -26,14 +27,15 @@ from .._utils.checks import as_count, as_flag
 from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
 from . import vecchia
-from .accuracy import Accuracy, measure, shortcomings
+from .accuracy import Accuracy, measure_accuracy, shortcomings
 from .approximation import default_approximation
-from .gaussian import exact, exact_residuals, innovations
+from .gaussian import exact_residuals, gram_and_log_determinant
 from .realizations import Batch, Realizations, arrange, as_realizations, map_stack
 from .reml import drift, restriction
+from .vecchia import innovations
 
 Stacks = tuple[Batch, ...]
-Factor = Float[Array, " n"] | float  # multiplies the noise of the data
+NoiseFactor = Float[Array, " n"] | float  # multiplies the noise of the data
 Terms = Bool[Array, " p"] | bool  # which coefficients of the mean REML integrates out
 
 
@@ -72,26 +74,27 @@ def log_likelihood(
     field = with_array_leaves(field)
     check_field(field, realizations[0].sites.dimension)
     sites = realizations[0].sites
-    blend = traced(field) or isinstance(definite(prior_of(field)[0], sites), Blended)
+    shrink = traced(field) or isinstance(definite_kernel(prior_of(field)[0], sites), Shrunk)
     approximation = None
     if neighbours is not None:
         approximation = default_approximation(field.kernel, sites.dimension, neighbours)
     stacks, _ = arrange(field, realizations, approximation)
-    value = _log_likelihood(field, stacks, reml, blend)
+    value = _log_likelihood(field, stacks, reml, shrink)
     if traced(value):
         return value
     if not np.isfinite(np.asarray(value)):
-        explain(field, realizations, reml)
-    if approximation is None or not _shortcomings(field, realizations, stacks, blend):
+        explain_non_finite(field, realizations, reml)
+    if approximation is None or not _shortcomings(field, realizations, stacks, shrink):
         return value
 
+    # The default neighbours are not accurate enough, so choose them in the kernel's own metric.
     points = np.concatenate([data.points for data in realizations])
     closer, _ = arrange(field, realizations, approximation.refined(field.kernel, points))
-    closer_value = _log_likelihood(field, closer, reml, blend)
+    closer_value = _log_likelihood(field, closer, reml, shrink)
     if np.isfinite(np.asarray(closer_value)):
         stacks = closer
         value = closer_value
-    if faults := _shortcomings(field, realizations, stacks, blend):
+    if faults := _shortcomings(field, realizations, stacks, shrink):
         warn(
             f"{neighbours} neighbours are too few for this model and these data: "
             f"{'; '.join(faults)}. Pass more, or leave neighbours out for the exact value."
@@ -100,28 +103,28 @@ def log_likelihood(
 
 
 def _shortcomings(
-    field: RandomField, realizations: list[Data], stacks: Stacks, blend: bool
+    field: RandomField, realizations: list[Data], stacks: Stacks, shrink: bool
 ) -> tuple[str, ...]:
     values = sum(len(data.entries) for data in realizations)
-    return shortcomings(accuracy(field, 1.0, stacks, blend), values)
+    return shortcomings(accuracy(field, 1.0, stacks, shrink), values)
 
 
 @eqx.filter_jit
 def _log_likelihood(
-    field: RandomField, stacks: Stacks, reml: bool, blend: bool
+    field: RandomField, stacks: Stacks, reml: bool, shrink: bool
 ) -> Float[Array, ""]:
-    value, shortfall = evaluate(field, 1.0, stacks, reml, blend)
+    value, shortfall = log_likelihood_terms(field, 1.0, stacks, reml, shrink)
     return jnp.where(jnp.isnan(value + shortfall), -jnp.inf, value + shortfall)
 
 
-def evaluate(
-    field: RandomField, factor: Factor, stacks: Stacks, reml: Terms, blend: bool
+def log_likelihood_terms(
+    field: RandomField, noise_factor: NoiseFactor, stacks: Stacks, reml: Terms, shrink: bool
 ) -> tuple[Float[Array, ""], Any]:
-    """The log-likelihood and, for REML, what the best coefficients of the mean would add.
+    """The log-likelihood and, for REML, what the best coefficients of the mean would add to it.
 
-    `blend` may be false if the kernel is known to be definite as it is, which compiles far sooner.
+    `shrink` may be false if the kernel is known to need no repair, which compiles far sooner.
     """
-    terms = functools.partial(_terms, *_prior(field, stacks, blend), factor, reml)
+    terms = functools.partial(_terms, *_prior(field, stacks, shrink), noise_factor, reml)
     parts = [map_stack(terms, stack) for stack in stacks]
     value, information, score = (jnp.concatenate(each).sum(axis=0) for each in zip(*parts))
     if not score.size:
@@ -130,18 +133,21 @@ def evaluate(
     return value + volume, shortfall
 
 
-def _prior(field: RandomField, stacks: Stacks, blend: bool) -> tuple[Covariance, Transform]:
+def _prior(field: RandomField, stacks: Stacks, shrink: bool) -> tuple[Covariance, Transform]:
     kernel, transform = prior_of(field)
-    return blended(kernel, stacks[0].data.sites.dimension) if blend else kernel, transform
+    return shrunk(kernel, stacks[0].data.sites.dimension) if shrink else kernel, transform
 
 
 def _standardized(
-    kernel: Covariance, transform: Transform, factor: Factor, reml: bool, batch: Batch
-) -> Standard:
-    """With the realizations on axis 0. They have the same noise, or there is only one."""
+    kernel: Covariance, transform: Transform, noise_factor: NoiseFactor, reml: bool, batch: Batch
+) -> GaussianData:
+    """The Gaussian data, with the realizations on axis 0.
 
-    def one(values: Array) -> Standard:
-        data = replace(batch.data, values=values, noise=factor * batch.data.noise)
+    They have one noise, or there is only one.
+    """
+
+    def one(values: Array) -> GaussianData:
+        data = replace(batch.data, values=values, noise=noise_factor * batch.data.noise)
         return standardize(kernel, transform, data, reml, batch.neighbours, for_density=True)
 
     found = jax.vmap(one)(batch.values)
@@ -152,12 +158,13 @@ def _standardized(
 
 
 def _terms(
-    kernel: Covariance, transform: Transform, factor: Factor, reml: Terms, batch: Batch
+    kernel: Covariance, transform: Transform, noise_factor: NoiseFactor, reml: Terms, batch: Batch
 ) -> tuple[Float[Array, ""], Float[Array, "p p"], Float[Array, " p"]]:
+    """One batch's log-likelihood, and the information matrix and the score of the mean's terms."""
     data = batch.data
     count = len(batch.values)
     active = batch.data.active()
-    found = _standardized(kernel, transform, factor, reml is not False, batch)
+    found = _standardized(kernel, transform, noise_factor, reml is not False, batch)
     columns = found.values.T
     noise = found.noise[0]
     jacobian = found.log_factor.sum()
@@ -165,7 +172,9 @@ def _terms(
         terms = data.gather(drift(transform, data.sites))
         columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
     if batch.neighbours is None:
-        gram, log_determinant = exact(data_covariance(kernel, data, noise), columns)
+        gram, log_determinant = gram_and_log_determinant(
+            data_covariance(kernel, data, noise), columns
+        )
     elif batch.inducing:
         approximate = vecchia.factorize(kernel, data, noise, batch.neighbours, batch.inducing)
         gram = approximate.gram(columns)
@@ -180,13 +189,15 @@ def _terms(
 
 
 @eqx.filter_jit
-def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks, blend: bool) -> list[Array]:
+def leave_one_out(
+    field: RandomField, noise_factor: NoiseFactor, stacks: Stacks, shrink: bool
+) -> list[Array]:
     """For each stack, the standardized residuals with shape `(batches, R, L, n)`."""
-    kernel, transform = _prior(field, stacks, blend)
+    kernel, transform = _prior(field, stacks, shrink)
 
     def residuals(batch: Batch) -> Float[Array, "R L n"]:
         data = batch.data
-        found = _standardized(kernel, transform, factor, False, batch)
+        found = _standardized(kernel, transform, noise_factor, False, batch)
         z = found.values.T
         noise = found.noise[0]
         if batch.neighbours is None:
@@ -200,14 +211,16 @@ def leave_one_out(field: RandomField, factor: Factor, stacks: Stacks, blend: boo
     return [map_stack(residuals, stack) for stack in stacks]
 
 
-def accuracy(field: RandomField, factor: Factor, stacks: Stacks, blend: bool) -> Accuracy:
+def accuracy(
+    field: RandomField, noise_factor: NoiseFactor, stacks: Stacks, shrink: bool
+) -> Accuracy:
     """How good the approximation is, for all realizations together."""
     total = Accuracy()
     for stack in jax.device_get(stacks):
         for k in range(0 if stack.neighbours is None else len(stack.values)):
             batch = jax.tree.map(operator.itemgetter(k), stack)
-            kernel, noise, approximate = _factorized(field, factor, batch, blend)
-            found = measure(kernel, batch.data, noise, approximate)
+            kernel, noise, approximate = _factorized(field, noise_factor, batch, shrink)
+            found = measure_accuracy(kernel, batch.data, noise, approximate)
             loss = len(batch.values) * found.likelihood_loss
             total = total.joined(found._replace(likelihood_loss=loss))
     return total
@@ -215,16 +228,16 @@ def accuracy(field: RandomField, factor: Factor, stacks: Stacks, blend: bool) ->
 
 @eqx.filter_jit
 def _factorized(
-    field: RandomField, factor: Factor, batch: Batch, blend: bool
-) -> tuple[Covariance, Float[Array, " E"], vecchia.Factor]:
+    field: RandomField, noise_factor: NoiseFactor, batch: Batch, shrink: bool
+) -> tuple[Covariance, Float[Array, " E"], vecchia.VecchiaCovariance]:
     assert batch.neighbours is not None
-    kernel, transform = _prior(field, (batch,), blend)
-    noise = _standardized(kernel, transform, factor, False, batch).noise[0]
+    kernel, transform = _prior(field, (batch,), shrink)
+    noise = _standardized(kernel, transform, noise_factor, False, batch).noise[0]
     approximate = vecchia.factorize(kernel, batch.data, noise, batch.neighbours, batch.inducing)
     return kernel, noise, approximate
 
 
-def explain(field: RandomField, realizations: list[Data], reml: bool) -> NoReturn:
+def explain_non_finite(field: RandomField, realizations: list[Data], reml: bool) -> NoReturn:
     """Raise the error that says why the likelihood is not finite."""
     for number, data in enumerate(realizations):
         try:
@@ -241,12 +254,13 @@ def explain(field: RandomField, realizations: list[Data], reml: bool) -> NoRetur
 
 
 def _check(field: RandomField, data: Data) -> None:
+    """Raise if the data are outside the support, or if their covariance is singular."""
     latent = latent_of(field, data.sites)
-    kernel = definite(latent.kernel, data.sites)
+    kernel = definite_kernel(latent.kernel, data.sites)
     transform = latent.transform
-    check_support(transform, data, eqx.filter_jit(screened)(transform, data))
+    check_support(transform, data, eqx.filter_jit(trial_standardize)(transform, data))
     if len(data.entries) <= 5000:
         z, noise, *_ = eqx.filter_jit(standardize)(kernel, transform, data, False)
         matrix = eqx.filter_jit(data_covariance)(kernel, data, noise)
-        if not np.isfinite(jax.jit(exact)(matrix, z[:, None])[1]):
-            raise singular(kernel, data, noise)
+        if not np.isfinite(jax.jit(gram_and_log_determinant)(matrix, z[:, None])[1]):
+            raise singular_data_error(kernel, data, noise)

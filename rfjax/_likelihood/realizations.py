@@ -20,9 +20,8 @@ from .approximation import Approximation, choose_inducing, choose_neighbours
 from .vecchia import Inducing
 
 Realizations = Observations | Sequence[Observations]
-Search = (
-    Callable[[Positions, int], NeighbourTable] | None
-)  # by default, for the nearest earlier entries
+# A search for neighbours. None is the default, which finds the nearest earlier entries.
+Search = Callable[[Positions, int], NeighbourTable] | None
 
 
 class Batch(eqx.Module):
@@ -35,6 +34,7 @@ class Batch(eqx.Module):
 
 
 def as_realizations(field: RandomField, data: Realizations) -> list[Data]:
+    """A user's observations, checked, as a list of independent realizations."""
     expect_field(field)
     if field.observations is not None:
         raise ValueError(
@@ -77,13 +77,16 @@ def arrange(
 
 
 def map_stack(function: Callable[[Batch], Any], stack: Batch) -> Any:
+    """`function` of each batch in a stack, in bounded memory."""
     if len(stack.values) > 1:
         return jax.lax.map(jax.checkpoint(function, prevent_cse=False), stack)
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], stack)))
 
 
 def _design(field: RandomField, data: Data) -> tuple[bytes, ...] | None:
-    """What fixes the covariance matrix, unless the values themselves have a part in it."""
+    """A key that is equal for realizations with one covariance matrix, or None if it cannot be
+    told.
+    """
     if traced(data) or (field.marginals and data.noisy.size):
         return None
     parts = (data.sites.origin, data.sites.offsets, data.entries, data.noise)

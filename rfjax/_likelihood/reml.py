@@ -52,19 +52,22 @@ def drift(transform: Transform, points: Points) -> Float[Array, "L n p"]:
     and for lognormal ones of constant mean, and a first-order correction for others.
     """
     _, basis = linearize(mean_profile(transform), points, len(transform.names))
-    spread: Any = transform.affine(points)[1]
+    std: Any = transform.affine(points)[1]
     for i, marginal in enumerate(transform.marginals or ()):
         low, high = marginal.from_normal(jnp.array([-1.0, 1.0]))
-        width = jnp.log(high / low) if marginal._trend == "scale" else spread[:, i] * (high - low)
-        spread = spread.at[:, i].set(width / 2)
-    return basis / spread[..., None]
+        width = jnp.log(high / low) if marginal._trend == "scale" else std[:, i] * (high - low)
+        std = std.at[:, i].set(width / 2)
+    return basis / std[..., None]
 
 
 def restriction(
     information: Float[Array, "p p"], score: Float[Array, " p"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """What integrating over the coefficients adds to the log-likelihood at its best coefficients
-    (Harville 1974), and how far it now is below that best. Terms that are 0 do not count."""
+    """What integrating over the mean's coefficients adds to the log-likelihood (Harville 1974).
+
+    The first result holds at the best coefficients. The second is how far the log-likelihood now is
+    below that best. Terms that are 0 are left out.
+    """
     diagonal = jnp.diagonal(information)
     used = diagonal != 0
     scale = jnp.sqrt(jnp.where(used, diagonal, 1))

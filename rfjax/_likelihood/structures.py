@@ -12,7 +12,7 @@ from .._kernels.derived import Derived, Standardized, standard_deviations
 from .._kernels.scalar import Nugget
 from .._linalg.arithmetic import safe_divide
 from .._marginals.nataf import Corrected
-from .._marginals.nataf_blending import Blended
+from .._marginals.nataf_repair import Shrunk
 from .._utils.modules import replace
 from .._utils.points import Points
 
@@ -23,7 +23,7 @@ class Structure(NamedTuple):
 
 
 def structures(kernel: Covariance) -> list[Structure]:
-    """The terms that add up to the kernel, but for a nugget, which no two points share."""
+    """The terms that add up to the kernel, without a nugget, which no two points share."""
     if isinstance(kernel, Separable):
         return [
             Structure(replace(kernel, kernel=inner.term), inner.kernel)
@@ -39,6 +39,7 @@ def structures(kernel: Covariance) -> list[Structure]:
 
 
 def _weighted(kernel: Sum | Coregionalization, k: int, term: Covariance) -> Covariance:
+    """The sum with only its k-th term, in which `term` replaces the kernel."""
     if isinstance(kernel, Sum):
         return replace(kernel, kernels=(term,), weights=kernel.weights[k : k + 1])
     return replace(kernel, kernels=(term,), sills=kernel.sills[k : k + 1])
@@ -56,10 +57,10 @@ def axes_of(kernel: Covariance, dimension: int) -> list[int]:
 def gaussian_structures(kernel: Covariance) -> list[Covariance]:
     """What each structure adds to `kernel`, the correlation of the standardized Gaussian field."""
     source: Any = kernel
-    while isinstance(source, Blended | Corrected | Standardized):
+    while isinstance(source, Shrunk | Corrected | Standardized):
         source = source.kernel
     terms = [structure.term for structure in structures(source)]
-    if isinstance(kernel, Blended | Corrected):
+    if isinstance(kernel, Shrunk | Corrected):
         return [_CorrectedTerm(kernel, _Term(source, term)) for term in terms]
     return [_Term(source, term) for term in terms]
 
@@ -88,7 +89,7 @@ class _CorrectedTerm(Derived):
     distances, and so what it leaves of the kernel is a valid covariance among neighbours.
     """
 
-    kernel: Blended | Corrected
+    kernel: Shrunk | Corrected
     term: _Term
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
@@ -100,7 +101,7 @@ class _CorrectedTerm(Derived):
         return [[a - b for a, b in zip(*rows)] for rows in zip(with_term, without)]
 
     def _corrected(self, physical: Covariance) -> Covariance:
-        if isinstance(self.kernel, Blended):
+        if isinstance(self.kernel, Shrunk):
             return replace(self.kernel, kernel=replace(self.kernel.kernel, kernel=physical))
         return replace(self.kernel, kernel=physical)
 

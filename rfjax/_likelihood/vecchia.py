@@ -6,7 +6,8 @@ of each structure at its inducing points explain, and it is treated exactly. Onl
 approximated from neighbours (Vecchia 1988), as `R⁻¹ ≈ Wᵀ W` with a sparse `W`.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,16 +15,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._kernels.covariance import Covariance, matrix_of
-from .._kriging.data_covariance import between_entries, with_noise
+from .._kriging.data_covariance import between_entries
 from .._kriging.observations import Data
 from .._linalg.arithmetic import dot
 from .._linalg.batched import cholesky, solve_lower
 from .._linalg.cholesky import cholesky_with_jitter
-from .._neighbours.conditional_normal import KEEP_SOLVED, Columns, innovation
+from .._neighbours.local_systems import (
+    KEEP_SOLVED,
+    Columns,
+    Matrix,
+    innovation,
+    map_systems,
+    with_noise,
+)
 from .._utils.arrays import epsilon
-from .._utils.backend import device_block_size
 from .._utils.modules import replace
-from .._utils.points import BLOCK_NUMBERS, map_rows
 from .structures import gaussian_structures
 
 # The noise of an inducing value, as a share of its variance. Without it, `R` would be singular at
@@ -39,7 +45,7 @@ class Inducing(eqx.Module):
     complete: bool = eqx.field(static=True)  # whether they fix the structure at all the data
 
 
-class Factor(NamedTuple):
+class VecchiaCovariance(NamedTuple):
     """The approximate covariance of the entries, ready to solve with."""
 
     members: Int[Array, "E m+1"]  # each entry's neighbours and then itself; −1 is none
@@ -50,12 +56,59 @@ class Factor(NamedTuple):
     log_determinant: Float[Array, ""]
 
     def gram(self, columns: Columns) -> Float[Array, "k k"]:
-        """`columnsᵀ K⁻¹ columns`, as a sum of squares. Woodbury's own form is a difference."""
+        """`columnsᵀ K⁻¹ columns`, as a sum of squares.
+
+        Woodbury's usual form, a difference, loses digits.
+        """
         white = _sparse_product(self.members, self.weights, columns)
         half = solve_lower(self.capacitance, dot(self.white_basis.T, white))
         coefficients = solve_lower(self.capacitance, half, transpose=True)
-        left = white - dot(self.white_basis, coefficients)
-        return dot(left.T, left) + dot(coefficients.T, coefficients)
+        residual = white - dot(self.white_basis, coefficients)
+        return dot(residual.T, residual) + dot(coefficients.T, coefficients)
+
+
+def _map_neighbourhoods(
+    function: Callable[[Matrix, Array], Any],
+    covariance: Callable[[Data, Array], Matrix],
+    data: Data,
+    noise: Float[Array, " E"],
+    members: Int[Array, "E m+1"],
+) -> Any:
+    """`function(matrix, members)` for each entry, with the matrix of its neighbours and itself."""
+    data = replace(data, screened=True)
+
+    def one(members: Int[Array, " m+1"]) -> Any:
+        local = data.select(members)
+        used = (members >= 0) & local.active()
+        return function(with_noise(covariance(local, members), noise[members], used), members)
+
+    # Reverse mode builds the small matrices again, but does not factorize them again.
+    return map_systems(jax.vmap(one), members, members.shape[1], KEEP_SOLVED)
+
+
+def _with_itself(neighbours: Int[Array, "E m"]) -> Int[Array, "E m+1"]:
+    return jnp.column_stack([neighbours, jnp.arange(len(neighbours))])
+
+
+def innovations(
+    kernel: Covariance,
+    data: Data,
+    noise: Float[Array, " E"],
+    columns: Columns,
+    neighbours: Int[Array, "E m"],
+) -> tuple[Columns, Float[Array, " E"]]:
+    """Each entry's standardized residual and log variance given its neighbours; −1 is none.
+
+    This is the whole approximation if there are no inducing points.
+    """
+
+    def residual(matrix: Matrix, members: Array) -> tuple[Array, Array]:
+        return innovation(matrix, jnp.where(members[:, None] >= 0, columns[members], 0))
+
+    def covariance(local: Data, _: Array) -> Matrix:
+        return between_entries(kernel, local)
+
+    return _map_neighbourhoods(residual, covariance, data, noise, _with_itself(neighbours))
 
 
 def factorize(
@@ -64,36 +117,36 @@ def factorize(
     noise: Float[Array, " E"],
     neighbours: Int[Array, "E m"],
     inducing: tuple[Inducing, ...],
-) -> Factor:
-    """`kernel` is the correlation of the standardized Gaussian field."""
+) -> VecchiaCovariance:
+    """The approximation with inducing points. `kernel` is the standardized Gaussian correlation."""
     count = len(neighbours)
     size = neighbours.shape[1] + 1
     terms = gaussian_structures(kernel)
     bases = [_basis(terms[each.structure], data, each) for each in inducing]
 
-    def one(members: Int[Array, " size"]) -> tuple[Array, Array]:
-        used = members >= 0
-        local = replace(data, entries=data.entries[members], screened=True)
+    def remainder(local: Data, members: Array) -> Matrix:
+        """R among the members."""
         matrix = between_entries(kernel, local)
         for each, basis in zip(inducing, bases):
             if each.complete:  # the same as below, at less cost
                 matrix -= between_entries(terms[each.structure], local)
             else:
                 matrix -= dot(basis[members], basis[members].T)
-        matrix = with_noise(matrix, noise[members], used & local.active())
-        weights, log_variance = innovation(matrix, jnp.eye(size))
-        return jnp.where(used, weights, 0), log_variance
+        return matrix
 
-    members = jnp.column_stack([neighbours, jnp.arange(count)])
-    most = max(device_block_size(BLOCK_NUMBERS) // (4 * size**2), 1)
-    weights, log_variances = map_rows(jax.vmap(one), members, most, KEEP_SOLVED)
+    def row_of_w(matrix: Matrix, members: Array) -> tuple[Array, Array]:
+        weights, log_variance = innovation(matrix, jnp.eye(size))
+        return jnp.where(members >= 0, weights, 0), log_variance
+
+    members = _with_itself(neighbours)
+    weights, log_variances = _map_neighbourhoods(row_of_w, remainder, data, noise, members)
     basis = jnp.hstack([jnp.zeros((count, 0)), *bases])
     white_basis = _sparse_product(members, weights, basis)
     capacitance = jnp.eye(basis.shape[1]) + dot(white_basis.T, white_basis)
     if inducing:
         capacitance = cholesky(capacitance)
     log_determinant = log_variances.sum() + 2 * jnp.log(jnp.diagonal(capacitance)).sum()
-    return Factor(members, weights, basis, white_basis, capacitance, log_determinant)
+    return VecchiaCovariance(members, weights, basis, white_basis, capacitance, log_determinant)
 
 
 def _basis(term: Covariance, data: Data, inducing: Inducing) -> Float[Array, "E r"]:
@@ -111,6 +164,8 @@ def _basis(term: Covariance, data: Data, inducing: Inducing) -> Float[Array, "E 
 def _sparse_product(
     members: Int[Array, "E size"], weights: Float[Array, "E size"], columns: Columns
 ) -> Columns:
+    """`W columns`."""
+
     @jax.checkpoint  # or reverse mode would keep a copy of the columns for each neighbour
     def add(total: Columns, neighbour: tuple[Array, Array]) -> tuple[Columns, None]:
         index, weight = neighbour

@@ -1,5 +1,6 @@
 """Cholesky factors of correlation matrices that may be singular."""
 
+import functools
 import math
 from typing import Any
 
@@ -16,7 +17,7 @@ def _factor_with(matrix: Matrices, jitter: Float[Array, "*batch"]) -> Matrices:
     return cholesky(matrix + jitter[..., None, None] * jnp.eye(matrix.shape[-1]))
 
 
-def _find_jitter(matrix: Matrices) -> tuple[Matrices, Float[Array, "*batch"]]:
+def _find_jitter(matrix: Matrices, least: float | None) -> tuple[Matrices, Float[Array, "*batch"]]:
     """Raise each matrix's jitter by factors of 16 until it factorizes. Return factor and jitter."""
 
     def failed(carry: Any) -> Array:
@@ -29,25 +30,26 @@ def _find_jitter(matrix: Matrices) -> tuple[Matrices, Float[Array, "*batch"]]:
         jitter = jnp.where(failed(carry), 16 * carry[1], carry[1])
         return _factor_with(matrix, jitter), jitter
 
-    # The round-off of a factorization grows as the square root of the order.
-    least = max(4 * math.sqrt(matrix.shape[-1]) * epsilon(), 1e-12)
+    if least is None:  # The round-off of a factorization grows as the square root of the order.
+        least = max(4 * math.sqrt(matrix.shape[-1]) * epsilon(), 1e-12)
     jitter = jnp.full(matrix.shape[:-2], least)
     start = _factor_with(matrix, jitter), jitter
     return jax.lax.while_loop(lambda carry: failed(carry).any(), retry, start)
 
 
-@jax.custom_jvp
-def cholesky_with_jitter(matrix: Matrices) -> Matrices:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def cholesky_with_jitter(matrix: Matrices, least: float | None = None) -> Matrices:
     """The factor of each matrix plus the least multiple of the identity that makes it definite.
 
-    That jitter is at round-off unless the matrix is indefinite. Callers measure its effect.
+    The search starts at `least`, which is round-off by default. It goes far beyond that only if the
+    matrix is indefinite. Callers measure the effect.
     """
-    return _find_jitter(matrix)[0]
+    return _find_jitter(matrix, least)[0]
 
 
 @cholesky_with_jitter.defjvp
-def _cholesky_with_jitter_jvp(primals: Any, tangents: Any) -> Any:
-    _, jitter = _find_jitter(jax.lax.stop_gradient(primals[0]))
+def _cholesky_with_jitter_jvp(least: float | None, primals: Any, tangents: Any) -> Any:
+    _, jitter = _find_jitter(jax.lax.stop_gradient(primals[0]), least)
     return jax.jvp(lambda matrix: _factor_with(matrix, jitter), primals, tangents)
 
 

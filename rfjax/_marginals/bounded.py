@@ -32,6 +32,8 @@ def check_interval(owner: Any, lower: Numbers, upper: Numbers) -> None:
 
 
 class _Bounded(ByMoments):
+    """A marginal between `lower` and `upper`, which a trend cannot move."""
+
     lower: Float[Array, ""] = parameter(free=False)
     upper: Float[Array, ""] = parameter(free=False)
 
@@ -53,10 +55,13 @@ class _Bounded(ByMoments):
     def support(self) -> tuple[Any, Any]:
         return self.lower, self.upper
 
-    def _place(self, sign: Values, cdf: Any) -> Values:
-        """Measure from the nearer bound, so that neither tail is rounded away."""
-        share = (self.upper - self.lower) * cdf(jnp.where(sign > 0, -sign, sign))
-        return jnp.where(sign > 0, self.upper - share, self.lower + share)
+    def _from_fraction(self, y: Values, cdf: Any) -> Values:
+        """The point at the fraction `cdf(y)` of the interval, for a `cdf` that is symmetric.
+
+        It is measured from the nearer bound, so that neither tail is lost in round-off.
+        """
+        distance = (self.upper - self.lower) * cdf(jnp.where(y > 0, -y, y))
+        return jnp.where(y > 0, self.upper - distance, self.lower + distance)
 
 
 class Uniform(_Bounded):
@@ -90,16 +95,17 @@ class Uniform(_Bounded):
         return (self.upper - self.lower) / math.sqrt(12)
 
     def from_normal(self, z: Values) -> Values:
-        return self._place(to_device(z), ndtr)
+        return self._from_fraction(to_device(z), ndtr)
 
     def to_normal(self, x: Values) -> Values:
         below = to_device(x) - self.lower
         above = self.upper - to_device(x)
-        share = jnp.where(below < above, below, above) / (self.upper - self.lower)
-        return jnp.where(below < above, 1, -1) * ndtri(share)
+        tail = jnp.where(below < above, below, above) / (self.upper - self.lower)
+        return jnp.where(below < above, 1, -1) * ndtri(tail)
 
 
-def _widest(beta: Any) -> Any:
+def _largest_std(beta: Any) -> Any:
+    """The bound on the std of a distribution with this mean on this interval."""
     return safe_sqrt((beta.mean - beta.lower) * (beta.upper - beta.mean))
 
 
@@ -111,8 +117,8 @@ _BETA_MEAN = Range(
 )
 _BETA_STD = Range(
     "positive",
-    lambda x, beta, _: between(x, 0, _widest(beta)),
-    lambda value, beta, _: from_between(value, 0, np.asarray(_widest(beta)) + 1e-30),
+    lambda x, beta, _: between(x, 0, _largest_std(beta)),
+    lambda value, beta, _: from_between(value, 0, np.asarray(_largest_std(beta)) + 1e-30),
     stage=2,
 )
 
@@ -148,10 +154,10 @@ class Beta(_Bounded):
 
     def _validate(self) -> None:
         super()._validate()
-        if not traced(self) and np.any((widest := _widest(jax.device_get(self))) <= self.std):
+        if not traced(self) and np.any((largest := _largest_std(jax.device_get(self))) <= self.std):
             raise ValueError(
                 f"Beta needs a mean inside ({show(self.lower)}, {show(self.upper)}) and a std "
-                f"below {show(widest)}, got mean {show(self.mean)} and std {show(self.std)}."
+                f"below {show(largest)}, got mean {show(self.mean)} and std {show(self.std)}."
             )
 
     def _joint_constraint(self, free: list[Entry]) -> str | None:
@@ -160,9 +166,11 @@ class Beta(_Bounded):
         return "the mean of Beta limits its std. Free both and tie neither, or fix the mean"
 
     def _constraint_ratio(self, dimension: int) -> Float[Array, ""]:
-        return jnp.where(_widest(self) > 0, safe_divide(self.std, _widest(self)) ** 2, jnp.inf)
+        return jnp.where(
+            _largest_std(self) > 0, safe_divide(self.std, _largest_std(self)) ** 2, jnp.inf
+        )
 
-    def _share(self) -> Array:
+    def _mean_fraction(self) -> Array:
         return (self.mean - self.lower) / (self.upper - self.lower)
 
     def _tabulated(self) -> Any:
@@ -172,14 +180,17 @@ class Beta(_Bounded):
         return self._with_table(COARSE)
 
     def _with_table(self, resolution: Resolution) -> Any:
+        # The sum of the two shape parameters, by the method of moments.
         total = (self.mean - self.lower) / self.std * (self.upper - self.mean) / self.std - 1
-        table = beta_table(self._share() * total, (1 - self._share()) * total, resolution)
+        table = beta_table(
+            self._mean_fraction() * total, (1 - self._mean_fraction()) * total, resolution
+        )
         return replace(self, _table=table)
 
     def from_normal(self, z: Values) -> Values:
-        odds = self._tabulated()._table(to_device(z)) + logit(self._share())
-        return self._place(odds, jax.nn.sigmoid)
+        log_odds = self._tabulated()._table(to_device(z)) + logit(self._mean_fraction())
+        return self._from_fraction(log_odds, jax.nn.sigmoid)
 
     def to_normal(self, x: Values) -> Values:
-        odds = jnp.log((to_device(x) - self.lower) / (self.upper - to_device(x)))
-        return invert_table(self._tabulated()._table, odds - logit(self._share()))
+        log_odds = jnp.log((to_device(x) - self.lower) / (self.upper - to_device(x)))
+        return invert_table(self._tabulated()._table, log_odds - logit(self._mean_fraction()))

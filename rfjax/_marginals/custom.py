@@ -49,6 +49,7 @@ class Traceable(Marginal):
 
 
 def as_marginal(marginal: Any) -> Marginal:
+    """A `Marginal` from any of the forms that a user may give."""
     if isinstance(marginal, Marginal):
         check_parameters(marginal)
         return marginal
@@ -71,6 +72,7 @@ def as_marginal(marginal: Any) -> Marginal:
     try:
         jax.eval_shape(lambda u: marginal(u), jax.ShapeDtypeStruct((2,), float_dtype()))
     except TypeError:  # JAX's errors for NumPy and Python operations on a tracer derive from it
+        # Beyond |z| = 6.5, a probability near 1 has too few digits left.
         return _tabulate(lambda z: np.vectorize(marginal)(scipy.special.ndtr(z)), 6.5)
     with jax.ensure_compile_time_eval():
         values = Traceable(marginal).from_normal(to_device(np.linspace(-4, 4, 33)))
@@ -80,6 +82,7 @@ def as_marginal(marginal: Any) -> Marginal:
 
 
 def _from_scipy(distribution: Any, below: Any, above: Any, discrete: bool, std: float) -> Marginal:
+    """Tabulate a distribution from its quantile functions of the lower and the upper tail."""
     if discrete or not np.isfinite(std):
         raise ValueError(
             "A scipy.stats marginal must be continuous with a finite variance, or no correlation "
@@ -91,23 +94,27 @@ def _from_scipy(distribution: Any, below: Any, above: Any, discrete: bool, std: 
         return np.where(z < 0, below(tail), above(tail))
 
     lower, upper = map(float, distribution.support())
-    reach = 10.0 if np.isfinite(quantile(np.array([-10.0, 10.0]))).all() else 6.5
-    return _tabulate(quantile, reach, (lower, upper))
+    z_limit = 10.0 if np.isfinite(quantile(np.array([-10.0, 10.0]))).all() else 6.5
+    return _tabulate(quantile, z_limit, (lower, upper))
 
 
 def _tabulate(
-    quantile: Callable[..., Any], reach: float, bounds: tuple[float, float] = (-math.inf, math.inf)
+    quantile: Callable[..., Any],
+    z_limit: float,
+    bounds: tuple[float, float] = (-math.inf, math.inf),
 ) -> Marginal:
-    _check_rising(quantile(np.linspace(-reach, reach, 201)))
-    table = tabulate(quantile, -reach, reach, 128)
+    """A table of the quantile against z: of polynomials if they are accurate, else of lines."""
+    _check_rising(quantile(np.linspace(-z_limit, z_limit, 201)))
+    table = tabulate(quantile, -z_limit, z_limit, 128)
     z = np.linspace(-4.5, 4.5, 1499)
     values = quantile(z)
     with jax.ensure_compile_time_eval():
-        miss = np.abs(np.asarray(table(to_device(z))) - values)
+        error = np.abs(np.asarray(table(to_device(z))) - values)
+    # The values at 300, 750 and 1200 are those at z = −2.7, 0 and 2.7.
     allowed = 1e-4 * (values[1200] - values[300]) + 100 * epsilon() * np.abs(values)
     # Polynomials overshoot at steps and atoms, to values that the marginal cannot take.
-    if (miss > allowed + 1e-6 * np.abs(values - values[750])).any():
-        return Tabulated(fit_polyline(quantile, -reach, reach, 1e-6 * values.std()), bounds)
+    if (error > allowed + 1e-6 * np.abs(values - values[750])).any():
+        return Tabulated(fit_polyline(quantile, -z_limit, z_limit, 1e-6 * values.std()), bounds)
     return Tabulated(table, bounds)
 
 
@@ -119,11 +126,13 @@ def _check_rising(values: np.ndarray) -> None:
         )
 
 
-NUDGE = 0.02  # in Z; an atom of less than about this width passes for a point
+# An atom is a value with a probability of its own. One that is narrower than this in Z has a
+# probability under 1%, and is treated as an ordinary value.
+ATOM_WIDTH = 0.02
 
 
 def has_steps(marginal: Marginal) -> Bool[Array, ""]:
-    """Whether it jumps over some values."""
+    """Whether the quantile function jumps: it rises ten times faster there than on both sides."""
     if isinstance(marginal, ByMoments):
         return jnp.array(False)
     values = stop_gradient(marginal).from_normal(jnp.linspace(-4, 4, 2001))
@@ -137,6 +146,6 @@ def is_ambiguous(marginal: Marginal, x: Values, z: Values) -> Bool[Array, "*shap
     if isinstance(marginal, ByMoments):
         return jnp.zeros(x.shape, bool)
     marginal, x, z = stop_gradient((marginal, x, z))
-    below, at, above = (marginal.from_normal(z + step) for step in (-NUDGE, 0, NUDGE))
+    below, at, above = (marginal.from_normal(z + step) for step in (-ATOM_WIDTH, 0, ATOM_WIDTH))
     flat = jnp.minimum(above - x, x - below) <= 2 * epsilon() * jnp.abs(x)
     return flat | (jnp.abs(at - x) > 0.25 * (above - below))

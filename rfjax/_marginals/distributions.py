@@ -42,7 +42,9 @@ class Marginal(DeclaredByName):
         1.0
     """
 
-    # What a trend in the mean does to it: "shift" it, "scale" it, or nothing that keeps its bounds.
+    # What a trend in the mean does to the distribution: "shift" or "scale" it. It is None if
+    # neither would keep its bounds.
+
     _trend: ClassVar[str | None] = "shift"
 
     def _label(self, name: str) -> str:
@@ -90,6 +92,7 @@ class Marginal(DeclaredByName):
         return -math.inf, math.inf
 
     def _moments(self) -> tuple[Array, Array]:
+        """The mean and the std, by quadrature."""
         values = self.from_normal(to_device(NORMAL_NODES))
         mean = jnp.sum(to_device(NORMAL_WEIGHTS) * values)
         return mean, jnp.sqrt(jnp.sum(to_device(NORMAL_WEIGHTS) * (values - mean) ** 2))
@@ -99,7 +102,7 @@ class Marginal(DeclaredByName):
         return self._tabulated()
 
     def _tabulated(self) -> "Marginal":
-        """The same marginal with whatever it computes once already computed."""
+        """The same marginal with its lookup tables, if it needs any, computed in advance."""
         return self
 
 
@@ -111,6 +114,7 @@ class ByMoments(Marginal):
 
 
 def takes_trend(kind: Any) -> bool:
+    """Whether a class of marginals can have a mean that varies in space."""
     return kind._trend is not None and {"mean", "std"} <= {x.name for x in dataclasses.fields(kind)}
 
 
@@ -123,6 +127,7 @@ def coarsely_tabulated(marginal: Marginal) -> Marginal:
 
 
 def as_moments(owner: Any, mean: Numbers, std: Numbers) -> tuple[Array, Array]:
+    """The checked `mean` and `std` of a marginal's constructor."""
     name = type(owner).__name__
     if callable(mean) or callable(std):
         raise TypeError(
@@ -133,7 +138,10 @@ def as_moments(owner: Any, mean: Numbers, std: Numbers) -> tuple[Array, Array]:
 
 
 class _TwoParameters(ByMoments):
-    """Subclasses restate `__init__`, or type checkers would make one up from the fields."""
+    """A marginal with only a mean and a std.
+
+    Subclasses restate `__init__`, or type checkers would derive one from the fields.
+    """
 
     mean: Float[Array, ""] = parameter()
     std: Float[Array, ""] = parameter("positive")
@@ -200,31 +208,35 @@ class Lognormal(_Positive):
 
     __init__ = _TwoParameters.__init__
 
-    def _spread(self) -> tuple[Any, Any]:
+    def _variation_and_log_std(self) -> tuple[Any, Any]:
         """The coefficient of variation, and the std of the logarithm."""
         xp, _, mean, std = backend(self.mean, self.std)
         return std / mean, xp.sqrt(xp.log1p((std / mean) ** 2))
 
     def from_normal(self, z: Values) -> Values:
-        _, zeta = self._spread()
+        _, zeta = self._variation_and_log_std()
         return self.mean * jnp.exp(zeta * (to_device(z) - zeta / 2))
 
     def to_normal(self, x: Values) -> Values:
-        _, zeta = self._spread()
+        _, zeta = self._variation_and_log_std()
         return jnp.log(to_device(x) / self.mean) / zeta + zeta / 2
 
 
 def _log_hazard(z: Values) -> Values:
-    """`log(−log Φ(−z))`, through the nearer tail so that neither end overflows."""
+    """The log of the cumulative hazard, `log(−log Φ(−z))`.
+
+    It is computed from the nearer tail, and by a series far below 0, so that neither end overflows.
+    """
     z = to_device(z)
     far = z < -4
     tail = log_ndtr(jnp.where(z > 0, -z, z))
-    share = jnp.exp(tail)
-    hazard = jnp.where(z > 0, -tail, -jnp.log1p(-jnp.where(far, 0.5, share)))
-    return jnp.where(far, tail + share * (1 / 2 + share * 5 / 24), jnp.log(hazard))
+    probability = jnp.exp(tail)
+    hazard = jnp.where(z > 0, -tail, -jnp.log1p(-jnp.where(far, 0.5, probability)))
+    return jnp.where(far, tail + probability * (1 / 2 + probability * 5 / 24), jnp.log(hazard))
 
 
 def _from_hazard(hazard: Values) -> Values:
+    """The z that has this cumulative hazard."""
     lower = hazard < math.log(2)
     return jnp.where(lower, 1, -1) * ndtri(jnp.where(lower, -jnp.expm1(-hazard), jnp.exp(-hazard)))
 
@@ -261,12 +273,13 @@ class Gumbel(_TwoParameters):
 
 @jax.jit
 def _weibull_exponent(variation: Array) -> Array:
-    """One over the Weibull modulus."""
+    """One over the Weibull modulus, from the coefficient of variation."""
 
     def excess(log_h: Array) -> Array:
         h = jnp.exp(log_h)
-        zetas = (1.6449340668, -2.4041138063, 3.7881313180, -6.2215665309, 10.5125449738)
-        series = h**2 * sum(c * h**k for k, c in enumerate(zetas))  # where the gammas cancel
+        # For a small h the two log-gammas cancel, so their Taylor series is used.
+        coefficients = (1.6449340668, -2.4041138063, 3.7881313180, -6.2215665309, 10.5125449738)
+        series = h**2 * sum(c * h**k for k, c in enumerate(coefficients))
         exact = gammaln(1 + 2 * h) - 2 * gammaln(1 + h)
         return jnp.where(h < 0.3 * jnp.finfo(h.dtype).eps ** (1 / 7), series, exact) - target
 

@@ -19,16 +19,20 @@ from .._kernels.derived import Derived
 from .._linalg.arithmetic import dot, safe_sqrt
 from .._special.roots import solve_increasing
 from .._special.table import Table, tabulate
-from .._utils.arrays import Numbers, backend, to_device, traced, validity_tolerance
-from .._utils.checks import as_numbers
+from .._utils.arrays import Numbers, backend, to_device, validity_tolerance
+from .._utils.checks import as_numbers, only_if_concrete
 from .._utils.points import Points
 from .custom import as_marginal
 from .distributions import NORMAL_NODES, NORMAL_WEIGHTS, Lognormal, Marginal, Normal, Values
 
+# Terms of the Hermite series. The 241 nodes of the quadrature resolve no higher polynomials.
 ORDER = 64
 
 
 def _hermite_projector() -> np.ndarray:
+    """The matrix from values at `NORMAL_NODES` to coefficients of orthonormal Hermite
+    polynomials.
+    """
     rows = [np.ones_like(NORMAL_NODES), NORMAL_NODES]
     for k in range(1, ORDER):
         rows.append((NORMAL_NODES * rows[k] - math.sqrt(k) * rows[k - 1]) / math.sqrt(k + 1))
@@ -58,18 +62,23 @@ def power_series(products: Float[Array, "*batch order"], r: Values) -> Values:
 
 @eqx.filter_jit
 def _coefficients(marginal: Marginal) -> Float[Array, " order"]:
+    """The Hermite coefficients `a_k` of the standardized marginal."""
     values = marginal.from_normal(to_device(NORMAL_NODES))
     mean, series = hermite_series(values)
     unit = jnp.abs(series[0])
     series /= unit
-    # What the series misses of a marginal with steps counts only at correlations close to 1.
-    rest = variance_of(values / unit, mean / unit) - jnp.sum(series[:-1] ** 2)
-    series = series.at[-1].set(jnp.where(rest > 1e-3, safe_sqrt(rest), series[-1]))
+    # The series of a marginal with steps misses some variance. That matters only at correlations
+    # close to 1, so it is put in the last term.
+    missed = variance_of(values / unit, mean / unit) - jnp.sum(series[:-1] ** 2)
+    series = series.at[-1].set(jnp.where(missed > 1e-3, safe_sqrt(missed), series[-1]))
     return series / jnp.linalg.norm(series)  # so that equal marginals reach exactly 1
 
 
 class ClosedForm(eqx.Module):
-    """`r = log1p(ρ·product) / logs` for two lognormals, or `r = ρ / upper` with a normal."""
+    """`r = log1p(ρ·product) / logs` for two lognormals, or `r = ρ / upper` with a normal.
+
+    `lower` and `upper` bound the physical correlations ρ that the two marginals can attain.
+    """
 
     lower: Float[Array, ""]
     upper: Float[Array, ""]
@@ -83,6 +92,8 @@ class ClosedForm(eqx.Module):
 
 
 class Inverted(eqx.Module):
+    """The Gaussian correlation from a table of the inverted series, between `lower` and `upper`."""
+
     lower: Float[Array, ""]
     upper: Float[Array, ""]
     table: Table
@@ -95,6 +106,7 @@ Correction = ClosedForm | Inverted
 
 
 def _solve(products: Array, rho: Values) -> Values:
+    """The r at which the power series equals ρ."""
     ones = jnp.ones(rho.shape)
     return solve_increasing(lambda r: power_series(products, r) - rho, -ones, ones)
 
@@ -103,10 +115,10 @@ def _solve(products: Array, rho: Values) -> Values:
 def _invert(a: Array, b: Array) -> Inverted:
     lower, upper = power_series(a * b, jnp.array([-1.0, 1.0]))
 
-    def gaussian(share: np.ndarray) -> Array:
-        inner = (share > 0) & (share < 1)
-        r = _solve(a * b, lower + (upper - lower) * np.where(inner, share, 0.5))
-        return jnp.where(inner, r, 2 * share - 1)
+    def gaussian(fraction: np.ndarray) -> Array:
+        inner = (fraction > 0) & (fraction < 1)
+        r = _solve(a * b, lower + (upper - lower) * np.where(inner, fraction, 0.5))
+        return jnp.where(inner, r, 2 * fraction - 1)
 
     return Inverted(lower, upper, tabulate(gaussian, 0.0, 1.0, 128))
 
@@ -114,24 +126,24 @@ def _invert(a: Array, b: Array) -> Inverted:
 def correction(a: Marginal, b: Marginal) -> Correction:
     """The map from physical to Gaussian correlation, on its attainable range."""
     if isinstance(a, Lognormal) and isinstance(b, Lognormal):
-        xp, _, v, zeta, w, eta = backend(*a._spread(), *b._spread())
+        xp, _, v, zeta, w, eta = backend(*a._variation_and_log_std(), *b._variation_and_log_std())
         bounds = (xp.expm1(sign * zeta * eta) / (v * w) for sign in (-1, 1))
         return ClosedForm(*map(to_device, (*bounds, v * w, zeta * eta)))
-    if isinstance(b, Normal):
-        a, b = b, a
+    if isinstance(b, Normal) and not isinstance(a, Normal):
+        return correction(b, a)
     if not isinstance(a, Normal):
         return _invert(_coefficients(a), _coefficients(b))
     if isinstance(b, Lognormal):
-        variation, zeta = b._spread()
+        variation, zeta = b._variation_and_log_std()
         upper = zeta / variation
     else:
         upper = 1.0 if isinstance(b, Normal) else _coefficients(b)[0]
     return ClosedForm(to_device(-upper), to_device(upper))
 
 
+@only_if_concrete
 def check_attainable(rho: Any, mapping: Correction, pair: str) -> None:
-    if traced(rho, mapping):
-        return
+    """Raise if two marginals, which `pair` names, cannot have these correlations."""
     lower = float(mapping.lower)
     upper = float(mapping.upper)
     for value in (np.min(rho), np.max(rho)):
@@ -173,7 +185,10 @@ def nataf(a: Any, b: Any, correlation: Numbers) -> Values:
 
 
 class Corrected(Derived):
-    """The Gaussian correlation under a physical one, entry by entry. It may be a bit indefinite."""
+    """The Gaussian correlation that gives the physical one of `kernel`, entry by entry.
+
+    It can be slightly indefinite: see `nataf_repair`.
+    """
 
     kernel: Covariance
     corrections: dict[tuple[int, int], Correction]  # for i ≤ j
@@ -182,10 +197,11 @@ class Corrected(Derived):
         return self.corrected(blocks_of(self.kernel, t, s))
 
     def _picked(self, t: Points, s: Points, pick: Pick) -> Float[Array, "P Q"]:
+        """With closed forms, pick each entry's constants first and correct only that entry."""
         maps = self.corrections
         n = self.components
-        alike = len({jax.tree.structure(each) for each in maps.values()}) == 1
-        if not (alike and isinstance(maps[0, 0], ClosedForm)):
+        same_form = len({jax.tree.structure(each) for each in maps.values()}) == 1
+        if not (same_form and isinstance(maps[0, 0], ClosedForm)):
             return super()._picked(t, s, pick)
 
         def numbers(*leaves: Array) -> Array:
@@ -206,7 +222,11 @@ class Corrected(Derived):
 
 
 def _correct(mapping: Correction, rho: Values, own: Any) -> Values:
-    """NaN where a correlation is not attainable, which only a traced one can be."""
+    """Apply a correction. `own` marks a component's correlation with itself.
+
+    The result is NaN where ρ is not attainable. That happens only to a traced ρ, since a concrete
+    one has been checked.
+    """
     r = mapping(jnp.where(rho < mapping.lower, mapping.lower, rho))
     r = jnp.where((rho < mapping.lower - 1e-3) | (rho > mapping.upper + 1e-3), jnp.nan, r)
     return r if own is False else jnp.where(own & (rho >= 1), 1, r)

@@ -1,23 +1,41 @@
-"""A valid correlation to stand in for a Nataf-corrected one that is indefinite."""
+"""Repairing a Nataf-corrected kernel that is indefinite.
+
+The correction acts on each entry by itself, so the result need not be a valid covariance. The
+repair starts from a substitute: the physical kernel, which is valid, with its cross-correlations
+and its lengths scaled to fit the corrected one.
+
+A sampler draws from the substitute, and measures the error. Kriging and the likelihood must stay
+continuous in the parameters, so they shrink the kernel toward the substitute only as far as needed
+(Higham, Strabić and Šego 2016).
+"""
+
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.anisotropy import Metric, autocorrelations
+from .._domains.base import lattice
+from .._kernels.anisotropy import Metric, autocorrelations, axis_scales, directions
 from .._kernels.covariance import Blocks, Covariance, blocks_of, diagonal_of, matrix_of
 from .._kernels.derived import Derived
+from .._linalg.arithmetic import einsum
+from .._linalg.batched import cholesky, solve_lower
 from .._special.roots import solve_increasing
-from .._utils.arrays import backend, epsilon, traced
-from .._utils.messages import show
+from .._utils.arrays import epsilon, stop_gradient, to_device
+from .._utils.modules import replace
 from .._utils.points import Points, as_points
 from .nataf import Corrected
 
-PATCH = 160  # the points on which definiteness is tried at each scale
+# The distances at which a substitute is fitted, in units of the kernel's metric. At 4, little of
+# the correlation is left.
+FITTING_DISTANCES = np.linspace(0, 4, 25)
 
 
 def stretch(t: Points, s: Points, rate: Float[Array, ""]) -> tuple[Points, Points]:
+    """Both sets of points, with all distances multiplied by `rate`."""
     return Points(s.origin, rate * t.relative_to(s)), Points(s.origin, rate * s.offsets)
 
 
@@ -49,107 +67,139 @@ class Stretched(Derived):
 
 
 @eqx.filter_jit
-def stand_in(corrected: Covariance, lags: Points) -> Covariance:
+def valid_substitute(corrected: Covariance, lags: Points) -> Covariance:
     """The physical kernel with the Gaussian correlations at lag 0, and lengths that fit the rest.
 
-    The fit is between the first of `lags` and the others.
+    The fit is between the first of `lags` and the others. Any other kind of kernel is returned as
+    it is.
     """
     if not isinstance(corrected, Corrected):
         return corrected
     kernel = corrected.kernel
     n = corrected.components
     rho = diagonal_of(kernel, lags.take(slice(1)))[0]
-    rho = jnp.where(jnp.abs(rho) < 1e-3, 1e-3, rho)
+    rho = jnp.where(jnp.abs(rho) < 1e-3, 1e-3, rho)  # Near 0 the gain is the correction's slope.
     maps = [[corrected.corrections[min(i, j), max(i, j)] for j in range(n)] for i in range(n)]
     gaussian = jnp.array([[maps[i][j](rho[i, j]) for j in range(n)] for i in range(n)])
     gains = jnp.where(jnp.eye(n, dtype=bool), 1, gaussian / rho)
     if not kernel.stationary:
         return Stretched(kernel, gains, jnp.ones(()))
     wanted = autocorrelations(corrected, lags)
-    weights = jnp.maximum(wanted, 0) * (1 - wanted)
+    return Stretched(kernel, gains, fitted_rate(kernel, gains, lags, wanted, wanted))
+
+
+def fitted_rate(
+    kernel: Covariance,
+    gains: Float[Array, "n n"],
+    lags: Points,
+    wanted: Float[Array, "P n"],
+    correlations: Float[Array, "P n"],
+    pull: float = 0.0,
+) -> Float[Array, ""]:
+    """The rate at which `Stretched` has the `wanted` autocovariances on average.
+
+    Lags count most where the wanted `correlations` are near ½. A small `pull` toward 1 settles the
+    rate of a kernel that no rate changes, such as a nugget.
+    """
+    weights = jnp.maximum(correlations, 0) * (1 - correlations)
 
     def shortfall(rate: Array) -> Array:
-        return jnp.sum(weights * (wanted - autocorrelations(Stretched(kernel, gains, rate), lags)))
+        found = autocorrelations(Stretched(kernel, gains, rate), lags)
+        return jnp.sum(weights * (wanted - found)) + pull * (rate - 1)
 
-    return Stretched(kernel, gains, solve_increasing(shortfall, jnp.array(0.2), jnp.array(1.2)))
+    # The correction raises correlations, so the rate is at most about 1.
+    return solve_increasing(shortfall, jnp.array(0.2), jnp.array(1.2))
 
 
 def fitting_lags(metric: Metric) -> Points:
-    rays = metric.rays(np.linspace(0, 4, 25))
+    """The points at which a substitute is fitted: along rays from the metric's centre."""
+    rays = metric.rays(FITTING_DISTANCES)
     return as_points(rays.reshape(-1, rays.shape[-1]))
 
 
-def departure(kernel: Covariance, lags: Points) -> float:
-    """How far the correlations of the stand-in are from the kernel's."""
-    return np.abs(_matrix(stand_in(kernel, lags), lags) - _matrix(kernel, lags)).max()
+# The kernel must stay above this share of the substitute, in the order of definite matrices. A
+# kernel that is only just definite would give kriging weights that swing wildly.
+FLOOR = 0.2
+PATCH_ORDER = 120  # of each patch's matrix: small enough to factorize at each step of a fit
+SPACINGS = (1 / 64, 1 / 8, 1 / 3, 1, 3)  # of the patches' points, in units of `axis_scales`
 
 
-def average_departure(
-    kernel: Covariance, lags: Points, points: Float[np.ndarray, "P d"], metric: Metric
-) -> float:
-    """By what share the stand-in changes the variance of an average, over regions of all sizes."""
-    valid = stand_in(kernel, lags)
+class Shrunk(Derived):
+    """`(1 − weight) · kernel + weight · substitute`, with the substitute's `gains` and `rate`."""
+
+    kernel: Corrected
+    gains: Float[Array, "n n"]
+    rate: Float[Array, ""]
+    weight: Float[Array, ""]
+
+    def _blocks(self, t: Points, s: Points) -> Blocks:
+        physical = blocks_of(self.kernel.kernel, *stretch(t, s, self.rate))
+        return [
+            [r + self.weight * (gain * rho - r) for gain, rho, r in zip(*rows)]
+            for rows in zip(self.gains, physical, self.kernel.corrected(physical))
+        ]
+
+
+def shrunk(kernel: Covariance, dimension: int) -> Covariance:
+    """A corrected kernel, shrunk toward its substitute by the least weight that makes it definite.
+
+    The weight is 0 for most rough kernels and 1 for very smooth ones. It is continuous in the
+    parameters, so it can be found under `jit` and inside a fit.
+    """
+    if not (isinstance(kernel, Corrected) and kernel.stationary):
+        return kernel
+    return Shrunk(kernel, *_shrinkage(kernel, dimension))
+
+
+def _as_points_at_origin(offsets: Float[Array, "P d"]) -> Points:
+    return Points(jnp.zeros(offsets.shape[-1]), offsets)
+
+
+def axis_fitting_lags(scales: Float[Array, " d"]) -> Points:
+    """As `fitting_lags`, for scales that may be traced."""
+    lags = FITTING_DISTANCES[:, None] * directions(len(scales))[:, None]
+    return _as_points_at_origin(to_device(lags.reshape(-1, len(scales))) * scales)
+
+
+@eqx.filter_jit
+def _shrinkage(kernel: Corrected, dimension: int) -> tuple[Array, Array, Array]:
+    """The gains, the rate and the weight of `Shrunk`, from patches of points at several scales."""
+    scales = axis_scales(kernel.kernel, dimension)
     n = kernel.components
-    points = points[np.random.default_rng(0).permutation(len(points))[:200_000]]
-    ranks = np.argsort(np.argsort(np.linalg.norm(metric(points) - metric(points[:1]), axis=1)))
-    worst = 0.0
-    for count in len(points) // 4 ** np.arange(12):
-        if count >= min(PATCH, len(points)):
-            # Some random points of the region stand for all, except in their own variances.
-            some = as_points(points[ranks < count][:PATCH])
-            weights = 1 + (len(some) / count - 1) * np.eye(len(some))
-            asked, drawn = (
-                np.einsum("pq,piqi->i", weights, _matrix(each, some).reshape(len(some), n, -1, n))
-                for each in (kernel, valid)
-            )
-            worst = max(worst, np.abs(drawn / asked - 1).max())
-    return worst
+    unit = lattice(max(PATCH_ORDER // n, 16), dimension, folded=False)
+    patches = to_device(np.multiply.outer(SPACINGS, unit * len(unit) ** (1 / dimension))) * scales
+
+    def matrices(kernel: Covariance) -> Float[Array, "patches k k"]:
+        blocks = jax.vmap(
+            lambda x: matrix_of(kernel, _as_points_at_origin(x), _as_points_at_origin(x))
+        )(patches)
+        jitter = epsilon() ** 0.5 * jnp.eye(len(unit) * n)
+        return blocks.reshape(len(SPACINGS), *jitter.shape) + jitter
+
+    def is_definite(matrices: Array) -> Array:
+        return jnp.isfinite(cholesky(stop_gradient(matrices))).all()
+
+    valid: Any = valid_substitute(kernel, axis_fitting_lags(scales))
+    if n > 1:  # the corrected cross-correlations may be too strong for the kernel
+        valid = replace(valid, gains=jnp.where(is_definite(matrices(valid)), valid.gains, 1))
+    asked = matrices(kernel)
+    target = matrices(valid)
+    definite_enough = is_definite(asked - FLOOR * target) | ~jnp.isfinite(asked).all()
+    weight = jax.lax.cond(definite_enough, lambda *_: jnp.zeros(()), _least_weight, asked, target)
+    return valid.gains, 1 + weight * (valid.rate - 1), weight
 
 
-def is_mendable(kernel: Covariance, points: Float[np.ndarray, "P d"], metric: Metric) -> bool:
-    """Whether the kernel is indefinite here, and a ridge would do more harm than a stand-in."""
-    depth, patch = negative_part(kernel, points, metric)
-    if patch is None:
-        return False
-    lags = fitting_lags(metric)
-    left = -np.linalg.eigvalsh(_matrix(stand_in(kernel, lags), patch))[0]
-    return depth > departure(kernel, lags) / 10 + left
+def _least_weight(asked: Array, target: Array) -> Float[Array, ""]:
+    """The weight from the lowest generalized eigenvalue.
 
-
-def check_at_a_point(kernel: Covariance, points: Points, slack: float) -> None:
-    """Refuse components that no Gaussian variables can correlate as asked, even at one point."""
-    if not isinstance(kernel, Corrected):
-        return
-    matrix = _matrix(kernel, points.take(slice(1)))
-    if not traced(matrix) and np.linalg.eigvalsh(matrix)[0] < -slack:
-        raise ValueError(
-            "These marginals cannot have all of these cross-correlations at once: the Nataf "
-            f"correction turns them into {show(matrix)}, which is not positive semi-definite. "
-            "Weaken the correlations, or lower the coefficients of variation."
-        )
-
-
-def negative_part(
-    kernel: Covariance, points: Float[np.ndarray, "P d"], metric: Metric
-) -> tuple[float, Points | None]:
-    """Minus the lowest eigenvalue that the Nataf correction causes, and on which of the points."""
-    if not isinstance(kernel, Corrected):
-        return 0.0, None
-    points = points[np.random.default_rng(0).permutation(len(points))[:200_000]]
-    distance = np.linalg.norm(metric(points), axis=1)
-    count = len(points)
-    worst = 0.0
-    patch = None
-    while count >= min(PATCH, len(points)):
-        near = as_points(points[np.argsort(distance[:count])[:PATCH]])
-        values = np.linalg.eigvalsh(_matrix(kernel, near))
-        if -values[0] > max(worst, max(1e-10, 30 * epsilon()) * values[-1]):
-            worst = -values[0]
-            patch = near
-        count //= 4
-    return worst, patch
-
-
-def _matrix(kernel: Covariance, points: Points) -> Float[np.ndarray, "k k"]:
-    blocks = eqx.filter_jit(matrix_of)(kernel, points, points)
-    return backend(blocks)[2].reshape(len(points) * kernel.components, -1)
+    It is 10% larger, so that it can reach 1.
+    """
+    factor = cholesky(stop_gradient(target))
+    half = solve_lower(factor, stop_gradient(asked))
+    _, vectors = jnp.linalg.eigh(solve_lower(factor, half.mT))
+    x = solve_lower(factor, vectors[..., :1], transpose=True)[..., 0]
+    # If even the substitute is invalid, kriging will say so.
+    x = jnp.nan_to_num(x, nan=1.0)
+    above, below = (einsum("pa,pab,pb->p", x, matrix, x) for matrix in (asked, target))
+    lowest = jnp.minimum(jnp.min(above / below), FLOOR)
+    return jnp.minimum(1.1 * (FLOOR - lowest) / (1 - lowest), 1)

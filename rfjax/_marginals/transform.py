@@ -17,9 +17,12 @@ from .custom import is_ambiguous
 from .distributions import Lognormal, Marginal
 from .trend import Profile, evaluate, varies
 
+# The shift and the scale of each component at each point.
 Affine = tuple[Float[Array, "P n"], Float[Array, "P n"]]
 
-LEAST_SHARE = 1e-3  # of a trend's largest value: nothing in practice, but it has a logarithm
+# A trend that must be positive is held at this share of its largest value. That is nothing in
+# practice, but it has a logarithm.
+LEAST_SHARE = 1e-3
 
 
 class Transform(eqx.Module):
@@ -38,7 +41,10 @@ class Transform(eqx.Module):
         return stationary and not (varies(self.mean) or varies(self.std))
 
     def affine(self, points: Points, positive: bool = False) -> Affine:
-        """With `positive`, a trend that must not be negative stays just above 0."""
+        """The shift and the scale.
+
+        With `positive`, a trend that must be positive is kept above 0.
+        """
         n = len(self.names)
         marginals = self.marginals or [None] * n
         means = evaluate("mean", self.mean, points, n)
@@ -52,9 +58,9 @@ class Transform(eqx.Module):
             jnp.stack([jnp.broadcast_to(x, (len(points),)) for x in part], axis=1)
             for part in zip(*pairs)
         )
-        return shift, scale if self.variance is None else scale * standard_deviations(
-            self.variance, points
-        )
+        if self.variance is not None:
+            scale = scale * standard_deviations(self.variance, points)
+        return shift, scale
 
     def gaussian_std(self, points: Points) -> Float[Array, "P n"]:
         """The std of the Gaussian field: the physical one without marginals, else 1."""
@@ -62,6 +68,7 @@ class Transform(eqx.Module):
         return jnp.ones_like(scale) if self.marginals else scale
 
     def to_physical(self, z: Float[Array, "... P n"], affine: Affine) -> Float[Array, "... P n"]:
+        """X from Z."""
         if self.marginals and all(type(g) is Lognormal for g in self.marginals):
             # All at once, since XLA does not vectorize a loop that takes the components in turn.
             z = jax.tree.map(lambda *x: jnp.stack(x), *self.marginals).from_normal(z)
@@ -75,7 +82,7 @@ class Transform(eqx.Module):
         Z is not finite where no single Z gives X.
         """
         missing = jnp.isnan(x)
-        (shift, scale) = affine
+        shift, scale = affine
         scale = jnp.where(missing, 1, scale)
         z = (jnp.where(missing, shift, x) - shift) / scale
         slope = 1 / scale
@@ -116,6 +123,7 @@ def _above_zero(trend: Float[Array, " P"] | None) -> Float[Array, " P"] | None:
 
 
 def _shift_and_scale(mean: Any, std: Any, marginal: Marginal | None) -> tuple[Any, Any]:
+    """One component's shift and scale, from its mean and std. Either is None if it has no trend."""
     if marginal is None or (mean is None and std is None):
         return 0.0 if mean is None else mean, 1.0 if std is None else std
     own_mean, own_std = marginal._moments()

@@ -77,6 +77,7 @@ class LinearTrend(Declared):
                 f"LinearTrend has a gradient on {len(self.origin)} axes, but the points have "
                 f"{points.dimension}."
             )
+        # Subtract the origin in two parts, so that float32 keeps the digits of large coordinates.
         coarse = np.array(self.origin, float_dtype())
         rest = np.array(self.origin) - coarse
         lag = points.relative_to(Points(to_device(coarse), points.offsets)) - rest
@@ -84,6 +85,7 @@ class LinearTrend(Declared):
 
 
 def as_profile(name: str, value: Any, n: int, positive: bool) -> Profile:
+    """A user's `mean` or `std`, checked, for n components."""
     if callable(value):
         return with_array_leaves(value)
     if isinstance(value, list | tuple) and any(callable(x) or x is None for x in value):
@@ -105,6 +107,7 @@ def as_profile(name: str, value: Any, n: int, positive: bool) -> Profile:
 
 
 def varies(profile: Profile) -> bool:
+    """Whether it depends on position."""
     return callable(profile) or (isinstance(profile, tuple) and any(map(callable, profile)))
 
 
@@ -129,6 +132,7 @@ def evaluate(
 
 
 def at_points(name: str, function: Callable[[Array], Any], points: Points) -> Float[Array, "P ..."]:
+    """A user's function of one point, at each of the points."""
     if isinstance(function, LinearTrend):
         return function._at(points)
     check_indexing(f"The {name} function", function, np.ones(points.dimension))

@@ -21,7 +21,8 @@ from .._utils.modules import replace
 from .bounded import check_interval
 from .distributions import ByMoments, Values, as_moments
 
-_REACH = 30.0  # in stds from the mean: a bound further out cuts off nothing
+# In stds from the mean. A bound further out cuts off nothing.
+_FARTHEST_BOUND = 30.0
 
 
 @jax.jit
@@ -44,14 +45,16 @@ def _parent(lower: Array, upper: Array) -> Float[Array, " 2"]:
         vv = jnp.sum(p * v * v)
         step = jnp.array([vv * first - uv * (second - 1), uu * (second - 1) - uv * first])
         new = theta - step / (uu * vv - uv * uv)
+        # θ₂ must stay negative.
         return new.at[1].min(theta[1] / 4), jnp.hypot(first, second - 1)
 
     theta = fixed_point(lambda theta: newton(theta)[0], jnp.array([0, -0.5]), 30)
-    _, miss = newton(theta)
+    _, error = newton(theta)
     mean = -theta[0] / theta[1] / 2
     std = jnp.sqrt(-0.5 / theta[1])
+    # A parent whose mean is far outside the interval has too little mass in it to compute with.
     resolved = jnp.maximum(lower - mean, mean - upper) < 8 * std
-    return jnp.where((miss < 100 * epsilon()) & resolved, jnp.array([mean, std]), jnp.nan)
+    return jnp.where((error < 100 * epsilon()) & resolved, jnp.array([mean, std]), jnp.nan)
 
 
 class TruncatedNormal(ByMoments):
@@ -124,9 +127,12 @@ class TruncatedNormal(ByMoments):
         )
 
     def _standard_bounds(self) -> tuple[Array, ...]:
+        """The bounds in stds from the mean."""
         return tuple(
-            jnp.array(far) if x is None else jnp.clip((x - self.mean) / self.std, -_REACH, _REACH)
-            for x, far in ((self.lower, -_REACH), (self.upper, _REACH))
+            jnp.array(far)
+            if x is None
+            else jnp.clip((x - self.mean) / self.std, -_FARTHEST_BOUND, _FARTHEST_BOUND)
+            for x, far in ((self.lower, -_FARTHEST_BOUND), (self.upper, _FARTHEST_BOUND))
         )
 
     def _tabulated(self) -> Any:

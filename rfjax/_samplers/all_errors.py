@@ -1,4 +1,4 @@
-"""All that is measured of a sampler, and how it is told."""
+"""All the errors that are measured of a sampler, and its report."""
 
 from typing import NamedTuple
 
@@ -13,10 +13,10 @@ from .._utils.modules import replace
 from .._utils.points import Points
 from .average_errors import AverageErrors, Regions, average_errors
 from .base import SamplerReport
-from .entry_errors import Errors, Patches, patch_errors, prior_errors
+from .entry_errors import EntryErrors, Patches, patch_errors, prior_errors
 from .kernel_parts import PartLags
-from .linear_map import Linear
-from .worst_pair import Searched, worst_pair_error
+from .linear_map import LinearMap
+from .worst_pair import SearchSet, worst_pair_error
 
 
 class Checks(eqx.Module):
@@ -24,14 +24,14 @@ class Checks(eqx.Module):
 
     rows: Int[Array, " k"]
     patches: Patches | None
-    lags: Points | PartLags | None  # set if the kernel needs a stand-in
+    lags: Points | PartLags | None  # set if a substitute is drawn in place of the kernel
     tolerance: float = eqx.field(static=True)
     regions: Regions | None = None
-    searched: Searched | None = None  # set if there are data, and the root is not exact
+    searched: SearchSet | None = None  # set if there are data, and the factor is not exact
 
 
-class Measured(NamedTuple):
-    entries: Errors  # in the rows and the patches
+class AllErrors(NamedTuple):
+    entries: EntryErrors  # in the rows and the patches
     pair: Float[Array, ""]  # the worst that a search found, or 0 if there was none
     averages: AverageErrors
 
@@ -41,37 +41,43 @@ class Measured(NamedTuple):
 
 
 def largest(*errors: Float[Array, ""] | float) -> float:
-    """Infinite if one of them is NaN."""
+    """The largest of the errors. It is infinite if one of them is NaN."""
     return float(np.nan_to_num(np.asarray(errors).max(), nan=np.inf, posinf=np.inf))
 
 
-def entry_errors(linear: Linear, asked: Covariance, drawn: Covariance, checks: Checks) -> Errors:
-    """The prior against the kernel asked for, and cells and data against the one drawn from."""
+def entry_errors(
+    linear: LinearMap, asked: Covariance, drawn: Covariance, checks: Checks
+) -> EntryErrors:
+    """The errors of single entries.
+
+    The prior is compared with the kernel that was `asked` for. Cells and data are compared with the
+    one that is `drawn`, which may be its substitute.
+    """
     linear, asked, drawn = stop_gradient((linear, asked, drawn))
-    errors = prior_errors(linear.root, asked, linear.sites, checks.rows)
+    errors = prior_errors(linear.factor, asked, linear.sites, checks.rows)
     if checks.patches is None:
         return errors
-    return Errors(*map(jnp.maximum, errors, patch_errors(linear, drawn, checks.patches)))
+    return EntryErrors(*map(jnp.maximum, errors, patch_errors(linear, drawn, checks.patches)))
 
 
 def all_errors(
-    entries: Errors, linear: Linear, asked: Covariance, drawn: Covariance, checks: Checks
-) -> Measured:
+    entries: EntryErrors, linear: LinearMap, asked: Covariance, drawn: Covariance, checks: Checks
+) -> AllErrors:
     """The errors of averages and of the worst pair, beside those of `entries`."""
     linear, asked, drawn = stop_gradient((linear, asked, drawn))
     assert checks.regions is not None
-    averages = average_errors(linear, asked if linear.kriger is None else drawn, checks.regions)
-    if linear.kriger is not None and checks.lags is not None:
+    averages = average_errors(linear, asked if linear.kriging is None else drawn, checks.regions)
+    if linear.kriging is not None and checks.lags is not None:
         # The kernel asked for is indefinite, so only its prior can be compared.
-        prior = replace(linear, kriger=None, data_sites=None)
+        prior = replace(linear, kriging=None, data_sites=None)
         departure = average_errors(prior, asked, checks.regions).drawing
         averages = averages._replace(drawing=jnp.maximum(averages.drawing, departure))
     if checks.searched is None:
-        return Measured(entries, to_device(0), averages)
-    return Measured(entries, worst_pair_error(linear, drawn, checks.searched), averages)
+        return AllErrors(entries, to_device(0), averages)
+    return AllErrors(entries, worst_pair_error(linear, drawn, checks.searched), averages)
 
 
-def report_of(linear: Linear, checks: Checks, errors: Measured) -> SamplerReport:
+def report_of(linear: LinearMap, checks: Checks, errors: AllErrors) -> SamplerReport:
     assert checks.regions is not None
     parts = [f"{len(checks.rows)} rows of the covariance"]
     if checks.patches is not None:
@@ -81,10 +87,10 @@ def report_of(linear: Linear, checks: Checks, errors: Measured) -> SamplerReport
     parts.append(f"the averages over {len(checks.regions)} regions")
     covariance, average = _combined(errors)
     return SamplerReport(
-        linear.root.name, errors.entries.variance, covariance, average, ", ".join(parts)
+        linear.factor.name, errors.entries.variance, covariance, average, ", ".join(parts)
     )
 
 
 @eqx.filter_jit
-def _combined(errors: Measured) -> tuple[Array, Array]:
+def _combined(errors: AllErrors) -> tuple[Array, Array]:
     return jnp.maximum(errors.entries.covariance, errors.pair), jnp.maximum(*errors.averages)

@@ -124,26 +124,30 @@ class Sampler(FieldMap):
 
     @property
     @abc.abstractmethod
-    def _outputs(self) -> int: ...
+    def _outputs(self) -> int:
+        """The number P of points or cells."""
 
     @property
     @abc.abstractmethod
-    def _names(self) -> tuple[str, ...]: ...
+    def _names(self) -> tuple[str, ...]:
+        """The names of the components."""
 
     @abc.abstractmethod
-    def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]: ...
+    def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
+        """The samples for these rows of variables."""
 
     @abc.abstractmethod
-    def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]: ...
+    def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
+        """Rows of the covariance, for a checked index."""
 
     @property
     def _parameter_terms(self) -> int:
-        """The first variables, which give uncertain parameters."""
+        """The number of first variables that give uncertain parameters."""
         return 0
 
     @property
     def _leading(self) -> int:
-        """The Karhunen-Loève variables that follow them."""
+        """The number of Karhunen-Loève variables that follow those."""
         return 0
 
     @property

@@ -1,4 +1,4 @@
-"""Building a sampler: try what the structure suggests, measure it, and tighten it."""
+"""Building a sampler: try the factor that the structure suggests, measure it, and improve it."""
 
 from typing import NamedTuple
 
@@ -13,16 +13,16 @@ from .._fields.preparation import checked_prior, data_of, has_many_data, latent_
 from .._kernels.anisotropy import Metric, measure_anisotropy
 from .._kernels.grid_structure import kernel_factors
 from .._kriging import neighbour_count
-from .._kriging.local import prepare
-from .._kriging.moving_neighbourhood import Finder
+from .._kriging.local import local_kriging
+from .._kriging.moving_neighbourhood import NeighbourSearch
 from .._marginals.nataf import Corrected
-from .._marginals.nataf_repair import (
+from .._marginals.nataf_checks import (
     check_at_a_point,
     departure,
-    fitting_lags,
-    is_mendable,
-    negative_part,
+    most_negative_eigenvalue,
+    needs_substitute,
 )
+from .._marginals.nataf_repair import fitting_lags
 from .._utils.arrays import Numbers, traced, under_jit
 from .._utils.checks import as_count, as_tolerance
 from .._utils.limits import MAX_TERMS, require_memory
@@ -32,13 +32,15 @@ from .all_errors import largest
 from .average_errors import regions_for
 from .entry_errors import Patches, choose_patches
 from .factor_choice import SMALL, candidates
-from .kernel_parts import mended
-from .matheron import FromAll, FromNeighbours, Kriger
+from .kernel_parts import with_substitute
+from .matheron import ExactKrigingMap, KrigingMap, LocalKrigingMap
 from .one_field import OneField, assemble
 from .refinement import refined
-from .sites import Sites, gather
-from .trials import Problem, Result, Trial, Variant, measure_all, try_candidate
+from .sites import Sites, distinct_sites
+from .trials import MeasuredTrial, Problem, Trial, Variant, measure_all, try_candidate
 
+# With variants the tolerance is divided by this. One ordering must serve them all, and this starts
+# with 1.5 times the neighbours.
 # One ordering must serve all the variants, so they start with 1.5 times the neighbours.
 STRICTER = 2.25
 
@@ -52,7 +54,11 @@ def build(
     order: int | None = None,
     variants: tuple[Variant, ...] = (),
 ) -> OneField:
-    """`order` asks for that many Gauss points per axis of a cell."""
+    """A sampler for one field.
+
+    `order` asks for that many Gauss points on each axis of a cell. The structure is made accurate
+    for the `variants` too.
+    """
     expect_field(field)
     if traced(field, where, tolerance) or under_jit():
         raise TypeError(
@@ -68,11 +74,11 @@ def build(
     points = as_points(centres)
     prior = checked_prior(field, points)
     check_at_a_point(prior.kernel, points, tolerance / 10)
-    outline = where.points if averages else centres
+    extent = where.points if averages else centres
     data = [] if field.observations is None else [field.observations.points]
-    metric = measure_anisotropy(prior.kernel, np.concatenate([outline, *data]) if data else outline)
+    metric = measure_anisotropy(prior.kernel, np.concatenate([extent, *data]) if data else extent)
     builder = _Builder(field, prior, centres, metric, tolerance, variants)
-    trial = builder.averaged(where, order) if averages else builder.tightened(None)
+    trial = builder.with_cell_averages(where, order) if averages else builder.first_accurate(None)
     best = refined(measure_all(trial))
     linear = best.trial.linear
     if leading:
@@ -93,6 +99,8 @@ def check_leading(leading: int, size: int) -> None:
 
 
 class _Builder(NamedTuple):
+    """The steps of `build` that share its arguments."""
+
     field: RandomField
     prior: Latent
     centres: np.ndarray
@@ -100,23 +108,23 @@ class _Builder(NamedTuple):
     tolerance: float
     variants: tuple[Variant, ...]
 
-    def averaged(self, mesh: Mesh, order: int | None) -> Trial:
-        """Take more points in the cells for as long as they may be what is short."""
+    def with_cell_averages(self, mesh: Mesh, order: int | None) -> Trial:
+        """Take more points in the cells until the entries are accurate, or no more can be added."""
         if order is not None:
-            return self.tightened(Subdivision.gauss(mesh, self.metric, order))
+            return self.first_accurate(Subdivision.gauss(mesh, self.metric, order))
         trials = []
         size = 0
         for aim in self.tolerance / np.array([2, 6, 18]):
             cells = subdivide(mesh, self.prior.kernel, self.metric, aim)
             if len(cells.points) <= size:
                 break
-            trials.append(self.tightened(cells))
+            trials.append(self.first_accurate(cells))
             size = len(cells.points)
             if trials[-1].entries.worst <= self.tolerance:
                 break
         return min(trials, key=lambda trial: trial.entries.worst)
 
-    def tightened(self, cells: Subdivision | None) -> Trial:
+    def first_accurate(self, cells: Subdivision | None) -> Trial:
         """The first candidate whose single entries are accurate enough, or else the best."""
         problem = self._problem(cells)
         tolerance = self.tolerance / (STRICTER if self.variants else 1)
@@ -131,11 +139,12 @@ class _Builder(NamedTuple):
             best = min(best, trial, key=lambda each: each.entries.worst)
         return best
 
-    def cure(self, result: Result) -> str:
+    def cure(self, result: MeasuredTrial) -> str:
+        """The likely cause of an error above the tolerance, and what the user can do."""
         linear = result.trial.linear
         errors = result.errors
-        of_root = largest(errors.pair, errors.averages.drawing)
-        negative, _ = negative_part(self.prior.kernel, self.centres, self.metric)
+        of_factor = largest(errors.pair, errors.averages.drawing)
+        negative, _ = most_negative_eigenvalue(self.prior.kernel, self.centres, self.metric)
         if negative > self.tolerance / 10 or (negative and result.trial.problem.lags is not None):
             cause = (
                 "No Gaussian field gives these marginals this correlation exactly: the Nataf "
@@ -147,7 +156,7 @@ class _Builder(NamedTuple):
                 "There are too many data to krige from all, and neighbours leave the variance of "
                 "averages too large. Average dense readings into fewer"
             )
-        elif linear.cells is not None and errors.entries.worst > of_root:
+        elif linear.cells is not None and errors.entries.worst > of_factor:
             cause = (
                 "The cells need more points each. Use smaller cells, or sample a region at a time"
             )
@@ -157,23 +166,26 @@ class _Builder(NamedTuple):
                 "that rest on averages may be too small. Write the kernel as a sum with +, whose "
                 "terms are drawn apart, or use an even grid or fewer points"
             )
-        elif isinstance(linear.kriger, FromNeighbours):
+        elif isinstance(linear.kriging, LocalKrigingMap):
             cause = "More neighbours would take too long. Average dense noisy readings into fewer"
         else:
             cause = "More neighbours would not help or take too long. Use fewer points"
         return f"{cause}; or accept this with a larger tolerance.{precision_hint()}"
 
     def _problem(self, cells: Subdivision | None) -> Problem:
+        """What all candidate factors share: the sites, the kernel to draw, and the kriging."""
         data = data_of(self.field)
         readings = data.points if data else None
         host = self.centres if cells is None else cells.points
-        sites = gather(host, readings)
+        sites = distinct_sites(host, readings)
         if cells is not None:
-            latent_of(unconditioned(self.field), as_points(host))
-        lags = fitting_lags(self.metric) if self._needs_stand_in(sites) else None
-        drawn = mended(self.prior, lags)
-        finder = Finder(drawn.kernel, data, self.metric) if data else None
-        kriger, patches = self._conditioning(drawn, finder, host, cells)
+            latent_of(
+                unconditioned(self.field), as_points(host)
+            )  # checks the field at these points
+        lags = fitting_lags(self.metric) if self._needs_substitute(sites) else None
+        drawn = with_substitute(self.prior, lags)
+        search = NeighbourSearch(drawn.kernel, data, self.metric) if data else None
+        kriging, patches = self._conditioning(drawn, search, host, cells)
         return Problem(
             prior=self.prior,
             drawn=drawn.kernel,
@@ -185,51 +197,63 @@ class _Builder(NamedTuple):
             regions=regions_for(self.centres, readings, len(sites.points), self.field.components),
             cells=None if cells is None else cells.rule(),
             patches=patches,
-            kriger=kriger,
-            finder=finder,
+            kriging=kriging,
+            search=search,
             unknown_mean=self.field.unknown_mean,
             variants=self.variants,
         )
 
-    def _needs_stand_in(self, sites: Sites) -> bool:
-        """For an indefinite kernel; or to win back a structure that the Nataf correction broke."""
+    def _needs_substitute(self, sites: Sites) -> bool:
+        """Whether the kernel is indefinite, or a close substitute would allow a faster factor."""
         kernel = self.prior.kernel
         grid = sites.grid
         kernels = [kernel, *(variant.kernel for variant in self.variants)]
-        if any(is_mendable(each, sites.points, self.metric) for each in kernels):
+        if any(needs_substitute(each, sites.points, self.metric) for each in kernels):
             return True
         large = len(sites.points) * kernel.components > SMALL
         if not (isinstance(kernel, Corrected) and large and self.field.observations is None):
             return False
         _, cross, axes = kernel_factors(kernel.kernel, len(grid.axes) if grid else 0)
-        quicker = axes is not None or (cross is not None and not (grid and grid.evenly_spaced))
-        return quicker and departure(kernel, fitting_lags(self.metric)) <= self.tolerance / 3
+        faster = axes is not None or (cross is not None and not (grid and grid.evenly_spaced))
+        return faster and departure(kernel, fitting_lags(self.metric)) <= self.tolerance / 3
 
     def _conditioning(
-        self, prior: Latent, finder: Finder | None, host: np.ndarray, cells: Subdivision | None
-    ) -> tuple[Kriger | None, Patches | None]:
+        self,
+        prior: Latent,
+        search: NeighbourSearch | None,
+        host: np.ndarray,
+        cells: Subdivision | None,
+    ) -> tuple[KrigingMap | None, Patches | None]:
+        """The kriging map, and the patches in which it and the cell averages are checked."""
         data = data_of(self.field)
         unknown_mean = self.field.unknown_mean
         if data is None and cells is None:
             return None, None
-        if data is None or finder is None:
+        if data is None or search is None:
             return None, choose_patches(self.centres, self.metric, cells, None, None)
         points = as_points(host)
-        kriger, count = self._kriger(prior, finder, points)
+        kriging, count = self._kriging(prior, search, points)
         more = None if count is None else 3 * count
-        patches = choose_patches(self.centres, self.metric, cells, finder, more)
-        return kriger.fitted(prior, data, unknown_mean, points), patches
+        patches = choose_patches(self.centres, self.metric, cells, search, more)
+        return kriging.fitted(prior, data, unknown_mean, points, self.field._factorization), patches
 
-    def _kriger(self, prior: Latent, finder: Finder, points: Points) -> tuple[Kriger, int | None]:
+    def _kriging(
+        self, prior: Latent, search: NeighbourSearch, points: Points
+    ) -> tuple[KrigingMap, int | None]:
+        """The kriging map without its numbers, and its count of neighbours if it takes
+        neighbours.
+        """
         data = data_of(self.field)
-        spread = finder.spread(neighbour_count.MEAN_FROM)
+        mean_entries = search.spread_over_site(neighbour_count.MEAN_FROM)
         if data is None or not has_many_data(self.field):
-            return FromAll(), None
-        near = finder.near(prior.transform)
-        local = prepare(prior.kernel, prior.transform, data, False, spread, near)
-        tiles, count, _ = neighbour_count.choose(local, finder, points, self.tolerance / 4)
-        work = f"Kriging {len(points):,} points from {tiles.order:,} values each"
-        numbers = 2 * tiles.members.size * tiles.order * self.field.components
+            return ExactKrigingMap(), None
+        near = search.near(prior.transform)
+        local = local_kriging(prior.kernel, prior.transform, data, False, mean_entries, near)
+        groups, count, _ = neighbour_count.choose_neighbourhoods(
+            local, search, points, self.tolerance / 4
+        )
+        work = f"Kriging {len(points):,} points from {groups.order:,} values each"
+        numbers = 2 * groups.members.size * groups.order * self.field.components
         require_memory(numbers, work, "Use fewer points, or a larger tolerance.")
-        announce(f"kriging {len(points):,} points from up to {tiles.order:,} values each")
-        return FromNeighbours(tiles, spread, near), count
+        announce(f"kriging {len(points):,} points from up to {groups.order:,} values each")
+        return LocalKrigingMap(groups, mean_entries, near), count

@@ -18,10 +18,11 @@ from .._utils.arrays import epsilon
 from .._utils.points import Points
 from .factors import CovarianceFactor
 
-MOST_PADDING = 16  # times the grid's size; past it the sparse factor is the cheaper one
+# The largest period, over the grid's size. Beyond it Vecchia's approximation is cheaper.
+MAX_PADDING = 16
 
 
-class Circulant(CovarianceFactor):
+class CirculantFactor(CovarianceFactor):
     """A periodic field on a larger grid, from one Hermitian factor per frequency.
 
     A period that is too short, or a negative part of the spectrum, shows in the measured errors.
@@ -29,7 +30,7 @@ class Circulant(CovarianceFactor):
 
     counts: tuple[int, ...] = eqx.field(static=True)
     periods: tuple[int, ...] = eqx.field(static=True)
-    rows: list[list[Array]] | None = None
+    rows: list[list[Array]] | None = None  # of the Cholesky factor, at each frequency
 
     @property
     def name(self) -> str:
@@ -44,7 +45,7 @@ class Circulant(CovarianceFactor):
         assert self.rows is not None
         return 2 * len(self.rows) * self.rows[0][0].size
 
-    def fitted(self, kernel: Covariance, sites: Points) -> "Circulant":
+    def fitted(self, kernel: Covariance, sites: Points) -> "CirculantFactor":
         if not kernel.stationary:
             raise ValueError("This sampler is for stationary kernels. Make a new one.")
         n = kernel.components
@@ -55,12 +56,14 @@ class Circulant(CovarianceFactor):
             if i != j:
                 return (jnp.fft.rfftn(symbol[i, j]) + jnp.fft.rfftn(symbol[j, i]).conj()) / 2
             values = jnp.fft.rfftn(symbol[i, i]).real
-            # The root of round-off has a wild derivative.
+            # The square root of round-off would have a huge derivative.
             return jnp.where(values < epsilon() * values.max(), 0, values)
 
         rows = entrywise_cholesky([[spectrum(i, j) for j in range(i + 1)] for i in range(n)])
         scale = math.sqrt(math.prod(self.periods) / 2)
-        return Circulant(self.counts, self.periods, [[scale * x for x in row] for row in rows])
+        return CirculantFactor(
+            self.counts, self.periods, [[scale * x for x in row] for row in rows]
+        )
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.rows is not None
@@ -68,7 +71,7 @@ class Circulant(CovarianceFactor):
         white = [jax.lax.complex(parts[:, j, 0], parts[:, j, 1]) for j in range(len(self.rows))]
         axes = tuple(range(-len(self._shape), 0))
         crop = [slice(count) for count in self.counts if count > 1]
-        # As one transform: several at once can wait for each other on a CPU's thread pool.
+        # One transform for all components: several at once can deadlock a CPU's thread pool.
         waves = [_hermitian(total(map(jnp.multiply, row, white))) for row in self.rows]
         fields = jnp.fft.irfftn(jnp.stack(waves), self._shape, axes)[:, :, *crop]
         return fields.reshape(len(waves), len(noise), -1).transpose(2, 0, 1)
@@ -88,19 +91,27 @@ def _hermitian(waves: Complex[Array, "S *half"]) -> Complex[Array, "S *half"]:
     return jnp.where(place == 0, first, jnp.where(place == place[-1], last, waves))
 
 
-def embeddings(counts: tuple[int, ...], reach: Float[np.ndarray, " d"]) -> Iterator[Circulant]:
-    """Ever longer periods. `reach` is how many steps of each axis the correlation lasts."""
+def embeddings(
+    counts: tuple[int, ...], range_in_steps: Float[np.ndarray, " d"]
+) -> Iterator[CirculantFactor]:
+    """Embeddings with ever longer periods.
+
+    `range_in_steps` is the correlation's range on each axis.
+    """
     sizes = np.array(counts)
     last = None
-    for most in (1, 2, 4, 8):
-        halves = np.ceil((sizes + np.minimum(reach * most**0.3, most * sizes.max())) / 2)
-        if most == 1:
+    for growth in (1, 2, 4, 8):
+        halves = np.ceil(
+            (sizes + np.minimum(range_in_steps * growth**0.3, growth * sizes.max())) / 2
+        )
+        if growth == 1:
             halves = np.minimum(halves, sizes)
         periods = tuple(
             2 * scipy.fft.next_fast_len(int(half), real=True) if count > 1 else 1
             for half, count in zip(halves, counts)
         )
-        if math.prod(periods) > MOST_PADDING * math.prod(counts):
+        if math.prod(periods) > MAX_PADDING * math.prod(counts):
             return
         if periods != last:
-            yield Circulant(counts, last := periods)
+            last = periods
+            yield CirculantFactor(counts, periods)

@@ -1,4 +1,4 @@
-"""Measuring the covariance as drawn against the one asked for."""
+"""The errors of single entries of the covariance: as drawn, against the one asked for."""
 
 import itertools
 from typing import NamedTuple
@@ -14,22 +14,23 @@ from .._fields.cell_averages import Subdivision
 from .._kernels.anisotropy import Metric
 from .._kernels.covariance import Covariance, matrix_of, product_with
 from .._kriging import neighbour_count
-from .._kriging.moving_neighbourhood import Entries, Finder
+from .._kriging.moving_neighbourhood import Entries, NeighbourSearch
 from .._linalg.arithmetic import dot, einsum
 from .._neighbours.nearest import nearest
 from .._utils.arrays import to_device, to_indices
 from .._utils.backend import device_block_size
 from .._utils.points import BLOCK_NUMBERS, Points, as_points, map_rows
 from .factors import CovarianceFactor
-from .linear_map import Linear, covariance_rows, pulled_back
+from .linear_map import LinearMap, covariance_rows, pulled_back
 
-ROWS = 128  # of the prior's covariance; half as many where that takes long
+# The sizes of the checks keep their cost near that of building the sampler.
+ROWS = 128  # of the prior's covariance; half as many on a large site
 PATCHES = 24
 PATCH_OUTPUTS = 4
-PATCH_PAIRS = 1e9  # the most kernel values that the patches may take
+PATCH_PAIRS = 1e9  # the budget for kernel values in the patches
 
 
-class Errors(NamedTuple):
+class EntryErrors(NamedTuple):
     variance: Float[Array, ""]
     covariance: Float[Array, ""]
 
@@ -45,32 +46,32 @@ def probe_rows(places: np.ndarray, n: int, inner: np.ndarray) -> Int[Array, " k"
     entries = [n * corner + i for corner in corners for i in range(n)]
     if len(inner):
         count = max(ROWS // (1 + (len(places) * n > 50_000)) - len(entries), n)
-        # Half of them are early in the order, where errors have the longest reach.
-        shares = np.random.default_rng(0).random(count) ** np.resize([1, 4], count)
-        entries += list(n * inner[(shares * len(inner)).astype(int)] + np.arange(count) // 2 % n)
+        # Half of them come early in the order, where errors spread furthest.
+        fractions = np.random.default_rng(0).random(count) ** np.resize([1, 4], count)
+        entries += list(n * inner[(fractions * len(inner)).astype(int)] + np.arange(count) // 2 % n)
     return to_indices(entries)
 
 
 @eqx.filter_jit
 def prior_errors(
-    root: CovarianceFactor, kernel: Covariance, sites: Points, rows: Int[Array, " k"]
-) -> Errors:
+    factor: CovarianceFactor, kernel: Covariance, sites: Points, rows: Int[Array, " k"]
+) -> EntryErrors:
     """Whole rows of the prior's covariance, against the kernel."""
     n = kernel.components
 
-    def misses(entries: Array) -> tuple[Array, Array]:
-        drawn = covariance_rows(root, root.terms, (len(sites), n), entries)
+    def errors(entries: Array) -> tuple[Array, Array]:
+        drawn = covariance_rows(factor, factor.terms, (len(sites), n), entries)
         own = jnp.arange(len(entries))
         wanted = matrix_of(kernel, sites, sites.take(entries // n))[:, :, own, entries % n]
-        miss = jnp.abs(drawn - wanted).reshape(-1, len(entries))
-        return miss[entries, own], miss.max(axis=0)
+        error = jnp.abs(drawn - wanted).reshape(-1, len(entries))
+        return error[entries, own], error.max(axis=0)
 
-    most = int(np.clip(8 * device_block_size(BLOCK_NUMBERS) // root.terms, 1, 32))
-    return Errors(*(x.max() for x in map_rows(misses, rows, most)))
+    most = int(np.clip(8 * device_block_size(BLOCK_NUMBERS) // factor.terms, 1, 32))
+    return EntryErrors(*(x.max() for x in map_rows(errors, rows, most)))
 
 
 class Patches(eqx.Module):
-    """Small groups of near outputs, each with what it takes to work out their covariance."""
+    """Small groups of near outputs, with what is needed to compute their exact covariance."""
 
     outputs: Int[Array, "K c"]
     points: Points  # b for each patch, in turn
@@ -82,12 +83,12 @@ def choose_patches(
     centres: np.ndarray,
     metric: Metric,
     cells: Subdivision | None,
-    finder: Finder | None,
+    search: NeighbourSearch | None,
     neighbours: int | None,
 ) -> Patches:
-    """Around outputs near the data and far from them, and around the cells with the most points."""
+    """Patches near the data and far from them, and around the cell that has the most points."""
     random = np.random.default_rng(0).permutation(len(centres))[:PATCHES]
-    seeds = random if finder is None else neighbour_count.probes(centres, finder, PATCHES)
+    seeds = random if search is None else neighbour_count.test_points(centres, search, PATCHES)
     size = min(PATCH_OUTPUTS, len(centres))
     if cells is not None:
         seeds = np.append(cells.counts.argmax(), seeds[np.arange(len(seeds)) % 6 != 5])
@@ -102,16 +103,16 @@ def choose_patches(
         points, weights = cells.reference(outputs)
     shares = (weights[..., None] * np.eye(size)[:, None]).reshape(len(seeds), -1, size)
     points = points.reshape(len(seeds), -1, points.shape[-1])
-    entries = finder.around(points, neighbours) if finder and neighbours else ()
+    entries = search.for_small_groups(points, neighbours) if search and neighbours else ()
     flat = as_points(points.reshape(-1, points.shape[-1]))
     return Patches(to_indices(outputs), flat, to_device(shares), entries)
 
 
 @eqx.filter_jit
-def patch_errors(linear: Linear, kernel: Covariance, patches: Patches) -> Errors:
-    """The outputs' covariance in each patch, as a share of their own variances."""
+def patch_errors(linear: LinearMap, kernel: Covariance, patches: Patches) -> EntryErrors:
+    """The errors of the outputs' covariance in each patch, relative to their own variances."""
     n = kernel.components
-    (count, size, _) = patches.shares.shape
+    count, size, _ = patches.shares.shape
 
     def drawn(outputs: Int[Array, "K c"]) -> Float[Array, "K cn cn"]:
         entries = (n * outputs[..., None] + jnp.arange(n)).ravel()
@@ -125,16 +126,16 @@ def patch_errors(linear: Linear, kernel: Covariance, patches: Patches) -> Errors
         sums = einsum("bc,ij->ibcj", patches.shares[k], jnp.eye(n)).reshape(n, size, -1)
         spread = product_with(kernel, points, points, sums).swapaxes(0, 1).reshape(n * size, -1)
         covariance = dot(sums.reshape(n * size, -1).T, spread)
-        if linear.kriger is None:
+        if linear.kriging is None:
             return covariance
         entries = tuple(each[k] for each in patches.entries)
-        return covariance + linear.kriger.change(entries, points, sums)
+        return covariance + linear.kriging.change(entries, points, sums)
 
     reference = jax.lax.map(wanted, jnp.arange(count))
     most = max(linear.block // reference.shape[1], 1)
-    miss = jnp.abs(map_rows(drawn, patches.outputs, most) - reference)
+    error = jnp.abs(map_rows(drawn, patches.outputs, most) - reference)
     std = jnp.sqrt(
         jnp.abs(jnp.diagonal(reference, axis1=1, axis2=2)) + neighbour_count.variance_floor()
     )
-    miss /= std[:, :, None] * std[:, None]
-    return Errors(jnp.diagonal(miss, axis1=1, axis2=2).max(), miss.max())
+    error /= std[:, :, None] * std[:, None]
+    return EntryErrors(jnp.diagonal(error, axis1=1, axis2=2).max(), error.max())

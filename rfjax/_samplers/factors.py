@@ -1,7 +1,7 @@
-"""Square roots of a correlation matrix: linear maps from white noise to the Gaussian field.
+"""Factors of a correlation matrix: linear maps from white noise to the Gaussian field.
 
-Cholesky factors run from coarse to fine. In another order, the sample that a smooth kernel gives
-for one ξ would hang on round-off.
+Cholesky factors take the sites from coarse to fine. In another order, the sample that a smooth
+kernel gives for one ξ would depend on round-off.
 """
 
 import abc
@@ -21,15 +21,17 @@ from .._utils.points import Points
 
 
 class CovarianceFactor(eqx.Module):
-    """It is made with its structure alone, and `fitted` fills in the numbers of a kernel."""
+    """A map A with `A Aᵀ` close to the covariance. It is made as a structure, without numbers."""
 
     @property
     @abc.abstractmethod
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What the report calls it."""
 
     @property
     @abc.abstractmethod
-    def terms(self) -> int: ...
+    def terms(self) -> int:
+        """The number M of standard normal variables that it takes."""
 
     @property
     def exact(self) -> bool:
@@ -37,25 +39,29 @@ class CovarianceFactor(eqx.Module):
         return False
 
     @abc.abstractmethod
-    def fitted(self, kernel: Covariance, sites: Points) -> "CovarianceFactor": ...
+    def fitted(self, kernel: Covariance, sites: Points) -> "CovarianceFactor":
+        """The same structure, with the numbers for this kernel."""
 
     @abc.abstractmethod
-    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]: ...
+    def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
+        """S samples of the n components at the N sites."""
 
 
 @eqx.filter_jit
-def fit_root(root: CovarianceFactor, kernel: Covariance, sites: Points) -> CovarianceFactor:
-    return root.fitted(kernel, sites)
+def fit_factor(factor: CovarianceFactor, kernel: Covariance, sites: Points) -> CovarianceFactor:
+    return factor.fitted(kernel, sites)
 
 
-def _lost(structure: str) -> ValueError:
+def _structure_error(structure: str) -> ValueError:
     return ValueError(
         f"This sampler was built for a kernel that is {structure}, and the new field's is not "
         "(the Nataf correction also ends that). Make a new one with rf.sampler."
     )
 
 
-class Dense(CovarianceFactor):
+class CholeskyFactor(CovarianceFactor):
+    """The Cholesky factor of the whole matrix."""
+
     factor: Float[Array, "N n M"] | None = None
 
     @property
@@ -71,17 +77,17 @@ class Dense(CovarianceFactor):
         assert self.factor is not None
         return self.factor.shape[-1]
 
-    def fitted(self, kernel: Covariance, sites: Points) -> "Dense":
+    def fitted(self, kernel: Covariance, sites: Points) -> "CholeskyFactor":
         order = len(sites) * kernel.components
         factor = cholesky_with_jitter(matrix_of(kernel, sites, sites).reshape(order, order))
-        return Dense(factor.reshape(len(sites), -1, order))
+        return CholeskyFactor(factor.reshape(len(sites), -1, order))
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.factor is not None
         return einsum("pim,sm->pis", self.factor, noise)
 
 
-class PerAxis(CovarianceFactor):
+class KroneckerFactor(CovarianceFactor):
     """The Kronecker product of one Cholesky factor for each axis of a grid."""
 
     counts: tuple[int, ...] = eqx.field(static=True)
@@ -99,17 +105,17 @@ class PerAxis(CovarianceFactor):
     def terms(self) -> int:
         return math.prod(self.counts)
 
-    def fitted(self, kernel: Covariance, sites: Points) -> "PerAxis":
+    def fitted(self, kernel: Covariance, sites: Points) -> "KroneckerFactor":
         kernels = kernel_factors(kernel, len(self.counts)).axes
         if kernels is None:
-            raise _lost("a product over the axes")
+            raise _structure_error("a product over the axes")
 
-        def root(k: int) -> Array:
+        def axis_factor(k: int) -> Array:
             order = multilevel_order(z_curve(np.arange(self.counts[k], dtype=float)[:, None]))
             line = sites.line(self.counts, k).take(order)
             return cholesky_with_jitter(blocks_of(kernels[k], line, line)[0][0])[np.argsort(order)]
 
-        return PerAxis(self.counts, tuple(map(root, range(len(kernels)))))
+        return KroneckerFactor(self.counts, tuple(map(axis_factor, range(len(kernels)))))
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         values = noise
@@ -118,34 +124,36 @@ class PerAxis(CovarianceFactor):
         return values.reshape(-1, 1, len(noise))
 
 
-class Mixed(CovarianceFactor):
+class SeparableFactor(CovarianceFactor):
     """Independent copies of a scalar field, mixed to a cross-correlation."""
 
-    root: CovarianceFactor
+    factor: CovarianceFactor
     mixing: Float[Array, "n n"] | None = None
 
     @property
     def name(self) -> str:
-        return f"separable({self.root.name})"
+        return f"separable({self.factor.name})"
 
     @property
     def exact(self) -> bool:
-        return self.root.exact
+        return self.factor.exact
 
     @property
     def terms(self) -> int:
         assert self.mixing is not None
-        return len(self.mixing) * self.root.terms
+        return len(self.mixing) * self.factor.terms
 
-    def fitted(self, kernel: Covariance, sites: Points) -> "Mixed":
+    def fitted(self, kernel: Covariance, sites: Points) -> "SeparableFactor":
         kernel, cross, _ = kernel_factors(kernel, 0)
         if cross is None:
-            raise _lost("separable")
-        return Mixed(self.root.fitted(kernel, sites), small_cholesky(jnp.asarray(cross)))
+            raise _structure_error("separable")
+        return SeparableFactor(
+            self.factor.fitted(kernel, sites), small_cholesky(jnp.asarray(cross))
+        )
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.mixing is not None
         n = len(self.mixing)
         copies = noise.reshape(len(noise), -1, n).transpose(2, 0, 1).reshape(n * len(noise), -1)
-        copies = self.root(copies).reshape(-1, n, len(noise))
+        copies = self.factor(copies).reshape(-1, n, len(noise))
         return total(column[:, None] * copies[:, j, None] for j, column in enumerate(self.mixing.T))

@@ -13,8 +13,7 @@ from .._kernels.derived import Derived
 from .._kernels.terms import Added, terms_of
 from .._linalg.arithmetic import safe_divide
 from .._marginals.nataf import Corrected
-from .._marginals.nataf_repair import Stretched, stand_in
-from .._special.roots import solve_increasing
+from .._marginals.nataf_repair import Stretched, fitted_rate, valid_substitute
 from .._utils.modules import replace
 from .._utils.points import Points
 
@@ -37,6 +36,8 @@ class Increment(Derived):
 
 
 class Share(Derived):
+    """A kernel times a number."""
+
     kernel: Covariance
     share: float
 
@@ -45,9 +46,10 @@ class Share(Derived):
 
 
 class StretchedParts(Derived):
-    """A valid stand-in for a corrected sum, with a gain and a rate for each part.
+    """A valid substitute for a corrected sum, with a gain and a rate for each part.
 
-    The correction raises weak correlations most. One gain for all would lose that of a long term.
+    The correction raises weak correlations most. One gain for all parts would lose that of a long
+    term.
     """
 
     kernel: Covariance
@@ -60,7 +62,7 @@ class StretchedParts(Derived):
 
 
 class PartLags(eqx.Module):
-    """The lags at which each part of a stand-in is fitted."""
+    """The lags at which each part of a substitute is fitted."""
 
     lags: tuple[Points, ...]
     groups: Groups = eqx.field(static=True)
@@ -91,15 +93,15 @@ def parts_of(kernel: Covariance, sites: Points, groups: Groups) -> list[Covarian
     return increments
 
 
-def mended(prior: Latent, lags: Points | PartLags | None) -> Latent:
-    """With the stand-in that is fitted at these lags, if there are any."""
+def with_substitute(prior: Latent, lags: Points | PartLags | None) -> Latent:
+    """The prior with the substitute that is fitted at these lags, if there are any."""
     if isinstance(lags, PartLags):
-        return replace(prior, kernel=_stand_in_by_parts(prior.kernel, lags))
-    return prior if lags is None else replace(prior, kernel=stand_in(prior.kernel, lags))
+        return replace(prior, kernel=_substitute_by_parts(prior.kernel, lags))
+    return prior if lags is None else replace(prior, kernel=valid_substitute(prior.kernel, lags))
 
 
 @eqx.filter_jit
-def _stand_in_by_parts(corrected: Covariance, fitting: PartLags) -> Covariance:
+def _substitute_by_parts(corrected: Covariance, fitting: PartLags) -> Covariance:
     """Each physical part, with the variance of its increment and lengths that fit the rest."""
     if not isinstance(corrected, Corrected):
         return corrected
@@ -110,15 +112,9 @@ def _stand_in_by_parts(corrected: Covariance, fitting: PartLags) -> Covariance:
 
 
 def _fitted(part: Covariance, increment: Covariance, lags: Points) -> tuple[Array, Array]:
+    """The gains and the rate with which a physical part fits its increment."""
     centre = lags.take(slice(1))
     gains = safe_divide(diagonal_of(increment, centre)[0], diagonal_of(part, centre)[0])
     wanted = autocorrelations(increment, lags)
-    shares = safe_divide(wanted, jnp.diagonal(diagonal_of(increment, centre)[0]))
-    weights = jnp.maximum(shares, 0) * (1 - shares)
-
-    def shortfall(rate: Array) -> Array:
-        found = autocorrelations(Stretched(part, gains, rate), lags)
-        # The second term settles the rate of a part that no rate changes, such as a nugget.
-        return jnp.sum(weights * (wanted - found)) + 1e-6 * (rate - 1)
-
-    return gains, solve_increasing(shortfall, jnp.array(0.2), jnp.array(1.2))
+    correlations = safe_divide(wanted, jnp.diagonal(diagonal_of(increment, centre)[0]))
+    return gains, fitted_rate(part, gains, lags, wanted, correlations, pull=1e-6)

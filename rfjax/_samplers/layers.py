@@ -20,14 +20,17 @@ from .base import Sampler, SamplerReport
 from .build import build, check_leading
 from .one_field import OneField
 from .posterior_build import build_mixture
-from .posterior_mixture import Mixture
+from .posterior_mixture import PosteriorMixture
 
 Layers = Mapping[str, RandomField | UncertainField]
-Part = OneField | Mixture
+Part = OneField | PosteriorMixture
 
 
 class Layered(Sampler):
-    """The variables of all layers' parameters come first, then the leading ones, then the rest."""
+    """One sampler for each region.
+
+    The variables of all layers' parameters come first, then the leading ones, then the rest.
+    """
 
     _parts: tuple[Part, ...]
     _variables: Int[Array, " m"] | None  # where each part's are, unless they simply follow in turn
@@ -87,6 +90,7 @@ class Layered(Sampler):
 
 
 def _worst(regions: Iterable[str], parts: list[Part]) -> SamplerReport:
+    """One report for all layers, with the largest errors."""
     reports = [part.report for part in parts]
     averages = [report.average_error for report in reports if report.average_error is not None]
     return SamplerReport(
@@ -147,7 +151,10 @@ def check_names(fields: Layers) -> None:
 
 
 def _leading_owners(parts: list[Part], leading: int) -> Int[np.ndarray, " leading"]:
-    """The modes of the site are those of its layers, in the order of their variances."""
+    """The layer of each leading mode.
+
+    The site's modes are its layers', in order of their variances.
+    """
     if not leading:
         return np.zeros(0, int)
     variances = [np.asarray(part._leading_variances()) for part in parts]
@@ -156,6 +163,7 @@ def _leading_owners(parts: list[Part], leading: int) -> Int[np.ndarray, " leadin
 
 
 def _variables(parts: list[Part], owners: Int[np.ndarray, " leading"]) -> Int[Array, " m"] | None:
+    """For each variable of each part in turn, its place among those of the whole."""
     layers = np.arange(len(parts))
     parameters = np.repeat(layers, [part._parameter_terms for part in parts])
     if not (len(parameters) or len(owners)):

@@ -1,4 +1,4 @@
-"""Turning a sampler's variables so that the Karhunen-Loève ones come first.
+"""Rotating a sampler's variables so that the Karhunen-Loève ones come first.
 
 For any Q with orthonormal columns, `η + Q(ξ − Qᵀη)` is standard normal. Here Q holds the leading
 right singular vectors of the sampler's linear map.
@@ -15,13 +15,13 @@ from .._eigen.ties import fix_basis
 from .._linalg.arithmetic import dot
 from .._linalg.operators import Operator
 from .._utils.points import Points, map_rows
-from .linear_map import Linear, pulled_back
+from .linear_map import LinearMap, pulled_back
 
 
-class _Drawn(Operator):
+class _OutputCovariance(Operator):
     """The covariance of the outputs, component by component."""
 
-    linear: Linear
+    linear: LinearMap
     components: int = eqx.field(static=True)
 
     @property
@@ -40,9 +40,11 @@ class _Drawn(Operator):
 
 
 @eqx.filter_jit
-def directions(linear: Linear, n: int, count: int) -> tuple[Float[Array, "m M"], Bool[Array, ""]]:
+def directions(
+    linear: LinearMap, n: int, count: int
+) -> tuple[Float[Array, "m M"], Bool[Array, ""]]:
     """The rows of Qᵀ, with the signs that `eole` gives its modes, and whether they converged."""
-    operator = _Drawn(linear, n)
+    operator = _OutputCovariance(linear, n)
     points = linear.points
     modes = leading_modes(operator, count, choose_solver(operator.size, count, "auto"))
     centres = Points(points.origin, linear.averaged(points.offsets[..., None])[..., 0])
@@ -51,6 +53,7 @@ def directions(linear: Linear, n: int, count: int) -> tuple[Float[Array, "m M"],
     return map_rows(operator.weights, whitening.T, linear.block), modes.converged
 
 
-def turned(xi: Float[Array, "S m+M"], rows: Float[Array, "m M"]) -> Float[Array, "S M"]:
+def rotated(xi: Float[Array, "S m+M"], rows: Float[Array, "m M"]) -> Float[Array, "S M"]:
+    """`η + Q(ξ − Qᵀη)`, where ξ is the first m columns and η the others."""
     first, rest = jnp.split(xi, [len(rows)], axis=1)
     return rest + dot(first - dot(rest, rows.T), rows)

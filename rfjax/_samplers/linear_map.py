@@ -12,19 +12,20 @@ from .._kriging.observations import Data
 from .._utils.backend import device_block_size
 from .._utils.points import BLOCK_NUMBERS, Points
 from .factors import CovarianceFactor
-from .matheron import Kriger
+from .matheron import KrigingMap
 
-LEAST_BLOCK = 16  # samples, which then share each pass over the weights
+# The fewest samples in a block, so that they share each pass over the weights.
+LEAST_BLOCK = 16
 
 
-class Linear(eqx.Module):
+class LinearMap(eqx.Module):
     """The field at Q points, less its mean. The outputs are those points, or cells of them."""
 
-    root: CovarianceFactor
+    factor: CovarianceFactor
     sites: Points
     index: Int[Array, " Q"] | None  # the site of each point, unless they are the same
     cells: CellRule | None
-    kriger: Kriger | None = None
+    kriging: KrigingMap | None = None
     data_sites: Int[Array, " L"] | None = None
 
     @property
@@ -33,7 +34,7 @@ class Linear(eqx.Module):
 
     @property
     def data(self) -> Data | None:
-        return None if self.kriger is None else self.kriger.system.data
+        return None if self.kriging is None else self.kriging.system.data
 
     @property
     def outputs(self) -> int:
@@ -44,21 +45,20 @@ class Linear(eqx.Module):
     @property
     def terms(self) -> int:
         """Those of the prior, and then one for each noisy value."""
-        return self.root.terms + (len(self.data.noisy) if self.data else 0)
+        return self.factor.terms + (len(self.data.noisy) if self.data else 0)
 
     @property
     def block(self) -> int:
         """How many samples to compute at once."""
-        shared = self.kriger is not None or "circulant" not in self.root.name
-        least = (
-            min(LEAST_BLOCK, 16 * device_block_size(BLOCK_NUMBERS) // self.terms) if shared else 1
-        )
-        return max(
-            device_block_size(BLOCK_NUMBERS) // self.terms, least * (4 if self.kriger else 1), 1
-        )
+        numbers = device_block_size(BLOCK_NUMBERS)
+        has_weights = self.kriging is not None or "circulant" not in self.factor.name
+        least = min(LEAST_BLOCK, 16 * numbers // self.terms) if has_weights else 1
+        if self.kriging is not None:
+            least *= 4  # Kriging reads the most weights.
+        return max(numbers // self.terms, least, 1)
 
     def __call__(self, xi: Float[Array, "S M"]) -> Float[Array, "Q n S"]:
-        return self.conditioned(self.root(xi[:, : self.root.terms]), xi[:, self.root.terms :])
+        return self.conditioned(self.factor(xi[:, : self.factor.terms]), xi[:, self.factor.terms :])
 
     def conditioned(
         self,
@@ -66,21 +66,23 @@ class Linear(eqx.Module):
         noise: Float[Array, "S L"],
         some: Int[Array, " q"] | None = None,
     ) -> Float[Array, "q n S"]:
-        """From the prior at the sites, and the variables of the noise, to all or `some` points."""
+        """Matheron's rule: the prior, less its kriged values at the data, at all or
+        `some` points.
+        """
         values = prior if self.index is None else prior[self.index]
-        if self.kriger is None:
+        if self.kriging is None:
             return values if some is None else values[some]
         simulated = self.at_data(prior, noise)
         if some is None:
-            return values - self.kriger(simulated, self.points)
-        return values[some] - self.kriger.at_some(simulated, self.points, some)
+            return values - self.kriging(simulated, self.points)
+        return values[some] - self.kriging.at_some(simulated, self.points, some)
 
     def at_data(
         self, prior: Float[Array, "N n S"], noise: Float[Array, "S L"]
     ) -> Float[Array, "E S"]:
         """The readings that such a prior and such noise would give."""
-        assert self.kriger is not None and self.data_sites is not None
-        system = self.kriger.system
+        assert self.kriging is not None and self.data_sites is not None
+        system = self.kriging.system
         rows, components = system.data.places()
         noisy = system.data.noisy
         simulated = prior[self.data_sites[rows], components]
@@ -91,11 +93,12 @@ class Linear(eqx.Module):
     ) -> tuple[Float[Array, "N n k"], Float[Array, "k L"]]:
         """The weights of the prior and of the noise in k weighted sums of the outputs."""
         prior = jnp.zeros((len(self.sites), *sums.shape[1:]))
-        noise = jnp.zeros((sums.shape[2], self.terms - self.root.terms))
+        noise = jnp.zeros((sums.shape[2], self.terms - self.factor.terms))
         _, pull_back = jax.vjp(lambda *x: self.averaged(self.conditioned(*x)), prior, noise)
         return pull_back(sums)
 
     def averaged(self, values: Float[Array, "Q n S"]) -> Float[Array, "P n S"]:
+        """Averages over the cells, if the outputs are cells."""
         return values if self.cells is None else self.cells(values)
 
     def at_outputs(self, xi: Float[Array, "S M"]) -> Float[Array, "P n S"]:
@@ -105,7 +108,7 @@ class Linear(eqx.Module):
 def pulled_back(
     function: Callable[[Array], Array], terms: int, sums: Float[Array, "*results k"]
 ) -> Float[Array, "k M"]:
-    """The weight of each variable in k weighted sums of a linear function's results."""
+    """The transpose of a linear function: each variable's weight in k sums of its results."""
     return jax.vjp(function, jnp.zeros((sums.shape[-1], terms)))[1](sums)[0]
 
 

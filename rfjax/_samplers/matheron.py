@@ -1,4 +1,4 @@
-"""Conditioning by kriging: add to a draw of the prior its kriged misfit at the data."""
+"""Conditioning by Matheron's rule: add to a sample of the prior its kriged misfit at the data."""
 
 import abc
 from typing import Any
@@ -8,30 +8,38 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._fields.latent import Latent
-from .._kriging.drift import Unknown
+from .._kriging.drift import UnknownMeanOption
 from .._kriging.exact import factorize
-from .._kriging.expectation_propagation import Near
-from .._kriging.local import map_tiles, prepare
-from .._kriging.moving_neighbourhood import Entries, Tiles
+from .._kriging.expectation_propagation import NearEntries
+from .._kriging.local import local_kriging, map_groups
+from .._kriging.moving_neighbourhood import Entries, PointGroups
 from .._kriging.neighbour_count import per_point
 from .._kriging.observations import Data
 from .._linalg.arithmetic import dot, einsum
+from .._utils.cache import LastResult
 from .._utils.modules import replace
 from .._utils.points import Points, map_blocks
 
 
-class Kriger(eqx.Module):
+class KrigingMap(eqx.Module):
     """A linear map from values at the data to the points. `fitted` fills in its numbers."""
 
     system: Any = eqx.field(default=None, kw_only=True)  # with the standardized data
 
     @abc.abstractmethod
     def fitted(
-        self, prior: Latent, data: Data, unknown_mean: Unknown, points: Points
-    ) -> "Kriger": ...
+        self,
+        prior: Latent,
+        data: Data,
+        unknown_mean: UnknownMeanOption,
+        points: Points,
+        cache: LastResult | None = None,
+    ) -> "KrigingMap":
+        """The same structure, with the numbers for this prior. `cache` may hold their factor."""
 
     @abc.abstractmethod
-    def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]: ...
+    def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]:
+        """The kriged values at the points, for S columns of values at the data."""
 
     def at_some(
         self, values: Float[Array, "E S"], points: Points, some: Int[Array, " q"]
@@ -43,9 +51,19 @@ class Kriger(eqx.Module):
         """What the data should add to the covariance of k sums, given `entries` near them."""
 
 
-class FromAll(Kriger):
-    def fitted(self, prior: Latent, data: Data, unknown_mean: Unknown, points: Points) -> "FromAll":
-        return FromAll(system=factorize(prior.kernel, prior.transform, data, unknown_mean)[0])
+class ExactKrigingMap(KrigingMap):
+    """Kriging from all the data."""
+
+    def fitted(
+        self,
+        prior: Latent,
+        data: Data,
+        unknown_mean: UnknownMeanOption,
+        points: Points,
+        cache: LastResult | None = None,
+    ) -> "ExactKrigingMap":
+        system, _ = factorize(prior.kernel, prior.transform, data, unknown_mean, cache)
+        return ExactKrigingMap(system=system)
 
     def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]:
         return self.system.interpolate(values)(points)
@@ -59,27 +77,36 @@ class FromAll(Kriger):
         return self.system.change(points, sums)
 
 
-class FromNeighbours(Kriger):
-    tiles: Tiles
-    spread: Entries
-    near: Near | None
-    weights: Float[Array, "tiles m t n"] | None = None
+class LocalKrigingMap(KrigingMap):
+    """Kriging from moving neighbourhoods, with stored weights."""
+
+    groups: PointGroups
+    mean_entries: Entries  # which estimate an unknown mean
+    near: NearEntries | None
+    weights: Float[Array, "groups m t n"] | None = None
     drift: Float[Array, "P n p"] | None = None  # the part of it that the weights leave over
 
     def fitted(
-        self, prior: Latent, data: Data, unknown_mean: Unknown, points: Points
-    ) -> "FromNeighbours":
-        local = prepare(prior.kernel, prior.transform, data, unknown_mean, self.spread, self.near)
-        fitted, totals = _with_weights(
+        self,
+        prior: Latent,
+        data: Data,
+        unknown_mean: UnknownMeanOption,
+        points: Points,
+        cache: LastResult | None = None,
+    ) -> "LocalKrigingMap":
+        local = local_kriging(
+            prior.kernel, prior.transform, data, unknown_mean, self.mean_entries, self.near
+        )
+        fitted, first_weights = _with_weights(
             replace(self, system=local, weights=None, drift=None), points
         )
-        local.check(self.tiles.entries, totals)
+        local.check(self.groups.entries, first_weights)
         return fitted
 
     def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]:
         assert self.weights is not None
-        near = values[jnp.hstack(self.tiles.entries)]
-        kriged = per_point(self.tiles, einsum("gmti,gms->gtis", self.weights, near))
+        near = values[jnp.hstack(self.groups.entries)]
+        kriged = per_point(self.groups, einsum("gmti,gms->gtis", self.weights, near))
         if self.drift is None or self.system.mean is None:
             return kriged
         return kriged + dot(self.drift, self.system.mean.coefficients(values))
@@ -89,12 +116,13 @@ class FromNeighbours(Kriger):
 
 
 @eqx.filter_jit
-def _with_weights(kriger: FromNeighbours, points: Points) -> tuple[FromNeighbours, Array]:
-    local = kriger.system
-    weights = map_tiles(local.weights, kriger.tiles, points)
-    kriger = replace(kriger, weights=weights)
+def _with_weights(kriging: LocalKrigingMap, points: Points) -> tuple[LocalKrigingMap, Array]:
+    """The map with its weights, and one weight of each group, which is NaN if that was singular."""
+    local = kriging.system
+    weights = map_groups(local.weights, kriging.groups, points)
+    kriging = replace(kriging, weights=weights)
     if local.mean is not None:
         drift = map_blocks(local.mean.drift, points, local.mean.drift.width)
-        drift -= kriger(local.mean.at_data[:, : drift.shape[-1]], points)
-        kriger = replace(kriger, drift=drift)
-    return kriger, weights[:, 0, 0, 0]
+        drift -= kriging(local.mean.at_data[:, : drift.shape[-1]], points)
+        kriging = replace(kriging, drift=drift)
+    return kriging, weights[:, 0, 0, 0]

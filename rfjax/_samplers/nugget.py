@@ -1,4 +1,4 @@
-"""Drawing a nugget apart from the rest, which near neighbours then screen as well as ever."""
+"""Sampling a nugget separately, to keep Vecchia's approximation accurate."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,7 +11,7 @@ from .._linalg.cholesky import small_cholesky
 from .._utils.points import Points
 from .factors import CovarianceFactor
 
-TINY = 1e-15  # a lag at which only a nugget has fallen
+TINY = 1e-15  # a lag at which only a nugget has lost any correlation
 
 
 class Continuous(Derived):
@@ -27,7 +27,10 @@ class Continuous(Derived):
 
 
 def _continuous(kernel: Covariance, dimension: int) -> Continuous:
-    """A nugget of some axes only is no white noise, so this takes the least jump along any."""
+    """The kernel without its white noise.
+
+    A nugget on only some axes is not white noise, so this takes the least jump along any axis.
+    """
     lags = Points(jnp.zeros(dimension), TINY * jnp.eye(dimension + 1, dimension, -1))
     values = matrix_of(kernel, lags, lags.take(slice(1)))[:, :, 0]
     jumps = values[0] - values[1:]
@@ -35,25 +38,27 @@ def _continuous(kernel: Covariance, dimension: int) -> Continuous:
 
 
 class WithNugget(CovarianceFactor):
-    root: CovarianceFactor
-    factor: Float[Array, "N n n"] | None = None
+    """A factor for the continuous part, and independent noise at each site."""
+
+    factor: CovarianceFactor
+    nugget_factor: Float[Array, "N n n"] | None = None
 
     @property
     def name(self) -> str:
-        return f"{self.root.name}+nugget"
+        return f"{self.factor.name}+nugget"
 
     @property
     def terms(self) -> int:
-        assert self.factor is not None
-        return self.root.terms + self.factor[..., 0].size
+        assert self.nugget_factor is not None
+        return self.factor.terms + self.nugget_factor[..., 0].size
 
     def fitted(self, kernel: Covariance, sites: Points) -> "WithNugget":
         rest = _continuous(kernel, sites.dimension)
-        factor = jnp.broadcast_to(small_cholesky(rest.jump), (len(sites), *rest.jump.shape))
-        return WithNugget(self.root.fitted(rest, sites), factor)
+        nugget_factor = jnp.broadcast_to(small_cholesky(rest.jump), (len(sites), *rest.jump.shape))
+        return WithNugget(self.factor.fitted(rest, sites), nugget_factor)
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
-        assert self.factor is not None
-        smooth, white = jnp.split(noise, [self.root.terms], axis=1)
-        white = white.T.reshape(*self.factor.shape[:2], -1)
-        return self.root(smooth) + einsum("pij,pjs->pis", self.factor, white)
+        assert self.nugget_factor is not None
+        smooth, white = jnp.split(noise, [self.factor.terms], axis=1)
+        white = white.T.reshape(*self.nugget_factor.shape[:2], -1)
+        return self.factor(smooth) + einsum("pij,pjs->pis", self.nugget_factor, white)

@@ -19,20 +19,22 @@ from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
 from .._utils.points import map_rows
 from . import leading_variables
-from .all_errors import Checks, Measured, all_errors, entry_errors, report_of
+from .all_errors import AllErrors, Checks, all_errors, entry_errors, report_of
 from .base import Sampler
-from .kernel_parts import mended
-from .linear_map import Linear, covariance_rows
+from .kernel_parts import with_substitute
+from .linear_map import LinearMap, covariance_rows
 from .trials import refitted
 
 
 class OneField(Sampler):
-    _linear: Linear
+    """The sampler of one field with known parameters."""
+
+    _linear: LinearMap
     _checks: Checks
     _transform: Transform  # for its marginals: the rest is in `_affine`
     _affine: Affine  # with one row for all points, if nothing varies
-    _mean: Float[Array, "Q n"] | None
-    _directions: Float[Array, "m M"] | None
+    _mean: Float[Array, "Q n"] | None  # of Z given the data
+    _directions: Float[Array, "m M"] | None  # of the leading variables
 
     @property
     def terms(self) -> int:
@@ -46,11 +48,12 @@ class OneField(Sampler):
                 f"{len(self._transform.names)}. Make a new one with rf.sampler."
             )
         linear = self._linear
+        cache = field._factorization
         field = with_array_leaves(field)
         data, same = _matched(data_of(field), linear.data)
         prior = checked_prior(field if same is None else unconditioned(field), linear.sites)
-        drawn = mended(prior, self._checks.lags)
-        linear = refitted(linear, drawn, data, field.unknown_mean)
+        drawn = with_substitute(prior, self._checks.lags)
+        linear = refitted(linear, drawn, data, field.unknown_mean, cache)
         entries = entry_errors(linear, prior.kernel, drawn.kernel, self._checks)
         errors = all_errors(entries, linear, prior.kernel, drawn.kernel, self._checks)
         if same is not None:
@@ -72,7 +75,10 @@ class OneField(Sampler):
 
     @property
     def _batch_size(self) -> int:
-        """A larger batch takes fresh memory each time, which costs as much as its values."""
+        """One block.
+
+        A larger batch needs fresh memory, which costs as much as computing its values.
+        """
         return self._linear.block
 
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
@@ -80,13 +86,12 @@ class OneField(Sampler):
         transform = self._transform
 
         def block(xi: Array) -> Array:
-            z = linear(
-                xi if self._directions is None else leading_variables.turned(xi, self._directions)
-            )
-            z = jnp.moveaxis(z, -1, 0)
-            values = transform.to_physical(
-                z if self._mean is None else z + self._mean, self._affine
-            )
+            if self._directions is not None:
+                xi = leading_variables.rotated(xi, self._directions)
+            z = jnp.moveaxis(linear(xi), -1, 0)
+            if self._mean is not None:
+                z = z + self._mean
+            values = transform.to_physical(z, self._affine)
             cells = linear.cells
             return values if cells is None else cell_means(transform, values, jax.vmap(cells))
 
@@ -95,7 +100,7 @@ class OneField(Sampler):
     @eqx.filter_jit
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
         linear = self._linear
-        (_, scale) = self._affine
+        _, scale = self._affine
         shape = (linear.outputs, scale.shape[1])
         units = scale[..., None]
 
@@ -110,6 +115,7 @@ class OneField(Sampler):
 
     @eqx.filter_jit
     def _leading_variances(self) -> Float[Array, " m"]:
+        """The variance that each leading variable gives."""
         assert self._directions is not None
         linear = self._linear
         return map_rows(
@@ -125,7 +131,11 @@ class OneField(Sampler):
 
 
 def _matched(new: Data | None, old: Data | None) -> tuple[Any, Any]:
-    """The new values in the old layout and, if that cannot be checked now, whether they fit it."""
+    """The new values in the old layout, and whether they fit it.
+
+    Concrete data that do not fit raise an error, so the second result is None unless they are
+    traced.
+    """
     if new is None and old is None:
         return None, None
     problem = ValueError(
@@ -148,7 +158,12 @@ def _matched(new: Data | None, old: Data | None) -> tuple[Any, Any]:
 
 
 def assemble(
-    transform: Transform, linear: Linear, checks: Checks, errors: Measured, count: int, cure: str
+    transform: Transform,
+    linear: LinearMap,
+    checks: Checks,
+    errors: AllErrors,
+    count: int,
+    cure: str,
 ) -> OneField:
     """The sampler, with `count` leading variables. Warns with `cure` of too large errors."""
     if not traced(errors) and errors.worst == np.inf:
@@ -177,10 +192,11 @@ def assemble(
 
 
 @eqx.filter_jit
-def _offsets(transform: Transform, linear: Linear) -> tuple[Affine, Array | None]:
+def _offsets(transform: Transform, linear: LinearMap) -> tuple[Affine, Array | None]:
+    """The shift and scale at the points, and the kriged mean of Z."""
     points = linear.points
-    kriger = linear.kriger
+    kriging = linear.kriging
     affine = transform.affine(points.take(slice(1)) if transform.is_uniform else points)
-    if kriger is None:
+    if kriging is None:
         return affine, None
-    return affine, kriger(kriger.system.values[:, None], points)[..., 0]
+    return affine, kriging(kriging.system.values[:, None], points)[..., 0]

@@ -23,9 +23,10 @@ class Output(NamedTuple):
 
 
 class WithOutputs(Sampler):
-    """Each uncertain factor has one variable, after those of the parameters.
+    """A sampler with outputs beside its components.
 
-    A factor's error is the same all through a layer, so it does not average out.
+    Each uncertain factor has one variable, after those of the parameters. A factor's error is the
+    same all through a layer, so it does not average out.
     """
 
     _sampler: Sampler

@@ -1,4 +1,4 @@
-"""Building a `Mixture`: one structure for all draws, and then the factors of each."""
+"""Building a `PosteriorMixture`: one structure for all draws, and then the factors of each."""
 
 import warnings
 from typing import Any
@@ -16,7 +16,8 @@ from .._fields.uncertain import Draw, Moments, UncertainField
 from .._kernels.anisotropy import measure_anisotropy
 from .._kernels.grid_structure import kernel_factors
 from .._marginals.nataf import Corrected
-from .._marginals.nataf_repair import average_departure, departure, fitting_lags
+from .._marginals.nataf_checks import average_departure, departure
+from .._marginals.nataf_repair import fitting_lags
 from .._marginals.trend import varies
 from .._parameters.names import list_entries
 from .._utils.arrays import Numbers, as_leaf, to_device
@@ -26,17 +27,18 @@ from .._utils.messages import RandomFieldWarning, announce, warn
 from .._utils.modules import replace
 from .._utils.points import Points, as_points, coordinates
 from .build import build
-from .linear_map import Linear
-from .posterior_mixture import Mixture, with_stand_in
+from .linear_map import LinearMap
+from .posterior_mixture import PosteriorMixture, with_separable_substitute
 from .trials import Variant
 
-MEMORY_SHARE = 0.3  # that the factors of all draws may take; past it, each batch makes them anew
-FEW_VALUES = 1000  # for which any factor is quick
-# The error of a separable stand-in in the variance of an average, in tolerances. A few dozen draws
-# of the lengths hold that variance no better.
-STAND_IN_TOLERANCES = 2.5
-TREND_DRAWS = 1000
-OFTEN = 0.01  # the share of samples in which a trend may reach 0, unwarned
+# The share of memory that the factors of all draws may take. Beyond it, each batch computes them.
+MEMORY_SHARE = 0.3
+FEW_VALUES = 1000  # Below this, any factor is fast.
+# The error that a separable substitute may make in the variance of an average, in tolerances. A few
+# dozen draws of the lengths give that variance no better.
+SUBSTITUTE_TOLERANCES = 2.5
+TREND_DRAWS = 1000  # enough to see a share of 1%
+WARNED_SHARE = 0.01  # of samples in which a trend reaches 0
 
 
 def build_mixture(
@@ -46,12 +48,14 @@ def build_mixture(
     leading: int,
     averages: bool,
     order: int | None = None,
-) -> Mixture:
+) -> PosteriorMixture:
+    """A sampler for an uncertain field. The arguments are those of `build`."""
     for note in field.notes:
         warn(note)
-    lags, error = _separable_stand_in(field.centre.field, where, as_tolerance(tolerance, 0.02))
+    lags, error = _separable_substitute(field.centre.field, where, as_tolerance(tolerance, 0.02))
     conditional, *extremes = (
-        with_stand_in(field.conditional(draw), lags) for draw in (field.centre, *_extremes(field))
+        with_separable_substitute(field.conditional(draw), lags)
+        for draw in (field.centre, *_extremes(field))
     )
     variants = tuple(map(_variant, extremes))
     centre = build(conditional, where, tolerance, leading, averages, order, variants)
@@ -59,7 +63,7 @@ def build_mixture(
     report = replace(centre.report, average_error=centre.report.average_error + error)
     noise = None if field.observations is None else field.observations.noise
     draws = jax.tree.map(lambda *x: _stack(x) if eqx.is_array(x[0]) else x[0], *field.draws)
-    mixture = Mixture(
+    mixture = PosteriorMixture(
         report, centre, None, draws, field.edges, field.moments, noise, field.unknown_mean, lags
     )
     _check_trends(mixture)
@@ -71,10 +75,11 @@ def build_mixture(
     return replace(mixture, _linears=_all_linears(mixture, field.draws))
 
 
-def _separable_stand_in(
+def _separable_substitute(
     field: RandomField, where: Mesh | Numbers, tolerance: float
 ) -> tuple[Points | None, float]:
-    """The lags at which to fit one, if it is close enough, and its error in an average.
+    """The lags at which to fit a separable substitute, if one is close, and its error in an
+    average.
 
     The Nataf correction ends a kernel's separability, and a factor then takes five times as long.
     """
@@ -90,7 +95,7 @@ def _separable_stand_in(
     if departure(kernel, lags) > tolerance / 2:
         return None, 0.0
     error = average_departure(kernel, lags, points, metric)
-    return (lags, error) if error <= STAND_IN_TOLERANCES * tolerance else (None, 0.0)
+    return (lags, error) if error <= SUBSTITUTE_TOLERANCES * tolerance else (None, 0.0)
 
 
 def _variant(field: RandomField) -> Variant:
@@ -98,9 +103,10 @@ def _variant(field: RandomField) -> Variant:
 
 
 def _extremes(field: UncertainField) -> list[Draw]:
-    """The draws that the centre's structure should serve worst.
+    """The draws for which the centre's structure should be least accurate.
 
-    Padding suits the longest lengths least, and neighbours those of the most different shape.
+    For a circulant factor that is the longest. For neighbours it is the one whose anisotropy
+    differs most.
     """
     lengths = np.log(
         [
@@ -119,12 +125,12 @@ def _stack(arrays: Any) -> Array:
     return as_leaf(np.stack(arrays))
 
 
-def _all_linears(mixture: Mixture, draws: tuple[Draw, ...]) -> Linear:
-    """Filled in draw by draw, so that no more than one more factor is held."""
+def _all_linears(mixture: PosteriorMixture, draws: tuple[Draw, ...]) -> LinearMap:
+    """The linear maps of all draws, stacked. They are filled in one by one, to save memory."""
     leaves, structure = jax.tree.flatten(mixture._centre._linear)
     stacks: dict[int, np.ndarray] = {}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RandomFieldWarning)  # the centre has told of the data
+        warnings.simplefilter("ignore", RandomFieldWarning)  # The centre has already warned.
         for k, draw in enumerate(draws):
             for i, leaf in enumerate(jax.tree.leaves(mixture._refitted(draw))):
                 if i not in stacks and eqx.is_array(leaf) and _differs(leaf, leaves[i]):
@@ -145,13 +151,14 @@ def _differs(array: Array, other: Array) -> bool:
     return array is not other and not np.array_equal(array, other, equal_nan=True)
 
 
-def _check_trends(mixture: Mixture) -> None:
+def _check_trends(mixture: PosteriorMixture) -> None:
     """Warn if an uncertain trend often takes a positive quantity's mean, or a std, to 0."""
     transform = mixture._draws.field
     if mixture._moments is None or not (varies(transform.mean) or varies(transform.std)):
         return
     points = mixture._centre._linear.points
     offsets = np.asarray(points.offsets)
+    # The points that lie farthest out in some diagonal directions.
     signs = np.random.default_rng(0).choice([-1, 1], (points.dimension, 32))
     corners = points.take(
         (offsets @ (signs / (np.ptp(offsets, axis=0)[:, None] + 1e-30))).argmax(0)
@@ -161,7 +168,7 @@ def _check_trends(mixture: Mixture) -> None:
         _not_positive(mixture._moments, mixture._draws, mixture._edges, corners, to_device(xi))
     )
     for name, share in zip(mixture._names, shares):
-        if share > OFTEN:
+        if share > WARNED_SHARE:
             warn(
                 f"The data leave the trend of {name} so uncertain that its mean or std reaches 0 "
                 f"at these points in {share:.0%} of the samples, which hold it just above 0. Give "
@@ -173,6 +180,8 @@ def _check_trends(mixture: Mixture) -> None:
 def _not_positive(
     moments: Moments, draws: Draw, edges: Array, points: Points, xi: Float[Array, "S 1+p"]
 ) -> Float[Array, " n"]:
+    """For each component, the share of these variables for which its scale reaches 0 somewhere."""
+
     def reaches_zero(xi: Array) -> Array:
         index = jnp.sum(xi[0] >= edges)
         field = jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, draws.field)

@@ -18,16 +18,16 @@ from .._fields.latent import Latent
 from .._fields.preparation import prior_of, transform_of
 from .._fields.uncertain import Draw, Moments, with_coarse_tables
 from .._kriging.exact import Kriging
-from .._kriging.local import Local
-from .._marginals.nataf_repair import stand_in
+from .._kriging.local import LocalKriging
+from .._marginals.nataf_repair import valid_substitute
 from .._marginals.transform import Transform
 from .._utils.arrays import stop_gradient, to_device
 from .._utils.modules import replace
 from .._utils.points import Points
 from . import leading_variables
 from .base import Sampler
-from .kernel_parts import mended
-from .linear_map import Linear
+from .kernel_parts import with_substitute
+from .linear_map import LinearMap
 from .one_field import OneField
 from .trials import refitted
 
@@ -36,17 +36,17 @@ FARTHEST_ANCHOR = 4.0  # in stds of the Gaussian field, where every marginal is 
 CHEBYSHEV_STEPS = 4  # which leave 2% of the error in the kriging weights if a std is doubled
 
 
-class Mixture(Sampler):
+class PosteriorMixture(Sampler):
     """The first variable picks the draw, the next give means and stds, and the rest the field."""
 
     _centre: OneField  # for its structure
-    _linears: Linear | None  # with a first axis over the draws, on the arrays that differ
+    _linears: LinearMap | None  # with a first axis over the draws, on the arrays that differ
     _draws: Draw  # with that axis on all arrays
     _edges: Float[Array, " K-1"]
     _moments: Moments | None
     _noise: Float[Array, "..."] | None  # of the data, before a draw's factor
     _unknown_mean: Any
-    _lags: Points | None  # set if a separable kernel stands in for that of each draw
+    _lags: Points | None  # set if a separable substitute replaces the kernel of each draw
 
     @property
     def terms(self) -> int:
@@ -80,7 +80,7 @@ class Mixture(Sampler):
     def _leading_variances(self) -> Float[Array, " m"]:
         return self._centre._leading_variances()
 
-    def _with_leading(self, count: int) -> "Mixture":
+    def _with_leading(self, count: int) -> "PosteriorMixture":
         return replace(self, _centre=self._centre._with_leading(count))
 
     @property
@@ -99,7 +99,7 @@ class Mixture(Sampler):
         """The samples are sorted into blocks that each have one draw."""
         count = len(self._edges) + 1
         draws = jnp.sum(xi[:, : self._picks] >= self._edges, axis=1)
-        size = int(np.clip(-(-len(xi) // count), 1, self._centre._batch_size))
+        size = int(np.clip(-(-len(xi) // count), 1, self._centre._batch_size))  # of a block
         places, block_draws = _blocks(draws, count, size)
         rows = jnp.zeros(len(block_draws) * size, int).at[places].set(jnp.arange(len(xi)))
 
@@ -122,7 +122,7 @@ class Mixture(Sampler):
         linear = self._linear(index, draw)
         own, xi = jnp.split(xi, [self._parameter_terms - self._picks], axis=1)
         if self._centre._directions is not None:
-            xi = leading_variables.turned(xi, self._centre._directions)
+            xi = leading_variables.rotated(xi, self._centre._directions)
 
         shared = with_coarse_tables(draw.field)
 
@@ -130,18 +130,18 @@ class Mixture(Sampler):
             moments = self._moments
             return transform_of(moments.field(draw.field, index, own) if moments else shared)
 
-        prior = linear.root(xi[:, : linear.root.terms])
+        prior = linear.factor(xi[:, : linear.factor.terms])
         z = prior if linear.index is None else prior[linear.index]
-        if linear.kriger is not None:
-            system = linear.kriger.system
+        if linear.kriging is not None:
+            system = linear.kriging.system
             at_mode = transform_of(shared)
             values, ratios = jax.vmap(lambda x: _restandardized(system, at_mode, transform(x)))(own)
-            noise = xi[:, linear.root.terms :] * ratios[:, system.data.noisy]
+            noise = xi[:, linear.factor.terms :] * ratios[:, system.data.noisy]
             misfit = values.T - linear.at_data(prior, noise)
             # Data that need local kriging are so many that they fix the stds, and so the ratios.
             if isinstance(system, Kriging) and len(system.data.noisy):
                 misfit = _for_other_noise(system, misfit, ratios.T)
-            z += linear.kriger(misfit, linear.points)
+            z += linear.kriging(misfit, linear.points)
 
         def physical(own: Float[Array, " p"], z: Float[Array, "Q n"]) -> Float[Array, "Q n"]:
             each = transform(own)
@@ -153,7 +153,8 @@ class Mixture(Sampler):
             return values
         return cell_means(self._centre._transform, values, jax.vmap(linear.cells))
 
-    def _linear(self, index: Int[Array, ""], draw: Draw) -> Linear:
+    def _linear(self, index: Int[Array, ""], draw: Draw) -> LinearMap:
+        """The linear map of one draw: stored, or else computed now."""
         linear = self._centre._linear
         if self._linears is not None:
             return jax.tree.map(
@@ -163,15 +164,20 @@ class Mixture(Sampler):
             )
         return stop_gradient(self._refitted(draw))
 
-    def _refitted(self, draw: Draw) -> Linear:
+    def _refitted(self, draw: Draw) -> LinearMap:
         linear = self._centre._linear
         prior = Latent(
-            *prior_of(with_stand_in(draw.field, self._lags)), None, None, linear.sites.dimension
+            *prior_of(with_separable_substitute(draw.field, self._lags)),
+            None,
+            None,
+            linear.sites.dimension,
         )
         data = linear.data
         if data is not None and self._noise is not None:
             data = replace(data, noise=self._noise * draw.noise)
-        return refitted(linear, mended(prior, self._centre._checks.lags), data, self._unknown_mean)
+        return refitted(
+            linear, with_substitute(prior, self._centre._checks.lags), data, self._unknown_mean
+        )
 
 
 def _blocks(
@@ -187,9 +193,12 @@ def _blocks(
 
 
 def _restandardized(
-    system: Kriging | Local, old: Transform, new: Transform
+    system: Kriging | LocalKriging, old: Transform, new: Transform
 ) -> tuple[Float[Array, " E"], Float[Array, " E"]]:
-    """The Gaussian data under other means and stds, and the factors that change their noise."""
+    """The Gaussian data under other means and stds, and the factors that change their noise.
+
+    Each datum is linearized at an anchor: its own value, unless that is far out in a tail.
+    """
     data = system.data
     anchors = jnp.clip(system.values, -FARTHEST_ANCHOR, FARTHEST_ANCHOR)
     table = jnp.zeros(data.values.size).at[data.entries].set(anchors).reshape(data.values.shape)
@@ -208,10 +217,11 @@ def _restandardized(
 def _for_other_noise(
     system: Kriging, misfit: Float[Array, "E S"], ratios: Float[Array, "E S"]
 ) -> Float[Array, "E S"]:
-    """Values that the system kriges as a system with `ratios` times its noise would the misfit.
+    """Values x such that kriging x with this system equals kriging `misfit` with other noise.
 
-    With C the data's covariance and Δ the change in its diagonal, they solve
-    `(I + Δ C⁻¹) x = misfit`. Chebyshev iteration does that with the one factor of C.
+    The other noise is `ratios` times the system's. With C the data's covariance and Δ the change in
+    its diagonal, `(I + Δ C⁻¹) x = misfit`. Chebyshev iteration solves that with the one factor of
+    C.
     """
     squares = jnp.where(system.noise[:, None] > 0, ratios**2, 1)
     change = (squares - 1) * system.noise[:, None] ** 2
@@ -226,9 +236,9 @@ def _for_other_noise(
     return jax.lax.scan(step, misfit, to_device(nodes))[0]
 
 
-def with_stand_in(field: RandomField, lags: Points | None) -> RandomField:
+def with_separable_substitute(field: RandomField, lags: Points | None) -> RandomField:
     """The field with a separable kernel that is fitted at these lags, if there are any."""
     if lags is None:
         return field
-    kernel = stand_in(prior_of(replace(field, observations=None))[0], lags)
+    kernel = valid_substitute(prior_of(replace(field, observations=None))[0], lags)
     return replace(field, kernel=kernel, gaussian_kernel=True)

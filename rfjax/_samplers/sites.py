@@ -1,4 +1,4 @@
-"""The distinct places at which the prior is drawn: the points asked for, and the data's."""
+"""Sites: the distinct points at which the prior is drawn. They include the data's."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,9 @@ class Sites(NamedTuple):
     grid: Grid | None
 
 
-def gather(points: Float[np.ndarray, "P d"], data: Float[np.ndarray, "L d"] | None) -> Sites:
+def distinct_sites(
+    points: Float[np.ndarray, "P d"], data: Float[np.ndarray, "L d"] | None
+) -> Sites:
     grid = find_grid(points, GRID_SLACK)
     index = np.arange(len(points))
     if grid is None:

@@ -1,4 +1,4 @@
-"""Making the linear map of a candidate root, and measuring it."""
+"""Making the linear map of a candidate factor, and measuring it."""
 
 from typing import Any, NamedTuple
 
@@ -9,25 +9,27 @@ from .._fields.cell_averages import CellRule
 from .._fields.latent import Latent
 from .._kernels.anisotropy import Metric
 from .._kernels.covariance import Covariance
-from .._kriging.drift import Unknown
-from .._kriging.moving_neighbourhood import Finder
+from .._kriging.drift import UnknownMeanOption
+from .._kriging.moving_neighbourhood import NeighbourSearch
 from .._kriging.observations import Data
 from .._marginals.transform import Transform
 from .._utils.arrays import to_device, to_indices
+from .._utils.cache import LastResult
 from .._utils.messages import announce
 from .._utils.modules import replace
 from .._utils.points import Points, as_points
-from .all_errors import Checks, Measured, all_errors, entry_errors
+from .all_errors import AllErrors, Checks, all_errors, entry_errors
 from .average_errors import Regions
-from .entry_errors import Errors, Patches, probe_rows
+from .entry_errors import EntryErrors, Patches, probe_rows
 from .factor_choice import Candidate
-from .factors import fit_root
-from .kernel_parts import PartLags, mended
-from .linear_map import Linear
-from .matheron import Kriger
+from .factors import fit_factor
+from .kernel_parts import PartLags, with_substitute
+from .linear_map import LinearMap
+from .matheron import KrigingMap
 from .sites import Sites
 from .worst_pair import choose_searched
 
+# The checks see only part of the covariance, so an error must be under this share of the tolerance.
 # Probes see only part of the covariance, so a candidate must stay this far below the tolerance.
 MARGIN = 0.7
 # For errors that are the same everywhere, or that were sought where they are largest.
@@ -46,7 +48,7 @@ class Problem(NamedTuple):
     """What all the candidates for one sampler share."""
 
     prior: Latent  # with the kernel asked for
-    drawn: Covariance  # that kernel, or a stand-in for it if there are `lags`
+    drawn: Covariance  # that kernel, or its substitute if there are `lags`
     lags: Points | PartLags | None
     centres: np.ndarray  # of the outputs
     sites: Sites
@@ -55,9 +57,9 @@ class Problem(NamedTuple):
     regions: Regions
     cells: CellRule | None = None
     patches: Patches | None = None
-    kriger: Kriger | None = None
-    finder: Finder | None = None
-    unknown_mean: Unknown = False
+    kriging: KrigingMap | None = None
+    search: NeighbourSearch | None = None
+    unknown_mean: UnknownMeanOption = False
     variants: tuple[Variant, ...] = ()
 
     @property
@@ -66,47 +68,49 @@ class Problem(NamedTuple):
 
     @property
     def point_count(self) -> int:
-        """Those that are asked for, or those in the cells."""
+        """The number of points: those that are asked for, or those in the cells."""
         return len(self.centres if self.cells is None else self.cells.cell)
 
     @property
     def aim(self) -> float:
-        """For the errors of single entries."""
+        """The error that single entries should stay under."""
         return self.tolerance * (MARGIN if self.cells is None else NARROW_MARGIN)
 
-    def changed(self, lags: Points | PartLags | None, kriger: Kriger | None) -> "Problem":
-        """With another stand-in or another way of kriging."""
-        drawn = mended(self.prior, lags)
-        if kriger is not None and self.finder is not None:
+    def changed(self, lags: Points | PartLags | None, kriging: KrigingMap | None) -> "Problem":
+        """The problem with another substitute or another way of kriging."""
+        drawn = with_substitute(self.prior, lags)
+        if kriging is not None and self.search is not None:
             points = as_points(self.sites.points[self.sites.site_of[: self.point_count]])
-            kriger = kriger.fitted(drawn, self.finder.data, self.unknown_mean, points)
-        return self._replace(drawn=drawn.kernel, lags=lags, kriger=kriger)
+            kriging = kriging.fitted(drawn, self.search.data, self.unknown_mean, points)
+        return self._replace(drawn=drawn.kernel, lags=lags, kriging=kriging)
 
 
 class Fitted(NamedTuple):
     """A linear map, the kernel that is asked of it, and the one that it draws."""
 
-    linear: Linear
+    linear: LinearMap
     asked: Covariance
     drawn: Covariance
 
 
 class Trial(NamedTuple):
+    """A candidate with its numbers, and the errors of its single entries."""
+
     problem: Problem
     candidate: Candidate
-    linear: Linear
+    linear: LinearMap
     checks: Checks
-    entries: Errors
+    entries: EntryErrors
     fitted: list[Fitted]  # `linear`, and then one for each variant
 
 
-class Result(NamedTuple):
+class MeasuredTrial(NamedTuple):
     trial: Trial
-    errors: Measured
+    errors: AllErrors
 
 
 def try_candidate(problem: Problem, candidate: Candidate) -> Trial:
-    """With the errors of single entries only, which are quick to measure."""
+    """Fit a candidate, and measure the errors of single entries, which is quick."""
     places = problem.sites.points
     index = problem.sites.site_of
     if candidate.order is not None:
@@ -114,14 +118,14 @@ def try_candidate(problem: Problem, candidate: Candidate) -> Trial:
         index = np.argsort(candidate.order)[index]
     points = as_points(places)
     count = problem.point_count
-    has_data = problem.kriger is not None
+    has_data = problem.kriging is not None
     in_order = not has_data and np.array_equal(index, np.arange(len(places)))
-    linear = Linear(
-        fit_root(candidate.root, problem.drawn, points),
+    linear = LinearMap(
+        fit_factor(candidate.factor, problem.drawn, points),
         points,
         None if in_order else to_indices(index[:count]),
         problem.cells,
-        problem.kriger,
+        problem.kriging,
         to_indices(index[count:]) if has_data else None,
     )
     rows = probe_rows(places, problem.drawn.components, candidate.inner)
@@ -129,7 +133,7 @@ def try_candidate(problem: Problem, candidate: Candidate) -> Trial:
     fitted = [Fitted(linear, problem.asked, problem.drawn)]
     for variant in problem.variants:
         prior = replace(problem.prior, kernel=variant.kernel, transform=variant.transform)
-        drawn = mended(prior, problem.lags)
+        drawn = with_substitute(prior, problem.lags)
         other = refitted(linear, drawn, variant.data, problem.unknown_mean)
         fitted.append(Fitted(other, variant.kernel, drawn.kernel))
     entries = _largest([entry_errors(*each, checks) for each in fitted])
@@ -137,25 +141,33 @@ def try_candidate(problem: Problem, candidate: Candidate) -> Trial:
     return Trial(problem, candidate, linear, checks, entries, fitted)
 
 
-def refitted(linear: Linear, drawn: Latent, data: Data | None, unknown_mean: Unknown) -> Linear:
+def refitted(
+    linear: LinearMap,
+    drawn: Latent,
+    data: Data | None,
+    unknown_mean: UnknownMeanOption,
+    cache: LastResult | None = None,
+) -> LinearMap:
     """The same structure, with the numbers of another kernel and other data."""
-    linear = replace(linear, root=fit_root(linear.root, drawn.kernel, linear.sites))
-    if linear.kriger is None or data is None:
+    linear = replace(linear, factor=fit_factor(linear.factor, drawn.kernel, linear.sites))
+    if linear.kriging is None or data is None:
         return linear
-    return replace(linear, kriger=linear.kriger.fitted(drawn, data, unknown_mean, linear.points))
+    kriging = linear.kriging.fitted(drawn, data, unknown_mean, linear.points, cache)
+    return replace(linear, kriging=kriging)
 
 
 def _largest(errors: list[Any]) -> Any:
-    """Of each kind of error."""
+    """The largest of each kind of error."""
     return jax.tree.map(lambda *x: to_device(np.max(x)), *errors)
 
 
-def measure_all(trial: Trial) -> Result:
+def measure_all(trial: Trial) -> MeasuredTrial:
+    """Measure the averages and the worst pair too."""
     problem = trial.problem
-    if problem.finder is not None and not trial.linear.root.exact:
+    if problem.search is not None and not trial.linear.factor.exact:
         searched = choose_searched(
-            trial.linear, problem.metric(problem.centres), problem.finder.places
+            trial.linear, problem.metric(problem.centres), problem.search.places
         )
         trial = trial._replace(checks=replace(trial.checks, searched=searched))
     errors = [all_errors(trial.entries, *each, trial.checks) for each in trial.fitted]
-    return Result(trial, _largest(errors))
+    return MeasuredTrial(trial, _largest(errors))

@@ -40,8 +40,8 @@ def _with_checks(sampler: OneField) -> OneField:
     readings = None if linear.data is None else linear.data.points
     regions = regions_for(centres, readings, len(linear.sites), len(sampler._names))
     searched = None
-    if linear.kriger is not None and readings is not None and not linear.root.exact:
-        metric = measure_anisotropy(linear.kriger.system.kernel, readings)
-        rows, _ = linear.kriger.system.data.places()
+    if linear.kriging is not None and readings is not None and not linear.factor.exact:
+        metric = measure_anisotropy(linear.kriging.system.kernel, readings)
+        rows, _ = linear.kriging.system.data.places()
         searched = choose_searched(linear, metric(centres), metric(readings[np.asarray(rows)]))
     return replace(sampler, _checks=replace(sampler._checks, regions=regions, searched=searched))

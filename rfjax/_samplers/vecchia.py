@@ -11,20 +11,16 @@ from jaxtyping import Array, Float, Int
 
 from .._kernels.covariance import Covariance, matrix_of
 from .._linalg.arithmetic import total
-from .._linalg.batched import solve_lower
-from .._linalg.cholesky import cholesky_with_jitter
+from .._neighbours.local_systems import map_systems, regress_last
 from .._neighbours.nearest import Positions, nearest_preceding
 from .._neighbours.ordering import Order, dependency_levels, z_curve
 from .._neighbours.sparse_triangular import substitute
 from .._utils.arrays import to_indices
-from .._utils.backend import device_block_size
-from .._utils.points import Points, map_rows
+from .._utils.points import Points
 from .factors import CovarianceFactor
 
-FACTOR_NUMBERS = 2**19  # in the small matrices that are factorized at once
 
-
-class Sparse(CovarianceFactor):
+class VecchiaFactor(CovarianceFactor):
     """`head` draws the first sites, and the other T follow from their neighbours."""
 
     head: CovarianceFactor
@@ -43,29 +39,24 @@ class Sparse(CovarianceFactor):
         assert self.residuals is not None
         return self.head.terms + self.residuals[..., 0].size
 
-    def fitted(self, kernel: Covariance, sites: Points) -> "Sparse":
-        (count, m) = self.neighbours.shape
+    def fitted(self, kernel: Covariance, sites: Points) -> "VecchiaFactor":
+        count, m = self.neighbours.shape
         n = kernel.components
         first = len(sites) - count
-        known = m * n
+        order = (m + 1) * n
 
         def matrix(members: Int[Array, " m+1"]) -> Array:
             near = sites.take(members)
-            return matrix_of(kernel, near, near).reshape(known + n, known + n)
+            return matrix_of(kernel, near, near).reshape(order, order)
 
         def regress(rows: Int[Array, " k"]) -> tuple[Array, Array]:
             members = jnp.column_stack([self.neighbours[rows], first + rows])
-            factor = cholesky_with_jitter(jax.vmap(matrix)(members))
-            # With the last block as the identity, the weights need no copy of the factor's corner.
-            last = jnp.pad(factor[:, known:, :known], ((0, 0), (0, 0), (0, n)))
-            weights = solve_lower(factor, last.mT, transpose=True)[:, :known]
-            return weights.mT.reshape(-1, n, m, n), factor[:, known:, known:]
+            weights, residuals = regress_last(jax.vmap(matrix)(members), n)
+            return weights.reshape(-1, n, m, n), residuals
 
-        most = max(device_block_size(FACTOR_NUMBERS) // (known + n) ** 2, 1)
         head = self.head.fitted(kernel, sites.take(slice(first)))
-        return Sparse(
-            head, self.neighbours, self.level, *map_rows(regress, jnp.arange(count), most)
-        )
+        weights, residuals = map_systems(regress, jnp.arange(count), order)
+        return VecchiaFactor(head, self.neighbours, self.level, weights, residuals)
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.weights is not None and self.residuals is not None
@@ -76,13 +67,16 @@ class Sparse(CovarianceFactor):
         return substitute(self.weights, self.neighbours, self.level, right)
 
 
-def connect(
+def vecchia_structure(
     head: CovarianceFactor, first: int, places: Positions, count: int
-) -> tuple[Sparse, Order]:
-    """The structure for places that run from coarse to fine after the head's, and their order."""
+) -> tuple[VecchiaFactor, Order]:
+    """The structure for sites in maximin order, of which `head` draws the `first`, and their order.
+
+    The sites are sorted again by level, so that each level can be solved at once.
+    """
     neighbours = nearest_preceding(places, min(count, first), first)
     level = dependency_levels(neighbours, first)
     rows = np.lexsort((z_curve(places[first:]), level))
     order = np.append(np.arange(first), first + rows)
     renumbered = np.argsort(order).astype(np.int32)[neighbours[rows]]
-    return Sparse(head, to_indices(renumbered), to_indices(level[rows])), order
+    return VecchiaFactor(head, to_indices(renumbered), to_indices(level[rows])), order

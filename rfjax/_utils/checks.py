@@ -5,11 +5,12 @@ can be checked, since a run-time check would need a host callback.
 """
 
 import datetime
+import functools
 import importlib
 import numbers
 from collections.abc import Callable, Collection
 from types import ModuleType
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import numpy as np
@@ -17,6 +18,8 @@ from jaxtyping import Array, Float
 
 from .arrays import Numbers, float_dtype, to_device, traced
 from .messages import precision_hint, show, suggestion
+
+Arguments = ParamSpec("Arguments")
 
 
 class _HoldsDates(Exception):
@@ -42,6 +45,17 @@ def _as_float64(value: Numbers) -> np.ndarray:
         array = np.where(is_missing(array), np.nan, array)
     array = np.asarray(array, np.float64)
     return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+
+
+def only_if_concrete(check: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """A decorator for a check of values. The check is skipped if any argument is traced."""
+
+    @functools.wraps(check)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        if not traced(args, kwargs):
+            check(*args, **kwargs)
+
+    return wrapper
 
 
 def on_host(name: str, value: Numbers, *, finite: bool = True) -> np.ndarray:

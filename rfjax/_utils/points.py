@@ -83,8 +83,9 @@ def coordinates(points: Numbers, name: str = "points") -> Any:
         largest = np.abs(array).max()
         # Float32 has 7 digits, so fewer than 3 are then left for positions within the site.
         if 0 < extent < 1e-4 * largest:
+            resolution = np.spacing(np.float32(largest))
             warn(
-                f"{name} came as float32, which resolves only {np.spacing(np.float32(largest)):.2g} "
+                f"{name} came as float32, which resolves only {resolution:.2g} "
                 f"at coordinates of {largest:.3g}. Pass a float64 NumPy array.{precision_hint()}"
             )
     return array

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import rfjax as rf
-from rfjax._likelihood.metrics import kernel_metrics
+from rfjax._likelihood.approximation import kernel_metrics
 from rfjax._parameters.selection import select_parameters
 from rfjax._parameters.vector import Parameters
 
