@@ -17,10 +17,10 @@ from .._parameters.names import Names, value_of
 from .._parameters.selection import Ties
 from .._utils.checks import as_count, as_flag
 from .._utils.messages import warn
-from .diagnostics import remarks, spread_notes
+from .diagnostics import fit_notes, spread_notes
 from .maximum_likelihood import maximize, restricted, set_up
 from .noise import fitted_noise
-from .result import NUDGE, Calibration
+from .result import DELTA_STEP, Calibration
 
 
 def calibrate(
@@ -77,47 +77,47 @@ def calibrate(
         setup = restricted(setup)
     setup = setup._replace(problem=setup.problem._replace(log_prior=log_prior))
     search, peak = maximize(setup, as_count("max_steps", max_steps), progress)
-    guide = setup.guide
-    choice = guide.choice
-    pool = guide.pool
+    starting_values = setup.starting_values
+    selection = starting_values.selection
+    pool = starting_values.pool
     problem = peak.problem
     parameters = problem.parameters
     dimension = parameters.dimension
-    shape = peak.corrected_shape(guide.mean.places, varies(field.mean))
+    hessian = peak.corrected_hessian(starting_values.mean.places, varies(field.mean))
 
     model = parameters.filled(search.last.values)
-    labels = [x.label for x in choice.free]
-    notes = remarks(choice, parameters, shape, search, peak.converged)
-    if blend := problem.needs_blend(search.path[-1].raw):
+    labels = [x.label for x in selection.free]
+    notes = fit_notes(selection, parameters, hessian, search, peak.converged)
+    if shrink := problem.needs_shrinking(search.path[-1].raw):
         notes += departure_notes(shrunk(prior_of(model.field)[0], dimension), dimension)
-    notes += spread_notes(model.field, choice.free, pool)
+    notes += spread_notes(model.field, selection.free, pool)
     notes += peak.notes()
     for note in notes:
         warn(note)
-    residuals = problem.residuals(model, blend)
+    residuals = problem.residuals(model, shrink)
     single = isinstance(observations, Observations)
     result = Calibration(
         field=model.field,
         noise=fitted_noise(model.noise, problem.data, single),
         log_likelihood=search.last.score,
-        aic=2 * search.frame.shape[1] - 2 * search.last.score,
+        aic=2 * search.scaling.shape[1] - 2 * search.last.score,
         converged=peak.converged,
         estimates=dict(zip(labels, search.last.values.tolist())),
-        standard_errors=dict(zip(labels, shape.standard_errors().tolist())),
-        fixed={entry.label: entry.value for entry in choice.fixed},
+        standard_errors=dict(zip(labels, hessian.standard_errors().tolist())),
+        fixed={entry.label: entry.value for entry in selection.fixed},
         history=np.array([point.at.score for point in search.path]),
         residuals=residuals[0] if single else residuals,
         notes=notes,
         _method=problem.describe(peak.accuracy.likelihood_loss),
-        _ranges=tuple((x.label, x.link.kind) for x in choice.free),
+        _ranges=tuple((x.label, x.link.kind) for x in selection.free),
         _approximation=problem.approximation,
         _shortcomings=peak.notes(),
         _nearby=[
-            parameters.filled(search.last.values + NUDGE * step).field
-            for step in (shape.jacobian @ shape.root()).T
+            parameters.filled(search.last.values + DELTA_STEP * step).field
+            for step in (hessian.jacobian @ hessian.covariance_factor()).T
         ],
     )
-    for entry in choice.fixed:  # a weight that makes up the sum of the others
-        if any(x.leaf == entry.leaf and x.link.kind == "share" for x in choice.free):
+    for entry in selection.fixed:  # a weight that makes up the sum of the others
+        if any(x.leaf == entry.leaf and x.link.kind == "share" for x in selection.free):
             result = result._without([entry.label])._with(entry.label, value_of(entry.label), True)
     return result

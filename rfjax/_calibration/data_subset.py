@@ -1,4 +1,4 @@
-"""A part of the data that shows the short distances as well as the long ones."""
+"""A subset of the data that has pairs at short distances as well as at long ones."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -7,7 +7,7 @@ from .._kriging.observations import Data
 from .._utils.arrays import to_device, to_indices
 from .._utils.points import Points
 
-PATCH = 12  # points
+PATCH = 12  # neighbouring points, which give the short distances
 
 
 def patches(data: Data, size: int) -> Data:

@@ -7,20 +7,23 @@ from .._kernels.covariance import Covariance
 from .._kernels.cross_ranges import validity_ratio_of
 from .._kernels.derived import standardized
 from .._marginals.trend import LinearTrend, varies
-from .._optimize.hessian import Curvature
+from .._optimize.hessian import Hessian
 from .._optimize.lbfgs import Iterate
 from .._parameters.names import Entry, list_entries
 from .._parameters.selection import Selection
 from .._parameters.vector import Parameters
 from .._utils.messages import precision_hint
 from .maximization import Search
-from .regression import Pool
+from .regression import PooledData
 from .starting_values import StartingValues
 
-MOST_SPREAD = 5  # a fitted std over that of the data
+# A fitted std this many times that of the data gets a warning. A long correlation alone explains a
+# smaller ratio.
+MAX_STD_RATIO = 5
 
 
-def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
+def check_data(field: RandomField, free: list[Entry], pool: PooledData) -> None:
+    """Raise if the data cannot estimate the free parameters."""
     if not free:
         raise ValueError("Every parameter is fixed. Free one, or call log_likelihood.")
     dimension = pool.points.shape[1]
@@ -43,8 +46,12 @@ def check_data(field: RandomField, free: list[Entry], pool: Pool) -> None:
             )
 
 
-def check_trends(guide: StartingValues) -> None:
-    entries = [guide.free[i] for i in (*guide.mean.repeated, *guide.std.repeated)]
+def check_trends(starting_values: StartingValues) -> None:
+    """Raise if the points cannot separate the terms of a trend."""
+    entries = [
+        starting_values.free[i]
+        for i in (*starting_values.mean.repeated, *starting_values.std.repeated)
+    ]
     if labels := [entry.label for entry in entries if isinstance(entry.owner, LinearTrend)]:
         raise ValueError(
             f"At these points, {', '.join(labels)} cannot be told from the other terms of the "
@@ -53,11 +60,12 @@ def check_trends(guide: StartingValues) -> None:
         )
 
 
-def remarks(
-    choice: Selection, parameters: Parameters, shape: Curvature, search: Search, converged: bool
+def fit_notes(
+    selection: Selection, parameters: Parameters, hessian: Hessian, search: Search, converged: bool
 ) -> tuple[str, ...]:
+    """The warnings about a fit's convergence and its estimates."""
     notes = []
-    (edge, loose) = _doubtful(choice, parameters, shape, search.path[-1], converged)
+    edge, uncertain = _unreliable(selection, parameters, hessian, search.path[-1], converged)
     if not converged and len(search.path) > search.max_steps:
         notes.append(f"The fit did not converge in {search.max_steps} steps. Raise max_steps.")
     elif not converged:
@@ -73,15 +81,16 @@ def remarks(
             f"The estimate of {', '.join(edge)} is at the edge of the valid range, where standard "
             "errors do not hold."
         )
-    if loose:
+    if uncertain:
         notes.append(
-            f"The data cannot pin down {', '.join(loose)}. Add data, try another model, or "
+            f"The data cannot pin down {', '.join(uncertain)}. Add data, try another model, or "
             "sample from the posterior, which carries that uncertainty."
         )
     return tuple(notes)
 
 
-def spread_notes(field: RandomField, free: list[Entry], pool: Pool) -> tuple[str, ...]:
+def spread_notes(field: RandomField, free: list[Entry], pool: PooledData) -> tuple[str, ...]:
+    """A warning for each fitted std that is far above that of the data."""
     if varies(field.mean) or not (field.marginals or standardized(field.kernel) is field.kernel):
         return ()  # the parameter `std` is then not the field's
     notes = []
@@ -89,7 +98,7 @@ def spread_notes(field: RandomField, free: list[Entry], pool: Pool) -> tuple[str
     for entry in list_entries(field):
         if entry.name != "std" or entry.label not in labels or entry.component is None:
             continue
-        if (ratio := entry.value / pool.spread()[entry.component]) > MOST_SPREAD:
+        if (ratio := entry.value / pool.scales()[entry.component]) > MAX_STD_RATIO:
             notes.append(
                 f"{entry.label} is {ratio:.0f} times the std of the data, so samples will scatter "
                 "far more than they do. Look at the variograms: the model may lack a noise, a "
@@ -98,24 +107,24 @@ def spread_notes(field: RandomField, free: list[Entry], pool: Pool) -> tuple[str
     return tuple(notes)
 
 
-def _doubtful(
-    choice: Selection, parameters: Parameters, shape: Curvature, last: Iterate, converged: bool
+def _unreliable(
+    selection: Selection, parameters: Parameters, hessian: Hessian, last: Iterate, converged: bool
 ) -> tuple[list[str], list[str]]:
     """The names of the estimates at the edge of their range, and of the others that are vague."""
     # Vague is a standard error of a factor e, of a radian, or of ten times the data's spread.
-    limits = [10 if x.link.kind == "real" and x.name != "angles" else 1 for x in choice.free]
-    vague = np.linalg.norm(shape.root(), axis=1)[choice.slots] > limits
+    limits = [10 if x.link.kind == "real" and x.name != "angles" else 1 for x in selection.free]
+    vague = np.linalg.norm(hessian.covariance_factor(), axis=1)[selection.slots] > limits
     fitted = list_entries(parameters.filled(last.at.values))
     kernels = {x.leaf: x.owner for x in fitted if x.link.kind in ("correlation", "sill")}
-    shares = {leaf: validity_ratio_of(each, parameters.dimension) for leaf, each in kernels.items()}
+    ratios = {leaf: validity_ratio_of(each, parameters.dimension) for leaf, each in kernels.items()}
     edge = []
-    loose = []
-    for entry, is_vague, raw in zip(choice.free, vague, last.raw):
+    uncertain = []
+    for entry, is_vague, raw in zip(selection.free, vague, last.raw):
         at_edge = is_vague and entry.link.kind in ("correlation", "bounded") and abs(raw) > 1
         if entry.link.kind in ("correlation", "sill"):
-            at_edge |= shares[entry.leaf][entry.position[:-2]] > (0.999 if converged else 0.99)
+            at_edge |= ratios[entry.leaf][entry.position[:-2]] > (0.999 if converged else 0.99)
         if at_edge:
             edge.append(entry.label)
         elif is_vague and entry.link.kind not in ("noise", "cross_nu"):
-            loose.append(entry.label)
-    return edge, loose
+            uncertain.append(entry.label)
+    return edge, uncertain

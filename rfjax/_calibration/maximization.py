@@ -1,45 +1,49 @@
-"""The climb to the greatest likelihood."""
+"""The search for the greatest likelihood: L-BFGS, preconditioned by the Hessian."""
 
 import itertools
 
 import numpy as np
 from jaxtyping import Float
 
-from .._optimize.hessian import Curvature, curvature
+from .._optimize.hessian import Hessian, estimate_hessian
 from .._optimize.lbfgs import Iterate, Objective, descend
 from .._optimize.objective import Evaluation
 from .._parameters.vector import Vector
 from .._utils.arrays import epsilon
-from .._utils.messages import Progress
+from .._utils.progress import Progress
 from .starting_values import StartingValues
 
-Frame = Float[np.ndarray, "free k"]
+Scaling = Float[np.ndarray, "free k"]
 
-CLOSE = 1e-6  # the gain in log-likelihood at which a climb stops
-CONVERGED = 5e-3  # a shortfall that leaves each estimate within a tenth of its standard error
-NEAR = 0.1  # and one that leaves each within half of it
-FAR = 10.0  # and one past which the Hessian is no guide to the peak
+# Limits on gains in log-likelihood. A gain g means that the estimates are √(2g) standard errors
+# from the maximum.
+STOP = 1e-6  # An ascent stops at this gain for each step.
+CONVERGED = 5e-3  # a tenth of a standard error
+NEAR = 0.1  # half a standard error
+FAR = 10.0  # So far away, the Hessian says little about the maximum.
 
 
 class Search:
-    """The iterates so far, and the means to add to them."""
+    """A search in progress: its objective, and the iterates so far."""
 
-    def __init__(self, objective: Objective, frame: Frame, max_steps: int, progress: bool) -> None:
+    def __init__(
+        self, objective: Objective, scaling: Scaling, max_steps: int, progress: bool
+    ) -> None:
         self.objective = objective
-        self.frame = frame
+        self.scaling = scaling
         self.max_steps = max_steps
         self.report = Progress(progress, "log-likelihood")
         self.path: list[Iterate] = []
-        self.shaped: Frame | None = None  # the preconditioner from the fit to a subset
+        self.preconditioner: Scaling | None = None  # from an earlier Hessian, if there is one
 
     @property
     def last(self) -> Evaluation:
         return self.path[-1].at
 
-    def begin(self, guide: StartingValues) -> Iterate:
+    def begin(self, starting_values: StartingValues) -> Iterate:
         """Start at the given values, unless values read off the data are better."""
         tried: dict[bytes, Iterate] = {}
-        for round_ in guide.rounds():
+        for round_ in starting_values.rounds():
             for raw in round_:
                 if raw.tobytes() not in tried:
                     tried[raw.tobytes()] = Iterate(raw, self.objective(raw))
@@ -50,81 +54,97 @@ class Search:
                 break
         return self.path[0]
 
-    def switch(self, objective: Objective, shape: Curvature | None = None) -> bool:
-        """Go on from here with another objective, if it is finite here. Its Hessian is taken to
-        be close to `shape`."""
+    def switch(self, objective: Objective, hessian: Hessian | None = None) -> bool:
+        """Go on from here with another objective, if it is finite here.
+
+        Its Hessian is taken to be close to `hessian`.
+        """
         raw = self.path[-1].raw
         at = objective(raw)
         if at.value == np.inf:
             return False
         self.objective = objective
         self.path[-1] = Iterate(raw, at)
-        if shape is not None:
-            root = shape.root(floor=1.0)
-            self.shaped = self.frame @ root / np.linalg.norm(root, 2)
+        if hessian is not None:
+            self.preconditioner = self._preconditioned(hessian.covariance_factor(floor=1.0))
         return True
 
     def after_subset_fit(self, objective: Objective) -> bool:
-        """Start afresh on all the data, near the peak of a part of them, if it is finite there."""
-        shape = self._curvature()
+        """Start again on all the data, near the maximum for a subset, if the loss is
+        finite there.
+        """
+        hessian = self._hessian()
         start = self.path[0].raw
-        moved = np.linalg.lstsq(self.frame, self.path[-1].raw - start)[0]
-        # Where the part says little it may have run onto a plateau, and the whole would stay there.
-        known = shape.axes[:, shape.eigenvalues > 1]
-        raw = start + self.frame @ known @ (moved @ known)
+        moved = np.linalg.lstsq(self.scaling, self.path[-1].raw - start)[0]
+        # Where the subset says little it may have run onto a plateau, which the search would not
+        # leave.
+        known = hessian.axes[:, hessian.eigenvalues > 1]
+        raw = start + self.scaling @ known @ (moved @ known)
         if (at := objective(raw)).value < np.inf:
-            root = shape.root(floor=1.0)
             self.objective = objective
             self.path = [Iterate(raw, at)]
-            self.shaped = self.frame @ root / np.linalg.norm(root, 2)
+            self.preconditioner = self._preconditioned(hessian.covariance_factor(floor=1.0))
         return at.value < np.inf
 
-    def climb(self, frame: Frame, close: float = CLOSE) -> None:
-        close = max(close, epsilon() * abs(self.last.value))
-        left = max(self.max_steps + 1 - len(self.path), 0)
-        for point in itertools.islice(descend(self.objective, self.path[-1], frame), left):
+    def ascend(self, scaling: Scaling, stop: float = STOP) -> None:
+        """Take steps of L-BFGS until they gain less than `stop`."""
+        stop = max(stop, epsilon() * abs(self.last.value))
+        remaining = max(self.max_steps + 1 - len(self.path), 0)
+        for point in itertools.islice(descend(self.objective, self.path[-1], scaling), remaining):
             self.path.append(point)
             self.report(f"step {len(self.path) - 1}", point.at.score)
             recent = self.path[-4].at.value - point.at.value if self.path[3:] else np.inf
-            if recent < 3 * close or point.promise < close / 10:
+            if recent < 3 * stop or point.expected_gain < stop / 10:
                 break
 
-    def finish(self) -> tuple[Curvature, bool]:
-        """Climb, and go on in the metric of the Hessian for as long as that shows more to gain."""
-        self.climb(self.frame if self.shaped is None else self.shaped)
-        shape = self._curvature()
+    def finish(self) -> tuple[Hessian, bool]:
+        """Find the maximum. Return the Hessian there, and whether the search converged.
+
+        After the first ascent, it goes on with the Hessian as preconditioner while that shows more
+        to gain.
+        """
+        self.ascend(self.scaling if self.preconditioner is None else self.preconditioner)
+        hessian = self._hessian()
         for _ in range(4):
             steps = len(self.path)
-            little = max(100 * CLOSE, epsilon() * abs(self.last.value))
-            if steps > self.max_steps or (shape.shortfall() < little and not shape.is_saddle()):
+            little = max(100 * STOP, epsilon() * abs(self.last.value))
+            if steps > self.max_steps or (
+                hessian.expected_gain() < little and not hessian.is_saddle()
+            ):
                 break
-            if shape.is_saddle():
-                self._leave_saddle(self.frame @ shape.axes[:, 0])
-            self.climb(self.frame @ shape.root(floor=1.0))
+            if hessian.is_saddle():
+                self._leave_saddle(self.scaling @ hessian.axes[:, 0])
+            self.ascend(self.scaling @ hessian.covariance_factor(floor=1.0))
             if len(self.path) == steps:
                 break
-            shape = self._curvature()
-        return shape, shape.shortfall() < CONVERGED and not shape.is_saddle()
+            hessian = self._hessian()
+        return hessian, hessian.expected_gain() < CONVERGED and not hessian.is_saddle()
 
-    def approach(self) -> Curvature:
-        """Climb to within about a standard error of the peak, in few evaluations."""
-        self.shaped = self.frame  # so that the Hessian takes one-sided differences
-        shape = self._curvature()
+    def approach(self) -> Hessian:
+        """Come within about a standard error of the maximum, in few evaluations."""
+        self.preconditioner = self.scaling  # so that the Hessian takes one-sided differences
+        hessian = self._hessian()
         for _ in range(4):
-            if shape.shortfall() < NEAR and not shape.is_saddle():
+            if hessian.expected_gain() < NEAR and not hessian.is_saddle():
                 break
-            root = shape.root(floor=1.0) if shape.shortfall() < FAR else np.eye(len(shape.axes))
-            self.climb(self.frame @ root / np.linalg.norm(root, 2), close=NEAR / 10)
-            shape = self._curvature()
-        return shape
+            factor = hessian.covariance_factor(floor=1.0)
+            if not hessian.expected_gain() < FAR:
+                factor = np.eye(len(factor))
+            self.ascend(self._preconditioned(factor), stop=NEAR / 10)
+            hessian = self._hessian()
+        return hessian
 
-    def _curvature(self) -> Curvature:
+    def _preconditioned(self, factor: np.ndarray) -> Scaling:
+        """The scaling times a factor of the covariance, with no step made longer."""
+        return self.scaling @ factor / np.linalg.norm(factor, 2)
+
+    def _hessian(self) -> Hessian:
         def watched(raw: Vector) -> Evaluation:
             self.report("standard errors", self.last.score)
             return self.objective(raw)
 
-        central = self.shaped is None or epsilon() > 1e-10
-        return curvature(watched, self.path[-1], self.frame, central)
+        central = self.preconditioner is None or epsilon() > 1e-10
+        return estimate_hessian(watched, self.path[-1], self.scaling, central)
 
     def _leave_saddle(self, direction: Vector) -> None:
         for step in (0.5, -0.5, 0.05, -0.05):

@@ -1,4 +1,4 @@
-"""From a field and data to the peak of the likelihood."""
+"""From a field and data to the maximum of the likelihood."""
 
 from typing import NamedTuple, NoReturn
 
@@ -23,7 +23,7 @@ from .cost import Problem
 from .diagnostics import check_data, check_trends
 from .maximization import Search
 from .noise import Model, noise_level, with_relative_noise, with_shared_noise_links
-from .regression import Pool
+from .regression import PooledData
 from .starting_values import StartingValues
 from .vecchia_refinement import Peak, finish
 
@@ -37,7 +37,7 @@ class Setup(NamedTuple):
     field: RandomField
     given: list[Data]  # with their own noise
     problem: Problem
-    guide: StartingValues
+    starting_values: StartingValues
     automatic: bool  # whether the number of neighbours may grow
 
 
@@ -50,7 +50,7 @@ def set_up(
     tied: Ties,
     neighbours: int | None,
 ) -> Setup:
-    """`caller` is the public function, for a message."""
+    """Check the arguments of a fit, and choose its likelihood. `caller` is the public function."""
     given = as_realizations(field, observations)
     if traced(field, given):
         raise TypeError(
@@ -67,18 +67,18 @@ def set_up(
         approximation = default_approximation(field.kernel, dimension, neighbours)
 
     field = with_array_leaves(field)
-    pool = Pool.of(given)
+    pool = PooledData.of(given)
     level = noise_level(given)
-    model = Model(field, to_device(level), to_device(0.05 * pool.spread()))
-    choice = select_parameters(model, fixed, free, tied, dimension)
-    check_data(choice.module.field, choice.free, pool)
-    choice = with_shared_noise_links(choice)
-    parameters = Parameters(choice, dimension)
-    data = [with_relative_noise(each, level, choice) for each in given]
-    guide = StartingValues(parameters, choice, pool)
-    check_trends(guide)
+    model = Model(field, to_device(level), to_device(0.05 * pool.scales()))
+    selection = select_parameters(model, fixed, free, tied, dimension)
+    check_data(selection.module.field, selection.free, pool)
+    selection = with_shared_noise_links(selection)
+    parameters = Parameters(selection, dimension)
+    data = [with_relative_noise(each, level, selection) for each in given]
+    starting_values = StartingValues(parameters, selection, pool)
+    check_trends(starting_values)
     problem = Problem(parameters, data, False, None, approximation)
-    return Setup(field, given, problem, guide, automatic)
+    return Setup(field, given, problem, starting_values, automatic)
 
 
 def restricted(setup: Setup) -> Setup:
@@ -92,30 +92,31 @@ def maximize(setup: Setup, max_steps: int, progress: bool) -> tuple[Search, Peak
     """With many data, the search starts from a fit to a subset of them."""
     problem = setup.problem
     started = False
-    if (part := problem.part()) is not None:
-        part, search = _start(part, setup.guide, max_steps, progress)
+    if (subset := problem.on_subset()) is not None:
+        subset, search = _start(subset, setup.starting_values, max_steps, progress)
         if search.last.value < np.inf:
-            search.climb(search.frame, close=0.01)
-            problem = problem._replace(approximation=part.approximation)
+            search.ascend(search.scaling, stop=0.01)
+            problem = problem._replace(approximation=subset.approximation)
             started = search.after_subset_fit(problem.objective())
     if not started:
-        problem, search = _start(problem, setup.guide, max_steps, progress)
+        problem, search = _start(problem, setup.starting_values, max_steps, progress)
     if search.last.value == np.inf:
         _explain(setup, search.path[0])
-    return search, finish(problem, search, setup.guide.pool.points, setup.automatic)
+    return search, finish(problem, search, setup.starting_values.pool.points, setup.automatic)
 
 
 def _start(
-    problem: Problem, guide: StartingValues, max_steps: int, progress: bool
+    problem: Problem, starting_values: StartingValues, max_steps: int, progress: bool
 ) -> tuple[Problem, Search]:
-    search = Search(problem.objective(), guide.frame(), max_steps, progress)
+    """A search at its starting values, and the problem with neighbours that suit the kernel."""
+    search = Search(problem.objective(), starting_values.scaling(), max_steps, progress)
     approximation = problem.approximation
-    if search.begin(guide).at.value == np.inf or approximation is None:
+    if search.begin(starting_values).at.value == np.inf or approximation is None:
         return problem, search
-    # Neighbours should be near in correlation lengths, and those are known only after a climb.
-    search.climb(search.frame, close=0.1)
+    # Neighbours should be near in correlation lengths, which are known only after a rough fit.
+    search.ascend(search.scaling, stop=0.1)
     kernel = problem.parameters.filled(search.last.values).field.kernel
-    metrics = kernel_metrics(kernel, guide.pool.points)
+    metrics = kernel_metrics(kernel, starting_values.pool.points)
     if approximation.inducing or any(np.linalg.cond(metric) > 1.5 for metric in metrics):
         problem = problem._replace(approximation=approximation._replace(metrics=metrics))
         search.switch(problem.objective())
@@ -123,10 +124,11 @@ def _start(
 
 
 def _explain(setup: Setup, start: Iterate) -> NoReturn:
+    """Raise the error that says why the start is not finite."""
     check_field(setup.field, setup.given[0].sites.dimension)
     if not np.isfinite(start.at.score):
         explain_non_finite(setup.field, setup.given, setup.problem.reml is not False)
-    slopes = zip(setup.guide.free, start.at.gradient)
+    slopes = zip(setup.starting_values.free, start.at.gradient)
     faulty = [entry.label for entry, slope in slopes if not np.isfinite(slope)]
     raise ValueError(
         "The likelihood is finite at the start, but "

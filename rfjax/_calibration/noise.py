@@ -23,27 +23,30 @@ def noise_level(realizations: list[Data]) -> Level:
     return np.sqrt((np.ma.masked_equal(noise.astype(np.float64), 0) ** 2).mean(axis=0)).filled(0)
 
 
-def with_relative_noise(data: Data, level: Level, choice: Selection) -> Data:
-    freed = np.isin(np.arange(len(level)), [x.position[0] for x in choice.free if x.link is NOISE])
+def with_relative_noise(data: Data, level: Level, selection: Selection) -> Data:
+    """The data with their noise divided by its level. A noise that is freed from 0 gets 1."""
+    freed = np.isin(
+        np.arange(len(level)), [x.position[0] for x in selection.free if x.link is NOISE]
+    )
     relative = np.where(level > 0, np.asarray(data.noise) / np.where(level > 0, level, 1), freed)
     if (freed & (level == 0)).any():  # repeated rows, which were screened out, now count
         return as_data(Observations(data.points, data.values, relative))
     return replace(data, noise=to_device(relative))
 
 
-def with_shared_noise_links(choice: Selection) -> Selection:
-    """Tied noises are equal only if their links are."""
-    small = np.array(choice.module._small_noise)
-    places = [i for i, entry in enumerate(choice.free) if entry.link is NOISE]
-    components = [choice.free[i].position[0] for i in places]
-    vector = np.zeros(len(choice.free))
+def with_shared_noise_links(selection: Selection) -> Selection:
+    """Give tied noises the same link, or equal variables would not give equal noises."""
+    small = np.array(selection.module._small_noise)
+    places = [i for i, entry in enumerate(selection.free) if entry.link is NOISE]
+    components = [selection.free[i].position[0] for i in places]
+    vector = np.zeros(len(selection.free))
     vector[places] = small[components]
-    small[components] = choice.shared(vector)[places]
-    return choice._replace(module=replace(choice.module, _small_noise=to_device(small)))
+    small[components] = selection.shared(vector)[places]
+    return selection._replace(module=replace(selection.module, _small_noise=to_device(small)))
 
 
 def fitted_noise(level: Float[Array, " n"], relative: list[Data], single: bool) -> Any:
-    """One per component, unless the data came with more than that."""
+    """The fitted noise: one number for each component, unless the data came with a pattern."""
     noises = [np.asarray(data.noise) * np.asarray(level) for data in relative]
     if all(each.ndim == 1 and np.allclose(each, level, atol=0) for each in noises):
         return level
@@ -60,6 +63,8 @@ NOISE = Range(
 
 
 class Model(Declared):
+    """What a fit changes: the field, and the level of each component's noise."""
+
     field: RandomField
     noise: Float[Array, " n"] = parameter(NOISE, over="components")
     _small_noise: Float[Array, " n"]
@@ -69,7 +74,8 @@ class Model(Declared):
         return self.field.names
 
     def _declaration(self, name: str, index: tuple[int, ...]) -> Declaration:
+        """A noise is free by default if the data have one."""
         declared = super()._declaration(name, index)
-        return (
-            declared._replace(free=bool(np.asarray(self.noise)[index] > 0)) if index else declared
-        )
+        if not index:
+            return declared
+        return declared._replace(free=bool(np.asarray(self.noise)[index] > 0))

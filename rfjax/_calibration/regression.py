@@ -12,19 +12,19 @@ from .._utils.arrays import epsilon
 from .._utils.points import as_points
 
 
-class Pool(NamedTuple):
+class PooledData(NamedTuple):
     """The rows of all realizations."""
 
     points: Float[np.ndarray, "L d"]
     values: Float[np.ndarray, "L n"]
 
     @classmethod
-    def of(cls, realizations: list[Data]) -> "Pool":
+    def of(cls, realizations: list[Data]) -> "PooledData":
         points = np.concatenate([data.points for data in realizations])
         return cls(points, np.concatenate([np.asarray(x.values, np.float64) for x in realizations]))
 
-    def spread(self) -> Float[np.ndarray, " n"]:
-        """A positive number on the scale of each component."""
+    def scales(self) -> Float[np.ndarray, " n"]:
+        """A positive number on the scale of each component: its std, if that is not 0."""
         columns = [column[~np.isnan(column)] for column in self.values.T]
         return np.array([(x.std() or np.abs(x).max() or 1) if x.size else 1 for x in columns])
 
@@ -35,12 +35,15 @@ class Regression(NamedTuple):
     places: np.ndarray  # of those numbers in the vector
     table: Float[np.ndarray, "L n"]
     basis: Float[np.ndarray, "L n p"]
-    frame: Float[np.ndarray, "p p"]  # uncorrelated steps that each move it by one spread
-    repeated: np.ndarray  # the places of terms that the earlier ones can mimic at these points
+    scaling: Float[np.ndarray, "p p"]  # uncorrelated steps that each move it by one std of the data
+    repeated: np.ndarray  # the places of terms that depend linearly on earlier ones at these points
 
     @classmethod
-    def of(cls, profile: Any, numbered: Any, pool: Pool) -> "Regression":
-        (count, n) = pool.values.shape
+    def of(cls, profile: Any, numbered: Any, pool: PooledData) -> "Regression":
+        """`numbered` is the profile with each free number's place in the vector, and −1
+        elsewhere.
+        """
+        count, n = pool.values.shape
         places = coefficients(numbered).astype(int)
         if varies(profile):
             table, basis = map(np.asarray, linearize(profile, as_points(pool.points), n))
@@ -50,21 +53,21 @@ class Regression(NamedTuple):
             table = basis @ coefficients(profile)
             basis = np.tile(basis, (count, 1, 1))
         basis = basis[..., places >= 0].astype(np.float64)
-        rows = (basis / pool.spread()[:, None])[~np.isnan(pool.values)] / np.sqrt(count)
+        rows = (basis / pool.scales()[:, None])[~np.isnan(pool.values)] / np.sqrt(count)
         norms = np.linalg.norm(rows, axis=0)
         norms = np.where(norms > 0, norms, 1)
         ridge = 100 * epsilon() * np.eye(len(norms))
-        own = np.diagonal(np.linalg.qr(np.vstack([rows / norms, ridge]), mode="r"))
-        repeated = np.abs(own) < 1000 * epsilon()
+        pivots = np.diagonal(np.linalg.qr(np.vstack([rows / norms, ridge]), mode="r"))
+        repeated = np.abs(pivots) < 1000 * epsilon()
         triangle = np.linalg.qr(np.vstack([rows / norms, np.diag(repeated)]), mode="r")
-        frame = np.linalg.inv(triangle) / norms[:, None]
+        scaling = np.linalg.inv(triangle) / norms[:, None]
         places = places[places >= 0]
-        return cls(places, np.broadcast_to(table, (count, n)), basis, frame, places[repeated])
+        return cls(places, np.broadcast_to(table, (count, n)), basis, scaling, places[repeated])
 
-    def towards(self, target: np.ndarray, pool: Pool) -> np.ndarray:
+    def towards(self, target: np.ndarray, pool: PooledData) -> np.ndarray:
         """The change in the numbers that brings the table closest to the target."""
         used = ~np.isnan(pool.values)
-        spread = pool.spread()
-        rows = (self.basis / spread[:, None])[used] @ self.frame
-        misfit = ((target - self.table) / spread)[used]
-        return self.frame @ np.linalg.lstsq(rows, misfit, rcond=1e-6)[0]
+        scales = pool.scales()
+        rows = (self.basis / scales[:, None])[used] @ self.scaling
+        misfit = ((target - self.table) / scales)[used]
+        return self.scaling @ np.linalg.lstsq(rows, misfit, rcond=1e-6)[0]

@@ -13,8 +13,8 @@ from .._likelihood.approximation import Approximation
 from .._utils.checks import as_fraction
 from .._utils.modules import replace
 
-NUDGE = 1e-5
-LISTED = 5  # residuals
+DELTA_STEP = 1e-5  # in standard errors: the step of the differences in the delta method
+LISTED = 5  # the largest residuals that are printed
 
 
 class Calibration(eqx.Module):
@@ -57,7 +57,7 @@ class Calibration(eqx.Module):
     _ranges: tuple[tuple[str, str], ...] = eqx.field(static=True)  # each free name and its kind
     _approximation: Approximation | None  # that the fit ended with; None is the exact likelihood
     _shortcomings: tuple[str, ...] = eqx.field(static=True)  # of that approximation
-    _nearby: list[RandomField]  # `NUDGE` standard errors away, in independent directions
+    _nearby: list[RandomField]  # `DELTA_STEP` standard errors away, in independent directions
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Confidence intervals of the free parameters.
@@ -88,7 +88,7 @@ class Calibration(eqx.Module):
     def _with(self, name: str, function: Callable[[RandomField], float], positive: bool) -> Self:
         """With a row for a function of the field, whose error is by the delta method."""
         value = function(self.field)
-        error = float(np.linalg.norm([function(x) - value for x in self._nearby])) / NUDGE
+        error = float(np.linalg.norm([function(x) - value for x in self._nearby])) / DELTA_STEP
         if error <= 1e-9 * abs(value):
             return replace(self, fixed=self.fixed | {name: value})
         return replace(
@@ -99,6 +99,7 @@ class Calibration(eqx.Module):
         )
 
     def _without(self, names: list[str]) -> Self:
+        """Without the rows that have these names."""
         fixed = {name: value for name, value in self.fixed.items() if name not in names}
         return replace(
             self, fixed=fixed, _ranges=tuple(x for x in self._ranges if x[0] not in names)
@@ -152,14 +153,15 @@ class Calibration(eqx.Module):
         return str(self)
 
 
-def _interval(kind: str, value: float, reach: np.ndarray) -> tuple[float, float]:
+def _interval(kind: str, value: float, offsets: np.ndarray) -> tuple[float, float]:
+    """A Wald interval, on the scale on which this kind of parameter is nearest to normal."""
     with np.errstate(over="ignore", invalid="ignore"):
         if kind in ("positive", "share"):
-            ends = value * np.exp(reach / value)
+            ends = value * np.exp(offsets / value)
         elif kind == "correlation" and abs(value) < 1:
-            ends = np.tanh(np.arctanh(value) + reach / (1 - value**2))
+            ends = np.tanh(np.arctanh(value) + offsets / (1 - value**2))
         elif kind == "noise":  # the likelihood is nearer to a parabola in the variance
-            ends = np.sqrt(np.fmax(value**2 + 2 * value * reach, [0, reach[1] ** 2]))
+            ends = np.sqrt(np.fmax(value**2 + 2 * value * offsets, [0, offsets[1] ** 2]))
         else:
-            ends = value + reach
+            ends = value + offsets
     return float(ends[0]), float(ends[1])

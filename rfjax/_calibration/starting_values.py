@@ -1,4 +1,4 @@
-"""Starting values and natural step sizes, read off the data."""
+"""Starting values and the scaling of a fit, estimated from the data."""
 
 import itertools
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from .._parameters.names import Entry, list_entries
 from .._parameters.selection import Selection
 from .._parameters.vector import Parameters, Vector
 from .noise import NOISE
-from .regression import Pool, Regression
+from .regression import PooledData, Regression
 
 _SCALES = ("lengths", "anisotropy")
 
@@ -27,10 +27,10 @@ _SCALES = ("lengths", "anisotropy")
 class StartingValues:
     """Proposes values for the free entries of a `Model`."""
 
-    def __init__(self, parameters: Parameters, choice: Selection, pool: Pool) -> None:
+    def __init__(self, parameters: Parameters, selection: Selection, pool: PooledData) -> None:
         self.parameters = parameters
-        self.choice = choice
-        self.free = choice.free
+        self.selection = selection
+        self.free = selection.free
         self.pool = pool
         self.given = np.array([entry.value for entry in self.free])
         self.field: RandomField = parameters.module.field
@@ -38,27 +38,29 @@ class StartingValues:
         self.mean = Regression.of(mean_profile(self.field), mean_profile(numbered), pool)
         self.std = Regression.of(self.field.std, numbered.std, pool)
 
-    def frame(self) -> Float[np.ndarray, "free k"]:
-        """Steps in the unconstrained vector that have about the same effect in any units."""
-        frame = np.eye(len(self.free))
-        spread = self.pool.spread()
+    def scaling(self) -> Float[np.ndarray, "free k"]:
+        """Steps in the unconstrained vector that have about the same effect, whatever the units."""
+        scaling = np.eye(len(self.free))
+        scales = self.pool.scales()
         for i, entry in enumerate(self.free):
             if entry.link.kind == "real" and isinstance(entry.owner, Marginal):
-                frame[i, i] = spread[entry.component or 0]
+                scaling[i, i] = scales[entry.component or 0]
             elif entry.link.kind == "real" and entry.name != "angles":
-                frame[i, i] = abs(self.given[i]) or 1
+                scaling[i, i] = abs(self.given[i]) or 1
         for part in (self.mean, self.std):
             linear = np.array([self.free[i].link.kind == "real" for i in part.places], bool)
-            frame[np.ix_(part.places[linear], part.places[linear])] = part.frame[linear][:, linear]
-        alone = np.bincount(self.choice.slots)[self.choice.slots] == 1
-        tied = np.diag(self.choice.shared(np.abs(frame.diagonal())))
-        return np.where(alone & alone[:, None], frame, tied) @ self.choice.copies().toarray()
+            scaling[np.ix_(part.places[linear], part.places[linear])] = part.scaling[linear][
+                :, linear
+            ]
+        alone = np.bincount(self.selection.slots)[self.selection.slots] == 1
+        tied = np.diag(self.selection.shared(np.abs(scaling.diagonal())))
+        return np.where(alone & alone[:, None], scaling, tied) @ self.selection.copies().toarray()
 
     def rounds(self) -> Iterator[Iterator[Vector]]:
         """Unconstrained vectors to try. A later round is for when the earlier ones all fail."""
         for guess in itertools.chain(self.moments(), [self.given]):
             candidates = [self.given, guess, *self._lengths(guess)]
-            yield (self.choice.shared(self.parameters.encode(each)) for each in candidates)
+            yield (self.selection.shared(self.parameters.encode(each)) for each in candidates)
 
     def moments(self) -> Iterator[Vector]:
         """The given values with means, stds, correlations and noise from the data."""
@@ -72,7 +74,7 @@ class StartingValues:
             mean = self.mean.table + self.mean.basis @ change
             residuals = values - mean
             std = np.sqrt((residuals**2).mean(axis=0)).filled(0)
-            std = np.where(std > 0, std, self.pool.spread())
+            std = np.where(std > 0, std, self.pool.scales())
             if varies(self.field.std):
                 guess[self.std.places] += self.std.towards(std, self.pool)
             z = (residuals / std).filled(0)
@@ -83,6 +85,7 @@ class StartingValues:
             yield guess
 
     def _moment(self, entry: Entry, mean: Any, std: Any, correlation: Any) -> float | None:
+        """One entry's starting value from the data's moments, or None if those do not give it."""
         i = entry.component or 0
         owner = entry.owner
         if entry.link is NOISE:
@@ -106,7 +109,9 @@ class StartingValues:
         return std[i]
 
     def _lengths(self, guess: Vector) -> Iterator[Vector]:
-        """The guess with a range of lengths, round and also shaped like the cloud of points."""
+        """The guess with a range of lengths: isotropic, and also in proportion to the data's
+        extent.
+        """
         extents = np.ptp(self.pool.points, axis=0)
         if not extents.any() or not any(map(is_length, self.free)):
             return
@@ -128,16 +133,19 @@ class StartingValues:
         owner = entry.owner
         axis = entry.axis
         if isinstance(owner, MaternFamily) and owner.anisotropy is not None:
-            held = [x for x in self.choice.fixed if x.owner is owner and x.name in _SCALES]
-            unit = lengths[0]  # what `owner.lengths` should be, given the first scale that is held
-            if held:
+            fixed = [x for x in self.selection.fixed if x.owner is owner and x.name in _SCALES]
+            unit = lengths[0]  # what `owner.lengths` should be, given the first fixed scale
+            if fixed:
                 unit = (
-                    held[0].value if held[0].axis is None else lengths[held[0].axis] / held[0].value
+                    fixed[0].value
+                    if fixed[0].axis is None
+                    else lengths[fixed[0].axis] / fixed[0].value
                 )
             return unit if axis is None else lengths[axis] / unit
         length = lengths.max() if axis is None else lengths[axis]
         for node in entry.nodes:
-            if isinstance(node, Coregionalization | Sum):  # equal structures would never part
+            # Structures start a factor of 5 apart, since equal ones would stay equal.
+            if isinstance(node, Coregionalization | Sum):
                 given = [[x.value for x in list_entries(k) if is_length(x)] for k in node.kernels]
                 own = next(k for k, kernel in enumerate(node.kernels) if entry.inside(kernel))
                 order = sorted((np.mean(x), k) for k, x in enumerate(given) if x or k == own)

@@ -17,11 +17,12 @@ from .._kriging.observations import Observations, as_data
 from .._marginals.distributions import NORMAL_NODES
 from .._marginals.nataf import hermite_series, power_series
 from .._samplers.build import build
-from .._utils.arrays import Numbers, to_device
+from .._utils.arrays import ArrayLike, to_device
 from .._utils.checks import as_count, as_fraction, as_positive, expect, on_host
 from .._utils.messages import show, warn
 from .._utils.points import BLOCK_NUMBERS, Points, as_points
 
+# More pairs would take long, and change a variogram little. Beyond this, a random sample is used.
 MAX_PAIRS = 30_000_000
 _KEPT_PAIRS = 256  # per bin, to average a model over; 16 times as many to simulate
 _SIMULATED = 200  # at a time, which leaves 10 on either side of a band of 90%
@@ -54,7 +55,7 @@ class Variogram(eqx.Module):
     _measured: Bool[np.ndarray, "L n"] = eqx.field(repr=False)
     _detrended: bool = eqx.field(static=True, repr=False)
 
-    def model(self, field: RandomField, noise: Numbers = 0.0) -> Float[np.ndarray, "bins n n"]:
+    def model(self, field: RandomField, noise: ArrayLike = 0.0) -> Float[np.ndarray, "bins n n"]:
         """What `values` is expected to be under a field.
 
         It averages over pairs of the data, so it allows for their directions and for any trend.
@@ -77,7 +78,7 @@ class Variogram(eqx.Module):
             0.5
         """
         noise = self._as_noise(field, noise)
-        (bins, n, _) = self.values.shape
+        bins, n, _ = self.values.shape
         pairs = np.stack([_spread_by_lag(self._points, each) for each in self._rows], axis=1)
         nugget = (noise**2 * self._measured).sum(axis=0) / np.maximum(self._measured.sum(axis=0), 1)
         t, s = (as_points(np.concatenate(x)) for x in pairs)
@@ -87,7 +88,7 @@ class Variogram(eqx.Module):
         return np.where(self.counts.any(axis=(1, 2), keepdims=True), values, np.nan)
 
     def band(
-        self, field: RandomField, noise: Numbers = 0.0, level: float = 0.9
+        self, field: RandomField, noise: ArrayLike = 0.0, level: float = 0.9
     ) -> Float[np.ndarray, "2 bins n n"]:
         """The range in which each of `values` lies with probability `level`, by simulation.
 
@@ -135,7 +136,7 @@ class Variogram(eqx.Module):
         levels = [(1 - level) / 2, (1 + level) / 2]
         return np.quantile(np.concatenate(simulated, axis=1), levels, axis=1)
 
-    def _as_noise(self, field: RandomField, noise: Numbers) -> np.ndarray:
+    def _as_noise(self, field: RandomField, noise: ArrayLike) -> np.ndarray:
         expect_field(field)
         n = self.values.shape[-1]
         noise = on_host("noise", noise)
@@ -151,10 +152,10 @@ class Variogram(eqx.Module):
 
 def variogram(
     observations: Observations,
-    bins: int | Numbers = 15,
+    bins: int | ArrayLike = 15,
     *,
     max_lag: float | None = None,
-    direction: Numbers | None = None,
+    direction: ArrayLike | None = None,
     tolerance: float = math.pi / 8,
     trend: RandomField | None = None,
 ) -> Variogram:
@@ -249,10 +250,10 @@ def _pairs(
     """In blocks, the two rows and the distance of each pair that falls in a bin."""
     count = len(points)
     order = np.random.default_rng(0).permutation(count)
-    anchors = count if count * (count - 1) <= 2 * MAX_PAIRS else max(MAX_PAIRS // count, 1)
+    first_rows = count if count * (count - 1) <= 2 * MAX_PAIRS else max(MAX_PAIRS // count, 1)
     step = max(BLOCK_NUMBERS // count, 1)
-    for start in range(0, anchors, step):
-        first = order[start : min(start + step, anchors)]
+    for start in range(0, first_rows, step):
+        first = order[start : min(start + step, first_rows)]
         second = order[start:]
         shift = points[first, None] - points[second]
         lag = np.sqrt(np.einsum("abd,abd->ab", shift, shift))
@@ -264,12 +265,13 @@ def _pairs(
 
 
 def _spread_by_lag(points: np.ndarray, pairs: np.ndarray) -> Float[np.ndarray, "2 kept d"]:
+    """The ends of a fixed number of the pairs, spread evenly over their distances."""
     ends = points[pairs.T] if len(pairs) else points[np.zeros((2, 1), int)]
     order = np.argsort(np.linalg.norm(ends[0] - ends[1], axis=-1))
     return ends[:, order[((np.arange(_KEPT_PAIRS) + 0.5) * len(order) / _KEPT_PAIRS).astype(int)]]
 
 
-def _as_direction(direction: Numbers | None, dimension: int) -> np.ndarray | None:
+def _as_direction(direction: ArrayLike | None, dimension: int) -> np.ndarray | None:
     if direction is None:
         return None
     vector = np.atleast_1d(on_host("direction", direction))
@@ -282,11 +284,12 @@ def _as_direction(direction: Numbers | None, dimension: int) -> np.ndarray | Non
 
 
 def _as_edges(bins: Any, max_lag: float | None, points: np.ndarray) -> np.ndarray:
+    """The edges of the bins. By default they end at half the diagonal of the data's box."""
     if np.ndim(bins) == 0:
-        reach = np.linalg.norm(np.ptp(points, axis=0)) / 2
+        longest = np.linalg.norm(np.ptp(points, axis=0)) / 2
         if max_lag is not None:
-            reach = as_positive("max_lag", max_lag)
-        return np.linspace(0, reach, as_count("bins", bins) + 1)
+            longest = as_positive("max_lag", max_lag)
+        return np.linspace(0, longest, as_count("bins", bins) + 1)
     edges = on_host("bins", bins)
     if edges.ndim != 1 or len(edges) < 2 or edges[0] < 0 or (np.diff(edges) <= 0).any():
         raise ValueError(f"bins must be a count, or rising edges from 0 up; got {show(edges)}.")
@@ -309,12 +312,13 @@ def _moments(field: RandomField, points: Points) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 def _expected(field: RandomField, t: Points, s: Points, detrended: bool) -> Float[Array, "P n n"]:
+    """The variogram that the field predicts for each pair of points `t[p]` and `s[p]`."""
     kernel, _ = prior_of(field)
     ends = [(points, *_moments(field, points)) for points in (t, s)]
 
     def covariance(first: Any, second: Any) -> Array:
-        (t, _, left) = first
-        (s, _, right) = second
+        t, _, left = first
+        s, _, right = second
 
         def pair(a: Array, b: Array) -> Array:
             return matrix_of(kernel, Points(t.origin, a[None]), Points(s.origin, b[None]))[0, :, 0]

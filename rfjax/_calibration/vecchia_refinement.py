@@ -8,7 +8,7 @@ from jaxtyping import Int
 from .._likelihood.accuracy import ERROR_TOLERANCE, Accuracy, shortcomings
 from .._likelihood.approximation import Approximation
 from .._neighbours.nearest import Positions
-from .._optimize.hessian import Curvature
+from .._optimize.hessian import Hessian
 from .._optimize.lbfgs import Objective
 from .._optimize.objective import Evaluation
 from .._utils.arrays import epsilon
@@ -20,7 +20,7 @@ from .maximization import Search
 # second round with neighbours, and a round with the most neighbours.
 EXACT_AT_ONCE = 4000
 EXACT_AT_LAST = 6000
-MOST_NEIGHBOURS = 120  # they cost 16 times as much as the default 30
+MAX_NEIGHBOURS = 120  # they cost 16 times as much as the default 30
 
 # Along a direction with less curvature, the log-likelihood is so far from a parabola that the
 # least shift of the peak changes the standard error.
@@ -29,24 +29,24 @@ CURVATURE_TOLERANCE = 0.2  # which is 10% of a standard error
 
 
 class Peak(NamedTuple):
-    """The end of the last climb, and what its approximation is known to lack."""
+    """The end of the last ascent, and the known errors of its approximation."""
 
     problem: Problem
-    shape: Curvature
+    hessian: Hessian
     converged: bool
     accuracy: Accuracy = Accuracy()
     faults: tuple[str, ...] = ()
 
-    def corrected_shape(self, mean: Int[np.ndarray, " p"], varies: bool) -> Curvature:
+    def corrected_hessian(self, mean: Int[np.ndarray, " p"], varies: bool) -> Hessian:
         """With the true standard errors for the coefficients of the mean, if they are larger.
 
         `mean` holds their places among the free parameters.
         """
         ratio = self.accuracy.trend_ratio if varies else self.accuracy.mean_ratio
-        jacobian = self.shape.jacobian.copy()
+        jacobian = self.hessian.jacobian.copy()
         if ratio > 1 + ERROR_TOLERANCE:
             jacobian[mean] *= ratio
-        return self.shape._replace(jacobian=jacobian)
+        return self.hessian._replace(jacobian=jacobian)
 
     def notes(self) -> tuple[str, ...]:
         if not self.faults or self.problem.approximation is None:
@@ -59,7 +59,10 @@ class Peak(NamedTuple):
 
 
 def finish(problem: Problem, search: Search, points: Positions, automatic: bool) -> Peak:
-    """Climb to the peak. The number of neighbours may grow only if it is `automatic`."""
+    """Find the maximum, with ever closer approximations until one passes the checks.
+
+    The number of neighbours may grow only if it is `automatic`.
+    """
     while True:
         peak = Peak(problem, *search.finish())
         if problem.approximation is None or not peak.converged:
@@ -70,7 +73,7 @@ def finish(problem: Problem, search: Search, points: Positions, automatic: bool)
         if not peak.faults or closer is None:
             return peak
         objective = _if_it_fits(closer)
-        if objective is None or not search.switch(objective, peak.shape):
+        if objective is None or not search.switch(objective, peak.hessian):
             return peak
         problem = closer
 
@@ -82,13 +85,14 @@ def _closer(problem: Problem, search: Search, points: Positions, automatic: bool
     closer: Approximation = problem.approximation.refined(kernel, points)
     if problem.approximation.inducing:
         closer = closer.doubled()
-        if not automatic or closer.neighbours > MOST_NEIGHBOURS:
+        if not automatic or closer.neighbours > MAX_NEIGHBOURS:
             return None
-    most = EXACT_AT_LAST if closer.neighbours == MOST_NEIGHBOURS else EXACT_AT_ONCE
+    most = EXACT_AT_LAST if closer.neighbours == MAX_NEIGHBOURS else EXACT_AT_ONCE
     return problem._replace(approximation=None if automatic and problem.size <= most else closer)
 
 
 def _if_it_fits(problem: Problem) -> Objective | None:
+    """The objective, or None if it does not fit in memory."""
     try:
         return problem.objective()
     except TooLarge:
@@ -96,7 +100,9 @@ def _if_it_fits(problem: Problem) -> Objective | None:
 
 
 def _checked(peak: Peak, search: Search, closer: Problem | None) -> Peak:
-    """Against the kernel's own covariance, and then against the likelihood of a reference."""
+    """Check the approximation against the kernel's covariance, and then against a closer
+    likelihood.
+    """
     problem = peak.problem
     assert problem.approximation is not None
     strict = closer is not None and closer.approximation is None  # the exact fit is within reach
@@ -118,24 +124,24 @@ def _checked(peak: Peak, search: Search, closer: Problem | None) -> Peak:
     accuracy = accuracy._replace(likelihood_loss=loss)
     faults = shortcomings(accuracy, problem.values, strict)
     other = "all the values" if exact else f"{twice.neighbours} of them"
-    faults += tuple(f"with {other}, {x}" for x in _changes(reference, at, search, peak.shape))
+    faults += tuple(f"with {other}, {x}" for x in _changes(reference, at, search, peak.hessian))
     return peak._replace(accuracy=accuracy, faults=faults)
 
 
-def _changes(reference: Objective, at: Evaluation, search: Search, shape: Curvature) -> list[str]:
+def _changes(reference: Objective, at: Evaluation, search: Search, hessian: Hessian) -> list[str]:
     """How the estimates and their standard errors would differ under the reference."""
     changes = []
-    gain = shape._replace(gradient=search.frame.T @ at.gradient).shortfall()
-    if 2 * gain > max(len(shape.gradient), 4):
+    gain = hessian._replace(gradient=search.scaling.T @ at.gradient).expected_gain()
+    if 2 * gain > max(len(hessian.gradient), 4):
         changes.append(
             f"the estimates would move by about {np.sqrt(2 * gain):.0f} standard errors in all"
         )
     # In steps of one standard error the Hessian is the identity. One product with the
     # reference's Hessian, along all of these steps at once, shows whether that one is too.
-    steps = search.frame @ shape.root()[:, shape.eigenvalues > WELL_DETERMINED]
+    steps = search.scaling @ hessian.covariance_factor()[:, hessian.eigenvalues > WELL_DETERMINED]
     if not steps.size:
         return changes
-    width = epsilon() ** 0.3 / np.linalg.norm(np.linalg.lstsq(search.frame, steps.sum(axis=1))[0])
+    width = epsilon() ** 0.3 / np.linalg.norm(np.linalg.lstsq(search.scaling, steps.sum(axis=1))[0])
     width = min(width, 1.0)  # the step that `curvature` takes, or less
     ahead = reference(search.path[-1].raw + width * steps.sum(axis=1))
     change = np.abs(steps.T @ (ahead.gradient - at.gradient) / width - 1).max()

@@ -12,7 +12,8 @@ from pathlib import Path
 
 import jax
 
-MOST_BYTES = 256 * 2**20
+# Room for the programs of some hundreds of different jobs.
+MAX_BYTES = 256 * 2**20
 
 
 @contextlib.contextmanager
@@ -63,5 +64,5 @@ def _prune(root: Path) -> None:
     files = [(path.stat(), path) for path in root.glob("compiled-*/*-cache")]
     size = 0
     for status, path in sorted(files, key=lambda file: -max(file[0].st_atime, file[0].st_mtime)):
-        if (size := size + status.st_size) > MOST_BYTES:
+        if (size := size + status.st_size) > MAX_BYTES:
             path.unlink(missing_ok=True)

@@ -10,12 +10,12 @@ from .._expansions.expansion import Expansion
 from .._expansions.terms_by_tolerance import estimated_terms, terms_by_tolerance
 from .._io.site import Site
 from .._kernels.scalar import has_nugget
-from .._utils.messages import announce
+from .._utils.progress import announce
 from .display import print_choice, print_table
 from .figures import figure_file
 from .site import INPUTS, protect_inputs, read_site
 
-PLOTTED = 200  # samples
+PLOTTED = 200  # samples, which give a std to 5%
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -69,6 +69,7 @@ def _draw_samples(figure: Any, site: Site, sampler: Any) -> None:
     domain = site.domain
     names = site.model.field.names
     announce(f"drawing {PLOTTED} samples for the figure")
+    # Sums around the first sample, which keeps a small std clear of round-off.
     first = total = squares = 0.0
     for k, batch in enumerate(map(np.asarray, sampler.batches(0, PLOTTED))):
         first = first if k else batch[0]

@@ -69,8 +69,8 @@ def _print_model(site: Site) -> None:
     layers = site.model.layers
     texts = []
     for layer in layers:
-        if (reason := site.why_known(layer)) is not None:
-            texts.append(f"{KNOWN}, since {reason}")
+        if (known := site.why_known(layer)) is not None:
+            texts.append(f"{KNOWN}, since {known.reason}")
             continue
         text = "drawn from their posterior"
         if fixed := (layer.posterior or {}).get("fixed"):

@@ -73,7 +73,7 @@ def sand_top(x: Any) -> Any:
 def layered_mesh() -> Mesh:
     """16 rows of cells in the sand, and 24 in the clay above it."""
     block = as_mesh(Box([0, 0], [50, 40]), [100, 40])
-    (x, row) = block.points.T
+    x, row = block.points.T
     in_sand = block.centroids[:, 1] < 16
     y = np.minimum(row / 16, 1) * sand_top(x)
     y += np.maximum(row - 16, 0) / 24 * (surface(x) - sand_top(x))

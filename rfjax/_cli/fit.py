@@ -15,10 +15,11 @@ from .._calibration.variogram import variogram
 from .._io.atomic import check_writable, replacing
 from .._io.model import Layer, Model, read_model
 from .._io.model_writer import Fitted, layers_text
-from .._io.site import by_line, read_data, shared_out
+from .._io.site import by_line, read_data, rows_by_layer
 from .._io.tables import Table
 from .._kriging.observations import Observations
-from .._utils.messages import RandomFieldWarning, announce, in_layer, warn
+from .._utils.messages import RandomFieldWarning, in_layer, warn
+from .._utils.progress import announce
 from .display import print_data
 from .estimates import as_saved
 from .figures import figure_file
@@ -35,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     mesh = read_mesh(arguments, model)
     dimension = mesh.dimension if mesh else model.field.kernel.dimension
     table = read_data(arguments.observations, model, layout(arguments), dimension)
-    tables = shared_out(table, model, mesh, arguments.region)
+    tables = rows_by_layer(table, model, mesh, arguments.region)
     if not (measured := sum(map(bool, tables.values()))):
         raise ValueError(f"No values of {table.path} are left to fit. Check its coordinates.")
 

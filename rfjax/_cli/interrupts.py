@@ -12,6 +12,7 @@ from typing import Any
 
 from .._io.atomic import remove_partial_files
 
+# What a shell reports for a process that Ctrl-C has ended.
 STATUS = 130
 MESSAGE = "rfjax: interrupted; no partial file is left."
 

@@ -14,7 +14,8 @@ from .._marginals.trend import LinearTrend
 from .._posterior.inference import Inference
 from .._posterior.priors import given_priors
 from .._posterior.result import uncertain_field
-from .._utils.messages import announce, in_layer, warn
+from .._utils.messages import in_layer, warn
+from .._utils.progress import announce
 
 
 class Found(NamedTuple):
@@ -31,7 +32,7 @@ def _setup(layer: Layer, table: Table, options: dict[str, Any]) -> Setup:
 def check_priors(layer: Layer, table: Table | None, options: dict[str, Any]) -> None:
     """Raise before any long step if a prior does not suit the model."""
     if layer.priors and table is not None:
-        given_priors(layer.priors, _setup(layer, table, options).guide.choice)
+        given_priors(layer.priors, _setup(layer, table, options).starting_values.selection)
 
 
 def check_origins(start: Layer, written: Layer, table: Table, options: dict[str, Any]) -> None:
@@ -40,7 +41,7 @@ def check_origins(start: Layer, written: Layer, table: Table, options: dict[str,
     moved = [not np.allclose(_origin(start, i), _origin(written, i)) for i in components]
     if not start.priors or not any(moved):
         return
-    choice = _setup(start, table, options).guide.choice
+    choice = _setup(start, table, options).starting_values.selection
     for place in given_priors(start.priors, choice):
         entry = choice.free[place]
         component = entry.component or 0
@@ -75,7 +76,7 @@ def find_posterior(layer: Layer, table: Table, options: dict[str, Any], fit: Cal
             setup = _setup(layer, table, options)
             problem = setup.problem._replace(approximation=fit._approximation)
             inference = Inference(setup, layer.priors, key=0, progress=True)
-            posterior = inference.run(problem, setup.guide.given, fit._shortcomings)
+            posterior = inference.run(problem, setup.starting_values.given, fit._shortcomings)
         except ValueError as error:
             warn(f"There is no posterior, so samples will have too small a spread. {error}")
             return Found(f"\nNo posterior: {error}", missing_text(layer, str(error)))

@@ -12,8 +12,8 @@ import jax
 
 from .. import _core as _core  # every kernel and marginal that a model file may name
 from .._utils.messages import RandomFieldWarning
+from .._utils.progress import showing_steps
 from .cache import caching
-from .progress import showing_steps
 
 _ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError)
 

@@ -16,7 +16,7 @@ from .._utils.limits import require_readable
 from .._utils.messages import warn
 from .._utils.text import decode
 from .display import print_choice
-from .progress import tracked
+from .progress_bar import tracked
 from .site import INPUTS, protect_inputs, read_site
 
 READ = (*INPUTS, "template")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._utils.arrays import Numbers, float_dtype, to_device, traced, under_jit
+from .._utils.arrays import ArrayLike, float_dtype, to_device, traced, under_jit
 from .._utils.backend import device_block_size, on_cpu
 from .._utils.checks import as_count, as_numbers
 from .._utils.limits import require_memory
@@ -23,7 +23,7 @@ from .names import ROW_WISE
 BATCH_NUMBERS = 3 * 2**20
 
 
-def as_variables(xi: Numbers, terms: int) -> Float[Array, "... m"]:
+def as_variables(xi: Any, terms: int) -> Float[Array, "... m"]:
     """Checked variables in the working precision. An array that is on a device stays there."""
     if not _is_placed(xi):
         xi = as_numbers("xi", xi)
@@ -36,7 +36,7 @@ def as_variables(xi: Numbers, terms: int) -> Float[Array, "... m"]:
     return xi.astype(float_dtype()) if _is_placed(xi) else to_device(xi)
 
 
-def _is_placed(xi: Numbers) -> bool:
+def _is_placed(xi: Any) -> bool:
     """Whether it is a concrete array that should not be moved to the host to be checked."""
     real = isinstance(xi, jax.Array) and not traced(xi) and jnp.issubdtype(xi.dtype, jnp.floating)
     return real and not under_jit() and (xi.committed or not on_cpu())
@@ -46,7 +46,7 @@ _is_finite = jax.jit(lambda xi: jnp.isfinite(xi).all())
 
 
 def at_variables(
-    evaluate: Callable[[Array, Any], Array], xi: Numbers, terms: int, numbers_each: int
+    evaluate: Callable[[Array, Any], Array], xi: ArrayLike, terms: int, numbers_each: int
 ) -> Float[Array, "... P n"]:
     """`evaluate(rows, device)` for ξ of any shape, split over devices as its rows are."""
     xi = as_variables(xi, terms)
@@ -131,7 +131,7 @@ class FieldMap(eqx.Module):
     @abc.abstractmethod
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]: ...
 
-    def __call__(self, xi: Numbers) -> Float[Array, "... P n"]:
+    def __call__(self, xi: ArrayLike) -> Float[Array, "... P n"]:
         """The field for given values of the variables.
 
         Args:

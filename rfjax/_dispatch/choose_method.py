@@ -28,7 +28,7 @@ from .._kernels.scalar import has_nugget
 from .._posterior.result import Posterior
 from .._samplers.base import Sampler
 from .._samplers.layers import build_layers, build_part
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice
 from .._utils.limits import TooLarge
 from .._utils.messages import suggestion, warn
@@ -94,7 +94,7 @@ def check_layered(method: str, rescale: str, options: Collection[str]) -> None:
 
 def choose_method(
     field: RandomField | Posterior | Mapping[str, RandomField | Posterior],
-    where: Mesh | Numbers,
+    where: Mesh | ArrayLike,
     method: str = "auto",
     *,
     at: str | None = None,

@@ -12,7 +12,7 @@ from .._expansions.errors import max_error
 from .._expansions.expansion import Expansion
 from .._linalg.arithmetic import einsum
 from .._samplers.base import Sampler, SamplerReport
-from .._utils.arrays import Numbers, to_device
+from .._utils.arrays import ArrayLike, to_device
 from .streaming import output_points
 
 
@@ -48,12 +48,15 @@ class Truncated(Sampler):
 
 
 def as_sampler(
-    result: Expansion | Sampler, where: Mesh | Numbers, at: str | None, order: int | None
+    result: Expansion | Sampler, where: Mesh | ArrayLike, at: str | None, order: int | None
 ) -> Sampler:
     if isinstance(result, Sampler):
         return result
     points = output_points(where, at)
-    bound = result.cell_averages(where, order) if at == "averages" else result.at(points)
+    if at == "averages" and isinstance(where, Mesh):
+        bound = result.cell_averages(where, order)
+    else:
+        bound = result.at(points)
     lost = result.report.max_error
     error = to_device(np.max(max_error(result, where) if lost is None else lost))
     method = f"{result.report.method}({result.terms} terms)"

@@ -10,12 +10,12 @@ from .._fields.field import RandomField
 from .._posterior.result import Posterior, uncertain_field
 from .._samplers.base import Sampler
 from .._samplers.layers import build_layers, build_part, check_data
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 
 
 def sampler(
     field: RandomField | Posterior | Mapping[str, RandomField | Posterior],
-    where: Mesh | Numbers,
+    where: Mesh | ArrayLike,
     tolerance: float = 0.02,
     *,
     leading: int = 0,

@@ -11,7 +11,7 @@ from .._designs.field_map import batching, default_batch
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion, averaged, cell_rule
 from .._samplers.base import Sampler, shape_of
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.backend import device_block_size
 from .._utils.checks import as_choice
 from .._utils.points import coordinates
@@ -30,7 +30,7 @@ class Stream(NamedTuple):
     variables: Batches
 
 
-def output_points(where: Mesh | Numbers, at: str | None) -> Float[np.ndarray, "P d"]:
+def output_points(where: Mesh | ArrayLike, at: str | None) -> Float[np.ndarray, "P d"]:
     """The points that `where` and `at` stand for."""
     if isinstance(where, Mesh):
         at = as_choice("at", at or "cells", ("cells", "nodes", "averages"))
@@ -42,7 +42,7 @@ def output_points(where: Mesh | Numbers, at: str | None) -> Float[np.ndarray, "P
 
 def stream(
     result: Expansion | Sampler,
-    where: Mesh | Numbers,
+    where: Mesh | ArrayLike,
     at: str | None,
     order: int | None,
     rows: Callable[[int, int], Batches],
@@ -58,9 +58,10 @@ def stream(
         batches = rows(*batching(result))
         pieces = ((k * len(xi), 0, np.asarray(result(xi))[:n]) for k, (xi, n) in enumerate(batches))
         return Stream(pieces, len(batches), batches)
-    inside, weights = (
-        cell_rule(result, where, order) if at == "averages" else (points[:, None], None)
-    )
+    inside = points[:, None]
+    weights = None
+    if at == "averages" and isinstance(where, Mesh):
+        inside, weights = cell_rule(result, where, order)
     each = inside.shape[1] * result.field.components
     chunks = -(-len(points) // max(device_block_size(CHUNK_NUMBERS) // (each * result.terms), 1))
     chunk = -(-len(points) // chunks)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from .._utils.arrays import Numbers, traced
+from .._utils.arrays import ArrayLike, traced
 from .._utils.checks import as_numbers
 from .._utils.messages import show
 from .._utils.points import coordinates
@@ -66,7 +66,7 @@ class Domain(abc.ABC):
         """Points where errors tend to peak: corners, edges and centres."""
 
 
-def as_domain(domain: Domain | Quadrature | Numbers) -> Domain | Quadrature:
+def as_domain(domain: Domain | Quadrature | ArrayLike) -> Domain | Quadrature:
     """A bare point cloud becomes a rule with equal weights that sum to 1."""
     if isinstance(domain, Domain):
         return domain
@@ -130,9 +130,11 @@ def lattice(count: int, dimension: int, folded: bool = True) -> Float[np.ndarray
         return index * [pow(generator, k, count) for k in range(dimension)] % count
 
     def worst_case_error(generator: int) -> float:
+        """The usual criterion P₂ of a lattice rule."""
         x = residues(generator) / count
         return np.prod(1 + 6 * (x * x - x + 1 / 6), axis=1).mean()
 
+    # Generators from multiples of the golden ratio, which are spread evenly.
     candidates = (np.arange(1, 49) * 0.6180339887 % 1 * count).astype(int).tolist()
     best = residues(min(candidates, key=worst_case_error))
     return 1 - np.abs(2 * (best + 0.25) / count - 1) if folded else (best + 0.5) / count

@@ -1,9 +1,11 @@
 """Checking a mesh's blocks of cells, and its labels."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice
 from .elements import ELEMENTS, linear_kind
 
@@ -17,7 +19,8 @@ def rank(kind: str) -> int:
     return ELEMENTS[shape].dimension if shape in ELEMENTS else others.get(shape, 3)
 
 
-def highest_cells(cells: list[tuple[str, Numbers]]) -> Cells:
+def highest_cells(cells: list[tuple[str, Any]]) -> Cells:
+    """The checked blocks of the highest dimension. Faces and edges are left out."""
     blocks = [(kind, np.array(nodes)) for kind, nodes in cells if kind != "vertex" and len(nodes)]
     if not blocks:
         raise ValueError("The mesh has no cells. For bare points, pass them as an array.")
@@ -35,12 +38,13 @@ def highest_cells(cells: list[tuple[str, Numbers]]) -> Cells:
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
+    """A copy that cannot be changed."""
     array = np.array(array)
     array.flags.writeable = False
     return array
 
 
-def as_labels(name: str, labels: Numbers | None, count: int) -> Shaped[np.ndarray, " count"]:
+def as_labels(name: str, labels: ArrayLike | None, count: int) -> Shaped[np.ndarray, " count"]:
     array = np.arange(count) if labels is None else np.asarray(labels)
     array = array.astype(str) if array.dtype == object else array
     if array.shape != (count,) or array.dtype.kind not in "iuU":

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice, as_count, on_host
 from .._utils.limits import require_memory
 from .._utils.messages import show
@@ -34,7 +35,7 @@ class Box(Domain):
 
     _corners: tuple[tuple[float, ...], ...]
 
-    def __init__(self, lower: Numbers, upper: Numbers) -> None:
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         lower, upper = np.atleast_1d(on_host("lower", lower), on_host("upper", upper))
         if lower.ndim != 1 or lower.shape != upper.shape or not lower.size:
             raise ValueError(
@@ -67,7 +68,7 @@ class Box(Domain):
     def measure(self) -> float:
         return float(np.prod(self.upper - self.lower))
 
-    def grid(self, counts: Numbers) -> Float[np.ndarray, "P d"]:
+    def grid(self, counts: ArrayLike) -> Float[np.ndarray, "P d"]:
         """Evenly spaced points, with the ends included.
 
         Args:
@@ -85,7 +86,7 @@ class Box(Domain):
         rules = [line_rule("trapezoid" if c > 1 else "midpoint", c) for c in self._counts(counts)]
         return self._place(tensor_points([x for x, _ in rules]))
 
-    def quadrature(self, counts: Numbers, rule: str = "midpoint") -> Quadrature:
+    def quadrature(self, counts: ArrayLike, rule: str = "midpoint") -> Quadrature:
         """A tensor rule for integrals over the box.
 
         Args:
@@ -104,7 +105,7 @@ class Box(Domain):
         points, weights = tensor_rule([line_rule(rule, count) for count in self._counts(counts)])
         return Quadrature(self._place(points), weights * self.measure)
 
-    def enlarged(self, margin: Numbers) -> "Box":
+    def enlarged(self, margin: ArrayLike) -> "Box":
         """The box with a margin on every side.
 
         An expansion on it has its large boundary errors outside (Vořechovský 2008, section 3.3).
@@ -125,7 +126,7 @@ class Box(Domain):
             raise ValueError(f"margin must be one number or {self.dimension}, got {show(margin)}.")
         return Box(self.lower - margin, self.upper + margin)
 
-    def _counts(self, counts: Numbers) -> list[int]:
+    def _counts(self, counts: Any) -> list[int]:
         each = list(counts) if np.ndim(counts) else [counts] * self.dimension
         if len(each) != self.dimension:
             raise ValueError(
@@ -137,6 +138,7 @@ class Box(Domain):
         return each
 
     def _place(self, unit: np.ndarray) -> Float[np.ndarray, "P d"]:
+        """Points of the unit cube, mapped into the box."""
         return np.where(unit == 1, self.upper, self.lower + unit * (self.upper - self.lower))
 
     def _scatter(self, count: int) -> Quadrature:

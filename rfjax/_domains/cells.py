@@ -1,4 +1,4 @@
-"""Finding the cell that holds a point, and the corner shape functions there, under `jit`."""
+"""Finding the cell that holds a point, and its shape functions there, also under `jit`."""
 
 import itertools
 
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._linalg.arithmetic import einsum
 from .._linalg.batched import solve
-from .._utils.arrays import Numbers, to_device, to_indices
+from .._utils.arrays import ArrayLike, to_device, to_indices
 from .._utils.points import Points, as_points, coordinates
 from .base import tensor_points
 from .box import Box
@@ -29,7 +29,7 @@ _SIMPLICES = {
 }
 
 
-def as_mesh(domain: Mesh | Box | Numbers, cells: Numbers | None) -> Mesh:
+def as_mesh(domain: Mesh | Box | ArrayLike, cells: ArrayLike | None) -> Mesh:
     """A mesh as it is, a box cut into `cells` per axis, or the cells between a grid's points."""
     if isinstance(domain, Box) != (cells is not None):
         raise TypeError(
@@ -104,7 +104,7 @@ class Locator(eqx.Module):
     def _simplex(self, x: Float[Array, "P d"]) -> Int[Array, " P"]:
         """The simplex whose clamped barycentric coordinates come closest to each point."""
         x = jax.lax.stop_gradient(x)
-        (_, r, d) = self.edges.shape
+        _, r, d = self.edges.shape
         lag = [x[:, k, None] - self.apex[:, k] for k in range(d)]
         raw = [sum(lag[k] * self.barycentric[:, a, k] for k in range(d)) for a in range(r)]
         shares = [jnp.maximum(share, 0) for share in (*raw, 1 - sum(raw))]
@@ -122,9 +122,10 @@ class Locator(eqx.Module):
         return jax.vmap(self._interpolate)(x, self._simplex(x))
 
     def _interpolate(self, x: Array, simplex: Array) -> tuple[Array, Array]:
+        """Invert the cell's map by Newton's method."""
         cell = self.cell[simplex]
         reference = self.reference[simplex]
-        tips = self.vertices.offsets[self.corners[cell]] - x
+        corners = self.vertices.offsets[self.corners[cell]] - x
 
         def shape(u: Array) -> Array:
             monomials = jnp.ones(1)
@@ -132,11 +133,13 @@ class Locator(eqx.Module):
                 monomials = jnp.stack([monomials, monomials * coordinate], axis=1).ravel()
             return einsum("m,mk->k", monomials, self.coefficients[cell])
 
-        def miss(u: Array) -> Array:
-            return einsum("rd,k,kd->r", self.barycentric[simplex], shape(u), tips)
+        def residual(u: Array) -> Array:
+            return einsum("rd,k,kd->r", self.barycentric[simplex], shape(u), corners)
 
         def newton(_: int, u: Array) -> Array:
             # A point far outside has no preimage, so it keeps the values at the cell's margin.
-            return jnp.clip(u - solve(jax.jacfwd(miss)(u), miss(u)[:, None])[:, 0], -0.25, 1.25)
+            return jnp.clip(
+                u - solve(jax.jacfwd(residual)(u), residual(u)[:, None])[:, 0], -0.25, 1.25
+            )
 
         return self.corners[cell], shape(jax.lax.fori_loop(0, 5, newton, reference.mean(axis=0)))

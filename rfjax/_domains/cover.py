@@ -10,13 +10,16 @@ from .box import Box
 
 
 def default_size(dimension: int, terms: int, components: int = 1) -> int:
-    """Eight nodes per term, and no fewer than a dense solver handles in a moment."""
-    return max(
-        200 if dimension == 1 else max(800 // components, 200), (8 if terms <= 1000 else 4) * terms
-    )
+    """The number of nodes: eight for each term, and no fewer than a dense solver
+    handles at once.
+    """
+    least = 200 if dimension == 1 else max(800 // components, 200)
+    per_term = 8 if terms <= 1000 else 4
+    return max(least, per_term * terms)
 
 
 def bounds(domain: Domain | Quadrature) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the bounding box."""
     if isinstance(domain, Box):
         return domain.lower, domain.upper
     points = domain._extremes() if isinstance(domain, Domain) else domain.points
@@ -63,9 +66,8 @@ def cover(
         return domain
 
     def counts(scale: float) -> np.ndarray:
-        return np.maximum(
-            np.ceil(scale * shape / shape.max()), 2 * (extent > 0) + (extent == 0)
-        ).astype(int)
+        least = np.where(extent > 0, 2, 1)
+        return np.maximum(np.ceil(scale * shape / shape.max()), least).astype(int)
 
     if isinstance(domain, Box):
         along = next(s for s in range(1, size + 1) if math.prod(counts(s).tolist()) >= size)

@@ -50,6 +50,7 @@ class Element:
         return self._collapse(1 - (1 - cube) ** (1 / (remaining + 1)))
 
     def _collapse(self, cube: np.ndarray) -> np.ndarray:
+        """Duffy's map from the unit cube onto the element."""
         parts = np.split(cube, np.cumsum(self.simplices)[:-1], axis=1)
         left = [np.cumprod(np.insert(1 - u[:, :-1], 0, 1, axis=1), axis=1) for u in parts]
         return cube * np.hstack(left)

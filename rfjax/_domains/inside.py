@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 from .blocks import Cells
 from .elements import ELEMENTS, Element
 
-SLACK = 1e-3  # of a cell's size, for coordinates that were rounded
+SLACK = 1e-3  # of a cell's size: a point this near counts as inside, for rounded coordinates
+# These bound the memory.
 _CELLS_AT_ONCE = 2048
 _PAIRS_AT_ONCE = 50_000
 

@@ -22,13 +22,15 @@ def partition(mesh: Mesh, names: Collection[str]) -> list[Int[np.ndarray, " cell
                     f"The regions {first!r} and {second!r} share {len(shared):,} cells, "
                     f"{show(mesh.labels[shared])}. A cell can be in one layer only."
                 )
-    if (left := count == 0).any():
-        holders = {name: left[i].mean() for name, i in mesh.regions.items() if left[i].any()}
+    if (uncovered := count == 0).any():
+        holders = {
+            name: uncovered[i].mean() for name, i in mesh.regions.items() if uncovered[i].any()
+        }
         holders = {name: x for name, x in holders.items() if x == 1} or holders
         place = f"in the regions {', '.join(map(repr, holders))}" if holders else "in no region"
         raise ValueError(
-            f"{left.sum():,} cells are in none of the layers {', '.join(map(repr, names))}: "
-            f"{show(mesh.labels[left])}, {place}. Give each cell a layer."
+            f"{uncovered.sum():,} cells are in none of the layers {', '.join(map(repr, names))}: "
+            f"{show(mesh.labels[uncovered])}, {place}. Give each cell a layer."
         )
     return list(layers.values())
 

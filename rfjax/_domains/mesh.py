@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from .._neighbours.ordering import z_curve
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice, as_count, on_host
 from .._utils.limits import require_readable
 from .._utils.messages import show, suggestion
@@ -49,12 +49,12 @@ class Mesh(Domain):
 
     def __init__(
         self,
-        points: Numbers,
-        cells: Mapping[str, Numbers] | Sequence[tuple[str, Numbers]],
-        regions: Mapping[str, Numbers] | None = None,
+        points: ArrayLike,
+        cells: Mapping[str, ArrayLike] | Sequence[tuple[str, ArrayLike]],
+        regions: Mapping[str, ArrayLike] | None = None,
         *,
-        labels: Numbers | None = None,
-        node_labels: Numbers | None = None,
+        labels: ArrayLike | None = None,
+        node_labels: ArrayLike | None = None,
     ) -> None:
         points = on_host("The mesh's points", points)
         if points.ndim not in (1, 2) or not points.size:
@@ -184,7 +184,7 @@ class Mesh(Domain):
         """
         return self._subset(cells_of(self, name))
 
-    def contains(self, points: Numbers) -> Bool[np.ndarray, " P"]:
+    def contains(self, points: ArrayLike) -> Bool[np.ndarray, " P"]:
         """Whether points lie in the mesh.
 
         Args:
@@ -231,9 +231,11 @@ class Mesh(Domain):
 
     @property
     def _rank(self) -> int:
+        """The dimension of the cells, which may be lower than that of space."""
         return ELEMENTS[self.cells[0][0]].dimension
 
     def _by_block(self, per_cell: np.ndarray) -> list[np.ndarray]:
+        """An array over all cells, split by the blocks of `cells`."""
         return np.split(per_cell, np.cumsum([len(nodes) for _, nodes in self.cells])[:-1])
 
     def _subset(self, index: np.ndarray | slice) -> "Mesh":
@@ -270,11 +272,14 @@ class Mesh(Domain):
             for chunk in np.array_split(nodes, 1 + len(nodes) * len(w) // 500_000):
                 corners = self.points[chunk]
                 points.append(element.shape(x) @ corners)
-                weights.append(w * _stretch(element.gradient(x) @ _centred(corners)[:, None]))
+                weights.append(
+                    w * _jacobian_determinant(element.gradient(x) @ _centred(corners)[:, None])
+                )
         return np.concatenate(points), np.concatenate(weights)
 
     @functools.cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The measures and the centroids of the cells."""
         kinds = {kind for kind, _ in self.cells}
         curved = any(kind != linear_kind(kind) for kind in kinds)
         straight_order = 1 if kinds <= {"line", "triangle", "tetra"} else 2
@@ -284,13 +289,13 @@ class Mesh(Domain):
         return frozen(measures), frozen(np.einsum("cq,cqd->cd", shares, points))
 
     @functools.cached_property
-    def _walk(self) -> np.ndarray:
+    def _along_curve(self) -> np.ndarray:
         """The cells along a Z-order curve."""
         return np.argsort(z_curve(self.centroids, 16), kind="stable")
 
     def _scatter(self, count: int) -> Quadrature:
         # Walk the cells along a space-filling curve, dropping a point at equal steps of measure.
-        walk = self._walk
+        walk = self._along_curve
         cube = lattice(count, self._rank + 1)
         ends = np.cumsum(self.cell_measures[walk])
         cell = walk[np.searchsorted(ends, cube[:, 0] * ends[-1])]
@@ -303,8 +308,10 @@ class Mesh(Domain):
             corners = self.points[nodes[cell[inside] - first]]
             x = element.spread(cube[inside, 1:])
             points.append(np.einsum("pk,pkd->pd", element.shape(x), corners))
-            stretch = _stretch(element.gradient(x) @ _centred(corners)) * _volume(element)
-            weights.append(stretch / self.cell_measures[cell[inside]])
+            determinant = _jacobian_determinant(element.gradient(x) @ _centred(corners)) * _volume(
+                element
+            )
+            weights.append(determinant / self.cell_measures[cell[inside]])
             first += len(nodes)
         share = np.concatenate(weights)
         return Quadrature(np.concatenate(points), share * self.measure / share.sum())
@@ -317,6 +324,7 @@ class Mesh(Domain):
 
 
 def cells_of(mesh: Mesh, name: str) -> Int[np.ndarray, " cells"]:
+    """The cells of a region, by its name or an alias."""
     known = mesh._aliases | mesh._regions
     folded = str(name).casefold()
     if name in known or folded in mesh._aliases:
@@ -339,7 +347,8 @@ def _volume(element: Element) -> float:
     return element.gauss(1).weights[0]
 
 
-def _stretch(jacobian: np.ndarray) -> np.ndarray:
+def _jacobian_determinant(jacobian: np.ndarray) -> np.ndarray:
+    """The measure that a unit of the reference element has, also for a surface in space."""
     if jacobian.shape[-1] == jacobian.shape[-2]:
         return np.abs(np.linalg.det(jacobian))
     return np.sqrt(np.maximum(np.linalg.det(jacobian @ jacobian.mT), 0))

@@ -7,14 +7,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._utils.arrays import Numbers, to_argument, traced
+from .._utils.arrays import ArrayLike, to_argument, traced
 from .._utils.limits import MAX_NODES
 from .._utils.points import Points, coordinates, split_origin
 from .base import tensor_points
 
 
 class Nodes(eqx.Module):
-    """`counts` is set on a tensor grid, and `axis_weights` if the weights are a product too."""
+    """Nodes with weights.
+
+    `counts` is set on a tensor grid, and `axis_weights` if the weights are a product too.
+    """
 
     points: Points
     weights: Float[Array, " N"] | None  # None: all 1
@@ -76,7 +79,7 @@ def find_grid(points: Any, slack: float = 0.0) -> Grid | None:
     return Grid(axes, order, even) if order.min() == 0 else None
 
 
-def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
+def as_nodes(points: ArrayLike, weights: Any = None) -> Nodes:
     """The nodes, which may come back in another order."""
     array = coordinates(points, "nodes")
     if len(array) > MAX_NODES:
@@ -88,7 +91,8 @@ def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
     if grid and grid.order is not None:  # no result depends on the order, so make it the grid's
         array = array[grid.order]
         weights = None if weights is None else weights[grid.order]
-    counts, even = (grid.counts, grid.evenly_spaced) if grid else (None, False)
+    counts = grid.counts if grid else None
+    even = grid.evenly_spaced if grid else False
     equal = weights is None or (not traced(weights) and np.ptp(weights) <= 1e-14 * weights[0])
     factors = _factorize(weights, counts)
     return Nodes(
@@ -102,6 +106,7 @@ def as_nodes(points: Numbers, weights: Any = None) -> Nodes:
 
 
 def _factorize(weights: Any, counts: tuple[int, ...] | None) -> Any:
+    """Weights on each axis whose product is `weights`, or None if there are no such."""
     if counts is None or traced(weights):
         return None
     if weights is None:

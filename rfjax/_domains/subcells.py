@@ -42,6 +42,7 @@ def pieces(
         points, weights = mesh._mapped(lambda element: _even(element, fine), chunk)
         weights /= weights.sum(axis=1, keepdims=True)
         lags = points - np.einsum("cq,cqd->cd", weights, points)[:, None]
+        # For each piece, rows of its points' coordinates in the metric, and then their weights.
         table = np.concatenate([(lags @ stretch).mT, weights[:, None]], axis=1)
         while table.shape[2] * count > fine:
             axis = table[:, :-1].var(axis=2).argmax(axis=1)
@@ -50,9 +51,8 @@ def pieces(
             table = np.take_along_axis(table, np.argpartition(along, half)[:, None], axis=2)
             table = np.stack(np.split(table, 2, axis=2), axis=1).reshape(-1, table.shape[1], half)
         shares = table[:, -1].sum(axis=1)
-        lags = (
-            (table[:, :-1] * table[:, -1:]).sum(axis=2) / shares[:, None] @ np.linalg.inv(stretch)
-        )
+        centroids = (table[:, :-1] * table[:, -1:]).sum(axis=2) / shares[:, None]
+        lags = centroids @ np.linalg.inv(stretch)
         centres = mesh.centroids[chunk, None] + lags.reshape(len(chunk), count, -1)
         rules.append((centres, shares.reshape(-1, count)))
     return np.concatenate([x for x, _ in rules]), np.concatenate([w for _, w in rules])

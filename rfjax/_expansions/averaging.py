@@ -12,9 +12,10 @@ from .._utils.arrays import traced, under_jit
 from .._utils.messages import warn
 from .._utils.points import as_points
 
+# Gauss points on each axis, rising by about 40% at a time.
 ORDERS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
-AIM = 0.005  # as a share of an average's variance
-MOST_IN_CELL = 2**16
+AIM = 0.005  # the relative error of an average's variance: a tenth of the default tolerance
+MAX_IN_CELL = 2**16  # points, which bounds the time of the search
 BLOCK = 512  # points at a time, so that one compilation serves every order
 
 
@@ -30,6 +31,7 @@ def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh)
             )
         return ORDERS[0]
     sizes = spans(mesh, measure_anisotropy(kernel, mesh.points).stretch)
+    # The two largest cells along each axis, and by volume.
     cells = np.unique(np.argsort(-np.c_[sizes, sizes.prod(axis=1)], axis=0)[:2])
 
     def variances(order: int) -> Float[np.ndarray, "cells n"]:
@@ -45,7 +47,7 @@ def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh)
             means = means + np.tensordot(own, np.asarray(basis), 1)
         return np.sum(np.square(means), axis=-1)
 
-    orders = [order for order in ORDERS if order**mesh._rank <= MOST_IN_CELL]
+    orders = [order for order in ORDERS if order**mesh._rank <= MAX_IN_CELL]
     found = []
     for k, order in enumerate(orders):
         found.append(variances(order))

@@ -33,10 +33,13 @@ class Columns(eqx.Module):
 
 
 def gaussian_columns(latent: Latent, shapes: Shapes, points: Points) -> Columns:
+    """The basis and the mean at the points."""
+
     def block(points: Points) -> Columns:
         basis = shapes(points)
         mean = latent.mean(points)
-        affine = shift, scale = latent.transform.affine(points)
+        affine = latent.transform.affine(points)
+        shift, scale = affine
         if not latent.transform.marginals:
             basis = scale[..., None] * basis
             mean = shift + scale * mean
@@ -45,7 +48,8 @@ def gaussian_columns(latent: Latent, shapes: Shapes, points: Points) -> Columns:
     return map_blocks(block, points, shapes.width + latent.width)
 
 
-def finish(transform: Transform, gaussian: Array, affine: Affine) -> Float[Array, "S P n"]:
+def to_physical(transform: Transform, gaussian: Array, affine: Affine) -> Float[Array, "S P n"]:
+    """Physical values from Gaussian ones. Without marginals, the columns already give them."""
     return transform.to_physical(gaussian, affine) if transform.marginals else gaussian
 
 
@@ -61,7 +65,7 @@ def evaluate(
     # As plain matrices, or XLA transposes the result.
     gaussian = dot(padded, columns.matrix.reshape(-1, padded.shape[1]).T)
     gaussian = gaussian.reshape(len(xi), *columns.matrix.shape[:2])
-    values = finish(transform, gaussian, columns.affine)
+    values = to_physical(transform, gaussian, columns.affine)
     if weights is None:
         return values
 
@@ -116,6 +120,8 @@ class BoundExpansion(FieldMap):
 
 
 def check_finite(latent: Latent, values: Array) -> None:
-    """A user's own kernel was only tried on the nodes, and may fail elsewhere."""
+    """Raise if a user's own kernel, which was checked only at the nodes, is not finite
+    elsewhere.
+    """
     if not is_known_valid(latent.kernel) and not traced(values) and not jnp.isfinite(values).all():
         raise ValueError("The kernel is not finite between the nodes and some of these points.")

@@ -13,7 +13,7 @@ from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot
 from .._special.roots import solve_increasing
 from .._utils.points import Points
-from .spectrum import Factor, Spectrum, multiply
+from .spectrum import SolvedModes, Spectrum, kronecker_spectrum
 
 
 class Sines(Shapes):
@@ -25,7 +25,7 @@ class Sines(Shapes):
     mixing: Float[Array, "k m"]
 
     def __call__(self, points: Points) -> Float[Array, "P 1 m"]:
-        (start, end) = self.ends.offsets[:, 0]
+        start, end = self.ends.offsets[:, 0]
         x = points.relative_to(self.ends)
         inside = jnp.where(x < start, start, jnp.where(x > end, end, x))
         phase = self.frequencies * (inside - start) + jnp.arctan(self.frequencies * self.length)
@@ -39,13 +39,14 @@ class Sines(Shapes):
     def width(self) -> int:
         return len(self.frequencies)
 
-    def anchors(self, shares: Float[Array, " K"]) -> Points:
+    def anchors(self, fractions: Float[Array, " K"]) -> Points:
         start, end = self.ends.offsets
-        return Points(self.ends.origin, start + shares[:, None] * (end - start))
+        return Points(self.ends.origin, start + fractions[:, None] * (end - start))
 
 
 @eqx.filter_jit
-def _interval(length: Array, ends: Points, count: int, axis: int) -> Factor:
+def _interval(length: Array, ends: Points, count: int, axis: int) -> SolvedModes:
+    """The first `count` eigenpairs on one axis. Each interval of π holds one root for ω · size."""
     size = ends.offsets[1, 0] - ends.offsets[0, 0]
     k = jnp.arange(count) * jnp.pi
     angle = solve_increasing(lambda x: x - k - 2 * jnp.arctan2(size / length, x), k, k + jnp.pi)
@@ -53,10 +54,11 @@ def _interval(length: Array, ends: Points, count: int, axis: int) -> Factor:
     values = 2 * length / (1 + (frequencies * length) ** 2)
     shapes = Sines(ends, length, frequencies, jnp.diag(jnp.sqrt(2 * values / (size + values))))
     overlaps = chirps(jnp.sqrt(k) % 1, axis)
-    return Factor(values, shapes, overlaps, jnp.array(True), size, 0 * size, axis, "exact")
+    return SolvedModes(values, shapes, overlaps, jnp.array(True), size, 0 * size, axis, "exact")
 
 
 def exact_spectrum(kernel: Covariance, corners: Points, terms: int) -> Spectrum:
+    """The leading modes on the box with these two corners."""
     kernel, cross, axes = kernel_factors(kernel, corners.dimension)
     lengths = [
         axis.length.reshape(())
@@ -69,4 +71,4 @@ def exact_spectrum(kernel: Covariance, corners: Points, terms: int) -> Spectrum:
             "box, and Separable over either; the Nataf correction breaks it. Use a quadrature rule."
         )
     solved = [_interval(x, corners.axis(k), terms + SPARE, k) for k, x in enumerate(lengths)]
-    return multiply(solved, cross, terms)
+    return kronecker_spectrum(solved, cross, terms)

@@ -16,10 +16,10 @@ from .._utils.arrays import to_indices, traced
 def conditional_shapes(kriging: Kriging, shapes: NodalShapes) -> Shapes:
     """The same combinations of the conditional covariance, which are 0 at exact data."""
     at_data = kriging.data.gather(shapes(kriging.data.sites))
-    border = None
+    constraints = None
     if kriging.drift is not None:
-        border = -einsum("qip,iqm->pm", kriging.drift(shapes.nodes), shapes.weights)
-    return ShapeSum(shapes, kriging.interpolate(-at_data, border))
+        constraints = -einsum("qip,iqm->pm", kriging.drift(shapes.nodes), shapes.weights)
+    return ShapeSum(shapes, kriging.interpolate(-at_data, constraints))
 
 
 def hoffmann_ribak(
@@ -52,7 +52,7 @@ def _condition(
     noise = noise.at[noisy, jnp.arange(len(noisy))].set(kriging.noise[noisy])
 
     def condition(shapes: Shapes) -> Shapes:
-        # What the expansion would have measured. At earlier data it already is what was measured.
+        # What the expansion would have measured. At earlier data, its shapes are already 0.
         simulated = data.gather(shapes(data.sites)) * (data.entries >= old)[:, None]
         terms = simulated.shape[1]
         if len(noisy):

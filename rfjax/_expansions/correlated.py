@@ -23,11 +23,11 @@ from .._kriging.shape_functions import NodalShapes, Shapes
 from .._linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
 from .._linalg.operators import Matrix
 from .._marginals.nataf import Corrected
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice, as_count
-from .._utils.messages import announce
 from .._utils.modules import replace
 from .._utils.points import Points
+from .._utils.progress import announce
 from .decomposition import Options, decompose
 from .eole_and_kl import as_latent, as_terms, assemble, nystrom_rule, with_data, without_data
 from .expansion import Expansion, checked
@@ -51,14 +51,14 @@ class Stacked(Shapes):
     def width(self) -> int:
         return sum(part.width for part in self.parts)
 
-    def anchors(self, shares: Float[Array, " K"]) -> Points:
-        return self.parts[0].anchors(shares)
+    def anchors(self, fractions: Float[Array, " K"]) -> Points:
+        return self.parts[0].anchors(fractions)
 
 
 def correlated(
     field: RandomField,
-    nodes: Domain | Quadrature | Numbers,
-    terms: Numbers,
+    nodes: Domain | Quadrature | ArrayLike,
+    terms: ArrayLike,
     *,
     scheme: str = "projection",
     cross_terms: int | None = None,
@@ -95,15 +95,15 @@ def correlated(
     """
     prior = without_data(field)
     n = prior.components
-    counts = list(terms) if np.ndim(terms) else [terms] * n
-    if len(counts) != n:
+    given = np.asarray(terms, object).tolist() if np.ndim(terms) else [terms] * n
+    if len(given) != n:
         raise ValueError(f"terms must be one count or one per component ({n}), got {terms}.")
-    counts = [as_count("terms", count) for count in counts]
+    counts = [as_count("terms", count) for count in given]
     if isinstance(nodes, Domain | Quadrature):
-        nodes = as_nodes(*nystrom_rule(nodes, max(counts), None, None))
+        weighted = as_nodes(*nystrom_rule(nodes, max(counts), None, None))
     else:
-        nodes = as_nodes(nodes)
-    as_terms(max(counts), len(nodes))
+        weighted = as_nodes(nodes)
+    as_terms(max(counts), len(weighted))
     as_terms(sum(counts), sum(counts))
 
     if as_choice("scheme", scheme, SCHEMES) == "proportional":
@@ -118,21 +118,22 @@ def correlated(
     elif cross_terms is not None:
         raise ValueError("cross_terms belongs to scheme='proportional'.")
 
-    latent = as_latent(prior, nodes.points)
-    announce(f"solving for {sum(counts):,} modes on {len(nodes):,} nodes")
+    latent = as_latent(prior, weighted.points)
+    announce(f"solving for {sum(counts):,} modes on {len(weighted):,} nodes")
     own = [
         decompose(
-            replace(latent, kernel=_autocorrelation(latent.kernel, i)), nodes, count, Options()
+            replace(latent, kernel=_autocorrelation(latent.kernel, i)), weighted, count, Options()
         )
         for i, count in enumerate(counts)
     ]
-    spectrum, projection = _join(latent, nodes, own, cross_terms)
+    spectrum, projection = _join(latent, weighted, own, cross_terms)
     return with_data(
-        checked(assemble("correlated", prior, latent, spectrum, len(nodes), projection)), field
+        checked(assemble("correlated", prior, latent, spectrum, len(weighted), projection)), field
     )
 
 
 def _autocorrelation(kernel: Covariance, i: int) -> Covariance:
+    """The correlation of component i with itself."""
     if isinstance(kernel, Corrected):
         return Corrected(_autocorrelation(kernel.kernel, i), {(0, 0): kernel.corrections[i, i]})
     parts = kernel.separate()
@@ -140,7 +141,10 @@ def _autocorrelation(kernel: Covariance, i: int) -> Covariance:
 
 
 def _alignment(modes: Array, reference: Array) -> Array:
-    """The rotation that pairs like modes, undoing flipped signs, swaps and turned tied pairs."""
+    """The rotation that pairs similar modes.
+
+    It undoes flipped signs, swaps and rotated tied pairs.
+    """
     overlap = dot(modes.T, reference)
     q, r = jnp.linalg.qr(
         jnp.where(jnp.abs(overlap) > 0.1, overlap, 0) + 1e-4 * jnp.eye(len(overlap))
@@ -152,33 +156,40 @@ def _alignment(modes: Array, reference: Array) -> Array:
 def _join(
     latent: Latent, nodes: Nodes, own: list[Spectrum], cross_terms: int | None
 ) -> tuple[Spectrum, Shapes]:
+    """The joint spectrum and the projection c(t), from each component's `own` spectrum.
+
+    `cross_terms` is None for the projection scheme, and a count for the proportional one.
+    """
     n = len(own)
-    root = 1 if nodes.weights is None else safe_sqrt(nodes.weights)[:, None]
+    root_weights = 1 if nodes.weights is None else safe_sqrt(nodes.weights)[:, None]
     # With H a component's shapes at the nodes, its variables are χ = (HᵀWH)⁻¹ HᵀW Z.
-    scaled = [root * each.shapes(nodes.points)[:, 0] for each in own]
+    scaled = [root_weights * each.shapes(nodes.points)[:, 0] for each in own]
     grams = [dot(h.T, h) for h in scaled]
     dropped = [jnp.diag(each.values == 0) for each in own]
     factors = [jnp.linalg.cholesky(g + d * g[0, 0]) for g, d in zip(grams, dropped)]
     vectors = [solve_triangular(f, h.T, lower=True).T for f, h in zip(factors, scaled)]
-    duals = [root * solve_triangular(f.T, v.T).T for f, v in zip(factors, vectors)]
+    duals = [root_weights * solve_triangular(f.T, v.T).T for f, v in zip(factors, vectors)]
     weights = block_diag(*duals).reshape(n, len(nodes), -1)
     covariances = NodalShapes(latent.kernel, nodes.points, weights)  # Cov[Z(t), χ]
     actual = einsum("iqa,qib->ab", weights, covariances(nodes.points))  # Eq. 11
 
+    # The covariance that the scheme gives χ.
     model = actual
     kept = len(actual)
-    share = None
+    cross_captured = None
     if cross_terms is not None:
         cross = _zero_lag(latent.kernel, nodes.points)
         modes = matrix_modes(cross)
         loadings = dot(cross, modes.whitening)[:, :cross_terms]
-        share = jnp.sum(modes.values[:cross_terms]) / n
-        turns = [_alignment(v, vectors[0]) for v in vectors]
-        paired = jnp.vstack([jnp.kron(row[None], turn) for row, turn in zip(loadings, turns)])
+        cross_captured = jnp.sum(modes.values[:cross_terms]) / n
+        rotations = [_alignment(v, vectors[0]) for v in vectors]
+        paired = jnp.vstack(
+            [jnp.kron(row[None], rotation) for row, rotation in zip(loadings, rotations)]
+        )
         model = dot(paired, paired.T)
         kept = paired.shape[1]
 
-    # Whiten χ by the modes of the covariance that it gives the nodes, so that eigenvalues fall.
+    # Whiten χ by the modes of the covariance that it gives the nodes, so that eigenvalues descend.
     amplitude = block_diag(*(f.T * (each.values > 0)[:, None] for f, each in zip(factors, own)))
     modes = leading_modes(Matrix(dot(amplitude, dot(model, amplitude.T))), kept, "dense")
     values = modes.values[:kept]
@@ -199,7 +210,7 @@ def _join(
         splits_tie=reports.splits_tie.any(),
         captured=values.sum() / trace,
         negative=reports.negative.mean() - modes.negative / trace,
-        cross_captured=share,
+        cross_captured=cross_captured,
     )
     return Spectrum(values, shapes, report), covariances.combine(whitening)
 

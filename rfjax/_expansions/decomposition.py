@@ -23,17 +23,18 @@ from .._utils.arrays import epsilon
 from .._utils.limits import require_memory
 from .conditioning import conditional_shapes
 from .kernel_operator import KernelOperator, coarse_space, is_stored, symbol_of
-from .spectrum import Factor, Spectrum, multiply, single
+from .spectrum import SolvedModes, Spectrum, kronecker_spectrum, single_spectrum
 
 
 class Options(NamedTuple):
     solver: str = "auto"
     standardize: bool = True
-    # For a single solve, the dense solver's short compilation wins up to a larger order.
+    # For a single solve, the dense solver is faster up to a larger order, since it compiles
+    # quickly.
     single_use: bool = False
 
 
-def plan(order: int, terms: int, options: Options) -> str:
+def plan_solver(order: int, terms: int, options: Options) -> str:
     """The eigensolver for one matrix. Refuses a problem that does not fit."""
     small = options.single_use and options.solver == "auto" and order <= 2200
     solver = "dense" if small else choose_solver(order, terms, options.solver)
@@ -57,15 +58,19 @@ def _solve(
     options: Options,
     latent: Latent | None,
     axis: int | None,
-) -> Factor:
+) -> SolvedModes:
+    """One eigenproblem, on one `axis` or on all."""
     order = kernel.components * len(nodes)
     terms = min(terms, order)
-    options = Options(plan(order, terms, options), options.standardize)
+    options = Options(plan_solver(order, terms, options), options.standardize)
     if latent is not None and latent.kriging is None and options.standardize:
         latent = None  # so that fields which differ only in their marginals share a compilation
-    plain = latent is None and nodes.equal_weights and options.standardize
+    # Only a matrix that is Toeplitz as it stands has a coarse space.
+    unweighted = latent is None and nodes.equal_weights and options.standardize
     space = (
-        coarse_space(kernel, nodes, terms) if plain and _by_fft(kernel, nodes, options) else None
+        coarse_space(kernel, nodes, terms)
+        if unweighted and _by_fft(kernel, nodes, options)
+        else None
     )
     positions = relative_positions(nodes.points)
     return _modes(kernel, nodes, positions, space, terms, options, latent, axis)
@@ -81,7 +86,7 @@ def _modes(
     options: Options,
     latent: Latent | None,
     axis: int | None,
-) -> Factor:
+) -> SolvedModes:
     """The eigenpairs of `√w K √w` (Papaioannou and Der Kiureghian 2014, Eq. 28)."""
     n = kernel.components
     count = len(nodes)
@@ -90,18 +95,18 @@ def _modes(
     if latent is not None and not options.standardize:
         scale *= latent.transform.gaussian_std(nodes.points).T.ravel()
     kriging = None if latent is None else latent.kriging
-    plain = nodes.equal_weights and options.standardize and not kriging
+    unweighted = nodes.equal_weights and options.standardize and not kriging
 
     operator: Operator
     if _by_fft(kernel, nodes, options):
         assert nodes.counts is not None
-        symbol = (scale[0] ** 2 if plain else 1.0) * symbol_of(kernel, nodes)
+        symbol = (scale[0] ** 2 if unweighted else 1.0) * symbol_of(kernel, nodes)
         operator = Toeplitz(symbol, nodes.counts, space)
         name = "krylov-fft"
-        weighted = plain
+        has_its_weights = unweighted
     else:
         operator = KernelOperator(kernel, nodes.points)
-        weighted = plain and nodes.weights is None
+        has_its_weights = unweighted and nodes.weights is None
         stored = solver == "dense" or is_stored(n * count)
         name = solver if stored else "krylov-matrix-free"
     variance = jnp.diagonal(diagonal_of(kernel, nodes.points), axis1=1, axis2=2).T.ravel()
@@ -112,18 +117,21 @@ def _modes(
         operator = LowRankUpdate(operator, update, signs)
         variance += jnp.sum(update**2 * signs, axis=1)
 
-    modes = leading_modes(operator if weighted else Scaled(operator, scale), terms, solver)
+    modes = leading_modes(operator if has_its_weights else Scaled(operator, scale), terms, solver)
     trace = jnp.sum(scale**2 * variance)
-    if kriging:  # the data cancel most of the prior, and leave its round-off behind
-        live = modes.values > 2 * epsilon() * prior_trace
-        values = modes.values * live
-        trace = jnp.maximum(trace, jnp.sum(modes.values * live))
+    if kriging:  # The data cancel most of the prior, but not its round-off.
+        significant = modes.values > 2 * epsilon() * prior_trace
+        values = modes.values * significant
+        trace = jnp.maximum(trace, jnp.sum(modes.values * significant))
         modes = Modes(
-            values, modes.whitening * live, modes.converged, modes.negative * trace / prior_trace
+            values,
+            modes.whitening * significant,
+            modes.converged,
+            modes.negative * trace / prior_trace,
         )
     weights = (scale[:, None] * modes.whitening).reshape(n, count, -1)
     shapes = NodalShapes(kernel, nodes.points, weights)
-    return Factor(
+    return SolvedModes(
         modes.values,
         conditional_shapes(kriging, shapes) if kriging else shapes,
         probe_overlaps(modes, positions, axis or 0),
@@ -149,12 +157,16 @@ def decompose(latent: Latent, nodes: Nodes, terms: int, options: Options) -> Spe
     if axes:
         return _by_axis(axes, cross, nodes, terms, options)
     factor = _solve(kernel, nodes, terms, options, latent, None)
-    return single(factor, terms) if cross is None else multiply([factor], cross, terms)
+    return (
+        single_spectrum(factor, terms)
+        if cross is None
+        else kronecker_spectrum([factor], cross, terms)
+    )
 
 
-@eqx.filter_jit  # as one program, since these problems are smaller than the cost of a call
+@eqx.filter_jit  # One program for all axes, since each problem costs less than a call does.
 def _by_axis(
     axes: list[Covariance], cross: Array | None, nodes: Nodes, terms: int, options: Options
 ) -> Spectrum:
     solved = [_solve(k, nodes.axis(a), terms, options, None, a) for a, k in enumerate(axes)]
-    return multiply(solved, cross, terms)
+    return kronecker_spectrum(solved, cross, terms)

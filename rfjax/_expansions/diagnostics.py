@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._designs.field_map import as_variables
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
 from .._utils.limits import require_memory
 from .expansion import Expansion
@@ -42,7 +42,7 @@ class Diagnostics(eqx.Module):
     error_rms: Float[Array, "n n"]  # and by Eq. 48
 
 
-def diagnose(expansion: Expansion, xi: Numbers, points: Numbers) -> Diagnostics:
+def diagnose(expansion: Expansion, xi: ArrayLike, points: ArrayLike) -> Diagnostics:
     """Compare the statistics of the samples `expansion(xi, points)` with the field's own.
 
     Args:
@@ -66,14 +66,14 @@ def diagnose(expansion: Expansion, xi: Numbers, points: Numbers) -> Diagnostics:
     """
     expect("expansion", expansion, Expansion, "an Expansion, as from rf.discretize")
     xi = as_variables(xi, expansion.terms)
-    points = expansion._points(points)
-    if xi.ndim != 2 or len(xi) < 2 or len(points) < 2:
+    targets = expansion._points(points)
+    if xi.ndim != 2 or len(xi) < 2 or len(targets) < 2:
         raise ValueError(
             f"Statistics need xi of shape (S, m) with at least 2 samples, and at least 2 points; "
-            f"got {xi.shape} and {len(points)}."
+            f"got {xi.shape} and {len(targets)}."
         )
-    order = len(points) * expansion.field.components
-    require_memory(4 * order**2, f"Comparing correlations at {len(points):,} points", "Use fewer.")
+    order = len(targets) * expansion.field.components
+    require_memory(4 * order**2, f"Comparing correlations at {len(targets):,} points", "Use fewer.")
     kept = expansion.at(points)
     return _diagnose(kept(xi), xi, kept.basis(), expansion.field.covariance(points))
 
@@ -84,6 +84,7 @@ def _correlation(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
 
 
 def _upper_norms(difference: Float[Array, "... k k"]) -> tuple[Array, Array]:
+    """The largest and the root mean square of the entries above the diagonal."""
     upper = jnp.abs(jnp.triu(difference, 1))
     k = difference.shape[-1]
     return upper.max((-2, -1)), safe_sqrt(jnp.sum(upper**2, (-2, -1)) * 2 / max(k * (k - 1), 1))

@@ -11,7 +11,7 @@ from .._eigen.ties import clusters
 from .._fields.field import RandomField
 from .._kernels.scalar import has_nugget
 from .._marginals.nataf import Corrected
-from .._utils.arrays import Numbers, as_leaf, epsilon, to_device, traced, under_jit
+from .._utils.arrays import ArrayLike, as_leaf, epsilon, to_device, traced, under_jit
 from .._utils.checks import as_count, as_tolerance
 from .._utils.limits import MAX_TERMS, TooLarge
 from .._utils.messages import precision_hint, warn
@@ -27,7 +27,7 @@ from .term_estimate import estimate, roughly
 DEFAULT_TOLERANCE = 0.05
 GRID_FROM = 3000  # the matrix order from which a full grid with FFT products beats fewer nodes
 SLOW_TERMS = 2500  # from which a solve takes minutes
-FEW_KEPT = 0.8  # the share of the variance below which a given number of terms gets a warning
+FEW_KEPT = 0.8  # Below this share of the variance, stds are over 10% low, and there is a warning.
 
 
 class OutOfReach(ValueError):
@@ -36,7 +36,7 @@ class OutOfReach(ValueError):
 
 def discretize(
     field: RandomField,
-    domain: Domain | Quadrature | Numbers,
+    domain: Domain | Quadrature | ArrayLike,
     tolerance: float | None = None,
     *,
     terms: int | None = None,
@@ -96,7 +96,9 @@ def discretize(
 
 
 def fault_of_averages(expansion: Expansion, domain: Domain | Quadrature, tolerance: float) -> str:
-    """In words, if an average loses far more of its variance than the tolerance suggests."""
+    """A description of the fault if an average loses far more than the tolerance
+    suggests, or "".
+    """
     lost = lost_in_averages(expansion, domain)
     if not lost > max(1 - FEW_KEPT, 2 * tolerance):
         return ""
@@ -110,6 +112,7 @@ def fault_of_averages(expansion: Expansion, domain: Domain | Quadrature, toleran
 def _to_share_of_prior(
     field: RandomField, domain: Domain | Quadrature, tolerance: float
 ) -> Expansion:
+    """The fallback for a conditional field: the tolerance as a share of the prior variance."""
     expansion = search(field, domain, tolerance, MAX_TERMS, of_prior=True)
     share = kept_share(expansion, error_rule(domain))
     if share < 1 - tolerance:
@@ -145,6 +148,7 @@ def _with_terms(field: RandomField, domain: Domain | Quadrature, terms: int) -> 
 
 
 def _trial(field: RandomField, domain: Any, size: int, terms: int, waves: Any) -> Expansion:
+    """An expansion on about `size` nodes, which are spread over the axes as `waves` are."""
     on_grid = size * field.components > GRID_FROM and field.kernel.stationary
     rule = cover(domain, size, proportions=waves, on_grid=on_grid)
     terms = min(terms, len(rule.points) * field.components)
@@ -168,12 +172,12 @@ def search(
     latent = as_latent(field, as_points(rule.points))
     goal = np.full(field.components, tolerance)
     if latent.kriging is not None and not of_prior:
-        goal *= kept_variance.variances_left(latent, rule)
+        goal *= kept_variance.remaining_variances(latent, rule)
         if goal.min() < 100 * epsilon():
             raise _below_round_off(goal.min(), 100 * epsilon())
-    guess = estimate(latent.kernel, domain, goal.min())
-    terms = guess.terms
-    size = default_size(latent.dimension, guess.spatial, field.components)
+    estimated = estimate(latent.kernel, domain, goal.min())
+    terms = estimated.terms
+    size = default_size(latent.dimension, estimated.spatial, field.components)
     warned = False
     while terms <= most:
         if terms > SLOW_TERMS and not warned:
@@ -182,15 +186,17 @@ def search(
                 f"tolerance={tolerance:g} takes about {roughly(terms)} terms here, and finding "
                 "them will take minutes and gigabytes. rf.sampler draws this field in seconds."
             )
+        # Solve for a third more terms than estimated, on at least three values for each term.
         trial = min(_round_up(1.35 * terms + 10), MAX_TERMS)
         nodes = _round_up(max(size, 3 * trial / field.components))
-        expansion = _trial(field, domain, nodes, trial, guess.waves)
+        expansion = _trial(field, domain, nodes, trial, estimated.waves)
         mean, largest = error_curves(expansion, domain)
         label = clusters(np.asarray(expansion.eigenvalues))  # type: ignore[arg-type]
         # Dropped negative modes add variance, which must not pass for variance that was kept.
         added = float(expansion.report.negative) * (latent.kriging is None)
         reached = (mean + added <= goal).all(axis=1)
         exhausted = expansion.terms < trial
+        # A cut must not split tied eigenvalues.
         reached[:-1] &= np.diff(label) > 0
         reached[-1] &= not expansion.report.splits_tie
         least = mean[reached.argmax()].min() if reached.any() else 0
@@ -231,6 +237,7 @@ def _round_up(count: float) -> int:
 
 
 def _first_terms(expansion: Expansion, terms: int, mean: Any, largest: Any) -> Expansion:
+    """The expansion cut to `terms`, with that cut's errors in its report."""
     expansion = expansion._truncated(int(terms))
     report = replace(
         expansion.report,

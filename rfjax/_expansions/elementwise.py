@@ -24,16 +24,16 @@ from .._kriging.shape_functions import NodalShapes, Shapes, values_of
 from .._linalg.arithmetic import dot, einsum
 from .._linalg.operators import Operator
 from .._neighbours.local_systems import regress_last
-from .._utils.arrays import Numbers, epsilon, to_device
+from .._utils.arrays import ArrayLike, epsilon, to_device
 from .._utils.checks import as_count
-from .._utils.messages import announce
 from .._utils.modules import replace
 from .._utils.points import Points, as_points, map_blocks
-from .decomposition import Options, plan
+from .._utils.progress import announce
+from .decomposition import Options, plan_solver
 from .eole_and_kl import as_latent, as_terms, assemble, expand, with_data, without_data
 from .expansion import Expansion, checked
 from .kernel_operator import KernelOperator
-from .spectrum import Factor, Spectrum, single
+from .spectrum import SolvedModes, Spectrum, single_spectrum
 
 # The default quadrature has about this many points in a whole mesh, so that its matrix is quick.
 AVERAGING_POINTS = 6000
@@ -154,15 +154,15 @@ def _average_spectrum(
 ) -> tuple[Spectrum, Float[Array, "E n m"]]:
     """The optimal shape functions on element averages (Eq. 23), and their own averages."""
     operator = _Averages(KernelOperator(kernel, points), shares)
-    solver = plan(operator.size, terms, Options("dense" if operator.size < 4000 else "auto"))
+    solver = plan_solver(operator.size, terms, Options("dense" if operator.size < 4000 else "auto"))
     modes = leading_modes(operator, terms, solver)
     shapes = NodalShapes(kernel, points, operator.spread(modes.whitening))
     overlaps = probe_overlaps(modes, relative_positions(centres), 0)
     trace = to_device(operator.size)  # of the point values, so that averaging counts as a loss
-    factor = Factor(
+    factor = SolvedModes(
         modes.values, shapes, overlaps, modes.converged, trace, modes.negative, None, solver
     )
-    spectrum = single(factor, terms)
+    spectrum = single_spectrum(factor, terms)
     values = spectrum.shapes(points)
     return spectrum, einsum(
         "eq,eqim->eim", shares, values.reshape(*shares.shape, *values.shape[1:])
@@ -170,7 +170,7 @@ def _average_spectrum(
 
 
 def _from_nodes(
-    method: str, field: RandomField, nodes: Numbers, terms: Any, build: Any
+    method: str, field: RandomField, nodes: ArrayLike, terms: Any, build: Any
 ) -> Expansion:
     """EOLE on the nodes gives v and `Cov[Z(t), ξ]`; `build` makes the method's shapes from v."""
     optimal = expand(method, without_data(field), as_nodes(nodes), terms, Options())
@@ -181,10 +181,10 @@ def _from_nodes(
 
 def midpoint(
     field: RandomField,
-    domain: Mesh | Box | Numbers,
+    domain: Mesh | Box | ArrayLike,
     terms: int | None = None,
     *,
-    cells: Numbers | None = None,
+    cells: ArrayLike | None = None,
 ) -> Expansion:
     """The midpoint method: in each element, the field's value at its centroid.
 
@@ -218,10 +218,10 @@ def midpoint(
 
 def shape_function(
     field: RandomField,
-    domain: Mesh | Box | Numbers,
+    domain: Mesh | Box | ArrayLike,
     terms: int | None = None,
     *,
-    cells: Numbers | None = None,
+    cells: ArrayLike | None = None,
 ) -> Expansion:
     """The shape function method: the values at the elements' corners, interpolated linearly.
 
@@ -256,10 +256,10 @@ def shape_function(
 
 def spatial_average(
     field: RandomField,
-    domain: Mesh | Box | Numbers,
+    domain: Mesh | Box | ArrayLike,
     terms: int | None = None,
     *,
-    cells: Numbers | None = None,
+    cells: ArrayLike | None = None,
     order: int | None = None,
     optimal: bool = False,
 ) -> Expansion:
@@ -316,7 +316,7 @@ def spatial_average(
     return with_data(checked(expansion, all_modes=terms is None), field)
 
 
-def ole(field: RandomField, nodes: Numbers, *, neighbours: int | None = None) -> Expansion:
+def ole(field: RandomField, nodes: ArrayLike, *, neighbours: int | None = None) -> Expansion:
     """Optimal linear estimation from the values at nodes. It is EOLE with every mode.
 
     See Li and Der Kiureghian (1992, Eq. 14).

@@ -18,12 +18,13 @@ from .._fields.field import RandomField, expect_field
 from .._fields.latent import Latent
 from .._fields.preparation import latent_of, unconditioned
 from .._kriging.shape_functions import Shapes
-from .._utils.arrays import Numbers, traced
+from .._utils.arrays import ArrayLike, traced
 from .._utils.checks import as_choice, as_count, expect
 from .._utils.limits import MAX_TERMS
-from .._utils.messages import announce, warn
+from .._utils.messages import warn
 from .._utils.modules import replace
 from .._utils.points import Points, as_points
+from .._utils.progress import announce
 from . import kept_variance
 from .closed_form import exact_spectrum
 from .decomposition import Options, decompose
@@ -38,6 +39,7 @@ def as_latent(field: RandomField, points: Points) -> Latent:
 
 
 def as_terms(terms: Any, most: int, what: str = "nodes") -> int:
+    """A checked number of terms, given that the nodes or elements hold `most` values."""
     terms = as_count("terms", terms)
     if terms > most:
         raise ValueError(
@@ -59,6 +61,9 @@ def assemble(
     nodes: int,
     projection: Shapes | None = None,
 ) -> Expansion:
+    """The expansion from its parts, with the method's name and its number of nodes in
+    the report.
+    """
     report = replace(spectrum.report, method=method, nodes=nodes)
     return Expansion(field, spectrum.values, report, latent, spectrum.shapes, projection)
 
@@ -78,6 +83,7 @@ def without_data(field: RandomField) -> RandomField:
 def expand(
     method: str, field: RandomField, nodes: Nodes, terms: Any, options: Options
 ) -> Expansion:
+    """The steps that all methods on nodes share. With `terms=None`, every mode is kept."""
     as_choice("solver", options.solver, SOLVERS)
     latent = as_latent(field, nodes.points)
     order = len(nodes) * field.components
@@ -90,7 +96,7 @@ def expand(
 
 def eole(
     field: RandomField,
-    nodes: Numbers,
+    nodes: ArrayLike,
     terms: int,
     *,
     solver: str = "auto",
@@ -125,10 +131,10 @@ def eole(
 
 def karhunen_loeve(
     field: RandomField,
-    domain: Domain | Quadrature | Numbers,
+    domain: Domain | Quadrature | ArrayLike,
     terms: int,
     *,
-    nodes: Numbers | None = None,
+    nodes: ArrayLike | None = None,
     rule: str | None = None,
     solver: str = "auto",
     standardize: bool = True,
@@ -173,7 +179,10 @@ def karhunen_loeve(
 def on_domain(
     field: RandomField, domain: Domain | Quadrature, rule: Quadrature, terms: int, options: Options
 ) -> Expansion:
-    """The Nyström expansion. Where its nodes miss much of the kernel, it says what it keeps."""
+    """The Nyström expansion.
+
+    If its nodes cannot resolve the kernel, it reports what it really keeps.
+    """
     expansion = expand("karhunen_loeve", field, as_nodes(*rule), terms, options)
     if isinstance(domain, Quadrature) and len(rule.points) == len(domain.points):
         return expansion
@@ -197,6 +206,7 @@ def on_domain(
 
 
 def nystrom_rule(domain: Any, terms: int, nodes: Any, rule: str | None) -> Quadrature:
+    """The quadrature rule from the arguments of `karhunen_loeve`."""
     domain = as_domain(domain)
     as_terms(terms, terms)
     if isinstance(domain, Quadrature):

@@ -16,12 +16,15 @@ from .._domains.box import Box
 from .._fields.latent import Latent
 from .._kernels.covariance import diagonal_of
 from .._kriging.shape_functions import Shapes
-from .._utils.arrays import Numbers, epsilon, to_device
+from .._utils.arrays import ArrayLike, epsilon, to_device
 from .._utils.checks import expect
 from .._utils.points import Points, map_blocks
 from .bound import check_finite
 from .expansion import Expansion
 
+# The points at which errors are measured. A lattice takes the first prime from the size that is
+# asked for. Nodes ask for multiples of 4, and none lies between this prime and the one before, so
+# no lattice of nodes is this one.
 # A lattice has the first prime size from the count asked for. Nodes ask for multiples of 4, and
 # none lies between this prime and the one before, so no lattice of nodes is this one.
 ERROR_POINTS = 4159
@@ -29,13 +32,13 @@ ERROR_POINTS = 4159
 Parts = tuple[Latent, Shapes, Shapes | None]
 
 
-def error_rule(domain: Domain | Quadrature | Numbers) -> Quadrature:
-    """A rule that knows nothing of the nodes, at which the error is unusually small."""
+def error_rule(domain: Domain | Quadrature | ArrayLike) -> Quadrature:
+    """A rule that is independent of the nodes, at which the error is unusually small."""
     domain = as_domain(domain)
     return domain._scatter(ERROR_POINTS) if isinstance(domain, Domain) else domain
 
 
-def _parts(expansion: Expansion, points: Numbers) -> tuple[Parts, Points]:
+def _parts(expansion: Expansion, points: ArrayLike) -> tuple[Parts, Points]:
     expect("expansion", expansion, Expansion, "an Expansion, as from rf.discretize")
     return (expansion._latent, expansion._shapes, expansion._projection), expansion._points(points)
 
@@ -62,7 +65,7 @@ def _pointwise(parts: Parts, points: Points) -> Float[Array, "P n n"]:
     return map_blocks(block, points, width)
 
 
-def pointwise_error(expansion: Expansion, points: Numbers) -> Float[Array, "P n n"]:
+def pointwise_error(expansion: Expansion, points: ArrayLike) -> Float[Array, "P n n"]:
     """The covariance of an expansion's error at points, relative to the field's own.
 
     This is `δ_ij(t)` of Papaioannou and Der Kiureghian (2014, Eq. 3), for the Gaussian field. Where
@@ -86,7 +89,9 @@ def pointwise_error(expansion: Expansion, points: Numbers) -> Float[Array, "P n 
     return errors
 
 
-def mean_error(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> Float[Array, "n n"]:
+def mean_error(
+    expansion: Expansion, domain: Domain | Quadrature | ArrayLike
+) -> Float[Array, "n n"]:
     """The average of `pointwise_error` over a domain.
 
     Args:
@@ -111,7 +116,7 @@ def _average(errors: Array, shares: Array) -> Array:
     return jnp.sum(shares[:, None, None] * errors, axis=0)
 
 
-def max_error(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> Float[Array, " n"]:
+def max_error(expansion: Expansion, domain: Domain | Quadrature | ArrayLike) -> Float[Array, " n"]:
     """Each component's largest relative variance error (Li and Der Kiureghian 1992, Eq. 18).
 
     The search takes in a domain's corners and edges. In a box it also follows the gradient from the
@@ -135,23 +140,25 @@ def max_error(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> Fl
     if isinstance(domain, Domain):
         points = np.concatenate([domain._extremes(), points])
     errors = pointwise_error(expansion, points)
-    (parts, start) = _parts(expansion, points)
+    parts, start = _parts(expansion, points)
     if not isinstance(domain, Box) or domain.dimension > 3:
         return jnp.diagonal(errors.max(axis=0))
     limits = np.array([domain.lower, domain.upper]) - np.asarray(start.origin, np.float64)
-    return _climb(parts, start, errors, to_device(limits))
+    return _pattern_search(parts, start, errors, to_device(limits))
 
 
 @eqx.filter_jit
-def _climb(parts: Parts, points: Points, errors: Array, limits: Float[Array, "2 d"]) -> Array:
+def _pattern_search(
+    parts: Parts, points: Points, errors: Array, limits: Float[Array, "2 d"]
+) -> Array:
     """A shrinking pattern search from each component's worst point."""
     start = points.take(jnp.diagonal(errors.argmax(axis=0)))
     n, d = start.offsets.shape
     stencil = tensor_points([np.linspace(-1, 1, 5)] * d) * ERROR_POINTS ** (-1 / d)
     own = np.arange(n)
 
-    def step(centres: Array, reach: Array) -> tuple[Array, Array]:
-        trial = jnp.clip(centres[:, None] + reach * stencil * (limits[1] - limits[0]), *limits)
+    def step(centres: Array, scale: Array) -> tuple[Array, Array]:
+        trial = jnp.clip(centres[:, None] + scale * stencil * (limits[1] - limits[0]), *limits)
         errors = _pointwise(parts, Points(start.origin, trial.reshape(-1, d)))
         errors = errors.reshape(n, -1, n, n)[own, :, own, own]
         return trial[own, errors.argmax(axis=1)], errors.max(axis=1)
@@ -159,7 +166,7 @@ def _climb(parts: Parts, points: Points, errors: Array, limits: Float[Array, "2 
     return jax.lax.scan(step, start.offsets, 0.4 ** jnp.arange(10))[1][-1]
 
 
-def error_curves(expansion: Expansion, domain: Domain | Quadrature | Numbers) -> tuple[Any, Any]:
+def error_curves(expansion: Expansion, domain: Domain | Quadrature | ArrayLike) -> tuple[Any, Any]:
     """The mean and the largest variance error `(m, n)` of each truncation. Not for `jit`."""
     domain = as_domain(domain)
     points, weights = error_rule(domain)
@@ -170,7 +177,7 @@ def error_curves(expansion: Expansion, domain: Domain | Quadrature | Numbers) ->
     shares = np.pad(weights / weights.sum(), (0, len(points) - len(weights)))
     mean = largest = 0.0
     for chunk, share in zip(np.split(points, chunks), np.split(shares, chunks)):
-        covariance, basis, c = jax.device_get(_ingredients(*_parts(expansion, chunk)))
+        covariance, basis, c = jax.device_get(_covariance_and_shapes(*_parts(expansion, chunk)))
         check_finite(expansion._latent, basis)
         explained = basis * (basis if c is None else 2 * c - basis)
         variance = np.diagonal(covariance, axis1=1, axis2=2)
@@ -181,7 +188,7 @@ def error_curves(expansion: Expansion, domain: Domain | Quadrature | Numbers) ->
 
 
 @eqx.filter_jit
-def _ingredients(parts: Parts, points: Points) -> tuple[Array, Array, Array | None]:
+def _covariance_and_shapes(parts: Parts, points: Points) -> tuple[Array, Array, Array | None]:
     latent, shapes, projection = parts
 
     def block(points: Points) -> tuple[Array, Array, Any]:

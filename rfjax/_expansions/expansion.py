@@ -27,7 +27,7 @@ from .._kriging.drift import UnknownMeanOption
 from .._kriging.observations import Observations, as_data
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import einsum
-from .._utils.arrays import Numbers, to_device, to_indices, traced
+from .._utils.arrays import ArrayLike, to_device, to_indices, traced
 from .._utils.checks import as_count, expect
 from .._utils.limits import require_matrix, require_memory
 from .._utils.messages import precision_hint, warn
@@ -88,7 +88,7 @@ class Expansion(eqx.Module):
         """The number m of independent standard normal variables."""
         return self.eigenvalues.shape[-1]
 
-    def __call__(self, xi: Numbers, points: Numbers) -> Float[Array, "... P n"]:
+    def __call__(self, xi: ArrayLike, points: ArrayLike) -> Float[Array, "... P n"]:
         """The field at points, for given values of the variables.
 
         Args:
@@ -112,7 +112,7 @@ class Expansion(eqx.Module):
     def sample(
         self,
         key: Any,
-        points: Numbers,
+        points: ArrayLike,
         count: int = 1,
         design: str = "monte_carlo",
         *,
@@ -141,14 +141,14 @@ class Expansion(eqx.Module):
             >>> expansion.sample(0, [1.0, 2.0, 7.5], count=10).shape
             (10, 3, 1)
         """
-        points = self._targets(points)
-        require_samples(as_count("count", count), len(points) * self.field.components, device)
-        return self._evaluate(draw(key, count, self.terms, design), points, device)
+        targets = self._targets(points)
+        require_samples(as_count("count", count), len(targets) * self.field.components, device)
+        return self._evaluate(draw(key, count, self.terms, design), targets, device)
 
     def batches(
         self,
         key: Any,
-        points: Numbers,
+        points: ArrayLike,
         count: int,
         design: str = "monte_carlo",
         *,
@@ -176,17 +176,17 @@ class Expansion(eqx.Module):
             >>> [len(x) for x in expansion.batches(0, [1.0, 2.0, 7.5], count=10, batch_size=4)]
             [4, 4, 2]
         """
-        points = self._points(points)
-        each = len(points) * self.field.components
+        targets = self._points(points)
+        each = len(targets) * self.field.components
         if each * self.terms <= KEPT_NUMBERS:
             return self.at(points).batches(key, count, design, batch_size=batch_size, device=device)
-        self._targets(points)
+        self._targets(targets)
         # Each batch computes the basis again, so it is larger.
         size = default_batch(each // 5 + 1, device) if batch_size is None else batch_size
         variables = check_batches(Batches(key, count, self.terms, design, size), each, device)
-        return in_batches(lambda xi, on: self._evaluate(xi, points, on), variables, device)
+        return in_batches(lambda xi, on: self._evaluate(xi, targets, on), variables, device)
 
-    def basis(self, points: Numbers) -> Float[Array, "P n m"]:
+    def basis(self, points: ArrayLike) -> Float[Array, "P n m"]:
         """The basis functions `H(t)` at points.
 
         Args:
@@ -205,7 +205,7 @@ class Expansion(eqx.Module):
         """
         return self.at(points).basis()
 
-    def covariance(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
+    def covariance(self, t: ArrayLike, s: ArrayLike | None = None) -> Float[Array, "P n Q n"]:
         """The covariance `H(t) H(s)ᵀ` that the expansion gives the Gaussian field.
 
         Args:
@@ -227,7 +227,7 @@ class Expansion(eqx.Module):
         require_matrix(len(left), len(right), self.field.components)
         return einsum("pim,qjm->piqj", left, right)
 
-    def at(self, points: Numbers) -> BoundExpansion:
+    def at(self, points: ArrayLike) -> BoundExpansion:
         """Keep the basis at some points, for many calls.
 
         Args:
@@ -246,13 +246,13 @@ class Expansion(eqx.Module):
             >>> expansion.at([1.0, 2.0, 7.5]).sample(0, count=10).shape
             (10, 3, 1)
         """
-        points = self._targets(points)
+        targets = self._targets(points)
         require_memory(
-            3 * len(points) * self.field.components * self.terms,
-            f"A basis of {self.terms:,} terms at {len(points):,} points",
+            3 * len(targets) * self.field.components * self.terms,
+            f"A basis of {self.terms:,} terms at {len(targets):,} points",
             "Use batches(), which does not keep it, or fewer points at a time.",
         )
-        columns = _columns(self._latent, self._shapes, points)
+        columns = _columns(self._latent, self._shapes, targets)
         bound.check_finite(self._latent, columns.matrix)
         transform = replace(self._latent.transform, mean=None, std=None, variance=None)
         return BoundExpansion(self.eigenvalues, transform, columns, None)
@@ -346,17 +346,19 @@ class Expansion(eqx.Module):
         projection = self._projection or self._shapes
         return Expansion(self.field, values, report, self._latent, shapes, projection)
 
-    def _points(self, points: Numbers) -> Points:
+    def _points(self, points: ArrayLike | Points) -> Points:
         self.report.check()
-        points = as_points(points)
-        self._latent.check_points(points)
-        return points
+        checked_points = as_points(points)
+        self._latent.check_points(checked_points)
+        return checked_points
 
-    def _targets(self, points: Numbers) -> Points:
-        """Points to sample at."""
-        points = self._points(points)
-        kept_variance.check_reach(self._latent, self._shapes, self.report.captured, points)
-        return points
+    def _targets(self, points: ArrayLike | Points) -> Points:
+        """Checked points to sample at, with a warning if the expansion does not hold there."""
+        checked_points = self._points(points)
+        kept_variance.check_extrapolation(
+            self._latent, self._shapes, self.report.captured, checked_points
+        )
+        return checked_points
 
     def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:
         shared = self._latent, self._shapes, points.origin
@@ -375,6 +377,7 @@ class Expansion(eqx.Module):
 
 
 def cell_rule(expansion: Expansion, mesh: Mesh, order: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss points and weights in each cell, of this order or else of a sufficient one."""
     if order is None:
         expansion._points(mesh.centroids[:1])
         order = sufficient_order(expansion._latent.kernel, expansion._shapes, expansion.terms, mesh)
@@ -382,16 +385,19 @@ def cell_rule(expansion: Expansion, mesh: Mesh, order: int | None) -> tuple[np.n
 
 
 def kept_share(expansion: Expansion, rule: Quadrature, pointwise: bool = False) -> float:
+    """The share of the variance that it keeps: see `kept_variance.on_rule`."""
     return float(
         kept_variance.on_rule(expansion._latent, expansion._shapes, rule, pointwise=pointwise)
     )
 
 
 def lost_in_averages(expansion: Expansion, domain: Domain | Quadrature) -> float:
+    """The largest share of an average's variance that it loses: see `lost_averages`."""
     return lost_share(expansion._latent, expansion._shapes, domain)
 
 
 def averaged(expansion: Expansion, points: np.ndarray, weights: np.ndarray) -> BoundExpansion:
+    """The expansion's averages over cells that have these points and weights."""
     fixed = expansion.at(points.reshape(weights.size, -1))
     columns = jax.tree.map(lambda x: x.reshape(*weights.shape, *x.shape[1:]), fixed._columns)
     shares = to_device(weights / weights.sum(axis=1, keepdims=True))
@@ -411,11 +417,15 @@ def _evaluate(shared: Any, offsets: Array, xi: Float[Array, "S m"]) -> Float[Arr
     # With few samples, contract ξ before the kernel.
     columns = bound.gaussian_columns(latent, shapes.combine(xi.T), points)
     gaussian = jnp.moveaxis(columns.matrix[..., :-1], -1, 0) + columns.matrix[..., -1]
-    return bound.finish(latent.transform, gaussian, columns.affine)
+    return bound.to_physical(latent.transform, gaussian, columns.affine)
 
 
 def checked(expansion: Expansion, *, all_modes: bool = False) -> Expansion:
-    """Raise or warn about what the report says, and drop modes at round-off, where that can be."""
+    """Raise or warn about what the report says, and drop the modes at round-off.
+
+    A traced expansion is returned as it is. With `all_modes` the user gave no number of terms, so
+    fewer terms are no reason to warn.
+    """
     report = expansion.report
     if traced(expansion.eigenvalues, report):
         return expansion

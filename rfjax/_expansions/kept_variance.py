@@ -14,8 +14,8 @@ from .._utils.arrays import epsilon, to_device, traced, under_jit
 from .._utils.messages import show, warn
 from .._utils.points import Points, as_points, map_blocks
 
-LOW = 0.9  # a share below this gets a warning
-PROBES = 1021
+LOW = 0.9  # Below this share, stds are over 5% low, and there is a warning.
+PROBES = 1021  # points, a prime so that they do not fall in step with a grid of nodes
 
 Variances = Float[Array, "P n"]
 
@@ -31,7 +31,7 @@ def _variances(latent: Latent, shapes: Shapes, points: Points) -> tuple[Variance
 
 
 def _share(drawn: Array, wanted: Array) -> Array:
-    """It is 1 where the data leave only round-off."""
+    """`drawn / wanted`, or 1 where the data leave only round-off."""
     return jnp.where(wanted > 100 * epsilon(), drawn / jnp.maximum(wanted, epsilon()), 1)
 
 
@@ -59,12 +59,12 @@ def _on_rule(latent: Latent, shapes: Shapes, points: Points, weights: Array) -> 
     return _share(mean(drawn), mean(wanted)), mean(_share(drawn, wanted))
 
 
-def variances_left(latent: Latent, rule: Quadrature) -> Float[np.ndarray, " n"]:
+def remaining_variances(latent: Latent, rule: Quadrature) -> Float[np.ndarray, " n"]:
     """Each component's mean variance given the data, over that before; 1 if none is left."""
     points, weights = _arguments(rule)
     covariance = np.asarray(_covariances(latent, points), np.float64)
-    left = np.asarray(weights) @ np.diagonal(covariance, axis1=1, axis2=2)
-    return np.where((left > 100 * epsilon()) & (latent.kriging is not None), left, 1)
+    remaining = np.asarray(weights) @ np.diagonal(covariance, axis1=1, axis2=2)
+    return np.where((remaining > 100 * epsilon()) & (latent.kriging is not None), remaining, 1)
 
 
 @eqx.filter_jit
@@ -75,8 +75,8 @@ def _covariances(latent: Latent, points: Points) -> Float[Array, "P n n"]:
 def after_conditioning(
     latent: Latent, shapes: Shapes, earlier: Latent, earlier_shapes: Shapes
 ) -> Float[Array, ""]:
-    """The share of the conditional variance that is kept. Warns if much is lost, or somewhere."""
-    share, least, hole = _conditioned(latent, shapes, earlier, earlier_shapes)
+    """The share of the conditional variance that is kept. Warns if much is lost, anywhere."""
+    share, least, added_loss = _conditioned(latent, shapes, earlier, earlier_shapes)
     if traced(share):
         return share
     cure = "Use rf.sampler(field.condition(data), where), or discretize that conditional field."
@@ -85,7 +85,7 @@ def after_conditioning(
             f"The conditioned expansion keeps only {float(least):.0%} of the variance that the "
             f"data leave, so its samples will be too alike. {cure}"
         )
-    elif hole > 1 - LOW:
+    elif added_loss > 1 - LOW:
         warn(
             "Near some of the data the conditioned expansion loses much of the variance, since it "
             f"is poor where they lie, as outside its domain: samples will be too alike. {cure}"
@@ -97,26 +97,29 @@ def after_conditioning(
 def _conditioned(
     latent: Latent, shapes: Shapes, earlier: Latent, earlier_shapes: Shapes
 ) -> tuple[Array, Array, Array]:
-    """The share in all, the least of a component, and the largest loss that the data add."""
+    """The share kept in all, the least share of a component, and the largest loss that data add."""
     points = _between_nodes(earlier_shapes)
     drawn, wanted = _variances(latent, shapes, points)
     before, wanted_before = _variances(earlier, earlier_shapes, points)
     added = (wanted - drawn) - jnp.maximum(wanted_before - before, 0)
-    hole = added.max(axis=0) / (wanted.mean(axis=0) + 1000 * epsilon())
+    added_loss = added.max(axis=0) / (wanted.mean(axis=0) + 1000 * epsilon())
     least = _share(drawn.mean(axis=0), wanted.mean(axis=0)).min()
-    return _share(drawn.mean(), wanted.mean()), least, hole.max()
+    return _share(drawn.mean(), wanted.mean()), least, added_loss.max()
 
 
 def _between_nodes(shapes: Shapes) -> Points:
-    """Nodes, each moved towards another by up to a spacing or two. No domain is at hand."""
+    """Points between the nodes, for when the domain is not known: each node moved
+    toward another.
+    """
     k = np.arange(PROBES) + 0.5
+    # Multiples of the inverse golden ratio and plastic number fill an interval evenly.
     first, second = (shapes.anchors(to_device(x)) for x in (k / PROBES, k * 0.6180339887 % 1))
     step = to_device(k * 0.7548776662 % 1)[:, None] / 4
     offsets = first.offsets + step * (second.offsets - first.offsets)
     return jax.lax.stop_gradient(Points(first.origin, offsets))
 
 
-def check_reach(latent: Latent, shapes: Shapes, captured: Array, points: Points) -> None:
+def check_extrapolation(latent: Latent, shapes: Shapes, captured: Array, points: Points) -> None:
     """Warn of points at which the expansion has much less variance than at its nodes."""
     if traced(latent, shapes, points) or under_jit():
         return

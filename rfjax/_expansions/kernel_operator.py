@@ -34,11 +34,8 @@ class KernelOperator(Operator):
 
     def apply(self, vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
         weights = vectors.reshape(-1, len(self.nodes), vectors.shape[1])
-        return (
-            product_with(self.kernel, self.nodes, self.nodes, weights)
-            .swapaxes(0, 1)
-            .reshape(vectors.shape)
-        )
+        product = product_with(self.kernel, self.nodes, self.nodes, weights)
+        return product.swapaxes(0, 1).reshape(vectors.shape)
 
     def prepared(self) -> Operator:
         if not is_stored(self.size):
@@ -66,13 +63,14 @@ class _Unstored(KernelOperator):
 
 
 def symbol_of(kernel: Covariance, nodes: Nodes) -> Float[Array, "n n *period"]:
+    """The kernel at the lags of the grid's circulant embedding."""
     assert nodes.counts is not None
     lags = [embedding_lags(count) for count in nodes.counts]
     return on_lags(kernel, nodes.points, nodes.counts, lags)
 
 
 def coarse_space(kernel: Covariance, nodes: Nodes, terms: int) -> Polynomials | None:
-    """For a stationary kernel on an even grid."""
+    """The coarse space for a stationary kernel on a uniform grid, if one would save work."""
     assert nodes.counts is not None
     if traced(kernel, nodes) or under_jit():
         periods = tuple(map(embedding_length, nodes.counts))

@@ -1,8 +1,8 @@
 """The share of the variance of averages that an expansion loses.
 
-Truncation mostly drops short waves, which averages hardly see. But an oscillating kernel has little
-variance in its long waves, and so has the difference of two strongly correlated components. Those
-are then dropped whole, though the error at each point is small.
+Truncation mostly drops short waves, which hardly affect averages. But an oscillating kernel has
+little variance in its long waves, and so has the difference of two strongly correlated components.
+Those waves are then dropped whole, though the error at each point is small.
 """
 
 import equinox as eqx

@@ -1,4 +1,4 @@
-"""Shape functions stretched to the full variance at every point."""
+"""Shape functions that are scaled to the full variance at every point."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -29,5 +29,5 @@ class Rescaled(Shapes):
     def width(self) -> int:
         return self.shapes.width + self.latent.width
 
-    def anchors(self, shares: Float[Array, " K"]) -> Points:
-        return self.shapes.anchors(shares)
+    def anchors(self, fractions: Float[Array, " K"]) -> Points:
+        return self.shapes.anchors(fractions)

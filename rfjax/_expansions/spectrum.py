@@ -20,7 +20,7 @@ from .._utils.points import Points
 from .report import Report
 
 
-class Factor(NamedTuple):
+class SolvedModes(NamedTuple):
     """The modes of one eigenproblem, on one axis or on all."""
 
     values: Float[Array, " k"]
@@ -34,32 +34,34 @@ class Factor(NamedTuple):
 
 
 class Spectrum(NamedTuple):
+    """The modes that an expansion keeps."""
+
     values: Float[Array, " m"]
     shapes: Shapes
     report: Report  # the method fills in its name and its nodes
 
 
 def _cut(
-    values: Array, overlaps: Array, terms: int, factors: list[Factor], n: int
+    values: Array, overlaps: Array, terms: int, factors: list[SolvedModes], n: int
 ) -> tuple[Array, Array, Report]:
     """The kept eigenvalues, the matrix from the solved modes to the kept ones, and the report."""
     totals = [(each.converged, each.trace, each.negative) for each in factors]
     xp, _, values, overlaps, totals = backend(values, overlaps, totals)
     converged, traces, negatives = totals.T
-    live = significant(values)
+    nonzero = significant(values)
     label = clusters(values)
     report = Report(
         method="",
         solver="+".join(dict.fromkeys(factor.solver for factor in factors)),
         nodes=0,
         converged=as_leaf(converged.all()),
-        rank=to_indices(live[:terms].sum()),
+        rank=to_indices(nonzero[:terms].sum()),
         splits_tie=as_leaf(xp.any(label[terms:] == label[terms - 1])),
         captured=to_device(safe_divide(values[:terms].sum(), n * traces.prod())),
         negative=to_device(abs(safe_divide(negatives, traces).sum())),
     )
-    mixing = fix_basis(values, overlaps)[:, :terms] * live[:terms]
-    return to_device((values * live)[:terms]), to_device(mixing), report
+    mixing = fix_basis(values, overlaps)[:, :terms] * nonzero[:terms]
+    return to_device((values * nonzero)[:terms]), to_device(mixing), report
 
 
 @eqx.filter_jit
@@ -67,7 +69,8 @@ def combined(shapes: Any, matrix: Float[Array, "m k"]) -> Any:
     return None if shapes is None else shapes.combine(matrix)
 
 
-def single(factor: Factor, terms: int) -> Spectrum:
+def single_spectrum(factor: SolvedModes, terms: int) -> Spectrum:
+    """The first `terms` modes of one eigenproblem."""
     values, mixing, report = _cut(factor.values, factor.overlaps, terms, [factor], 1)
     return Spectrum(values, combined(factor.shapes, mixing), report)
 
@@ -97,13 +100,15 @@ class ProductShapes(Shapes):
     def width(self) -> int:
         return sum(factor.width for factor in self.factors) + self.loadings.size
 
-    def anchors(self, shares: Float[Array, " K"]) -> Points:
+    def anchors(self, fractions: Float[Array, " K"]) -> Points:
         # Each axis runs through its nodes at its own rate, so that together they fill the box.
-        parts = [each.anchors(shares * 19**k % 1) for k, each in enumerate(self.factors)]
+        parts = [each.anchors(fractions * 19**k % 1) for k, each in enumerate(self.factors)]
         return jax.tree.map(lambda *axes: jnp.concatenate(axes, axis=-1), *parts)
 
 
-def multiply(factors: list[Factor], cross: Float[Array, "n n"] | None, terms: int) -> Spectrum:
+def kronecker_spectrum(
+    factors: list[SolvedModes], cross: Float[Array, "n n"] | None, terms: int
+) -> Spectrum:
     """The leading modes of the Kronecker product of the factors and a cross-correlation."""
     values: Any
     if cross is None:
@@ -115,16 +120,17 @@ def multiply(factors: list[Factor], cross: Float[Array, "n n"] | None, terms: in
         loadings = dot(backend(cross)[2], whitening)
     overlaps = dot(safe_divide(loadings, safe_sqrt(values)).T, index_probes(len(loadings)))
     indices = np.arange(len(values))[None]
+    # Take in one factor at a time, and keep only the largest products.
     for factor in factors:
-        xp, _, values, overlaps, loadings, own, probed = backend(
+        xp, _, values, overlaps, loadings, own, own_overlaps = backend(
             values, overlaps, loadings, factor.values, factor.overlaps
         )
         products = xp.outer(values, own).ravel()
         order = xp.argsort(-products)[: terms + SPARE]
-        old, new = xp.divmod(order, len(own))
+        earlier, latest = xp.divmod(order, len(own))
         values = products[order]
-        overlaps = overlaps[old] * probed[new]
-        indices = xp.vstack([xp.asarray(indices)[:, old], new])
+        overlaps = overlaps[earlier] * own_overlaps[latest]
+        indices = xp.vstack([xp.asarray(indices)[:, earlier], latest])
     values, mixing, report = _cut(values, overlaps, terms, factors, len(loadings))
     shapes = ProductShapes(
         tuple(factor.shapes for factor in factors),

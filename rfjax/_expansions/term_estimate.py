@@ -15,10 +15,13 @@ from .._domains.mesh import Mesh
 from .._kernels.covariance import Covariance, matrix_of
 from .._utils.points import Points, as_points
 
+# Along each ray. At 64 to an octave they span 32 octaves, and so any correlation length.
 LAGS = 2048
 
 
 class Resolution(NamedTuple):
+    """An estimate of what a tolerance needs."""
+
     terms: int  # for all components
     spatial: int  # for the roughest one
     waves: Float[np.ndarray, " d"]  # the half-waves along each axis of the bounding box
@@ -42,10 +45,10 @@ def estimate(kernel: Covariance, domain: Domain | Quadrature, tolerance: float) 
     starts = lower + np.array([0.02, 0.5, 0.9])[:, None] * extent
     starts = np.repeat(starts, d, axis=0)
     axes = np.tile(np.eye(d), (3, 1))
-    room = np.sum((upper - starts) * axes, axis=1)[:, None]
+    to_edge = np.sum((upper - starts) * axes, axis=1)[:, None]
 
     def correlations(lags: np.ndarray) -> np.ndarray:
-        lags = lags if kernel.stationary else np.minimum(lags, room)
+        lags = lags if kernel.stationary else np.minimum(lags, to_edge)
         rays = starts[:, None] + lags[..., None] * axes[:, None]
         values = np.asarray(_correlations(kernel, as_points(rays.reshape(-1, d))), np.float64)
         return np.where(values[:, :1] > 0, np.nan_to_num(values, nan=1), 1)
@@ -70,8 +73,13 @@ def estimate(kernel: Covariance, domain: Domain | Quadrature, tolerance: float) 
     waves = 1 + per_length.reshape(3, d, -1).mean(axis=0) * extent[:, None]
 
     def count(waves: np.ndarray) -> float:
-        rough = np.sum(waves > 3)
-        modes = waves.prod() * math.pi ** (rough / 2) / math.gamma(rough / 2 + 1) / 2**rough
+        """The modes in a ball of frequencies with these half-waves, within the domain's share of
+        its box.
+        """
+        wavy_axes = np.sum(waves > 3)
+        modes = (
+            waves.prod() * math.pi ** (wavy_axes / 2) / math.gamma(wavy_axes / 2 + 1) / 2**wavy_axes
+        )
         if isinstance(domain, Quadrature):
             return min(modes, len(domain.points))
         if isinstance(domain, Mesh):

@@ -16,6 +16,7 @@ TOLERANCES = (0.2, 0.1, 0.05, 0.02, 0.01)
 
 
 def estimated_terms(field: RandomField, where: Any) -> list[tuple[Any, ...]]:
+    """For each usual tolerance, the terms that the kernel's spectrum suggests."""
     kernel = prior_of(field)[0]
     domain = as_domain(where)
     return [(x, f"about {roughly(estimate(kernel, domain, x).terms)}") for x in TOLERANCES]
@@ -24,15 +25,17 @@ def estimated_terms(field: RandomField, where: Any) -> list[tuple[Any, ...]]:
 def terms_by_tolerance(
     expansion: Expansion, where: Any, asked: float | None, chosen: bool
 ) -> list[tuple[Any, ...]]:
-    """Read off the expansion's own truncations; past them, estimated from the kernel's spectrum.
+    """A table of the terms and errors for each usual tolerance.
 
-    `chosen` says that `discretize` made it, for the tolerance `asked` if there was one.
+    Rows are read from the expansion's own truncations, and beyond those estimated from the kernel's
+    spectrum. `chosen` says that `discretize` made the expansion, for the tolerance `asked` if there
+    was one.
     """
     mean, largest = error_curves(expansion, where)
     kernel = expansion._latent.kernel
     domain = as_domain(where)
-    left = kept_variance.variances_left(expansion._latent, error_rule(domain))
-    lost, mean, largest = (x.max(axis=1) for x in (mean / left, mean, largest))
+    remaining = kept_variance.remaining_variances(expansion._latent, error_rule(domain))
+    lost, mean, largest = (x.max(axis=1) for x in (mean / remaining, mean, largest))
     scale = 1.0
     count = float(expansion.terms)
     if chosen and 1e-4 < mean[-1] < 0.5:
@@ -43,7 +46,7 @@ def terms_by_tolerance(
             k = expansion.terms - 1 if tolerance == asked else reached[0]
             rows.append((tolerance, f"{k + 1:,}", mean[k], largest[k]))
         else:
-            needed = scale * estimate(kernel, domain, tolerance * left.min()).terms
+            needed = scale * estimate(kernel, domain, tolerance * remaining.min()).terms
             count = max(needed, 1.1 * count + 1)
             rows.append((tolerance, f"about {roughly(count)}", "", ""))
     return rows

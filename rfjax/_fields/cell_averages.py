@@ -17,8 +17,8 @@ from .._kernels.covariance import Covariance, blocks_of
 from .._marginals.distributions import Lognormal
 from .._marginals.transform import Transform
 from .._utils.arrays import to_device, to_indices
-from .._utils.messages import announce
 from .._utils.points import Points, as_points, map_rows
+from .._utils.progress import announce
 
 # Budgets for the points in all cells (over the number of components) and in one cell. They keep a
 # sampler's setup to minutes. If they are too small, the measured error says so.

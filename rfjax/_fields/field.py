@@ -21,7 +21,7 @@ from .._marginals.trend import Profile, as_profile
 from .._parameters.declared import with_array_leaves
 from .._parameters.names import Entry
 from .._parameters.ranges import POSITIVE
-from .._utils.arrays import Numbers, traced
+from .._utils.arrays import ArrayLike, traced
 from .._utils.cache import LastResult
 from .._utils.checks import as_flag, expect
 from .._utils.limits import require_matrix
@@ -148,7 +148,7 @@ class RandomField(AbstractField):
             check(field, as_data(observations).sites)
         return field
 
-    def covariance(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
+    def covariance(self, t: ArrayLike, s: ArrayLike | None = None) -> Float[Array, "P n Q n"]:
         """The covariance of the Gaussian field, which is the field itself unless it has marginals.
 
         Args:
@@ -163,12 +163,12 @@ class RandomField(AbstractField):
             >>> rf.RandomField(rf.Triangular(2.0), std=3).covariance([0], [1]).item()
             4.5
         """
-        s = as_points(t if s is None else s, "s")
-        t = as_points(t, "t")
-        require_matrix(len(t), len(s), self.components)
-        latent = latent_of(self, t)
-        latent.check_points(s)
-        return eqx.filter_jit(Latent.gaussian_covariance)(latent, t, s)
+        second = as_points(t if s is None else s, "s")
+        first = as_points(t, "t")
+        require_matrix(len(first), len(second), self.components)
+        latent = latent_of(self, first)
+        latent.check_points(second)
+        return eqx.filter_jit(Latent.gaussian_covariance)(latent, first, second)
 
     def _prior(self) -> tuple[Covariance, Transform]:
         return prior_of(self)

@@ -16,10 +16,11 @@ from .._marginals.distributions import NORMAL_NODES
 from .._marginals.nataf import hermite_series, power_series, variance_of
 from .._marginals.nataf_checks import definite_kernel
 from .._marginals.transform import Transform
-from .._utils.arrays import Numbers, epsilon, to_device, traced, under_jit
+from .._utils.arrays import ArrayLike, epsilon, to_device, traced, under_jit
 from .._utils.checks import only_if_concrete
-from .._utils.messages import announce, precision_hint, warn
+from .._utils.messages import precision_hint, warn
 from .._utils.points import Points, as_points, block_size, map_blocks, map_rows
+from .._utils.progress import announce
 from .field import RandomField, expect_field, observed
 from .latent import Latent
 from .preparation import checked_prior, data_of, has_many_data, latent_of
@@ -32,7 +33,7 @@ TOLERANCE = 0.02
 def krige(
     field: RandomField,
     observations: Observations,
-    points: Numbers,
+    points: ArrayLike,
     unknown_mean: UnknownMeanOption = False,
     *,
     exact: bool | None = None,
@@ -65,19 +66,19 @@ def krige(
         (12.0, 0.75)
     """
     expect_field(field)
-    points = as_points(points)
+    targets = as_points(points)
     field = observed(field, observations, unknown_mean)
-    searchable = not traced(field, points) and not under_jit()
+    searchable = not traced(field, targets) and not under_jit()
     if exact is None:
         exact = not (has_many_data(field) and searchable)
     if exact:
-        return _checked(*_moments(latent_of(field, points), points))
+        return _checked(*_moments(latent_of(field, targets), targets))
     if not searchable:
         raise TypeError(
             "Neighbours cannot be found under jit, grad or vmap. Make an rf.sampler outside, and "
             "use its with_field inside."
         )
-    return _checked(*_from_neighbours(field, points))
+    return _checked(*_from_neighbours(field, targets))
 
 
 def _checked(mean: Array, covariance: Array) -> tuple[Array, Array]:
@@ -170,7 +171,7 @@ def _physical(
     return mean, jnp.where(diagonal, variance_of(values, mean)[:, None], cross)
 
 
-def quantiles(field: RandomField, points: Points, z: Numbers) -> Float[Array, "k P n"]:
+def quantiles(field: RandomField, points: Points, z: ArrayLike) -> Float[Array, "k P n"]:
     """The field's point-wise quantiles at the probabilities `Φ(z)`."""
     values = _quantiles(latent_of(field, points), points, to_device(z))
     _check_definite(values)

@@ -47,6 +47,7 @@ class Destination:
 
     def check(self, points: int, components: int, dimension: int, terms: int = 0) -> None:
         count = len(self.numbers)
+        # Bytes for each point of a sample, estimated from above.
         each = {".npy": 8 * components, ".csv": 28 * components + 80}.get(self.suffix)
         each = each or 19 * components
         if self.template:
@@ -75,7 +76,7 @@ def destination(
     label: Any,
     dimension: int,
 ) -> Destination:
-    """`text` is a template's, and `label` an example."""
+    """A checked destination. `text` is that of a template, and `label` an example of a label."""
     plain = Destination(Path(path), numbers, None)
     if "{sample" in _SAMPLE.sub("", str(path)):
         raise ValueError(f"In {path}, write {{sample}}, or a width as in {{sample:04d}}.")

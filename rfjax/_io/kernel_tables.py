@@ -14,17 +14,16 @@ from .schema import arguments, checked_table, choice, kernel_kinds, required_key
 
 
 def read_kernel(table: dict[str, Any], n: int) -> Covariance:
+    """The kernel of a `[correlation]` table, for n components."""
     kinds = kernel_kinds()
     kind = kinds[choice(table, "kernel", kinds)]
     if issubclass(kind, Kernel):
         kernel = _scalar(table, ["gaussian", "cross"])
         kernel = Separable(kernel, _cross(table, n)) if n > 1 or "cross" in table else kernel
     else:
-        kernel = _made(
-            kind,
-            table | ({"cross": _cross(table, n)} if "cross" in arguments(kind) else {}),
-            ["gaussian"],
-        )
+        if "cross" in arguments(kind):
+            table = table | {"cross": _cross(table, n)}
+        kernel = _construct(kind, table, ["gaussian"])
     if kernel.components != n:
         raise ValueError(f"it is for {kernel.components} components, but the file lists {n}.")
     return kernel
@@ -41,12 +40,15 @@ def _cross(table: dict[str, Any], n: int) -> np.ndarray:
 
 def _scalar(table: Any, others: list[str]) -> Any:
     kinds = {name: kind for name, kind in kernel_kinds().items() if issubclass(kind, Kernel)}
-    kernel = _made(kinds[choice(table, "kernel", kinds)], table, [*others, "axes"])
+    kernel = _construct(kinds[choice(table, "kernel", kinds)], table, [*others, "axes"])
     return kernel.on(table["axes"]) if "axes" in table else kernel
 
 
-def _made(kind: Any, table: dict[str, Any], others: list[str]) -> Any:
-    """A kernel of kernels lists them as tables, each with its own weight or sill."""
+def _construct(kind: Any, table: dict[str, Any], others: list[str]) -> Any:
+    """Construct a kernel from its table, which may also have the keys `others`.
+
+    A kernel of kernels lists them as tables, each with its own weight or sill.
+    """
     own = arguments(kind)
     if "kernels" not in own.values():
         checked_table(table, ["kernel", *own, *others], required_keys(kind))
@@ -64,13 +66,13 @@ def parameter_table(module: Any) -> dict[str, Any]:
 
 
 def kernel_table(kernel: Any) -> dict[str, Any]:
+    """The table that `read_kernel` turns into this kernel."""
     if isinstance(kernel, OnAxes):
         return kernel_table(kernel.kernel) | {"axes": list(kernel.axes)}
-    table = (
-        kernel_table(kernel.kernel)
-        if isinstance(kernel, Separable)
-        else {"kernel": kernel.file_name}
-    )
+    if isinstance(kernel, Separable):
+        table = kernel_table(kernel.kernel)
+    else:
+        table = {"kernel": kernel.file_name}
     numbers = parameter_table(kernel)
     if "kernels" in vars(kernel):
         rows = [{key: x[k] for key, x in numbers.items()} for k in range(len(kernel.kernels))]

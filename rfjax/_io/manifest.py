@@ -1,5 +1,6 @@
 """Objects as JSON that points to arrays, and back, with every part checked."""
 
+import dataclasses
 import types
 import typing
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from .._parameters.declared import check_module
 
 
 def encode(value: Any, arrays: dict[int, tuple[int, Any]], kinds: dict[type, Any]) -> Any:
-    """`kinds` has each class' name and its fields by key. `arrays` is filled in."""
+    """An object as JSON. `kinds` has each class's name and fields, and `arrays` is filled in."""
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         return {"array": arrays.setdefault(id(value), (len(arrays), value))[0]}
     if value is None or isinstance(value, bool | int | float | str):
@@ -34,6 +35,7 @@ def encode(value: Any, arrays: dict[int, tuple[int, Any]], kinds: dict[type, Any
 
 
 def decode(node: Any, array: Callable[[int], Array], kinds: dict[str, Any]) -> Any:
+    """The inverse of `encode`. No constructor runs, so each field is checked here."""
     if not isinstance(node, dict):
         return node
     if "array" in node:
@@ -49,6 +51,9 @@ def decode(node: Any, array: Callable[[int], Array], kinds: dict[str, Any]) -> A
     if set(node["fields"]) != set(fields):
         raise ValueError(f"unexpected fields in {name}")
     module = object.__new__(kind)
+    for field in dataclasses.fields(kind):
+        if not field.metadata.get("stored", True):
+            object.__setattr__(module, field.name, None)
     for key, field in fields.items():
         value = decode(node["fields"][key], array, kinds)
         may_have_gaps = name in ("observations", "data") and key == "values"
@@ -66,7 +71,10 @@ def _has_nan(value: Any) -> bool:
 
 
 def _conforms(value: Any, hint: Any) -> bool:
-    """To an annotation, short of shapes: a batch from `vmap` has more axes."""
+    """Whether a value fits an annotation.
+
+    Shapes are not checked: a batch from `vmap` has more axes.
+    """
     origin = typing.get_origin(hint)
     parts = typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):

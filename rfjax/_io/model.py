@@ -47,6 +47,8 @@ class Layer:
 
 @dataclasses.dataclass(frozen=True)
 class Model:
+    """A model file, read and checked."""
+
     text: str
     document: dict[str, Any]
     layers: tuple[Layer, ...]
@@ -99,6 +101,7 @@ def read_field(path: str | os.PathLike[str]) -> RandomField | dict[str, RandomFi
 
 @contextlib.contextmanager
 def _inside(place: str) -> Iterator[None]:
+    """Name a place in the file in the errors of the block."""
     try:
         yield
     except (ValueError, TypeError) as error:
@@ -153,7 +156,7 @@ def _layers(document: dict[str, Any]) -> tuple[Layer, ...]:
 
 
 def _layer(region: str | None, table: dict[str, Any], outer: dict[str, Any]) -> Layer:
-    """Its own outputs and options go before those of the `outer` document."""
+    """One layer. Its own outputs and options override those of the `outer` document."""
 
     def merged(name: str, keys: tuple[str, ...]) -> dict[str, Any]:
         return checked_table(outer.get(name, {}), keys) | checked_table(table.get(name, {}), keys)
@@ -249,6 +252,7 @@ def marginal_table(marginal: Marginal) -> dict[str, Any]:
 
 
 def _listed(document: dict[str, Any], key: str) -> list[Any]:
+    """An array of tables. One table by itself counts as an array of one."""
     tables = [document[key]] if isinstance(document[key], dict) else document[key]
     expect(key, tables, list, f"a list of [[{key}]] tables")
     if not tables:
@@ -277,12 +281,12 @@ def _field(document: dict[str, Any]) -> tuple[RandomField, np.ndarray]:
         stds = [trend or marginal.std for trend, marginal in zip(stds, marginals)]
         return RandomField(kernel, means, stds, names=names), np.array(noise)
     mean, std = (trends if any(trends) else None for trends in (means, stds))
-    return RandomField(kernel, mean, std, marginals, names, gaussian_kernel=gaussian), np.array(
-        noise
-    )
+    field = RandomField(kernel, mean, std, marginals, names, gaussian_kernel=gaussian)
+    return field, np.array(noise)
 
 
 def _component(table: Any) -> tuple[str, Marginal, LinearTrend | None, LinearTrend | None, float]:
+    """The name, the marginal, the trends of the mean and the std, and the noise."""
     kinds = kinds_in_files(Marginal)
     kind = kinds[choice(table, "distribution", kinds, "normal")]
     own = arguments(kind)
@@ -292,12 +296,14 @@ def _component(table: Any) -> tuple[str, Marginal, LinearTrend | None, LinearTre
     )
     expect("name", table["name"], str, "text in quotes")
     marginal = kind(**{own[key]: table[key] for key in own if key in table})
-    mean, std = (
-        LinearTrend(table[key], table[f"{key}_gradient"], table.get("origin"))
-        if f"{key}_gradient" in table
-        else None
-        for key in ("mean", "std")
-    )
+
+    def trend(key: str) -> LinearTrend | None:
+        if f"{key}_gradient" not in table:
+            return None
+        return LinearTrend(table[key], table[f"{key}_gradient"], table.get("origin"))
+
+    mean = trend("mean")
+    std = trend("std")
     if (noise := float(as_parameter("noise", table.get("noise", 0)))) < 0:
         raise ValueError(f"noise must not be negative, got {noise}.")
     return table["name"], marginal, mean, std, noise

@@ -22,7 +22,7 @@ class Fitted(NamedTuple):
 
 
 def layers_text(start: Model, fits: Sequence[Fitted], posteriors: Sequence[str] = ()) -> str:
-    """`posteriors` are tables as text. They come last, since nobody needs to read them."""
+    """The text of a model file. `posteriors` are tables as text, which go last."""
     new = posteriors or any(layer.outputs or layer.priors for layer in start.layers)
     sections = [tomli_w.dumps({"format": FORMAT if new else 1})]
     for layer, fit in zip(start.layers, fits, strict=True):
@@ -58,6 +58,7 @@ def _options(document: dict[str, Any]) -> list[str]:
 
 
 def component_table(field: RandomField, i: int, centre: np.ndarray) -> dict[str, Any]:
+    """The `[[component]]` table of component i. A trend's origin may move to `centre`."""
     marginal: Any = field.marginals[i] if field.marginals else Normal(0, 1)
     table = {"name": field.names[i], **marginal_table(marginal)}
     parts = {"mean": field.mean, "std": field.std}

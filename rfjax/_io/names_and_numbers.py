@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+# A legacy file does not say which of these it is in. Only names depend on it, and no number.
 # No file says which of these it is in. Numbers read the same in all, so only names depend on it.
 CODE_PAGES = (
     "cp1252",
@@ -48,7 +49,7 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-def readings(cell: str) -> dict[str, float]:
+def possible_values(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark with which it is a number."""
     return {
         mark: float(re.sub(rf"[^\deE+{mark}-]", "", re.sub("[dD]", "e", cell)).replace(",", "."))

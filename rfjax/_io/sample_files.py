@@ -18,9 +18,9 @@ from .._domains.blocks import as_labels
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
 from .._samplers.base import Sampler, shape_of
-from .._utils.arrays import Numbers, float_dtype
+from .._utils.arrays import ArrayLike, float_dtype
 from .._utils.checks import as_count, expect
-from .._utils.messages import announce
+from .._utils.progress import announce
 from .._version import __version__
 from .atomic import replacing, scratch
 from .destination import Destination, destination
@@ -30,14 +30,14 @@ from .sample_formats import Run, Samples, record_text, write, write_header
 def write_samples(
     path: str | os.PathLike[str],
     result: Expansion | Sampler,
-    where: Mesh | Numbers,
+    where: Mesh | ArrayLike,
     key: Any,
     count: int = 1,
     design: str = "monte_carlo",
     *,
     first: int = 0,
     template: str | None = None,
-    labels: Numbers | None = None,
+    labels: ArrayLike | None = None,
     at: str | None = None,
     cell_order: int | None = None,
     batch_size: int | None = None,
@@ -89,7 +89,7 @@ def write_samples(
         size = size if batch_size is None else batch_size
         return Batches(key, count, result.terms, design, size, covered, first)
 
-    tiles, length, batches = stream(result, where, at, cell_order, rows)
+    pieces, length, batches = stream(result, where, at, cell_order, rows)
     facts: dict[str, Any] = {
         "rfjax": __version__,
         "jax": jax.__version__,
@@ -115,12 +115,12 @@ def write_samples(
     )
     announce(f"drawing {count:,} samples at {len(points):,} points")
     if progress is not None:
-        tiles = iter(progress(tiles, length))
+        pieces = iter(progress(pieces, length))
     writer = _write_series if target.series else _write
-    writer(target, run, tiles)
+    writer(target, run, pieces)
 
 
-def labels_of(where: Mesh | Numbers, at: str | None) -> np.ndarray | None:
+def labels_of(where: Mesh | ArrayLike, at: str | None) -> np.ndarray | None:
     if not isinstance(where, Mesh):
         return None
     return where.node_labels if at == "nodes" else where.labels
@@ -142,25 +142,25 @@ def planned(
     return target
 
 
-def _write(target: Destination, run: Run, tiles: Iterator[Piece]) -> None:
+def _write(target: Destination, run: Run, pieces: Iterator[Piece]) -> None:
     """An .npz holds the run's record; the other formats get it in a second file."""
     with contextlib.ExitStack() as stack:
         if target.suffix != ".npz":
             _write_record(stack.enter_context(replacing(target.record)), target, run)
         path = stack.enter_context(replacing(target.path))
-        tiles, whole = _peeked(tiles, run)
+        pieces, whole = _first_look(pieces, run)
         if target.suffix == ".npy" and not whole:
             with open(path, "wb") as file:
-                _assemble(file, run, tiles)
+                _assemble(file, run, pieces)
         else:
-            write(path, run, stack.enter_context(_whole_samples(target.path, run, tiles)))
+            write(path, run, stack.enter_context(_whole_samples(target.path, run, pieces)))
 
 
-def _write_series(target: Destination, run: Run, tiles: Iterator[Piece]) -> None:
+def _write_series(target: Destination, run: Run, pieces: Iterator[Piece]) -> None:
     """The record comes last, so it stands only beside a run that was finished."""
     target.record.parent.mkdir(parents=True, exist_ok=True)
     target.record.unlink(missing_ok=True)
-    with _whole_samples(target.record, run, tiles) as samples:
+    with _whole_samples(target.record, run, pieces) as samples:
         for k in run.numbers:
             target.file(k).parent.mkdir(parents=True, exist_ok=True)
             with replacing(target.file(k)) as path:
@@ -179,34 +179,34 @@ def _write_record(path: Path, target: Destination, run: Run) -> None:
     path.write_text(record_text(record), "utf-8")
 
 
-def _peeked(tiles: Iterator[Piece], run: Run) -> tuple[Iterator[Piece], bool]:
-    """The same tiles, and whether each holds all of the points."""
-    first = next(tiles)
-    return itertools.chain([first], tiles), first[2].shape[1] == len(run.points)
+def _first_look(pieces: Iterator[Piece], run: Run) -> tuple[Iterator[Piece], bool]:
+    """The same pieces, and whether each holds all of the points."""
+    first = next(pieces)
+    return itertools.chain([first], pieces), first[2].shape[1] == len(run.points)
 
 
 @contextlib.contextmanager
-def _whole_samples(beside: Path, run: Run, tiles: Iterator[Piece]) -> Iterator[Samples]:
-    """Tiles that hold only some of the points are first put together on disk."""
-    (tiles, whole) = _peeked(tiles, run)
-    (count, points, n) = run.shape
+def _whole_samples(beside: Path, run: Run, pieces: Iterator[Piece]) -> Iterator[Samples]:
+    """The samples one by one. Pieces that hold only some of the points are first joined on disk."""
+    pieces, whole = _first_look(pieces, run)
+    count, points, n = run.shape
     if whole:
-        yield (np.asarray(sample, float) for *_, values in tiles for sample in values)
+        yield (np.asarray(sample, float) for *_, values in pieces for sample in values)
     else:
         with scratch(beside) as path, open(path, "w+b") as file:
-            file.seek(_assemble(file, run, tiles))
+            file.seek(_assemble(file, run, pieces))
             announce(f"writing {count * points * n:,} values")
             rows = (file.read(8 * points * n) for _ in range(count))
             yield (np.frombuffer(row, "<f8").reshape(points, n) for row in rows)
-    next(tiles, None)  # so that a progress bar sees the end
+    next(pieces, None)  # so that a progress bar sees the end
 
 
-def _assemble(file: IO[bytes], run: Run, tiles: Iterator[Piece]) -> int:
+def _assemble(file: IO[bytes], run: Run, pieces: Iterator[Piece]) -> int:
     """Write an .npy in place, and return where its numbers begin."""
     write_header(file, run.shape)
     start = file.tell()
-    (_, points, n) = run.shape
-    for first_sample, first_point, values in tiles:
+    _, points, n = run.shape
+    for first_sample, first_point, values in pieces:
         for k, sample in enumerate(values, first_sample):
             file.seek(start + 8 * n * (k * points + first_point))
             file.write(np.ascontiguousarray(sample, "<f8").data)

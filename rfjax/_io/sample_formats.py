@@ -91,15 +91,15 @@ def as_text(name: str) -> str:
     return name if name[0].isalpha() and name.lower() not in ("true", "false") else f"'{name}"
 
 
-def _spare(name: str, taken: tuple[str, ...]) -> str:
-    return _spare(f"{name}_", taken) if name in taken else name
+def _unused_name(name: str, taken: tuple[str, ...]) -> str:
+    return _unused_name(f"{name}_", taken) if name in taken else name
 
 
 def _write_csv(path: Path, run: Run, samples: Samples) -> None:
     header = ["sample", "point", *axis_names(run.points.shape[1]), *map(as_text, run.names)]
     last: list[list[Any]] = [[]] * len(run.points)
     if run.labels is not None:
-        header.append(_spare("label", run.names))
+        header.append(_unused_name("label", run.names))
         last = [[as_text(x) if _is_formula(x) else x] for x in run.labels.tolist()]
     # Excel reads UTF-8 only after a byte-order mark, which other programs are better without.
     encoding = "utf-8" if f"{header}{last}".isascii() else "utf-8-sig"
@@ -127,7 +127,7 @@ def _write_vtu(path: Path, run: Run, samples: Samples) -> None:
         for k, sample in zip(run.numbers, samples)
         for name, column in zip(names, sample.T)
     }
-    arrays |= {_spare(name, run.names): x for name, x in as_integers(run.labels).items()}
+    arrays |= {_unused_name(name, run.names): x for name, x in as_integers(run.labels).items()}
     mesh = run.mesh
     points = run.points if run.mesh is None else run.mesh.points
     cells = [("vertex", np.arange(len(points))[:, None])]

@@ -96,6 +96,7 @@ def _simplified(value: Any, section: str = "") -> Any:
 def checked_table(
     table: Any, keys: Collection[str], required: Collection[str] = ()
 ) -> dict[str, Any]:
+    """A copy of the table, if it has only these keys and all that are required."""
     if not isinstance(table, dict):
         raise TypeError(f"expected a table of keys, got {table!r:.60}.")
     for key, value in table.items():

@@ -14,7 +14,7 @@ from .._utils.messages import suggestion
 from .._utils.text import clean, decode
 from .names_and_numbers import CODE_PAGES, tidy
 
-HEADER_WITHIN = 200  # lines
+HEADER_WITHIN = 200  # lines; a logger's preamble can be long
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _RECALCULATE = re.compile(rb"fullCalcOnLoad\s*=\s*.(1|true)")
 
@@ -49,6 +49,7 @@ def read_sheet(path: Path, score: Score, sheet: str | None) -> Sheet:
 
 
 def _from_header(rows: Callable[[], Iterator[Row]], score: Score, delimiter: str | None) -> Sheet:
+    """The sheet from the row that names the most wanted columns."""
     best = -1
     header = []
     skip = 0

@@ -5,7 +5,7 @@ import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from .._fields.uncertain import UncertainField
 from .._kriging.observations import DataError, Observations
 from .._samplers.base import Sampler, shape_of
 from .._samplers.outputs import with_outputs
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice, expect
-from .._utils.messages import announce, in_layer, show, warn
+from .._utils.messages import in_layer, show, warn
 from .._utils.modules import replace
 from .._utils.points import coordinates as as_coordinates
+from .._utils.progress import announce
 from . import strata
 from .model import Layer, Model, read_model
 from .posterior_table import data_digest, options_digest, read_posterior, values_digest
@@ -35,6 +36,13 @@ KNOWN = "taken as known"
 REFIT = "Run rfjax fit again with the same options"
 
 
+class Known(NamedTuple):
+    """Why a layer's parameters are taken as known, and how to get its posterior used."""
+
+    reason: str
+    cure: str | None = None  # None if the user needs no warning
+
+
 @dataclasses.dataclass(frozen=True)
 class Site:
     model: Model
@@ -43,20 +51,26 @@ class Site:
     labels: np.ndarray | None = None  # of points from a table
     parameters: str = "posterior"
 
-    def why_known(self, layer: Layer) -> str | None:
+    def why_known(self, layer: Layer) -> Known | None:
         """Why the layer's parameters are taken as known, or None if they follow its posterior."""
         if self.parameters == "fixed":
-            return "that was asked for"
+            return Known("that was asked for")
         if layer.posterior is None:
-            return "the model has no posterior, which rfjax fit adds"
+            return Known("the model has no posterior, which rfjax fit adds")
         if "missing" in layer.posterior:
-            return f"rfjax fit found no posterior ({layer.posterior['missing']})"
+            return Known(
+                f"rfjax fit found no posterior ({layer.posterior['missing']})",
+                "Fit again with more data, or delete its [[posterior]] table",
+            )
         options = self.model.discretization
         given = set(options) - {"method", "rescale"}
         if not self.model.regions and names_expansion(options["method"], given):
-            return "[discretization] asks for an expansion, which cannot carry the posterior"
+            return Known(
+                "[discretization] asks for an expansion, which cannot carry the posterior",
+                'Set method = "full" there',
+            )
         if layer.posterior.get("for_values") != values_digest(layer):
-            return "the model's values have changed since its posterior was found"
+            return Known("the model's values have changed since its posterior was found", REFIT)
         return None
 
     def field(self, layer: Layer) -> RandomField | UncertainField:
@@ -64,17 +78,12 @@ class Site:
         table = self.tables.get(layer.region)
         unknown_mean = layer.conditioning.get("unknown_mean", False)
         with in_layer(layer.region):
-            if (reason := self.why_known(layer)) is None:
+            if (known := self.why_known(layer)) is None:
                 return _uncertain(layer, table, unknown_mean)
-            if layer.posterior is not None and self.parameters != "fixed":
-                cure = REFIT
-                if "missing" in layer.posterior:
-                    cure = "Fit again with more data, or delete its [[posterior]] table"
-                elif reason.startswith("[discretization]"):
-                    cure = 'Set method = "full" there'
+            if known.cure is not None:
                 warn(
-                    f"The parameters are {KNOWN}, so the spread is too small: {reason}. {cure}, "
-                    "or ask for fixed parameters."
+                    f"The parameters are {KNOWN}, so the spread is too small: {known.reason}. "
+                    f"{known.cure}, or ask for fixed parameters."
                 )
             if table is None:
                 return layer.field
@@ -82,7 +91,7 @@ class Site:
             return layer.field.condition(data, unknown_mean=unknown_mean)
 
     def choice(self, **places: Any) -> Choice:
-        """For the components, without the outputs."""
+        """The expansion or sampler for the components, without the outputs."""
         layers = self.model.layers
         with by_line(self.tables):
             fields = list(map(self.field, layers))
@@ -92,6 +101,7 @@ class Site:
             return choose_method(field, self.domain, conditioning=route, **places, **options)
 
     def with_outputs(self, result: Any, at: str | None = None, order: int | None = None) -> Any:
+        """The result with the model's outputs, if it has any."""
         if not self.model.layers[0].outputs:
             return result
         sampler = as_sampler(result, self.domain, at, order)
@@ -121,7 +131,7 @@ def _uncertain(layer: Layer, table: Table | None, unknown_mean: Any) -> Uncertai
 
 def read_sampler(
     model: str | os.PathLike[str],
-    where: Mesh | Numbers | str | os.PathLike[str],
+    where: Mesh | ArrayLike | str | os.PathLike[str],
     observations: str | os.PathLike[str] | None = None,
     *,
     parameters: str = "posterior",
@@ -208,7 +218,7 @@ def site_of(
             f"All observations are far from the domain, {show(lower)} to {show(upper)}. "
             "Check that both use the same coordinates and units."
         )
-    return Site(model, where, shared_out(table, model, mesh, region))
+    return Site(model, where, rows_by_layer(table, model, mesh, region))
 
 
 def read_data(path: Path, model: Model, layout: Layout, dimension: int | None) -> Table:
@@ -245,7 +255,7 @@ def only_region(model: Model, mesh: Mesh, region: str) -> Model:
     raise ValueError(f"The region {region!r} is not within one of the layers {model.regions}.")
 
 
-def shared_out(
+def rows_by_layer(
     table: Table, model: Model, mesh: Mesh | None, region: str | None
 ) -> dict[str | None, Table | None]:
     """The rows of each layer."""

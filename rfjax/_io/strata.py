@@ -14,6 +14,7 @@ from .names_and_numbers import not_measured, simplify
 from .tables import Table
 
 COLUMN = "layer"
+# In place of a layer's number: a row that names none, and one that names another.
 UNNAMED = -1
 ELSEWHERE = -2
 
@@ -28,7 +29,7 @@ def by_layer(table: Table, regions: Sequence[str], mesh: Mesh | None) -> list[Ta
         )
     if mesh is not None and (unnamed := layer == UNNAMED).any():
         layer[unnamed] = holding([mesh.region(name) for name in regions], table.points[unnamed])
-    _count(table, layer, "outside the mesh" if mesh else "with no layer")
+    _warn_of_left_out(table, layer, "outside the mesh" if mesh else "with no layer")
     return [_rows(table, layer == k) for k in range(len(regions))]
 
 
@@ -42,11 +43,12 @@ def in_region(table: Table, region: str, mesh: Mesh) -> Table | None:
         own, all_cells = (KDTree(x.centroids).query(points[found < 0])[0] for x in (part, mesh))
         found[found < 0] = own > all_cells * (1 + 1e-9)
         layer[unnamed] = np.where(found == 0, 0, UNNAMED)
-    _count(table, layer, f"outside the region {region!r}")
+    _warn_of_left_out(table, layer, f"outside the region {region!r}")
     return _rows(table, layer == 0)
 
 
 def _named(table: Table, regions: Sequence[str], mesh: Mesh | None) -> Int[np.ndarray, " L"]:
+    """The layer that each row names."""
     if table.tags is None:
         return np.full(len(table.points), UNNAMED)
     known = dict.fromkeys(map(simplify, mesh.regions if mesh else ()), ELSEWHERE)
@@ -59,16 +61,18 @@ def _named(table: Table, regions: Sequence[str], mesh: Mesh | None) -> Int[np.nd
     return np.array([known.get(name, ELSEWHERE) if name else UNNAMED for name in names])[index]
 
 
-def _count(table: Table, layer: np.ndarray, unnamed: str) -> None:
-    if (left := layer < 0).any():
+def _warn_of_left_out(table: Table, layer: np.ndarray, unnamed: str) -> None:
+    """Warn of the rows that are left out, and say why."""
+    if (left_out := layer < 0).any():
         causes = collections.Counter(
             unnamed if k == UNNAMED or table.tags is None else f"of layer {str(table.tags[row])!r}"
-            for row, k in zip(np.flatnonzero(left), layer[left])
+            for row, k in zip(np.flatnonzero(left_out), layer[left_out])
         )
         listed = ", ".join(f"{count:,} {cause}" for cause, count in causes.most_common(6))
         warn(
-            f"{table.path}: {left.sum():,} of {len(left):,} rows are left out, the first in line "
-            f"{table.lines[left][0]}: {listed}. A column {COLUMN!r} can name each row's layer."
+            f"{table.path}: {left_out.sum():,} of {len(left_out):,} rows are left out, the first "
+            f"in line {table.lines[left_out][0]}: {listed}. A column {COLUMN!r} can name each "
+            "row's layer."
         )
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._kriging.observations import DataError, Observations
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.limits import require_readable
 from .._utils.messages import suggestion, warn
-from .names_and_numbers import not_measured, readings, simplify
+from .names_and_numbers import not_measured, possible_values, simplify
 from .sheets import Cell, Row, Sheet, read_sheet
 
 AXES = ("x", "y", "z")
@@ -60,7 +60,7 @@ class Table(NamedTuple):
 def read_observations(
     path: str | os.PathLike[str],
     names: Sequence[str],
-    noise: Numbers = 0.0,
+    noise: ArrayLike = 0.0,
     *,
     coordinates: Sequence[str] | None = None,
     columns: Mapping[str, str] | None = None,
@@ -210,7 +210,7 @@ def _data_rows(path: Path, sheet: Sheet, places: list[int], axes: int) -> Iterat
             continue
         wanted = [cells[k] if k < len(cells) else "" for k in places]
         if str(cells[0]).startswith("#") and not not_measured(str(cells[0])):
-            if 0 not in places and len(cells) >= named and readings(str(wanted[0])):
+            if 0 not in places and len(cells) >= named and possible_values(str(wanted[0])):
                 raise ValueError(
                     f"{path}, line {line}: {cells[0]!r} may begin a comment or be a name. Remove "
                     "the row, or the #."
@@ -235,7 +235,7 @@ def _data_rows(path: Path, sheet: Sheet, places: list[int], axes: int) -> Iterat
 
 def _is_units(cells: list[Cell], axes: int) -> bool:
     """No number anywhere, and coordinates that are not even a mistyped number."""
-    numbers = any(not isinstance(cell, str) or readings(cell) for cell in cells)
+    numbers = any(not isinstance(cell, str) or possible_values(cell) for cell in cells)
     return not numbers and not any(re.search(r"\d", str(cell)) for cell in cells[:axes])
 
 
@@ -246,7 +246,7 @@ def _read(
     numbers = array.array("d")
     unsettled: list[tuple[int, str]] = []  # cells such as 1,234, which wait for the file's verdict
     marks: set[str] = set()
-    codes = {value for text in layout.missing for value in readings(str(text)).values()}
+    codes = {value for text in layout.missing for value in possible_values(str(text)).values()}
 
     def fault(index: int, cell: Cell, problem: str) -> ValueError:
         line = lines[index // len(places)]
@@ -261,7 +261,7 @@ def _read(
             elif not_measured(cell) or cell in layout.missing:
                 options = {"": math.nan}
             else:
-                options = readings(cell)
+                options = possible_values(cell)
                 if layout.decimal:
                     options = {mark: x for mark, x in options.items() if mark == layout.decimal}
                 elif len(options) == 1:
@@ -283,11 +283,11 @@ def _read(
     for index, cell in unsettled:
         # Only as a decimal mark, and only if the file shows no other, is its one mark certain.
         if marks != {mark := "," if "," in cell else "."}:
-            both = " or ".join(f"{value:g}" for value in readings(cell).values())
+            both = " or ".join(f"{value:g}" for value in possible_values(cell).values())
             raise fault(
                 index, cell, f"may be {both}. Say which mark is the decimal one, with --decimal"
             )
-        numbers[index] = readings(cell)[mark]
+        numbers[index] = possible_values(cell)[mark]
     table = np.array(numbers).reshape(len(lines), -1)
     table[:, axes:][np.isin(table[:, axes:], list(codes))] = np.nan
     return np.array(lines), table

@@ -20,7 +20,7 @@ from .._parameters.declared import (
     parameter,
 )
 from .._parameters.ranges import POSITIVE, Range
-from .._utils.arrays import Numbers, backend, epsilon, float_dtype
+from .._utils.arrays import ArrayLike, backend, epsilon, float_dtype
 from .._utils.checks import as_parameter, expect
 from .._utils.modules import replace
 from .._utils.points import as_axes
@@ -67,7 +67,7 @@ class Kernel(Pointwise):
     def components(self) -> int:
         return 1
 
-    def matrix(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P Q"]:
+    def matrix(self, t: ArrayLike, s: ArrayLike | None = None) -> Float[Array, "P Q"]:
         """The kernel between two sets of points.
 
         Args:
@@ -111,7 +111,7 @@ class Kernel(Pointwise):
         expect("A term of a sum", other, Kernel, "a scalar kernel; for a nugget, add rf.Nugget()")
         return add_kernels(self, other)
 
-    def __mul__(self, other: "Kernel | Numbers") -> "Kernel":
+    def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
 
         return (
             multiply_kernels(self, other)
@@ -171,7 +171,7 @@ class CrossKernel(Pointwise):
                 failures.append(error)
         raise failures[0]
 
-    def matrix(self, t: Numbers, s: Numbers | None = None) -> Float[Array, "P n Q n"]:
+    def matrix(self, t: ArrayLike, s: ArrayLike | None = None) -> Float[Array, "P n Q n"]:
         """The kernel between two sets of points.
 
         Args:
@@ -248,7 +248,7 @@ class Sum(_Composite):
     kernels: tuple[Kernel, ...] = parameter(key="term")
     weights: Float[Array, " k"] = parameter(POSITIVE._replace(relative=_SHARES), key="weight")
 
-    def __init__(self, kernels: Sequence[Kernel], weights: Numbers) -> None:
+    def __init__(self, kernels: Sequence[Kernel], weights: ArrayLike) -> None:
         self.kernels = as_scalar_kernels("kernels", kernels)
         self.weights = as_declared(self, "weights", weights, 1)
 
@@ -346,7 +346,7 @@ def add_kernels(*kernels: Kernel) -> Sum:
     return Sum(sum(parts, ()), xp.concatenate(arrays))
 
 
-def scale_kernel(kernel: Kernel, factor: Numbers) -> Sum:
+def scale_kernel(kernel: Kernel, factor: ArrayLike) -> Sum:
     kernels, weights = _terms(kernel)
     _, _, weights, factor = backend(
         weights, as_parameter("A kernel's factor", factor, positive=True)

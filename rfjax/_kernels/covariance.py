@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from .._linalg.operators import Blocked
 from .._parameters.declared import DeclaredByName, check_parameters, modules_in, with_array_leaves
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import check_indexing
 from .._utils.limits import require_matrix
 from .._utils.points import Points, as_points, map_blocks
@@ -182,17 +182,19 @@ class Pointwise(Covariance):
         of_row = jax.vmap(of_pair, (None, 0, 0))
         return jax.vmap(of_row, (0, None, 0))(*pair, same_coordinates(t, s))
 
-    def _matrix(self, t: Numbers, s: Numbers | None) -> Float[Array, "P n Q n"]:
+    def _matrix(self, t: ArrayLike, s: ArrayLike | None) -> Float[Array, "P n Q n"]:
         """The matrix for a user's call, with all checks."""
-        s = as_points(t if s is None else s, "s")
-        t = as_points(t, "t")
-        if t.dimension != s.dimension:
-            raise ValueError(f"t has {t.dimension} coordinates per point but s has {s.dimension}.")
+        second = as_points(t if s is None else s, "s")
+        first = as_points(t, "t")
+        if first.dimension != second.dimension:
+            raise ValueError(
+                f"t has {first.dimension} coordinates per point but s has {second.dimension}."
+            )
         self = with_array_leaves(self)
         check_parameters(self)
-        self._check(t.dimension)
-        require_matrix(len(t), len(s), self.components)
-        return eqx.filter_jit(matrix_of)(with_tables(self), t, s)
+        self._check(first.dimension)
+        require_matrix(len(first), len(second), self.components)
+        return eqx.filter_jit(matrix_of)(with_tables(self), first, second)
 
 
 @eqx.filter_jit  # A program uses a kernel many times. With this it is traced once.

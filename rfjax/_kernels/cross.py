@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._linalg.arithmetic import total
 from .._parameters.declared import Declaration, Entry, parameter
 from .._parameters.ranges import POSITIVE
-from .._utils.arrays import Numbers, to_argument, to_device, traced, validity_tolerance
+from .._utils.arrays import ArrayLike, to_argument, to_device, traced, validity_tolerance
 from .._utils.checks import as_numbers, expect
 from .._utils.messages import show
 from .base import CrossKernel, Kernel, as_scalar_kernels, scales_a_sum
@@ -81,7 +81,7 @@ class Separable(EntrywiseKernel):
     kernel: Kernel
     correlation: Float[Array, "n n"] = parameter(SEPARABLE, over=PAIRS, key="cross")
 
-    def __init__(self, kernel: Kernel, correlation: Numbers) -> None:
+    def __init__(self, kernel: Kernel, correlation: ArrayLike) -> None:
         expect("kernel", kernel, Kernel, "a scalar kernel such as rf.Exponential(1.0)")
         self.kernel = kernel
         self.correlation = as_correlation(correlation)
@@ -144,7 +144,7 @@ class Coregionalization(EntrywiseKernel):
     kernels: tuple[Kernel, ...] = parameter(key="structure")
     sills: Float[Array, "k n n"] = parameter(CROSS_SILL, over=PAIRS, key="sill")
 
-    def __init__(self, kernels: Sequence[Kernel], sills: Numbers) -> None:
+    def __init__(self, kernels: Sequence[Kernel], sills: ArrayLike) -> None:
         self.kernels = as_scalar_kernels("kernels", kernels)
         sills = as_numbers("sills", sills)
         sills = sills[:, None, None] if sills.ndim == 1 else sills

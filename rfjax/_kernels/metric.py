@@ -8,24 +8,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._parameters.declared import Entry
-from .._utils.arrays import Numbers, epsilon, module_of, to_device
+from .._utils.arrays import ArrayLike, epsilon, module_of, to_device
 from .._utils.checks import as_numbers, as_parameter
 from .._utils.modules import replace
 
 
 def as_length(
-    name: str, length: Numbers | None, scale_of_fluctuation: Numbers | None, ratio: Any
+    name: str, length: ArrayLike | None, scale_of_fluctuation: ArrayLike | None, ratio: Any
 ) -> Float[Array, "..."]:
     """The length from whichever was given. `ratio` is the scale of fluctuation at length 1."""
     if (length is None) == (scale_of_fluctuation is None):
         given = "neither" if length is None else "both"
         raise TypeError(f"Give either {name} or scale_of_fluctuation, got {given}.")
-    if length is None:
+    if scale_of_fluctuation is not None:
         length = as_numbers("scale_of_fluctuation", scale_of_fluctuation, positive=True) / ratio
     return as_parameter(name, length, positive=True, max_ndim=1)
 
 
-def as_angles(angles: Numbers | None, lengths: Array | None, name: str) -> Array | None:
+def as_angles(angles: ArrayLike | None, lengths: Array | None, name: str) -> Array | None:
     """Checked angles. `name` is the argument that gave the `lengths`."""
     if angles is None:
         return None

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._linalg.arithmetic import safe_sqrt
 from .._parameters.declared import Entry, as_declared, parameter
 from .._special.matern import MaternTables, matern_of_square, matern_tables
-from .._utils.arrays import Numbers, backend, to_device, traced
+from .._utils.arrays import ArrayLike, backend, to_device, traced
 from .._utils.checks import as_numbers, as_parameter
 from .._utils.modules import replace
 from .covariance import Covariance
@@ -124,7 +124,7 @@ def _pairwise(own: Any, cross: Any) -> Any:
     return xp.where(np.eye(len(own), dtype=bool), own, (cross + cross.T) / 2)
 
 
-def _as_cross(name: str, value: Numbers | None, own: Array) -> Array | None:
+def _as_cross(name: str, value: ArrayLike | None, own: Array) -> Array | None:
     """The checked matrix of a cross parameter, with the components' `own` values on its
     diagonal.
     """
@@ -134,7 +134,9 @@ def _as_cross(name: str, value: Numbers | None, own: Array) -> Array | None:
     return to_device(_pairwise(own, matrix))
 
 
-def _as_lengths(lengths: Numbers, scale_of_fluctuation: Numbers, ratio: Any) -> Array:
+def _as_lengths(
+    lengths: ArrayLike | None, scale_of_fluctuation: ArrayLike | None, ratio: Any
+) -> Array:
     given = lengths if scale_of_fluctuation is None else scale_of_fluctuation
     if given is not None and as_numbers("lengths", given).ndim != 1:
         raise ValueError(
@@ -144,7 +146,7 @@ def _as_lengths(lengths: Numbers, scale_of_fluctuation: Numbers, ratio: Any) -> 
     return as_length("lengths", lengths, scale_of_fluctuation, ratio)
 
 
-def _as_axes(anisotropy: Numbers | None, angles: Numbers | None) -> tuple[Any, Any]:
+def _as_axes(anisotropy: ArrayLike | None, angles: ArrayLike | None) -> tuple[Any, Any]:
     """The checked anisotropy and angles."""
     if anisotropy is not None:
         anisotropy = as_parameter("anisotropy", anisotropy, positive=True, max_ndim=1)
@@ -188,13 +190,13 @@ class MultivariateExponential(MaternFamily):
 
     def __init__(
         self,
-        lengths: Numbers | None = None,
-        correlation: Numbers | None = None,
+        lengths: ArrayLike | None = None,
+        correlation: ArrayLike | None = None,
         *,
-        cross_lengths: Numbers | None = None,
-        anisotropy: Numbers | None = None,
-        angles: Numbers | None = None,
-        scale_of_fluctuation: Numbers | None = None,
+        cross_lengths: ArrayLike | None = None,
+        anisotropy: ArrayLike | None = None,
+        angles: ArrayLike | None = None,
+        scale_of_fluctuation: ArrayLike | None = None,
     ) -> None:
         self.lengths = _as_lengths(lengths, scale_of_fluctuation, 2.0)
         self.correlation = as_correlation(correlation, len(self.lengths))
@@ -249,15 +251,15 @@ class MultivariateMatern(MaternFamily):
 
     def __init__(
         self,
-        lengths: Numbers | None = None,
-        nu: Numbers | None = None,
-        correlation: Numbers | None = None,
+        lengths: ArrayLike | None = None,
+        nu: ArrayLike | None = None,
+        correlation: ArrayLike | None = None,
         *,
-        cross_lengths: Numbers | None = None,
-        cross_nu: Numbers | None = None,
-        anisotropy: Numbers | None = None,
-        angles: Numbers | None = None,
-        scale_of_fluctuation: Numbers | None = None,
+        cross_lengths: ArrayLike | None = None,
+        cross_nu: ArrayLike | None = None,
+        anisotropy: ArrayLike | None = None,
+        angles: ArrayLike | None = None,
+        scale_of_fluctuation: ArrayLike | None = None,
     ) -> None:
         n = len(_as_lengths(lengths, scale_of_fluctuation, 1.0))
         xp, _, nu = backend(as_declared(self, "nu", nu, 1))

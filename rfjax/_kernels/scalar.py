@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from .._linalg.arithmetic import keep_positive, safe_sqrt
 from .._parameters.declared import Entry, as_declared, modules_in, parameter
 from .._special.matern import MaternTables, matern_of_square, matern_tables
-from .._utils.arrays import Numbers, backend, to_argument, to_device, traced
+from .._utils.arrays import ArrayLike, backend, to_argument, to_device, traced
 from .._utils.modules import replace
 from .base import Kernel
 from .covariance import Covariance
@@ -67,7 +67,9 @@ class Radial(Stationary):
     def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
         return entry.name == "angles" and stays_isotropic(self, self.length, free)
 
-    def _geometry(self, length: Numbers, angles: Numbers, scale: Numbers) -> tuple[Array, Any]:
+    def _geometry(
+        self, length: ArrayLike | None, angles: ArrayLike | None, scale: ArrayLike | None
+    ) -> tuple[Array, Any]:
         """The checked length and angles."""
         length = as_length("length", length, scale, self._unit_scale())
         return length, as_angles(angles, length, "length")
@@ -83,10 +85,10 @@ class _OneParameter(Radial):
 
     def __init__(
         self,
-        length: Numbers | None = None,
+        length: ArrayLike | None = None,
         *,
-        angles: Numbers | None = None,
-        scale_of_fluctuation: Numbers | None = None,
+        angles: ArrayLike | None = None,
+        scale_of_fluctuation: ArrayLike | None = None,
     ) -> None:
         self.length, self.angles = self._geometry(length, angles, scale_of_fluctuation)
 
@@ -284,11 +286,11 @@ class Matern(Radial):
 
     def __init__(
         self,
-        length: Numbers | None = None,
-        nu: Numbers | None = None,
+        length: ArrayLike | None = None,
+        nu: ArrayLike | None = None,
         *,
-        angles: Numbers | None = None,
-        scale_of_fluctuation: Numbers | None = None,
+        angles: ArrayLike | None = None,
+        scale_of_fluctuation: ArrayLike | None = None,
     ) -> None:
         self.nu = as_declared(self, "nu", nu)
         self._tables = None
@@ -334,11 +336,11 @@ class PoweredExponential(Radial):
 
     def __init__(
         self,
-        length: Numbers | None = None,
-        power: Numbers | None = None,
+        length: ArrayLike | None = None,
+        power: ArrayLike | None = None,
         *,
-        angles: Numbers | None = None,
-        scale_of_fluctuation: Numbers | None = None,
+        angles: ArrayLike | None = None,
+        scale_of_fluctuation: ArrayLike | None = None,
     ) -> None:
         self.power = as_declared(self, "power", power)
         self.length, self.angles = self._geometry(length, angles, scale_of_fluctuation)
@@ -385,11 +387,11 @@ class Cauchy(Radial):
 
     def __init__(
         self,
-        length: Numbers | None = None,
-        alpha: Numbers | None = None,
+        length: ArrayLike | None = None,
+        alpha: ArrayLike | None = None,
         *,
-        angles: Numbers | None = None,
-        scale_of_fluctuation: Numbers | None = None,
+        angles: ArrayLike | None = None,
+        scale_of_fluctuation: ArrayLike | None = None,
     ) -> None:
         self.alpha = as_declared(self, "alpha", alpha)
         if scale_of_fluctuation is not None and not traced(self.alpha) and self.alpha <= 0.5:
@@ -465,7 +467,7 @@ class CosineExponential(Stationary):
     max_dimension: ClassVar[float] = 1
     _oscillates: ClassVar[bool] = True
 
-    def __init__(self, length: Numbers, frequency: Numbers) -> None:
+    def __init__(self, length: ArrayLike, frequency: ArrayLike) -> None:
         self.length = as_declared(self, "length", length)
         self.frequency = as_declared(self, "frequency", frequency)
 

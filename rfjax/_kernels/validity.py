@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._utils.arrays import Numbers, backend, to_device, traced, validity_tolerance
+from .._utils.arrays import ArrayLike, backend, to_device, traced, validity_tolerance
 from .._utils.checks import as_numbers
 from .._utils.messages import show
 
@@ -26,7 +26,7 @@ def as_symmetric(name: str, value: Any, size: int | None, diagonal: Any) -> Any:
     return value
 
 
-def as_correlation(correlation: Numbers, size: int | None = None) -> Float[Array, "n n"]:
+def as_correlation(correlation: ArrayLike | None, size: int | None = None) -> Float[Array, "n n"]:
     """A checked correlation matrix, from a matrix or from one number for two components."""
     matrix = as_symmetric("correlation", as_numbers("correlation", correlation), size, 1.0)
     if not traced(matrix) and np.abs(np.diagonal(matrix) - 1).max() > 1e-6:

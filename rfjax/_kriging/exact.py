@@ -14,8 +14,8 @@ from .._utils.arrays import epsilon
 from .._utils.cache import LastResult
 from .._utils.checks import only_if_concrete
 from .._utils.limits import require_memory
-from .._utils.messages import announce
 from .._utils.points import Points
+from .._utils.progress import announce
 from .data_covariance import data_covariance
 from .drift import Drift, UnknownMeanOption, drift_of
 from .expectation_propagation import standardize, warn_of_flags

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._utils.arrays import epsilon, to_indices
-from .._utils.messages import announce
 from .._utils.points import Points
+from .._utils.progress import announce
 from .local import LocalKriging, map_groups
 from .moving_neighbourhood import LARGEST_SYSTEM, NeighbourSearch, PointGroups
 

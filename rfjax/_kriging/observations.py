@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._utils.arrays import Numbers, backend, stop_gradient, to_device, to_indices, traced
+from .._utils.arrays import ArrayLike, backend, stop_gradient, to_device, to_indices, traced
 from .._utils.checks import on_host
 from .._utils.messages import show
 from .._utils.modules import replace
@@ -44,7 +44,7 @@ class Observations(eqx.Module):
     _screened: bool = eqx.field(static=True)
     _is_data: ClassVar[bool] = True  # and so no parameters
 
-    def __init__(self, points: Numbers, values: Numbers, noise: Numbers = 0.0) -> None:
+    def __init__(self, points: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0) -> None:
         where = coordinates(points)
         values, noise = (
             to_device(x) if traced(x) else on_host(name, x, finite=False)

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float, Int
 
 from .._kernels.covariance import Covariance, matrix_of
 from .._kriging.observations import Data
-from .._utils.arrays import Numbers
 from .vecchia import VecchiaCovariance
 
 Columns = Float[np.ndarray, "E k"]
@@ -52,7 +51,7 @@ class Accuracy(NamedTuple):
         )
 
 
-def _worst(ratios: Numbers) -> float:
+def _worst(ratios: list[float] | np.ndarray) -> float:
     return float(ratios[np.abs(np.subtract(ratios, 1)).argmax()])
 
 

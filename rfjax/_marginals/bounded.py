@@ -16,14 +16,14 @@ from .._parameters.names import Entry
 from .._parameters.ranges import POSITIVE, REAL, Range, between, from_between
 from .._special.quantiles import COARSE, FINE, Resolution, beta_table
 from .._special.table import Table
-from .._utils.arrays import Numbers, to_device, traced
+from .._utils.arrays import ArrayLike, to_device, traced
 from .._utils.checks import as_parameter
 from .._utils.messages import show
 from .._utils.modules import replace
 from .distributions import ByMoments, Values, as_moments, invert_table
 
 
-def check_interval(owner: Any, lower: Numbers, upper: Numbers) -> None:
+def check_interval(owner: Any, lower: ArrayLike, upper: ArrayLike) -> None:
     if not traced(lower, upper) and not np.all(np.less(lower, upper)):
         raise ValueError(
             f"lower must be below upper in {type(owner).__name__}, got {show(lower)} and "
@@ -39,7 +39,7 @@ class _Bounded(ByMoments):
 
     _trend: ClassVar[str | None] = None
 
-    def __init__(self, lower: Numbers, upper: Numbers) -> None:
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower = as_parameter("lower", lower)
         self.upper = as_parameter("upper", upper)
 
@@ -148,7 +148,9 @@ class Beta(_Bounded):
     std: Float[Array, ""] = parameter(POSITIVE._replace(always_valid=False, untied=_BETA_STD))
     _table: Table | None = eqx.field(default=None, repr=False)
 
-    def __init__(self, mean: Numbers, std: Numbers, lower: Numbers = 0, upper: Numbers = 1) -> None:
+    def __init__(
+        self, mean: ArrayLike, std: ArrayLike, lower: ArrayLike = 0, upper: ArrayLike = 1
+    ) -> None:
         super().__init__(lower, upper)
         self.mean, self.std = as_moments(self, mean, std)
 

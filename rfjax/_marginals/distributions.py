@@ -16,7 +16,7 @@ from .._parameters.declared import DeclaredByName, as_declared, parameter
 from .._special.quantiles import COARSE, Z_LIMIT, gamma_table
 from .._special.roots import solve_increasing
 from .._special.table import Table
-from .._utils.arrays import Numbers, backend, to_device
+from .._utils.arrays import ArrayLike, backend, to_device
 from .._utils.modules import replace
 
 # The trapezoid rule for expectations over a standard normal variable.
@@ -126,7 +126,7 @@ def coarsely_tabulated(marginal: Marginal) -> Marginal:
     return marginal._coarsely_tabulated()
 
 
-def as_moments(owner: Any, mean: Numbers, std: Numbers) -> tuple[Array, Array]:
+def as_moments(owner: Any, mean: ArrayLike, std: ArrayLike) -> tuple[Array, Array]:
     """The checked `mean` and `std` of a marginal's constructor."""
     name = type(owner).__name__
     if callable(mean) or callable(std):
@@ -146,7 +146,7 @@ class _TwoParameters(ByMoments):
     mean: Float[Array, ""] = parameter()
     std: Float[Array, ""] = parameter("positive")
 
-    def __init__(self, mean: Numbers, std: Numbers) -> None:
+    def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
         self.mean, self.std = as_moments(self, mean, std)
 
 

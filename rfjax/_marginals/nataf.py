@@ -19,7 +19,7 @@ from .._kernels.derived import Derived
 from .._linalg.arithmetic import dot, safe_sqrt
 from .._special.roots import solve_increasing
 from .._special.table import Table, tabulate
-from .._utils.arrays import Numbers, backend, to_device, validity_tolerance
+from .._utils.arrays import ArrayLike, backend, to_device, validity_tolerance
 from .._utils.checks import as_numbers, only_if_concrete
 from .._utils.points import Points
 from .custom import as_marginal
@@ -155,7 +155,7 @@ def check_attainable(rho: Any, mapping: Correction, pair: str) -> None:
             )
 
 
-def nataf(a: Any, b: Any, correlation: Numbers) -> Values:
+def nataf(a: Any, b: Any, correlation: ArrayLike) -> Values:
     """The Gaussian correlation that gives two marginals a stated correlation (the Nataf model).
 
     Args:

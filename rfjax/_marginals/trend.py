@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._parameters.declared import Declared, parameter, with_array_leaves
-from .._utils.arrays import Numbers, backend, float_dtype, to_device
+from .._utils.arrays import ArrayLike, backend, float_dtype, to_device
 from .._utils.checks import as_numbers, as_parameter, check_indexing, on_host
 from .._utils.points import Points
 
@@ -45,7 +45,7 @@ class LinearTrend(Declared):
     origin: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(
-        self, intercept: Numbers, gradient: Numbers, origin: Numbers | None = None
+        self, intercept: ArrayLike, gradient: ArrayLike, origin: ArrayLike | None = None
     ) -> None:
         self.intercept = as_parameter("intercept", intercept, max_ndim=1)
         xp, _, gradient = backend(as_parameter("gradient", gradient, max_ndim=2))
@@ -59,7 +59,7 @@ class LinearTrend(Declared):
             )
         self.origin = tuple(origin.tolist())
 
-    def __call__(self, t: Numbers) -> Float[Array, "..."]:
+    def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
         """The trend at one point.
 
         Args:

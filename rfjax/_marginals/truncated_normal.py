@@ -14,7 +14,7 @@ from .._domains.base import line_rule
 from .._parameters.declared import parameter
 from .._parameters.names import Entry
 from .._special.roots import fixed_point
-from .._utils.arrays import Numbers, epsilon, to_device, traced
+from .._utils.arrays import ArrayLike, epsilon, to_device, traced
 from .._utils.checks import as_parameter
 from .._utils.messages import show
 from .._utils.modules import replace
@@ -88,10 +88,10 @@ class TruncatedNormal(ByMoments):
 
     def __init__(
         self,
-        mean: Numbers,
-        std: Numbers,
-        lower: Numbers | None = None,
-        upper: Numbers | None = None,
+        mean: ArrayLike,
+        std: ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
     ) -> None:
         self.mean, self.std = as_moments(self, mean, std)
         self.lower = _as_bound("lower", lower, -math.inf)
@@ -165,7 +165,7 @@ class TruncatedNormal(ByMoments):
         return jnp.where((x > self.support[0]) & (x < self.support[1]), z, jnp.nan)
 
 
-def _as_bound(name: str, value: Numbers | None, absent: float) -> Array | None:
+def _as_bound(name: str, value: ArrayLike | None, absent: float) -> Array | None:
     if value is None or (isinstance(value, float) and value == absent):
         return None
     return as_parameter(name, value)

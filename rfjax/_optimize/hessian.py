@@ -1,4 +1,4 @@
-"""The shape of the log-likelihood at its peak: standard errors, and whether it is a peak."""
+"""The Hessian at an optimum, by differences: standard errors, and whether it is an optimum."""
 
 from typing import NamedTuple
 
@@ -8,23 +8,24 @@ from jaxtyping import Float
 from .._utils.arrays import epsilon
 from .lbfgs import Iterate, Objective
 
-FLAT = 1e-4  # the least curvature assumed, which caps a standard error at 100 natural steps
+# The least curvature that is assumed. It caps a standard error at 100 in the scaled variables.
+FLAT = 1e-4
 
 
-class Curvature(NamedTuple):
-    """The observed information, in the coordinates `y` of `raw + frame @ y`."""
+class Hessian(NamedTuple):
+    """The observed information, in the scaled variables `y` of `raw + scaling @ y`."""
 
     eigenvalues: Float[np.ndarray, " k"]
     axes: Float[np.ndarray, "k k"]
     gradient: Float[np.ndarray, " k"]
     jacobian: Float[np.ndarray, "free k"]  # of the parameters' values
 
-    def root(self, floor: float = FLAT) -> Float[np.ndarray, "k k"]:
-        """A square root of the covariance of `y`."""
+    def covariance_factor(self, floor: float = FLAT) -> Float[np.ndarray, "k k"]:
+        """A factor of the covariance of `y`, with no curvature taken as less than `floor`."""
         return self.axes / np.sqrt(np.maximum(np.abs(self.eigenvalues), floor))
 
-    def shortfall(self) -> float:
-        """What Newton's method expects to gain, over no more than about one natural step."""
+    def expected_gain(self) -> float:
+        """What Newton's method expects to gain, in a step of no more than about 1 in `y`."""
         slopes = np.abs(self.gradient @ self.axes)
         return float(np.sum(slopes**2 / np.maximum(np.abs(self.eigenvalues), slopes + FLAT)) / 2)
 
@@ -32,16 +33,19 @@ class Curvature(NamedTuple):
         return bool(self.eigenvalues[0] < -0.02 - 10 * epsilon() ** 0.5 * self.eigenvalues[-1])
 
     def standard_errors(self) -> Float[np.ndarray, " free"]:
-        errors = np.linalg.norm(self.jacobian @ self.root(), axis=1)
-        return np.where(errors > 0, errors, np.inf)  # 0 comes of no finite step to either side
+        errors = np.linalg.norm(self.jacobian @ self.covariance_factor(), axis=1)
+        # An error of 0 means that no finite step was possible to either side.
+        return np.where(errors > 0, errors, np.inf)
 
 
-def curvature(objective: Objective, point: Iterate, frame: np.ndarray, central: bool) -> Curvature:
+def estimate_hessian(
+    objective: Objective, point: Iterate, scaling: np.ndarray, central: bool
+) -> Hessian:
     """By differences of the gradient, since a Matérn kernel has first derivatives only in ν."""
     step = epsilon() ** 0.3
     slopes = []
     jacobian = []
-    for column in frame.T:
+    for column in scaling.T:
         ahead = objective(point.raw + step * column)
         behind = None
         if central or ahead.value == np.inf:
@@ -49,11 +53,11 @@ def curvature(objective: Objective, point: Iterate, frame: np.ndarray, central: 
         high = ahead if ahead.value < np.inf else point.at
         low = behind if behind is not None and behind.value < np.inf else point.at
         width = step * max(sum(end is not point.at for end in (low, high)), 1)
-        slopes.append(frame.T @ (high.gradient - low.gradient) / width)
+        slopes.append(scaling.T @ (high.gradient - low.gradient) / width)
         jacobian.append(_change(point.at.values - low.values, high.values - point.at.values) / step)
-    hessian = np.array(slopes)
-    eigenvalues, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    return Curvature(eigenvalues, axes, frame.T @ point.at.gradient, np.array(jacobian).T)
+    matrix = np.array(slopes)
+    eigenvalues, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+    return Hessian(eigenvalues, axes, scaling.T @ point.at.gradient, np.array(jacobian).T)
 
 
 def _change(before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -16,10 +16,11 @@ from .._parameters.selection import Ties
 from .._parameters.vector import Vector, parametrize, starting_vector
 from .._utils.arrays import epsilon, traced
 from .._utils.checks import as_count, as_flag, as_positive
-from .._utils.messages import Progress, precision_hint, warn
+from .._utils.messages import precision_hint, warn
+from .._utils.progress import Progress
 from .lbfgs import Iterate, Objective, descend
 from .objective import objective
-from .saddle_points import is_flat, way_down
+from .saddle_points import is_flat, leave_saddle
 
 SADDLE = 1e-6  # the least gain, relative to the loss, for which a point counts as no minimum
 
@@ -47,6 +48,8 @@ class Minimum(eqx.Module):
 
 
 class _Scalar(eqx.Module):
+    """A user's loss in the form that `objective` takes."""
+
     loss: Callable[[Any], Any]
 
     def __call__(self, module: Any) -> tuple[Array, Array]:
@@ -106,10 +109,13 @@ def minimize(
         raise TypeError("minimize runs its own loop: call it outside jit, grad and vmap.")
     max_steps = as_count("max_steps", max_steps)
     tolerance = max(as_positive("tolerance", tolerance), 4 * epsilon())
-    choice, parameters = parametrize(module, fixed, free, tied, dimension)
-    raw = starting_vector(choice, parameters)
-    chosen = choice.free
-    frame = scipy.sparse.diags_array(choice.shared(_units(choice.module, chosen))) @ choice.copies()
+    selection, parameters = parametrize(module, fixed, free, tied, dimension)
+    raw = starting_vector(selection, parameters)
+    chosen = selection.free
+    scaling = (
+        scipy.sparse.diags_array(selection.shared(_units(selection.module, chosen)))
+        @ selection.copies()
+    )
 
     first = objective(parameters, _Scalar(loss), 0.0)(raw)
     if first.value == np.inf:
@@ -124,17 +130,17 @@ def minimize(
     evaluate = objective(parameters, _Scalar(loss), 1e-6 * abs(first.value))
     path = [Iterate(raw, evaluate(raw) if parameters.constraints else first)]
     report = Progress(as_flag("progress", progress), "loss")
-    settled = _descend(evaluate, path, frame, tolerance, max_steps, report)
-    while lower := way_down(evaluate, path[-1], frame, max(tolerance, SADDLE) * _scale(path)):
+    stalled = _descend(evaluate, path, scaling, tolerance, max_steps, report)
+    while lower := leave_saddle(evaluate, path[-1], scaling, max(tolerance, SADDLE) * _scale(path)):
         if len(path) > max_steps:
-            settled = False
+            stalled = False
             break
         path.append(lower)
-        settled = _descend(evaluate, path, frame, tolerance, max_steps, report)
-    slope = np.abs(frame.T @ path[-1].at.gradient).max()
-    level = len(path) <= max_steps and slope <= max(1e-3, 30 * epsilon() ** 0.5) * _scale(path)
-    converged = bool(level or (settled and not path[-1].blocked))
-    if len(path) == 1 and is_flat(evaluate, path[0], frame):
+        stalled = _descend(evaluate, path, scaling, tolerance, max_steps, report)
+    slope = np.abs(scaling.T @ path[-1].at.gradient).max()
+    stationary = len(path) <= max_steps and slope <= max(1e-3, 30 * epsilon() ** 0.5) * _scale(path)
+    converged = bool(stationary or (stalled and not path[-1].blocked))
+    if len(path) == 1 and is_flat(evaluate, path[0], scaling):
         converged = False
         warn(
             "minimize cannot move: the gradient of the loss is 0 at and around the start. Counts, "
@@ -152,13 +158,13 @@ def minimize(
 def _descend(
     evaluate: Objective,
     path: list[Iterate],
-    frame: Any,
+    scaling: Any,
     tolerance: float,
     max_steps: int,
     report: Progress,
 ) -> bool:
-    """Add steps to the path, and say whether they came to gain next to nothing."""
-    for point in itertools.islice(descend(evaluate, path[-1], frame), max_steps + 1 - len(path)):
+    """Add steps to the path. True if they came to gain almost nothing."""
+    for point in itertools.islice(descend(evaluate, path[-1], scaling), max_steps + 1 - len(path)):
         path.append(point)
         report(f"step {len(path) - 1}", point.at.score)
         if _gain(path, 3) <= tolerance * _scale(path):
@@ -168,15 +174,17 @@ def _descend(
 
 
 def _gain(path: list[Iterate], steps: int) -> float:
+    """How much the last steps have lowered the loss."""
     return path[max(len(path) - 1 - steps, 0)].at.value - path[-1].at.value
 
 
 def _scale(path: list[Iterate]) -> float:
+    """The size of the loss, against which gains are judged."""
     return max(abs(path[-1].at.value), _gain(path, len(path)))
 
 
 def _units(module: Any, free: list[Entry]) -> Vector:
-    """A step of about unit effect in each entry. Links have already made most of them so."""
+    """A step of about unit effect in each entry. Most links already give that."""
     leaves = jax.tree.leaves(module)
     arrays = {leaf: np.asarray(leaves[leaf]) for leaf in {entry.leaf for entry in free}}
     sizes = {leaf: x.std() or np.abs(x).max() or 1.0 for leaf, x in arrays.items()}

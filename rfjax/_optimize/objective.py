@@ -13,9 +13,11 @@ from .._utils.arrays import to_argument
 
 
 class Evaluation(NamedTuple):
+    """The loss at one point."""
+
     value: float  # with the barrier; infinite unless it and the gradient are finite
     gradient: Vector
-    values: Vector
+    values: Vector  # of the free parameters
     score: float  # the second result of the loss
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._utils.arrays import Numbers, to_device, traced
+from .._utils.arrays import ArrayLike, to_device, traced
 from .._utils.checks import as_choice, as_parameter
 from .._utils.modules import describe, replace
 from .ranges import POSITIVE, REAL, Range, interval
@@ -219,7 +219,7 @@ def check_parameters(tree: Any) -> None:
         check_module(module)
 
 
-def as_declared(module: Declared, name: str, value: Numbers, max_ndim: int = 0) -> Array:
+def as_declared(module: Declared, name: str, value: ArrayLike | None, max_ndim: int = 0) -> Array:
     """A constructor's argument as a checked array."""
     array = as_parameter(module._label(name), value, max_ndim=max_ndim)
     check_value(module, name, array)
@@ -251,7 +251,7 @@ def with_array_leaves(tree: Any) -> Any:
         # Integers and lists are converted too, if their field is a float or a parameter.
         plain = {}
         for field in dataclasses.fields(tree):
-            value = getattr(tree, field.name, None)
+            value: Any = getattr(tree, field.name, None)
             is_float = field.type in (float, "float") and type(value) is int
             if is_float or ("parameter" in field.metadata and _is_plain(value)):
                 plain[field.name] = to_device(value)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array
 
-from .._utils.arrays import Numbers, epsilon, float_dtype
+from .._utils.arrays import ArrayLike, epsilon, float_dtype
 from .._utils.checks import on_host
 from .._utils.messages import show
 
@@ -33,7 +33,7 @@ class Range(NamedTuple):
     partial: "Range | None" = None  # if some entries are fixed
     relative: "Range | None" = None  # if only the ratios of the entries have an effect
 
-    def check(self, name: str, value: Numbers) -> None:
+    def check(self, name: str, value: ArrayLike) -> None:
         lower, upper = self.bounds
         array = on_host(name, value)
         if not ((lower < array) & (array <= upper)).all():

@@ -136,7 +136,7 @@ def _named_as_free(entries: list[Entry], fixed: list[str], free: list[str]) -> d
     for places, is_free, name in choices:
         if is_free and any(places == other for other, also, _ in choices if not also):
             raise ValueError(f"{name!r} is both fixed and free. Take it out of one list.")
-    choices.sort(key=lambda choice: (-len(choice[0]), not choice[1]))
+    choices.sort(key=lambda selection: (-len(selection[0]), not selection[1]))
     return {place: is_free for places, is_free, _ in choices for place in places}
 
 

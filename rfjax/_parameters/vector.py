@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._utils.arrays import Numbers, to_device, traced, validity_tolerance
+from .._utils.arrays import ArrayLike, to_device, traced, validity_tolerance
 from .._utils.checks import as_count, as_numbers
 from .declared import Declared
 from .names import Names, Path, nodes_on_path
@@ -198,7 +198,7 @@ class _Builder(eqx.Module):
     parameters: Parameters
     slots: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, raw: Numbers) -> Any:
+    def __call__(self, raw: ArrayLike) -> Any:
         raw = to_device(as_numbers("raw", raw))
         count = max(self.slots) + 1
         if raw.shape != (count,):
@@ -213,7 +213,7 @@ def _build(builder: _Builder, raw: Float[Array, " k"]) -> Any:
 
 def unconstrain(
     module: Any, fixed: Names = (), free: Names = (), tied: Ties = (), dimension: int | None = None
-) -> tuple[Float[Array, " k"], Callable[[Numbers], Any]]:
+) -> tuple[Float[Array, " k"], Callable[[ArrayLike], Any]]:
     """Turn a module's free parameters into one flat array, for an optimizer or a sampler.
 
     Args:

@@ -23,22 +23,27 @@ BLOCK = 32  # points in one call, so that one compilation serves any number
 
 
 class Density:
-    """`blend` is whether the Nataf correction may leave the kernel indefinite."""
+    """The density, on the host.
 
-    def __init__(self, problem: Problem, prior: Prior, parameters: Parameters, blend: bool) -> None:
+    `shrink` is whether the Nataf-corrected kernel may need a repair.
+    """
+
+    def __init__(
+        self, problem: Problem, prior: Prior, parameters: Parameters, shrink: bool
+    ) -> None:
         stacks, _ = arrange(parameters.module.field, problem.data, problem.approximation)
         self.problem = problem
         self.prior = prior
         self.parameters = parameters
-        self.cost = Cost(stacks, False, None, blend)
+        self.cost = Cost(stacks, False, None, shrink)
         self.size = prior.mixing.shape[1]
         self._likelihood = objective(parameters, self.cost, BARRIER)
 
     @property
     def work(self) -> float:
-        """Of one value of the likelihood: about its milliseconds on two cores.
+        """The cost of one value of the likelihood: about its milliseconds on two cores.
 
-        It decides how many values to take. A clock would make the result hang on the machine.
+        It decides how many values to take. A clock would make the result depend on the machine.
         """
         sizes = np.array([len(data.entries) for data in self.problem.data], float)
         work = 0.1 + np.sum(4e-5 * sizes**2 + 1e-8 * sizes**3)
@@ -61,7 +66,7 @@ class Density:
         jacobian, raw = _with_jacobian(self.prior, to_argument(x))
         return np.asarray(raw, np.float64), np.asarray(jacobian, np.float64)
 
-    def logs(self, x: Rows) -> Float[np.ndarray, " S"]:
+    def log_densities(self, x: Rows) -> Float[np.ndarray, " S"]:
         """The log density of each row, which is −inf for an invalid model."""
         return _in_blocks(_log_densities, x, self.prior, self.parameters, self.cost)
 
@@ -70,7 +75,7 @@ class Density:
         return _in_blocks(_values, x, self.prior, self.parameters)
 
     def coordinates(self, values: Vector) -> Point:
-        """Those that give these values, by Newton's method, but no more than 3 from 0.
+        """The coordinates that give these values, by Newton's method, but no more than 3 from 0.
 
         A maximum likelihood estimate can lie anywhere on a plateau, such as at a length of 1e9.
         """
@@ -96,8 +101,8 @@ def _with_jacobian(prior: Prior, x: Array) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 def _log_densities(x: Array, count: Array, *arguments: Any) -> Array:
-    def add(i: Array, logs: Array) -> Array:
-        return logs.at[i].set(log_density(*arguments, x[i]))  # type: ignore[call-arg]
+    def add(i: Array, log_densities: Array) -> Array:
+        return log_densities.at[i].set(log_density(*arguments, x[i]))  # type: ignore[call-arg]
 
     return jax.lax.fori_loop(0, count, add, jnp.zeros(len(x)))
 

@@ -4,7 +4,7 @@ Each round draws from a mixture of Student's t distributions that is fitted to e
 draws are weighed against the mixture of all rounds, so none is wasted.
 
 A proposal moves toward the draws that it is fitted to. That lowers the weights of those in the
-tails, and made stds up to 20% too small. So the draws are in two halves, and each half's proposal
+tails, which can make stds 20% too small. So the draws are in two halves, and each half's proposal
 is fitted to the other half.
 """
 
@@ -21,25 +21,28 @@ from .density import Point, Rows
 Weights = Float[np.ndarray, " S"]
 
 DEGREES = 6  # of freedom; the tails are then heavier than the posterior's, whose prior is normal
-MOST_COMPONENTS = 6
-DRAWS_PER_COMPONENT = 8  # effective ones, for each dimension
-EM_STEPS = 15
+MAX_COMPONENTS = 6  # of a proposal: enough to follow a bent ridge
+DRAWS_PER_COMPONENT = 8  # effective ones for each dimension, to estimate its covariance
+EM_STEPS = 15  # A proposal need not be the best fit, so these need not converge.
 # This share of each proposal is wider by this factor, for tails that no draw has shown yet
 # (Hesterberg 1995).
 DEFENSIVE_SHARE = 0.2
 DEFENSIVE_WIDTH = 1.5
-MOST_ROUNDS = 12
+MAX_ROUNDS = 12  # If these do not suffice, chains are the better method.
 # Past this shape of their tail, the weights have no useful mean (Vehtari and others 2024).
 LARGEST_PARETO_SHAPE = 0.7
 HARMLESS_WEIGHT = 0.01  # if none is larger, the tail's shape does not matter
 
 
 class Component(NamedTuple):
+    """One multivariate t distribution of a mixture."""
+
     share: float
     centre: Point
     factor: Float[np.ndarray, "k k"]  # lower triangular
 
     def squares(self, x: Rows) -> Weights:
+        """The squared Mahalanobis distances."""
         return np.sum(solve_triangular(self.factor, (x - self.centre).T, lower=True) ** 2, axis=0)
 
     def logs(self, x: Rows) -> Weights:
@@ -71,6 +74,7 @@ class Sample(NamedTuple):
 
 
 def quantile_places(weights: Weights, count: int) -> np.ndarray:
+    """The indices at `count` evenly spaced quantiles of the weights."""
     shares = (np.arange(count) + 0.5) / count
     return np.searchsorted(np.cumsum(weights) / weights.sum(), shares)
 
@@ -94,6 +98,7 @@ class _Half:
         self.used += mixture
 
     def log_weights(self) -> Weights:
+        """The posterior over the mixture of all proposals so far, in logs."""
         return self.targets - logsumexp([each.logs(self.x) for each in self.used], axis=0)
 
     def adapt(self, other: "_Half", random: np.random.Generator) -> None:
@@ -115,7 +120,7 @@ def importance_sample(
     count = max(wanted // 4, 5 * len(start[0].centre))
     halves = _Half(start), _Half(start)
     sample = None
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         for half in halves:
             half.extend(logs, count, random)
         log_weights = np.concatenate([half.log_weights() for half in halves])
@@ -158,6 +163,7 @@ def _draw(mixture: list[Component], count: int, random: np.random.Generator) -> 
 
 
 def _effective(weights: Weights) -> float:
+    """The effective sample size."""
     return float(1 / np.sum(weights**2))
 
 
@@ -179,7 +185,7 @@ def _fitted(
     earlier = sum(each.share * each.factor @ each.factor.T for each in last)
     own = np.atleast_2d(np.cov(x.T, aweights=weights, ddof=0))
     whole = (effective * own + size * earlier) / (effective + size)
-    count = int(np.clip(effective / (DRAWS_PER_COMPONENT * size), 1, MOST_COMPONENTS))
+    count = int(np.clip(effective / (DRAWS_PER_COMPONENT * size), 1, MAX_COMPONENTS))
     centres = x[random.choice(len(x), count, replace=False, p=weights)]
     mixture = [Component(1 / count, centre, np.linalg.cholesky(whole)) for centre in centres]
     for _ in range(EM_STEPS):
@@ -201,6 +207,7 @@ def _component(x: Rows, weights: Weights, effective: float, whole: np.ndarray) -
 
 
 def _fault(weights: Weights, wanted: int) -> str | None:
+    """Why these weights cannot be trusted, or None."""
     effective = _effective(weights)
     if effective < min(wanted / 2, 300):
         return f"its draws are worth only {effective:.0f} independent ones"

@@ -1,4 +1,4 @@
-"""`rf.posterior`: find the peak, draw around it, and check the draws."""
+"""`rf.posterior`: find the mode, draw around it, and check the draws."""
 
 import functools
 from collections.abc import Mapping
@@ -15,34 +15,35 @@ from .._designs.draw import as_key
 from .._fields.field import RandomField
 from .._kriging.observations import Observations
 from .._likelihood.realizations import Realizations
-from .._optimize.hessian import Curvature
+from .._optimize.hessian import Hessian
 from .._optimize.lbfgs import Iterate
 from .._parameters.names import Names
 from .._parameters.selection import Ties
 from .._parameters.vector import Vector
 from .._utils.arrays import to_device
 from .._utils.checks import as_flag
-from .._utils.messages import Progress, precision_hint, warn
+from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
+from .._utils.progress import Progress
 from . import diagnostics
 from .density import Density, Point
 from .importance_sampling import Component, Sample, importance_sample
 from .nuts import run_chains
 from .priors import at_the_datas_mean, build_prior, given_priors
-from .representation import represent, split, too_narrow
+from .representation import represent, split_parameters, too_narrow
 from .result import Posterior
 
 MAX_STEPS = 500  # of each search for a peak
-NATURAL_STEP = 0.2  # in stds of the prior; it changes a length by a third
+STEP = 0.2  # the unit of the scaled variables, in stds of the prior: a third of a length
 # The effective draws aimed at: what this much `Density.work` buys, within these bounds. With 100,
 # a mean is known to a tenth of its std.
 WORK = 1000
-FEWEST_DRAWS = 100
-MOST_DRAWS = 1500
-CHEAP = 30.0  # the work up to which further peaks are sought
-CHAINS_UP_TO = 8.0  # and up to which chains take no more than about a quarter of an hour
-KEPT_DRAWS = 4000
-PRIOR_DRAWS = 512
+MIN_DRAWS = 100
+MAX_DRAWS = 1500
+CHEAP = 30.0  # the work up to which a second start is tried
+CHAINS_UP_TO = 8.0  # the work up to which chains take no more than about a quarter of an hour
+KEPT_DRAWS = 4000  # in `Posterior.draws`: 100 lie beyond each end of a 95% interval
+PRIOR_DRAWS = 512  # for the prior's intervals in the table
 
 
 def posterior(
@@ -94,7 +95,7 @@ def posterior(
     progress = as_flag("progress", progress)
     as_key(key)
     setup = set_up("posterior", field, observations, fixed, free, tied, neighbours)
-    if (rescaled := at_the_datas_mean(field, setup.guide.pool.values)) is not field:
+    if (rescaled := at_the_datas_mean(field, setup.starting_values.pool.values)) is not field:
         setup = set_up("posterior", rescaled, observations, fixed, free, tied, neighbours)
     inference = Inference(setup, priors, key, progress)
     search, peak = maximize(setup, MAX_STEPS, progress)
@@ -109,44 +110,54 @@ def posterior(
 
 
 class Inference:
-    """It is made before any long step, so that bad priors are refused at once."""
+    """The steps of `posterior`.
+
+    It is made before any long one, so bad priors are refused at once.
+    """
 
     def __init__(self, setup: Setup, priors: Any, key: Any, progress: bool) -> None:
-        self.guide = setup.guide
-        self.choice = setup.guide.choice
-        self.given = given_priors(priors, self.choice)
-        self.prior = build_prior(self.guide, self.given)
-        default = [i not in self.given for i in range(len(self.choice.free))]
-        self.parts = split(self.choice, default)
-        self.notes = diagnostics.count_notes(self.guide, self.parts.places, set(self.given))
-        self.notes += diagnostics.extent_notes(self.guide, set(self.given))
+        self.starting_values = setup.starting_values
+        self.selection = setup.starting_values.selection
+        self.given = given_priors(priors, self.selection)
+        self.prior = build_prior(self.starting_values, self.given)
+        default = [i not in self.given for i in range(len(self.selection.free))]
+        self.parts = split_parameters(self.selection, default)
+        self.notes = diagnostics.count_notes(
+            self.starting_values, self.parts.places, set(self.given)
+        )
+        self.notes += diagnostics.extent_notes(self.starting_values, set(self.given))
         self.random = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
         self.progress = progress
 
     def run(self, problem: Problem, start: Vector, faults: tuple[str, ...]) -> Posterior:
         """From the maximum likelihood estimate `start`, whose approximation has these `faults`."""
-        blend = problem.needs_blend(problem.parameters.encode(start))
-        density = Density(problem, *self.prior, blend)
+        shrink = problem.needs_shrinking(problem.parameters.encode(start))
+        density = Density(problem, *self.prior, shrink)
         peaks = self._peaks(density, start)
         sample = self._sample(density, peaks)
-        if not blend and self._needs_blend(density, sample):
+        if not shrink and self._needs_shrinking(density, sample):
             density = Density(problem, *self.prior, True)
             sample = self._sample(density, peaks)
         return self._result(density, sample, peaks[0][0], list(faults))
 
-    def _peaks(self, density: Density, start: Vector) -> list[tuple[Iterate, Curvature]]:
-        """The highest first. The prior's centre is a second start, which may find another peak."""
-        free_peak = None
+    def _peaks(self, density: Density, start: Vector) -> list[tuple[Iterate, Hessian]]:
+        """The modes, the highest first.
+
+        The prior's centre is a second start, which may find another.
+        """
+        default_peak = None
         if self.given:
-            default = Density(density.problem, *build_prior(self.guide, {}), density.cost.blend)
-            free_peak = self._climb(default, default.coordinates(start))
+            default = Density(
+                density.problem, *build_prior(self.starting_values, {}), density.cost.shrink
+            )
+            default_peak = self._ascend(default, default.coordinates(start))
         starts = [density.coordinates(start), np.zeros(density.size)]
-        peaks: list[tuple[Iterate, Curvature]] = []
+        peaks: list[tuple[Iterate, Hessian]] = []
         for x in starts:
-            if (not peaks or density.work <= CHEAP) and (peak := self._climb(density, x)):
+            if (not peaks or density.work <= CHEAP) and (peak := self._ascend(density, x)):
                 peaks.append(peak)
         if not peaks:
-            names = ", ".join(self.choice.free[i].label for i in sorted(self.given))
+            names = ", ".join(self.selection.free[i].label for i in sorted(self.given))
             raise ValueError(
                 f"The priors of {names} allow no model that could have given the data. Check their "
                 "units, widen them, or drop them."
@@ -155,47 +166,53 @@ class Inference:
                 f"use a rougher kernel.{precision_hint()}"
             )
         peaks.sort(key=lambda peak: peak[0].at.value)
-        if free_peak is not None:
+        if default_peak is not None:
             self.notes += diagnostics.conflict_notes(
-                density, self.choice, set(self.given), peaks[0][0], free_peak[0]
+                density, self.selection, set(self.given), peaks[0][0], default_peak[0]
             )
         return peaks
 
-    def _climb(self, density: Density, x: Point) -> tuple[Iterate, Curvature] | None:
-        frame = NATURAL_STEP * np.eye(density.size)
-        search = Search(density.objective, frame, MAX_STEPS, self.progress)
+    def _ascend(self, density: Density, x: Point) -> tuple[Iterate, Hessian] | None:
+        """The mode that is reached from x and its Hessian, or None if the density is 0 at x."""
+        scaling = STEP * np.eye(density.size)
+        search = Search(density.objective, scaling, MAX_STEPS, self.progress)
         search.path = [Iterate(x, density.objective(x))]
         if search.last.value == np.inf:
             return None
-        shape = search.approach()
-        return search.path[-1], shape
+        hessian = search.approach()
+        return search.path[-1], hessian
 
-    def _sample(self, density: Density, peaks: list[tuple[Iterate, Curvature]]) -> Sample:
+    def _sample(self, density: Density, peaks: list[tuple[Iterate, Hessian]]) -> Sample:
+        """Draws by importance sampling or, if that fails and they are affordable, by chains."""
         start = []
-        for point, shape in peaks:
-            root = NATURAL_STEP * shape.root(floor=NATURAL_STEP**2)  # no wider than the prior
-            start.append(Component(1 / len(peaks), point.raw, np.linalg.cholesky(root @ root.T)))
-        wanted = int(np.clip(WORK / density.work, FEWEST_DRAWS, MOST_DRAWS))
+        for point, hessian in peaks:
+            # The floor keeps the proposal no wider than the prior.
+            factor = STEP * hessian.covariance_factor(floor=STEP**2)
+            lower = np.linalg.cholesky(factor @ factor.T)
+            start.append(Component(1 / len(peaks), point.raw, lower))
+        wanted = int(np.clip(WORK / density.work, MIN_DRAWS, MAX_DRAWS))
         report = self._reporter("posterior", "effective draws")
-        sample = importance_sample(density.logs, start, wanted, self.random, report)
+        sample = importance_sample(density.log_densities, start, wanted, self.random, report)
         if sample.fault is None or density.work > CHAINS_UP_TO:
             return sample
         return run_chains(density, sample, self.random, self._reporter("posterior", "chains"))
 
-    def _needs_blend(self, density: Density, sample: Sample) -> bool:
+    def _needs_shrinking(self, density: Density, sample: Sample) -> bool:
         """Whether the Nataf correction leaves the kernel indefinite in much of the posterior."""
         problem = density.problem._replace(parameters=density.parameters)
         points = sample.resampled(8, self.random)
-        return sum(problem.needs_blend(density.unconstrained(x)[0]) for x in points) > 2
+        return sum(problem.needs_shrinking(density.unconstrained(x)[0]) for x in points) > 2
 
     def _result(
         self, density: Density, sample: Sample, peak: Iterate, faults: list[str]
     ) -> Posterior:
-        free = self.choice.free
+        free = self.selection.free
         labels = tuple(entry.label for entry in free)
-        centre = sample.mean if np.isfinite(density.logs(sample.mean[None])[0]) else peak.raw
+        centre = (
+            sample.mean if np.isfinite(density.log_densities(sample.mean[None])[0]) else peak.raw
+        )
         report = self._reporter("means and stds", "draws")
-        uncertain = represent(density, self.choice, self.parts, sample, centre, report)
+        uncertain = represent(density, self.selection, self.parts, sample, centre, report)
         cure = "Fix or tie some parameters, give priors, or use a simpler model."
         if sample.fault is not None:
             faults.append(

@@ -19,12 +19,12 @@ from .density import Point
 
 Steps = Float[np.ndarray, "k p"]  # directions in which the posterior has about a std of 1
 
-NEWTON_STEPS = 20
+NEWTON_STEPS = 20  # at most; a start from the sample's regression needs one or two
 STD_CHANGE = 0.02  # by which the last step may change a std, and so the Hessian
 NORMAL_BELOW = 0.03  # the relative uncertainty of a std with over 500 degrees of freedom
-LATER_WIDTH = 0.1  # the later coordinates are mostly means, in which the density is about normal
-LAST_DROP = 16.0  # of the log density, which lies past the last knot
-MOST_NODES = 14  # on each side of a table
+LATER_WIDTH = 0.1  # The later coordinates are mostly means, in which the density is about normal.
+LAST_DROP = 16.0  # of the log density. A normal one has it at 5.7 stds, past the last knot.
+MAX_NODES = 14  # on each side of a table; about four reach that drop if the density is normal
 
 
 class Mode(NamedTuple):
@@ -38,7 +38,7 @@ def conditional_mode(objective: Objective, x: Point, steps: Steps, width: float)
 
     `width` is the largest share by which one of the steps changes a std of the field.
     """
-    close = np.clip((STD_CHANGE / max(width, 1e-3)) ** 2 / 2, 1e-3, 2)
+    stop = np.clip((STD_CHANGE / max(width, 1e-3)) ** 2 / 2, 1e-3, 2)
     at = objective(x)
     if at.value == np.inf:
         return None
@@ -49,7 +49,7 @@ def conditional_mode(objective: Objective, x: Point, steps: Steps, width: float)
         slopes = at.gradient @ steps
         move = -steps @ covariance @ slopes
         gain = slopes @ covariance @ slopes / 2
-        if gain < close:
+        if gain < stop:
             return Mode(x + move, at.value - gain, np.linalg.cholesky(covariance))
         for share in 0.5 ** np.arange(12):
             if (trial := objective(x + share * move)).value < at.value:
@@ -62,6 +62,7 @@ def conditional_mode(objective: Objective, x: Point, steps: Steps, width: float)
 
 
 def _inverse_hessian(objective: Objective, x: Point, gradient: Point, steps: Steps) -> np.ndarray:
+    """The covariance along the steps, by differences of the gradient."""
     width = epsilon() ** 0.2
     rows = []
     for step in steps.T:
@@ -73,9 +74,9 @@ def _inverse_hessian(objective: Objective, x: Point, gradient: Point, steps: Ste
             rows.append(step @ steps / (step @ step))
     hessian = np.array(rows)
     # Measured against the prior's, the curvature is at least about 1 near a peak.
-    root = np.linalg.inv(np.linalg.cholesky(steps.T @ steps))
-    values, axes = np.linalg.eigh(root @ (hessian + hessian.T) / 2 @ root.T)
-    return root.T @ (axes / np.maximum(np.abs(values), 0.5)) @ axes.T @ root
+    whitening = np.linalg.inv(np.linalg.cholesky(steps.T @ steps))
+    values, axes = np.linalg.eigh(whitening @ (hessian + hessian.T) / 2 @ whitening.T)
+    return whitening.T @ (axes / np.maximum(np.abs(values), 0.5)) @ axes.T @ whitening
 
 
 class Node(NamedTuple):
@@ -87,10 +88,13 @@ class Node(NamedTuple):
     log_stretches: Float[np.ndarray, " p"]
 
 
-def shape_around(
+def triangular_map_around(
     objective: Objective, mode: Mode, steps: Steps, stds: int, width: float
 ) -> TriangularMap:
-    """The first `stds` of the steps change a std, and the others a mean."""
+    """The map that gives the density's shape around a mode.
+
+    The first `stds` of the steps change a std, and the others a mean.
+    """
     count = steps.shape[1]
     quantiles = np.tile(KNOTS, (count, 1))
     shifts = np.zeros((stds, count, len(KNOTS)))
@@ -108,7 +112,7 @@ def shape_around(
 
 
 def _nodes(objective: Objective, mode: Mode, steps: Steps, i: int, integrate: bool) -> list[Node]:
-    """Outwards from the mode to both sides, in strides that each lower the density alike."""
+    """The density along coordinate i, outward from the mode in steps that each lower it alike."""
     count = steps.shape[1]
     later = slice(i + 1 if integrate else count, count)
     factor = mode.factor[later, later]
@@ -118,7 +122,7 @@ def _nodes(objective: Objective, mode: Mode, steps: Steps, i: int, integrate: bo
     for sign in (-1, 1):
         last = nodes[0]
         stride = 1.0
-        for _ in range(MOST_NODES):
+        for _ in range(MAX_NODES):
             t = last.t + sign * stride
             line = mode.x + t * steps @ mode.factor[:, i]
             start = line + steps[:, later] @ (stds * last.shifts[later])

@@ -13,30 +13,33 @@ from .._utils.arrays import to_device
 from .density import Density, log_density
 from .importance_sampling import Sample
 
-CHAINS = 4
-WARM_UP = 300  # steps of each chain
+CHAINS = 4  # the usual number for R-hat
+WARM_UP = 300  # steps of each chain; few, since the coordinates are already whitened
 STEPS = 600
-MOST_DOUBLINGS = 7  # of a trajectory, which bounds the work of a step
+MAX_DOUBLINGS = 7  # of a trajectory, which bounds the work of a step
 LARGEST_R_HAT = 1.05  # 1 means that the chains agree
 LEAST_EFFECTIVE = 100  # 25 for each chain, below which R-hat cannot be trusted
 
 
 def run_chains(
-    density: Density, rough: Sample, random: np.random.Generator, report: Callable[[float], None]
+    density: Density, pilot: Sample, random: np.random.Generator, report: Callable[[float], None]
 ) -> Sample:
-    """`rough` gives the starts, and coordinates in which the posterior is about round."""
+    """Run the chains.
+
+    `pilot` gives their starts, and coordinates in which the posterior is white.
+    """
     import blackjax  # slow to import, and seldom needed
 
-    # The prior's share keeps the factor regular if one rough draw has all the weight.
-    spread = np.atleast_2d(np.cov(rough.x.T))
-    factor = np.linalg.cholesky(0.8 * rough.covariance + 0.2 * spread)
-    starts = np.linalg.solve(factor, (rough.resampled(CHAINS, random) - rough.mean).T).T
+    # The draws' unweighted covariance keeps the factor regular if one draw has all the weight.
+    proposed = np.atleast_2d(np.cov(pilot.x.T))
+    factor = np.linalg.cholesky(0.8 * pilot.covariance + 0.2 * proposed)
+    starts = np.linalg.solve(factor, (pilot.resampled(CHAINS, random) - pilot.mean).T).T
     arguments = density.prior, density.parameters, density.cost
     chains = []
     for start in starts:
         key = jax.random.key(random.integers(2**31))
-        steps = _chain(key, to_device(start), to_device(rough.mean), to_device(factor), arguments)
-        chains.append(rough.mean + np.asarray(steps, np.float64) @ factor.T)
+        steps = _chain(key, to_device(start), to_device(pilot.mean), to_device(factor), arguments)
+        chains.append(pilot.mean + np.asarray(steps, np.float64) @ factor.T)
         report(len(chains))
 
     halves = to_device(np.reshape(chains, (2 * CHAINS, STEPS // 2, -1)))
@@ -65,7 +68,7 @@ def _chain(key: Array, start: Array, centre: Array, factor: Array, arguments: An
     warm_key, key = jax.random.split(key)
     with jax.default_matmul_precision("highest"):  # BlackJAX takes no precision argument
         adaptation = blackjax.window_adaptation(
-            blackjax.nuts, target, target_acceptance_rate=0.9, max_num_doublings=MOST_DOUBLINGS
+            blackjax.nuts, target, target_acceptance_rate=0.9, max_num_doublings=MAX_DOUBLINGS
         )
         (state, tuned), _ = adaptation.run(warm_key, start, WARM_UP)
         kernel = blackjax.nuts(target, **tuned)

@@ -55,7 +55,7 @@ CORRELATION_WIDTH = 0.8  # of the unconstrained number; the correlation is then 
 SHARE_WIDTH = 1.5  # of the logit of a term's share in a sum
 ANGLE_WIDTH = 0.9  # in radians, which is about uniform over half a turn
 SCALE = "scale_of_fluctuation"
-REACH = 5.0  # the normal scores up to which a prior must stay in its parameter's range
+MAX_SCORE = 5.0  # the normal scores up to which a prior must stay in its parameter's range
 
 
 class Prior(eqx.Module):
@@ -77,22 +77,24 @@ class Prior(eqx.Module):
         return jnp.stack(raw)
 
 
-class Stated(NamedTuple):
+class ParameterPrior(NamedTuple):
+    """One parameter's prior."""
+
     marginal: Marginal
     of_value: bool = True  # or else of the unconstrained number
 
 
-def given_priors(priors: Any, choice: Selection) -> dict[int, Marginal]:
+def given_priors(priors: Any, selection: Selection) -> dict[int, Marginal]:
     """The user's priors by their places among the free parameters. The narrower name wins."""
     if priors is None:
         return {}
     expect("priors", priors, Mapping, 'a dict such as {"length[x]": rf.Lognormal(30, 20)}')
-    entries = [*choice.free, *choice.fixed]
+    entries = [*selection.free, *selection.fixed]
     named = []
     for name, prior in priors.items():
         expect("Each key of priors", name, str, "a parameter's name")
         selector = name.replace(SCALE, "length")
-        places = [i for i in select("priors", selector, entries) if i < len(choice.free)]
+        places = [i for i in select("priors", selector, entries) if i < len(selection.free)]
         if not places:
             raise ValueError(
                 f"priors names {name!r}, which is fixed. Free it with free=[{selector!r}], or drop "
@@ -104,16 +106,16 @@ def given_priors(priors: Any, choice: Selection) -> dict[int, Marginal]:
         except TypeError as error:
             raise TypeError(f"The prior of {name!r} is no distribution. {error}") from None
         if SCALE in name:
-            named.append({i: _of_length(marginal, entries[i], choice) for i in places})
+            named.append({i: _of_length(marginal, entries[i], selection) for i in places})
         else:
             named.append(dict.fromkeys(places, marginal))
     found: dict[int, Marginal] = {}
     for own in sorted(named, key=len, reverse=True):
         for place, marginal in own.items():
-            tied = np.flatnonzero(choice.slots == choice.slots[place])
+            tied = np.flatnonzero(selection.slots == selection.slots[place])
             found |= dict.fromkeys(tied.tolist(), marginal)
     for place, marginal in found.items():
-        _check_range(choice.free[place], marginal)
+        _check_range(selection.free[place], marginal)
     return found
 
 
@@ -156,9 +158,9 @@ def _means(values: Float[np.ndarray, "P n"]) -> Float[np.ndarray, " n"]:
     return np.ma.masked_invalid(values).mean(axis=0).filled(0)
 
 
-def _of_length(prior: Marginal, entry: Entry, choice: Selection) -> Marginal:
+def _of_length(prior: Marginal, entry: Entry, selection: Selection) -> Marginal:
     """The prior of a length, from that of its scale of fluctuation."""
-    others = (x for x in choice.free if x.owner is entry.owner and x.link.kind != "correlation")
+    others = (x for x in selection.free if x.owner is entry.owner and x.link.kind != "correlation")
     shaped = any(x.name not in ("length", "lengths", "angles") for x in others)
     stretched = getattr(entry.owner, "anisotropy", None) is not None
     if not isinstance(prior, ByMoments) or not hasattr(entry.owner, "_unit_scale"):
@@ -168,19 +170,20 @@ def _of_length(prior: Marginal, entry: Entry, choice: Selection) -> Marginal:
             f"A prior of {SCALE} must be one of rfjax's own marginals, for a kernel in which that "
             f"is a fixed multiple of the length. Give the prior of {entry.label} instead."
         )
-    shape = jax.tree.leaves(choice.module)[entry.leaf].shape
+    shape = jax.tree.leaves(selection.module)[entry.leaf].shape
     ratio = float(np.broadcast_to(entry.owner._unit_scale(), shape)[entry.position])
     return jax.tree.map(lambda number: number / ratio, prior)
 
 
 def _check_range(entry: Entry, prior: Marginal) -> None:
+    """Raise if a given prior reaches outside the parameter's range."""
     lower, upper = entry.link.bounds
     if entry.link.kind in ("noise", "share"):
         lower = 0.0
     elif entry.link.kind == "correlation":
         lower = -1.0
         upper = 1.0
-    low, high = np.asarray(prior.from_normal(to_device([-REACH, REACH])))
+    low, high = np.asarray(prior.from_normal(to_device([-MAX_SCORE, MAX_SCORE])))
     if not lower <= low < high <= upper:
         raise ValueError(
             f"The prior of {entry.label} reaches from {low:.3g} to {high:.3g}, and the parameter "
@@ -189,43 +192,49 @@ def _check_range(entry: Entry, prior: Marginal) -> None:
         )
 
 
-def build_prior(guide: StartingValues, given: dict[int, Marginal]) -> tuple[Prior, Parameters]:
+def build_prior(
+    starting_values: StartingValues, given: dict[int, Marginal]
+) -> tuple[Prior, Parameters]:
     """The prior, and the parameters that its unconstrained vector is for."""
-    choice = guide.choice
-    centres = next(guide.moments())
-    frame = guide.frame()
-    firsts = np.unique(choice.slots, return_index=True)[1]
-    defaults = [_default(guide, i, centres[i], frame[i]) for i in firsts]
+    selection = starting_values.selection
+    centres = next(starting_values.moments())
+    scaling = starting_values.scaling()
+    firsts = np.unique(selection.slots, return_index=True)[1]
+    defaults = [_default(starting_values, i, centres[i], scaling[i]) for i in firsts]
     stated = [
-        Stated(given[i]) if i in given else defaults[slot] for i, slot in enumerate(choice.slots)
+        ParameterPrior(given[i]) if i in given else defaults[slot]
+        for i, slot in enumerate(selection.slots)
     ]
-    mixing = choice.copies().toarray()
-    std_widths = np.full(guide.field.components, STD_TREND_WIDTH)
-    for trend, widths in ((guide.mean, _mean_widths(guide)), (guide.std, std_widths)):
-        places = [i for i in trend.places.tolist() if _is_linear(choice, i)]
-        slots = choice.slots[places]
+    mixing = selection.copies().toarray()
+    std_widths = np.full(starting_values.field.components, STD_TREND_WIDTH)
+    for trend, widths in (
+        (starting_values.mean, _mean_widths(starting_values)),
+        (starting_values.std, std_widths),
+    ):
+        places = [i for i in trend.places.tolist() if _is_linear(selection, i)]
+        slots = selection.slots[places]
         if places:
-            components = [choice.free[i].component or 0 for i in places]
-            steps = widths[components] * frame[np.ix_(places, slots)]
+            components = [selection.free[i].component or 0 for i in places]
+            steps = widths[components] * scaling[np.ix_(places, slots)]
             own = {k: given[i] for k, i in enumerate(places) if i in given}
             marginals, mixing[np.ix_(places, slots)] = _trend_prior(centres[places], steps, own)
             for place, marginal in zip(places, marginals):
-                stated[place] = Stated(marginal)
+                stated[place] = ParameterPrior(marginal)
 
-    pairs = _positive_pairs(choice, given)
+    pairs = _positive_pairs(selection, given)
     for mean, std in pairs:
-        typical = _typical_mean(guide, mean, centres[mean])
+        typical = _typical_mean(starting_values, mean, centres[mean])
         variation = centres[std] / typical
-        stated[mean] = Stated(
+        stated[mean] = ParameterPrior(
             _around(typical / math.hypot(1, variation), _log_mean_width(variation))
         )
-        stated[std] = Stated(_around(variation, VARIATION_WIDTH))
+        stated[std] = ParameterPrior(_around(variation, VARIATION_WIDTH))
 
-    free = _with_links(choice.free, stated)
+    free = _with_links(selection.free, stated)
     quantiles = Quantiles(tuple(each.marginal for each in stated), pairs)
     encodings = tuple(map(_encoding, free, stated))
-    prior = Prior(to_device(mixing), quantiles, choice.module._small_noise, encodings)
-    return prior, Parameters(choice._replace(free=free), guide.parameters.dimension)
+    prior = Prior(to_device(mixing), quantiles, selection.module._small_noise, encodings)
+    return prior, Parameters(selection._replace(free=free), starting_values.parameters.dimension)
 
 
 def _around(median: float, width: float) -> Lognormal:
@@ -234,14 +243,14 @@ def _around(median: float, width: float) -> Lognormal:
     return Lognormal(mean, mean * math.sqrt(math.expm1(width**2)))
 
 
-def _mean_widths(guide: StartingValues) -> Float[np.ndarray, " n"]:
+def _mean_widths(starting_values: StartingValues) -> Float[np.ndarray, " n"]:
     """For each component's trend, in stds of the data.
 
     That of a positive quantity is about its mean. A larger mean leaves more room for its gradients,
     so a wider prior would favour it for no other reason.
     """
-    ratios = _means(guide.pool.values) / guide.pool.spread()
-    positive = [marginal._trend == "scale" for marginal in guide.field.marginals or ()]
+    ratios = _means(starting_values.pool.values) / starting_values.pool.scales()
+    positive = [marginal._trend == "scale" for marginal in starting_values.field.marginals or ()]
     return np.where(positive or False, np.clip(ratios, 1, MEAN_WIDTH), MEAN_WIDTH + 0 * ratios)
 
 
@@ -249,57 +258,74 @@ def _log_mean_width(variation: float) -> float:
     return min(MEAN_WIDTH * variation, VARIANCE_WIDTH)
 
 
-def _typical_mean(guide: StartingValues, place: int, centre: float) -> float:
+def _typical_mean(starting_values: StartingValues, place: int, centre: float) -> float:
     """Noise can take the average of a positive quantity's readings to 0 or below."""
-    return max(centre, 0.1 * guide.pool.spread()[guide.free[place].component or 0])
+    return max(
+        centre, 0.1 * starting_values.pool.scales()[starting_values.free[place].component or 0]
+    )
 
 
-def _default(guide: StartingValues, place: int, centre: float, steps: np.ndarray) -> Stated:
-    """`centre` is read off the data for a mean, a std or a sill, and else is the given value."""
-    entry = guide.free[place]
+def _default(
+    starting_values: StartingValues, place: int, centre: float, steps: np.ndarray
+) -> ParameterPrior:
+    """One parameter's default prior.
+
+    `centre` comes from the data for a mean, a std or a sill, and else is the given value.
+    """
+    entry = starting_values.free[place]
     kind = entry.link.kind
     lower, upper = entry.link.bounds
-    spread = guide.pool.spread()[entry.component or 0]
+    scales = starting_values.pool.scales()[entry.component or 0]
     if kind in ("correlation", "sill"):
         mapped = entry.link.always_valid
-        return Stated(Normal(0, CORRELATION_WIDTH) if mapped else Uniform(-1, 1), of_value=False)
+        return ParameterPrior(
+            Normal(0, CORRELATION_WIDTH) if mapped else Uniform(-1, 1), of_value=False
+        )
     if kind == "share":
-        return Stated(Normal(0, SHARE_WIDTH), of_value=False)
+        return ParameterPrior(Normal(0, SHARE_WIDTH), of_value=False)
     if kind == "cross_nu":
-        return Stated(_around(0.5, SHAPE_WIDTH), of_value=False)
+        return ParameterPrior(_around(0.5, SHAPE_WIDTH), of_value=False)
     if entry.link is NOISE:
-        return Stated(_around(NOISE_SHARE * spread, NOISE_WIDTH))
+        return ParameterPrior(_around(NOISE_SHARE * scales, NOISE_WIDTH))
     if kind == "bounded" and isinstance(entry.owner, Marginal) and entry.name == "mean":
-        return Stated(Uniform(*entry.owner.support))
+        return ParameterPrior(Uniform(*entry.owner.support))
     if kind == "bounded" and upper < math.inf:
-        return Stated(Uniform(lower, upper))
+        return ParameterPrior(Uniform(lower, upper))
     if kind == "bounded":
-        return Stated(Normal(math.log(entry.value - lower), OTHER_WIDTH), of_value=False)
+        return ParameterPrior(Normal(math.log(entry.value - lower), OTHER_WIDTH), of_value=False)
     if entry.name == "angles":
-        return Stated(Normal(entry.value, ANGLE_WIDTH))
+        return ParameterPrior(Normal(entry.value, ANGLE_WIDTH))
     if kind == "real":
-        return Stated(Normal(centre, OTHER_WIDTH * np.linalg.norm(steps)))
+        return ParameterPrior(Normal(centre, OTHER_WIDTH * np.linalg.norm(steps)))
     if is_length(entry):
-        return Stated(
-            _around(guide.length(entry, _median_lengths(guide.pool.points)), LENGTH_WIDTH)
+        return ParameterPrior(
+            _around(
+                starting_values.length(entry, _median_lengths(starting_values.pool.points)),
+                LENGTH_WIDTH,
+            )
         )
     if entry.name == "mean":
-        typical = _typical_mean(guide, place, centre)
-        return Stated(_around(typical, _log_mean_width(spread / typical)))
+        typical = _typical_mean(starting_values, place, centre)
+        return ParameterPrior(_around(typical, _log_mean_width(scales / typical)))
     if entry.under("std"):
         positive = isinstance(entry.owner, Marginal) and entry.owner._trend == "scale"
-        return Stated(_around(centre, VARIATION_WIDTH if positive else STD_WIDTH))
+        return ParameterPrior(_around(centre, VARIATION_WIDTH if positive else STD_WIDTH))
     if entry.name == "sills":
-        return Stated(_around(centre, VARIANCE_WIDTH))
+        return ParameterPrior(_around(centre, VARIANCE_WIDTH))
     if entry.name == "weights":
-        return Stated(_around(_variance_ratio(guide) / entry.owner.weights.size, VARIANCE_WIDTH))
+        return ParameterPrior(
+            _around(_variance_ratio(starting_values) / entry.owner.weights.size, VARIANCE_WIDTH)
+        )
     if entry.name in ("nu", "alpha"):
-        return Stated(_around(1.0, SHAPE_WIDTH))
-    return Stated(_around(entry.value, OTHER_WIDTH))
+        return ParameterPrior(_around(1.0, SHAPE_WIDTH))
+    return ParameterPrior(_around(entry.value, OTHER_WIDTH))
 
 
 def _median_lengths(points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " d"]:
-    """Boreholes may stand close together, so each axis but the last gets the largest extent."""
+    """The median of the prior of the length along each axis.
+
+    Boreholes may stand close together, so each axis but the last gets the largest extent.
+    """
     extents = np.ptp(points, axis=0)
     lengths = np.full(len(extents), LENGTH_SHARE * (extents.max() or 1.0))
     if extents[-1]:
@@ -311,17 +337,18 @@ def _median_lengths(points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " d"]
     return lengths
 
 
-def _variance_ratio(guide: StartingValues) -> float:
+def _variance_ratio(starting_values: StartingValues) -> float:
     """What the weights of a sum must add up to, where the field's std is fixed."""
-    stds = np.abs(guide.std.table).mean(axis=0)
-    if guide.field.marginals or not stds.all():
+    stds = np.abs(starting_values.std.table).mean(axis=0)
+    if starting_values.field.marginals or not stds.all():
         return 1.0
-    return float(np.mean((guide.pool.spread() / stds) ** 2))
+    return float(np.mean((starting_values.pool.scales() / stds) ** 2))
 
 
-def _is_linear(choice: Selection, place: int) -> bool:
-    alone = np.sum(choice.slots == choice.slots[place]) == 1
-    return bool(alone) and choice.free[place].link.kind == "real"
+def _is_linear(selection: Selection, place: int) -> bool:
+    """Whether a coefficient is untied and unbounded, so that it can have a joint normal prior."""
+    alone = np.sum(selection.slots == selection.slots[place]) == 1
+    return bool(alone) and selection.free[place].link.kind == "real"
 
 
 def _trend_prior(
@@ -336,10 +363,10 @@ def _trend_prior(
     rest = [i for i in range(len(centres)) if i not in given]
     ends = np.array([given[i].from_normal(to_device([-1.0, 1.0])) for i in own]).reshape(-1, 2)
     triangle = np.linalg.qr(np.linalg.inv(steps)[:, rest + own]).R[: len(rest)]
-    root = np.linalg.inv(triangle[:, : len(rest)])
-    regression = -root @ triangle[:, len(rest) :]
+    factor = np.linalg.inv(triangle[:, : len(rest)])
+    regression = -factor @ triangle[:, len(rest) :]
     means = centres[rest] + regression @ (ends.mean(axis=1) - centres[own])
-    rows = np.hstack([root, regression * np.diff(ends, axis=1).T / 2])
+    rows = np.hstack([factor, regression * np.diff(ends, axis=1).T / 2])
     stds = np.linalg.norm(rows, axis=1)
     mixing = np.eye(len(centres))
     mixing[np.ix_(rest, rest + own)] = rows / stds[:, None]
@@ -347,12 +374,14 @@ def _trend_prior(
     return [marginals[i] for i in range(len(centres))], mixing
 
 
-def _positive_pairs(choice: Selection, given: dict[int, Marginal]) -> tuple[tuple[int, int], ...]:
+def _positive_pairs(
+    selection: Selection, given: dict[int, Marginal]
+) -> tuple[tuple[int, int], ...]:
     """The mean and the std of each positive marginal that has default priors for both."""
-    alone = np.bincount(choice.slots)[choice.slots] == 1
+    alone = np.bincount(selection.slots)[selection.slots] == 1
     places = {
         (entry.component, entry.name): i
-        for i, entry in enumerate(choice.free)
+        for i, entry in enumerate(selection.free)
         if alone[i] and i not in given and getattr(entry.owner, "_trend", None) == "scale"
     }
     return tuple(
@@ -367,20 +396,24 @@ def _unchanged(value: Any, *_: Any) -> Any:
 
 
 def _is_simple(link: Range) -> bool:
+    """Whether the link depends on no other parameter, so that `Prior` can invert it."""
     return link is NOISE or link.decode in (REAL.decode, POSITIVE.decode)
 
 
-def _with_links(free: list[Entry], stated: list[Stated]) -> list[Entry]:
-    """A value goes in as it is where its map depends on others. A barrier then keeps it valid."""
+def _with_links(free: list[Entry], stated: list[ParameterPrior]) -> list[Entry]:
+    """The entries, without the links that depend on other parameters where a value has a prior.
+
+    A barrier then keeps the model valid.
+    """
     direct = [x.of_value and not _is_simple(entry.link) for entry, x in zip(free, stated)]
-    broken = {(entry.leaf, entry.link.kind) for entry, own in zip(free, direct) if own}
+    replaced = {(entry.leaf, entry.link.kind) for entry, own in zip(free, direct) if own}
     entries = []
     for i, entry in enumerate(free):
         link = entry.link
         if direct[i]:
             always_valid = link.kind not in ("correlation", "sill") and link.stage == 0
             link = link._replace(decode=_unchanged, encode=_unchanged, always_valid=always_valid)
-        elif (entry.leaf, link.kind) in broken:
+        elif (entry.leaf, link.kind) in replaced:
             raise ValueError(
                 f"{entry.label} needs a prior too, since it is bound to the others of its kind "
                 f"that have one. Give one for all of {entry.name!r}, or for none."
@@ -389,7 +422,7 @@ def _with_links(free: list[Entry], stated: list[Stated]) -> list[Entry]:
     return entries
 
 
-def _encoding(entry: Entry, stated: Stated) -> str | int:
+def _encoding(entry: Entry, stated: ParameterPrior) -> str | int:
     if entry.link is NOISE:
         return entry.position[0]
     return "log" if stated.of_value and entry.link.decode is POSITIVE.decode else "as is"

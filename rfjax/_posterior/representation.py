@@ -16,10 +16,10 @@ from .._parameters.selection import Selection
 from .._utils.arrays import to_device, to_indices
 from .density import Density, Point, Rows
 from .importance_sampling import Sample
-from .laplace import conditional_mode, shape_around
+from .laplace import conditional_mode, triangular_map_around
 from .stratification import stratified
 
-CHECK_DRAWS = 4096
+CHECK_DRAWS = 4096  # which give a std to 1%
 # Of the posterior's std, in a mean or a std, as the sampler draws it. A sample worth 50 draws
 # tells a std only to 10%.
 LEAST_SPREAD = 0.75
@@ -36,31 +36,34 @@ class Split(NamedTuple):
     discrete: list[int]  # the coordinates that are not among those directions
 
 
-def split(choice: Selection, default: list[bool]) -> Split:
-    """`default` is whether each free parameter has its default prior."""
-    free = choice.free
-    identity = np.eye(choice.slots.max() + 1)
-    bound = {slot for slot, entry in zip(choice.slots, free) if not _is_moment(entry)}
-    places = [i for i, slot in enumerate(choice.slots) if slot not in bound]
-    means = {choice.slots[i] for i in places if free[i].under("mean")}
-    stds = [identity[slot] for slot in sorted({*choice.slots[places]} - means)]
+def split_parameters(selection: Selection, default: list[bool]) -> Split:
+    """Split the parameters. `default` is whether each free one has its default prior."""
+    free = selection.free
+    identity = np.eye(selection.slots.max() + 1)
+    discrete = {slot for slot, entry in zip(selection.slots, free) if not _is_moment(entry)}
+    places = [i for i, slot in enumerate(selection.slots) if slot not in discrete]
+    means = {selection.slots[i] for i in places if free[i].under("mean")}
+    stds = [identity[slot] for slot in sorted({*selection.slots[places]} - means)]
 
     # Where sills or weights carry a component's variance, its std is all of them together.
-    field = choice.module.field
+    field = selection.module.field
     for component in () if field.marginals else range(field.components):
         own = [i for i, entry in enumerate(free) if _is_variance(entry, field.kernel, component)]
-        alone = all(np.sum(choice.slots == choice.slots[i]) == 1 and default[i] for i in own)
+        alone = all(np.sum(selection.slots == selection.slots[i]) == 1 and default[i] for i in own)
         if own and alone and len(own) == len(field.kernel.kernels):
             places += own
-            stds.append(identity[choice.slots[own]].sum(axis=0))
+            stds.append(identity[selection.slots[own]].sum(axis=0))
     directions = np.array([*stds, *identity[sorted(means)]]).reshape(-1, len(identity)).T
-    are_stds = [choice.slots[i] not in means for i in places]
+    are_stds = [selection.slots[i] not in means for i in places]
     has_priors = not all(default[i] for i in places)
-    return Split(places, directions, len(stds), are_stds, has_priors, sorted(bound))
+    return Split(places, directions, len(stds), are_stds, has_priors, sorted(discrete))
 
 
 def _is_moment(entry: Entry) -> bool:
-    """The bounds of a marginal are none, since the density jumps where they pass a datum."""
+    """Whether it is a mean, a std or part of a trend.
+
+    The bounds of a marginal are not, since the density jumps where they pass a datum.
+    """
     of_kernel = entry.under("kernel") or entry.link is NOISE
     return not of_kernel and entry.name not in ("lower", "upper")
 
@@ -72,17 +75,20 @@ def _is_variance(entry: Entry, kernel: object, component: int) -> bool:
 
 def represent(
     density: Density,
-    choice: Selection,
+    selection: Selection,
     parts: Split,
     sample: Sample,
     centre: Point,
     report: Callable[[float], None],
 ) -> UncertainField:
-    lengths = sorted({slot for slot, entry in zip(choice.slots, choice.free) if is_length(entry)})
+    """The posterior as a few draws of the kernel, and a continuous map for the means and stds."""
+    lengths = sorted(
+        {slot for slot, entry in zip(selection.slots, selection.free) if is_length(entry)}
+    )
     x, edges = stratified(sample, parts.discrete, lengths)
     moments = None
     if parts.places:
-        x, moments = _moments(density, choice, parts, sample, x, edges, report)
+        x, moments = _moments(density, selection, parts, sample, x, edges, report)
     models = map(density.parameters.filled, density.values(np.vstack([centre, x])))
     first, *draws = (Draw(model.field, model.noise) for model in models)
     return UncertainField(first, tuple(draws), to_device(edges), moments)
@@ -90,7 +96,7 @@ def represent(
 
 def _moments(
     density: Density,
-    choice: Selection,
+    selection: Selection,
     parts: Split,
     sample: Sample,
     draws: Rows,
@@ -99,8 +105,8 @@ def _moments(
 ) -> tuple[Rows, Moments]:
     """The draws at their conditional modes, and the distribution around those."""
     # The sample's own regression gives a start near each mode, and steps of about one std.
-    ridge = 1e-6 * np.diag(np.var(sample.x, axis=0))
-    precision = np.linalg.inv(sample.covariance + ridge)
+    jitter = 1e-6 * np.diag(np.var(sample.x, axis=0))
+    precision = np.linalg.inv(sample.covariance + jitter)
     covariance = np.linalg.inv(parts.directions.T @ precision @ parts.directions)
     starts = draws - (draws - sample.mean) @ (
         precision @ parts.directions @ covariance @ parts.directions.T
@@ -122,15 +128,15 @@ def _moments(
     x = np.array([mode.x for mode in modes])
     middle = modes[np.searchsorted(edges, 0)]
     mixing = np.asarray(density.prior.mixing, np.float64)[parts.places]
-    leaves = jax.tree.leaves(choice.module)
-    entries = [choice.free[i] for i in parts.places]
+    leaves = jax.tree.leaves(selection.module)
+    entries = [selection.free[i] for i in parts.places]
     return x, Moments(
         places=tuple((each.leaf, flat_index(each, leaves[each.leaf])) for each in entries),
         priors=density.prior.quantiles.take(parts.places),
         modes=to_device(x @ mixing.T),
         directions=to_device(mixing @ steps),
         factors=to_device([mode.factor for mode in modes]),
-        shape=shape_around(density.objective, middle, steps, parts.stds, width),
+        shape=triangular_map_around(density.objective, middle, steps, parts.stds, width),
     )
 
 

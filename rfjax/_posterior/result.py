@@ -8,6 +8,7 @@ from .._fields.field import RandomField
 from .._fields.uncertain import UncertainField
 from .._utils.checks import as_fraction
 
+# The table's intervals. Their ends are more certain than those of 95% from the same draws.
 TABLE_LEVEL = 0.9
 
 

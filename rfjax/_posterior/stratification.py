@@ -16,8 +16,8 @@ NARROW = 0.22  # of the prior's std
 # The last of 32 holds a probability of 5e-4.
 TAIL_MEAN = 0.5
 TAIL_STD = 1.5
-CANDIDATES = 24  # in each stratum
-SWEEPS = 5
+CANDIDATES = 24  # in each stratum, among which one is chosen to balance the moments
+SWEEPS = 5  # over the strata, each of which can only improve that balance
 
 
 def stratified(
@@ -69,6 +69,6 @@ def _balanced(
     for _ in range(SWEEPS):
         for k in np.argsort(-probabilities):
             others = probabilities @ features[chosen] - probabilities[k] * features[chosen[k]]
-            misses = others + probabilities[k] * features[candidates[k]]
-            chosen[k] = candidates[k, np.sum(misses**2, axis=1).argmin()]
+            errors = others + probabilities[k] * features[candidates[k]]
+            chosen[k] = candidates[k, np.sum(errors**2, axis=1).argmin()]
     return chosen

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._designs.devices import place
 from .._designs.field_map import FieldMap
-from .._utils.arrays import Numbers, to_indices, traced
+from .._utils.arrays import ArrayLike, to_indices, traced
 from .._utils.limits import require_matrix
 from .._utils.messages import show
 
@@ -69,7 +69,7 @@ class Sampler(FieldMap):
                 text += f", average error {np.max(report.average_error):.2g}"
         return f"Sampler({text})"
 
-    def covariance(self, index: Numbers) -> Float[Array, "k n P n"]:
+    def covariance(self, index: ArrayLike) -> Float[Array, "k n P n"]:
         """Rows of the covariance of the Gaussian field, as it is drawn.
 
         Args:
@@ -89,7 +89,7 @@ class Sampler(FieldMap):
         """
         count = self._outputs
         n = len(self._names)
-        rows = jnp.atleast_1d(index) if traced(index) else np.atleast_1d(index)
+        rows = jnp.atleast_1d(jnp.asarray(index)) if traced(index) else np.atleast_1d(index)
         if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size:
             raise TypeError(f"index must be one or a list of whole numbers, got {index!r:.60}.")
         if not traced(rows) and not ((-count <= rows) & (rows < count)).all():

@@ -23,11 +23,12 @@ from .._marginals.nataf_checks import (
     needs_substitute,
 )
 from .._marginals.nataf_repair import fitting_lags
-from .._utils.arrays import Numbers, traced, under_jit
+from .._utils.arrays import ArrayLike, traced, under_jit
 from .._utils.checks import as_count, as_tolerance
 from .._utils.limits import MAX_TERMS, require_memory
-from .._utils.messages import announce, precision_hint
+from .._utils.messages import precision_hint
 from .._utils.points import Points, as_points, coordinates
+from .._utils.progress import announce
 from .all_errors import largest
 from .average_errors import regions_for
 from .entry_errors import Patches, choose_patches
@@ -47,7 +48,7 @@ STRICTER = 2.25
 
 def build(
     field: RandomField,
-    where: Mesh | Numbers,
+    where: Mesh | ArrayLike,
     tolerance: float,
     leading: int,
     averages: bool,
@@ -74,11 +75,14 @@ def build(
     points = as_points(centres)
     prior = checked_prior(field, points)
     check_at_a_point(prior.kernel, points, tolerance / 10)
-    extent = where.points if averages else centres
+    mesh = where if averages and isinstance(where, Mesh) else None
+    extent = centres if mesh is None else mesh.points
     data = [] if field.observations is None else [field.observations.points]
     metric = measure_anisotropy(prior.kernel, np.concatenate([extent, *data]) if data else extent)
     builder = _Builder(field, prior, centres, metric, tolerance, variants)
-    trial = builder.with_cell_averages(where, order) if averages else builder.first_accurate(None)
+    trial = (
+        builder.first_accurate(None) if mesh is None else builder.with_cell_averages(mesh, order)
+    )
     best = refined(measure_all(trial))
     linear = best.trial.linear
     if leading:

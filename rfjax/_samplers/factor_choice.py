@@ -16,7 +16,7 @@ from .._kernels.scalar import has_nugget
 from .._neighbours.ordering import Order, maximin_order
 from .._utils.arrays import float_dtype
 from .._utils.limits import memory_limit, require_memory
-from .._utils.messages import announce
+from .._utils.progress import announce
 from .circulant import CirculantFactor, embeddings
 from .factors import CholeskyFactor, CovarianceFactor, KroneckerFactor, SeparableFactor
 from .nugget import WithNugget

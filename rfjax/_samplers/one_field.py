@@ -48,7 +48,7 @@ class OneField(Sampler):
                 f"{len(self._transform.names)}. Make a new one with rf.sampler."
             )
         linear = self._linear
-        cache = field._factorization
+        cache = field._factorization  # before `with_array_leaves` makes a copy without it
         field = with_array_leaves(field)
         data, same = _matched(data_of(field), linear.data)
         prior = checked_prior(field if same is None else unconditioned(field), linear.sites)

@@ -20,12 +20,13 @@ from .._marginals.nataf_checks import average_departure, departure
 from .._marginals.nataf_repair import fitting_lags
 from .._marginals.trend import varies
 from .._parameters.names import list_entries
-from .._utils.arrays import Numbers, as_leaf, to_device
+from .._utils.arrays import ArrayLike, as_leaf, to_device
 from .._utils.checks import as_tolerance
 from .._utils.limits import memory_limit
-from .._utils.messages import RandomFieldWarning, announce, warn
+from .._utils.messages import RandomFieldWarning, warn
 from .._utils.modules import replace
 from .._utils.points import Points, as_points, coordinates
+from .._utils.progress import announce
 from .build import build
 from .linear_map import LinearMap
 from .posterior_mixture import PosteriorMixture, with_separable_substitute
@@ -43,7 +44,7 @@ WARNED_SHARE = 0.01  # of samples in which a trend reaches 0
 
 def build_mixture(
     field: UncertainField,
-    where: Mesh | Numbers,
+    where: Mesh | ArrayLike,
     tolerance: float,
     leading: int,
     averages: bool,
@@ -76,7 +77,7 @@ def build_mixture(
 
 
 def _separable_substitute(
-    field: RandomField, where: Mesh | Numbers, tolerance: float
+    field: RandomField, where: Mesh | ArrayLike, tolerance: float
 ) -> tuple[Points | None, float]:
     """The lags at which to fit a separable substitute, if one is close, and its error in an
     average.

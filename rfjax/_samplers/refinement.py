@@ -7,7 +7,7 @@ import numpy as np
 from .._marginals.nataf import Corrected
 from .._marginals.nataf_checks import needs_substitute
 from .._utils.limits import TooLarge
-from .._utils.messages import announce
+from .._utils.progress import announce
 from .all_errors import largest
 from .average_errors import average_errors
 from .factor_choice import Candidates, Effort, candidates, padded_candidates, scattered_candidates

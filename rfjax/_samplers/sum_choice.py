@@ -8,9 +8,9 @@ from .._kernels.derived import standard_deviations
 from .._kernels.scalar import Nugget
 from .._marginals.nataf_repair import fitting_lags
 from .._utils.arrays import to_indices
-from .._utils.messages import announce
 from .._utils.modules import replace
 from .._utils.points import as_points
+from .._utils.progress import announce
 from .factor_choice import Candidate, Candidates, term_candidates
 from .kernel_parts import Groups, PartLags, parts_of, physical_terms
 from .sum_factor import SumFactor

@@ -15,9 +15,9 @@ from .._kriging.observations import Data
 from .._marginals.transform import Transform
 from .._utils.arrays import to_device, to_indices
 from .._utils.cache import LastResult
-from .._utils.messages import announce
 from .._utils.modules import replace
 from .._utils.points import Points, as_points
+from .._utils.progress import announce
 from .all_errors import AllErrors, Checks, all_errors, entry_errors
 from .average_errors import Regions
 from .entry_errors import EntryErrors, Patches, probe_rows

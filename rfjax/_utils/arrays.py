@@ -1,5 +1,6 @@
 """Telling traced arrays from concrete ones, and moving them to the device in JAX's precision."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,9 +8,10 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 from jaxtyping import Array
+from typing_extensions import TypeAliasType
 
 # Anything that NumPy or JAX can turn into an array: a number, a nested list, an array.
-Numbers = Any
+ArrayLike = TypeAliasType("ArrayLike", float | Sequence[Any] | np.ndarray | np.generic | Array)
 
 
 def traced(*trees: Any) -> bool:
@@ -37,7 +39,7 @@ def epsilon() -> float:
     return float(np.finfo(float_dtype()).eps)
 
 
-def as_leaf(array: Numbers, dtype: Any = None) -> Array:
+def as_leaf(array: ArrayLike, dtype: Any = None) -> Array:
     """A JAX array, made without compiling, which stays concrete inside `jit` if it can."""
     if traced(array):
         return jnp.asarray(array, dtype)
@@ -47,17 +49,17 @@ def as_leaf(array: Numbers, dtype: Any = None) -> Array:
         return jax.device_put(np.array(array, dtype))
 
 
-def to_device(array: Numbers) -> Array:
+def to_device(array: ArrayLike) -> Array:
     """A JAX array in the working precision."""
     return as_leaf(array, float_dtype())
 
 
-def to_argument(array: Numbers) -> Any:
+def to_argument(array: ArrayLike) -> Any:
     """An argument for a jitted call. It stays in NumPy, which such a call transfers faster."""
     return to_device(array) if traced(array) else np.array(array, float_dtype())
 
 
-def to_indices(array: Numbers) -> Array:
+def to_indices(array: ArrayLike) -> Array:
     """A JAX array of 32-bit integers."""
     return as_leaf(array, np.int32)
 

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import Numbers, float_dtype, to_device, traced
+from .arrays import float_dtype, to_device, traced
 from .messages import precision_hint, show, suggestion
 
 Arguments = ParamSpec("Arguments")
@@ -30,7 +30,7 @@ def _is_date(item: Any) -> bool:
     return isinstance(item, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
 
 
-def _as_float64(value: Numbers) -> np.ndarray:
+def _as_float64(value: Any) -> np.ndarray:
     """As float64, with NaN for masked entries and pandas' NA."""
     kinds = set(map(type, value)) if isinstance(value, list | tuple) else set()
     if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
@@ -58,7 +58,7 @@ def only_if_concrete(check: Callable[Arguments, None]) -> Callable[Arguments, No
     return wrapper
 
 
-def on_host(name: str, value: Numbers, *, finite: bool = True) -> np.ndarray:
+def on_host(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
     """`value` as a float64 NumPy array."""
     try:
         array = _as_float64(value)
@@ -82,7 +82,7 @@ def on_host(name: str, value: Numbers, *, finite: bool = True) -> np.ndarray:
     return array
 
 
-def as_numbers(name: str, value: Numbers, *, positive: bool = False) -> Any:
+def as_numbers(name: str, value: Any, *, positive: bool = False) -> Any:
     """`value` as a checked float64 NumPy array or, if it is traced, as a JAX array."""
     if traced(value):
         return to_device(value)
@@ -96,7 +96,7 @@ def as_numbers(name: str, value: Numbers, *, positive: bool = False) -> Any:
 
 
 def as_parameter(
-    name: str, value: Numbers, *, positive: bool = False, max_ndim: int = 0
+    name: str, value: Any, *, positive: bool = False, max_ndim: int = 0
 ) -> Float[Array, "..."]:
     """A checked JAX array with at most `max_ndim` axes."""
     array = as_numbers(name, value, positive=positive)

@@ -1,13 +1,10 @@
-"""Warnings, notes of long steps, and the pieces of error messages."""
+"""Warnings, and the pieces of error messages."""
 
 import contextlib
 import contextvars
 import difflib
 import inspect
-import logging
 import os
-import sys
-import time
 import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -16,9 +13,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .arrays import Numbers, float_dtype
+from .arrays import ArrayLike, float_dtype
 
-LOGGER = logging.getLogger("rfjax")
 _LAYER = contextvars.ContextVar("layer", default="")
 
 
@@ -36,27 +32,9 @@ def in_layer(name: str | None) -> Iterator[None]:
         _LAYER.reset(token)
 
 
-def announce(step: str) -> None:
-    LOGGER.info(_LAYER.get() + step)
-
-
-class Progress:
-    """A line on standard error every few seconds, so that a short run stays silent."""
-
-    interval = 5.0
-
-    def __init__(self, enabled: bool, quantity: str, digits: int = 8) -> None:
-        self.enabled = enabled
-        self.quantity = quantity
-        self.digits = digits
-        self.started = self.shown = time.monotonic()
-
-    def __call__(self, stage: str, score: float) -> None:
-        now = time.monotonic()
-        if self.enabled and now - self.shown >= self.interval:
-            self.shown = now
-            line = f"{stage}: {self.quantity} {score:.{self.digits}g}"
-            print(f"{now - self.started:5.0f} s  {line}", file=sys.stderr, flush=True)
+def layer_prefix() -> str:
+    """What a message starts with inside `in_layer`."""
+    return _LAYER.get()
 
 
 class RandomFieldWarning(UserWarning):
@@ -100,7 +78,7 @@ def precision_hint() -> str:
     return ' This is float32: turn on float64 with jax.config.update("jax_enable_x64", True).'
 
 
-def show(value: Numbers) -> str:
+def show(value: ArrayLike) -> str:
     """An array in a message: short, and on one line."""
     text = np.array2string(
         np.asarray(value), separator=", ", threshold=12, formatter={"float_kind": "{:.6g}".format}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import Numbers, to_device, traced
+from .arrays import ArrayLike, to_device, traced
 from .backend import device_block_size
 from .checks import as_numbers
 from .messages import precision_hint, warn
@@ -64,7 +64,7 @@ class Points(eqx.Module):
         return np.asarray(self.origin, np.float64) + np.asarray(self.offsets, np.float64)
 
 
-def coordinates(points: Numbers, name: str = "points") -> Any:
+def coordinates(points: ArrayLike, name: str = "points") -> Any:
     """A checked `(P, d)` array: NumPy float64, or JAX if traced."""
     if hasattr(points, "quadrature"):
         raise TypeError(
@@ -91,7 +91,7 @@ def coordinates(points: Numbers, name: str = "points") -> Any:
     return array
 
 
-def as_points(points: Numbers, name: str = "points") -> Points:
+def as_points(points: ArrayLike | Points, name: str = "points") -> Points:
     """Checked `Points` from a user's array."""
     if isinstance(points, Points):
         return points

@@ -1,4 +1,4 @@
-"""Sparse polynomial chaos: a cheap stand-in for a solver, as a function of the variables ξ."""
+"""Sparse polynomial chaos: a cheap surrogate for a solver, as a function of the variables ξ."""
 
 from ._fit import fit
 from ._inputs import Inputs

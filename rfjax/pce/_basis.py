@@ -19,6 +19,7 @@ from jaxtyping import Int
 from .._utils.arrays import module_of
 
 POLYNOMIALS = ("hermite", "legendre")
+# Higher degrees overflow float32 in the tails, and no usual design can determine them.
 MAX_DEGREE = 30
 
 Terms = Int[np.ndarray, "K 2 r"]  # for each term, r variables and then their r degrees
@@ -26,7 +27,10 @@ Terms = Int[np.ndarray, "K 2 r"]  # for each term, r variables and then their r 
 
 @dataclasses.dataclass(frozen=True)
 class Truncation:
-    """The multi-indices with `(Σ αᵢ^q)^(1/q) ≤ degree` and at most `interactions` nonzero αᵢ."""
+    """Hyperbolic truncation: the multi-indices with `(Σ αᵢ^q)^(1/q) ≤ degree`.
+
+    At most `interactions` of the αᵢ are not zero.
+    """
 
     variables: int
     degree: int
@@ -74,6 +78,7 @@ class Truncation:
             yield k, rest
 
     def _patterns(self, parts: int, budget: float) -> Iterator[tuple[int, ...]]:
+        """Every way to give `parts` variables positive degrees within the budget."""
         if parts == 0:
             yield ()
             return

@@ -22,14 +22,17 @@ MAX_ENTRIES = 2**25
 NORMS = (0.5, 1.0)  # few runs find high degrees only among few interactions
 HIGHEST_DEGREE = 20
 PATIENCE = 2  # an even or odd response gains only at every second degree
-MOST_DOUBT = 0.04
+# The share of the variance that may rest on extrapolation without a warning: 2% of the std.
+MAX_EXTRAPOLATED = 0.04
 
 
 class Result(NamedTuple):
+    """One fit to one output."""
+
     terms: Terms
     solution: Solution
     truncation: Truncation
-    doubt: float = 0.0  # the share of the variance that rests on tails with no runs
+    extrapolated_share: float = 0.0  # the share of the variance that rests on tails with no runs
 
     @property
     def degree(self) -> int:
@@ -39,6 +42,8 @@ class Result(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Search:
+    """The design and the options of a fit."""
+
     xi: Float[np.ndarray, "S m"]
     polynomials: tuple[str, ...]
     degrees: tuple[int, ...] | None
@@ -52,16 +57,17 @@ class Search:
         return group_runs(self.xi)
 
     @property
-    def has_twins(self) -> bool:
+    def has_groups(self) -> bool:
+        """Whether some runs must be left out together."""
         return self.labels.max() + 1 < len(self.xi)
 
     def run(self, ys: Float[np.ndarray, "n S"], floors: Float[np.ndarray, " n"]) -> list[Result]:
         """The best fit to each standardized response. Errors below its floor are round-off."""
         fits: list[list[Result]] = [[] for _ in ys]
-        free_by_default = (1.0,) if self.degrees else NORMS
-        for q in (self.q,) if self.q else free_by_default:
-            left = [i for i, floor in enumerate(floors) if _least(fits[i]) > floor]
-            for i, results in self._climb(q, ys, floors, left).items():
+        norms = (1.0,) if self.degrees else NORMS
+        for q in (self.q,) if self.q else norms:
+            unfinished = [i for i, floor in enumerate(floors) if _least(fits[i]) > floor]
+            for i, results in self._ascend(q, ys, floors, unfinished).items():
                 fits[i] += results
         return list(map(self._safest, fits, floors))
 
@@ -71,22 +77,34 @@ class Search:
         def judged(fit: Result) -> Result:
             own = (fit.terms, fit.solution.coefficients)
             error = fit.solution.error
-            doubt = 0.0 if error <= 100 * floor else extrapolated(*own, self.xi, self.polynomials)
-            # Tails that a much rougher fit of lower degree has too are the response's own.
-            rougher = [
+            extrapolated_share = (
+                0.0 if error <= 100 * floor else extrapolated(*own, self.xi, self.polynomials)
+            )
+            # If a much worse fit of lower degree has the same tails, they are the response's own.
+            simpler = [
                 (x.terms, x.solution.coefficients)
                 for x in fits
-                if doubt > MOST_DOUBT and x.solution.error > 4 * error and x.degree < fit.degree
+                if extrapolated_share > MAX_EXTRAPOLATED
+                and x.solution.error > 4 * error
+                and x.degree < fit.degree
             ]
-            return fit._replace(doubt=min([doubt, *(2 * distance(own, x) for x in rougher)]))
+            return fit._replace(
+                extrapolated_share=min(
+                    [extrapolated_share, *(2 * distance(own, x) for x in simpler)]
+                )
+            )
 
         best = min(fits, key=lambda fit: fit.solution.error)
-        if best.terms[:, 1].max() <= 3 or judged(best).doubt <= MOST_DOUBT:
-            return best  # where no higher degree gains, a cubic is the response's own course
-        safest = min(map(judged, fits), key=lambda fit: fit.solution.error + fit.doubt)
-        return safest._replace(doubt=max(safest.doubt, safest.solution.error - best.solution.error))
+        if best.terms[:, 1].max() <= 3 or judged(best).extrapolated_share <= MAX_EXTRAPOLATED:
+            return best  # If no higher degree is better, a cubic is the response's own shape.
+        safest = min(map(judged, fits), key=lambda fit: fit.solution.error + fit.extrapolated_share)
+        return safest._replace(
+            extrapolated_share=max(
+                safest.extrapolated_share, safest.solution.error - best.solution.error
+            )
+        )
 
-    def _climb(
+    def _ascend(
         self, q: float, ys: np.ndarray, floors: np.ndarray, outputs: list[int]
     ) -> dict[int, list[Result]]:
         """Each output's ever better fits, as the degree rises for as long as any of them gains."""
@@ -106,7 +124,9 @@ class Search:
                 stalled[i] = 0 if new.error < 0.9 * _least(fits[i]) else stalled[i] + 1
                 if new.error < _least(fits[i]):
                     fits[i].append(Result(terms[new.rows], new, truncation))
-            outputs = [i for i in outputs if self._goes_on(_least(fits[i]), stalled[i], floors[i])]
+            outputs = [
+                i for i in outputs if self._continues(_least(fits[i]), stalled[i], floors[i])
+            ]
         return fits
 
     def checked_error(self, result: Result, y: Float[np.ndarray, " S"], floor: float) -> float:
@@ -117,17 +137,18 @@ class Search:
         """
         rows, _, error = result.solution
         worst = error * optimism(result.truncation.count(), len(rows), self.labels.max() + 1)
-        plainly_poor = error > self.tolerance and not self.has_twins
+        plainly_poor = error > self.tolerance and not self.has_groups
         if plainly_poor or worst <= self.tolerance or error <= floor:
             return error
         _, matrix = self._regressors(result.truncation)
         return max(error, held_out_error(matrix, y, self.labels, floor))
 
-    def _goes_on(self, error: float, stalled: int, floor: float) -> bool:
+    def _continues(self, error: float, stalled: int, floor: float) -> bool:
         patience = PATIENCE if error <= self.tolerance else 2 * PATIENCE
         return error > floor and (self.degrees is not None or stalled < patience)
 
     def _truncations(self, q: float) -> list[Truncation]:
+        """The candidate bases, by rising degree, as far as the limits allow."""
         runs, variables = self.xi.shape
         degrees = self.degrees or range(1, HIGHEST_DEGREE + 1)
         options = (Truncation(variables, degree, q, self.interactions) for degree in degrees)

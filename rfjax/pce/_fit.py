@@ -9,17 +9,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._marginals.bounded import Uniform
-from .._utils.arrays import Numbers, to_device, to_indices
+from .._utils.arrays import ArrayLike, to_device, to_indices
 from .._utils.checks import as_choice, as_count, as_numbers, expect, on_host
 from .._utils.limits import require_memory
 from .._utils.messages import show, warn
 from ._basis import MAX_DEGREE, POLYNOMIALS, union
-from ._degree_search import MOST_DOUBT, Search
+from ._degree_search import MAX_EXTRAPOLATED, Search
 from ._inputs import Inputs, groups_of
 from ._regression import one_thread
 from ._runs import as_runs, check_design
 from ._surrogate import Surrogate
 
+# Leave-one-out needs some runs beyond a constant and a slope.
 MIN_RUNS = 5
 # Where a few extreme runs hold much of the variance, more of it lies beyond them. Only a fit that
 # is nearly exact then finds it. The first is the relative sampling error of the runs' variance
@@ -29,8 +30,8 @@ NEARLY_EXACT = 0.005
 
 
 def fit(
-    xi: Numbers,
-    y: Numbers,
+    xi: ArrayLike,
+    y: ArrayLike,
     inputs: Inputs | None = None,
     *,
     degree: int | Iterable[int] | None = None,
@@ -117,12 +118,12 @@ def fit(
             f"({len(worst.terms)} terms at degree {worst.truncation.degree}, from {len(xi)} "
             "runs). Add runs, set degree and q, or fit a smoother response such as its logarithm."
         )
-    doubts = np.array([result.doubt for result in results])
-    if (unsure := ~poor & (doubts > MOST_DOUBT)).any():
+    extrapolated = np.array([result.extrapolated_share for result in results])
+    if (unsure := ~poor & (extrapolated > MAX_EXTRAPOLATED)).any():
         warn(
-            f"{_subject(unsure, shape)} has a surrogate whose course beyond the runs amounts to "
-            f"{doubts[unsure].max():.0%} of the variance, so its std, Sobol' indices and small "
-            "probabilities are unsure. Add runs far out in the tails, or pass "
+            f"{_subject(unsure, shape)} has a surrogate whose extrapolation beyond the runs holds "
+            f"{extrapolated[unsure].max():.0%} of the variance, so its std, Sobol' indices and "
+            "small probabilities are unsure. Add runs far out in the tails, or pass "
             'polynomials="legendre" if the response is bounded.'
         )
     excess_kurtosis = np.mean(ys**4, axis=1) - 3
@@ -138,7 +139,7 @@ def fit(
         variables=to_indices(terms[:, 0]),
         degrees=to_indices(terms[:, 1]),
         loo_error=to_device(
-            np.reshape(errors if search.has_twins else [x.solution.error for x in results], shape)
+            np.reshape(errors if search.has_groups else [x.solution.error for x in results], shape)
         ),
         degree=int(terms[:, 1].sum(axis=1).max()),
         polynomials=search.polynomials,
@@ -148,7 +149,7 @@ def fit(
 
 
 def _distinct(xi: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each run once: leaving out a run proves nothing while its twin stays in."""
+    """Each run once. Leaving out a run proves nothing while a copy of it stays in."""
     first = np.sort(np.unique(np.hstack([xi, y]), axis=0, return_index=True)[1])
     if len(first) < MIN_RUNS:
         raise ValueError(
@@ -159,7 +160,8 @@ def _distinct(xi: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return xi[first], y[first]
 
 
-def _resolution(values: Numbers) -> float:
+def _resolution(values: ArrayLike) -> float:
+    """The machine epsilon of the precision in which the values came."""
     dtype = np.asarray(values).dtype
     return float(np.finfo(np.float32 if dtype == np.float32 else np.float64).eps)
 
@@ -178,6 +180,7 @@ def _standardized(
 
 
 def _subject(which: Bool[np.ndarray, " n"], shape: tuple[int, ...]) -> str:
+    """The start of a warning about these outputs."""
     if not shape:
         return "The response"
     first = np.unravel_index(which.argmax(), shape)
@@ -220,7 +223,7 @@ def _as_degrees(value: Any) -> tuple[int, ...] | None:
     return tuple(degrees)
 
 
-def _as_positive(name: str, value: Numbers, most: float) -> float:
+def _as_positive(name: str, value: ArrayLike, most: float) -> float:
     number = on_host(name, value, finite=False)
     if number.ndim or not 0 < number <= most:
         raise ValueError(f"{name} must be one number in (0, {most}], got {show(number)}.")

@@ -13,7 +13,7 @@ from .._fields.field import RandomField
 from .._marginals.custom import as_marginal
 from .._marginals.distributions import Marginal
 from .._parameters.declared import with_array_leaves
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
 
 Part = Marginal | Expansion | FieldMap
@@ -70,7 +70,7 @@ class Inputs(eqx.Module):
         """The number m of variables in all."""
         return sum(self.sizes)
 
-    def split(self, xi: Numbers) -> dict[str, Float[Array, "... size"]]:
+    def split(self, xi: ArrayLike) -> dict[str, Float[Array, "... size"]]:
         """Share the variables out among the inputs.
 
         Args:
@@ -90,7 +90,7 @@ class Inputs(eqx.Module):
         spans = zip(self.names, self.sizes, ends)
         return {name: xi[..., end - size : end] for name, size, end in spans}
 
-    def __call__(self, xi: Numbers, points: Numbers | None = None) -> dict[str, Array]:
+    def __call__(self, xi: ArrayLike, points: ArrayLike | None = None) -> dict[str, Array]:
         """The physical inputs for given values of the variables.
 
         Args:

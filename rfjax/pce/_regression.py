@@ -22,8 +22,8 @@ Response = Float[np.ndarray, " S"]
 Rows = Int[np.ndarray, " k"]
 Labels = Int[np.ndarray, " S"]
 
-FIRST_STEPS = 48
-FOLDS = 5
+FIRST_STEPS = 48  # the shortest path that is tried: about as many terms as a sparse fit keeps
+FOLDS = 5  # of the cross-validation; each repeats the whole selection
 
 
 class Solution(NamedTuple):
@@ -54,14 +54,15 @@ class Nested:
         groups = len(np.unique(labels))
         runs = groups if groups > len(r) else len(q)
         self.correction = runs / (runs - sizes) * (1 + np.cumsum((self.inverse**2).sum(axis=0)))
-        self.slack = np.maximum(1 - np.cumsum(q**2, axis=1), 1e-12)
+        self.one_minus_leverage = np.maximum(1 - np.cumsum(q**2, axis=1), 1e-12)
         self.groups = [(members, _inflation(q[members])) for members in by_size(labels)]
 
     def _left_out(self, residuals: Float[np.ndarray, "S k"], sizes: slice) -> np.ndarray:
-        misses = residuals / self.slack[:, sizes]
+        """The corrected leave-one-out error of the fits of these sizes."""
+        errors = residuals / self.one_minus_leverage[:, sizes]
         for members, inflation in self.groups:
-            misses[members] = np.einsum("gkab,gbk->gak", inflation[:, sizes], residuals[members])
-        return np.mean(misses**2, axis=0) * self.correction[sizes]
+            errors[members] = np.einsum("gkab,gbk->gak", inflation[:, sizes], residuals[members])
+        return np.mean(errors**2, axis=0) * self.correction[sizes]
 
     def errors(self, y: Response) -> Float[np.ndarray, " k"]:
         return self._left_out(y[:, None] - np.cumsum(self.q * (y @ self.q), axis=1), slice(None))

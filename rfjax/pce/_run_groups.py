@@ -1,4 +1,4 @@
-"""Runs that give each other away, and so must be left out together."""
+"""Runs that predict each other too well, and so must be left out together."""
 
 import numpy as np
 import scipy.sparse
@@ -6,6 +6,7 @@ import scipy.sparse.csgraph
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+# With fewer groups than the folds of the cross-validation, the runs are not grouped.
 FEWEST_GROUPS = 5
 
 
@@ -30,6 +31,7 @@ def group_runs(xi: Float[np.ndarray, "S m"]) -> Int[np.ndarray, " S"]:
 
 
 def _differing_in_one(xi: Float[np.ndarray, "S m"]) -> list[Int[np.ndarray, "k 2"]]:
+    """The pairs of runs that differ in one variable only, found by hashing the others."""
     if xi.shape[1] < 3:
         return []
     random = np.random.default_rng(0)

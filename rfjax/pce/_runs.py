@@ -3,12 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import on_host
 from .._utils.messages import show, warn
 
 
-def as_runs(xi: Numbers, y: Numbers) -> tuple[Float[np.ndarray, "S m"], Float[np.ndarray, "S ..."]]:
+def as_runs(
+    xi: ArrayLike, y: ArrayLike
+) -> tuple[Float[np.ndarray, "S m"], Float[np.ndarray, "S ..."]]:
     xi = on_host("xi", xi)
     y = on_host("y", y, finite=False)
     if xi.ndim != 2 or xi.size == 0:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._designs.draw import as_key, draw_rows
 from .._designs.field_map import as_variables
 from .._linalg.arithmetic import einsum, safe_divide, safe_sqrt
-from .._utils.arrays import Numbers, as_leaf, to_device, traced
+from .._utils.arrays import ArrayLike, as_leaf, to_device, traced
 from .._utils.checks import as_count, as_numbers
 from .._utils.limits import require_memory
 from .._utils.messages import show
@@ -85,7 +85,7 @@ class Surrogate(eqx.Module):
         size = jnp.abs(self.coefficients[1:]).max(axis=0, initial=0)  # squares may overflow
         return size * safe_sqrt(jnp.sum(safe_divide(self.coefficients[1:], size) ** 2, axis=0))
 
-    def __call__(self, xi: Numbers) -> Float[Array, "..."]:
+    def __call__(self, xi: ArrayLike) -> Float[Array, "..."]:
         """The response for given values of the variables.
 
         Args:
@@ -130,7 +130,7 @@ class Surrogate(eqx.Module):
         first, total = shares(self.coefficients, self.variables, self.degrees, as_leaf(member))
         return SobolIndices(first, total, names)
 
-    def validation_error(self, xi: Numbers, y: Numbers) -> Float[Array, "*out"]:
+    def validation_error(self, xi: ArrayLike, y: ArrayLike) -> Float[Array, "*out"]:
         """The error on runs that the fit has not seen.
 
         Args:
@@ -181,7 +181,7 @@ class Surrogate(eqx.Module):
         self._require(count)
         return _sample(self, as_key(key), count)
 
-    def quantile(self, key: Any, levels: Numbers, count: int = SAMPLES) -> Float[Array, "..."]:
+    def quantile(self, key: Any, levels: ArrayLike, count: int = SAMPLES) -> Float[Array, "..."]:
         """The values that the response stays below with the probabilities `levels`.
 
         It warns of a level that is too far out for the samples or for the surrogate's own error.
@@ -212,7 +212,7 @@ class Surrogate(eqx.Module):
         statistics.check_tails(samples, values.reshape(-1, *samples.shape[1:]), self._rms_error())
         return values
 
-    def density(self, key: Any, values: Numbers, count: int = SAMPLES) -> Float[Array, "..."]:
+    def density(self, key: Any, values: ArrayLike, count: int = SAMPLES) -> Float[Array, "..."]:
         """The probability density of the response, by kernel smoothing of samples.
 
         Args:
@@ -235,7 +235,7 @@ class Surrogate(eqx.Module):
         return statistics.density(self.sample(key, count), self.std, values)
 
     def exceedance(
-        self, key: Any, threshold: Numbers, count: int = SAMPLES
+        self, key: Any, threshold: ArrayLike, count: int = SAMPLES
     ) -> statistics.Exceedance:
         """The probability that the response is above `threshold`.
 

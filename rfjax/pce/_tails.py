@@ -1,10 +1,11 @@
-"""How much of a polynomial's variance rests on its course beyond the runs."""
+"""How much of a polynomial's variance comes from extrapolation beyond the runs."""
 
 import numpy as np
 from jaxtyping import Float
 
 from ._basis import Terms, tabulate, union
 
+# A midpoint rule over 15 stds beyond the last run.
 _STEP = 0.05
 _BEYOND = (np.arange(300) + 0.5) * _STEP
 

@@ -15,6 +15,7 @@ from .._domains.nodes import grid_axes
 from .._utils.checks import as_choice, as_count
 from .._utils.points import coordinates
 
+# The corners of each face of a cell.
 _FACES = {
     "triangle": "012",
     "quad": "0123",
@@ -110,11 +111,9 @@ def _mesh(ax: Any, mesh: Mesh, values: np.ndarray, at_nodes: bool, style: dict[s
             colours.append(values[corners].mean(axis=1) if at_nodes else values[index])
     corners = np.concatenate(faces)
     colour = np.concatenate(colours)
-    keys = np.sort(
-        np.where(
-            np.arange(4) == 3, np.where(corners[:, 3:] == corners[:, 2:3], -1, corners), corners
-        )
-    )
+    keys = corners.copy()
+    keys[keys[:, 3] == keys[:, 2], 3] = -1  # A triangle repeats its last corner.
+    keys.sort()
     _, first, count = np.unique(keys, axis=0, return_index=True, return_counts=True)
     shown = first[count == 1]
     style = {"array": colour[shown], "antialiased": False, "linewidths": 0, **style}

@@ -11,7 +11,7 @@ from .._calibration.variogram import Variogram
 from .._expansions.errors import error_curves, mean_error
 from .._expansions.expansion import Expansion
 from .._fields.field import RandomField, default_names
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
 from ._canvas import axes, component_pair, label
 
@@ -93,7 +93,7 @@ def variogram(
     field: RandomField | None = None,
     component: int | str | tuple[int | str, int | str] = 0,
     *,
-    noise: Numbers = 0.0,
+    noise: ArrayLike = 0.0,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a direct variogram or, for a pair of components, a cross variogram.
@@ -137,7 +137,7 @@ def draw_variogram(
     model: np.ndarray | None = None,
     band: np.ndarray | None = None,
 ) -> Axes:
-    (i, j) = pair
+    i, j = pair
     lags = empirical.lags
     along = _along(empirical.direction)
     [dots] = ax.plot(lags, empirical.values[:, i, j], "o", markersize=4, label="data" + along)

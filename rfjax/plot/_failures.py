@@ -15,7 +15,8 @@ from ..reliability._result import Result
 from ._canvas import axes, label, points_of
 from ._fields import samples
 
-MOST_BARS = 30
+# More labels would not be legible.
+MAX_BARS = 30
 
 
 def failure(
@@ -83,7 +84,7 @@ def shares(result: Result, inputs: Inputs | None = None, *, ax: Axes | None = No
     """
     expect("result", result, Result, "what form, subset or importance returned")
     if not isinstance(found := result.shares(inputs), dict):
-        found = {f"ξ{k}": found[k] for k in np.sort(np.argsort(-found)[:MOST_BARS])}
+        found = {f"ξ{k}": found[k] for k in np.sort(np.argsort(-found)[:MAX_BARS])}
     ax = axes(ax)
     ax.bar(range(len(found)), list(found.values()))
     ax.set_xticks(range(len(found)), list(map(label, found)), rotation=90 * (len(found) > 10))

@@ -16,14 +16,14 @@ from .._expansions.expansion import Expansion
 from .._fields.field import RandomField, default_names
 from .._fields.krige import quantiles
 from .._kriging.observations import Observations
-from .._utils.arrays import Numbers
+from .._utils.arrays import ArrayLike
 from .._utils.checks import as_fraction, expect, on_host
 from .._utils.points import as_points
 from ._canvas import axes, component_index, component_pair, draw, label, points_of
 
 
 def samples(
-    values: Numbers,
+    values: ArrayLike,
     where: Any,
     component: int | str = 0,
     *,
@@ -99,8 +99,8 @@ def modes(
         )
     values = np.asarray(expansion.basis(points))[:, i, chosen].T
     if points.shape[1] > 1:
-        reach = np.abs(values).max()
-        style = {"cmap": "RdBu_r", "clim": (-reach, reach), **style}
+        largest = np.abs(values).max()
+        style = {"cmap": "RdBu_r", "clim": (-largest, largest), **style}
         return draw(ax, where, values, f"mode {chosen[0]} of {names[i]}", **style)
     ax = draw(ax, where, values, f"modes of {names[i]}", **style)
     ax.legend(ax.lines[-len(chosen) :], [f"mode {k}" for k in chosen])

@@ -17,19 +17,19 @@ from ._limit_state import Indices, Point, Rows, Values, pick
 from ._linearization import Columns, Linearization, Survey
 from ._union import beyond
 
-BATCH = 100  # the columns that are picked at once
+BATCH = 100  # the columns that are picked at once: one call of g
 FIRST_STRATUM = 20  # columns; each later stratum is as large as all before it
-SOLVED_PER_STRATUM = 10
-DEFENSIVE = 0.1  # the share of the draws that allows for a misjudged column or root
+SOLVED_PER_STRATUM = 10  # at the start, to estimate the probabilities of the others
+DEFENSIVE = 0.1  # the share of the draws that allows for a wrong estimate of a column or its root
 CURVED_DRAWS = 8  # for each pick, so that they cost about as much as the search does
 FARTHEST = 30.0  # a reliability index whose probability can still be divided by
 KEPT_NUMBERS = 2**24  # in the normals that are kept for later picks: 130 MB
 
 
 class Mode(NamedTuple):
-    """Where one column fails: from the distance `beta` along `normal`.
+    """A failure mode: one column fails beyond the distance `beta` along `normal`.
 
-    A column without a design point has a normal of zeros, and is sampled plainly.
+    A column without a design point has a normal of zeros, and is sampled by plain Monte Carlo.
     """
 
     normal: Point
@@ -74,14 +74,14 @@ class ColumnSampler:
 
     @property
     def probabilities(self) -> Columns:
-        """Each column's first-order probability, known or judged from its stratum."""
+        """Each column's first-order probability: known, or estimated from its stratum."""
         solved = ~np.isnan(self.betas)
         known = ndtr(-self.betas[solved])
         largest = known.max() or 1  # the squares of small probabilities underflow
         squares = np.bincount(self.strata[solved], (known / largest) ** 2)
-        judged = largest * np.sqrt(squares / np.bincount(self.strata[solved]))[self.strata]
-        judged[solved] = known
-        return judged
+        estimated = largest * np.sqrt(squares / np.bincount(self.strata[solved]))[self.strata]
+        estimated[solved] = known
+        return estimated
 
     @property
     def shares(self) -> Columns:
@@ -108,6 +108,7 @@ class ColumnSampler:
     def _draw_once(
         self, picks: Indices, modes: list[Mode], shares: Values, uniform: Values
     ) -> Failures:
+        """One draw for each pick, at the quantiles `uniform` along the normals."""
         normals = np.array([mode.normal for mode in modes])
         distances = np.array([self._distance(mode, u) for mode, u in zip(modes, uniform)])
         xi = self._samples(normals, distances)
@@ -157,6 +158,7 @@ class ColumnSampler:
         return run_searches(self.limit, [rough_search(start)], [start.column])[0].last.xi
 
     def modes(self, columns: Indices) -> list[Mode]:
+        """The mode of each column, from the store or from a new search."""
         new = np.setdiff1d(columns, list(self.kept))
         found = dict(zip(new.tolist(), self._solve(new)))
         for column, mode in found.items():
@@ -179,8 +181,8 @@ class ColumnSampler:
             elif start.column in ends or not start.is_sloped:
                 modes.append(Mode(np.zeros(self.limit.terms), 0.0, None))
             else:
-                falls = self.survey.failing_fall[end.column], self.survey.safe_fall[end.column]
-                betas = end.normal @ end.xi + np.array(falls) / np.linalg.norm(end.gradient)
+                drops = self.survey.failing_drop[end.column], self.survey.safe_drop[end.column]
+                betas = end.normal @ end.xi + np.array(drops) / np.linalg.norm(end.gradient)
                 modes.append(Mode(end.normal, *np.minimum(betas, FARTHEST)))
         return modes
 

@@ -1,8 +1,8 @@
-"""Design points at corners, where several members must all fail, behind another way to fail.
+"""Design points at corners, where several margins must all fail, that another mode hides.
 
 In `min(a, max(b, c))` the usual search steps along one face of the corner to a safe point. There
-`a` is the least, and the search goes to the design point of `a`. The supporting hyperplane method
-(Veinott 1967) takes its tangents on the limit surface alone, so it stays with the corner.
+`a` is the least, so the search goes on to the design point of `a`. The supporting hyperplane method
+(Veinott 1967) takes its tangents only on the limit surface, so it stays with the corner.
 """
 
 import numpy as np
@@ -12,8 +12,8 @@ from ._design_point_search import Tangent, tangents
 from ._design_points import TOLERANCE, DesignPoints, nearest_beyond
 from ._limit_state import LimitState, Point, Rows
 
-MOST_FACES = 8  # of one corner; each costs 15 calls
-FARTHER = 2.0  # than the nearest design point, from which a corner adds nothing that counts
+MAX_FACES = 8  # of one corner; each costs 15 calls
+FARTHER = 2.0  # A corner this much beyond the nearest design point adds almost no probability.
 
 
 def search_corners(points: DesignPoints, failing: Rows) -> bool:
@@ -22,11 +22,11 @@ def search_corners(points: DesignPoints, failing: Rows) -> bool:
     farthest = points.betas.min(initial=np.inf) + FARTHER
     faces: list[list[Tangent]] = [[] for _ in failing]
     trials = np.zeros_like(failing)  # the nearest point beyond the faces met so far
-    going = np.arange(len(failing))
-    for _ in range(MOST_FACES):
-        found = _tangents_towards(limit, failing[going], trials[going])
-        goes_on = np.zeros(len(going), bool)
-        for place, (row, face) in enumerate(zip(going, found)):
+    active = np.arange(len(failing))
+    for _ in range(MAX_FACES):
+        found = _tangents_towards(limit, failing[active], trials[active])
+        continues = np.zeros(len(active), bool)
+        for place, (row, face) in enumerate(zip(active, found)):
             if not face.is_sloped:
                 continue
             if faces[row] and face.normal @ trials[row] > face.beta - TOLERANCE:
@@ -37,11 +37,11 @@ def search_corners(points: DesignPoints, failing: Rows) -> bool:
             trial = nearest_beyond(faces[row])
             if trial is not None and np.linalg.norm(trial) < farthest:
                 trials[row] = trial
-                goes_on[place] = True
-        going = going[goes_on]
+                continues[place] = True
+        active = active[continues]
         # A trial that fails lies past a surface that bends inwards, where the usual search serves.
-        going = going[limit.least(trials[going] * (1 - TOLERANCE / 2)) > 0]
-        if not len(going):
+        active = active[limit.least(trials[active] * (1 - TOLERANCE / 2)) > 0]
+        if not len(active):
             return True
     return False
 

@@ -12,8 +12,8 @@ import numpy as np
 from .._utils.messages import show
 from ._limit_state import Indices, LimitState, Point, Rows, finite, pick
 
-REACH = 38.0  # the reliability index past which a probability is 0 in float64
-MEMORY = 20  # the steps from which limited-memory BFGS takes the curvature
+MAX_BETA = 38.0  # the reliability index beyond which a probability is 0 in float64
+MEMORY = 20  # the steps from which limited-memory BFGS takes the curvature: a usual number
 HALVINGS = 12  # of a step, before the line search gives up
 
 Pairs = list[tuple[Point, Point]]
@@ -33,7 +33,7 @@ class Tangent(NamedTuple):
 
     @property
     def normal(self) -> Point:
-        """Towards failure."""
+        """The unit normal toward failure."""
         return -self.gradient / np.linalg.norm(self.gradient)
 
     @property
@@ -43,9 +43,13 @@ class Tangent(NamedTuple):
 
     @property
     def beta(self) -> float:
+        """The reliability index of the tangent plane."""
         return float(self.normal @ self.xi) + self.gap
 
     def is_nearest(self, tolerance: float) -> bool:
+        """Whether the point is on the limit surface, and in line with its normal: a
+        design point.
+        """
         aside = np.linalg.norm(self.xi - (self.normal @ self.xi) * self.normal)
         return bool(abs(self.gap) <= tolerance / 10 and aside <= tolerance * max(abs(self.beta), 1))
 
@@ -58,8 +62,8 @@ class Outcome(NamedTuple):
 Search = Generator[Point, Tangent, Outcome]
 
 
-def jitter(terms: int) -> Point:
-    """Fixed numbers of about 1 in size, with no symmetry."""
+def irregular_vector(terms: int) -> Point:
+    """Fixed numbers of about 1 in size with no symmetry, to move a start off the origin."""
     random = np.random.default_rng(0)
     return random.choice([-1, 1], terms) * random.uniform(0.5, 1.5, terms)
 
@@ -75,6 +79,7 @@ def tangents(limit: LimitState, xi: Rows, columns: Indices | None = None) -> lis
 
 
 def check_tangent(found: Tangent) -> Tangent:
+    """The tangent, if its value and its gradient are finite."""
     finite(found.xi[None], np.array([[found.value]]))
     if not np.isfinite(found.gradient).all():
         raise ValueError(
@@ -123,13 +128,13 @@ def descend(at: Tangent, tolerance: float, steps: int) -> Search:
     pairs: Pairs = []
     penalty = 0.0
     for _ in range(steps):
-        if at.is_nearest(tolerance) or at.beta - at.gap > REACH:
+        if at.is_nearest(tolerance) or at.beta - at.gap > MAX_BETA:
             break
-        back = _inverse_hessian(pairs, at.xi)
-        across = _inverse_hessian(pairs, at.gradient)
-        multiplier = (at.value - at.gradient @ back) / (at.gradient @ across)
+        h_xi = _inverse_hessian(pairs, at.xi)
+        h_gradient = _inverse_hessian(pairs, at.gradient)
+        multiplier = (at.value - at.gradient @ h_xi) / (at.gradient @ h_gradient)
         penalty = max(2 * abs(multiplier), penalty / 2)
-        new = yield from _line_search(at, -back - multiplier * across, penalty, tolerance)
+        new = yield from _line_search(at, -h_xi - multiplier * h_gradient, penalty, tolerance)
         if new is None and not pairs:
             return Outcome(at, True)
         if new is None:

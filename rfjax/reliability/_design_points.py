@@ -4,22 +4,30 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
-from ._design_point_search import REACH, Outcome, Search, Tangent, descend, run_searches, tangents
+from ._design_point_search import (
+    MAX_BETA,
+    Outcome,
+    Search,
+    Tangent,
+    descend,
+    run_searches,
+    tangents,
+)
 from ._limit_state import LimitState, Point, Rows, Values
 
 # A centre for sampling need not be exact, so these searches are short and rough.
 TOLERANCE = 0.1
-MOST_POINTS = 14  # at which one search asks for g; a smooth g needs about 5
+MAX_POINTS = 14  # at which one search asks for g; a smooth g needs about 5
 LARGEST_GAP = 0.3  # to the limit surface, at which the end of a search still counts
 
 SAME_POINT = 0.7  # the distance below which two design points are one
 SAME_NORMAL = 0.99  # the cosine that goes with that distance, at a reliability index of 5
 APART = 1.5  # the distance past which samples around one point serve another poorly
-MOST_NUMBERS = 2**26  # in all the normals together: 0.5 GB
+MAX_NUMBERS = 2**26  # in all the normals together: 0.5 GB
 
 
 class DesignPoints:
-    """Each is kept as a unit normal and a reliability index, and lies at their product."""
+    """The known design points, each as a unit normal and a reliability index."""
 
     def __init__(self, limit: LimitState) -> None:
         self.limit = limit
@@ -37,7 +45,8 @@ class DesignPoints:
 
     @property
     def room(self) -> int:
-        return max(MOST_NUMBERS // self.limit.terms, 1) - len(self)
+        """How many more fit in memory."""
+        return max(MAX_NUMBERS // self.limit.terms, 1) - len(self)
 
     def beyond(self, xi: Rows) -> np.ndarray:
         """Whether each row lies beyond the tangent plane of some design point."""
@@ -48,6 +57,7 @@ class DesignPoints:
         return self.search(tangents(self.limit, xi))
 
     def search(self, starts: list[Tangent]) -> Values:
+        """Search from the starts that do not lead to a known point. The result is that of `add`."""
         starts = [start for start, known in zip(starts, self.is_known(starts)) if not known]
         searches = [rough_search(start) for start in starts]
         columns = [start.column for start in starts]
@@ -91,14 +101,19 @@ class DesignPoints:
 
 
 def rough_search(start: Tangent) -> Search:
-    """At a corner the usual search would zigzag for long, so another one takes over."""
-    search = descend(start, TOLERANCE, MOST_POINTS)
+    """A short search. At a corner the usual one would zigzag, so cutting planes then take over."""
+    search = descend(start, TOLERANCE, MAX_POINTS)
     last = start
     reply = None
     try:
-        for _ in range(MOST_POINTS):
+        for _ in range(MAX_POINTS):
             reply = yield search.send(reply)  # type: ignore[arg-type]
-            last = reply if reply.is_sloped and _miss(reply) < _miss(last) else last
+            last = (
+                reply
+                if reply.is_sloped
+                and _distance_from_design_point(reply) < _distance_from_design_point(last)
+                else last
+            )
     except StopIteration as stop:
         last = stop.value.last
     if is_design_point(last) or not last.is_sloped:
@@ -109,7 +124,7 @@ def rough_search(start: Tangent) -> Search:
 def _cutting_planes(at: Tangent) -> Search:
     """Go to the nearest point beyond all the tangent planes met so far (Kelley 1960)."""
     planes = [at]
-    for _ in range(MOST_POINTS):
+    for _ in range(MAX_POINTS):
         if (nearest := nearest_beyond(planes)) is None:
             break
         found = yield nearest
@@ -130,12 +145,12 @@ def nearest_beyond(planes: list[Tangent]) -> Point | None:
     matrix = np.array([np.append(plane.normal, plane.beta) for plane in planes]).T
     target = np.eye(1, len(matrix), len(matrix) - 1)[0]
     residual = matrix @ nnls(matrix, target)[0] - target
-    if not 1 / (1 + REACH**2) < -residual[-1] < 1:
+    if not 1 / (1 + MAX_BETA**2) < -residual[-1] < 1:
         return None
     return -residual[:-1] / residual[-1]
 
 
-def _miss(at: Tangent) -> float:
+def _distance_from_design_point(at: Tangent) -> float:
     """How far the point is from the design point of its own tangent plane."""
     return float(np.linalg.norm(at.xi - at.beta * at.normal))
 
@@ -143,7 +158,11 @@ def _miss(at: Tangent) -> float:
 def is_design_point(end: Tangent) -> bool:
     if not end.is_sloped:
         return False
-    return abs(end.gap) <= LARGEST_GAP and _miss(end) < APART and abs(end.beta) < REACH
+    return (
+        abs(end.gap) <= LARGEST_GAP
+        and _distance_from_design_point(end) < APART
+        and abs(end.beta) < MAX_BETA
+    )
 
 
 def _distances(normals: Rows, betas: Values, others: Rows, other_betas: Values) -> np.ndarray:

@@ -16,6 +16,7 @@ from .._utils.limits import require_memory
 from ._failures import Failures, added, averaged
 from ._limit_state import LimitState, Rows, Values
 
+# A usual run takes this number divided by cov² in draws. The cap is never set for a shorter run.
 # A usual run takes this number over cov² in draws. The cap is never set for a shorter one.
 USUAL_DRAWS = 10
 
@@ -28,9 +29,11 @@ class Density(Protocol):
     @property
     def batch_size(self) -> int: ...
 
-    def draw(self) -> Failures: ...
+    def draw(self) -> Failures:
+        """A batch of draws, with weights that estimate the probability."""
 
-    def density_ratios(self, xi: Rows) -> Values: ...
+    def density_ratios(self, xi: Rows) -> Values:
+        """The standard normal density over the sampling density."""
 
 
 class Check:
@@ -54,6 +57,8 @@ class Check:
 
 
 class Parts(NamedTuple):
+    """The probability, split at the cap."""
+
     inside: Failures
     outside: Failures
     outside_error: float
@@ -112,6 +117,10 @@ class Estimate:
         return self.cov / 2 * max(self.drawn, USUAL_DRAWS / self.cov**2) * probability
 
     def parts(self) -> Parts:
+        """The estimate now.
+
+        For the outside part it takes the source with the highest upper bound.
+        """
         draws = averaged(self.batches)
         cap = self.cap()
         above = _share_above(draws.weights * self.drawn, cap)
@@ -154,5 +163,6 @@ class Estimate:
 
 
 def _share_above(ratios: Values, cap: float) -> Values:
+    """The share of each weight that lies above the cap."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(ratios > cap, 1 - cap / ratios, 0)

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._utils.arrays import Numbers, traced
+from .._utils.arrays import ArrayLike, traced
 from .._utils.checks import on_host
-from .._utils.messages import Progress
+from .._utils.progress import Progress
 from ._limit_state import FailedRuns, Point
 
 
@@ -62,7 +62,7 @@ def external(
     store: str | os.PathLike[str] | None = None,
     *,
     progress: bool = True,
-) -> Callable[[Numbers], Float[np.ndarray, "S ..."]]:
+) -> Callable[[ArrayLike], Float[np.ndarray, "S ..."]]:
     """Wrap a solver outside JAX, for `subset` or for the runs of `pce.fit`.
 
     If a run raises or returns no finite number, the rest of its batch still runs. Then `FailedRuns`
@@ -102,7 +102,7 @@ def external(
             kept.put(digest, result)
         return result
 
-    def g(xi: Numbers) -> Float[np.ndarray, "S ..."]:
+    def g(xi: ArrayLike) -> Float[np.ndarray, "S ..."]:
         if traced(xi):
             raise TypeError("An external model has no gradient. Use rf.reliability.subset.")
         if (xi := on_host("xi", xi)).ndim != 2 or not xi.size:

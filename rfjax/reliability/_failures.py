@@ -16,7 +16,7 @@ class Failures(NamedTuple):
     columns: Indices  # the weakest column of each sample
     values: Values  # the margin in that column
     weights: Values
-    families: Indices  # samples of different families are independent
+    families: Indices  # Samples with one ancestor form a family. Families are independent.
     family_count: int  # how many families were drawn, with those that never failed
 
     @classmethod
@@ -45,7 +45,7 @@ class Failures(NamedTuple):
 
     @property
     def concentration(self) -> float:
-        """The probability that two failures are of one family: 1 over their effective number."""
+        """The probability that two failures share an ancestor: 1 over their effective number."""
         if not self.probability > 0:
             return 1.0
         return float(np.sum(np.bincount(self.families, self.weights / self.probability) ** 2))
@@ -68,6 +68,7 @@ class Failures(NamedTuple):
         return self._replace(weights=self.weights * factors)
 
     def column_shares(self, limit: LimitState) -> Float[np.ndarray, " k"] | None:
+        """Each column's share of the probability, or None if `g` has no columns."""
         if not limit.row_shape:
             return None
         return np.bincount(self.columns, self.weights, limit.columns) / (self.probability or 1)

@@ -10,38 +10,41 @@ from .._utils.arrays import epsilon
 from .._utils.checks import as_count, on_host
 from ._corners import search_corners
 from ._design_point_search import (
-    REACH,
+    MAX_BETA,
     Outcome,
     Search,
     Tangent,
     check_tangent,
     descend,
-    jitter,
+    irregular_vector,
     run_searches,
 )
 from ._design_point_search import tangents as tangents_at
-from ._design_points import MOST_NUMBERS, DesignPoints
+from ._design_points import MAX_NUMBERS, DesignPoints
 from ._failures import Failures
 from ._limit_state import FLAT, LimitState, Point, Values, fails, finite, pick
 from ._linearization import Linearization, survey
 from ._result import Result
 from ._union import faces, union
-from ._wide_sampling import Scouts, on_the_surface
+from ._wide_sampling import WideSamples, on_the_surface
 
 BATCH = 100  # the columns that are searched at once
-MOST_COLUMNS = 3000  # that are searched; their union takes work of this number cubed
+MAX_COLUMNS = 3000  # that are searched; their union takes work of this number cubed
 NEGLIGIBLE = 1e-3  # the share of the probability that a column may have and be left out
 
-PLAIN_PROBES = 10
+# The sizes of the tests of the result. Together they keep FORM to a few hundred calls.
+PLAIN_PROBES = 10  # standard normal samples
 WIDE_PROBES = 30  # in opposite pairs; they miss a second mode of equal probability once in 100
-FURTHER_STARTS = 10
+FURTHER_STARTS = 10  # of searches, among those probes
 CORNER_STARTS = 2  # since each takes 15 calls or more
 CURVATURE_PROBES = 20
 STEP_PROBES = 6
-LEAST_STEP = 0.03  # in the reliability index; at 3 it changes the probability by a tenth
 PLAIN_SAMPLES = 100  # where the origin fails; they give the probability to 0.05
-MOST_LEFT_OUT = 0.1  # the share that other design points may add, unwarned
-MOST_CURVED = 2.0  # the factor by which curvature may raise the probability, unwarned
+
+# What these tests accept without a warning.
+LEAST_STEP = 0.03  # in the reliability index; at 3 it changes the probability by a tenth
+MAX_LEFT_OUT = 0.1  # the share that other design points add
+MAX_CURVATURE_FACTOR = 2.0  # by which curvature raises the probability
 
 CURE = "Use rf.reliability.importance or subset."
 
@@ -146,14 +149,14 @@ class Solver:
         self.limit = limit
         self.steps = steps
         self.tolerance = max(1e-3, epsilon() ** 0.3)
-        self.nudge = jitter(limit.terms)
+        self.offset = irregular_vector(limit.terms)
         self.fails_at_origin = False
 
     def solve(self, start: Point | None) -> tuple[list[Outcome], list[str]]:
         """The ends of the searches, and a note if there were too many columns to search."""
         limit = self.limit
         # At the origin a symmetric g may be flat, so there is a second start.
-        starts = [1e-6 * self.nudge, self.nudge] if start is None else [start]
+        starts = [1e-6 * self.offset, self.offset] if start is None else [start]
         margins, gradients = limit.linearized(starts[0][None])
         limit.set_scales(finite(starts[0][None], margins))
         self.fails_at_origin = start is None and bool(fails(margins)[0])
@@ -164,7 +167,7 @@ class Solver:
         elif limit.columns > BATCH:
             columns = np.argsort(survey(Linearization(limit), np.random.default_rng(0)).betas)
 
-        most = max(min(MOST_COLUMNS, MOST_NUMBERS // (2 * limit.terms)), 1)
+        most = max(min(MAX_COLUMNS, MAX_NUMBERS // (2 * limit.terms)), 1)
         ends: list[Outcome] = []
         for done in range(0, limit.columns, BATCH):
             if done >= most:
@@ -198,6 +201,7 @@ class Solver:
         return self._reachable(list(by_column.values()))
 
     def convergence_notes(self, ends: list[Outcome]) -> list[str]:
+        """A note if searches that hold more than a negligible probability have not converged."""
         probabilities = _first_order(ends)
         short = np.array([not end.last.is_nearest(self.tolerance) for end in ends])
         if probabilities[short].sum() < 10 * NEGLIGIBLE * probabilities.sum() or not short.any():
@@ -217,7 +221,7 @@ class Solver:
         if not (end.last.is_sloped and end.last.is_nearest(self.tolerance)):
             return end
         # That may be a saddle, which a search from beside it leaves.
-        beside = yield end.last.xi + self.nudge / 10
+        beside = yield end.last.xi + self.offset / 10
         other = yield from descend(beside, self.tolerance, self.steps)
         if not other.last.is_sloped or abs(other.last.gap) >= 0.1:
             return end
@@ -241,8 +245,9 @@ class Solver:
 
 
 def _is_reached(end: Outcome) -> bool:
+    """Whether the search ended on a limit surface that has a probability."""
     last = end.last
-    return last.is_sloped and last.beta <= REACH and not (end.stalled and last.gap > 1)
+    return last.is_sloped and last.beta <= MAX_BETA and not (end.stalled and last.gap > 1)
 
 
 def _first_order(ends: list[Outcome]) -> Values:
@@ -272,15 +277,16 @@ def _other_design_points(limit: LimitState, planes: list[Tangent]) -> tuple[Desi
         return points, False
     rows = np.vstack([np.zeros(limit.terms), xi[unexplained]])
     margins = limit.unchecked(rows)
-    scouts = Scouts(rows[1:], margins[1:], stds[unexplained])
-    starts, jumps = on_the_surface(limit, scouts, margins[:1])
+    wide_samples = WideSamples(rows[1:], margins[1:], stds[unexplained])
+    starts, jumps = on_the_surface(limit, wide_samples, margins[:1])
     points.search_from(starts)
-    ended = search_corners(points, scouts.xi[~points.beyond(scouts.xi)][:CORNER_STARTS])
+    ended = search_corners(points, wide_samples.xi[~points.beyond(wide_samples.xi)][:CORNER_STARTS])
     # One failure alone may come of a mode that is far less probable.
     return points, (jumps or not ended) and unexplained.sum() > 1
 
 
 def _other_points_notes(planes: list[Tangent], others: DesignPoints, jumps: bool) -> list[str]:
+    """A note if the other design points raise the probability."""
     if jumps:
         return [
             "FORM's probability may be far too low: g also jumps to failure, or fails in a corner, "
@@ -296,7 +302,7 @@ def _other_points_notes(planes: list[Tangent], others: DesignPoints, jumps: bool
         searched = np.bincount(others.columns) > 1
         found = ndtr(-others.betas[searched[others.columns]]).sum()
         factor = max(factor, found / (ndtr(-own.betas[searched[own.columns]]).sum() or 1))
-    if factor <= 1 + MOST_LEFT_OUT:
+    if factor <= 1 + MAX_LEFT_OUT:
         return []
     return [
         "FORM's probability is too low: g has other design points, and those that were found "
@@ -344,7 +350,7 @@ def _plain_sampling_notes(limit: LimitState, probability: float) -> list[str]:
 
 
 def _curvature_notes(limit: LimitState, planes: list[Tangent], parts: Values) -> list[str]:
-    """Move across the normal as the failures do, and see how far the limit surface has come."""
+    """A note if the limit surface bends toward the origin, across the normal where failures lie."""
     if not parts.any():
         return []
     pairs = CURVATURE_PROBES // 2
@@ -359,7 +365,7 @@ def _curvature_notes(limit: LimitState, planes: list[Tangent], parts: Values) ->
     gaps = np.array([plane._replace(value=value).gap for plane, value in zip(chosen, values)])
     betas = np.array([plane.beta for plane in chosen])
     logs = (log_ndtr(-betas - gaps) - log_ndtr(-betas))[np.isfinite(gaps)]
-    if not len(logs) or logs.mean() <= np.log(MOST_CURVED):
+    if not len(logs) or logs.mean() <= np.log(MAX_CURVATURE_FACTOR):
         return []
     return [
         "FORM's probability is too low: the limit surface bends towards the origin, which raises "

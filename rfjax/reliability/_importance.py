@@ -20,14 +20,21 @@ from ._mixture import Mixture, centres_from
 from ._result import Result
 from ._starts import STARTS, failing_starts, plain_starts
 from ._subset import nearest_failure, squares_of, stages
-from ._wide_sampling import RAYS, Plateaus, Scouts, narrowed, on_the_surface, plateaus_with_jumps
+from ._wide_sampling import (
+    RAYS,
+    Plateaus,
+    WideSamples,
+    on_the_surface,
+    plateaus_with_jumps,
+    sequential_monte_carlo,
+)
 
 LEAST_DRAWS = 400  # from a mixture, so that their scatter is known
 LIKELY = 0.1  # the probability from which plain sampling is cheap, and so needs no check
 MANY_COLUMNS = 50  # curved ones, past which they are picked at random and not all searched
 # The columns that one failure fails, past which sampling around design points costs less.
-MOST_PLANE_OVERLAP = 100
-MOST_CURVED_OVERLAP = 10
+MAX_PLANE_OVERLAP = 100
+MAX_CURVED_OVERLAP = 10
 ROUNDS = 4  # of moving the sampling density to what a check found outside
 SEARCH_SHARE = 0.6  # of max_calls, after which the density is no longer moved
 TRIAL_CALLS = 4000  # after which a mixture that is far from done has its shares fitted
@@ -88,6 +95,8 @@ def importance(
 
 
 class _Analysis:
+    """One run of `importance`. A series system is first tried column by column."""
+
     def __init__(
         self, limit: LimitState, random: np.random.Generator, cov: float, max_calls: int
     ) -> None:
@@ -103,14 +112,14 @@ class _Analysis:
         self.unseen = 0.0  # the share of the last searches that found a new design point
         self.failing_starts: Rows = np.zeros((0, limit.terms))  # of the last searches
         self.notes: list[str] = []
-        self._scouts: Scouts | None = None
+        self._wide_samples: WideSamples | None = None
         self._no_centres = np.zeros((0, limit.terms)), np.zeros(0)
 
     @property
-    def scouts(self) -> Scouts:
-        if self._scouts is None:
-            self._scouts = Scouts.draw(self.limit, self.random)
-        return self._scouts
+    def wide_samples(self) -> WideSamples:
+        if self._wide_samples is None:
+            self._wide_samples = WideSamples.draw(self.limit, self.random)
+        return self._wide_samples
 
     @property
     def may_search(self) -> bool:
@@ -129,11 +138,11 @@ class _Analysis:
             return None
 
         sampler = ColumnSampler(self.origin, found, self.random)
-        if not plane and sampler.trial_overlap() > MOST_CURVED_OVERLAP:
+        if not plane and sampler.trial_overlap() > MAX_CURVED_OVERLAP:
             return None
         estimate = Estimate(sampler, self.cov, [], 0.0)
         estimate.draw(2 * sampler.batch_size)
-        if sampler.overlap > (MOST_PLANE_OVERLAP if plane else MOST_CURVED_OVERLAP):
+        if sampler.overlap > (MAX_PLANE_OVERLAP if plane else MAX_CURVED_OVERLAP):
             return None
         if not plane:  # a plane is known to fail nowhere else
             estimate.checks.append(self._subset_check(estimate.cap(), CHECKED_FAILURES))
@@ -147,25 +156,25 @@ class _Analysis:
 
     def _is_hard_to_split(self) -> bool:
         """Whether failure is likely, or comes by a jump that no column's design point shows."""
-        scouts = self.scouts
-        if scouts.plain_probability >= LIKELY / 2:
+        wide_samples = self.wide_samples
+        if wide_samples.plain_probability >= LIKELY / 2:
             return True
-        if len(plateaus_with_jumps(self.limit, scouts, self.at_origin).columns):
+        if len(plateaus_with_jumps(self.limit, wide_samples, self.at_origin).columns):
             return True
-        failing = scouts.take(fails(scouts.margins))
+        failing = wide_samples.take(fails(wide_samples.margins))
         return on_the_surface(self.limit, failing, self.at_origin)[1]
 
     def by_design_points(self) -> Result:
-        """Sample around every design point, and move to what the checks find outside."""
+        """Sample around every design point, and adapt to what the checks find outside."""
         self._first_searches()
         extra = self._no_centres
         estimate = self._start_estimate(extra, [])
-        if self.scouts.plain_probability >= LIKELY:
+        if self.wide_samples.plain_probability >= LIKELY:
             return self._finish(estimate)
 
-        plateaus = plateaus_with_jumps(self.limit, self.scouts, self.at_origin)
+        plateaus = plateaus_with_jumps(self.limit, self.wide_samples, self.at_origin)
         known = len(self.points)
-        jumps = self._search_from_scouts(estimate.cap()) or len(plateaus.columns) > 0
+        jumps = self._search_from_wide_samples(estimate.cap()) or len(plateaus.columns) > 0
         jumps = jumps or not self._search_corners(estimate.cap())
         is_simple = len(self.points) == known == 1 and not self.points.lost and not jumps
         if is_simple:
@@ -190,8 +199,9 @@ class _Analysis:
             if share <= self.cov or is_stuck or not self.may_search or round_ == ROUNDS - 1:
                 break
             earlier_share = share
-            # The failures that move the density can no longer check it, so the next round has new.
-            extra = self._learn(parts.outside, extra, estimate.cap())
+            # Failures that have moved the density cannot check it, so the next round draws new
+            # ones.
+            extra = self._adapt(parts.outside, extra, estimate.cap())
         return self._finish(estimate)
 
     def _first_searches(self) -> None:
@@ -199,33 +209,35 @@ class _Analysis:
         starts = self.origin.tangents(self.first_columns)
         self.points.search(starts)
         self.points.lost = 0  # a symmetric g may be flat there, and a column may never fail
-        others = tangents(self.limit, self.scouts.xi[:RAYS])
+        others = tangents(self.limit, self.wide_samples.xi[:RAYS])
         self.points.search(others)
-        failing = fails(self.scouts.margins)
+        failing = fails(self.wide_samples.margins)
         if failing.all() or any(each.is_sloped for each in starts + others):
             return
         # A g that levels off may have a slope only far out, or only next to its limit surface.
-        crossings, _ = on_the_surface(self.limit, self.scouts.take(failing), self.at_origin)
-        others = tangents(self.limit, np.vstack([self.scouts.xi[-RAYS:], crossings]))
+        crossings, _ = on_the_surface(self.limit, self.wide_samples.take(failing), self.at_origin)
+        others = tangents(self.limit, np.vstack([self.wide_samples.xi[-RAYS:], crossings]))
         if not any(each.is_sloped for each in others):
             raise ValueError(f"The gradient of g is 0 wherever it was tried. {FLAT}")
 
     def _start_estimate(self, extra: tuple[Rows, np.ndarray], checks: list[Check]) -> Estimate:
-        mixture = Mixture(self.points, extra, self.scouts.plain_probability, self.random)
+        mixture = Mixture(self.points, extra, self.wide_samples.plain_probability, self.random)
         estimate = Estimate(mixture, self.cov, checks, self.unseen)
         estimate.draw(LEAST_DRAWS)
         return estimate
 
     def _is_unexplained(self, xi: Rows, cap: float) -> np.ndarray:
         """Whether sampling around the design points would hardly ever draw each row."""
-        mixture = Mixture(self.points, self._no_centres, self.scouts.plain_probability, self.random)
+        mixture = Mixture(
+            self.points, self._no_centres, self.wide_samples.plain_probability, self.random
+        )
         return mixture.density_ratios(xi) > cap
 
-    def _unexplained(self, cap: float) -> Scouts:
-        failing = self.scouts.take(fails(self.scouts.margins))
+    def _unexplained(self, cap: float) -> WideSamples:
+        failing = self.wide_samples.take(fails(self.wide_samples.margins))
         return failing.take(self._is_unexplained(failing.xi, cap))
 
-    def _search_from_scouts(self, cap: float) -> bool:
+    def _search_from_wide_samples(self, cap: float) -> bool:
         """Search from unexplained failures, and say whether `g` jumps on the way to any."""
         starts, jumps = on_the_surface(self.limit, self._unexplained(cap), self.at_origin)
         self.points.search_from(starts)
@@ -238,9 +250,9 @@ class _Analysis:
         return search_corners(self.points, failing)
 
     def _search_at_random(self, checked_probability: float) -> None:
-        """Go on with each kind of start for as long as a batch adds a fair share of probability."""
+        """Search from random starts, for as long as a batch of them adds enough probability."""
         self.unseen = 0.0
-        failing = failing_starts(self.limit, self.scouts, self.random)
+        failing = failing_starts(self.limit, self.wide_samples, self.random)
         plain = plain_starts(self.limit, self.random)
         for batches in (failing, plain):
             for starts in batches:
@@ -260,6 +272,7 @@ class _Analysis:
             self.unseen = max(self.unseen, relevant / max(len(starts), 1))
 
     def _subset_check(self, cap: float, most_failures: int | None = None) -> Check:
+        """A check by subset simulation, which keeps at most `most_failures` of each run."""
         limit = self.limit
         count = 10 * int(np.clip(CHECK_NUMBERS // (limit.terms + limit.columns) // 10, 20, 100))
         negligible = NEGLIGIBLE * self._probability_at(cap)
@@ -284,7 +297,9 @@ class _Analysis:
         return cap * self.cov / 100
 
     def _jump_check(self, estimate: Estimate, plateaus: Plateaus) -> list[Check]:
-        """A check on the failures behind jumps, if the scouts saw any that are not sampled."""
+        """A check on the failures behind jumps, if the wide samples have any that are
+        not sampled.
+        """
         cap = estimate.cap()
 
         def region(xi: Rows, margins: Margins) -> np.ndarray:
@@ -292,14 +307,14 @@ class _Analysis:
             inside[inside] = estimate.density.density_ratios(xi[inside]) > cap
             return inside | plateaus.hold(margins)
 
-        stds = self.scouts.stds[region(self.scouts.xi, self.scouts.margins)]
+        stds = self.wide_samples.stds[region(self.wide_samples.xi, self.wide_samples.margins)]
         if not len(stds):
             return []
         negligible = NEGLIGIBLE * self._probability_at(cap)
 
         def run() -> Failures:
             for std in np.unique(stds):
-                found = narrowed(self.limit, region, std, negligible, self.random)
+                found = sequential_monte_carlo(self.limit, region, std, negligible, self.random)
                 if found is not None:
                     return found
             self.notes = [LOST]
@@ -307,7 +322,7 @@ class _Analysis:
 
         return [Check(self.limit, run)]
 
-    def _learn(
+    def _adapt(
         self, outside: Failures, extra: tuple[Rows, np.ndarray], cap: float
     ) -> tuple[Rows, np.ndarray]:
         """Search from the failures outside. Those that this leaves outside give extra centres."""
@@ -321,6 +336,7 @@ class _Analysis:
         return np.vstack([extra[0], centres]), np.append(extra[1], probabilities)
 
     def _finish(self, estimate: Estimate) -> Result:
+        """Draw until the error is `cov`. If that is slow, fit the mixture's shares first."""
         parts = estimate.parts()
         if not parts.probability and not len(self.points):
             raise self._out_of_reach()
@@ -353,7 +369,7 @@ class _Analysis:
         return min(options, key=lambda point: point @ point)
 
     def _out_of_reach(self) -> ValueError:
-        if fails(self.scouts.margins).any() and self.notes:
+        if fails(self.wide_samples.margins).any() and self.notes:
             return ValueError(LOST)
         return ValueError(
             f"No failure is within reach in {self.limit.calls:,} calls. Failure is g <= 0: check "

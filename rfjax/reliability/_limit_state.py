@@ -13,7 +13,8 @@ from .._designs.draw import as_key
 from .._designs.field_map import FieldMap
 from .._utils.arrays import to_device, traced, under_jit
 from .._utils.checks import as_count
-from .._utils.messages import Progress, show
+from .._utils.messages import show
+from .._utils.progress import Progress
 from ..pce._inputs import Inputs, groups_of
 
 Rows = Float[np.ndarray, "S m"]
@@ -129,6 +130,7 @@ class LimitState:
         return margins, gradients
 
     def blocks(self, rows: np.ndarray) -> Iterator[slice]:
+        """Slices of the rows, in the allowed sizes."""
         start = 0
         for size in [*self.block_sizes, 0]:
             size = size or len(rows) - start
@@ -142,6 +144,7 @@ class LimitState:
         return values if isinstance(values, tuple) else jnp.asarray(values)
 
     def _counted(self, xi: Rows, values: Any) -> Margins:
+        """What `g` returned as checked margins. It also counts the calls."""
         if traced(values):
             raise TypeError(
                 "g depends on traced values. For the derivative of a probability, use "
@@ -189,6 +192,7 @@ def pick(margins: Margins, columns: Indices) -> Values:
 
 
 def finite(xi: Rows, margins: Margins) -> Margins:
+    """The margins, if they are all finite. Else it raises `FailedRuns`."""
     if (bad := ~np.isfinite(margins)).any():
         row, column = np.argwhere(bad)[0]
         name = "g" if margins.shape[1] == 1 else f"column {column} of g"
@@ -198,6 +202,7 @@ def finite(xi: Rows, margins: Margins) -> Margins:
 
 @contextlib.contextmanager
 def differentiating() -> Iterator[None]:
+    """Turn JAX's errors on differentiating `g` into advice."""
     try:
         yield
     except (TypeError, ValueError) as error:
@@ -210,4 +215,5 @@ def differentiating() -> Iterator[None]:
 
 
 def generator(key: Any) -> np.random.Generator:
+    """A NumPy generator from a user's key."""
     return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))

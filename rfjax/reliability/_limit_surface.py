@@ -48,6 +48,7 @@ class Exits(NamedTuple):
 
 
 def surface_points(limit: LimitState, failures: Failures) -> Surface:
+    """Points on the limit surface, from paths through the failures in both directions of time."""
     count = len(failures.xi)
     checked_slopes(limit, failures.take(np.arange(min(count, BLOCK))))
     repeats = max(min(PATHS, PATH_NUMBERS // limit.terms) // count, 1)
@@ -88,6 +89,8 @@ def jump_heights(limit: LimitState, jumps: Jumps) -> Values:
 
 
 def _exits(limit: LimitState, xi: Rows, velocities: Rows) -> Exits:
+    """Follow each path for a few steps, and bisect the step in which it becomes safe."""
+
     def at(rows: np.ndarray, times: Values | float) -> Rows:
         angles = np.reshape(times, (-1, 1))
         return xi[rows] * np.cos(angles) + velocities[rows] * np.sin(angles)
@@ -102,7 +105,7 @@ def _exits(limit: LimitState, xi: Rows, velocities: Rows) -> Exits:
     def signs(middles: Rows) -> Values:
         return np.where(fails(_margins(limit, at(rows, middles))), -1.0, 1.0)
 
-    # In time, and not along the chord, which would cut a short visit shorter still.
+    # Bisect in time. Along the chord, a short safe interval would seem shorter still.
     before = times[rows, None]
     ends = -np.ones(len(rows)), np.ones(len(rows))
     times[rows] = bisect(signs, before, before + STEP, ends, halvings=HALVINGS).inside[:, 0]

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from .._utils.arrays import epsilon, to_device
-from ._design_point_search import Tangent, check_tangent, jitter
+from ._design_point_search import Tangent, check_tangent, irregular_vector
 from ._limit_state import Indices, LimitState, Margins, Rows, finite
 
 Columns = Float[np.ndarray, " k"]
@@ -30,7 +30,9 @@ class Linearization:
 
     def __init__(self, limit: LimitState) -> None:
         self.limit = limit
-        self.xi = 1e-3 * jitter(limit.terms) / limit.terms**0.5  # a symmetric g is flat at 0
+        self.xi = (
+            1e-3 * irregular_vector(limit.terms) / limit.terms**0.5
+        )  # a symmetric g is flat at 0
         self._rows = np.tile(self.xi, (ROWS, 1))
         margins, self._gradients = limit.linearized(self._rows)
         self.margins: Columns = finite(self._rows[:1], margins[:1])[0]
@@ -64,67 +66,68 @@ class Linearization:
 class Survey(NamedTuple):
     """What the probes show of each column.
 
-    A fall is how far the linearized column lies below its value at the origin. If the column is
-    plane, it is safe up to the fall `safe_fall`, and fails from a little past `failing_fall`.
+    A drop is how far the linearized column lies below its value at the origin. A plane column is
+    safe up to `safe_drop`, and fails from a little past `failing_drop`.
     """
 
     betas: Columns  # rough reliability indices, good enough to sort the columns
     plane: Bool[np.ndarray, " k"]
     fails_elsewhere: Bool[np.ndarray, " k"]  # on the side on which its tangent rises
-    safe_fall: Columns
-    failing_fall: Columns
+    safe_drop: Columns
+    failing_drop: Columns
 
 
 def survey(origin: Linearization, random: np.random.Generator) -> Survey:
+    """Probe all columns along the same random directions."""
     limit = origin.limit
     steps = PROBE_STD * random.standard_normal((PROBES, limit.terms))
-    falls = -origin.slopes(steps / PROBE_STD) * PROBE_STD
-    falls = np.vstack([falls, -falls])  # the opposite probes take no derivative
+    drops = -origin.slopes(steps / PROBE_STD) * PROBE_STD
+    drops = np.vstack([drops, -drops])  # the opposite probes take no derivative
     margins = limit.unchecked(origin.xi + np.vstack([steps, -steps]))
-    lengths = np.sqrt(np.mean(falls**2, axis=0)) / PROBE_STD
+    lengths = np.sqrt(np.mean(drops**2, axis=0)) / PROBE_STD
     if limit.terms <= PROBES:  # then the exact lengths cost no more
         axes = np.eye(ROWS * -(-limit.terms // ROWS), limit.terms)
         lengths = np.linalg.norm(origin.slopes(axes), axis=0)
     failing_share = np.mean(margins <= 0, axis=0)
-    fails_elsewhere = np.any((margins <= 0) & (falls <= 0), axis=0)
+    fails_elsewhere = np.any((margins <= 0) & (drops <= 0), axis=0)
 
-    order = np.argsort(falls, axis=0)
-    falls = np.take_along_axis(falls, order, axis=0)
+    order = np.argsort(drops, axis=0)
+    drops = np.take_along_axis(drops, order, axis=0)
     margins = np.take_along_axis(margins, order, axis=0)
     with np.errstate(all="ignore"):
         plane = _falls_steadily(margins, origin.margins) & (margins[0] > 0)
         plane &= np.isfinite(lengths) & ((lengths > 0) | (np.ptp(margins, axis=0) == 0))
-        safe_fall, failing_fall = _roots(falls, margins)
-        betas = np.where(plane, failing_fall, origin.margins) / lengths
+        safe_drop, failing_drop = _roots(drops, margins)
+        betas = np.where(plane, failing_drop, origin.margins) / lengths
     betas = np.where(np.isnan(betas), np.inf, betas)
     # A curved column may fail far sooner than its tangent says. This count is rougher.
     counted = -PROBE_STD * ndtri(failing_share)
     betas = np.where(~plane & (counted < 0.7 * betas), counted, betas)
-    return Survey(betas, plane, fails_elsewhere, safe_fall, failing_fall)
+    return Survey(betas, plane, fails_elsewhere, safe_drop, failing_drop)
 
 
 def _falls_steadily(margins: Margins, at_origin: Columns) -> Bool[np.ndarray, " k"]:
-    """Whether each column is a falling function of its tangent's fall, up to round-off."""
+    """Whether each column decreases with its tangent's drop, up to round-off."""
     rise = margins - np.minimum.accumulate(margins, axis=0)
     return (rise <= 1e-3 * (np.abs(margins) + np.abs(at_origin))).all(axis=0)
 
 
-def _roots(falls: Margins, margins: Margins) -> tuple[Columns, Columns]:
-    """The last safe fall of each column, and a fall at or a little before its root.
+def _roots(drops: Margins, margins: Margins) -> tuple[Columns, Columns]:
+    """The last safe drop of each column, and a drop at or a little before its root.
 
-    That is the least root of three secants: across the limit surface, and on either side of it.
-    Whichever way the column bends or levels off, one of them is not too late.
+    The second is the least root of three secants: across the limit surface, and on either side of
+    it. However the column bends or levels off, one of them is not too late.
     """
     columns = np.arange(margins.shape[1])
     failing = margins <= 0
-    last_safe = np.where(failing.any(axis=0), failing.argmax(axis=0), len(falls)) - 1
-    safe = falls[last_safe, columns]
+    last_safe = np.where(failing.any(axis=0), failing.argmax(axis=0), len(drops)) - 1
+    safe = drops[last_safe, columns]
     roots = []
     for shift in (-1, 0, 1):
-        first = np.clip(last_safe + shift, 0, len(falls) - 2)
-        start = falls[first, columns]
-        drop = margins[first, columns] - margins[first + 1, columns]
-        root = start + margins[first, columns] / drop * (falls[first + 1, columns] - start)
+        first = np.clip(last_safe + shift, 0, len(drops) - 2)
+        start = drops[first, columns]
+        decrease = margins[first, columns] - margins[first + 1, columns]
+        root = start + margins[first, columns] / decrease * (drops[first + 1, columns] - start)
         level = np.where(failing[first, columns], -np.inf, np.inf)
-        roots.append(np.where(drop > 0, root, level))
+        roots.append(np.where(decrease > 0, root, level))
     return safe, np.where(failing.any(axis=0), np.maximum(np.min(roots, axis=0), safe), safe)

@@ -10,8 +10,8 @@ from ._design_points import DesignPoints
 from ._failures import Failures
 from ._limit_state import LimitState, Point, Rows, Values, fails
 
-BATCH = 100
-EM_STEPS = 10
+BATCH = 100  # draws: one call of g
+EM_STEPS = 10  # The shares need not be the best, so these need not converge.
 KEPT_SHARES = 0.25  # of the first shares after a fit, for the centres that no failure was near
 SUBSPACE = 20  # the most directions in which a mean of correlated samples is estimated
 SPREAD_CENTRES = 20  # the samples that become centres, where the failures lie in several places

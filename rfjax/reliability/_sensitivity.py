@@ -34,7 +34,7 @@ GROUPS = 32  # of independent samples, whose scatter gives the error
 LEAST_FAMILIES = 5  # of the samples that reach the surface; fewer leave the scatter unknown
 # A jump is located to 1e-4 in ξ. If this relative change of the parameters moves it less than
 # that, its part in the derivative is far below the sampling error.
-NUDGE = 0.05
+RELATIVE_CHANGE = 0.05
 
 
 class Sensitivity(NamedTuple):
@@ -112,14 +112,18 @@ def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Resul
 
 
 def _jumps_may_move(h: Any, parameters: Any, jumps: Jumps) -> bool:
-    """A jump that stays in place adds nothing, as between two draws of a posterior's lengths."""
+    """Whether a jump moves with the parameters.
+
+    One that stays in place adds nothing to the derivative, as between two draws of a posterior's
+    lengths.
+    """
     if not len(jumps.inside):
         return False
     arrays, rest = eqx.partition(parameters, eqx.is_inexact_array)
     if not all(np.all(leaf) for leaf in jax.tree.leaves(arrays)):
         return True  # a parameter of 0 has no scale by which to change it
     random = np.random.default_rng(0)
-    changes = jax.tree.map(lambda x: x * NUDGE * random.uniform(0.5, 1, x.shape), arrays)
+    changes = jax.tree.map(lambda x: x * RELATIVE_CHANGE * random.uniform(0.5, 1, x.shape), arrays)
 
     def heights(sign: int) -> Values:
         moved = eqx.combine(jax.tree.map(lambda x, dx: x + sign * dx, arrays, changes), rest)

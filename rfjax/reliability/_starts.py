@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ._limit_state import LimitState, Rows, fails
-from ._wide_sampling import STDS, Scouts
+from ._wide_sampling import STDS, WideSamples
 
 STARTS = 100  # in a batch
 FAILING_SHARE = 1 / 3  # of the samples; most of those then fail in one mode only
-ADAPTATION = 0.25  # the change in the logarithm of the std, for each unit by which that is missed
+# The change in the log of the std, for each unit by which the failing share is off its aim.
+ADAPTATION = 0.25
 
 
 def plain_starts(limit: LimitState, random: np.random.Generator) -> Iterator[Rows]:
@@ -19,11 +20,11 @@ def plain_starts(limit: LimitState, random: np.random.Generator) -> Iterator[Row
 
 
 def failing_starts(
-    limit: LimitState, scouts: Scouts, random: np.random.Generator
+    limit: LimitState, wide_samples: WideSamples, random: np.random.Generator
 ) -> Iterator[Rows]:
-    """Failing samples of a larger std. A mode that fails alone is the weakest, in any units."""
+    """Failing samples with a larger std. A mode that fails alone is the weakest, in any units."""
     stds = np.unique(STDS)
-    shares = [fails(scouts.margins[scouts.stds == std]).mean() for std in stds]
+    shares = [fails(wide_samples.margins[wide_samples.stds == std]).mean() for std in stds]
     rising = np.maximum.accumulate(shares) + 1e-9 * stds
     std = float(np.interp(FAILING_SHARE, rising, stds))
     while True:

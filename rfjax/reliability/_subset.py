@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from .._utils.checks import as_count
 from .._utils.limits import require_memory
 from ._bisection import bisect
-from ._conditional_sampling import FIRST_SPREAD, LENGTH, Level, grow
+from ._conditional_sampling import CHAIN_LENGTH, FIRST_STEP_STD, Level, run_chains
 from ._failures import Failures
 from ._limit_state import (
     FailedRuns,
@@ -29,15 +29,16 @@ from ._result import Result
 
 Thresholds = Float[np.ndarray, " k"]  # a level holds the samples with any margin below its own
 
-LEAST_PROBABILITY = 1e-20
+LEAST_PROBABILITY = 1e-20  # A g that has not failed by then is taken never to fail.
 FEW_COLUMNS = 10  # up to which each column can have a few chains of its own
-# A column's fall to its least first sample, over its fall in one std. A plane's is about 3.
+# A column levels off if its drop to its least first sample is this many times its drop in one std.
+# For a plane that ratio is about 3.
 LEVELS_OFF = 10.0
-MOST_COV = 1.0  # past it, the failures descend from one or two of the first samples
-MOST_FLATTENING = 2.5  # of g from one level to the next; a lognormal's is under 2
+MAX_COV = 1.0  # Beyond it, the failures descend from one or two of the first samples.
+MAX_FLATTENING = 2.5  # of g from one level to the next; a lognormal's is under 2
 RAYS = 10  # the rows of one call in the last steps
-FAR_BATCHES = 3  # of samples moved outwards; a corner of three margins fails in 3% of them
-LEAST_ABRUPT = 2  # of the rays to them. The benchmarks that hide no mode give none
+FAR_BATCHES = 3  # of samples moved outward; a corner of three margins fails in 3% of them
+LEAST_ABRUPT = 2  # rays to those that fail abruptly. The benchmarks that hide no mode have none.
 
 
 class Stage(NamedTuple):
@@ -49,7 +50,7 @@ class Stage(NamedTuple):
 
     @property
     def is_last(self) -> bool:
-        return bool(fails(self.level.margins).sum() >= len(self.level.xi) // LENGTH)
+        return bool(fails(self.level.margins).sum() >= len(self.level.xi) // CHAIN_LENGTH)
 
     def failures(self, limit: LimitState) -> Failures:
         xi, margins, families = self.level
@@ -87,7 +88,7 @@ def subset(
         True
     """
     limit = LimitState(g, terms, progress, block_sizes=())
-    count = LENGTH * math.ceil(as_count("count", count, 10 * LENGTH) / LENGTH)
+    count = CHAIN_LENGTH * math.ceil(as_count("count", count, 10 * CHAIN_LENGTH) / CHAIN_LENGTH)
     bounds = []
     betas = []
     for number, stage in enumerate(stages(limit, count, generator(key))):
@@ -108,9 +109,9 @@ def subset(
     probability = stage.probability * (len(failures.xi) / count)
     beta = -ndtri(probability)
     cov = coefficient_of_variation(failures)
-    notes = [FEW_FAMILIES] if cov > MOST_COV else []
+    notes = [FEW_FAMILIES] if cov > MAX_COV else []
     slopes = -np.diff(bounds) / np.diff(betas)
-    if not _has_few_columns(limit) and (slopes[:-1] > MOST_FLATTENING * slopes[1:]).any():
+    if not _has_few_columns(limit) and (slopes[:-1] > MAX_FLATTENING * slopes[1:]).any():
         notes.append(FLATTENS)
     elif len(bounds) > 1 and _fails_abruptly(limit, first, beta):
         notes.append(ABRUPT)
@@ -156,7 +157,7 @@ def stages(limit: LimitState, count: int, random: np.random.Generator) -> Iterat
     limit.set_scales(level.margins)
     stage = Stage(level, 1.0, np.inf)
     thresholds = np.full(limit.columns, np.inf)
-    spread = FIRST_SPREAD
+    step_std = FIRST_STEP_STD
     own = _own_chains(limit, level.margins)
 
     def in_level(_: Rows, margins: Margins) -> np.ndarray:
@@ -164,12 +165,12 @@ def stages(limit: LimitState, count: int, random: np.random.Generator) -> Iterat
 
     yield stage
     while not stage.is_last:
-        lowered = _thresholds(limit, level.margins, count // LENGTH, own)
+        lowered = _thresholds(limit, level.margins, count // CHAIN_LENGTH, own)
         thresholds = np.minimum(thresholds, lowered)
         share = in_level(level.xi, level.margins).mean()
         if not 0 < share < 1 or stage.probability * share < LEAST_PROBABILITY:
             return
-        level, spread = grow(level, limit, in_level, spread, random)
+        level, step_std = run_chains(level, limit, in_level, step_std, random)
         stage = Stage(level, stage.probability * share, np.min(thresholds / limit.scales))
         yield stage
 
@@ -228,7 +229,7 @@ def _fails_abruptly(limit: LimitState, first: Level, beta: float) -> bool:
     def least(xi: Rows) -> Values:
         return limit.scaled(_where_defined(limit, xi)).min(axis=1)
 
-    near = first.take(np.arange(FAR_BATCHES * len(first.xi) // LENGTH))
+    near = first.take(np.arange(FAR_BATCHES * len(first.xi) // CHAIN_LENGTH))
     near_values = limit.scaled(near.margins).min(axis=1)
     far = near.xi * max(beta / ndtri(0.9), 1.5)
     far_margins = np.vstack([_where_defined(limit, rows) for rows in np.split(far, FAR_BATCHES)])
@@ -264,7 +265,10 @@ def _where_defined(limit: LimitState, xi: Rows) -> Margins:
 
 
 def nearest_failure(limit: LimitState, xi: Rows) -> Point:
-    """In many variables a sample is mostly noise, so also try along the way to their mean."""
+    """The failure nearest to the origin.
+
+    In many variables a sample is mostly noise, so points toward the samples' mean are tried too.
+    """
     ray = np.linspace(0.6, 1.5, RAYS)[:, None] * xi.mean(axis=0)
     failing = np.vstack([xi, ray[fails(limit(ray))]])
     return failing[np.linalg.norm(failing, axis=1).argmin()]

@@ -7,30 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from ._bisection import bisect
-from ._conditional_sampling import FIRST_SPREAD, Level, grow
+from ._conditional_sampling import FIRST_STEP_STD, Level, run_chains
 from ._failures import Failures
 from ._limit_state import Indices, LimitState, Margins, Rows, Values, fails, pick
 
 # A mode at β = 8 still fails some of these, and so does a corner where three margins must fail.
 STDS = (1.0, 1.0, 1.5, 2.0, 3.0, 3.0, 3.0, 3.0, 4.5, 4.5, 4.5, 4.5, 6.0, 6.0)
-PER_STD = 50
+PER_STD = 50  # samples for each entry of `STDS`
 RAYS = 10  # that are tested for a jump
-COUNT = 1000  # the samples at each std of `narrowed`
+COUNT = 1000  # the samples at each std of `sequential_monte_carlo`
 KEPT = 0.2  # the share of them that should stay in the region at the next std
 
 # Whether each row, with its margins, lies in a region.
 Region = Callable[[Rows, Margins], np.ndarray]
 
 
-class Scouts(NamedTuple):
-    """They run from the least std to the greatest."""
+class WideSamples(NamedTuple):
+    """Normal samples with the stds `STDS`, from the least to the greatest."""
 
     xi: Rows
     margins: Margins
     stds: Values
 
     @classmethod
-    def draw(cls, limit: LimitState, random: np.random.Generator) -> "Scouts":
+    def draw(cls, limit: LimitState, random: np.random.Generator) -> "WideSamples":
         stds = np.repeat(STDS, PER_STD)
         xi = stds[:, None] * random.standard_normal((len(stds), limit.terms))
         plain = limit(xi[stds == 1])
@@ -39,12 +39,13 @@ class Scouts(NamedTuple):
 
     @property
     def plain_probability(self) -> float:
+        """The share of the standard normal ones that fail."""
         return float(fails(self.margins[self.stds == 1]).mean())
 
-    def take(self, index: np.ndarray) -> "Scouts":
-        return Scouts(*(each[index] for each in self))
+    def take(self, index: np.ndarray) -> "WideSamples":
+        return WideSamples(*(each[index] for each in self))
 
-    def some(self) -> "Scouts":
+    def some(self) -> "WideSamples":
         """At most `RAYS`. Half have the least stds, and the others are spread over the rest."""
         spread_out = np.linspace(0, len(self.xi) - 1, RAYS // 2).astype(int)
         index = np.union1d(np.arange(RAYS // 2), spread_out)
@@ -58,18 +59,19 @@ class Plateaus(NamedTuple):
     values: Values
 
     def hold(self, margins: Margins) -> np.ndarray:
+        """Whether each row of margins lies on a plateau."""
         return (margins[:, self.columns] == self.values).any(axis=1)
 
 
-def plateaus_with_jumps(limit: LimitState, scouts: Scouts, origin: Margins) -> Plateaus:
-    """Those that `g` jumps onto. It may also level off smoothly, and that hides nothing."""
-    ordered = np.sort(scouts.margins, axis=0)
+def plateaus_with_jumps(limit: LimitState, wide_samples: WideSamples, origin: Margins) -> Plateaus:
+    """The plateaus, if `g` jumps onto any. One that it reaches smoothly hides nothing."""
+    ordered = np.sort(wide_samples.margins, axis=0)
     rows, columns = np.nonzero((ordered[2:] == ordered[:-2]) & (ordered[2:] <= 0))
     pairs = np.unique(np.column_stack([columns, ordered[rows, columns]]), axis=0)
     found = Plateaus(pairs[:, 0].astype(int), pairs[:, 1])
-    rows, which = np.nonzero(scouts.margins[:, found.columns] == found.values)
+    rows, which = np.nonzero(wide_samples.margins[:, found.columns] == found.values)
     first = np.unique(rows, return_index=True)[1][:RAYS]
-    inside = scouts.xi[rows[first]]
+    inside = wide_samples.xi[rows[first]]
     columns = found.columns[which[first]]
     values = found.values[which[first]]
 
@@ -81,16 +83,18 @@ def plateaus_with_jumps(limit: LimitState, scouts: Scouts, origin: Margins) -> P
     return found if jumps.any() else Plateaus(np.zeros(0, int), np.zeros(0))
 
 
-def on_the_surface(limit: LimitState, scouts: Scouts, origin: Margins) -> tuple[Rows, bool]:
-    """Where the rays to some failing scouts cross the limit surface, and if `g` jumps at any."""
-    some = scouts.some()
+def on_the_surface(
+    limit: LimitState, wide_samples: WideSamples, origin: Margins
+) -> tuple[Rows, bool]:
+    """Where the rays to some failing samples cross the limit surface, and if `g` jumps at any."""
+    some = wide_samples.some()
     at_origin = np.full(len(some.xi), limit.scaled(origin).min())
     ends = limit.scaled(some.margins).min(axis=1), at_origin
     crossings = bisect(limit.least, some.xi, 0 * some.xi, ends)
     return crossings.inside, bool(crossings.jumps.any())
 
 
-def narrowed(
+def sequential_monte_carlo(
     limit: LimitState, region: Region, std: float, negligible: float, random: np.random.Generator
 ) -> Failures | None:
     """The probability of a region of failures, by sequential Monte Carlo over a falling std.
@@ -110,14 +114,14 @@ def narrowed(
     level, probability = at_std(xi, np.arange(COUNT), std)
     if probability == 0:
         return None
-    spread = FIRST_SPREAD
+    step_std = FIRST_STEP_STD
     earlier_std = None
     while probability >= negligible:
-        level, spread = grow(
+        level, step_std = run_chains(
             level,
             lambda xi, std=std: evaluate(xi, std),  # type: ignore[misc]
             lambda xi, margins, std=std: region(std * xi, margins),  # type: ignore[misc]
-            spread,
+            step_std,
             random,
         )
         if earlier_std is not None:

@@ -14,7 +14,7 @@ from scipy import stats
 import rfjax as rf
 from rfjax._calibration import cost
 from rfjax._kriging.observations import DataError
-from rfjax._utils.messages import Progress
+from rfjax._utils.progress import Progress
 
 COUNT = 100
 POINTS = np.random.default_rng(0).random((COUNT, 2))

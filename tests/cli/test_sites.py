@@ -13,11 +13,12 @@ from helpers import assert_within_sampling_error
 from scipy.spatial import KDTree
 
 import rfjax as rf
-from rfjax._cli import progress
+from rfjax._cli import progress_bar
 from rfjax._cli.examples import MODEL
 from rfjax._cli.main import main
 from rfjax._domains.cells import as_mesh
-from rfjax._utils.messages import announce
+from rfjax._utils import progress
+from rfjax._utils.progress import announce
 
 SMOOTH = MODEL.partition("[discretization]")[0]
 POINTS = np.random.default_rng(0).random((300, 2)) * [60, 20]
@@ -124,7 +125,7 @@ def test_a_long_step_shows_signs_of_life(monkeypatch, capsys):
     printed, deadline = "", time.monotonic() + 60
     with progress.showing_steps():
         announce("a long step")
-        for k in progress.tracked(range(2), 2):
+        for k in progress_bar.tracked(range(2), 2):
             while ("working", "50% done")[k] not in printed and time.monotonic() < deadline:
                 time.sleep(0.01)
                 printed += capsys.readouterr().err

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import rfjax as rf
 from benchmarks.problems import PROBLEMS
-from rfjax._utils.messages import Progress
+from rfjax._utils.progress import Progress
 from rfjax.reliability import FailedRuns, form, importance, subset
 from rfjax.reliability._form import Solver
 from rfjax.reliability._limit_state import LimitState
