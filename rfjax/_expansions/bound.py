@@ -15,7 +15,7 @@ from .._kernels.covariance import is_known_valid
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot
 from .._marginals.transform import Affine, Transform
-from .._utils.arrays import traced
+from .._utils.checks import only_if_concrete
 from .._utils.points import Points, map_blocks
 
 
@@ -119,9 +119,10 @@ class BoundExpansion(FieldMap):
         return place(evaluate, self._transform, kept, xi, len(self._columns.matrix), device)
 
 
+@only_if_concrete
 def check_finite(latent: Latent, values: Array) -> None:
     """Raise if a user's own kernel, which was checked only at the nodes, is not finite
     elsewhere.
     """
-    if not is_known_valid(latent.kernel) and not traced(values) and not jnp.isfinite(values).all():
+    if not is_known_valid(latent.kernel) and not jnp.isfinite(values).all():
         raise ValueError("The kernel is not finite between the nodes and some of these points.")

@@ -12,7 +12,7 @@ from .._fields.field import RandomField
 from .._kernels.scalar import has_nugget
 from .._marginals.nataf import Corrected
 from .._utils.arrays import ArrayLike, as_leaf, epsilon, to_device, traced, under_jit
-from .._utils.checks import as_count, as_tolerance
+from .._utils.checks import as_count, as_tolerance, only_if_concrete
 from .._utils.limits import MAX_TERMS, TooLarge
 from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
@@ -22,6 +22,7 @@ from .decomposition import Options
 from .eole_and_kl import as_latent, as_terms, expand, on_domain
 from .errors import error_curves, error_rule
 from .expansion import Expansion, kept_share, lost_in_averages
+from .report import Report
 from .term_estimate import estimate, roughly
 
 DEFAULT_TOLERANCE = 0.05
@@ -138,13 +139,18 @@ def _with_terms(field: RandomField, domain: Domain | Quadrature, terms: int) -> 
     dimension = domain.dimension if isinstance(domain, Domain) else domain.points.shape[1]
     rule = spread(domain, default_size(dimension, terms))
     expansion = on_domain(field, domain, rule, terms, Options())
-    if not traced(expansion.report) and (share := float(expansion.report.captured)) < FEW_KEPT:
-        warn(
-            f"{expansion.terms:,} terms keep only {100 * share:.2g}% of the variance, so samples "
-            f"will be too alike and too smooth. rf.sampler(field, where, leading={terms}) has the "
-            "same first variables, and keeps all of it."
-        )
+    _warn_of_few_terms(expansion.report, expansion.terms, terms)
     return expansion
+
+
+@only_if_concrete
+def _warn_of_few_terms(report: Report, kept: int, terms: int) -> None:
+    if (share := float(report.captured)) < FEW_KEPT:
+        warn(
+            f"{kept:,} terms keep only {100 * share:.2g}% of the variance, so samples will be too "
+            f"alike and too smooth. rf.sampler(field, where, leading={terms}) has the same first "
+            "variables, and keeps all of it."
+        )
 
 
 def _trial(field: RandomField, domain: Any, size: int, terms: int, waves: Any) -> Expansion:

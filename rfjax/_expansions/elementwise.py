@@ -23,8 +23,8 @@ from .._kernels.covariance import Covariance, blocks_of, matrix_of
 from .._kriging.shape_functions import NodalShapes, Shapes, values_of
 from .._linalg.arithmetic import dot, einsum
 from .._linalg.operators import Operator
-from .._neighbours.local_systems import regress_last
-from .._utils.arrays import ArrayLike, epsilon, to_device
+from .._neighbours.local_systems import interpolation_weights
+from .._utils.arrays import ArrayLike, to_device
 from .._utils.checks import as_count
 from .._utils.modules import replace
 from .._utils.points import Points, as_points, map_blocks
@@ -85,11 +85,8 @@ class Neighbourhood(Shapes):
             near = self.nodes.take(nearest)
             among = matrix_of(self.kernel, near, near).reshape(order, order)
             cross = matrix_of(self.kernel, near, point).reshape(order, n)
-            # Only the weights are wanted, so the point gets a variance that is never singular.
-            matrix = jnp.block([[among, cross], [cross.T, 2 * n * jnp.eye(n)]])
-            # The method's values for a seed rest on this jitter. The error measures allow for it.
-            weights, _ = regress_last(matrix, n, least_jitter=4 * order * epsilon())
-            return dot(weights, self.values[nearest].reshape(order, -1))
+            weights = interpolation_weights(among, cross)
+            return dot(weights.T, self.values[nearest].reshape(order, -1))
 
         return map_blocks(lambda block: jax.vmap(at)(block.offsets), points, self.width)
 

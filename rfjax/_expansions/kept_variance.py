@@ -11,6 +11,7 @@ from .._fields.latent import Latent
 from .._kernels.scalar import has_nugget
 from .._kriging.shape_functions import Shapes
 from .._utils.arrays import epsilon, to_device, traced, under_jit
+from .._utils.checks import only_if_concrete
 from .._utils.messages import show, warn
 from .._utils.points import Points, as_points, map_blocks
 
@@ -77,8 +78,12 @@ def after_conditioning(
 ) -> Float[Array, ""]:
     """The share of the conditional variance that is kept. Warns if much is lost, anywhere."""
     share, least, added_loss = _conditioned(latent, shapes, earlier, earlier_shapes)
-    if traced(share):
-        return share
+    _warn_of_loss(least, added_loss)
+    return share
+
+
+@only_if_concrete
+def _warn_of_loss(least: Array, added_loss: Array) -> None:
     cure = "Use rf.sampler(field.condition(data), where), or discretize that conditional field."
     if least < LOW:
         warn(
@@ -90,7 +95,6 @@ def after_conditioning(
             "Near some of the data the conditioned expansion loses much of the variance, since it "
             f"is poor where they lie, as outside its domain: samples will be too alike. {cure}"
         )
-    return share
 
 
 @eqx.filter_jit

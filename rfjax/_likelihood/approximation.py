@@ -20,6 +20,10 @@ from .vecchia import Inducing
 INDUCING = 64  # points for a structure, which cost about as much as 30 neighbours do
 MAX_GROUPS = 1024  # inducing points of a complete structure; the cost grows with their square
 BASIS_NUMBERS = 2**26  # in the low-rank part of one structure: half a gigabyte in float64
+MetricMatrix = Float[np.ndarray, "d d"]  # maps coordinates to those in which distance is measured
+# A group, such as a sounding, has at least this many values on average. Neighbours alone can cover
+# several smaller groups.
+SMALLEST_GROUP = 4
 
 
 class Approximation(NamedTuple):
@@ -111,12 +115,6 @@ def _is_product(kernel: Covariance, dimension: int) -> bool:
     if isinstance(kernel, Product):
         return all(len(axes_of(factor, dimension)) == 1 for factor in kernel.kernels)
     return isinstance(kernel, AxisProduct)
-
-
-MetricMatrix = Float[np.ndarray, "d d"]  # maps coordinates to those in which distance is measured
-# A group, such as a sounding, has at least this many values on average. Neighbours alone can cover
-# several smaller groups.
-SMALLEST_GROUP = 4
 
 
 def kernel_metrics(kernel: Covariance, points: Positions) -> list[MetricMatrix]:

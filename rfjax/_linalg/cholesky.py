@@ -1,6 +1,5 @@
 """Cholesky factors of correlation matrices that may be singular."""
 
-import functools
 import math
 from typing import Any
 
@@ -17,7 +16,7 @@ def _factor_with(matrix: Matrices, jitter: Float[Array, "*batch"]) -> Matrices:
     return cholesky(matrix + jitter[..., None, None] * jnp.eye(matrix.shape[-1]))
 
 
-def _find_jitter(matrix: Matrices, least: float | None) -> tuple[Matrices, Float[Array, "*batch"]]:
+def _find_jitter(matrix: Matrices) -> tuple[Matrices, Float[Array, "*batch"]]:
     """Raise each matrix's jitter by factors of 16 until it factorizes. Return factor and jitter."""
 
     def failed(carry: Any) -> Array:
@@ -30,26 +29,25 @@ def _find_jitter(matrix: Matrices, least: float | None) -> tuple[Matrices, Float
         jitter = jnp.where(failed(carry), 16 * carry[1], carry[1])
         return _factor_with(matrix, jitter), jitter
 
-    if least is None:  # The round-off of a factorization grows as the square root of the order.
-        least = max(4 * math.sqrt(matrix.shape[-1]) * epsilon(), 1e-12)
+    # The round-off of a factorization grows as the square root of the order.
+    least = max(4 * math.sqrt(matrix.shape[-1]) * epsilon(), 1e-12)
     jitter = jnp.full(matrix.shape[:-2], least)
     start = _factor_with(matrix, jitter), jitter
     return jax.lax.while_loop(lambda carry: failed(carry).any(), retry, start)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def cholesky_with_jitter(matrix: Matrices, least: float | None = None) -> Matrices:
+@jax.custom_jvp
+def cholesky_with_jitter(matrix: Matrices) -> Matrices:
     """The factor of each matrix plus the least multiple of the identity that makes it definite.
 
-    The search starts at `least`, which is round-off by default. It goes far beyond that only if the
-    matrix is indefinite. Callers measure the effect.
+    That jitter is at round-off unless the matrix is indefinite. Callers measure its effect.
     """
-    return _find_jitter(matrix, least)[0]
+    return _find_jitter(matrix)[0]
 
 
 @cholesky_with_jitter.defjvp
-def _cholesky_with_jitter_jvp(least: float | None, primals: Any, tangents: Any) -> Any:
-    _, jitter = _find_jitter(jax.lax.stop_gradient(primals[0]), least)
+def _cholesky_with_jitter_jvp(primals: Any, tangents: Any) -> Any:
+    _, jitter = _find_jitter(jax.lax.stop_gradient(primals[0]))
     return jax.jvp(lambda matrix: _factor_with(matrix, jitter), primals, tangents)
 
 

@@ -17,17 +17,17 @@ from .._parameters.ranges import POSITIVE, REAL, Range, between, from_between
 from .._special.quantiles import COARSE, FINE, Resolution, beta_table
 from .._special.table import Table
 from .._utils.arrays import ArrayLike, to_device, traced
-from .._utils.checks import as_parameter
+from .._utils.checks import as_parameter, only_if_concrete
 from .._utils.messages import show
 from .._utils.modules import replace
 from .distributions import ByMoments, Values, as_moments, invert_table
 
 
-def check_interval(owner: Any, lower: ArrayLike, upper: ArrayLike) -> None:
-    if not traced(lower, upper) and not np.all(np.less(lower, upper)):
+@only_if_concrete
+def check_interval(name: str, lower: ArrayLike, upper: ArrayLike) -> None:
+    if not np.all(np.less(lower, upper)):
         raise ValueError(
-            f"lower must be below upper in {type(owner).__name__}, got {show(lower)} and "
-            f"{show(upper)}."
+            f"lower must be below upper in {name}, got {show(lower)} and {show(upper)}."
         )
 
 
@@ -44,7 +44,7 @@ class _Bounded(ByMoments):
         self.upper = as_parameter("upper", upper)
 
     def _validate(self) -> None:
-        check_interval(self, self.lower, self.upper)
+        check_interval(type(self).__name__, self.lower, self.upper)
 
     def _joint_constraint(self, free: list[Entry]) -> str | None:
         if any(entry.name in ("lower", "upper") for entry in free):

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool
 from .._parameters.declared import check_parameters
 from .._special.polyline import Polyline, fit_polyline
 from .._special.table import Table, tabulate
-from .._utils.arrays import epsilon, float_dtype, stop_gradient, to_device, traced
+from .._utils.arrays import epsilon, float_dtype, stop_gradient, to_device
+from .._utils.checks import only_if_concrete
 from .distributions import ByMoments, Marginal, Values
 
 
@@ -76,8 +77,7 @@ def as_marginal(marginal: Any) -> Marginal:
         return _tabulate(lambda z: np.vectorize(marginal)(scipy.special.ndtr(z)), 6.5)
     with jax.ensure_compile_time_eval():
         values = Traceable(marginal).from_normal(to_device(np.linspace(-4, 4, 33)))
-    if not traced(values):
-        _check_rising(np.asarray(values))
+    _check_rising(values)
     return Traceable(marginal)
 
 
@@ -118,7 +118,8 @@ def _tabulate(
     return Tabulated(table, bounds)
 
 
-def _check_rising(values: np.ndarray) -> None:
+@only_if_concrete
+def _check_rising(values: np.ndarray | Array) -> None:
     if not np.isfinite(values).all() or (np.diff(values) < 0).any() or values[0] == values[-1]:
         raise ValueError(
             "A quantile function must map probabilities in (0, 1) to finite, rising values, "

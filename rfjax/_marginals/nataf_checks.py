@@ -16,6 +16,10 @@ from .nataf import Corrected
 from .nataf_repair import Shrunk, axis_fitting_lags, fitting_lags, shrunk, valid_substitute
 
 PATCH = 160  # points on which definiteness is tested at each scale: few, since it takes `eigh`
+# Changes in the physical correlation above these get a warning and an error. The first is beyond
+# what data can tell, and the second would be another model.
+WARNED_DEPARTURE = 0.001
+REFUSED_DEPARTURE = 0.05
 
 
 def departure(kernel: Covariance, lags: Points) -> float:
@@ -99,12 +103,6 @@ def most_negative_eigenvalue(
 def _matrix(kernel: Covariance, points: Points) -> Float[np.ndarray, "k k"]:
     blocks = eqx.filter_jit(matrix_of)(kernel, points, points)
     return backend(blocks)[2].reshape(len(points) * kernel.components, -1)
-
-
-# Changes in the physical correlation above these get a warning and an error. The first is beyond
-# what data can tell, and the second would be another model.
-WARNED_DEPARTURE = 0.001
-REFUSED_DEPARTURE = 0.05
 
 
 def definite_kernel(kernel: Covariance, points: Points) -> Covariance:

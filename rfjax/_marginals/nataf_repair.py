@@ -32,6 +32,11 @@ from .nataf import Corrected
 # The distances at which a substitute is fitted, in units of the kernel's metric. At 4, little of
 # the correlation is left.
 FITTING_DISTANCES = np.linspace(0, 4, 25)
+# The kernel must stay above this share of the substitute, in the order of definite matrices. A
+# kernel that is only just definite would give kriging weights that swing wildly.
+FLOOR = 0.2
+PATCH_ORDER = 120  # of each patch's matrix: small enough to factorize at each step of a fit
+SPACINGS = (1 / 64, 1 / 8, 1 / 3, 1, 3)  # of the patches' points, in units of `axis_scales`
 
 
 def stretch(t: Points, s: Points, rate: Float[Array, ""]) -> tuple[Points, Points]:
@@ -115,13 +120,6 @@ def fitting_lags(metric: Metric) -> Points:
     """The points at which a substitute is fitted: along rays from the metric's centre."""
     rays = metric.rays(FITTING_DISTANCES)
     return as_points(rays.reshape(-1, rays.shape[-1]))
-
-
-# The kernel must stay above this share of the substitute, in the order of definite matrices. A
-# kernel that is only just definite would give kriging weights that swing wildly.
-FLOOR = 0.2
-PATCH_ORDER = 120  # of each patch's matrix: small enough to factorize at each step of a fit
-SPACINGS = (1 / 64, 1 / 8, 1 / 3, 1, 3)  # of the patches' points, in units of `axis_scales`
 
 
 class Shrunk(Derived):

@@ -105,7 +105,7 @@ class TruncatedNormal(ByMoments):
         )
 
     def _validate(self) -> None:
-        check_interval(self, *self.support)
+        check_interval(type(self).__name__, *self.support)
         if traced(self) or np.ndim(self.mean):
             return
         with jax.ensure_compile_time_eval():

@@ -6,7 +6,8 @@ their systems here. There are two rules for a matrix that is singular:
 - A matrix of data gets no jitter, which would be a noise that the user has not given. The result
   is NaN, and the caller names the data that cause it.
 - A matrix of the field's own points gets the least jitter that makes it definite. The caller
-  measures the error of the result.
+  measures the error of the result. Only `interpolation_weights` stops at round-off, since it needs
+  no factor and so can solve with an indefinite matrix as it is.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.batched import cholesky, solve_lower
+from .._linalg.batched import cholesky, solve, solve_lower
 from .._linalg.cholesky import cholesky_with_jitter
 from .._utils.arrays import epsilon
 from .._utils.backend import device_block_size
@@ -65,15 +66,21 @@ def log_determinant(factor: Matrix) -> Float[Array, ""]:
 
 
 def regress_last(
-    matrices: Float[Array, "*batch m+n m+n"], n: int, least_jitter: float | None = None
+    matrices: Float[Array, "*batch m+n m+n"], n: int
 ) -> tuple[Float[Array, "*batch n m"], Float[Array, "*batch n n"]]:
     """The last n variables given the m others: the weights, and the factor of the residual."""
     m = matrices.shape[-1] - n
-    factor = cholesky_with_jitter(matrices, least_jitter)
+    factor = cholesky_with_jitter(matrices)
     # Padding with zeros lets the solve use the whole factor, and so saves a copy of its corner.
     last_rows = jnp.pad(factor[..., m:, :m], [(0, 0)] * (factor.ndim - 1) + [(0, n)])
     weights = solve_lower(factor, last_rows.mT, transpose=True)[..., :m, :]
     return weights.mT, factor[..., m:, m:]
+
+
+def interpolation_weights(matrix: Matrix, cross: Columns) -> Columns:
+    """`matrix⁻¹ cross` by LU factorization, for a matrix that may be indefinite."""
+    order = len(matrix)
+    return solve(matrix + 4 * order * epsilon() * jnp.eye(order), cross)
 
 
 @jax.custom_jvp

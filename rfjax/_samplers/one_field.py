@@ -15,12 +15,13 @@ from .._kriging.observations import Data
 from .._marginals.transform import Affine, Transform
 from .._parameters.declared import with_array_leaves
 from .._utils.arrays import traced
+from .._utils.checks import only_if_concrete
 from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
 from .._utils.points import map_rows
 from . import leading_variables
 from .all_errors import AllErrors, Checks, all_errors, entry_errors, report_of
-from .base import Sampler
+from .base import Sampler, SamplerReport
 from .kernel_parts import with_substitute
 from .linear_map import LinearMap, covariance_rows
 from .trials import refitted
@@ -166,29 +167,39 @@ def assemble(
     cure: str,
 ) -> OneField:
     """The sampler, with `count` leading variables. Warns with `cure` of too large errors."""
-    if not traced(errors) and errors.worst == np.inf:
+    report = report_of(linear, checks, errors)
+    _check_errors(errors, report, checks.tolerance, cure)
+    rows = None
+    if count:
+        rows, converged = leading_variables.directions(linear, len(transform.names), count)
+        _check_leading(converged, count)
+    bare = replace(transform, mean=None, std=None, variance=None)
+    return OneField(report, linear, checks, bare, *_offsets(transform, linear), rows)
+
+
+@only_if_concrete
+def _check_errors(errors: AllErrors, report: SamplerReport, tolerance: float, cure: str) -> None:
+    if errors.worst == np.inf:
         raise ValueError(
             "The kernel is not finite between some of these points, or the covariance of the data "
             f"near them is singular. Mend the kernel, or give the data a noise.{precision_hint()}"
         )
-    report = report_of(linear, checks, errors)
-    if not traced(errors) and errors.worst > checks.tolerance:
+    if errors.worst > tolerance:
         warn(
             f"The sampler is off by up to {report.variance_error:.2g} in the variance and "
             f"{report.covariance_error:.2g} in the covariance, as shares of the variance, and by "
             f"{report.average_error:.2g} of the variance of an average; the tolerance is "
-            f"{checks.tolerance:g}. {cure}"
+            f"{tolerance:g}. {cure}"
         )
-    rows = None
-    if count:
-        rows, converged = leading_variables.directions(linear, len(transform.names), count)
-        if not traced(converged) and not converged:
-            warn(
-                f"The {count} leading modes did not converge, since their eigenvalues are nearly "
-                "equal. The samples are right, but the first variables are only near those modes."
-            )
-    bare = replace(transform, mean=None, std=None, variance=None)
-    return OneField(report, linear, checks, bare, *_offsets(transform, linear), rows)
+
+
+@only_if_concrete
+def _check_leading(converged: Array, count: int) -> None:
+    if not converged:
+        warn(
+            f"The {count} leading modes did not converge, since their eigenvalues are nearly "
+            "equal. The samples are right, but the first variables are only near those modes."
+        )
 
 
 @eqx.filter_jit

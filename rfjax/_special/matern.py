@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from .._linalg.arithmetic import first_order_only, keep_positive, safe_divide, safe_sqrt
-from .._utils.arrays import backend, to_device, traced
+from .._utils.arrays import backend, stop_gradient, to_device, traced
 from .table import Table, tabulate
 
 MaternTables = tuple[Table, Table]  # the table, and its derivative in ν
@@ -32,7 +32,7 @@ def _log_minus_log(nu: Any, log_r: Any) -> Any:
     by e⁻⁴⁰, which is below round-off.
     """
     xp, special, nu, log_r = backend(nu, log_r)
-    grid_nu = jax.lax.stop_gradient(nu) if traced(nu) else nu  # the grids do not move with ν
+    grid_nu = stop_gradient(nu)  # the grids do not move with ν
     log_q = 2 * log_r[..., None] - xp.log(4 * nu)
     # For a large ν the terms of the normalizer cancel, so Stirling's series gives their sum.
     x = 1 / xp.maximum(nu, 9)

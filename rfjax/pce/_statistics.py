@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._utils.arrays import traced
+from .._utils.checks import only_if_concrete
 from .._utils.messages import warn
 
 FEW = 10  # with fewer samples in a tail, the standard error itself is unreliable
@@ -25,18 +25,23 @@ class Exceedance(NamedTuple):
 def exceedance(samples: Float[Array, "S ..."], thresholds: Float[Array, "..."]) -> Exceedance:
     count = len(samples)
     hits = _count_above(samples, thresholds)
-    if not traced(hits) and (least := int(np.min(hits))) < FEW:
+    _check_counts(hits, count)
+    probability = hits / count
+    return Exceedance(probability, jnp.sqrt(probability * (1 - probability) / count))
+
+
+@only_if_concrete
+def _check_counts(hits: Array, count: int) -> None:
+    if (least := int(np.min(hits))) < FEW:
         warn(
             f"Only {least} of {count:,} samples exceed the threshold, too few to estimate the "
             "probability or its error. Raise count."
         )
-    elif not traced(hits) and (least := count - int(np.max(hits))) < FEW:
+    elif (least := count - int(np.max(hits))) < FEW:
         warn(
             f"Only {least} of {count:,} samples stay below the threshold, too few to estimate "
             "that probability or its error. Raise count."
         )
-    probability = hits / count
-    return Exceedance(probability, jnp.sqrt(probability * (1 - probability) / count))
 
 
 @jax.jit
@@ -46,17 +51,22 @@ def _count_above(samples: Float[Array, "S ..."], thresholds: Float[Array, "..."]
 
 
 def quantile(samples: Float[Array, "S ..."], levels: Float[Array, "..."]) -> Float[Array, "..."]:
-    if not traced(levels):
-        tail = np.minimum(np.asarray(levels), 1 - np.asarray(levels)).min(initial=1)
-        if round(tail * len(samples)) < FEW and tail < RARE:
-            warn(
-                f"Of {len(samples):,} samples, fewer than {FEW} lie beyond a quantile that was "
-                "asked for, so it may be too close to the mean. Raise count."
-            )
+    _check_levels(levels, len(samples))
     values = jnp.quantile(samples, levels.ravel(), axis=0)
     return values.reshape(levels.shape + samples.shape[1:])
 
 
+@only_if_concrete
+def _check_levels(levels: Array, count: int) -> None:
+    tail = np.minimum(np.asarray(levels), 1 - np.asarray(levels)).min(initial=1)
+    if round(tail * count) < FEW and tail < RARE:
+        warn(
+            f"Of {count:,} samples, fewer than {FEW} lie beyond a quantile that was asked for, so "
+            "it may be too close to the mean. Raise count."
+        )
+
+
+@only_if_concrete
 def check_tails(
     samples: Float[Array, "S *out"],
     thresholds: Float[Array, "T *#out"],
@@ -67,8 +77,6 @@ def check_tails(
     `error` is the root mean square error. A polynomial errs most where it has no runs, and if all
     of that error lies in a tail of probability p, it is `error / √p` there.
     """
-    if traced(samples, thresholds, error):
-        return
     values = np.asarray(samples)
     for threshold in np.asarray(thresholds):
         for side in (1, -1):
