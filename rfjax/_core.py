@@ -6,7 +6,7 @@ from ._dispatch.sampler import sampler as sampler
 from ._domains.base import Quadrature as Quadrature
 from ._domains.box import Box as Box
 from ._domains.mesh import Mesh as Mesh
-from ._expansions.bound import BoundExpansion as BoundExpansion
+from ._expansions.at_fixed_points import BoundExpansion as BoundExpansion
 from ._expansions.correlated import correlated as correlated
 from ._expansions.diagnostics import Diagnostics as Diagnostics
 from ._expansions.diagnostics import diagnose as diagnose
@@ -25,11 +25,11 @@ from ._expansions.report import Report as Report
 from ._fields.field import RandomField as RandomField
 from ._fields.krige import krige as krige
 from ._io.model import read_field as read_field
-from ._io.sample_files import write_samples as write_samples
 from ._io.site import read_sampler as read_sampler
 from ._io.storage import load as load
 from ._io.storage import save as save
 from ._io.tables import read_observations as read_observations
+from ._io.write_samples import write_samples as write_samples
 from ._kernels.axis_product import AxisProduct as AxisProduct
 from ._kernels.base import CrossKernel as CrossKernel
 from ._kernels.base import Kernel as Kernel

@@ -14,7 +14,7 @@ from scipy import stats
 
 import rfjax as rf
 from rfjax._dispatch.expansion_as_sampler import as_sampler
-from rfjax._domains.cells import as_mesh
+from rfjax._domains.point_location import as_mesh
 from rfjax._io.storage_format import FORMAT
 from rfjax._kriging.drift import Coordinates
 from rfjax._samplers.outputs import Output, with_outputs

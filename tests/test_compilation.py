@@ -59,7 +59,7 @@ def test_a_tolerance_search_solves_once(compilations):
     with compilations() as names:
         expansion = rf.discretize(rf.RandomField(rf.Spherical(3)), LINE, tolerance=0.03)
     assert expansion.terms > 20 and np.all(expansion.report.mean_error <= 0.03)
-    assert names.count("jit(_modes)") == names.count("jit(_ingredients)") == 1
+    assert names.count("jit(_modes)") == names.count("jit(_covariance_and_shapes)") == 1
 
 
 def test_data_are_factorized_once_but_again_when_any_number_changes():

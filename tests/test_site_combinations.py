@@ -11,7 +11,7 @@ from helpers import finite_difference, pairwise_cover
 from scipy.stats import norm
 
 import rfjax as rf
-from rfjax._domains.cells import as_mesh
+from rfjax._domains.point_location import as_mesh
 from rfjax._fields.krige import quantiles
 from rfjax._utils.points import as_points
 

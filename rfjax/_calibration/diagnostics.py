@@ -13,7 +13,7 @@ from .._parameters.names import Entry, list_entries
 from .._parameters.selection import Selection
 from .._parameters.vector import Parameters
 from .._utils.messages import precision_hint
-from .maximization import Search
+from .ascent import Search
 from .regression import PooledData
 from .starting_values import StartingValues
 

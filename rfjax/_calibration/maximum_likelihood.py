@@ -19,9 +19,9 @@ from .._parameters.vector import Parameters
 from .._utils.arrays import as_leaf, to_device, traced
 from .._utils.checks import as_count
 from .._utils.messages import precision_hint
-from .cost import Problem
+from .ascent import Search
 from .diagnostics import check_data, check_trends
-from .maximization import Search
+from .fit_problem import Problem
 from .noise import Model, noise_level, with_relative_noise, with_shared_noise_links
 from .regression import PooledData
 from .starting_values import StartingValues

@@ -13,8 +13,8 @@ from .._optimize.lbfgs import Objective
 from .._optimize.objective import Evaluation
 from .._utils.arrays import epsilon
 from .._utils.limits import TooLarge
-from .cost import Problem
-from .maximization import Search
+from .ascent import Search
+from .fit_problem import Problem
 
 # Up to each of these numbers of values, exact algebra costs about what the alternative does: a
 # second round with neighbours, and a round with the most neighbours.

@@ -13,7 +13,7 @@ from .._kernels.scalar import has_nugget
 from .._utils.progress import announce
 from .display import print_choice, print_table
 from .figures import figure_file
-from .site import INPUTS, protect_inputs, read_site
+from .inputs import INPUTS, protect_inputs, read_site
 
 PLOTTED = 200  # samples, which give a std to 5%
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._dispatch.sampler import sampler
 from .._domains.box import Box
-from .._domains.cells import as_mesh
-from .._domains.formats.foreign import import_meshio
+from .._domains.formats.meshio_reader import import_meshio
 from .._domains.mesh import Mesh
+from .._domains.point_location import as_mesh
 from .._expansions.elementwise import ole
 from .._io.atomic import replacing
 from .._io.model import read_model

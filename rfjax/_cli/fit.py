@@ -23,8 +23,8 @@ from .._utils.progress import announce
 from .display import print_data
 from .estimates import as_saved
 from .figures import figure_file
-from .posterior import check_origins, check_priors, find_posterior, without_data
-from .site import layout, protect_inputs, read_mesh
+from .inputs import layout, protect_inputs, read_mesh
+from .posterior import check_origins, check_priors, find_posterior, posterior_text_without_data
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -71,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
             posteriors = []
             for start, layer in zip(model.layers, written.layers):
                 if (own := tables[layer.region]) is None:
-                    posteriors.append(without_data(start))
+                    posteriors.append(posterior_text_without_data(start))
                     continue
                 options = _options(layer, arguments)
                 with in_layer(layer.region):
@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace) -> None:
                 if not arguments.no_posterior:
                     found = find_posterior(layer, own, options, results[layer.region])
                     notes.append(found.report)
-                    posteriors.append(found.table)
+                    posteriors.append(found.toml)
             if not arguments.no_posterior:
                 _write(path, notes, layers_text(model, fits, posteriors))
         print(f"wrote {arguments.out}")

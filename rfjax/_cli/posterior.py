@@ -7,7 +7,7 @@ import numpy as np
 from .._calibration.maximum_likelihood import Setup, set_up
 from .._calibration.result import Calibration
 from .._io.model import Layer
-from .._io.posterior_table import kept_text, missing_text, posterior_text
+from .._io.posterior_toml import kept_text, missing_text, posterior_text
 from .._io.tables import Table
 from .._kriging.observations import Observations
 from .._marginals.trend import LinearTrend
@@ -18,9 +18,9 @@ from .._utils.messages import in_layer, warn
 from .._utils.progress import announce
 
 
-class Found(NamedTuple):
+class PosteriorTexts(NamedTuple):
     report: str  # as it was printed
-    table: str  # for the model file
+    toml: str  # for the model file
 
 
 def _setup(layer: Layer, table: Table, options: dict[str, Any]) -> Setup:
@@ -36,14 +36,14 @@ def check_priors(layer: Layer, table: Table | None, options: dict[str, Any]) -> 
 
 
 def check_origins(start: Layer, written: Layer, table: Table, options: dict[str, Any]) -> None:
-    """Raise if a prior is for a trend's origin that the written file has moved."""
+    """Raise if the fit has moved the origin of a trend, and a prior refers to that origin."""
     components = range(start.field.components)
     moved = [not np.allclose(_origin(start, i), _origin(written, i)) for i in components]
     if not start.priors or not any(moved):
         return
-    choice = _setup(start, table, options).starting_values.selection
-    for place in given_priors(start.priors, choice):
-        entry = choice.free[place]
+    selection = _setup(start, table, options).starting_values.selection
+    for index in given_priors(start.priors, selection):
+        entry = selection.free[index]
         component = entry.component or 0
         if entry.name in ("intercept", "std") and moved[component]:
             new = _origin(written, component)
@@ -55,21 +55,25 @@ def check_origins(start: Layer, written: Layer, table: Table, options: dict[str,
 
 
 def _origin(layer: Layer, component: int) -> np.ndarray:
-    profiles = (layer.field.mean, layer.field.std)
-    own = (profile[component] for profile in profiles if isinstance(profile, tuple))
-    return next((np.asarray(x.origin) for x in own if isinstance(x, LinearTrend)), np.zeros(1))
+    """The origin of the component's first linear trend, or zero."""
+    for profiles in (layer.field.mean, layer.field.std):
+        if isinstance(profiles, tuple) and isinstance(trend := profiles[component], LinearTrend):
+            return np.asarray(trend.origin)
+    return np.zeros(1)
 
 
-def without_data(layer: Layer) -> str:
-    """The table for a layer that has no data: the one that it had, if any."""
+def posterior_text_without_data(layer: Layer) -> str:
+    """The TOML table for a layer that has no data: the one that it had, if any."""
     if layer.posterior is not None:
         return kept_text(layer)
     unused = ", and its priors are not used" if layer.priors else ""
     return missing_text(layer, f"the layer has no data{unused}")
 
 
-def find_posterior(layer: Layer, table: Table, options: dict[str, Any], fit: Calibration) -> Found:
-    """`layer` has the fitted values. If there is no posterior, the fit is still worth keeping."""
+def find_posterior(
+    layer: Layer, table: Table, options: dict[str, Any], fit: Calibration
+) -> PosteriorTexts:
+    """Compute and print the posterior of a fitted layer. If that fails, warn and keep the fit."""
     with in_layer(layer.region):
         announce("finding the posterior")
         try:
@@ -79,9 +83,11 @@ def find_posterior(layer: Layer, table: Table, options: dict[str, Any], fit: Cal
             posterior = inference.run(problem, setup.starting_values.given, fit._shortcomings)
         except ValueError as error:
             warn(f"There is no posterior, so samples will have too small a spread. {error}")
-            return Found(f"\nNo posterior: {error}", missing_text(layer, str(error)))
+            return PosteriorTexts(f"\nNo posterior: {error}", missing_text(layer, str(error)))
         title = "" if layer.region is None else f"layer {layer.region!r}\n"
         print(report := f"\n{title}{posterior}")
         for note in posterior.notes:
             warn(note)
-    return Found(report, posterior_text(layer, table, uncertain_field(posterior), options["fixed"]))
+    return PosteriorTexts(
+        report, posterior_text(layer, table, uncertain_field(posterior), options["fixed"])
+    )

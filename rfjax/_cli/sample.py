@@ -10,14 +10,14 @@ import numpy as np
 from .._designs.draw import as_key, check_first
 from .._dispatch.streaming import output_points
 from .._domains.mesh import Mesh
-from .._io.sample_files import labels_of, planned, write_samples
+from .._io.write_samples import labels_of, planned, write_samples
 from .._utils.checks import as_count
 from .._utils.limits import require_readable
 from .._utils.messages import warn
 from .._utils.text import decode
 from .display import print_choice
+from .inputs import INPUTS, protect_inputs, read_site
 from .progress_bar import tracked
-from .site import INPUTS, protect_inputs, read_site
 
 READ = (*INPUTS, "template")
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._domains.base import as_domain
 from .._domains.box import Box
-from .._domains.cover import bounds, default_size, spread
 from .._domains.mesh import Mesh
+from .._domains.node_selection import bounds, default_size, spread
 from .._expansions import elementwise, eole_and_kl, kept_variance
 from .._expansions.correlated import correlated
 from .._expansions.discretize import (

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._domains.mesh import Mesh
-from .._expansions.bound import BoundExpansion
+from .._expansions.at_fixed_points import BoundExpansion
 from .._expansions.errors import max_error
 from .._expansions.expansion import Expansion
 from .._linalg.arithmetic import einsum

@@ -11,7 +11,7 @@ from .._designs.field_map import batching, default_batch
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion, averaged, cell_rule
 from .._samplers.base import Sampler, shape_of
-from .._utils.arrays import ArrayLike
+from .._utils.arrays import ArrayLike, ceil_div
 from .._utils.backend import device_block_size
 from .._utils.checks import as_choice
 from .._utils.points import coordinates
@@ -45,9 +45,13 @@ def stream(
     where: Mesh | ArrayLike,
     at: str | None,
     order: int | None,
-    rows: Callable[[int, int], Batches],
+    make_batches: Callable[[int, int], Batches],
 ) -> Stream:
-    """The samples in pieces. `rows(default_size, covered)` makes the batches of variables."""
+    """The samples in pieces.
+
+    `make_batches` takes the default size of a batch, and the number of leading variables that a
+    design stratifies.
+    """
     points = output_points(where, at)
     if isinstance(result, Sampler):
         if (count := shape_of(result)[0]) != len(points):
@@ -55,21 +59,28 @@ def stream(
                 f"The sampler is for {count:,} points, and there are {len(points):,}. Pass the "
                 "same `where` and `at` that it was made for."
             )
-        batches = rows(*batching(result))
-        pieces = ((k * len(xi), 0, np.asarray(result(xi))[:n]) for k, (xi, n) in enumerate(batches))
-        return Stream(pieces, len(batches), batches)
-    inside = points[:, None]
+        batches = make_batches(*batching(result))
+        return Stream(_sampler_pieces(result, batches), len(batches), batches)
+    quadrature_points = points[:, None]
     weights = None
     if at == "averages" and isinstance(where, Mesh):
-        inside, weights = cell_rule(result, where, order)
-    each = inside.shape[1] * result.field.components
-    chunks = -(-len(points) // max(device_block_size(CHUNK_NUMBERS) // (each * result.terms), 1))
-    chunk = -(-len(points) // chunks)
-    batches = rows(default_batch(max(chunk * each, result.terms)), result.terms)
-    return Stream(_pieces(result, inside, weights, chunk, batches), chunks * len(batches), batches)
+        quadrature_points, weights = cell_rule(result, where, order)
+    values_per_cell = quadrature_points.shape[1] * result.field.components
+    max_size = max(device_block_size(CHUNK_NUMBERS) // (values_per_cell * result.terms), 1)
+    chunk_count = ceil_div(len(points), max_size)
+    chunk_size = ceil_div(len(points), chunk_count)
+    batch_size = default_batch(max(chunk_size * values_per_cell, result.terms))
+    batches = make_batches(batch_size, result.terms)
+    pieces = _expansion_pieces(result, quadrature_points, weights, chunk_size, batches)
+    return Stream(pieces, chunk_count * len(batches), batches)
 
 
-def _pieces(
+def _sampler_pieces(sampler: Sampler, batches: Batches) -> Iterator[Piece]:
+    for k, (xi, rows) in enumerate(batches):
+        yield k * len(xi), 0, np.asarray(sampler(xi))[:rows]
+
+
+def _expansion_pieces(
     expansion: Expansion,
     points: np.ndarray,
     weights: np.ndarray | None,

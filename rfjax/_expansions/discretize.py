@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._domains.base import Domain, Quadrature, as_domain
-from .._domains.cover import cover, default_size, spread
+from .._domains.node_selection import cover, default_size, spread
 from .._domains.nodes import as_nodes
 from .._eigen.ties import clusters
 from .._fields.field import RandomField

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._domains.box import Box
-from .._domains.cells import Locator, as_mesh
 from .._domains.mesh import Mesh
 from .._domains.nodes import as_nodes
+from .._domains.point_location import Locator, as_mesh
 from .._eigen.leading_modes import leading_modes
 from .._eigen.sign_convention import probe_overlaps, relative_positions
 from .._fields.field import RandomField

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._domains.base import RULES, Domain, Quadrature, as_domain
 from .._domains.box import Box
-from .._domains.cover import cover, default_size, spread
 from .._domains.mesh import Mesh
+from .._domains.node_selection import cover, default_size, spread
 from .._domains.nodes import Nodes, as_nodes
 from .._eigen.solver_choice import SOLVERS
 from .._fields.field import RandomField, expect_field

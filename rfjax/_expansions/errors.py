@@ -19,7 +19,7 @@ from .._kriging.shape_functions import Shapes
 from .._utils.arrays import ArrayLike, epsilon, to_device
 from .._utils.checks import expect
 from .._utils.points import Points, map_blocks
-from .bound import check_finite
+from .at_fixed_points import check_finite
 from .expansion import Expansion
 
 # The points at which errors are measured. A lattice takes the first prime from the size that is

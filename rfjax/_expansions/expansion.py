@@ -33,9 +33,9 @@ from .._utils.limits import require_matrix, require_memory
 from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
 from .._utils.points import Points, as_points, check_dimension
-from . import bound, kept_variance
+from . import at_fixed_points, kept_variance
+from .at_fixed_points import BoundExpansion
 from .averaging import sufficient_order
-from .bound import BoundExpansion
 from .conditioning import hoffmann_ribak
 from .lost_averages import lost_share
 from .report import Report
@@ -253,7 +253,7 @@ class Expansion(eqx.Module):
             "Use batches(), which does not keep it, or fewer points at a time.",
         )
         columns = _columns(self._latent, self._shapes, targets)
-        bound.check_finite(self._latent, columns.matrix)
+        at_fixed_points.check_finite(self._latent, columns.matrix)
         transform = replace(self._latent.transform, mean=None, std=None, variance=None)
         return BoundExpansion(self.eigenvalues, transform, columns, None)
 
@@ -363,7 +363,7 @@ class Expansion(eqx.Module):
     def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:
         shared = self._latent, self._shapes, points.origin
         values = place(_evaluate, shared, points.offsets, xi, len(points), device)
-        bound.check_finite(self._latent, values)
+        at_fixed_points.check_finite(self._latent, values)
         return values
 
     def _truncated(self, terms: int) -> "Expansion":
@@ -404,7 +404,7 @@ def averaged(expansion: Expansion, points: np.ndarray, weights: np.ndarray) -> B
     return replace(fixed, _columns=columns, _weights=shares)
 
 
-_columns = eqx.filter_jit(bound.gaussian_columns)
+_columns = eqx.filter_jit(at_fixed_points.gaussian_columns)
 
 
 @eqx.filter_jit
@@ -412,12 +412,12 @@ def _evaluate(shared: Any, offsets: Array, xi: Float[Array, "S m"]) -> Float[Arr
     latent, shapes, origin = shared
     points = Points(origin, offsets)
     if len(xi) >= xi.shape[1]:  # the basis is then no larger than the result
-        columns = bound.gaussian_columns(latent, shapes, points)
-        return bound.evaluate(latent.transform, (columns, None), xi)
+        columns = at_fixed_points.gaussian_columns(latent, shapes, points)
+        return at_fixed_points.evaluate(latent.transform, (columns, None), xi)
     # With few samples, contract ξ before the kernel.
-    columns = bound.gaussian_columns(latent, shapes.combine(xi.T), points)
+    columns = at_fixed_points.gaussian_columns(latent, shapes.combine(xi.T), points)
     gaussian = jnp.moveaxis(columns.matrix[..., :-1], -1, 0) + columns.matrix[..., -1]
-    return bound.to_physical(latent.transform, gaussian, columns.affine)
+    return at_fixed_points.to_physical(latent.transform, gaussian, columns.affine)
 
 
 def checked(expansion: Expansion, *, all_modes: bool = False) -> Expansion:

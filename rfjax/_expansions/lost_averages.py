@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._domains.base import Domain, Quadrature
-from .._domains.cover import spread
+from .._domains.node_selection import spread
 from .._fields.check_regions import choose_regions
 from .._fields.latent import Latent
 from .._kernels.covariance import matrix_of

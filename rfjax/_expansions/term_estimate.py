@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._domains.base import Domain, Quadrature
-from .._domains.cover import bounds
 from .._domains.mesh import Mesh
+from .._domains.node_selection import bounds
 from .._kernels.covariance import Covariance, matrix_of
 from .._utils.points import Points, as_points
 

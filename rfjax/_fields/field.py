@@ -129,7 +129,8 @@ class RandomField(AbstractField):
                 of them are then estimated (external drift).
 
         Returns:
-            A field with the same kernel and marginals, which holds the data.
+            A field with the same kernel and marginals, which holds the data. For up to 6,000
+            values it also keeps the Cholesky factor of their covariance, for later calls.
 
         Raises:
             ValueError: If the field cannot have given the data, or `unknown_mean` is none of the

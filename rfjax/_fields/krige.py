@@ -9,7 +9,7 @@ from .._kernels.anisotropy import measure_anisotropy
 from .._kriging import neighbour_count
 from .._kriging.drift import UnknownMeanOption
 from .._kriging.local import local_kriging
-from .._kriging.moving_neighbourhood import NeighbourSearch, PointGroups
+from .._kriging.neighbour_selection import NeighbourSearch, PointGroups
 from .._kriging.observations import Observations
 from .._linalg.arithmetic import safe_divide, safe_sqrt
 from .._marginals.distributions import NORMAL_NODES

@@ -22,7 +22,7 @@ from .._utils.limits import require_readable
 from .._utils.messages import warn
 from .._utils.points import as_axes
 from . import schema
-from .kernel_tables import parameter_table, read_kernel
+from .kernel_toml import parameter_table, read_kernel
 from .names_and_numbers import simplify
 from .schema import arguments, checked_table, choice, required_keys
 from .tables import AXES

@@ -10,7 +10,7 @@ import tomli_w
 from .._fields.field import RandomField
 from .._marginals.distributions import Normal
 from .._marginals.trend import LinearTrend
-from .kernel_tables import kernel_table
+from .kernel_toml import kernel_table
 from .model import Model, marginal_table
 from .schema import FORMAT
 

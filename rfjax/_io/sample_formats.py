@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from .._domains.elements import ELEMENTS
-from .._domains.formats.foreign import import_meshio
+from .._domains.formats.meshio_reader import import_meshio
 from .._domains.mesh import Mesh
 from .tables import AXES
 from .template import Template

@@ -12,9 +12,9 @@ import numpy as np
 from .._dispatch.choose_method import Choice, choose_method, names_expansion
 from .._dispatch.expansion_as_sampler import as_sampler
 from .._domains.base import as_domain
-from .._domains.cover import bounds
 from .._domains.layers import partition
 from .._domains.mesh import Mesh, cells_of
+from .._domains.node_selection import bounds
 from .._fields.field import RandomField
 from .._fields.uncertain import UncertainField
 from .._kriging.observations import DataError, Observations
@@ -26,9 +26,9 @@ from .._utils.messages import in_layer, show, warn
 from .._utils.modules import replace
 from .._utils.points import coordinates as as_coordinates
 from .._utils.progress import announce
-from . import strata
+from . import layer_rows
 from .model import Layer, Model, read_model
-from .posterior_table import data_digest, options_digest, read_posterior, values_digest
+from .posterior_toml import data_digest, options_digest, read_posterior, values_digest
 from .tables import Layout, Table, read_table
 
 PARAMETERS = ("posterior", "fixed")
@@ -223,7 +223,7 @@ def site_of(
 
 def read_data(path: Path, model: Model, layout: Layout, dimension: int | None) -> Table:
     announce_reading(path)
-    return read_table(path, model.field.names, layout, dimension, [strata.COLUMN])
+    return read_table(path, model.field.names, layout, dimension, [layer_rows.COLUMN])
 
 
 def announce_reading(path: Path) -> None:
@@ -260,7 +260,7 @@ def rows_by_layer(
 ) -> dict[str | None, Table | None]:
     """The rows of each layer."""
     if model.regions:
-        return dict(zip(model.regions, strata.by_layer(table, model.regions, mesh)))
+        return dict(zip(model.regions, layer_rows.by_layer(table, model.regions, mesh)))
     if region is not None and mesh is not None:
-        return {None: strata.in_region(table, region, mesh)}
+        return {None: layer_rows.in_region(table, region, mesh)}
     return {None: table}

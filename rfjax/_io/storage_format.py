@@ -9,8 +9,8 @@ import re
 from typing import Any, NamedTuple
 
 from .._dispatch.expansion_as_sampler import Truncated
-from .._domains.cells import Locator
-from .._expansions.bound import BoundExpansion, Columns
+from .._domains.point_location import Locator
+from .._expansions.at_fixed_points import BoundExpansion, Columns
 from .._expansions.closed_form import Sines
 from .._expansions.correlated import Stacked
 from .._expansions.elementwise import Neighbourhood, Piecewise
@@ -26,7 +26,7 @@ from .._kernels.derived import Component, Standardized
 from .._kriging.drift import Coordinates, Drift
 from .._kriging.exact import Kriging
 from .._kriging.local import LocalKriging, UnknownMean
-from .._kriging.moving_neighbourhood import PointGroups
+from .._kriging.neighbour_selection import PointGroups
 from .._kriging.observations import Data, Observations
 from .._kriging.shape_functions import NodalShapes, ShapeSum
 from .._marginals.custom import Tabulated

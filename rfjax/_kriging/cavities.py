@@ -17,7 +17,7 @@ from .tilted_moments import Cavity
 
 # The prior variance that stands for an unknown mean. A std of three times the field's is vague,
 # and keeps the matrices well conditioned in float32.
-VAGUE = 9.0
+UNKNOWN_MEAN_VARIANCE = 9.0
 
 Entries = Float[Array, " E"]
 
@@ -26,7 +26,7 @@ class CavitySystems(NamedTuple):
     """For each noisy entry, its neighbours and then itself, with their covariance."""
 
     data: Data
-    members: Int[Array, "noisy k"]
+    members: Int[Array, "noisy k"]  # −1 marks a slot that is not used
     matrices: Float[Array, "noisy k k"]
     unknown_mean: bool
 
@@ -51,9 +51,12 @@ class CavitySystems(NamedTuple):
         return self._replace(members=self.members[:, kept], matrices=matrices)
 
     def squared_correlations(self) -> Float[Array, "noisy k-1"]:
-        """Of the field at each noisy entry and at its neighbours; 0 where there is none."""
-        components = self.data.places()[1][self.members]
-        vague = VAGUE * self.unknown_mean * (components[:, :-1] == components[:, -1:])
+        """The squared correlation of each noisy entry with its neighbours; 0 in an unused slot."""
+        _, components = self.data.places()
+        components = components[self.members]
+        vague = (
+            UNKNOWN_MEAN_VARIANCE * self.unknown_mean * (components[:, :-1] == components[:, -1:])
+        )
         used = (self.members[:, :-1] >= 0) & (self.members[:, -1:] >= 0)
         return jnp.where(used, self.matrices[:, -1, :-1] - vague, 0) ** 2
 
@@ -65,8 +68,9 @@ class CavitySystems(NamedTuple):
         noise = jnp.where(others, noise[self.members], 0)
         matrices = self.matrices + noise[..., None] ** 2 * jnp.eye(noise.shape[1])
         white, log_variance = jax.vmap(innovation)(matrices, values[..., None])
+        # The entry's own value was set to 0, so its residual is minus the predicted mean.
         std = jnp.exp(log_variance / 2)
-        return _as_tables(self.data, -white[:, 0] * std, std**2)
+        return _in_shape_of_values(self.data, -white[:, 0] * std, std**2)
 
 
 def cavities_from_all(
@@ -81,21 +85,24 @@ def cavities_from_all(
     variance = 1 / jnp.sum(inverse_factor**2, axis=0)
     mean = values - variance * dot(inverse_factor.T, dot(inverse_factor, values))
     variance = jnp.maximum(variance - noise**2, _least_noise() ** 2)
-    return _as_tables(data, mean[data.noisy], variance[data.noisy])
+    return _in_shape_of_values(data, mean[data.noisy], variance[data.noisy])
 
 
 def _least_noise() -> float:
-    """A cavity only guides the matching, so all data get this noise and none is ever singular."""
+    """The std of a noise that all data get, so that no matrix is singular.
+
+    Its variance is the root of the round-off, which leaves half of the digits.
+    """
     return epsilon() ** 0.25
 
 
 def _covariance(kernel: Covariance, data: Data, unknown_mean: bool) -> Float[Array, "E E"]:
-    components = data.places()[1]
+    _, components = data.places()
     same = components[:, None] == components
-    return between_entries(kernel, data) + VAGUE * unknown_mean * same
+    return between_entries(kernel, data) + UNKNOWN_MEAN_VARIANCE * unknown_mean * same
 
 
-def _as_tables(
+def _in_shape_of_values(
     data: Data, mean: Float[Array, " noisy"], variance: Float[Array, " noisy"]
 ) -> Cavity:
     """In the shape of the values, with the prior at the entries that are not noisy."""

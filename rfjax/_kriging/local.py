@@ -25,7 +25,7 @@ from .._utils.modules import replace
 from .._utils.points import BLOCK_NUMBERS, Points, map_rows
 from .drift import Drift, UnknownMeanOption, drift_of
 from .expectation_propagation import NearEntries, standardize, warn_of_flags
-from .moving_neighbourhood import Entries, PointGroups
+from .neighbour_selection import Entries, PointGroups
 from .observations import Data
 from .shape_functions import NodalShapes
 from .validation import singular_data_error

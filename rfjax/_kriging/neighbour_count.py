@@ -11,7 +11,7 @@ from .._utils.arrays import epsilon, to_indices
 from .._utils.points import Points
 from .._utils.progress import announce
 from .local import LocalKriging, map_groups
-from .moving_neighbourhood import LARGEST_SYSTEM, NeighbourSearch, PointGroups
+from .neighbour_selection import LARGEST_SYSTEM, NeighbourSearch, PointGroups
 
 FIRST_COUNT = 16  # neighbours at each scale, which is enough for exact data and a rough kernel
 MEAN_FROM = 4000  # the values that estimate an unknown mean: as many as one system holds

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._calibration.cost import BARRIER, Cost, Problem
+from .._calibration.fit_problem import BARRIER, Cost, Problem
 from .._likelihood.realizations import arrange
 from .._marginals.distributions import Lognormal, Normal
 from .._optimize.objective import Evaluation, objective

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import scipy.special
 
-from .._calibration.cost import Problem
-from .._calibration.maximization import Search
+from .._calibration.ascent import Search
+from .._calibration.fit_problem import Problem
 from .._calibration.maximum_likelihood import Setup, maximize, set_up
 from .._designs.draw import as_key
 from .._fields.field import RandomField
@@ -30,8 +30,8 @@ from .density import Density, Point
 from .importance_sampling import Component, Sample, importance_sample
 from .nuts import run_chains
 from .priors import at_the_datas_mean, build_prior, given_priors
-from .representation import represent, split_parameters, too_narrow
 from .result import Posterior
+from .to_uncertain_field import represent, split_parameters, too_narrow
 
 MAX_STEPS = 500  # of each search for a peak
 STEP = 0.2  # the unit of the scaled variables, in stds of the prior: a third of a length

@@ -14,7 +14,7 @@ from .._kernels.anisotropy import Metric, measure_anisotropy
 from .._kernels.grid_structure import kernel_factors
 from .._kriging import neighbour_count
 from .._kriging.local import local_kriging
-from .._kriging.moving_neighbourhood import NeighbourSearch
+from .._kriging.neighbour_selection import NeighbourSearch
 from .._marginals.nataf import Corrected
 from .._marginals.nataf_checks import (
     check_at_a_point,

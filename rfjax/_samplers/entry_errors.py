@@ -14,7 +14,7 @@ from .._fields.cell_averages import Subdivision
 from .._kernels.anisotropy import Metric
 from .._kernels.covariance import Covariance, matrix_of, product_with
 from .._kriging import neighbour_count
-from .._kriging.moving_neighbourhood import Entries, NeighbourSearch
+from .._kriging.neighbour_selection import Entries, NeighbourSearch
 from .._linalg.arithmetic import dot, einsum
 from .._neighbours.nearest import nearest
 from .._utils.arrays import to_device, to_indices

@@ -12,8 +12,8 @@ from .._kriging.drift import UnknownMeanOption
 from .._kriging.exact import factorize
 from .._kriging.expectation_propagation import NearEntries
 from .._kriging.local import local_kriging, map_groups
-from .._kriging.moving_neighbourhood import Entries, PointGroups
 from .._kriging.neighbour_count import per_point
+from .._kriging.neighbour_selection import Entries, PointGroups
 from .._kriging.observations import Data
 from .._linalg.arithmetic import dot, einsum
 from .._utils.cache import LastResult

@@ -10,7 +10,7 @@ from .._fields.latent import Latent
 from .._kernels.anisotropy import Metric
 from .._kernels.covariance import Covariance
 from .._kriging.drift import UnknownMeanOption
-from .._kriging.moving_neighbourhood import NeighbourSearch
+from .._kriging.neighbour_selection import NeighbourSearch
 from .._kriging.observations import Data
 from .._marginals.transform import Transform
 from .._utils.arrays import to_device, to_indices

@@ -83,3 +83,8 @@ def module_of(*arrays: Any) -> Any:
 def validity_tolerance() -> float:
     """The tolerance of validity checks: how far round-off may carry a valid value past a bound."""
     return max(1e-10, 16 * epsilon())
+
+
+def ceil_div(a: int, b: int) -> int:
+    """`a / b`, rounded up."""
+    return -(-a // b)

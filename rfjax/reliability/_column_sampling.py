@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, softmax
 
 from ._design_point_search import run_searches
-from ._design_points import is_design_point, rough_search
 from ._failures import Failures, added
+from ._known_modes import is_design_point, rough_search
 from ._limit_state import Indices, Point, Rows, Values, pick
 from ._linearization import Columns, Linearization, Survey
 from ._union import beyond

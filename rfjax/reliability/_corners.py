@@ -9,7 +9,7 @@ import numpy as np
 
 from ._bisection import bisect
 from ._design_point_search import Tangent, tangents
-from ._design_points import TOLERANCE, DesignPoints, nearest_beyond
+from ._known_modes import TOLERANCE, DesignPoints, nearest_beyond
 from ._limit_state import LimitState, Point, Rows
 
 MAX_FACES = 8  # of one corner; each costs 15 calls

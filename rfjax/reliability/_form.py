@@ -20,8 +20,8 @@ from ._design_point_search import (
     run_searches,
 )
 from ._design_point_search import tangents as tangents_at
-from ._design_points import MAX_NUMBERS, DesignPoints
 from ._failures import Failures
+from ._known_modes import MAX_NUMBERS, DesignPoints
 from ._limit_state import FLAT, LimitState, Point, Values, fails, finite, pick
 from ._linearization import Linearization, survey
 from ._result import Result
@@ -121,7 +121,7 @@ def form(
         calls=limit.calls,
         notes=tuple(notes),
         column_shares=np.bincount(columns, shares, limit.columns) if limit.row_shape else None,
-        _squares=shares @ normals**2,
+        _contributions=shares @ normals**2,
         _inputs=limit.inputs,
         _beta=nearest.beta if len(planes) == 1 else min(-ndtri(probability), nearest.beta),
         _surface=_surface(limit, planes),

@@ -11,15 +11,15 @@ from .._utils.checks import as_count, as_fraction
 from ._column_sampling import ColumnSampler
 from ._corners import search_corners
 from ._design_point_search import tangents
-from ._design_points import DesignPoints
-from ._estimate import Check, Estimate, Parts
 from ._failures import Failures
+from ._known_modes import DesignPoints
 from ._limit_state import FLAT, LimitState, Margins, Point, Rows, fails, generator
 from ._linearization import Linearization, survey
-from ._mixture import Mixture, centres_from
+from ._normal_mixture import Mixture, centres_from
 from ._result import Result
 from ._starts import STARTS, failing_starts, plain_starts
 from ._subset import nearest_failure, squares_of, stages
+from ._weighted_estimate import Check, Estimate, Parts
 from ._wide_sampling import (
     RAYS,
     Plateaus,
@@ -401,7 +401,7 @@ class _Analysis:
             calls=self.limit.calls,
             notes=tuple(self.notes),
             column_shares=failures.column_shares(self.limit),
-            _squares=squares,
+            _contributions=squares,
             _inputs=self.limit.inputs,
             _failures=failures,
         )

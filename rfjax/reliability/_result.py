@@ -14,6 +14,7 @@ from ._failures import Failures
 from ._limit_state import Point
 
 LISTED_COLUMNS = 5  # in the printed result
+MIN_LISTED_SHARE = 0.005  # A smaller one would be printed as 0%.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -23,12 +24,12 @@ class Result:
     Attributes:
         method: The name of the method.
         probability: The estimate.
-        cov: Its coefficient of variation, and None for FORM.
+        cov: Its coefficient of variation (not a covariance), and None for FORM.
         design_point: The most likely failing ξ that was found, of shape `(m,)`.
         calls: The rows that `g` was given. Each derivative of a row counts as one more.
         notes: The reasons why the result cannot be trusted. With any, `converged` is false.
-        column_shares: For a `g` with k columns, the share of the failures in which each is the
-            weakest, of shape `(k,)`. None for a `g` with one margin.
+        column_shares: For a `g` with k columns, the share of the failures in which each column
+            is the lowest, of shape `(k,)`. None for a `g` with one value for each row.
 
     Example:
         >>> import numpy as np
@@ -44,7 +45,7 @@ class Result:
     design_point: Point
     calls: int
     notes: tuple[str, ...]
-    _squares: Point  # each variable's part in the failure, perhaps with noise around 0
+    _contributions: Point  # each variable's part in the failure, perhaps with noise around 0
     _inputs: Inputs | FieldMap | None
     _failures: Failures | None = None
     _beta: float | None = None
@@ -69,7 +70,7 @@ class Result:
         """Each input's share in the failure by name or, without `Inputs`, each variable's.
 
         For a plane limit surface these are the squares of its unit normal. A sampler's
-        uncertain parameters and factors are listed apart from its field. The share of the
+        uncertain parameters and output factors are listed apart from its field. The share of the
         parameters is the part of the failure that is due to a lack of data on them.
 
         Args:
@@ -86,7 +87,7 @@ class Result:
             [0.36, 0.64]
         """
         inputs = self._inputs if inputs is None else inputs
-        squares = self._squares
+        squares = self._contributions
         if inputs is not None:
             expect("inputs", inputs, Inputs | FieldMap, "an rf.pce.Inputs or a sampler")
             if inputs.terms != len(squares):
@@ -111,7 +112,7 @@ class Result:
             rows |= {f"share of {name}": f"{share:.0%}" for name, share in shares.items()}
         if self.column_shares is not None:
             largest = np.argsort(-self.column_shares, kind="stable")[:LISTED_COLUMNS]
-            for column in largest[self.column_shares[largest] >= 0.005]:
+            for column in largest[self.column_shares[largest] >= MIN_LISTED_SHARE]:
                 rows[f"share of column {column}"] = f"{self.column_shares[column]:.0%}"
         width = max(map(len, rows))
         title = f"{self.method} in {len(self.design_point):,} variables"

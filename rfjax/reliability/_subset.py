@@ -123,7 +123,7 @@ def subset(
         calls=limit.calls,
         notes=tuple(notes),
         column_shares=failures.column_shares(limit),
-        _squares=squares_of(failures, beta),
+        _contributions=squares_of(failures, beta),
         _inputs=limit.inputs,
         _failures=failures,
     )

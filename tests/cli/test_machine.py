@@ -59,7 +59,7 @@ def test_a_cache_that_cannot_be_written_is_no_error():
 
 
 def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 250)
+    monkeypatch.setattr(cache, "MAX_BYTES", 250)
     (tmp_path / "compiled-a").mkdir()
     for age, name in enumerate("bca"):
         (path := tmp_path / "compiled-a" / f"{name}-cache").write_bytes(bytes(100))

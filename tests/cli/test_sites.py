@@ -16,7 +16,7 @@ import rfjax as rf
 from rfjax._cli import progress_bar
 from rfjax._cli.examples import MODEL
 from rfjax._cli.main import main
-from rfjax._domains.cells import as_mesh
+from rfjax._domains.point_location import as_mesh
 from rfjax._utils import progress
 from rfjax._utils.progress import announce
 

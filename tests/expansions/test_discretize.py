@@ -5,7 +5,7 @@ import pytest
 from helpers import LINE, SQUARE, paper_field
 
 import rfjax as rf
-from rfjax._domains.cells import as_mesh
+from rfjax._domains.point_location import as_mesh
 
 INTERVAL = rf.Box([0], [2])
 ROUGH = rf.RandomField(rf.Exponential(0.5))

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import rfjax as rf
 from rfjax._domains.base import lattice
-from rfjax._domains.cells import as_mesh
+from rfjax._domains.point_location import as_mesh
 from rfjax._expansions.errors import ERROR_POINTS
 
 CASES = {

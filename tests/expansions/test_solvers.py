@@ -117,7 +117,7 @@ def test_turned_kernels_on_grids(counts, angles):
 @pytest.mark.parametrize("hidden", [False, True])
 def test_a_stand_in_finds_the_leading_modes_or_gives_up(hidden, monkeypatch):
     monkeypatch.setattr(kernel_operator, "MAX_STORED_ORDER", 100)
-    monkeypatch.setattr(davidson, "MOST_COLUMNS", 300)
+    monkeypatch.setattr(davidson, "MAX_COLUMNS", 300)
     nodes = np.random.default_rng(5).random((1900, 2))
     if hidden:  # a far cluster that none of the stand-in's columns sees
         seen = np.random.default_rng(0).choice(1900, 300, replace=False)

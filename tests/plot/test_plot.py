@@ -4,7 +4,7 @@ import pytest
 from helpers import LINE, SQUARE, paper_field
 
 import rfjax as rf
-from rfjax._domains.cells import as_mesh
+from rfjax._domains.point_location import as_mesh
 
 matplotlib.use("agg")
 FIELD = paper_field(names=["c", "phi"])

@@ -106,7 +106,7 @@ def test_too_few_values_are_refused_or_warned_of():
 
 def without_adaptation(monkeypatch):
     """One round from far too narrow a start, as on a posterior that has an awkward shape."""
-    monkeypatch.setattr(importance_sampling, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(importance_sampling, "MAX_ROUNDS", 1)
 
     def narrow(share, centre, factor):
         return importance_sampling.Component(share, centre, factor / 4)

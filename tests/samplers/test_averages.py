@@ -4,7 +4,7 @@ from helpers import assert_within_sampling_error
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
-from rfjax._domains.cells import as_mesh
+from rfjax._domains.point_location import as_mesh
 
 
 def line_variance(h):
@@ -71,6 +71,6 @@ def test_conditioned_averages():
 
 
 def test_cells_too_long_for_the_budget_warn(monkeypatch):
-    monkeypatch.setattr("rfjax._fields.cell_averages.MOST_POINTS", 8)
+    monkeypatch.setattr("rfjax._fields.cell_averages.MAX_POINTS", 8)
     with pytest.warns(rf.RandomFieldWarning, match="cells need more points"):
         rf.sampler(rf.RandomField(rf.Exponential(2)), segments(0, 20, 40), averages=True)

@@ -109,7 +109,7 @@ def test_the_variance_from_neighbours_is_that_of_the_estimate(from_neighbours, m
     # With too few neighbours and a poor mean, it must still be the error's own variance.
     monkeypatch.setattr("rfjax._kriging.neighbour_count.MEAN_FROM", 12)
     monkeypatch.setattr("rfjax._kriging.neighbour_count.FIRST_COUNT", 2)
-    monkeypatch.setattr("rfjax._kriging.neighbour_count.MOST_WORK", 0)
+    monkeypatch.setattr("rfjax._kriging.neighbour_count.MAX_WORK", 0)
     where, point = RNG.random((120, 1)) * 20, np.array([[21.0]])
     prior = rf.RandomField(rf.Exponential(3))
     with pytest.warns(rf.RandomFieldWarning, match="above those from all the data"):

@@ -9,7 +9,7 @@ from helpers import Lagged, assert_within_sampling_error
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
-from rfjax._domains.cells import as_mesh
+from rfjax._domains.point_location import as_mesh
 
 RNG = np.random.default_rng(0)
 SITE = rf.Box([0, 0], [60, 20])

@@ -12,7 +12,7 @@ import scipy.special
 from helpers import finite_difference
 
 import rfjax as rf
-from rfjax._domains.cells import as_mesh
+from rfjax._domains.point_location import as_mesh
 
 RNG = np.random.default_rng(0)
 BOX = rf.Box([0, 0], [20, 8])

@@ -11,8 +11,8 @@ class Shape(NamedTuple):
     counts: range  # of the element's nodes
 
 
-def _shape(kind: str, count: int, order: Sequence[int] = (), most: int = 0) -> Shape:
-    return Shape(kind, order or range(count), range(count, max(most, count) + 1))
+def _shape(kind: str, count: int, order: Sequence[int] = (), max_nodes: int = 0) -> Shape:
+    return Shape(kind, order or range(count), range(count, max(max_nodes, count) + 1))
 
 
 _LINES = {2: _shape("line", 2), 3: _shape("line3", 3, [0, 2, 1])}
@@ -29,12 +29,12 @@ _SOLID = {
     6: _shape("wedge", 6),
     8: _shape("hexahedron", 8),
     10: _shape("tetra10", 10),
-    15: _shape("wedge15", 15, most=18),
+    15: _shape("wedge15", 15, max_nodes=18),
     20: _shape("hexahedron20", 20),
-    27: _shape("hexahedron20", 20, most=27),  # the nodes on the faces are optional
+    27: _shape("hexahedron20", 20, max_nodes=27),  # the nodes on the faces are optional
 }
-# The group is the number of nodes. Letters after it (reduced, hybrid, modified, pore pressure,
-# thermal) change no shape.
+# The group of each pattern is the number of nodes. Letters after it (reduced, hybrid, modified,
+# pore pressure, thermal) change no shape. Nor does the 5 of thin shells, as in STRI65 and S8R5.
 _FAMILIES = (
     (r"(?:C|DC|DCC|AC|Q|EC|EMC)3D(\d+)[A-Z]*", _SOLID),
     (r"(?:CPEG?|CPS|CG?AX|DCC?AX|ACAX|(?:DCC?|AC|EMC)2D)(\d)[A-Z]*", _PLANE),
@@ -44,7 +44,11 @@ _FAMILIES = (
 
 
 def shape_of(name: str) -> Shape | None:
-    """Shells, trusses and beams have one too, for a deck that holds nothing thicker."""
+    """The cell shape for an element's name, or None if the name is unknown.
+
+    Shells, trusses and beams have one too, for a deck that holds nothing thicker.
+    """
+    # The last digit of a beam is its order: 2 is quadratic, with three nodes.
     if beam := re.fullmatch(r"B[23]([123])[A-Z]*", name):
         return _LINES[3 if beam[1] == "2" else 2]
     for pattern, shapes in _FAMILIES:

@@ -5,8 +5,8 @@ from pathlib import Path
 from .abaqus import read_deck
 from .contents import Contents
 from .exodus import read_exodus
-from .foreign import read_foreign
 from .gmsh import read_gmsh
+from .meshio_reader import read_foreign
 
 
 def read_mesh(path: Path) -> Contents:

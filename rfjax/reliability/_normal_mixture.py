@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
 from ._design_point_search import tangents
-from ._design_points import DesignPoints
 from ._failures import Failures
+from ._known_modes import DesignPoints
 from ._limit_state import LimitState, Point, Rows, Values, fails
 
 BATCH = 100  # draws: one call of g
