@@ -26,6 +26,7 @@ from ._fields.field import RandomField as RandomField
 from ._fields.krige import krige as krige
 from ._io.model import read_field as read_field
 from ._io.site import read_sampler as read_sampler
+from ._io.soundings.table import read_soundings as read_soundings
 from ._io.storage import load as load
 from ._io.storage import save as save
 from ._io.tables import read_observations as read_observations
@@ -58,6 +59,7 @@ from ._marginals.distributions import Marginal as Marginal
 from ._marginals.distributions import Normal as Normal
 from ._marginals.distributions import Weibull as Weibull
 from ._marginals.nataf import nataf as nataf
+from ._marginals.trend import ExponentialTrend as ExponentialTrend
 from ._marginals.trend import LinearTrend as LinearTrend
 from ._marginals.truncated_normal import TruncatedNormal as TruncatedNormal
 from ._parameters.declared import parameter as parameter
@@ -66,3 +68,5 @@ from ._posterior.result import Posterior as Posterior
 from ._samplers.base import Sampler as Sampler
 from ._utils.messages import ConvergenceError as ConvergenceError
 from ._utils.messages import RandomFieldWarning as RandomFieldWarning
+from ._validation.cross_validation import cross_validate as cross_validate
+from ._validation.result import CrossValidation as CrossValidation

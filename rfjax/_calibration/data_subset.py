@@ -30,4 +30,5 @@ def patches(data: Data, size: int) -> Data:
         to_indices(np.searchsorted(rows, entries[kept] // n) * n + entries[kept] % n),
         to_indices(np.flatnonzero(np.isin(kept, data.noisy))),
         data.screened,
+        None if data.censored is None else to_indices(np.asarray(data.censored)[rows]),
     )

@@ -3,9 +3,13 @@
 import numpy as np
 
 from .._fields.field import RandomField
+from .._fields.preparation import transform_of
 from .._kernels.covariance import Covariance
 from .._kernels.cross_ranges import validity_ratio_of
 from .._kernels.derived import standardized
+from .._kriging.observations import Data
+from .._kriging.validation import check_support
+from .._marginals.distributions import Normal
 from .._marginals.trend import LinearTrend, varies
 from .._optimize.hessian import Hessian
 from .._optimize.lbfgs import Iterate
@@ -39,6 +43,12 @@ def check_data(field: RandomField, free: list[Entry], pool: PooledData) -> None:
                 f"{name} has no data, so {', '.join(x.label for x in own)} cannot be estimated. "
                 f"Add data, drop the component, or pass fixed=[{name!r}]."
             )
+        sides = set(pool.censored[~np.isnan(pool.values[:, i]), i].tolist())
+        if sides in ({1}, {-1}) and any(x.under("mean") and (x.component or 0) == i for x in free):
+            raise ValueError(
+                f"Every value of {name} is only a bound, all on one side, so its mean cannot be "
+                f"estimated. Add measured values, or fix mean[{name}]."
+            )
         if any(x.name in ("std", "sills") for x in own) and np.ptp(column) == 0:
             raise ValueError(
                 f"Every value of {name} is {column[0]:.6g}, so its std cannot be estimated. Add "
@@ -46,8 +56,24 @@ def check_data(field: RandomField, free: list[Entry], pool: PooledData) -> None:
             )
 
 
+def check_positive(field: RandomField, data: Data) -> None:
+    """Raise if a positive quantity has exact values that are not positive. No fit can mend that."""
+    values = np.asarray(data.values)
+    impossible = (values <= 0) & (np.asarray(data.noise) == 0)
+    if data.censored is not None:
+        impossible &= np.asarray(data.censored) <= 0
+    impossible &= [x._trend == "scale" for x in field.marginals or [Normal] * field.components]
+    if impossible.any():
+        check_support(
+            transform_of(field),
+            data,
+            np.where(impossible, np.nan, 0).ravel()[np.asarray(data.entries)],
+        )
+
+
 def check_trends(starting_values: StartingValues) -> None:
     """Raise if the points cannot separate the terms of a trend."""
+    starting_values.exponential.check()
     entries = [
         starting_values.free[i]
         for i in (*starting_values.mean.repeated, *starting_values.std.repeated)

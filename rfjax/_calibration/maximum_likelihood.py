@@ -20,7 +20,7 @@ from .._utils.arrays import as_leaf, to_device, traced
 from .._utils.checks import as_count
 from .._utils.messages import precision_hint
 from .ascent import Search
-from .diagnostics import check_data, check_trends
+from .diagnostics import check_data, check_positive, check_trends
 from .fit_problem import Problem
 from .noise import Model, noise_level, with_relative_noise, with_shared_noise_links
 from .regression import PooledData
@@ -75,6 +75,8 @@ def set_up(
     selection = with_shared_noise_links(selection)
     parameters = Parameters(selection, dimension)
     data = [with_relative_noise(each, level, selection) for each in given]
+    if len(data) == 1:  # Faults in one of several realizations are named when the search starts.
+        check_positive(field, data[0])
     starting_values = StartingValues(parameters, selection, pool)
     check_trends(starting_values)
     problem = Problem(parameters, data, False, None, approximation)

@@ -30,7 +30,7 @@ def with_relative_noise(data: Data, level: Level, selection: Selection) -> Data:
     )
     relative = np.where(level > 0, np.asarray(data.noise) / np.where(level > 0, level, 1), freed)
     if (freed & (level == 0)).any():  # repeated rows, which were screened out, now count
-        return as_data(Observations(data.points, data.values, relative))
+        return as_data(Observations(data.points, data.values, relative, censored=data.censored))
     return replace(data, noise=to_device(relative))
 
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._kriging.observations import Data
 from .._likelihood.reml import coefficients, linearize
@@ -17,11 +17,17 @@ class PooledData(NamedTuple):
 
     points: Float[np.ndarray, "L d"]
     values: Float[np.ndarray, "L n"]
+    censored: Int[np.ndarray, "L n"]
 
     @classmethod
     def of(cls, realizations: list[Data]) -> "PooledData":
         points = np.concatenate([data.points for data in realizations])
-        return cls(points, np.concatenate([np.asarray(x.values, np.float64) for x in realizations]))
+        values = np.concatenate([np.asarray(data.values, np.float64) for data in realizations])
+        sides = [
+            np.zeros(data.values.shape, int) if data.censored is None else data.censored
+            for data in realizations
+        ]
+        return cls(points, values, np.concatenate(sides))
 
     def scales(self) -> Float[np.ndarray, " n"]:
         """A positive number on the scale of each component: its std, if that is not 0."""

@@ -14,10 +14,11 @@ from .._kernels.cross import Coregionalization
 from .._kernels.multivariate import MaternFamily
 from .._likelihood.reml import mean_profile
 from .._marginals.distributions import Marginal
-from .._marginals.trend import varies
+from .._marginals.trend import trend_of, varies
 from .._parameters.names import Entry, list_entries
 from .._parameters.selection import Selection
 from .._parameters.vector import Parameters, Vector
+from .exponential_trends import ExponentialTrends, without_exponential
 from .noise import NOISE
 from .regression import PooledData, Regression
 
@@ -34,9 +35,12 @@ class StartingValues:
         self.pool = pool
         self.given = np.array([entry.value for entry in self.free])
         self.field: RandomField = parameters.module.field
-        numbered = parameters.numbered().field
-        self.mean = Regression.of(mean_profile(self.field), mean_profile(numbered), pool)
-        self.std = Regression.of(self.field.std, numbered.std, pool)
+        self.exponential = ExponentialTrends(self.free, pool)
+        self.start = self.exponential.with_fitted_means(self.given)
+        field = parameters.filled(self.start).field if self.exponential.places else self.field
+        numbered = without_exponential(parameters.numbered().field)
+        self.mean = Regression.of(mean_profile(field), mean_profile(numbered), pool)
+        self.std = Regression.of(field.std, numbered.std, pool)
 
     def scaling(self) -> Float[np.ndarray, "free k"]:
         """Steps in the unconstrained vector that have about the same effect, whatever the units."""
@@ -45,6 +49,8 @@ class StartingValues:
         for i, entry in enumerate(self.free):
             if entry.link.kind == "real" and isinstance(entry.owner, Marginal):
                 scaling[i, i] = scales[entry.component or 0]
+            elif entry.link.kind == "real" and i in self.exponential.places:
+                scaling[i, i] = self.exponential.step(entry)
             elif entry.link.kind == "real" and entry.name != "angles":
                 scaling[i, i] = abs(self.given[i]) or 1
         for part in (self.mean, self.std):
@@ -68,7 +74,7 @@ class StartingValues:
         # A fitted trend may be negative somewhere, which a positive marginal cannot have.
         level = [values.mean(axis=0).filled(0)] if varies(self.field.mean) else []
         for target in [values.filled(0), *level]:
-            guess = self.given.copy()
+            guess = self.start.copy()
             change = self.mean.towards(target, self.pool)
             guess[self.mean.places] += change
             mean = self.mean.table + self.mean.basis @ change
@@ -77,6 +83,7 @@ class StartingValues:
             std = np.where(std > 0, std, self.pool.scales())
             if varies(self.field.std):
                 guess[self.std.places] += self.std.towards(std, self.pool)
+            guess = self.exponential.with_fitted_stds(guess, residuals)
             z = (residuals / std).filled(0)
             correlation = z.T @ z / len(z)
             for i, entry in enumerate(self.free):
@@ -102,10 +109,9 @@ class StartingValues:
             return share * scale[a] * scale[b] / len(owner.kernels)
         if entry.name != "std" or entry.link.kind != "positive" or isinstance(owner, Covariance):
             return None
-        if isinstance(owner, Marginal) and owner._trend == "scale" and varies(self.field.mean):
-            trend = self.field.mean[i] if isinstance(self.field.mean, tuple) else self.field.mean
-            if trend is not None:  # only the coefficient of variation counts
-                return std[i] * float(owner._moments()[0]) / np.abs(mean[:, i]).mean()
+        is_positive = isinstance(owner, Marginal) and owner._trend == "scale"
+        if is_positive and trend_of(self.field.mean, i):  # only the coefficient of variation counts
+            return std[i] * float(owner._moments()[0]) / np.abs(mean[:, i]).mean()
         return std[i]
 
     def _lengths(self, guess: Vector) -> Iterator[Vector]:

@@ -18,7 +18,7 @@ from .._marginals.distributions import NORMAL_NODES
 from .._marginals.nataf import hermite_series, power_series
 from .._samplers.build import build
 from .._utils.arrays import ArrayLike, to_device
-from .._utils.checks import as_count, as_fraction, as_positive, expect, on_host
+from .._utils.checks import as_choice, as_count, as_fraction, as_positive, expect, on_host
 from .._utils.messages import show, warn
 from .._utils.points import BLOCK_NUMBERS, Points, as_points
 
@@ -37,7 +37,7 @@ class Variogram(eqx.Module):
         values: At `[b, i, j]`, half the mean of `ΔX_i ΔX_j` over the pairs in bin b. It is NaN
             where there is no pair.
         counts: The number of those pairs, in the same shape.
-        direction: A unit vector, or None for all directions.
+        direction: A unit vector, or None for all directions or all horizontal ones.
 
     Example:
         >>> import rfjax as rf
@@ -155,20 +155,21 @@ def variogram(
     bins: int | ArrayLike = 15,
     *,
     max_lag: float | None = None,
-    direction: ArrayLike | None = None,
+    direction: ArrayLike | str | None = None,
     tolerance: float = math.pi / 8,
     trend: RandomField | None = None,
 ) -> Variogram:
     """The empirical direct and cross variograms of data, by Matheron's estimator.
 
     A cross variogram uses the rows that hold both components. Past 30 million pairs, a fixed random
-    share of them is used.
+    share of them is used. The bound of a censored value stands for it, with a warning.
 
     Args:
         observations: The measured values.
         bins: The number of bins of the distance, or a list of their edges.
         max_lag: The largest distance. By default, half the extent of the data.
-        direction: A vector `(d,)`. Only pairs along it then count.
+        direction: A vector `(d,)`. Only pairs along it then count. Or "horizontal", for the pairs
+            across the last axis, on any bearing.
         tolerance: The largest angle between a pair and `direction`, in radians, up to π/2.
         trend: A field whose mean is subtracted first.
 
@@ -193,18 +194,27 @@ def variogram(
         values = values - np.asarray(
             eqx.filter_jit(_moments)(trend, as_data(observations).sites)[0]
         )
-    unit = _as_direction(direction, points.shape[1])
+    if np.asarray(observations.censored).any():
+        warn(
+            "Bounds stand for the censored values, so the variogram is too low. Trust a fit "
+            "instead."
+        )
+    is_horizontal = isinstance(direction, str) and bool(
+        as_choice("direction", direction, ["horizontal"])
+    )
+    unit = None if isinstance(direction, str) else _as_direction(direction, points.shape[1])
     angle = on_host("tolerance", tolerance)
     if angle.size != 1 or not 0 < angle <= math.pi / 2:
         raise ValueError(f"tolerance must be an angle in (0, π/2] radians, got {tolerance}.")
-    edges = _as_edges(bins, max_lag, points if unit is None else points @ unit[:, None])
+    along = points[:, :-1] if is_horizontal else points
+    edges = _as_edges(bins, max_lag, along if unit is None else points @ unit[:, None])
     count = len(edges) - 1
     n = values.shape[1]
     sums, counts = np.zeros((2, count, n, n))
     distances, totals = np.zeros((2, count))
     random = np.random.default_rng(0)
     kept = [np.zeros((0, 3))] * count
-    for a, b, lag in _pairs(points, unit, tolerance, edges):
+    for a, b, lag in _pairs(points, unit, is_horizontal, tolerance, edges):
         slot = np.searchsorted(edges, lag) - 1
         change = values[a] - values[b]
         distances += np.bincount(slot, lag, count)
@@ -245,7 +255,11 @@ def _gammas(
 
 
 def _pairs(
-    points: np.ndarray, unit: np.ndarray | None, tolerance: float, edges: np.ndarray
+    points: np.ndarray,
+    unit: np.ndarray | None,
+    is_horizontal: bool,
+    tolerance: float,
+    edges: np.ndarray,
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """In blocks, the two rows and the distance of each pair that falls in a bin."""
     count = len(points)
@@ -260,6 +274,8 @@ def _pairs(
         keep = np.triu((lag > edges[0]) & (lag <= edges[-1]), 1)
         if unit is not None:
             keep &= np.abs(shift @ unit) >= lag * (math.cos(tolerance) - 1e-12)
+        if is_horizontal:
+            keep &= np.abs(shift[..., -1]) <= lag * math.sin(tolerance)
         a, b = np.nonzero(keep)
         yield first[a], second[b], lag[keep]
 
@@ -301,10 +317,14 @@ def _as_edges(bins: Any, max_lag: float | None, points: np.ndarray) -> np.ndarra
 def _moments(field: RandomField, points: Points) -> tuple[Array, Array]:
     """The physical mean, and the Hermite coefficients of the rest with shape `(P, n, order)`."""
     _, transform = prior_of(field)
-    shift, scale = transform.affine(points)
+    affine = transform.affine(points)
+    shift, scale, *factor = affine
     if not transform.marginals:
         return shift, scale[..., None]
     nodes = to_device(NORMAL_NODES)
+    if factor:  # Each point then has a distribution of its own shape.
+        table = jnp.broadcast_to(nodes[:, None, None], (len(nodes), *shift.shape))
+        return hermite_series(jnp.moveaxis(transform.to_physical(table, affine), 0, -1))
     values = jnp.stack([marginal.from_normal(nodes) for marginal in transform.marginals])
     mean, series = hermite_series(values)
     return shift + scale * mean, scale[..., None] * series

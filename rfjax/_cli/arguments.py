@@ -27,6 +27,7 @@ def _add_site(parser: argparse.ArgumentParser) -> None:
     )
     where.add_argument("--points", type=Path, metavar="FILE", help="a table of points, or an .npy")
     parser.add_argument("--region", metavar="NAME", help="only this named region of the mesh")
+    _add_section(parser)
     parser.add_argument("--id", metavar="COLUMN", help="the column of --points that names them")
     parser.add_argument("--observations", type=Path, metavar="FILE", help="a table to condition on")
     parser.add_argument(
@@ -38,6 +39,37 @@ def _add_site(parser: argparse.ArgumentParser) -> None:
     _add_table(parser)
 
 
+def _add_section(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--section",
+        metavar="E1,N1,E2,N2",
+        help="stand a 2-D mesh upright on this line of a 3-D site, with x from the first point",
+    )
+
+
+def _add_import(commands: Any) -> argparse.ArgumentParser:
+    command = _command(
+        commands,
+        "import",
+        "make one table from GEF, BRO-XML and AGS4 files",
+        "site/*.gef boreholes.ags --thin 0.1 --out site.csv --plot profiles.png",
+    )
+    add = command.add_argument
+    add("files", type=Path, nargs="+", metavar="FILE")
+    add("--out", type=Path, required=True, metavar="FILE.csv", help="the table")
+    add("--plot", type=Path, metavar="FILE", help="a figure of each hole's readings")
+    add("--thin", type=float, metavar="METRES", help="keep one cone reading in each such step")
+    add(
+        "--level",
+        action="append",
+        default=[],
+        metavar="HOLE=LEVEL",
+        help="a hole's ground level; repeat for others; LEVEL alone is for all that have none",
+    )
+    command.set_defaults(device="cpu", precision=None, no_cache=True)
+    return command
+
+
 def _add_table(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("tables").add_argument
     add("--coordinates", metavar="A,B", help="the columns to use in place of x, y, z")
@@ -46,7 +78,7 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=COLUMN",
-        help="a component's column; repeat for others; NAME= if it was not measured",
+        help="a component's column, or its name alone; repeat for others; NAME= if not measured",
     )
     add(
         "--decimal",
@@ -90,6 +122,8 @@ def parser() -> argparse.ArgumentParser:
         help="also write example models, meshes and simulated boreholes to a new folder",
     )
 
+    _add_import(commands)
+
     sample = _command(
         commands,
         "sample",
@@ -131,6 +165,7 @@ def parser() -> argparse.ArgumentParser:
         commands,
         "fit",
         "fit a model to measurements, and find what they leave unknown of its parameters",
+        "site.csv --column qc --out soil.toml",
         "boreholes.csv --model start.toml --out soil.toml",
     )
     add = fit.add_argument
@@ -138,13 +173,18 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--model",
         type=Path,
-        required=True,
         metavar="START.toml",
-        help="the model, with rough values",
+        help="the model, with rough values (default: one for boreholes, of each --column)",
     )
     add("--out", type=Path, required=True, metavar="FILE.toml", help="the fitted model")
     add("--mesh", type=Path, metavar="FILE", help="whose regions say which layer holds each row")
-    add("--region", metavar="NAME", help="only the rows in this region of the mesh")
+    add("--region", metavar="NAME", help="only the rows in this region, or of this layer")
+    _add_section(fit)
+    add(
+        "--drop-spikes",
+        action="store_true",
+        help="fit without the values that are listed as spikes",
+    )
     add(
         "--fixed",
         action="append",
@@ -195,6 +235,9 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_site(check)
     check.add_argument("--plot", type=Path, metavar="FILE", help="a figure: .png, .pdf or .svg")
+    check.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="the model, its validation and figures"
+    )
     for command in (demo, sample, fit, check):
         _add_machine(command)
     return root

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._dispatch.choose_method import Choice
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
 from .._expansions.terms_by_tolerance import estimated_terms, terms_by_tolerance
@@ -14,35 +15,48 @@ from .._utils.progress import announce
 from .display import print_choice, print_table
 from .figures import figure_file
 from .inputs import INPUTS, protect_inputs, read_site
+from .recording import recording
+from .report import check_report_path, write_report
+from .site_figures import draw_fields
 
 PLOTTED = 200  # samples, which give a std to 5%
 
 
 def run(arguments: argparse.Namespace) -> None:
-    protect_inputs(arguments, arguments.plot, *INPUTS)
-    site = read_site(arguments)
-    with figure_file(arguments.plot, 1 + site.model.field.components, 2) as figure:
-        choice = site.choice()
-        result = choice.result
-        print(f"{arguments.model} is valid on this domain.")
-        if isinstance(result, Expansion) and (negative := float(result.report.negative)) > 1e-9:
-            print(
-                f"negative modes of the Gaussian correlation, dropped: {negative:.2g} of its trace"
-            )
-        print_choice(site, choice)
-        if isinstance(result, Expansion):
-            options = site.model.discretization
-            asked = options.get("tolerance")
-            chosen = options["method"] == "auto"
-            rows = terms_by_tolerance(result, site.domain, asked, chosen)
-            print_table(("tolerance", "terms", "mean error", "largest error"), rows)
-        elif not site.model.regions and not has_nugget(site.model.field.kernel):
-            given = " before conditioning" if any(site.tables.values()) else ""
-            print(f"An expansion of the field{given} would take:")
-            print_table(("tolerance", "terms"), estimated_terms(site.model.field, site.domain))
-        if figure is not None:
-            draw = _draw if isinstance(result, Expansion) else _draw_samples
-            draw(figure, site, result)
+    for output in (arguments.plot, arguments.report):
+        protect_inputs(arguments, output, *INPUTS)
+    if arguments.report:
+        check_report_path(arguments.report)
+    with recording() as record:
+        site = read_site(arguments)
+        with figure_file(arguments.plot, 1 + site.model.field.components, 2) as figure:
+            choice = site.choice()
+            _print(arguments, site, choice)
+            if figure is not None and site.section is not None:
+                draw_fields(figure, site, choice.result)
+            elif figure is not None:
+                draw = _draw if isinstance(choice.result, Expansion) else _draw_samples
+                draw(figure, site, choice.result)
+        if arguments.report:
+            write_report(arguments, site, choice.result, record)
+
+
+def _print(arguments: argparse.Namespace, site: Site, choice: Choice) -> None:
+    result = choice.result
+    print(f"{arguments.model} is valid on this domain.")
+    if isinstance(result, Expansion) and (negative := float(result.report.negative)) > 1e-9:
+        print(f"negative modes of the Gaussian correlation, dropped: {negative:.2g} of its trace")
+    print_choice(site, choice)
+    if isinstance(result, Expansion):
+        options = site.model.discretization
+        asked = options.get("tolerance")
+        chosen = options["method"] == "auto"
+        rows = terms_by_tolerance(result, site.domain, asked, chosen)
+        print_table(("tolerance", "terms", "mean error", "largest error"), rows)
+    elif not site.model.regions and not has_nugget(site.model.field.kernel):
+        given = " before conditioning" if any(site.tables.values()) else ""
+        print(f"An expansion of the field{given} would take:")
+        print_table(("tolerance", "terms"), estimated_terms(site.model.field, site.domain))
 
 
 def _draw(figure: Any, site: Site, expansion: Any) -> None:

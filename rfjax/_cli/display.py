@@ -14,10 +14,13 @@ from .._dispatch.choose_method import Choice
 from .._domains.mesh import Mesh
 from .._expansions.errors import max_error, mean_error
 from .._expansions.expansion import Expansion
+from .._io.section import Section
 from .._io.site import KNOWN, Site
 from .._marginals.distributions import Marginal
 from .._samplers.base import Sampler, shape_of
 from .._samplers.layers import Layered, layers_of
+
+LISTED_HOLES = 12  # the nearest to a section
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -39,9 +42,11 @@ def errors(expansion: Expansion, domain: Any) -> tuple[np.ndarray, np.ndarray]:
 def print_choice(site: Site, choice: Choice) -> None:
     domain = site.domain
     result = choice.result
-    print(f"domain: {domain if isinstance(domain, Mesh) else f'{len(domain):,} points'}")
+    print(f"domain: {site.own_domain if isinstance(domain, Mesh) else f'{len(domain):,} points'}")
     if table := site.tables.get(None):
         print_data(table)
+    if site.section is not None:
+        print_section(site.section, list(filter(None, site.tables.values())))
     _print_model(site)
     if isinstance(result, Sampler):
         print(f"method: the sampler, since {choice.reason}")
@@ -113,4 +118,21 @@ def _print_layers(site: Site, sampler: Layered) -> None:
 
 def print_data(table: Any) -> None:
     count = np.isfinite(table.values).sum()
-    print(f"data: {count:,} values in {len(table.values):,} rows, at {', '.join(table.axes)}")
+    text = f"data: {count:,} values in {len(table.values):,} rows, at {', '.join(table.axes)}"
+    if censored := np.count_nonzero(table.censored):
+        text += f"; {censored:,} of them are bounds"
+    print(text)
+
+
+def print_section(section: Section, tables: list[Any]) -> None:
+    """Where the holes are, so that a wrong line shows at once."""
+    print(f"section: {section.length:.4g} m between its two points")
+    if not tables:
+        return
+    holes, first = np.unique(np.concatenate([x.holes for x in tables]), return_index=True)
+    points = np.concatenate([table.points for table in tables])[first]
+    offsets = section.offsets(points)
+    along = section.projected(points)[:, 0]
+    nearest = sorted(np.argsort(np.abs(offsets))[:LISTED_HOLES], key=lambda k: along[k])
+    rows = [(str(holes[k]), f"{along[k]:.1f}", f"{offsets[k]:.1f}") for k in nearest]
+    print_table(("hole", "x on the section", "to the left of it"), rows)

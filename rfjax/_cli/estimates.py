@@ -24,7 +24,9 @@ def as_saved(result: Calibration, centre: np.ndarray, with_scales: bool) -> Cali
         for key in ("mean", "std"):
             label = f"{key}[{name}]" if result.field.components > 1 else key
             label += f" at {np.round(table['origin'], 2).tolist()}"
-            result = result._with(label, _in_file(i, key, centre), key == "std")
+            result = result._with(
+                label, _in_file(i, key, centre), key == "std" or "log_mean_gradient" in table
+            )
     for entry in entries:
         if with_scales and entry.name in ("length", "lengths"):
             label = entry.label.replace(entry.name, "scale_of_fluctuation", 1)

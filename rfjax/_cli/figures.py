@@ -10,7 +10,7 @@ from .._utils.checks import as_choice, import_extra
 
 
 @contextlib.contextmanager
-def figure_file(path: Path | None, rows: int, columns: int) -> Iterator[Any]:
+def figure_file(path: Path | None, rows: float, columns: float) -> Iterator[Any]:
     """A matplotlib figure, or None without a path. Whatever can fail does so before the work."""
     if path is None:
         yield None

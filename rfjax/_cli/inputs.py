@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from .._domains.layers import partition
 from .._domains.mesh import Mesh
 from .._io.model import Model, read_model
+from .._io.section import Section
 from .._io.site import Site, announce_reading, site_of
 from .._io.tables import Layout, read_table
 from .._utils.limits import require_readable
@@ -26,42 +28,56 @@ _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 def layout(arguments: argparse.Namespace) -> Layout:
-    if bad := [pair for pair in arguments.column if "=" not in pair]:
-        raise ValueError(f"--column takes NAME=COLUMN, got {bad[0]!r}.")
-    pairs = (pair.split("=", 1) for pair in arguments.column)
-    columns = {name.strip(): column.strip() for name, column in pairs}
+    columns = {}
+    for text in arguments.column:
+        name, equals, column = text.partition("=")
+        if not equals:  # a header, whose unit is no part of the name
+            name = re.sub(r"\s*[(\[].*", "", text)
+            column = text
+        columns[name.strip()] = column.strip()
     axes = None
     if arguments.coordinates:
         axes = [axis.strip() for axis in arguments.coordinates.split(",")]
     return Layout(axes, columns, arguments.decimal, arguments.missing, arguments.sheet)
 
 
+def section_of(arguments: argparse.Namespace) -> Section | None:
+    return None if arguments.section is None else Section.of(arguments.section.split(","))
+
+
 def protect_inputs(arguments: argparse.Namespace, output: Path | None, *names: str) -> None:
-    for source in filter(None, (getattr(arguments, name) for name in names)):
+    protect(output, filter(None, (getattr(arguments, name) for name in names)))
+
+
+def protect(output: Path | None, sources: Iterable[Path]) -> None:
+    for source in sources:
         if output and output.exists() and source.exists() and output.samefile(source):
             raise ValueError(f"{output} is also an input, and would be lost. Choose another name.")
 
 
 def read_site(arguments: argparse.Namespace) -> Site:
     model = read_model(arguments.model)
+    section = section_of(arguments)
     where: Any = read_mesh(arguments, model)
     labels = None
     if where is None:
+        if arguments.region is not None:
+            raise ValueError("--region needs --mesh.")
         if model.regions:
             raise ValueError("A model with layers needs --mesh, whose regions they are.")
-        where, labels = _read_points(arguments, model.field.kernel.dimension)
-    site = site_of(model, where, arguments.region, arguments.observations, layout(arguments))
+        where, labels = _read_points(arguments, 2 if section else model.field.kernel.dimension)
+    site = site_of(
+        model, where, arguments.region, arguments.observations, layout(arguments), section
+    )
     return dataclasses.replace(site, labels=labels, parameters=arguments.parameters)
 
 
-def read_mesh(arguments: argparse.Namespace, model: Model) -> Mesh | None:
+def read_mesh(arguments: argparse.Namespace, model: Model | None) -> Mesh | None:
     if not arguments.mesh:
-        if arguments.region is not None:
-            raise ValueError("--region needs --mesh.")
         return None
     announce_reading(arguments.mesh)
     mesh = Mesh.read(arguments.mesh)
-    if model.regions and arguments.region is None:
+    if model is not None and model.regions and arguments.region is None:
         partition(mesh, model.regions)
     return mesh
 

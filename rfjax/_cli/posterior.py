@@ -9,8 +9,7 @@ from .._calibration.result import Calibration
 from .._io.model import Layer
 from .._io.posterior_toml import kept_text, missing_text, posterior_text
 from .._io.tables import Table
-from .._kriging.observations import Observations
-from .._marginals.trend import LinearTrend
+from .._marginals.trend import Trend
 from .._posterior.inference import Inference
 from .._posterior.priors import given_priors
 from .._posterior.result import uncertain_field
@@ -24,14 +23,14 @@ class PosteriorTexts(NamedTuple):
 
 
 def _setup(layer: Layer, table: Table, options: dict[str, Any]) -> Setup:
-    data = Observations(table.points, table.values, layer.noise)
+    data = table.observations(layer.noise)
     names = options["fixed"], options["free"], options["tied"]
     return set_up("posterior", layer.field, data, *names, options.get("neighbours"))
 
 
-def check_priors(layer: Layer, table: Table | None, options: dict[str, Any]) -> None:
-    """Raise before any long step if a prior does not suit the model."""
-    if layer.priors and table is not None:
+def check_start(layer: Layer, table: Table | None, options: dict[str, Any]) -> None:
+    """Raise before any long step if the data or a prior do not suit the model."""
+    if table is not None:
         given_priors(layer.priors, _setup(layer, table, options).starting_values.selection)
 
 
@@ -55,9 +54,9 @@ def check_origins(start: Layer, written: Layer, table: Table, options: dict[str,
 
 
 def _origin(layer: Layer, component: int) -> np.ndarray:
-    """The origin of the component's first linear trend, or zero."""
+    """The origin of the component's first trend, or zero."""
     for profiles in (layer.field.mean, layer.field.std):
-        if isinstance(profiles, tuple) and isinstance(trend := profiles[component], LinearTrend):
+        if isinstance(profiles, tuple) and isinstance(trend := profiles[component], Trend):
             return np.asarray(trend.origin)
     return np.zeros(1)
 
@@ -71,9 +70,12 @@ def posterior_text_without_data(layer: Layer) -> str:
 
 
 def find_posterior(
-    layer: Layer, table: Table, options: dict[str, Any], fit: Calibration
+    layer: Layer, table: Table, options: dict[str, Any], fit: Calibration, whole: Table
 ) -> PosteriorTexts:
-    """Compute and print the posterior of a fitted layer. If that fails, warn and keep the fit."""
+    """Compute and print the posterior of a fitted layer. If that fails, warn and keep the fit.
+
+    `table` has the rows that were fitted, and `whole` also any spikes that were left out.
+    """
     with in_layer(layer.region):
         announce("finding the posterior")
         try:
@@ -89,5 +91,5 @@ def find_posterior(
         for note in posterior.notes:
             warn(note)
     return PosteriorTexts(
-        report, posterior_text(layer, table, uncertain_field(posterior), options["fixed"])
+        report, posterior_text(layer, whole, uncertain_field(posterior), options["fixed"])
     )

@@ -19,7 +19,8 @@ _ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, jax.errors.
 
 
 def run(arguments: argparse.Namespace, own_process: bool) -> int:
-    command = importlib.import_module(f".{arguments.command}", __package__)
+    module = "import_soundings" if arguments.command == "import" else arguments.command
+    command = importlib.import_module(f".{module}", __package__)
     if own_process and arguments.device == "cpu":  # so that no accelerator's memory is claimed
         jax.config.update("jax_platforms", "cpu")
     cache = caching() if own_process and not arguments.no_cache else contextlib.nullcontext()

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._designs.draw import as_key, check_first
+from .._dispatch.expansion_as_sampler import as_sampler
 from .._dispatch.streaming import output_points
 from .._domains.mesh import Mesh
 from .._io.write_samples import labels_of, planned, write_samples
@@ -32,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     site = read_site(arguments)
     if arguments.at and not isinstance(site.domain, Mesh):
         raise ValueError("--at needs --mesh.")
-    points = output_points(site.domain, arguments.at)
+    points = output_points(site.own_domain, arguments.at)
     names = site.model.names
     labels = labels_of(site.domain, arguments.at) if site.labels is None else site.labels
     target = planned(arguments.out, range(first, first + count), template, names, points, labels)
@@ -52,12 +53,14 @@ def run(arguments: argparse.Namespace) -> None:
     choice = site.choice(at=arguments.at, cell_order=order)
     print_choice(site, choice)
     result = site.with_outputs(choice.result, arguments.at, order)
+    if site.section is not None:  # It is computed in space, and written in the mesh's own axes.
+        result = as_sampler(result, site.domain, arguments.at, order)
     built = time.perf_counter()
     inputs = {name: _digest(path) for name in READ if (path := getattr(arguments, name))}
     write_samples(
         arguments.out,
         result,
-        site.domain,
+        site.own_domain,
         arguments.seed,
         count,
         arguments.design,

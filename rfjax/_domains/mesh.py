@@ -323,6 +323,13 @@ class Mesh(Domain):
         return np.concatenate([hull, both[:: 1 + len(both) // 20_000]])
 
 
+def with_points(mesh: Mesh, points: Float[np.ndarray, "nodes d"]) -> Mesh:
+    """The same cells, labels and regions on other nodes."""
+    moved = Mesh(points, mesh.cells, mesh.regions, labels=mesh.labels, node_labels=mesh.node_labels)
+    moved._aliases = mesh._aliases
+    return moved
+
+
 def cells_of(mesh: Mesh, name: str) -> Int[np.ndarray, " cells"]:
     """The cells of a region, by its name or an alias."""
     known = mesh._aliases | mesh._regions

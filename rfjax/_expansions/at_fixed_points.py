@@ -39,7 +39,7 @@ def gaussian_columns(latent: Latent, shapes: Shapes, points: Points) -> Columns:
         basis = shapes(points)
         mean = latent.mean(points)
         affine = latent.transform.affine(points)
-        shift, scale = affine
+        shift, scale, *_ = affine
         if not latent.transform.marginals:
             basis = scale[..., None] * basis
             mean = shift + scale * mean

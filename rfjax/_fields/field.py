@@ -15,9 +15,9 @@ from .._kriging.drift import UnknownMeanOption, as_unknown
 from .._kriging.observations import Observations, as_data, joined, rescreened
 from .._linalg.arithmetic import safe_divide
 from .._marginals.custom import as_marginal
-from .._marginals.distributions import Marginal
+from .._marginals.distributions import Lognormal, Marginal
 from .._marginals.transform import Transform
-from .._marginals.trend import Profile, as_profile
+from .._marginals.trend import Profile, as_profile, trend_of
 from .._parameters.declared import with_array_leaves
 from .._parameters.names import Entry
 from .._parameters.ranges import POSITIVE
@@ -25,6 +25,7 @@ from .._utils.arrays import ArrayLike, traced
 from .._utils.cache import LastResult
 from .._utils.checks import as_flag, expect
 from .._utils.limits import require_matrix
+from .._utils.messages import warn
 from .._utils.modules import replace
 from .._utils.points import as_points, check_dimension
 from .latent import Latent
@@ -51,7 +52,8 @@ class RandomField(AbstractField):
         mean: A number, one for each component, or functions of one point `(d,)`, such as a
             `LinearTrend`. With marginals it can only be a function. That scales a positive marginal
             and keeps its coefficient of variation, or shifts an unbounded one.
-        std: The standard deviation, in the same forms.
+        std: The standard deviation, in the same forms. A function of position gives a `Lognormal`
+            a coefficient of variation that varies, and needs `gaussian_kernel=True`.
         marginals: One distribution, or one for each component. By default all are normal.
         names: The components' names. By default "X1", "X2" and so on.
         gaussian_kernel: With marginals, whether the kernel is the correlation of the Gaussian
@@ -108,6 +110,14 @@ class RandomField(AbstractField):
         self.marginals = tuple(with_array_leaves(as_marginal(each)) for each in marginals)
         self.mean = _as_trend("mean", mean, 0, self.marginals)
         self.std = _as_trend("std", std, 1, self.marginals)
+        lognormal = [i for i, each in enumerate(self.marginals) if type(each) is Lognormal]
+        if not self.gaussian_kernel and any(trend_of(self.std, i) for i in lognormal):
+            warn(
+                "With a lognormal whose std has a trend, the kernel is taken as the correlation of "
+                "the Gaussian field, and the physical correlations are somewhat lower. Pass "
+                "gaussian_kernel=True (in a model file, gaussian = true) to confirm that."
+            )
+            self.gaussian_kernel = True
         if not traced(self.kernel, self.marginals):
             prior_of(self)  # refuses an unattainable correlation
 
@@ -291,10 +301,11 @@ def _as_trend(name: str, value: Any, default: int, marginals: tuple[Marginal, ..
                 f"With marginals, {name} can only be a function of position (or None for a "
                 f"component without one). Give a constant to the marginal, as in {kind}(mean, std)."
             )
-        if part is not None and marginal._trend not in ("shift", "scale" if default == 0 else ""):
+        scales = marginal._trend == "scale" and (name == "mean" or type(marginal) is Lognormal)
+        if part is not None and marginal._trend != "shift" and not scales:
             raise ValueError(
                 f"A {name} that varies in space would move the bounds of a {kind} marginal. "
                 "Positive marginals take a varying mean and keep their coefficient of variation; "
-                "unbounded ones take both."
+                "a Lognormal and the unbounded ones take both."
             )
     return profile

@@ -158,7 +158,7 @@ def _physical(
     diagonal = jnp.eye(mean.shape[1], dtype=bool)
     std = _standard_deviations(covariance)
     affine = transform.affine(points)
-    shift, scale = affine
+    shift, scale, *_ = affine
     if not transform.marginals:
         covariance = jnp.where(diagonal, std[:, None] ** 2, covariance)
         return shift + scale * mean, scale[:, :, None] * covariance * scale[:, None]

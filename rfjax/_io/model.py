@@ -12,7 +12,7 @@ from .._dispatch.choose_method import METHODS, RESCALINGS, ROUTES, check_layered
 from .._fields.field import RandomField
 from .._kriging.drift import Coordinates
 from .._marginals.distributions import Marginal, Normal, takes_trend
-from .._marginals.trend import LinearTrend
+from .._marginals.trend import ExponentialTrend, LinearTrend, Trend
 from .._parameters.declared import kinds_in_files
 from .._samplers.layers import check_names
 from .._samplers.outputs import Output
@@ -27,6 +27,7 @@ from .names_and_numbers import simplify
 from .schema import arguments, checked_table, choice, required_keys
 from .tables import AXES
 
+GRADIENTS = ("mean_gradient", "std_gradient", "log_mean_gradient", "log_std_gradient")
 RARE_SCORE = 3.72  # the normal score of a probability of 1e-4
 
 
@@ -43,6 +44,11 @@ class Layer:
     priors: dict[str, Marginal]
     outputs: tuple[Output, ...]
     posterior: dict[str, Any] | None  # its table, which is read only when it is used
+
+    @property
+    def units(self) -> list[str]:
+        """Those of the components; "" is none."""
+        return [table.get("unit", "") for table in _listed(self.document, "component")]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,16 +117,19 @@ def _inside(place: str) -> Iterator[None]:
 def read_model(path: str | os.PathLike[str]) -> Model:
     path = require_readable(path, "model file")
     with _inside(str(path)):
-        text, document = schema.parse(path)
-        if document.get("format", 1) not in range(1, schema.FORMAT + 1):
-            raise ValueError(
-                f"it has format {document['format']!r}, and this rfjax reads up to format "
-                f"{schema.FORMAT}. Upgrade rfjax."
-            )
-        layered = "layer" in checked_table(document, schema.SECTIONS)
-        layers = _layers(document) if layered else (_layer(None, document, document),)
-        _check_posteriors(document, layers)
-        return Model(text, document, layers, _discretization(document, layered))
+        return model_of(*schema.parse(path))
+
+
+def model_of(text: str, document: dict[str, Any]) -> Model:
+    if document.get("format", 1) not in range(1, schema.FORMAT + 1):
+        raise ValueError(
+            f"it has format {document['format']!r}, and this rfjax reads up to format "
+            f"{schema.FORMAT}. Upgrade rfjax."
+        )
+    layered = "layer" in checked_table(document, schema.SECTIONS)
+    layers = _layers(document) if layered else (_layer(None, document, document),)
+    _check_posteriors(document, layers)
+    return Model(text, document, layers, _discretization(document, layered))
 
 
 def _discretization(document: dict[str, Any], layered: bool) -> dict[str, Any]:
@@ -285,19 +294,26 @@ def _field(document: dict[str, Any]) -> tuple[RandomField, np.ndarray]:
     return field, np.array(noise)
 
 
-def _component(table: Any) -> tuple[str, Marginal, LinearTrend | None, LinearTrend | None, float]:
+def _component(table: Any) -> tuple[str, Marginal, Trend | None, Trend | None, float]:
     """The name, the marginal, the trends of the mean and the std, and the noise."""
     kinds = kinds_in_files(Marginal)
     kind = kinds[choice(table, "distribution", kinds, "normal")]
     own = arguments(kind)
-    trends = ["mean_gradient", "std_gradient", "origin"] if takes_trend(kind) else []
+    trends = [*GRADIENTS, "origin"] if takes_trend(kind) else []
     checked_table(
-        table, ["name", "distribution", *own, *trends, "noise"], ["name", *required_keys(kind)]
+        table,
+        ["name", "distribution", *own, *trends, "noise", "unit"],
+        ["name", *required_keys(kind)],
     )
     expect("name", table["name"], str, "text in quotes")
+    expect("unit", table.get("unit", ""), str, "text in quotes")
     marginal = kind(**{own[key]: table[key] for key in own if key in table})
 
-    def trend(key: str) -> LinearTrend | None:
+    def trend(key: str) -> Trend | None:
+        if f"log_{key}_gradient" in table:
+            if f"{key}_gradient" in table:
+                raise ValueError(f"give {key}_gradient or log_{key}_gradient, not both.")
+            return ExponentialTrend(table[key], table[f"log_{key}_gradient"], table.get("origin"))
         if f"{key}_gradient" not in table:
             return None
         return LinearTrend(table[key], table[f"{key}_gradient"], table.get("origin"))

@@ -9,9 +9,9 @@ import tomli_w
 
 from .._fields.field import RandomField
 from .._marginals.distributions import Normal
-from .._marginals.trend import LinearTrend
+from .._marginals.trend import ExponentialTrend, Trend, trend_of
 from .kernel_toml import kernel_table
-from .model import Model, marginal_table
+from .model import Layer, Model, marginal_table
 from .schema import FORMAT
 
 
@@ -23,10 +23,10 @@ class Fitted(NamedTuple):
 
 def layers_text(start: Model, fits: Sequence[Fitted], posteriors: Sequence[str] = ()) -> str:
     """The text of a model file. `posteriors` are tables as text, which go last."""
-    new = posteriors or any(layer.outputs or layer.priors for layer in start.layers)
+    new = posteriors or any(map(_needs_format_2, start.layers))
     sections = [tomli_w.dumps({"format": FORMAT if new else 1})]
     for layer, fit in zip(start.layers, fits, strict=True):
-        own = _field_sections(*fit)
+        own = _field_sections(*fit, layer.units)
         if layer.region is not None:
             own = [
                 re.sub(r"^\[+", r"\g<0>layer.", text, flags=re.M)
@@ -37,12 +37,26 @@ def layers_text(start: Model, fits: Sequence[Fitted], posteriors: Sequence[str] 
     return "\n".join([*sections, *_options(start.document), *posteriors])
 
 
-def _field_sections(field: RandomField, noise: Any, centre: np.ndarray) -> list[str]:
+def _needs_format_2(layer: Layer) -> bool:
+    field = layer.field
+    for i in range(field.components):
+        mean, std = (trend_of(profile, i) for profile in (field.mean, field.std))
+        if isinstance(mean, ExponentialTrend) or isinstance(std, ExponentialTrend):
+            return True
+        if std and field.marginals and field.marginals[i]._trend == "scale":
+            return True
+    return bool(layer.outputs or layer.priors or any(layer.units))
+
+
+def _field_sections(
+    field: RandomField, noise: Any, centre: np.ndarray, units: list[str]
+) -> list[str]:
     correlation = kernel_table(field.kernel) | ({"gaussian": True} if field.gaussian_kernel else {})
     noise = np.broadcast_to(noise, field.components)
     sections = [tomli_w.dumps({"correlation": correlation})]
     for i in range(field.components):
         table = component_table(field, i, centre) | ({"noise": float(noise[i])} if noise[i] else {})
+        table |= {"unit": units[i]} if units[i] else {}
         sections.append("[[component]]\n" + tomli_w.dumps(table))
     return sections
 
@@ -63,7 +77,7 @@ def component_table(field: RandomField, i: int, centre: np.ndarray) -> dict[str,
     table = {"name": field.names[i], **marginal_table(marginal)}
     parts = {"mean": field.mean, "std": field.std}
     own: dict[str, Any] = {key: part[i] for key, part in parts.items() if part is not None}  # type: ignore[index]
-    trends = {key: part for key, part in own.items() if isinstance(part, LinearTrend)}
+    trends = {key: part for key, part in own.items() if isinstance(part, Trend)}
     table |= {key: float(x) for key, x in own.items() if x is not None and key not in trends}
     if not trends:
         return table
@@ -74,7 +88,9 @@ def component_table(field: RandomField, i: int, centre: np.ndarray) -> dict[str,
     ]
     origin = origin if all(trend.intercept > 0 for trend in positive) else centre
     for key, trend in trends.items():
-        table |= {key: float(trend(origin)), f"{key}_gradient": np.asarray(trend.gradient).tolist()}
-    if marginal._trend == "scale":
+        table[key] = float(trend(origin))
+        prefix = "log_" if isinstance(trend, ExponentialTrend) else ""
+        table[f"{prefix}{key}_gradient"] = np.asarray(trend.gradient).tolist()
+    if marginal._trend == "scale" and "std" not in trends:
         table["std"] = table["mean"] * float(marginal.std / marginal.mean)
     return table | {"origin": origin.tolist()}

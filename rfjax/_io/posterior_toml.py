@@ -35,7 +35,8 @@ def options_digest(layer: Layer) -> str:
 
 def data_digest(table: Table) -> str:
     """The order of the rows does not count, and nor do rows without a value."""
-    rows = np.hstack([table.points, table.values])[np.isfinite(table.values).any(axis=1)] + 0.0
+    columns = [table.points, table.values, *([table.censored] if table.censored.any() else [])]
+    rows = np.hstack(columns)[np.isfinite(table.values).any(axis=1)] + 0.0
     return _digest(sorted(",".join(f"{x:.10g}" for x in row) for row in rows.tolist()))
 
 

@@ -20,7 +20,9 @@ from .._utils.messages import suggestion
 from .._utils.text import clean, decode
 from .names_and_numbers import simplify
 
-FORMAT = 2  # adds posteriors, priors and outputs; a file with none of them is written as format 1
+# Format 2 adds posteriors, priors, outputs, units and the trends of logarithms and of a lognormal's
+# std. A file with none of them is written as format 1.
+FORMAT = 2
 
 SECTIONS = (
     *("format", "correlation", "component", "output", "layer"),

@@ -17,18 +17,20 @@ from .._domains.mesh import Mesh, cells_of
 from .._domains.node_selection import bounds
 from .._fields.field import RandomField
 from .._fields.uncertain import UncertainField
-from .._kriging.observations import DataError, Observations
+from .._kriging.observations import DataError
 from .._samplers.base import Sampler, shape_of
 from .._samplers.outputs import with_outputs
 from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice, expect
-from .._utils.messages import in_layer, show, warn
+from .._utils.messages import in_layer, warn
 from .._utils.modules import replace
 from .._utils.points import coordinates as as_coordinates
 from .._utils.progress import announce
 from . import layer_rows
+from .data_checks import check_extrapolation, check_position, check_units, check_values
 from .model import Layer, Model, read_model
 from .posterior_toml import data_digest, options_digest, read_posterior, values_digest
+from .section import Section
 from .tables import Layout, Table, read_table
 
 PARAMETERS = ("posterior", "fixed")
@@ -50,6 +52,14 @@ class Site:
     tables: Mapping[str | None, Table | None] = dataclasses.field(default_factory=dict)  # by layer
     labels: np.ndarray | None = None  # of points from a table
     parameters: str = "posterior"
+    # With a section, `domain` stands upright in space, and `flat` is the same in its own two axes.
+    section: Section | None = None
+    flat: Any = None
+
+    @property
+    def own_domain(self) -> Any:
+        """The domain in the coordinates of its file."""
+        return self.domain if self.section is None else self.flat
 
     def why_known(self, layer: Layer) -> Known | None:
         """Why the layer's parameters are taken as known, or None if they follow its posterior."""
@@ -87,8 +97,7 @@ class Site:
                 )
             if table is None:
                 return layer.field
-            data = Observations(table.points, table.values, layer.noise)
-            return layer.field.condition(data, unknown_mean=unknown_mean)
+            return layer.field.condition(table.observations(layer.noise), unknown_mean=unknown_mean)
 
     def choice(self, **places: Any) -> Choice:
         """The expansion or sampler for the components, without the outputs."""
@@ -125,7 +134,7 @@ def _uncertain(layer: Layer, table: Table | None, unknown_mean: Any) -> Uncertai
             f"The data of {table.path} are not those that the posterior was found from, so its "
             f"parameters may not suit them. {REFIT} and mesh, on this table."
         )
-    data = Observations(table.points, table.values, 1.0 * (np.asarray(field.centre.noise) > 0))
+    data = table.observations(1.0 * (np.asarray(field.centre.noise) > 0))
     return replace(field, observations=data, unknown_mean=unknown_mean)
 
 
@@ -138,6 +147,7 @@ def read_sampler(
     region: str | None = None,
     at: str | None = None,
     cell_order: int | None = None,
+    section: Sequence[float] | None = None,
     coordinates: Sequence[str] | None = None,
     columns: Mapping[str, str] | None = None,
     decimal: str | None = None,
@@ -157,6 +167,8 @@ def read_sampler(
         region: The one region of the mesh to sample.
         at: On a mesh, "cells" (the default), "nodes" or "averages".
         cell_order: The Gauss points per axis for averages. By default, as many as they take.
+        section: `(E1, N1, E2, N2)`, for a 2-D `where` and a 3-D model and data. It then stands
+            upright on the line through these two points, with its x measured from the first.
         coordinates: The table's columns to use in place of x, y and z.
         columns: The table's column for a component, by that component's name.
         decimal: "." or ",", if the table does not show which it uses.
@@ -189,8 +201,9 @@ def read_sampler(
         expect("observations", observations, str | os.PathLike, "the path of a table")
     domain = where if isinstance(where, Mesh) else as_coordinates(where, "where")
     layout = Layout(coordinates, columns, decimal, missing, sheet)
+    path = None if observations is None else Path(observations)
     site = site_of(
-        read, domain, region, None if observations is None else Path(observations), layout
+        read, domain, region, path, layout, None if section is None else Section.of(section)
     )
     site = dataclasses.replace(site, parameters=parameters)
     result = site.choice(at=at, cell_order=cell_order).result
@@ -198,7 +211,12 @@ def read_sampler(
 
 
 def site_of(
-    model: Model, where: Any, region: str | None, observations: Path | None, layout: Layout
+    model: Model,
+    where: Any,
+    region: str | None,
+    observations: Path | None,
+    layout: Layout,
+    section: Section | None = None,
 ) -> Site:
     """`where` is a mesh or points."""
     mesh = where if isinstance(where, Mesh) else None
@@ -208,22 +226,42 @@ def site_of(
     if mesh is not None and region is not None:
         model = only_region(model, mesh, region)
         where = mesh.region(region)
-    if observations is None:
-        return Site(model, where)
-    lower, upper = bounds(as_domain(where))
-    table = read_data(observations, model, layout, len(lower))
-    reach = 10 * (upper - lower).max() or np.inf
-    if not ((table.points > lower - reach) & (table.points < upper + reach)).all(axis=1).any():
-        warn(
-            f"All observations are far from the domain, {show(lower)} to {show(upper)}. "
-            "Check that both use the same coordinates and units."
+    site = Site(model, where)
+    if section is not None:
+        section.check_model(model.field.kernel.dimension)
+        site = Site(model, section.upright(where), section=section, flat=where)
+    lower, upper = bounds(as_domain(site.domain))
+    if model.field.kernel.dimension == 3 and len(lower) == 2:
+        raise ValueError(
+            "The model has 3 axes, and the mesh or the points have 2. If they are a vertical "
+            "section, say where it stands with --section E1,N1,E2,N2 (in Python, section=)."
         )
-    return Site(model, where, rows_by_layer(table, model, mesh, region))
+    if observations is None:
+        return site
+    table = read_data(observations, model, layout, len(lower))
+    check_position(table, lower, upper)
+    tables = rows_by_layer(table, model, mesh, region, section)
+    for layer in model.layers:
+        if (own := tables[layer.region]) is not None:
+            with in_layer(layer.region):
+                check_values(own, layer)
+                check_extrapolation(own, layer, _extent(site, layer))
+    return dataclasses.replace(site, tables=tables)
+
+
+def _extent(site: Site, layer: Layer) -> np.ndarray:
+    """The points of the layer's part of the domain."""
+    if not isinstance(site.domain, Mesh):
+        return site.domain
+    return (site.domain if layer.region is None else site.domain.region(layer.region)).points
 
 
 def read_data(path: Path, model: Model, layout: Layout, dimension: int | None) -> Table:
     announce_reading(path)
-    return read_table(path, model.field.names, layout, dimension, [layer_rows.COLUMN])
+    table = read_table(path, model.field.names, layout, dimension, [layer_rows.COLUMN])
+    for layer in model.layers:
+        check_units(table, layer)
+    return table
 
 
 def announce_reading(path: Path) -> None:
@@ -256,11 +294,16 @@ def only_region(model: Model, mesh: Mesh, region: str) -> Model:
 
 
 def rows_by_layer(
-    table: Table, model: Model, mesh: Mesh | None, region: str | None
+    table: Table,
+    model: Model,
+    mesh: Mesh | None,
+    region: str | None,
+    section: Section | None = None,
 ) -> dict[str | None, Table | None]:
     """The rows of each layer."""
     if model.regions:
-        return dict(zip(model.regions, layer_rows.by_layer(table, model.regions, mesh)))
-    if region is not None and mesh is not None:
-        return {None: layer_rows.in_region(table, region, mesh)}
+        tables = layer_rows.by_layer(table, model.regions, mesh, section)
+        return dict(zip(model.regions, tables))
+    if region is not None:
+        return {None: layer_rows.in_region(table, region, mesh, section)}
     return {None: table}

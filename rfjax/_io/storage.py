@@ -90,7 +90,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         >>> float(rf.load(folder / "kernel.rfjax").length)
         2.0
     """
-    from .storage_format import FORMAT, from_format_1, from_format_2, storable_kinds
+    from .storage_format import FORMAT, from_format_1, storable_kinds, with_new_keys
 
     try:
         with zipfile.ZipFile(path) as archive:
@@ -108,7 +108,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             if manifest["format"] <= FORMAT:
                 tree = manifest["object"]
                 tree = from_format_1(tree) if manifest["format"] == 1 else tree
-                tree = from_format_2(tree) if manifest["format"] <= 2 else tree
+                tree = with_new_keys(tree, manifest["format"])
                 obj = decode(tree, array, storable_kinds())
                 obj = with_all_checks(obj) if manifest["format"] == 2 else obj
                 expect("Its content", obj, eqx.Module, "one of rfjax's objects")

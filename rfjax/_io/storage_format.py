@@ -57,7 +57,7 @@ from .._utils.points import Points
 from ..pce._inputs import Inputs
 from ..pce._surrogate import Surrogate
 
-FORMAT = 3
+FORMAT = 4
 
 _KINDS: dict[str, tuple[Any, str]] = {
     "standardized": (Standardized, "kernel"),
@@ -73,7 +73,10 @@ _KINDS: dict[str, tuple[Any, str]] = {
         RandomField,
         "kernel mean std marginals observations names gaussian_kernel unknown_mean covariates",
     ),
-    "observations": (Observations, "points values noise entries noisy screened"),
+    "observations": (
+        Observations,
+        "points values noise entries noisy screened censored holes hole_names",
+    ),
     "latent": (Latent, "kernel transform kriging kriged_mean dimension"),
     "kriging": (Kriging, "kernel data drift active values noise cholesky drift_qr"),
     "drift": (Drift, "transform data linear coefficients covariates"),
@@ -126,7 +129,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "local": (LocalKriging, "kernel data values noise mean"),
     "tiles": (PointGroups, "members slots entries"),
     "unknown_mean": (UnknownMean, "drift entries estimator covariance with_field at_data"),
-    "data": (Data, "sites values noise entries noisy screened"),
+    "data": (Data, "sites values noise entries noisy screened censored"),
     "with_nugget": (WithNugget, "root factor"),
     "coordinates": (Coordinates, "axes"),
     "posterior": (
@@ -166,24 +169,34 @@ def storable_kinds() -> dict[str, Kind]:
     return kinds
 
 
-_NEW_IN_FORMAT_3: dict[str, dict[str, Any]] = {
-    "sampler_report": {
-        "average_error": None,
-        "checked": "rows of the covariance, but no averages: it was saved by an earlier version",
+# The keys that each format added to a kind, with their values in a file of an earlier format.
+_NEW_KEYS: dict[int, dict[str, dict[str, Any]]] = {
+    3: {
+        "sampler_report": {
+            "average_error": None,
+            "checked": (
+                "rows of the covariance, but no averages: it was saved by an earlier version"
+            ),
+        },
+        "checks": {"regions": None, "searched": None},
     },
-    "checks": {"regions": None, "searched": None},
+    4: {
+        "observations": {"censored": None, "holes": None, "hole_names": {"tuple": []}},
+        "data": {"censored": None},
+    },
 }
 
 
-def from_format_2(node: Any) -> Any:
-    """The samplers of format 2 had not measured their averages."""
+def with_new_keys(node: Any, stored_format: int) -> Any:
+    """The manifest with the keys that later formats have added."""
     if isinstance(node, list):
-        return list(map(from_format_2, node))
+        return [with_new_keys(each, stored_format) for each in node]
     if not isinstance(node, dict):
         return node
-    node = {key: from_format_2(value) for key, value in node.items()}
-    if "fields" in node:
-        node["fields"] |= _NEW_IN_FORMAT_3.get(node["kind"], {})
+    node = {key: with_new_keys(value, stored_format) for key, value in node.items()}
+    for later_format, kinds in _NEW_KEYS.items():
+        if "fields" in node and later_format > stored_format:
+            node["fields"] |= kinds.get(node["kind"], {})
     return node
 
 

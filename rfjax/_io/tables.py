@@ -10,14 +10,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from .._kriging.observations import DataError, Observations
+from .._kriging.observations import DataError, Observations, hole_names
 from .._utils.arrays import ArrayLike
 from .._utils.limits import require_readable
 from .._utils.messages import suggestion, warn
 from .names_and_numbers import not_measured, possible_values, simplify
 from .sheets import Cell, Row, Sheet, read_sheet
+from .soundings.formats import sounding_format
 
 AXES = ("x", "y", "z")
 _SUMMARY = re.compile(
@@ -25,6 +26,8 @@ _SUMMARY = re.compile(
     r"|summe|gesamt|mittel(wert)?|somme|moyenne|suma|media|promedio)\W*",
     re.IGNORECASE,
 )
+HOLE_COLUMNS = ("hole", "borehole", "sounding", "hole_id", "loca_id")
+_SIDES = {">": 1, "<": -1, "≥": 1, "≤": -1}
 _SENTINELS = (-999, -999.25, -999.9, -9999, -9999.9, -99999)
 
 
@@ -45,16 +48,32 @@ class Table(NamedTuple):
     values: Float[np.ndarray, "L n"]
     lines: np.ndarray
     axes: list[str]  # the headers of the coordinates
+    censored: Int[np.ndarray, "L n"]
+    holes: np.ndarray
+    units: list[str]  # of the components, as their headers give them; "" is none
     tags: np.ndarray | None = None  # a column of text, such as each row's layer or id
 
     def take(self, rows: np.ndarray) -> "Table":
-        points = self.points[rows]
-        values = self.values[rows]
-        lines = self.lines[rows]
-        return Table(self.path, points, values, lines, self.axes)
+        names = ("points", "values", "lines", "censored", "holes")
+        tags = None if self.tags is None else self.tags[rows]
+        return self._replace(tags=tags, **{name: getattr(self, name)[rows] for name in names})
+
+    def observations(self, noise: ArrayLike) -> Observations:
+        return Observations(
+            self.points, self.values, noise, censored=self.censored, holes=self.holes
+        )
+
+    def place(self, row: int) -> str:
+        """A row for a message."""
+        if self.points.shape[1] == 1:
+            return f"line {self.lines[row]}"
+        return f"line {self.lines[row]} (hole {self.holes[row]}, level {self.points[row, -1]:.6g})"
 
     def restated(self, error: DataError) -> ValueError:
-        return ValueError(f"{self.path}: {error.restate('Line', self.lines[error.rows].tolist())}")
+        text = f"{self.path}: {error.restate('Line', self.lines[error.rows].tolist())}"
+        if self.points.shape[1] > 1:
+            text += f" The first is {self.place(error.rows[0])}."
+        return ValueError(text)
 
 
 def read_observations(
@@ -69,6 +88,8 @@ def read_observations(
     sheet: str | None = None,
 ) -> Observations:
     r"""Read measurements from a text table or an .xlsx workbook.
+
+    A cell such as `>50` or `<0.5` is a censored value. A column `hole` names the boreholes.
 
     Args:
         path: The table, with a header.
@@ -98,7 +119,7 @@ def read_observations(
     names = [names] if isinstance(names, str) else names
     table = read_table(path, names, Layout(coordinates, columns, decimal, missing, sheet))
     try:
-        return Observations(table.points, table.values, noise)
+        return table.observations(noise)
     except DataError as error:
         raise table.restated(error) from None
 
@@ -112,6 +133,13 @@ def read_table(
 ) -> Table:
     """The first column that has one of the names in `tags` is kept as text."""
     path = require_readable(path, "table")
+    if (kind := sounding_format(path)) in ("GEF", "AGS4", "AGS3") or (
+        kind and path.suffix.lower() == ".xml"
+    ):
+        raise ValueError(
+            f"{path} is a sounding file ({kind}), and no table. Make one from it first: "
+            f"rfjax import {path} --out site.csv (in Python, rf.read_soundings)."
+        )
     if layout.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {layout.decimal!r}.")
     for name in layout.columns or {}:
@@ -135,11 +163,12 @@ def read_table(
             )
     if len(set(places)) < len(places):
         raise ValueError(f"{path}: one column is asked to serve twice. Check the column names.")
-    tag = next((k for name in tags for k in _matches(sheet.header, name) if k not in places), None)
-    texts: dict[int, str] = {}
-    if tag is not None:
-        sheet = sheet._replace(rows=_noting(sheet.rows, tag, texts))
-    lines, numbers = _read(path, sheet, places, len(axes), layout)
+    texts: list[dict[int, str]] = [{}, {}]
+    for own, options in zip(texts, (tags, HOLE_COLUMNS)):
+        found = [k for name in options for k in _matches(sheet.header, name) if k not in places]
+        if found:
+            sheet = sheet._replace(rows=_noting(sheet.rows, found[0], own))
+    lines, numbers, sides = _read(path, sheet, places, len(axes), layout)
     headers = [sheet.header[k] for k in places]
 
     # As in a mesh, a last coordinate that is empty, or a z that is all zero, is no coordinate.
@@ -166,10 +195,40 @@ def read_table(
             f"{path}, line {lines[odd[0, 0]]}: {value:g} is read as a value. "
             f"If it means not measured, pass --missing={value:g}."
         )
+    measured = [i for i, column in enumerate(wanted) if column]
     values = np.full((len(lines), len(names)), np.nan)
-    values[:, [bool(column) for column in wanted]] = numbers[:, len(axes) :]
-    kept = None if tag is None else np.array([texts[line] for line in lines.tolist()])
-    return Table(path, numbers[:, :d], values, lines, headers[:d], kept)
+    values[:, measured] = numbers[:, len(axes) :]
+    censored = np.zeros(values.shape, int)
+    censored[:, measured] = sides[:, len(axes) :]
+    units = dict(zip(measured, map(unit_of, headers[len(axes) :])))
+    tag, hole = (np.array([own[line] for line in lines.tolist()]) if own else None for own in texts)
+    return Table(
+        path=path,
+        points=numbers[:, :d],
+        values=values,
+        lines=lines,
+        axes=headers[:d],
+        censored=censored * np.isfinite(values),
+        holes=_holes(numbers[:, :d], hole) if names else lines,
+        units=[units.get(i, "") for i in range(len(names))],
+        tags=tag,
+    )
+
+
+def unit_of(header: str) -> str:
+    """What a header such as "qc [MPa]" has in brackets."""
+    match = re.search(r"[(\[]([^(\[]*)[)\]]$", header)
+    return match[1].strip() if match else ""
+
+
+def _holes(points: Float[np.ndarray, "L d"], names: np.ndarray | None) -> np.ndarray:
+    """A row without a name takes that of another on its vertical, or else its position."""
+    verticals = hole_names(points)
+    if names is None:
+        return verticals
+    rows = list(zip(verticals.tolist(), names.tolist()))
+    known = {vertical: name for vertical, name in rows if name}
+    return np.array([name or known.get(vertical, vertical) for vertical, name in rows])
 
 
 def _noting(rows: Iterator[Row], place: int, texts: dict[int, str]) -> Iterator[Row]:
@@ -241,7 +300,9 @@ def _is_units(cells: list[Cell], axes: int) -> bool:
 
 def _read(
     path: Path, sheet: Sheet, places: list[int], axes: int, layout: Layout
-) -> tuple[Any, Any]:
+) -> tuple[Any, Any, Any]:
+    """Each row's line, its numbers, and the sides on which those are censored."""
+    sides = array.array("b")
     lines = array.array("q")
     numbers = array.array("d")
     unsettled: list[tuple[int, str]] = []  # cells such as 1,234, which wait for the file's verdict
@@ -255,7 +316,10 @@ def _read(
 
     for line, cells in _data_rows(path, sheet, places, axes):
         lines.append(line)
-        for cell in cells:
+        for k, cell in enumerate(cells):
+            sides.append(_SIDES.get(str(cell)[:1], 0) if k >= axes else 0)
+            if sides[-1] and possible_values(bound := str(cell)[1:].lstrip("= ")):
+                cell = bound
             if not isinstance(cell, str):
                 options = {"": cell}
             elif not_measured(cell) or cell in layout.missing:
@@ -290,4 +354,4 @@ def _read(
         numbers[index] = possible_values(cell)[mark]
     table = np.array(numbers).reshape(len(lines), -1)
     table[:, axes:][np.isin(table[:, axes:], list(codes))] = np.nan
-    return np.array(lines), table
+    return np.array(lines), table, np.array(sides).reshape(table.shape)

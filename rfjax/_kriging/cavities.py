@@ -60,6 +60,23 @@ class CavitySystems(NamedTuple):
         used = (self.members[:, :-1] >= 0) & (self.members[:, -1:] >= 0)
         return jnp.where(used, self.matrices[:, -1, :-1] - vague, 0) ** 2
 
+    def redundancy(self, noise: Entries) -> Float[Array, " noisy"]:
+        """About how many censored readings say the same as each one, itself included."""
+        assert self.data.censored is not None
+        sides = self.data.gather(self.data.censored)[self.members]
+        signal = 1 / (1 + noise[self.members] ** 2)
+        similarity = (self.squared_correlations() * signal[:, :-1] * signal[:, -1:]) ** 2
+        _, components = self.data.places()
+        is_same = components[self.members[:, :-1]] == components[self.members[:, -1:]]
+        is_alike = is_same & (sides[:, :-1] == sides[:, -1:])
+        among_neighbours = 1 + jnp.sum(similarity * is_alike, axis=1)
+        # If the similarity falls exponentially along a hole, this share lies beyond the neighbours.
+        beyond = jnp.min(jnp.where(is_same, similarity, 1), axis=1) * is_alike.any(axis=1)
+        total = among_neighbours / jnp.maximum(1 - beyond, epsilon())
+        return jnp.where(
+            sides[:, -1] != 0, jnp.minimum(total, jnp.abs(self.data.censored).sum()), 1
+        )
+
     def cavities(self, values: Entries, noise: Entries) -> Cavity:
         """The cavities given the neighbours alone."""
         others = (self.members >= 0).at[:, -1].set(False)

@@ -2,7 +2,7 @@
 
 An exact value is transformed through its marginal. A noisy reading of a non-normal component cannot
 be, so it is replaced by the Gaussian datum that moves the mean and the variance of Z as the reading
-does. That is expectation propagation (Minka 2001).
+does. That is expectation propagation (Minka 2001). A censored reading is replaced in the same way.
 
 What the other data say of Z at a reading is its cavity distribution. It comes at first from the
 nearest data. If farther data would change the result, the iteration goes on with cavities from all
@@ -21,25 +21,33 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._kernels.covariance import Covariance
 from .._linalg.arithmetic import safe_divide, safe_sqrt, total
-from .._marginals.custom import has_steps
-from .._marginals.distributions import Normal
 from .._marginals.transform import Transform
 from .._neighbours.local_systems import KEEP_SOLVED
-from .._special.quantiles import Z_LIMIT
-from .._utils.arrays import epsilon, stop_gradient, traced
+from .._utils.arrays import stop_gradient, traced
 from .._utils.messages import warn
 from .._utils.points import block_size, map_rows
 from .cavities import CavitySystems, cavities_from_all
 from .observations import Data, DataError
-from .tilted_moments import Cavity, Reading, tilted_moments
+from .readings import Readings, has_nonlinear
+from .tilted_moments import Cavity
 
 NEIGHBOURS = 15  # for each cavity
 SWEEPS = 5  # All readings are updated at once in each. A last one that still moves is flagged.
 SWEEPS_WITH_ALL = 3  # In trials, more of these moved no std by a hundredth.
+# Censored readings that lie close together overshoot if all take their full step at once. So they
+# take this share of it, in more sweeps.
+DAMPING = 0.6
+DAMPED_SWEEPS = 14
+FEW_ENTRIES = 400  # Up to this, cavities from all the data cost no more than those from neighbours.
+# The change in a censored reading's std for a shift of its cavity by one std: that of a normal
+# distribution that is truncated at its mean.
+CENSORED_SENSITIVITY = 0.3
+# N equal bounds get about 1 + this · ln N times the precision of one, by rejection sampling.
+REDUNDANCY_GAIN = 0.55
+IMPOSSIBLE_RESIDUAL = 8  # in stds. A bound that the other data miss by this much is flagged.
 LEAST_PRECISION = 1e-3  # of a Gaussian datum, which cannot be 0 or negative; the prior's is 1
 # A Gaussian datum cannot increase a variance. A reading that does, by this factor, is flagged.
 MAX_VARIANCE_RATIO = 1.05
-MAX_OUTSIDE_SUPPORT = 8  # in stds of the noise. A reading that is further outside is refused.
 
 # Limits on `_far_effect`. In trials, a std from the nearest data was too low by about half of it,
 # and at most by all of it. Cavities from all the data are phased in between the first two limits,
@@ -74,38 +82,15 @@ class GaussianData(NamedTuple):
 
 def needs_neighbours(transform: Transform, data: Data) -> bool:
     """Whether any reading needs expectation propagation."""
-    return bool(data.noisy.size) and any(type(g) is not Normal for g in transform.marginals or ())
+    return data.censored is not None or has_nonlinear(transform, data)
 
 
 def trial_standardize(transform: Transform, data: Data) -> Entries:
     """A quick test of the data: the result is not finite where the field cannot have
     given a value.
     """
-    z, _ = transform.to_standard(data.values, transform.affine(data.sites))
-    if needs_neighbours(transform, data):
-        nonlinear, peaks = _nonlinear(transform, data)
-        z = jnp.where(nonlinear, peaks, z)
-    return data.gather(z)
-
-
-def _nonlinear(transform: Transform, data: Data) -> tuple[Bool[Array, "L n"], Table]:
-    """Which readings have a marginal that is not linear within their noise, and their peaks.
-
-    A peak is the Z that comes closest to the reading. It is NaN for a reading that must be refused.
-    """
-    transform, data = stop_gradient((transform, data))
-    affine = transform.affine(data.sites)
-    marginals = transform.marginals or ()
-    z, slope = transform.to_standard(data.values, affine)
-    noisy = (data.noise > 0) & ~jnp.isnan(data.values) & (affine[1] > 0)
-    linear = jnp.isfinite(z) & (slope * data.noise < epsilon() ** 0.25)
-    linear |= np.array([type(g) is Normal for g in marginals])
-    side = jnp.where(data.values > transform.to_physical(jnp.zeros_like(z), affine), 1, -1)
-    beyond = side * (data.values - transform.to_physical(Z_LIMIT * side, affine))
-    end = jnp.where(beyond < MAX_OUTSIDE_SUPPORT * data.noise, Z_LIMIT * side, jnp.nan)
-    stepped = jnp.array([has_steps(g) for g in marginals])
-    peaks = jnp.where(stepped, jnp.nan, jnp.where(jnp.isfinite(z), z, end))
-    return stop_gradient((noisy & ~linear, peaks))
+    readings = Readings.of(transform, data)
+    return data.gather(jnp.where(readings.refused, jnp.nan, readings.z))
 
 
 def standardize(
@@ -123,26 +108,26 @@ def standardize(
     pairs and to factorize. `log_factor` is valid only with `for_density`, which takes each reading
     given its neighbours alone.
     """
-    affine = transform.affine(data.sites)
-    needed = needs_neighbours(transform, data)
-    nonlinear, peaks = _nonlinear(transform, data) if needed else (jnp.array(False), data.values)
-    z, slope = transform.to_standard(jnp.where(nonlinear, jnp.nan, data.values), affine)
-    values, noise, slope = map(data.gather, (z, slope * data.noise, slope))
+    readings = Readings.of(transform, data)
+    values, noise, slope = map(data.gather, (readings.z, readings.noise, readings.slope))
     zeros = jnp.zeros_like(values)
     flags = jnp.zeros(len(values), "int32")
     transformed = GaussianData(values, noise, jnp.log(slope), zeros + jnp.nan, zeros, zeros, flags)
-    if not needed:
+    if not needs_neighbours(transform, data):
         return transformed
-    replaced = data.gather(nonlinear)
-    readings = _readings(transform, data, nonlinear & jnp.isfinite(peaks), peaks)
+    is_censored = data.censored is not None
+    replaced = data.gather(readings.replaced)
     nearest = _nearest(data) if near is None else near[data.noisy, :NEIGHBOURS]
     systems = CavitySystems.of(kernel, data, nearest, unknown_mean)
+    from_all = functools.partial(cavities_from_all, kernel, data, unknown_mean)
 
     def propagated(
         start: GaussianData, cavities: Callable[..., Cavity], sweeps: int
     ) -> GaussianData:
         def sweep(last: GaussianData, _: None) -> tuple[GaussianData, None]:
-            new = _matched(readings, cavities(last.values, last.noise), last, data)
+            new = _matched(
+                readings, cavities(last.values, last.noise), last, DAMPING if is_censored else 1.0
+            )
             return GaussianData(
                 *(jnp.where(replaced, a, b) for a, b in zip(new, transformed))
             ), None
@@ -151,12 +136,16 @@ def standardize(
         return jax.lax.scan(step, start, length=sweeps)[0]
 
     def given_all(local: GaussianData, share: Array) -> GaussianData:
-        cavities = functools.partial(cavities_from_all, kernel, data, unknown_mean)
-        whole = propagated(local, cavities, SWEEPS_WITH_ALL)
+        whole = propagated(local, from_all, DAMPED_SWEEPS // 2 if is_censored else SWEEPS_WITH_ALL)
         return _interpolated(local, _without_surplus(whole, systems, replaced), share, replaced)
 
     start = transformed._replace(noise=jnp.where(replaced, LEAST_PRECISION**-0.5, noise))
-    found = propagated(start, systems.cavities, SWEEPS)
+    if is_censored and near is None and len(values) <= FEW_ENTRIES:
+        found = propagated(start, from_all, DAMPED_SWEEPS)
+        if not for_density:
+            found = _without_redundancy(_without_surplus(found, systems, replaced), systems, noise)
+        return _checked(found, readings)
+    found = propagated(start, systems.cavities, DAMPED_SWEEPS if is_censored else SWEEPS)
     if not for_density and len(values) > NEIGHBOURS // 2 + 1:
         effect = jnp.where(replaced, _far_effect(readings, systems, found), 0)
         if near is None:
@@ -167,29 +156,15 @@ def standardize(
         else:
             far = (effect > WARNED_EFFECT) & (found.flags == 0)
             found = found._replace(flags=jnp.where(far, FAR_REACHING, found.flags))
-    refused = data.gather(nonlinear & jnp.isnan(peaks))
-    # The readings' densities are in their marginals' units, which a trend scales.
-    log_scales = jnp.log(jnp.where(replaced, data.gather(affine[1]), 1))
-    return found._replace(
-        values=jnp.where(refused, jnp.nan, found.values), log_factor=found.log_factor - log_scales
-    )
+    if is_censored and not for_density:
+        found = _without_redundancy(found, systems, noise)
+    return _checked(found, readings)
 
 
-def _readings(transform: Transform, data: Data, used: Array, peaks: Table) -> list[Reading]:
-    """Each component's column in its marginal's units.
-
-    Rows that are not `used` get placeholders.
-    """
-    shift, scale = transform.affine(data.sites)
-    scale = jnp.where(used, scale, 1)
-    readings = []
-    values = (jnp.where(used, data.values, 0) - shift) / scale
-    noise = data.noise / scale
-    for i, marginal in enumerate(transform.marginals or ()):
-        low, median, high = stop_gradient(marginal.from_normal(jnp.array([-2.0, 0.0, 2.0])))
-        columns = zip((values, noise, peaks), (median, high - low, 0))
-        readings.append(Reading(marginal, *(jnp.where(used, x, y)[:, i] for x, y in columns)))
-    return readings
+def _checked(found: GaussianData, readings: Readings) -> GaussianData:
+    """With NaN for the readings that the field cannot have given."""
+    refused = readings.data.gather(readings.refused)
+    return found._replace(values=jnp.where(refused, jnp.nan, found.values))
 
 
 def _nearest(data: Data) -> Int[Array, "noisy m"]:
@@ -208,18 +183,21 @@ def _nearest(data: Data) -> Int[Array, "noisy m"]:
     return map_rows(search, data.noisy, block_size(len(places)))
 
 
-def _matched(
-    readings: list[Reading], cavities: Cavity, last: GaussianData, data: Data
-) -> GaussianData:
-    """Moment matching: the Gaussian data that turn each cavity into its tilted distribution."""
-    columns = (
-        tilted_moments(x, Cavity(*own)) for x, *own in zip(readings, *(x.T for x in cavities))
-    )
-    mean, variance, log_density, residuals = (data.gather(jnp.stack(x, 1)) for x in zip(*columns))
+def _matched(readings: Readings, cavities: Cavity, last: GaussianData, step: float) -> GaussianData:
+    """Moment matching: the Gaussian data that turn each cavity into its tilted distribution.
+
+    With a `step` below 1, they go only that share of the way there from the last ones.
+    """
+    data = readings.data
+    mean, variance, log_density, residuals = map(data.gather, readings.tilted(cavities))
     cavity_mean, cavity_variance = map(data.gather, cavities)
     wanted = 1 / variance - 1 / cavity_variance
     precision = jnp.maximum(wanted, LEAST_PRECISION)
     values = mean + (mean - cavity_mean) / (cavity_variance * precision)
+    if step < 1:
+        kept = (1 - step) / jnp.where(data.gather(readings.replaced), last.noise, 1) ** 2
+        precision = kept + step * precision
+        values += kept / precision * (last.values - values)
     predictive_variance = cavity_variance + 1 / precision
     log_gaussian = (
         -(
@@ -235,6 +213,8 @@ def _matched(
     outlying = (variance > MAX_VARIANCE_RATIO * cavity_variance) | (
         (mean - last_mean) ** 2 > 0.04 * variance
     )
+    if data.censored is not None:
+        outlying |= (data.gather(data.censored) != 0) & (jnp.abs(residuals) > IMPOSSIBLE_RESIDUAL)
     return GaussianData(
         values=values,
         noise=precision**-0.5,
@@ -246,7 +226,7 @@ def _matched(
     )
 
 
-def _far_effect(readings: list[Reading], systems: CavitySystems, given: GaussianData) -> Entries:
+def _far_effect(readings: Readings, systems: CavitySystems, given: GaussianData) -> Entries:
     """The relative change in the marginal's slope at a reading, due to its farther neighbours.
 
     That slope sets the datum's noise. If the farther half of the neighbours changes it, so do the
@@ -255,13 +235,11 @@ def _far_effect(readings: list[Reading], systems: CavitySystems, given: Gaussian
     data = systems.data
     cavity = systems.cavities(given.values, given.noise)
     nearer = systems.nearer_half().cavities(given.values, given.noise)
-    curvatures = []
-    for reading, mean in zip(readings, cavity.mean.T):
-        low, middle, high = reading.marginal.from_normal(mean + jnp.array([[-1.0], [0.0], [1.0]]))
-        curvatures.append(2 * jnp.abs(safe_divide(high - 2 * middle + low, high - low)))
-    shift = data.gather(
-        jnp.stack(curvatures, axis=1) * safe_sqrt(nearer.variance - cavity.variance)
-    )
+    curvatures = readings.curvatures(cavity.mean)
+    if data.censored is not None:
+        sensitivity = CENSORED_SENSITIVITY * jax.lax.rsqrt(cavity.variance)
+        curvatures += jnp.abs(data.censored) * sensitivity
+    shift = data.gather(curvatures * safe_sqrt(nearer.variance - cavity.variance))
     return shift * safe_divide(given.noise**2, given.noise**2 + data.gather(cavity.variance))
 
 
@@ -272,7 +250,7 @@ def _without_surplus(
 
     A high reading of a skewed field can widen the posterior. Its precision is then negative, but a
     Gaussian datum's cannot be, which leaves a surplus. Under a long correlation the surpluses of
-    many readings would add up. The values are moved so that the means stay as they are.
+    many readings would add up.
     """
     precision = jnp.where(replaced, given.noise, 1) ** -2
     spare = jnp.where(replaced, jnp.maximum(precision - LEAST_PRECISION, 0), 0)
@@ -283,6 +261,23 @@ def _without_surplus(
     passed = given.surplus[systems.data.noisy] * jnp.sum(shares * similarity, axis=1)
     taken = jnp.zeros_like(spare).at[others].add(passed[:, None] * shares)
     ratio = precision / jnp.maximum(precision - taken, jnp.minimum(precision, LEAST_PRECISION))
+    return _widened(given, ratio)
+
+
+def _without_redundancy(
+    given: GaussianData, systems: CavitySystems, noise: Entries
+) -> GaussianData:
+    """Take from censored readings the precision that they have from repeating each other.
+
+    A bound says nothing more when it is repeated, but expectation propagation takes it to, and
+    leaves too small a variance (Cunningham, Hennig and Lacoste-Julien 2011).
+    """
+    ratio = 1 + REDUNDANCY_GAIN * jnp.log(systems.redundancy(noise))
+    return _widened(given, jnp.ones_like(given.noise).at[systems.data.noisy].set(ratio))
+
+
+def _widened(given: GaussianData, ratio: Entries) -> GaussianData:
+    """With variances that are larger by this ratio. The values move, so that the means do not."""
     values = given.values + (ratio - 1) * (given.values - given.means)
     return given._replace(values=values, noise=given.noise * jnp.sqrt(ratio))
 

@@ -1,12 +1,11 @@
 """Measured values of a field."""
 
-import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._utils.arrays import ArrayLike, backend, stop_gradient, to_device, to_indices, traced
 from .._utils.checks import on_host
@@ -24,6 +23,10 @@ class Observations(eqx.Module):
         noise: The standard deviation of the measurement error, in the values' units: one number,
             one for each component, or one for each value. It belongs to the data, and is no nugget
             of the field.
+        censored: In the shape of `values`: +1 where the reading is only known to lie above its
+            value, as at the refusal of a penetration test, −1 where below, and else 0.
+        holes: The name of each row's borehole, for `cross_validate`. By default, the rows on one
+            vertical are a hole. The last axis is the vertical.
 
     Raises:
         ValueError: If the shapes do not agree, or the numbers cannot be data.
@@ -34,17 +37,30 @@ class Observations(eqx.Module):
         >>> data = rf.Observations([[0, -1], [0, -2]], [[12, 31], [14, nan]], noise=[1, 2])
         >>> data.values.shape
         (2, 2)
+        >>> rf.Observations([-1, -2], [38, 50], censored=[0, 1]).censored.tolist()
+        [[0], [1]]
     """
 
     _points: Points
     values: Float[Array, "L n"]
     noise: Float[Array, "..."]
-    _entries: Int[Array, " E"]  # this and the next two are as in `Data`
+    _entries: Int[Array, " E"]  # this and the next three are as in `Data`
     _noisy: Int[Array, " noisy"]
     _screened: bool = eqx.field(static=True)
+    _censored: Int[Array, "L n"] | None
+    _holes: Int[Array, " L"] | None  # each row's place in `_hole_names`
+    _hole_names: tuple[str, ...] = eqx.field(static=True)
     _is_data: ClassVar[bool] = True  # and so no parameters
 
-    def __init__(self, points: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0) -> None:
+    def __init__(
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        noise: ArrayLike = 0.0,
+        *,
+        censored: ArrayLike | None = None,
+        holes: ArrayLike | None = None,
+    ) -> None:
         where = coordinates(points)
         values, noise = (
             to_device(x) if traced(x) else on_host(name, x, finite=False)
@@ -69,7 +85,9 @@ class Observations(eqx.Module):
         self.values = to_device(values)
         self.noise = to_device(noise)
         seen = _concrete_or_none(where), _concrete_or_none(values), _concrete_or_none(noise)
-        entries, noisy, self._screened = _screen(*seen, values.shape)
+        self._censored = _as_censored(censored, seen[1], values.shape)
+        self._holes, self._hole_names = _as_holes(holes, len(where))
+        entries, noisy, self._screened = _screen(*seen, self._censored, values.shape)
         self._entries = to_indices(entries)
         self._noisy = to_indices(noisy)
 
@@ -77,6 +95,18 @@ class Observations(eqx.Module):
     def points(self) -> Float[Any, "L d"]:
         """Where the values were measured, of shape `(L, d)`."""
         return as_data(self).points
+
+    @property
+    def censored(self) -> Int[Array, "L n"]:
+        """+1 where a value is a lower bound, −1 where it is an upper bound, and else 0."""
+        return to_indices(np.zeros(self.values.shape)) if self._censored is None else self._censored
+
+    @property
+    def holes(self) -> Shaped[np.ndarray, " L"]:
+        """The name of each row's borehole. A hole without a name is called by its position."""
+        if self._holes is None:
+            return hole_names(self.points)
+        return np.array(self._hole_names)[np.asarray(self._holes)]
 
 
 class Data(eqx.Module):
@@ -86,8 +116,9 @@ class Data(eqx.Module):
     values: Float[Array, "L n"]
     noise: Float[Array, "..."]
     entries: Int[Array, " E"]  # flat indices into `values`
-    noisy: Int[Array, " noisy"]  # which of the entries have noise
+    noisy: Int[Array, " noisy"]  # which of the entries have noise or are censored
     screened: bool = eqx.field(static=True)  # whether NaNs and repeats are already left out
+    censored: Int[Array, "L n"] | None = None  # None if no value is
 
     @property
     def points(self) -> Float[Any, "L d"]:
@@ -112,6 +143,8 @@ class Data(eqx.Module):
             return active
         rows, components = self.places()
         exact = active & (self.gather(jnp.broadcast_to(self.noise, self.values.shape)) == 0)
+        if self.censored is not None:
+            exact &= self.gather(self.censored) == 0
         x = self.sites.offsets[rows]
         same = (x[:, None] == x).all(axis=-1) & (components[:, None] == components)
         return active & ~(exact & jnp.tril(same & exact, -1).any(axis=1))
@@ -119,7 +152,20 @@ class Data(eqx.Module):
 
 def as_data(observations: Observations) -> Data:
     """The internal form of a user's observations."""
-    return Data(*(getattr(observations, field.name) for field in dataclasses.fields(Observations)))
+    return Data(
+        observations._points,
+        observations.values,
+        observations.noise,
+        observations._entries,
+        observations._noisy,
+        observations._screened,
+        observations._censored,
+    )
+
+
+def with_other_noise(observations: Observations, noise: ArrayLike) -> Observations:
+    """The same readings, screened for this noise."""
+    return rescreened(replace(observations, noise=to_device(noise)))
 
 
 def rescreened(observations: Observations) -> Observations:
@@ -127,7 +173,7 @@ def rescreened(observations: Observations) -> Observations:
     if traced(observations):
         return observations
     seen = observations.points, np.asarray(observations.values), np.asarray(observations.noise)
-    entries, noisy, screened = _screen(*seen, observations.values.shape)
+    entries, noisy, screened = _screen(*seen, observations._censored, observations.values.shape)
     return replace(
         observations, _entries=to_indices(entries), _noisy=to_indices(noisy), _screened=screened
     )
@@ -143,7 +189,52 @@ def joined(first: Observations, other: Observations) -> Observations:
         points = np.concatenate([first.points, other.points])
     else:
         points = jnp.concatenate([first._points.absolute, other._points.absolute])
-    return Observations(points, xp.concatenate(values), xp.concatenate(noises))
+    censored = holes = None
+    if first._censored is not None or other._censored is not None:
+        censored = np.concatenate([first.censored, other.censored])
+    if first._holes is not None and not traced(first, other):
+        holes = np.concatenate([first.holes, other.holes])
+    return Observations(
+        points, xp.concatenate(values), xp.concatenate(noises), censored=censored, holes=holes
+    )
+
+
+def hole_names(points: Float[np.ndarray, "L d"]) -> Shaped[np.ndarray, " L"]:
+    """A name for each row, which the rows on one vertical share."""
+    verticals, index = np.unique(points[:, :-1], axis=0, return_inverse=True)
+    names = [f"({', '.join(f'{x:.10g}' for x in vertical)})" for vertical in verticals]
+    return np.array(names)[index.ravel()]
+
+
+def _as_censored(censored: Any, values: Any, shape: tuple[int, ...]) -> Int[Array, "L n"] | None:
+    """None if no value is censored. `values` is None if it is traced."""
+    if censored is None:
+        return None
+    if traced(censored):
+        raise TypeError("censored must be concrete. Close over it instead of passing it into jit.")
+    if np.asarray(censored).dtype == bool:
+        raise TypeError("censored must give the side: +1 for above the value, and −1 for below.")
+    sides = on_host("censored", censored)
+    sides = sides.reshape(-1, 1) if sides.ndim < 2 else sides
+    if sides.shape != shape or not np.isin(sides, (-1, 0, 1)).all():
+        raise ValueError(
+            f"censored must be +1, −1 or 0 for each value, in the shape {shape}; got {show(sides)}."
+        )
+    if values is not None and (unbounded := (sides != 0) & np.isnan(values)).any():
+        rows = np.flatnonzero(unbounded.any(axis=1))
+        raise DataError("{rows}: a censored value is NaN. Give its bound as the value.", rows)
+    return to_indices(sides) if sides.any() else None
+
+
+def _as_holes(holes: Any, count: int) -> tuple[Int[Array, " L"] | None, tuple[str, ...]]:
+    if holes is None:
+        return None, ()
+    if np.shape(holes) != (count,):
+        raise ValueError(
+            f"holes must have one name for each of the {count} rows, got shape {np.shape(holes)}."
+        )
+    names, index = np.unique(np.asarray(holes).astype(str), return_inverse=True)
+    return to_indices(index), tuple(names.tolist())
 
 
 def _concrete_or_none(array: Any) -> np.ndarray | None:
@@ -155,7 +246,9 @@ def _concrete_or_none(array: Any) -> np.ndarray | None:
     return None if traced(array) else np.asarray(array)
 
 
-def _screen(points: Any, values: Any, noise: Any, shape: tuple[int, ...]) -> tuple[Any, Any, bool]:
+def _screen(
+    points: Any, values: Any, noise: Any, censored: Any, shape: tuple[int, ...]
+) -> tuple[Any, Any, bool]:
     """Refuse bad data. Return the entries to use, the noisy ones, and whether all could be checked.
 
     A repeat of an exact value is left out. An argument that is None is traced.
@@ -163,6 +256,8 @@ def _screen(points: Any, values: Any, noise: Any, shape: tuple[int, ...]) -> tup
     if noise is not None and not (np.isfinite(noise) & (noise >= 0)).all():
         raise ValueError(f"noise must be finite and not negative, got {show(noise)}.")
     noisy = np.broadcast_to(True if noise is None else noise > 0, shape)
+    if censored is not None:
+        noisy = noisy | (np.asarray(censored) != 0)
     used = np.ones(shape, bool) if values is None else ~np.isnan(values)
     if values is not None and np.isinf(values).any():
         rows = np.flatnonzero(np.isinf(values).any(axis=1))

@@ -34,20 +34,24 @@ class TiltedMoments(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """`value = marginal.from_normal(Z) + noise · ε`."""
+    """`value = marginal.from_normal(factor · Z) + noise · ε`."""
 
     marginal: Marginal
     value: Column
     noise: Column
     peak: Column  # the Z that comes closest to the value
+    factor: Column | float = 1.0
+
+    def physical(self, z: Any) -> Array:
+        return self.marginal.from_normal(self.factor * z)
 
     def cost(self, cavity: Cavity, z: Any) -> Array:
         """Minus the log of the joint density, without its constant."""
-        error = (self.marginal.from_normal(z) - self.value) / self.noise
+        error = (self.physical(z) - self.value) / self.noise
         return (error**2 + (z - cavity.mean) ** 2 / cavity.variance) / 2
 
 
-def _mode(reading: Reading, cavity: Cavity) -> Column:
+def tilted_mode(reading: Reading, cavity: Cavity) -> Column:
     """The mode, by ever finer grids between the cavity's mean and the peak. There may be two."""
     stencil = jnp.linspace(-1, 1, 9)[:, None]
 
@@ -64,8 +68,8 @@ def _rule(reading: Reading, cavity: Cavity) -> tuple[Column, Array, Array]:
     By a sinh map, the nodes are close together at the mode and spread out to the cavity's width.
     The distribution has a tail as wide as that where the marginal flattens toward a bound.
     """
-    mode = _mode(reading, cavity)
-    _, slope = jax.jvp(reading.marginal.from_normal, (mode,), (1 / reading.noise,))
+    mode = tilted_mode(reading, cavity)
+    _, slope = jax.jvp(reading.physical, (mode,), (1 / reading.noise,))
     unit = 2 * jax.lax.rsqrt(1 / cavity.variance + slope**2)
     half_width = 8 * jnp.sqrt(cavity.variance) + jnp.abs(mode - cavity.mean)
     end = jnp.arcsinh(jnp.minimum(half_width / unit, 100))

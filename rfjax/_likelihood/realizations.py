@@ -87,7 +87,7 @@ def _design(field: RandomField, data: Data) -> tuple[bytes, ...] | None:
     """A key that is equal for realizations with one covariance matrix, or None if it cannot be
     told.
     """
-    if traced(data) or (field.marginals and data.noisy.size):
+    if traced(data) or data.censored is not None or (field.marginals and data.noisy.size):
         return None
     parts = (data.sites.origin, data.sites.offsets, data.entries, data.noise)
     return tuple(np.asarray(part).tobytes() for part in parts)

@@ -10,8 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._fields.field import RandomField
-from .._marginals.transform import Transform
-from .._marginals.trend import Profile, evaluate
+from .._marginals.distributions import Normal
+from .._marginals.transform import Transform, factor_on_z
+from .._marginals.trend import ExponentialTrend, LinearTrend, Profile, evaluate
 from .._utils.points import Points
 
 
@@ -51,13 +52,24 @@ def drift(transform: Transform, points: Points) -> Float[Array, "L n p"]:
     A positive marginal is taken to move on a logarithmic scale. This is exact for normal marginals
     and for lognormal ones of constant mean, and a first-order correction for others.
     """
-    _, basis = linearize(mean_profile(transform), points, len(transform.names))
-    std: Any = transform.affine(points)[1]
+    profile = mean_profile(transform)
+    if all(marginal._trend == "scale" for marginal in transform.marginals or [Normal]):
+        profile = jax.tree.map(_logarithm, profile, is_leaf=callable)
+    _, basis = linearize(profile, points, len(transform.names))
+    affine = transform.affine(points)
+    std: Any = affine[1]
     for i, marginal in enumerate(transform.marginals or ()):
         low, high = marginal.from_normal(jnp.array([-1.0, 1.0]))
         width = jnp.log(high / low) if marginal._trend == "scale" else std[:, i] * (high - low)
         std = std.at[:, i].set(width / 2)
-    return basis / std[..., None]
+    return basis / (std * factor_on_z(affine))[..., None]
+
+
+def _logarithm(part: Any) -> Any:
+    """An exponential trend is linear on a logarithmic scale."""
+    if isinstance(part, ExponentialTrend):
+        return LinearTrend(jnp.log(part.intercept), part.gradient, part.origin)
+    return part
 
 
 def restriction(

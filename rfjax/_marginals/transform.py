@@ -17,8 +17,9 @@ from .custom import is_ambiguous
 from .distributions import Lognormal, Marginal
 from .trend import Profile, evaluate, varies
 
-# The shift and the scale of each component at each point.
-Affine = tuple[Float[Array, "P n"], Float[Array, "P n"]]
+# The shift and the scale of each component at each point. If a lognormal's coefficient of variation
+# varies in space, a third table follows: the factor on Z.
+Affine = tuple[Float[Array, "P n"], ...]
 
 # A trend that must be positive is held at this share of its largest value. That is nothing in
 # practice, but it has a logarithm.
@@ -26,7 +27,11 @@ LEAST_SHARE = 1e-3
 
 
 class Transform(eqx.Module):
-    """`X_i(t) = shift_i(t) + scale_i(t) · g_i(Z_i(t))`. Without marginals, `g` is the identity."""
+    """`X_i(t) = shift_i(t) + scale_i(t) · g_i(factor_i(t) · Z_i(t))`.
+
+    Without marginals, `g` is the identity. The factor is 1, but for a lognormal with a trend in its
+    std.
+    """
 
     mean: Profile
     std: Profile
@@ -41,7 +46,7 @@ class Transform(eqx.Module):
         return stationary and not (varies(self.mean) or varies(self.std))
 
     def affine(self, points: Points, positive: bool = False) -> Affine:
-        """The shift and the scale.
+        """The shift and the scale, and the factor on Z if it is not 1.
 
         With `positive`, a trend that must be positive is kept above 0.
         """
@@ -53,13 +58,15 @@ class Transform(eqx.Module):
             scales = [marginal and marginal._trend == "scale" for marginal in marginals]
             means = [_above_zero(mean) if own else mean for mean, own in zip(means, scales)]
             stds = list(map(_above_zero, stds))
-        pairs = map(_shift_and_scale, means, stds, marginals)
-        shift, scale = (
+        parts = map(_affine_parts, means, stds, marginals)
+        shift, scale, factor = (
             jnp.stack([jnp.broadcast_to(x, (len(points),)) for x in part], axis=1)
-            for part in zip(*pairs)
+            for part in zip(*parts)
         )
         if self.variance is not None:
             scale = scale * standard_deviations(self.variance, points)
+        if any(type(g) is Lognormal and std is not None for g, std in zip(marginals, stds)):
+            return shift, scale, factor
         return shift, scale
 
     def gaussian_std(self, points: Points) -> Float[Array, "P n"]:
@@ -69,6 +76,7 @@ class Transform(eqx.Module):
 
     def to_physical(self, z: Float[Array, "... P n"], affine: Affine) -> Float[Array, "... P n"]:
         """X from Z."""
+        z = z * factor_on_z(affine)
         if self.marginals and all(type(g) is Lognormal for g in self.marginals):
             # All at once, since XLA does not vectorize a loop that takes the components in turn.
             z = jax.tree.map(lambda *x: jnp.stack(x), *self.marginals).from_normal(z)
@@ -82,7 +90,7 @@ class Transform(eqx.Module):
         Z is not finite where no single Z gives X.
         """
         missing = jnp.isnan(x)
-        shift, scale = affine
+        shift, scale, *_ = affine
         scale = jnp.where(missing, 1, scale)
         z = (jnp.where(missing, shift, x) - shift) / scale
         slope = 1 / scale
@@ -96,7 +104,8 @@ class Transform(eqx.Module):
             y = jnp.where(missing, jax.lax.stop_gradient(medians), z)
             z, slope = jax.jvp(standardize, (y,), (slope,))
             ambiguous = jnp.stack(list(map(is_ambiguous, marginals, y.T, z.T)), axis=1)
-            z = jnp.where(ambiguous, jnp.nan, z)
+            z = jnp.where(ambiguous, jnp.nan, z) / factor_on_z(affine)
+            slope = slope / factor_on_z(affine)
         return jnp.where(missing, 0, z), jnp.where(missing, 1, slope)
 
     def check(self, points: Points) -> None:
@@ -106,7 +115,7 @@ class Transform(eqx.Module):
         affine = eqx.filter_jit(Transform.affine)(self, points)
         if traced(affine):
             return
-        shift, scale = map(np.asarray, affine)
+        shift, scale, *_ = map(np.asarray, affine)
         if (bad := np.argwhere(~np.isfinite(shift + scale) | (scale < 0))).size:
             p, i = bad[0]
             raise ValueError(
@@ -122,12 +131,24 @@ def _above_zero(trend: Float[Array, " P"] | None) -> Float[Array, " P"] | None:
     )
 
 
-def _shift_and_scale(mean: Any, std: Any, marginal: Marginal | None) -> tuple[Any, Any]:
-    """One component's shift and scale, from its mean and std. Either is None if it has no trend."""
+def factor_on_z(affine: Affine) -> Float[Array, "P n"] | float:
+    return affine[2] if len(affine) > 2 else 1.0
+
+
+def _affine_parts(mean: Any, std: Any, marginal: Marginal | None) -> tuple[Any, Any, Any]:
+    """One component's shift, scale and factor on Z. Its mean or std is None if it has no trend."""
     if marginal is None or (mean is None and std is None):
-        return 0.0 if mean is None else mean, 1.0 if std is None else std
+        return 0.0 if mean is None else mean, 1.0 if std is None else std, 1.0
     own_mean, own_std = marginal._moments()
-    if marginal._trend == "scale":
-        return 0.0, mean / own_mean
-    scale = 1.0 if std is None else std / own_std
-    return (own_mean if mean is None else mean) - scale * own_mean, scale
+    mean = own_mean if mean is None else mean
+    if marginal._trend != "scale":
+        scale = 1.0 if std is None else std / own_std
+        return mean - scale * own_mean, scale, 1.0
+    if std is None:
+        return 0.0, mean / own_mean, 1.0
+    # A lognormal: the scale is the ratio of the medians, and the factor that of the logs' stds.
+    log_variance = jnp.log1p((std / mean) ** 2)
+    own_log_variance = jnp.log1p((own_std / own_mean) ** 2)
+    scale = mean / own_mean * jnp.exp((own_log_variance - log_variance) / 2)
+    # A negative scale is what the checks look for.
+    return 0.0, jnp.where(std > 0, scale, -1), jnp.sqrt(log_variance / own_log_variance)

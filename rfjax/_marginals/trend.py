@@ -72,16 +72,88 @@ class LinearTrend(Declared):
         return self._at(Points(jnp.zeros_like(t), t[None]))[0]
 
     def _at(self, points: Points) -> Float[Array, "P ..."]:
-        if points.dimension != len(self.origin):
-            raise ValueError(
-                f"LinearTrend has a gradient on {len(self.origin)} axes, but the points have "
-                f"{points.dimension}."
-            )
-        # Subtract the origin in two parts, so that float32 keeps the digits of large coordinates.
-        coarse = np.array(self.origin, float_dtype())
-        rest = np.array(self.origin) - coarse
-        lag = points.relative_to(Points(to_device(coarse), points.offsets)) - rest
+        lag = _from_origin(self, points)
         return jax.vmap(lambda h: self.intercept + jnp.sum(self.gradient * h, axis=-1))(lag)
+
+
+class ExponentialTrend(Declared):
+    """A mean or a std whose logarithm is linear: `intercept · exp(gradient · (t − origin))`.
+
+    It is positive everywhere, so it suits a lognormal quantity. It can be fitted and saved. For
+    several components, give a list with one for each.
+
+    Args:
+        intercept: The value at the origin, above 0.
+        gradient: The change of the logarithm along each axis, of shape `(d,)`.
+        origin: A point `(d,)`. By default, 0. For a fit it must be near the data.
+
+    Raises:
+        ValueError: If the shapes do not agree, or the intercept is not positive.
+
+    Example:
+        >>> import rfjax as rf
+        >>> strength = rf.ExponentialTrend(20, gradient=[0, -0.1])
+        >>> round(float(strength([5, -10])), 1)
+        54.4
+    """
+
+    file_name = "exponential_trend"
+
+    intercept: Float[Array, ""] = parameter("positive")
+    gradient: Float[Array, " d"] = parameter(over="axes")
+    origin: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, intercept: ArrayLike, gradient: ArrayLike, origin: ArrayLike | None = None
+    ) -> None:
+        self.intercept = as_parameter("intercept", intercept, positive=True)
+        xp, _, gradient = backend(as_parameter("gradient", gradient, max_ndim=1))
+        self.gradient = to_device(xp.atleast_1d(gradient))
+        d = len(self.gradient)
+        origin = np.zeros(d) if origin is None else np.atleast_1d(on_host("origin", origin))
+        if origin.shape != (d,):
+            raise ValueError(
+                f"ExponentialTrend needs an origin with the gradient's {d} axes; got "
+                f"{origin.shape}."
+            )
+        self.origin = tuple(origin.tolist())
+
+    def __call__(self, t: ArrayLike) -> Float[Array, ""]:
+        """The trend at one point.
+
+        Args:
+            t: The point, of shape `(d,)`.
+
+        Returns:
+            Its value there.
+        """
+        t = jnp.atleast_1d(to_device(t))
+        return self._at(Points(jnp.zeros_like(t), t[None]))[0]
+
+    def _at(self, points: Points) -> Float[Array, " P"]:
+        lag = _from_origin(self, points)
+        return self.intercept * jnp.exp(jnp.sum(self.gradient * lag, axis=-1))
+
+
+Trend = LinearTrend | ExponentialTrend
+
+
+def _from_origin(trend: Trend, points: Points) -> Float[Array, "P d"]:
+    if points.dimension != len(trend.origin):
+        raise ValueError(
+            f"{type(trend).__name__} has a gradient on {len(trend.origin)} axes, but the points "
+            f"have {points.dimension}."
+        )
+    # Subtract the origin in two parts, so that float32 keeps the digits of large coordinates.
+    coarse = np.array(trend.origin, float_dtype())
+    rest = np.array(trend.origin) - coarse
+    return points.relative_to(Points(to_device(coarse), points.offsets)) - rest
+
+
+def trend_of(profile: Profile, component: int) -> Any:
+    """The function of position that a component has in this mean or std, or None."""
+    own = profile[component] if isinstance(profile, tuple) else profile
+    return own if callable(own) else None
 
 
 def as_profile(name: str, value: Any, n: int, positive: bool) -> Profile:
@@ -133,7 +205,7 @@ def evaluate(
 
 def at_points(name: str, function: Callable[[Array], Any], points: Points) -> Float[Array, "P ..."]:
     """A user's function of one point, at each of the points."""
-    if isinstance(function, LinearTrend):
+    if isinstance(function, Trend):
         return function._at(points)
     check_indexing(f"The {name} function", function, np.ones(points.dimension))
     try:

@@ -50,8 +50,11 @@ class Density:
         if self.problem.approximation is not None:
             work = 1e-4 * sizes.sum() * self.problem.approximation.neighbours**2
         kinds = [type(each) for each in self.parameters.module.field.marginals or ()]
-        if any(kind is not Normal for kind in kinds):  # expectation propagation
-            work += 0.06 * sum(len(data.noisy) for data in self.problem.data)
+        for data in self.problem.data:  # expectation propagation
+            if data.censored is not None:
+                work += 0.15 * len(data.noisy)
+            elif any(kind is not Normal for kind in kinds):
+                work += 0.06 * len(data.noisy)
         work += 3 * sum(kind not in (Normal, Lognormal) for kind in kinds)  # tables for Nataf
         return float(work)
 

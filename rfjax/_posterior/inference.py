@@ -13,7 +13,7 @@ from .._calibration.fit_problem import Problem
 from .._calibration.maximum_likelihood import Setup, maximize, set_up
 from .._designs.draw import as_key
 from .._fields.field import RandomField
-from .._kriging.observations import Observations
+from .._kriging.observations import Observations, with_other_noise
 from .._likelihood.realizations import Realizations
 from .._optimize.hessian import Hessian
 from .._optimize.lbfgs import Iterate
@@ -101,8 +101,7 @@ def posterior(
     search, peak = maximize(setup, MAX_STEPS, progress)
     result = inference.run(peak.problem, search.last.values, peak.notes())
     if isinstance(observations, Observations):
-        data = peak.problem.data[0]
-        relative = Observations(data.points, data.values, data.noise)
+        relative = with_other_noise(observations, peak.problem.data[0].noise)
         result = replace(result, _uncertain=replace(result._uncertain, observations=relative))
     for note in result.notes:
         warn(note)

@@ -22,6 +22,7 @@ from .._linalg.arithmetic import dot
 from .._marginals.bounded import Uniform
 from .._marginals.custom import as_marginal
 from .._marginals.distributions import ByMoments, Lognormal, Marginal, Normal, takes_trend
+from .._marginals.trend import ExponentialTrend, trend_of
 from .._parameters.declared import with_array_leaves
 from .._parameters.names import Entry, select
 from .._parameters.ranges import POSITIVE, REAL, Range
@@ -39,6 +40,9 @@ VARIANCE_WIDTH = 3.0
 NOISE_WIDTH = 1.25
 SHAPE_WIDTH = 0.8  # for nu and alpha, around 1
 OTHER_WIDTH = 2.0  # for a parameter of the user's own class, around its given value
+# Of the change in a coefficient of variation's logarithm, over one std of the data's positions.
+# With this, it may well differ by a factor of 5 between the top and the bottom of a hole.
+VARIATION_GRADIENT_WIDTH = 0.5
 
 # A prior that is too short is the unsafe one, since averages then scatter too little. The median
 # length is this share of the data's extent: a scale of fluctuation of half the extent.
@@ -144,9 +148,8 @@ def at_the_datas_mean(field: RandomField, values: Float[np.ndarray, "P n"]) -> R
     means = _means(values)
     changed = False
     for i, marginal in enumerate(marginals):
-        trend = field.mean[i] if isinstance(field.mean, tuple) else field.mean
         scales = marginal._trend == "scale" and takes_trend(type(marginal))
-        if callable(trend) and scales and means[i] > 0:
+        if trend_of(field.mean, i) and scales and means[i] > 0:
             mean = to_device(means[i])
             marginals[i] = replace(marginal, mean=mean, std=mean * marginal.std / marginal.mean)
             changed = True
@@ -220,6 +223,15 @@ def build_prior(
             marginals, mixing[np.ix_(places, slots)] = _trend_prior(centres[places], steps, own)
             for place, marginal in zip(places, marginals):
                 stated[place] = ParameterPrior(marginal)
+
+    # The std of a positive quantity tends to follow its mean, so its gradient's prior does too.
+    for mean, std in starting_values.exponential.gradient_pairs():
+        if mean not in given and std not in given and _is_linear(selection, std):
+            width = math.hypot(OTHER_WIDTH, VARIATION_GRADIENT_WIDTH)
+            mixing[std] = (
+                OTHER_WIDTH * mixing[mean] + VARIATION_GRADIENT_WIDTH * mixing[std]
+            ) / width
+            stated[std] = ParameterPrior(Normal(centres[std], width * scaling[std].sum()))
 
     pairs = _positive_pairs(selection, given)
     for mean, std in pairs:
@@ -304,7 +316,7 @@ def _default(
                 LENGTH_WIDTH,
             )
         )
-    if entry.name == "mean":
+    if entry.name == "mean" or (isinstance(entry.owner, ExponentialTrend) and entry.under("mean")):
         typical = _typical_mean(starting_values, place, centre)
         return ParameterPrior(_around(typical, _log_mean_width(scales / typical)))
     if entry.under("std"):
@@ -380,15 +392,26 @@ def _positive_pairs(
     """The mean and the std of each positive marginal that has default priors for both."""
     alone = np.bincount(selection.slots)[selection.slots] == 1
     places = {
-        (entry.component, entry.name): i
+        (entry.component, "mean" if entry.under("mean") else "std"): i
         for i, entry in enumerate(selection.free)
-        if alone[i] and i not in given and getattr(entry.owner, "_trend", None) == "scale"
+        if alone[i] and i not in given and _is_positive_moment(entry, selection.module.field)
     }
     return tuple(
         (mean, places[component, "std"])
         for (component, name), mean in places.items()
         if name == "mean" and (component, "std") in places
     )
+
+
+def _is_positive_moment(entry: Entry, field: RandomField) -> bool:
+    """Whether it is a positive marginal's mean or std, or that at the origin of its trend."""
+    owner = entry.owner
+    component = entry.component or 0
+    if isinstance(owner, ExponentialTrend) and entry.name == "intercept" and field.marginals:
+        trends = (trend_of(profile, component) for profile in (field.mean, field.std))
+        same_origin = all(getattr(trend, "origin", None) == owner.origin for trend in trends)
+        return same_origin and field.marginals[component]._trend == "scale"
+    return getattr(owner, "_trend", None) == "scale" and entry.name in ("mean", "std")
 
 
 def _unchanged(value: Any, *_: Any) -> Any:

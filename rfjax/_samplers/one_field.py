@@ -101,7 +101,7 @@ class OneField(Sampler):
     @eqx.filter_jit
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
         linear = self._linear
-        _, scale = self._affine
+        scale = self._affine[1]
         shape = (linear.outputs, scale.shape[1])
         units = scale[..., None]
 
@@ -145,9 +145,11 @@ def _matched(new: Data | None, old: Data | None) -> tuple[Any, Any]:
     )
     if new is None or old is None or new.values.shape != old.values.shape:
         raise problem
-    if new.sites.dimension != old.sites.dimension:
+    if new.sites.dimension != old.sites.dimension or (new.censored is None) != (
+        old.censored is None
+    ):
         raise problem
-    data = replace(old, values=new.values, noise=new.noise)
+    data = replace(old, values=new.values, noise=new.noise, censored=new.censored)
     if not traced(new, old):
         parts = [(x.points, x.entries, x.noisy) for x in (new, old)]
         if not all(map(np.array_equal, *parts)):

@@ -186,7 +186,7 @@ def _not_positive(
     def reaches_zero(xi: Array) -> Array:
         index = jnp.sum(xi[0] >= edges)
         field = jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, draws.field)
-        _, scale = transform_of(moments.field(field, index, xi[1:])).affine(points)
+        scale = transform_of(moments.field(field, index, xi[1:])).affine(points)[1]
         return (scale <= 0).any(axis=0)
 
     return jax.vmap(reaches_zero)(xi).mean(axis=0)

@@ -1,0 +1,80 @@
+"""The model that `rfjax fit` starts from, and the rows of each of its layers."""
+
+import argparse
+
+from .._domains.layers import partition
+from .._domains.mesh import Mesh
+from .._io import layer_rows
+from .._io.model import Model, read_model
+from .._io.section import Section
+from .._io.site import announce_reading, read_data, rows_by_layer
+from .._io.starting_model import starting_model
+from .._io.tables import Table, read_table
+from .display import print_section
+from .inputs import layout, read_mesh, section_of
+
+Tables = dict[str | None, Table | None]
+
+
+def read_start(arguments: argparse.Namespace) -> tuple[Model, Table, Tables, list[str]]:
+    """The model, the whole table, each layer's rows, and the choices that were made for
+    the user.
+    """
+    section = section_of(arguments)
+    model = None if arguments.model is None else read_model(arguments.model)
+    mesh = read_mesh(arguments, model)
+    dimension = mesh.dimension if mesh else None
+    if section is not None:
+        section.check_model(model.field.kernel.dimension if model else None)
+        if mesh is not None:
+            section.upright(mesh)
+        dimension = 3
+    choices: list[str] = []
+    if model is None:
+        model, table, tables, choices = _own_start(arguments, mesh, section, dimension)
+    else:
+        if arguments.region is not None and model.regions:
+            raise ValueError("A model with layers is fitted in all of them. Drop --region.")
+        dimension = dimension or model.field.kernel.dimension
+        table = read_data(arguments.observations, model, layout(arguments), dimension)
+        tables = rows_by_layer(table, model, mesh, arguments.region, section)
+    if not any(tables.values()):
+        raise ValueError(f"No values of {table.path} are left to fit. Check its coordinates.")
+    if section is not None:
+        print_section(section, [table])
+    return model, table, tables, choices
+
+
+def _own_start(
+    arguments: argparse.Namespace, mesh: Mesh | None, section: Section | None, dimension: int | None
+) -> tuple[Model, Table, Tables, list[str]]:
+    options = layout(arguments)
+    if not (names := list(options.columns or ())):
+        raise ValueError("Say what to fit: name a column, as in --column qc, or pass a --model.")
+    announce_reading(arguments.observations)
+    table = read_table(arguments.observations, names, options, dimension, [layer_rows.COLUMN])
+    tables: Tables = {None: table}
+    if arguments.region is not None:
+        tables = {None: layer_rows.in_region(table, arguments.region, mesh, section)}
+    elif mesh is not None and len(regions := list(mesh.regions)) > 1:
+        try:
+            partition(mesh, regions)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} Pass --region, or a --model that names the layers."
+            ) from None
+        tables = dict(zip(regions, layer_rows.by_layer(table, regions, mesh, section)))
+    if empty := [str(region or arguments.region) for region, own in tables.items() if own is None]:
+        raise ValueError(
+            f"No values of {table.path} lie in {', '.join(empty)}, so nothing can be fitted there. "
+            "Check the coordinates, or pass a --model that gives each such layer its values."
+        )
+    model, choices = starting_model({key: own for key, own in tables.items() if own}, names)
+    if (
+        mesh is None
+        and arguments.region is None
+        and table.tags is not None
+        and len(set(table.tags)) > 1
+    ):
+        choices.append("one model for all strata; --region NAME fits one of them")
+    return model, table, tables, choices

@@ -1,0 +1,183 @@
+"""`rfjax check --report`: a model, its validation and its figures as one HTML file."""
+
+import argparse
+import base64
+import html
+import io
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .._io.atomic import check_writable, replacing
+from .._io.model import Layer
+from .._io.site import Site
+from .._io.tables import Table
+from .._utils.checks import as_choice, import_extra
+from .._utils.messages import in_layer
+from .._validation.result import CrossValidation, caveat, table_rows
+from .._version import __version__
+from .recording import Record
+from .site_figures import axis_label, draw_fields, draw_variograms
+from .validation import validate
+
+PROFILES_IN_A_ROW = 6
+MAX_PROFILES = 36  # If there are more holes, those that are predicted worst are drawn.
+
+_HEAD = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+img { max-width: 100% }
+figure { margin: 1rem 0; break-inside: avoid }
+figcaption { color: #555 }
+pre { background: #f5f5f5; padding: 0.8rem; font-size: 13px; white-space: pre-wrap }
+li, pre, h1, td { overflow-wrap: anywhere }
+table { border-collapse: collapse; margin: 1rem 0 }
+th, td { padding: 0.1rem 0.8rem; text-align: right; border-bottom: 1px solid #ddd }
+th:first-child, td:first-child { text-align: left }
+.warnings { background: #fff4e0; border-left: 4px solid #d97706; padding: 0.6rem 2rem }
+.warnings li { white-space: pre-line }
+</style>
+"""
+
+
+def check_report_path(path: Path) -> None:
+    """Raise now what would fail after the work."""
+    as_choice("kind of report", path.suffix.lower(), (".html", ".htm"))
+    check_writable(path)
+    import_extra("matplotlib.figure", "plot")
+
+
+def write_report(arguments: argparse.Namespace, site: Site, result: Any, record: Record) -> None:
+    sampling = record.printed.getvalue()
+    components = site.model.field.components
+    fields = _figure(
+        lambda figure: draw_fields(figure, site, result),
+        (9 * math.sqrt(components), 9),
+        "The field on the domain. Lines mark the layers and the readings.",
+    )
+    validation = [part for layer in site.model.layers for part in _validation(site, layer)]
+    fit, model = _split(site.model.text)
+    notes = [*record.warnings, *_notes_of_fit(fit, record.warnings)]
+    title = f"Random field model {arguments.model.name}"
+    parts = [
+        _tag("title", title),
+        _tag("h1", title),
+        _tag("p", f"Made by rfjax {__version__}, with the command:"),
+        _tag("pre", " ".join(["rfjax", *arguments.argv])),
+        _tag("h2", "Warnings"),
+        _warnings(list(dict.fromkeys(notes))),
+        _tag("h2", "The field"),
+        fields,
+        _tag("pre", sampling),
+        _tag("h2", "Does the model predict a hole that it has not seen?"),
+        *validation,
+        _tag("h2", "The fit"),
+        _tag("pre", fit) if fit else _tag("p", "The model file holds no record of a fit."),
+        _tag("h2", "The model"),
+        _tag("pre", model),
+    ]
+    with replacing(arguments.report) as path:
+        path.write_text(_HEAD + "\n".join(parts) + "\n</html>\n", "utf-8", errors="replace")
+    print(f"wrote {arguments.report}")
+
+
+def _split(text: str) -> tuple[str, str]:
+    """The comments with which a model file begins, and the rest without its posterior's draws."""
+    lines = text.splitlines()
+    comments = list(itertools.takewhile(lambda line: line.startswith("#"), lines))
+    model = re.sub(r"(?ms)^\[\[posterior\]\].*", "", "\n".join(lines[len(comments) :]))
+    return "\n".join(line[2:] for line in comments), model.strip()
+
+
+def _notes_of_fit(fit: str, known: list[str]) -> list[str]:
+    notes = re.findall(r"(?m)^Note: (.*)|^(\d+ values? (?:are spikes|is a spike).*):$", fit)
+    texts = (note or f"{spikes}. The fit lists them." for note, spikes in notes)
+    return [f"From the fit: {text}" for text in texts if not any(text in each for each in known)]
+
+
+def _validation(site: Site, layer: Layer) -> list[str]:
+    parts = [] if layer.region is None else [_tag("h3", f"Layer {layer.region}")]
+    if (table := site.tables.get(layer.region)) is None:
+        return [*parts, _tag("p", "There are no observations to hold the model against.")]
+    result = validate(layer, table, site.why_known(layer) is None)
+    if isinstance(result, str):
+        parts.append(_tag("p", result))
+    else:
+        parts.append(_tag("p", caveat(result)))
+        for i, name in enumerate(result.names):
+            header = (
+                name,
+                "values",
+                "in the 50% interval",
+                "in the 90% interval",
+                "below it",
+                "log score",
+            )
+            parts += [_table(header, table_rows(result, i)), _profiles(result, i, table, layer)]
+    if len(table.points) > 2:
+        n = layer.field.components
+        with in_layer(layer.region):
+            parts.append(
+                _figure(
+                    lambda figure: draw_variograms(figure, table, layer.field, layer.noise),
+                    (10, 1.7 * n * (n + 1)),
+                    "Variograms about the trend. The band holds 90% of those that the best "
+                    "values of the parameters would give at the same points.",
+                )
+            )
+    return parts
+
+
+def _profiles(result: CrossValidation, i: int, table: Table, layer: Layer) -> str:
+    from ..plot._site import draw_profiles
+
+    scores = {name: own.log_score[i] for name, own in result.by_hole.items() if own.values[i]}
+    if not scores or 2 * len(scores) > len(table.points):  # Points on a map have no profiles.
+        return ""
+    worst = sorted(scores, key=lambda name: scores[name])[:MAX_PROFILES]
+    holes = [name for name in scores if name in worst]
+    quantity = axis_label(result.names[i], layer.units[i] or table.units[i])
+    caption = "Each hole's readings, with the median and the 90% band that the other holes predict."
+    if len(holes) < len(scores):
+        caption += f" These are the {len(holes)} that are predicted worst."
+    return _figure(
+        lambda figure: draw_profiles(figure, result, i, holes, quantity, PROFILES_IN_A_ROW),
+        (10, 0.6 + 3.8 * math.ceil(len(holes) / PROFILES_IN_A_ROW)),
+        caption,
+    )
+
+
+def _tag(name: str, text: str) -> str:
+    """All text goes through here, so that none of it is taken as HTML."""
+    return f"<{name}>{html.escape(text)}</{name}>"
+
+
+def _warnings(notes: list[str]) -> str:
+    if not notes:
+        return _tag("p", "There are none.")
+    return f'<ul class="warnings">{"".join(_tag("li", note) for note in notes)}</ul>'
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [
+        [_tag("th", cell) for cell in header],
+        *([_tag("td", cell) for cell in row] for row in rows),
+    ]
+    return f"<table>{''.join('<tr>' + ''.join(cells) + '</tr>' for cells in lines)}</table>"
+
+
+def _figure(draw: Callable[[Any], None], inches: tuple[float, float], caption: str) -> str:
+    figure = import_extra("matplotlib.figure", "plot").Figure(inches, layout="constrained")
+    draw(figure)
+    figure.savefig(image := io.BytesIO(), format="png", dpi=130)
+    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    picture = f'<img alt="{html.escape(caption)}" src="{source}">'
+    return f"<figure>{picture}{_tag('figcaption', caption)}</figure>"

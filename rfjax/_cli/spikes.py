@@ -1,0 +1,76 @@
+"""Spikes: single values that are far from what their neighbours predict."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Bool
+
+from .._calibration.result import Calibration
+from .._io.tables import Table
+from .._utils.messages import warn
+from .._validation.result import rows_by_name
+
+SPIKE = 5.0  # in stds. A right model gives such a residual once in two million values.
+REACH = 2  # A spike also raises the residuals of this many readings above and below it.
+LISTED = 8
+CHANGE = 0.1  # A parameter that changes by this share is listed.
+
+
+def find_spikes(table: Table, fit: Calibration) -> Bool[np.ndarray, "L n"]:
+    """The values whose residual is too large, and the largest among their neighbours in
+    the hole.
+    """
+    sizes = np.abs(np.nan_to_num(fit.residuals))
+    spikes = (sizes > SPIKE) & (table.censored == 0)
+    for rows in rows_by_name(table.holes).values() if spikes.any() else ():
+        rows = rows[np.argsort(table.points[rows, -1], kind="stable")]
+        padded = np.pad(sizes[rows], ((REACH, REACH), (0, 0)))
+        around = np.lib.stride_tricks.sliding_window_view(padded, 2 * REACH + 1, axis=0)
+        spikes[rows] &= sizes[rows] >= around.max(axis=-1)
+    return spikes
+
+
+def without(table: Table, spikes: Bool[np.ndarray, "L n"]) -> Table:
+    return table._replace(values=np.where(spikes, np.nan, table.values))
+
+
+def report_spikes(
+    table: Table,
+    spikes: Bool[np.ndarray, "L n"],
+    fit: Calibration,
+    refit: Calibration,
+    are_dropped: bool,
+) -> str:
+    """Warn of them, unless they are dropped on request, and return the text."""
+    names = fit.field.names
+    residuals = np.asarray(fit.residuals)
+    found = sorted(zip(*np.nonzero(spikes)), key=lambda at: -abs(residuals[at]))
+    lines = [
+        f"  {residuals[row, i]:+5.1f} stds  {names[i]} = {table.values[row, i]:.4g} "
+        f"in {table.place(row)}"
+        for row, i in found[:LISTED]
+    ]
+    lines += [f"  and {len(found) - LISTED} more"] if len(found) > LISTED else []
+    count = f"{len(found)} value{'s are spikes' if len(found) > 1 else ' is a spike'}"
+    head = f"{count}, over {SPIKE:g} stds from what the neighbours predict:"
+    cure = "They are kept, since a low one may be a weak seam. --drop-spikes fits without them."
+    if are_dropped:
+        cure = (
+            "The fit is without them, as asked. Samples are still conditioned on all of the table."
+        )
+    text = "\n".join([head, *lines, f"{_effect(fit, refit)} {cure}"])
+    show: Callable[[str], None] = print if are_dropped else warn
+    show(text)
+    return text
+
+
+def _effect(fit: Calibration, refit: Calibration) -> str:
+    changes: Sequence[str] = [
+        f"{name} from {old:.3g} to {new:.3g}"
+        for name, old in fit.estimates.items()
+        if abs((new := refit.estimates[name]) - old)
+        > max(CHANGE * abs(old), fit.standard_errors[name] / 4)
+    ]
+    if not changes:
+        return "Leaving them out changes no parameter much."
+    return f"Leaving them out changes {', '.join(changes)}."

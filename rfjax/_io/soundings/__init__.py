@@ -1,0 +1,1 @@
+"""Reading the files of a site investigation: GEF, BRO-XML and AGS4."""

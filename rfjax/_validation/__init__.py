@@ -1,0 +1,1 @@
+"""Whether a model predicts boreholes that it has not seen."""

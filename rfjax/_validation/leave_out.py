@@ -1,0 +1,123 @@
+"""The Gaussian field at each hole's readings, given the other holes' readings.
+
+With Q the inverse of the data's covariance, a block H has the covariance `(Q_HH)⁻¹` given the rest,
+and the residuals `(Q_HH)⁻¹ (Q y)_H` (Dubrule 1983). So one factorization serves all holes.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float, Int
+from scipy.spatial import KDTree
+
+from .._kernels.covariance import Covariance
+from .._kriging.data_covariance import between_entries
+from .._kriging.observations import Data
+from .._neighbours.nearest import nearest_preceding
+from .._neighbours.ordering import maximin_order
+from .._utils.arrays import epsilon, to_indices
+from .._utils.messages import precision_hint
+
+ALL_AT_ONCE = 3000  # values, whose inverse takes about a second
+# With more, each group of this many values is predicted from itself and this many others.
+GROUP = 400
+SURROUNDING = 1100
+JITTER = 100  # in units of the round-off, on the diagonal
+
+Indices = Int[np.ndarray, " k"]
+Entries = Float[np.ndarray, " E"]
+
+
+class System(NamedTuple):
+    """Entries that are factorized together. The first `targets` of them are predicted."""
+
+    entries: Indices
+    targets: int
+
+
+def systems(places: Float[np.ndarray, "E d"]) -> list[System]:
+    """`places` are the entries' points in the kernel's metric.
+
+    Around a group the data are taken ever more thinly, in proportion to their distance (Schäfer,
+    Katzfuss and Owhadi 2021). So a densely read hole does not crowd out its neighbours.
+    """
+    count = len(places)
+    if count <= ALL_AT_ONCE:
+        return [System(np.arange(count), count)]
+    distinct, index = np.unique(places, axis=0, return_inverse=True)
+    spacing = _spacing(distinct)[index.ravel()]
+    found = []
+    for group in _groups(places, np.arange(count)):
+        ratios = KDTree(places[group]).query(places)[0] / spacing
+        ratios[group] = np.inf
+        others = np.argsort(ratios, kind="stable")[: GROUP + SURROUNDING - len(group)]
+        found.append(System(np.concatenate([group, others]), len(group)))
+    return found
+
+
+def _spacing(places: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " P"]:
+    """Each point's distance to those before it in the maximin order."""
+    order = maximin_order(places)
+    ordered = places[order]
+    spacing = np.full(len(places), np.inf)
+    if len(places) > 1:
+        nearest = ordered[nearest_preceding(ordered, 1, first=1)[:, 0]]
+        spacing[order[1:]] = np.linalg.norm(ordered[1:] - nearest, axis=1)
+    return spacing
+
+
+def _groups(places: Float[np.ndarray, "E d"], members: Indices) -> Iterator[Indices]:
+    """Compact groups, by halving along the longest axis."""
+    if len(members) <= GROUP:
+        yield members
+        return
+    own = places[members]
+    order = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
+    for half in np.array_split(members[order], 2):
+        yield from _groups(places, half)
+
+
+def leave_holes_out(
+    kernel: Covariance,
+    data: Data,
+    values: Entries,
+    noise: Entries,
+    holes: Indices,
+    parts: list[System],
+) -> tuple[Entries, Entries]:
+    """The mean and the variance of Z at each entry. `values` and `noise` are Gaussian data on Z."""
+    mean = np.empty(len(values))
+    variance = np.empty(len(values))
+    for entries, targets in parts:
+        matrix = np.array(_covariance(kernel, data, to_indices(entries)), np.float64)
+        nugget = noise[entries] ** 2 + JITTER * epsilon()
+        matrix[np.diag_indices_from(matrix)] += nugget
+        precision = _inverse(matrix)
+        weights = precision @ values[entries]
+        for hole in np.unique(holes[entries[:targets]]):
+            block = np.flatnonzero(holes[entries] == hole)
+            covariance = _inverse(precision[np.ix_(block, block)])
+            wanted = block < targets
+            own = entries[block[wanted]]
+            mean[own] = values[own] - (covariance @ weights[block])[wanted]
+            variance[own] = (np.diagonal(covariance) - nugget[block])[wanted]
+    return mean, np.maximum(variance, JITTER * epsilon())
+
+
+@eqx.filter_jit
+def _covariance(kernel: Covariance, data: Data, entries: Int[Array, " k"]) -> Float[Array, "k k"]:
+    return between_entries(kernel, data.select(entries))
+
+
+def _inverse(matrix: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "k k"]:
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    if failed or not np.isfinite(np.diagonal(factor)).all():
+        raise ValueError(
+            "The covariance matrix of the data is singular. Give the data a small noise, thin "
+            f"them, or use a rougher kernel.{precision_hint()}"
+        )
+    lower, _ = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)
+    return lower + np.tril(lower, -1).T
