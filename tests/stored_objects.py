@@ -72,6 +72,7 @@ def build():
             nodes,
             2,
         ),
+        **with_bounds(),
         "nugget": rf.eole(rf.RandomField(rf.Exponential(1) + rf.Nugget()), POINTS, 2),
         **samplers(plain, skewed, smooth, data),
         **posteriors(),
@@ -90,6 +91,14 @@ def posteriors():
         "sampler-posterior": rf.sampler(posterior, POINTS),
         "sampler-outputs": with_outputs(truncated, outputs, np.zeros(2, int)),
     }
+
+
+def with_bounds():
+    trends = rf.ExponentialTrend(10, [0, -0.2]), rf.ExponentialTrend(3, [0, 0.3])
+    field = rf.RandomField(rf.Exponential(1), *trends, rf.Lognormal(1, 1), gaussian_kernel=True)
+    data = rf.Observations(POINTS + 0.05, [11, 9], 0.5, censored=[1, 0], holes=["A", "B"])
+    field = field.condition(data)
+    return {"censored": field, "censored-sampler": rf.sampler(field, POINTS)}
 
 
 def samplers(plain, skewed, smooth, data):
@@ -151,8 +160,7 @@ def flat_outcome(obj):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     (folder := FIXTURES / f"format{FORMAT}").mkdir(exist_ok=True)
-    for name, obj in build().items():
-        changed = isinstance(obj, rf.Sampler | rf.Posterior)  # the others are stored as in format 2
-        if changed and not (folder / f"{name}.rfjax").exists():
+    for name, obj in with_bounds().items():  # the others are stored as in earlier formats
+        if not (folder / f"{name}.rfjax").exists():
             rf.save(folder / f"{name}.rfjax", obj)
             np.savetxt(folder / f"{name}.txt", flat_outcome(obj))

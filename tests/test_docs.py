@@ -80,7 +80,7 @@ def commands(page):
 
 def test_commands_parse():
     used = {parser().parse_args(command).command for page in PAGES for command in commands(page)}
-    assert used == {"demo", "fit", "check", "sample"}
+    assert used == {"demo", "import", "fit", "check", "sample"}
 
 
 def test_links_lead_somewhere():

@@ -14,6 +14,7 @@ from .._io.atomic import check_writable, replacing
 from .._io.model import Layer, Model, read_model
 from .._io.model_writer import Fitted, layers_text
 from .._io.site import by_line
+from .._io.starting_model import simpler_start
 from .._io.tables import Table
 from .._utils.messages import RandomFieldWarning, in_layer, warn
 from .._utils.progress import announce
@@ -94,7 +95,16 @@ def _fit(layer: Layer, table: Table, arguments: argparse.Namespace) -> LayerFit:
     announce(
         f"fitting {n} component{'s' if n > 1 else ''} to {np.isfinite(table.values).sum():,} values"
     )
-    result = first = _calibrate(layer.field, table, layer.noise, options)
+    first = _calibrate(layer.field, table, layer.noise, options)
+    report = ""
+    if arguments.model is None and (
+        simpler := simpler_start(layer.field, first.field, table.points)
+    ):
+        report = (
+            "The trend of the std has no sound fit, so the coefficient of variation is constant.\n"
+        )
+        first = _calibrate(simpler, table, layer.noise, options)
+    result = first
     fitted = table
     if (spikes := find_spikes(table, first)).any():
         announce("fitting again without the spikes")
@@ -103,7 +113,7 @@ def _fit(layer: Layer, table: Table, arguments: argparse.Namespace) -> LayerFit:
             result = refit
             fitted = without(table, spikes)
     with_scales = arguments.model is None or "scale_of_fluctuation" in repr(layer.document)
-    report = as_saved(result, fitted.points.mean(axis=0), with_scales)._text(table.place)
+    report += as_saved(result, fitted.points.mean(axis=0), with_scales)._text(table.place)
     print(report)
     if spikes.any():
         report += "\n" + report_spikes(table, spikes, first, refit, arguments.drop_spikes)

@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from .._fields.field import RandomField
+from .._marginals.distributions import Lognormal
+from .._marginals.trend import trend_of
+from .._utils.modules import replace
 from .model import Model, model_of
 from .schema import FORMAT
 from .tables import Table
@@ -15,6 +19,8 @@ VALUES_FOR_MEAN_TREND = 12
 VALUES_FOR_STD_TREND = 60
 # A quantity is lognormal if at most this share of its values is not positive. Noise explains those.
 NOT_POSITIVE_SHARE = 0.03
+# No soil has a larger coefficient of variation: its values would span five orders of magnitude.
+MAX_VARIATION = 50.0
 NOISE_SHARE = 0.3  # of the data's std. Like the lengths, it is only a start.
 VALUES_PER_HOLE = 2  # on average. With fewer, the rows are taken as points on a map.
 
@@ -125,3 +131,25 @@ def _component(
         choices.append(f"{name}: {text}")
     choices.append(f"{name}: a measurement noise, which is fitted and is no part of the samples")
     return component
+
+
+def simpler_start(
+    start: RandomField, fitted: RandomField, points: np.ndarray
+) -> RandomField | None:
+    """The start without trends in the lognormals' stds, if their fit has run away. Else None.
+
+    Where a layer's values change smoothly over orders of magnitude, the likelihood can rise without
+    end as the variance of the logarithm does.
+    """
+    if not start.marginals or not isinstance(start.std, tuple):
+        return None
+    stds = list(start.std)
+    ends = points[[points[:, -1].argmin(), points[:, -1].argmax()]]
+    for i, marginal in enumerate(start.marginals):
+        mean, std = (trend_of(profile, i) for profile in (fitted.mean, fitted.std))
+        if isinstance(marginal, Lognormal) and mean and std:
+            is_sound = all(std(point) < MAX_VARIATION * mean(point) for point in ends)
+            stds[i] = stds[i] if is_sound else None
+    if all(new is old for new, old in zip(stds, start.std)):
+        return None
+    return replace(start, std=tuple(stds) if any(stds) else None)

@@ -14,9 +14,11 @@ from jaxtyping import Array, Float
 from .._utils.arrays import epsilon, stop_gradient, to_device
 from .tilted_moments import Cavity, Column, Reading, TiltedMoments, tilted_mode
 
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)  # on each of five panels
-CAVITY_REACH = 6.0  # in its stds, on either side of the mode
-STEP_REACH = 4.0  # in the widths of the likelihood's step, and of the peak of the product
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(
+    16
+)  # on each of five panels, for gradients to 1e-5
+CAVITY_REACH = 7.0  # in its stds, on either side of the mode
+STEP_REACH = 5.5  # in the widths of the likelihood's step
 # Beyond this many stds, the closed form of the variance cancels, and its asymptote takes over.
 FAR_TAIL = 8.0
 
@@ -85,7 +87,7 @@ def _rule(
     centre = jnp.where(is_met, cavity.mean, tilted_mode(reading, cavity))
     _, slope = jax.jvp(reading.physical, (reading.peak,), (1 / reading.noise,))
     step_width = STEP_REACH / jnp.maximum(slope, 1 / std)
-    peak_width = STEP_REACH / 2 * std / (1 + jnp.abs(centre - cavity.mean) / std)
+    peak_width = 2 * std / (1 + jnp.abs(centre - cavity.mean) / std)
     reach = CAVITY_REACH * std
     step = reading.peak - centre
     ends = jnp.stack([-reach, -peak_width, step - step_width, step + step_width, peak_width, reach])
