@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rfjax as rf
-from rfjax._io.model_writer import Fitted, layers_text
+from rfjax._io.model_writer import Fitted, layer_text, model_text
 
 LINE = rf.Box([0], [10])
 SQUARE = rf.Box([0, 0], [1, 1])
@@ -61,7 +61,7 @@ def assert_within_sampling_error(terms, expected, bias=0.0):
 def written_back(model, dimension):
     """The text that a fit would write, had it changed nothing."""
     fits = [Fitted(layer.field, layer.noise, np.zeros(dimension)) for layer in model.layers]
-    return layers_text(model, fits)
+    return model_text(model, list(map(layer_text, model.layers, fits)))
 
 
 def pairwise_cover(options, possible=lambda case: True):

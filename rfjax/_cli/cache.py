@@ -1,16 +1,21 @@
 """Keeping compilations between runs, in the user's cache folder."""
 
 import contextlib
+import glob
 import hashlib
 import os
 import platform
 import re
+import stat
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
+
+from .._utils.messages import warn
 
 # Room for the programs of some hundreds of different jobs.
 MAX_BYTES = 256 * 2**20
@@ -25,7 +30,7 @@ def caching() -> Iterator[None]:
     if folder is not None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        warnings.filterwarnings("ignore", ".*persistent compilation cache")
+        _drop_damaged_entries(folder)
     try:
         yield
     finally:
@@ -40,9 +45,43 @@ def _prepared() -> Path | None:
         return None
     folder = (Path(named) if named else _user_folder() / "rfjax") / f"compiled-{_processor()}"
     folder.mkdir(0o700, parents=True, exist_ok=True)
-    # What the cache holds is run, so it must be nobody else's.
-    own = not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid()
-    return folder if own and os.access(folder, os.W_OK) else None
+    if not _is_private(folder):
+        warn(
+            f"Other users can write to the cache {folder}, and what it holds is run, so it is not "
+            "used. Remove it, or set RFJAX_CACHE to a folder of your own."
+        )
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _is_private(folder: Path) -> bool:
+    """Whether nobody else can change the folder, or put another in its place."""
+    if not hasattr(os, "getuid"):
+        return True
+    own = folder.stat()
+    parent = folder.parent.stat()
+    is_shared = parent.st_mode & stat.S_IWOTH and not parent.st_mode & stat.S_ISVTX
+    return (
+        own.st_uid == os.getuid()
+        and not own.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        and not is_shared
+    )
+
+
+def _drop_damaged_entries(folder: Path) -> None:
+    """JAX warns of an entry that it cannot read, and writes a new one only if the old is gone."""
+    show = warnings.showwarning
+
+    def drop_or_show(message: Any, *arguments: Any, **options: Any) -> None:
+        if damaged := re.match(r"Error reading persistent .* entry for '(.+?)'", str(message)):
+            for path in folder.glob(f"{glob.escape(damaged[1])}-*-cache"):
+                with contextlib.suppress(OSError):
+                    path.unlink()
+        elif "persistent compilation cache" not in str(message):
+            show(message, *arguments, **options)
+
+    warnings.filterwarnings("always", ".*persistent compilation cache")
+    warnings.showwarning = drop_or_show
 
 
 def _user_folder() -> Path:

@@ -11,19 +11,22 @@ import numpy as np
 from .._calibration.calibrate import calibrate
 from .._calibration.result import Calibration
 from .._io.atomic import check_writable, replacing
-from .._io.model import Layer, Model, read_model
-from .._io.model_writer import Fitted, layers_text
+from .._io.model import Layer, Model, model_of, read_model
+from .._io.model_writer import Fitted, layer_text, model_text
+from .._io.schema import parse_text
 from .._io.site import by_line
 from .._io.starting_model import simpler_start
 from .._io.tables import Table
 from .._utils.messages import RandomFieldWarning, in_layer, warn
 from .._utils.progress import announce
+from .checkpoint import Checkpoint, FinishedLayer, job_digest
 from .display import print_data
 from .estimates import as_saved
 from .figures import figure_file
 from .fit_inputs import Tables, read_start
 from .inputs import protect_inputs
 from .posterior import check_origins, check_start, find_posterior, posterior_text_without_data
+from .recording import recording
 from .site_figures import draw_variograms
 from .spikes import find_spikes, report_spikes, without
 from .validation import validate
@@ -41,51 +44,90 @@ def run(arguments: argparse.Namespace) -> None:
     model, table, tables, choices = read_start(arguments)
     notes = [f"Fitted to {table.path.name!r} by rfjax."]
     if choices:
-        _say(notes, "\n  ".join(["No --model was given, so these choices were made:", *choices]))
+        notes.append("\n  ".join(["No --model was given, so these choices were made:", *choices]))
+        print(notes[-1])
     n = model.field.components
     rows = n * (n + 1) / 2 * sum(map(bool, tables.values()))
+    checkpoint = Checkpoint(arguments.out)
     with figure_file(arguments.plot, rows, 2) as figure, by_line(tables):
         for layer in model.layers:
             with in_layer(layer.region):
                 check_start(layer, tables[layer.region], _options(layer, arguments))
-        fits = _fit_layers(model, tables, arguments, notes)
-        best = [_best(layer, fits.get(layer.region), table) for layer in model.layers]
+        finished = []
+        for layer in model.layers:
+            if (own := tables[layer.region]) is None:
+                finished.append(_without_data(layer, table))
+            else:
+                finished.append(_resumed_or_fitted(model, layer, own, arguments, checkpoint))
+        posteriors = [] if arguments.no_posterior else [each.posterior for each in finished]
+        text = model_text(model, [each.layer for each in finished], posteriors)
         with replacing(arguments.out) as path:
-            written = _write(path, notes, layers_text(model, best))
-            # A posterior is of the parameters as the file has them, since an origin may move.
-            posteriors = _posteriors(model, written, tables, fits, arguments, notes)
-            text = layers_text(model, best, posteriors)
-            _validate(_write(path, notes, text), tables, notes)
-            _write(path, notes, text)
+            written = _write(path, [*notes, *(each.report for each in finished)], text)
+        checkpoint.remove()
         print(f"wrote {arguments.out}")
         if figure is not None:
-            _draw(figure, fits)
-    if unconverged := [region for region, fit in fits.items() if not fit.result.converged]:
+            _draw(figure, written, tables)
+    if unconverged := [x.region for x, own in zip(model.layers, finished) if not own.converged]:
         place = f" in the layers {unconverged}" if model.regions else ""
         raise ValueError(f"The fit did not converge{place}. {arguments.out} holds its last values.")
 
 
-def _say(notes: list[str], text: str) -> None:
-    """Print it, and keep it for the head of the model file."""
-    print(text)
-    notes.append(text)
+def _title(layer: Layer) -> str:
+    return "" if layer.region is None else f"\nlayer {layer.region!r}\n"
 
 
-def _fit_layers(
-    model: Model, tables: Tables, arguments: argparse.Namespace, notes: list[str]
-) -> dict[str | None, LayerFit]:
-    fits = {}
-    for layer in model.layers:
-        if layer.region is not None:
-            _say(notes, f"\nlayer {layer.region!r}")
-        with in_layer(layer.region):
-            if (table := tables[layer.region]) is None:
-                warn("It has no data, and keeps its starting values.")
-                notes.append("No data: these are the starting values.")
-            else:
-                fits[layer.region] = _fit(layer, table, arguments)
-                notes.append(fits[layer.region].report)
-    return fits
+def _without_data(layer: Layer, table: Table) -> FinishedLayer:
+    with in_layer(layer.region):
+        warn("It has no data, and keeps its starting values.")
+    text = layer_text(layer, Fitted(layer.field, layer.noise, table.points.mean(axis=0)))
+    report = _title(layer) + "No data: these are the starting values."
+    return FinishedLayer(report, text, posterior_text_without_data(layer), True, [])
+
+
+def _resumed_or_fitted(
+    model: Model, layer: Layer, table: Table, arguments: argparse.Namespace, checkpoint: Checkpoint
+) -> FinishedLayer:
+    flags = {key: getattr(arguments, key) for key in ("drop_spikes", "no_posterior", "precision")}
+    key = job_digest(layer, table, _options(layer, arguments) | flags)
+    if (finished := checkpoint.get(key)) is not None:
+        announce(f"taking the layer {layer.region!r} from {checkpoint.path}")
+        print(finished.report)
+        for text in finished.warnings:
+            warn(text)
+        return finished
+    with recording() as record:
+        finished = _finished(model, layer, table, arguments)._replace(warnings=record.warnings)
+    if layer is not model.layers[-1]:
+        checkpoint.put(key, finished)
+    return finished
+
+
+def _finished(
+    model: Model, start: Layer, table: Table, arguments: argparse.Namespace
+) -> FinishedLayer:
+    """One layer's fit, its posterior and its cross-validation."""
+    print(_title(start), end="")
+    options = _options(start, arguments)
+    with in_layer(start.region):
+        result, fitted, report = _fit(start, table, arguments)
+        text = layer_text(start, Fitted(result.field, result.noise, fitted.points.mean(axis=0)))
+        # A posterior is of the parameters as the file has them, since an origin may move.
+        layer = _read_back(model, text, [])
+        check_origins(start, layer, fitted, options)
+    reports = [_title(start) + report]
+    posterior = ""
+    if not arguments.no_posterior:
+        report, posterior = find_posterior(layer, fitted, options, result, table)
+        reports.append(report)
+        layer = _read_back(model, text, [posterior])
+    has_posterior = layer.posterior is not None and "missing" not in layer.posterior
+    reports.append(f"\n{validate(layer, table, has_posterior)}")
+    print(reports[-1])
+    return FinishedLayer("\n".join(reports), text, posterior, bool(result.converged), [])
+
+
+def _read_back(model: Model, layer: str, posteriors: list[str]) -> Layer:
+    return model_of(*parse_text(model_text(model, [layer], posteriors))).layers[0]
 
 
 def _fit(layer: Layer, table: Table, arguments: argparse.Namespace) -> LayerFit:
@@ -126,50 +168,14 @@ def _calibrate(field: Any, table: Table, noise: Any, options: dict[str, Any]) ->
         return calibrate(field, table.observations(noise), **options)
 
 
-def _best(layer: Layer, fit: LayerFit | None, table: Table) -> Fitted:
-    if fit is None:
-        return Fitted(layer.field, layer.noise, table.points.mean(axis=0))
-    return Fitted(fit.result.field, fit.result.noise, fit.table.points.mean(axis=0))
-
-
-def _posteriors(
-    model: Model,
-    written: Model,
-    tables: Tables,
-    fits: dict[str | None, LayerFit],
-    arguments: argparse.Namespace,
-    notes: list[str],
-) -> list[str]:
-    """The TOML table of each layer's posterior, or none if they are not asked for."""
-    texts = []
-    for start, layer in zip(model.layers, written.layers):
-        if (whole := tables[layer.region]) is None:
-            texts.append(posterior_text_without_data(start))
-            continue
-        fit = fits[layer.region]
-        options = _options(layer, arguments)
+def _draw(figure: Any, model: Model, tables: Tables) -> None:
+    measured = [(layer, table) for layer in model.layers if (table := tables[layer.region])]
+    for panel, (layer, table) in zip(
+        figure.subfigures(len(measured), squeeze=False).flat, measured
+    ):
         with in_layer(layer.region):
-            check_origins(start, layer, fit.table, options)
-        if not arguments.no_posterior:
-            found = find_posterior(layer, fit.table, options, fit.result, whole)
-            notes.append(found.report)
-            texts.append(found.toml)
-    return [] if arguments.no_posterior else texts
-
-
-def _validate(written: Model, tables: Tables, notes: list[str]) -> None:
-    for layer in written.layers:
-        if (table := tables[layer.region]) is not None:
-            has_posterior = layer.posterior is not None and "missing" not in layer.posterior
-            title = "" if layer.region is None else f"layer {layer.region!r}\n"
-            _say(notes, f"\n{title}{validate(layer, table, has_posterior)}")
-
-
-def _draw(figure: Any, fits: dict[str | None, LayerFit]) -> None:
-    for panel, (region, fit) in zip(figure.subfigures(len(fits), squeeze=False).flat, fits.items()):
-        with in_layer(region):
-            draw_variograms(panel, fit.table, fit.result.field, fit.result.noise)
-        panel.suptitle((region or "").replace("$", r"\$"))
+            draw_variograms(panel, table, layer.field, layer.noise)
+        panel.suptitle((layer.region or "").replace("$", r"\$"))
 
 
 def _write(path: Path, notes: list[str], text: str) -> Model:

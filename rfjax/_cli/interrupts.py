@@ -1,6 +1,7 @@
-"""Ending at once on Ctrl-C or SIGTERM, with no partial file."""
+"""Ending at once on Ctrl-C, SIGTERM or SIGHUP, with no partial file."""
 
 import contextlib
+import ctypes
 import os
 import signal
 import socket
@@ -31,28 +32,46 @@ def as_exceptions() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
+def _ending_signals() -> list[int]:
+    """Under nohup, SIGHUP stays ignored."""
+    hangup = getattr(signal, "SIGHUP", None)
+    is_heeded = hangup is not None and signal.getsignal(hangup) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if is_heeded else [])]
+
+
+def _die_of(number: int) -> None:
+    """A shell stops its loop only if the command dies of the signal, and not if it exits."""
+    try:
+        if os.name == "posix":
+            # signal.signal works in the main thread only, which may be inside a long solve.
+            ctypes.pythonapi.PyOS_setsig(int(number), None)
+            signal.raise_signal(number)
+    finally:
+        os._exit(128 + number)
+
+
 @contextlib.contextmanager
 def ending_the_process() -> Iterator[None]:
     """Python handles a signal only between calls, and a solve is one call. So a thread listens."""
     first = threading.Lock()
 
-    def end(*_: Any) -> None:
+    def end(number: int, *_: Any) -> None:
         first.acquire()
         try:
             remove_partial_files()
             os.write(sys.stderr.fileno(), f"\n{MESSAGE}\n".encode())
         finally:
-            os._exit(STATUS)
+            _die_of(number)
 
     def listen() -> None:
         while received := reader.recv(1):
             if received[0] in previous:
                 time.sleep(0.1)  # a file that is being opened must exist before it is removed
-                end()
+                end(received[0])
 
     reader, writer = socket.socketpair()
     writer.setblocking(False)
-    previous = {number: signal.signal(number, end) for number in (signal.SIGINT, signal.SIGTERM)}
+    previous = {number: signal.signal(number, end) for number in _ending_signals()}
     wakeup = signal.set_wakeup_fd(writer.fileno())
     (listener := threading.Thread(target=listen, daemon=True)).start()
     try:

@@ -86,8 +86,7 @@ def find_posterior(
         except ValueError as error:
             warn(f"There is no posterior, so samples will have too small a spread. {error}")
             return PosteriorTexts(f"\nNo posterior: {error}", missing_text(layer, str(error)))
-        title = "" if layer.region is None else f"layer {layer.region!r}\n"
-        print(report := f"\n{title}{posterior}")
+        print(report := f"\n{posterior}")
         for note in posterior.notes:
             warn(note)
     return PosteriorTexts(

@@ -98,9 +98,17 @@ def _split(text: str) -> tuple[str, str]:
 
 
 def _notes_of_fit(fit: str, known: list[str]) -> list[str]:
-    notes = re.findall(r"(?m)^Note: (.*)|^(\d+ values? (?:are spikes|is a spike).*):$", fit)
-    texts = (note or f"{spikes}. The fit lists them." for note, spikes in notes)
-    return [f"From the fit: {text}" for text in texts if not any(text in each for each in known)]
+    """The warnings in the record of the fit, other than those that are known already."""
+    notes = []
+    layer = ""
+    for line in fit.splitlines():
+        if re.fullmatch("layer ['\"].*['\"]", line):
+            layer = f" of {line}"
+        elif match := re.fullmatch(r"Note: (.*)|(\d+ values? (?:are spikes|is a spike).*):", line):
+            text = match[1] or f"{match[2]}. The fit lists them."
+            if not any(text in each for each in known):
+                notes.append(f"From the fit{layer}: {text}")
+    return notes
 
 
 def _validation(site: Site, layer: Layer) -> list[str]:

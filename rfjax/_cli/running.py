@@ -27,10 +27,11 @@ def run(arguments: argparse.Namespace, own_process: bool) -> int:
     try:
         device = _device(arguments.device)
         wide = jax.enable_x64(_is_float64(arguments.precision, device.platform))
-        with warnings.catch_warnings(), cache, showing_steps(), wide, jax.default_device(device):
+        with warnings.catch_warnings(), showing_steps(), wide, jax.default_device(device):
             warnings.simplefilter("default", RandomFieldWarning)
             warnings.showwarning = _show_warning
-            command.run(arguments)
+            with cache:
+                command.run(arguments)
     except _ERRORS as error:
         print(f"rfjax: error: {_as_flags(error) or 'out of memory'}", file=sys.stderr)
         return 1

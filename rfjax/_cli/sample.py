@@ -11,6 +11,7 @@ from .._designs.draw import as_key, check_first
 from .._dispatch.expansion_as_sampler import as_sampler
 from .._dispatch.streaming import output_points
 from .._domains.mesh import Mesh
+from .._io.template_checks import check_against_mesh
 from .._io.write_samples import labels_of, planned, write_samples
 from .._utils.checks import as_count
 from .._utils.limits import require_readable
@@ -37,10 +38,14 @@ def run(arguments: argparse.Namespace) -> None:
     names = site.model.names
     labels = labels_of(site.domain, arguments.at) if site.labels is None else site.labels
     target = planned(arguments.out, range(first, first + count), template, names, points, labels)
-    for path in [target.record, *map(target.file, target.numbers if target.series else ())]:
-        protect_inputs(arguments, path, *READ)
+    protect_inputs(arguments, target.record, *READ)
+    if target.series and target.record.parent.exists():
+        for path in filter(Path.exists, map(target.file, target.numbers)):
+            protect_inputs(arguments, path, *READ)
     order = None if arguments.order is None else as_count("--order", arguments.order)
     size = None if arguments.batch_size is None else as_count("--batch-size", arguments.batch_size)
+    if target.template and isinstance(site.own_domain, Mesh):
+        check_against_mesh(target.template, site.own_domain, arguments.at)
     if target.template and "label" in target.template.names:
         _check_labels(labels)
     if arguments.region is not None:

@@ -1,5 +1,6 @@
 """Checking a mesh's blocks of cells, and its labels."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,13 @@ from jaxtyping import Int, Shaped
 
 from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice
+from .._utils.messages import show
 from .elements import ELEMENTS, linear_kind
 
 Cells = tuple[tuple[str, Int[np.ndarray, "cells k"]], ...]
 
 
+@functools.lru_cache
 def rank(kind: str) -> int:
     """The dimension of a kind of cell, whether or not a mesh can hold it."""
     others = {"vertex": 0, "polygon": 2}
@@ -42,6 +45,17 @@ def frozen(array: np.ndarray) -> np.ndarray:
     array = np.array(array)
     array.flags.writeable = False
     return array
+
+
+def as_region(name: str, members: ArrayLike, count: int) -> Int[np.ndarray, " cells"]:
+    """The checked indices of a region's cells, rising and each once."""
+    index = np.ravel(members) if np.size(members) == 1 else np.unique(members)  # type: ignore[arg-type]
+    is_whole = index.dtype.kind in "iu" or (index.dtype.kind == "f" and not (index % 1).any())
+    if not (index.size and is_whole and index[0] >= 0 and index[-1] < count):
+        raise ValueError(
+            f"The region {name!r} must list cells from 0 to {count - 1}, got {show(index)}."
+        )
+    return frozen(index.astype(np.int64, copy=False))
 
 
 def as_labels(name: str, labels: ArrayLike | None, count: int) -> Shaped[np.ndarray, " count"]:

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from .._utils.messages import show
 from .inside import distances
-from .mesh import Mesh, cells_of
+from .mesh import Mesh, cells_by_kind, cells_of
 
 
 def partition(mesh: Mesh, names: Collection[str]) -> list[Int[np.ndarray, " cells"]]:
@@ -37,5 +37,5 @@ def partition(mesh: Mesh, names: Collection[str]) -> list[Int[np.ndarray, " cell
 
 def holding(layers: Sequence[Mesh], points: Float[np.ndarray, "P d"]) -> Int[np.ndarray, " P"]:
     """The layer of each point, or −1. A point on an interface goes to the earlier one."""
-    gaps = np.array([distances(layer.points, layer.cells, points) for layer in layers])
+    gaps = np.array([distances(layer.points, cells_by_kind(layer), points) for layer in layers])
     return np.where(np.isfinite(gaps).any(axis=0), gaps.argmin(axis=0), -1)

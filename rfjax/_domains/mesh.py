@@ -1,6 +1,8 @@
 """Finite-element meshes."""
 
+import collections
 import functools
+import itertools
 import os
 from collections.abc import Callable, Mapping, Sequence
 
@@ -15,10 +17,14 @@ from .._utils.limits import require_readable
 from .._utils.messages import show, suggestion
 from .._utils.points import coordinates
 from .base import RULES, Domain, Quadrature, lattice
-from .blocks import Cells, as_labels, frozen, highest_cells
+from .blocks import Cells, as_labels, as_region, frozen, highest_cells
 from .elements import ELEMENTS, Element, linear_kind
+from .formats.contents import TOO_LARGE
 from .formats.reading import read_mesh
 from .inside import distances
+
+_POINTS_AT_ONCE = 500_000  # of a rule, which bounds the memory
+_LISTED_REGIONS = 40  # in a message
 
 
 @jax.tree_util.register_static
@@ -76,19 +82,18 @@ class Mesh(Domain):
         self._labels = as_labels("labels", labels, len(self.cell_measures))
         self._node_labels = as_labels("node_labels", node_labels, len(points))
         self._aliases: dict[str, np.ndarray] = {}
-        self._regions = {name: frozen(np.unique(i)) for name, i in (regions or {}).items()}
-        for name, index in self._regions.items():
-            if not index.size or not np.isin(index, np.arange(len(self.cell_measures))).all():
-                raise ValueError(
-                    f"The region {name!r} must list cells from 0 to {len(self.cell_measures) - 1}, "
-                    f"got {show(index)}."
-                )
+        self._source: Mesh | None = None  # the mesh that was read, if this is that one's part
+        self._lacks_numbers = False  # whether it is from a file that gave no element numbers
+        count = len(self._labels)
+        self._regions = {name: as_region(name, i, count) for name, i in (regions or {}).items()}
         if (empty := self.labels[~(self.cell_measures > 0)]).size:
             raise ValueError(f"Mesh cells {show(empty)} have no extent. Remove or repair them.")
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Mesh":
-        r"""Read an Abaqus or CalculiX deck, a Gmsh or Exodus file, or any format of meshio.
+        r"""Read a mesh of Abaqus, CalculiX, Gmsh, Exodus, MED, Nastran, Kratos, FLAC3D or VTK.
+
+        meshio's other formats are read with a warning, since their cells are not counted.
 
         Args:
             path: The file. Its suffix gives the format.
@@ -114,7 +119,10 @@ class Mesh(Domain):
             mesh = cls(points, cells, regions, labels=labels, node_labels=node_labels)
         except ValueError as error:
             raise ValueError(f"Cannot read the mesh {path}: {error}") from None
+        except MemoryError:
+            raise ValueError(f"Cannot read the mesh {path}: memory ran out. {TOO_LARGE}") from None
         mesh._aliases = aliases or {}
+        mesh._lacks_numbers = labels is None
         return mesh
 
     def __repr__(self) -> str:
@@ -200,7 +208,7 @@ class Mesh(Domain):
             >>> mesh.contains([2.0, 4.0]).tolist()
             [True, False]
         """
-        return np.isfinite(distances(self.points, self.cells, coordinates(points)))
+        return np.isfinite(distances(self.points, cells_by_kind(self), coordinates(points)))
 
     def quadrature(self, order: int = 2, rule: str = "gauss") -> Quadrature:
         """A rule for integrals over the mesh.
@@ -250,6 +258,7 @@ class Mesh(Domain):
         if part.dimension != self.dimension:  # a flat part of a shell still lies in the same space
             part._points = frozen(self.points[used])
             del part._moments
+        part._source = self._source or self
         return part
 
     def _gauss(self, order: int) -> tuple[Float[np.ndarray, "cells q d"], np.ndarray]:
@@ -261,21 +270,38 @@ class Mesh(Domain):
         """A rule of the reference element in each cell, or in the cells of a rising `index`."""
         points = []
         weights = []
-        first = 0
-        for kind, block in self.cells:
-            element = ELEMENTS[kind]
-            nodes = block
+        places = []
+        for kind, (own, nodes) in self._by_kind.items():
             if index is not None:
-                nodes = block[index[(index >= first) & (index < first + len(block))] - first]
-            first += len(block)
+                chosen = np.isin(own, index)
+                own = own[chosen]
+                nodes = nodes[chosen]
+            element = ELEMENTS[kind]
             x, w = rule(element)
-            for chunk in np.array_split(nodes, 1 + len(nodes) * len(w) // 500_000):
+            places.append(own)
+            for chunk in np.array_split(nodes, 1 + len(nodes) * len(w) // _POINTS_AT_ONCE):
                 corners = self.points[chunk]
+                jacobian = element.gradient(x) @ _centred(corners)[:, None]
                 points.append(element.shape(x) @ corners)
-                weights.append(
-                    w * _jacobian_determinant(element.gradient(x) @ _centred(corners)[:, None])
-                )
-        return np.concatenate(points), np.concatenate(weights)
+                weights.append(w * _jacobian_determinant(jacobian))
+        order = np.argsort(np.concatenate(places)) if len(places) > 1 else slice(None)
+        return np.concatenate(points)[order], np.concatenate(weights)[order]
+
+    @functools.cached_property
+    def _by_kind(self) -> dict[str, tuple[Int[np.ndarray, " cells"], Int[np.ndarray, "cells k"]]]:
+        """The indices and the nodes of each kind's cells.
+
+        A file may change kinds with each cell.
+        """
+        kinds = [kind for kind, _ in self.cells]
+        names, codes = np.unique(kinds, return_inverse=True)
+        code_of_cell = np.repeat(codes, [len(nodes) for _, nodes in self.cells])
+        found = {}
+        for code, name in enumerate(names.tolist()):
+            blocks = [nodes for kind, nodes in self.cells if kind == name]
+            nodes = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+            found[name] = np.flatnonzero(code_of_cell == code), nodes
+        return found
 
     @functools.cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -323,6 +349,11 @@ class Mesh(Domain):
         return np.concatenate([hull, both[:: 1 + len(both) // 20_000]])
 
 
+def cells_by_kind(mesh: Mesh) -> Cells:
+    """The cells in one block for each kind, for work to which their order does not matter."""
+    return tuple((kind, nodes) for kind, (_, nodes) in mesh._by_kind.items())
+
+
 def with_points(mesh: Mesh, points: Float[np.ndarray, "nodes d"]) -> Mesh:
     """The same cells, labels and regions on other nodes."""
     moved = Mesh(points, mesh.cells, mesh.regions, labels=mesh.labels, node_labels=mesh.node_labels)
@@ -332,7 +363,7 @@ def with_points(mesh: Mesh, points: Float[np.ndarray, "nodes d"]) -> Mesh:
 
 def cells_of(mesh: Mesh, name: str) -> Int[np.ndarray, " cells"]:
     """The cells of a region, by its name or an alias."""
-    known = mesh._aliases | mesh._regions
+    known = collections.ChainMap(mesh._regions, mesh._aliases)
     folded = str(name).casefold()
     if name in known or folded in mesh._aliases:
         return np.unique(known[name if name in known else folded])
@@ -343,7 +374,21 @@ def cells_of(mesh: Mesh, name: str) -> Int[np.ndarray, " cells"]:
             f"The mesh has no region {name!r}. It has no regions: save it with its element sets or "
             "physical groups, which Gmsh drops from format 2.2 if SaveAll is on."
         )
-    raise ValueError(f"The mesh has no region {name!r}. {suggestion(name, mesh._regions)}")
+    listed = list(itertools.islice(mesh._regions, _LISTED_REGIONS))
+    more = f" It has {len(mesh._regions):,} in all." if len(listed) < len(mesh._regions) else ""
+    raise ValueError(f"The mesh has no region {name!r}. {suggestion(name, listed)}{more}")
+
+
+def lacks_numbers(mesh: Mesh) -> bool:
+    """Whether its labels are only a count, since its file gave no element numbers."""
+    return (mesh._source or mesh)._lacks_numbers
+
+
+def labels_in_set(mesh: Mesh, name: str) -> list[int | str] | None:
+    """The labels of the cells in a deck's element set, or None if the deck has no such set."""
+    deck = mesh._source or mesh
+    members = deck._aliases.get(name.casefold())
+    return None if members is None else deck.labels[np.unique(members)].tolist()
 
 
 def _centred(corners: np.ndarray) -> np.ndarray:

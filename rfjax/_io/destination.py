@@ -15,6 +15,8 @@ from .sample_formats import WRITERS, axis_names
 from .tables import AXES
 from .template import Template
 
+MAX_FILES = 1_000_000  # of a series. More take hours to write, and few file systems bear them.
+BLOCK_BYTES = 4096  # the least that a file takes on disk
 _SAMPLE = re.compile(r"\{sample(?::(0?\d{0,2}d?))?\}")
 
 
@@ -40,10 +42,25 @@ class Destination:
     @property
     def record(self) -> Path:
         """That of a series is in the last folder that all its files share."""
+        folder, name = self._record_parts()
+        return folder / _SAMPLE.sub(f"{self.numbers[0]}-{self.numbers[-1]}", name)
+
+    def outdated_records(self) -> list[Path]:
+        """The records of earlier series that vouch for files which this one replaces."""
+        folder, name = self._record_parts()
+        pattern = re.compile(r"(\d+)-(\d+)".join(map(re.escape, _SAMPLE.split(name)[::2])))
+        matches = map(pattern.fullmatch, os.listdir(folder))
+        return [
+            folder / match[0]
+            for match in matches
+            if match and int(match[1]) <= self.numbers[-1] and int(match[2]) >= self.numbers[0]
+        ]
+
+    def _record_parts(self) -> tuple[Path, str]:
+        """The record's folder, and its name with `{sample}` in it."""
         parts = self.path.parts
         k = next((k for k, part in enumerate(parts) if _SAMPLE.search(part)), len(parts) - 1)
-        name = _SAMPLE.sub(f"{self.numbers[0]}-{self.numbers[-1]}", "_".join(parts[k:]))
-        return Path(*parts[:k], f"{name}.json")
+        return Path(*parts[:k]), "_".join(parts[k:]) + ".json"
 
     def check(self, points: int, components: int, dimension: int, terms: int = 0) -> None:
         count = len(self.numbers)
@@ -54,6 +71,12 @@ class Destination:
             each = len(self.template.pattern) + 12 * len(self.template.names)
         size = count * (points * each + 8 * terms * (self.suffix == ".npz"))
         if self.series:  # its folders are made as they are needed
+            if count > MAX_FILES:
+                raise ValueError(
+                    f"{count:,} samples are too many for a file each; the limit is {MAX_FILES:,}. "
+                    "Write one .npy, or run the series in parts with --first."
+                )
+            size = max(size, count * BLOCK_BYTES)
             made = [self.record, *self.record.parents]
             size_at = next(path for path in made if path.parent.exists())
             check_writable(size_at, size)

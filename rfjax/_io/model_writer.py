@@ -21,20 +21,20 @@ class Fitted(NamedTuple):
     centre: np.ndarray  # a point among the data
 
 
-def layers_text(start: Model, fits: Sequence[Fitted], posteriors: Sequence[str] = ()) -> str:
-    """The text of a model file. `posteriors` are tables as text, which go last."""
+def model_text(start: Model, layers: Sequence[str], posteriors: Sequence[str] = ()) -> str:
+    """The text of a model file, from that of its layers and that of their posteriors."""
     new = posteriors or any(map(_needs_format_2, start.layers))
-    sections = [tomli_w.dumps({"format": FORMAT if new else 1})]
-    for layer, fit in zip(start.layers, fits, strict=True):
-        own = _field_sections(*fit, layer.units)
-        if layer.region is not None:
-            own = [
-                re.sub(r"^\[+", r"\g<0>layer.", text, flags=re.M)
-                for text in own + _options(layer.document)
-            ]
-            sections.append("[[layer]]\n" + tomli_w.dumps({"region": layer.region}))
-        sections += own
-    return "\n".join([*sections, *_options(start.document), *posteriors])
+    head = tomli_w.dumps({"format": FORMAT if new else 1})
+    return "\n".join([head, *layers, *_options(start.document), *posteriors])
+
+
+def layer_text(layer: Layer, fit: Fitted) -> str:
+    sections = _field_sections(*fit, layer.units)
+    if layer.region is None:
+        return "\n".join(sections)
+    sections += _options(layer.document)
+    nested = [re.sub(r"^\[+", r"\g<0>layer.", text, flags=re.M) for text in sections]
+    return "\n".join(["[[layer]]\n" + tomli_w.dumps({"region": layer.region}), *nested])
 
 
 def _needs_format_2(layer: Layer) -> bool:

@@ -26,21 +26,21 @@ SHAPE_KEYS = ("quantiles", "shifts", "log_stretches")
 
 def values_digest(layer: Layer) -> str:
     """Of the file's own numbers, so that it is the same in both precisions."""
-    return _digest([layer.document["correlation"], layer.document["component"]])
+    return digest([layer.document["correlation"], layer.document["component"]])
 
 
 def options_digest(layer: Layer) -> str:
-    return _digest({key: layer.fit.get(key) for key in ("fixed", "free", "tied", "priors")})
+    return digest({key: layer.fit.get(key) for key in ("fixed", "free", "tied", "priors")})
 
 
 def data_digest(table: Table) -> str:
     """The order of the rows does not count, and nor do rows without a value."""
     columns = [table.points, table.values, *([table.censored] if table.censored.any() else [])]
     rows = np.hstack(columns)[np.isfinite(table.values).any(axis=1)] + 0.0
-    return _digest(sorted(",".join(f"{x:.10g}" for x in row) for row in rows.tolist()))
+    return digest(sorted(",".join(f"{x:.10g}" for x in row) for row in rows.tolist()))
 
 
-def _digest(content: Any) -> str:
+def digest(content: Any) -> str:
     as_floats = json.loads(json.dumps(content, default=str), parse_int=float)
     return hashlib.sha256(json.dumps(as_floats, sort_keys=True).encode()).hexdigest()[:16]
 

@@ -80,6 +80,11 @@ def parse(path: Path) -> tuple[str, dict[str, Any]]:
     return text, _simplified(document)
 
 
+def parse_text(text: str) -> tuple[str, dict[str, Any]]:
+    """As `parse`, for a text that rfjax wrote."""
+    return text, _simplified(tomllib.loads(text))
+
+
 def _simplified(value: Any, section: str = "") -> Any:
     """The keys of [fit.priors] stay as they are, since they hold the user's own names."""
     if isinstance(value, list):

@@ -25,6 +25,7 @@ from .._version import __version__
 from .atomic import replacing, scratch
 from .destination import Destination, destination
 from .sample_formats import Run, Samples, record_text, write, write_header
+from .template_checks import check_against_mesh, check_labels
 
 
 def write_samples(
@@ -81,9 +82,12 @@ def write_samples(
     first = as_count("first", first, 0)
     points = output_points(where, at)
     names = shape_of(result)[1] if isinstance(result, Sampler) else result.field.names
+    has_own_labels = labels is not None
     labels = labels_of(where, at) if labels is None else as_labels("labels", labels, len(points))
     own = range(first, first + count)
     target = planned(path, own, template, names, points, labels, result.terms)
+    if target.template and isinstance(where, Mesh) and not has_own_labels:
+        check_against_mesh(target.template, where, at)
 
     def rows(size: int, covered: int) -> Batches:
         size = size if batch_size is None else batch_size
@@ -139,6 +143,12 @@ def planned(
     label = 0 if labels is None else labels[0].item()
     target = destination(path, own, template, names, label, points.shape[1])
     target.check(len(points), len(names), points.shape[1], terms)
+    if target.template:
+        check_labels(target.template, labels)
+    if target.suffix == ".vtu" and (bad := [name for name in names if not name.isprintable()]):
+        raise ValueError(
+            f"A .vtu cannot hold the control character in the name {bad[0]!r}. Rename it."
+        )
     return target
 
 
@@ -159,7 +169,8 @@ def _write(target: Destination, run: Run, pieces: Iterator[Piece]) -> None:
 def _write_series(target: Destination, run: Run, pieces: Iterator[Piece]) -> None:
     """The record comes last, so it stands only beside a run that was finished."""
     target.record.parent.mkdir(parents=True, exist_ok=True)
-    target.record.unlink(missing_ok=True)
+    for record in target.outdated_records():
+        record.unlink(missing_ok=True)
     with _whole_samples(target.record, run, pieces) as samples:
         for k in run.numbers:
             target.file(k).parent.mkdir(parents=True, exist_ok=True)

@@ -42,8 +42,9 @@ FEW_ENTRIES = 400  # Up to this, cavities from all the data cost no more than th
 # The change in a censored reading's std for a shift of its cavity by one std: that of a normal
 # distribution that is truncated at its mean.
 CENSORED_SENSITIVITY = 0.3
-# N equal bounds get about 1 + this · ln N times the precision of one, by rejection sampling.
-REDUNDANCY_GAIN = 0.55
+# N equal bounds get about 1 + this · ln N times the precision of one, for N from 2 to 40. For
+# bounds along a rough field it is less, so this errs to a larger spread.
+REDUNDANCY_GAIN = 0.95
 IMPOSSIBLE_RESIDUAL = 8  # in stds. A bound that the other data miss by this much is flagged.
 LEAST_PRECISION = 1e-3  # of a Gaussian datum, which cannot be 0 or negative; the prior's is 1
 # A Gaussian datum cannot increase a variance. A reading that does, by this factor, is flagged.

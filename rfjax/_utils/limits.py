@@ -63,7 +63,10 @@ def _read_or_empty(path: Path) -> str:
 
 def require_memory(numbers: float, work: str, cure: str) -> None:
     """Raise `TooLarge` if `work` needs more floating-point `numbers` at once than memory holds."""
-    needed = numbers * float_dtype().itemsize
+    require_bytes(numbers * float_dtype().itemsize, work, cure)
+
+
+def require_bytes(needed: float, work: str, cure: str) -> None:
     # Reading the limits takes time, and 10 MB always fit.
     if needed > 1e7 and needed > (limit := memory_limit()):
         raise TooLarge(

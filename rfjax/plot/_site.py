@@ -16,6 +16,7 @@ from ._canvas import draw, label
 
 LEGEND_HOLES = 20  # More names than this would hide the figure.
 LINE_FROM = 50  # readings in a hole. Fewer are drawn as points.
+MARGIN = 0.03  # of the width, beside a mesh, for the holes at its ends
 CLIPPED = 1.0  # the percentage of values at each end that a colour scale leaves out
 LOGARITHMIC_FROM = 20  # the ratio of its ends
 
@@ -121,6 +122,9 @@ def _annotate(
     holes: Mapping[str, np.ndarray],
     with_names: bool,
 ) -> None:
+    left, right = ax.get_xlim()
+    margin = MARGIN * (right - left)
+    ax.set_xlim(left - margin, right + margin)
     ax.set_autoscale_on(False)
     box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1.5}
     if isinstance(where, Mesh) and where._rank == 2:

@@ -4,6 +4,7 @@
 Failure is any margin ≤ 0. The methods run their loops on the host.
 """
 
+from ._bounds import bounds
 from ._external import external
 from ._form import form
 from ._importance import importance
@@ -16,6 +17,7 @@ __all__ = [
     "FailedRuns",
     "Result",
     "Sensitivity",
+    "bounds",
     "external",
     "form",
     "importance",

@@ -1,59 +1,25 @@
 """A solver outside JAX, run one ξ at a time, with a store of its finished runs."""
 
-import concurrent.futures
-import contextlib
-import functools
 import hashlib
-import io
 import os
-import sqlite3
-from collections.abc import Callable, Generator
-from concurrent.futures import Executor, Future
-from pathlib import Path
+from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from .._utils.arrays import ArrayLike, traced
-from .._utils.checks import on_host
+from .._utils.checks import as_count, as_positive, expect, on_host
+from .._utils.messages import show
 from .._utils.progress import Progress
+from ._executors import Outcome, Runner
 from ._limit_state import FailedRuns, Point
+from ._model_identity import name_of, state_of, version_of
+from ._store import Run, Store, telling_runs
 
-
-class _Store:
-    """Results by the digest of their ξ. Each is on disk as soon as it is put."""
-
-    def __init__(self, folder: str | os.PathLike[str], model: Any) -> None:
-        self.path = Path(folder).absolute() / "runs.sqlite"
-        while isinstance(model, functools.partial):
-            model = model.func
-        name = getattr(model, "__name__", type(model).__name__)
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._execute("CREATE TABLE IF NOT EXISTS runs (xi PRIMARY KEY, model, result)")
-            others = self._execute("SELECT model FROM runs WHERE model != ? LIMIT 1", name)
-        except (OSError, sqlite3.Error) as error:
-            raise ValueError(f"Cannot keep runs in {folder}: {error}. Name a new folder.") from None
-        if others:
-            raise ValueError(
-                f"{folder} holds runs of {others[0][0]!r}, not of {name!r}. Give each model a "
-                "folder of its own."
-            )
-        self.name = name
-
-    def _execute(self, statement: str, *values: Any) -> list[Any]:
-        with contextlib.closing(sqlite3.connect(self.path, timeout=60)) as connection, connection:
-            return connection.execute(statement, values).fetchall()
-
-    def get(self, digest: bytes) -> np.ndarray | None:
-        rows = self._execute("SELECT result FROM runs WHERE xi = ?", digest)
-        return np.load(io.BytesIO(rows[0][0])) if rows else None
-
-    def put(self, digest: bytes, result: np.ndarray) -> None:
-        np.save(file := io.BytesIO(), result)
-        row = digest, self.name, file.getvalue()
-        self._execute("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", *row)
+MAX_REPEATS = 8  # of stored runs, if none has a result of its own
+SAME_RESULT = 1e-6  # the relative difference that a solver's round-off may make
 
 
 def external(
@@ -61,19 +27,28 @@ def external(
     executor: Executor | None = None,
     store: str | os.PathLike[str] | None = None,
     *,
+    timeout: float | None = None,
+    retries: int = 0,
+    version: str | None = None,
     progress: bool = True,
 ) -> Callable[[ArrayLike], Float[np.ndarray, "S ..."]]:
-    """Wrap a solver outside JAX, for `subset` or for the runs of `pce.fit`.
+    """Wrap a solver outside JAX, for `subset`, `bounds` or the runs of `pce.fit`.
 
-    If a run raises or returns no finite number, the rest of its batch still runs. Then `FailedRuns`
-    is raised.
+    If a run raises, times out or returns no finite number, the rest of its batch still runs. Then
+    `FailedRuns` is raised. A fault of the executor raises `RuntimeError` instead.
 
     Args:
         model: A plain function of one ξ, which is a NumPy array `(m,)`. As a limit state it returns
             one margin, or a list with one for each way to fail.
         executor: A `concurrent.futures.Executor` or a Dask client for the runs. By default they run
             here, in turn.
-        store: A folder in which finished runs are kept, so that they are not run again.
+        store: A folder in which finished runs are kept, so that they are not run again. One of them
+            is repeated before any is used, and another result is an error.
+        timeout: The seconds after which a run has failed, counted from its start. It is given up,
+            but not stopped: give a solver's `subprocess.run` a timeout too.
+        retries: How often a run that has failed is tried again.
+        version: The name under which the store keeps these runs. By default, a digest of the
+            model's code and of the arguments that `functools.partial` binds.
         progress: Whether a long batch reports on standard error.
 
     Returns:
@@ -81,6 +56,7 @@ def external(
 
     Raises:
         TypeError: If the model is no function, or the executor has no `submit`.
+        ValueError: If the store is that of a model with another name.
 
     Example:
         >>> import rfjax as rf
@@ -90,83 +66,86 @@ def external(
     """
     if not callable(model):
         raise TypeError(f"model must be a function of one xi, got {model!r:.60}.")
-    if hasattr(executor, "get_executor"):  # a Dask client
-        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r:.60}.")
-    kept = None if store is None else _Store(store, model)
+    expect("version", version, str | None, "a text")
+    timeout = None if timeout is None else as_positive("timeout", timeout)
+    runner = Runner(model, executor, timeout, as_count("retries", retries, 0))
+    kept = None if store is None else Store(store, name_of(model), version or version_of(model))
+    return _External(runner, kept, progress)
 
-    def keep(digest: bytes, run: Future[Any]) -> np.ndarray:
-        result = on_host("the result", run.result())
-        if kept is not None:
-            kept.put(digest, result)
-        return result
 
-    def g(xi: ArrayLike) -> Float[np.ndarray, "S ..."]:
+class _External:
+    def __init__(self, runner: Runner, store: Store | None, progress: bool) -> None:
+        self.runner = runner
+        self.store = store
+        self.progress = progress
+        self.checked_state: str | None = None  # the model's when it last agreed with the store
+
+    def __call__(self, xi: ArrayLike) -> Float[np.ndarray, "S ..."]:
         if traced(xi):
             raise TypeError("An external model has no gradient. Use rf.reliability.subset.")
         if (xi := on_host("xi", xi)).ndim != 2 or not xi.size:
             raise ValueError(f"xi must have shape (S, m), one row a run; got shape {xi.shape}.")
-        digests = [hashlib.sha256(row.tobytes()).digest() for row in xi]
-        results = {x: None if kept is None else kept.get(x) for x in digests}
-        rows = {x: row for x, row in zip(digests, xi) if results[x] is None}
-        errors = {}
-        report = Progress(progress, "failed")
-        with contextlib.closing(_runs(model, rows, executor, keep)) as runs:
-            for done, (digest, run) in enumerate(runs, 1):
-                if (error := _fault(run)) is None:
-                    results[digest] = keep(digest, run)
-                else:
-                    errors[digest] = error
-                report(f"{done} of {len(rows)} runs", len(errors))
-        if failed := [digest for digest in rows if digest in errors]:
+        keys = [hashlib.sha256(row.tobytes()).digest() for row in xi]
+        rows = dict(zip(keys, xi))
+        results = self._stored(rows)
+        errors: dict[bytes, BaseException] = {}
+        new = {key: row for key, row in rows.items() if key not in results}
+        report = Progress(self.progress, "failed")
+
+        def ended(key: bytes, outcome: Outcome) -> None:
+            if isinstance(outcome, BaseException):
+                errors[key] = outcome
+            else:
+                results[key] = outcome
+                if self.store is not None:
+                    self.store.put(key, Run(rows[key], outcome))
+            report(f"{len(results) + len(errors)} of {len(rows)} runs", len(errors))
+
+        self.runner.run(new, ended)
+        if self.store is not None:  # What the runs themselves have changed is no other model.
+            self.checked_state = state_of(self.runner.model)
+        if len(shapes := {result.shape for result in results.values()}) > 1:
+            raise ValueError(f"The model must always return one shape, got {sorted(shapes)}.")
+        gap = np.full(next(iter(shapes), ()), np.nan)
+        table = np.array([results.get(key, gap) for key in keys])
+        if failed := [key for key in new if key in errors]:
             first = errors[failed[0]]
             cause = f"{type(first).__name__}: {first}".rstrip(".")
-            raise FailedRuns(np.array([rows[digest] for digest in failed]), cause) from first
-        if len(shapes := {np.shape(result) for result in results.values()}) > 1:  # type: ignore[arg-type]
-            raise ValueError(f"The model must always return one shape, got {sorted(shapes)}.")
-        return np.array([results[digest] for digest in digests])
+            points = np.array([rows[key] for key in failed])
+            raise FailedRuns(points, cause, table if results else None) from first
+        return table
 
-    return g
+    def _stored(self, rows: dict[bytes, Point]) -> dict[bytes, np.ndarray]:
+        """The stored results of these rows, once the model has shown them to be its own."""
+        if self.store is None:
+            return {}
+        found = {key: x for key in rows if (x := self.store.get(key)) is not None}
+        if self.checked_state != state_of(self.runner.model):
+            self._repeat([Run(rows[key], x) for key, x in found.items()] or self.store.repeatable())
+        if earlier := self.store.without_version(rows):
+            self._repeat(earlier)
+            self.store.adopt()
+            found = {key: x for key in rows if (x := self.store.get(key)) is not None}
+        return found
 
-
-def _fault(run: Future[Any]) -> BaseException | None:
-    try:
-        on_host("the result", run.result())
-    except Exception as error:
-        return error
-    return None
-
-
-def _runs(
-    model: Any, rows: dict[bytes, Point], executor: Executor | None, keep: Any
-) -> Generator[tuple[bytes, Future[Any]], None, None]:
-    """Each row's digest and run, as they end. After an interrupt, those under way go to `keep`."""
-    if executor is None:
-        yield from ((digest, _here(model, row)) for digest, row in rows.items())
-        return
-
-    def keep_if_good(run: Future[Any]) -> None:
-        if not run.cancelled() and run.exception() is None and _fault(run) is None:
-            keep(pending[run], run)
-
-    pending: dict[Future[Any], bytes] = {}
-    try:
-        for digest, row in rows.items():
-            pending[executor.submit(model, row.copy())] = digest
-        for run in concurrent.futures.as_completed(list(pending)):
-            yield pending[run], run
-            del pending[run]
-    finally:
-        for run in pending:
-            run.cancel()
-            run.add_done_callback(keep_if_good)
-
-
-def _here(model: Any, row: Point) -> Future[Any]:
-    run: Future[Any] = Future()
-    try:
-        run.set_result(model(row.copy()))
-    except Exception as error:
-        run.set_exception(error)
-    return run
+    def _repeat(self, stored: list[Run]) -> None:
+        """Raise unless the model gives again what the store has."""
+        assert self.store is not None
+        runs = {run.xi.tobytes(): run for run in telling_runs(stored, MAX_REPEATS)}
+        outcomes: dict[bytes, Outcome] = {}
+        self.runner.run({key: run.xi for key, run in runs.items()}, outcomes.__setitem__)
+        for key, (xi, expected) in runs.items():
+            outcome = outcomes[key]
+            if isinstance(outcome, BaseException):
+                raise ValueError(
+                    f"{self.store.folder} has a result at xi = {show(xi)}, where the model now "
+                    f"fails with {outcome!r:.200}. Mend it or, if it is another model, name a new "
+                    "folder."
+                ) from outcome
+            is_same = outcome.shape == expected.shape
+            if not (is_same and np.allclose(outcome, expected, rtol=SAME_RESULT, atol=0)):
+                raise ValueError(
+                    f"{self.store.folder} holds runs of another model: at xi = {show(xi)} it has "
+                    f"{show(expected)}, and this model gives {show(outcome)}. Name a new folder, "
+                    "or another version=. A model that is random in itself cannot use a store."
+                )

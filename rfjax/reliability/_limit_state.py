@@ -35,6 +35,8 @@ class FailedRuns(ValueError):
 
     Attributes:
         xi: The variables of those runs, with one row for each.
+        results: What `external` got for the whole batch, with NaN in those rows. It is None if no
+            run gave a number.
 
     Example:
         >>> import rfjax as rf
@@ -46,15 +48,17 @@ class FailedRuns(ValueError):
         [[2.]]
     """
 
-    def __init__(self, xi: Rows, cause: str) -> None:
-        super().__init__(xi, cause)
+    def __init__(self, xi: Rows, cause: str, results: np.ndarray | None = None) -> None:
+        super().__init__(xi, cause, results)
         self.xi = xi
+        self.results = results
 
     def __str__(self) -> str:
         return (
             f"The model gave no number in {len(self.xi)} of its runs, first at xi = "
             f"{show(self.xi[0])}: {self.args[1]}. The error's .xi holds them all. Mend the model "
-            "there or, if that means that the structure fails, return a negative number."
+            "there or, if that means that the structure fails, return a negative number. "
+            "rf.reliability.bounds counts such runs both ways."
         )
 
 

@@ -16,6 +16,7 @@ import pytest
 from helpers import assert_within_sampling_error
 
 import rfjax as rf
+from rfjax._cli import fit
 from rfjax._cli.main import main
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "layers.md").read_text("utf-8")
@@ -213,7 +214,7 @@ def test_an_interrupted_series_leaves_only_whole_files(folder):
         while not Path("runs/50.txt").exists() and process.poll() is None:
             time.sleep(0.05)
         process.send_signal(signal.SIGTERM)
-    assert process.returncode == 130
+    assert process.returncode == -signal.SIGTERM
     files = list(Path("runs").iterdir())
     assert {file.name for file in files} == {f"{k}.txt" for k in range(len(files))}
     assert all(np.loadtxt(file).shape == (8, 2) for file in files)
@@ -229,6 +230,89 @@ def settlements():
     return 100 * np.sum(np.roll(HEIGHTS, 4) / constrained, axis=1)
 
 
+# A user's sets, with the names that a careless template would take.
+OWN_SETS = "".join(f"*ELSET, ELSET=E{label}\n{LABELS[0]}\n" for label in LABELS)
+
+
+def test_a_template_that_would_add_to_the_decks_own_set_is_refused(capsys):
+    Path("column.inp").write_text(deck() + OWN_SETS)
+    Path("cell.txt").write_text(from_the_manual("*ELSET").replace("RFJAX_", ""))
+    for flags in ("", "--region clay"):
+        error = fails(f"{SAMPLE} {flags} --template cell.txt --out runs/{{sample}}.inp", capsys)
+        assert "the deck has one of that name" in error
+
+
+def test_the_template_for_a_deck_with_parts_lists_each_element_by_its_instance():
+    part = f"*Part, name=P\n{deck()}*End Part\n*Assembly\n"
+    instances = (
+        "*Instance, name=A, part=P\n*End Instance\n*Instance, name=B, part=P\n2, 0\n*End Instance\n"
+    )
+    Path("parts.inp").write_text(part + instances + "*End Assembly\n")
+    mesh = rf.Mesh.read("parts.inp")
+    sampler = rf.sampler(rf.RandomField(rf.Exponential(1.0), names="E"), mesh)
+    rf.write_samples("a.inp", sampler, mesh, 0, template=from_the_manual("{label}, {E}"))
+    rows = [line.split(", ") for line in Path("a.inp").read_text().splitlines()]
+    assert {row[0] for row in rows} == {f"{name}.{label}" for name in "AB" for label in LABELS}
+    np.testing.assert_allclose([float(row[1]) for row in rows], sampler.sample(0, 1).ravel())
+
+
+def test_text_that_a_solver_or_xml_would_misread_is_refused():
+    sampler = rf.sampler(rf.RandomField(rf.Exponential(1.0), names="E\x01"), [0.0, 1.0])
+    for label in ("a,b", "a\n*STEP", "*STEP"):
+        with pytest.raises(ValueError, match="part of its syntax"):
+            rf.write_samples(
+                "a.inp", sampler, [0, 1], 0, template="{label} {E\x01}", labels=["a", label]
+            )
+    with pytest.raises(ValueError, match="control character"):
+        rf.write_samples("a.vtu", sampler, [0, 1], 0)
+
+
+def test_a_file_without_element_numbers_says_so_before_a_template_uses_them():
+    tags = {"mat_id": [[4, 7]]}
+    meshio.Mesh(np.eye(3), [("line", [[0, 1], [1, 2]])], cell_data=tags).write("a.vtu")
+    mesh = rf.Mesh.read("a.vtu").region("7")
+    sampler = rf.sampler(rf.RandomField(rf.Exponential(1.0), names="E"), mesh)
+    with pytest.warns(rf.RandomFieldWarning, match="No element numbers were read"):
+        rf.write_samples("a.txt", sampler, mesh, 0, template="{label} {E}")
+
+
+def test_no_record_outlives_the_files_that_it_vouches_for(capsys):
+    for flags in ("--count 5", "--first 5 --count 2", "--seed 1 --count 3"):
+        run(f"{SAMPLE} {flags} --out runs/{{sample}}.csv")
+    assert sorted(path.name for path in Path("runs").glob("*.json")) == [
+        "0-2.csv.json",
+        "5-6.csv.json",
+    ]
+    assert "too many" in fails(f"{SAMPLE} --count 50000000 --out r/{{sample}}.csv", capsys)
+
+
+@pytest.mark.slow
+def test_a_fit_that_is_stopped_goes_on_from_its_finished_layers(monkeypatch):
+    y = np.linspace(0.1, 7.9, 40)
+    values = 2e4 * np.exp(0.3 * np.sin(3 * y))
+    np.savetxt(
+        "holes.csv", np.c_[0 * y + 0.5, y, values], delimiter=",", header="x,y,E", comments=""
+    )
+    command = (
+        "fit holes.csv --model site.toml --mesh column.inp --no-posterior --fixed length --out"
+    )
+    calibrate, calls = fit.calibrate, []
+
+    def stopping(*arguments, **options):
+        calls.append(1)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return calibrate(*arguments, **options)
+
+    monkeypatch.setattr(fit, "calibrate", stopping)
+    assert main(f"{command} a.toml".split()) == 130
+    run(f"{command} a.toml")
+    assert len(calls) == 3
+    run(f"{command} b.toml")
+    assert Path("a.toml").read_text() == Path("b.toml").read_text()
+    assert not list(Path().glob("*.json"))
+
+
 @pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX (ccx) is not installed")
 def test_calculix_gives_the_settlement():
     Path("cell.txt").write_text(from_the_manual("*ELSET"))
@@ -238,10 +322,10 @@ def test_calculix_gives_the_settlement():
         "*CLOAD\n17, 2, -50\n18, 2, -50\n*NODE PRINT, NSET=TOP\nU\n*END STEP\n"
     )
     for k, settlement in enumerate(settlements()):
-        Path("job.inp").write_text(f"{deck()}*INCLUDE, INPUT=runs/{k}.inp\n{step}")
+        Path("job.inp").write_text(f"{deck()}{OWN_SETS}*INCLUDE, INPUT=runs/{k}.inp\n{step}")
         subprocess.run(["ccx", "job"], check=True, capture_output=True)
         assert -float(Path("job.dat").read_text().split()[-2]) == pytest.approx(settlement, 1e-6)
-    assert rf.Mesh.read("job.inp").region("E31").labels.tolist() == [31]
+    assert rf.Mesh.read("job.inp").region("RFJAX_E31").labels.tolist() == [31]
 
 
 def test_opensees_gives_the_settlement():

@@ -50,12 +50,22 @@ def test_a_second_run_compiles_nothing(tmp_path):
     for path in files:
         path.write_bytes(b"cut short")
     assert kept()[1] == expected
+    assert all(path.read_bytes() != b"cut short" for path in files if path.name.endswith("-cache"))
 
 
 @pytest.mark.slow
 def test_a_cache_that_cannot_be_written_is_no_error():
     assert "cache" not in process("-m", "rfjax", *SAMPLE, RFJAX_CACHE="soil.toml/below").stderr
     assert np.load("a.npy").shape == (1, 5, 1)
+
+
+@pytest.mark.parametrize("shared", ["kept", "kept/*"])
+def test_a_cache_that_others_can_write_to_is_not_used(shared, tmp_path, monkeypatch):
+    monkeypatch.setenv("RFJAX_CACHE", str(tmp_path / "kept"))
+    assert cache._prepared().parent == tmp_path / "kept"
+    next(tmp_path.glob(shared)).chmod(0o777)
+    with pytest.warns(UserWarning, match="Other users can write"):
+        assert cache._prepared() is None
 
 
 def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):

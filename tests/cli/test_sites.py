@@ -140,8 +140,9 @@ def test_a_long_step_shows_signs_of_life(monkeypatch, capsys):
     [
         (signal.SIGTERM, "[discretization]\nmethod = 'eole'\nterms = 3000", "solving for 3,000"),
         (signal.SIGINT, "[discretization]\nmethod = 'full'", "drawing 1,000,000"),
+        (signal.SIGHUP, "[discretization]\nmethod = 'full'", "drawing 1,000,000"),
     ],
-    ids=["solving", "writing"],
+    ids=["solving", "writing", "hangup"],
 )
 def test_a_signal_ends_the_process_with_no_partial_file(folder, number, options, step):
     np.save("points.npy", np.random.default_rng(0).random((30_000 if "solv" in step else 30, 2)))
@@ -156,7 +157,7 @@ def test_a_signal_ends_the_process_with_no_partial_file(folder, number, options,
             time.sleep(3)  # into the step, which alone would outlast the wait below
             assert count == 1 or any("partial" in path.name for path in folder.iterdir())
             process.send_signal(number)
-            assert process.wait(30) == 130
+            assert process.wait(30) == -number
         finally:
             process.kill()
     assert {path: path.read_bytes() for path in folder.iterdir()} == before

@@ -161,6 +161,32 @@ def test_includes_continuations_and_any_case(read):
         assert (labels(mesh, "a"), mesh.measure) == ([1, 2], pytest.approx(2))
 
 
+def test_abbreviations_and_blanks_in_names(read):
+    elements = quads(1, 2, 3, 4).replace("*Element, type", "*Elem, ty")
+    sets = "*Els, els=soft clay, gen\n1, 3, 1\n*Elset, elset=B\nSOFTCLAY, 4\n*Parameter\nh = 2\n"
+    mesh = read(NODES + elements + sets + "*Element Output\nS\n")
+    assert labels(mesh, "softclay") == labels(mesh, "soft clay") == [1, 2, 3]
+    assert labels(mesh, "B") == [1, 2, 3, 4]
+    with pytest.warns(rf.RandomFieldWarning, match="'GENARATE' is not known"):
+        read(NODES + elements + "*Elset, elset=a, genarate\n1, 3")
+
+
+def test_rigid_elements_are_no_cells_and_a_plane_instance_has_no_z(read):
+    with pytest.warns(rf.RandomFieldWarning, match="1 R3D4"):
+        mesh = read(NODES + quads(1, options="type=S4R") + quads(2, options="type=R3D4"))
+    assert mesh.labels.tolist() == [1]
+    assert read(SITE.replace(" 0., 5., 0.", " 0., 5., 3.")).dimension == 2
+
+
+def test_a_deck_that_would_not_fit_in_memory_is_refused(read, monkeypatch):
+    monkeypatch.setenv("RFJAX_MEMORY_GB", "0.01")
+    with pytest.raises(ValueError, match="reading it needs about"):
+        read(NODES + quads(1) + "*Include, input=more.inp", more="** comment\n" * 100_000)
+    instances = "".join(f"*Instance, name=I{k}, part=P\n*End Instance\n" for k in range(3000))
+    with pytest.raises(ValueError, match="cells needs about"):
+        read(f"*Part, name=P\n{NODES}{quads(1, 2, 3, 4)}*End Part\n{instances}")
+
+
 def test_other_elements_are_left_out_and_counted(read):
     others = (
         "*Element, type=B21, elset=a\n8, 1, 2\n9, 2, 4\n*Element, type=CINPE4\n7, 1, 2,\n3, 4\n"
@@ -176,7 +202,10 @@ def test_other_elements_are_left_out_and_counted(read):
         ("*Ngen\n1, 5", r"\*Ngen in line 14 of deck.inp: it makes or moves"),
         ("*ELCOPY, old set=a", r"\*ELCOPY in line 14"),
         ("*Node, system=C\n20, 1, 90", "line 14.*rectangular"),
-        ("*Node\n20, <width>, 0", "line 15.*expected numbers"),
+        ("*Node\n20, <width>, 0", r"line 15.*expected numbers.*\*Parameter"),
+        ("*Node, sys=C\n20, 1, 90", "rectangular"),
+        ("*Imperfection, file=a", "makes or moves"),
+        ("*El, elset=a\n1", "may be short for"),
         ("*Node\n20, nan, 0", "line 15.*expected numbers"),
         ("*Include, input=absent.inp", "line 14.*no file 'absent.inp'"),
         ("*Include, input=deck.inp", "includes itself"),

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import signal
 import sys
 
 import meshio
@@ -23,6 +24,7 @@ def gmsh():
     gmsh.option.setNumber("General.Terminal", 0)
     yield gmsh
     gmsh.finalize()
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # as Python had it before Gmsh
 
 
 def three_cubes(gmsh, order=1):
@@ -85,6 +87,119 @@ def test_other_files_from_gmsh(gmsh, tmp_path, name, fields):
     first = {"a.bdf": "1", "a.inp": "Volume1", "a.med": "soft clay"}[name]
     assert mesh.region(first).measure == pytest.approx(2 if name == "a.med" else 1, rel=1e-4)
     assert set(mesh.labels) <= set(gmsh.model.mesh.getElements(3)[1][0])
+
+
+def blocks_of_all_shapes(gmsh, order, incomplete):
+    """Bricks and wedges, extruded from a skewed plate, and tetrahedra beside them."""
+    geo = gmsh.model.geo
+    plates = []
+    for shift in (0, 5, 10):
+        places = [(0, 0), (2, 0), (2.3, 1.2), (0, 1)]
+        corners = [geo.addPoint(x + shift, y, 0, 0.7) for x, y in places]
+        lines = [geo.addLine(a, b) for a, b in itertools.pairwise([*corners, corners[0]])]
+        plates.append((2, geo.addPlaneSurface([geo.addCurveLoop(lines)])))
+    geo.mesh.setRecombine(*plates[0])
+    geo.extrude(plates[:2], 0.1, 0, 1, [1], recombine=True)
+    geo.extrude(plates[2:], 0, 0, 1)
+    geo.synchronize()
+    gmsh.option.setNumber("Mesh.SecondOrderIncomplete", incomplete)
+    gmsh.model.mesh.generate(3)
+    gmsh.model.mesh.setOrder(order)
+
+
+@pytest.mark.parametrize("order, incomplete", [(1, 0), (2, 1), (2, 0)])
+@pytest.mark.parametrize("name", ["a.msh", "a.bdf", "a.inp", "a.med", "a.vtk"])
+@pytest.mark.filterwarnings("ignore:.*are left out")
+def test_each_cell_has_the_volume_and_the_number_that_gmsh_gives_it(
+    gmsh, tmp_path, name, order, incomplete
+):
+    blocks_of_all_shapes(gmsh, order, incomplete)
+    if (order, incomplete) == (2, 0) and name in ("a.bdf", "a.inp"):  # These have no such elements.
+        with pytest.raises(ValueError, match="nodes"):
+            save(gmsh, tmp_path / name)
+        return
+    mesh = save(gmsh, tmp_path / name, BdfFieldFormat=2)
+    tags = np.concatenate(gmsh.model.mesh.getElements(3)[1])
+    assert {linear_kind(kind) for kind, _ in mesh.cells} == {"tetra", "wedge", "hexahedron"}
+    volumes = gmsh.model.mesh.getElementQualities(
+        tags if name == "a.vtk" else mesh.labels, "volume"
+    )
+    assert len(volumes) == len(tags)
+    # The file's order is kept, and a .vtk has no numbers.
+    arranged = np.sort if name == "a.vtk" else np.asarray
+    np.testing.assert_allclose(arranged(mesh.cell_measures), arranged(volumes), rtol=1e-5)
+
+
+def test_a_med_group_with_accents(gmsh, tmp_path):
+    three_cubes(gmsh)
+    gmsh.model.addPhysicalGroup(3, [3], name="argile altérée")
+    assert save(gmsh, tmp_path / "a.med").region("argile altérée").measure == pytest.approx(1)
+
+
+def test_gmsh_sections_that_come_twice(tmp_path):
+    nodes = "$Nodes\n3\n1 0 0 0\n2 1 0 0\n3 3 0 0\n$EndNodes\n"
+    elements = "".join(f"$Elements\n1\n{k + 4} 1 1 7 {k} {k + 1}\n$EndElements\n" for k in (1, 2))
+    (path := tmp_path / "a.msh").write_text(
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{elements}"
+    )
+    assert rf.Mesh.read(path).region("7").labels.tolist() == [5, 6]
+    path.write_text(path.read_text().replace("$EndElements\n$Elements\n1\n", ""))
+    with pytest.raises(ValueError, match="more numbers than it says"):
+        rf.Mesh.read(path)
+
+
+@pytest.mark.parametrize("name, mode", [("a.vtu", 0), ("a.vtu", 2), ("a.vtk", 0)])
+def test_files_of_vtk(tmp_path, name, mode):
+    vtk = pytest.importorskip("vtk")
+
+    def write(cell_type, pieces=1):
+        source = vtk.vtkCellTypeSource()
+        source.SetCellType(cell_type)
+        source.SetBlocksDimensions(2, 1, 1)
+        writer = (
+            vtk.vtkXMLUnstructuredGridWriter()
+            if name == "a.vtu"
+            else vtk.vtkUnstructuredGridWriter()
+        )
+        writer.SetInputConnection(source.GetOutputPort())
+        writer.SetFileName(str(tmp_path / name))
+        if name == "a.vtu":
+            writer.SetDataMode(mode)
+            writer.SetNumberOfPieces(pieces)
+        writer.Write()
+        return source.GetOutput().GetNumberOfCells()
+
+    for cell_type in (3, 5, 9, 10, 12, 13, 21, 22, 23, 24, 25, 26):
+        count = write(cell_type)
+        mesh = rf.Mesh.read(tmp_path / name)
+        assert (len(mesh.labels), mesh.measure) == (count, pytest.approx(2))
+    if name == "a.vtu":
+        write(12, pieces=2)
+        with pytest.raises(ValueError, match="in 2 pieces.*Merge Blocks"):
+            rf.Mesh.read(tmp_path / name)
+
+
+def test_a_voxel_among_bricks_is_not_dropped(tmp_path):
+    points = " ".join(map(str, ELEMENTS["hexahedron"].nodes.ravel()))
+    cells = "8 0 1 3 2 4 5 7 6\n8 0 1 2 3 4 5 6 7"
+    head = "# vtk DataFile Version 3.0\na\nASCII\nDATASET UNSTRUCTURED_GRID"
+    (tmp_path / "a.vtk").write_text(
+        f"{head}\nPOINTS 8 float\n{points}\nCELLS 2 18\n{cells}\nCELL_TYPES 2\n11\n12\n"
+    )
+    mesh = meshio.Mesh(ELEMENTS["hexahedron"].nodes, [("hexahedron", [range(8)] * 2)])
+    mesh.write(tmp_path / "a.vtu", binary=False)
+    (tmp_path / "a.vtu").write_text(
+        (tmp_path / "a.vtu").read_text().replace("12\n12\n", "11\n12\n")
+    )
+    for name, message in (("a.vtu", "2 cells, and only 1"), ("a.vtk", "cannot|only 1")):
+        with pytest.raises(ValueError, match=message):
+            rf.Mesh.read(tmp_path / name)
+
+
+def test_a_format_whose_cells_are_not_counted_says_so(tmp_path):
+    meshio.Mesh(np.eye(3), [("triangle", [[0, 1, 2]])]).write(tmp_path / "a.mesh")
+    with pytest.warns(rf.RandomFieldWarning, match="gave 1 cells, and nothing vouches"):
+        rf.Mesh.read(tmp_path / "a.mesh")
 
 
 def test_damaged_gmsh_files_are_read_or_refused(gmsh, tmp_path):

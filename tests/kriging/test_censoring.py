@@ -63,7 +63,7 @@ def test_many_bounds_close_together_keep_the_spread_of_an_average(length, step, 
     kept = fields[(fields + noise * random.standard_normal(fields.shape) > 0.3).all(axis=1)]
     data = rf.Observations(x, np.full(len(x), 0.3), noise, censored=np.ones(len(x)))
     covariance = rf.RandomField(rf.Exponential(float(length))).condition(data).covariance(x)
-    assert 0.97 < np.sqrt(covariance.mean()) / kept.mean(axis=1).std() < 1.15
+    assert 0.97 < np.sqrt(covariance.mean()) / kept.mean(axis=1).std() < 1.25
 
 
 def test_the_likelihood_of_a_noisy_lognormal_bound_and_its_gradient():

@@ -6,17 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._utils.limits import memory_limit, require_bytes
 from ..._utils.messages import warn
 from ..blocks import rank
 from .cards import Card, Line, read_cards
-from .contents import Contents, Regions, positions
+from .contents import TOO_LARGE, Contents, Numbering, Regions, require_cells
+from .element_types import is_plane, is_rigid
+from .keywords import REFUSED, plain
 from .parts import Frame, Members, Part, local_system
 
-# These make or move nodes and elements.
-_REFUSED = (
-    *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
-    *("IMPORT", "SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION"),
-)
+# The memory of one cell's place in a set, and of one set within another.
+BYTES_PER_MEMBER = 32
+BYTES_PER_NESTED_SET = 200
 
 
 def read_deck(path: Path) -> Contents:
@@ -38,6 +39,9 @@ class _Model:
     inner: Part | None = None
     opened: Card | None = None  # the `*Part` or `*Instance` of `inner`
     system: Frame = dataclasses.field(default_factory=Frame)
+    placed_cells: int = 0  # Instances and nested sets can make a small file a large mesh.
+    nested_sets: int = 0
+    memory: float = dataclasses.field(default_factory=memory_limit)
 
     def read(self, card: Card) -> None:
         part = self.inner or self.root
@@ -47,19 +51,25 @@ class _Model:
             case "ELEMENT":
                 part.add_elements(card)
             case "ELSET":
-                part.add_to_set(card.required("ELSET"), self._members(card, part))
+                members = self._members(card, part)
+                part.add_to_set(card, members)
+                card.data = []
+                self.nested_sets += len(members)
+                _require(BYTES_PER_NESTED_SET * self.nested_sets, self.memory)
             case "SYSTEM":
                 self.system = local_system(card)
             case "PART":
                 self._open(card, self.parts, Part(card.required("NAME")))
             case "INSTANCE":
                 source = self._known(card, "part", card.required("PART"), self.parts)
+                self.placed_cells += sum(len(block.numbers) for block in source.blocks)
+                require_cells(self.placed_cells)
                 self._open(card, self.instances, source.instance(card))
             case "ENDPART" | "ENDINSTANCE":
                 self.inner = None
                 self.opened = None
                 self.system = Frame()
-            case keyword if keyword in _REFUSED:
+            case keyword if keyword in REFUSED:
                 raise card.fault(
                     "it makes or moves nodes or elements, which rfjax does not do. Export the deck "
                     "with all of them written out."
@@ -68,28 +78,28 @@ class _Model:
     def _open(self, card: Card, known: dict[str, Part], part: Part) -> None:
         if self.opened:
             raise self.opened.fault("it has no end.")
-        if known.setdefault(part.name.upper(), part) is not part:
+        if known.setdefault(plain(part.name), part) is not part:
             raise card.fault(f"the name {part.name!r} is taken.")
         self.inner = part
         self.opened = card
         self.system = Frame()
 
     def _known(self, card: Card, what: str, name: str, known: dict[str, Part]) -> Part:
-        if name.upper() not in known:
+        if plain(name) not in known:
             raise card.fault(f"no {what} {name!r} is defined before it.")
-        return known[name.upper()]
+        return known[plain(name)]
 
     def _members(self, card: Card, part: Part) -> list[Members]:
         owner = None
         if instance := card.options.get("INSTANCE"):
-            owner = instance.upper()
+            owner = plain(instance)
             part = self._known(card, "instance", instance, self.instances)
         if "GENERATE" in card.options:
             return [Members(owner, _generated(card, line), card) for line in card.data]
         members = []
         numbers: dict[str | None, list[int]] = collections.defaultdict(list)
         for line, field in ((row, x) for row in card.data for x in row.fields if x):
-            name = field.replace('"', "").upper()
+            name = plain(field.replace('"', ""))
             within = owner
             source = part
             prefix, _, suffix = name.partition(".")
@@ -98,13 +108,19 @@ class _Model:
                 within = prefix
                 source = self.instances[prefix]
             if name.isdecimal():
-                numbers[within] += card.integers(line._replace(text=name))
+                numbers[within] += card.integers(line._replace(text=field.rpartition(".")[2]))
             elif name in source.sets:
                 nested = source.sets[name].members.values()
                 members += [x._replace(owner=within) if within else x for x in nested]
             else:
                 raise card.fault(f"no element set {field!r:.60} is defined before it.", line)
         return members + [Members(key, np.array(x), card) for key, x in numbers.items()]
+
+
+def _require(needed: int, memory: float) -> None:
+    """Quick enough to ask for each set."""
+    if needed > memory:
+        require_bytes(needed, "holding its element sets", TOO_LARGE)
 
 
 def _generated(card: Card, line: Line) -> range:
@@ -115,9 +131,13 @@ def _generated(card: Card, line: Line) -> range:
 
 
 def _assembled(parts: dict[str, Part]) -> Contents:
-    """`parts` has the instances by their names in capitals, and the rest of the deck under ""."""
+    """`parts` has the instances by their `plain` names, and the rest of the deck under ""."""
     blocks = [block for part in parts.values() for block in part.blocks]
-    top = max((rank(block.shape.kind) for block in blocks if block.shape), default=0)
+    shaped = [block for block in blocks if block.shape]
+    only_rigid = all(is_rigid(block.name) for block in shaped)
+    counting = [x for x in shaped if only_rigid or not is_rigid(x.name)]
+    top = max((rank(block.shape.kind) for block in counting if block.shape), default=0)
+    names = {x.name for x in counting if x.shape and rank(x.shape.kind) == top}
     left_out: collections.Counter[str] = collections.Counter()
     cells = []
     points = []
@@ -130,15 +150,15 @@ def _assembled(parts: dict[str, Part]) -> Contents:
     first_cell = 0
     first_node = 0
     for key, part in parts.items():
-        nodes = np.array(list(part.nodes), int)
+        nodes = Numbering(np.array(list(part.nodes), int))
         own = [np.zeros(0, int)]
         prefix = f"{part.name}." if qualified and key else ""
         for card, name, shape, elements, corners in part.blocks:
-            if shape is None or corners is None or rank(shape.kind) < top:
+            if shape is None or corners is None or name not in names:
                 left_out[name] += len(elements)
                 own.append(np.full(len(elements), -1))
                 continue
-            if (lost := (index := positions(nodes, corners)) < 0).any():
+            if (lost := (index := nodes.positions(corners)) < 0).any():
                 raise card.fault(
                     f"element {elements[lost.any(axis=1)][0]} has the node {corners[lost][0]}, "
                     "which is not defined."
@@ -151,40 +171,44 @@ def _assembled(parts: dict[str, Part]) -> Contents:
         places[key] = np.concatenate(own)
         if (places[key] >= 0).any():  # the others have only reference points and the like
             points.append(part.placement(np.array(list(part.nodes.values()))))
-            node_labels.append(_labels(prefix, nodes, qualified))
-            first_node += len(nodes)
+            node_labels.append(_labels(prefix, nodes.numbers, qualified))
+            first_node += len(nodes.numbers)
     counted = ", ".join(f"{count:,} {name}" for name, count in left_out.items())
     if not cells:
         raise ValueError(f"it has no continuum elements{f', only {counted}' if counted else ''}.")
     if counted:
         warn(f"Elements that are no {top}-D continuum are left out of the mesh: {counted}.")
     regions, aliases = _regions(parts, numbers, places)
-    x = _flattened(np.concatenate(points), cells)
-    names = np.concatenate(node_labels)
-    return Contents(x, cells, regions, np.concatenate(labels), names, aliases)
+    x = _flattened(np.concatenate(points), cells, all(map(is_plane, names)))
+    return Contents(x, cells, regions, np.concatenate(labels), np.concatenate(node_labels), aliases)
 
 
 def _labels(prefix: str, numbers: np.ndarray, qualified: bool) -> np.ndarray:
     return np.array([f"{prefix}{k}" for k in numbers.tolist()]) if qualified else numbers
 
 
-def _element_numbers(part: Part) -> np.ndarray:
+def _element_numbers(part: Part) -> Numbering:
     numbers = np.concatenate([np.zeros(0, int), *(block.numbers for block in part.blocks)])
-    if (again := np.flatnonzero(positions(numbers, numbers) < np.arange(len(numbers)))).size:
+    numbering = Numbering(numbers)
+    if (again := numbering.first_repeat()) is not None:
         ends = np.cumsum([len(block.numbers) for block in part.blocks])
-        card = part.blocks[np.searchsorted(ends, again[0], "right")].card
-        raise card.fault(f"element {numbers[again[0]]} is defined twice. Renumber one.")
-    return numbers
+        card = part.blocks[np.searchsorted(ends, again, "right")].card
+        raise card.fault(f"element {numbers[again]} is defined twice. Renumber one.")
+    return numbering
 
 
-def _flattened(points: np.ndarray, cells: list[tuple[str, np.ndarray]]) -> np.ndarray:
-    """A reference point off the plane must not make a plane mesh 3-D."""
-    flat = not any(points[nodes, 2].any() for _, nodes in cells)
-    return points * [1, 1, 0] if flat else points
+def _flattened(
+    points: np.ndarray, cells: list[tuple[str, np.ndarray]], are_plane: bool
+) -> np.ndarray:
+    """Neither a reference point off the plane nor a move along z makes a plane mesh 3-D."""
+    heights = np.concatenate([points[nodes[:, [0, 1, -1]], 2] for _, nodes in cells])
+    is_level = np.ptp(heights, axis=1).max() <= 1e-12 * np.abs(points).max()
+    is_flat = not any(points[nodes, 2].any() for _, nodes in cells)
+    return points * [1, 1, 0] if is_flat or (are_plane and is_level) else points
 
 
 def _regions(
-    parts: dict[str, Part], numbers: dict[str, np.ndarray], places: dict[str, np.ndarray]
+    parts: dict[str, Part], numbers: dict[str, Numbering], places: dict[str, np.ndarray]
 ) -> tuple[Regions, Regions]:
     """The names to list, and the further ones that serve."""
 
@@ -192,23 +216,28 @@ def _regions(
         key = members.owner or key
         wanted = members.numbers
         if isinstance(wanted, range):
-            lag = numbers[key] - wanted.start
-            return places[key][(lag >= 0) & (lag % wanted.step == 0) & (numbers[key] < wanted.stop)]
-        if (lost := wanted[~np.isin(wanted, numbers[key])]).size:
-            raise members.card.fault(f"it lists the element {lost[0]}, which is not defined.")
-        return places[key][np.isin(numbers[key], wanted)]
+            return places[key][numbers[key].within(wanted)]
+        if (index := numbers[key].positions(wanted)).min() < 0:
+            lost = wanted[index.argmin()]
+            raise members.card.fault(f"it lists the element {lost}, which is not defined.")
+        return places[key][index]
 
     found: dict[tuple[str, str], np.ndarray] = {}
+    memory = memory_limit()
+    held = 0
     for key, part in parts.items():
         for name, members in part.sets.values():
             index = np.concatenate([[-1], *(cells(key, each) for each in members.values())])
-            if (index >= 0).any():
-                found[part.name, name] = index[index >= 0]
-    uses = collections.Counter(name.upper() for _, name in found)
-    bare = {name: i for (owner, name), i in found.items() if not owner or uses[name.upper()] == 1}
+            held += len(index)
+            _require(BYTES_PER_MEMBER * held, memory)
+            if (index := index[index >= 0]).size:
+                found[part.name, name] = index
+    uses = collections.Counter(plain(name) for _, name in found)
+    bare = {name: i for (owner, name), i in found.items() if not owner or uses[plain(name)] == 1}
     full = {f"{owner}.{name}": i for (owner, name), i in found.items() if owner}
     for key, part in parts.items():
         if key and key not in uses:
             full[part.name] = places[key][places[key] >= 0]
     in_any_case = {name.casefold(): i for name, i in (full | bare).items()}
-    return (full | bare if len(parts) > 2 else bare), in_any_case
+    without_blanks = {"".join(name.split()): i for name, i in in_any_case.items() if " " in name}
+    return (full | bare if len(parts) > 2 else bare), without_blanks | in_any_case

@@ -2,20 +2,24 @@
 
 import dataclasses
 import gzip
-import math
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..._utils.limits import MAX_FILE_BYTES
+from ..._utils.messages import warn
 from ..._utils.text import clean, decode
+from .contents import require_text
+from .keywords import KEYWORDS, READ, meanings, plain
+from .listing import numbered_lines, real
 
-MOST_FILES = 100_000
-DEEPEST = 30  # files within files
+MAX_FILES = 100_000
+MAX_DEPTH = 30  # files within files
 
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
+_PARAMETER = re.compile(r"[a-z][\w ]*=|(gen(e(r(a(te?)?)?)?)?|internal|unsorted)\s*(,|$)", re.I)
 
 
 class Line(NamedTuple):
@@ -31,7 +35,7 @@ class Line(NamedTuple):
         return [field.strip() for field in fields]
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(slots=True)
 class Card:
     line: Line
     keyword: str  # in capitals, without blanks
@@ -41,6 +45,8 @@ class Card:
     def fault(self, problem: str, line: Line | None = None) -> ValueError:
         path, number, _ = line or self.line
         keyword = self.line.text.split(",")[0].strip()[:40]
+        if line and re.search(r"<\w+>", line.text):
+            problem += " The values of *Parameter are not filled in: write them out in the deck."
         return ValueError(f"{keyword} in line {number} of {path.name}: {problem}")
 
     def required(self, name: str) -> str:
@@ -58,49 +64,44 @@ class Card:
         return values
 
     def reals(self, line: Line, fields: list[str]) -> list[float]:
-        try:
-            values = [_real(field) for field in fields]
-        except ValueError:
-            values = [math.nan]
+        values = [real(field) for field in fields]
         if not all(abs(value) < 1e100 for value in values):
             raise self.fault(f"expected numbers, got {line.text!r:.60}.", line)
         return values
 
 
-def _real(field: str) -> float:
-    try:
-        return float(field or 0)
-    except ValueError:  # Fortran has 1.5d3, and 1.5-100 for 1.5e-100
-        return float(re.sub(r"[dD]|(?<=[\d.])(?=[+-])", "e", field))
-
-
-def read_cards(path: Path) -> list[Card]:
-    """Included files stand in the place of their `*Include`."""
-    deck = _Deck(path.parent)
-    deck.add((path,))
-    return deck.cards
+def read_cards(path: Path) -> Iterator[Card]:
+    """The cards that bear on the mesh. Included files stand in the place of their `*Include`."""
+    card = None
+    for item in _Deck(path.parent).items((path,)):
+        if isinstance(item, Card):
+            if card is not None:
+                yield card
+            card = item if item.keyword in KEYWORDS else None
+        elif card is not None:
+            card.data.append(item)
+    if card is not None:
+        yield card
 
 
 @dataclasses.dataclass
 class _Deck:
     folder: Path
-    cards: list[Card] = dataclasses.field(default_factory=list)
     files: int = 0
     size: int = 0
 
-    def add(self, chain: tuple[Path, ...]) -> None:
-        """The last file of a chain in which each includes the next."""
+    def items(self, chain: tuple[Path, ...]) -> Iterator[Card | Line]:
+        """The keywords and data of the last file of a chain, in which each includes the next."""
         for line in _joined(chain[-1], self._text(chain[-1])):
             if not line.text.startswith("*"):
-                if self.cards:
-                    self.cards[-1].data.append(line)
+                yield line
                 continue
             card = _card(line)
             if card.keyword != "INCLUDE":
-                self.cards.append(card)
+                yield card
             has_input = card.keyword in ("NODE", "ELEMENT") and "INPUT" in card.options
             if card.keyword == "INCLUDE" or has_input:
-                self.add((*chain, self._find(card, chain)))
+                yield from self.items((*chain, self._find(card, chain)))
 
     def _text(self, path: Path) -> str:
         opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
@@ -115,6 +116,8 @@ class _Deck:
         self.size += len(piece)
         if self.size > MAX_FILE_BYTES:
             raise ValueError(f"its files hold more than {MAX_FILE_BYTES // 2**30} GiB. Split it.")
+        if piece:
+            require_text(self.size)
         return piece
 
     def _find(self, card: Card, chain: tuple[Path, ...]) -> Path:
@@ -131,7 +134,7 @@ class _Deck:
             ) from None
         if any(map(path.samefile, chain)):
             raise card.fault(f"{name!r} includes itself.")
-        if len(chain) > DEEPEST or self.files > MOST_FILES:
+        if len(chain) > MAX_DEPTH or self.files > MAX_FILES:
             raise card.fault("there are too many files within files. Join them.")
         return path
 
@@ -139,11 +142,11 @@ class _Deck:
 def _joined(path: Path, text: str) -> Iterator[Line]:
     """The lines that count, each keyword's with its continuations."""
     keyword = None
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in numbered_lines(text):
         if not (line := line.strip()) or line.startswith("**"):
             continue
         # A comma may also end a keyword line for no reason, with data to follow.
-        if keyword and re.match(r"[a-z][\w ]*=|(generate|internal|unsorted)\s*(,|$)", line, re.I):
+        if keyword and _PARAMETER.match(line):
             current = keyword._replace(text=keyword.text + line)
         else:
             if keyword:
@@ -157,11 +160,20 @@ def _joined(path: Path, text: str) -> Iterator[Line]:
 
 
 def _card(line: Line) -> Card:
-    keyword, *fields = _FIELD.findall(line.text)
-    pairs = (field.partition("=") for field in fields)
-    options = {_plain(name): value.strip().strip('"') for name, _, value in pairs}
-    return Card(line, _plain(keyword[1:]), options, [])
+    """With the full names of its keyword and its parameters, if it bears on the mesh."""
+    word, *fields = _FIELD.findall(line.text)
+    card = Card(line, plain(word[1:]), {}, [])
+    card.keyword = _full_name(card, card.keyword, KEYWORDS)
+    if (parameters := READ.get(card.keyword)) is None:
+        return card
+    for name, _, value in (field.partition("=") for field in fields if field.strip()):
+        if (name := _full_name(card, plain(name), parameters)) not in parameters:
+            warn(str(card.fault(f"its parameter {name!r:.40} is not known, and is ignored.")))
+        card.options[name] = value.strip().strip('"')
+    return card
 
 
-def _plain(word: str) -> str:
-    return "".join(word.split()).upper()
+def _full_name(card: Card, word: str, names: Collection[str]) -> str:
+    if len(found := meanings(word, names)) > 1:
+        raise card.fault(f"{word} may be short for {' or '.join(found)}. Write it out.")
+    return found[0] if found else word

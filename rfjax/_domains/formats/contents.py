@@ -1,13 +1,21 @@
 """What a reader finds in a mesh file."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from ..._utils.limits import require_bytes
 from ..blocks import rank
 
 Regions = dict[str, Int[np.ndarray, " members"]]
+
+# The memory that reading takes, from benchmarks/mesh_files.py: for each byte of a text file, and
+# for each cell of any file.
+BYTES_PER_BYTE = 20
+BYTES_PER_CELL = 1200
+TOO_LARGE = "Read it on a larger machine, or export only the part that needs a field."
 
 
 class Contents(NamedTuple):
@@ -21,31 +29,72 @@ class Contents(NamedTuple):
     aliases: Regions | None = None  # unlisted names in small letters, which serve in any case
 
     def highest(self) -> "Contents":
-        """Without the cells of lower dimensions, and the regions that hold only those."""
+        """Without the cells of lower dimensions, and the regions that hold only those.
+
+        Blocks of one kind that follow each other are joined.
+        """
         ranks = [rank(kind) for kind, _ in self.cells]
         top = np.equal(ranks, max(ranks, default=0))
-        kept = np.repeat(top, [len(nodes) for _, nodes in self.cells]) if ranks else top
+        runs = itertools.groupby(itertools.compress(self.cells, top), lambda block: block[0])
+        cells = [(kind, _joined([nodes for _, nodes in run])) for kind, run in runs]
+        if top.all():
+            return self._replace(cells=cells)
+        kept = np.repeat(top, [len(nodes) for _, nodes in self.cells])
         place = np.cumsum(kept) - 1
 
         def among(regions: Regions) -> Regions:
             return {name: place[i[kept[i]]] for name, i in regions.items() if kept[i].any()}
 
         return self._replace(
-            cells=[block for block, keep in zip(self.cells, top) if keep],
+            cells=cells,
             regions=among(self.regions),
             labels=None if self.labels is None else self.labels[kept],
             aliases=among(self.aliases or {}),
         )
 
 
-def positions(numbers: Int[np.ndarray, " n"], wanted: Int[np.ndarray, "*shape"]) -> np.ndarray:
-    """Where each of `wanted` stands among `numbers`, or −1."""
-    if not len(numbers):
-        return np.full(np.shape(wanted), -1)
-    order = np.argsort(numbers, kind="stable")
-    found = order[np.searchsorted(numbers, wanted, sorter=order).clip(max=len(order) - 1)]
-    return np.where(numbers[found] == wanted, found, -1)
+def _joined(blocks: list[np.ndarray]) -> np.ndarray:
+    """Polygons of several sizes are not joined, since a mesh refuses them anyway."""
+    widths = {len(nodes[0]) for nodes in blocks if len(nodes)}
+    return np.concatenate(blocks) if len(blocks) > 1 and len(widths) == 1 else blocks[0]
+
+
+class Numbering:
+    """A file's numbers of its nodes or elements, sorted once for many searches."""
+
+    def __init__(self, numbers: Int[np.ndarray, " n"]) -> None:
+        self.numbers = numbers
+        self.order = np.argsort(numbers, kind="stable")
+        self.sorted = numbers[self.order]
+
+    def positions(self, wanted: Int[np.ndarray, "*shape"]) -> np.ndarray:
+        """Where each of `wanted` first stands among the numbers, or −1."""
+        if not len(self.numbers):
+            return np.full(np.shape(wanted), -1)
+        found = np.minimum(self.sorted.searchsorted(wanted), len(self.sorted) - 1)
+        return np.where(self.sorted[found] == wanted, self.order[found], -1)
+
+    def within(self, wanted: range) -> Int[np.ndarray, " k"]:
+        """The positions of the numbers that are in a range."""
+        start, stop = self.sorted.searchsorted([wanted.start, wanted.stop])
+        return self.order[start:stop][(self.sorted[start:stop] - wanted.start) % wanted.step == 0]
+
+    def first_repeat(self) -> int | None:
+        """The position of the first number that has come before."""
+        again = self.order[1:][self.sorted[1:] == self.sorted[:-1]]
+        return int(again.min()) if again.size else None
 
 
 def by_tag(tags: Int[np.ndarray, " cells"]) -> Regions:
-    return {str(tag): np.flatnonzero(tags == tag) for tag in np.unique(tags)}
+    order = np.argsort(tags, kind="stable")
+    values, starts = np.unique(tags[order], return_index=True)
+    return dict(zip(map(str, values.tolist()), np.split(order, starts[1:])))
+
+
+def require_text(size: int) -> None:
+    """Raise if a text file of this many bytes cannot be read in the memory that there is."""
+    require_bytes(BYTES_PER_BYTE * size, "reading it", TOO_LARGE)
+
+
+def require_cells(count: int) -> None:
+    require_bytes(BYTES_PER_CELL * count, f"reading its {count:,} cells", TOO_LARGE)

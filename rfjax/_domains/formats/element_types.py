@@ -1,8 +1,11 @@
 """The shapes of Abaqus' and CalculiX's elements, by their names."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
+
+from .listing import PYRAMID_AS_BRICK
 
 
 class Shape(NamedTuple):
@@ -25,7 +28,7 @@ _PLANE = {
 }
 _SOLID = {
     4: _shape("tetra", 4),
-    5: _shape("hexahedron", 5, [0, 1, 2, 3, 4, 4, 4, 4]),  # a pyramid
+    5: _shape("hexahedron", 5, PYRAMID_AS_BRICK),
     6: _shape("wedge", 6),
     8: _shape("hexahedron", 8),
     10: _shape("tetra10", 10),
@@ -33,16 +36,27 @@ _SOLID = {
     20: _shape("hexahedron20", 20),
     27: _shape("hexahedron20", 20, max_nodes=27),  # the nodes on the faces are optional
 }
+_IN_A_PLANE = r"(?:CPEG?|CPS|CG?AX|DCC?AX|ACAX|(?:DCC?|AC|EMC)2D)(\d)[A-Z]*"
 # The group of each pattern is the number of nodes. Letters after it (reduced, hybrid, modified,
 # pore pressure, thermal) change no shape. Nor does the 5 of thin shells, as in STRI65 and S8R5.
 _FAMILIES = (
     (r"(?:C|DC|DCC|AC|Q|EC|EMC)3D(\d+)[A-Z]*", _SOLID),
-    (r"(?:CPEG?|CPS|CG?AX|DCC?AX|ACAX|(?:DCC?|AC|EMC)2D)(\d)[A-Z]*", _PLANE),
+    (_IN_A_PLANE, _PLANE),
     (r"(?:S|DS|M3D|R3D|STRI)(\d)5?[A-Z]*5?", _PLANE),
     (r"(?:T[23]D|(?:DCC?|AC)1D)(\d)[A-Z]*", _LINES),
 )
 
 
+def is_plane(name: str) -> bool:
+    """Whether an element is plane or axisymmetric, and so has no z."""
+    return bool(re.fullmatch(_IN_A_PLANE, name))
+
+
+def is_rigid(name: str) -> bool:
+    return name.startswith("R3D")
+
+
+@functools.lru_cache
 def shape_of(name: str) -> Shape | None:
     """The cell shape for an element's name, or None if the name is unknown.
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..blocks import rank
-from .contents import Contents, positions
+from .contents import Contents, Numbering, require_text
 
 _BRICK = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
 _WEDGE = [*range(7), 9, 7, 12, 14, 13, 8, 10, 11]
@@ -41,6 +41,8 @@ _TYPES: dict[int, tuple[str, Any]] = {
 }
 _INT = "i4"
 _REAL = "f8"
+
+Sections = dict[str, list[bytes]]  # A section may come more than once.
 
 
 class _Block(NamedTuple):
@@ -84,16 +86,28 @@ class _Numbers:
     def take(self, kind: str, count: int) -> Any:
         return self.rows(count, (kind, 1))[0][:, 0].tolist()
 
+    def check_end(self) -> None:
+        """Raise if the section holds more than its counts say."""
+        if len(self.body[self.at :].strip() if self.binary else self.body[self.at :]):
+            raise ValueError(f"its ${self.name} section holds more numbers than it says.")
+
     def listed(self, size: str) -> list[int]:
         """Integers after their count."""
         return self.take(_INT, *self.take(size, 1))
 
 
 def read_gmsh(path: Path) -> Contents:
-    sections = dict(_sections(path.read_bytes()))
+    require_text(path.stat().st_size)
+    sections: Sections = {}
+    for name, body in _sections(path.read_bytes()):
+        sections.setdefault(name, []).append(body)
     if absent := [x for x in ("MeshFormat", "Nodes", "Elements") if x not in sections]:
         raise ValueError(f"it has no ${absent[0]} section. Generate the mesh before saving it.")
-    head = re.match(rb"\s*(2\S*|4|4\.[01])\s+([01])\s+([48])\s*(.*)", sections["MeshFormat"], re.S)
+    if len(set(sections["MeshFormat"])) > 1:
+        raise ValueError("it joins files of different formats. Open it in Gmsh, and save it again.")
+    head = re.match(
+        rb"\s*(2\S*|4|4\.[01])\s+([01])\s+([48])\s*(.*)", sections["MeshFormat"][0], re.S
+    )
     if not head or (head[2] == b"1" and not head[4].startswith(b"\1")):
         raise ValueError(
             "its $MeshFormat is not 2.2, 4.0 or 4.1, or is big-endian. Save it as 4.1."
@@ -105,14 +119,21 @@ def read_gmsh(path: Path) -> Contents:
     else:
         numbers, points, blocks = _format_4(sections, binary, size, head[1] != b"4.1")
 
-    text = sections.get("PhysicalNames", b"").decode(errors="replace")
+    numbering = Numbering(numbers)
+    if (repeat := numbering.first_repeat()) is not None and (
+        points != points[numbering.positions(numbers)]
+    ).any():
+        raise ValueError(
+            f"nodes such as {numbers[repeat]} are defined twice. Renumber them in Gmsh."
+        )
+    text = b"\n".join(sections.get("PhysicalNames", ())).decode(errors="replace")
     names = {(int(d), int(t)): x for d, t, x in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', text)}
     cells = []
     regions = collections.defaultdict(list)
     first = 0
     for block in blocks:
         kind, order = _type(block.code)
-        nodes = positions(numbers, block.nodes[:, order])
+        nodes = numbering.positions(block.nodes[:, order])
         if (lost := (nodes < 0).any(axis=1)).any():
             raise ValueError(f"element {block.numbers[lost][0]} has a node that is not defined.")
         cells.append((kind, nodes))
@@ -120,6 +141,8 @@ def read_gmsh(path: Path) -> Contents:
             regions[names.get((rank(kind), tag), str(tag))].append(first + rows)
         first += len(nodes)
     labels = np.concatenate([block.numbers for block in blocks]) if blocks else None
+    if labels is not None and (repeat := Numbering(labels).first_repeat()) is not None:
+        raise ValueError(f"element {labels[repeat]} is defined twice. Renumber them in Gmsh.")
     merged = {name: np.concatenate(parts) for name, parts in regions.items()}
     return Contents(points, cells, merged, labels, numbers)
 
@@ -141,14 +164,23 @@ def _type(code: int) -> tuple[str, Any]:
     return _TYPES[code]
 
 
-def _format_2(sections: dict[str, bytes], binary: bool) -> tuple[Any, Any, list[_Block]]:
-    def opened(name: str) -> tuple[int, _Numbers]:
-        line, _, body = sections[name].lstrip().partition(b"\n")
-        return _Numbers(name, line, False).take(_INT, 1)[0], _Numbers(name, body, binary)
+def _format_2(sections: Sections, binary: bool) -> tuple[Any, Any, list[_Block]]:
+    def opened(name: str) -> Iterator[tuple[int, _Numbers]]:
+        for section in sections[name]:
+            line, _, body = section.lstrip().partition(b"\n")
+            stream = _Numbers(name, body, binary)
+            yield _Numbers(name, line, False).take(_INT, 1)[0], stream
+            stream.check_end()
 
-    count, stream = opened("Nodes")
-    numbers, points = stream.rows(count, (_INT, 1), (_REAL, 3))
-    count, stream = opened("Elements")
+    nodes = [stream.rows(count, (_INT, 1), (_REAL, 3)) for count, stream in opened("Nodes")]
+    numbers, points = map(np.concatenate, zip(*nodes))
+    runs = [run for count, stream in opened("Elements") for run in _elements_2(count, stream)]
+    return numbers[:, 0], points, list(_without_copies(runs))
+
+
+def _elements_2(count: int, stream: _Numbers) -> list[tuple[int, list[int]]]:
+    """Each element's type, and then its number, its group and its nodes."""
+    binary = stream.binary
     runs: list[tuple[int, list[int]]] = []
     flat = stream.take(_INT, len(stream.body) // (4 if binary else 1))
     at = 0
@@ -163,7 +195,9 @@ def _format_2(sections: dict[str, bytes], binary: bool) -> tuple[Any, Any, list[
             if tags < 0 or len(row := flat[at : (at := at + width)]) < width:
                 raise ValueError("its $Elements section holds fewer numbers than it says.")
             runs.append((code, number + [row[0] if tags else 0] + row[tags:]))
-    return numbers[:, 0], points, list(_without_copies(runs))
+    if at < len(flat):
+        raise ValueError("its $Elements section holds more numbers than it says.")
+    return runs
 
 
 def _without_copies(runs: list[tuple[int, list[int]]]) -> Iterator[_Block]:
@@ -185,19 +219,21 @@ def _without_copies(runs: list[tuple[int, list[int]]]) -> Iterator[_Block]:
 
 
 def _format_4(
-    sections: dict[str, bytes], binary: bool, size: str, early: bool
+    sections: Sections, binary: bool, size: str, early: bool
 ) -> tuple[Any, Any, list[_Block]]:
     """`early` is for 4.0, with shorter headers and each node's number beside its place."""
     number = _INT if early else size
 
     def blocks_of(name: str) -> Iterator[tuple[_Numbers, int, int, int, int]]:
-        stream = _Numbers(name, sections[name], binary)
-        for _ in range(stream.take(size, 2 if early else 4)[0]):
-            *entity, code = stream.take(_INT, 3)
-            dimension, tag = reversed(entity) if early else entity
-            if not 0 <= dimension <= 3:
-                raise ValueError(f"its ${name} section has a block of dimension {dimension}.")
-            yield stream, dimension, tag, code, stream.take(size, 1)[0]
+        for section in sections[name]:
+            stream = _Numbers(name, section, binary)
+            for _ in range(stream.take(size, 2 if early else 4)[0]):
+                *entity, code = stream.take(_INT, 3)
+                dimension, tag = reversed(entity) if early else entity
+                if not 0 <= dimension <= 3:
+                    raise ValueError(f"its ${name} section has a block of dimension {dimension}.")
+                yield stream, dimension, tag, code, stream.take(size, 1)[0]
+            stream.check_end()
 
     numbers = [np.zeros((0, 1), int)]
     points = [np.zeros((0, 3))]
@@ -210,8 +246,9 @@ def _format_4(
         points.append(x[:, :3])
     groups: dict[tuple[int, int], list[int]] = {}
     blocks = []
-    for name in sections.keys() & {"Entities", "PartitionedEntities"}:
-        groups.update(_groups(_Numbers(name, sections[name], binary), size, early))
+    for name in ("Entities", "PartitionedEntities"):
+        for section in sections.get(name, ()):
+            groups.update(_groups(_Numbers(name, section, binary), size, early))
     for stream, dimension, tag, code, count in blocks_of("Elements"):
         tags, nodes = stream.rows(count, (number, 1), (number, len(_type(code)[1])))
         members = {abs(group): np.arange(count) for group in groups.get((dimension, tag), ())}

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .cards import Card, Line
 from .element_types import Shape, shape_of
+from .keywords import plain
 
 
 class Block(NamedTuple):
@@ -47,7 +48,7 @@ class Part:
     name: str = ""
     nodes: dict[int, list[float]] = dataclasses.field(default_factory=dict)
     blocks: list[Block] = dataclasses.field(default_factory=list)
-    sets: dict[str, Set] = dataclasses.field(default_factory=dict)  # by their names in capitals
+    sets: dict[str, Set] = dataclasses.field(default_factory=dict)  # by their `plain` names
     placement: Frame = dataclasses.field(default_factory=Frame)
 
     def instance(self, card: Card) -> "Part":
@@ -55,7 +56,7 @@ class Part:
         return Part(card.required("NAME"), dict(self.nodes), list(self.blocks), sets, _moved(card))
 
     def add_nodes(self, card: Card, system: Frame) -> None:
-        if card.options.get("SYSTEM", "R").upper() != "R":
+        if plain(card.options.get("SYSTEM", "R")) != "R":
             raise card.fault("only rectangular coordinates are read. Export the nodes in those.")
         numbers = []
         rows = []
@@ -66,7 +67,7 @@ class Part:
         self.nodes.update(zip(numbers, system(np.reshape(rows, (-1, 3))).tolist()))
 
     def add_elements(self, card: Card) -> None:
-        name = card.required("TYPE").upper()
+        name = plain(card.required("TYPE"))
         shape = shape_of(name)
         if not (records := list(_records(card, shape))):
             return
@@ -74,12 +75,18 @@ class Part:
         nodes = None
         if shape is not None:
             nodes = np.array([x[1 : 1 + shape.counts[0]] for x in records])[:, shape.order]
+        card.data = []  # The card is kept for messages, which need only its first line.
         self.blocks.append(Block(card, name, shape, numbers, nodes))
         if card.options.get("ELSET"):
-            self.add_to_set(card.options["ELSET"], [Members(None, numbers, card)])
+            self.add_to_set(card, [Members(None, numbers, card)])
 
-    def add_to_set(self, name: str, members: list[Members]) -> None:
-        own = self.sets.setdefault(name.upper(), Set(name, {}))
+    def add_to_set(self, card: Card, members: list[Members]) -> None:
+        name = card.required("ELSET")
+        own = self.sets.setdefault(plain(name), Set(name, {}))
+        if own.name.upper() != name.upper() and '"' in card.line.text:
+            raise card.fault(
+                f"the sets {own.name!r} and {name!r} differ only in blanks. Rename one."
+            )
         own.members.update({(each.owner, id(each.numbers)): each for each in members})
 
 

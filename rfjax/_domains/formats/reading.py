@@ -5,8 +5,21 @@ from pathlib import Path
 from .abaqus import read_deck
 from .contents import Contents
 from .exodus import read_exodus
+from .flac3d import read_flac3d
 from .gmsh import read_gmsh
-from .meshio_reader import read_foreign
+from .kratos import read_kratos
+from .med import read_med
+from .meshio_reader import read_with_meshio
+from .nastran import read_nastran
+
+_READERS = {
+    (".inp", ".inp.gz"): read_deck,
+    (".e", ".exo", ".ex2", ".g"): read_exodus,
+    (".bdf", ".nas", ".fem"): read_nastran,
+    (".med",): read_med,
+    (".mdpa",): read_kratos,
+    (".f3grid",): read_flac3d,
+}
 
 
 def read_mesh(path: Path) -> Contents:
@@ -16,8 +29,7 @@ def read_mesh(path: Path) -> Contents:
         raise ValueError("the file is empty.")
     if start.startswith((b"$MeshFormat", b"$Comments")):  # ANSYS has the same extension
         return read_gmsh(path).highest()
-    if path.name.lower().endswith((".inp", ".inp.gz")):
-        return read_deck(path).highest()
-    if path.suffix.lower() in (".e", ".exo", ".ex2", ".g"):
-        return read_exodus(path).highest()
-    return read_foreign(path).highest()
+    readers = (
+        reader for endings, reader in _READERS.items() if path.name.lower().endswith(endings)
+    )
+    return next(readers, read_with_meshio)(path).highest()

@@ -1,6 +1,7 @@
 """Cones, standard penetration tests, vane and triaxial strengths, and strata from AGS4 files."""
 
 import collections
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -45,7 +46,8 @@ def read_ags(path: Path, notes: list[str]) -> list[Sounding]:
         by_hole[hole, reading.row.group.name == "SCPT"].append(reading)
     strata = _strata(groups)
     soundings = []
-    for (hole, is_cone), readings in by_hole.items():
+    for hole, is_cone in filter(by_hole.__contains__, itertools.product(places, (True, False))):
+        readings = by_hole[hole, is_cone]
         if hole in inclined:
             warn(f"{path}: {hole} is not vertical (HORN_INCL), so its readings are left out.")
             continue

@@ -1,0 +1,75 @@
+"""Kratos' .mdpa files. Sub model parts and property numbers are the regions."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from .contents import Contents
+from .listing import PYRAMID_AS_BRICK, Listing, integers, read_lines, reals
+from .node_order import in_order
+
+# By the number of nodes.
+_LINES = {1: "vertex", 2: "line", 3: "line3"}
+_SURFACES = {**_LINES, 3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}
+_SOLIDS = {**_SURFACES, 4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron", 10: "tetra10"}
+_SOLIDS |= {15: "wedge15", 20: "hexahedron20", 27: "hexahedron27"}
+
+
+def read_kratos(path: Path) -> Contents:
+    """Newer files list geometries, from which the solver makes its elements."""
+    elements = Listing()
+    geometries = Listing()
+    for line, blocks, fields in _rows(path):
+        block, name = blocks[-1]
+        if block == "Nodes":
+            for listing in (elements, geometries):
+                listing.add_node(*integers(fields[:1], line), reals(fields[1:4], line))
+        elif block == "Elements" and len(fields) > 2:
+            number, group, *nodes = integers(fields, line)
+            _add(elements, name, number, nodes, line)
+            elements.groups[str(group)].append(number)
+        elif block in ("Elements", "Geometries"):
+            number, *nodes = integers(fields, line)
+            _add(geometries, name, number, nodes if block == "Geometries" else [], line)
+        elif block in ("SubModelPartElements", "SubModelPartGeometries"):
+            listing = elements if block.endswith("Elements") else geometries
+            names = [name for kind, name in blocks if kind == "SubModelPart"]
+            for depth in range(1, len(names) + 1):  # A part holds all that its own parts hold.
+                listing.groups[".".join(names[:depth])].extend(integers(fields, line))
+    return in_order((elements if elements.numbers else geometries).contents())
+
+
+def _add(listing: Listing, name: str, number: int, nodes: list[int], line: int) -> None:
+    kinds = _SOLIDS
+    if re.search("Line[23]D|Beam|Truss|Cable", name):
+        kinds = _LINES
+    elif re.search("2D|Triangle|Quadrilateral|Membrane|Surface|(?<!Solid)Shell", name):
+        kinds = _SURFACES
+    stated = re.search(r"[23]D(\d+)N?", name)
+    if len(nodes) not in kinds or (stated and int(stated[1]) != len(nodes)):
+        raise ValueError(
+            f"the {name} in line {line} has {len(nodes)} nodes, which is no shape of first or "
+            "second order with that name. Correct it, or export the mesh as .msh or .vtu."
+        )
+    if (kind := kinds[len(nodes)]) == "pyramid":
+        kind = "hexahedron"
+        nodes = [nodes[k] for k in PYRAMID_AS_BRICK]
+    listing.add_element(number, kind, nodes)
+
+
+def _rows(path: Path) -> Iterator[tuple[int, list[tuple[str, str]], list[str]]]:
+    """Each line of data, with the kind and the name of each block around it."""
+    blocks: list[tuple[str, str]] = []
+    for line, text in read_lines(path):
+        if not (fields := text.partition("//")[0].split()):
+            continue
+        if fields[0] == "Begin" and fields[1:]:
+            blocks.append((fields[1], " ".join(fields[2:])))
+        elif not blocks or (fields[0] == "End" and fields[1:2] != [blocks[-1][0]]):
+            raise ValueError(f"line {line} belongs to no block, or ends another than the open one.")
+        elif fields[0] == "End":
+            blocks.pop()
+        else:
+            yield line, blocks, fields
+    if blocks:
+        raise ValueError(f"its block {blocks[-1][0]} has no end. Check that the file is whole.")

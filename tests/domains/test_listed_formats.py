@@ -1,0 +1,166 @@
+"""Nastran, Kratos and FLAC3D files."""
+
+import random
+import warnings
+
+import meshio
+import numpy as np
+import pytest
+
+import rfjax as rf
+from rfjax._domains.elements import ELEMENTS
+
+# A row of unit squares. The last node has a blank y.
+GRIDS = "".join(f"GRID,{k + 1},,{k // 2}.0D+00,{'1.' if k % 2 else ''}\n" for k in range(12))
+NASTRAN = f"""SOL 101
+CEND
+BEGIN BULK
+{GRIDS}CQUAD4        11       7       1       3       4       2    30.0 $ with THETA
+CQUAD4*               12               7               3               5*A
+*A                     6               4
+cquad4,13,,5,7,8,6
+CPLSTN4\t14\t8\t7\t9\t10\t8
+CQUAD,15,8,9,11,12,10
+ENDDATA
+"""
+KRATOS = """Begin Properties 1
+End Properties
+Begin Nodes // a comment
+ 5 0 0 0
+ 6 1 0 0
+ 7 1 1 0
+ 8 0 1 0
+ 9 3 0 0
+End Nodes
+Begin Elements SmallDisplacementElement2D4N
+ 11 1 5 6 7 8
+End Elements
+Begin Elements UPwSmallStrainElement2D3N
+ 12 2 6 9 7
+End Elements
+Begin Conditions LineLoadCondition2D2N
+ 11 0 5 6
+End Conditions
+Begin SubModelPart Soil
+ Begin SubModelPartElements
+  11
+ End SubModelPartElements
+ Begin SubModelPart clay
+  Begin SubModelPartElements
+   12
+  End SubModelPartElements
+ End SubModelPart
+End SubModelPart
+"""
+FLAC3D = """* GRIDPOINTS
+G 1 0 0 0
+G 2 1 0 0
+G 3 0 1 0
+G 4 0 0 1
+G 5 1 1 0
+G 6 0 1 1
+G 7 1 0 1
+G 8 1 1 1
+Z B8 21 1 2 3 4 5 6 7 8
+Z T4 22 1 2 3 4
+ZGROUP "soft clay" SLOT "Default"
+ 22
+ZGROUP "a" SLOT 1
+ 21
+ZGROUP "a" SLOT 2
+ 21 22
+F Q4 1 1 2 5 3
+FGROUP "base" SLOT 1
+ 1
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(name, text):
+        (tmp_path / name).write_text(text)
+        return rf.Mesh.read(tmp_path / name)
+
+    return read
+
+
+def regions(mesh):
+    return {name: mesh.labels[cells].tolist() for name, cells in mesh.regions.items()}
+
+
+def test_nastran_in_every_field_format(read):
+    with pytest.warns(rf.RandomFieldWarning, match="1 CELAS1"):
+        mesh = read("a.bdf", NASTRAN.replace("ENDDATA", "CELAS1,20,1,1,1\nENDDATA"))
+    assert regions(mesh) == {"7": [11, 12], "13": [13], "8": [14, 15]}
+    np.testing.assert_allclose(mesh.centroids, [(k + 0.5, 0.5) for k in range(5)])
+
+
+@pytest.mark.parametrize(
+    "cards, message",
+    [
+        ("GRDSET,,1", "local coordinate system"),
+        ("GRID,20,1,1.,90.", "local coordinate system"),
+        ("CQUAD8,20,1,1,3,4,2,5,,,6", "has 6 nodes"),
+        ("CHEXA,20,1,1,2,3,4,5,6,+\n+,7,8,9", "has 9 nodes"),
+        ("CTRIAX6,20,1,1,2,3", "CTRIAX6 in line 22 is not read"),
+        ("=,*1,=", "is not read"),
+        ("CQUAD4,11,1,1,3,4,2", "element 11 is defined twice"),
+        ("CQUAD4,20,1,1,3,4,99", "node 99"),
+        ("INCLUDE 'more.bdf'", "INCLUDE"),
+    ],
+)
+def test_what_nastran_files_are_refused(read, cards, message):
+    with pytest.raises(ValueError, match=message):
+        read("a.bdf", NASTRAN.replace("ENDDATA", f"{cards}\nENDDATA"))
+
+
+def test_kratos_numbers_and_parts(read):
+    mesh = read("a.mdpa", KRATOS)
+    assert regions(mesh) == {"1": [11], "2": [12], "Soil": [11, 12], "Soil.clay": [12]}
+    assert mesh.cell_measures.tolist() == pytest.approx([1, 1])
+
+
+def test_flac3d_numbers_and_groups(read):
+    mesh = read("a.f3grid", FLAC3D)
+    assert regions(mesh) == {"soft clay": [22], "1=a": [21], "2=a": [21, 22]}
+    assert mesh.region('zone:soft clay:"Default"').measure == pytest.approx(1 / 6)
+
+
+@pytest.mark.parametrize(
+    "name, kind, options",
+    [
+        *(("a.mdpa", kind, {}) for kind in ("tetra10", "wedge", "hexahedron20", "hexahedron27")),
+        *(
+            ("a.f3grid", kind, {"binary": binary})
+            for kind in ("tetra", "wedge", "hexahedron")
+            for binary in (False, True)
+        ),
+    ],
+)
+def test_the_solids_that_meshio_writes(tmp_path, name, kind, options):
+    points = ELEMENTS[kind].nodes * [1, 2, 3]
+    cells = [(kind, np.arange(len(points))[None])]
+    meshio.Mesh(points, cells).write(tmp_path / name, **options)
+    volume = {"tet": 1, "wed": 3, "hex": 6}[kind[:3]]
+    assert rf.Mesh.read(tmp_path / name).measure == pytest.approx(volume)
+
+
+@pytest.mark.parametrize(
+    "name, text",
+    [("a.bdf", NASTRAN), ("a.mdpa", KRATOS), ("a.f3grid", FLAC3D)],
+    ids=["nastran", "kratos", "flac3d"],
+)
+def test_damaged_files_are_read_or_refused(read, name, text):
+    draw = random.Random(0)
+    for _ in range(500):
+        k = draw.randrange(len(text))
+        junk = draw.choice(["", "-", ",", "*", "+", "\n", " ", "9" * 25, "nan", "²", "End"])
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", rf.RandomFieldWarning)
+                assert (
+                    read(name, text[:k] + junk + text[k + draw.choice([0, 1, 9, 9999]) :]).measure
+                    > 0
+                )
+        except ValueError as error:
+            assert "Cannot read the mesh" in str(error) and "unpack" not in str(error)
