@@ -1,4 +1,4 @@
-"""Time and memory of reading meshes with a region for each cell, under a cap on memory.
+"""Processor time and memory of reading meshes with a region for each cell, under a cap on memory.
 
 Usage: python benchmarks/mesh_files.py
 """
@@ -62,14 +62,14 @@ def read(path: str) -> None:
     from rfjax import Mesh
 
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    start = time.perf_counter()
+    start = time.process_time()
     try:
         outcome = f"{len(Mesh.read(path).regions):,} regions"
     except ValueError:
         outcome = "refused"
     added = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
     size = Path(path).stat().st_size
-    print(f"{size / 1e6:.1f} MB, {outcome}, {time.perf_counter() - start:.2f} s, ", end="")
+    print(f"{size / 1e6:.1f} MB, {outcome}, {time.process_time() - start:.2f} s, ", end="")
     print(f"{added / 1e6:.0f} MB of memory, {added / size:.0f} times the file")
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
-from .._utils.arrays import ArrayLike
 from ._limit_state import FailedRuns
 from ._result import Result
 from ._subset import subset
@@ -71,14 +71,13 @@ class _Runs:
         self.far: np.ndarray | None = None  # for each column
         self.has_gaps = False
 
-    def margins(self, xi: ArrayLike, sign: int) -> np.ndarray:
+    def margins(self, xi: Array, sign: int) -> np.ndarray:
         """With a margin of this sign in each gap."""
         rows = np.asarray(xi)
         keys = [hash(row.tobytes()) for row in rows]
         if new := [k for k, key in enumerate(keys) if key not in self.results]:
-            self.results.update(
-                zip([keys[k] for k in new], self._evaluated(xi[np.array(new)]), strict=True)
-            )  # type: ignore[index]
+            values = self._evaluated(xi[np.array(new)])
+            self.results.update(zip([keys[k] for k in new], values, strict=True))
         table = np.array([self.results[key] for key in keys])
         is_number = np.isfinite(table)
         if self.far is None:

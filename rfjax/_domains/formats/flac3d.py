@@ -61,7 +61,7 @@ def _read_text(path: Path, listing: Listing) -> None:
             continue
         group = None
         if word == "G" and len(fields) == 5:
-            listing.add_node(*integers(fields[1:2], line), reals(fields[2:], line))
+            listing.add_node(integers(fields[1:2], line)[0], reals(fields[2:], line))
         elif word == "Z" and len(fields) > 3 and fields[1][1:] == str(len(fields) - 3):
             number, *nodes = integers(fields[2:], line)
             _add_zone(listing, number, nodes)

@@ -23,7 +23,7 @@ def read_kratos(path: Path) -> Contents:
         block, name = blocks[-1]
         if block == "Nodes":
             for listing in (elements, geometries):
-                listing.add_node(*integers(fields[:1], line), reals(fields[1:4], line))
+                listing.add_node(integers(fields[:1], line)[0], reals(fields[1:4], line))
         elif block == "Elements" and len(fields) > 2:
             number, group, *nodes = integers(fields, line)
             _add(elements, name, number, nodes, line)

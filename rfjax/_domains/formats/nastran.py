@@ -12,6 +12,7 @@ from .listing import PYRAMID_AS_BRICK, Listing, integers, read_lines, reals
 
 Shapes = dict[int, tuple[str, Sequence[int]]]  # by the number of nodes: the cell, and their order
 
+_LINES: Shapes = {2: ("line", range(2))}
 _TRIANGLES: Shapes = {3: ("triangle", range(3)), 6: ("triangle6", range(6))}
 _QUADS: Shapes = {4: ("quad", range(4)), 8: ("quad8", range(8)), 9: ("quad9", range(9))}
 # Nastran puts the upright edges before the top ones.
@@ -28,7 +29,7 @@ _SOLIDS: dict[str, Shapes] = {
 _OTHERS: dict[str, tuple[Shapes, int]] = {
     name: (shapes, fields)
     for names, shapes, fields in [
-        ("CROD CBAR CBEAM CTUBE", {2: ("line", range(2))}, 2),
+        ("CROD CBAR CBEAM CTUBE", _LINES, 2),
         ("CTRIA3 CTRIAR CPLSTN3 CPLSTS3 CTRAX3", _TRIANGLES, 3),
         ("CTRIA6 CPLSTN6 CPLSTS6 CTRAX6 CTRIAX", _TRIANGLES, 6),
         ("CQUAD4 CQUADR CSHEAR CPLSTN4 CPLSTS4 CQUADX4", _QUADS, 4),
@@ -57,7 +58,7 @@ def read_nastran(path: Path) -> Contents:
         if name == "GRID":
             _check_system(fields[1], line)
             uses_default |= not fields[1]
-            listing.add_node(*integers(fields[:1], line), reals([*fields, ""][2:5], line))
+            listing.add_node(integers(fields[:1], line)[0], reals([*fields, ""][2:5], line))
         elif name == "GRDSET":
             default_system = fields[1]
             default_line = line

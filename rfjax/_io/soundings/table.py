@@ -98,12 +98,14 @@ def read_soundings(
 
 def _read(path: Path, notes: list[str]) -> list[Sounding]:
     kind = sounding_format(path)
+    if not path.stat().st_size:
+        raise ValueError(f"{path} is empty. Get it again.")
     if kind == "AGS3":
         raise ValueError(f"{path} is in AGS 3. Export it as AGS4, or convert it.")
     if kind is None:
         raise ValueError(
-            f"{path} does not begin as a GEF, BRO-XML or AGS4 file does. A plain table needs no "
-            "import: rfjax fit reads it."
+            f"{path} does not begin as a GEF, BRO-XML or AGS4 file does. If a spreadsheet has "
+            "saved it, take the original. A plain table needs no import: rfjax fit reads it."
         )
     found = [possible_readings(each, notes) for each in _READERS[kind](path, notes)]
     if not (soundings := [each for each in found if len(each.depth)]):
