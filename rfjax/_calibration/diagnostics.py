@@ -124,6 +124,8 @@ def spread_notes(field: RandomField, free: list[Entry], pool: PooledData) -> tup
     for entry in list_entries(field):
         if entry.name != "std" or entry.label not in labels or entry.component is None:
             continue
+        if pool.censored[:, entry.component].any():  # Bounds scatter less than the values would.
+            continue
         if (ratio := entry.value / pool.scales()[entry.component]) > MAX_STD_RATIO:
             notes.append(
                 f"{entry.label} is {ratio:.0f} times the std of the data, so samples will scatter "

@@ -11,6 +11,7 @@ import numpy as np
 from .._calibration.calibrate import calibrate
 from .._calibration.result import Calibration
 from .._io.atomic import check_writable, replacing
+from .._io.data_checks import noise_notes
 from .._io.model import Layer, Model, model_of, read_model
 from .._io.model_writer import Fitted, layer_text, model_text
 from .._io.schema import parse_text
@@ -157,6 +158,10 @@ def _fit(layer: Layer, table: Table, arguments: argparse.Namespace) -> LayerFit:
     with_scales = arguments.model is None or "scale_of_fluctuation" in repr(layer.document)
     report += as_saved(result, fitted.points.mean(axis=0), with_scales)._text(table.place)
     print(report)
+    if arguments.model is None:  # The user has not asked for a noise.
+        for note in noise_notes(result.field, result.noise, fitted):
+            warn(note)
+            report += f"\nNote: {note}"
     if spikes.any():
         report += "\n" + report_spikes(table, spikes, first, refit, arguments.drop_spikes)
     return LayerFit(result, fitted, report)

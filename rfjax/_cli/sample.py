@@ -93,8 +93,6 @@ def _read_template(path: Path) -> str:
 def _check_labels(labels: np.ndarray | None) -> None:
     if labels is None or np.array_equal(labels, np.arange(len(labels))):
         warn("{label} counts from 0, in the input's order. Check that your solver does too.")
-    elif len(np.unique(labels)) < len(labels):
-        warn("Some labels occur twice, so a solver may not tell those points apart.")
 
 
 def _digest(path: Path) -> dict[str, str]:

@@ -82,6 +82,7 @@ class Mesh(Domain):
         self._labels = as_labels("labels", labels, len(self.cell_measures))
         self._node_labels = as_labels("node_labels", node_labels, len(points))
         self._aliases: dict[str, np.ndarray] = {}
+        self._partial_sets: frozenset[str] = frozenset()  # those with elements that are no cells
         self._source: Mesh | None = None  # the mesh that was read, if this is that one's part
         self._lacks_numbers = False  # whether it is from a file that gave no element numbers
         count = len(self._labels)
@@ -115,13 +116,14 @@ class Mesh(Domain):
         """
         path = require_readable(path, "mesh")
         try:
-            points, cells, regions, labels, node_labels, aliases = read_mesh(path)
+            points, cells, regions, labels, node_labels, aliases, partial_sets = read_mesh(path)
             mesh = cls(points, cells, regions, labels=labels, node_labels=node_labels)
         except ValueError as error:
             raise ValueError(f"Cannot read the mesh {path}: {error}") from None
         except MemoryError:
             raise ValueError(f"Cannot read the mesh {path}: memory ran out. {TOO_LARGE}") from None
         mesh._aliases = aliases or {}
+        mesh._partial_sets = partial_sets
         mesh._lacks_numbers = labels is None
         return mesh
 
@@ -384,11 +386,12 @@ def lacks_numbers(mesh: Mesh) -> bool:
     return (mesh._source or mesh)._lacks_numbers
 
 
-def labels_in_set(mesh: Mesh, name: str) -> list[int | str] | None:
-    """The labels of the cells in a deck's element set, or None if the deck has no such set."""
+def set_has_others(mesh: Mesh, name: str, label: int | str) -> bool:
+    """Whether the deck has an element set of this name with any element but this one."""
     deck = mesh._source or mesh
-    members = deck._aliases.get(name.casefold())
-    return None if members is None else deck.labels[np.unique(members)].tolist()
+    key = "".join(name.split()).casefold()
+    members = deck._aliases.get(key, [])
+    return key in deck._partial_sets or bool((deck.labels[members] != label).any())
 
 
 def _centred(corners: np.ndarray) -> np.ndarray:

@@ -4,10 +4,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._fields.field import RandomField
 from .._fields.preparation import transform_of
 from .._marginals.transform import Transform
 from .._marginals.trend import ExponentialTrend, trend_of
-from .._utils.arrays import to_device
+from .._utils.arrays import ArrayLike, to_device
 from .._utils.messages import show, warn
 from .._utils.points import Points, as_points
 from .model import Layer
@@ -21,6 +22,7 @@ FAR_SCORE = 3.5
 SMALL_SCATTER = 0.005
 # Beyond the data, a fitted trend may change a mean or a std by this factor without a warning.
 MAX_EXTRAPOLATION = 2.0
+LARGE_NOISE = 0.2  # of the variance. If it is real scatter, the std is then a tenth too small.
 
 
 def check_units(table: Table, layer: Layer) -> None:
@@ -111,6 +113,32 @@ def _quantiles(transform: Transform, points: Points) -> Float[Array, "3 L n"]:
     """The values at −1, 0 and 1 stds of the Gaussian field."""
     affine = transform.affine(points)
     return transform.to_physical(to_device([-1, 0, 1])[:, None, None] + 0 * affine[1], affine)
+
+
+def check_upper_bounds(table: Table) -> None:
+    """The field given a bound is taken as normal, which thins the tail on its permitted side."""
+    if (rows := np.flatnonzero((table.censored < 0).any(axis=1))).size:
+        warn(
+            f"{table.path}: {len(rows):,} rows hold upper bounds, the first in "
+            f"{table.place(rows[0])}. Within a correlation length of them, values far below the "
+            "bound come too seldom: 20 times, at three stds. If failure depends on such a place, "
+            "also try a low value there."
+        )
+
+
+def noise_notes(field: RandomField, noise: ArrayLike, table: Table) -> list[str]:
+    """For each component whose fitted noise takes much of the scatter that samples would have."""
+    low, _, high = np.asarray(_quantiles(transform_of(field), as_points(table.points)))
+    variances = np.ma.array(((high - low) / 2) ** 2, mask=np.isnan(table.values)).mean(axis=0)
+    shares = np.square(noise) / (np.square(noise) + variances.filled(np.inf))  # type: ignore[arg-type]
+    return [
+        f"The fitted noise of {name} takes {share:.0%} of its variance, and samples leave it out. "
+        "The data cannot tell it from variation over distances shorter than their spacing. If "
+        "the test is more precise, samples scatter too little: set its noise in the model file, "
+        "and fit again with --model and --fixed noise."
+        for name, share in zip(field.names, shares)
+        if share > LARGE_NOISE
+    ]
 
 
 def check_extrapolation(table: Table, layer: Layer, points: Float[np.ndarray, "P d"]) -> None:

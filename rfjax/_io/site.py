@@ -27,7 +27,13 @@ from .._utils.modules import replace
 from .._utils.points import coordinates as as_coordinates
 from .._utils.progress import announce
 from . import layer_rows
-from .data_checks import check_extrapolation, check_position, check_units, check_values
+from .data_checks import (
+    check_extrapolation,
+    check_position,
+    check_units,
+    check_upper_bounds,
+    check_values,
+)
 from .model import Layer, Model, read_model
 from .posterior_toml import data_digest, options_digest, read_posterior, values_digest
 from .section import Section
@@ -245,6 +251,7 @@ def site_of(
         if (own := tables[layer.region]) is not None:
             with in_layer(layer.region):
                 check_values(own, layer)
+                check_upper_bounds(own)
                 check_extrapolation(own, layer, _extent(site, layer))
     return dataclasses.replace(site, tables=tables)
 

@@ -163,8 +163,8 @@ def read_table(
             )
     if len(set(places)) < len(places):
         raise ValueError(f"{path}: one column is asked to serve twice. Check the column names.")
-    texts: list[dict[int, str]] = [{}, {}]
-    for own, options in zip(texts, (tags, HOLE_COLUMNS)):
+    texts: list[dict[int, str]] = [{}, {}, {}]
+    for own, options in zip(texts, (tags, HOLE_COLUMNS, ["depth"])):
         found = [k for name in options for k in _matches(sheet.header, name) if k not in places]
         if found:
             sheet = sheet._replace(rows=_noting(sheet.rows, found[0], own))
@@ -201,7 +201,11 @@ def read_table(
     censored = np.zeros(values.shape, int)
     censored[:, measured] = sides[:, len(axes) :]
     units = dict(zip(measured, map(unit_of, headers[len(axes) :])))
-    tag, hole = (np.array([own[line] for line in lines.tolist()]) if own else None for own in texts)
+    tag, hole, depth = (
+        np.array([own[line] for line in lines.tolist()]) if own else None for own in texts
+    )
+    if names and depth is not None and d < 3 and not layout.coordinates:
+        _check_depths(path, numbers[:, :d], depth, headers[:d])
     return Table(
         path=path,
         points=numbers[:, :d],
@@ -213,6 +217,17 @@ def read_table(
         units=[units.get(i, "") for i in range(len(names))],
         tags=tag,
     )
+
+
+def _check_depths(path: Path, points: np.ndarray, depths: np.ndarray, axes: list[str]) -> None:
+    """Raise if rows differ in their depth alone, which would put them at one point."""
+    places = set(map(tuple, points.tolist()))
+    if len(set(zip(map(tuple, points.tolist()), depths.tolist()))) > len(places):
+        raise ValueError(
+            f"{path} has rows at the same {', '.join(axes)} and different depths, but no level. "
+            "Add a column z, the ground level less the depth, or name the columns with "
+            "--coordinates."
+        )
 
 
 def unit_of(header: str) -> str:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .._domains.mesh import Mesh, labels_in_set, lacks_numbers
+from .._domains.mesh import Mesh, lacks_numbers, set_has_others
 from .._utils.messages import warn
 from .template import Template
 
@@ -15,10 +15,12 @@ _SET = re.compile(r"""(?im)^[ \t]*\*[ \t]*els\w*[ \t]*,.*?\bels\w*[ \t]*=([^,\r\
 
 
 def check_labels(template: Template, labels: np.ndarray | None) -> None:
-    """Raise if a label would be read as more than a name."""
-    if labels is None or labels.dtype.kind != "U" or "label" not in template.names:
+    """Raise if a label would be read as more than a name, and warn if one is repeated."""
+    if labels is None or "label" not in template.names:
         return
-    for label in labels.tolist():
+    if len(np.unique(labels)) < len(labels):
+        warn("Some labels occur twice, so a solver may not tell those points apart.")
+    for label in labels.tolist() if labels.dtype.kind == "U" else ():
         if _SYNTAX.search(label) or not label.isprintable():
             raise ValueError(
                 f"The label {label!r:.60} has a character that a solver takes for part of its "
@@ -40,7 +42,7 @@ def check_against_mesh(template: Template, mesh: Mesh, at: str | None) -> None:
         for label in mesh.labels.tolist() if used == {"label"} else ():
             name = pattern.format(*[label] * len(template.names)).strip().strip('"')
             # The deck may include an earlier sample, whose sets are the same.
-            if labels_in_set(mesh, name) not in (None, [label]):
+            if set_has_others(mesh, name, label):
                 raise ValueError(
                     f"The template makes a set {name}, and the deck has one of that name with "
                     "other elements. The solver would join the two. Use a name such as "

@@ -5,6 +5,7 @@ nothing else of rfjax.
 """
 
 import contextvars
+import copy
 import pickle
 import threading
 import traceback
@@ -15,7 +16,8 @@ from typing import Any
 def guarded_call(model: Callable[[Any], Any], xi: Any, timeout: float | None) -> tuple[Any, Any]:
     """The result and None, or None and the error."""
     try:
-        return (model(xi) if timeout is None else _within(timeout, model, xi)), None
+        result = model(xi) if timeout is None else _within(timeout, model, xi)
+        return copy.deepcopy(result), None  # A solver may write its next result to the same array.
     except (Exception, SystemExit) as error:
         return None, _portable(error)
 

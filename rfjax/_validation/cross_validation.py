@@ -39,7 +39,6 @@ WORK = 1e11
 MIN_DRAWS = 4
 MAX_DRAWS = 64
 BAND_SAMPLES = 512  # of each reading, for its quantiles. They are stratified.
-FEW_VALUES = 1000  # up to which censored and noisy readings are matched to all the data
 
 Model = RandomField | Calibration | Posterior | UncertainField
 
@@ -98,8 +97,8 @@ def predict_holes(model: Model, observations: Observations) -> CrossValidation:
     places = measure_anisotropy(prior.kernel, data.points)(data.points)[rows]
     parts = systems(places)
     near = None
-    if len(rows) > FEW_VALUES and needs_neighbours(prior.transform, data):
-        near = to_indices(other_neighbours(places, NEIGHBOURS))
+    if needs_neighbours(prior.transform, data):
+        near = to_indices(_within_holes(places, holes))
     work = sum(len(part.entries) ** 3 for part in parts)
     count = 2 ** int(np.log2(np.clip(WORK / work, MIN_DRAWS, MAX_DRAWS)))
     draws = list(_draws(uncertain, count)) if relative_noise is not None else [(field, None)]
@@ -115,6 +114,16 @@ def predict_holes(model: Model, observations: Observations) -> CrossValidation:
         found.append(_predictive(transform, own, mean, variance, to_device(own_scores)))
     is_fitted = not isinstance(model, RandomField)
     return CrossValidation(*_mixed(found, data), observations, field.names, is_fitted)
+
+
+def _within_holes(places: Float[np.ndarray, "E d"], holes: np.ndarray) -> np.ndarray:
+    """Each entry's neighbours in its own hole, padded with −1.
+
+    Expectation propagation then lets no hole shape the data from which that hole is predicted.
+    """
+    apart = 2 * np.linalg.norm(np.ptp(places, axis=0)) + 1
+    near = other_neighbours(np.column_stack([places, apart * holes]), NEIGHBOURS)
+    return np.where(holes[near] == holes[:, None], near, -1)
 
 
 def _central(model: Any, observations: Observations) -> tuple[RandomField, Observations, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._kriging.observations import Observations
+from .._neighbours.nearest import other_neighbours
 from .._utils.checks import as_fraction
 
 DEPTH_BANDS = 4  # with equal numbers of values
@@ -18,6 +19,12 @@ LISTED_HOLES = 20  # in the printed table. If there are more, the worst are list
 MIN_MARGIN = 0.04
 MAX_MARGIN = 0.15
 SIGNIFICANT = 2.5  # It must also be off by this many errors of independent values.
+STEEP = 5.0  # the slope of a borehole that leans by 11°
+SPLIT_HOLES = (
+    "The rows seem to be from leaning boreholes, and each is predicted from the rest of its own, "
+    "so the figures are far too hopeful. Name the holes: holes= in Python, or a column hole in a "
+    "table."
+)
 
 Table = Float[np.ndarray, "L n"]
 Key = TypeVar("Key")
@@ -114,7 +121,8 @@ class CrossValidation:
     @property
     def notes(self) -> tuple[str, ...]:
         """A warning for each component whose intervals are clearly too narrow or too wide."""
-        return tuple(note for i in range(len(self.names)) for note in self._notes(i))
+        notes = tuple(note for i in range(len(self.names)) for note in self._notes(i))
+        return (SPLIT_HOLES, *notes) if _are_holes_split(self.observations) else notes
 
     def _between(self, low: float, high: float) -> Table:
         """Whether each probability is in a range. A censored value's is uniform past its bound."""
@@ -228,6 +236,17 @@ def rows_by_name(names: np.ndarray) -> dict[str, np.ndarray]:
     for row, name in enumerate(names.tolist()):
         rows.setdefault(name, []).append(row)
     return {name: np.array(own) for name, own in rows.items()}
+
+
+def _are_holes_split(data: Observations) -> bool:
+    """Whether most rows have their nearest right above or below them, and in another hole."""
+    points = data.points
+    if points.shape[1] < 2:
+        return False
+    nearest = other_neighbours(points, 1)[:, 0]
+    lags = np.abs(points[nearest] - points)
+    is_upright = lags[:, -1] > STEEP * np.linalg.norm(lags[:, :-1], axis=1)
+    return bool(np.mean(is_upright & (data.holes[nearest] != data.holes)) > 0.5)
 
 
 def _mean(table: Table) -> Float[np.ndarray, " n"]:

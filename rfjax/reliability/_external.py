@@ -79,6 +79,7 @@ class _External:
         self.store = store
         self.progress = progress
         self.checked_state: str | None = None  # the model's when it last agreed with the store
+        self.answered: set[bytes] = set()  # since then
 
     def __call__(self, xi: ArrayLike) -> Float[np.ndarray, "S ..."]:
         if traced(xi):
@@ -113,6 +114,8 @@ class _External:
             cause = f"{type(first).__name__}: {first}".rstrip(".")
             points = np.array([rows[key] for key in failed])
             raise FailedRuns(points, cause, table if results else None) from first
+        if self.store is not None:
+            self.answered.update(rows)
         return table
 
     def _stored(self, rows: dict[bytes, Point]) -> dict[bytes, np.ndarray]:
@@ -120,12 +123,19 @@ class _External:
         if self.store is None:
             return {}
         found = {key: x for key in rows if (x := self.store.get(key)) is not None}
-        if self.checked_state != state_of(self.runner.model):
-            self._repeat([Run(rows[key], x) for key, x in found.items()] or self.store.repeatable())
+        # Rows that come again begin another study, and anything may have changed before it.
+        comes_again = not self.answered.isdisjoint(rows)
+        if comes_again or self.checked_state != state_of(self.runner.model):
+            runs = {run.xi.tobytes(): run for run in self.store.repeatable()}
+            runs |= {rows[key].tobytes(): Run(rows[key], x) for key, x in found.items()}
+            self._repeat(list(runs.values()))
+            self.answered.clear()
         if earlier := self.store.without_version(rows):
-            self._repeat(earlier)
+            self._repeat(list(earlier.values()))
             self.store.adopt()
-            found = {key: x for key in rows if (x := self.store.get(key)) is not None}
+            for key, run in earlier.items():  # now with their ξ
+                self.store.put(key, run)
+                found[key] = run.result
         return found
 
     def _repeat(self, stored: list[Run]) -> None:

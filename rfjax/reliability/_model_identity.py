@@ -1,16 +1,16 @@
 """Digests by which one model is told from another. A change outside Python shows in neither."""
 
+import argparse
+import dataclasses
 import functools
 import hashlib
 import numbers
 import os
 import types
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-
-MAX_DEPTH = 4  # of containers within containers
 
 
 def name_of(model: Any) -> str:
@@ -56,23 +56,30 @@ def _contents(cell: types.CellType) -> Any:
 
 
 def _digest(parts: list[Any]) -> str:
-    return hashlib.sha256(b"\0".join(_pieces(parts, MAX_DEPTH))).hexdigest()[:12]
+    return hashlib.sha256(b"\0".join(_pieces(parts, frozenset()))).hexdigest()[:12]
 
 
-def _pieces(value: Any, depth: int) -> Iterator[bytes]:
+def _pieces(value: Any, seen: frozenset[int]) -> Iterator[bytes]:
     """What is the same in every process. Of other objects that is only their type."""
     yield type(value).__name__.encode()
     if isinstance(value, numbers.Number | str | bytes | os.PathLike):
         yield str(value).encode(errors="replace")
-    elif isinstance(value, types.CodeType):
-        yield value.co_code
-        yield from _pieces([value.co_names, value.co_consts], MAX_DEPTH)
-    elif isinstance(value, types.FunctionType):
-        yield from _pieces(value.__code__, depth)
-    elif isinstance(value, dict) and depth:
-        yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])), depth)
-    elif isinstance(value, list | tuple) and depth:
-        for each in value:
-            yield from _pieces(each, depth - 1)
     elif getattr(getattr(value, "dtype", None), "kind", "O") in "biufc":
         yield np.asarray(value).tobytes()
+    elif id(value) not in seen:  # An object may hold itself.
+        for part in _parts(value):
+            yield from _pieces(part, seen | {id(value)})
+
+
+def _parts(value: Any) -> Iterable[Any]:
+    if isinstance(value, types.FunctionType):
+        return [value.__code__]
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_names, value.co_consts]
+    if isinstance(value, dict):
+        return sorted(value.items(), key=lambda item: str(item[0]))
+    if isinstance(value, types.SimpleNamespace | argparse.Namespace):
+        return [vars(value)]
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+    return value if isinstance(value, list | tuple) else ()

@@ -17,7 +17,7 @@ import numpy as np
 from .._utils.messages import warn
 from ._limit_state import Point
 
-KEPT_POINTS = 64  # runs of each version whose ξ is kept, so that they can be repeated
+KEPT_POINTS = 64  # The ξ of this many first runs is kept, and that of each new lowest result.
 
 
 class Run(NamedTuple):
@@ -56,7 +56,9 @@ class Store:
                 "other code or arguments. They are kept, but not used. If their results still "
                 f"hold, pass version={other!r}."
             )
-        self.points = len(self.repeatable())
+        kept = self.repeatable()
+        self.points = len(kept)
+        self.lowest = min((_least(run) for run in kept), default=np.inf)
 
     def _execute(self, statement: str, *values: Any) -> list[Any]:
         with contextlib.closing(sqlite3.connect(self.path, timeout=60)) as connection, connection:
@@ -67,24 +69,27 @@ class Store:
         return next((_loaded(x) for (x,) in self._execute(query, self.version, digest)), None)
 
     def put(self, digest: bytes, run: Run) -> None:
-        point = _saved(run.xi) if self.points < KEPT_POINTS else None
+        point = _saved(run.xi) if self.points < KEPT_POINTS or _least(run) < self.lowest else None
+        self.lowest = min(self.lowest, _least(run))
         self.points += 1
         row = self.version, digest, self.name, _saved(run.result), point
         self._execute("INSERT OR REPLACE INTO results VALUES (?, ?, ?, ?, ?)", *row)
 
     def repeatable(self) -> list[Run]:
         """The runs whose ξ was kept."""
-        query = "SELECT point, result FROM results WHERE version = ? AND point IS NOT NULL LIMIT ?"
-        return [Run(*map(_loaded, row)) for row in self._execute(query, self.version, KEPT_POINTS)]
+        query = "SELECT point, result FROM results WHERE version = ? AND point IS NOT NULL"
+        return [Run(*map(_loaded, row)) for row in self._execute(query, self.version)]
 
-    def without_version(self, rows: dict[bytes, Point]) -> list[Run]:
+    def without_version(self, rows: dict[bytes, Point]) -> dict[bytes, Run]:
         """Those of these runs that are in the table of release 09572f1."""
         if not self._execute("SELECT 1 FROM runs LIMIT 1"):
-            return []
+            return {}
         query = "SELECT result FROM runs WHERE xi = ?"
-        return [
-            Run(xi, _loaded(x)) for key, xi in rows.items() for (x,) in self._execute(query, key)
-        ]
+        return {
+            key: Run(xi, _loaded(x))
+            for key, xi in rows.items()
+            for (x,) in self._execute(query, key)
+        }
 
     def adopt(self) -> None:
         """Take the runs that have no version as this version's."""
@@ -101,9 +106,13 @@ def telling_runs(runs: list[Run], most: int) -> list[Run]:
     share, such as a cap, may well be another model's too. If all are shared, it takes several.
     """
     counts = collections.Counter(run.result.tobytes() for run in runs)
-    ordered = sorted(runs, key=lambda run: run.result.min(initial=np.inf))
+    ordered = sorted(runs, key=_least)
     unique = [run for run in ordered if counts[run.result.tobytes()] == 1]
     return unique[:1] or ordered[:: max(len(ordered) // most, 1)]
+
+
+def _least(run: Run) -> float:
+    return float(run.result.min(initial=np.inf))
 
 
 def _saved(array: np.ndarray) -> bytes:

@@ -242,6 +242,13 @@ def test_a_template_that_would_add_to_the_decks_own_set_is_refused(capsys):
         assert "the deck has one of that name" in error
 
 
+@pytest.mark.filterwarnings("ignore:.*are left out")
+def test_a_set_of_elements_that_are_no_cells_counts_too(capsys):
+    Path("column.inp").write_text(deck() + f"*ELEMENT, TYPE=T2D2, ELSET=E{LABELS[0]}\n999, 1, 2\n")
+    Path("cell.txt").write_text(from_the_manual("*ELSET").replace("RFJAX_", ""))
+    assert "of that name" in fails(f"{SAMPLE} --template cell.txt --out {{sample}}.inp", capsys)
+
+
 def test_the_template_for_a_deck_with_parts_lists_each_element_by_its_instance():
     part = f"*Part, name=P\n{deck()}*End Part\n*Assembly\n"
     instances = (

@@ -9,9 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import assert_within_sampling_error
+from matplotlib.figure import Figure
 
 import rfjax as rf
 from rfjax._cli.main import main
+from rfjax._cli.site_figures import draw_variograms
+from rfjax._io.data_checks import noise_notes
+from rfjax._io.tables import Layout, read_table
 
 SECTION = ["--section", "1000,2000,1030,2040"]  # 50 m long
 LAYER = """[[layer]]
@@ -82,6 +86,8 @@ def test_a_hole_beside_the_section_counts_for_less(capsys):
     [
         ("x,y,su", [(5, -1, 21500)], r"2.15e\+04, in line 2 \(hole \(5\), level -1\).*units"),
         ("x,y,su", [(5, -1, 0.0215)], "units"),
+        ("x,y,su", [(5, -1, "<20")], "upper bounds"),
+        ("x,y,depth,su", [(5, -1, 1, 20), (5, -1, 2, 30)], "different depths, but no level"),
         ("x,y,su [MPa]", [(5, -1, 21)], "unit MPa, and the model has kPa"),
         ("x,y,su", [(5, z, 21) for z in (1, 2, 4)], "not the depth"),
         ("x,y,su,layer", [(5, -1, 21, "sand"), (5, -4, 21, "clay")], "outside the region that"),
@@ -108,6 +114,13 @@ def test_values_that_are_not_positive_are_refused_before_any_layer_is_fitted(cap
     error = capsys.readouterr().err
     assert "hole A, level -1" in error and "Give them a noise" in error
     assert "fitting" not in error
+
+
+def test_a_noise_that_takes_much_of_the_variance_gets_a_note():
+    write_table("x,y,su", [(5, -1, 25)])
+    table, field = read_table("site.csv", ["su"], Layout()), rf.RandomField(rf.Nugget(), std=4)
+    assert "takes 36% of its variance" in noise_notes(field, [3.0], table)[0]
+    assert not noise_notes(field, [1.0], table)
 
 
 def test_a_trend_far_beyond_its_data_warns():
@@ -159,11 +172,6 @@ def test_from_boreholes_to_a_report(capsys, tmp_path):
 
 
 def test_a_variogram_below_the_models_band_gets_a_note(capsys):
-    from matplotlib.figure import Figure
-
-    from rfjax._cli.site_figures import draw_variograms
-    from rfjax._io.tables import Layout, read_table
-
     z = -0.1 * np.arange(60)
     write_table("x,y,su", [(x, level, np.sin(level + x)) for x in (0, 10, 20) for level in z])
     table = read_table("site.csv", ["su"], Layout())

@@ -106,12 +106,35 @@ def test_nastran_in_every_field_format(read):
         ("=,*1,=", "is not read"),
         ("CQUAD4,11,1,1,3,4,2", "element 11 is defined twice"),
         ("CQUAD4,20,1,1,3,4,99", "node 99"),
+        (
+            "CHEXA,20,1,1,2,3,4,5,6,+A\nMAT1,1,,,,,,,,+B\n+A,7,8",
+            "continues another card|has 6 nodes",
+        ),
+        ("GRID,1,,5.", "node 1 is at two places"),
         ("INCLUDE 'more.bdf'", "INCLUDE"),
     ],
 )
 def test_what_nastran_files_are_refused(read, cards, message):
     with pytest.raises(ValueError, match=message):
         read("a.bdf", NASTRAN.replace("ENDDATA", f"{cards}\nENDDATA"))
+
+
+def test_nastran_cards_that_stand_apart_or_come_twice(read):
+    extra = (
+        "MAT1,1,,,,,,,,+A\nMAT1,2,,,,,,,,+B\n+A,1.\n+B,2.\nGRID,1\nGRID*,20,,1.0,0.0,3.0\nENDDATA"
+    )
+    mesh = read("a.bdf", NASTRAN.replace("ENDDATA", extra))
+    assert (mesh.measure, mesh.points[-1].tolist()) == (pytest.approx(5), [1, 0, 3])
+
+
+def test_kratos_geometries_are_never_dropped(read):
+    geometry = "Begin Geometries Quadrilateral2D4\n 3 5 6 7 8\nEnd Geometries\n"
+    with pytest.raises(ValueError, match="both as Elements and as Geometries"):
+        read("a.mdpa", KRATOS + geometry)
+    truss = "Begin Elements TrussElement2D2N\n 1 1 5 6\nEnd Elements\n"
+    assert read("a.mdpa", KRATOS.split("Begin Elements")[0] + truss + geometry).labels.tolist() == [
+        3
+    ]
 
 
 def test_kratos_numbers_and_parts(read):
@@ -129,6 +152,7 @@ def test_flac3d_numbers_and_groups(read):
 @pytest.mark.parametrize(
     "name, kind, options",
     [
+        *(("a.bdf", kind, {}) for kind in ("tetra10", "wedge15", "hexahedron20")),
         *(("a.mdpa", kind, {}) for kind in ("tetra10", "wedge", "hexahedron20", "hexahedron27")),
         *(
             ("a.f3grid", kind, {"binary": binary})

@@ -105,6 +105,33 @@ def test_ags_tests_bounds_and_strata(read):
     assert "remoulded" in table.notes[0]
 
 
+@pytest.mark.parametrize(
+    "main, total, n, report, expected",
+    [
+        (4, "", "", "N=4", (4, 0)),
+        (4, 300, "", "", (4, 0)),
+        ("", "", 23, "N=23 (2;2/5;5;6;7)", (23, 0)),
+        (30, 400, 30, "N=30 (25 for 100mm/5;5;10;10)", (30, 0)),
+        ("", 300, 50, "50/150mm", (50, 1)),
+        ("", 200, 30, "", (30, 1)),
+        ("", "", 50, "N>50", (50, 1)),
+        (50, 225, 200, "", (50, 1)),
+        ("", "", "", "50/75mm", (50, 1)),
+        ("", "", "", "50 (25 for 75mm/50 for 150mm)", (50, 1)),
+    ],
+)
+def test_a_test_drive_that_was_stopped_short_is_a_bound(read, main, total, n, report, expected):
+    headings = "LOCA_ID,ISPT_TOP,ISPT_MAIN,ISPT_NPEN,ISPT_NVAL,ISPT_REP"
+    tests = group("ISPT", headings, ",m,,mm,,", f"BH1,4,{main},{total},{n},{report}")
+    table = read(AGS.split('"GROUP","ABBR"')[0] + tests.replace(";", ","))
+    assert (table["spt_n"][0], table.get("spt_n_censored", [0])[0]) == expected
+
+
+def test_a_depth_that_cannot_be_one_warns(read):
+    with pytest.warns(rf.RandomFieldWarning, match="depth is 30 m where the length of rod is 0"):
+        read(GEF.replace("degrees, inclination, 8", "m, depth, 11"))
+
+
 @pytest.mark.parametrize("text", [GEF, AGS], ids=["gef", "ags"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("end", ["\r\n", "\r", " \n\n"])
@@ -131,6 +158,13 @@ def test_any_encoding_and_line_end(read, text, encoding, end):
         (AGS, '"cm","MN/m2"', '"cm",""', "SCPT_RES has no unit"),
         (AGS, '"2.5","0.03"\n\n', '"2.5","0.0', "quotes do not match.*cut"),
         (AGS, '"C1","50"', '"C2","50"', "'C2' is not in the group LOCA"),
+        (AGS, '"5","50","430",""', '"4","23","450","23"', "repeats line"),
+        (
+            AGS,
+            '"500","700","10"\n"DATA","C1","520","700"',
+            '"4.1","52","1"\n"DATA","C1","4.11","52"',
+            "degrees",
+        ),
         (AGS, '"520"', '"520000"', "km from"),
     ],
     ids=lambda value: value[:12],
@@ -145,6 +179,7 @@ def test_what_is_refused(read, text, old, new, message):
     "second, message",
     [
         (GEF, "repeats the readings"),
+        (GEF.replace("85800", "85800.4"), "repeats the readings"),
         (GEF.replace("85800", "85900"), "also the name of another hole"),
         (GEF.replace("#XYID= 31000", "#XYID= 32000"), "coordinate system EPSG:31370"),
         (GEF.replace("#ZID= 31000", "#ZID= 32001"), "datum of levels TAW"),

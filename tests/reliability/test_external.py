@@ -11,6 +11,7 @@ import sqlite3
 import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -207,10 +208,41 @@ def test_a_change_outside_the_code_shows_when_a_run_is_repeated(tmp_path):
     with pytest.raises(ValueError, match="another model"):
         g(XI)
     load = 1.0
+    g(XI)
     deck.write_text("2")
+    with pytest.raises(ValueError, match="another model"):
+        g(XI)
     for rows in (XI, XI + 1):
         with pytest.raises(ValueError, match="another model"):
             external(model, store=tmp_path)(rows)
+
+
+def test_a_first_run_that_both_models_share_does_not_pass_for_the_check(tmp_path):
+    def study(load):
+        g = external(lambda xi: margin(xi, load), store=tmp_path)
+        return g(np.zeros((1, 2))), g(XI)
+
+    study(1.0)
+    with pytest.raises(ValueError, match="another model"):
+        study(3.0)
+
+
+def test_arguments_within_arguments_tell_versions_apart(tmp_path):
+    def model(xi, options):
+        return min(xi[0], options["limits"].cap)
+
+    external(functools.partial(model, options={"limits": SimpleNamespace(cap=9)}), store=tmp_path)(
+        XI
+    )
+    with pytest.warns(rf.RandomFieldWarning, match="another version"):
+        external(
+            functools.partial(model, options={"limits": SimpleNamespace(cap=0)}), store=tmp_path
+        )
+
+
+def test_a_model_may_reuse_the_array_of_its_result():
+    result = np.zeros(2)
+    np.testing.assert_array_equal(external(lambda xi: np.positive(xi, out=result))(XI), XI)
 
 
 def test_a_store_of_release_09572f1_serves_its_own_model_only(tmp_path):

@@ -105,6 +105,27 @@ def test_a_posterior_predicts_with_students_t_and_a_fit_with_its_noise():
     )
 
 
+def test_a_hole_has_no_part_in_its_own_prediction():
+    field = rf.RandomField(rf.Exponential(LENGTHS), mean=30, std=5)
+    truncated, rho = stats.truncnorm(0, np.inf), np.exp(-0.1)
+    expected = stats.norm(
+        30 + 5 * rho * truncated.mean(), 5 * np.sqrt(1 + rho**2 * (truncated.var() - 1))
+    )
+    for own in (29.0, 42.0):
+        data = rf.Observations([[0, 0], [2, 0]], [30, own], censored=[1, 0])
+        assert rf.cross_validate(field, data).probabilities[1, 0] == pytest.approx(
+            expected.cdf(own), abs=1e-4
+        )
+
+
+@pytest.mark.filterwarnings("ignore:The (intervals|model)|At levels")
+def test_leaning_holes_without_names_warn():
+    points, z, _ = site(4, 10)
+    data = rf.Observations(points + points[:, 1:] * [0.01, 0], z)
+    with pytest.warns(rf.RandomFieldWarning, match="Name the holes"):
+        rf.cross_validate(rf.RandomField(rf.Exponential(LENGTHS)), data)
+
+
 def test_one_hole_is_refused():
     with pytest.raises(ValueError, match="one hole"):
         rf.cross_validate(rf.RandomField(rf.Exponential(1.0)), rf.Observations([0, 1], [1.0, 2.0]))

@@ -94,6 +94,9 @@ class _Model:
         if instance := card.options.get("INSTANCE"):
             owner = plain(instance)
             part = self._known(card, "instance", instance, self.instances)
+        for continued in card.line.text.split("\n")[1:]:
+            if (word := plain(continued.partition(",")[0])) in part.sets:
+                raise card.fault(f"{word} may be a parameter or a set. Drop the comma before it.")
         if "GENERATE" in card.options:
             return [Members(owner, _generated(card, line), card) for line in card.data]
         members = []
@@ -178,9 +181,11 @@ def _assembled(parts: dict[str, Part]) -> Contents:
         raise ValueError(f"it has no continuum elements{f', only {counted}' if counted else ''}.")
     if counted:
         warn(f"Elements that are no {top}-D continuum are left out of the mesh: {counted}.")
-    regions, aliases = _regions(parts, numbers, places)
+    regions, aliases, partial = _regions(parts, numbers, places)
     x = _flattened(np.concatenate(points), cells, all(map(is_plane, names)))
-    return Contents(x, cells, regions, np.concatenate(labels), np.concatenate(node_labels), aliases)
+    return Contents(
+        x, cells, regions, np.concatenate(labels), np.concatenate(node_labels), aliases, partial
+    )
 
 
 def _labels(prefix: str, numbers: np.ndarray, qualified: bool) -> np.ndarray:
@@ -209,8 +214,8 @@ def _flattened(
 
 def _regions(
     parts: dict[str, Part], numbers: dict[str, Numbering], places: dict[str, np.ndarray]
-) -> tuple[Regions, Regions]:
-    """The names to list, and the further ones that serve."""
+) -> tuple[Regions, Regions, frozenset[str]]:
+    """The names to list, the further ones that serve, and the sets with elements left out."""
 
     def cells(key: str, members: Members) -> np.ndarray:
         key = members.owner or key
@@ -225,11 +230,14 @@ def _regions(
     found: dict[tuple[str, str], np.ndarray] = {}
     memory = memory_limit()
     held = 0
+    partial = set()
     for key, part in parts.items():
         for name, members in part.sets.values():
             index = np.concatenate([[-1], *(cells(key, each) for each in members.values())])
             held += len(index)
             _require(BYTES_PER_MEMBER * held, memory)
+            if (index[1:] < 0).any():
+                partial.add(plain(name).casefold())
             if (index := index[index >= 0]).size:
                 found[part.name, name] = index
     uses = collections.Counter(plain(name) for _, name in found)
@@ -240,4 +248,8 @@ def _regions(
             full[part.name] = places[key][places[key] >= 0]
     in_any_case = {name.casefold(): i for name, i in (full | bare).items()}
     without_blanks = {"".join(name.split()): i for name, i in in_any_case.items() if " " in name}
-    return (full | bare if len(parts) > 2 else bare), without_blanks | in_any_case
+    return (
+        (full | bare if len(parts) > 2 else bare),
+        without_blanks | in_any_case,
+        frozenset(partial),
+    )

@@ -17,7 +17,9 @@ from .listing import numbered_lines, real
 
 MAX_FILES = 100_000
 MAX_DEPTH = 30  # files within files
+BLOCK_BYTES = 170  # A set or a block of elements takes as much memory as this much text.
 
+_BLOCK = re.compile(rb"\n\*EL[ES]", re.IGNORECASE)
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
 _PARAMETER = re.compile(r"[a-z][\w ]*=|(gen(e(r(a(te?)?)?)?)?|internal|unsorted)\s*(,|$)", re.I)
 
@@ -89,6 +91,7 @@ class _Deck:
     folder: Path
     files: int = 0
     size: int = 0
+    blocks: int = 0
 
     def items(self, chain: tuple[Path, ...]) -> Iterator[Card | Line]:
         """The keywords and data of the last file of a chain, in which each includes the next."""
@@ -117,7 +120,8 @@ class _Deck:
         if self.size > MAX_FILE_BYTES:
             raise ValueError(f"its files hold more than {MAX_FILE_BYTES // 2**30} GiB. Split it.")
         if piece:
-            require_text(self.size)
+            self.blocks += len(_BLOCK.findall(piece))
+            require_text(self.size + BLOCK_BYTES * self.blocks)
         return piece
 
     def _find(self, card: Card, chain: tuple[Path, ...]) -> Path:
@@ -147,7 +151,7 @@ def _joined(path: Path, text: str) -> Iterator[Line]:
             continue
         # A comma may also end a keyword line for no reason, with data to follow.
         if keyword and _PARAMETER.match(line):
-            current = keyword._replace(text=keyword.text + line)
+            current = keyword._replace(text=f"{keyword.text}\n{line}")
         else:
             if keyword:
                 yield keyword

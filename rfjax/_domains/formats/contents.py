@@ -12,8 +12,8 @@ from ..blocks import rank
 Regions = dict[str, Int[np.ndarray, " members"]]
 
 # The memory that reading takes, from benchmarks/mesh_files.py: for each byte of a text file, and
-# for each cell of any file.
-BYTES_PER_BYTE = 20
+# for each cell of a file that may be compressed.
+BYTES_PER_BYTE = 15
 BYTES_PER_CELL = 1200
 TOO_LARGE = "Read it on a larger machine, or export only the part that needs a field."
 
@@ -27,6 +27,7 @@ class Contents(NamedTuple):
     labels: Shaped[np.ndarray, " cells"] | None = None
     node_labels: Shaped[np.ndarray, " nodes"] | None = None
     aliases: Regions | None = None  # unlisted names in small letters, which serve in any case
+    partial_sets: frozenset[str] = frozenset()  # in small letters: those with elements left out
 
     def highest(self) -> "Contents":
         """Without the cells of lower dimensions, and the regions that hold only those.
@@ -37,7 +38,7 @@ class Contents(NamedTuple):
         top = np.equal(ranks, max(ranks, default=0))
         runs = itertools.groupby(itertools.compress(self.cells, top), lambda block: block[0])
         cells = [(kind, _joined([nodes for _, nodes in run])) for kind, run in runs]
-        if top.all():
+        if top.all() and all(map(len, [*self.regions.values(), *(self.aliases or {}).values()])):
             return self._replace(cells=cells)
         kept = np.repeat(top, [len(nodes) for _, nodes in self.cells])
         place = np.cumsum(kept) - 1
@@ -91,7 +92,7 @@ def by_tag(tags: Int[np.ndarray, " cells"]) -> Regions:
     return dict(zip(map(str, values.tolist()), np.split(order, starts[1:])))
 
 
-def require_text(size: int) -> None:
+def require_text(size: float) -> None:
     """Raise if a text file of this many bytes cannot be read in the memory that there is."""
     require_bytes(BYTES_PER_BYTE * size, "reading it", TOO_LARGE)
 

@@ -67,7 +67,7 @@ def _read_text(path: Path, listing: Listing) -> None:
             _add_zone(listing, number, nodes)
         elif word == "ZGROUP" and (match := _GROUP.fullmatch(text)):
             group = f"{match[1] or match[2] or match[3] or ''}\n{match[4] or ''}"
-        elif word not in ("F", "FGROUP"):
+        elif word not in ("F", "FGROUP") and (listing.node_numbers or word in ("G", "Z")):
             raise ValueError(
                 f"line {line} is no whole gridpoint, zone, face or group: {text!r:.60}."
             )

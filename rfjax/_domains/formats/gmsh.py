@@ -115,6 +115,7 @@ def read_gmsh(path: Path) -> Contents:
     binary = head[2] == b"1"
     size = f"i{head[3].decode()}"
     if head[1].startswith(b"2"):
+        require_text(2 * path.stat().st_size)  # Its elements are held in lists.
         numbers, points, blocks = _format_2(sections, binary)
     else:
         numbers, points, blocks = _format_4(sections, binary, size, head[1] != b"4.1")

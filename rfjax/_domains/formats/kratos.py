@@ -1,9 +1,11 @@
 """Kratos' .mdpa files. Sub model parts and property numbers are the regions."""
 
+import collections
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..blocks import rank
 from .contents import Contents
 from .listing import PYRAMID_AS_BRICK, Listing, integers, read_lines, reals
 from .node_order import in_order
@@ -19,6 +21,7 @@ def read_kratos(path: Path) -> Contents:
     """Newer files list geometries, from which the solver makes its elements."""
     elements = Listing()
     geometries = Listing()
+    properties = collections.defaultdict(list)
     for line, blocks, fields in _rows(path):
         block, name = blocks[-1]
         if block == "Nodes":
@@ -27,7 +30,7 @@ def read_kratos(path: Path) -> Contents:
         elif block == "Elements" and len(fields) > 2:
             number, group, *nodes = integers(fields, line)
             _add(elements, name, number, nodes, line)
-            elements.groups[str(group)].append(number)
+            properties[str(group)].append(number)
         elif block in ("Elements", "Geometries"):
             number, *nodes = integers(fields, line)
             _add(geometries, name, number, nodes if block == "Geometries" else [], line)
@@ -36,7 +39,12 @@ def read_kratos(path: Path) -> Contents:
             names = [name for kind, name in blocks if kind == "SubModelPart"]
             for depth in range(1, len(names) + 1):  # A part holds all that its own parts hold.
                 listing.groups[".".join(names[:depth])].extend(integers(fields, line))
-    return in_order((elements if elements.numbers else geometries).contents())
+    for name, numbers in properties.items():
+        elements.groups[f"properties {name}" if name in elements.groups else name].extend(numbers)
+    ranks = [max((rank(kind) for kind, _ in x.kinds), default=-1) for x in (elements, geometries)]
+    if ranks[0] == ranks[1] >= 0:
+        raise ValueError("it lists cells both as Elements and as Geometries. Export only one kind.")
+    return in_order((elements if ranks[0] > ranks[1] else geometries).contents())
 
 
 def _add(listing: Listing, name: str, number: int, nodes: list[int], line: int) -> None:

@@ -42,11 +42,11 @@ class Listing:
     def contents(self) -> Contents:
         nodes = Numbering(np.array(self.node_numbers))
         elements = Numbering(np.array(self.numbers))
-        for name, numbering in (("node", nodes), ("element", elements)):
-            if (repeat := numbering.first_repeat()) is not None:
-                raise ValueError(
-                    f"{name} {numbering.numbers[repeat]} is defined twice. Renumber one."
-                )
+        points = np.array(self.coordinates).reshape(-1, 3)
+        if (moved := (points != points[nodes.positions(nodes.numbers)]).any(axis=1)).any():
+            raise ValueError(f"node {nodes.numbers[moved][0]} is at two places. Renumber one.")
+        if (repeat := elements.first_repeat()) is not None:
+            raise ValueError(f"element {elements.numbers[repeat]} is defined twice. Renumber one.")
         index = nodes.positions(np.array(self.nodes))
         if (index < 0).any():
             raise ValueError(
@@ -67,7 +67,6 @@ class Listing:
                 raise ValueError(
                     f"the group {name!r} has the element {lost}, which is not defined."
                 )
-        points = np.array(self.coordinates).reshape(-1, 3)
         return Contents(points, cells, regions, elements.numbers, nodes.numbers)
 
 

@@ -1,6 +1,7 @@
 """Nastran's bulk data, in small, large or free fields. Property numbers are the regions."""
 
 import collections
+import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,7 +9,8 @@ from typing import NamedTuple
 
 from ..._utils.messages import warn
 from .contents import Contents
-from .listing import PYRAMID_AS_BRICK, Listing, integers, read_lines, reals
+from .listing import PYRAMID_AS_BRICK, Listing, integers, read_lines, real, reals
+from .node_order import in_order
 
 Shapes = dict[int, tuple[str, Sequence[int]]]  # by the number of nodes: the cell, and their order
 
@@ -77,7 +79,7 @@ def read_nastran(path: Path) -> Contents:
     if left_out:
         counted = ", ".join(f"{count:,} {name}" for name, count in left_out.items())
         warn(f"Cards that are no continuum elements are left out of the mesh: {counted}.")
-    return listing.contents()
+    return in_order(listing.contents())
 
 
 def _check_system(field: str, line: int) -> None:
@@ -109,21 +111,38 @@ def _cards(path: Path) -> Iterator[Card]:
     """Each card with the fields of all its lines."""
     card = None
     marker = ""
+    open_marks: dict[
+        str, str
+    ] = {}  # of the cards whose continuation stands apart, with their names
     for line, text in _bulk_data(path):
         first, fields, next_marker = _split(text)
-        if first and first[0] not in "+*":
-            if card is not None:
-                yield card
-            card = Card(line, first.rstrip("* "), fields)
-        elif card is None or (first[1:] and marker[1:] and first[1:] != marker[1:]):
-            raise ValueError(
-                f"line {line} continues another card than the one before it. {_WRITE_OUT}"
-            )
-        else:
+        is_new = bool(first) and first[0] not in "+*"
+        is_stray = (
+            not is_new
+            and bool(first[1:])
+            and first[1:] != marker[1:]
+            and (bool(marker[1:]) or first[1:] in open_marks)
+        )
+        if card is not None and not (is_new or is_stray):
             card.fields.extend(fields)
+        else:
+            if card is not None:
+                if marker[1:]:
+                    open_marks[marker[1:]] = card.name
+                yield card
+            if not is_new and _is_mesh_card(open_marks.get(first[1:], "GRID")):
+                raise ValueError(
+                    f"line {line} continues another card than the one before it. {_WRITE_OUT}"
+                )
+            # meshio ends the names of solids of second order with an underscore.
+            card = Card(line, first.rstrip("*_ ") if is_new else "", fields)
         marker = next_marker
     if card is not None:
         yield card
+
+
+def _is_mesh_card(name: str) -> bool:
+    return name == "GRID" or name in _SOLIDS or name in _OTHERS
 
 
 def _bulk_data(path: Path) -> Iterator[tuple[int, str]]:
@@ -150,7 +169,9 @@ def _split(text: str) -> tuple[str, list[str], str]:
         first, *fields = (field.strip() for field in text.split(","))
         count = 4 if "*" in first else 8
         # A field such as +1 is a number among the data, and a continuation mark after them.
-        is_after_data = len(fields) == count + 1 and not fields[-1].isdecimal()
+        is_after_data = len(fields) == count + 1 and (
+            fields[-1][:1] in ("", "+") or math.isnan(real(fields[-1]))
+        )
         marker = fields.pop() if is_after_data or re.match(r"\*|\+(?![\d.])", fields[-1]) else ""
         return first, fields + [""] * (-len(fields) % count if fields else count), marker
     text = text.expandtabs()

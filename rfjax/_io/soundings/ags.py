@@ -12,16 +12,12 @@ import numpy as np
 
 from ..._utils.messages import warn
 from .ags_groups import Row, read_groups
+from .ags_spt import blow_count
 from .sounding import Location, Sounding, ground_level, in_table_unit
 
 _CONE = {"qc": "SCPT_RES", "qt": "SCPT_QT", "fs": "SCPT_FRES", "u2": "SCPT_PWP2"}
 _SPECIMEN = ("LOCA_ID", "SAMP_TOP", "SAMP_REF", "SAMP_TYPE", "SAMP_ID", "SPEC_REF", "SPEC_DPTH")
 _SYSTEMS = {"RD": "EPSG:28992", "OSGB": "EPSG:27700", "OSGB36": "EPSG:27700"}
-# A standard penetration test: the seating drive and the test drive, in m, and the blows at which it
-# is usually stopped.
-SEATING_DRIVE = 0.15
-TEST_DRIVE = 0.3
-REFUSAL = 50
 NEAR_VERTICAL = 5.0  # in degrees. The depth along such a hole is right to 0.4%.
 SHORT_OF_FINAL_DEPTH = 0.9  # A cone that ends above this share of its hole's depth may be cut off.
 
@@ -40,9 +36,13 @@ def read_ags(path: Path, notes: list[str]) -> list[Sounding]:
     places = _places(groups)
     inclined = {row.text("LOCA_ID") for row in groups.get("HORN", ()) if _is_inclined(row)}
     by_hole = collections.defaultdict(list)
+    lines: dict[tuple[tuple[str, str], ...], int] = {}
     for reading in (*_cones(groups), *_penetration_tests(groups), *_strengths(groups, notes)):
         if (hole := reading.row.text("LOCA_ID")) not in places:
             raise reading.row.error(f"the hole {hole!r} is not in the group LOCA. Add it there.")
+        first = lines.setdefault(tuple(reading.row.cells.items()), reading.row.line)
+        if first != reading.row.line:
+            raise reading.row.error(f"it repeats line {first}, and would count twice. Remove one.")
         by_hole[hole, reading.row.group.name == "SCPT"].append(reading)
     strata = _strata(groups)
     soundings = []
@@ -154,34 +154,7 @@ def _cones(groups: Groups) -> Iterator[Reading]:
 
 def _penetration_tests(groups: Groups) -> Iterator[Reading]:
     for row in groups.get("ISPT", ()):
-        yield Reading(row, row.number("ISPT_TOP", "length"), {"spt_n": _blows(row)})
-
-
-def _blows(row: Row) -> tuple[float, int]:
-    """N. If the test drive was stopped short, its blows are a lower bound."""
-    stated, side = row.reading("ISPT_NVAL")
-    blows = row.number("ISPT_MAIN") if math.isnan(stated) else stated
-    if math.isnan(blows):
-        blows = _sum([row.number(f"ISPT_INC{k}") for k in range(3, 7)])
-    driven = _sum([row.number(f"ISPT_PEN{k}", "length") for k in range(3, 7)])
-    total = row.number("ISPT_NPEN", "length")
-    if not math.isnan(driven):
-        is_short = driven < TEST_DRIVE - 1e-6
-    elif math.isnan(stated):
-        is_short = not total > SEATING_DRIVE + TEST_DRIVE - 1e-6
-    elif math.isnan(total):
-        is_short = blows >= REFUSAL and bool(
-            re.search(r"\d\s*(/|for)\s*\d+\s*(mm|$)", row.text("ISPT_REP"))
-        )
-    else:  # Some files give the test drive alone as the total.
-        is_whole = total > SEATING_DRIVE + TEST_DRIVE - 1e-6 or math.isclose(total, TEST_DRIVE)
-        is_short = blows >= REFUSAL and not is_whole
-    return blows, side or int(is_short and not math.isnan(blows))
-
-
-def _sum(numbers: list[float]) -> float:
-    """Of those that are given, or NaN if none is."""
-    return math.nan if np.isnan(numbers).all() else float(np.nansum(numbers))
+        yield Reading(row, row.number("ISPT_TOP", "length"), {"spt_n": blow_count(row)})
 
 
 def _strengths(groups: Groups, notes: list[str]) -> Iterator[Reading]:

@@ -67,11 +67,10 @@ def read_bro(path: Path, notes: list[str]) -> list[Sounding]:
 def _sounding(path: Path, line: int, test: Any, notes: list[str]) -> Sounding:
     names = [name for name in _COLUMNS if name in test.data.columns]
     columns = {_COLUMNS[name]: np.array(test.data[name].to_list(), float) for name in names}
-    depth, note = cone_depth(columns)
+    depth = cone_depth(columns, path, notes)
     place = test.delivered_location
     if depth is None or place is None or None in (place.x, place.y):
         raise LineError(path, line, "this test has no depths, or no position. Get the file again.")
-    notes += [f"{path}: {note}."] if note else []
     datum = test.delivered_vertical_position_datum
     location = Location(
         hole=test.bro_id or test.alias or path.stem,

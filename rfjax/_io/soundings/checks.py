@@ -4,13 +4,14 @@ import collections
 import dataclasses
 import itertools
 import math
+import re
 
 import numpy as np
 
 from ..._utils.messages import warn
 from .sounding import QUANTITIES, LineError, Location, Sounding
 
-_DEGREES = ("EPSG:4258", "EPSG:4326", "WGS84")
+_DEGREES = re.compile(r"EPSG:4[23]\d\d|(WGS|ETRS)[\s\d-]*")
 MAX_DEPTH = 900.0  # in m. A larger one is a code for a void.
 SAME_PLACE = 0.5  # in m: how far apart two files may put one hole
 # Holes that are farther apart than this, in m, are taken to be in different coordinate systems,
@@ -48,9 +49,14 @@ def possible_readings(sounding: Sounding, notes: list[str]) -> Sounding:
 
 def check_one_site(soundings: list[Sounding]) -> None:
     places = list(dict.fromkeys(sounding.location for sounding in soundings))
+    in_degrees = _seem_degrees(places)
     for place in places:
-        if place.system in _DEGREES:
+        if in_degrees or _DEGREES.fullmatch(place.system):
             raise _error(place, "has its position in degrees. Convert it to a map grid in metres.")
+    if len(unplaced := {x.hole: x for x in places if x.x == x.y == 0}) > 1:
+        raise _error(
+            list(unplaced.values())[1], "is at (0, 0), as another is. Give their positions."
+        )
     for kind, attribute in (("coordinate system", "system"), ("datum of levels", "datum")):
         named = {getattr(place, attribute): place for place in places if getattr(place, attribute)}
         if len(named) > 1:
@@ -62,6 +68,12 @@ def check_one_site(soundings: list[Sounding]) -> None:
             )
     _check_distances(places)
     _check_repeats(soundings)
+
+
+def _seem_degrees(places: list[Location]) -> bool:
+    """No site in metres has all its holes within a hand's breadth."""
+    points = np.array([(place.x, place.y) for place in places])
+    return bool(np.abs(points).max() <= 180 and 0 < np.ptp(points, axis=0).max() < 0.1)
 
 
 def _check_distances(places: list[Location]) -> None:
@@ -92,8 +104,9 @@ def _check_repeats(soundings: list[Sounding]) -> None:
     seen: dict[tuple[float, ...], int] = {}
     for index, sounding in enumerate(soundings):
         place = sounding.location
+        first_place = by_hole[place.hole][0].location
         keys = [
-            (round(place.x, 1), round(place.y, 1), list(QUANTITIES).index(name), depth, value)
+            (round(first_place.x), round(first_place.y), list(QUANTITIES).index(name), depth, value)
             for name, column in sounding.values.items()
             for depth, value in zip(sounding.depth.round(2).tolist(), column.round(3).tolist())
             if not math.isnan(value)

@@ -103,11 +103,10 @@ def read_gef(path: Path, notes: list[str]) -> list[Sounding]:
             raise LineError(path, info.line, f"a second column holds {name}. Correct its number.")
         if name is not None and np.isfinite(column).any():
             columns[name] = column * _factor(header, info, name)
-    depth, note = cone_depth(columns)
+    depth = cone_depth(columns, path, notes)
     if depth is None:
         problem = "no column has a length (quantity 1) or a depth (11). Correct #COLUMNINFO."
         raise LineError(path, infos[0].line, problem)
-    notes += [f"{path}: {note}."] if note else []
     values = {name: column for name, column in columns.items() if name in QUANTITIES}
     sounding = Sounding(_location(header), depth, numbers, values)
     excavated = header.variable(_PRE_EXCAVATED, "length") or 0

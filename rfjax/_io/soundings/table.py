@@ -140,9 +140,10 @@ def _with_levels(
 
 
 def _thinned(sounding: Sounding, step: float) -> Sounding:
-    """Of the readings around each multiple of the step, the nearest."""
+    """Of the readings around each multiple of the step, the nearest with the fewest voids."""
     multiples = np.floor(sounding.depth / step + 0.5)
-    order = np.argsort(np.abs(sounding.depth - multiples * step), kind="stable")
+    voids = np.isnan(list(sounding.values.values())).sum(axis=0)
+    order = np.lexsort((np.abs(sounding.depth - multiples * step), voids))
     _, nearest = np.unique(multiples[order], return_index=True)
     return sounding.take(order[nearest])
 
