@@ -65,14 +65,15 @@ class Table(NamedTuple):
 
     def place(self, row: int) -> str:
         """A row for a message."""
-        if self.points.shape[1] == 1:
+        is_alone = self.holes[row].startswith("(") and np.sum(self.holes == self.holes[row]) == 1
+        if self.points.shape[1] == 1 or is_alone:  # It is then in no borehole.
             return f"line {self.lines[row]}"
         return f"line {self.lines[row]} (hole {self.holes[row]}, level {self.points[row, -1]:.6g})"
 
     def restated(self, error: DataError) -> ValueError:
         text = f"{self.path}: {error.restate('Line', self.lines[error.rows].tolist())}"
-        if self.points.shape[1] > 1:
-            text += f" The first is {self.place(error.rows[0])}."
+        if "hole" in (place := self.place(error.rows[0])):
+            text += f" The first is {place}."
         return ValueError(text)
 
 

@@ -184,6 +184,7 @@ def assert_recovers(result, truth):
         assert abs(result.estimates[name] - value) < 4 * result.standard_errors[name], name
 
 
+@pytest.mark.slow
 def test_two_components_with_gaps_and_tied_noise():
     matrix = exponential_matrix(POINTS, POINTS, (0.1, 0.2), 0.6).reshape(2 * COUNT, -1)
     tables = draw(matrix + 0.09 * np.eye(2 * COUNT), 6, (20,)).reshape(20, COUNT, 2) + [1, 2]

@@ -23,6 +23,7 @@ mean_gradient = [0, 0]
 """
 
 
+@pytest.mark.slow
 def test_it_prints_what_it_saves_and_points_to_a_spike(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     random = np.random.default_rng(0)

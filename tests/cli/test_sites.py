@@ -40,6 +40,7 @@ def run(command):
     assert main(command.split()) == 0
 
 
+@pytest.mark.slow
 def test_a_smooth_field_gets_an_expansion(folder, capsys):
     (folder / "soil.toml").write_text(SMOOTH)
     run("sample soil.toml --points points.npy --count 3 --out a.npy")

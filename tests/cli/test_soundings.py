@@ -50,6 +50,7 @@ def folder(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_hole_beside_the_section_counts_for_less(capsys):
     # Both are 15 m along the line. The second is 10 m to its left.
     points = np.array([[1009, 2012, -0.5], [1001, 2018, -5.5]])
@@ -84,7 +85,11 @@ def test_a_hole_beside_the_section_counts_for_less(capsys):
 @pytest.mark.parametrize(
     "header, rows, message",
     [
-        ("x,y,su", [(5, -1, 21500)], r"2.15e\+04, in line 2 \(hole \(5\), level -1\).*units"),
+        (
+            "x,y,su",
+            [(5, -1, 21500), (5, -2, 20000)],
+            r"2.15e\+04, in line 2 \(hole \(5\), level -1\).*units",
+        ),
         ("x,y,su", [(5, -1, 0.0215)], "units"),
         ("x,y,su", [(5, -1, "<20")], "upper bounds"),
         ("x,y,depth,su", [(5, -1, 1, 20), (5, -1, 2, 30)], "different depths, but no level"),

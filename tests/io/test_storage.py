@@ -88,6 +88,7 @@ def test_newer_and_foreign_files(tmp_path, manifest, message):
         rf.load(archive(tmp_path / "a", manifest))
 
 
+@pytest.mark.slow
 def test_a_kept_basis_can_be_saved_whatever_its_kernel(tmp_path):
     field = rf.RandomField(Lagged(), mean=lambda t: t[0])
     kept = rf.eole(field, LINE.grid(20), 6).at(LINE.grid(3))

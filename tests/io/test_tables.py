@@ -112,7 +112,7 @@ def test_workbooks(tmp_path):
 FAULTS = {
     "unquoted decimal commas": (CLEAN.replace(".", ","), "line 2 has 6 cells"),
     "a missing cell among spaces": (CLEAN.replace(",", " "), "line 3 has 3 cells"),
-    "detection limit": (CLEAN.replace("10.25", "<0.5"), "line 2, column cohesion: '<0.5'"),
+    "detection limit": (CLEAN.replace("10.25", "<LOD"), "line 2, column cohesion: '<LOD'"),
     "a first row of typos": (CLEAN.replace("1.5,-2,10.25,30", "1.5m,2m,,"), "line 2, column x"),
     "infinity": (CLEAN.replace("10.25", "1e999"), "line 2"),
     "ambiguous comma": (f"{HEADER.replace(',', ';')}\n1;2;1,234;4\n", "1234 or 1.234.*--decimal"),

@@ -66,6 +66,7 @@ def test_many_bounds_close_together_keep_the_spread_of_an_average(length, step, 
     assert 0.97 < np.sqrt(covariance.mean()) / kept.mean(axis=1).std() < 1.25
 
 
+@pytest.mark.slow
 def test_the_likelihood_of_a_noisy_lognormal_bound_and_its_gradient():
     data = rf.Observations([0.0, 50.0], [50.0, 0.0], 4.0, censored=[1, 1])
 
@@ -118,6 +119,7 @@ def test_a_fit_and_a_posterior_with_refusals_agree_with_the_tobit_model():
     assert_within_sampling_error((samples - centre) ** 2, variance, bias=0.05 * variance)
 
 
+@pytest.mark.slow
 def test_bounds_that_say_nothing_or_the_impossible():
     field = rf.RandomField(rf.Exponential(3.0), marginals=rf.Lognormal(30, 10))
     assert rf.log_likelihood(field, rf.Observations([0.0], [0.0], censored=[1])) == pytest.approx(

@@ -36,6 +36,7 @@ def test_kriging_keeps_a_variance_and_says_how_far_the_correlation_is(length, st
 
 
 @quietly
+@pytest.mark.slow
 def test_the_sampler_and_kriging_agree():
     x, between = np.arange(0, 21.0, 4), np.arange(2, 20.0, 4)
     field, data = smooth(5, 10), Data(x, 10 + np.sin(x))

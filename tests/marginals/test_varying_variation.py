@@ -22,6 +22,7 @@ def lognormal(mean, std):
     return stats.lognorm(sigma, scale=mean * np.exp(-(sigma**2) / 2))
 
 
+@pytest.mark.slow
 def test_samples_kriging_and_the_likelihood_have_each_depths_distribution():
     field = soil(rf.Triangular(1.0))
     for source in (rf.sampler(field, Z), rf.eole(field, Z, terms=3).at(Z)):

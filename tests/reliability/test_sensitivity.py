@@ -55,6 +55,7 @@ def test_stated_errors_cover_a_curved_surface_with_two_regions():
     assert abs(found.mean() - truth) < 3.5 * errors.mean() / 5
 
 
+@pytest.mark.slow
 def test_the_weakest_of_many_points_against_finite_differences():
     def probability(length):
         """By the recursion of a Markov chain, on midpoints below the limit."""

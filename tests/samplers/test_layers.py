@@ -61,6 +61,7 @@ def test_with_field_under_transformations():
         sampler.with_field(fields()["clay"])
 
 
+@pytest.mark.slow
 def test_averages_and_storage(tmp_path):
     sampler = rf.sampler(fields(), MESH, averages=True)
     expected = 2 * 1.5**2 * (1 / 1.5 - 1 + np.exp(-1 / 1.5))

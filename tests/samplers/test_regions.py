@@ -82,6 +82,7 @@ def test_a_random_sum_of_kernels(seed):
     assert_averages_hold(random_case(seed, 4000))
 
 
+@pytest.mark.slow
 def test_with_field_measures_an_average_that_single_entries_do_not_show():
     points = cloud(3200, [100, 30])
     sampler = rf.sampler(Case(weak_and_long(1e-9), points).field(), points)

@@ -94,6 +94,7 @@ def test_new_parameters_give_the_new_covariance_also_under_vmap(kind):
     np.testing.assert_allclose(errors[0], sampler.report.covariance_error, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_parameters_that_the_structure_does_not_suit_are_reported():
     def deep(length):
         return eqx.tree_at(lambda f: f.kernel.kernel.length, soil(START), jnp.array([3, length]))

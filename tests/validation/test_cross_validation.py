@@ -47,6 +47,7 @@ def test_it_equals_kriging_without_each_hole():
     assert "hopeful" in str(result)
 
 
+@pytest.mark.slow
 def test_lognormal_values_bounds_and_named_holes():
     points, z, correlation = site(4, 10)
     field = rf.RandomField(
