@@ -15,7 +15,7 @@ from .._io.data_checks import noise_notes
 from .._io.model import Layer, Model, model_of, read_model
 from .._io.model_writer import Fitted, layer_text, model_text
 from .._io.schema import parse_text
-from .._io.site import by_line
+from .._io.site_data import by_line
 from .._io.starting_model import simpler_start
 from .._io.tables import Table
 from .._utils.messages import RandomFieldWarning, in_layer, warn

@@ -7,7 +7,7 @@ from .._domains.mesh import Mesh
 from .._io import layer_rows
 from .._io.model import Model, read_model
 from .._io.section import Section
-from .._io.site import announce_reading, read_data, rows_by_layer
+from .._io.site_data import announce_reading, read_data, rows_by_layer
 from .._io.starting_model import starting_model
 from .._io.tables import Table, read_table
 from .display import print_section

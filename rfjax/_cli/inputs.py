@@ -14,8 +14,10 @@ from .._domains.layers import partition
 from .._domains.mesh import Mesh
 from .._io.model import Model, read_model
 from .._io.section import Section
-from .._io.site import Site, announce_reading, site_of
-from .._io.tables import Layout, read_table
+from .._io.site import Site, site_of
+from .._io.site_data import announce_reading
+from .._io.table_cells import Layout
+from .._io.tables import read_table
 from .._utils.limits import require_readable
 from .._utils.points import coordinates
 

@@ -18,8 +18,8 @@ def validate(layer: Layer, table: Table, with_posterior: bool) -> CrossValidatio
     with in_layer(layer.region):
         announce("predicting each hole from the others")
         try:
-            if with_posterior:
-                result = predict_holes(read_posterior(layer), table.observations(0))
+            if with_posterior:  # Its noise multiplies that of the observations.
+                result = predict_holes(read_posterior(layer), table.observations(1.0))
             else:
                 result = predict_holes(layer.field, table.observations(layer.noise))
         except ValueError as error:

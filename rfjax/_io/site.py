@@ -1,9 +1,8 @@
 """A model file with its domain and its data, and the sampler that they make."""
 
-import contextlib
 import dataclasses
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +16,6 @@ from .._domains.mesh import Mesh, cells_of
 from .._domains.node_selection import bounds
 from .._fields.field import RandomField
 from .._fields.uncertain import UncertainField
-from .._kriging.observations import DataError
 from .._samplers.base import Sampler, shape_of
 from .._samplers.outputs import with_outputs
 from .._utils.arrays import ArrayLike
@@ -25,19 +23,18 @@ from .._utils.checks import as_choice, expect
 from .._utils.messages import in_layer, warn
 from .._utils.modules import replace
 from .._utils.points import coordinates as as_coordinates
-from .._utils.progress import announce
-from . import layer_rows
 from .data_checks import (
     check_extrapolation,
     check_position,
-    check_units,
     check_upper_bounds,
     check_values,
 )
 from .model import Layer, Model, read_model
 from .posterior_toml import data_digest, options_digest, read_posterior, values_digest
 from .section import Section
-from .tables import Layout, Table, read_table
+from .site_data import by_line, read_data, rows_by_layer
+from .table_cells import Layout
+from .tables import Table
 
 PARAMETERS = ("posterior", "fixed")
 KNOWN = "taken as known"
@@ -263,29 +260,6 @@ def _extent(site: Site, layer: Layer) -> np.ndarray:
     return (site.domain if layer.region is None else site.domain.region(layer.region)).points
 
 
-def read_data(path: Path, model: Model, layout: Layout, dimension: int | None) -> Table:
-    announce_reading(path)
-    table = read_table(path, model.field.names, layout, dimension, [layer_rows.COLUMN])
-    for layer in model.layers:
-        check_units(table, layer)
-    return table
-
-
-def announce_reading(path: Path) -> None:
-    if path.is_file() and (size := path.stat().st_size) > 5e6:
-        announce(f"reading {path}, {size / 1e6:,.0f} MB")
-
-
-@contextlib.contextmanager
-def by_line(tables: Mapping[str | None, Table | None]) -> Iterator[None]:
-    """Restate a fault in rows of a layer's data with the file's line numbers."""
-    try:
-        yield
-    except DataError as error:
-        table = tables.get(getattr(error, "layer", None))
-        raise (error if table is None else table.restated(error)) from None
-
-
 def only_region(model: Model, mesh: Mesh, region: str) -> Model:
     """Of a model with layers, the one that holds the region, as a model by itself."""
     if not model.regions:
@@ -298,19 +272,3 @@ def only_region(model: Model, mesh: Mesh, region: str) -> Model:
                 model.text, layer.document, (dataclasses.replace(layer, region=None),), options
             )
     raise ValueError(f"The region {region!r} is not within one of the layers {model.regions}.")
-
-
-def rows_by_layer(
-    table: Table,
-    model: Model,
-    mesh: Mesh | None,
-    region: str | None,
-    section: Section | None = None,
-) -> dict[str | None, Table | None]:
-    """The rows of each layer."""
-    if model.regions:
-        tables = layer_rows.by_layer(table, model.regions, mesh, section)
-        return dict(zip(model.regions, tables))
-    if region is not None:
-        return {None: layer_rows.in_region(table, region, mesh, section)}
-    return {None: table}

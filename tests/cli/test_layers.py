@@ -165,7 +165,9 @@ def test_each_observation_goes_to_its_layer(capsys):
     Path("holes.csv").write_text("\n".join(["x,y,E,layer", *rows]))
     run(f"{SAMPLE} --observations holes.csv --out a.npy")
     printed = capsys.readouterr()
-    assert re.search("2 of 5 rows.*line 4: 1 outside the mesh, 1 of layer 'peat'", printed.err)
+    assert re.search(
+        "2 of 5 rows.*line 4 .*level -3.: 1 outside the mesh, 1 of layer 'peat'", printed.err
+    )
     assert re.search(r"sand +4 +1 .*\n *clay +4 +2 ", printed.out)
     np.testing.assert_allclose(np.load("a.npy")[:, [4, 0], 0], [[51000, 7000]] * 3, rtol=1e-4)
     Path("holes.csv").write_text("x,y,E\n0.5,0.25,5e4\n0.5,4.25,7e3\n0.5,5,-1\n")

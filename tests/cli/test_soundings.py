@@ -15,7 +15,8 @@ import rfjax as rf
 from rfjax._cli.main import main
 from rfjax._cli.site_figures import draw_variograms
 from rfjax._io.data_checks import noise_notes
-from rfjax._io.tables import Layout, read_table
+from rfjax._io.table_cells import Layout
+from rfjax._io.tables import read_table
 
 SECTION = ["--section", "1000,2000,1030,2040"]  # 50 m long
 LAYER = """[[layer]]
@@ -126,6 +127,18 @@ def test_a_noise_that_takes_much_of_the_variance_gets_a_note():
     table, field = read_table("site.csv", ["su"], Layout()), rf.RandomField(rf.Nugget(), std=4)
     assert "takes 36% of its variance" in noise_notes(field, [3.0], table)[0]
     assert not noise_notes(field, [1.0], table)
+
+
+@pytest.mark.slow
+def test_a_posterior_is_validated_on_readings_that_repeat_a_point(capsys):
+    values = 20 + np.random.default_rng(0).normal(size=24)
+    write_table("x,y,su", [(k // 8, k // 2 % 4, value) for k, value in enumerate(values)])
+    Path("a.toml").write_text(
+        'correlation = { kernel = "nugget" }\n'
+        'component = [{ name = "su", mean = 1, std = 1, noise = 1 }]'
+    )
+    assert main(["fit", "site.csv", "--model", "a.toml", "--out", "b.toml"]) == 0
+    assert "each of 3 holes predicted" in capsys.readouterr().out
 
 
 def test_a_trend_far_beyond_its_data_warns():
