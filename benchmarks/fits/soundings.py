@@ -46,7 +46,7 @@ def commands(data: Path) -> dict[str, tuple[list[str], list[str]]]:
         "imbro-layers": ([*gef, "--thin", "0.1"], [*qc, "--mesh", "section.inp", *SECTION]),
         "woolwich": (
             [str(data / "soundings/woolwich.ags")],
-            ["site.csv", "--column", "spt_n", "--region", "CHALK"],
+            ["site.csv", "--column", "spt_n"],
         ),
     }
 

@@ -29,9 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     for note in table.notes:
         print(note)
     if len(table["z"]) > MANY_ROWS and arguments.thin is None:
-        print(
-            "Readings this dense add little to a fit, and slow it: --thin 0.1 keeps one in 0.1 m."
-        )
+        print("Readings this dense make a fit slow, and often too sure of itself. Try --thin 0.1.")
     with figure_file(arguments.plot, 2, 0.4 + 0.5 * len(names)) as figure:
         if figure is not None:
             from ..plot._site import draw_soundings
