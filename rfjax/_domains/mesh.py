@@ -390,7 +390,7 @@ def set_has_others(mesh: Mesh, name: str, label: int | str) -> bool:
     """Whether the deck has an element set of this name with any element but this one."""
     deck = mesh._source or mesh
     key = "".join(name.split()).casefold()
-    members = deck._aliases.get(key, [])
+    members = deck._aliases.get(key, np.zeros(0, int))
     return key in deck._partial_sets or bool((deck.labels[members] != label).any())
 
 
