@@ -3,12 +3,12 @@
 import random
 import warnings
 
-import meshio
 import numpy as np
 import pytest
 
 import rfjax as rf
 from rfjax._domains.elements import ELEMENTS
+from rfjax._domains.formats.meshio_reader import import_meshio
 
 # A row of unit squares. The last node has a blank y.
 GRIDS = "".join(f"GRID,{k + 1},,{k // 2}.0D+00,{'1.' if k % 2 else ''}\n" for k in range(12))
@@ -164,7 +164,7 @@ def test_flac3d_numbers_and_groups(read):
 def test_the_solids_that_meshio_writes(tmp_path, name, kind, options):
     points = ELEMENTS[kind].nodes * [1, 2, 3]
     cells = [(kind, np.arange(len(points))[None])]
-    meshio.Mesh(points, cells).write(tmp_path / name, **options)
+    import_meshio().Mesh(points, cells).write(tmp_path / name, **options)
     volume = {"tet": 1, "wed": 3, "hex": 6}[kind[:3]]
     assert rf.Mesh.read(tmp_path / name).measure == pytest.approx(volume)
 
