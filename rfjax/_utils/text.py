@@ -25,6 +25,11 @@ def decode(raw: bytes, path: Path) -> str | None:
         raise ValueError(f"{path} is damaged, or is not a text file. Save it as UTF-8.") from None
 
 
+def decode_any(raw: bytes, path: Path) -> str:
+    """The text of a file in which only names depend on the code page, so the usual one will do."""
+    return decode(raw, path) or clean(raw.decode("cp1252", "replace"))
+
+
 def clean(text: str) -> str:
     """The text with Unix line ends, and without byte order marks or a DOS end-of-file mark."""
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ..._utils.limits import MAX_FILE_BYTES
 from ..._utils.messages import warn
-from ..._utils.text import clean, decode
+from ..._utils.text import decode_any
 from .contents import require_text
 from .keywords import KEYWORDS, READ, meanings, plain
 from .listing import numbered_lines, real
@@ -113,7 +113,7 @@ class _Deck:
                 raw = b"".join(iter(lambda: self._counted(file.read(2**20)), b""))
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{path.name} does not open: {error}.") from None
-        return decode(raw, path) or clean(raw.decode("cp1252", "replace"))
+        return decode_any(raw, path)
 
     def _counted(self, piece: bytes) -> bytes:
         self.size += len(piece)

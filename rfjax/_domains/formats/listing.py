@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._utils.text import clean, decode
+from ..._utils.text import decode_any
 from .contents import Contents, Numbering, require_text
 
 # A pyramid is held as a brick whose top is one point.
@@ -74,7 +74,7 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
     """Each line of a text file, with its number."""
     require_text(path.stat().st_size)
     raw = path.read_bytes()
-    return numbered_lines(decode(raw, path) or clean(raw.decode("cp1252", "replace")))
+    return numbered_lines(decode_any(raw, path))
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:

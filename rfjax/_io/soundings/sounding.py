@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._utils.text import clean, decode
+from ..._utils.text import decode_any
 
 # The unit of each quantity in the table, and the range that a real test can give. A number outside
 # it is a code for a void, or is in another unit.
@@ -82,10 +82,7 @@ class Sounding:
 
 
 def read_text(path: Path) -> str:
-    """Only names and remarks depend on a legacy code page, so the usual one will do."""
-    raw = path.read_bytes()
-    text = decode(raw, path)
-    return clean(raw.decode("cp1252", "replace")) if text is None else text
+    return decode_any(path.read_bytes(), path)
 
 
 def number(text: str) -> float | None:
