@@ -19,7 +19,7 @@ from .harness import measure
 from .workloads import FAMILIES, ON_DATA
 
 PACKAGES = ("rfjax", "jax", "numpy", "scipy", "openturns", "gstools", "tinygp")
-PACKAGES += ("gstlearn", "gaussianfft")
+PACKAGES += ("gstlearn", "gaussianfft", "gpboost", "graphgp")
 
 
 def machine() -> str:

@@ -6,8 +6,10 @@ Run `python -m benchmarks.devices`. Each work is timed whole, up to its result o
 import argparse
 import functools
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -15,9 +17,11 @@ import jax
 import numpy as np
 
 import rfjax as rf
+from rfjax._calibration.maximum_likelihood import set_up
 
 Work = Callable[[], Any]
 SITE = rf.Box([0, 0], [60, 20])
+_SCRATCH = tempfile.TemporaryDirectory()
 TOLERANCES = {"float32": 1e-2, "float64": 1e-6}  # as a share of the largest value
 
 
@@ -71,6 +75,30 @@ def _likelihood() -> Work:
     return _with_gradient(lambda field: rf.log_likelihood(field, data))
 
 
+def _scoring_pass() -> Work:
+    values = np.random.default_rng(1).lognormal(np.log([10, 30]), 0.1, (5000, 2))
+    data = rf.Observations(_cloud(5000), values)
+    setup = set_up("calibrate", _soil(rf.Exponential([3, 1])), data, (), (), (), 30)
+    raw = setup.problem.parameters.encode(setup.starting_values.given)
+    objective = setup.problem.objective()
+    return lambda: np.append((at := objective(raw)).gradient, at.information)
+
+
+@functools.cache
+def _posterior_file() -> Path:
+    """One posterior for all devices, which the CPU finds in float64."""
+    path = Path(_SCRATCH.name) / "posterior.npz"
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        field = _soil(rf.Exponential([10, 3]))
+        data = rf.Observations(_cloud(40), rf.sampler(field, _cloud(40)).sample(0)[0])
+        rf.save(path, rf.posterior(field, data, progress=False))
+    return path
+
+
+def _posterior_sampler(count: int) -> Work:
+    return _peaks(rf.sampler(rf.load(_posterior_file()), SITE.grid(25)), count)
+
+
 def works(count: int, points: int) -> dict[str, Callable[[], Work]]:
     samplers = {
         f"{method} sampler": functools.partial(_sampler, method, count, points)
@@ -81,6 +109,8 @@ def works(count: int, points: int) -> dict[str, Callable[[], Work]]:
         **samplers,
         "gradient of the mean error": _mean_error,
         "likelihood and gradient": _likelihood,
+        "pass of Fisher scoring": _scoring_pass,
+        "posterior's sampler": functools.partial(_posterior_sampler, count),
     }
 
 

@@ -23,6 +23,7 @@ class Baseline:
     repeats: int = 5  # with none, the first calls are compared
     copies: int = 1  # how many such calls make the same work as one of ours
     cost: bool = False  # whether the ratio is our time over the baseline's
+    turns: int = 3  # calls of ours for each of the baseline's
 
 
 @dataclasses.dataclass
@@ -61,7 +62,9 @@ def measure(workload: Workload) -> list[dict[str, Any]]:
         evidence = baseline.agree(answer, other_answer)
         ours, theirs = [], []
         for k in range(baseline.repeats):
-            ours += [timed(workload.call, 1 + (3 * k + j + 1) / 1000)[0] for j in range(3)]
+            ours += [
+                timed(workload.call, 1 + (3 * k + j + 1) / 1000)[0] for j in range(baseline.turns)
+            ]
             theirs.append(timed(baseline.call, 1 + (3 * k + 1) / 1000)[0] * baseline.copies)
         seconds, other = (
             statistics.median(ours or [first]),

@@ -1,4 +1,4 @@
-"""Leading modes, against SciPy's eigsh and the first release."""
+"""Leading modes, against SciPy's eigsh and the last release."""
 
 import functools
 import math

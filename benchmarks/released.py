@@ -1,4 +1,4 @@
-"""The first release as a baseline. It runs in a process of its own, from git's history."""
+"""The last release as a baseline. It runs in a process of its own, from git's history."""
 
 import io
 import json
@@ -10,9 +10,9 @@ from typing import Any
 
 from .harness import Call
 
-COMMIT = "82ea7a6"
+COMMIT = "09572f1"
 ROOT = Path(__file__).resolve().parents[1]
-FOLDER = ROOT / "build" / "released"
+FOLDER = ROOT / "build" / COMMIT
 _SERVE = """
 import importlib, json, sys, jax
 jax.config.update("jax_enable_x64", True)

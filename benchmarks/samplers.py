@@ -1,8 +1,11 @@
 """Sampling with all of the variance: scattered sites and rasters, set-up included."""
 
+import functools
+import re
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 import rfjax as rf
@@ -30,6 +33,7 @@ def _same_roughness(ours: np.ndarray, theirs: np.ndarray, pairs: np.ndarray) -> 
 
 
 def site(lengths: Sequence[float]) -> Workload:
+    import graphgp
     import gstlearn as gl
     import gstools
     from scipy.spatial import KDTree
@@ -50,6 +54,22 @@ def site(lengths: Sequence[float]) -> Workload:
         model = gstools.Exponential(dim=2, len_scale=factor * np.array(lengths))
         return gstools.SRF(model, seed=1)(SITE.T)
 
+    @jax.jit
+    def generate(graph: Any, key: jax.Array) -> jax.Array:
+        bins = graphgp.extras.make_cov_bins(r_min=1e-5, r_max=1e2, n_bins=1000)
+        xi = jax.random.normal(key, (SITE_FIELDS, len(SITE)))
+        return jax.vmap(lambda row: graphgp.generate(graph, (bins, jax.numpy.exp(-bins)), row))(xi)
+
+    def refinement(factor: float) -> np.ndarray:
+        """With rfjax's neighbours. One length scales all, so the graph and its program stay."""
+        points = jax.numpy.asarray(SITE / lengths / factor)
+        graph = graphgp.build_graph(points, n0=24 * neighbours(), k=neighbours())
+        return np.asarray(generate(graph, jax.random.key(int(1000 * factor))))[0]
+
+    @functools.cache
+    def neighbours() -> int:
+        return int(re.findall(r"(\d+) neighbours", build(1.0).report.method)[0])
+
     def agree(ours: Any, theirs: np.ndarray) -> str:
         _same_roughness(ours[0], theirs, KDTree(SITE).query(SITE, 2)[1])
         return f"covariance to {_covariance_error(build(1.0), SITE, lengths, 200):.3f}"
@@ -59,17 +79,18 @@ def site(lengths: Sequence[float]) -> Workload:
         [
             Baseline("gstlearn, 10 fields × 100", turning_bands, agree, 3, SITE_FIELDS // 10),
             Baseline("GSTools, one field × 1,000", spectral, agree, 3, SITE_FIELDS),
+            Baseline("graphgp", refinement, agree, 1),
         ],
     )
 
 
-def raster(counts: Sequence[int], length: float) -> Workload:
+def raster(counts: Sequence[int], lengths: Sequence[float]) -> Workload:
     import gaussianfft
 
     points = rf.Box(np.zeros(len(counts)), np.ones(len(counts))).grid(counts)
 
     def build(factor: float) -> rf.Sampler:
-        return rf.sampler(rf.RandomField(rf.Exponential(factor * length)), points)
+        return rf.sampler(rf.RandomField(rf.Exponential(factor * np.array(lengths))), points)
 
     def ours(factor: float) -> Any:
         for batch in build(factor).batches(int(1000 * factor), RASTER_FIELDS):
@@ -77,12 +98,12 @@ def raster(counts: Sequence[int], length: float) -> Workload:
         return batch
 
     def theirs(factor: float) -> np.ndarray:
-        model = gaussianfft.variogram("exponential", *[3 * factor * length] * 3)
+        model = gaussianfft.variogram("exponential", *(3 * factor * length for length in lengths))
         return gaussianfft.simulate(model, *(x for n in counts for x in (n, 1 / (n - 1))))
 
     def agree(ours: Any, theirs: np.ndarray) -> str:
         _same_roughness(ours[0], theirs, np.arange(len(points)).reshape(-1, 2))
-        return f"covariance to {_covariance_error(build(1.0), points, length, 8):.0e}"
+        return f"covariance to {_covariance_error(build(1.0), points, lengths, 8):.0e}"
 
     name = f"gaussianfft, one field × {RASTER_FIELDS}"
     return Workload(ours, [Baseline(name, theirs, agree, 3, RASTER_FIELDS)])

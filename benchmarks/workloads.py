@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import rfjax as rf
 
-from . import commands, modes, samplers
+from . import commands, fitting, modes, samplers
 from .harness import Baseline, Workload, same_eigenvalues
 from .modes import TERMS, bivariate
 
@@ -110,7 +110,15 @@ def likelihood(data: Path) -> Workload:
 # Each family's members. Those of `ON_DATA` take the folder of public data.
 FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
     "site": {str(x): partial(samplers.site, x) for x in [(10, 0.5), (30, 3), (1, 1)]},
-    "raster": {str(x): partial(samplers.raster, x, 0.02) for x in [(1024, 1024), (128,) * 3]},
+    "raster": {
+        f"{counts} {lengths}": partial(samplers.raster, counts, lengths)
+        for counts, lengths in [
+            ((1024, 1024), (0.02, 0.02)),
+            ((128, 128, 128), (0.02, 0.02, 0.02)),
+            ((1200, 800), (0.03, 0.01)),
+            ((2000, 300), (0.2, 0.02)),
+        ]
+    },
     "grid": {
         " ".join(map(str, x)): partial(modes.grid, *x)
         for x in [
@@ -137,8 +145,10 @@ FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
     "mesh": {"triangles": mesh},
     "product": {"beam": product},
     "likelihood": {"Jura": likelihood},
+    "first-run": {x: partial(commands.first_run, x) for x in commands.SITES},
+    "edited": {x: partial(commands.edited, x) for x in commands.SITES},
+    "posterior": {"slope": commands.posterior},
+    "fit": {x: partial(fitting.workload, x) for x in fitting.DATA},
     "long-fit": {"Halsen": commands.long_fit},
-    "start": {x: partial(commands.start, *x.split()) for x in ("--help", "sample --help")},
-    "again": {x: partial(commands.again, x) for x in ("demo", "fit")},
 }
-ON_DATA = ("likelihood", "long-fit")
+ON_DATA = ("likelihood", "first-run", "edited", "posterior", "fit", "long-fit")

@@ -98,7 +98,7 @@ __all__ = [
 ]
 
 
-# Everything loads on first use. That keeps JAX out of `rfjax --help`, and optax and matplotlib out
+# Everything loads on first use. That keeps JAX out of `rfjax --help`, and matplotlib out
 # of the programs that do not need them.
 _FITTING = {
     "posterior": "_posterior.inference",

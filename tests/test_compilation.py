@@ -11,6 +11,7 @@ from helpers import LINE, few_terms
 
 import rfjax as rf
 from rfjax._fields.preparation import latent_of
+from rfjax._utils import compiling
 from rfjax._utils.points import as_points
 
 
@@ -70,3 +71,25 @@ def test_data_are_factorized_once_but_again_when_any_number_changes():
         changed = eqx.tree_at(lambda f: f.kernel.length, field, jnp.array(length))
         r = np.log1p(0.09 * np.exp(-1 / length)) / np.log1p(0.09)
         assert changed.covariance([1.0]).item() == pytest.approx(1 - r**2)
+
+
+def test_a_fit_to_a_few_rows_less(compilations):
+    random = np.random.default_rng(0)
+    points = random.uniform(0, 30, 90)
+    values = np.sin(points) + 0.3 * random.normal(size=90)
+    field = rf.RandomField(rf.Exponential(1.0))
+    rf.calibrate(field, rf.Observations(points, values, 0.1))
+    with compilations() as names:
+        fit = rf.calibrate(field, rf.Observations(points[:71], values[:71], 0.1))
+    assert not {"jit(_evaluate)", "jit(leave_one_out)"} & set(names)
+    assert fit.residuals.shape == (71, 1)
+
+
+def test_an_option_that_the_compiler_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr(
+        compiling, "OPTIMIZED", (("xla_cpu_no_such_option", 1), *compiling.OPTIMIZED)
+    )
+    square = compiling.jit(lambda x: x**2)
+    assert square(jnp.array(3.0)) == 9
+    assert jax.jit(jax.grad(square))(3.0) == 6
+    assert jax.jit(lambda: square(np.array(2.0)))() == 4

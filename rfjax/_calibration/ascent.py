@@ -1,4 +1,4 @@
-"""The search for the greatest likelihood: L-BFGS, preconditioned by the Hessian."""
+"""The search for the greatest likelihood: L-BFGS, from the information or an earlier Hessian."""
 
 import itertools
 
@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._optimize.hessian import Hessian, estimate_hessian
-from .._optimize.lbfgs import Iterate, Objective, descend
+from .._optimize.lbfgs import Curvature, Iterate, Objective, descend
 from .._optimize.objective import Evaluation
 from .._parameters.vector import Vector
 from .._utils.arrays import epsilon
@@ -18,6 +18,7 @@ Scaling = Float[np.ndarray, "free k"]
 # Limits on gains in log-likelihood. A gain g means that the estimates are √(2g) standard errors
 # from the maximum.
 STOP = 1e-6  # An ascent stops at this gain for each step.
+COSTLY_STOP = 2e-4  # where each step costs much: a fiftieth of a standard error
 CONVERGED = 5e-3  # a tenth of a standard error
 NEAR = 0.1  # half a standard error
 FAR = 10.0  # So far away, the Hessian says little about the maximum.
@@ -26,22 +27,22 @@ FAR = 10.0  # So far away, the Hessian says little about the maximum.
 class Search:
     """A search in progress: its objective, and the iterates so far."""
 
-    def __init__(
-        self, objective: Objective, scaling: Scaling, max_steps: int, progress: bool
-    ) -> None:
-        self.objective = objective
+    objective: Objective
+
+    def __init__(self, scaling: Scaling, max_steps: int, progress: bool) -> None:
         self.scaling = scaling
         self.max_steps = max_steps
         self.report = Progress(progress, "log-likelihood")
         self.path: list[Iterate] = []
-        self.preconditioner: Scaling | None = None  # from an earlier Hessian, if there is one
+        self.curvature: Curvature | None = None  # from an earlier objective, if there was one
 
     @property
     def last(self) -> Evaluation:
         return self.path[-1].at
 
-    def begin(self, starting_values: StartingValues) -> Iterate:
+    def begin(self, objective: Objective, starting_values: StartingValues) -> Iterate:
         """Start at the given values, unless values read off the data are better."""
+        self.objective = objective
         tried: dict[bytes, Iterate] = {}
         for round_ in starting_values.rounds():
             for raw in round_:
@@ -52,6 +53,11 @@ class Search:
                         self.report("starting values", self.last.score)
             if any(point.at.value < np.inf for point in list(tried.values())[1:]):
                 break
+        return self.path[0]
+
+    def begin_at(self, objective: Objective, raw: Vector) -> Iterate:
+        self.objective = objective
+        self.path = [Iterate(raw, objective(raw))]
         return self.path[0]
 
     def switch(self, objective: Objective, hessian: Hessian | None = None) -> bool:
@@ -66,31 +72,30 @@ class Search:
         self.objective = objective
         self.path[-1] = Iterate(raw, at)
         if hessian is not None:
-            self.preconditioner = self._preconditioned(hessian.covariance_factor(floor=1.0))
+            self.curvature = hessian.definite()
         return True
 
-    def after_subset_fit(self, objective: Objective) -> bool:
-        """Start again on all the data, near the maximum for a subset, if the loss is
-        finite there.
-        """
-        hessian = self._hessian()
+    def after_scoring(self, objective: Objective) -> bool:
+        """Start again with another objective, near the present point, if it is finite there."""
+        values, axes = np.linalg.eigh(self.scaling.T @ self.last.information @ self.scaling)
         start = self.path[0].raw
         moved = np.linalg.lstsq(self.scaling, self.path[-1].raw - start)[0]
-        # Where the subset says little it may have run onto a plateau, which the search would not
-        # leave.
-        known = hessian.axes[:, hessian.eigenvalues > 1]
+        # Where the first objective says little, the search may have run onto a plateau that it
+        # would not leave.
+        known = axes[:, values > 1]
         raw = start + self.scaling @ known @ (moved @ known)
         if (at := objective(raw)).value < np.inf:
             self.objective = objective
             self.path = [Iterate(raw, at)]
-            self.preconditioner = self._preconditioned(hessian.covariance_factor(floor=1.0))
+            self.curvature = (axes * np.maximum(values, 1)) @ axes.T
         return at.value < np.inf
 
-    def ascend(self, scaling: Scaling, stop: float = STOP) -> None:
-        """Take steps of L-BFGS until they gain less than `stop`."""
+    def ascend(self, curvature: Curvature | None = None, stop: float = STOP) -> None:
+        """Take steps until they gain less than `stop`."""
         stop = max(stop, epsilon() * abs(self.last.value))
         remaining = max(self.max_steps + 1 - len(self.path), 0)
-        for point in itertools.islice(descend(self.objective, self.path[-1], scaling), remaining):
+        steps = descend(self.objective, self.path[-1], self.scaling, curvature, stop)
+        for point in itertools.islice(steps, remaining):
             self.path.append(point)
             self.report(f"step {len(self.path) - 1}", point.at.score)
             recent = self.path[-4].at.value - point.at.value if self.path[3:] else np.inf
@@ -100,21 +105,24 @@ class Search:
     def finish(self) -> tuple[Hessian, bool]:
         """Find the maximum. Return the Hessian there, and whether the search converged.
 
-        After the first ascent, it goes on with the Hessian as preconditioner while that shows more
-        to gain.
+        After the first ascent, it goes on from the Hessian while that shows more to gain.
         """
-        self.ascend(self.scaling if self.preconditioner is None else self.preconditioner)
+        is_costly = self.curvature is not None or self.last.information is not None
+        stop = COSTLY_STOP if is_costly else STOP
+        self.ascend(self.curvature, stop)
         hessian = self._hessian()
         for _ in range(4):
             steps = len(self.path)
-            little = max(100 * STOP, epsilon() * abs(self.last.value))
+            little = max(
+                CONVERGED / 5 if is_costly else 100 * STOP, epsilon() * abs(self.last.value)
+            )
             if steps > self.max_steps or (
                 hessian.expected_gain() < little and not hessian.is_saddle()
             ):
                 break
             if hessian.is_saddle():
                 self._leave_saddle(self.scaling @ hessian.axes[:, 0])
-            self.ascend(self.scaling @ hessian.covariance_factor(floor=1.0))
+            self.ascend(hessian.definite(), stop)
             if len(self.path) == steps:
                 break
             hessian = self._hessian()
@@ -122,29 +130,20 @@ class Search:
 
     def approach(self) -> Hessian:
         """Come within about a standard error of the maximum, in few evaluations."""
-        self.preconditioner = self.scaling  # so that the Hessian takes one-sided differences
         hessian = self._hessian()
         for _ in range(4):
             if hessian.expected_gain() < NEAR and not hessian.is_saddle():
                 break
-            factor = hessian.covariance_factor(floor=1.0)
-            if not hessian.expected_gain() < FAR:
-                factor = np.eye(len(factor))
-            self.ascend(self._preconditioned(factor), stop=NEAR / 10)
+            self.ascend(hessian.definite() if hessian.expected_gain() < FAR else None, NEAR / 10)
             hessian = self._hessian()
         return hessian
-
-    def _preconditioned(self, factor: np.ndarray) -> Scaling:
-        """The scaling times a factor of the covariance, with no step made longer."""
-        return self.scaling @ factor / np.linalg.norm(factor, 2)
 
     def _hessian(self) -> Hessian:
         def watched(raw: Vector) -> Evaluation:
             self.report("standard errors", self.last.score)
             return self.objective(raw)
 
-        central = self.preconditioner is None or epsilon() > 1e-10
-        return estimate_hessian(watched, self.path[-1], self.scaling, central)
+        return estimate_hessian(watched, self.path[-1], self.scaling)
 
     def _leave_saddle(self, direction: Vector) -> None:
         for step in (0.5, -0.5, 0.05, -0.05):

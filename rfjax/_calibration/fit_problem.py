@@ -1,16 +1,21 @@
 """One calibration's data and options, as an objective to lower."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._fields.preparation import needs_correction, prior_of
+from .._kernels.covariance import Covariance
+from .._kriging.expectation_propagation import PROPAGATION_WORK
 from .._kriging.observations import Data
 from .._likelihood.accuracy import Accuracy
 from .._likelihood.approximation import Approximation
+from .._likelihood.conditionals import Conditionals
 from .._likelihood.log_likelihood import (
     Stacks,
     Terms,
@@ -18,19 +23,38 @@ from .._likelihood.log_likelihood import (
     leave_one_out,
     log_likelihood_terms,
 )
-from .._likelihood.realizations import arrange
+from .._likelihood.padding import coarse_size, padded
+from .._likelihood.realizations import Search, arrange
+from .._marginals.distributions import Normal
 from .._marginals.nataf_repair import Shrunk, shrunk
 from .._neighbours.nearest import other_neighbours
 from .._optimize.lbfgs import Iterate, Objective
 from .._optimize.objective import Evaluation, objective
 from .._parameters.vector import Parameters, Vector
-from .._utils.arrays import to_device
-from .data_subset import patches
+from .._utils.arrays import to_argument
+from .._utils.compiling import jit, jit_small
 from .noise import Model
+from .scoring import score
 
 # The weight of the barrier, in units of log-likelihood: too small to move an estimate inside.
 BARRIER = 1e-3
-SUBSET = 2000  # the values that a long fit starts with: few enough for a gradient to be quick
+EVALUATIONS = 40  # about as many as a fit without scoring takes
+
+
+def _log_prior(function: Callable[..., Array] | None, model: Model) -> Array:
+    prior = 0.0 if function is None else function(model.field, model.noise)
+    if np.size(prior) != 1:
+        raise TypeError(f"log_prior must return one number, got shape {np.shape(prior)}.")
+    return jnp.reshape(prior, ())
+
+
+class Penalty(eqx.Module):
+    """What is added to minus the log-likelihood."""
+
+    log_prior: Callable[..., Array] | None
+
+    def __call__(self, parameters: Parameters, model: Model) -> Array:
+        return BARRIER * parameters.barrier(model) - _log_prior(self.log_prior, model)
 
 
 class Cost(eqx.Module):
@@ -45,16 +69,12 @@ class Cost(eqx.Module):
         value, _ = log_likelihood_terms(
             model.field, model.noise, self.stacks, self.reml, self.shrink
         )
-        prior = 0.0 if self.log_prior is None else self.log_prior(model.field, model.noise)
-        if np.size(prior) != 1:
-            raise TypeError(f"log_prior must return one number, got shape {np.shape(prior)}.")
-        return -(value + prior).reshape(()), value
+        return -value - _log_prior(self.log_prior, model), value
 
 
-@eqx.filter_jit
-def _shrinkage_weight(parameters: Parameters, raw: Array) -> Float[Array, ""] | float:
-    kernel = shrunk(prior_of(parameters.decode(raw)[0].field)[0], parameters.dimension)
-    return kernel.weight if isinstance(kernel, Shrunk) else 0.0
+@jit_small
+def _corrected_kernel(parameters: Parameters, raw: Array) -> Covariance:
+    return prior_of(parameters.decode(raw)[0].field)[0]
 
 
 class Problem(NamedTuple):
@@ -75,12 +95,50 @@ class Problem(NamedTuple):
     def values(self) -> int:
         return sum(len(each.entries) for each in self.data)
 
+    @property
+    def propagates(self) -> bool:
+        """Whether some readings need expectation propagation."""
+        if self.approximation is not None and self.approximation.local_slope:
+            return False
+        marginals = self.parameters.module.field.marginals or ()
+        is_skewed = any(type(marginal) is not Normal for marginal in marginals)
+        return any(x.censored is not None or (is_skewed and x.noisy.size) for x in self.data)
+
+    @property
+    def can_score(self) -> bool:
+        """Whether the likelihood is a plain sum of normal densities given neighbours.
+
+        Several realizations are left out, since they may share their factorizations.
+        """
+        is_plain = self.approximation is not None and not self.approximation.inducing
+        return is_plain and len(self.data) == 1 and self.reml is False and not self.propagates
+
+    def with_approximation(self, **settings: Any) -> "Problem":
+        """With these settings of its approximation changed."""
+        assert self.approximation is not None
+        return self._replace(approximation=self.approximation._replace(**settings))
+
     def objective(self) -> Objective:
-        stacks, _ = arrange(self.parameters.module.field, self.data, self.approximation)
+        if self.can_score:
+            return self.scoring(self.size)
+        stacks, _ = self._arranged(self.approximation)
+        work = EVALUATIONS * self._work()
 
         def evaluate(raw: Vector) -> Evaluation:
             cost = Cost(stacks, self.reml, self.log_prior, self.needs_shrinking(raw))
-            return objective(self.parameters, cost, BARRIER)(raw)
+            return objective(self.parameters, cost, BARRIER, work)(raw)
+
+        return evaluate
+
+    def scoring(self, terms: int) -> Objective:
+        """The objective with its information, from about this many terms of each realization."""
+        assert self.approximation is not None
+        field = self.parameters.module.field
+        conditionals = [Conditionals.of(field, x, self.approximation, terms) for x in self.data]
+        penalty = Penalty(self.log_prior)
+
+        def evaluate(raw: Vector) -> Evaluation:
+            return score(self.parameters, penalty, conditionals, self.needs_shrinking(raw), raw)
 
         return evaluate
 
@@ -89,14 +147,24 @@ class Problem(NamedTuple):
 
         Few fits do, and its derivative takes longer to compile than all the rest.
         """
-        corrected = needs_correction(self.parameters.module.field)
-        return corrected and bool(np.asarray(_shrinkage_weight(self.parameters, to_device(raw))))
+        if not needs_correction(self.parameters.module.field):
+            return False
+        kernel = shrunk(
+            _corrected_kernel(self.parameters, to_argument(raw)), self.parameters.dimension
+        )
+        return isinstance(kernel, Shrunk) and bool(np.asarray(kernel.weight))
 
-    def on_subset(self) -> "Problem | None":
-        """The same problem on far fewer data, or None if the data are not many."""
-        if self.size < 4 * SUBSET:
-            return None
-        return self._replace(data=[patches(each, SUBSET) for each in self.data])
+    def _arranged(
+        self, approximation: Approximation | None, search: Search = None
+    ) -> tuple[Stacks, list[int]]:
+        pad = functools.partial(padded, coarse=len(self.data) == 1)
+        return arrange(self.parameters.module.field, self.data, approximation, search, pad)
+
+    def _work(self) -> float:
+        """About how many numbers one evaluation computes."""
+        size = coarse_size(self.size)
+        width = size if self.approximation is None else self.approximation.neighbours**2
+        return len(self.data) * size * (width + PROPAGATION_WORK * self.propagates)
 
     def accuracy(self, point: Iterate) -> Accuracy:
         model = self.parameters.filled(point.at.values)
@@ -106,10 +174,11 @@ class Problem(NamedTuple):
     def residuals(self, model: Model, shrink: bool) -> list[Float[np.ndarray, "L n"]]:
         """The leave-one-out residuals of each realization."""
         local = self.approximation and self.approximation._replace(inducing=0)
-        stacks, order = arrange(model.field, self.data, local, other_neighbours)
-        tables = map(np.asarray, leave_one_out(model.field, model.noise, stacks, shrink))
-        residuals = [each for table in tables for batch in table for each in batch]
-        return [residuals[place] for place in np.argsort(order)]
+        stacks, order = self._arranged(local, other_neighbours)
+        tables = jit(leave_one_out, self._work())(model.field, model.noise, stacks, shrink)
+        residuals = [each for table in map(np.asarray, tables) for batch in table for each in batch]
+        places = np.argsort(order)
+        return [residuals[place][: len(data.values)] for place, data in zip(places, self.data)]
 
     def describe(self, likelihood_error: float) -> str:
         """The method, for the first line of a fit's table."""

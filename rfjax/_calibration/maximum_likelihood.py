@@ -19,16 +19,20 @@ from .._parameters.vector import Parameters
 from .._utils.arrays import as_leaf, to_device, traced
 from .._utils.checks import as_count
 from .._utils.messages import precision_hint
-from .ascent import Search
+from .ascent import NEAR, Search
 from .diagnostics import check_data, check_positive, check_trends
 from .fit_problem import Problem
 from .noise import Model, noise_level, with_relative_noise, with_shared_noise_links
 from .regression import PooledData
+from .result import Calibration
+from .scoring_start import start_by_scoring
 from .starting_values import StartingValues
 from .vecchia_refinement import Peak, finish
 
 EXACT_UP_TO = 3000  # values, at which an exact gradient takes about a second
 NEIGHBOURS = 30  # enough for most single structures, which the fit then checks
+NEARBY_STEPS = 50  # at most, from one peak to a near one
+SCORING_FROM = 1200  # values. With fewer, a second program takes longer to compile than it saves.
 
 
 class Setup(NamedTuple):
@@ -91,38 +95,49 @@ def restricted(setup: Setup) -> Setup:
 
 
 def maximize(setup: Setup, max_steps: int, progress: bool) -> tuple[Search, Peak]:
-    """With many data, the search starts from a fit to a subset of them."""
-    problem = setup.problem
-    started = False
-    if (subset := problem.on_subset()) is not None:
-        subset, search = _start(subset, setup.starting_values, max_steps, progress)
-        if search.last.value < np.inf:
-            search.ascend(search.scaling, stop=0.01)
-            problem = problem._replace(approximation=subset.approximation)
-            started = search.after_subset_fit(problem.objective())
-    if not started:
-        problem, search = _start(problem, setup.starting_values, max_steps, progress)
+    """With many data, Fisher scoring comes first.
+
+    The search then goes on where that is not enough.
+    """
+    starting_values = setup.starting_values
+    search = Search(starting_values.scaling(), max_steps, progress)
+    problem = None
+    if setup.problem.size >= SCORING_FROM or setup.problem.can_score:
+        problem = start_by_scoring(setup.problem, search, starting_values, NEIGHBOURS)
+    if problem is None:
+        problem = _start(setup.problem, search, starting_values)
     if search.last.value == np.inf:
         _explain(setup, search.path[0])
-    return search, finish(problem, search, setup.starting_values.pool.points, setup.automatic)
+    return search, finish(problem, search, starting_values.pool.points, setup.automatic)
 
 
-def _start(
-    problem: Problem, starting_values: StartingValues, max_steps: int, progress: bool
-) -> tuple[Problem, Search]:
-    """A search at its starting values, and the problem with neighbours that suit the kernel."""
-    search = Search(problem.objective(), starting_values.scaling(), max_steps, progress)
+def nearby_estimates(setup: Setup, fit: Calibration) -> dict[str, float]:
+    """The estimates for slightly other data than those of the fit, to half a standard error."""
+    problem = setup.problem._replace(approximation=fit._approximation)
+    labels = [entry.label for entry in setup.starting_values.free]
+    search = Search(setup.starting_values.scaling(), NEARBY_STEPS, progress=True)
+    raw = problem.parameters.encode(np.array([fit.estimates[label] for label in labels]))
+    search.begin_at(problem.objective(), setup.starting_values.selection.shared(raw))
+    search.ascend(stop=NEAR if problem.can_score else NEAR / 100)
+    return dict(zip(labels, search.last.values.tolist()))
+
+
+def _start(problem: Problem, search: Search, starting_values: StartingValues) -> Problem:
+    """Start the search without scoring. The result has neighbours that suit the kernel."""
     approximation = problem.approximation
-    if search.begin(starting_values).at.value == np.inf or approximation is None:
-        return problem, search
+    if (
+        search.begin(problem.objective(), starting_values).at.value == np.inf
+        or approximation is None
+    ):
+        return problem
     # Neighbours should be near in correlation lengths, which are known only after a rough fit.
-    search.ascend(search.scaling, stop=0.1)
+    search.ascend(stop=0.1)
     kernel = problem.parameters.filled(search.last.values).field.kernel
     metrics = kernel_metrics(kernel, starting_values.pool.points)
     if approximation.inducing or any(np.linalg.cond(metric) > 1.5 for metric in metrics):
         problem = problem._replace(approximation=approximation._replace(metrics=metrics))
         search.switch(problem.objective())
-    return problem, search
+    return problem
 
 
 def _explain(setup: Setup, start: Iterate) -> NoReturn:

@@ -17,8 +17,10 @@ from .._kriging.observations import Observations, as_data
 from .._marginals.distributions import NORMAL_NODES
 from .._marginals.nataf import hermite_series, power_series
 from .._samplers.build import build
+from .._samplers.request import Request
 from .._utils.arrays import ArrayLike, to_device
 from .._utils.checks import as_choice, as_count, as_fraction, as_positive, expect, on_host
+from .._utils.compiling import jit
 from .._utils.messages import show, warn
 from .._utils.points import BLOCK_NUMBERS, Points, as_points
 
@@ -122,11 +124,11 @@ class Variogram(eqx.Module):
         used, rows = np.unique(np.concatenate(self._rows), return_inverse=True)
         ends = np.cumsum([len(each) for each in self._rows])[:-1]
         bins = np.split(rows.reshape(-1, 2), ends)
-        source = build(field, self._points[used], 0.05, 0, False)
+        source = build(field, self._points[used], Request(tolerance=0.05))
         noise = np.broadcast_to(noise, self._measured.shape)[used]
         mean: Any = 0
         if self._detrended:
-            mean = np.asarray(eqx.filter_jit(_moments)(field, as_points(self._points[used]))[0])
+            mean = np.asarray(jit(_moments)(field, as_points(self._points[used]))[0])
         simulated = []
         for seed in range(rounds):
             values = np.array(source.sample(seed, _SIMULATED), float)
@@ -191,9 +193,7 @@ def variogram(
     if trend is not None:
         expect("trend", trend, RandomField, "a RandomField, whose mean is subtracted")
         check_observations(trend, observations)
-        values = values - np.asarray(
-            eqx.filter_jit(_moments)(trend, as_data(observations).sites)[0]
-        )
+        values = values - np.asarray(jit(_moments)(trend, as_data(observations).sites)[0])
     if np.asarray(observations.censored).any():
         warn(
             "Bounds stand for the censored values, so the variogram is too low. Trust a fit "
@@ -330,7 +330,7 @@ def _moments(field: RandomField, points: Points) -> tuple[Array, Array]:
     return shift + scale * mean, scale[..., None] * series
 
 
-@eqx.filter_jit
+@jit
 def _expected(field: RandomField, t: Points, s: Points, detrended: bool) -> Float[Array, "P n n"]:
     """The variogram that the field predicts for each pair of points `t[p]` and `s[p]`."""
     kernel, _ = prior_of(field)

@@ -8,13 +8,14 @@ from jaxtyping import Int
 from .._likelihood.accuracy import ERROR_TOLERANCE, Accuracy, shortcomings
 from .._likelihood.approximation import Approximation
 from .._neighbours.nearest import Positions
-from .._optimize.hessian import Hessian
+from .._optimize.hessian import WELL_DETERMINED, Hessian
 from .._optimize.lbfgs import Objective
 from .._optimize.objective import Evaluation
 from .._utils.arrays import epsilon
 from .._utils.limits import TooLarge
 from .ascent import Search
 from .fit_problem import Problem
+from .scoring_start import local_slope_error_at
 
 # Up to each of these numbers of values, exact algebra costs about what the alternative does: a
 # second round with neighbours, and a round with the most neighbours.
@@ -22,9 +23,6 @@ EXACT_AT_ONCE = 4000
 EXACT_AT_LAST = 6000
 MAX_NEIGHBOURS = 120  # they cost 16 times as much as the default 30
 
-# Along a direction with less curvature, the log-likelihood is so far from a parabola that the
-# least shift of the peak changes the standard error.
-WELL_DETERMINED = 10.0
 CURVATURE_TOLERANCE = 0.2  # which is 10% of a standard error
 
 
@@ -67,6 +65,11 @@ def finish(problem: Problem, search: Search, points: Positions, automatic: bool)
         peak = Peak(problem, *search.finish())
         if problem.approximation is None or not peak.converged:
             return peak
+        if local_slope_error_at(problem, search) == np.inf:
+            problem = problem.with_approximation(local_slope=False)
+            if search.switch(problem.objective(), peak.hessian):
+                continue
+            return peak._replace(converged=False)
         search.report("checking the neighbours", search.last.score)
         closer = _closer(problem, search, points, automatic)
         peak = _checked(peak, search, closer)
@@ -121,8 +124,8 @@ def _checked(peak: Peak, search: Search, closer: Problem | None) -> Peak:
         return peak._replace(accuracy=accuracy, faults=faults)
     gap = abs(at.score - search.last.score)
     loss = gap if exact else max(gap, accuracy.likelihood_loss)
-    accuracy = accuracy._replace(likelihood_loss=loss)
-    faults = shortcomings(accuracy, problem.values, strict)
+    faults = shortcomings(accuracy._replace(likelihood_loss=loss), problem.values, strict)
+    accuracy = accuracy._replace(likelihood_loss=loss + local_slope_error_at(problem, search))
     other = "all the values" if exact else f"{twice.neighbours} of them"
     faults += tuple(f"with {other}, {x}" for x in _changes(reference, at, search, peak.hessian))
     return peak._replace(accuracy=accuracy, faults=faults)
@@ -136,15 +139,24 @@ def _changes(reference: Objective, at: Evaluation, search: Search, hessian: Hess
         changes.append(
             f"the estimates would move by about {np.sqrt(2 * gain):.0f} standard errors in all"
         )
-    # In steps of one standard error the Hessian is the identity. One product with the
-    # reference's Hessian, along all of these steps at once, shows whether that one is too.
     steps = search.scaling @ hessian.covariance_factor()[:, hessian.eigenvalues > WELL_DETERMINED]
-    if not steps.size:
-        return changes
-    width = epsilon() ** 0.3 / np.linalg.norm(np.linalg.lstsq(search.scaling, steps.sum(axis=1))[0])
-    width = min(width, 1.0)  # the step that `curvature` takes, or less
-    ahead = reference(search.path[-1].raw + width * steps.sum(axis=1))
-    change = np.abs(steps.T @ (ahead.gradient - at.gradient) / width - 1).max()
-    if ahead.value < np.inf and change > CURVATURE_TOLERANCE:
+    change = _curvature_change(reference, at, search, steps) if steps.size else 0
+    if change > CURVATURE_TOLERANCE:
         changes.append(f"some standard errors would change by about {change / 2:.0%}")
     return changes
+
+
+def _curvature_change(
+    reference: Objective, at: Evaluation, search: Search, steps: np.ndarray
+) -> float:
+    """The largest change in the curvature along steps of one standard error each."""
+    if at.information is not None and search.last.information is not None:
+        difference = at.information - search.last.information
+        return float(np.abs(np.diagonal(steps.T @ difference @ steps)).max())
+    # One product with the reference's Hessian, along all the steps at once, shows it.
+    width = epsilon() ** 0.3 / np.linalg.norm(np.linalg.lstsq(search.scaling, steps.sum(axis=1))[0])
+    width = min(width, 1.0)  # the step that `estimate_hessian` takes, or less
+    ahead = reference(search.path[-1].raw + width * steps.sum(axis=1))
+    if ahead.value == np.inf:
+        return 0.0
+    return float(np.abs(steps.T @ (ahead.gradient - at.gradient) / width - 1).max())

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._calibration.calibrate import calibrate
+from .._calibration.maximum_likelihood import nearby_estimates, restricted
 from .._calibration.result import Calibration
 from .._io.atomic import check_writable, replacing
 from .._io.data_checks import noise_notes
@@ -26,7 +27,13 @@ from .estimates import as_saved
 from .figures import figure_file
 from .fit_inputs import Tables, read_start
 from .inputs import protect_inputs
-from .posterior import check_origins, check_start, find_posterior, posterior_text_without_data
+from .posterior import (
+    check_origins,
+    check_start,
+    find_posterior,
+    posterior_text_without_data,
+    setup_of,
+)
 from .recording import recording
 from .site_figures import draw_variograms
 from .spikes import find_spikes, report_spikes, without
@@ -151,10 +158,13 @@ def _fit(layer: Layer, table: Table, arguments: argparse.Namespace) -> LayerFit:
     fitted = table
     if (spikes := find_spikes(table, first)).any():
         announce("fitting again without the spikes")
-        refit = _calibrate(first.field, without(table, spikes), layer.noise, options)
         if arguments.drop_spikes:
-            result = refit
             fitted = without(table, spikes)
+            result = _calibrate(first.field, fitted, layer.noise, options)
+            others = result.estimates
+        else:
+            setup = setup_of(layer, without(table, spikes), options)
+            others = nearby_estimates(restricted(setup) if options.get("reml") else setup, first)
     with_scales = arguments.model is None or "scale_of_fluctuation" in repr(layer.document)
     report += as_saved(result, fitted.points.mean(axis=0), with_scales)._text(table.place)
     print(report)
@@ -163,7 +173,7 @@ def _fit(layer: Layer, table: Table, arguments: argparse.Namespace) -> LayerFit:
             warn(note)
             report += f"\nNote: {note}"
     if spikes.any():
-        report += "\n" + report_spikes(table, spikes, first, refit, arguments.drop_spikes)
+        report += "\n" + report_spikes(table, spikes, first, others, arguments.drop_spikes)
     return LayerFit(result, fitted, report)
 
 

@@ -22,7 +22,7 @@ class PosteriorTexts(NamedTuple):
     toml: str  # for the model file
 
 
-def _setup(layer: Layer, table: Table, options: dict[str, Any]) -> Setup:
+def setup_of(layer: Layer, table: Table, options: dict[str, Any]) -> Setup:
     data = table.observations(layer.noise)
     names = options["fixed"], options["free"], options["tied"]
     return set_up("posterior", layer.field, data, *names, options.get("neighbours"))
@@ -31,7 +31,7 @@ def _setup(layer: Layer, table: Table, options: dict[str, Any]) -> Setup:
 def check_start(layer: Layer, table: Table | None, options: dict[str, Any]) -> None:
     """Raise before any long step if the data or a prior do not suit the model."""
     if table is not None:
-        given_priors(layer.priors, _setup(layer, table, options).starting_values.selection)
+        given_priors(layer.priors, setup_of(layer, table, options).starting_values.selection)
 
 
 def check_origins(start: Layer, written: Layer, table: Table, options: dict[str, Any]) -> None:
@@ -40,7 +40,7 @@ def check_origins(start: Layer, written: Layer, table: Table, options: dict[str,
     moved = [not np.allclose(_origin(start, i), _origin(written, i)) for i in components]
     if not start.priors or not any(moved):
         return
-    selection = _setup(start, table, options).starting_values.selection
+    selection = setup_of(start, table, options).starting_values.selection
     for index in given_priors(start.priors, selection):
         entry = selection.free[index]
         component = entry.component or 0
@@ -79,7 +79,7 @@ def find_posterior(
     with in_layer(layer.region):
         announce("finding the posterior")
         try:
-            setup = _setup(layer, table, options)
+            setup = setup_of(layer, table, options)
             problem = setup.problem._replace(approximation=fit._approximation)
             inference = Inference(setup, layer.priors, key=0, progress=True)
             posterior = inference.run(problem, setup.starting_values.given, fit._shortcomings)

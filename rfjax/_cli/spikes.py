@@ -38,10 +38,13 @@ def report_spikes(
     table: Table,
     spikes: Bool[np.ndarray, "L n"],
     fit: Calibration,
-    refit: Calibration,
+    others: dict[str, float],
     are_dropped: bool,
 ) -> str:
-    """Warn of them, unless they are dropped on request, and return the text."""
+    """Warn of them, unless they are dropped on request, and return the text.
+
+    `others` are the estimates without them.
+    """
     names = fit.field.names
     residuals = np.asarray(fit.residuals)
     found = sorted(zip(*np.nonzero(spikes)), key=lambda at: -abs(residuals[at]))
@@ -58,18 +61,17 @@ def report_spikes(
         cure = (
             "The fit is without them, as asked. Samples are still conditioned on all of the table."
         )
-    text = "\n".join([head, *lines, f"{_effect(fit, refit)} {cure}"])
+    text = "\n".join([head, *lines, f"{_effect(fit, others)} {cure}"])
     show: Callable[[str], None] = print if are_dropped else warn
     show(text)
     return text
 
 
-def _effect(fit: Calibration, refit: Calibration) -> str:
+def _effect(fit: Calibration, others: dict[str, float]) -> str:
     changes: Sequence[str] = [
         f"{name} from {old:.3g} to {new:.3g}"
         for name, old in fit.estimates.items()
-        if abs((new := refit.estimates[name]) - old)
-        > max(CHANGE * abs(old), fit.standard_errors[name] / 4)
+        if abs((new := others[name]) - old) > max(CHANGE * abs(old), fit.standard_errors[name] / 4)
     ]
     if not changes:
         return "Leaving them out changes no parameter much."

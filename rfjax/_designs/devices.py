@@ -11,6 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from .._utils.arrays import traced
+from .._utils.compiling import jit
 
 
 def place(
@@ -80,7 +81,7 @@ def _distribute(array: Array, sharding: NamedSharding) -> Array:
     return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)
 
 
-@eqx.filter_jit
+@jit
 def _mapped(function: Any, static: Any, mesh: Any, specs: Any, *inputs: Any) -> Array:
     def local(arrays: Any, per_point: Any, xi: Array) -> Array:
         return function(eqx.combine(arrays, static), per_point, xi)

@@ -13,8 +13,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._linalg.arithmetic import dot, hash32
-from .._utils.arrays import to_device, to_indices
+from .._utils.arrays import ceil_div, to_device, to_indices
 from .._utils.checks import as_choice, as_count
+from .._utils.compiling import jit, jit_small
 from .._utils.limits import require_memory
 from .names import DESIGNS, ROW_WISE
 from .threefry import normals
@@ -136,7 +137,7 @@ class Batches:
         self.whole = np.asarray(draw(key, count, together, design)) if together else None
 
     def __len__(self) -> int:
-        return -(-self.count // self.size)
+        return ceil_div(self.count, self.size)
 
     def __iter__(self) -> Iterator[tuple[Float[Array, "size m"], int]]:
         for start in range(0, self.count, self.size):
@@ -148,7 +149,7 @@ class Batches:
             yield xi, min(self.size, self.count - start)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@jit
 def draw_rows(key: PRNGKeyArray, rows: Int[Array, " S"], terms: int, design: str) -> Array:
     """These rows of a Monte Carlo or antithetic design. Each has a key of its own."""
 
@@ -214,8 +215,8 @@ def _sobol_bits(count: int, terms: int) -> np.ndarray:
     return (points[:count] * 2.0**32).astype(np.uint32)
 
 
-@jax.jit
-def _scramble(key: PRNGKeyArray, bits: Array) -> Array:
+@jit_small
+def _scramble(key: PRNGKeyArray, bits: Any) -> Array:
     """Owen's nested scrambling: each digit flips by a random hash of the digits before it."""
     seeds = jax.random.bits(key, (32, bits.shape[1]), "uint32")
 

@@ -28,6 +28,7 @@ from .._kernels.scalar import has_nugget
 from .._posterior.result import Posterior
 from .._samplers.base import Sampler
 from .._samplers.layers import build_layers, build_part
+from .._samplers.request import Request
 from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice
 from .._utils.limits import TooLarge
@@ -136,6 +137,9 @@ def choose_method(
     as_choice("conditioning", conditioning, ROUTES)
     tolerance = options.get("tolerance", 0.02)
     leading = options.get("leading", 0)
+    request = Request(
+        tolerance, leading, at == "averages", cell_order, quick_start=method == "auto"
+    )
     source = unwrapped(field)
     if isinstance(source, Mapping):
         check_layered(method, rescale, options)
@@ -145,7 +149,7 @@ def choose_method(
                 "or averages, or one region at a time."
             )
         output_points(where, at)
-        layered = build_layers(source, where, tolerance, leading, at == "averages", cell_order)
+        layered = build_layers(source, where, request)
         return Choice(layered, "the model has layers")
     uncertain = isinstance(source, UncertainField)
     if not uncertain:
@@ -166,7 +170,7 @@ def choose_method(
         if few is not None:
             return Choice(_rescaled(few, rescale), reason)
     where = where if at == "averages" else points
-    sampler = build_part(source, where, tolerance, leading, at == "averages", cell_order)
+    sampler = build_part(source, where, request)
     return Choice(sampler, reason)
 
 

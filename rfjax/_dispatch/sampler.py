@@ -10,6 +10,7 @@ from .._fields.field import RandomField
 from .._posterior.result import Posterior, uncertain_field
 from .._samplers.base import Sampler
 from .._samplers.layers import build_layers, build_part, check_data
+from .._samplers.request import Request
 from .._utils.arrays import ArrayLike
 
 
@@ -50,9 +51,10 @@ def sampler(
     if not isinstance(averages, bool | np.bool_):
         raise TypeError(f"averages must be True or False, got {averages!r:.60}.")
     source = unwrapped(field)
+    request = Request(tolerance, leading, bool(averages))
     if not isinstance(source, Mapping):
-        return build_part(source, where, tolerance, leading, bool(averages), None)
-    result = build_layers(source, where, tolerance, leading, bool(averages), None)
+        return build_part(source, where, request)
+    result = build_layers(source, where, request)
     check_data(source, cast(Mesh, where))
     return result
 

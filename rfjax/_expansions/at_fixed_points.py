@@ -16,6 +16,7 @@ from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot
 from .._marginals.transform import Affine, Transform
 from .._utils.checks import only_if_concrete
+from .._utils.compiling import jit
 from .._utils.points import Points, map_blocks
 
 
@@ -53,7 +54,7 @@ def to_physical(transform: Transform, gaussian: Array, affine: Affine) -> Float[
     return transform.to_physical(gaussian, affine) if transform.marginals else gaussian
 
 
-@eqx.filter_jit
+@jit
 def evaluate(
     transform: Transform, kept: tuple[Columns, Array | None], xi: Float[Array, "S m"]
 ) -> Float[Array, "S P n"]:

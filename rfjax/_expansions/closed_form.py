@@ -1,6 +1,5 @@
 """The closed-form Karhunen-Loève expansion of the exponential kernel on an interval."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -12,6 +11,7 @@ from .._kernels.scalar import Exponential
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot
 from .._special.roots import solve_increasing
+from .._utils.compiling import jit
 from .._utils.points import Points
 from .spectrum import SolvedModes, Spectrum, kronecker_spectrum
 
@@ -44,7 +44,7 @@ class Sines(Shapes):
         return Points(self.ends.origin, start + fractions[:, None] * (end - start))
 
 
-@eqx.filter_jit
+@jit
 def _interval(length: Array, ends: Points, count: int, axis: int) -> SolvedModes:
     """The first `count` eigenpairs on one axis. Each interval of π holds one root for ω · size."""
     size = ends.offsets[1, 0] - ends.offsets[0, 0]

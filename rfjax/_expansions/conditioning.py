@@ -1,6 +1,5 @@
 """Conditioning shape functions on data (Schöbi and Sudret 2015, section 2.2.3)."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -11,6 +10,7 @@ from .._kriging.observations import Data
 from .._kriging.shape_functions import NodalShapes, Shapes, ShapeSum
 from .._linalg.arithmetic import einsum
 from .._utils.arrays import to_indices, traced
+from .._utils.compiling import jit
 
 
 def conditional_shapes(kriging: Kriging, shapes: NodalShapes) -> Shapes:
@@ -43,7 +43,7 @@ def hoffmann_ribak(
     return shapes, projection, len(noisy)
 
 
-@eqx.filter_jit
+@jit
 def _condition(
     kriging: Kriging, parts: tuple[Shapes, Shapes | None], noisy: Int[Array, " k"], old: int
 ) -> tuple[Shapes, Shapes | None]:

@@ -3,7 +3,6 @@
 Equation numbers are those of Papaioannou and Der Kiureghian (2014).
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +24,7 @@ from .._linalg.operators import Matrix
 from .._marginals.nataf import Corrected
 from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice, as_count
+from .._utils.compiling import jit
 from .._utils.modules import replace
 from .._utils.points import Points
 from .._utils.progress import announce
@@ -152,7 +152,7 @@ def _alignment(modes: Array, reference: Array) -> Array:
     return q * jnp.where(jnp.diagonal(r) < 0, -1, 1)
 
 
-@eqx.filter_jit
+@jit
 def _join(
     latent: Latent, nodes: Nodes, own: list[Spectrum], cross_terms: int | None
 ) -> tuple[Spectrum, Shapes]:

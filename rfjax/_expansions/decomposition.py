@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -20,6 +19,7 @@ from .._kriging.shape_functions import NodalShapes
 from .._linalg.arithmetic import safe_sqrt
 from .._linalg.operators import LowRankUpdate, Operator, Scaled
 from .._utils.arrays import epsilon
+from .._utils.compiling import jit
 from .._utils.limits import require_memory
 from .conditioning import conditional_shapes
 from .kernel_operator import KernelOperator, coarse_space, is_stored, symbol_of
@@ -76,7 +76,7 @@ def _solve(
     return _modes(kernel, nodes, positions, space, terms, options, latent, axis)
 
 
-@eqx.filter_jit
+@jit
 def _modes(
     kernel: Covariance,
     nodes: Nodes,
@@ -164,7 +164,7 @@ def decompose(latent: Latent, nodes: Nodes, terms: int, options: Options) -> Spe
     )
 
 
-@eqx.filter_jit  # One program for all axes, since each problem costs less than a call does.
+@jit  # One program for all axes, since each problem costs less than a call does.
 def _by_axis(
     axes: list[Covariance], cross: Array | None, nodes: Nodes, terms: int, options: Options
 ) -> Spectrum:

@@ -8,6 +8,7 @@ from .._designs.field_map import as_variables
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
 from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
+from .._utils.compiling import jit
 from .._utils.limits import require_memory
 from .expansion import Expansion
 
@@ -90,7 +91,7 @@ def _upper_norms(difference: Float[Array, "... k k"]) -> tuple[Array, Array]:
     return upper.max((-2, -1)), safe_sqrt(jnp.sum(upper**2, (-2, -1)) * 2 / max(k * (k - 1), 1))
 
 
-@eqx.filter_jit
+@jit
 def _diagnose(samples: Array, xi: Array, basis: Array, target: Array) -> Diagnostics:
     centred = xi - xi.mean(axis=0)
     scatter = dot(centred.T, centred)

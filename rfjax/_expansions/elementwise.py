@@ -26,6 +26,7 @@ from .._linalg.operators import Operator
 from .._neighbours.local_systems import interpolation_weights
 from .._utils.arrays import ArrayLike, to_device
 from .._utils.checks import as_count
+from .._utils.compiling import jit
 from .._utils.modules import replace
 from .._utils.points import Points, as_points, map_blocks
 from .._utils.progress import announce
@@ -145,7 +146,7 @@ class _Averages(Operator):
         return matrix.reshape(self.size, self.size)
 
 
-@eqx.filter_jit
+@jit
 def _average_spectrum(
     kernel: Covariance, points: Points, shares: Array, centres: Points, terms: int
 ) -> tuple[Spectrum, Float[Array, "E n m"]]:

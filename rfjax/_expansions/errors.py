@@ -5,7 +5,6 @@ They are those of the Gaussian field, relative to its covariance before any cond
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from .._kernels.covariance import diagonal_of
 from .._kriging.shape_functions import Shapes
 from .._utils.arrays import ArrayLike, epsilon, to_device
 from .._utils.checks import expect
+from .._utils.compiling import jit
 from .._utils.points import Points, map_blocks
 from .at_fixed_points import check_finite
 from .expansion import Expansion
@@ -43,7 +43,7 @@ def _parts(expansion: Expansion, points: ArrayLike) -> tuple[Parts, Points]:
     return (expansion._latent, expansion._shapes, expansion._projection), expansion._points(points)
 
 
-@eqx.filter_jit
+@jit
 def _pointwise(parts: Parts, points: Points) -> Float[Array, "P n n"]:
     latent, shapes, projection = parts
 
@@ -147,7 +147,7 @@ def max_error(expansion: Expansion, domain: Domain | Quadrature | ArrayLike) -> 
     return _pattern_search(parts, start, errors, to_device(limits))
 
 
-@eqx.filter_jit
+@jit
 def _pattern_search(
     parts: Parts, points: Points, errors: Array, limits: Float[Array, "2 d"]
 ) -> Array:
@@ -187,7 +187,7 @@ def error_curves(expansion: Expansion, domain: Domain | Quadrature | ArrayLike) 
     return mean, largest
 
 
-@eqx.filter_jit
+@jit
 def _covariance_and_shapes(parts: Parts, points: Points) -> tuple[Array, Array, Array | None]:
     latent, shapes, projection = parts
 

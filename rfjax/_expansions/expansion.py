@@ -29,6 +29,7 @@ from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import einsum
 from .._utils.arrays import ArrayLike, to_device, to_indices, traced
 from .._utils.checks import as_count, expect
+from .._utils.compiling import jit
 from .._utils.limits import require_matrix, require_memory
 from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
@@ -404,10 +405,10 @@ def averaged(expansion: Expansion, points: np.ndarray, weights: np.ndarray) -> B
     return replace(fixed, _columns=columns, _weights=shares)
 
 
-_columns = eqx.filter_jit(at_fixed_points.gaussian_columns)
+_columns = jit(at_fixed_points.gaussian_columns)
 
 
-@eqx.filter_jit
+@jit
 def _evaluate(shared: Any, offsets: Array, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
     latent, shapes, origin = shared
     points = Points(origin, offsets)

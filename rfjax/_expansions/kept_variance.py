@@ -1,6 +1,5 @@
 """The share of the variance that an expansion really keeps, measured between its nodes."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from .._kernels.scalar import has_nugget
 from .._kriging.shape_functions import Shapes
 from .._utils.arrays import epsilon, to_device, traced, under_jit
 from .._utils.checks import only_if_concrete
+from .._utils.compiling import jit, jit_small
 from .._utils.messages import show, warn
 from .._utils.points import Points, as_points, map_blocks
 
@@ -51,7 +51,7 @@ def on_rule(
     return mean_of_shares if pointwise else share_of_mean
 
 
-@eqx.filter_jit
+@jit
 def _on_rule(latent: Latent, shapes: Shapes, points: Points, weights: Array) -> tuple[Array, Array]:
     def mean(values: Variances) -> Array:
         return jnp.sum(weights * values.mean(axis=1))
@@ -68,7 +68,7 @@ def remaining_variances(latent: Latent, rule: Quadrature) -> Float[np.ndarray, "
     return np.where((remaining > 100 * epsilon()) & (latent.kriging is not None), remaining, 1)
 
 
-@eqx.filter_jit
+@jit
 def _covariances(latent: Latent, points: Points) -> Float[Array, "P n n"]:
     return map_blocks(latent.point_covariance, points, latent.width)
 
@@ -97,7 +97,7 @@ def _warn_of_loss(least: Array, added_loss: Array) -> None:
         )
 
 
-@eqx.filter_jit
+@jit
 def _conditioned(
     latent: Latent, shapes: Shapes, earlier: Latent, earlier_shapes: Shapes
 ) -> tuple[Array, Array, Array]:
@@ -151,11 +151,11 @@ def check_extrapolation(latent: Latent, shapes: Shapes, captured: Array, points:
         )
 
 
-@eqx.filter_jit
+@jit_small
 def _anchors(shapes: Shapes) -> Points:
     return shapes.anchors(to_device((np.arange(PROBES) + 0.5) / PROBES))
 
 
-@eqx.filter_jit
+@jit
 def _shares(latent: Latent, shapes: Shapes, points: Points) -> Variances:
     return _share(*_variances(latent, shapes, points))

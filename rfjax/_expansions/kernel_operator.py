@@ -13,6 +13,7 @@ from .._kernels.covariance import Covariance, blocked, blocks_of, product_with
 from .._kernels.grid_structure import on_lags
 from .._linalg.operators import BlockMatrix, Operator
 from .._utils.arrays import traced, under_jit
+from .._utils.compiling import jit
 from .._utils.points import Points
 
 MAX_STORED_ORDER = 11_000  # about 1 GB in float64; past it, each product evaluates the kernel
@@ -75,6 +76,4 @@ def coarse_space(kernel: Covariance, nodes: Nodes, terms: int) -> Polynomials | 
     if traced(kernel, nodes) or under_jit():
         periods = tuple(map(embedding_length, nodes.counts))
         return isotropic_polynomial_space(nodes.counts, periods, kernel.components, terms)
-    return polynomial_space(
-        np.asarray(eqx.filter_jit(symbol_of)(kernel, nodes)), nodes.counts, terms
-    )
+    return polynomial_space(np.asarray(jit(symbol_of)(kernel, nodes)), nodes.counts, terms)

@@ -5,7 +5,6 @@ little variance in its long waves, and so has the difference of two strongly cor
 Those waves are then dropped whole, though the error at each point is small.
 """
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -17,6 +16,7 @@ from .._kernels.covariance import matrix_of
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import einsum
 from .._utils.arrays import epsilon, to_device
+from .._utils.compiling import jit
 from .._utils.points import Points, as_points, map_blocks
 
 POINTS = 1000  # of the rule: the kernel between them all takes far less time than the expansion
@@ -39,7 +39,7 @@ def lost_share(latent: Latent, shapes: Shapes, domain: Domain | Quadrature) -> f
     return float(np.linalg.eigvals(np.linalg.solve(wanted + round_off, wanted - drawn)).real.max())
 
 
-@eqx.filter_jit
+@jit
 def _covariances(
     latent: Latent, shapes: Shapes, points: Points, weights: Float[Array, "R P"]
 ) -> tuple[Covariances, Covariances]:

@@ -15,6 +15,7 @@ from .._eigen.ties import clusters, fix_basis, significant
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
 from .._utils.arrays import as_leaf, backend, to_device, to_indices
+from .._utils.compiling import jit
 from .._utils.modules import replace
 from .._utils.points import Points
 from .report import Report
@@ -64,7 +65,7 @@ def _cut(
     return to_device((values * nonzero)[:terms]), to_device(mixing), report
 
 
-@eqx.filter_jit
+@jit
 def combined(shapes: Any, matrix: Float[Array, "m k"]) -> Any:
     return None if shapes is None else shapes.combine(matrix)
 

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from .._domains.base import Domain, Quadrature
 from .._domains.mesh import Mesh
 from .._domains.node_selection import bounds
 from .._kernels.covariance import Covariance, matrix_of
+from .._utils.compiling import jit_small
 from .._utils.points import Points, as_points
 
 # Along each ray. At 64 to an octave they span 32 octaves, and so any correlation length.
@@ -27,7 +27,7 @@ class Resolution(NamedTuple):
     waves: Float[np.ndarray, " d"]  # the half-waves along each axis of the bounding box
 
 
-@eqx.filter_jit
+@jit_small
 def _correlations(kernel: Covariance, rays: Points) -> Float[Array, "rays lags n"]:
     def along(ray: Array) -> Array:
         blocks = matrix_of(kernel, Points(rays.origin, ray), Points(rays.origin, ray[:1]))

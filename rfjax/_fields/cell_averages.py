@@ -17,6 +17,7 @@ from .._kernels.covariance import Covariance, blocks_of
 from .._marginals.distributions import Lognormal
 from .._marginals.transform import Transform
 from .._utils.arrays import to_device, to_indices
+from .._utils.compiling import jit
 from .._utils.points import Points, as_points, map_rows
 from .._utils.progress import announce
 
@@ -93,7 +94,7 @@ class Subdivision(NamedTuple):
         return rule[0][place.reshape(cells.shape)], rule[1][place.reshape(cells.shape)]
 
 
-@eqx.filter_jit
+@jit
 def _variances(kernel: Covariance, points: Points, shares: Float[Array, "cells q"]) -> Array:
     """The variance `(cells, n)` of each cell's weighted sum of its points."""
     count, size = shares.shape

@@ -12,7 +12,6 @@ Distances = Float[np.ndarray, " P"]
 
 # The regions' sizes, as shares of the points. Their number is a prime, so that cycling through
 # sizes and shapes gives each shape each size.
-# Of the points, in one region. Five, so that each shape comes in each size: 5 is a prime.
 SHARES = (1 / 4, 1 / 128, 1 / 2, 1 / 32, 1 / 10)
 QUANTILE_POINTS = 20_000  # enough to find the width of the smallest region to a tenth
 
@@ -52,7 +51,6 @@ def _shapes(axes: Float[np.ndarray, "d P"], rng: np.random.Generator) -> Iterato
     for turn in itertools.count():
         # A random place in the bounding box can find the coarse part of a graded mesh. A corner has
         # the fewest neighbours, and data on one side only.
-        # fewest neighbours, and data on one side only.
         anywhere = rng.random((dimension, 1), np.float32)
         centres = (anywhere.round(), unit[:, rng.integers(unit.shape[1]), None], anywhere)
         lags = unit - centres[turn % 3]

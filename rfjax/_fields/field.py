@@ -24,6 +24,7 @@ from .._parameters.ranges import POSITIVE
 from .._utils.arrays import ArrayLike, traced
 from .._utils.cache import LastResult
 from .._utils.checks import as_flag, expect
+from .._utils.compiling import jit
 from .._utils.limits import require_matrix
 from .._utils.messages import warn
 from .._utils.modules import replace
@@ -179,7 +180,7 @@ class RandomField(AbstractField):
         require_matrix(len(first), len(second), self.components)
         latent = latent_of(self, first)
         latent.check_points(second)
-        return eqx.filter_jit(Latent.gaussian_covariance)(latent, first, second)
+        return jit(Latent.gaussian_covariance)(latent, first, second)
 
     def _prior(self) -> tuple[Covariance, Transform]:
         return prior_of(self)

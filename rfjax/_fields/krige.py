@@ -1,6 +1,5 @@
 """The mean and covariance of a field at points, given data."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,6 +17,7 @@ from .._marginals.nataf_checks import definite_kernel
 from .._marginals.transform import Transform
 from .._utils.arrays import ArrayLike, epsilon, to_device, traced, under_jit
 from .._utils.checks import only_if_concrete
+from .._utils.compiling import jit
 from .._utils.messages import precision_hint, warn
 from .._utils.points import Points, as_points, block_size, map_blocks, map_rows
 from .._utils.progress import announce
@@ -130,7 +130,7 @@ def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
     return _physical_by_group(latent.transform, groups, points, mean, covariance)
 
 
-@eqx.filter_jit
+@jit
 def _physical_by_group(
     transform: Transform, groups: PointGroups, points: Points, mean: Array, covariance: Array
 ) -> tuple[Array, Array]:
@@ -142,7 +142,7 @@ def _physical_by_group(
     )
 
 
-@eqx.filter_jit
+@jit
 def _moments(latent: Latent, points: Points) -> tuple[Array, Array]:
     def block(points: Points) -> tuple[Array, Array]:
         gaussian = latent.mean(points), latent.point_covariance(points)
@@ -178,7 +178,7 @@ def quantiles(field: RandomField, points: Points, z: ArrayLike) -> Float[Array, 
     return values
 
 
-@eqx.filter_jit
+@jit
 def _quantiles(latent: Latent, points: Points, z: Float[Array, " k"]) -> Float[Array, "k P n"]:
     std = _standard_deviations(latent.point_covariance(points))
     gaussian = latent.mean(points) + std * z[:, None, None]

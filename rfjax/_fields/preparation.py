@@ -30,6 +30,7 @@ from .._parameters.declared import Declared, check_parameters, parameter, with_a
 from .._utils.arrays import to_device, traced, under_jit
 from .._utils.cache import LastResult
 from .._utils.checks import only_if_concrete
+from .._utils.compiling import jit_small
 from .._utils.modules import replace
 from .._utils.points import Points, check_dimension
 from .latent import Latent
@@ -139,7 +140,7 @@ def checked_prior(field: AbstractField, points: Points) -> Latent:
     if data is not None:
         check_dimension(points, data.sites.dimension)
         check_places(latent.transform, data, field.unknown_mean)
-        values = eqx.filter_jit(trial_standardize)(latent.transform, data)
+        values = jit_small(trial_standardize)(latent.transform, data)
         if not traced(values):
             check_support(latent.transform, data, values)
     return latent
@@ -170,7 +171,7 @@ def _eagerly(marginals: Any) -> Any:
     return jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext()
 
 
-@eqx.filter_jit
+@jit_small
 def _extreme_correlations(kernel: Covariance, dimension: int) -> Float[Array, "2 n n"]:
     """A stationary kernel's lowest and highest correlations, along rays from lag 0."""
     distances = np.append(0, 2.0 ** np.linspace(-30, 30, 1921))
@@ -180,7 +181,7 @@ def _extreme_correlations(kernel: Covariance, dimension: int) -> Float[Array, "2
     return jnp.stack([correlations.min(axis=0), correlations.max(axis=0)])
 
 
-@eqx.filter_jit
+@jit_small
 def attainability_ratio(field: AbstractField, dimension: int) -> Float[Array, ""]:
     """The cross-correlations at a point over the largest that the marginals can have."""
     kernel, _ = prior_of(field)

@@ -1,6 +1,5 @@
 """Checking a table against the model and the domain, before anything is computed from it."""
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -9,6 +8,7 @@ from .._fields.preparation import transform_of
 from .._marginals.transform import Transform
 from .._marginals.trend import ExponentialTrend, trend_of
 from .._utils.arrays import ArrayLike, to_device
+from .._utils.compiling import jit_small
 from .._utils.messages import show, warn
 from .._utils.points import Points, as_points
 from .model import Layer
@@ -108,7 +108,7 @@ def _scores(
     return scores
 
 
-@eqx.filter_jit
+@jit_small
 def _quantiles(transform: Transform, points: Points) -> Float[Array, "3 L n"]:
     """The values at −1, 0 and 1 stds of the Gaussian field."""
     affine = transform.affine(points)

@@ -17,6 +17,7 @@ from .._linalg.operators import Blocked
 from .._parameters.declared import DeclaredByName, check_parameters, modules_in, with_array_leaves
 from .._utils.arrays import ArrayLike
 from .._utils.checks import check_indexing
+from .._utils.compiling import jit
 from .._utils.limits import require_matrix
 from .._utils.points import Points, as_points, map_blocks
 from .coincidence import moved_onto, same_coordinates
@@ -120,6 +121,13 @@ def matrix_of(kernel: Covariance, t: Points, s: Points) -> Float[Array, "P n Q n
 
 def entries_of(kernel: Covariance, points: Points, components: Int[Array, " P"]) -> Array:
     """The matrix `(P, P)` of one component at each of the points."""
+    return entries_between(kernel, points, components, points, components)
+
+
+def entries_between(
+    kernel: Covariance, t: Points, of_t: Int[Array, " P"], s: Points, of_s: Int[Array, " Q"]
+) -> Float[Array, "P Q"]:
+    """The covariance between the components `of_t` at the points t and `of_s` at the points s."""
 
     def pick(table: Any) -> Array:
         def chosen(options: Any, index: Array) -> Array:
@@ -128,9 +136,9 @@ def entries_of(kernel: Covariance, points: Points, components: Int[Array, " P"])
                 result = jnp.where(index == k, options[k], result)
             return result
 
-        return chosen([chosen(row, components) for row in table], components[:, None])
+        return chosen([chosen(row, of_s) for row in table], of_t[:, None])
 
-    return kernel._picked(points, points, pick)
+    return kernel._picked(t, s, pick)
 
 
 def diagonal_of(kernel: Covariance, t: Points) -> Float[Array, "P n n"]:
@@ -194,7 +202,7 @@ class Pointwise(Covariance):
         check_parameters(self)
         self._check(first.dimension)
         require_matrix(len(first), len(second), self.components)
-        return eqx.filter_jit(matrix_of)(with_tables(self), first, second)
+        return jit(matrix_of)(with_tables(self), first, second)
 
 
 @eqx.filter_jit  # A program uses a kernel many times. With this it is traced once.

@@ -2,12 +2,12 @@
 
 import functools
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._utils.arrays import epsilon, traced
+from .._utils.compiling import jit_small
 from .._utils.messages import show
 from .._utils.points import Points, as_points
 from .covariance import Covariance, matrix_of, with_tables
@@ -48,7 +48,7 @@ def check_custom_kernel(kernel: Covariance, points: Points) -> Float[np.ndarray,
     return matrix.reshape(blocks.shape).transpose(0, 2, 1, 3)
 
 
-@eqx.filter_jit
+@jit_small
 def _direct_and_factored(kernel: Covariance, points: Points) -> tuple[Array, Array]:
     """The matrix, and the same from the structure that the kernel claims."""
     scalar, cross, axes = kernel_factors(kernel, points.dimension)

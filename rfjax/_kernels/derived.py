@@ -8,11 +8,12 @@ from jaxtyping import Array, Float
 
 from .._linalg.arithmetic import safe_divide, safe_sqrt
 from .._utils.arrays import backend, to_argument
+from .._utils.compiling import jit
 from .._utils.points import Points
 from .covariance import Blocks, Covariance, blocks_of, diagonal_of, true_of_all
 
 
-@eqx.filter_jit
+@jit
 def standard_deviations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
     return safe_sqrt(jnp.diagonal(diagonal_of(kernel, points), axis1=1, axis2=2))
 

@@ -13,6 +13,7 @@ from .._linalg.arithmetic import dot, safe_divide
 from .._marginals.transform import Transform
 from .._marginals.trend import at_points
 from .._utils.arrays import traced
+from .._utils.compiling import jit
 from .._utils.messages import show
 from .._utils.modules import replace
 from .._utils.points import Points
@@ -101,7 +102,7 @@ def check_covariates(unknown_mean: UnknownMeanOption, points: Points) -> Any:
     """The covariates, if there are any."""
     if not callable(unknown_mean):
         return None
-    values = eqx.filter_jit(covariates_at)(unknown_mean, points)
+    values = jit(covariates_at)(unknown_mean, points)
     if not traced(values) and (bad := ~np.isfinite(values).all(axis=1)).any():
         raise ValueError(
             f"The covariates of unknown_mean are not finite at {show(points.to_host()[bad][0])}. "

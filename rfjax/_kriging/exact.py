@@ -13,12 +13,13 @@ from .._neighbours.local_systems import is_regular
 from .._utils.arrays import epsilon
 from .._utils.cache import LastResult
 from .._utils.checks import only_if_concrete
+from .._utils.compiling import jit, jit_small
 from .._utils.limits import require_memory
 from .._utils.points import Points
 from .._utils.progress import announce
 from .data_covariance import data_covariance
 from .drift import Drift, UnknownMeanOption, drift_of
-from .expectation_propagation import standardize, warn_of_flags
+from .expectation_propagation import FEW_ENTRIES, standardize, warn_of_flags
 from .observations import Data
 from .shape_functions import NodalShapes, Shapes, ShapeSum
 from .validation import check_places, check_support, singular_data_error
@@ -107,7 +108,6 @@ class Kriging(eqx.Module):
         return self.data.values.size * self.data.values.shape[1]
 
 
-@eqx.filter_jit
 def _factorize(
     kernel: Covariance, transform: Transform, data: Data, unknown_mean: UnknownMeanOption
 ) -> tuple[Kriging, Shapes, Array, Array]:
@@ -128,6 +128,10 @@ def _factorize(
     return kriging, mean, jnp.where(active & (noise == 0), error, 0), flags
 
 
+_factorize_few = jit_small(_factorize)
+_factorize_many = jit(_factorize)
+
+
 def factorize(
     kernel: Covariance,
     transform: Transform,
@@ -143,10 +147,11 @@ def factorize(
     if count > EXACT_LIMIT // 2:
         announce(f"factorizing the covariance of {count:,} measured values")
     arguments = kernel, transform, data, unknown_mean
+    compiled = _factorize_few if count <= FEW_ENTRIES else _factorize_many
     if cache is not None and count <= EXACT_LIMIT:  # A larger factor is not worth its memory.
-        kriging, mean, error, flags = cache.call(_factorize, *arguments)
+        kriging, mean, error, flags = cache.call(compiled, *arguments)
     else:
-        kriging, mean, error, flags = _factorize(*arguments)
+        kriging, mean, error, flags = compiled(*arguments)
     _check_solution(error, kriging, transform, flags)
     return kriging, mean
 

@@ -39,6 +39,7 @@ SWEEPS_WITH_ALL = 3  # In trials, more of these moved no std by a hundredth.
 DAMPING = 0.6
 DAMPED_SWEEPS = 14
 FEW_ENTRIES = 400  # Up to this, cavities from all the data cost no more than those from neighbours.
+PROPAGATION_WORK = 2000  # about how many numbers all the sweeps compute for one reading
 # The change in a censored reading's std for a shift of its cavity by one std: that of a normal
 # distribution that is truncated at its mean.
 CENSORED_SENSITIVITY = 0.3

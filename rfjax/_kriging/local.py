@@ -21,6 +21,7 @@ from .._marginals.transform import Transform
 from .._neighbours.local_systems import factor_or_nan, with_noise
 from .._utils.arrays import to_indices, traced
 from .._utils.backend import device_block_size
+from .._utils.compiling import jit
 from .._utils.modules import replace
 from .._utils.points import BLOCK_NUMBERS, Points, map_rows
 from .drift import Drift, UnknownMeanOption, drift_of
@@ -166,7 +167,7 @@ def local_kriging(
     return local
 
 
-@eqx.filter_jit
+@jit
 def _prepare(
     kernel: Covariance,
     transform: Transform,

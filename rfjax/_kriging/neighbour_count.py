@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._utils.arrays import epsilon, to_indices
+from .._utils.compiling import jit
 from .._utils.points import Points
 from .._utils.progress import announce
 from .local import LocalKriging, map_groups
@@ -38,7 +38,7 @@ def test_points(points: np.ndarray, search: NeighbourSearch, count: int) -> np.n
     return some[np.unique((np.linspace(0, 1, count) ** 2 * (len(some) - 1)).astype(int))]
 
 
-@eqx.filter_jit
+@jit
 def moments(local: LocalKriging, groups: PointGroups, points: Points) -> tuple[Array, Array]:
     """The kriged mean and covariance at each member of each group."""
     return map_groups(local.moments, groups, points)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._kernels.covariance import Covariance, product_with
 from .._linalg.arithmetic import dot
+from .._utils.compiling import jit
 from .._utils.points import Points
 
 
@@ -31,7 +32,7 @@ class Shapes(eqx.Module):
         """The nodes that define the functions, at these fractions of their list."""
 
 
-@eqx.filter_jit
+@jit
 def values_of(shapes: Shapes, points: Points) -> Float[Array, "P n m"]:
     return shapes(points)
 

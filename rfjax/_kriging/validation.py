@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array
@@ -13,6 +12,7 @@ from .._marginals.distributions import ByMoments, Marginal
 from .._marginals.nataf import Corrected
 from .._marginals.transform import Transform
 from .._utils.arrays import to_device, traced
+from .._utils.compiling import jit
 from .._utils.messages import precision_hint, show
 from .data_covariance import data_covariance
 from .drift import UnknownMeanOption, check_covariates
@@ -91,7 +91,7 @@ def _why_outside(marginal: Marginal, values: np.ndarray) -> str:
 
 def singular_data_error(kernel: Covariance, data: Data, noise: Array) -> DataError:
     """Name the first entry that the earlier ones already determine, and the nearest of those."""
-    matrix = np.asarray(eqx.filter_jit(data_covariance)(kernel, data, noise), np.float64)
+    matrix = np.asarray(jit(data_covariance)(kernel, data, noise), np.float64)
     factor, info = scipy.linalg.lapack.dpotrf(np.nan_to_num(matrix), lower=True)
     entry = info - 1 if info else np.diagonal(factor).argmin()
     others = np.where(np.arange(len(matrix)) == entry, -1, np.abs(matrix[entry]))

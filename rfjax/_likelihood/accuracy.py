@@ -7,15 +7,14 @@ neighbours of their own, so they see an effect at any distance.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from .._kernels.covariance import Covariance, matrix_of
+from .._kernels.covariance import Covariance, entries_between
 from .._kriging.observations import Data
+from .._utils.compiling import jit
 from .vecchia import VecchiaCovariance
 
 Columns = Float[np.ndarray, "E k"]
@@ -83,13 +82,13 @@ def measure_accuracy(
     return Accuracy(loss, _worst(ratios[: len(constants)]), _worst(ratios))
 
 
-@eqx.filter_jit
+@jit
 def _kernel_rows(
     kernel: Covariance, data: Data, sample: Int[Array | np.ndarray, " S"]
-) -> Float[Array, "S L*n"]:
+) -> Float[Array, "S E"]:
     rows, components = data.places()
-    matrix = matrix_of(kernel, data.sites.take(rows[sample]), data.sites)
-    return matrix[jnp.arange(len(sample)), components[sample]].reshape(len(sample), -1)
+    points = data.sites.take(rows)
+    return entries_between(kernel, points.take(sample), components[sample], points, components)
 
 
 class _ExactCovariance(NamedTuple):
@@ -102,7 +101,7 @@ class _ExactCovariance(NamedTuple):
         for start in range(0, len(sample), BLOCK):
             own = sample[start : start + BLOCK]
             padded = _kernel_rows(self.kernel, self.data, np.resize(own, BLOCK))
-            block = np.asarray(padded, np.float64)[: len(own)].take(self.data.entries, axis=1)
+            block = np.array(padded, np.float64)[: len(own)]
             block[np.arange(len(own)), own] += self.noise[own] ** 2
             yield block
 

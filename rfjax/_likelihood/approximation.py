@@ -32,14 +32,15 @@ class Approximation(NamedTuple):
     neighbours: int
     inducing: int = 0  # points for each structure
     metrics: Sequence[MetricMatrix] = ()  # one for each structure, if its lengths are known
+    local_slope: bool = False  # whether noise passes through a marginal by its slope alone
 
     def refined(self, kernel: Covariance, points: Positions) -> "Approximation":
         """The most accurate settings with this many neighbours, for a concrete kernel."""
         inducing = max(self.inducing, INDUCING)
-        return Approximation(self.neighbours, inducing, kernel_metrics(kernel, points))
+        return self._replace(inducing=inducing, metrics=kernel_metrics(kernel, points))
 
     def doubled(self) -> "Approximation":
-        return Approximation(2 * self.neighbours, 2 * self.inducing, self.metrics)
+        return self._replace(neighbours=2 * self.neighbours, inducing=2 * self.inducing)
 
 
 def default_approximation(kernel: Covariance, dimension: int, neighbours: int) -> Approximation:

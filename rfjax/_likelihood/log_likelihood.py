@@ -4,7 +4,6 @@ import functools
 import operator
 from typing import Any, NoReturn
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +23,7 @@ from .._marginals.transform import Transform
 from .._parameters.declared import with_array_leaves
 from .._utils.arrays import traced
 from .._utils.checks import as_count, as_flag
+from .._utils.compiling import jit
 from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
 from . import vecchia
@@ -109,7 +109,7 @@ def _shortcomings(
     return shortcomings(accuracy(field, 1.0, stacks, shrink), values)
 
 
-@eqx.filter_jit
+@jit
 def _log_likelihood(
     field: RandomField, stacks: Stacks, reml: bool, shrink: bool
 ) -> Float[Array, ""]:
@@ -124,7 +124,8 @@ def log_likelihood_terms(
 
     `shrink` may be false if the kernel is known to need no repair, which compiles far sooner.
     """
-    terms = functools.partial(_terms, *_prior(field, stacks, shrink), noise_factor, reml)
+    prior = prior_at(field, stacks[0].data.sites.dimension, shrink)
+    terms = functools.partial(_terms, *prior, noise_factor, reml)
     parts = [map_stack(terms, stack) for stack in stacks]
     value, information, score = (jnp.concatenate(each).sum(axis=0) for each in zip(*parts))
     if not score.size:
@@ -133,9 +134,10 @@ def log_likelihood_terms(
     return value + volume, shortfall
 
 
-def _prior(field: RandomField, stacks: Stacks, shrink: bool) -> tuple[Covariance, Transform]:
+def prior_at(field: RandomField, dimension: int, shrink: bool) -> tuple[Covariance, Transform]:
+    """As `prior_of`, with the kernel repaired in this dimension if `shrink`."""
     kernel, transform = prior_of(field)
-    return shrunk(kernel, stacks[0].data.sites.dimension) if shrink else kernel, transform
+    return shrunk(kernel, dimension) if shrink else kernel, transform
 
 
 def _standardized(
@@ -188,12 +190,11 @@ def _terms(
     return value, count * gram[count:, count:], gram[count:, :count].sum(axis=1)
 
 
-@eqx.filter_jit
 def leave_one_out(
     field: RandomField, noise_factor: NoiseFactor, stacks: Stacks, shrink: bool
 ) -> list[Array]:
     """For each stack, the standardized residuals with shape `(batches, R, L, n)`."""
-    kernel, transform = _prior(field, stacks, shrink)
+    kernel, transform = prior_at(field, stacks[0].data.sites.dimension, shrink)
 
     def residuals(batch: Batch) -> Float[Array, "R L n"]:
         data = batch.data
@@ -226,12 +227,12 @@ def accuracy(
     return total
 
 
-@eqx.filter_jit
+@jit
 def _factorized(
     field: RandomField, noise_factor: NoiseFactor, batch: Batch, shrink: bool
 ) -> tuple[Covariance, Float[Array, " E"], vecchia.VecchiaCovariance]:
     assert batch.neighbours is not None
-    kernel, transform = _prior(field, (batch,), shrink)
+    kernel, transform = prior_at(field, batch.data.sites.dimension, shrink)
     noise = _standardized(kernel, transform, noise_factor, False, batch).noise[0]
     approximate = vecchia.factorize(kernel, batch.data, noise, batch.neighbours, batch.inducing)
     return kernel, noise, approximate
@@ -258,9 +259,9 @@ def _check(field: RandomField, data: Data) -> None:
     latent = latent_of(field, data.sites)
     kernel = definite_kernel(latent.kernel, data.sites)
     transform = latent.transform
-    check_support(transform, data, eqx.filter_jit(trial_standardize)(transform, data))
+    check_support(transform, data, jit(trial_standardize)(transform, data))
     if len(data.entries) <= 5000:
-        z, noise, *_ = eqx.filter_jit(standardize)(kernel, transform, data, False)
-        matrix = eqx.filter_jit(data_covariance)(kernel, data, noise)
+        z, noise, *_ = jit(standardize)(kernel, transform, data, False)
+        matrix = jit(data_covariance)(kernel, data, noise)
         if not np.isfinite(jax.jit(gram_and_log_determinant)(matrix, z[:, None])[1]):
             raise singular_data_error(kernel, data, noise)

@@ -17,6 +17,8 @@ from .._utils.limits import require_memory
 from .._utils.modules import replace
 from .._utils.points import check_dimension
 from .approximation import Approximation, choose_inducing, choose_neighbours
+from .local_slope import without_propagation
+from .padding import with_rows
 from .vecchia import Inducing
 
 Realizations = Observations | Sequence[Observations]
@@ -55,16 +57,25 @@ def arrange(
     realizations: list[Data],
     approximation: Approximation | None,
     search: Search = None,
+    pad: Callable[[Data], Data] = lambda data: data,
 ) -> tuple[tuple[Batch, ...], list[int]]:
-    """The stacks of batches, and the order in which they hold the realizations."""
+    """The stacks of batches, and the order in which they hold the realizations.
+
+    `pad` may add entries that are not measured.
+    """
     designs: dict[Any, list[int]] = {}
     for i, data in enumerate(realizations):
         designs.setdefault(_design(field, data) or i, []).append(i)
     stacks: dict[Any, list[tuple[Batch, list[int]]]] = {}
     for members in designs.values():
         data = realizations[members[0]]
-        values = _stack(*(realizations[i].values for i in members))
         table, inducing = _conditioning(field, data, approximation, search)
+        values = _stack(*(pad(realizations[i]).values for i in members))
+        if approximation is not None and approximation.local_slope:
+            data = without_propagation(data)
+        data = pad(data)
+        if table is not None:
+            table = to_indices(with_rows(table, len(data.entries), constant_values=-1))
         # Screening traced data for repeated rows would compare all pairs.
         data = data if table is None else replace(data, screened=True)
         batch = Batch(data, values, table, inducing)
@@ -99,7 +110,7 @@ def _stack(*arrays: Any) -> Array:
 
 def _conditioning(
     field: RandomField, data: Data, approximation: Approximation | None, search: Search
-) -> tuple[Int[Array, "E m"] | None, tuple[Inducing, ...]]:
+) -> tuple[Any, tuple[Inducing, ...]]:
     """The neighbours and the inducing points, or none of either for the exact likelihood."""
     size = len(data.entries)
     if approximation is None or approximation.neighbours >= size - 1:
@@ -116,4 +127,4 @@ def _conditioning(
     centre = places.mean(axis=0)
     inducing = choose_inducing(field.kernel, points - centre, approximation)
     table = choose_neighbours(field.kernel, places - centre, approximation, inducing, search)
-    return to_indices(table), inducing
+    return table, inducing

@@ -13,6 +13,7 @@ from .._fields.field import RandomField
 from .._marginals.distributions import Normal
 from .._marginals.transform import Transform, factor_on_z
 from .._marginals.trend import ExponentialTrend, LinearTrend, Profile, evaluate
+from .._utils.compiling import jit_small
 from .._utils.points import Points
 
 
@@ -31,7 +32,7 @@ def coefficients(profile: Profile) -> Float[np.ndarray, " p"]:
     return np.concatenate([np.zeros(0), *map(np.ravel, leaves)])
 
 
-@eqx.filter_jit
+@jit_small
 def linearize(
     profile: Profile, points: Points, n: int
 ) -> tuple[Float[Array, "L n"], Float[Array, "L n p"]]:

@@ -47,6 +47,14 @@ def _one_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]:
     return single
 
 
+def _solve_last(matrix: Array, column: Array) -> Array:
+    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    white = jax.scipy.linalg.solve_triangular(factor, column, lower=True)
+    last = jnp.eye(len(matrix))[:, -1:]
+    right = jnp.hstack([last, white * (1 - last)])
+    return jax.scipy.linalg.solve_triangular(factor, right, lower=True, trans="T")
+
+
 def _over_batch(function: Callable[..., Array], *arrays: Array) -> Array:
     for _ in range(arrays[0].ndim - 2):
         function = jax.vmap(function)
@@ -55,6 +63,9 @@ def _over_batch(function: Callable[..., Array], *arrays: Array) -> Array:
 
 # The transpose of a symmetric matrix is already in the column order that LAPACK wants.
 _factor = _one_at_a_time(lambda matrix: jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False))
+# Two columns: the last row of L⁻¹, and the solution for all but the last row, with a 0 appended.
+# They come from one loop over a batch. It has no derivative, and each matrix has its own column.
+solve_last = _one_at_a_time(_solve_last)
 _general = _one_at_a_time(jnp.linalg.solve)
 _forward = _one_at_a_time(functools.partial(jax.scipy.linalg.solve_triangular, lower=True))
 _backward = _one_at_a_time(

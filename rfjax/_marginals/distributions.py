@@ -6,7 +6,6 @@ import math
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, log_ndtr, ndtri
@@ -17,6 +16,7 @@ from .._special.quantiles import COARSE, Z_LIMIT, gamma_table
 from .._special.roots import solve_increasing
 from .._special.table import Table
 from .._utils.arrays import ArrayLike, backend, to_device
+from .._utils.compiling import jit_small
 from .._utils.modules import replace
 
 # The trapezoid rule for expectations over a standard normal variable.
@@ -271,7 +271,7 @@ class Gumbel(_TwoParameters):
         return -_from_hazard(jnp.exp(-reduced))
 
 
-@jax.jit
+@jit_small
 def _weibull_exponent(variation: Array) -> Array:
     """One over the Weibull modulus, from the coefficient of variation."""
 

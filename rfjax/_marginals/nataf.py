@@ -21,6 +21,7 @@ from .._special.roots import solve_increasing
 from .._special.table import Table, tabulate
 from .._utils.arrays import ArrayLike, backend, to_device, validity_tolerance
 from .._utils.checks import as_numbers, only_if_concrete
+from .._utils.compiling import jit_small
 from .._utils.points import Points
 from .custom import as_marginal
 from .distributions import NORMAL_NODES, NORMAL_WEIGHTS, Lognormal, Marginal, Normal, Values
@@ -60,7 +61,7 @@ def power_series(products: Float[Array, "*batch order"], r: Values) -> Values:
     return jax.lax.scan(lambda total, c: ((total + c) * r, None), total, terms, reverse=True)[0]
 
 
-@eqx.filter_jit
+@jit_small
 def _coefficients(marginal: Marginal) -> Float[Array, " order"]:
     """The Hermite coefficients `a_k` of the standardized marginal."""
     values = marginal.from_normal(to_device(NORMAL_NODES))
@@ -90,6 +91,12 @@ class ClosedForm(eqx.Module):
             return rho / self.upper
         return jnp.log1p(rho * self.product) / self.logs
 
+    def series(self) -> tuple[float, float]:
+        """The slope at 0, and the `product`, which is 0 for a straight line."""
+        if self.product is None or self.logs is None:
+            return 1 / float(self.upper), 0.0
+        return float(self.product) / float(self.logs), float(self.product)
+
 
 class Inverted(eqx.Module):
     """The Gaussian correlation from a table of the inverted series, between `lower` and `upper`."""
@@ -111,7 +118,7 @@ def _solve(products: Array, rho: Values) -> Values:
     return solve_increasing(lambda r: power_series(products, r) - rho, -ones, ones)
 
 
-@jax.jit
+@jit_small
 def _invert(a: Array, b: Array) -> Inverted:
     lower, upper = power_series(a * b, jnp.array([-1.0, 1.0]))
 

@@ -1,6 +1,5 @@
 """When a Nataf-corrected kernel needs a repair, and how much the repair changes it."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +9,18 @@ from .._kernels.anisotropy import Metric, axis_scales
 from .._kernels.covariance import Covariance, blocks_of, matrix_of
 from .._linalg.arithmetic import safe_divide
 from .._utils.arrays import backend, epsilon, traced
+from .._utils.compiling import jit_small
 from .._utils.messages import show, warn
 from .._utils.points import Points, as_points
 from .nataf import Corrected
-from .nataf_repair import Shrunk, axis_fitting_lags, fitting_lags, shrunk, valid_substitute
+from .nataf_repair import (
+    Shrunk,
+    axis_fitting_lags,
+    fitting_lags,
+    is_surely_definite,
+    shrunk,
+    valid_substitute,
+)
 
 PATCH = 160  # points on which definiteness is tested at each scale: few, since it takes `eigh`
 # Changes in the physical correlation above these get a warning and an error. The first is beyond
@@ -83,7 +90,7 @@ def most_negative_eigenvalue(
     The patches have the same centre, and come from ever fewer of the points, so they are ever
     wider.
     """
-    if not isinstance(kernel, Corrected):
+    if not isinstance(kernel, Corrected) or is_surely_definite(kernel, points.shape[1]):
         return 0.0, None
     points = points[np.random.default_rng(0).permutation(len(points))[:200_000]]
     distance = np.linalg.norm(metric(points), axis=1)
@@ -101,7 +108,7 @@ def most_negative_eigenvalue(
 
 
 def _matrix(kernel: Covariance, points: Points) -> Float[np.ndarray, "k k"]:
-    blocks = eqx.filter_jit(matrix_of)(kernel, points, points)
+    blocks = jit_small(matrix_of)(kernel, points, points)
     return backend(blocks)[2].reshape(len(points) * kernel.components, -1)
 
 
@@ -137,7 +144,7 @@ def departure_notes(kernel: Covariance, dimension: int) -> tuple[str, ...]:
     )
 
 
-@eqx.filter_jit
+@jit_small
 def _shrinkage_departure(kernel: Shrunk, dimension: int) -> Float[Array, ""]:
     """The largest change in the physical correlation, to first order."""
     asked = kernel.kernel

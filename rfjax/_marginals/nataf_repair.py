@@ -11,23 +11,26 @@ continuous in the parameters, so they shrink the kernel toward the substitute on
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float
 
 from .._domains.base import lattice
 from .._kernels.anisotropy import Metric, autocorrelations, axis_scales, directions
 from .._kernels.covariance import Blocks, Covariance, blocks_of, diagonal_of, matrix_of
+from .._kernels.cross import Separable, symmetric_entries
 from .._kernels.derived import Derived
+from .._kernels.scalar import Exponential
 from .._linalg.arithmetic import einsum
 from .._linalg.batched import cholesky, solve_lower
 from .._special.roots import solve_increasing
-from .._utils.arrays import epsilon, stop_gradient, to_device
+from .._utils.arrays import epsilon, stop_gradient, to_device, traced
+from .._utils.compiling import jit_small
 from .._utils.modules import replace
 from .._utils.points import Points, as_points
-from .nataf import Corrected
+from .nataf import ClosedForm, Corrected
 
 # The distances at which a substitute is fitted, in units of the kernel's metric. At 4, little of
 # the correlation is left.
@@ -71,7 +74,7 @@ class Stretched(Derived):
         return None if factors is None else [self._scalar(factor) for factor in factors]
 
 
-@eqx.filter_jit
+@jit_small
 def valid_substitute(corrected: Covariance, lags: Points) -> Covariance:
     """The physical kernel with the Gaussian correlations at lag 0, and lengths that fit the rest.
 
@@ -146,7 +149,40 @@ def shrunk(kernel: Covariance, dimension: int) -> Covariance:
     """
     if not (isinstance(kernel, Corrected) and kernel.stationary):
         return kernel
+    if is_surely_definite(kernel, dimension):
+        return kernel
     return Shrunk(kernel, *_shrinkage(kernel, dimension))
+
+
+def is_surely_definite(kernel: Corrected, dimension: int) -> bool:
+    """Whether a bound shows that the kernel needs no repair, so that none has to be compiled.
+
+    It covers the usual case: an exponential correlation ρ, with normal or lognormal marginals. The
+    correction is then a power series in ρ, and the spectrum of ρᵏ is at most k times that of ρ. So
+    it is enough that the linear term outweighs all the others and the floor.
+    """
+    maps: Any = kernel.corrections
+    if traced(kernel) or not all(isinstance(each, ClosedForm) for each in maps.values()):
+        return False
+    scalar = kernel.kernel
+    cross = np.ones((1, 1))
+    if isinstance(scalar, Separable):
+        cross = np.asarray(scalar.correlation, np.float64)
+        scalar = scalar.kernel
+    if type(scalar) is not Exponential or cross.shape != (kernel.components,) * 2:
+        return False
+    # The correction of an entry is `slope · log1p(product · x) / product`.
+    slopes, products = np.array(symmetric_entries(lambda i, j: maps[i, j].series(), len(cross))).T
+    linear = slopes * cross
+    ratios = np.abs(products * cross)
+    if not ratios.max() < 1:
+        return False
+    others = np.linalg.norm(np.abs(linear) * ratios / (1 - ratios), 2)
+    # The substitute's lengths are at most `1 + ratio` times the kernel's, which raises its
+    # spectrum.
+    floor = FLOOR * (1 + ratios.max()) ** dimension
+    at_a_point = linear / scipy.special.exprel(np.log1p(products * cross))
+    return bool(np.linalg.eigvalsh(linear - floor * at_a_point)[0] > others)
 
 
 def _as_points_at_origin(offsets: Float[Array, "P d"]) -> Points:
@@ -159,7 +195,7 @@ def axis_fitting_lags(scales: Float[Array, " d"]) -> Points:
     return _as_points_at_origin(to_device(lags.reshape(-1, len(scales))) * scales)
 
 
-@eqx.filter_jit
+@jit_small
 def _shrinkage(kernel: Corrected, dimension: int) -> tuple[Array, Array, Array]:
     """The gains, the rate and the weight of `Shrunk`, from patches of points at several scales."""
     scales = axis_scales(kernel.kernel, dimension)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .._kernels.covariance import Covariance
 from .._kernels.derived import standard_deviations
 from .._utils.arrays import traced
+from .._utils.compiling import jit
 from .._utils.messages import show
 from .._utils.points import Points
 from .custom import is_ambiguous
@@ -112,7 +113,7 @@ class Transform(eqx.Module):
         """Raise if a function of position gives a value that no field can have."""
         if not (varies(self.mean) or varies(self.std)) or traced(self, points):
             return
-        affine = eqx.filter_jit(Transform.affine)(self, points)
+        affine = jit(Transform.affine)(self, points)
         if traced(affine):
             return
         shift, scale, *_ = map(np.asarray, affine)

@@ -27,17 +27,21 @@ from .._utils.points import map_rows
 Matrix = Float[Array, "E E"]
 Columns = Float[Array, "E k"]
 
-SYSTEM_NUMBERS = 2**19  # in the matrices that are factorized at once: 4 MB stay in a CPU's cache
+SYSTEM_NUMBERS = 2**17  # in the matrices that are factorized at once: 1 MB stay in a CPU's cache
 
 # For `jax.checkpoint`: reverse mode keeps what `innovation` has solved for, and nothing else.
 KEEP_SOLVED = jax.checkpoint_policies.save_only_these_names("solved")
+
+
+def systems_at_once(order: int) -> int:
+    return max(device_block_size(SYSTEM_NUMBERS) // order**2, 1)
 
 
 def map_systems(
     function: Callable[[Array], Any], rows: Array, order: int, policy: Any = None
 ) -> Any:
     """`function` on blocks of rows in bounded memory, when each row has a system of this order."""
-    return map_rows(function, rows, max(device_block_size(SYSTEM_NUMBERS) // order**2, 1), policy)
+    return map_rows(function, rows, systems_at_once(order), policy)
 
 
 def with_noise(matrix: Matrix, noise: Float[Array, " E"], used: Bool[Array, " E"]) -> Matrix:

@@ -45,6 +45,10 @@ def nearest_preceding(positions: Positions, count: int, first: int = 0) -> Neigh
     return table
 
 
+def random_order(count: int) -> Int[np.ndarray, " count"]:
+    return np.random.default_rng(0).permutation(count)
+
+
 def earlier_neighbours(
     positions: Positions, count: int, order: Int[np.ndarray, " E"] | None = None
 ) -> NeighbourTable:
@@ -54,7 +58,7 @@ def earlier_neighbours(
     pins long lengths down far better than a sweep along an axis does (Guinness 2018).
     """
     if order is None:
-        order = np.random.default_rng(0).permutation(len(positions))
+        order = random_order(len(positions))
     table = nearest_preceding(positions[order], count)
     return np.where(table < 0, -1, order[table])[np.argsort(order)]
 

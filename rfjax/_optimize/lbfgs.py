@@ -1,21 +1,29 @@
-"""L-BFGS, driven from the host so that the loss compiles once and may be non-finite."""
+"""L-BFGS, driven from the host so that the loss compiles once and may be non-finite.
+
+Where the curvature is about known, as from the Fisher information, the updates start from it. The
+first step is then Newton's, and the later ones correct what that curvature has wrong.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-import optax
+from jaxtyping import Float
 
 from .._parameters.vector import Vector
-from .._utils.arrays import to_device
 from .objective import Evaluation
 
 Objective = Callable[[Vector], Evaluation]
+Curvature = Float[np.ndarray, "k k"]  # in the scaled variables
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=40)  # more than a fit has parameters
+_MEMORY = 40  # steps: more than a fit has parameters
 # In the scaled variables. A longer step can land on a plateau, such as that of a length near 0.
 _LONGEST_STEP = 1.5
+# Over a longer step the curvature changes so much that the information at its end is a better
+# guide.
+_LOCAL_STEP = 0.3
+# The least curvature that is assumed. It caps a standard error at 100 in the scaled variables.
+FLAT = 1e-4
 
 
 class Iterate(NamedTuple):
@@ -23,47 +31,77 @@ class Iterate(NamedTuple):
 
     raw: Vector
     at: Evaluation
-    expected_gain: float = np.inf  # of the next step
+    expected_gain: float = np.inf  # of the step that led here
     blocked: bool = False  # whether the loss was not finite a little further on
 
 
-@jax.jit
-def _direction(gradient: jax.Array, state: Any, position: jax.Array) -> tuple[jax.Array, Any]:
-    with jax.default_matmul_precision("highest"):  # optax takes no precision argument
-        return _LBFGS.update(gradient, state, position)
+class _Secant(NamedTuple):
+    """One step, and the change in the gradient over it."""
+
+    step: np.ndarray
+    change: np.ndarray
 
 
-_fresh_state = jax.jit(_LBFGS.init)
-
-
-def descend(objective: Objective, start: Iterate, scaling: Any) -> Iterator[Iterate]:
+def descend(
+    objective: Objective,
+    start: Iterate,
+    scaling: Any,
+    curvature: Curvature | None = None,
+    stop: float = 0.0,
+) -> Iterator[Iterate]:
     """Ever lower iterates along `start.raw + scaling @ y`, until no step gains anything.
 
-    The columns of `scaling` are steps that have about the same effect on the loss.
+    The columns of `scaling` are steps that have about the same effect on the loss. If the loss
+    gives its information, that replaces `curvature`. With either, the descent also ends when the
+    next step would gain less than `stop`.
     """
     current = start
-    position = np.zeros(scaling.shape[1])
-    state = _fresh_state(to_device(position))
-    fresh = True
+    secants: list[_Secant] = []
     while (gradient := scaling.T @ current.at.gradient).any():
-        if fresh:
-            unit = np.linalg.norm(gradient)  # so that the scale of the loss does not matter
-        ascent, state = _direction(to_device(gradient / unit), state, to_device(position))
-        direction = -np.asarray(ascent, np.float64)
+        information = current.at.information
+        if information is not None:
+            curvature = scaling.T @ information @ scaling
+        direction = -_newton_step(gradient, secants, curvature)
         slope = gradient @ direction
-        found = _line_search(
-            objective, current, scaling @ direction, slope, np.abs(direction).max()
-        )
-        if found is None and fresh:
+        if curvature is not None and 0 <= -slope / 2 < stop:
+            return
+        longest = np.abs(direction).max()
+        found = _line_search(objective, current, scaling @ direction, slope, longest)
+        if found is None and not secants:
             return
         if found is None:
-            state = _fresh_state(to_device(position))
-            fresh = True
+            secants = []
             continue
-        step, current = found
-        position = position + step * direction
-        yield current._replace(expected_gain=np.inf if fresh else -slope / 2)
-        fresh = False
+        length, current = found
+        yield current._replace(expected_gain=-slope / 2 if secants else np.inf)
+        secant = _Secant(length * direction, scaling.T @ current.at.gradient - gradient)
+        if information is not None and length * longest > _LOCAL_STEP:
+            secants = []
+        elif secant.step @ secant.change > 0:
+            secants = [*secants[1 - _MEMORY :], secant]
+
+
+def _newton_step(
+    gradient: np.ndarray, secants: list[_Secant], curvature: Curvature | None
+) -> np.ndarray:
+    """The inverse Hessian times the gradient (Nocedal and Wright 2006, Algorithm 7.4)."""
+    result = gradient.copy()
+    shares = []
+    for step, change in reversed(secants):
+        shares.append(step @ result / (step @ change))
+        result -= shares[-1] * change
+    if curvature is not None:
+        values, axes = np.linalg.eigh(curvature)
+        # Along an axis with little curvature, this keeps the step to about 1.
+        result = axes @ (result @ axes / np.maximum(values, np.abs(gradient @ axes) + FLAT))
+    elif secants:
+        step, change = secants[-1]
+        result *= step @ change / (change @ change)
+    else:
+        result /= np.linalg.norm(gradient)
+    for (step, change), share in zip(secants, reversed(shares)):
+        result += (share - change @ result / (step @ change)) * step
+    return result
 
 
 def _line_search(

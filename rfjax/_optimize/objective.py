@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._parameters.vector import Parameters, Vector
 from .._utils.arrays import to_argument
+from .._utils.compiling import jit
 
 
 class Evaluation(NamedTuple):
@@ -19,9 +19,10 @@ class Evaluation(NamedTuple):
     gradient: Vector
     values: Vector  # of the free parameters
     score: float  # the second result of the loss
+    information: Float[np.ndarray, "free free"] | None = None  # the expected Hessian, if known
+    jacobian: Float[np.ndarray, "free free"] | None = None  # of the values; it comes with that
 
 
-@eqx.filter_jit
 def _evaluate(raw: Array, parameters: Parameters, loss: Any, weight: Array) -> Any:
     def total(raw: Array) -> tuple[Array, tuple[Array, Array]]:
         module, values = parameters.decode(raw)
@@ -31,13 +32,19 @@ def _evaluate(raw: Array, parameters: Parameters, loss: Any, weight: Array) -> A
     return jax.value_and_grad(total, has_aux=True)(raw)
 
 
-def objective(parameters: Parameters, loss: Any, weight: float) -> Callable[[Vector], Evaluation]:
-    """`loss(module)` gives the value to lower, and a score to report. `weight` is the barrier's."""
+def objective(
+    parameters: Parameters, loss: Any, weight: float, work: float = np.inf
+) -> Callable[[Vector], Evaluation]:
+    """`loss(module)` gives the value to lower, and a score to report.
+
+    `weight` is the barrier's, and `work` is as for `jit`.
+    """
+    compiled = jit(_evaluate, work)
 
     def evaluate(raw: Vector) -> Evaluation:
         (value, (values, score)), gradient = jax.tree.map(
             lambda x: np.asarray(x, np.float64),
-            _evaluate(to_argument(raw), parameters, loss, to_argument(weight)),
+            compiled(to_argument(raw), parameters, loss, to_argument(weight)),
         )
         finite = np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(values).all()
         return Evaluation(float(value) if finite else np.inf, gradient, values, float(score))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._utils.arrays import ArrayLike, to_device, traced, validity_tolerance
 from .._utils.checks import as_count, as_numbers
+from .._utils.compiling import jit_small
 from .declared import Declared
 from .names import Names, Path, nodes_on_path
 from .ranges import Range
@@ -206,7 +207,7 @@ class _Builder(eqx.Module):
         return _build(self, raw)
 
 
-@eqx.filter_jit
+@jit_small
 def _build(builder: _Builder, raw: Float[Array, " k"]) -> Any:
     return synchronized(builder.parameters.decode(raw[np.array(builder.slots)])[0])
 

@@ -1,19 +1,21 @@
 """The posterior density, in coordinates `x` whose prior is standard normal."""
 
+import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._calibration.fit_problem import BARRIER, Cost, Problem
+from .._likelihood.padding import padded
 from .._likelihood.realizations import arrange
 from .._marginals.distributions import Lognormal, Normal
 from .._optimize.objective import Evaluation, objective
 from .._parameters.vector import Parameters, Vector
 from .._utils.arrays import to_argument
+from .._utils.compiling import jit, jit_small
 from .priors import Prior
 
 Point = Float[np.ndarray, " k"]
@@ -31,7 +33,8 @@ class Density:
     def __init__(
         self, problem: Problem, prior: Prior, parameters: Parameters, shrink: bool
     ) -> None:
-        stacks, _ = arrange(parameters.module.field, problem.data, problem.approximation)
+        pad = functools.partial(padded, coarse=False)
+        stacks, _ = arrange(parameters.module.field, problem.data, problem.approximation, pad=pad)
         self.problem = problem
         self.prior = prior
         self.parameters = parameters
@@ -53,7 +56,7 @@ class Density:
         for data in self.problem.data:  # expectation propagation
             if data.censored is not None:
                 work += 0.15 * len(data.noisy)
-            elif any(kind is not Normal for kind in kinds):
+            elif self.problem.propagates:
                 work += 0.06 * len(data.noisy)
         work += 3 * sum(kind not in (Normal, Lognormal) for kind in kinds)  # tables for Nataf
         return float(work)
@@ -97,12 +100,12 @@ def log_density(prior: Prior, parameters: Parameters, cost: Cost, x: Array) -> F
     return jnp.where(jnp.isfinite(total), -total, -jnp.inf)
 
 
-@eqx.filter_jit
+@jit_small
 def _with_jacobian(prior: Prior, x: Array) -> tuple[Array, Array]:
     return jax.jacfwd(prior)(x), prior(x)
 
 
-@eqx.filter_jit
+@jit
 def _log_densities(x: Array, count: Array, *arguments: Any) -> Array:
     def add(i: Array, log_densities: Array) -> Array:
         return log_densities.at[i].set(log_density(*arguments, x[i]))  # type: ignore[call-arg]
@@ -110,7 +113,7 @@ def _log_densities(x: Array, count: Array, *arguments: Any) -> Array:
     return jax.lax.fori_loop(0, count, add, jnp.zeros(len(x)))
 
 
-@eqx.filter_jit
+@jit_small
 def _values(x: Array, _: Array, prior: Prior, parameters: Parameters) -> Array:
     return jax.lax.map(lambda row: parameters.decode(prior(row))[1], x)
 

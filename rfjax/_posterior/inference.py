@@ -174,9 +174,8 @@ class Inference:
     def _ascend(self, density: Density, x: Point) -> tuple[Iterate, Hessian] | None:
         """The mode that is reached from x and its Hessian, or None if the density is 0 at x."""
         scaling = STEP * np.eye(density.size)
-        search = Search(density.objective, scaling, MAX_STEPS, self.progress)
-        search.path = [Iterate(x, density.objective(x))]
-        if search.last.value == np.inf:
+        search = Search(scaling, MAX_STEPS, self.progress)
+        if search.begin_at(density.objective, x).at.value == np.inf:
             return None
         hessian = search.approach()
         return search.path[-1], hessian

@@ -7,9 +7,8 @@ is tabulated for one draw, and serves all. For a normal field with flat priors t
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # whose `interpolate` then loads on first use
 from jaxtyping import Float
-from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
 from .._fields.uncertain import KNOTS, TriangularMap
@@ -106,8 +105,8 @@ def triangular_map_around(
         t, logs, shift, log_stretch = map(np.array, zip(*nodes))
         quantiles[i] = _quantiles(t, logs)
         if i < stds:
-            shifts[i] = CubicSpline(t, shift)(quantiles[i]).T
-            log_stretches[i] = CubicSpline(t, log_stretch)(quantiles[i]).T
+            shifts[i] = scipy.interpolate.CubicSpline(t, shift)(quantiles[i]).T
+            log_stretches[i] = scipy.interpolate.CubicSpline(t, log_stretch)(quantiles[i]).T
     return TriangularMap(*map(to_device, (quantiles, shifts, log_stretches)))
 
 
@@ -150,8 +149,9 @@ def _nodes(objective: Objective, mode: Mode, steps: Steps, i: int, integrate: bo
 def _quantiles(t: np.ndarray, logs: np.ndarray) -> Float[np.ndarray, " knots"]:
     """Those at the normal scores `KNOTS`. Each tail is summed from its own end."""
     grid = np.linspace(t[0], t[-1], 4001)
-    density = np.exp(CubicSpline(t, logs - logs.max())(grid))
-    below = cumulative_trapezoid(density, initial=0)
-    above = cumulative_trapezoid(density[::-1], initial=0)[::-1]
+    density = np.exp(scipy.interpolate.CubicSpline(t, logs - logs.max())(grid))
+    areas = (density[1:] + density[:-1]) / 2
+    below = np.append(0, np.cumsum(areas))
+    above = np.append(np.cumsum(areas[::-1])[::-1], 0)
     shares = np.maximum(np.minimum(below, above) / below[-1], 1e-30)
     return np.interp(KNOTS, np.where(below < above, 1, -1) * ndtri(shares), grid)

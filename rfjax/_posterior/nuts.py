@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._linalg.arithmetic import dot
 from .._utils.arrays import to_device
+from .._utils.compiling import jit
 from .density import Density, log_density
 from .importance_sampling import Sample
 
@@ -57,7 +57,7 @@ def run_chains(
     )
 
 
-@eqx.filter_jit
+@jit
 def _chain(key: Array, start: Array, centre: Array, factor: Array, arguments: Any) -> Array:
     import blackjax
 

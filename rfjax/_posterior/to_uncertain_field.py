@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,6 +13,7 @@ from .._fields.uncertain import Draw, Moments, UncertainField
 from .._parameters.names import Entry, flat_index
 from .._parameters.selection import Selection
 from .._utils.arrays import to_device, to_indices
+from .._utils.compiling import jit_small
 from .density import Density, Point, Rows
 from .importance_sampling import Sample
 from .laplace import conditional_mode, triangular_map_around
@@ -162,6 +162,6 @@ def too_narrow(density: Density, parts: Split, sample: Sample, field: UncertainF
     return [place for place, ratio in zip(parts.places, drawn / wanted) if not ratio > LEAST_SPREAD]
 
 
-@eqx.filter_jit
+@jit_small
 def _scores(moments: Moments, draws: Array, xi: Array) -> Float[Array, "S q"]:
     return jax.vmap(moments.scores)(draws, xi)

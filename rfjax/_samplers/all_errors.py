@@ -8,15 +8,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._kernels.covariance import Covariance
-from .._utils.arrays import stop_gradient, to_device
+from .._utils.arrays import stop_gradient, to_device, traced
+from .._utils.compiling import jit, jit_small
 from .._utils.modules import replace
 from .._utils.points import Points
 from .average_errors import AverageErrors, Regions, average_errors
 from .base import SamplerReport
 from .entry_errors import EntryErrors, Patches, patch_errors, prior_errors
+from .factors import pair_work
 from .kernel_parts import PartLags
 from .linear_map import LinearMap
+from .matheron import LocalKrigingMap
 from .worst_pair import SearchSet, worst_pair_error
+
+# A factor's error below this is under 1% of the least conditional variance that errors refer to.
+# Only float64 reaches it.
+ROUND_OFF = 4e-10
 
 
 class Checks(eqx.Module):
@@ -54,10 +61,30 @@ def entry_errors(
     one that is `drawn`, which may be its substitute.
     """
     linear, asked, drawn = stop_gradient((linear, asked, drawn))
-    errors = prior_errors(linear.factor, asked, linear.sites, checks.rows)
-    if checks.patches is None:
+    work = pair_work(asked, linear.sites)
+    # An exact factor's work is in its matrix products, which do not gain from optimizing.
+    row_work = len(checks.rows) * linear.factor.terms if linear.factor.exact else work
+    errors = jit(prior_errors, row_work)(linear.factor, asked, linear.sites, checks.rows)
+    if checks.patches is None or is_exact(linear, errors):
         return errors
-    return EntryErrors(*map(jnp.maximum, errors, patch_errors(linear, drawn, checks.patches)))
+    in_patches = jit(patch_errors, work)(linear, drawn, checks.patches)
+    return _larger(errors, in_patches)
+
+
+@jit_small
+def _larger(first: EntryErrors, second: EntryErrors) -> EntryErrors:
+    return EntryErrors(*map(jnp.maximum, first, second))
+
+
+def is_exact(linear: LinearMap, errors: EntryErrors) -> bool:
+    """Whether no step is an approximation, and the rows show only round-off.
+
+    The other checks could then find nothing.
+    """
+    is_local = isinstance(linear.kriging, LocalKrigingMap)
+    if not linear.factor.exact or linear.cells is not None or is_local or traced(linear, errors):
+        return False
+    return errors.worst < ROUND_OFF
 
 
 def all_errors(
@@ -66,31 +93,43 @@ def all_errors(
     """The errors of averages and of the worst pair, beside those of `entries`."""
     linear, asked, drawn = stop_gradient((linear, asked, drawn))
     assert checks.regions is not None
-    averages = average_errors(linear, asked if linear.kriging is None else drawn, checks.regions)
+    if is_exact(linear, entries):
+        zero = to_device(0)
+        return AllErrors(entries, zero, AverageErrors(entries.covariance, zero))
+    work = pair_work(asked, linear.sites)
+    averages = jit(average_errors, work)(
+        linear, asked if linear.kriging is None else drawn, checks.regions
+    )
     if linear.kriging is not None and checks.lags is not None:
         # The kernel asked for is indefinite, so only its prior can be compared.
         prior = replace(linear, kriging=None, data_sites=None)
-        departure = average_errors(prior, asked, checks.regions).drawing
+        departure = jit(average_errors, work)(prior, asked, checks.regions).drawing
         averages = averages._replace(drawing=jnp.maximum(averages.drawing, departure))
     if checks.searched is None:
         return AllErrors(entries, to_device(0), averages)
-    return AllErrors(entries, worst_pair_error(linear, drawn, checks.searched), averages)
+    return AllErrors(entries, jit(worst_pair_error, work)(linear, drawn, checks.searched), averages)
 
 
 def report_of(linear: LinearMap, checks: Checks, errors: AllErrors) -> SamplerReport:
+    covariance, average = _combined(errors)
+    checked = _checked(checks, is_exact(linear, errors.entries))
+    return SamplerReport(linear.factor.name, errors.entries.variance, covariance, average, checked)
+
+
+def _checked(checks: Checks, exact: bool) -> str:
+    """In words, where the errors were measured."""
     assert checks.regions is not None
     parts = [f"{len(checks.rows)} rows of the covariance"]
+    if exact:
+        return f"{parts[0]}, which show that the factor is exact"
     if checks.patches is not None:
         parts.append(f"{len(checks.patches.outputs)} patches")
     if checks.searched is not None:
         parts.append(f"a search for the worst pair among {checks.searched.outputs:,} points")
     parts.append(f"the averages over {len(checks.regions)} regions")
-    covariance, average = _combined(errors)
-    return SamplerReport(
-        linear.factor.name, errors.entries.variance, covariance, average, ", ".join(parts)
-    )
+    return ", ".join(parts)
 
 
-@eqx.filter_jit
+@jit_small
 def _combined(errors: AllErrors) -> tuple[Array, Array]:
     return jnp.maximum(errors.entries.covariance, errors.pair), jnp.maximum(*errors.averages)

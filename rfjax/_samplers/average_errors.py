@@ -8,7 +8,6 @@ small at each site, and so is its sampling error.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from .._linalg.arithmetic import dot, einsum, hash_noise, qr, safe_divide
 from .._utils.arrays import as_leaf, epsilon
 from .._utils.backend import device_block_size
 from .._utils.points import BLOCK_NUMBERS, map_rows
+from .grid_averages import grid_average_error, is_stationary_on_grid
 from .linear_map import LinearMap, pulled_back
 from .matheron import LocalKrigingMap
 
@@ -48,9 +48,10 @@ def regions_for(centres: np.ndarray, data: np.ndarray | None, site_count: int, n
     return as_leaf(np.packbits(choose_regions(centres, data, count), axis=1))
 
 
-@eqx.filter_jit
 def average_errors(linear: LinearMap, kernel: Covariance, regions: Regions) -> AverageErrors:
     """The largest error in the covariance of the components' averages over any region."""
+    if is_stationary_on_grid(linear, kernel):
+        return AverageErrors(grid_average_error(linear, kernel, regions), jnp.zeros(()))
     n = kernel.components
     factor = linear.factor
     inside = jnp.unpackbits(regions, axis=1, count=linear.outputs).astype(float)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._designs.devices import place
 from .._designs.field_map import FieldMap
 from .._utils.arrays import ArrayLike, to_indices, traced
+from .._utils.compiling import jit
 from .._utils.limits import require_matrix
 from .._utils.messages import show
 
@@ -170,7 +171,7 @@ class Sampler(FieldMap):
         return place(_values_at, self, index, xi, self._outputs, device)
 
 
-@eqx.filter_jit
+@jit
 def _values_at(sampler: Sampler, index: Array | None, xi: Array) -> Float[Array, "S P n"]:
     values = sampler._values(xi)
     return values if index is None else values[:, index]

@@ -37,29 +37,23 @@ from .kernel_parts import with_substitute
 from .matheron import ExactKrigingMap, KrigingMap, LocalKrigingMap
 from .one_field import OneField, assemble
 from .refinement import refined
+from .request import Request
 from .sites import Sites, distinct_sites
 from .trials import MeasuredTrial, Problem, Trial, Variant, measure_all, try_candidate
 
-# With variants the tolerance is divided by this. One ordering must serve them all, and this starts
+# One ordering must serve all the variants, so the tolerance is divided by this. They then start
 # with 1.5 times the neighbours.
-# One ordering must serve all the variants, so they start with 1.5 times the neighbours.
 STRICTER = 2.25
 
 
 def build(
     field: RandomField,
     where: Mesh | ArrayLike,
-    tolerance: float,
-    leading: int,
-    averages: bool,
-    order: int | None = None,
+    request: Request,
     variants: tuple[Variant, ...] = (),
 ) -> OneField:
-    """A sampler for one field.
-
-    `order` asks for that many Gauss points on each axis of a cell. The structure is made accurate
-    for the `variants` too.
-    """
+    """A sampler for one field. Its structure is made accurate for the `variants` too."""
+    tolerance, leading, averages, order, quick_start = request
     expect_field(field)
     if traced(field, where, tolerance) or under_jit():
         raise TypeError(
@@ -79,7 +73,7 @@ def build(
     extent = centres if mesh is None else mesh.points
     data = [] if field.observations is None else [field.observations.points]
     metric = measure_anisotropy(prior.kernel, np.concatenate([extent, *data]) if data else extent)
-    builder = _Builder(field, prior, centres, metric, tolerance, variants)
+    builder = _Builder(field, prior, centres, metric, tolerance, variants, quick_start)
     trial = (
         builder.first_accurate(None) if mesh is None else builder.with_cell_averages(mesh, order)
     )
@@ -111,6 +105,7 @@ class _Builder(NamedTuple):
     metric: Metric
     tolerance: float
     variants: tuple[Variant, ...]
+    quick_start: bool
 
     def with_cell_averages(self, mesh: Mesh, order: int | None) -> Trial:
         """Take more points in the cells until the entries are accurate, or no more can be added."""
@@ -132,7 +127,9 @@ class _Builder(NamedTuple):
         """The first candidate whose single entries are accurate enough, or else the best."""
         problem = self._problem(cells)
         tolerance = self.tolerance / (STRICTER if self.variants else 1)
-        sequence = candidates(problem.drawn, problem.sites, self.metric, tolerance)
+        sequence = candidates(
+            problem.drawn, problem.sites, self.metric, tolerance, self.quick_start
+        )
         best = trial = try_candidate(problem, next(sequence))
         while problem.aim < best.entries.worst < np.inf:
             try:

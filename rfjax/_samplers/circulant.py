@@ -65,6 +65,19 @@ class CirculantFactor(CovarianceFactor):
             self.counts, self.periods, [[scale * x for x in row] for row in rows]
         )
 
+    def at_lags(self, lags: list[np.ndarray]) -> Float[Array, "n n *lags"]:
+        """The covariance that it draws, at every combination of these lags in grid steps."""
+        assert self.rows is not None
+        spectra = [
+            [total(a * b.conj() for a, b in zip(row, other)) for other in self.rows]
+            for row in self.rows
+        ]
+        periodic = jnp.fft.irfftn(jnp.array(spectra), self._shape, range(-len(self._shape), 0))
+        result = periodic.reshape(*periodic.shape[:2], *self.periods) * 2 / math.prod(self.periods)
+        for axis, (lag, period) in enumerate(zip(lags, self.periods), 2):
+            result = jnp.take(result, lag.astype(int) % period, axis, mode="clip")
+        return result
+
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.rows is not None
         parts = noise.reshape(len(noise), len(self.rows), 2, *self.rows[0][0].shape)

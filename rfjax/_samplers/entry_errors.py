@@ -52,7 +52,6 @@ def probe_rows(places: np.ndarray, n: int, inner: np.ndarray) -> Int[Array, " k"
     return to_indices(entries)
 
 
-@eqx.filter_jit
 def prior_errors(
     factor: CovarianceFactor, kernel: Covariance, sites: Points, rows: Int[Array, " k"]
 ) -> EntryErrors:
@@ -108,7 +107,6 @@ def choose_patches(
     return Patches(to_indices(outputs), flat, to_device(shares), entries)
 
 
-@eqx.filter_jit
 def patch_errors(linear: LinearMap, kernel: Covariance, patches: Patches) -> EntryErrors:
     """The errors of the outputs' covariance in each patch, relative to their own variances."""
     n = kernel.components

@@ -24,6 +24,9 @@ from .sites import Sites
 from .vecchia import vecchia_structure
 
 SMALL = 3000  # Up to this order a dense factor takes under a second, and is the first choice.
+QUICK_DENSE = (
+    8000  # Up to this order it is ready before a sparse one has been compiled and checked.
+)
 LARGEST_DENSE = 10_000  # Up to this order it is the last resort. It then has 800 MB.
 LARGEST_HEAD = 4096  # the order of a dense factor for the first sites, or for one axis of a grid
 LARGEST_LOCAL = 400  # the order of one site's system of neighbours
@@ -49,14 +52,15 @@ class Candidate(NamedTuple):
 
 
 # A generator that is sent each candidate's error over the aim, and yields a more accurate one.
-# It is sent each candidate's error over the one aimed at, and yields a tighter one if it can.
 Candidates = Generator[Candidate, float, None]
 
 
-def candidates(kernel: Covariance, sites: Sites, metric: Metric, tolerance: float) -> Candidates:
+def candidates(
+    kernel: Covariance, sites: Sites, metric: Metric, tolerance: float, quick_start: bool = False
+) -> Candidates:
     """The candidates for a whole kernel."""
     chooser = _Chooser(kernel, sites, metric, tolerance)
-    return chooser.with_cross_correlation(chooser.sequence())
+    return chooser.with_cross_correlation(chooser.sequence(quick_start))
 
 
 def term_candidates(
@@ -112,13 +116,17 @@ class _Chooser:
         except StopIteration:
             return
 
-    def sequence(self) -> Candidates:
+    def sequence(self, quick_start: bool) -> Candidates:
         if self.count * self.n <= SMALL and not self.all_per_axis:
             yield self._dense()
             return
         for head in self._grid_factors():
             yield self._with_off_grid_data(head, OFF_GRID)
-        if not self.all_per_axis:
+        if self.all_per_axis:
+            return
+        if quick_start and self.count * self.n <= min(QUICK_DENSE, LARGEST_DENSE):
+            yield self._dense()
+        else:
             yield from self.scattered()
 
     def term_sequence(self) -> Candidates:

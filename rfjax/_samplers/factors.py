@@ -17,6 +17,7 @@ from .._kernels.grid_structure import kernel_factors
 from .._linalg.arithmetic import dot, einsum, total
 from .._linalg.cholesky import cholesky_with_jitter, small_cholesky
 from .._neighbours.ordering import multilevel_order, z_curve
+from .._utils.compiling import jit
 from .._utils.points import Points
 
 
@@ -47,8 +48,16 @@ class CovarianceFactor(eqx.Module):
         """S samples of the n components at the N sites."""
 
 
-@eqx.filter_jit
 def fit_factor(factor: CovarianceFactor, kernel: Covariance, sites: Points) -> CovarianceFactor:
+    return jit(_fitted, pair_work(kernel, sites))(factor, kernel, sites)
+
+
+def pair_work(kernel: Covariance, sites: Points) -> float:
+    """About the `work` of a step in building a sampler: a few numbers for each pair."""
+    return 4.0 * (len(sites) * kernel.components) ** 2
+
+
+def _fitted(factor: CovarianceFactor, kernel: Covariance, sites: Points) -> CovarianceFactor:
     return factor.fitted(kernel, sites)
 
 

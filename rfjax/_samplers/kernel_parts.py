@@ -14,6 +14,7 @@ from .._kernels.terms import Added, terms_of
 from .._linalg.arithmetic import safe_divide
 from .._marginals.nataf import Corrected
 from .._marginals.nataf_repair import Stretched, fitted_rate, valid_substitute
+from .._utils.compiling import jit_small
 from .._utils.modules import replace
 from .._utils.points import Points
 
@@ -100,7 +101,7 @@ def with_substitute(prior: Latent, lags: Points | PartLags | None) -> Latent:
     return prior if lags is None else replace(prior, kernel=valid_substitute(prior.kernel, lags))
 
 
-@eqx.filter_jit
+@jit_small
 def _substitute_by_parts(corrected: Covariance, fitting: PartLags) -> Covariance:
     """Each physical part, with the variance of its increment and lengths that fit the rest."""
     if not isinstance(corrected, Corrected):

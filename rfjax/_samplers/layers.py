@@ -14,6 +14,7 @@ from .._fields.field import RandomField
 from .._fields.uncertain import UncertainField
 from .._utils.arrays import to_indices, traced
 from .._utils.checks import as_count, expect
+from .._utils.compiling import jit
 from .._utils.messages import in_layer, warn
 from .._utils.modules import replace
 from .base import Sampler, SamplerReport
@@ -21,6 +22,7 @@ from .build import build, check_leading
 from .one_field import OneField
 from .posterior_build import build_mixture
 from .posterior_mixture import PosteriorMixture
+from .request import Request
 
 Layers = Mapping[str, RandomField | UncertainField]
 Part = OneField | PosteriorMixture
@@ -77,7 +79,7 @@ class Layered(Sampler):
         values = [part._values(x) for part, x in zip(self._parts, own)]
         return jnp.concatenate(values, axis=1)[:, self._places]
 
-    @eqx.filter_jit
+    @jit
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
         rows = self._places[index]
         blocks = []
@@ -106,27 +108,24 @@ def layers_of(sampler: Layered) -> dict[str, Sampler]:
     return dict(zip(sampler._regions, sampler._parts))
 
 
-def build_part(field: RandomField | UncertainField, *arguments: Any) -> Part:
-    """The other arguments are those of `build`."""
+def build_part(field: RandomField | UncertainField, where: Any, request: Request) -> Part:
     if isinstance(field, UncertainField):
-        return build_mixture(field, *arguments)
-    return build(field, *arguments)
+        return build_mixture(field, where, request)
+    return build(field, where, request)
 
 
-def build_layers(
-    fields: Layers, mesh: Any, tolerance: float, leading: int, averages: bool, order: int | None
-) -> Layered:
+def build_layers(fields: Layers, mesh: Any, request: Request) -> Layered:
     expect("where", mesh, Mesh, "a Mesh with regions, since the field has layers")
     check_names(fields)
     cells = partition(mesh, fields)
     parts = []
     n = next(iter(fields.values())).components
-    leading = as_count("leading", leading, 0)
+    leading = as_count("leading", request.leading, 0)
     check_leading(leading, n * len(mesh.labels))
     for (name, field), own in zip(fields.items(), cells):
         with in_layer(name):
             most = min(leading, n * len(own))
-            parts.append(build_part(field, mesh.region(name), tolerance, most, averages, order))
+            parts.append(build_part(field, mesh.region(name), request._replace(leading=most)))
     owners = _leading_owners(parts, leading)
     if leading:
         parts = [part._with_leading(int(np.sum(owners == k))) for k, part in enumerate(parts)]

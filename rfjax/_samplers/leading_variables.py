@@ -14,6 +14,7 @@ from .._eigen.solver_choice import choose_solver
 from .._eigen.ties import fix_basis
 from .._linalg.arithmetic import dot
 from .._linalg.operators import Operator
+from .._utils.compiling import jit
 from .._utils.points import Points, map_rows
 from .linear_map import LinearMap, pulled_back
 
@@ -39,7 +40,7 @@ class _OutputCovariance(Operator):
         return map_rows(product, vectors.T, self.linear.block).T
 
 
-@eqx.filter_jit
+@jit
 def directions(
     linear: LinearMap, n: int, count: int
 ) -> tuple[Float[Array, "m M"], Bool[Array, ""]]:

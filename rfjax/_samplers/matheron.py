@@ -17,6 +17,7 @@ from .._kriging.neighbour_selection import Entries, PointGroups
 from .._kriging.observations import Data
 from .._linalg.arithmetic import dot, einsum
 from .._utils.cache import LastResult
+from .._utils.compiling import jit
 from .._utils.modules import replace
 from .._utils.points import Points, map_blocks
 
@@ -115,7 +116,7 @@ class LocalKrigingMap(KrigingMap):
         return self.system.change(entries, points, sums)
 
 
-@eqx.filter_jit
+@jit
 def _with_weights(kriging: LocalKrigingMap, points: Points) -> tuple[LocalKrigingMap, Array]:
     """The map with its weights, and one weight of each group, which is NaN if that was singular."""
     local = kriging.system

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from .._marginals.transform import Affine, Transform
 from .._parameters.declared import with_array_leaves
 from .._utils.arrays import traced
 from .._utils.checks import only_if_concrete
+from .._utils.compiling import jit
 from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
 from .._utils.points import map_rows
@@ -98,7 +98,7 @@ class OneField(Sampler):
 
         return map_rows(block, xi, linear.block)
 
-    @eqx.filter_jit
+    @jit
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
         linear = self._linear
         scale = self._affine[1]
@@ -114,7 +114,7 @@ class OneField(Sampler):
         entries = (shape[1] * index[:, None] + jnp.arange(shape[1])).ravel()
         return map_rows(rows, entries, linear.block).reshape(len(index), shape[1], *shape)
 
-    @eqx.filter_jit
+    @jit
     def _leading_variances(self) -> Float[Array, " m"]:
         """The variance that each leading variable gives."""
         assert self._directions is not None
@@ -176,7 +176,8 @@ def assemble(
         rows, converged = leading_variables.directions(linear, len(transform.names), count)
         _check_leading(converged, count)
     bare = replace(transform, mean=None, std=None, variance=None)
-    return OneField(report, linear, checks, bare, *_offsets(transform, linear), rows)
+    work = linear.terms * (len(linear.data.entries) if linear.data else 1)
+    return OneField(report, linear, checks, bare, *jit(_offsets, work)(transform, linear), rows)
 
 
 @only_if_concrete
@@ -204,7 +205,6 @@ def _check_leading(converged: Array, count: int) -> None:
         )
 
 
-@eqx.filter_jit
 def _offsets(transform: Transform, linear: LinearMap) -> tuple[Affine, Array | None]:
     """The shift and scale at the points, and the kriged mean of Z."""
     points = linear.points

@@ -22,6 +22,7 @@ from .._marginals.trend import varies
 from .._parameters.names import list_entries
 from .._utils.arrays import ArrayLike, as_leaf, to_device
 from .._utils.checks import as_tolerance
+from .._utils.compiling import jit_small
 from .._utils.limits import memory_limit
 from .._utils.messages import RandomFieldWarning, warn
 from .._utils.modules import replace
@@ -30,6 +31,7 @@ from .._utils.progress import announce
 from .build import build
 from .linear_map import LinearMap
 from .posterior_mixture import PosteriorMixture, with_separable_substitute
+from .request import Request
 from .trials import Variant
 
 # The share of memory that the factors of all draws may take. Beyond it, each batch computes them.
@@ -43,23 +45,20 @@ WARNED_SHARE = 0.01  # of samples in which a trend reaches 0
 
 
 def build_mixture(
-    field: UncertainField,
-    where: Mesh | ArrayLike,
-    tolerance: float,
-    leading: int,
-    averages: bool,
-    order: int | None = None,
+    field: UncertainField, where: Mesh | ArrayLike, request: Request
 ) -> PosteriorMixture:
-    """A sampler for an uncertain field. The arguments are those of `build`."""
+    """A sampler for an uncertain field."""
     for note in field.notes:
         warn(note)
-    lags, error = _separable_substitute(field.centre.field, where, as_tolerance(tolerance, 0.02))
+    tolerance = as_tolerance(request.tolerance, 0.02)
+    lags, error = _separable_substitute(field.centre.field, where, tolerance)
     conditional, *extremes = (
         with_separable_substitute(field.conditional(draw), lags)
         for draw in (field.centre, *_extremes(field))
     )
     variants = tuple(map(_variant, extremes))
-    centre = build(conditional, where, tolerance, leading, averages, order, variants)
+    # A large dense factor for each draw would not be quick.
+    centre = build(conditional, where, request._replace(quick_start=False), variants)
     assert centre.report.average_error is not None
     report = replace(centre.report, average_error=centre.report.average_error + error)
     noise = None if field.observations is None else field.observations.noise
@@ -128,24 +127,30 @@ def _stack(arrays: Any) -> Array:
 
 def _all_linears(mixture: PosteriorMixture, draws: tuple[Draw, ...]) -> LinearMap:
     """The linear maps of all draws, stacked. They are filled in one by one, to save memory."""
-    leaves, structure = jax.tree.flatten(mixture._centre._linear)
-    stacks: dict[int, np.ndarray] = {}
+    centre, structure = jax.tree.flatten(mixture._centre._linear)
+    leaves = list(centre)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RandomFieldWarning)  # The centre has already warned.
         for k, draw in enumerate(draws):
             for i, leaf in enumerate(jax.tree.leaves(mixture._refitted(draw))):
-                if i not in stacks and eqx.is_array(leaf) and _differs(leaf, leaves[i]):
-                    stacks[i] = np.repeat(np.asarray(leaves[i])[None], len(draws), axis=0)
-                if i in stacks:
-                    stacks[i][k] = leaf
-    for i in list(stacks):
-        if not np.isfinite(stacks[i]).all():
-            raise ValueError(
-                "The kernel is not finite for some likely values of the parameters. Give priors "
-                "that keep them where it is, or use a simpler model."
-            )
-        leaves[i] = jax.device_put(stacks.pop(i))
+                if leaves[i] is centre[i] and eqx.is_array(leaf) and _differs(leaf, centre[i]):
+                    leaves[i] = np.empty((len(draws), *leaf.shape), leaf.dtype)
+                    leaves[i][:k] = centre[i]
+                if leaves[i] is not centre[i]:
+                    leaves[i][k] = _finite(leaf)
+    for i, leaf in enumerate(centre):
+        if leaves[i] is not leaf:
+            leaves[i] = jax.device_put(leaves[i])
     return jax.tree.unflatten(structure, leaves)
+
+
+def _finite(array: Array) -> Array:
+    if not np.isfinite(np.asarray(array).sum()):
+        raise ValueError(
+            "The kernel is not finite for some likely values of the parameters. Give priors that "
+            "keep them where it is, or use a simpler model."
+        )
+    return array
 
 
 def _differs(array: Array, other: Array) -> bool:
@@ -177,7 +182,7 @@ def _check_trends(mixture: PosteriorMixture) -> None:
             )
 
 
-@eqx.filter_jit
+@jit_small
 def _not_positive(
     moments: Moments, draws: Draw, edges: Array, points: Points, xi: Float[Array, "S 1+p"]
 ) -> Float[Array, " n"]:

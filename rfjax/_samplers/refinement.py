@@ -6,6 +6,7 @@ import numpy as np
 
 from .._marginals.nataf import Corrected
 from .._marginals.nataf_checks import needs_substitute
+from .._utils.compiling import jit
 from .._utils.limits import TooLarge
 from .._utils.progress import announce
 from .all_errors import largest
@@ -80,7 +81,7 @@ def _with_accurate_kriging(result: MeasuredTrial) -> MeasuredTrial:
 def _error_is_the_substitutes(result: MeasuredTrial) -> bool:
     """Whether the factor draws its substitute accurately, so that a better factor cannot help."""
     problem = result.trial.problem
-    errors = average_errors(result.trial.linear, problem.drawn, problem.regions)
+    errors = jit(average_errors)(result.trial.linear, problem.drawn, problem.regions)
     return largest(errors.drawing, result.errors.pair) <= MARGIN * problem.tolerance / 2
 
 

@@ -30,7 +30,6 @@ from .sites import Sites
 from .worst_pair import choose_searched
 
 # The checks see only part of the covariance, so an error must be under this share of the tolerance.
-# Probes see only part of the covariance, so a candidate must stay this far below the tolerance.
 MARGIN = 0.7
 # For errors that are the same everywhere, or that were sought where they are largest.
 NARROW_MARGIN = 0.9

@@ -24,7 +24,6 @@ from .matheron import LocalKrigingMap
 
 # The budget for values at points, and again at data. The search computes the kernel between them
 # three times.
-# Values at points, and as many at data. The search takes the kernel between them three times.
 MAX_VALUES = 8192
 COLUMNS = 24  # in each product; as samples, they give each std to a seventh
 
@@ -92,7 +91,6 @@ def _zone(
     return zone, np.unique(entries[used[used >= 0]] // n)
 
 
-@eqx.filter_jit
 def worst_pair_error(
     linear: LinearMap, kernel: Covariance, searched: SearchSet
 ) -> Float[Array, ""]:

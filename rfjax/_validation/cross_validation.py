@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,12 @@ from .._fields.preparation import checked_prior, prior_of
 from .._fields.uncertain import Moments, UncertainField
 from .._kernels.anisotropy import measure_anisotropy
 from .._kernels.covariance import Covariance
-from .._kriging.expectation_propagation import NEIGHBOURS, needs_neighbours, standardize
+from .._kriging.expectation_propagation import (
+    NEIGHBOURS,
+    PROPAGATION_WORK,
+    needs_neighbours,
+    standardize,
+)
 from .._kriging.observations import Data, Observations, as_data, with_other_noise
 from .._kriging.readings import Readings
 from .._kriging.tilted_moments import Cavity
@@ -28,6 +32,7 @@ from .._neighbours.nearest import other_neighbours
 from .._posterior.result import Posterior, uncertain_field
 from .._utils.arrays import to_device, to_indices, traced
 from .._utils.checks import expect
+from .._utils.compiling import jit, jit_small
 from .._utils.messages import warn
 from .._utils.modules import replace
 from .leave_out import leave_holes_out, systems
@@ -39,6 +44,7 @@ WORK = 1e11
 MIN_DRAWS = 4
 MAX_DRAWS = 64
 BAND_SAMPLES = 512  # of each reading, for its quantiles. They are stratified.
+LATTICE_STEP = 317  # the odd number nearest to that count over the golden ratio
 
 Model = RandomField | Calibration | Posterior | UncertainField
 
@@ -102,18 +108,27 @@ def predict_holes(model: Model, observations: Observations) -> CrossValidation:
     work = sum(len(part.entries) ** 3 for part in parts)
     count = 2 ** int(np.log2(np.clip(WORK / work, MIN_DRAWS, MAX_DRAWS)))
     draws = list(_draws(uncertain, count)) if relative_noise is not None else [(field, None)]
-    scores = np.asarray(draw(0, BAND_SAMPLES, 2, "sobol")).reshape(len(draws), -1, 2)
+    scores = _band_scores().reshape(-1, len(draws), 2).swapaxes(0, 1)
 
+    numbers = len(draws) * len(rows) * (1 if near is None else PROPAGATION_WORK)
+    gaussian = jit(_gaussian, numbers)
+    predictive = jit(_predictive, numbers + len(rows) * BAND_SAMPLES)
     found = []
     for (each, noise), own_scores in zip(draws, scores):
         own = data if noise is None else replace(data, noise=to_device(relative_noise * noise))
         kernel, transform = prior_of(each)
         kernel = definite_kernel(kernel, data.sites)
-        values, stds = (np.asarray(x, np.float64) for x in _gaussian(kernel, transform, own, near))
+        values, stds = (np.asarray(x, np.float64) for x in gaussian(kernel, transform, own, near))
         mean, variance = map(to_device, leave_holes_out(kernel, own, values, stds, holes, parts))
-        found.append(_predictive(transform, own, mean, variance, to_device(own_scores)))
+        found.append(predictive(transform, own, mean, variance, to_device(own_scores)))
     is_fitted = not isinstance(model, RandomField)
     return CrossValidation(*_mixed(found, data), observations, field.names, is_fitted)
+
+
+def _band_scores() -> Float[np.ndarray, "S 2"]:
+    """Pairs of standard normal numbers from a lattice, which covers the plane evenly."""
+    steps = np.arange(BAND_SAMPLES)[:, None] * [1, LATTICE_STEP] % BAND_SAMPLES
+    return scipy.special.ndtri((steps + 0.5) / BAND_SAMPLES)
 
 
 def _within_holes(places: Float[np.ndarray, "E d"], holes: np.ndarray) -> np.ndarray:
@@ -163,12 +178,11 @@ def _draws(uncertain: Any, count: int) -> Iterator[tuple[RandomField, Any]]:
         yield field, np.asarray(own.noise)
 
 
-@eqx.filter_jit
+@jit_small
 def _with_moments(moments: Moments, field: RandomField, index: Array, xi: Array) -> RandomField:
     return moments.field(field, index, xi)
 
 
-@eqx.filter_jit
 def _gaussian(
     kernel: Covariance, transform: Transform, data: Data, near: Any
 ) -> tuple[Array, Array]:
@@ -176,7 +190,6 @@ def _gaussian(
     return found.values, found.noise
 
 
-@eqx.filter_jit
 def _predictive(
     transform: Transform, data: Data, mean: Array, variance: Array, scores: Float[Array, "S 2"]
 ) -> tuple[Array, Array, Array]:

@@ -7,7 +7,6 @@ and the residuals `(Q_HH)⁻¹ (Q y)_H` (Dubrule 1983). So one factorization ser
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, Int
@@ -19,6 +18,7 @@ from .._kriging.observations import Data
 from .._neighbours.nearest import nearest_preceding
 from .._neighbours.ordering import maximin_order
 from .._utils.arrays import epsilon, to_indices
+from .._utils.compiling import jit
 from .._utils.messages import precision_hint
 
 ALL_AT_ONCE = 3000  # values, whose inverse takes about a second
@@ -91,33 +91,34 @@ def leave_holes_out(
     """The mean and the variance of Z at each entry. `values` and `noise` are Gaussian data on Z."""
     mean = np.empty(len(values))
     variance = np.empty(len(values))
+    between = jit(_covariance, sum(len(part.entries) ** 2 for part in parts))
     for entries, targets in parts:
-        matrix = np.array(_covariance(kernel, data, to_indices(entries)), np.float64)
+        matrix = np.array(between(kernel, data, to_indices(entries)), np.float64).T
         nugget = noise[entries] ** 2 + JITTER * epsilon()
         matrix[np.diag_indices_from(matrix)] += nugget
         precision = _inverse(matrix)
-        weights = precision @ values[entries]
+        weights = scipy.linalg.blas.dsymv(1.0, precision, values[entries], lower=True)
         for hole in np.unique(holes[entries[:targets]]):
             block = np.flatnonzero(holes[entries] == hole)
             covariance = _inverse(precision[np.ix_(block, block)])
+            change = scipy.linalg.blas.dsymv(1.0, covariance, weights[block], lower=True)
             wanted = block < targets
             own = entries[block[wanted]]
-            mean[own] = values[own] - (covariance @ weights[block])[wanted]
+            mean[own] = values[own] - change[wanted]
             variance[own] = (np.diagonal(covariance) - nugget[block])[wanted]
     return mean, np.maximum(variance, JITTER * epsilon())
 
 
-@eqx.filter_jit
 def _covariance(kernel: Covariance, data: Data, entries: Int[Array, " k"]) -> Float[Array, "k k"]:
     return between_entries(kernel, data.select(entries))
 
 
 def _inverse(matrix: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "k k"]:
-    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    """The lower triangle of the inverse, from that of the matrix, which it may overwrite."""
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
     if failed or not np.isfinite(np.diagonal(factor)).all():
         raise ValueError(
             "The covariance matrix of the data is singular. Give the data a small noise, thin "
             f"them, or use a rougher kernel.{precision_hint()}"
         )
-    lower, _ = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)
-    return lower + np.tril(lower, -1).T
+    return scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]

@@ -15,6 +15,7 @@ from .._marginals.distributions import Marginal
 from .._parameters.declared import with_array_leaves
 from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
+from .._utils.compiling import jit
 
 Part = Marginal | Expansion | FieldMap
 
@@ -140,7 +141,7 @@ def groups_of(inputs: Inputs | FieldMap) -> tuple[tuple[str, ...], tuple[int, ..
     return tuple(groups), tuple(groups.values())
 
 
-@eqx.filter_jit
+@jit
 def _scalar(marginal: Marginal, xi: Float[Array, "... 1"]) -> Float[Array, "..."]:
     return marginal.from_normal(xi[..., 0])
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg.arithmetic import einsum, safe_divide
 from .._utils.arrays import traced
 from .._utils.checks import as_choice, expect
+from .._utils.compiling import jit
 from ._inputs import Inputs, groups_of
 
 
@@ -80,7 +81,7 @@ def as_groups(
     return tuple(map(str, groups)), member
 
 
-@eqx.filter_jit
+@jit
 def shares(
     coefficients: Float[Array, "K ..."],
     variables: Int[Array, "K r"],

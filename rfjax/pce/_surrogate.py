@@ -14,6 +14,7 @@ from .._designs.field_map import as_variables
 from .._linalg.arithmetic import einsum, safe_divide, safe_sqrt
 from .._utils.arrays import ArrayLike, as_leaf, to_device, traced
 from .._utils.checks import as_count, as_numbers
+from .._utils.compiling import jit
 from .._utils.limits import require_memory
 from .._utils.messages import show
 from .._utils.points import block_size, map_rows
@@ -285,13 +286,13 @@ def _in_blocks(surrogate: Surrogate, rows: Array, design: Callable[[Array], Arra
     return map_rows(lambda part: surrogate._block(design(part)), rows, size)
 
 
-@eqx.filter_jit
+@jit
 def _evaluate(surrogate: Surrogate, xi: Float[Array, "... m"]) -> Float[Array, "..."]:
     values = _in_blocks(surrogate, xi.reshape(-1, xi.shape[-1]), lambda part: part)
     return values.reshape(xi.shape[:-1] + surrogate.loo_error.shape)
 
 
-@eqx.filter_jit
+@jit
 def _sample(surrogate: Surrogate, key: PRNGKeyArray, count: int) -> Float[Array, "S *out"]:
     terms = len(surrogate.polynomials)
     rows = jnp.arange(count, dtype=jnp.int32)

@@ -12,7 +12,7 @@ from helpers import assert_within_sampling_error, exponential_matrix, finite_dif
 from scipy import stats
 
 import rfjax as rf
-from rfjax._calibration import fit_problem
+from rfjax._calibration import maximum_likelihood
 from rfjax._kriging.observations import DataError
 from rfjax._utils.progress import Progress
 
@@ -337,8 +337,8 @@ def test_bad_data():
         rf.calibrate(positive, rf.Observations(POINTS, np.where(np.arange(COUNT) == 3, 0, VALUES)))
 
 
-def test_a_fit_on_a_subset_leads_to_the_peak_of_the_whole(fit, monkeypatch):
-    monkeypatch.setattr(fit_problem, "SUBSET", 24)
+def test_a_start_by_scoring_leads_to_the_exact_peak(fit, monkeypatch):
+    monkeypatch.setattr(maximum_likelihood, "SCORING_FROM", 0)
     rehearsed = rf.calibrate(START, DATA)
     assert rehearsed.converged and rehearsed.history[0] != fit.history[0]
     assert rehearsed.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)

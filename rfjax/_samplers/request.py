@@ -1,0 +1,14 @@
+"""What a user asks of a sampler, beside the field and the points."""
+
+from typing import NamedTuple
+
+
+class Request(NamedTuple):
+    """The first three are the arguments of `rf.sampler`."""
+
+    tolerance: float = 0.02
+    leading: int = 0
+    averages: bool = False
+    order: int | None = None  # the Gauss points on each axis of a cell, if the user sets them
+    # Whether to take the factor that is ready soonest. It may give other samples for a seed.
+    quick_start: bool = False

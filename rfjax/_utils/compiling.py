@@ -1,0 +1,76 @@
+"""Compiling a function with as much effort as its work repays.
+
+On a CPU, compiling is most of the time of a first run. XLA's optimizations make a program about
+three times as fast, and make it take about four times as long to compile.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+
+from .arrays import traced, under_jit
+from .backend import on_cpu
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Options = tuple[tuple[str, bool | int], ...]
+
+# The older code generator compiles twice as fast. By default each program is also split into 32
+# parts that are compiled apart, which only costs time on programs as small as these.
+OPTIMIZED: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 2),
+    ("xla_llvm_disable_expensive_passes", True),
+)
+UNOPTIMIZED: Options = (*OPTIMIZED, ("xla_backend_optimization_level", 0))
+
+# Up to this many numbers, such as values of a kernel, a program gains less from optimizing than
+# that costs. Unoptimized, they take about a third of a second.
+LITTLE_WORK = 1e7
+
+
+def jit(function: Function, work: float = math.inf) -> Function:
+    """`equinox.filter_jit`, with the options that suit the work.
+
+    `work` is about how many numbers the function computes in all the calls that are expected. It
+    must follow from shapes alone, so that results can be reproduced.
+    """
+
+    @functools.cache
+    def jitted(options: Options) -> Any:
+        keywords: Any = {"compiler_options": dict(options)} if options else {}
+        return eqx.filter_jit(function, **keywords)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        options: Options = ()
+        # Inside a caller's transformation, the caller's own options hold.
+        if not traced(arguments, keywords) and on_cpu() and not under_jit():
+            options = _known(UNOPTIMIZED if work <= LITTLE_WORK else OPTIMIZED)
+        return jitted(options)(*arguments, **keywords)
+
+    return cast(Function, call)
+
+
+def jit_small(function: Function) -> Function:
+    """`jit` for a function that always has little work."""
+    return jit(function, work=0)
+
+
+@functools.cache
+def _known(options: Options) -> Options:
+    """Those of the options that this version of XLA has."""
+    if _accepts(options):
+        return options
+    return tuple(option for option in options if _accepts((option,)))
+
+
+def _accepts(options: Options) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
