@@ -92,4 +92,6 @@ def test_an_option_that_the_compiler_lacks_is_left_out(monkeypatch):
     square = compiling.jit(lambda x: x**2)
     assert square(jnp.array(3.0)) == 9
     assert jax.jit(jax.grad(square))(3.0) == 6
+    call = compiling.jit(lambda function: function())
+    assert jax.grad(lambda x: call(lambda: x**2))(3.0) == 6  # traced, but in no argument
     assert jax.jit(lambda: square(np.array(2.0)))() == 4

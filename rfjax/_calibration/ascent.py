@@ -75,10 +75,12 @@ class Search:
             self.curvature = hessian.definite()
         return True
 
-    def after_scoring(self, objective: Objective) -> bool:
-        """Start again with another objective, near the present point, if it is finite there."""
+    def after_scoring(self, objective: Objective, start: Vector) -> bool:
+        """Start again with another objective, near the present point, if it is finite there.
+
+        `start` is where the scoring began.
+        """
         values, axes = np.linalg.eigh(self.scaling.T @ self.last.information @ self.scaling)
-        start = self.path[0].raw
         moved = np.linalg.lstsq(self.scaling, self.path[-1].raw - start)[0]
         # Where the first objective says little, the search may have run onto a plateau that it
         # would not leave.

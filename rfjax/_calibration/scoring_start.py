@@ -32,10 +32,11 @@ def start_by_scoring(
         local_slope=problem.propagates,
     )
     simpler = problem._replace(reml=False, approximation=plain)
-    if search.begin(simpler.scoring(SAMPLE), starting_values).at.value == np.inf:
+    start = search.begin(simpler.scoring(SAMPLE), starting_values)
+    if start.at.value == np.inf:
         return None
     simpler = _with_fitting_neighbours(simpler, search, points, SAMPLE)
-    if not search.switch(simpler.scoring(problem.size)):
+    if search.begin_at(simpler.scoring(problem.size), search.path[-1].raw).at.value == np.inf:
         return None
     simpler = _with_fitting_neighbours(simpler, search, points, problem.size)
 
@@ -44,7 +45,9 @@ def start_by_scoring(
         local_slope = plain.local_slope and local_slope_error_at(simpler, search) < np.inf
         metrics = simpler.approximation.metrics
         problem = problem.with_approximation(metrics=metrics, local_slope=local_slope)
-    return problem if problem.can_score or search.after_scoring(problem.objective()) else None
+    if problem.can_score or search.after_scoring(problem.objective(), start.raw):
+        return problem
+    return None
 
 
 def _with_fitting_neighbours(

@@ -24,6 +24,7 @@ from .worst_pair import SearchSet, worst_pair_error
 # A factor's error below this is under 1% of the least conditional variance that errors refer to.
 # Only float64 reaches it.
 ROUND_OFF = 4e-10
+LEAST_PIVOT = 0.03  # the std of a datum given the earlier ones
 
 
 class Checks(eqx.Module):
@@ -84,7 +85,9 @@ def is_exact(linear: LinearMap, errors: EntryErrors) -> bool:
     is_local = isinstance(linear.kriging, LocalKrigingMap)
     if not linear.factor.exact or linear.cells is not None or is_local or traced(linear, errors):
         return False
-    return errors.worst < ROUND_OFF
+    # Data that are nearly singular have large weights, which magnify the round-off.
+    pivots = np.asarray(linear.kriging.system.cholesky).diagonal() if linear.kriging else np.ones(1)
+    return errors.worst < ROUND_OFF and bool(pivots.min() > LEAST_PIVOT)
 
 
 def all_errors(

@@ -124,7 +124,9 @@ class _Chooser:
             yield self._with_off_grid_data(head, OFF_GRID)
         if self.all_per_axis:
             return
-        if quick_start and self.count * self.n <= min(QUICK_DENSE, LARGEST_DENSE):
+        order = self.count * self.n
+        fits = 3 * order**2 * float_dtype().itemsize < memory_limit()
+        if quick_start and fits and order <= min(QUICK_DENSE, LARGEST_DENSE):
             yield self._dense()
         else:
             yield from self.scattered()

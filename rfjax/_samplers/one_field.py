@@ -60,7 +60,9 @@ class OneField(Sampler):
         if same is not None:
             errors = jax.tree.map(lambda error: jnp.where(same, error, jnp.inf), errors)
         cure = "Make a new one with rf.sampler, which suits its choices to these parameters."
-        return assemble(prior.transform, linear, self._checks, errors, self._leading, cure)
+        result = assemble(prior.transform, linear, self._checks, errors, self._leading, cure)
+        # The text is static, and the two samplers must have one structure.
+        return replace(result, report=replace(result.report, checked=self.report.checked))
 
     @property
     def _leading(self) -> int:

@@ -39,7 +39,7 @@ def refined(first: MeasuredTrial) -> MeasuredTrial:
         entries = result.errors.entries.worst
         return max(entries / entry_aim, _factor_error(result) / (MARGIN * problem.tolerance))
 
-    announce(f"largest error of an average or a pair: {factor_error:.2g} of the variance")
+    announce("the first factor is not accurate enough, so trying a closer one")
     best = first
     for variant, sequence in _candidate_sequences(first, excess(first)):
         try:

@@ -17,7 +17,6 @@ from .._utils.arrays import to_device, to_indices
 from .._utils.cache import LastResult
 from .._utils.modules import replace
 from .._utils.points import Points, as_points
-from .._utils.progress import announce
 from .all_errors import AllErrors, Checks, all_errors, entry_errors
 from .average_errors import Regions
 from .entry_errors import EntryErrors, Patches, probe_rows
@@ -136,7 +135,6 @@ def try_candidate(problem: Problem, candidate: Candidate) -> Trial:
         other = refitted(linear, drawn, variant.data, problem.unknown_mean)
         fitted.append(Fitted(other, variant.kernel, drawn.kernel))
     entries = _largest([entry_errors(*each, checks) for each in fitted])
-    announce(f"largest error found: {entries.worst:.2g} of the variance")
     return Trial(problem, candidate, linear, checks, entries, fitted)
 
 

@@ -11,8 +11,8 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+from jax.extend.core import get_opaque_trace_state
 
-from .arrays import traced, under_jit
 from .backend import on_cpu
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -47,8 +47,8 @@ def jit(function: Function, work: float = math.inf) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         options: Options = ()
-        # Inside a caller's transformation, the caller's own options hold.
-        if not traced(arguments, keywords) and on_cpu() and not under_jit():
+        # JAX takes options only for the outermost program.
+        if on_cpu() and not _is_transformed():
             options = _known(UNOPTIMIZED if work <= LITTLE_WORK else OPTIMIZED)
         return jitted(options)(*arguments, **keywords)
 
@@ -58,6 +58,13 @@ def jit(function: Function, work: float = math.inf) -> Function:
 def jit_small(function: Function) -> Function:
     """`jit` for a function that always has little work."""
     return jit(function, work=0)
+
+
+def _is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `grad` or `vmap`, even if no argument is traced."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
 
 
 @functools.cache
