@@ -35,6 +35,7 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     assert "rf" in run_python(page)
 
 
+@pytest.mark.slow
 @pytest.mark.jax_defaults
 def test_the_readmes_python(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -85,6 +85,7 @@ class Problem(NamedTuple):
     reml: Terms
     log_prior: Callable[..., Array] | None
     approximation: Approximation | None  # None is the exact likelihood
+    may_score: bool = True  # False once Fisher scoring has failed
 
     @property
     def size(self) -> int:
@@ -110,8 +111,9 @@ class Problem(NamedTuple):
 
         Several realizations are left out, since they may share their factorizations.
         """
-        is_plain = self.approximation is not None and not self.approximation.inducing
-        return is_plain and len(self.data) == 1 and self.reml is False and not self.propagates
+        if self.approximation is None or self.approximation.inducing or not self.may_score:
+            return False
+        return len(self.data) == 1 and self.reml is False and not self.propagates
 
     def with_approximation(self, **settings: Any) -> "Problem":
         """With these settings of its approximation changed."""

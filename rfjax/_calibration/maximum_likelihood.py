@@ -1,5 +1,6 @@
 """From a field and data to the maximum of the likelihood."""
 
+import contextlib
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -103,9 +104,12 @@ def maximize(setup: Setup, max_steps: int, progress: bool) -> tuple[Search, Peak
     search = Search(starting_values.scaling(), max_steps, progress)
     problem = None
     if setup.problem.size >= SCORING_FROM or setup.problem.can_score:
-        problem = start_by_scoring(setup.problem, search, starting_values, NEIGHBOURS)
+        # A user's function with a `custom_vjp` has no derivative in forward mode. Any other fault
+        # of this type is raised again below.
+        with contextlib.suppress(TypeError):
+            problem = start_by_scoring(setup.problem, search, starting_values, NEIGHBOURS)
     if problem is None:
-        problem = _start(setup.problem, search, starting_values)
+        problem = _start(setup.problem._replace(may_score=False), search, starting_values)
     if search.last.value == np.inf:
         _explain(setup, search.path[0])
     return search, finish(problem, search, starting_values.pool.points, setup.automatic)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._likelihood.approximation import Approximation, kernel_metrics, spacing_metric
-from .._likelihood.local_slope import local_slope_error
+from .._likelihood.local_slope import is_local_slope_accurate
 from .._likelihood.structures import structures
 from .ascent import NEAR, Search
 from .fit_problem import Problem
@@ -42,7 +42,7 @@ def start_by_scoring(
 
     assert simpler.approximation is not None
     if asked is not None:
-        local_slope = plain.local_slope and local_slope_error_at(simpler, search) < np.inf
+        local_slope = plain.local_slope and not needs_propagation(simpler, search)
         metrics = simpler.approximation.metrics
         problem = problem.with_approximation(metrics=metrics, local_slope=local_slope)
     if problem.can_score or search.after_scoring(problem.objective(), start.raw):
@@ -70,9 +70,9 @@ def _with_fitting_neighbours(
     return problem
 
 
-def local_slope_error_at(problem: Problem, search: Search) -> float:
-    """`local_slope_error` at the search's last point, or 0 if the problem takes no local slope."""
+def needs_propagation(problem: Problem, search: Search) -> bool:
+    """Whether the problem takes the local slope, and that is too rough at the last point."""
     if problem.approximation is None or not problem.approximation.local_slope:
-        return 0.0
+        return False
     model = problem.parameters.filled(search.last.values)
-    return local_slope_error(model.field, model.noise, problem.data)
+    return not is_local_slope_accurate(model.field, model.noise, problem.data)

@@ -15,7 +15,7 @@ from .._utils.arrays import epsilon
 from .._utils.limits import TooLarge
 from .ascent import Search
 from .fit_problem import Problem
-from .scoring_start import local_slope_error_at
+from .scoring_start import needs_propagation
 
 # Up to each of these numbers of values, exact algebra costs about what the alternative does: a
 # second round with neighbours, and a round with the most neighbours.
@@ -65,7 +65,7 @@ def finish(problem: Problem, search: Search, points: Positions, automatic: bool)
         peak = Peak(problem, *search.finish())
         if problem.approximation is None or not peak.converged:
             return peak
-        if local_slope_error_at(problem, search) == np.inf:
+        if needs_propagation(problem, search):
             problem = problem.with_approximation(local_slope=False)
             if search.switch(problem.objective(), peak.hessian):
                 continue
@@ -124,8 +124,8 @@ def _checked(peak: Peak, search: Search, closer: Problem | None) -> Peak:
         return peak._replace(accuracy=accuracy, faults=faults)
     gap = abs(at.score - search.last.score)
     loss = gap if exact else max(gap, accuracy.likelihood_loss)
-    faults = shortcomings(accuracy._replace(likelihood_loss=loss), problem.values, strict)
-    accuracy = accuracy._replace(likelihood_loss=loss + local_slope_error_at(problem, search))
+    accuracy = accuracy._replace(likelihood_loss=loss)
+    faults = shortcomings(accuracy, problem.values, strict)
     other = "all the values" if exact else f"{twice.neighbours} of them"
     faults += tuple(f"with {other}, {x}" for x in _changes(reference, at, search, peak.hessian))
     return peak._replace(accuracy=accuracy, faults=faults)

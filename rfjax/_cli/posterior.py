@@ -10,8 +10,8 @@ from .._io.model import Layer
 from .._io.posterior_toml import kept_text, missing_text, posterior_text
 from .._io.tables import Table
 from .._marginals.trend import Trend
+from .._posterior.given_priors import given_priors
 from .._posterior.inference import Inference
-from .._posterior.priors import given_priors
 from .._posterior.result import uncertain_field
 from .._utils.messages import in_layer, warn
 from .._utils.progress import announce

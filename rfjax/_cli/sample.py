@@ -20,6 +20,7 @@ from .._utils.text import decode
 from .display import print_choice
 from .inputs import INPUTS, protect_inputs, read_site
 from .progress_bar import tracked
+from .sample_statistics import SampleStatistics
 
 READ = (*INPUTS, "template")
 
@@ -62,6 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
         result = as_sampler(result, site.domain, arguments.at, order)
     built = time.perf_counter()
     inputs = {name: _digest(path) for name in READ if (path := getattr(arguments, name))}
+    statistics = SampleStatistics(site, arguments.at, count)
     write_samples(
         arguments.out,
         result,
@@ -76,11 +78,12 @@ def run(arguments: argparse.Namespace) -> None:
         cell_order=order,
         batch_size=size,
         record={"arguments": arguments.argv, "model": site.model.text, "inputs": inputs},
-        progress=tracked,
+        progress=lambda pieces, length: tracked(statistics.recorded(pieces), length),
     )
     print(f"wrote {arguments.out}: {count:,} samples at {len(points):,} points")
     sampling = time.perf_counter() - built
     print(f"time: {built - started:.1f} s to discretize, {sampling:.1f} s to sample")
+    statistics.print()
 
 
 def _read_template(path: Path) -> str:

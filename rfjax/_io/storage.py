@@ -141,7 +141,9 @@ def _round_off(obj: Any) -> float:
         if isinstance(node, NodalShapes):
             sizes.append(float(np.linalg.norm(np.asarray(node.weights, np.float64))))
         elif isinstance(node, Kriging):
-            sizes.append(np.diagonal(np.asarray(node.cholesky, np.float64)).min() ** -2)
+            # A posterior has a first axis over its draws.
+            pivots = np.diagonal(np.asarray(node.cholesky, np.float64), axis1=-2, axis2=-1)
+            sizes.append(pivots.min() ** -2)
         elif isinstance(node, LocalKrigingMap):
-            sizes.append(np.abs(np.asarray(node.weights)).sum(axis=1).max())
+            sizes.append(np.abs(np.asarray(node.weights)).sum(axis=-3).max())
     return epsilon() * max(sizes)

@@ -81,6 +81,12 @@ class GaussianData(NamedTuple):
     surplus: Entries  # the precision that the Gaussian datum has and the reading has not
     flags: Int[Array, " E"]  # OUTLYING, FAR_REACHING or 0
 
+    @classmethod
+    def of(cls, values: Entries, noise: Entries, log_factor: Entries) -> "GaussianData":
+        """Data of which none has been replaced."""
+        zeros = jnp.zeros_like(values)
+        return cls(values, noise, log_factor, zeros + jnp.nan, zeros, zeros, zeros.astype("int32"))
+
 
 def needs_neighbours(transform: Transform, data: Data) -> bool:
     """Whether any reading needs expectation propagation."""
@@ -112,9 +118,7 @@ def standardize(
     """
     readings = Readings.of(transform, data)
     values, noise, slope = map(data.gather, (readings.z, readings.noise, readings.slope))
-    zeros = jnp.zeros_like(values)
-    flags = jnp.zeros(len(values), "int32")
-    transformed = GaussianData(values, noise, jnp.log(slope), zeros + jnp.nan, zeros, zeros, flags)
+    transformed = GaussianData.of(values, noise, jnp.log(slope))
     if not needs_neighbours(transform, data):
         return transformed
     is_censored = data.censored is not None

@@ -32,7 +32,7 @@ class Approximation(NamedTuple):
     neighbours: int
     inducing: int = 0  # points for each structure
     metrics: Sequence[MetricMatrix] = ()  # one for each structure, if its lengths are known
-    local_slope: bool = False  # whether noise passes through a marginal by its slope alone
+    local_slope: bool = False  # whether noise passes through a marginal as in `local_slope`
 
     def refined(self, kernel: Covariance, points: Positions) -> "Approximation":
         """The most accurate settings with this many neighbours, for a concrete kernel."""

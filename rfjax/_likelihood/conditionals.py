@@ -22,7 +22,7 @@ from .._utils.arrays import ceil_div, to_device, to_indices
 from .._utils.modules import replace
 from .._utils.points import Points
 from .approximation import Approximation, choose_neighbours
-from .local_slope import without_propagation
+from .local_slope import linearized
 from .log_likelihood import NoiseFactor, prior_at
 from .padding import padded, with_rows
 
@@ -41,6 +41,7 @@ class Conditionals(eqx.Module):
     members: Int[Array, "blocks rows m+1"]  # each term's neighbours and then itself; −1 is none
     weights: Terms  # how many terms each one stands for
     blocks: Int[Array, ""]  # how many of the blocks have weights
+    local_slope: bool = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -54,7 +55,7 @@ class Conditionals(eqx.Module):
         np.random.default_rng(1).shuffle(order[COARSE_TERMS:])
         members = np.column_stack([table[order], order])
 
-        data = padded(_inside_support(field, without_propagation(data)), coarse=False)
+        data = padded(_inside_support(field, data), coarse=False)
         blocks = ceil_div(len(data.entries), systems_at_once(members.shape[1]))
         rows = ceil_div(len(data.entries), blocks)
         used_blocks = ceil_div(min(terms, count), rows)
@@ -65,7 +66,9 @@ class Conditionals(eqx.Module):
             weights[COARSE_TERMS:used] = (count - COARSE_TERMS) / (used - COARSE_TERMS)
         members = with_rows(members, blocks * rows, mode="edge").reshape(blocks, rows, -1)
         in_blocks = to_device(weights.reshape(blocks, rows))
-        return cls(data, to_indices(members), in_blocks, to_indices(used_blocks))
+        return cls(
+            data, to_indices(members), in_blocks, to_indices(used_blocks), approximation.local_slope
+        )
 
     def measured_weights(self) -> Terms:
         """The weights, with 0 for a value that is left out."""
@@ -78,9 +81,7 @@ class Conditionals(eqx.Module):
         """
         data = self.data
         kernel, transform = prior_at(field, data.sites.dimension, shrink)
-        z, slope = transform.to_standard(data.values, transform.affine(data.sites))
-        z, stds, slope = map(data.gather, (z, slope * noise * data.noise, slope))
-
+        z, stds, log_factor, _ = linearized(transform, data, noise * data.noise, self.local_slope)
         one_term = functools.partial(_term, kernel, data, z, stds)
 
         def add(k: Array, found: tuple[Terms, Terms]) -> tuple[Terms, Terms]:
@@ -89,7 +90,7 @@ class Conditionals(eqx.Module):
 
         zeros = jnp.zeros_like(self.weights)
         residuals, log_variances = jax.lax.fori_loop(0, self.blocks, add, (zeros, zeros))
-        return residuals, log_variances / 2 - jnp.log(slope)[self.members[..., -1]]
+        return residuals, log_variances / 2 - log_factor[self.members[..., -1]]
 
 
 def _term(

@@ -1,9 +1,13 @@
-"""Passing noise through a marginal by its slope at the reading.
+"""Passing noise through a marginal by its slope and its curvature at the reading.
 
-That costs far less than expectation propagation, and is all but exact where the slope
-changes little within the noise.
+The likelihood of Z at a reading is then a normal density, with the right area and mean to second
+order in the noise. That costs far less than expectation propagation, and is all but exact where
+the slope changes little within the noise. The slope alone would give too large a fitted noise.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,9 +15,12 @@ from jaxtyping import Array, Float
 from .._fields.field import RandomField
 from .._fields.preparation import transform_of
 from .._kriging.observations import Data
-from .._utils.arrays import to_indices
+from .._marginals.transform import Transform
 from .._utils.compiling import jit_small
-from .._utils.modules import replace
+
+Entries = Float[Array, " E"]
+
+STEP = 0.25  # in Z, of the differences that give the curvature
 
 # Limits on ε, the relative change of the slope over one std of the noise. For a lognormal that is
 # the noise over the reading. Each value's score is off by about ε at random, and by ε² on average.
@@ -22,27 +29,51 @@ LARGEST_CHANGE = 0.5
 LARGEST_SHIFT = 0.15
 
 
-def without_propagation(data: Data) -> Data:
-    """The data with none marked as noisy or censored. They keep their noise."""
-    return replace(data, noisy=to_indices(np.zeros(0)), censored=None)
+class Linearized(NamedTuple):
+    """Each entry as a Gaussian datum on Z."""
+
+    values: Entries
+    noise: Entries
+    log_factor: Entries  # the reading's density over that of the datum
+    squared_change: Entries  # ε²
 
 
-def local_slope_error(field: RandomField, noise: Float[Array, " n"], data: list[Data]) -> float:
-    """About how far off the log-likelihood is, or infinity if the estimates would be off too."""
+def linearized(
+    transform: Transform, data: Data, noise: Float[Array, "..."], curved: bool
+) -> Linearized:
+    """`noise` replaces that of the data. `curved` may be false if no noise meets a marginal."""
+    affine = transform.affine(data.sites)
+    z, slope = transform.to_standard(data.values, affine)
+    std = slope * noise
+    if not curved:
+        return Linearized(*map(data.gather, (z, std, jnp.log(slope), 0 * z)))
+
+    around = z + STEP * jnp.array([-1, 0, 1])[:, None, None]
+    _, slopes = jax.jvp(
+        lambda x: transform.to_physical(x, affine), (around,), (jnp.ones_like(around),)
+    )
+    below, middle, above = jnp.log(slopes)
+    first = (above - below) / (2 * STEP)
+    second = (above - 2 * middle + below) / STEP**2
+    squared_change = std**2 * (first**2 + jnp.abs(second))
+    variance = std**2 / (1 + squared_change)  # keeps the terms bounded where the series fails
+    values = z - 1.5 * variance * first
+    log_factor = jnp.log(slope) + variance * (first**2 - second / 2)
+    return Linearized(*map(data.gather, (values, std, log_factor, squared_change)))
+
+
+def is_local_slope_accurate(
+    field: RandomField, noise: Float[Array, " n"], data: list[Data]
+) -> bool:
+    """Whether it gives the estimates that expectation propagation would."""
     if any(each.censored is not None for each in data):
-        return np.inf
-    changes = np.concatenate([_slope_changes(field, noise, each) for each in data])
-    squares = float(np.sum(changes**2))
-    shift = (np.sqrt(squares) + squares) / np.sqrt(len(changes))
-    return squares if changes.max() < LARGEST_CHANGE and shift < LARGEST_SHIFT else np.inf
+        return False
+    squares = np.concatenate([_squared_changes(field, noise, each) for each in data])
+    shift = (np.sqrt(squares.sum()) + squares.sum()) / np.sqrt(len(squares))
+    return bool(squares.max() < LARGEST_CHANGE**2 and shift < LARGEST_SHIFT)
 
 
 @jit_small
-def _slope_changes(field: RandomField, noise: Float[Array, " n"], data: Data) -> Float[Array, " E"]:
-    """They are NaN where the noise reaches past the end of the support."""
-    transform = transform_of(field)
-    affine = transform.affine(data.sites)
-    z_below, below = transform.to_standard(data.values - noise * data.noise, affine)
-    z_above, above = transform.to_standard(data.values + noise * data.noise, affine)
-    changes = jnp.abs(jnp.log(above / below)) / 2
-    return data.gather(jnp.where(jnp.isfinite(z_below + z_above), changes, jnp.nan))
+def _squared_changes(field: RandomField, noise: Float[Array, " n"], data: Data) -> Entries:
+    """They are NaN for a reading outside the support."""
+    return linearized(transform_of(field), data, noise * data.noise, curved=True).squared_change

@@ -30,6 +30,7 @@ from . import vecchia
 from .accuracy import Accuracy, measure_accuracy, shortcomings
 from .approximation import default_approximation
 from .gaussian import exact_residuals, gram_and_log_determinant
+from .local_slope import linearized
 from .realizations import Batch, Realizations, arrange, as_realizations, map_stack
 from .reml import drift, restriction
 from .vecchia import innovations
@@ -150,6 +151,8 @@ def _standardized(
 
     def one(values: Array) -> GaussianData:
         data = replace(batch.data, values=values, noise=noise_factor * batch.data.noise)
+        if batch.local_slope:
+            return GaussianData.of(*linearized(transform, data, data.noise, curved=True)[:3])
         return standardize(kernel, transform, data, reml, batch.neighbours, for_density=True)
 
     found = jax.vmap(one)(batch.values)

@@ -17,7 +17,6 @@ from .._utils.limits import require_memory
 from .._utils.modules import replace
 from .._utils.points import check_dimension
 from .approximation import Approximation, choose_inducing, choose_neighbours
-from .local_slope import without_propagation
 from .padding import with_rows
 from .vecchia import Inducing
 
@@ -33,6 +32,7 @@ class Batch(eqx.Module):
     values: Float[Array, "R L n"]
     neighbours: Int[Array, "E m"] | None
     inducing: tuple[Inducing, ...]
+    local_slope: bool = eqx.field(static=True)
 
 
 def as_realizations(field: RandomField, data: Realizations) -> list[Data]:
@@ -71,14 +71,13 @@ def arrange(
         data = realizations[members[0]]
         table, inducing = _conditioning(field, data, approximation, search)
         values = _stack(*(pad(realizations[i]).values for i in members))
-        if approximation is not None and approximation.local_slope:
-            data = without_propagation(data)
         data = pad(data)
         if table is not None:
             table = to_indices(with_rows(table, len(data.entries), constant_values=-1))
         # Screening traced data for repeated rows would compare all pairs.
         data = data if table is None else replace(data, screened=True)
-        batch = Batch(data, values, table, inducing)
+        local_slope = approximation is not None and approximation.local_slope
+        batch = Batch(data, values, table, inducing, local_slope)
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(batch))
         stacks.setdefault((jax.tree.structure(batch), shapes), []).append((batch, members))
     return (

@@ -1,5 +1,6 @@
 """Means and stds: numbers, or functions of position."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,40 @@ from .._utils.points import Points
 Profile = Float[Array, " n"] | Callable[[Array], Array] | tuple[Any, ...] | None
 
 
-class LinearTrend(Declared):
+class _FromOrigin(Declared):
+    """A function of the lag from an origin."""
+
+    origin: eqx.AbstractVar[tuple[float, ...]]
+
+    def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The trend at one point.
+
+        Args:
+            t: The point, of shape `(d,)`.
+
+        Returns:
+            A value with the shape of `intercept`.
+        """
+        t = jnp.atleast_1d(to_device(t))
+        return self._at(Points(jnp.zeros_like(t), t[None]))[0]
+
+    @abc.abstractmethod
+    def _at(self, points: Points) -> Float[Array, "P ..."]:
+        """The trend at each of the points."""
+
+    def _from_origin(self, points: Points) -> Float[Array, "P d"]:
+        if points.dimension != len(self.origin):
+            raise ValueError(
+                f"{type(self).__name__} has a gradient on {len(self.origin)} axes, but the points "
+                f"have {points.dimension}."
+            )
+        # Subtract the origin in two parts, so that float32 keeps the digits of large coordinates.
+        coarse = np.array(self.origin, float_dtype())
+        rest = np.array(self.origin) - coarse
+        return points.relative_to(Points(to_device(coarse), points.offsets)) - rest
+
+
+class LinearTrend(_FromOrigin):
     """A mean or a std that changes linearly: `intercept + gradient · (t − origin)`.
 
     Unlike a plain function, it can be fitted and saved.
@@ -59,24 +93,12 @@ class LinearTrend(Declared):
             )
         self.origin = tuple(origin.tolist())
 
-    def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
-        """The trend at one point.
-
-        Args:
-            t: The point, of shape `(d,)`.
-
-        Returns:
-            A value with the shape of `intercept`.
-        """
-        t = jnp.atleast_1d(to_device(t))
-        return self._at(Points(jnp.zeros_like(t), t[None]))[0]
-
     def _at(self, points: Points) -> Float[Array, "P ..."]:
-        lag = _from_origin(self, points)
+        lag = self._from_origin(points)
         return jax.vmap(lambda h: self.intercept + jnp.sum(self.gradient * h, axis=-1))(lag)
 
 
-class ExponentialTrend(Declared):
+class ExponentialTrend(_FromOrigin):
     """A mean or a std whose logarithm is linear: `intercept · exp(gradient · (t − origin))`.
 
     It is positive everywhere, so it suits a lognormal quantity. It can be fitted and saved. For
@@ -118,36 +140,12 @@ class ExponentialTrend(Declared):
             )
         self.origin = tuple(origin.tolist())
 
-    def __call__(self, t: ArrayLike) -> Float[Array, ""]:
-        """The trend at one point.
-
-        Args:
-            t: The point, of shape `(d,)`.
-
-        Returns:
-            Its value there.
-        """
-        t = jnp.atleast_1d(to_device(t))
-        return self._at(Points(jnp.zeros_like(t), t[None]))[0]
-
     def _at(self, points: Points) -> Float[Array, " P"]:
-        lag = _from_origin(self, points)
+        lag = self._from_origin(points)
         return self.intercept * jnp.exp(jnp.sum(self.gradient * lag, axis=-1))
 
 
 Trend = LinearTrend | ExponentialTrend
-
-
-def _from_origin(trend: Trend, points: Points) -> Float[Array, "P d"]:
-    if points.dimension != len(trend.origin):
-        raise ValueError(
-            f"{type(trend).__name__} has a gradient on {len(trend.origin)} axes, but the points "
-            f"have {points.dimension}."
-        )
-    # Subtract the origin in two parts, so that float32 keeps the digits of large coordinates.
-    coarse = np.array(trend.origin, float_dtype())
-    rest = np.array(trend.origin) - coarse
-    return points.relative_to(Points(to_device(coarse), points.offsets)) - rest
 
 
 def trend_of(profile: Profile, component: int) -> Any:

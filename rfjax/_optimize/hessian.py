@@ -75,8 +75,8 @@ def _corrected_information(
 ) -> Hessian | None:
     """The Hessian from the expected information, with differences only where the two disagree.
 
-    One difference along all of its axes at once shows where that is. The result is None if a step
-    leaves the valid range.
+    Two differences along all of its axes at once show where that is. They have other signs, so that
+    errors seldom cancel in both. The result is None if a step leaves the valid range.
     """
     assert point.at.jacobian is not None
     expected = scaling.T @ point.at.information @ scaling
@@ -92,16 +92,18 @@ def _corrected_information(
         return change if ahead.value < np.inf else np.nan * weights
 
     matrix = np.diag(values * lengths**2)
-    sums = product(np.ones(len(values)))
+    probes = np.array([np.ones(len(values)), (-1.0) ** np.arange(len(values))])
+    sums = np.array(list(map(product, probes)))
     remaining = np.ones(len(values), bool)
-    while remaining.any() and np.isfinite(sums + matrix).all():
-        misses = np.where(values < WELL_DETERMINED, np.inf, np.abs(sums - matrix.sum(axis=1)))
+    while remaining.any() and np.isfinite(sums.sum() + matrix).all():
+        misses = np.abs(sums - probes @ matrix).max(axis=0)
+        misses[values < WELL_DETERMINED] = np.inf
         worst = np.where(remaining, misses, -1).argmax()
         if misses[worst] < AGREEMENT:
             break
         matrix[worst] = matrix[:, worst] = product(np.arange(len(values)) == worst)
         remaining[worst] = False
-    matrix += np.diag(remaining * (sums - matrix.sum(axis=1)))
+    matrix += np.diag(remaining * np.mean(probes * (sums - probes @ matrix), axis=0))
     if not np.isfinite(matrix).all():
         return None
     eigenvalues, own_axes = np.linalg.eigh(axes @ (matrix / lengths / lengths[:, None]) @ axes.T)

@@ -27,9 +27,10 @@ from .._utils.modules import replace
 from .._utils.progress import Progress
 from . import diagnostics
 from .density import Density, Point
+from .given_priors import given_priors
 from .importance_sampling import Component, Sample, importance_sample
 from .nuts import run_chains
-from .priors import at_the_datas_mean, build_prior, given_priors
+from .priors import at_the_datas_mean, build_prior
 from .result import Posterior
 from .to_uncertain_field import represent, split_parameters, too_narrow
 

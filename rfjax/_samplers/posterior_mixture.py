@@ -21,7 +21,7 @@ from .._kriging.exact import Kriging
 from .._kriging.local import LocalKriging
 from .._marginals.nataf_repair import valid_substitute
 from .._marginals.transform import Transform
-from .._utils.arrays import stop_gradient, to_device
+from .._utils.arrays import ceil_div, stop_gradient, to_device
 from .._utils.modules import replace
 from .._utils.points import Points
 from . import leading_variables
@@ -99,7 +99,7 @@ class PosteriorMixture(Sampler):
         """The samples are sorted into blocks that each have one draw."""
         count = len(self._edges) + 1
         draws = jnp.sum(xi[:, : self._picks] >= self._edges, axis=1)
-        size = int(np.clip(-(-len(xi) // count), 1, self._centre._batch_size))  # of a block
+        size = int(np.clip(ceil_div(len(xi), count), 1, self._centre._batch_size))  # of a block
         places, block_draws = _blocks(draws, count, size)
         rows = jnp.zeros(len(block_draws) * size, int).at[places].set(jnp.arange(len(xi)))
 

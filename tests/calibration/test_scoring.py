@@ -16,8 +16,11 @@ from scipy.spatial.distance import cdist
 import rfjax as rf
 from rfjax._calibration import fit_problem, maximum_likelihood, scoring
 from rfjax._calibration.maximum_likelihood import set_up
+from rfjax._fields.preparation import transform_of
+from rfjax._kriging.observations import as_data
 from rfjax._likelihood.approximation import Approximation
 from rfjax._likelihood.conditionals import Conditionals
+from rfjax._likelihood.local_slope import linearized
 from rfjax._likelihood.padding import coarse_size, fine_size
 from rfjax._optimize.hessian import estimate_hessian
 from rfjax._optimize.lbfgs import Iterate
@@ -102,10 +105,28 @@ class OwnExponential(rf.Kernel):
         return jnp.exp(-jnp.abs(t[0] - s[0]) / self.length)
 
 
+@jax.custom_vjp
+def reverse_only_exp(x):
+    return jnp.exp(x)
+
+
+reverse_only_exp.defvjp(lambda x: (jnp.exp(x), jnp.exp(x)), lambda value, slope: (value * slope,))
+
+
+class ReverseOnlyExponential(OwnExponential):
+    def evaluate(self, t, s):
+        return reverse_only_exp(-jnp.abs(t[0] - s[0]) / self.length)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel, noise",
-    [(rf.Exponential(1.0), 0.5), (rf.Exponential(1.0), 0.0), (OwnExponential(1.0), 0.5)],
+    [
+        (rf.Exponential(1.0), 0.5),
+        (rf.Exponential(1.0), 0.0),
+        (OwnExponential(1.0), 0.5),
+        (ReverseOnlyExponential(1.0), 0.5),
+    ],
 )
 def test_a_fit_by_scoring_has_the_exact_peak_and_errors(kernel, noise):
     values = 10 + draw(covariance(LINE, 2, 2, noise), 2)
@@ -142,7 +163,26 @@ def test_the_local_slope_is_taken_only_where_it_gives_the_same_fit(noise, local_
         assert fit.standard_errors[name] == pytest.approx(error, rel=0.15)
 
 
-@pytest.mark.parametrize("wrong, differences", [((), 1), ((1,), 2), ((0, 2), 3)])
+@pytest.mark.parametrize("marginal", [rf.Lognormal(10, 6), rf.Uniform(0, 20)])
+def test_the_local_slope_is_right_to_second_order(marginal):
+    """The area and the mean of a reading's likelihood, by quadrature."""
+    transform = transform_of(rf.RandomField(rf.Exponential(1.0), marginals=marginal))
+    data = as_data(rf.Observations([0.0], [4.0], 0.1))
+    found = jax.jit(lambda: linearized(transform, data, data.noise, curved=True))()
+    plain = jax.jit(lambda: linearized(transform, data, data.noise, curved=False))()
+    z = np.linspace(-3, 1, 4001)
+    likelihood = stats.norm.pdf(4.0, marginal.from_normal(z), 0.1)
+    exact = {
+        "log_factor": np.log(likelihood.sum() / 1000),
+        "values": likelihood @ z / likelihood.sum(),
+    }
+    for name, value in exact.items():
+        assert abs(getattr(found, name) - value) < max(
+            0.02 * abs(getattr(plain, name) - value), 1e-6
+        )
+
+
+@pytest.mark.parametrize("wrong, differences", [((), 2), ((1,), 3), ((0, 2), 4)])
 def test_the_hessian_is_differenced_only_where_the_information_is_wrong(wrong, differences):
     information = np.diag([100.0, 400, 900, 1600])
     hessian = information * np.where(np.isin(range(4), wrong), 0.5, 1)

@@ -17,6 +17,7 @@ from rfjax._cli import progress_bar
 from rfjax._cli.examples import MODEL
 from rfjax._cli.main import main
 from rfjax._domains.point_location import as_mesh
+from rfjax._io.starting_model import simpler_start
 from rfjax._utils import progress
 from rfjax._utils.progress import announce
 
@@ -162,3 +163,28 @@ def test_a_signal_ends_the_process_with_no_partial_file(folder, number, options,
         finally:
             process.kill()
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_sampling_ends_with_what_was_asked_and_what_was_drawn(folder, capsys):
+    (folder / "soil.toml").write_text("""
+        correlation = { kernel = "exponential", length = 0.1 }
+        component = [{ name = "qc", mean = 10.0, std = 2.0, mean_gradient = [3.0] }]
+        discretization = { method = "full" }
+    """)
+    np.save("points.npy", np.linspace(0, 4, 5)[:, None])
+    run("sample soil.toml --points points.npy --count 50 --batch-size 16 --out a.npy")
+    *_, row = filter(str.strip, capsys.readouterr().out.splitlines())
+    samples = np.load("a.npy")
+    expected = [16, samples.mean(), (4 + 9 * 2) ** 0.5, samples.std()]
+    np.testing.assert_allclose(np.array(row.split()[1:], float), expected, rtol=1e-3)
+
+
+def test_a_std_whose_trend_has_run_away_loses_it():
+    def field(gradient):
+        trends = [rf.ExponentialTrend(5, [0.0])], [rf.ExponentialTrend(2, [gradient])]
+        return rf.RandomField(rf.Exponential(1), *trends, rf.Lognormal(1, 1), gaussian_kernel=True)
+
+    depths = np.linspace(0, 10, 5)[:, None]
+    assert simpler_start(field(0.0), field(0.2), depths) is None
+    simpler = simpler_start(field(0.0), field(1.0), depths)
+    assert simpler.std is None and simpler.mean is not None

@@ -46,6 +46,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.jax_defaults
 @pytest.mark.parametrize("kernel, nodes, terms, solver", CASES.values(), ids=CASES)
 def test_fast_routes_equal_the_dense_one(kernel, nodes, terms, solver):
@@ -67,6 +68,7 @@ def test_product_weights_split_by_axis():
     np.testing.assert_allclose(fast.basis(SQUARE.grid(3)), dense.basis(SQUARE.grid(3)), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.jax_defaults
 def test_matrix_free_products(monkeypatch):
     monkeypatch.setattr(kernel_operator, "MAX_STORED_ORDER", 100)

@@ -151,6 +151,7 @@ def test_the_manuals_conversion_of_gstools_angles():
     assert value.item() == pytest.approx(0.38632065)  # from GSTools 1.7.0
 
 
+@pytest.mark.slow
 @pytest.mark.jax_defaults
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_point_that_is_computed_under_jit_is_no_distance_from_itself(wide):

@@ -6,7 +6,9 @@ import pytest
 from scipy import stats
 
 import rfjax as rf
+from rfjax._calibration.maximum_likelihood import set_up
 from rfjax._posterior import importance_sampling, inference
+from rfjax._posterior.priors import build_prior
 
 POINTS = np.array([(x, z) for x in (0.0, 12, 30) for z in np.arange(0.5, 10)])
 
@@ -171,3 +173,12 @@ def test_one_borehole_warns_and_gets_a_long_horizontal_length():
     with pytest.warns(rf.RandomFieldWarning, match=r"no extent along the axis of length\[x\]"):
         lengths = rf.posterior(soil(), data).draws["length[x]"]
     assert abs(np.log(lengths / 10).mean()) < 4 * 1.5 / np.sqrt(1500)
+
+
+def test_a_few_large_values_do_not_raise_the_prior_of_a_positive_quantitys_noise():
+    values = np.geomspace(0.01, 100, len(POINTS))
+    field = rf.RandomField(rf.Exponential(1.0), marginals=rf.Lognormal(1, 1))
+    setup = set_up("posterior", field, rf.Observations(POINTS, values, 0.1), (), (), (), None)
+    prior, parameters = build_prior(setup.starting_values, {})
+    model, _ = parameters.decode(prior(np.zeros(prior.mixing.shape[1])))
+    assert model.noise[0] == pytest.approx(0.15 * np.median(values))

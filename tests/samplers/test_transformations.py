@@ -126,6 +126,7 @@ def test_fields_that_do_not_fit(kind, field, message):
         built(kind).with_field(field())
 
 
+@pytest.mark.slow
 @pytest.mark.jax_defaults
 def test_the_leading_variables_are_karhunen_loeves_and_the_rest_restore_the_variance():
     field, points = product(START), CLOUD[:600]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..blocks import rank
-from .contents import Contents, Numbering, require_text
+from .contents import Contents, Numbering, check_numbers, require_text
 
 _BRICK = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
 _WEDGE = [*range(7), 9, 7, 12, 14, 13, 8, 10, 11]
@@ -121,12 +121,6 @@ def read_gmsh(path: Path) -> Contents:
         numbers, points, blocks = _format_4(sections, binary, size, head[1] != b"4.1")
 
     numbering = Numbering(numbers)
-    if (repeat := numbering.first_repeat()) is not None and (
-        points != points[numbering.positions(numbers)]
-    ).any():
-        raise ValueError(
-            f"nodes such as {numbers[repeat]} are defined twice. Renumber them in Gmsh."
-        )
     text = b"\n".join(sections.get("PhysicalNames", ())).decode(errors="replace")
     names = {(int(d), int(t)): x for d, t, x in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', text)}
     cells = []
@@ -142,8 +136,7 @@ def read_gmsh(path: Path) -> Contents:
             regions[names.get((rank(kind), tag), str(tag))].append(first + rows)
         first += len(nodes)
     labels = np.concatenate([block.numbers for block in blocks]) if blocks else None
-    if labels is not None and (repeat := Numbering(labels).first_repeat()) is not None:
-        raise ValueError(f"element {labels[repeat]} is defined twice. Renumber them in Gmsh.")
+    check_numbers(numbering, points, labels)
     merged = {name: np.concatenate(parts) for name, parts in regions.items()}
     return Contents(points, cells, merged, labels, numbers)
 

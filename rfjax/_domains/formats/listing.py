@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._utils.text import decode_any
-from .contents import Contents, Numbering, require_text
+from .contents import Contents, Numbering, check_numbers, require_text
 
 # A pyramid is held as a brick whose top is one point.
 PYRAMID_AS_BRICK = [0, 1, 2, 3, 4, 4, 4, 4]
@@ -43,10 +43,7 @@ class Listing:
         nodes = Numbering(np.array(self.node_numbers))
         elements = Numbering(np.array(self.numbers))
         points = np.array(self.coordinates).reshape(-1, 3)
-        if (moved := (points != points[nodes.positions(nodes.numbers)]).any(axis=1)).any():
-            raise ValueError(f"node {nodes.numbers[moved][0]} is at two places. Renumber one.")
-        if (repeat := elements.first_repeat()) is not None:
-            raise ValueError(f"element {elements.numbers[repeat]} is defined twice. Renumber one.")
+        check_numbers(nodes, points, elements.numbers)
         index = nodes.positions(np.array(self.nodes))
         if (index < 0).any():
             raise ValueError(
