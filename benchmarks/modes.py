@@ -114,7 +114,7 @@ def tolerance(case: str) -> Workload:
         assert max(ours, theirs) <= 0.05
         return f"mean errors {ours:.4f} and {theirs:.4f}"
 
-    baseline = Baseline("the release", released(tolerance_error, case), agree, repeats=2)
+    baseline = Baseline("the release", released(tolerance_error, case), agree, repeats=3, turns=1)
     return Workload(functools.partial(tolerance_error, case), [baseline])
 
 

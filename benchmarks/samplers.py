@@ -77,9 +77,11 @@ def site(lengths: Sequence[float]) -> Workload:
     return Workload(
         lambda factor: build(factor).sample(int(1000 * factor), SITE_FIELDS),
         [
-            Baseline("gstlearn, 10 fields × 100", turning_bands, agree, 3, SITE_FIELDS // 10),
-            Baseline("GSTools, one field × 1,000", spectral, agree, 3, SITE_FIELDS),
-            Baseline("graphgp", refinement, agree, 1),
+            Baseline(
+                "gstlearn, 10 fields × 100", turning_bands, agree, 2, SITE_FIELDS // 10, turns=1
+            ),
+            Baseline("GSTools, one field × 1,000", spectral, agree, 2, SITE_FIELDS, turns=1),
+            Baseline("graphgp", refinement, agree, 1, turns=1),
         ],
     )
 
@@ -106,4 +108,4 @@ def raster(counts: Sequence[int], lengths: Sequence[float]) -> Workload:
         return f"covariance to {_covariance_error(build(1.0), points, lengths, 8):.0e}"
 
     name = f"gaussianfft, one field × {RASTER_FIELDS}"
-    return Workload(ours, [Baseline(name, theirs, agree, 3, RASTER_FIELDS)])
+    return Workload(ours, [Baseline(name, theirs, agree, 2, RASTER_FIELDS, turns=1)])

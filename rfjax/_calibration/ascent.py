@@ -94,7 +94,7 @@ class Search:
 
     def ascend(self, curvature: Curvature | None = None, stop: float = STOP) -> None:
         """Take steps until they gain less than `stop`."""
-        stop = max(stop, epsilon() * abs(self.last.value))
+        stop = max(stop, self._round_off())
         remaining = max(self.max_steps + 1 - len(self.path), 0)
         steps = descend(self.objective, self.path[-1], self.scaling, curvature, stop)
         for point in itertools.islice(steps, remaining):
@@ -115,9 +115,7 @@ class Search:
         hessian = self._hessian()
         for _ in range(4):
             steps = len(self.path)
-            little = max(
-                CONVERGED / 5 if is_costly else 100 * STOP, epsilon() * abs(self.last.value)
-            )
+            little = max(CONVERGED / 5 if is_costly else 100 * STOP, self._round_off())
             if steps > self.max_steps or (
                 hessian.expected_gain() < little and not hessian.is_saddle()
             ):
@@ -139,6 +137,9 @@ class Search:
             self.ascend(hessian.definite() if hessian.expected_gain() < FAR else None, NEAR / 10)
             hessian = self._hessian()
         return hessian
+
+    def _round_off(self) -> float:
+        return epsilon() * abs(self.last.value)
 
     def _hessian(self) -> Hessian:
         def watched(raw: Vector) -> Evaluation:

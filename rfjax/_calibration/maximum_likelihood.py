@@ -96,10 +96,7 @@ def restricted(setup: Setup) -> Setup:
 
 
 def maximize(setup: Setup, max_steps: int, progress: bool) -> tuple[Search, Peak]:
-    """With many data, Fisher scoring comes first.
-
-    The search then goes on where that is not enough.
-    """
+    """Find the peak. With many data, Fisher scoring comes first."""
     starting_values = setup.starting_values
     search = Search(starting_values.scaling(), max_steps, progress)
     problem = None
@@ -129,10 +126,8 @@ def nearby_estimates(setup: Setup, fit: Calibration) -> dict[str, float]:
 def _start(problem: Problem, search: Search, starting_values: StartingValues) -> Problem:
     """Start the search without scoring. The result has neighbours that suit the kernel."""
     approximation = problem.approximation
-    if (
-        search.begin(problem.objective(), starting_values).at.value == np.inf
-        or approximation is None
-    ):
+    start = search.begin(problem.objective(), starting_values)
+    if start.at.value == np.inf or approximation is None:
         return problem
     # Neighbours should be near in correlation lengths, which are known only after a rough fit.
     search.ascend(stop=0.1)

@@ -9,7 +9,7 @@ from .ascent import NEAR, Search
 from .fit_problem import Problem
 from .starting_values import StartingValues
 
-SAMPLE = 1500  # terms of the likelihood, which give the lengths to about a fifth
+SAMPLE = 1500  # terms of the likelihood: enough for a start, at a small share of the cost
 ROUNDS = 4  # at most, of choosing neighbours and fitting with them
 # The neighbours are chosen again if the ratios of the lengths have changed by more than this.
 METRIC_CHANGE = 1.2

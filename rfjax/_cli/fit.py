@@ -1,6 +1,7 @@
 """`rfjax fit`."""
 
 import argparse
+import dataclasses
 import re
 import warnings
 from pathlib import Path
@@ -163,7 +164,8 @@ def _fit(layer: Layer, table: Table, arguments: argparse.Namespace) -> LayerFit:
             result = _calibrate(first.field, fitted, layer.noise, options)
             others = result.estimates
         else:
-            setup = setup_of(layer, without(table, spikes), options)
+            start = dataclasses.replace(layer, field=first.field)
+            setup = setup_of(start, without(table, spikes), options)
             others = nearby_estimates(restricted(setup) if options.get("reml") else setup, first)
     with_scales = arguments.model is None or "scale_of_fluctuation" in repr(layer.document)
     report += as_saved(result, fitted.points.mean(axis=0), with_scales)._text(table.place)

@@ -178,8 +178,7 @@ def is_surely_definite(kernel: Corrected, dimension: int) -> bool:
     if not ratios.max() < 1:
         return False
     others = np.linalg.norm(np.abs(linear) * ratios / (1 - ratios), 2)
-    # The substitute's lengths are at most `1 + ratio` times the kernel's, which raises its
-    # spectrum.
+    # The substitute is longer than the kernel by at most `1 + ratio`, which raises its spectrum.
     floor = FLOOR * (1 + ratios.max()) ** dimension
     at_a_point = linear / scipy.special.exprel(np.log1p(products * cross))
     return bool(np.linalg.eigvalsh(linear - floor * at_a_point)[0] > others)

@@ -100,9 +100,8 @@ def all_errors(
         zero = to_device(0)
         return AllErrors(entries, zero, AverageErrors(entries.covariance, zero))
     work = pair_work(asked, linear.sites)
-    averages = jit(average_errors, work)(
-        linear, asked if linear.kriging is None else drawn, checks.regions
-    )
+    kernel = asked if linear.kriging is None else drawn
+    averages = jit(average_errors, work)(linear, kernel, checks.regions)
     if linear.kriging is not None and checks.lags is not None:
         # The kernel asked for is indefinite, so only its prior can be compared.
         prior = replace(linear, kriging=None, data_sites=None)

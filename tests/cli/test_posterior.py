@@ -324,3 +324,12 @@ def test_a_factor_that_can_change_its_sign_is_told(layers):
     edit('distribution = "lognormal", mean = 67', "mean = 67")
     with pytest.warns(rf.RandomFieldWarning, match="changes its sign"):
         rf.read_field("soil.toml")
+
+
+@pytest.mark.slow
+def test_a_stored_model_file_with_a_posterior_gives_its_samples():
+    """The files are never written again: they are what later versions must still read."""
+    folder = Path(__file__).parents[1] / "io" / "fixtures" / "model2"
+    sampler = rf.read_sampler(folder / "soil.toml", [[4, -1.2], [30, -3]], folder / "holes.csv")
+    expected = np.loadtxt(folder / "samples.txt").reshape(5, 2, 2)
+    np.testing.assert_allclose(sampler.sample(0, 5), expected, rtol=1e-7)
