@@ -210,6 +210,7 @@ def leave_one_out(
             z, _ = innovations(kernel, data, noise, z, batch.neighbours)
         table = jnp.full((len(batch.values), data.values.size), jnp.nan)
         z = jnp.where(jnp.isnan(found.residuals), z.T, found.residuals)
+        z = jnp.where(jnp.isnan(data.gather(data.values)), jnp.nan, z)  # as padding is
         return table.at[:, data.entries].set(z).reshape(batch.values.shape)
 
     return [map_stack(residuals, stack) for stack in stacks]

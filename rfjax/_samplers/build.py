@@ -113,7 +113,8 @@ class _Builder(NamedTuple):
             return self.first_accurate(Subdivision.gauss(mesh, self.metric, order))
         trials = []
         size = 0
-        for aim in self.tolerance / np.array([2, 6, 18]):
+        # The points suit the central kernel, and a variant may be far shorter.
+        for aim in self.tolerance / 2 / 3 ** np.arange(5 if self.variants else 3):
             cells = subdivide(mesh, self.prior.kernel, self.metric, aim)
             if len(cells.points) <= size:
                 break

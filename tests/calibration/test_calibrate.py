@@ -363,9 +363,9 @@ def test_neighbours_serve_every_structure_or_the_fit_says_so():
     near = rf.calibrate(field, data, fixed, neighbours=30)
     assert rf.log_likelihood(near.field, data) > peak - len(near.estimates) / 2
     with pytest.warns(rf.RandomFieldWarning) as caught:
-        poor = rf.calibrate(field, data, fixed, neighbours=2)
+        poor = rf.calibrate(field, data, fixed, neighbours=1)
     assert abs(poor.log_likelihood - rf.log_likelihood(poor.field, data)) > 1
-    assert any("2 neighbours are too few" in str(each.message) for each in caught)
+    assert any("1 neighbours are too few" in str(each.message) for each in caught)
 
 
 def test_a_std_far_above_that_of_the_data_gets_a_note():
