@@ -18,7 +18,7 @@ Scaling = Float[np.ndarray, "free k"]
 # Limits on gains in log-likelihood. A gain g means that the estimates are √(2g) standard errors
 # from the maximum.
 STOP = 1e-6  # An ascent stops at this gain for each step.
-COSTLY_STOP = 2e-4  # where each step costs much: a fiftieth of a standard error
+COSTLY_STOP = 5e-5  # where each step costs much: a hundredth of a standard error
 CONVERGED = 5e-3  # a tenth of a standard error
 NEAR = 0.1  # half a standard error
 FAR = 10.0  # So far away, the Hessian says little about the maximum.
