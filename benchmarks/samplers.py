@@ -104,6 +104,7 @@ def raster(counts: Sequence[int], lengths: Sequence[float]) -> Workload:
         return gaussianfft.simulate(model, *(x for n in counts for x in (n, 1 / (n - 1))))
 
     def agree(ours: Any, theirs: np.ndarray) -> str:
+        theirs = theirs.reshape(counts, order="F")
         _same_roughness(ours[0], theirs, np.arange(len(points)).reshape(-1, 2))
         return f"covariance to {_covariance_error(build(1.0), points, lengths, 8):.0e}"
 
