@@ -42,7 +42,7 @@ class SampleStatistics:
         model = self.site.model
         everywhere = [np.arange(len(self.points))]
         groups = partition(self.site.domain, model.regions) if model.regions else everywhere
-        rows = []
+        rows: list[tuple] = []
         for layer, own in zip(model.layers, groups):
             chosen = np.resize(np.random.default_rng(0).permutation(own), POINTS)
             values = _at_nodes(transform_of(layer.field), as_points(self.points[chosen]))
