@@ -3,17 +3,16 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._dispatch.streaming import Piece, output_points
 from .._domains.layers import partition
 from .._fields.preparation import transform_of
 from .._io.site import Site
 from .._marginals.distributions import NORMAL_NODES, NORMAL_WEIGHTS
-from .._marginals.transform import Transform
+from .._marginals.transform import values_at_scores
 from .._utils.arrays import to_device
-from .._utils.compiling import jit_small
-from .._utils.points import Points, as_points
+from .._utils.points import as_points
 from .display import print_table
 
 POINTS = 1000  # of each layer, over which a trend is averaged: to 1% of its range
@@ -45,7 +44,8 @@ class SampleStatistics:
         rows: list[tuple] = []
         for layer, own in zip(model.layers, groups):
             chosen = np.resize(np.random.default_rng(0).permutation(own), POINTS)
-            values = _at_nodes(transform_of(layer.field), as_points(self.points[chosen]))
+            points = as_points(self.points[chosen])
+            values = values_at_scores(transform_of(layer.field), points, to_device(NORMAL_NODES))
             powers = np.asarray(values, np.float64) ** np.array([1, 2])[:, None, None, None]
             asked = _mean_and_std(np.einsum("q,kqpi->kpi", NORMAL_WEIGHTS, powers))
             drawn = _mean_and_std(self.sums[:, own] / self.count)
@@ -64,13 +64,6 @@ class SampleStatistics:
             "the averaging over cells": self.at == "averages",
         }
         return [cause for cause, is_so in applies.items() if is_so]
-
-
-@jit_small
-def _at_nodes(transform: Transform, points: Points) -> Float[Array, "nodes P n"]:
-    """The field's values at the nodes of a quadrature over the normal distribution."""
-    affine = transform.affine(points)
-    return transform.to_physical(to_device(NORMAL_NODES)[:, None, None] + 0 * affine[1], affine)
 
 
 def _mean_and_std(moments: Float[np.ndarray, "2 P n"]) -> tuple[np.ndarray, np.ndarray]:

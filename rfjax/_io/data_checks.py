@@ -5,10 +5,9 @@ from jaxtyping import Array, Float
 
 from .._fields.field import RandomField
 from .._fields.preparation import transform_of
-from .._marginals.transform import Transform
+from .._marginals.transform import Transform, values_at_scores
 from .._marginals.trend import ExponentialTrend, trend_of
 from .._utils.arrays import ArrayLike, to_device
-from .._utils.compiling import jit_small
 from .._utils.messages import show, warn
 from .._utils.points import Points, as_points
 from .model import Layer
@@ -108,11 +107,9 @@ def _scores(
     return scores
 
 
-@jit_small
 def _quantiles(transform: Transform, points: Points) -> Float[Array, "3 L n"]:
     """The values at −1, 0 and 1 stds of the Gaussian field."""
-    affine = transform.affine(points)
-    return transform.to_physical(to_device([-1, 0, 1])[:, None, None] + 0 * affine[1], affine)
+    return values_at_scores(transform, points, to_device([-1, 0, 1]))
 
 
 def check_upper_bounds(table: Table) -> None:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._kernels.covariance import Covariance
 from .._kernels.derived import standard_deviations
 from .._utils.arrays import traced
-from .._utils.compiling import jit
+from .._utils.compiling import jit, jit_small
 from .._utils.messages import show
 from .._utils.points import Points
 from .custom import is_ambiguous
@@ -124,6 +124,15 @@ class Transform(eqx.Module):
                 "both must be finite, and neither a std nor the mean of a positive marginal may "
                 "be negative."
             )
+
+
+@jit_small
+def values_at_scores(
+    transform: Transform, points: Points, z: Float[Array, " k"]
+) -> Float[Array, "k P n"]:
+    """The physical values at the points, for each of these values of Z."""
+    affine = transform.affine(points)
+    return transform.to_physical(z[:, None, None] + 0 * affine[1], affine)
 
 
 def _above_zero(trend: Float[Array, " P"] | None) -> Float[Array, " P"] | None:

@@ -24,9 +24,7 @@ from .sites import Sites
 from .vecchia import vecchia_structure
 
 SMALL = 3000  # Up to this order a dense factor takes under a second, and is the first choice.
-QUICK_DENSE = (
-    8000  # Up to this order it is ready before a sparse one has been compiled and checked.
-)
+QUICK_DENSE = 8000  # Up to this order it is ready before a sparse one is compiled and checked.
 LARGEST_DENSE = 10_000  # Up to this order it is the last resort. It then has 800 MB.
 LARGEST_HEAD = 4096  # the order of a dense factor for the first sites, or for one axis of a grid
 LARGEST_LOCAL = 400  # the order of one site's system of neighbours
