@@ -17,6 +17,7 @@ from .._kernels.covariance import Blocks, Covariance, Pick, blocks_of
 from .._kernels.cross import symmetric_entries
 from .._kernels.derived import Derived
 from .._linalg.arithmetic import dot, safe_sqrt
+from .._special.logarithm import log1p
 from .._special.roots import solve_increasing
 from .._special.table import Table, tabulate
 from .._utils.arrays import ArrayLike, backend, to_device, validity_tolerance
@@ -89,7 +90,7 @@ class ClosedForm(eqx.Module):
     def __call__(self, rho: Values) -> Values:
         if self.product is None or self.logs is None:
             return rho / self.upper
-        return jnp.log1p(rho * self.product) / self.logs
+        return log1p(rho * self.product) / self.logs
 
     def series(self) -> tuple[float, float]:
         """The slope at 0, and the `product`, which is 0 for a straight line."""
