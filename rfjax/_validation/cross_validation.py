@@ -26,6 +26,7 @@ from .._kriging.expectation_propagation import (
 from .._kriging.observations import Data, Observations, as_data, with_other_noise
 from .._kriging.readings import Readings
 from .._kriging.tilted_moments import Cavity
+from .._likelihood.padding import coarse_size, padded, with_rows
 from .._marginals.nataf_checks import definite_kernel
 from .._marginals.transform import Transform
 from .._neighbours.nearest import other_neighbours
@@ -104,7 +105,8 @@ def predict_holes(model: Model, observations: Observations) -> CrossValidation:
     parts = systems(places)
     near = None
     if needs_neighbours(prior.transform, data):
-        near = to_indices(_within_holes(places, holes))
+        within_holes = _within_holes(places, holes)
+        near = to_indices(with_rows(within_holes, coarse_size(len(rows)), constant_values=-1))
     work = sum(len(part.entries) ** 3 for part in parts)
     count = 2 ** int(np.log2(np.clip(WORK / work, MIN_DRAWS, MAX_DRAWS)))
     draws = list(_draws(uncertain, count)) if relative_noise is not None else [(field, None)]
@@ -116,11 +118,13 @@ def predict_holes(model: Model, observations: Observations) -> CrossValidation:
     found = []
     for (each, noise), own_scores in zip(draws, scores):
         own = data if noise is None else replace(data, noise=to_device(relative_noise * noise))
+        own = padded(own, coarse=True)
         kernel, transform = prior_of(each)
         kernel = definite_kernel(kernel, data.sites)
         values, stds = (np.asarray(x, np.float64) for x in gaussian(kernel, transform, own, near))
         mean, variance = map(to_device, leave_holes_out(kernel, own, values, stds, holes, parts))
-        found.append(predictive(transform, own, mean, variance, to_device(own_scores)))
+        predicted = predictive(transform, own, mean, variance, to_device(own_scores))
+        found.append([np.asarray(x, np.float64)[..., : len(rows)] for x in predicted])
     is_fitted = not isinstance(model, RandomField)
     return CrossValidation(*_mixed(found, data), observations, field.names, is_fitted)
 
@@ -207,9 +211,9 @@ def _predictive(
     return data.gather(below), data.gather(log_density), jax.vmap(data.gather)(samples)
 
 
-def _mixed(found: list[tuple[Array, Array, Array]], data: Data) -> Predictions:
+def _mixed(found: list[list[np.ndarray]], data: Data) -> Predictions:
     """The mixture over the draws, as tables in the shape of the values."""
-    below, log_density, samples = (np.array(part, np.float64) for part in zip(*found))
+    below, log_density, samples = map(np.array, zip(*found))
     # In a rare draw a linear trend is negative at some reading, so the data rule that draw out.
     valid = ~np.isnan(below + log_density + samples.sum(axis=1)).any(axis=1)
     if not valid.any():

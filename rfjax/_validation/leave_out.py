@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from .._kernels.covariance import Covariance
 from .._kriging.data_covariance import between_entries
 from .._kriging.observations import Data
+from .._likelihood.padding import coarse_size
 from .._neighbours.nearest import nearest_preceding
 from .._neighbours.ordering import maximin_order
 from .._utils.arrays import epsilon, to_indices
@@ -29,6 +30,7 @@ JITTER = 100  # in units of the round-off, on the diagonal
 
 Indices = Int[np.ndarray, " k"]
 Entries = Float[np.ndarray, " E"]
+Matrix = Float[np.ndarray, "k k"]
 
 
 class System(NamedTuple):
@@ -88,37 +90,62 @@ def leave_holes_out(
     holes: Indices,
     parts: list[System],
 ) -> tuple[Entries, Entries]:
-    """The mean and the variance of Z at each entry. `values` and `noise` are Gaussian data on Z."""
-    mean = np.empty(len(values))
-    variance = np.empty(len(values))
+    """The mean and the variance of Z at each entry. `values` and `noise` are Gaussian data on Z.
+
+    An entry that is in none of the parts keeps the prior's.
+    """
+    mean = np.zeros(len(values))
+    variance = np.ones(len(values))
     between = jit(_covariance, sum(len(part.entries) ** 2 for part in parts))
-    for entries, targets in parts:
-        matrix = np.array(between(kernel, data, to_indices(entries)), np.float64).T
-        nugget = noise[entries] ** 2 + JITTER * epsilon()
-        matrix[np.diag_indices_from(matrix)] += nugget
-        precision = _inverse(matrix)
-        weights = scipy.linalg.blas.dsymv(1.0, precision, values[entries], lower=True)
-        for hole in np.unique(holes[entries[:targets]]):
-            block = np.flatnonzero(holes[entries] == hole)
-            covariance = _inverse(precision[np.ix_(block, block)])
+    for part in parts:
+        targets = part.entries[: part.targets]
+        own_holes = np.unique(holes[targets])
+        is_own = np.isin(holes[part.entries], own_holes)
+        # A hole's other entries matter only for predicting another hole.
+        own = part.entries[is_own] if len(own_holes) > 1 else targets
+        entries = np.append(part.entries[~is_own], own)
+        size = len(entries)
+        padded = np.resize(entries, coarse_size(size) if len(parts) == 1 else len(part.entries))
+        matrix = np.asarray(between(kernel, data, to_indices(padded)))[:size, :size]
+        nugget = noise**2 + JITTER * epsilon()
+        precision, weights = _last_block(matrix, nugget[entries], values[entries], len(own))
+        for hole in own_holes:
+            block = np.flatnonzero(holes[own] == hole)
+            covariance = _inverse(_factor(precision[np.ix_(block, block)]))
             change = scipy.linalg.blas.dsymv(1.0, covariance, weights[block], lower=True)
-            wanted = block < targets
-            own = entries[block[wanted]]
-            mean[own] = values[own] - change[wanted]
-            variance[own] = (np.diagonal(covariance) - nugget[block])[wanted]
+            wanted = block < len(targets)
+            predicted = own[block[wanted]]
+            mean[predicted] = values[predicted] - change[wanted]
+            variance[predicted] = np.diagonal(covariance)[wanted] - nugget[predicted]
     return mean, np.maximum(variance, JITTER * epsilon())
+
+
+def _last_block(
+    matrix: Matrix, nugget: Entries, values: Entries, count: int
+) -> tuple[Matrix, Entries]:
+    """The last `count` rows and columns of Q, as a lower triangle, and those rows of `Q y`."""
+    with_nugget = np.array(matrix, np.float64).T
+    with_nugget[np.diag_indices_from(with_nugget)] += nugget
+    factor = _factor(with_nugget)
+    weights = scipy.linalg.cho_solve((factor, True), values, check_finite=False)
+    return _inverse(factor[-count:, -count:]), weights[-count:]
 
 
 def _covariance(kernel: Covariance, data: Data, entries: Int[Array, " k"]) -> Float[Array, "k k"]:
     return between_entries(kernel, data.select(entries))
 
 
-def _inverse(matrix: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "k k"]:
-    """The lower triangle of the inverse, from that of the matrix, which it may overwrite."""
+def _factor(matrix: Matrix) -> Matrix:
+    """The Cholesky factor, from the lower triangle of the matrix, which it may overwrite."""
     factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
     if failed or not np.isfinite(np.diagonal(factor)).all():
         raise ValueError(
             "The covariance matrix of the data is singular. Give the data a small noise, thin "
             f"them, or use a rougher kernel.{precision_hint()}"
         )
+    return factor
+
+
+def _inverse(factor: Matrix) -> Matrix:
+    """The lower triangle of a matrix's inverse, from its factor, which it may overwrite."""
     return scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
