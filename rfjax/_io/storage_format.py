@@ -38,6 +38,7 @@ from .._posterior.result import Posterior
 from .._samplers.all_errors import Checks
 from .._samplers.base import SamplerReport
 from .._samplers.circulant import CirculantFactor
+from .._samplers.decorrelated import DecorrelatedFactor
 from .._samplers.entry_errors import Patches
 from .._samplers.factors import CholeskyFactor, KroneckerFactor, SeparableFactor
 from .._samplers.kernel_parts import PartLags, StretchedParts
@@ -120,6 +121,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "blended": (Shrunk, "kernel gains rate share"),
     "polyline": (Polyline, "knots values"),
     "dense": (CholeskyFactor, "factor"),
+    "decorrelated": (DecorrelatedFactor, "rotation mixing factors bound"),
     "per_axis": (KroneckerFactor, "counts axes"),
     "mixed": (SeparableFactor, "root mixing"),
     "circulant": (CirculantFactor, "counts periods rows"),

@@ -63,10 +63,13 @@ def entry_errors(
     """
     linear, asked, drawn = stop_gradient((linear, asked, drawn))
     work = pair_work(asked, linear.sites)
-    # An exact factor's work is in its matrix products, which do not gain from optimizing.
-    row_work = len(checks.rows) * linear.factor.terms if linear.factor.exact else work
+    bound = linear.factor.error_bound
+    # A dense factor's work is in its matrix products, which do not gain from optimizing.
+    row_work = work if bound is None else len(checks.rows) * linear.factor.terms
     errors = jit(prior_errors, row_work)(linear.factor, asked, linear.sites, checks.rows)
-    if checks.patches is None or is_exact(linear, errors):
+    if bound is not None and not linear.factor.exact:
+        errors = _larger(errors, EntryErrors(to_device(0), jnp.asarray(bound)))
+    if checks.patches is None or is_bounded(linear, errors):
         return errors
     in_patches = jit(patch_errors, work)(linear, drawn, checks.patches)
     return _larger(errors, in_patches)
@@ -77,17 +80,19 @@ def _larger(first: EntryErrors, second: EntryErrors) -> EntryErrors:
     return EntryErrors(*map(jnp.maximum, first, second))
 
 
-def is_exact(linear: LinearMap, errors: EntryErrors) -> bool:
-    """Whether no step is an approximation, and the rows show only round-off.
+def is_bounded(linear: LinearMap, errors: EntryErrors) -> bool:
+    """Whether the factor's own bound covers every step, and the rows show only round-off beside it.
 
-    The other checks could then find nothing.
+    The other checks could then find nothing more.
     """
+    bound = linear.factor.error_bound
     is_local = isinstance(linear.kriging, LocalKrigingMap)
-    if not linear.factor.exact or linear.cells is not None or is_local or traced(linear, errors):
+    if bound is None or linear.cells is not None or is_local or traced(linear, errors):
         return False
     # Data that are nearly singular have large weights, which magnify the round-off.
     pivots = np.asarray(linear.kriging.system.cholesky).diagonal() if linear.kriging else np.ones(1)
-    return errors.worst < ROUND_OFF and bool(pivots.min() > LEAST_PIVOT)
+    is_round_off = largest(errors.variance) < ROUND_OFF and errors.worst < ROUND_OFF + float(bound)
+    return is_round_off and bool(pivots.min() > LEAST_PIVOT)
 
 
 def all_errors(
@@ -96,7 +101,7 @@ def all_errors(
     """The errors of averages and of the worst pair, beside those of `entries`."""
     linear, asked, drawn = stop_gradient((linear, asked, drawn))
     assert checks.regions is not None
-    if is_exact(linear, entries):
+    if is_bounded(linear, entries):
         zero = to_device(0)
         return AllErrors(entries, zero, AverageErrors(entries.covariance, zero))
     work = pair_work(asked, linear.sites)
@@ -114,22 +119,28 @@ def all_errors(
 
 def report_of(linear: LinearMap, checks: Checks, errors: AllErrors) -> SamplerReport:
     covariance, average = _combined(errors)
-    checked = _checked(checks, is_exact(linear, errors.entries))
-    return SamplerReport(linear.factor.name, errors.entries.variance, covariance, average, checked)
+    variance = errors.entries.variance
+    rows = f"{len(checks.rows)} rows of the covariance"
+    if not is_bounded(linear, errors.entries):
+        checked = ", ".join([rows, *_further_checks(checks)])
+    elif linear.factor.exact:
+        checked = f"{rows}, which show that the factor is exact"
+    else:
+        checked = f"{rows}, and a bound for every value and average"
+        variance = covariance
+    return SamplerReport(linear.factor.name, variance, covariance, average, checked)
 
 
-def _checked(checks: Checks, exact: bool) -> str:
-    """In words, where the errors were measured."""
+def _further_checks(checks: Checks) -> list[str]:
+    """In words, where else than in the rows the errors were measured."""
     assert checks.regions is not None
-    parts = [f"{len(checks.rows)} rows of the covariance"]
-    if exact:
-        return f"{parts[0]}, which show that the factor is exact"
+    parts = []
     if checks.patches is not None:
         parts.append(f"{len(checks.patches.outputs)} patches")
     if checks.searched is not None:
         parts.append(f"a search for the worst pair among {checks.searched.outputs:,} points")
     parts.append(f"the averages over {len(checks.regions)} regions")
-    return ", ".join(parts)
+    return parts
 
 
 @jit_small

@@ -13,11 +13,13 @@ from .._kernels.anisotropy import Metric, correlation_range
 from .._kernels.covariance import Covariance
 from .._kernels.grid_structure import kernel_factors
 from .._kernels.scalar import has_nugget
+from .._marginals.nataf import Corrected
 from .._neighbours.ordering import Order, maximin_order
 from .._utils.arrays import float_dtype
 from .._utils.limits import memory_limit, require_memory
 from .._utils.progress import announce
 from .circulant import CirculantFactor, embeddings
+from .decorrelated import DecorrelatedFactor, decorrelated_structure
 from .factors import CholeskyFactor, CovarianceFactor, KroneckerFactor, SeparableFactor
 from .nugget import WithNugget
 from .sites import Sites
@@ -26,6 +28,7 @@ from .vecchia import vecchia_structure
 SMALL = 3000  # Up to this order a dense factor takes under a second, and is the first choice.
 QUICK_DENSE = 8000  # Up to this order it is ready before a sparse one is compiled and checked.
 LARGEST_DENSE = 10_000  # Up to this order it is the last resort. It then has 800 MB.
+MOST_DECORRELATED = 4  # components. With more, compiling their pairs takes too long.
 LARGEST_HEAD = 4096  # the order of a dense factor for the first sites, or for one axis of a grid
 LARGEST_LOCAL = 400  # the order of one site's system of neighbours
 MAX_WORK = 2e10  # entries of all those systems: some minutes on a small CPU
@@ -122,6 +125,8 @@ class _Chooser:
             yield self._with_off_grid_data(head, OFF_GRID)
         if self.all_per_axis:
             return
+        if quick_start and (factor := self._decorrelated()):
+            yield self._in_maximin_order(factor)
         order = self.count * self.n
         fits = 3 * order**2 * float_dtype().itemsize < memory_limit()
         if quick_start and fits and order <= min(QUICK_DENSE, LARGEST_DENSE):
@@ -172,9 +177,20 @@ class _Chooser:
         require_memory(3 * order**2, f"A dense factor of order {order:,}", "Use fewer points.")
         if order > SMALL:
             announce(f"factorizing a dense matrix of order {order:,}")
-        return Candidate(
-            CholeskyFactor(), maximin_order(self.metric(self.sites.points)), np.arange(self.count)
-        )
+        return self._in_maximin_order(CholeskyFactor())
+
+    def _decorrelated(self) -> DecorrelatedFactor | None:
+        """A dense factor for each of n independent fields, where that is quick and may do."""
+        if not (isinstance(self.kernel, Corrected) and self.kernel.stationary and self.n > 1):
+            return None
+        fits = 3 * (self.n * self.count) ** 2 * float_dtype().itemsize < memory_limit()
+        if not fits or self.n > MOST_DECORRELATED or self.n * self.count**3 > QUICK_DENSE**3:
+            return None
+        return decorrelated_structure(self.kernel, self.metric, self.tolerance)
+
+    def _in_maximin_order(self, factor: CovarianceFactor) -> Candidate:
+        order = maximin_order(self.metric(self.sites.points))
+        return Candidate(factor, order, np.arange(self.count))
 
     def _embeddings(self, distance: float) -> list[CovarianceFactor]:
         """The circulant factors for a correlation with this range in the metric."""

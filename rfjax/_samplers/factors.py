@@ -39,6 +39,11 @@ class CovarianceFactor(eqx.Module):
         """Whether it draws any valid kernel to round-off."""
         return False
 
+    @property
+    def error_bound(self) -> Float[Array, ""] | float | None:
+        """A bound on the relative error in the variance of any weighted sum, if it knows one."""
+        return 0.0 if self.exact else None
+
     @abc.abstractmethod
     def fitted(self, kernel: Covariance, sites: Points) -> "CovarianceFactor":
         """The same structure, with the numbers for this kernel."""

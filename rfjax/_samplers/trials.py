@@ -161,7 +161,7 @@ def _largest(errors: list[Any]) -> Any:
 def measure_all(trial: Trial) -> MeasuredTrial:
     """Measure the averages and the worst pair too."""
     problem = trial.problem
-    if problem.search is not None and not trial.linear.factor.exact:
+    if problem.search is not None and trial.linear.factor.error_bound is None:
         searched = choose_searched(
             trial.linear, problem.metric(problem.centres), problem.search.places
         )

@@ -4,15 +4,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
 from rfjax._fields.preparation import prior_of
 from rfjax._marginals.nataf_repair import _shrinkage, is_surely_definite
 from rfjax._samplers import factor_choice
+from rfjax._samplers.build import build
 from rfjax._samplers.circulant import CirculantFactor
 from rfjax._samplers.grid_averages import grid_average_error
 from rfjax._samplers.linear_map import LinearMap
+from rfjax._samplers.request import Request
+from rfjax._special.logarithm import log1p
 from rfjax._utils.points import as_points
 
 
@@ -69,3 +73,76 @@ def test_the_error_of_averages_on_a_grid_is_that_of_dense_algebra(counts, period
     assert expected.max() > 0.005
     assert program(regions) == pytest.approx(expected.max(), rel=1e-4)
     assert jax.export.export(program, platforms=["cuda", "tpu"])(regions).mlir_module()
+
+
+def skewed_field(kernel, cross=-0.5):
+    marginals = [rf.Lognormal(10, 4), rf.Lognormal(30, 3)]
+    return rf.RandomField(rf.Separable(kernel, cross), marginals=marginals)
+
+
+def nataf_matrix(correlations, cross=-0.5):
+    """The closed form for the two lognormal components, ordered by point."""
+    products = np.outer([0.4, 0.1], [0.4, 0.1])
+    log_stds = np.sqrt(np.log1p(np.diagonal(products)))
+    physical = np.kron(correlations, products * [[1, cross], [cross, 1]])
+    return np.log1p(physical) / np.tile(np.outer(log_stds, log_stds), correlations.shape)
+
+
+def quick_sampler(monkeypatch, field, points):
+    monkeypatch.setattr(factor_choice, "SMALL", 100)
+    return build(field, points, Request(quick_start=True))
+
+
+def whole_covariance(sampler, count):
+    return np.asarray(sampler.covariance(np.arange(count))).reshape(2 * count, 2 * count)
+
+
+def test_the_bound_of_decorrelated_factors_holds_for_every_sum_given_data(monkeypatch, tmp_path):
+    places = np.random.default_rng(0).uniform(0, 10, (150, 2))
+    field = skewed_field(rf.Exponential([8.0, 1.0]))
+    data = rf.Observations(places[120:], np.tile([9.0, 31.0], (30, 1)))
+    sampler = quick_sampler(monkeypatch, field.condition(data), places[:120])
+    assert sampler.report.method == "decorrelated(cholesky)"
+    assert "a bound for every value" in sampler.report.checked
+
+    prior = nataf_matrix(np.exp(-cdist(*[places / [8, 1]] * 2)))
+    explained = prior[:240, 240:] @ np.linalg.solve(prior[240:, 240:], prior[240:, :240])
+    drawn = whole_covariance(sampler, 120)
+    ratios = scipy.linalg.eigvalsh(drawn, prior[:240, :240] - explained)
+    assert 1e-6 < np.abs(ratios - 1).max() <= sampler.report.variance_error < 0.005
+
+    rf.save(tmp_path / "sampler.npz", sampler)
+    np.testing.assert_array_equal(rf.load(tmp_path / "sampler.npz").sample(0), sampler.sample(0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cross", [-0.1, 0.8])
+def test_a_smooth_kernel_whose_factors_stay_correlated_gets_one_dense_factor(monkeypatch, cross):
+    places = np.random.default_rng(0).uniform(0, 10, (150, 2))
+    field = skewed_field(rf.SquaredExponential(2.0), cross)
+    assert "decorrelated" not in quick_sampler(monkeypatch, field, places).report.method
+
+
+@pytest.mark.slow
+def test_decorrelated_factors_follow_other_parameters_and_have_a_gradient(monkeypatch):
+    places = np.random.default_rng(0).uniform(0, 10, (80, 2))
+    sampler = quick_sampler(monkeypatch, skewed_field(rf.Exponential(2.0)), places)
+    assert sampler.report.method == "decorrelated(cholesky)"
+
+    def covariance(length):
+        return sampler.with_field(skewed_field(rf.Exponential(length))).covariance(0).ravel()
+
+    def closed_form(length):
+        return nataf_matrix(np.exp(-cdist(places, places) / length))[:2].ravel()
+
+    np.testing.assert_allclose(covariance(3.0), closed_form(3.0), atol=1e-3)
+    slope = jax.jit(jax.grad(lambda length: covariance(length).sum()))
+    expected = (closed_form(3.001) - closed_form(2.999)).sum() / 0.002
+    assert slope(3.0) == pytest.approx(expected, rel=1e-3)
+    assert jax.export.export(slope, platforms=["cuda", "tpu"])(3.0).mlir_module()
+
+
+def test_the_vectorized_logarithm_is_that_of_numpy():
+    x = np.concatenate([-np.logspace(-20, -1e-9, 2000), [0], np.logspace(-20, 8, 2000)])
+    np.testing.assert_allclose(log1p(jnp.asarray(x)), np.log1p(x), rtol=1e-14)
+    np.testing.assert_allclose(jax.vmap(jax.grad(log1p))(x), 1 / (1 + x), rtol=1e-14)
