@@ -1,6 +1,7 @@
 """Designs for the independent standard normal variables ξ."""
 
 import functools
+import math
 import numbers
 from collections.abc import Iterator
 from typing import Any
@@ -13,14 +14,15 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._linalg.arithmetic import dot, hash32
-from .._utils.arrays import ceil_div, to_device, to_indices
+from .._utils.arrays import ceil_div, to_device, to_indices, traced, under_jit
 from .._utils.checks import as_choice, as_count
 from .._utils.compiling import jit, jit_small
 from .._utils.limits import require_memory
 from .names import DESIGNS, ROW_WISE
-from .threefry import normals
+from .threefry import is_default_on_cpu, normals
 
 SOBOL_TERMS = 21_201  # the dimensions that SciPy has direction numbers for
+SMALL_DESIGN = 10**6  # numbers, which take a tenth as long to draw as their program to compile
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -72,10 +74,19 @@ def draw(key: Any, count: int, terms: int, design: str = "monte_carlo") -> Float
     as_choice("design", design, DESIGNS)
     require_memory(3 * count * terms, f"A design of {count:,} × {terms:,}", "Draw it in batches.")
     if design in ROW_WISE:
-        return draw_rows(key, to_indices(np.arange(count)), terms, design)
+        return _first_rows(key, count, terms, design)
     if design == "sobol":
         return _scramble(key, _sobol_bits(count, terms))
     return _latin_hypercube(key, count, terms, design)
+
+
+def _first_rows(key: PRNGKeyArray, count: int, terms: int, design: str) -> Float[Array, "S m"]:
+    """A small design is cut from a wider one, so that nearby numbers of terms share a program."""
+    rows = to_indices(np.arange(count))
+    if count * terms > SMALL_DESIGN or not is_default_on_cpu(key) or traced(key) or under_jit():
+        return draw_rows(key, rows, terms, design)
+    wider = draw_rows(key, rows, 2 ** math.ceil(math.log2(terms)), design)
+    return to_device(np.asarray(wider)[:, :terms])
 
 
 def _stratified(terms: int, design: str, covered: int) -> int:

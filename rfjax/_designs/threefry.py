@@ -18,11 +18,15 @@ PARITY = np.uint32(0x1BD11BDA)
 LONG_ROW = 1000  # shorter rows stay in the cache anyway
 
 
+def is_default_on_cpu(key: PRNGKeyArray) -> bool:
+    """Whether the key is of JAX's default generator, whose longer rows begin with the shorter."""
+    partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    return partitionable and jax.random.key_impl(key) == "threefry2x32" and on_cpu()
+
+
 def normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
     """Standard normal numbers. On a CPU, a long row takes the fused route."""
-    partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
-    default_generator = partitionable and jax.random.key_impl(key) == "threefry2x32"
-    if not (default_generator and on_cpu() and LONG_ROW <= count < 2**32):
+    if not (is_default_on_cpu(key) and LONG_ROW <= count < 2**32):
         return jax.random.normal(key, (count,))
     x, y = _threefry(jax.random.key_data(key), jnp.arange(count, dtype="uint32"))
     info = np.finfo(float_dtype())

@@ -156,7 +156,9 @@ def _warn_of_few_terms(report: Report, kept: int, terms: int) -> None:
 def _trial(field: RandomField, domain: Any, size: int, terms: int, waves: Any) -> Expansion:
     """An expansion on about `size` nodes, which are spread over the axes as `waves` are."""
     on_grid = size * field.components > GRID_FROM and field.kernel.stationary
-    rule = cover(domain, size, proportions=waves, on_grid=on_grid)
+    # Rounded to a quarter octave, so that nearby lengths share their compilation.
+    proportions = 2 ** (np.round(4 * np.log2(waves / waves.max())) / 4)
+    rule = cover(domain, size, proportions=proportions, on_grid=on_grid)
     terms = min(terms, len(rule.points) * field.components)
     return expand("karhunen_loeve", field, as_nodes(*rule), terms, Options(single_use=True))
 

@@ -25,8 +25,6 @@ from .expansion import Expansion
 # The points at which errors are measured. A lattice takes the first prime from the size that is
 # asked for. Nodes ask for multiples of 4, and none lies between this prime and the one before, so
 # no lattice of nodes is this one.
-# A lattice has the first prime size from the count asked for. Nodes ask for multiples of 4, and
-# none lies between this prime and the one before, so no lattice of nodes is this one.
 ERROR_POINTS = 4159
 
 Parts = tuple[Latent, Shapes, Shapes | None]
