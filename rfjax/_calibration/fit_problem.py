@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._fields.preparation import needs_correction, prior_of
 from .._kernels.covariance import Covariance
-from .._kriging.expectation_propagation import PROPAGATION_WORK
+from .._kriging.expectation_propagation import PROPAGATION_WORK, needs_neighbours
 from .._kriging.observations import Data
 from .._likelihood.accuracy import Accuracy
 from .._likelihood.approximation import Approximation
@@ -25,7 +25,6 @@ from .._likelihood.log_likelihood import (
 )
 from .._likelihood.padding import coarse_size, padded
 from .._likelihood.realizations import Search, arrange
-from .._marginals.distributions import Normal
 from .._marginals.nataf_repair import Shrunk, shrunk
 from .._neighbours.nearest import other_neighbours
 from .._optimize.lbfgs import Iterate, Objective
@@ -41,20 +40,16 @@ BARRIER = 1e-3
 EVALUATIONS = 40  # about as many as a fit without scoring takes
 
 
-def _log_prior(function: Callable[..., Array] | None, model: Model) -> Array:
-    prior = 0.0 if function is None else function(model.field, model.noise)
-    if np.size(prior) != 1:
-        raise TypeError(f"log_prior must return one number, got shape {np.shape(prior)}.")
-    return jnp.reshape(prior, ())
-
-
 class Penalty(eqx.Module):
     """What is added to minus the log-likelihood."""
 
     log_prior: Callable[..., Array] | None
 
     def __call__(self, parameters: Parameters, model: Model) -> Array:
-        return BARRIER * parameters.barrier(model) - _log_prior(self.log_prior, model)
+        prior = 0.0 if self.log_prior is None else self.log_prior(model.field, model.noise)
+        if np.size(prior) != 1:
+            raise TypeError(f"log_prior must return one number, got shape {np.shape(prior)}.")
+        return BARRIER * parameters.barrier(model) - jnp.reshape(prior, ())
 
 
 class Cost(eqx.Module):
@@ -62,14 +57,14 @@ class Cost(eqx.Module):
 
     stacks: Stacks
     reml: Terms
-    log_prior: Callable[..., Array] | None
+    penalty: Penalty
     shrink: bool
 
-    def __call__(self, model: Model) -> tuple[Array, Array]:
+    def __call__(self, parameters: Parameters, model: Model) -> tuple[Array, Array]:
         value, _ = log_likelihood_terms(
             model.field, model.noise, self.stacks, self.reml, self.shrink
         )
-        return -value - _log_prior(self.log_prior, model), value
+        return self.penalty(parameters, model) - value, value
 
 
 @jit_small
@@ -101,9 +96,8 @@ class Problem(NamedTuple):
         """Whether some readings need expectation propagation."""
         if self.approximation is not None and self.approximation.local_slope:
             return False
-        marginals = self.parameters.module.field.marginals or ()
-        is_skewed = any(type(marginal) is not Normal for marginal in marginals)
-        return any(x.censored is not None or (is_skewed and x.noisy.size) for x in self.data)
+        marginals = self.parameters.module.field.marginals
+        return any(needs_neighbours(marginals, each) for each in self.data)
 
     @property
     def can_score(self) -> bool:
@@ -124,13 +118,13 @@ class Problem(NamedTuple):
         if self.can_score:
             return self.scoring(self.size)
         stacks, _ = self._arranged(self.approximation)
-        work = EVALUATIONS * self._work()
 
-        def evaluate(raw: Vector) -> Evaluation:
-            cost = Cost(stacks, self.reml, self.log_prior, self.needs_shrinking(raw))
-            return objective(self.parameters, cost, BARRIER, work)(raw)
+        @functools.cache
+        def with_repair(shrink: bool) -> Objective:
+            cost = Cost(stacks, self.reml, Penalty(self.log_prior), shrink)
+            return objective(self.parameters, cost, EVALUATIONS * self._work())
 
-        return evaluate
+        return lambda raw: with_repair(self.needs_shrinking(raw))(raw)
 
     def scoring(self, terms: int) -> Objective:
         """The objective with its information, from about this many terms of each realization."""

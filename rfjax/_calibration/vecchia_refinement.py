@@ -8,8 +8,8 @@ from jaxtyping import Int
 from .._likelihood.accuracy import ERROR_TOLERANCE, Accuracy, shortcomings
 from .._likelihood.approximation import Approximation
 from .._neighbours.nearest import Positions
-from .._optimize.hessian import WELL_DETERMINED, Hessian
-from .._optimize.lbfgs import Objective
+from .._optimize.hessian import WELL_DETERMINED, Hessian, hessian_product
+from .._optimize.lbfgs import Iterate, Objective
 from .._optimize.objective import Evaluation
 from .._utils.arrays import epsilon
 from .._utils.limits import TooLarge
@@ -156,7 +156,6 @@ def _curvature_change(
     # One product with the reference's Hessian, along all the steps at once, shows it.
     width = epsilon() ** 0.3 / np.linalg.norm(np.linalg.lstsq(search.scaling, steps.sum(axis=1))[0])
     width = min(width, 1.0)  # the step that `estimate_hessian` takes, or less
-    ahead = reference(search.path[-1].raw + width * steps.sum(axis=1))
-    if ahead.value == np.inf:
-        return 0.0
-    return float(np.abs(steps.T @ (ahead.gradient - at.gradient) / width - 1).max())
+    point = Iterate(search.path[-1].raw, at)
+    curvatures = hessian_product(reference, point, steps, np.ones(steps.shape[1]), width)
+    return float(np.nan_to_num(np.abs(curvatures - 1).max()))

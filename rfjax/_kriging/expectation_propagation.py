@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._kernels.covariance import Covariance
 from .._linalg.arithmetic import safe_divide, safe_sqrt, total
+from .._marginals.distributions import Marginal
 from .._marginals.transform import Transform
 from .._neighbours.local_systems import KEEP_SOLVED
 from .._utils.arrays import stop_gradient, traced
@@ -88,9 +89,9 @@ class GaussianData(NamedTuple):
         return cls(values, noise, log_factor, zeros + jnp.nan, zeros, zeros, zeros.astype("int32"))
 
 
-def needs_neighbours(transform: Transform, data: Data) -> bool:
+def needs_neighbours(marginals: tuple[Marginal, ...] | None, data: Data) -> bool:
     """Whether any reading needs expectation propagation."""
-    return data.censored is not None or has_nonlinear(transform, data)
+    return data.censored is not None or has_nonlinear(marginals, data)
 
 
 def trial_standardize(transform: Transform, data: Data) -> Entries:
@@ -119,7 +120,7 @@ def standardize(
     readings = Readings.of(transform, data)
     values, noise, slope = map(data.gather, (readings.z, readings.noise, readings.slope))
     transformed = GaussianData.of(values, noise, jnp.log(slope))
-    if not needs_neighbours(transform, data):
+    if not needs_neighbours(transform.marginals, data):
         return transformed
     is_censored = data.censored is not None
     replaced = data.gather(readings.replaced)

@@ -120,7 +120,7 @@ class NeighbourSearch:
 
     def near(self, transform: Transform) -> NearEntries | None:
         """Each entry's nearest others, if the noise needs them to pass through a marginal."""
-        if not needs_neighbours(transform, self.data):
+        if not needs_neighbours(transform.marginals, self.data):
             return None
         return to_indices(other_neighbours(self.places, NEIGHBOURS))
 

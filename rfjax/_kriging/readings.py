@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.arithmetic import safe_divide
 from .._marginals.custom import has_steps
-from .._marginals.distributions import Normal
+from .._marginals.distributions import Marginal, Normal
 from .._marginals.transform import Affine, Transform
 from .._special.quantiles import Z_LIMIT
 from .._utils.arrays import epsilon, stop_gradient
@@ -37,7 +37,7 @@ class Readings(NamedTuple):
     @classmethod
     def of(cls, transform: Transform, data: Data) -> "Readings":
         affine = transform.affine(data.sites)
-        if not has_nonlinear(transform, data):
+        if not has_nonlinear(transform.marginals, data):
             z, slope = transform.to_standard(data.values, affine)
             none = jnp.zeros(z.shape, bool)
             refused = none if data.censored is None else ~jnp.isfinite(z)
@@ -101,9 +101,9 @@ class Readings(NamedTuple):
         return found._replace(log_density=found.log_density - log_scales)
 
 
-def has_nonlinear(transform: Transform, data: Data) -> bool:
+def has_nonlinear(marginals: tuple[Marginal, ...] | None, data: Data) -> bool:
     """Whether any noisy or censored reading passes through a marginal that is not normal."""
-    return bool(data.noisy.size) and any(type(g) is not Normal for g in transform.marginals or ())
+    return bool(data.noisy.size) and any(type(g) is not Normal for g in marginals or ())
 
 
 def _classified(transform: Transform, data: Data, affine: Affine) -> tuple[Mask, Table, Mask]:

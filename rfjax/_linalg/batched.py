@@ -47,12 +47,16 @@ def _one_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]:
     return single
 
 
+def last_and_others(white: Columns) -> Columns:
+    """The last unit vector, and beside it the columns with 0 in their last row."""
+    last = jnp.eye(len(white))[:, -1:]
+    return jnp.hstack([last, white * (1 - last)])
+
+
 def _solve_last(matrix: Array, column: Array) -> Array:
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     white = jax.scipy.linalg.solve_triangular(factor, column, lower=True)
-    last = jnp.eye(len(matrix))[:, -1:]
-    right = jnp.hstack([last, white * (1 - last)])
-    return jax.scipy.linalg.solve_triangular(factor, right, lower=True, trans="T")
+    return jax.scipy.linalg.solve_triangular(factor, last_and_others(white), lower=True, trans="T")
 
 
 def _over_batch(function: Callable[..., Array], *arrays: Array) -> Array:

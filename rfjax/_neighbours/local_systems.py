@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.batched import cholesky, solve, solve_lower
+from .._linalg.batched import cholesky, last_and_others, solve, solve_lower
 from .._linalg.cholesky import cholesky_with_jitter
 from .._utils.arrays import epsilon
 from .._utils.backend import device_block_size
@@ -105,8 +105,7 @@ def _innovation_jvp(primals: Any, tangents: Any) -> Any:
     d_matrix, d_columns = tangents
     factor = cholesky(matrix)
     white = solve_lower(factor, columns)
-    last = jnp.eye(len(matrix))[:, -1:]
-    solved = solve_lower(factor, jnp.hstack([last, white * (1 - last)]), transpose=True)
+    solved = solve_lower(factor, last_and_others(white), transpose=True)
     solved = checkpoint_name(solved, "solved")
     residual = checkpoint_name(white[-1], "solved")
     w = solved[:, :1]

@@ -70,6 +70,19 @@ def estimate_hessian(objective: Objective, point: Iterate, scaling: np.ndarray) 
     return Hessian(eigenvalues, axes, scaling.T @ point.at.gradient, np.array(jacobian).T)
 
 
+def hessian_product(
+    objective: Objective,
+    point: Iterate,
+    steps: Float[np.ndarray, "free k"],
+    weights: Float[np.ndarray, " k"],
+    width: float,
+) -> Float[np.ndarray, " k"]:
+    """`stepsᵀ H steps weights`, by a difference of this width; NaN outside the valid range."""
+    ahead = objective(point.raw + width * steps @ weights)
+    change = (ahead.gradient - point.at.gradient) @ steps / width
+    return change if ahead.value < np.inf else np.nan * weights
+
+
 def _corrected_information(
     objective: Objective, point: Iterate, scaling: np.ndarray
 ) -> Hessian | None:
@@ -87,9 +100,7 @@ def _corrected_information(
     def product(weights: np.ndarray) -> np.ndarray:
         """The Hessian in units of the steps, times the weights."""
         width = epsilon() ** 0.3 / np.linalg.norm(lengths * weights)
-        ahead = objective(point.raw + width * steps @ weights)
-        change = (ahead.gradient - point.at.gradient) @ steps / width
-        return change if ahead.value < np.inf else np.nan * weights
+        return hessian_product(objective, point, steps, weights, width)
 
     matrix = np.diag(values * lengths**2)
     probes = np.array([np.ones(len(values)), (-1.0) ** np.arange(len(values))])

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from .._parameters.names import Entry, Names
 from .._parameters.selection import Ties
-from .._parameters.vector import Vector, parametrize, starting_vector
-from .._utils.arrays import epsilon, traced
+from .._parameters.vector import Parameters, Vector, parametrize, starting_vector
+from .._utils.arrays import epsilon, to_argument, traced
 from .._utils.checks import as_count, as_flag, as_positive
 from .._utils.messages import precision_hint, warn
 from .._utils.progress import Progress
@@ -51,12 +51,13 @@ class _Scalar(eqx.Module):
     """A user's loss in the form that `objective` takes."""
 
     loss: Callable[[Any], Any]
+    weight: Float[Array, ""]  # of the barrier
 
-    def __call__(self, module: Any) -> tuple[Array, Array]:
+    def __call__(self, parameters: Parameters, module: Any) -> tuple[Array, Array]:
         value = jnp.asarray(self.loss(module))
         if value.size != 1:
             raise TypeError(f"loss must return one number, got shape {value.shape}. Sum it.")
-        return value.reshape(()), value.reshape(())
+        return value.reshape(()) + self.weight * parameters.barrier(module), value.reshape(())
 
 
 def minimize(
@@ -117,7 +118,7 @@ def minimize(
         @ selection.copies()
     )
 
-    first = objective(parameters, _Scalar(loss), 0.0)(raw)
+    first = objective(parameters, _Scalar(loss, to_argument(0.0)))(raw)
     if first.value == np.inf:
         faulty = [x.label or "module" for x, g in zip(chosen, first.gradient) if not np.isfinite(g)]
         cause = f"its gradient in {', '.join(faulty[:8])} is not finite"
@@ -127,7 +128,7 @@ def minimize(
             + (f", but {cause}" if np.isfinite(first.score) else "")
             + f". Start where the loss and its gradient are finite.{precision_hint()}"
         )
-    evaluate = objective(parameters, _Scalar(loss), 1e-6 * abs(first.value))
+    evaluate = objective(parameters, _Scalar(loss, to_argument(1e-6 * abs(first.value))))
     path = [Iterate(raw, evaluate(raw) if parameters.constraints else first)]
     report = Progress(as_flag("progress", progress), "loss")
     stalled = _descend(evaluate, path, scaling, tolerance, max_steps, report)

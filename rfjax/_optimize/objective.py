@@ -23,28 +23,28 @@ class Evaluation(NamedTuple):
     jacobian: Float[np.ndarray, "free free"] | None = None  # of the values; it comes with that
 
 
-def _evaluate(raw: Array, parameters: Parameters, loss: Any, weight: Array) -> Any:
+def _evaluate(raw: Array, parameters: Parameters, loss: Any) -> Any:
     def total(raw: Array) -> tuple[Array, tuple[Array, Array]]:
         module, values = parameters.decode(raw)
-        value, score = loss(module)
-        return value + weight * parameters.barrier(module), (values, score)
+        value, score = loss(parameters, module)
+        return value, (values, score)
 
     return jax.value_and_grad(total, has_aux=True)(raw)
 
 
 def objective(
-    parameters: Parameters, loss: Any, weight: float, work: float = np.inf
+    parameters: Parameters, loss: Any, work: float = np.inf
 ) -> Callable[[Vector], Evaluation]:
-    """`loss(module)` gives the value to lower, and a score to report.
+    """`loss(parameters, module)` gives the value to lower, with any barrier, and a score to report.
 
-    `weight` is the barrier's, and `work` is as for `jit`.
+    `work` is as for `jit`.
     """
     compiled = jit(_evaluate, work)
 
     def evaluate(raw: Vector) -> Evaluation:
         (value, (values, score)), gradient = jax.tree.map(
             lambda x: np.asarray(x, np.float64),
-            compiled(to_argument(raw), parameters, loss, to_argument(weight)),
+            compiled(to_argument(raw), parameters, loss),
         )
         finite = np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(values).all()
         return Evaluation(float(value) if finite else np.inf, gradient, values, float(score))

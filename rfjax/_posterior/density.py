@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._calibration.fit_problem import BARRIER, Cost, Problem
+from .._calibration.fit_problem import Cost, Penalty, Problem
 from .._likelihood.padding import padded
 from .._likelihood.realizations import arrange
 from .._marginals.distributions import Lognormal, Normal
@@ -38,9 +38,9 @@ class Density:
         self.problem = problem
         self.prior = prior
         self.parameters = parameters
-        self.cost = Cost(stacks, False, None, shrink)
+        self.cost = Cost(stacks, False, Penalty(None), shrink)
         self.size = prior.mixing.shape[1]
-        self._likelihood = objective(parameters, self.cost, BARRIER)
+        self._likelihood = objective(parameters, self.cost)
 
     @property
     def work(self) -> float:
@@ -96,7 +96,7 @@ class Density:
 
 def log_density(prior: Prior, parameters: Parameters, cost: Cost, x: Array) -> Float[Array, ""]:
     module, _ = parameters.decode(prior(x))
-    total = cost(module)[0] + BARRIER * parameters.barrier(module) + jnp.sum(x**2) / 2
+    total = cost(parameters, module)[0] + jnp.sum(x**2) / 2
     return jnp.where(jnp.isfinite(total), -total, -jnp.inf)
 
 

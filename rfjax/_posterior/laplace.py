@@ -7,7 +7,7 @@ is tabulated for one draw, and serves all. For a normal field with flat priors t
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # whose `interpolate` then loads on first use
+import scipy  # whose `integrate` and `interpolate` then load on first use
 from jaxtyping import Float
 from scipy.special import ndtri
 
@@ -150,8 +150,7 @@ def _quantiles(t: np.ndarray, logs: np.ndarray) -> Float[np.ndarray, " knots"]:
     """Those at the normal scores `KNOTS`. Each tail is summed from its own end."""
     grid = np.linspace(t[0], t[-1], 4001)
     density = np.exp(scipy.interpolate.CubicSpline(t, logs - logs.max())(grid))
-    areas = (density[1:] + density[:-1]) / 2
-    below = np.append(0, np.cumsum(areas))
-    above = np.append(np.cumsum(areas[::-1])[::-1], 0)
+    below = scipy.integrate.cumulative_trapezoid(density, initial=0)
+    above = scipy.integrate.cumulative_trapezoid(density[::-1], initial=0)[::-1]
     shares = np.maximum(np.minimum(below, above) / below[-1], 1e-30)
     return np.interp(KNOTS, np.where(below < above, 1, -1) * ndtri(shares), grid)

@@ -50,6 +50,10 @@ LATTICE_STEP = 317  # the odd number nearest to that count over the golden ratio
 Model = RandomField | Calibration | Posterior | UncertainField
 
 
+class OneHole(ValueError):
+    """All the data are from one hole."""
+
+
 def cross_validate(field: Model, observations: Observations) -> CrossValidation:
     """Predict each borehole from the others, and compare the predictions with its readings.
 
@@ -76,14 +80,13 @@ def cross_validate(field: Model, observations: Observations) -> CrossValidation:
         >>> result.coverage(0.9).round(2).tolist()
         [0.83]
     """
-    result = predict_holes(field, observations)
+    result = _predict_holes(field, observations)
     for note in result.notes:
         warn(note)
     return result
 
 
-def predict_holes(model: Model, observations: Observations) -> CrossValidation:
-    """As `cross_validate`, but without its warnings."""
+def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
     expect("field", model, Model, "a RandomField, the result of calibrate, or a Posterior")
     expect("observations", observations, Observations, "rf.Observations(points, values)")
     if traced(model, observations):
@@ -95,7 +98,7 @@ def predict_holes(model: Model, observations: Observations) -> CrossValidation:
     rows = np.asarray(data.entries) // field.components
     holes = hole_of_row[rows]
     if len(np.unique(holes)) < 2:
-        raise ValueError(
+        raise OneHole(
             "The data are from one hole, so no other can predict it. For points on a line, name "
             "groups of them with Observations(..., holes=)."
         )
@@ -104,7 +107,7 @@ def predict_holes(model: Model, observations: Observations) -> CrossValidation:
     places = measure_anisotropy(prior.kernel, data.points)(data.points)[rows]
     parts = systems(places)
     near = None
-    if needs_neighbours(prior.transform, data):
+    if needs_neighbours(prior.transform.marginals, data):
         within_holes = _within_holes(places, holes)
         near = to_indices(with_rows(within_holes, coarse_size(len(rows)), constant_values=-1))
     work = sum(len(part.entries) ** 3 for part in parts)
