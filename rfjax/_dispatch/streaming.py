@@ -9,7 +9,8 @@ from jaxtyping import Float
 from .._designs.draw import Batches
 from .._designs.field_map import batching, default_batch
 from .._domains.mesh import Mesh
-from .._expansions.expansion import Expansion, averaged, cell_rule
+from .._expansions.at_fixed_points import averaged
+from .._expansions.expansion import Expansion, cell_rule
 from .._samplers.base import Sampler, shape_of
 from .._utils.arrays import ArrayLike, ceil_div
 from .._utils.backend import device_block_size
@@ -90,9 +91,8 @@ def _expansion_pieces(
     """Each chunk's basis is computed once. All chunks have one size, and so one compilation."""
     for first in range(0, len(points), chunk):
         index = np.minimum(np.arange(first, first + chunk), len(points) - 1)
-        if weights is None:
-            bound = expansion.at(points[index, 0])
-        else:
-            bound = averaged(expansion, points[index], weights[index])
+        bound = expansion.at(points[index].reshape(-1, points.shape[-1]))
+        if weights is not None:
+            bound = averaged(bound, weights[index])
         for k, (xi, rows) in enumerate(batches):
             yield k * len(xi), first, np.asarray(bound(xi))[:rows, : len(points) - first]

@@ -381,19 +381,6 @@ def cells_of(mesh: Mesh, name: str) -> Int[np.ndarray, " cells"]:
     raise ValueError(f"The mesh has no region {name!r}. {suggestion(name, listed)}{more}")
 
 
-def lacks_numbers(mesh: Mesh) -> bool:
-    """Whether its labels are only a count, since its file gave no element numbers."""
-    return (mesh._source or mesh)._lacks_numbers
-
-
-def set_has_others(mesh: Mesh, name: str, label: int | str) -> bool:
-    """Whether the deck has an element set of this name with any element but this one."""
-    deck = mesh._source or mesh
-    key = "".join(name.split()).casefold()
-    members = deck._aliases.get(key, np.zeros(0, int))
-    return key in deck._partial_sets or bool((deck.labels[members] != label).any())
-
-
 def _centred(corners: np.ndarray) -> np.ndarray:
     return corners - corners[:, :1]
 

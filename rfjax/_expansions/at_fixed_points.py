@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._designs.devices import place
@@ -15,8 +16,10 @@ from .._kernels.covariance import is_known_valid
 from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot
 from .._marginals.transform import Affine, Transform
+from .._utils.arrays import to_device
 from .._utils.checks import only_if_concrete
 from .._utils.compiling import jit
+from .._utils.modules import replace
 from .._utils.points import Points, map_blocks
 
 
@@ -118,6 +121,13 @@ class BoundExpansion(FieldMap):
     def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
         kept = self._columns, self._weights
         return place(evaluate, self._transform, kept, xi, len(self._columns.matrix), device)
+
+
+def averaged(bound: BoundExpansion, weights: Float[np.ndarray, "cells q"]) -> BoundExpansion:
+    """Its averages over cells, each of which has q of its points in turn."""
+    columns = jax.tree.map(lambda x: x.reshape(*weights.shape, *x.shape[1:]), bound._columns)
+    shares = to_device(weights / weights.sum(axis=1, keepdims=True))
+    return replace(bound, _columns=columns, _weights=shares)
 
 
 @only_if_concrete

@@ -29,7 +29,8 @@ from . import kept_variance
 from .closed_form import exact_spectrum
 from .decomposition import Options, decompose
 from .errors import error_rule
-from .expansion import Expansion, checked
+from .expansion import Expansion
+from .mode_checks import checked
 from .spectrum import Spectrum
 
 

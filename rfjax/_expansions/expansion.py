@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -31,11 +30,10 @@ from .._utils.arrays import ArrayLike, to_device, to_indices, traced
 from .._utils.checks import as_count, expect
 from .._utils.compiling import jit
 from .._utils.limits import require_matrix, require_memory
-from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
 from .._utils.points import Points, as_points, check_dimension
 from . import at_fixed_points, kept_variance
-from .at_fixed_points import BoundExpansion
+from .at_fixed_points import BoundExpansion, averaged
 from .averaging import sufficient_order
 from .conditioning import hoffmann_ribak
 from .lost_averages import lost_share
@@ -278,7 +276,8 @@ class Expansion(eqx.Module):
             (10, 2, 1)
         """
         expect("mesh", mesh, Mesh, "a Mesh")
-        return averaged(self, *cell_rule(self, mesh, order))
+        points, weights = cell_rule(self, mesh, order)
+        return averaged(self.at(points.reshape(weights.size, -1)), weights)
 
     def condition(
         self, observations: Observations, *, unknown_mean: UnknownMeanOption = False
@@ -397,14 +396,6 @@ def lost_in_averages(expansion: Expansion, domain: Domain | Quadrature) -> float
     return lost_share(expansion._latent, expansion._shapes, domain)
 
 
-def averaged(expansion: Expansion, points: np.ndarray, weights: np.ndarray) -> BoundExpansion:
-    """The expansion's averages over cells that have these points and weights."""
-    fixed = expansion.at(points.reshape(weights.size, -1))
-    columns = jax.tree.map(lambda x: x.reshape(*weights.shape, *x.shape[1:]), fixed._columns)
-    shares = to_device(weights / weights.sum(axis=1, keepdims=True))
-    return replace(fixed, _columns=columns, _weights=shares)
-
-
 _columns = jit(at_fixed_points.gaussian_columns)
 
 
@@ -419,40 +410,3 @@ def _evaluate(shared: Any, offsets: Array, xi: Float[Array, "S m"]) -> Float[Arr
     columns = at_fixed_points.gaussian_columns(latent, shapes.combine(xi.T), points)
     gaussian = jnp.moveaxis(columns.matrix[..., :-1], -1, 0) + columns.matrix[..., -1]
     return at_fixed_points.to_physical(latent.transform, gaussian, columns.affine)
-
-
-def checked(expansion: Expansion, *, all_modes: bool = False) -> Expansion:
-    """Raise or warn about what the report says, and drop the modes at round-off.
-
-    A traced expansion is returned as it is. With `all_modes` the user gave no number of terms, so
-    fewer terms are no reason to warn.
-    """
-    report = expansion.report
-    if traced(expansion.eigenvalues, report):
-        return expansion
-    report.check()
-    rank = int(report.rank)
-    negative = float(report.negative)
-    if rank == 0 and expansion.field.observations is not None and all_modes:
-        return expansion._truncated(1)  # the data fix every node, so that term is 0
-    if rank == 0:
-        raise ValueError("The field has no variance at the nodes. Put nodes where it has some.")
-    if negative > 0.01:
-        warn(
-            f"The Gaussian correlation is not positive semi-definite: dropped negative modes hold "
-            f"{negative:.1%} of its trace, so the marginals and the correlation cannot both be "
-            "met exactly. Weaken the cross-correlation, or use a rougher kernel."
-        )
-    if rank < expansion.terms:
-        if not all_modes:
-            warn(
-                f"{expansion.terms} terms were asked for, but the covariance has rank {rank} on "
-                f"these nodes, so the expansion has {rank}.{precision_hint()}"
-            )
-        return expansion._truncated(rank)
-    if report.splits_tie and not all_modes:
-        warn(
-            f"terms={rank} cuts through tied eigenvalues. The expansion is valid, but which of the "
-            "tied modes it keeps is arbitrary and it has no derivative. Take a term more or fewer."
-        )
-    return expansion

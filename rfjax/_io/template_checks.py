@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from .._domains.mesh import Mesh, lacks_numbers, set_has_others
+from .._domains.deck_sets import lacks_numbers, set_has_others
+from .._domains.mesh import Mesh
 from .._utils.messages import warn
 from .template import Template
 

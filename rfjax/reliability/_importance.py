@@ -16,17 +16,16 @@ from ._known_modes import DesignPoints
 from ._limit_state import FLAT, LimitState, Margins, Point, Rows, fails, generator
 from ._linearization import Linearization, survey
 from ._normal_mixture import Mixture, centres_from
+from ._outside_checks import LOST, OutsideChecks
 from ._result import Result
 from ._starts import STARTS, failing_starts, plain_starts
-from ._subset import nearest_failure, squares_of, stages
+from ._subset import nearest_failure, squares_of
 from ._weighted_estimate import Check, Estimate, Parts
 from ._wide_sampling import (
     RAYS,
-    Plateaus,
     WideSamples,
     on_the_surface,
     plateaus_with_jumps,
-    sequential_monte_carlo,
 )
 
 LEAST_DRAWS = 400  # from a mixture, so that their scatter is known
@@ -38,10 +37,7 @@ MAX_CURVED_OVERLAP = 10
 ROUNDS = 4  # of moving the sampling density to what a check found outside
 SEARCH_SHARE = 0.6  # of max_calls, after which the density is no longer moved
 TRIAL_CALLS = 4000  # after which a mixture that is far from done has its shares fitted
-CHECK_COUNT = 1000  # the samples in each level of subset simulation
-CHECK_NUMBERS = 2**25  # in such a level, past which it has fewer samples: 270 MB
 CHECKED_FAILURES = 50  # of a run, where each costs a search
-NEGLIGIBLE = 1e-3  # the share of the probability at which a check may stop
 
 
 def importance(
@@ -111,7 +107,7 @@ class _Analysis:
         self.points = DesignPoints(limit)
         self.unseen = 0.0  # the share of the last searches that found a new design point
         self.failing_starts: Rows = np.zeros((0, limit.terms))  # of the last searches
-        self.notes: list[str] = []
+        self.checks = OutsideChecks(limit, random, cov)
         self._wide_samples: WideSamples | None = None
         self._no_centres = np.zeros((0, limit.terms)), np.zeros(0)
 
@@ -145,7 +141,7 @@ class _Analysis:
         if sampler.overlap > (MAX_PLANE_OVERLAP if plane else MAX_CURVED_OVERLAP):
             return None
         if not plane:  # a plane is known to fail nowhere else
-            estimate.checks.append(self._subset_check(estimate.cap(), CHECKED_FAILURES))
+            estimate.checks.append(self.checks.by_subsets(estimate.cap(), CHECKED_FAILURES))
         parts = estimate.parts()
         if parts.outside.probability > 2 * self.cov * parts.probability:
             return None
@@ -185,14 +181,14 @@ class _Analysis:
         known = -1
         earlier_share = np.inf
         for round_ in range(ROUNDS):
-            checks = [self._subset_check(estimate.cap())]
+            checks = [self.checks.by_subsets(estimate.cap())]
             if len(self.points) > known:
                 self._search_at_random(checks[0].probability)
                 jumps = jumps or not self._search_corners(estimate.cap())
             known = len(self.points)
             estimate = self._start_estimate(extra, checks)
             if jumps:
-                checks += self._jump_check(estimate, plateaus)
+                checks += self.checks.of_jumps(estimate, plateaus, self.wide_samples)
             parts = estimate.parts()
             share = parts.outside.probability / (parts.probability or 1)
             is_stuck = not jumps and share > 0.8 * earlier_share
@@ -271,57 +267,6 @@ class _Analysis:
             relevant = np.sum(new > total / (10 * len(self.points) + 1))
             self.unseen = max(self.unseen, relevant / max(len(starts), 1))
 
-    def _subset_check(self, cap: float, most_failures: int | None = None) -> Check:
-        """A check by subset simulation, which keeps at most `most_failures` of each run."""
-        limit = self.limit
-        count = 10 * int(np.clip(CHECK_NUMBERS // (limit.terms + limit.columns) // 10, 20, 100))
-        negligible = NEGLIGIBLE * self._probability_at(cap)
-
-        def run() -> Failures:
-            scales = limit.scales
-            for stage in stages(limit, min(count, CHECK_COUNT), self.random):
-                limit.report("checking by subset simulation", stage.probability)
-                if stage.probability < negligible:
-                    break
-            limit.scales = scales
-            failures = stage.failures(limit)
-            if most_failures is None or len(failures.xi) <= most_failures:
-                return failures
-            some = failures.take(self.random.permutation(len(failures.xi))[:most_failures])
-            return some.times(len(failures.xi) / most_failures)
-
-        return Check(limit, run)
-
-    def _probability_at(self, cap: float) -> float:
-        """A lower bound on the probability for which this is the cap."""
-        return cap * self.cov / 100
-
-    def _jump_check(self, estimate: Estimate, plateaus: Plateaus) -> list[Check]:
-        """A check on the failures behind jumps, if the wide samples have any that are
-        not sampled.
-        """
-        cap = estimate.cap()
-
-        def region(xi: Rows, margins: Margins) -> np.ndarray:
-            inside = fails(margins)
-            inside[inside] = estimate.density.density_ratios(xi[inside]) > cap
-            return inside | plateaus.hold(margins)
-
-        stds = self.wide_samples.stds[region(self.wide_samples.xi, self.wide_samples.margins)]
-        if not len(stds):
-            return []
-        negligible = NEGLIGIBLE * self._probability_at(cap)
-
-        def run() -> Failures:
-            for std in np.unique(stds):
-                found = sequential_monte_carlo(self.limit, region, std, negligible, self.random)
-                if found is not None:
-                    return found
-            self.notes = [LOST]
-            return Failures.empty(self.limit.terms)
-
-        return [Check(self.limit, run)]
-
     def _adapt(
         self, outside: Failures, extra: tuple[Rows, np.ndarray], cap: float
     ) -> tuple[Rows, np.ndarray]:
@@ -369,7 +314,7 @@ class _Analysis:
         return min(options, key=lambda point: point @ point)
 
     def _out_of_reach(self) -> ValueError:
-        if fails(self.wide_samples.margins).any() and self.notes:
+        if fails(self.wide_samples.margins).any() and self.checks.is_lost:
             return ValueError(LOST)
         return ValueError(
             f"No failure is within reach in {self.limit.calls:,} calls. Failure is g <= 0: check "
@@ -380,6 +325,7 @@ class _Analysis:
         failures = parts.failures
         # With no scatter at all, the rule of three still leaves about one draw in doubt.
         cov = math.hypot(parts.cov, 1 / failures.family_count)
+        notes = [LOST] if self.checks.is_lost else []
         if parts.cov > self.cov:
             share = parts.outside.probability / parts.probability
             cause = (
@@ -389,7 +335,7 @@ class _Analysis:
                 else "The design points describe the failures poorly. Use rf.reliability.subset, "
                 "raise"
             )
-            self.notes.append(
+            notes.append(
                 f"The probability cannot be trusted to {self.cov:.0%}: after max_calls="
                 f"{self.max_calls:,} its error is {cov:.1%}. {cause} max_calls, or raise cov."
             )
@@ -399,16 +345,9 @@ class _Analysis:
             cov=max(parts.cov, min(cov, self.cov)),
             design_point=design_point,
             calls=self.limit.calls,
-            notes=tuple(self.notes),
+            notes=tuple(notes),
             column_shares=failures.column_shares(self.limit),
             _contributions=squares,
             _inputs=self.limit.inputs,
             _failures=failures,
         )
-
-
-LOST = (
-    "The probability cannot be trusted, and may be far too low: g jumps to failure in a region "
-    "that was seen, but is too small or too scattered to be sampled. Give that way to fail a "
-    "column of its own, with a margin that falls steadily."
-)

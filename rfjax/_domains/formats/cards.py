@@ -13,7 +13,7 @@ from ..._utils.messages import warn
 from ..._utils.text import decode_any
 from .contents import require_text
 from .keywords import KEYWORDS, READ, meanings, plain
-from .listing import numbered_lines, real
+from .listing import integers, numbered_lines, reals
 
 MAX_FILES = 100_000
 MAX_DEPTH = 30  # files within files
@@ -58,18 +58,18 @@ class Card:
 
     def integers(self, line: Line) -> list[int]:
         try:
-            values = [int(field) for field in line.fields if field]
+            values = integers([field for field in line.fields if field], line.number)
         except ValueError:
-            raise self.fault(f"expected whole numbers, got {line.text!r:.60}.", line) from None
-        if not values or not 0 <= min(values) <= max(values) < 2**62:
-            raise self.fault(f"expected numbers from 1 up, got {line.text!r:.60}.", line)
+            values = []
+        if not values:
+            raise self.fault(f"expected whole numbers from 1 up, got {line.text!r:.60}.", line)
         return values
 
     def reals(self, line: Line, fields: list[str]) -> list[float]:
-        values = [real(field) for field in fields]
-        if not all(abs(value) < 1e100 for value in values):
-            raise self.fault(f"expected numbers, got {line.text!r:.60}.", line)
-        return values
+        try:
+            return reals(fields, line.number)
+        except ValueError:
+            raise self.fault(f"expected numbers, got {line.text!r:.60}.", line) from None
 
 
 def read_cards(path: Path) -> Iterator[Card]:

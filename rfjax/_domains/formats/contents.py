@@ -86,12 +86,12 @@ class Numbering:
         return int(again.min()) if again.size else None
 
 
-def check_numbers(nodes: Numbering, points: np.ndarray, elements: np.ndarray | None) -> None:
+def check_numbers(nodes: Numbering, points: np.ndarray, elements: Numbering | None) -> None:
     """Raise if a node is at two places, or an element is defined twice."""
     if (moved := (points != points[nodes.positions(nodes.numbers)]).any(axis=1)).any():
         raise ValueError(f"node {nodes.numbers[moved][0]} is at two places. Renumber one.")
-    if elements is not None and (repeat := Numbering(elements).first_repeat()) is not None:
-        raise ValueError(f"element {elements[repeat]} is defined twice. Renumber one.")
+    if elements is not None and (repeat := elements.first_repeat()) is not None:
+        raise ValueError(f"element {elements.numbers[repeat]} is defined twice. Renumber one.")
 
 
 def by_tag(tags: Int[np.ndarray, " cells"]) -> Regions:

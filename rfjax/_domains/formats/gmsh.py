@@ -136,7 +136,7 @@ def read_gmsh(path: Path) -> Contents:
             regions[names.get((rank(kind), tag), str(tag))].append(first + rows)
         first += len(nodes)
     labels = np.concatenate([block.numbers for block in blocks]) if blocks else None
-    check_numbers(numbering, points, labels)
+    check_numbers(numbering, points, None if labels is None else Numbering(labels))
     merged = {name: np.concatenate(parts) for name, parts in regions.items()}
     return Contents(points, cells, merged, labels, numbers)
 

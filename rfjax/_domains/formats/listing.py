@@ -43,7 +43,7 @@ class Listing:
         nodes = Numbering(np.array(self.node_numbers))
         elements = Numbering(np.array(self.numbers))
         points = np.array(self.coordinates).reshape(-1, 3)
-        check_numbers(nodes, points, elements.numbers)
+        check_numbers(nodes, points, elements)
         index = nodes.positions(np.array(self.nodes))
         if (index < 0).any():
             raise ValueError(
