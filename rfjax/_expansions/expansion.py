@@ -25,6 +25,7 @@ from .._fields.preparation import data_of, latent_of
 from .._kriging.drift import UnknownMeanOption
 from .._kriging.observations import Observations, as_data
 from .._kriging.shape_functions import Shapes
+from .._kriging.validation import warn_of_bounds
 from .._linalg.arithmetic import einsum
 from .._utils.arrays import ArrayLike, to_device, to_indices, traced
 from .._utils.checks import as_count, expect
@@ -312,6 +313,7 @@ class Expansion(eqx.Module):
         sites = as_data(observations).sites
         check_dimension(sites, self._latent.dimension)
         latent = latent_of(field, sites)
+        warn_of_bounds(observations, field.names)
         earlier = data_of(self.field)
         shapes, projection, added = hoffmann_ribak(latent, earlier, self._shapes, self._projection)
         captured = kept_variance.after_conditioning(latent, shapes, self._latent, self._shapes)

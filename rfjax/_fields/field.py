@@ -13,6 +13,7 @@ from .._kernels.cross import Coregionalization
 from .._kernels.cross_ranges import validity_ratio_of
 from .._kriging.drift import UnknownMeanOption, as_unknown
 from .._kriging.observations import Observations, as_data, joined, rescreened
+from .._kriging.validation import warn_of_bounds
 from .._linalg.arithmetic import safe_divide
 from .._marginals.custom import as_marginal
 from .._marginals.distributions import Lognormal, Marginal
@@ -158,6 +159,7 @@ class RandomField(AbstractField):
         if not traced(field):  # Refuse bad data here, and not at a later call.
             check = checked_prior if has_many_data(field) else latent_of
             check(field, as_data(observations).sites)
+        warn_of_bounds(observations, self.names)
         return field
 
     def covariance(self, t: ArrayLike, s: ArrayLike | None = None) -> Float[Array, "P n Q n"]:

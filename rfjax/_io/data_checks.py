@@ -112,17 +112,6 @@ def _quantiles(transform: Transform, points: Points) -> Float[Array, "3 L n"]:
     return values_at_scores(transform, points, to_device([-1, 0, 1]))
 
 
-def check_upper_bounds(table: Table) -> None:
-    """The field given a bound is taken as normal, which thins the tail on its permitted side."""
-    if (rows := np.flatnonzero((table.censored < 0).any(axis=1))).size:
-        warn(
-            f"{table.path}: {len(rows):,} rows hold upper bounds, the first in "
-            f"{table.place(rows[0])}. Within a correlation length of them, values far below the "
-            "bound come too seldom: 20 times, at three stds. If failure depends on such a place, "
-            "also try a low value there."
-        )
-
-
 def noise_notes(field: RandomField, noise: ArrayLike, table: Table) -> list[str]:
     """For each component whose fitted noise takes much of the scatter that samples would have."""
     low, _, high = np.asarray(_quantiles(transform_of(field), as_points(table.points)))

@@ -26,7 +26,6 @@ from .._utils.points import coordinates as as_coordinates
 from .data_checks import (
     check_extrapolation,
     check_position,
-    check_upper_bounds,
     check_values,
 )
 from .model import Layer, Model, read_model
@@ -248,7 +247,6 @@ def site_of(
         if (own := tables[layer.region]) is not None:
             with in_layer(layer.region):
                 check_values(own, layer)
-                check_upper_bounds(own)
                 check_extrapolation(own, layer, _extent(site, layer))
     return dataclasses.replace(site, tables=tables)
 

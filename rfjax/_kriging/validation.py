@@ -13,10 +13,10 @@ from .._marginals.nataf import Corrected
 from .._marginals.transform import Transform
 from .._utils.arrays import to_device, traced
 from .._utils.compiling import jit
-from .._utils.messages import precision_hint, show
+from .._utils.messages import precision_hint, show, warn
 from .data_covariance import data_covariance
 from .drift import UnknownMeanOption, check_covariates
-from .observations import Data, DataError
+from .observations import Data, DataError, Observations
 
 
 def check_places(transform: Transform, data: Data, unknown_mean: UnknownMeanOption) -> None:
@@ -45,6 +45,22 @@ def check_places(transform: Transform, data: Data, unknown_mean: UnknownMeanOpti
             f"The data of {name} lie on a line or a plane, so they cannot fix a linear trend "
             "on every axis. Use unknown_mean=True, or give the field a known trend."
         )
+
+
+def warn_of_bounds(observations: Observations, names: tuple[str, ...]) -> None:
+    """The field given a bound is taken as normal, which thins the tail on its permitted side."""
+    if traced(observations):
+        return
+    sides = np.asarray(observations.censored)
+    for side, kind, tail in ((-1, "upper", "low"), (1, "lower", "high")):
+        rows, components = np.nonzero(sides == side)
+        if rows.size:
+            warn(
+                f"The data hold {kind} bounds: {len(rows):,}, the first of {names[components[0]]} "
+                f"at {show(observations.points[rows[0]])}. Within a correlation length of them, "
+                f"very {tail} values come too seldom: 20 times, at three stds. That is safe unless "
+                f"{tail} values cause failure. If they do, also try a {tail} value there."
+            )
 
 
 def check_support(transform: Transform, data: Data, standardized: Any) -> None:

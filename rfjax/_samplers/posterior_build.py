@@ -15,6 +15,7 @@ from .._fields.preparation import checked_prior, data_of, prior_of, transform_of
 from .._fields.uncertain import Draw, Moments, UncertainField
 from .._kernels.anisotropy import measure_anisotropy
 from .._kernels.grid_structure import kernel_factors
+from .._kriging.validation import warn_of_bounds
 from .._marginals.nataf import Corrected
 from .._marginals.nataf_checks import average_departure, departure
 from .._marginals.nataf_repair import fitting_lags
@@ -50,6 +51,8 @@ def build_mixture(
     """A sampler for an uncertain field."""
     for note in field.notes:
         warn(note)
+    if field.observations is not None:
+        warn_of_bounds(field.observations, field.centre.field.names)
     tolerance = as_tolerance(request.tolerance, 0.02)
     lags, error = _separable_substitute(field.centre.field, where, tolerance)
     conditional, *extremes = (
