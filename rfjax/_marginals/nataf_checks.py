@@ -23,6 +23,7 @@ from .nataf_repair import (
 )
 
 PATCH = 160  # points on which definiteness is tested at each scale: few, since it takes `eigh`
+SHORT_LAGS = 1 / 16  # of the fitting lags: up to a quarter of a correlation length
 # Changes in the physical correlation above these get a warning and an error. The first is beyond
 # what data can tell, and the second would be another model.
 WARNED_DEPARTURE = 0.001
@@ -32,6 +33,21 @@ REFUSED_DEPARTURE = 0.05
 def departure(kernel: Covariance, lags: Points) -> float:
     """The largest difference between the correlations of the substitute and of the kernel."""
     return np.abs(_matrix(valid_substitute(kernel, lags), lags) - _matrix(kernel, lags)).max()
+
+
+def variogram_departure(kernel: Covariance, lags: Points, metric: Metric) -> float:
+    """The largest relative change that the substitute makes in a variogram at short lags."""
+    n = kernel.components
+    near = fitting_lags(metric, SHORT_LAGS)
+
+    def variograms(each: Covariance) -> Float[np.ndarray, "lags n"]:
+        correlations = np.diagonal(_matrix(each, near)[:, :n].reshape(-1, n, n), axis1=1, axis2=2)
+        return correlations[0] - correlations
+
+    asked = variograms(kernel)
+    change = variograms(valid_substitute(kernel, lags)) - asked
+    is_resolved = asked > epsilon() ** 0.5
+    return float(np.abs(change[is_resolved] / asked[is_resolved]).max(initial=0))
 
 
 def average_departure(

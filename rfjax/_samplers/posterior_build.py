@@ -11,14 +11,9 @@ from jaxtyping import Array, Float
 
 from .._domains.mesh import Mesh
 from .._fields.field import RandomField
-from .._fields.preparation import checked_prior, data_of, prior_of, transform_of
+from .._fields.preparation import data_of, prior_of, transform_of
 from .._fields.uncertain import Draw, Moments, UncertainField
-from .._kernels.anisotropy import measure_anisotropy
-from .._kernels.grid_structure import kernel_factors
 from .._kriging.validation import warn_of_bounds
-from .._marginals.nataf import Corrected
-from .._marginals.nataf_checks import average_departure, departure
-from .._marginals.nataf_repair import fitting_lags
 from .._marginals.trend import varies
 from .._parameters.names import list_entries
 from .._utils.arrays import ArrayLike, as_leaf, to_device
@@ -27,20 +22,17 @@ from .._utils.compiling import jit_small
 from .._utils.limits import memory_limit
 from .._utils.messages import RandomFieldWarning, warn
 from .._utils.modules import replace
-from .._utils.points import Points, as_points, coordinates
+from .._utils.points import Points
 from .._utils.progress import announce
 from .build import build
 from .linear_map import LinearMap
 from .posterior_mixture import PosteriorMixture, with_separable_substitute
 from .request import Request
+from .separable_substitute import choose_substitute
 from .trials import Variant
 
 # The share of memory that the factors of all draws may take. Beyond it, each batch computes them.
 MEMORY_SHARE = 0.3
-FEW_VALUES = 1000  # Below this, any factor is fast.
-# The error that a separable substitute may make in the variance of an average, in tolerances. A few
-# dozen draws of the lengths give that variance no better.
-SUBSTITUTE_TOLERANCES = 2.5
 TREND_DRAWS = 1000  # enough to see a share of 1%
 WARNED_SHARE = 0.01  # of samples in which a trend reaches 0
 
@@ -54,7 +46,8 @@ def build_mixture(
     if field.observations is not None:
         warn_of_bounds(field.observations, field.centre.field.names)
     tolerance = as_tolerance(request.tolerance, 0.02)
-    lags, error = _separable_substitute(field.centre.field, where, tolerance)
+    substitute = choose_substitute(field, where, tolerance)
+    lags = None if substitute is None else substitute.lags
     conditional, *extremes = (
         with_separable_substitute(field.conditional(draw), lags)
         for draw in (field.centre, *_extremes(field))
@@ -62,8 +55,7 @@ def build_mixture(
     variants = tuple(map(_variant, extremes))
     # A large dense factor for each draw would not be quick.
     centre = build(conditional, where, request._replace(quick_start=False), variants)
-    assert centre.report.average_error is not None
-    report = replace(centre.report, average_error=centre.report.average_error + error)
+    report = centre.report if substitute is None else substitute.added_to(centre.report)
     noise = None if field.observations is None else field.observations.noise
     draws = jax.tree.map(lambda *x: _stack(x) if eqx.is_array(x[0]) else x[0], *field.draws)
     mixture = PosteriorMixture(
@@ -76,29 +68,6 @@ def build_mixture(
         return mixture
     announce(f"factorizing for {len(field.draws)} draws of the parameters")
     return replace(mixture, _linears=_all_linears(mixture, field.draws))
-
-
-def _separable_substitute(
-    field: RandomField, where: Mesh | ArrayLike, tolerance: float
-) -> tuple[Points | None, float]:
-    """The lags at which to fit a separable substitute, if one is close, and its error in an
-    average.
-
-    The Nataf correction ends a kernel's separability, and a factor then takes five times as long.
-    """
-    kernel, _ = prior_of(field)
-    points = where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
-    if not isinstance(kernel, Corrected) or kernel_factors(kernel.kernel, 0).cross is None:
-        return None, 0.0
-    if len(points) * field.components < FEW_VALUES or not kernel.stationary:
-        return None, 0.0
-    checked_prior(field, as_points(points))
-    metric = measure_anisotropy(kernel, points)
-    lags = fitting_lags(metric)
-    if departure(kernel, lags) > tolerance / 2:
-        return None, 0.0
-    error = average_departure(kernel, lags, points, metric)
-    return (lags, error) if error <= SUBSTITUTE_TOLERANCES * tolerance else (None, 0.0)
 
 
 def _variant(field: RandomField) -> Variant:

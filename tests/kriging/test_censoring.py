@@ -10,6 +10,8 @@ import rfjax as rf
 from rfjax._kriging.censoring import censored_moments, probit_moments
 from rfjax._kriging.tilted_moments import Cavity, Reading
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*The data hold .* bounds")
+
 SAND = rf.RandomField(rf.Exponential(3.0), mean=30, std=10)
 REFUSAL = rf.Observations([0.0], [50.0], censored=[1])
 
@@ -24,6 +26,15 @@ def test_one_refusal_gives_a_truncated_normal():
     assert rf.log_likelihood(SAND, REFUSAL) == pytest.approx(stats.norm.logsf(2), rel=1e-6)
     samples = rf.sampler(SAND.condition(REFUSAL), [0.0, 1.0]).sample(0, 4000)[..., 0]
     assert_within_sampling_error((samples - mean.ravel()) ** 2, variances)
+
+
+@pytest.mark.parametrize("side, message", [(1, "lower bounds.*high"), (-1, "upper bounds.*low")])
+def test_conditioning_on_a_bound_warns_of_the_thin_tail(side, message):
+    data = rf.Observations([0.0], [30.0], censored=[side])
+    with pytest.warns(rf.RandomFieldWarning, match=message):
+        SAND.condition(data)
+    with pytest.warns(rf.RandomFieldWarning, match=message):
+        rf.eole(SAND, np.linspace(-2, 2, 21), 20).condition(data)
 
 
 @pytest.mark.parametrize("gap", [-12, -3, 0, 3, 7.9, 8.1, 30])

@@ -7,6 +7,9 @@ from helpers import assert_within_sampling_error, finite_difference
 from jax.sharding import NamedSharding, PartitionSpec
 
 import rfjax as rf
+from rfjax._samplers.posterior_mixture import with_separable_substitute
+from rfjax._samplers.separable_substitute import choose_substitute
+from rfjax._utils.modules import replace
 
 HOLES = np.array([(x, z) for x in (0.0, 12, 30) for z in np.arange(0.5, 10)])
 SOIL = rf.RandomField(rf.Exponential([10.0, 1.0]), marginals=rf.Lognormal(30, 6), names="su")
@@ -35,6 +38,22 @@ def samples(sampler):
 
 def test_every_sample_honours_exact_data(samples, data):
     np.testing.assert_allclose(samples[:, :2] / data.values[:2], 1, rtol=1e-5)
+
+
+def test_the_error_of_a_separable_substitute_near_the_data_is_reported(posterior):
+    """The Nataf correction changes a variogram's slope at 0 by a known factor."""
+    marginals = [rf.Lognormal(10, 3.5), rf.Lognormal(30, 3)]
+    field = rf.RandomField(rf.Separable(rf.Exponential([10.0, 1.0]), -0.3), marginals=marginals)
+    uncertain = posterior._uncertain
+    uncertain = replace(uncertain, centre=replace(uncertain.centre, field=field))
+    points = rf.Box([0, 0], [30, 10]).grid([25, 21])
+    substitute = choose_substitute(uncertain, points, 0.02)
+    rate = float(with_separable_substitute(field, substitute.lags).kernel.rate)
+    squares = np.array([0.35, 0.1]) ** 2
+    slopes = squares / (1 + squares) / np.log1p(squares)
+    expected = np.abs(rate / slopes - 1).max()
+    report = substitute.added_to(rf.SamplerReport("cholesky", 0.0, 0.0, 0.0))
+    assert expected > 0.02 and report.variance_error == pytest.approx(expected, rel=0.05)
 
 
 def test_samples_are_independent(samples):
