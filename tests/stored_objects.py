@@ -4,6 +4,7 @@ Running this file writes the fixtures that the present format lacks. A fixture i
 again: it is what later versions must still open.
 """
 
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -97,7 +98,9 @@ def with_bounds():
     trends = rf.ExponentialTrend(10, [0, -0.2]), rf.ExponentialTrend(3, [0, 0.3])
     field = rf.RandomField(rf.Exponential(1), *trends, rf.Lognormal(1, 1), gaussian_kernel=True)
     data = rf.Observations(POINTS + 0.05, [11, 9], 0.5, censored=[1, 0], holes=["A", "B"])
-    field = field.condition(data)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The data hold lower bounds")
+        field = field.condition(data)
     return {"censored": field, "censored-sampler": rf.sampler(field, POINTS)}
 
 

@@ -89,7 +89,7 @@ def exact_samples(centres, means, parameters, data, layers):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*(intervals|hole|values):rfjax.RandomFieldWarning")
+@pytest.mark.filterwarnings("ignore:.*(intervals|hole|values|bounds):rfjax.RandomFieldWarning")
 @pytest.mark.parametrize("case", pairwise_cover(OPTIONS), ids="-".join)
 def test_a_fitted_model_gives_the_exact_spread_and_probability(case, tmp_path, monkeypatch):
     parameters, data, place, layers, output, precision = case
