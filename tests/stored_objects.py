@@ -18,7 +18,9 @@ from rfjax._dispatch.expansion_as_sampler import as_sampler
 from rfjax._domains.point_location import as_mesh
 from rfjax._io.storage_format import FORMAT
 from rfjax._kriging.drift import Coordinates
+from rfjax._samplers.build import build as build_sampler
 from rfjax._samplers.outputs import Output, with_outputs
+from rfjax._samplers.request import Request
 
 FIXTURES = Path(__file__).parent / "io" / "fixtures"
 POINTS = np.array([[0.2, 0.3], [0.9, 0.5]])
@@ -104,6 +106,14 @@ def with_bounds():
     return {"censored": field, "censored-sampler": rf.sampler(field, POINTS)}
 
 
+def decorrelated():
+    marginals = [rf.Lognormal(10, 3), rf.Lognormal(30, 3)]
+    field = rf.RandomField(rf.Separable(rf.Exponential(0.5), -0.5), marginals=marginals)
+    cloud = np.random.default_rng(0).random((12, 2))
+    with mock.patch("rfjax._samplers.factor_choice.SMALL", 0):
+        return {"sampler-decorrelated": build_sampler(field, cloud, Request(quick_start=True))}
+
+
 def samplers(plain, skewed, smooth, data):
     """With low limits, so that the structures for large sites make small files."""
     cloud, grid = np.random.default_rng(0).random((60, 2)), BOX.grid([5, 4])
@@ -163,7 +173,8 @@ def flat_outcome(obj):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     (folder := FIXTURES / f"format{FORMAT}").mkdir(exist_ok=True)
-    for name, obj in with_bounds().items():  # the others are stored as in earlier formats
+    # The others are stored as in earlier formats.
+    for name, obj in (with_bounds() | decorrelated()).items():
         if not (folder / f"{name}.rfjax").exists():
             rf.save(folder / f"{name}.rfjax", obj)
             np.savetxt(folder / f"{name}.txt", flat_outcome(obj))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from .._parameters.declared import modules_in
 from .._special.roots import solve_increasing
 from .._utils.arrays import to_device
-from .._utils.compiling import jit_small
+from .._utils.compiling import jit_reproducibly
 from .._utils.points import Points
 from .axis_product import AxisProduct
 from .base import OnAxes
@@ -52,7 +52,7 @@ def directions(d: int) -> Float[np.ndarray, "rays d"]:
     return np.array([*np.eye(d), *((a + s * b) / 2**0.5 for a, b in pairs for s in (1, -1))])
 
 
-@jit_small
+@jit_reproducibly
 def autocorrelations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
     """Each component's correlation between the first of the points and the others."""
     blocks = blocks_of(kernel, points.take(slice(1, None)), points.take(slice(1)))

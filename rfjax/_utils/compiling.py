@@ -60,6 +60,15 @@ def jit_small(function: Function) -> Function:
     return jit(function, work=0)
 
 
+def jit_reproducibly(function: Function) -> Function:
+    """`equinox.filter_jit` with XLA's defaults, for what leads to a kernel's anisotropy.
+
+    Other options round differently. That would break the ties in a sampler's ordering in another
+    way, and so change the samples of a seed.
+    """
+    return cast(Function, eqx.filter_jit(function))
+
+
 def _is_transformed() -> bool:
     """Whether the caller is inside `jit`, `grad` or `vmap`, even if no argument is traced."""
     state = get_opaque_trace_state()

@@ -7,6 +7,7 @@ from helpers import assert_within_sampling_error, finite_difference
 from jax.sharding import NamedSharding, PartitionSpec
 
 import rfjax as rf
+from rfjax._samplers.base import SamplerReport
 from rfjax._samplers.posterior_mixture import with_separable_substitute
 from rfjax._samplers.separable_substitute import choose_substitute
 from rfjax._utils.modules import replace
@@ -52,7 +53,7 @@ def test_the_error_of_a_separable_substitute_near_the_data_is_reported(posterior
     squares = np.array([0.35, 0.1]) ** 2
     slopes = squares / (1 + squares) / np.log1p(squares)
     expected = np.abs(rate / slopes - 1).max()
-    report = substitute.added_to(rf.SamplerReport("cholesky", 0.0, 0.0, 0.0))
+    report = substitute.added_to(SamplerReport("cholesky", 0.0, 0.0, 0.0))
     assert expected > 0.02 and report.variance_error == pytest.approx(expected, rel=0.05)
 
 
