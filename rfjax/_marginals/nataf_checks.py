@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._kernels.anisotropy import Metric, axis_scales
 from .._kernels.covariance import Covariance, blocks_of, matrix_of
 from .._linalg.arithmetic import safe_divide
+from .._linalg.relative_error import error_in_sums, signed_errors
 from .._utils.arrays import backend, epsilon, traced
 from .._utils.compiling import jit_small
 from .._utils.messages import show, warn
@@ -35,26 +36,31 @@ def departure(kernel: Covariance, lags: Points) -> float:
     return np.abs(_matrix(valid_substitute(kernel, lags), lags) - _matrix(kernel, lags)).max()
 
 
-def variogram_departure(kernel: Covariance, lags: Points, metric: Metric) -> float:
-    """The largest relative change that the substitute makes in a variogram at short lags."""
+def variogram_departure(kernel: Covariance, lags: Points, metric: Metric) -> tuple[float, float]:
+    """The shares by which the substitute most lowers, and most raises, a variogram at short lags.
+
+    The variograms are those of all weighted sums of the components.
+    """
     n = kernel.components
     near = fitting_lags(metric, SHORT_LAGS)
 
-    def variograms(each: Covariance) -> Float[np.ndarray, "lags n"]:
-        correlations = np.diagonal(_matrix(each, near)[:, :n].reshape(-1, n, n), axis1=1, axis2=2)
+    def variograms(each: Covariance) -> Float[np.ndarray, "lags n n"]:
+        correlations = _matrix(each, near)[:, :n].reshape(-1, n, n)
         return correlations[0] - correlations
 
     asked = variograms(kernel)
     change = variograms(valid_substitute(kernel, lags)) - asked
-    is_resolved = asked > epsilon() ** 0.5
-    return float(np.abs(change[is_resolved] / asked[is_resolved]).max(initial=0))
+    is_resolved = np.diagonal(asked, axis1=1, axis2=2).min(axis=1) > epsilon() ** 0.5
+    errors = np.array(list(map(signed_errors, asked[is_resolved], change[is_resolved])))
+    return -errors.min(initial=0), errors.max(initial=0)
 
 
 def average_departure(
     kernel: Covariance, lags: Points, points: Float[np.ndarray, "P d"], metric: Metric
 ) -> float:
-    """The largest relative change that the substitute makes in the variance of a
-    region's average.
+    """The largest relative change that the substitute makes in the variance of an average.
+
+    The averages are over regions of several sizes, and of any weighted sum of the components.
     """
     valid = valid_substitute(kernel, lags)
     n = kernel.components
@@ -68,10 +74,10 @@ def average_departure(
             some = as_points(points[ranks < count][:PATCH])
             weights = 1 + (len(some) / count - 1) * np.eye(len(some))
             asked, drawn = (
-                np.einsum("pq,piqi->i", weights, _matrix(each, some).reshape(len(some), n, -1, n))
+                np.einsum("pq,piqj->ij", weights, _matrix(each, some).reshape(len(some), n, -1, n))
                 for each in (kernel, valid)
             )
-            worst = max(worst, np.abs(drawn / asked - 1).max())
+            worst = max(worst, error_in_sums(asked, drawn - asked))
     return worst
 
 

@@ -17,6 +17,7 @@ from .._fields.check_regions import choose_regions
 from .._kernels.covariance import Covariance, matrix_of
 from .._kriging import neighbour_count
 from .._linalg.arithmetic import dot, einsum, hash_noise, qr, safe_divide
+from .._linalg.relative_error import error_in_sums
 from .._utils.arrays import as_leaf, epsilon
 from .._utils.backend import device_block_size
 from .._utils.points import BLOCK_NUMBERS, map_rows
@@ -49,7 +50,7 @@ def regions_for(centres: np.ndarray, data: np.ndarray | None, site_count: int, n
 
 
 def average_errors(linear: LinearMap, kernel: Covariance, regions: Regions) -> AverageErrors:
-    """The largest error in the covariance of the components' averages over any region."""
+    """The largest errors over all regions. That of drawing covers sums of the components too."""
     if is_stationary_on_grid(linear, kernel):
         return AverageErrors(grid_average_error(linear, kernel, regions), jnp.zeros(()))
     n = kernel.components
@@ -61,17 +62,16 @@ def average_errors(linear: LinearMap, kernel: Covariance, regions: Regions) -> A
     rows, multipliers = _sampled_sites(weights, linear.kriging is not None)
 
     def as_drawn(index: Int[Array, " r"]) -> tuple[Array, Array, Array]:
-        """For these regions: the averages' variances, kriging's excess, and `Cv` at the sampled
-        sites.
-        """
+        """For these regions: the averages' covariances, kriging's excess, and `Cv` at `rows`."""
         columns = (n * index[:, None] + jnp.arange(n)).ravel()
         own_noise = of_noise[columns]
         of_variables = pulled_back(factor, factor.terms, weights[..., columns])
         with_sites = factor(of_variables)
-        both = jnp.hstack([of_variables, own_noise])
-        variances = jnp.sum(both**2, axis=1).reshape(-1, n)
+        both = jnp.hstack([of_variables, own_noise]).reshape(len(index), n, -1)
+        covariances = einsum("ram,rbm->rab", both, both)
         excess = _kriging_excess(linear, with_sites, own_noise).reshape(-1, n)
-        return variances, excess, jnp.moveaxis(with_sites[rows].reshape(len(rows), n, -1, n), 2, 0)
+        at_rows = jnp.moveaxis(with_sites[rows].reshape(len(rows), n, -1, n), 2, 0)
+        return covariances, excess, at_rows
 
     def as_asked(index: Int[Array, " s"]) -> Float[Array, "s n k"]:
         """`Kv` at these sites."""
@@ -79,7 +79,7 @@ def average_errors(linear: LinearMap, kernel: Covariance, regions: Regions) -> A
         return einsum("siqj,qjk->sik", matrix, weights)
 
     most = max(8 * device_block_size(BLOCK_NUMBERS) // (n * factor.terms), 1)
-    variances, excess, drawn = map_rows(as_drawn, jnp.arange(len(regions)), most)
+    covariances, excess, drawn = map_rows(as_drawn, jnp.arange(len(regions)), most)
     asked = map_rows(
         as_asked, rows, max(device_block_size(BLOCK_NUMBERS) // (len(weights) * n**2), 8)
     )
@@ -90,9 +90,9 @@ def average_errors(linear: LinearMap, kernel: Covariance, regions: Regions) -> A
     # Exact data leave round-off at each point, and in the weights that cancel.
     floor = neighbour_count.variance_floor() / counts[:, None]
     floor += 0 if linear.kriging is None else 100 * epsilon()
-    wanted = jnp.abs(variances - jnp.diagonal(error, axis1=1, axis2=2))
-    std = jnp.sqrt(wanted + floor)
-    drawing = jnp.abs(error) / (std[:, :, None] * std[:, None])
+    wanted = covariances - error + floor[..., None] * jnp.eye(n)
+    drawing = jax.lax.map(lambda each: error_in_sums(*each), (wanted, error))
+    variances = jnp.diagonal(covariances, axis1=1, axis2=2)
     return AverageErrors(drawing.max(), jnp.max(excess / (jnp.abs(variances - excess) + floor)))
 
 

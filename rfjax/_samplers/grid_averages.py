@@ -12,6 +12,7 @@ from .._eigen.toeplitz import embedding_lags
 from .._kernels.covariance import Covariance
 from .._kernels.grid_structure import on_lags
 from .._kriging.neighbour_count import variance_floor
+from .._linalg.relative_error import error_in_sums
 from .circulant import CirculantFactor
 from .linear_map import LinearMap
 
@@ -22,7 +23,7 @@ def is_stationary_on_grid(linear: LinearMap, kernel: Covariance) -> bool:
 
 
 def grid_average_error(linear: LinearMap, kernel: Covariance, regions: Array) -> Float[Array, ""]:
-    """The largest relative error in the covariance of the components' averages over any region."""
+    """The largest relative error in the variance of a sum of the components' averages."""
     factor = linear.factor
     assert isinstance(factor, CirculantFactor)
     lags = [embedding_lags(count) for count in factor.counts]
@@ -41,7 +42,6 @@ def grid_average_error(linear: LinearMap, kernel: Covariance, regions: Array) ->
         count = inside.sum()
         waves = jnp.fft.rfftn(inside.reshape(factor.counts), period, axes)
         wanted, difference = jnp.sum(spectra * (waves.real**2 + waves.imag**2), axes) / count**2
-        std = jnp.sqrt(jnp.abs(jnp.diagonal(wanted)) + variance_floor() / count)
-        return jnp.max(jnp.abs(difference) / (std[:, None] * std))
+        return error_in_sums(wanted + jnp.eye(len(wanted)) * variance_floor() / count, difference)
 
     return jax.lax.map(error, regions).max()

@@ -22,6 +22,7 @@ FEW_VALUES = 1000  # Below this, any factor is fast.
 # The error that the substitute may make in the variance of an average or near the data, in
 # tolerances. A few dozen draws of the lengths give those variances no better.
 TOLERANCES = 2.5
+SAFE_TOLERANCES = 5.0  # for too much variance near the data, where there is little
 
 
 class Substitute(NamedTuple):
@@ -62,7 +63,9 @@ def choose_substitute(
         return None
     in_averages = average_departure(kernel, lags, points, metric)
     # The variance near a datum is in proportion to the variogram at short lags.
-    near_data = 0.0 if uncertain.observations is None else variogram_departure(kernel, lags, metric)
-    if max(in_averages, near_data) > TOLERANCES * tolerance:
+    has_data = uncertain.observations is not None
+    lowered, raised = variogram_departure(kernel, lags, metric) if has_data else (0.0, 0.0)
+    if max(in_averages, lowered) > TOLERANCES * tolerance or raised > SAFE_TOLERANCES * tolerance:
         return None
+    near_data = max(lowered, raised)
     return Substitute(lags, near_data, max(in_entries, near_data), in_averages)

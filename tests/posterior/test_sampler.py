@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import assert_within_sampling_error, finite_difference
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -50,11 +51,19 @@ def test_the_error_of_a_separable_substitute_near_the_data_is_reported(posterior
     points = rf.Box([0, 0], [30, 10]).grid([25, 21])
     substitute = choose_substitute(uncertain, points, 0.02)
     rate = float(with_separable_substitute(field, substitute.lags).kernel.rate)
-    squares = np.array([0.35, 0.1]) ** 2
-    slopes = squares / (1 + squares) / np.log1p(squares)
-    expected = np.abs(rate / slopes - 1).max()
+    products = np.outer([0.35, 0.1], [0.35, 0.1]) * [[1, -0.3], [-0.3, 1]]
+    ratios = scipy.linalg.eigvalsh(rate * np.log1p(products), products / (1 + products))
+    expected = np.abs(ratios - 1).max()
     report = substitute.added_to(SamplerReport("cholesky", 0.0, 0.0, 0.0))
     assert expected > 0.02 and report.variance_error == pytest.approx(expected, rel=0.05)
+
+
+def test_no_substitute_is_taken_that_narrows_a_sum_of_the_components(posterior):
+    marginals = [rf.Lognormal(10, 1.5)] * 2
+    field = rf.RandomField(rf.Separable(rf.Exponential([4.0, 1.0]), -0.9), marginals=marginals)
+    uncertain = replace(posterior._uncertain, observations=None)
+    uncertain = replace(uncertain, centre=replace(uncertain.centre, field=field))
+    assert choose_substitute(uncertain, rf.Box([0, 0], [60, 20]).grid([25, 21]), 0.02) is None
 
 
 def test_samples_are_independent(samples):

@@ -67,7 +67,7 @@ def test_the_error_of_averages_on_a_grid_is_that_of_dense_algebra(counts, period
     inside = points[index, 0] < 8
     sums = columns[inside].mean(axis=0)
     asked = np.asarray(kernel.matrix(points[index][inside])).mean(axis=(0, 2))
-    expected = np.abs(sums @ sums.T - asked) / np.sqrt(np.outer(*[np.diagonal(asked)] * 2))
+    expected = np.abs(scipy.linalg.eigvalsh(sums @ sums.T, asked) - 1)
     regions = np.packbits(inside[None], axis=1)
     program = jax.jit(lambda regions: grid_average_error(linear, kernel, regions))
     assert expected.max() > 0.005
@@ -146,3 +146,15 @@ def test_the_vectorized_logarithm_is_that_of_numpy():
     x = np.concatenate([-np.logspace(-20, -1e-9, 2000), [0], np.logspace(-20, 8, 2000)])
     np.testing.assert_allclose(log1p(jnp.asarray(x)), np.log1p(x), rtol=1e-14)
     np.testing.assert_allclose(jax.vmap(jax.grad(log1p))(x), 1 / (1 + x), rtol=1e-14)
+
+
+@pytest.mark.slow
+def test_the_average_of_a_sum_of_opposed_components_keeps_its_variance(monkeypatch):
+    """Each entry of a separable substitute is within 1%, but this variance is 13% too small."""
+    monkeypatch.setattr("rfjax._samplers.build.SMALL", 100)
+    places = np.random.default_rng(0).random((200, 2)) * [20, 5]
+    kernel = rf.Separable(rf.Exponential([4.0, 1.0]), -0.95)
+    sampler = rf.sampler(rf.RandomField(kernel, marginals=[rf.Lognormal(10, 1)] * 2), places)
+    correlations = np.exp(-cdist(*[places / [4, 1]] * 2))
+    exact = np.log1p(np.kron(correlations, [[0.01, -0.0095], [-0.0095, 0.01]])) / np.log1p(0.01)
+    assert whole_covariance(sampler, 200).mean() == pytest.approx(exact.mean(), rel=0.02)
