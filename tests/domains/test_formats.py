@@ -148,8 +148,11 @@ def test_gmsh_sections_that_come_twice(tmp_path):
         rf.Mesh.read(path)
 
 
-@pytest.mark.parametrize("name, mode", [("a.vtu", 0), ("a.vtu", 2), ("a.vtk", 0)])
-def test_files_of_vtk(tmp_path, name, mode):
+@pytest.mark.parametrize(
+    "name, mode, compressor",
+    [("a.vtu", 0, 0), ("a.vtu", 1, 0), ("a.vtu", 2, 0), ("a.vtu", 2, 1), ("a.vtk", 0, 0)],
+)
+def test_files_of_vtk(tmp_path, name, mode, compressor):
     vtk = pytest.importorskip("vtk")
 
     def write(cell_type, pieces=1):
@@ -165,6 +168,7 @@ def test_files_of_vtk(tmp_path, name, mode):
         writer.SetFileName(str(tmp_path / name))
         if name == "a.vtu":
             writer.SetDataMode(mode)
+            writer.SetCompressorType(compressor)
             writer.SetNumberOfPieces(pieces)
         writer.Write()
         return source.GetOutput().GetNumberOfCells()

@@ -1,10 +1,12 @@
 """The formats that meshio reads. It drops cells that it does not know, so they are counted too."""
 
+import base64
 import contextlib
 import io
 import mmap
 import re
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -31,11 +33,21 @@ _CONVERT = "Convert it to .msh or .vtu, with Gmsh or ParaView."
 
 
 def import_meshio() -> Any:
-    """meshio, which is slow to import, with the one cell type that its tables forget."""
+    """meshio, which is slow to import, with two of its faults mended."""
     import meshio
 
     meshio._mesh.topological_dimension.setdefault("wedge15", 3)
+    meshio.vtu._vtu.base64 = SimpleNamespace(b64decode=_first_block, b64encode=base64.b64encode)
     return meshio
+
+
+def _first_block(text: str) -> bytes:
+    """Base64 up to its first padding. A VTU file has one block after another.
+
+    meshio expects decoding to stop there, but the latest Pythons go on, and garble the numbers.
+    """
+    block, padding, _ = text.partition("=")
+    return base64.b64decode(block + 2 * padding)
 
 
 def read_with_meshio(path: Path) -> Contents:
