@@ -37,7 +37,7 @@ def assert_same(draws, wanted):
 
 def test_placeholders_and_other_units_give_the_same_posterior(data, posterior):
     in_other_units = rf.Observations(1000 * POINTS + 4e6, 1e6 * data.values)
-    other = rf.posterior(soil((1.0, 1.0), 1.0, 1.0), in_other_units, key=1)
+    other = rf.posterior(soil((1.0, 1.0), 1.0, 1.0), in_other_units)
     for name, draws in posterior.draws.items():
         assert_same(other.draws[name] / (1000 if "length" in name else 1e6), draws)
 
