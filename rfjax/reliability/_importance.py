@@ -36,6 +36,7 @@ MAX_PLANE_OVERLAP = 100
 MAX_CURVED_OVERLAP = 10
 ROUNDS = 4  # of moving the sampling density to what a check found outside
 SEARCH_SHARE = 0.6  # of max_calls, after which the density is no longer moved
+SHARE_SAMPLES = 100  # failures, whose normals give each share to a few percent
 TRIAL_CALLS = 4000  # after which a mixture that is far from done has its shares fitted
 CHECKED_FAILURES = 50  # of a run, where each costs a search
 
@@ -303,7 +304,21 @@ class _Analysis:
         squares = mixture.squares(failures)
         if parts.outside.probability > parts.inside.probability:
             squares = squares_of(failures, -ndtri(parts.probability))
+        elif not squares.all():
+            squares = self._squares_at(failures, squares)
         return self._result(parts, self._design_point(mixture, failures), squares)
+
+    def _squares_at(self, failures: Failures, at_design_points: Point) -> Point:
+        """The squared normals at some of the failures, if `g` has a slope there.
+
+        A variable without a gradient may act by steps, as the one that picks a posterior's draw
+        does. A design point then stands for one step only.
+        """
+        shares = failures.weights / failures.probability
+        rows = self.random.choice(len(shares), SHARE_SAMPLES, p=shares)
+        found = tangents(self.limit, failures.xi[rows], failures.columns[rows])
+        squares = [each.normal**2 for each in found if each.is_sloped]
+        return np.mean(squares, axis=0) if len(squares) == len(found) else at_design_points
 
     def _design_point(self, mixture: Mixture, failures: Failures) -> Point:
         if fails(self.at_origin)[0] and not len(self.points):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import slope_model
 from scipy import optimize, stats
+from scipy.special import ndtri
 
 import rfjax as rf
 from benchmarks.problems import PROBLEMS
@@ -241,3 +242,17 @@ def test_nan_in_the_tail_is_never_taken_as_safe(method):
     with pytest.raises(FailedRuns) as caught:
         METHODS[method](lambda u: jnp.where(u[:, 1] > 2, jnp.nan, 3 - u[:, 0]), 2)
     assert (caught.value.xi[:, 1] > 2).all()
+
+
+def test_shares_cover_every_step_of_a_variable_without_a_gradient():
+    """The first variable picks one of eight planes, which are equally likely to fail."""
+    angles = np.array([0.9, 0.8, 0.7, 0.1, 0.1, 0.7, 0.8, 0.9])
+    edges = ndtri(np.arange(1, 8) / 8)
+
+    def g(xi):
+        angle = jnp.asarray(angles)[jnp.sum(xi[:, :1] > edges, axis=1)]
+        return 1 - jnp.cos(angle) * xi[:, 1] - jnp.sin(angle) * xi[:, 2]
+
+    shares = rf.reliability.importance(0, g, 3).shares()
+    squares = np.cos(angles) ** 2
+    assert shares[1] == pytest.approx(squares.mean(), abs=4 * squares.std() / 100**0.5)
