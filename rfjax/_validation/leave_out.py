@@ -20,13 +20,14 @@ from .._neighbours.nearest import nearest_preceding
 from .._neighbours.ordering import maximin_order
 from .._utils.arrays import epsilon, to_indices
 from .._utils.compiling import jit
-from .._utils.messages import precision_hint
+from .._utils.messages import precision_hint, warn
 
 ALL_AT_ONCE = 3000  # values, whose inverse takes about a second
 # With more, each group of this many values is predicted from itself and this many others.
 GROUP = 400
 SURROUNDING = 1100
 JITTER = 100  # in units of the round-off, on the diagonal
+LEAST_VARIANCE = 5 * JITTER  # of a reading given others. Below it the jitter acts as a noise.
 
 Indices = Int[np.ndarray, " k"]
 Entries = Float[np.ndarray, " E"]
@@ -127,6 +128,11 @@ def _last_block(
     with_nugget = np.array(matrix, np.float64).T
     with_nugget[np.diag_indices_from(with_nugget)] += nugget
     factor = _factor(with_nugget)
+    if np.diagonal(factor).min() ** 2 < LEAST_VARIANCE * epsilon():
+        warn(
+            "Some readings are all but fixed by their neighbours, so round-off changes these "
+            f"predictions. Give the data a small noise, or thin them.{precision_hint()}"
+        )
     weights = scipy.linalg.cho_solve((factor, True), values, check_finite=False)
     return _inverse(factor[-count:, -count:]), weights[-count:]
 

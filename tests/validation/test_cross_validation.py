@@ -130,3 +130,11 @@ def test_leaning_holes_without_names_warn():
 def test_one_hole_is_refused():
     with pytest.raises(ValueError, match="one hole"):
         rf.cross_validate(rf.RandomField(rf.Exponential(1.0)), rf.Observations([0, 1], [1.0, 2.0]))
+
+
+def test_readings_that_round_off_would_decide_get_a_warning(float32):
+    points = [(x, z) for x in (0.0, 3.0) for z in np.arange(0, 1, 0.02)]
+    data = rf.Observations(points, np.zeros(len(points)))
+    with pytest.warns(rf.RandomFieldWarning) as caught:
+        rf.cross_validate(rf.RandomField(rf.Matern([10.0, 2.0], 1.5)), data)
+    assert any("round-off changes" in str(each.message) for each in caught)
