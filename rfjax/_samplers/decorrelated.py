@@ -24,8 +24,8 @@ from .._utils.points import Points, map_blocks
 from .factors import CovarianceFactor
 
 LEAST_EIGENVALUE = 1e-3  # of the correlation at a point. Below it, components are nearly the same.
-# A correlation that is left at some lag gives an error some 30 times as large near the data. Above
-# this share of the tolerance, the factors are therefore not worth computing.
+# A correlation that is left at some lag is magnified near the data. So the factors are computed
+# only if it is under this share of the tolerance.
 LEFT_CORRELATION = 0.02
 # A random start has about 1/√N of the leading mode. So k steps of the power method find at least
 # the k-th root of that share of its eigenvalue. These suit N up to 46,000.
