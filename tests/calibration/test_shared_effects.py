@@ -89,7 +89,8 @@ def test_the_likelihood_with_offsets_and_its_gradient_under_jit(precision):
 
     def ours(theta):
         field = rf.RandomField(offset_kernel(theta[:2], theta[2]), mean=theta[3])
-        return rf.log_likelihood(field, rf.Observations(points, values, 0.05), neighbours=120)
+        # With 120, the error is up to 0.16, by how the processor breaks ties in the ordering.
+        return rf.log_likelihood(field, rf.Observations(points, values, 0.05), neighbours=200)
 
     def expected(theta):
         matrix = with_noise(layers_and_offsets(points, theta[:2], theta[2]), 0.05)

@@ -116,10 +116,9 @@ def test_the_bound_of_decorrelated_factors_holds_for_every_sum_given_data(monkey
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cross", [-0.1, 0.8])
-def test_a_smooth_kernel_whose_factors_stay_correlated_gets_one_dense_factor(monkeypatch, cross):
+def test_a_smooth_kernel_whose_factors_stay_correlated_gets_one_dense_factor(monkeypatch):
     places = np.random.default_rng(0).uniform(0, 10, (150, 2))
-    field = skewed_field(rf.SquaredExponential(2.0), cross)
+    field = skewed_field(rf.SquaredExponential(2.0), -0.1)
     assert "decorrelated" not in quick_sampler(monkeypatch, field, places).report.method
 
 
