@@ -344,4 +344,4 @@ def test_a_stored_model_file_with_a_posterior_gives_its_samples():
     folder = Path(__file__).parents[1] / "io" / "fixtures" / "model2"
     sampler = rf.read_sampler(folder / "soil.toml", [[4, -1.2], [30, -3]], folder / "holes.csv")
     expected = np.loadtxt(folder / "moments.txt").reshape(2, 5, 2, 2)
-    np.testing.assert_allclose(moments_given_parameters(sampler), expected, rtol=1e-6)
+    np.testing.assert_allclose(moments_given_parameters(sampler), expected, rtol=1e-7)
