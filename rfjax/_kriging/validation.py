@@ -16,7 +16,7 @@ from .._utils.compiling import jit
 from .._utils.messages import precision_hint, show, warn
 from .data_covariance import data_covariance
 from .drift import UnknownMeanOption, check_covariates
-from .observations import Data, DataError, Observations
+from .observations import Data, DataError, Observations, as_data
 
 
 def check_places(transform: Transform, data: Data, unknown_mean: UnknownMeanOption) -> None:
@@ -49,9 +49,10 @@ def check_places(transform: Transform, data: Data, unknown_mean: UnknownMeanOpti
 
 def warn_of_bounds(observations: Observations, names: tuple[str, ...]) -> None:
     """The field given a bound is taken as normal, which thins the tail on its permitted side."""
-    if traced(observations):
+    censored = as_data(observations).censored
+    if censored is None or traced(observations):
         return
-    sides = np.asarray(observations.censored)
+    sides = np.asarray(censored)
     for side, kind, tail in ((-1, "upper", "low"), (1, "lower", "high")):
         rows, components = np.nonzero(sides == side)
         if rows.size:

@@ -22,6 +22,7 @@ class SamplerReport(eqx.Module):
     Attributes:
         method: How the field is drawn, such as "circulant" or "sparse(32 neighbours)".
         variance_error: In the variance at a point, as a share of that variance.
+            The average may be of any weighted sum of the components.
         covariance_error: In the covariance of two points, as a share of the product of their stds.
         average_error: In the variance of an average over a region, as a share of that variance.
             It is None in a sampler from a file of format 2, until `with_field` measures it.
