@@ -1,7 +1,7 @@
 """The workloads, each with its baselines. All are in float64."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -18,23 +18,24 @@ from .harness import Baseline, Workload, same_eigenvalues
 from .modes import TERMS, bivariate
 
 
-def mesh() -> Workload:
+def mesh(cells: Sequence[int], lengths: Sequence[float]) -> Workload:
     import openturns as ot
 
     ot.ResourceMap.SetAsString("KarhunenLoeveP1Algorithm-EigenvaluesSolver", "SPECTRA")
-    theirs = ot.IntervalMesher([44, 44]).build(ot.Interval(2))
-    ours = rf.Mesh(np.array(theirs.getVertices()), {"triangle": np.array(theirs.getSimplices())})
+    theirs = ot.IntervalMesher(cells).build(ot.Interval(len(cells)))
+    kind = "triangle" if len(cells) == 2 else "tetra"
+    ours = rf.Mesh(np.array(theirs.getVertices()), {kind: np.array(theirs.getSimplices())})
 
     def p1(factor: float) -> np.ndarray:
         correlation = ot.CorrelationMatrix(2, [1, 0.7, 0.7, 1])
-        model = ot.ExponentialModel([0.3 * factor] * 2, [1, 1], correlation)
+        model = ot.ExponentialModel(factor * np.array(lengths), [1, 1], correlation)
         algorithm = ot.KarhunenLoeveP1Algorithm(theirs, model, 0.0)
         algorithm.setNbModes(TERMS)
         algorithm.run()
         return np.array(algorithm.getResult().getEigenvalues())
 
     def call(factor: float) -> rf.Expansion:
-        field = rf.RandomField(rf.Separable(rf.Exponential(0.3 * factor), 0.7))
+        field = rf.RandomField(rf.Separable(rf.Exponential(factor * np.array(lengths)), 0.7))
         return rf.karhunen_loeve(field, ours, TERMS, rule="trapezoid")
 
     def agree(expansion: rf.Expansion, values: np.ndarray) -> str:
@@ -142,7 +143,11 @@ FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
         "lognormal": partial(stream, 20_000, True),
     },
     "gradient": {str(x): partial(modes.gradient, x) for x in [(1, 1), (1, 1, 0.1)]},
-    "mesh": {"triangles": mesh},
+    "mesh": {
+        "triangles": partial(mesh, (44, 44), (0.3, 0.3)),
+        "anisotropic": partial(mesh, (20, 50), (0.5, 0.05)),
+        "tetrahedra": partial(mesh, (11, 11, 11), (0.5, 0.5, 0.2)),
+    },
     "product": {"beam": product},
     "likelihood": {"Jura": likelihood},
     "first-run": {x: partial(commands.first_run, x) for x in commands.SITES},

@@ -4,7 +4,6 @@ from .._io.model import Layer
 from .._io.posterior_toml import read_posterior
 from .._io.tables import Table
 from .._utils.messages import in_layer, warn
-from .._utils.progress import announce
 from .._validation.cross_validation import OneHole, cross_validate
 from .._validation.result import CrossValidation
 
@@ -12,7 +11,6 @@ from .._validation.result import CrossValidation
 def validate(layer: Layer, table: Table, with_posterior: bool) -> CrossValidation | str:
     """The result, or else the reason why there is none. A fault of the model gets a warning."""
     with in_layer(layer.region):
-        announce("predicting each hole from the others")
         try:
             if with_posterior:  # Its noise multiplies that of the observations.
                 return cross_validate(read_posterior(layer), table.observations(1.0))

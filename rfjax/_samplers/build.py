@@ -32,7 +32,7 @@ from .._utils.progress import announce
 from .all_errors import largest
 from .average_errors import regions_for
 from .entry_errors import Patches, choose_patches
-from .factor_choice import SMALL, candidates
+from .factor_choice import SMALL, candidates, quick_decorrelated
 from .kernel_parts import with_substitute
 from .matheron import ExactKrigingMap, KrigingMap, LocalKrigingMap
 from .one_field import OneField, assemble
@@ -216,6 +216,9 @@ class _Builder(NamedTuple):
         if not (isinstance(kernel, Corrected) and large and self.field.observations is None):
             return False
         _, cross, axes = kernel_factors(kernel.kernel, len(grid.axes) if grid else 0)
+        arguments = (kernel, len(sites.points), self.metric, self.tolerance)
+        if self.quick_start and axes is None and quick_decorrelated(*arguments):
+            return False  # That factor bounds its own error, so it is ready sooner.
         faster = axes is not None or (cross is not None and not (grid and grid.evenly_spaced))
         return faster and departure(kernel, fitting_lags(self.metric)) <= self.tolerance / 3
 

@@ -88,6 +88,19 @@ def scattered_candidates(
     return chooser.with_cross_correlation(chooser.scattered(tried.neighbours, excess))
 
 
+def quick_decorrelated(
+    kernel: Covariance, count: int, metric: Metric, tolerance: float
+) -> DecorrelatedFactor | None:
+    """A dense factor for each of n independent fields, if that is quick at `count` sites."""
+    n = kernel.components
+    if not (isinstance(kernel, Corrected) and kernel.stationary and n > 1):
+        return None
+    fits = 3 * (n * count) ** 2 * float_dtype().itemsize < memory_limit()
+    if not fits or n > MOST_DECORRELATED or n * count**3 > QUICK_DENSE**3:
+        return None
+    return decorrelated_structure(kernel, metric, tolerance)
+
+
 class _Chooser:
     """The routes, and what they need to know of the kernel and the sites."""
 
@@ -125,7 +138,8 @@ class _Chooser:
             yield self._with_off_grid_data(head, OFF_GRID)
         if self.all_per_axis:
             return
-        if quick_start and (factor := self._decorrelated()):
+        arguments = (self.kernel, self.count, self.metric, self.tolerance)
+        if quick_start and (factor := quick_decorrelated(*arguments)):
             yield self._in_maximin_order(factor)
         order = self.count * self.n
         fits = 3 * order**2 * float_dtype().itemsize < memory_limit()
@@ -178,15 +192,6 @@ class _Chooser:
         if order > SMALL:
             announce(f"factorizing a dense matrix of order {order:,}")
         return self._in_maximin_order(CholeskyFactor())
-
-    def _decorrelated(self) -> DecorrelatedFactor | None:
-        """A dense factor for each of n independent fields, where that is quick and may do."""
-        if not (isinstance(self.kernel, Corrected) and self.kernel.stationary and self.n > 1):
-            return None
-        fits = 3 * (self.n * self.count) ** 2 * float_dtype().itemsize < memory_limit()
-        if not fits or self.n > MOST_DECORRELATED or self.n * self.count**3 > QUICK_DENSE**3:
-            return None
-        return decorrelated_structure(self.kernel, self.metric, self.tolerance)
 
     def _in_maximin_order(self, factor: CovarianceFactor) -> Candidate:
         order = maximin_order(self.metric(self.sites.points))

@@ -36,6 +36,7 @@ from .._utils.checks import expect
 from .._utils.compiling import jit, jit_small
 from .._utils.messages import warn
 from .._utils.modules import replace
+from .._utils.progress import announce
 from .leave_out import leave_holes_out, systems
 from .result import CrossValidation, Predictions
 
@@ -103,6 +104,7 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
             "groups of them with Observations(..., holes=)."
         )
 
+    announce("predicting each hole from the others")
     prior = checked_prior(observed(field, observations, False), data.sites)
     places = measure_anisotropy(prior.kernel, data.points)(data.points)[rows]
     parts = systems(places)

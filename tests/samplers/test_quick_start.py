@@ -116,6 +116,16 @@ def test_the_bound_of_decorrelated_factors_holds_for_every_sum_given_data(monkey
 
 
 @pytest.mark.slow
+def test_decorrelated_factors_go_before_a_separable_substitute(monkeypatch):
+    monkeypatch.setattr("rfjax._samplers.build.SMALL", 100)
+    places = np.random.default_rng(0).uniform(0, 10, (80, 2))
+    marginals = [rf.Lognormal(10, 1), rf.Lognormal(30, 2)]
+    field = rf.RandomField(rf.Separable(rf.Exponential(2.0), -0.3), marginals=marginals)
+    assert quick_sampler(monkeypatch, field, places).report.method == "decorrelated(cholesky)"
+    assert rf.sampler(field, places).report.method == "separable(cholesky)"
+
+
+@pytest.mark.slow
 def test_a_smooth_kernel_whose_factors_stay_correlated_gets_one_dense_factor(monkeypatch):
     places = np.random.default_rng(0).uniform(0, 10, (150, 2))
     field = skewed_field(rf.SquaredExponential(2.0), -0.1)
