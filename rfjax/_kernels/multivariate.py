@@ -100,6 +100,9 @@ class MaternFamily(EntrywiseKernel):
             return self
         return replace(self, cross_lengths=to_device(_pairwise(self.lengths, self.cross_lengths)))
 
+    def _is_derived(self, entry: Entry) -> bool:
+        return entry.name == "cross_lengths" and entry.position[-2] == entry.position[-1]
+
     def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
         if entry.name == "angles":
             return stays_isotropic(self, self.anisotropy, free)

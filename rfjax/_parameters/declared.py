@@ -158,6 +158,10 @@ class Declared(eqx.Module):
         """The same model with the numbers that follow from others brought up to date."""
         return self
 
+    def _is_derived(self, entry: Entry) -> bool:
+        """Whether this entry follows from others, by `_synchronized`, and so is no parameter."""
+        return False
+
     def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
         """Whether this entry has no effect, or the free entries can undo any change in it."""
         return False

@@ -1,6 +1,7 @@
 """Listing the numbers of a model under the names that a user types, and selecting them by name."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -15,8 +16,9 @@ Names = str | Sequence[str]
 Path = tuple[Any, ...]
 
 _SYNONYMS = {"length": "lengths", "lengths": "length", "correlation": "cross"}
-# Steps of a path that labels leave out.
+# Steps of a path that labels leave out; fewer of them where two labels would be the same.
 _NOT_IN_LABELS = ("field", "kernel", "marginals")
+_NOT_IN_LONG_LABELS = ("field",)
 
 
 def _key(key: Any) -> Any:
@@ -39,7 +41,7 @@ def _declaration(owner: Any, name: str, index: tuple[int, ...]) -> Declaration:
     return declarations(type(owner)).get(name, Declaration())
 
 
-def _entries(module: Any, leaf: int, path: Path) -> Iterator[Entry]:
+def _entries(module: Any, leaf: int, path: Path, left_out: tuple[str, ...]) -> Iterator[Entry]:
     """The entries of the array at this path. Data and private fields have none."""
     *nodes, array = nodes_on_path(module, path)
     # Each step is ("name", a field's name), or an index with what it runs over: "c" for
@@ -71,8 +73,8 @@ def _entries(module: Any, leaf: int, path: Path) -> Iterator[Entry]:
         if symmetric and index[-2] >= index[-1] + (link.kind == "positive"):
             continue
         route = steps + [(x, space[i] if x == "a" and space else i) for x, i in zip(axes, index)]
-        only_pair = axes == "cc" and len(array) == 2
-        label, words = _describe(route, names, len(steps) if only_pair else len(route))
+        only_pair = axes == "cc" and len(array) == 2 and index == (0, 1)
+        label, words = _describe(route, names, len(steps) if only_pair else len(route), left_out)
         component = next((i for kind, i in route if kind == "c"), None)
         axis = next((i for kind, i in route if kind == "a"), space[0] if len(space) == 1 else None)
         yield Entry(
@@ -93,7 +95,7 @@ def _entries(module: Any, leaf: int, path: Path) -> Iterator[Entry]:
 
 
 def _describe(
-    route: list[tuple[str, Any]], names: tuple[str, ...], shown: int
+    route: list[tuple[str, Any]], names: tuple[str, ...], shown: int, left_out: tuple[str, ...]
 ) -> tuple[str, tuple[frozenset[str], ...]]:
     """An entry's label, which shows the indices of the first `shown` steps, and its `words`."""
     if len(route) > 2 and route[-3] == ("name", "marginals"):
@@ -105,19 +107,28 @@ def _describe(
         text = str(aliases[key] if aliases and key < len(aliases) else key)
         words.append(frozenset([text, str(key), _SYNONYMS.get(key, text)]))
         if kind == "name":
-            label += "" if key in _NOT_IN_LABELS else f".{key}"
+            label += "" if key in left_out else f".{key}"
         elif place < shown and (kind != "c" or len(names) != 1):
             label += f"[{text}]"
     return label.lstrip(".").replace("][", ","), tuple(words)
 
 
 def list_entries(module: Any) -> list[Entry]:
-    """Every floating-point number of a model, in the order of its leaves."""
+    """Every floating-point number of a model, in the order of its leaves, with its own label."""
+    entries = _all_entries(module, _NOT_IN_LABELS)
+    counts = Counter(entry.label for entry in entries)
+    if len(counts) == len(entries):
+        return entries
+    longer = _all_entries(module, _NOT_IN_LONG_LABELS)
+    return [short if counts[short.label] == 1 else long for short, long in zip(entries, longer)]
+
+
+def _all_entries(module: Any, left_out: tuple[str, ...]) -> list[Entry]:
     return [
         entry
         for leaf, (path, array) in enumerate(jax.tree.leaves_with_path(module))
         if eqx.is_inexact_array(array)
-        for entry in _entries(module, leaf, path)
+        for entry in _entries(module, leaf, path, left_out)
     ]
 
 

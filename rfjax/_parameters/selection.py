@@ -55,13 +55,14 @@ def select_parameters(
         free = [re.sub(r"\banisotropy\b", "length", name) for name in free]
     named_as_free = _named_as_free(entries, fixed, free)
     ties = _ties(entries, tied)
-    places = [i for i, x in enumerate(entries) if named_as_free.get(i, x.free_by_default)]
+    parameters = [i for i, entry in enumerate(entries) if not _is_derived(entry)]
+    places = [i for i in parameters if named_as_free.get(i, entries[i].free_by_default)]
     named = {*named_as_free, *(i for members in ties for i in members)}
     redundant = _redundant(entries, places, named)
     places = [i for i in places if i not in redundant]
     slots = _slots(entries, places, ties)
 
-    fixed_entries = [entries[i] for i in sorted(set(range(len(entries))).difference(places))]
+    fixed_entries = [entries[i] for i in sorted(set(parameters).difference(places))]
     fixed_kinds = {(x.leaf, x.link.kind) for x in fixed_entries}
     redundant_leaves = {entries[i].leaf for i in redundant}
     tied_leaves = {entries[i].leaf for i in np.array(places, int)[np.bincount(slots)[slots] > 1]}
@@ -79,6 +80,10 @@ def select_parameters(
 
     free_entries = [entries[i]._replace(link=link_of(entries[i])) for i in places]
     return Selection(module, free_entries, fixed_entries, slots)
+
+
+def _is_derived(entry: Entry) -> bool:
+    return isinstance(entry.owner, Declared) and entry.owner._is_derived(entry)
 
 
 def _redundant(entries: list[Entry], free: list[int], named: set[int]) -> set[int]:
@@ -145,6 +150,7 @@ def _ties(entries: list[Entry], tied: Ties) -> list[list[int]]:
     ties = []
     for group in tied if isinstance(tied, list | tuple) else [tied]:
         members = [i for name in as_names("tied", group) for i in select("tied", name, entries)]
+        members = [i for i in members if not _is_derived(entries[i])]
         kinds = {(entries[i].link.kind, entries[i].link.bounds, entries[i].name) for i in members}
         if len(kinds) > 1 or not all(entries[i].link.tieable for i in members):
             raise ValueError(

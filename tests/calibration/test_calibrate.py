@@ -373,3 +373,28 @@ def test_a_std_far_above_that_of_the_data_gets_a_note():
     data = rf.Observations(x, np.random.default_rng(0).normal(size=30))
     with pytest.warns(rf.RandomFieldWarning, match="times the std of the data"):
         rf.calibrate(rf.RandomField(rf.Exponential(50.0)), data, ["length", "mean"])
+
+
+@pytest.mark.slow
+def test_the_cross_length_that_is_reported_is_the_fitted_one():
+    points = np.random.default_rng(0).uniform(0, 200, (250, 1))
+    distance = np.abs(points - points.T)
+
+    def matrix(first, second, correlation, cross):
+        between = correlation * np.exp(-distance / cross)
+        return np.block(
+            [[np.exp(-distance / first), between], [between, np.exp(-distance / second)]]
+        )
+
+    values = draw(matrix(2, 4, 0.7, 3), 1)
+    start = rf.RandomField(rf.MultivariateExponential([1.0, 1.5], 0.2, cross_lengths=1.3))
+    data = rf.Observations(points, values.reshape(2, -1).T)
+    fit = rf.calibrate(start, data, fixed=["mean", "std"])
+    best = scipy.optimize.minimize(
+        lambda theta: -stats.multivariate_normal(cov=matrix(*theta)).logpdf(values),
+        [2, 4, 0.7, 3],
+        method="Nelder-Mead",
+    )
+    np.testing.assert_allclose(numbers(fit.estimates), best.x, rtol=1e-2)
+    assert fit.estimates["cross_lengths"] == pytest.approx(fit.field.kernel.cross_lengths[0, 1])
+    assert fit.aic == pytest.approx(2 * 4 + 2 * best.fun, abs=1e-2)

@@ -104,6 +104,32 @@ def test_bad_names(options, error, message):
         free(MATERN, **options)
 
 
+def test_cross_lengths_are_parameters_only_between_components():
+    pair = rf.MultivariateExponential([1, 2], 0.3, cross_lengths=1.5)
+    expected = ["lengths[0]", "lengths[1]", "correlation", "cross_lengths"]
+    assert free(pair) == expected
+    assert free(pair, fixed=["cross_lengths[0,0]"]) == expected
+    triple = rf.MultivariateExponential([1, 2, 3], np.eye(3))
+    selection = select_parameters(triple, (), ["cross_lengths"], ["cross_lengths"], 2)
+    labels = [entry.label for entry in selection.free[-3:]]
+    assert labels == ["cross_lengths[0,1]", "cross_lengths[0,2]", "cross_lengths[1,2]"]
+    assert len(set(selection.slots[-3:])) == 1
+    assert not selection.fixed
+
+
+def test_a_kernel_and_a_marginal_may_have_parameters_of_one_name():
+    class Scaled(rf.Marginal):
+        length: jax.Array = rf.parameter("positive")
+
+        def from_normal(self, z):
+            return self.length * z
+
+    field = rf.RandomField(rf.Exponential(1.0), marginals=Scaled(2.0), gaussian_kernel=True)
+    assert free(field) == ["kernel.length", "marginals.length"]
+    assert free(field, fixed=["kernel.length"]) == ["marginals.length"]
+    assert free(field, fixed=["marginals.length"]) == ["kernel.length"]
+
+
 @pytest.mark.parametrize(
     "kernel, freed",
     [
