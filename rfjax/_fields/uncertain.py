@@ -20,7 +20,6 @@ from .._utils.arrays import stop_gradient
 from .._utils.modules import replace
 from .field import RandomField, observed
 
-# The values of a variable at which `TriangularMap` is tabulated. Beyond them it is linear.
 # The tables of `TriangularMap` hold at these values of a variable, and go on in straight lines.
 KNOTS = np.linspace(-5, 5, 21)
 
@@ -141,10 +140,7 @@ class Draw(eqx.Module):
 
 
 class UncertainField(eqx.Module):
-    """The draws run from short correlation lengths to long ones.
-
-    Each has its moments at their mode.
-    """
+    """Draws of the parameters, each with its moments at their mode."""
 
     centre: Draw
     draws: tuple[Draw, ...]

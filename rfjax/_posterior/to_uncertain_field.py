@@ -17,7 +17,7 @@ from .._utils.compiling import jit_small
 from .density import Density, Point, Rows
 from .importance_sampling import Sample
 from .laplace import conditional_mode, triangular_map_around
-from .stratification import stratified
+from .scenario_reduction import reduced
 
 CHECK_DRAWS = 4096  # which give a std to 1%
 # Of the posterior's std, in a mean or a std, as the sampler draws it. A sample worth 50 draws
@@ -85,7 +85,7 @@ def represent(
     lengths = sorted(
         {slot for slot, entry in zip(selection.slots, selection.free) if is_length(entry)}
     )
-    x, edges = stratified(sample, parts.discrete, lengths)
+    x, edges = reduced(sample, parts.discrete, lengths)
     moments = None
     if parts.places:
         x, moments = _moments(density, selection, parts, sample, x, edges, report)

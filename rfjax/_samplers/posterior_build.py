@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import ndtr
 
 from .._domains.mesh import Mesh
 from .._fields.field import RandomField
@@ -33,6 +34,10 @@ from .trials import Variant
 
 # The share of memory that the factors of all draws may take. Beyond it, each batch computes them.
 MEMORY_SHARE = 0.3
+# The quantiles of the posterior at which the structure is checked. Rare failures of an average
+# come from long lengths. The rarest short ones would need a very large number of points in a cell.
+LONG_QUANTILE = 0.9995
+ANISOTROPY_QUANTILE = 0.98
 TREND_DRAWS = 1000  # enough to see a share of 1%
 WARNED_SHARE = 0.01  # of samples in which a trend reaches 0
 
@@ -77,8 +82,8 @@ def _variant(field: RandomField) -> Variant:
 def _extremes(field: UncertainField) -> list[Draw]:
     """The draws for which the centre's structure should be least accurate.
 
-    For a circulant factor that is the longest. For neighbours it is the one whose anisotropy
-    differs most.
+    For a circulant factor that is a long one. For neighbours it is one whose anisotropy differs
+    much.
     """
     lengths = np.log(
         [
@@ -89,8 +94,15 @@ def _extremes(field: UncertainField) -> list[Draw]:
     changes = lengths[1:] - lengths[0]
     if not changes.any():
         return [field.draws[0], field.draws[-1]] if len(field.draws) > 1 else []
-    places = {len(changes) - 1, int(np.ptp(changes, axis=1).argmax())}
-    return [field.draws[k] for k in sorted(places)]
+    probabilities = np.diff(ndtr(np.asarray(field.edges, np.float64)), prepend=0, append=1)
+
+    def place(values: np.ndarray, level: float) -> int:
+        order = np.argsort(values)
+        return int(order[np.searchsorted(np.cumsum(probabilities[order]), level)])
+
+    longest = place(changes.sum(axis=1), LONG_QUANTILE)
+    most_stretched = place(np.ptp(changes, axis=1), ANISOTROPY_QUANTILE)
+    return [field.draws[k] for k in sorted({longest, most_stretched})]
 
 
 def _stack(arrays: Any) -> Array:

@@ -12,6 +12,7 @@ from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
+from benchmarks.fits import posterior_tails
 
 
 def around(median, width):
@@ -126,9 +127,42 @@ def test_draws_and_the_tail_of_an_average_match_quadrature(noise):
         assert abs(logs.mean() - mean) < 4 * std / np.sqrt(1500)
         assert abs(logs.std() / std - 1) < 4 / np.sqrt(2 * 1500)
     below = tail_of_the_average(sampler, parameters=3)
-    # The bias is that of 32 draws of the length.
+    # The bias is that of a few dozen draws of the length.
     for probability, bias in ((0.05, 0.05), (1e-3, 0.15), (1e-4, 0.2)):
         assert_within_sampling_error(below(exact.quantile(probability)) / probability, 1, bias)
+
+
+@pytest.mark.slow
+def test_a_sill_with_a_prior_keeps_the_tail_of_the_std():
+    kernel = rf.Coregionalization([rf.Exponential(1.0)], [1.0])
+    priors = {"length": PRIORS["length"], "mean": PRIORS["mean"], "sills": around(9, 2.0)}
+    posterior = rf.posterior(rf.RandomField(kernel), rf.Observations(SITES, VALUES), priors=priors)
+    below = tail_of_the_average(rf.sampler(posterior, REGION), parameters=2)
+    exact = line(0.0)[2]
+    for probability, bias in ((1e-3, 0.15), (1e-4, 0.2)):
+        assert_within_sampling_error(below(exact.quantile(probability)) / probability, 1, bias)
+
+
+@pytest.mark.slow
+def test_tails_with_a_length_for_each_axis_match_quadrature():
+    """Here rare failures come from one long and one short length."""
+    site = posterior_tails.Site(holes=3, readings=10, dimension=2, noise=0.0, seed=1)
+    limits = posterior_tails.exact_limits(site)
+    samplers = [posterior_tails.sampler_of(site, key) for key in range(6)]
+    found = np.array([posterior_tails.probabilities(each, limits) for each in samplers])
+    assert_within_sampling_error(found / posterior_tails.PROBABILITIES, 1, bias=0.1)
+
+    g = jax.jit(lambda xi: samplers[0](xi)[:, 0, 0] - limits[0, 2])
+    results = [rf.reliability.subset(seed, g, samplers[0]) for seed in range(8)]
+    assert_within_sampling_error([x.probability / found[0, 0, 2] for x in results], 1, bias=0.05)
+
+
+@pytest.mark.slow
+def test_many_vague_parameters_of_the_kernel_give_a_warning():
+    site = posterior_tails.Site(holes=4, readings=10, dimension=3, noise=0.0, seed=1)
+    kernel = 0.5 * rf.Exponential([1, 1, 1]) + 0.5 * rf.Exponential([5, 5, 5])
+    with pytest.warns(rf.RandomFieldWarning, match="vague. A sampler takes 96 draws"):
+        rf.posterior(rf.RandomField(kernel), rf.Observations(site.points, site.values))
 
 
 def margin(sampler, limit):
