@@ -38,10 +38,11 @@ from .to_uncertain_field import represent, split_parameters, too_narrow
 MAX_STEPS = 500  # of each search for a peak
 STEP = 0.2  # the unit of the scaled variables, in stds of the prior: a third of a length
 # The effective draws aimed at: what this much `Density.work` buys, within these bounds. With 100,
-# a mean is known to a tenth of its std.
+# a mean is known to a tenth of its std. Few data are cheap, and need the most: with 1,500, a
+# probability of 1e-4 from 30 values can be four times too small by chance.
 WORK = 1000
 MIN_DRAWS = 100
-MAX_DRAWS = 1500
+MAX_DRAWS = 6000
 CHEAP = 30.0  # the work up to which a second start is tried
 CHAINS_UP_TO = 8.0  # the work up to which chains take no more than about a quarter of an hour
 KEPT_DRAWS = 4000  # in `Posterior.draws`: 100 lie beyond each end of a 95% interval
