@@ -94,15 +94,22 @@ class Moments(eqx.Module):
     modes: Float[Array, "K q"]  # as normal scores under the priors
     directions: Float[Array, "q p"]  # from the coordinates of `shape` to those scores
     factors: Float[Array, "K p p"]
-    shape: TriangularMap
+    shape: TriangularMap  # one for all draws, or with a first axis over the draws
 
     @property
     def terms(self) -> int:
         return self.directions.shape[1]
 
+    @property
+    def has_shape_for_each_draw(self) -> bool:
+        return self.shape.quantiles.ndim == 3
+
     def scores(self, draw: Int[Array, ""], xi: Float[Array, " p"]) -> Float[Array, " q"]:
         """Their normal scores under the priors, for one draw and one value of the variables."""
-        return self.modes[draw] + dot(self.directions, self.shape(self.factors[draw], xi))
+        shape = self.shape
+        if self.has_shape_for_each_draw:
+            shape = jax.tree.map(lambda table: table[draw], shape)
+        return self.modes[draw] + dot(self.directions, shape(self.factors[draw], xi))
 
     def field(
         self, at_mode: RandomField, draw: Int[Array, ""], xi: Float[Array, " p"]

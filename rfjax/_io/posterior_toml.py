@@ -90,6 +90,10 @@ def _moments_text(field: RandomField, moments: Moments) -> str:
     )
     exact = {key: getattr(moments, key) for key in ("modes", "directions", "factors")}
     tables = {key: getattr(moments.shape, key) for key in SHAPE_KEYS}
+    if moments.has_shape_for_each_draw:  # Many draws have the same tables, which are written once.
+        rows = np.hstack([np.reshape(x, (len(x), -1)) for x in tables.values()])
+        _, first, own = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+        tables = {"tables": own} | {key: np.asarray(x)[first] for key, x in tables.items()}
     return "".join(
         [
             names,
@@ -151,27 +155,38 @@ def _read(layer: Layer) -> UncertainField:
 
 
 def _read_moments(table: Any, field: RandomField, count: int) -> Moments:
-    checked_table(table, MOMENT_KEYS + SHAPE_KEYS, MOMENT_KEYS + SHAPE_KEYS)
+    checked_table(table, (*MOMENT_KEYS, *SHAPE_KEYS, "tables"), MOMENT_KEYS + SHAPE_KEYS)
     known = _places(field)
     q = len(table["names"])
-    p = len(table["quantiles"])
-    stds = len(table["shifts"])
+    p = len(table["directions"][0])
     marginals = tuple(map(read_marginal, table["priors"]))
     pairs = tuple((range(q)[mean], range(q)[std]) for mean, std in table["pairs"])
     if len(marginals) != q:
         raise ValueError("it needs one prior for each name")
-    shape = TriangularMap(
-        to_device(_array(table, "quantiles", p, len(KNOTS))),
-        *(to_device(_array(table, key, stds, p, len(KNOTS))) for key in SHAPE_KEYS[1:]),
-    )
     return Moments(
         places=tuple(known[name] for name in table["names"]),
         priors=Quantiles(marginals, pairs),
         modes=to_device(_array(table, "modes", count, q)),
         directions=to_device(_array(table, "directions", q, p)),
         factors=to_device(_array(table, "factors", count, p, p)),
-        shape=shape,
+        shape=_read_shape(table, count, p),
     )
+
+
+def _read_shape(table: dict[str, Any], count: int, p: int) -> TriangularMap:
+    """With the key "tables", each array has a first axis, and that key gives each draw's place."""
+    sets = [len(table["quantiles"])] if "tables" in table else []
+    stds = len(table["shifts"][0] if sets else table["shifts"])
+    arrays = [
+        _array(table, "quantiles", *sets, p, len(KNOTS)),
+        *(_array(table, key, *sets, stds, p, len(KNOTS)) for key in SHAPE_KEYS[1:]),
+    ]
+    if sets:
+        own = _array(table, "tables", count)
+        if not np.isin(own, np.arange(sets[0])).all():
+            raise ValueError(f"tables must be whole numbers from 0 to {sets[0] - 1}")
+        arrays = [array[own.astype(int)] for array in arrays]
+    return TriangularMap(*map(to_device, arrays))
 
 
 def _array(table: dict[str, Any], key: str, *shape: int) -> np.ndarray:

@@ -1,11 +1,14 @@
 """The means and stds given the other parameters, by Laplace's method (Tierney and Kadane 1986).
 
 Each draw of the others gets its own mode and covariance. The departure from a normal distribution
-is tabulated for one draw, and serves all. For a normal field with flat priors that is exact.
+is tabulated once for all draws whose stds are about equally uncertain. For a normal field with flat
+priors and no noise, one table is exact for all. Where noise may explain the data, a std can be close
+to 0, and its distribution has quite another shape.
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy  # whose `integrate` and `interpolate` then load on first use
 from jaxtyping import Float
@@ -21,6 +24,7 @@ Steps = Float[np.ndarray, "k p"]  # directions in which the posterior has about 
 NEWTON_STEPS = 20  # at most; a start from the sample's regression needs one or two
 STD_CHANGE = 0.02  # by which the last step may change a std, and so the Hessian
 NORMAL_BELOW = 0.03  # the relative uncertainty of a std with over 500 degrees of freedom
+ALIKE = 0.1  # Draws share tables if the uncertainties of their stds differ by less than this share.
 LATER_WIDTH = 0.1  # The later coordinates are mostly means, in which the density is about normal.
 LAST_DROP = 16.0  # of the log density. A normal one has it at 5.7 stds, past the last knot.
 MAX_NODES = 14  # on each side of a table; about four reach that drop if the density is normal
@@ -87,7 +91,27 @@ class Node(NamedTuple):
     log_stretches: Float[np.ndarray, " p"]
 
 
-def triangular_map_around(
+def triangular_maps(
+    objective: Objective, modes: list[Mode], middle: int, steps: Steps, stds: int, width: float
+) -> TriangularMap:
+    """The map of each mode, stacked; or that of the `middle` one, if it serves all."""
+    uncertainties = np.log([np.diagonal(mode.factor)[:stds] for mode in modes])
+    tabulated = [middle]
+    for k in range(len(modes) if width > NORMAL_BELOW else 0):
+        if _distances(uncertainties[tabulated], uncertainties[k]).min() > ALIKE:
+            tabulated.append(k)
+    maps = [_map_around(objective, modes[k], steps, stds, width) for k in tabulated]
+    if len(maps) == 1:
+        return maps[0]
+    nearest = [maps[_distances(uncertainties[tabulated], own).argmin()] for own in uncertainties]
+    return jax.tree.map(lambda *tables: to_device(np.stack(tables)), *nearest)
+
+
+def _distances(rows: np.ndarray, row: np.ndarray) -> np.ndarray:
+    return np.abs(rows - row).max(axis=1, initial=0)
+
+
+def _map_around(
     objective: Objective, mode: Mode, steps: Steps, stds: int, width: float
 ) -> TriangularMap:
     """The map that gives the density's shape around a mode.

@@ -16,7 +16,7 @@ from .._utils.arrays import to_device, to_indices
 from .._utils.compiling import jit_small
 from .density import Density, Point, Rows
 from .importance_sampling import Sample
-from .laplace import conditional_mode, triangular_map_around
+from .laplace import conditional_mode, triangular_maps
 from .scenario_reduction import reduced
 
 CHECK_DRAWS = 4096  # which give a std to 1%
@@ -126,7 +126,7 @@ def _moments(
         report(len(modes))
 
     x = np.array([mode.x for mode in modes])
-    middle = modes[np.searchsorted(edges, 0)]
+    middle = int(np.searchsorted(edges, 0))
     mixing = np.asarray(density.prior.mixing, np.float64)[parts.places]
     leaves = jax.tree.leaves(selection.module)
     entries = [selection.free[i] for i in parts.places]
@@ -136,7 +136,7 @@ def _moments(
         modes=to_device(x @ mixing.T),
         directions=to_device(mixing @ steps),
         factors=to_device([mode.factor for mode in modes]),
-        shape=triangular_map_around(density.objective, middle, steps, parts.stds, width),
+        shape=triangular_maps(density.objective, modes, middle, steps, parts.stds, width),
     )
 
 

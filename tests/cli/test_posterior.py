@@ -4,6 +4,7 @@ import csv
 import re
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 import jax
 import meshio
@@ -13,6 +14,7 @@ from helpers import assert_within_sampling_error
 
 import rfjax as rf
 from rfjax._cli.main import main
+from rfjax._io.posterior_toml import posterior_text
 
 START = """
 [correlation]
@@ -281,7 +283,13 @@ def test_a_contradicted_prior_is_told_by_the_fit_and_by_each_sampler(site, capsy
 
 @pytest.mark.slow
 def test_a_noise_whose_best_value_is_0_and_fixed_names_reach_the_samples(site, capsys):
-    assert fit("--free noise --fixed mean") == 0
+    with mock.patch("rfjax._cli.posterior.posterior_text", wraps=posterior_text) as writer:
+        assert fit("--free noise --fixed mean") == 0
+    # With noise, the draws differ in their tables. The file keeps four digits of each.
+    written = writer.call_args.args[2].moments
+    read = rf.read_sampler("soil.toml", POINTS)._moments
+    assert written.has_shape_for_each_draw
+    np.testing.assert_allclose(read.shape.quantiles, written.shape.quantiles, rtol=5e-4)
     np.save("points.npy", HOLES[:3])
     assert (sample()[..., 0].std(axis=0) > 0.01).all()
     assert "drawn from their posterior, but mean taken as known" in capsys.readouterr().out

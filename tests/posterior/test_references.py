@@ -158,6 +158,15 @@ def test_tails_with_a_length_for_each_axis_match_quadrature():
 
 
 @pytest.mark.slow
+def test_draws_in_which_noise_explains_the_data_have_their_own_tails():
+    site = posterior_tails.Site(holes=3, readings=10, dimension=2, noise=1.5, seed=13)
+    limits = posterior_tails.exact_limits(site)
+    found = posterior_tails.probabilities(posterior_tails.sampler_of(site, 0), limits)
+    ratios = found[:, 1] / 1e-3
+    assert ratios.min() > 0.5 and ratios.max() < 2  # the scatter between keys, as in the manual
+
+
+@pytest.mark.slow
 def test_many_vague_parameters_of_the_kernel_give_a_warning():
     site = posterior_tails.Site(holes=4, readings=10, dimension=3, noise=0.0, seed=1)
     kernel = 0.5 * rf.Exponential([1, 1, 1]) + 0.5 * rf.Exponential([5, 5, 5])
