@@ -32,7 +32,7 @@ from .importance_sampling import Component, Sample, importance_sample
 from .nuts import run_chains
 from .priors import at_the_datas_mean, build_prior
 from .result import Posterior
-from .scenario_reduction import MAX_VAGUE, vague_directions
+from .scenario_reduction import TOO_VAGUE, vague_directions
 from .to_uncertain_field import represent, split_parameters, too_narrow
 
 MAX_STEPS = 500  # of each search for a peak
@@ -228,7 +228,7 @@ class Inference:
         notes = self.notes
         if not any("contradict" in note for note in notes):
             notes += diagnostics.far_notes(density, free, sample, set(self.given))
-        if (vague := vague_directions(sample, self.parts.discrete)) >= MAX_VAGUE:
+        if (vague := vague_directions(sample, self.parts.discrete)) >= TOO_VAGUE:
             notes += [
                 f"The data leave {vague} parameters of the kernel and the noise vague. A sampler "
                 f"takes {len(uncertain.draws)} draws of them, so a probability of 1e-3 or less can "

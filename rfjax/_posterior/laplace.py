@@ -2,8 +2,8 @@
 
 Each draw of the others gets its own mode and covariance. The departure from a normal distribution
 is tabulated once for all draws whose stds are about equally uncertain. For a normal field with flat
-priors and no noise, one table is exact for all. Where noise may explain the data, a std can be close
-to 0, and its distribution has quite another shape.
+priors and no noise, one table is exact for all. Where noise may explain the data, a std can be
+close to 0, and its distribution has quite another shape.
 """
 
 from typing import NamedTuple

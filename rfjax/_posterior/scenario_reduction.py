@@ -20,8 +20,10 @@ Features = Float[np.ndarray, "S f"]
 # A direction is vague if its std is above this share of the prior's. Under the default prior, that
 # is a length that is not known to a third.
 VAGUE = 0.22
-DRAWS_PER_DIRECTION = 16  # for each vague one. Each draw costs a sampler a factorization.
-MAX_VAGUE = 6  # From this many on, the draws can miss a tail, and a warning says so.
+# For 0, 1, 2, 3 and more vague directions. Each draw costs a sampler a factorization, and more than
+# these hardly improve the tails.
+DRAWS = (16, 16, 32, 64, 96)
+TOO_VAGUE = 6  # From this many on, the draws can miss a tail, and a warning says so.
 DIRECTIONS = 64  # random ones, beside the axes
 # A tail is the mean of Φ(t − level), with t in stds along a direction. If t is normal and decides
 # half of a response's variance, these are failure probabilities of 0.08, 7e-3 and 2e-4.
@@ -58,7 +60,7 @@ def reduced(
     """
     if not discrete:
         return sample.mean[None], np.zeros(0)
-    count = DRAWS_PER_DIRECTION * int(np.clip(vague_directions(sample, discrete), 1, MAX_VAGUE))
+    count = DRAWS[min(vague_directions(sample, discrete), len(DRAWS) - 1)]
     # The square root favours the tails, and still leaves out draws of no weight.
     candidates = np.unique(quantile_places(np.sqrt(sample.weights), CANDIDATES))
     features = _features(sample.x[:, discrete], sample.weights)

@@ -287,7 +287,7 @@ def test_a_noise_whose_best_value_is_0_and_fixed_names_reach_the_samples(site, c
         assert fit("--free noise --fixed mean") == 0
     # With noise, the draws differ in their tables. The file keeps four digits of each.
     written = writer.call_args.args[2].moments
-    read = rf.read_sampler("soil.toml", POINTS)._moments
+    read = rf.read_sampler("soil.toml", POINTS)._sampler._moments
     assert written.has_shape_for_each_draw
     np.testing.assert_allclose(read.shape.quantiles, written.shape.quantiles, rtol=5e-4)
     np.save("points.npy", HOLES[:3])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_within_sampling_error
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
@@ -159,11 +159,23 @@ def test_tails_with_a_length_for_each_axis_match_quadrature():
 
 @pytest.mark.slow
 def test_draws_in_which_noise_explains_the_data_have_their_own_tails():
+    """Against quadrature over the std for each of the sampler's draws, so the key hardly counts."""
     site = posterior_tails.Site(holes=3, readings=10, dimension=2, noise=1.5, seed=13)
-    limits = posterior_tails.exact_limits(site)
-    found = posterior_tails.probabilities(posterior_tails.sampler_of(site, 0), limits)
-    ratios = found[:, 1] / 1e-3
-    assert ratios.min() > 0.5 and ratios.max() < 2  # the scatter between keys, as in the manual
+    sampler = posterior_tails.sampler_of(site, 0)
+    points = np.vstack([site.points, site.targets])
+    limits = np.full((4, 1), 15.0)
+    exact = 0
+    for share, lengths, factor in zip(
+        np.diff(stats.norm.cdf(sampler._edges), prepend=0, append=1),
+        np.asarray(sampler._draws.field.kernel.length),
+        np.asarray(sampler._draws.noise),
+    ):
+        correlation = np.exp(-cdist(points / lengths, points / lengths))
+        noise = float(np.max(sampler._noise * factor))
+        logs, means, stds = posterior_tails.given_kernel(correlation, noise, site.values - 30)
+        exact += share * special.softmax(logs) @ stats.norm.cdf(limits[:, 0], means, stds)
+    found = posterior_tails.probabilities(sampler, limits)[:, 0]
+    np.testing.assert_allclose(found, exact, rtol=0.2)  # the bias of Laplace's method
 
 
 @pytest.mark.slow
