@@ -37,7 +37,7 @@ MEMORY_SHARE = 0.3
 # The quantiles of the posterior at which the structure is checked. Rare failures of an average
 # come from long lengths. The rarest short ones would need a very large number of points in a cell.
 LONG_QUANTILE = 0.9995
-ANISOTROPY_QUANTILE = 0.98
+ANISOTROPY_QUANTILE = 0.9
 TREND_DRAWS = 1000  # enough to see a share of 1%
 WARNED_SHARE = 0.01  # of samples in which a trend reaches 0
 
