@@ -110,11 +110,15 @@ def given_kernel(correlation: np.ndarray, noise: float, residuals: np.ndarray) -
     return logs, means, np.sqrt(np.maximum(left + unexplained**2 / precision[:, None], 1e-20))
 
 
+def around(median: float, width: float) -> rf.Lognormal:
+    """By its median and the std of its logarithm."""
+    mean = median * np.exp(width**2 / 2)
+    return rf.Lognormal(mean, mean * np.sqrt(np.expm1(width**2)))
+
+
 def sampler_of(site: Site, key: int) -> rf.Sampler:
-    priors: dict[str, rf.Marginal] = {"mean": rf.Normal(*MEAN)}
-    for name, (median, width) in (site.priors | {"std": STD}).items():
-        mean = median * np.exp(width**2 / 2)
-        priors[name] = rf.Lognormal(mean, mean * np.sqrt(np.expm1(width**2)))
+    priors: dict[str, rf.Marginal] = {"mean": rf.Normal(*MEAN), "std": around(*STD)}
+    priors |= {name: around(*numbers) for name, numbers in site.priors.items()}
     field = rf.RandomField(rf.Exponential(np.ones(site.dimension)))
     data = rf.Observations(site.points, site.values, site.noise)
     posterior = rf.posterior(field, data, priors=priors, key=key, progress=False)

@@ -85,9 +85,7 @@ def _interpolate(table: Float[Array, "*rows knots"], x: Float[Array, ""]) -> Flo
 
 
 class Moments(eqx.Module):
-    """The posterior of q means, stds and coefficients of trends, given each of K draws
-    of the rest.
-    """
+    """The posterior of q means, stds and trend coefficients, given each of K draws of the rest."""
 
     places: tuple[tuple[int, int], ...] = eqx.field(static=True)  # a leaf of the field; an index
     priors: Quantiles

@@ -13,12 +13,7 @@ from scipy.spatial.distance import cdist
 
 import rfjax as rf
 from benchmarks.fits import posterior_tails
-
-
-def around(median, width):
-    """By its median and the std of its logarithm."""
-    mean = median * np.exp(width**2 / 2)
-    return rf.Lognormal(mean, mean * np.sqrt(np.expm1(width**2)))
+from benchmarks.fits.posterior_tails import around
 
 
 def assert_share(hits, expected, bias, error_of_draws):
