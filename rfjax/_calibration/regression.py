@@ -46,9 +46,7 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(cls, profile: Any, numbered: Any, pool: PooledData) -> "Regression":
-        """`numbered` is the profile with each free number's place in the vector, and −1
-        elsewhere.
-        """
+        """`numbered` is the profile with each free number's place in the vector, or else −1."""
         count, n = pool.values.shape
         places = coefficients(numbered).astype(int)
         if varies(profile):

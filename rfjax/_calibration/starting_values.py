@@ -115,9 +115,7 @@ class StartingValues:
         return std[i]
 
     def _lengths(self, guess: Vector) -> Iterator[Vector]:
-        """The guess with a range of lengths: isotropic, and also in proportion to the data's
-        extent.
-        """
+        """The guess with a range of lengths: isotropic, and in proportion to the data's extent."""
         extents = np.ptp(self.pool.points, axis=0)
         if not extents.any() or not any(map(is_length, self.free)):
             return

@@ -103,9 +103,7 @@ def _if_it_fits(problem: Problem) -> Objective | None:
 
 
 def _checked(peak: Peak, search: Search, closer: Problem | None) -> Peak:
-    """Check the approximation against the kernel's covariance, and then against a closer
-    likelihood.
-    """
+    """Check the approximation against the kernel's covariance, then a closer likelihood."""
     problem = peak.problem
     assert problem.approximation is not None
     strict = closer is not None and closer.approximation is None  # the exact fit is within reach

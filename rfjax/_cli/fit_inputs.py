@@ -17,9 +17,7 @@ Tables = dict[str | None, Table | None]
 
 
 def read_start(arguments: argparse.Namespace) -> tuple[Model, Table, Tables, list[str]]:
-    """The model, the whole table, each layer's rows, and the choices that were made for
-    the user.
-    """
+    """The model, the whole table, each layer's rows, and the choices made for the user."""
     section = section_of(arguments)
     model = None if arguments.model is None else read_model(arguments.model)
     mesh = read_mesh(arguments, model)

@@ -17,9 +17,7 @@ CHANGE = 0.1  # A parameter that changes by this share is listed.
 
 
 def find_spikes(table: Table, fit: Calibration) -> Bool[np.ndarray, "L n"]:
-    """The values whose residual is too large, and the largest among their neighbours in
-    the hole.
-    """
+    """The values whose residual is too large, and larger than their neighbours' in the hole."""
     sizes = np.abs(np.nan_to_num(fit.residuals))
     spikes = (sizes > SPIKE) & (table.censored == 0)
     for rows in rows_by_name(table.holes).values() if spikes.any() else ():

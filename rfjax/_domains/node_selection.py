@@ -10,9 +10,7 @@ from .box import Box
 
 
 def default_size(dimension: int, terms: int, components: int = 1) -> int:
-    """The number of nodes: eight for each term, and no fewer than a dense solver
-    handles at once.
-    """
+    """Eight nodes for each term, and no fewer than a dense solver handles at once."""
     least = 200 if dimension == 1 else max(800 // components, 200)
     per_term = 8 if terms <= 1000 else 4
     return max(least, per_term * terms)

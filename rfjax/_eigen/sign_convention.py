@@ -22,9 +22,7 @@ PROBES = 24
 
 
 def chirps(u: Float[Any, " N"], axis: int) -> Float[Any, "N probes"]:
-    """The probes on [0, 1]: triangle waves of rising frequency, so that no mode is orthogonal to
-    them.
-    """
+    """The probes on [0, 1]: triangle waves of rising frequency, so no mode is orthogonal to all."""
     # Multiples of square roots give irregular numbers that are the same on every machine.
     seeds = np.outer(np.arange(1, PROBES + 1), np.sqrt([2, 3, 5]))
     a, b, c = ((seeds + (axis + 2) * np.sqrt([7, 11, 13])) % 1).T

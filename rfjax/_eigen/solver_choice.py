@@ -68,9 +68,7 @@ def solve(operator: Operator, wanted: int, returned: int, solver: str) -> Eigenp
 def _rayleigh_ritz(
     operator: Operator, space: CoarseSpace, wanted: int, returned: int
 ) -> Eigenpairs:
-    """The leading eigenpairs within the coarse space, refined and then tested in the
-    whole space.
-    """
+    """The leading eigenpairs of the coarse space, refined and tested in the whole space."""
 
     def leading_pairs(matrix: Array) -> Eigenpairs:
         small = "dense" if len(matrix) <= DENSE_BLOCK else "krylov"

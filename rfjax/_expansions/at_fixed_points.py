@@ -132,8 +132,6 @@ def averaged(bound: BoundExpansion, weights: Float[np.ndarray, "cells q"]) -> Bo
 
 @only_if_concrete
 def check_finite(latent: Latent, values: Array) -> None:
-    """Raise if a user's own kernel, which was checked only at the nodes, is not finite
-    elsewhere.
-    """
+    """Raise if a user's kernel, which was checked only at the nodes, is not finite elsewhere."""
     if not is_known_valid(latent.kernel) and not jnp.isfinite(values).all():
         raise ValueError("The kernel is not finite between the nodes and some of these points.")

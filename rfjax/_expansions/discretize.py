@@ -97,9 +97,7 @@ def discretize(
 
 
 def fault_of_averages(expansion: Expansion, domain: Domain | Quadrature, tolerance: float) -> str:
-    """A description of the fault if an average loses far more than the tolerance
-    suggests, or "".
-    """
+    """A note if an average loses far more than the tolerance suggests, or else ""."""
     lost = lost_in_averages(expansion, domain)
     if not lost > max(1 - FEW_KEPT, 2 * tolerance):
         return ""

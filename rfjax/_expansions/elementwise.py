@@ -115,9 +115,7 @@ class _Averages(Operator):
         return self.points.size // self.shares.shape[1]
 
     def spread(self, vectors: Float[Array, "N k"]) -> Float[Array, "n Eq k"]:
-        """The transpose of averaging: each element's value, spread over its points by their
-        weights.
-        """
+        """The transpose of averaging: each element's value, spread over its points by weight."""
         k = vectors.shape[1]
         spread = vectors.reshape(-1, len(self.shares), 1, k) * self.shares[..., None]
         return spread.reshape(len(spread), -1, k)

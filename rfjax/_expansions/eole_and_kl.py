@@ -62,9 +62,7 @@ def assemble(
     nodes: int,
     projection: Shapes | None = None,
 ) -> Expansion:
-    """The expansion from its parts, with the method's name and its number of nodes in
-    the report.
-    """
+    """The expansion from its parts. Its report names the method and the number of nodes."""
     report = replace(spectrum.report, method=method, nodes=nodes)
     return Expansion(field, spectrum.values, report, latent, spectrum.shapes, projection)
 

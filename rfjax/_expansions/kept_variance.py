@@ -112,9 +112,7 @@ def _conditioned(
 
 
 def _between_nodes(shapes: Shapes) -> Points:
-    """Points between the nodes, for when the domain is not known: each node moved
-    toward another.
-    """
+    """Points between the nodes, if the domain is not known: each node moved toward another."""
     k = np.arange(PROBES) + 0.5
     # Multiples of the inverse golden ratio and plastic number fill an interval evenly.
     first, second = (shapes.anchors(to_device(x)) for x in (k / PROBES, k * 0.6180339887 % 1))

@@ -73,9 +73,7 @@ def estimate(kernel: Covariance, domain: Domain | Quadrature, tolerance: float) 
     waves = 1 + per_length.reshape(3, d, -1).mean(axis=0) * extent[:, None]
 
     def count(waves: np.ndarray) -> float:
-        """The modes in a ball of frequencies with these half-waves, within the domain's share of
-        its box.
-        """
+        """The modes in a ball with these half-waves, times the domain's share of its box."""
         wavy_axes = np.sum(waves > 3)
         modes = (
             waves.prod() * math.pi ** (wavy_axes / 2) / math.gamma(wavy_axes / 2 + 1) / 2**wavy_axes

@@ -82,9 +82,7 @@ class Subdivision(NamedTuple):
 
     @staticmethod
     def finer(count: int) -> int:
-        """The size of a reference rule for one of `count` points: 4 to 8 times as many, and at
-        least 64.
-        """
+        """A reference rule's size for a rule of `count` points: 4 to 8 times that, at least 64."""
         return max(2 ** (int(count - 1).bit_length() + (3 if count <= 512 else 2)), 64)
 
     def reference(self, cells: Int[np.ndarray, "..."]) -> Rule:
@@ -109,8 +107,7 @@ def _variances(kernel: Covariance, points: Points, shares: Float[Array, "cells q
 
 
 def subdivide(mesh: Mesh, kernel: Covariance, metric: Metric, aim: float) -> Subdivision:
-    """Double the points in each cell until the variance of its average has the relative error
-    `aim`.
+    """Double each cell's points until its average's variance has the relative error `aim`.
 
     Cells of similar size and shape in the kernel's metric form a class. Only the largest of each
     class is tested.

@@ -197,9 +197,7 @@ class RandomField(AbstractField):
             raise ValueError(f"A field of {self.components} components needs that many of each.")
 
     def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
-        """A number is redundant if a trend replaces it, or if another one sets the same
-        variance.
-        """
+        """A number is redundant if a trend replaces it, or another sets the same variance."""
         i = entry.component or 0
         if isinstance(entry.owner, Marginal) and entry.name in ("mean", "std"):
             profile = getattr(self, entry.name)  # a function of position takes its place

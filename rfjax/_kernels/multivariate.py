@@ -128,9 +128,7 @@ def _pairwise(own: Any, cross: Any) -> Any:
 
 
 def _as_cross(name: str, value: ArrayLike | None, own: Array) -> Array | None:
-    """The checked matrix of a cross parameter, with the components' `own` values on its
-    diagonal.
-    """
+    """The checked matrix of a cross parameter, with the `own` values on its diagonal."""
     if value is None:
         return None
     matrix = as_symmetric(name, as_numbers(name, value, positive=True), len(own), own)

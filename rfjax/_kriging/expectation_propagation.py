@@ -95,9 +95,7 @@ def needs_neighbours(marginals: tuple[Marginal, ...] | None, data: Data) -> bool
 
 
 def trial_standardize(transform: Transform, data: Data) -> Entries:
-    """A quick test of the data: the result is not finite where the field cannot have
-    given a value.
-    """
+    """A quick test of the data. It is not finite where the field cannot have given a value."""
     readings = Readings.of(transform, data)
     return data.gather(jnp.where(readings.refused, jnp.nan, readings.z))
 

@@ -47,9 +47,7 @@ class UnknownMean(eqx.Module):
         return dot(self.estimator.T, values[self.entries])
 
     def at(self, points: Points) -> Float[Array, "P n 2p"]:
-        """The drift's terms at the points, and then the estimate's covariance with the
-        field there.
-        """
+        """The drift's terms at the points, and the estimate's covariance with the field there."""
         return jnp.concatenate([self.drift(points), self.with_field(points)], axis=-1)
 
     def change(self, unexplained: Float[Array, "k 2p"]) -> Float[Array, "k k"]:

@@ -56,9 +56,7 @@ class _NeighbourCandidates(NamedTuple):
     def pooled(
         self, members: NeighbourTable, limit: int
     ) -> tuple[NeighbourTable, Int[np.ndarray, " groups"]]:
-        """The union of the candidates for each row of members, cut at `limit`, and its
-        full size.
-        """
+        """The union of the candidates of each row's members, cut at `limit`; and its full size."""
         own, counts = first_distinct(self.of_point[members], members.shape[1])
         own = np.where(own < 0, own[:, :1], own)[:, : counts.max()]
         pooled = []

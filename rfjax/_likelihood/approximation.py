@@ -87,8 +87,7 @@ def choose_neighbours(
     inducing: tuple[Inducing, ...],
     search: Callable[[Positions, int], NeighbourTable] | None = None,
 ) -> NeighbourTable:
-    """Each entry's neighbours, taken in turn from the metric of each structure that is not
-    complete.
+    """Each entry's neighbours, taken in turn by the metric of each incomplete structure.
 
     They are the nearest earlier entries, unless `search` finds others.
     """

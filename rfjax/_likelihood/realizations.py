@@ -94,9 +94,7 @@ def map_stack(function: Callable[[Batch], Any], stack: Batch) -> Any:
 
 
 def _design(field: RandomField, data: Data) -> tuple[bytes, ...] | None:
-    """A key that is equal for realizations with one covariance matrix, or None if it cannot be
-    told.
-    """
+    """A key that realizations with one covariance matrix share, or None if that is unknown."""
     if traced(data) or data.censored is not None or (field.marginals and data.noisy.size):
         return None
     parts = (data.sites.origin, data.sites.offsets, data.entries, data.noise)

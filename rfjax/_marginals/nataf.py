@@ -32,9 +32,7 @@ ORDER = 64
 
 
 def _hermite_projector() -> np.ndarray:
-    """The matrix from values at `NORMAL_NODES` to coefficients of orthonormal Hermite
-    polynomials.
-    """
+    """The matrix from values at `NORMAL_NODES` to orthonormal Hermite coefficients."""
     rows = [np.ones_like(NORMAL_NODES), NORMAL_NODES]
     for k in range(1, ORDER):
         rows.append((NORMAL_NODES * rows[k] - math.sqrt(k) * rows[k - 1]) / math.sqrt(k + 1))

@@ -245,9 +245,7 @@ class _Builder(NamedTuple):
     def _kriging(
         self, prior: Latent, search: NeighbourSearch, points: Points
     ) -> tuple[KrigingMap, int | None]:
-        """The kriging map without its numbers, and its count of neighbours if it takes
-        neighbours.
-        """
+        """The kriging map without its numbers, and its count of neighbours if it has any."""
         data = data_of(self.field)
         mean_entries = search.spread_over_site(neighbour_count.MEAN_FROM)
         if data is None or not has_many_data(self.field):

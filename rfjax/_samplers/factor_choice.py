@@ -213,9 +213,7 @@ class _Chooser:
         ]
 
     def _with_off_grid_data(self, head: CovarianceFactor, neighbours: int) -> Candidate:
-        """A factor for the grid, extended by Vecchia's approximation to any data that
-        lie off it.
-        """
+        """A factor for the grid, extended by Vecchia's approximation to data off the grid."""
         first = self.on_grid
         effort = Effort(padded=_padded_size(head))
         announce(f"factorizing on a grid of {first:,} points: {head.name}")

@@ -66,9 +66,7 @@ class LinearMap(eqx.Module):
         noise: Float[Array, "S L"],
         some: Int[Array, " q"] | None = None,
     ) -> Float[Array, "q n S"]:
-        """Matheron's rule: the prior, less its kriged values at the data, at all or
-        `some` points.
-        """
+        """Matheron's rule: the prior less what is kriged from it, at all or `some` points."""
         values = prior if self.index is None else prior[self.index]
         if self.kriging is None:
             return values if some is None else values[some]

@@ -40,9 +40,7 @@ def _host_limits() -> list[float]:
 
 
 def _group_limits(root: Path = Path("/")) -> Iterator[int]:
-    """The memory limits of this process's Linux control groups (versions 1 and 2) and their
-    parents.
-    """
+    """The memory limits of this process's control groups (versions 1 and 2) and parents."""
     for line in _read_or_empty(root / "proc/self/cgroup").splitlines():
         controllers, _, group = line.partition(":")[2].partition(":")
         if controllers and "memory" not in controllers.split(","):

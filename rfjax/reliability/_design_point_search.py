@@ -47,9 +47,7 @@ class Tangent(NamedTuple):
         return float(self.normal @ self.xi) + self.gap
 
     def is_nearest(self, tolerance: float) -> bool:
-        """Whether the point is on the limit surface, and in line with its normal: a
-        design point.
-        """
+        """Whether it is a design point: on the limit surface, and in line with its normal."""
         aside = np.linalg.norm(self.xi - (self.normal @ self.xi) * self.normal)
         return bool(abs(self.gap) <= tolerance / 10 and aside <= tolerance * max(abs(self.beta), 1))
 
