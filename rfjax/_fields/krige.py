@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from .._kernels.anisotropy import measure_anisotropy
 from .._kriging import neighbour_count
 from .._kriging.drift import UnknownMeanOption
+from .._kriging.flags import only_moments
 from .._kriging.local import local_kriging
 from .._kriging.neighbour_selection import NeighbourSearch, PointGroups
 from .._kriging.observations import Observations
@@ -71,14 +72,15 @@ def krige(
     searchable = not traced(field, targets) and not under_jit()
     if exact is None:
         exact = not (has_many_data(field) and searchable)
-    if exact:
-        return _checked(*_moments(latent_of(field, targets), targets))
-    if not searchable:
+    if not exact and not searchable:
         raise TypeError(
             "Neighbours cannot be found under jit, grad or vmap. Make an rf.sampler outside, and "
             "use its with_field inside."
         )
-    return _checked(*_from_neighbours(field, targets))
+    with only_moments():
+        if exact:
+            return _checked(*_moments(latent_of(field, targets), targets))
+        return _checked(*_from_neighbours(field, targets))
 
 
 def _checked(mean: Array, covariance: Array) -> tuple[Array, Array]:

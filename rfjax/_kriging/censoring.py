@@ -34,6 +34,7 @@ def probit_moments(z: Array, noise: Array, side: Array, cavity: Cavity) -> Tilte
         variance=share * (noise**2 + cavity.variance * variance),
         log_density=log_ndtr(-gap),
         residual=side * jnp.sqrt(variance + mean**2),
+        tail_excess=jnp.zeros_like(mean),  # Every bound has a warning of its own.
     )
 
 
@@ -62,7 +63,7 @@ def censored_moments(reading: Reading, side: Column, cavity: Cavity) -> TiltedMo
     variance = jnp.sum(masses * (steps - shift) ** 2, axis=0) / total
     log_probability = largest + jnp.log(total) - jnp.log(2 * math.pi * cavity.variance) / 2
     residual = side * _typical_residual(stop_gradient(log_probability))
-    return TiltedMoments(centre + shift, variance, log_probability, residual)
+    return TiltedMoments(centre + shift, variance, log_probability, residual, jnp.zeros_like(shift))
 
 
 def _typical_residual(log_probability: Column) -> Column:

@@ -19,7 +19,8 @@ from .._utils.points import Points
 from .._utils.progress import announce
 from .data_covariance import data_covariance
 from .drift import Drift, UnknownMeanOption, drift_of
-from .expectation_propagation import FEW_ENTRIES, standardize, warn_of_flags
+from .expectation_propagation import FEW_ENTRIES, standardize
+from .flags import warn_of_flags
 from .observations import Data
 from .shape_functions import NodalShapes, Shapes, ShapeSum
 from .validation import check_places, check_support, singular_data_error

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._kernels.covariance import Covariance
@@ -24,11 +23,11 @@ from .._linalg.arithmetic import safe_divide, safe_sqrt, total
 from .._marginals.distributions import Marginal
 from .._marginals.transform import Transform
 from .._neighbours.local_systems import KEEP_SOLVED
-from .._utils.arrays import stop_gradient, traced
-from .._utils.messages import warn
+from .._utils.arrays import stop_gradient
 from .._utils.points import block_size, map_rows
 from .cavities import CavitySystems, cavities_from_all
-from .observations import Data, DataError
+from .flags import FAR_REACHING, LONG_TAILED, OUTLYING
+from .observations import Data
 from .readings import Readings, has_nonlinear
 from .tilted_moments import Cavity
 
@@ -51,6 +50,10 @@ IMPOSSIBLE_RESIDUAL = 8  # in stds. A bound that the other data miss by this muc
 LEAST_PRECISION = 1e-3  # of a Gaussian datum, which cannot be 0 or negative; the prior's is 1
 # A Gaussian datum cannot increase a variance. A reading that does, by this factor, is flagged.
 MAX_VARIANCE_RATIO = 1.05
+# A reading is flagged if the exact quantile of 1e-3 lies this many stds past the normal one. The
+# samples then pass it five times too seldom.
+MAX_TAIL_EXCESS = 0.45
+LEAST_SHARE = 0.02  # of one reading in the data's precision. Below it, round-off could flag it.
 
 # Limits on `_far_effect`. In trials, a std from the nearest data was too low by about half of it,
 # and at most by all of it. Cavities from all the data are phased in between the first two limits,
@@ -58,10 +61,6 @@ MAX_VARIANCE_RATIO = 1.05
 PHASE_IN_START = 0.02
 PHASE_IN_END = 0.04
 WARNED_EFFECT = 0.06
-
-# The flags of a reading.
-OUTLYING = 1  # No Gaussian datum has its effect.
-FAR_REACHING = 2  # Its datum would differ if the cavity came from all the data.
 
 Entries = Float[Array, " E"]
 Table = Float[Array, "L n"]
@@ -80,7 +79,7 @@ class GaussianData(NamedTuple):
     residuals: Entries  # for replaced readings, from their neighbours; NaN for the others
     means: Entries  # of Z given a replaced reading and its cavity
     surplus: Entries  # the precision that the Gaussian datum has and the reading has not
-    flags: Int[Array, " E"]  # OUTLYING, FAR_REACHING or 0
+    flags: Int[Array, " E"]  # OUTLYING, FAR_REACHING, LONG_TAILED or 0
 
     @classmethod
     def of(cls, values: Entries, noise: Entries, log_factor: Entries) -> "GaussianData":
@@ -159,7 +158,7 @@ def standardize(
             )
             found = jax.lax.cond(share > 0, given_all, lambda local, _: local, found, share)
         else:
-            far = (effect > WARNED_EFFECT) & (found.flags == 0)
+            far = (effect > WARNED_EFFECT) & (found.flags != OUTLYING)
             found = found._replace(flags=jnp.where(far, FAR_REACHING, found.flags))
     if is_censored and not for_density:
         found = _without_redundancy(found, systems, noise)
@@ -194,7 +193,7 @@ def _matched(readings: Readings, cavities: Cavity, last: GaussianData, step: flo
     With a `step` below 1, they go only that share of the way there from the last ones.
     """
     data = readings.data
-    mean, variance, log_density, residuals = map(data.gather, readings.tilted(cavities))
+    mean, variance, log_density, residuals, excess = map(data.gather, readings.tilted(cavities))
     cavity_mean, cavity_variance = map(data.gather, cavities)
     wanted = 1 / variance - 1 / cavity_variance
     precision = jnp.maximum(wanted, LEAST_PRECISION)
@@ -220,6 +219,9 @@ def _matched(readings: Readings, cavities: Cavity, last: GaussianData, step: flo
     )
     if data.censored is not None:
         outlying |= (data.gather(data.censored) != 0) & (jnp.abs(residuals) > IMPOSSIBLE_RESIDUAL)
+    # The other readings that inform Z there are taken to bend its distribution as this one does.
+    own_share = precision / jnp.maximum(1 / variance - 1, LEAST_PRECISION)
+    long_tailed = excess > MAX_TAIL_EXCESS * jnp.clip(own_share, LEAST_SHARE, 1)
     return GaussianData(
         values=values,
         noise=precision**-0.5,
@@ -227,7 +229,7 @@ def _matched(readings: Readings, cavities: Cavity, last: GaussianData, step: flo
         residuals=residuals,
         means=mean,
         surplus=jnp.maximum(-wanted, 0),
-        flags=OUTLYING * outlying.astype("int32"),
+        flags=jnp.where(outlying, OUTLYING, LONG_TAILED * long_tailed).astype("int32"),
     )
 
 
@@ -296,24 +298,3 @@ def _interpolated(
     values = first.values + after / (before + after) * (second.values - first.values)
     noise = jnp.where(replaced, (before + after) ** -0.5, first.noise)
     return second._replace(values=values, noise=noise)
-
-
-_WARNINGS = {
-    OUTLYING: (
-        "{rows} of the data may be outliers, and the spread near there may be too small. Check the "
-        "values and their noise, or drop them."
-    ),
-    FAR_REACHING: (
-        "{rows} of the data are so noisy and so dense that their nearest neighbours do not tell "
-        "how to pass them through the marginal: stds near there may be too small by 5% or more. "
-        "Average dense readings into fewer, with a smaller noise."
-    ),
-}
-
-
-def warn_of_flags(data: Data, flags: Int[Array, " E"]) -> None:
-    if traced(flags):
-        return
-    for flag, text in _WARNINGS.items():
-        if (entries := np.asarray(data.entries)[np.asarray(flags) == flag]).size:
-            warn(str(DataError(text, np.unique(entries // data.values.shape[1]))))

@@ -25,7 +25,8 @@ from .._utils.compiling import jit
 from .._utils.modules import replace
 from .._utils.points import BLOCK_NUMBERS, Points, map_rows
 from .drift import Drift, UnknownMeanOption, drift_of
-from .expectation_propagation import NearEntries, standardize, warn_of_flags
+from .expectation_propagation import NearEntries, standardize
+from .flags import warn_of_flags
 from .neighbour_selection import Entries, PointGroups
 from .observations import Data
 from .shape_functions import NodalShapes

@@ -15,6 +15,7 @@ from .._utils.arrays import stop_gradient
 
 NODES = 48  # of the quadrature
 ZOOMS = 10  # of the search for the mode. Each narrows it four times, so ten leave a millionth.
+TAIL_SCORE = 3.09  # the normal score of 1e-3, at which a tail is compared with a normal one
 
 Column = Float[Array, " L"]
 
@@ -31,6 +32,7 @@ class TiltedMoments(NamedTuple):
     variance: Column
     log_density: Column  # of the reading
     residual: Column  # how far the reading is from what was expected, in stds
+    tail_excess: Column  # how far its longer tail reaches past a normal one's, in stds
 
 
 class Reading(NamedTuple):
@@ -87,4 +89,14 @@ def tilted_moments(reading: Reading, cavity: Cavity) -> TiltedMoments:
     variance = jnp.sum(masses * (steps - shift) ** 2, axis=0) / total
     scale = 2 * math.pi * reading.noise * jnp.sqrt(cavity.variance)
     residual = jnp.sign(reading.peak - cavity.mean) * jnp.sqrt(2 * least)
-    return TiltedMoments(mode + shift, variance, jnp.log(total / scale) - least, residual)
+    excess = _tail_excess(*stop_gradient((masses / total, (steps - shift) / jnp.sqrt(variance))))
+    return TiltedMoments(mode + shift, variance, jnp.log(total / scale) - least, residual, excess)
+
+
+def _tail_excess(shares: Float[Array, "nodes L"], standardized: Float[Array, "nodes L"]) -> Column:
+    """By the expansion of Cornish and Fisher (1937). Its second order may only add to the first."""
+    z = TAIL_SCORE
+    skewness = jnp.sum(shares * standardized**3, axis=0)
+    kurtosis = jnp.sum(shares * standardized**4, axis=0) - 3
+    second = kurtosis * (z**3 - 3 * z) / 24 - skewness**2 * (2 * z**3 - 5 * z) / 36
+    return jnp.abs(skewness) * (z**2 - 1) / 6 + jnp.maximum(second, 0)

@@ -64,6 +64,31 @@ def test_every_route_draws_from_the_posterior(draw):
     assert np.sum((z - z[-1]) ** 2) == pytest.approx(variance, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    "reading, noise, count, warns",
+    [
+        (15, 5, 1, True),
+        (40, 10, 1, True),
+        (30, 1.5, 1, False),
+        (50, 100, 1, False),
+        pytest.param(15, 5, 4, True, marks=pytest.mark.slow),
+        pytest.param(50, 5, 4, False, marks=pytest.mark.slow),
+    ],
+)
+def test_a_tail_that_is_five_times_too_thin_gives_a_warning(reading, noise, count, warns):
+    field = F(rf.Exponential(1.0), marginals=rf.Lognormal(50, 30))
+    data = Data(1e-6 * np.arange(count), np.full(count, reading), noise)
+    rf.krige(field, data, [0])  # Its moments are right, so it does not warn.
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        sampler = rf.sampler(field.condition(data), [0, 1])
+    assert any("too seldom" in str(each.message) for each in caught) == warns
+
+    joint = stats.norm.pdf(Z) * stats.norm.pdf(reading, lognormal(Z, 50, 30), noise) ** count
+    limit = np.interp(1e-3, np.cumsum(joint) / joint.sum(), Z)
+    z = field.marginals[0].to_normal(sampler(np.eye(sampler.terms + 1, sampler.terms))[:, 0, 0])
+    assert (stats.norm.cdf(limit, z[-1], np.linalg.norm(z - z[-1])) < 1e-3 / 5) == warns
+
+
 @pytest.mark.slow
 def test_the_likelihood_is_a_density():
     y = np.linspace(-7, 50, 96)

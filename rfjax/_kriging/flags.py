@@ -1,0 +1,56 @@
+"""The readings that expectation propagation cannot match well, and the warnings of them."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._utils.arrays import traced
+from .._utils.messages import warn
+from .observations import Data, DataError
+
+# The flags of a reading.
+OUTLYING = 1  # No Gaussian datum has its effect.
+FAR_REACHING = 2  # Its datum would differ if the cavity came from all the data.
+LONG_TAILED = 3  # The field given it is far from normal.
+
+_WARNINGS = {
+    OUTLYING: (
+        "{rows} of the data may be outliers, and the spread near there may be too small. Check the "
+        "values and their noise, or drop them."
+    ),
+    FAR_REACHING: (
+        "{rows} of the data are so noisy and so dense that their nearest neighbours do not tell "
+        "how to pass them through the marginal: stds near there may be too small by 5% or more. "
+        "Average dense readings into fewer, with a smaller noise."
+    ),
+    LONG_TAILED: (
+        "{rows} of the data have a large noise for their marginal. Within a correlation length of "
+        "them, values with a probability of 1e-3 can come 5 or more times too seldom. For a "
+        "lognormal quantity those are the low ones. If they cause failure, also try readings that "
+        "are lower by their noise, or a normal marginal."
+    ),
+}
+_ONLY_MOMENTS = contextvars.ContextVar("only_moments", default=False)
+
+
+@contextlib.contextmanager
+def only_moments() -> Iterator[None]:
+    """A block that gives only means and covariances, so that a thin tail needs no warning."""
+    token = _ONLY_MOMENTS.set(True)
+    try:
+        yield
+    finally:
+        _ONLY_MOMENTS.reset(token)
+
+
+def warn_of_flags(data: Data, flags: Int[Array, " E"]) -> None:
+    if traced(flags):
+        return
+    for flag, text in _WARNINGS.items():
+        if flag == LONG_TAILED and _ONLY_MOMENTS.get():
+            continue
+        if (entries := np.asarray(data.entries)[np.asarray(flags) == flag]).size:
+            warn(str(DataError(text, np.unique(entries // data.values.shape[1]))))
