@@ -1,8 +1,8 @@
 """The means and stds given the other parameters, by Laplace's method (Tierney and Kadane 1986).
 
 Each draw of the others gets its own mode and covariance. The departure from a normal distribution
-is tabulated once for all draws whose stds are about equally uncertain. For a normal field with flat
-priors and no noise, one table is exact for all. Where noise may explain the data, a std can be
+is tabulated once for all draws whose stds have about the same distribution. For a normal field with
+flat priors and no noise, one table is exact for all. Where noise may explain the data, a std can be
 close to 0, and its distribution has quite another shape.
 """
 
@@ -24,7 +24,11 @@ Steps = Float[np.ndarray, "k p"]  # directions in which the posterior has about 
 NEWTON_STEPS = 20  # at most; a start from the sample's regression needs one or two
 STD_CHANGE = 0.02  # by which the last step may change a std, and so the Hessian
 NORMAL_BELOW = 0.03  # the relative uncertainty of a std with over 500 degrees of freedom
-ALIKE = 0.1  # Draws share tables if the uncertainties of their stds differ by less than this share.
+# Draws share tables if the uncertainties of their stds differ by less than a tenth, and the normal
+# scores of the stds' upper tails by less than 0.03, which is a tenth of that tail's probability.
+ALIKE_UNCERTAINTY = 0.1
+ALIKE_SCORE = 0.03
+TAIL_AT = 3.0  # stds above the mode, where those tails are compared. Such values cause failures.
 LATER_WIDTH = 0.1  # The later coordinates are mostly means, in which the density is about normal.
 LAST_DROP = 16.0  # of the log density. A normal one has it at 5.7 stds, past the last knot.
 MAX_NODES = 14  # on each side of a table; about four reach that drop if the density is normal
@@ -95,16 +99,26 @@ def triangular_maps(
     objective: Objective, modes: list[Mode], middle: int, steps: Steps, stds: int, width: float
 ) -> TriangularMap:
     """The map of each mode, stacked; or that of the `middle` one, if it serves all."""
-    uncertainties = np.log([np.diagonal(mode.factor)[:stds] for mode in modes])
+    if width <= NORMAL_BELOW:
+        return _map_around(objective, modes[middle], steps, stds, width)
+    shapes = np.array([_shape_of_stds(objective, mode, steps, stds) for mode in modes])
     tabulated = [middle]
-    for k in range(len(modes) if width > NORMAL_BELOW else 0):
-        if _distances(uncertainties[tabulated], uncertainties[k]).min() > ALIKE:
+    for k, own in enumerate(shapes):
+        if _distances(shapes[tabulated], own).min() > 1:
             tabulated.append(k)
     maps = [_map_around(objective, modes[k], steps, stds, width) for k in tabulated]
     if len(maps) == 1:
         return maps[0]
-    nearest = [maps[_distances(uncertainties[tabulated], own).argmin()] for own in uncertainties]
+    nearest = [maps[_distances(shapes[tabulated], own).argmin()] for own in shapes]
     return jax.tree.map(lambda *tables: to_device(np.stack(tables)), *nearest)
+
+
+def _shape_of_stds(objective: Objective, mode: Mode, steps: Steps, stds: int) -> np.ndarray:
+    """Each std's uncertainty and upper tail, in units in which alike draws differ by up to 1."""
+    tails = mode.x + TAIL_AT * (steps @ mode.factor[:, :stds]).T
+    drops = np.nan_to_num([objective(x).value - mode.value for x in tails]).clip(0, 1e30)
+    uncertainties = np.log(np.diagonal(mode.factor)[:stds])
+    return np.append(uncertainties / ALIKE_UNCERTAINTY, np.sqrt(2 * drops) / ALIKE_SCORE)
 
 
 def _distances(rows: np.ndarray, row: np.ndarray) -> np.ndarray:

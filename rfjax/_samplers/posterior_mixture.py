@@ -18,6 +18,7 @@ from .._fields.latent import Latent
 from .._fields.preparation import prior_of, transform_of
 from .._fields.uncertain import Draw, Moments, with_coarse_tables
 from .._kriging.exact import Kriging
+from .._kriging.expectation_propagation import FEW_ENTRIES
 from .._kriging.local import LocalKriging
 from .._marginals.nataf_repair import valid_substitute
 from .._marginals.transform import Transform
@@ -34,6 +35,8 @@ from .trials import refitted
 BATCH_FACTOR = 4  # a batch passes over the factors of all draws, so it should be a large one
 FARTHEST_ANCHOR = 4.0  # in stds of the Gaussian field, where every marginal is still accurate
 CHEBYSHEV_STEPS = 4  # which leave 2% of the error in the kriging weights if a std is doubled
+# Few data leave a std open by a larger factor, and a step costs little with them.
+CHEBYSHEV_STEPS_FOR_FEW = 12
 
 
 class PosteriorMixture(Sampler):
@@ -227,7 +230,8 @@ def _for_other_noise(
     change = (squares - 1) * system.noise[:, None] ** 2
     lowest = jnp.minimum(squares.min(axis=0), 1)  # these two bound the eigenvalues
     highest = jnp.maximum(squares.max(axis=0), 1)
-    nodes = np.sin(np.pi * (np.arange(CHEBYSHEV_STEPS) + 0.5) / (2 * CHEBYSHEV_STEPS)) ** 2
+    steps = CHEBYSHEV_STEPS_FOR_FEW if len(misfit) <= FEW_ENTRIES else CHEBYSHEV_STEPS
+    nodes = np.sin(np.pi * (np.arange(steps) + 0.5) / (2 * steps)) ** 2
 
     def step(x: Array, node: Array) -> tuple[Array, None]:
         residual = misfit - x - change * system.solve(x)
