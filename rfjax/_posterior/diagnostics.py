@@ -13,8 +13,6 @@ from .importance_sampling import Sample
 # The values that a component has beyond the number of its means and stds. With fewer than the first
 # there is no useful posterior. With fewer than the second, Student's t has no kurtosis, and the
 # prior sets the tails.
-# Values beyond a component's means and stds. With fewer than the first there is no posterior to
-# speak of. With fewer than the second, Student's t has no kurtosis and the prior sets the tails.
 LEAST_SPARE_VALUES = 1
 ENOUGH_SPARE_VALUES = 3
 NO_EXTENT = 0.1  # of the depth; holes that stand this close together are as good as one

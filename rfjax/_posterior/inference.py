@@ -33,6 +33,7 @@ from .nuts import run_chains
 from .priors import at_the_datas_mean, build_prior
 from .result import Posterior
 from .scenario_reduction import TOO_VAGUE, vague_directions
+from .shared_correlation import shared_correlation_notes
 from .to_uncertain_field import represent, split_parameters, too_narrow
 
 MAX_STEPS = 500  # of each search for a peak
@@ -234,6 +235,7 @@ class Inference:
                 f"takes {len(uncertain.draws)} draws of them, so a probability of 1e-3 or less can "
                 f"be several times too small. {cure}"
             ]
+        notes += shared_correlation_notes(uncertain, self.parts.stds)
 
         def by_name(x: np.ndarray) -> dict[str, Any]:
             distinct, index = np.unique(x, axis=0, return_inverse=True)

@@ -152,13 +152,9 @@ def test_tails_with_a_length_for_each_axis_match_quadrature():
     assert_within_sampling_error([x.probability / found[0, 0, 2] for x in results], 1, bias=0.05)
 
 
-@pytest.mark.slow
-def test_draws_in_which_noise_explains_the_data_have_their_own_tails():
-    """Against quadrature over the std for each of the sampler's draws, so the key hardly counts."""
-    site = posterior_tails.Site(holes=3, readings=10, dimension=2, noise=1.5, seed=13)
-    sampler = posterior_tails.sampler_of(site, 0)
+def given_the_draws(sampler, site, values, limits):
+    """By quadrature over the std for each of the sampler's draws, so the key hardly counts."""
     points = np.vstack([site.points, site.targets])
-    limits = np.full((4, 1), 15.0)
     exact = 0
     for share, lengths, factor in zip(
         np.diff(stats.norm.cdf(sampler._edges), prepend=0, append=1),
@@ -167,10 +163,47 @@ def test_draws_in_which_noise_explains_the_data_have_their_own_tails():
     ):
         correlation = np.exp(-cdist(points / lengths, points / lengths))
         noise = float(np.max(sampler._noise * factor))
-        logs, means, stds = posterior_tails.given_kernel(correlation, noise, site.values - 30)
+        logs, means, stds = posterior_tails.given_kernel(correlation, noise, values - 30)
         exact += share * special.softmax(logs) @ stats.norm.cdf(limits[:, 0], means, stds)
+    return exact
+
+
+@pytest.mark.slow
+def test_draws_in_which_noise_explains_the_data_have_their_own_tails():
+    site = posterior_tails.Site(holes=3, readings=10, dimension=2, noise=1.5, seed=13)
+    sampler = posterior_tails.sampler_of(site, 0)
+    limits = np.full((4, 1), 15.0)
+    exact = given_the_draws(sampler, site, site.values, limits)
     found = posterior_tails.probabilities(sampler, limits)[:, 0]
     np.testing.assert_allclose(found, exact, rtol=0.2)  # the bias of Laplace's method
+
+
+@pytest.mark.slow
+def test_the_tail_where_a_known_noise_explains_the_data():
+    """Here the prior sets the std's curvature alike in all draws, and the lengths set its tail."""
+    site = posterior_tails.Site(holes=2, readings=10, dimension=2, noise=0.0, seed=0)
+    values = 30 + 2 * np.random.default_rng(11).standard_normal(20)
+    priors = {"mean": rf.Normal(*posterior_tails.MEAN), "std": around(*posterior_tails.STD)}
+    field = rf.RandomField(rf.Exponential([1, 1]))
+    data = rf.Observations(site.points, values, 5.0)
+    sampler = rf.sampler(rf.posterior(field, data, "noise", priors=priors), site.targets)
+    limits = np.full((4, 1), 23.0)
+    exact = given_the_draws(sampler, site, values, limits)
+    found = posterior_tails.probabilities(sampler, limits)[:, 0]
+    np.testing.assert_allclose(found, exact, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_an_uncertain_skewness_gives_a_warning_unless_the_kernel_is_gaussian():
+    """With a Nataf correction, the probability of a low average is then five times too small."""
+    truth = rf.RandomField(rf.Exponential(4.0), marginals=rf.Lognormal(40, 60))
+    data = rf.Observations(SITES, rf.sampler(truth, SITES).sample(0)[0])
+    with pytest.warns(rf.RandomFieldWarning, match="one Nataf correction cannot serve"):
+        posterior = rf.posterior(truth, data, "length")
+    with pytest.warns(rf.RandomFieldWarning, match="one Nataf correction cannot serve"):
+        rf.sampler(posterior, REGION)
+    cured = rf.RandomField(truth.kernel, marginals=truth.marginals, gaussian_kernel=True)
+    assert not rf.posterior(cured, data, "length").notes
 
 
 @pytest.mark.slow

@@ -1,0 +1,59 @@
+"""Saying when the samples of one draw should not share their Gaussian correlation.
+
+A sampler takes the Nataf correction of a draw at the most likely stds. A larger std makes a
+marginal more skewed, and then its Gaussian field should be more strongly correlated.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._fields.field import RandomField
+from .._fields.uncertain import Moments, UncertainField
+from .._marginals.distributions import NORMAL_NODES, Normal
+from .._marginals.nataf import hermite_series, variance_of
+from .._utils.arrays import to_device, to_indices
+from .._utils.compiling import jit_small
+from .laplace import TAIL_AT
+
+# A weak Gaussian correlation that should be larger by this factor at a rare std gives a warning.
+# In trials with lognormal fields, a factor of 1.5 did no harm, and 7 halved a probability of 1e-3.
+WARNED_FACTOR = 2.0
+
+
+def shared_correlation_notes(field: UncertainField, stds: int) -> list[str]:
+    """A note for each component whose Nataf correction depends much on its uncertain std."""
+    middle = np.searchsorted(np.asarray(field.edges), 0)
+    at_mode = field.draws[middle].field
+    is_normal = all(type(marginal) is Normal for marginal in at_mode.marginals or ())
+    if field.moments is None or not stds or is_normal or at_mode.gaussian_kernel:
+        return []
+    xi = to_device(TAIL_AT * np.eye(stds + 1, field.moments.terms, k=-1))
+    usual, *rare = np.asarray(_linear_shares(field.moments, at_mode, to_indices(middle), xi))
+    return [
+        f"The data leave the skewness of {name} so uncertain that one Nataf correction cannot "
+        "serve all samples. For an average, a probability of 1e-3 or less can be several times too "
+        "small. Give its std a prior, or set gaussian_kernel=True (gaussian = true in a model "
+        "file), which needs no correction."
+        for name, factor in zip(field.names, usual / np.min(rare, axis=0))
+        if factor > WARNED_FACTOR
+    ]
+
+
+@jit_small
+def _linear_shares(
+    moments: Moments, at_mode: RandomField, draw: Int[Array, ""], xi: Float[Array, "S p"]
+) -> Float[Array, "S n"]:
+    """The share of each marginal's variance that is linear in the Gaussian field.
+
+    The Nataf correction divides a weak correlation by it.
+    """
+
+    def shares(xi: Array) -> Array:
+        marginals = moments.field(at_mode, draw, xi).marginals or ()
+        values = jnp.stack([each.from_normal(to_device(NORMAL_NODES)) for each in marginals])
+        mean, series = hermite_series(values)
+        return series[:, 0] ** 2 / variance_of(values, mean)
+
+    return jax.vmap(shares)(xi)
