@@ -21,8 +21,12 @@ def pytest_configure(config):
     if config.getoption("--jax-defaults"):
         return
     jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version__.startswith("0.10."):  # its older code generator compiles twice as fast
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"  # for the processes that tests start
+    if jax.__version__.startswith("0.10."):
+        # Its older code generator compiles twice as fast, and a program in one part faster still.
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture

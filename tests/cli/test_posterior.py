@@ -296,6 +296,7 @@ def test_a_noise_whose_best_value_is_0_and_fixed_names_reach_the_samples(site, c
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The data leave the skewness")  # ten values in one hole
 def test_a_layer_without_data_keeps_its_posterior_or_warns_of_having_none(layers):
     def fit_to(levels, model):
         depths = np.concatenate([level + np.linspace(0.05, 0.95, 10) for level in levels])
