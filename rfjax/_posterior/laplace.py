@@ -24,10 +24,9 @@ Steps = Float[np.ndarray, "k p"]  # directions in which the posterior has about 
 NEWTON_STEPS = 20  # at most; a start from the sample's regression needs one or two
 STD_CHANGE = 0.02  # by which the last step may change a std, and so the Hessian
 NORMAL_BELOW = 0.03  # the relative uncertainty of a std with over 500 degrees of freedom
-# Draws share tables if the uncertainties of their stds differ by less than a tenth, and the normal
-# scores of the stds' upper tails by less than 0.03, which is a tenth of that tail's probability.
-ALIKE_UNCERTAINTY = 0.1
-ALIKE_SCORE = 0.03
+# Draws share tables if the uncertainties of their stds, and the drops of the log density in the
+# stds' upper tails, differ by less than this share.
+ALIKE = 0.1
 TAIL_AT = 3.0  # stds above the mode, where those tails are compared. Such values cause failures.
 LATER_WIDTH = 0.1  # The later coordinates are mostly means, in which the density is about normal.
 LAST_DROP = 16.0  # of the log density. A normal one has it at 5.7 stds, past the last knot.
@@ -104,7 +103,7 @@ def triangular_maps(
     shapes = np.array([_shape_of_stds(objective, mode, steps, stds) for mode in modes])
     tabulated = [middle]
     for k, own in enumerate(shapes):
-        if _distances(shapes[tabulated], own).min() > 1:
+        if _distances(shapes[tabulated], own).min() > ALIKE:
             tabulated.append(k)
     maps = [_map_around(objective, modes[k], steps, stds, width) for k in tabulated]
     if len(maps) == 1:
@@ -114,11 +113,10 @@ def triangular_maps(
 
 
 def _shape_of_stds(objective: Objective, mode: Mode, steps: Steps, stds: int) -> np.ndarray:
-    """Each std's uncertainty and upper tail, in units in which alike draws differ by up to 1."""
+    """The logarithms of each std's uncertainty, and of the drop of the log density in its tail."""
     tails = mode.x + TAIL_AT * (steps @ mode.factor[:, :stds]).T
-    drops = np.nan_to_num([objective(x).value - mode.value for x in tails]).clip(0, 1e30)
-    uncertainties = np.log(np.diagonal(mode.factor)[:stds])
-    return np.append(uncertainties / ALIKE_UNCERTAINTY, np.sqrt(2 * drops) / ALIKE_SCORE)
+    drops = np.nan_to_num([objective(x).value - mode.value for x in tails]).clip(min=epsilon())
+    return np.log(np.append(np.diagonal(mode.factor)[:stds], drops))
 
 
 def _distances(rows: np.ndarray, row: np.ndarray) -> np.ndarray:
