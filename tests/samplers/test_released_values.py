@@ -18,8 +18,10 @@ def rough():
 
 
 def with_data(field):
-    values = np.random.default_rng(1).normal(size=30)
-    return field.condition(rf.Observations(CLOUD[:30] + 0.1, values, 0.1))
+    """No two distances are equal, since round-off would break that tie by the version of JAX."""
+    random = np.random.default_rng(1)
+    values = random.normal(size=30)
+    return field.condition(rf.Observations(random.random((30, 2)) * SITE.upper, values, 0.1))
 
 
 CASES = {
@@ -34,11 +36,11 @@ CASES = {
 }
 
 RELEASED = {
-    "dense, with data": [0.56837811, -2.33909537, 0.12015091],
+    "dense, with data": [-1.76515398, -0.24402955, 0.574412],
     "circulant": [0.11884508, 1.0142353, 2.3158185],
     "per axis": [0.35160447, -1.37152672, -0.92101241],
     "sparse": [-1.04096115, -0.58459263, -0.44479231],
-    "sparse, with data": [0.6299858, -0.84019815, 0.976312],
+    "sparse, with data": [-0.99580053, -0.16967407, -0.78951131],
     "two components": [0.36255613, 1.25809181, -0.60943229],
 }
 
