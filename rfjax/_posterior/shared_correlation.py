@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._fields.field import RandomField
+from .._fields.preparation import needs_correction
 from .._fields.uncertain import Moments, UncertainField
-from .._marginals.distributions import NORMAL_NODES, Normal
+from .._marginals.distributions import NORMAL_NODES
 from .._marginals.nataf import hermite_series, variance_of
 from .._utils.arrays import to_device, to_indices
 from .._utils.compiling import jit_small
@@ -26,8 +27,7 @@ def shared_correlation_notes(field: UncertainField, stds: int) -> list[str]:
     """A note for each component whose Nataf correction depends much on its uncertain std."""
     middle = np.searchsorted(np.asarray(field.edges), 0)
     at_mode = field.draws[middle].field
-    is_normal = all(type(marginal) is Normal for marginal in at_mode.marginals or ())
-    if field.moments is None or not stds or is_normal or at_mode.gaussian_kernel:
+    if field.moments is None or not stds or not needs_correction(at_mode):
         return []
     xi = to_device(TAIL_AT * np.eye(stds + 1, field.moments.terms, k=-1))
     usual, *rare = np.asarray(_linear_shares(field.moments, at_mode, to_indices(middle), xi))
