@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from .._kriging.observations import Observations
 from .._linalg.arithmetic import dot, safe_sqrt
 from .._marginals.distributions import Marginal, coarsely_tabulated
-from .._utils.arrays import stop_gradient
+from .._utils.arrays import ArrayLike, stop_gradient
 from .._utils.modules import replace
 from .field import RandomField, observed
 
@@ -162,6 +162,10 @@ class UncertainField(eqx.Module):
     @property
     def components(self) -> int:
         return len(self.names)
+
+    def draw_at(self, first: ArrayLike) -> Int[np.ndarray, "..."]:
+        """The index of the draw that each value of the first variable picks."""
+        return np.searchsorted(np.asarray(self.edges), np.asarray(first))
 
     def conditional(self, draw: Draw) -> RandomField:
         """The draw's field, given the data if there are any."""

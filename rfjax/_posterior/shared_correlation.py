@@ -25,7 +25,7 @@ WARNED_FACTOR = 2.0
 
 def shared_correlation_notes(field: UncertainField, stds: int) -> list[str]:
     """A note for each component whose Nataf correction depends much on its uncertain std."""
-    middle = np.searchsorted(np.asarray(field.edges), 0)
+    middle = int(field.draw_at(0))
     at_mode = field.draws[middle].field
     if field.moments is None or not stds or not needs_correction(at_mode):
         return []

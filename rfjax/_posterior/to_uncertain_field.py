@@ -155,7 +155,7 @@ def too_narrow(density: Density, parts: Split, sample: Sample, field: UncertainF
     if field.moments is None:
         return []
     xi = np.random.default_rng(0).standard_normal((CHECK_DRAWS, 1 + field.moments.terms))
-    draws = to_indices(np.searchsorted(np.asarray(field.edges), xi[:, 0]))
+    draws = to_indices(field.draw_at(xi[:, 0]))
     drawn = np.asarray(_scores(field.moments, draws, to_device(xi[:, 1:]))).std(axis=0)
     mixing = np.asarray(density.prior.mixing, np.float64)[parts.places]
     wanted = np.sqrt(np.diagonal(mixing @ sample.covariance @ mixing.T))

@@ -179,7 +179,7 @@ def _draws(uncertain: Any, count: int) -> Iterator[tuple[RandomField, Any]]:
     moments = uncertain.moments
     xi = np.asarray(draw(0, count, 1 + (moments.terms if moments else 0), "sobol"))
     for row in xi:
-        index = int(np.searchsorted(np.asarray(uncertain.edges), row[0]))
+        index = int(uncertain.draw_at(row[0]))
         own = uncertain.draws[index]
         field = own.field
         if moments is not None:
