@@ -14,7 +14,7 @@ from .._marginals.transform import Transform
 from .._marginals.trend import at_points
 from .._utils.arrays import traced
 from .._utils.compiling import jit
-from .._utils.messages import show
+from .._utils.messages import show_point
 from .._utils.modules import replace
 from .._utils.points import Points
 from .shape_functions import Shapes
@@ -104,8 +104,9 @@ def check_covariates(unknown_mean: UnknownMeanOption, points: Points) -> Any:
         return None
     values = jit(covariates_at)(unknown_mean, points)
     if not traced(values) and (bad := ~np.isfinite(values).all(axis=1)).any():
+        place = show_point(points.to_host()[bad][0])
         raise ValueError(
-            f"The covariates of unknown_mean are not finite at {show(points.to_host()[bad][0])}. "
+            f"The covariates of unknown_mean are not finite at {place}. "
             "They must be known at the data and wherever the field is asked for."
         )
     return values

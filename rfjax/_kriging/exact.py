@@ -165,4 +165,4 @@ def _check_solution(error: Array, kriging: Kriging, transform: Transform, flags:
     pivots = np.diagonal(np.asarray(kriging.cholesky))
     if not (is_regular(pivots) and np.abs(np.asarray(error)).max() < allowed):
         raise singular_data_error(kriging.kernel, kriging.data, kriging.noise)
-    warn_of_flags(kriging.data, flags)
+    warn_of_flags(kriging.data, flags, transform.names)

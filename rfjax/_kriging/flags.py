@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._utils.arrays import traced
-from .._utils.messages import warn
+from .._utils.messages import show_point, warn
 from .observations import Data, DataError
 
 # The flags of a reading.
@@ -46,11 +46,14 @@ def only_moments() -> Iterator[None]:
         _ONLY_MOMENTS.reset(token)
 
 
-def warn_of_flags(data: Data, flags: Int[Array, " E"]) -> None:
+def warn_of_flags(data: Data, flags: Int[Array, " E"], names: tuple[str, ...]) -> None:
+    """The warnings also give a place, since a layer's rows are not those of the user's table."""
     if traced(flags):
         return
     for flag, text in _WARNINGS.items():
         if flag == LONG_TAILED and _ONLY_MOMENTS.get():
             continue
         if (entries := np.asarray(data.entries)[np.asarray(flags) == flag]).size:
-            warn(str(DataError(text, np.unique(entries // data.values.shape[1]))))
+            rows, components = np.divmod(entries, len(names))
+            first = f"{names[components[0]]} at {show_point(data.points[rows[0]])}"
+            warn(f"{DataError(text, np.unique(rows))} The first such value is {first}.")

@@ -160,7 +160,7 @@ def local_kriging(
     `near` gives the neighbours for expectation propagation.
     """
     local, flags = _prepare(kernel, transform, data, unknown_mean, mean_entries, near)
-    warn_of_flags(data, flags)
+    warn_of_flags(data, flags, transform.names)
     if local.mean is not None:
         local.check(mean_entries, local.mean.covariance[None])
     return local

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._utils.arrays import ArrayLike, backend, stop_gradient, to_device, to_indices, traced
 from .._utils.checks import on_host
-from .._utils.messages import show
+from .._utils.messages import show, show_point
 from .._utils.modules import replace
 from .._utils.points import Points, as_points, coordinates
 
@@ -274,7 +274,8 @@ def _screen(
             b = rows[conflicts[0]]
             raise DataError(
                 f"{{rows}} give different exact values, {values[a, i]:.8g} and {values[b, i]:.8g}, "
-                f"for component {i} at {show(points[a])}. Remove one, or give the data a noise.",
+                f"for component {i} at {show_point(points[a])}. "
+                "Remove one, or give the data a noise.",
                 [a, b],
             )
         used[rows[rows != originals], i] = False

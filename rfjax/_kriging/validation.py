@@ -13,7 +13,7 @@ from .._marginals.nataf import Corrected
 from .._marginals.transform import Transform
 from .._utils.arrays import to_device, traced
 from .._utils.compiling import jit
-from .._utils.messages import precision_hint, show, warn
+from .._utils.messages import precision_hint, show, show_point, warn
 from .data_covariance import data_covariance
 from .drift import UnknownMeanOption, check_covariates
 from .observations import Data, DataError, Observations, as_data
@@ -56,11 +56,12 @@ def warn_of_bounds(observations: Observations, names: tuple[str, ...]) -> None:
     for side, kind, tail in ((-1, "upper", "low"), (1, "lower", "high")):
         rows, components = np.nonzero(sides == side)
         if rows.size:
+            first = f"{names[components[0]]} at {show_point(observations.points[rows[0]])}"
             warn(
-                f"The data hold {kind} bounds: {len(rows):,}, the first of {names[components[0]]} "
-                f"at {show(observations.points[rows[0]])}. Within a correlation length of them, "
-                f"very {tail} values come too seldom: 20 times, at three stds. That is safe unless "
-                f"{tail} values cause failure. If they do, also try a {tail} value there."
+                f"The data hold {kind} bounds: {len(rows):,}, the first of {first}. Within a "
+                f"correlation length of them, very {tail} values come too seldom: 20 times, at "
+                f"three stds. That is safe unless {tail} values cause failure. If they do, also "
+                f"try a {tail} value there."
             )
 
 

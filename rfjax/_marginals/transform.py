@@ -12,7 +12,7 @@ from .._kernels.covariance import Covariance
 from .._kernels.derived import standard_deviations
 from .._utils.arrays import traced
 from .._utils.compiling import jit, jit_small
-from .._utils.messages import show
+from .._utils.messages import show_point
 from .._utils.points import Points
 from .custom import is_ambiguous
 from .distributions import Lognormal, Marginal
@@ -119,10 +119,10 @@ class Transform(eqx.Module):
         shift, scale, *_ = map(np.asarray, affine)
         if (bad := np.argwhere(~np.isfinite(shift + scale) | (scale < 0))).size:
             p, i = bad[0]
+            place = show_point(points.to_host()[p])
             raise ValueError(
-                f"The mean or std of {self.names[i]} is not valid at {show(points.to_host()[p])}: "
-                "both must be finite, and neither a std nor the mean of a positive marginal may "
-                "be negative."
+                f"The mean or std of {self.names[i]} is not valid at {place}: both must be finite, "
+                "and neither a std nor the mean of a positive marginal may be negative."
             )
 
 

@@ -86,6 +86,11 @@ def show(value: ArrayLike) -> str:
     return " ".join(text.split())
 
 
+def show_point(point: ArrayLike) -> str:
+    """A point in a message. Eight digits keep a tenth of a metre in map coordinates."""
+    return f"[{', '.join(f'{x:.8g}' for x in np.asarray(point))}]"
+
+
 def suggestion(word: Any, options: Collection[str]) -> str:
     nearest = difflib.get_close_matches(str(word).lower(), list(options), n=1, cutoff=0.5)
     guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
