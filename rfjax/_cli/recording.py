@@ -29,16 +29,23 @@ class _Tee(io.TextIOBase):
 @contextlib.contextmanager
 def recording() -> Iterator[Record]:
     """Everything is still shown as well."""
-    record = Record(io.StringIO(), [])
+    printed = io.StringIO()
+    with recording_warnings() as warned, contextlib.redirect_stdout(_Tee(sys.stdout, printed)):
+        yield Record(printed, warned)
+
+
+@contextlib.contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """A list that grows with each warning that is shown."""
+    warned: list[str] = []
     show = warnings.showwarning
 
     def show_and_keep(message: Any, *arguments: Any, **options: Any) -> None:
-        record.warnings.append(str(message))
+        warned.append(str(message))
         show(message, *arguments, **options)
 
     warnings.showwarning = show_and_keep
     try:
-        with contextlib.redirect_stdout(_Tee(sys.stdout, record.printed)):
-            yield record
+        yield warned
     finally:
         warnings.showwarning = show

@@ -20,12 +20,19 @@ from .._utils.text import decode
 from .display import print_choice
 from .inputs import INPUTS, protect_inputs, read_site
 from .progress_bar import tracked
+from .recording import recording_warnings
 from .sample_statistics import SampleStatistics
 
 READ = (*INPUTS, "template")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    with recording_warnings() as warned:
+        _sample(arguments, warned)
+
+
+def _sample(arguments: argparse.Namespace, warned: list[str]) -> None:
+    """`warned` grows with each warning, and goes into the record of the run."""
     started = time.perf_counter()
     count = as_count("--count", arguments.count)
     first = check_first(as_count("--first", arguments.first, 0), count, arguments.design)
@@ -63,6 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
         result = as_sampler(result, site.domain, arguments.at, order)
     built = time.perf_counter()
     inputs = {name: _digest(path) for name in READ if (path := getattr(arguments, name))}
+    facts = {"arguments": arguments.argv, "model": site.model.text, "inputs": inputs}
     statistics = SampleStatistics(site, arguments.at, count)
     write_samples(
         arguments.out,
@@ -77,7 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
         at=arguments.at,
         cell_order=order,
         batch_size=size,
-        record={"arguments": arguments.argv, "model": site.model.text, "inputs": inputs},
+        record=facts | {"warnings": list(dict.fromkeys(warned))},
         progress=lambda pieces, length: tracked(statistics.recorded(pieces), length),
     )
     print(f"wrote {arguments.out}: {count:,} samples at {len(points):,} points")

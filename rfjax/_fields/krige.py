@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from .._kernels.anisotropy import measure_anisotropy
 from .._kriging import neighbour_count
 from .._kriging.drift import UnknownMeanOption
-from .._kriging.flags import only_moments
+from .._kriging.flags import without_tail_warning
 from .._kriging.local import local_kriging
 from .._kriging.neighbour_selection import NeighbourSearch, PointGroups
 from .._kriging.observations import Observations
@@ -77,7 +77,7 @@ def krige(
             "Neighbours cannot be found under jit, grad or vmap. Make an rf.sampler outside, and "
             "use its with_field inside."
         )
-    with only_moments():
+    with without_tail_warning():
         if exact:
             return _checked(*_moments(latent_of(field, targets), targets))
         return _checked(*_from_neighbours(field, targets))

@@ -27,23 +27,23 @@ _WARNINGS = {
         "Average dense readings into fewer, with a smaller noise."
     ),
     LONG_TAILED: (
-        "{rows} of the data have a large noise for their marginal. Within a correlation length of "
-        "them, values with a probability of 1e-3 can come 5 or more times too seldom. For a "
-        "lognormal quantity those are the low ones. If they cause failure, also try readings that "
-        "are lower by their noise, or a normal marginal."
+        "{rows} of the data: the noise is large for this marginal. Within a correlation length of "
+        "such a reading, values with a probability of 1e-3 can come 5 times too seldom, or far "
+        "more. For a lognormal quantity those are the low ones. If they cause failure, also try "
+        "readings that are lower by their noise."
     ),
 }
-_ONLY_MOMENTS = contextvars.ContextVar("only_moments", default=False)
+_WARNS_OF_TAILS = contextvars.ContextVar("warns_of_tails", default=True)
 
 
 @contextlib.contextmanager
-def only_moments() -> Iterator[None]:
-    """A block that gives only means and covariances, so that a thin tail needs no warning."""
-    token = _ONLY_MOMENTS.set(True)
+def without_tail_warning() -> Iterator[None]:
+    """For a block that gives only means and covariances, or whose tails are checked elsewhere."""
+    token = _WARNS_OF_TAILS.set(False)
     try:
         yield
     finally:
-        _ONLY_MOMENTS.reset(token)
+        _WARNS_OF_TAILS.reset(token)
 
 
 def warn_of_flags(data: Data, flags: Int[Array, " E"], names: tuple[str, ...]) -> None:
@@ -51,7 +51,7 @@ def warn_of_flags(data: Data, flags: Int[Array, " E"], names: tuple[str, ...]) -
     if traced(flags):
         return
     for flag, text in _WARNINGS.items():
-        if flag == LONG_TAILED and _ONLY_MOMENTS.get():
+        if flag == LONG_TAILED and not _WARNS_OF_TAILS.get():
             continue
         if (entries := np.asarray(data.entries)[np.asarray(flags) == flag]).size:
             rows, components = np.divmod(entries, len(names))

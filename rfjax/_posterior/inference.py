@@ -235,7 +235,7 @@ class Inference:
                 f"takes {len(uncertain.draws)} draws of them, so a probability of 1e-3 or less can "
                 f"be several times too small. {cure}"
             ]
-        notes += shared_correlation_notes(uncertain, self.parts.stds)
+        notes += shared_correlation_notes(uncertain)
 
         def by_name(x: np.ndarray) -> dict[str, Any]:
             distinct, index = np.unique(x, axis=0, return_inverse=True)

@@ -1,7 +1,8 @@
 """Saying when the samples of one draw should not share their Gaussian correlation.
 
-A sampler takes the Nataf correction of a draw at the most likely stds. A larger std makes a
-marginal more skewed, and then its Gaussian field should be more strongly correlated.
+A sampler takes the Nataf correction of a draw at the most likely means and stds. A larger std or a
+smaller mean makes a marginal more skewed, and then its Gaussian field should be more strongly
+correlated.
 """
 
 import jax
@@ -18,24 +19,26 @@ from .._utils.arrays import to_device, to_indices
 from .._utils.compiling import jit_small
 from .laplace import TAIL_AT
 
-# A weak Gaussian correlation that should be larger by this factor at a rare std gives a warning.
-# In trials with lognormal fields, a factor of 1.5 did no harm, and 7 halved a probability of 1e-3.
+# A weak Gaussian correlation that should be larger by this factor at a rare mean or std gives a
+# warning. In trials with lognormal fields, a factor of 1.5 did no harm, and 2.7 could halve a
+# probability of 1e-3.
 WARNED_FACTOR = 2.0
 
 
-def shared_correlation_notes(field: UncertainField, stds: int) -> list[str]:
-    """A note for each component whose Nataf correction depends much on its uncertain std."""
+def shared_correlation_notes(field: UncertainField) -> list[str]:
+    """A note for each component whose Nataf correction depends much on its mean or std."""
     middle = int(field.draw_at(0))
     at_mode = field.draws[middle].field
-    if field.moments is None or not stds or not needs_correction(at_mode):
+    if field.moments is None or not needs_correction(at_mode):
         return []
-    xi = to_device(TAIL_AT * np.eye(stds + 1, field.moments.terms, k=-1))
+    axes = np.eye(field.moments.terms)
+    xi = to_device(TAIL_AT * np.vstack([np.zeros(len(axes)), axes, -axes]))
     usual, *rare = np.asarray(_linear_shares(field.moments, at_mode, to_indices(middle), xi))
     return [
         f"The data leave the skewness of {name} so uncertain that one Nataf correction cannot "
         "serve all samples. For an average, a probability of 1e-3 or less can be several times too "
-        "small. Give its std a prior, or set gaussian_kernel=True (gaussian = true in a model "
-        "file), which needs no correction."
+        "small. Fit again with gaussian_kernel=True (gaussian = true in a model file), which needs "
+        "no correction."
         for name, factor in zip(field.names, usual / np.min(rare, axis=0))
         if factor > WARNED_FACTOR
     ]

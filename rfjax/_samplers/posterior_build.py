@@ -14,6 +14,8 @@ from .._domains.mesh import Mesh
 from .._fields.field import RandomField
 from .._fields.preparation import data_of, prior_of, transform_of
 from .._fields.uncertain import Draw, Moments, UncertainField
+from .._kriging.flags import without_tail_warning
+from .._kriging.readings import has_nonlinear
 from .._kriging.validation import warn_of_bounds
 from .._marginals.trend import varies
 from .._parameters.names import list_entries
@@ -38,6 +40,9 @@ MEMORY_SHARE = 0.3
 # come from long lengths. The rarest short ones would need a very large number of points in a cell.
 LONG_QUANTILE = 0.9995
 ANISOTROPY_QUANTILE = 0.9
+# Rare values near a reading come from a rare, large noise. In trials, a check at the quantile of
+# 0.9 missed a tail that was 8 times too thin.
+NOISE_QUANTILE = 0.99
 TREND_DRAWS = 1000  # enough to see a share of 1%
 WARNED_SHARE = 0.01  # of samples in which a trend reaches 0
 
@@ -58,8 +63,9 @@ def build_mixture(
         for draw in (field.centre, *_extremes(field))
     )
     variants = tuple(map(_variant, extremes))
-    # A large dense factor for each draw would not be quick.
-    centre = build(conditional, where, request._replace(quick_start=False), variants)
+    with without_tail_warning():
+        # A large dense factor for each draw would not be quick.
+        centre = build(conditional, where, request._replace(quick_start=False), variants)
     report = centre.report if substitute is None else substitute.added_to(centre.report)
     noise = None if field.observations is None else field.observations.noise
     draws = jax.tree.map(lambda *x: _stack(x) if eqx.is_array(x[0]) else x[0], *field.draws)
@@ -67,6 +73,7 @@ def build_mixture(
         report, centre, None, draws, field.edges, field.moments, noise, field.unknown_mean, lags
     )
     _check_trends(mixture)
+    _check_tails(mixture, field)
     size = sum(x.nbytes for x in jax.tree.leaves(centre._linear) if eqx.is_array(x))
     if len(field.draws) * size > MEMORY_SHARE * memory_limit():
         announce("the factors of all draws do not fit in memory, so each batch makes them anew")
@@ -94,15 +101,26 @@ def _extremes(field: UncertainField) -> list[Draw]:
     changes = lengths[1:] - lengths[0]
     if not changes.any():
         return [field.draws[0], field.draws[-1]] if len(field.draws) > 1 else []
-    probabilities = np.diff(ndtr(np.asarray(field.edges, np.float64)), prepend=0, append=1)
-
-    def place(values: np.ndarray, level: float) -> int:
-        order = np.argsort(values)
-        return int(order[np.searchsorted(np.cumsum(probabilities[order]), level)])
-
-    longest = place(changes.sum(axis=1), LONG_QUANTILE)
-    most_stretched = place(np.ptp(changes, axis=1), ANISOTROPY_QUANTILE)
+    longest = _draw_at_quantile(field, changes.sum(axis=1), LONG_QUANTILE)
+    most_stretched = _draw_at_quantile(field, np.ptp(changes, axis=1), ANISOTROPY_QUANTILE)
     return [field.draws[k] for k in sorted({longest, most_stretched})]
+
+
+def _draw_at_quantile(field: UncertainField, values: Float[np.ndarray, " K"], level: float) -> int:
+    """The index of the draw whose value is at this quantile of the posterior."""
+    probabilities = np.diff(ndtr(np.asarray(field.edges, np.float64)), prepend=0, append=1)
+    order = np.argsort(values)
+    return int(order[np.searchsorted(np.cumsum(probabilities[order]), level)])
+
+
+def _check_tails(mixture: PosteriorMixture, field: UncertainField) -> None:
+    """Condition on the data with a large noise of the posterior, for the warning of a thin tail."""
+    data = mixture._centre._linear.data
+    if data is None or not has_nonlinear(field.centre.field.marginals, data):
+        return
+    factors = np.asarray(mixture._draws.noise).T
+    large = [own[_draw_at_quantile(field, own, NOISE_QUANTILE)] for own in factors]
+    mixture._refitted(replace(field.centre, noise=to_device(np.array(large))))
 
 
 def _stack(arrays: Any) -> Array:

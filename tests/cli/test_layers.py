@@ -86,6 +86,8 @@ def test_element_numbers_reach_every_output():
 def test_a_region_keeps_its_numbers_and_warns_of_shared_variables(capsys):
     run(f"{SAMPLE} --region sand --out a.npz")
     assert re.search(r"shares this one's random numbers.*\[\[layer\]\]", capsys.readouterr().err)
+    (recorded,) = json.loads(str(np.load("a.npz")["run"]))["warnings"]
+    assert "shares this one's random numbers" in recorded
     assert np.load("a.npz")["labels"].tolist() == LABELS[:4]
     assert np.load("a.npz")["samples"].min() > 2 * MEANS["clay"]
     run(f"{SAMPLE} --region clay --at nodes --out a.npz")

@@ -124,7 +124,7 @@ FAMILIES = {
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.filterwarnings("ignore:Row 11 of the data may be outliers")  # near a uniform's bound
-@pytest.mark.filterwarnings("ignore:.* have a large noise")  # Only the moments are compared.
+@pytest.mark.filterwarnings("ignore:.* noise is large")  # Only the moments are compared.
 def test_random_sites_against_importance_sampling(family, seed):
     random, (marginal, quantile) = np.random.default_rng(seed), FAMILIES[family]
     x, length, noise = random.random((20, 2)), random.uniform(0.1, 1), random.uniform(0.2, 2)

@@ -206,6 +206,33 @@ def test_an_uncertain_skewness_gives_a_warning_unless_the_kernel_is_gaussian():
     assert not rf.posterior(cured, data, "length").notes
 
 
+SKEWED = np.array([[14.4, 11.9, 21.9, 17.1, 8.9, 15.4, 43.1, 46.0, 11.0, 4.0]]).T
+SPACED = np.arange(0.0, 20, 2)[:, None]
+
+
+@pytest.mark.slow
+def test_an_uncertain_mean_alone_can_make_the_skewness_uncertain():
+    """The probability of a low average is then four times too small."""
+    field = rf.RandomField(rf.Exponential(2.0), marginals=rf.Lognormal(20, 12))
+    priors = {"length": rf.Lognormal(4, 4), "mean": rf.Lognormal(30, 100)}
+    with pytest.warns(rf.RandomFieldWarning, match="one Nataf correction cannot serve"):
+        rf.posterior(field, rf.Observations(SPACED, SKEWED), "std", priors=priors)
+
+
+@pytest.mark.slow
+def test_a_noise_that_is_seldom_large_gives_the_warning_of_a_thin_tail():
+    """At the lowest reading the tail is seven times too thin. The median noise is harmless."""
+    field = rf.RandomField(
+        rf.Exponential(2.0), marginals=rf.Lognormal(20, 14), gaussian_kernel=True
+    )
+    data = rf.Observations(SPACED, SKEWED, 0.15)
+    rf.sampler(field.condition(data), SPACED)
+    posterior = rf.posterior(field, data, "length", priors={"noise": rf.Lognormal(0.4, 1)})
+    with pytest.warns(rf.RandomFieldWarning, match="9 of the data: the noise is large") as caught:
+        rf.sampler(posterior, SPACED)
+    assert len(caught) == 1
+
+
 @pytest.mark.slow
 def test_many_vague_parameters_of_the_kernel_give_a_warning():
     site = posterior_tails.Site(holes=4, readings=10, dimension=3, noise=0.0, seed=1)
