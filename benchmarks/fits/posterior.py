@@ -1,6 +1,6 @@
 """How often the truth falls below a stated quantile, on simulated sites with a few boreholes.
 
-    python -m benchmarks.fits.posterior --sites 100 --out build/posterior.jsonl
+    python -m benchmarks.fits.posterior --sites 240 --out build/posterior.jsonl
 
 Each site has its own scales of fluctuation. Its truth, given its data, is worked out here in NumPy
 from the true parameters. So each site gives a probability, and not just a hit or a miss. A run
@@ -109,7 +109,7 @@ def print_table(rows: list[dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sites", type=int, default=100, help="for most rows of the table")
+    parser.add_argument("--sites", type=int, default=240, help="for most rows of the table")
     parser.add_argument("--out", type=Path, default=Path("build/posterior.jsonl"))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -94,12 +94,17 @@ def _print_model(site: Site) -> None:
             print(f"output{place}: {name} is {layer.field.names[component]} times {factor}{how}")
 
 
+def _percent(error: float) -> str:
+    """A share of the variance. Round-off shows as 0.00%."""
+    return f"{error:.2%}"
+
+
 def _print_errors(sampler: Sampler) -> None:
     report = sampler.report
     print(
-        f"largest errors found, as shares of the variance: {report.variance_error:.2g} in the "
-        f"variance, {report.covariance_error:.2g} in the covariance, {report.average_error:.2g} in "
-        "the variance of an average"
+        f"largest errors found: {_percent(report.variance_error)} in the variance, "
+        f"{_percent(report.covariance_error)} in the covariance, "
+        f"{_percent(report.average_error or 0)} in the variance of an average"
     )
     print(f"checked: {report.checked}")
 
@@ -111,7 +116,7 @@ def _print_layers(site: Site, sampler: Layered) -> None:
         report = part.report
         counts = shape_of(part)[0], np.isfinite(table.values).sum() if table else 0, part.terms
         error = max(report.variance_error, report.covariance_error, report.average_error or 0)
-        rows.append((name, *(f"{count:,}" for count in counts), report.method, f"{error:.2g}"))
+        rows.append((name, *(f"{count:,}" for count in counts), report.method, _percent(error)))
     print(f"terms: {sampler.terms:,}")
     print_table(("layer", "cells", "data", "terms", "method", "largest error"), rows)
 
