@@ -68,7 +68,7 @@ def test_a_warning_of_a_reading_gives_its_place_in_map_coordinates():
     field = F(rf.Exponential(1.0), marginals=rf.Lognormal(50, 30), names="su")
     points = np.array([[571000.0, 7018200.0], [571012.5, 7018234.5]])
     data = Data(points, [50.0, 15.0], [0.5, 5.0])
-    place = r"Row 1 of the data .* is su at \[571012.5, 7018234.5\]"
+    place = r"Row 1 of the data: .* is su at \[571012.5, 7018234.5\]"
     with pytest.warns(rf.RandomFieldWarning, match=place):
         rf.sampler(field.condition(data), points + 1)
 
