@@ -33,7 +33,7 @@ def multilevel_order(code: Order) -> Order:
     # point is the first of. Ties are broken at random.
     _, digit = np.frexp(code[1:] ^ code[:-1])
     shuffle = np.random.default_rng(0).random(len(code))
-    return np.argsort(shuffle - np.append(64, digit))
+    return np.argsort(shuffle - np.concatenate([[64], digit]))
 
 
 def maximin_order(positions: Positions) -> Order:
