@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 import rich.box
@@ -94,9 +94,9 @@ def _print_model(site: Site) -> None:
             print(f"output{place}: {name} is {layer.field.names[component]} times {factor}{how}")
 
 
-def _percent(error: float) -> str:
+def _percent(error: SupportsFloat) -> str:
     """A share of the variance. Round-off shows as 0.00%."""
-    return f"{error:.2%}"
+    return f"{float(error):.2%}"
 
 
 def _print_errors(sampler: Sampler) -> None:
