@@ -71,6 +71,7 @@ def test_every_format_holds_the_librarys_samples(capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_record_repeats_the_run(folder):
     run(f"{SAMPLE} --design sobol --out a.npy")
     record, first = json.loads((folder / "a.npy.json").read_text()), np.load("a.npy")
@@ -90,6 +91,7 @@ def test_batches_and_chunks_do_not_change_the_samples(at, monkeypatch):
     np.testing.assert_allclose(np.load("a.npy"), kept.sample(3, 7), rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_region_at_its_nodes():
     run(f"{SAMPLE} --region sand --at nodes --out a.vtu")
     written = meshio.read("a.vtu")
@@ -139,6 +141,7 @@ def test_every_method(folder, text, build):
     np.testing.assert_allclose(np.load("a.npy"), expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_names_stay_text(folder):
     (folder / "soil.toml").write_text(SMALL.replace('"cohesion"', "'=1+\"<φ>&'"), "utf-8")
     run(f"{SAMPLE} --out a.csv")

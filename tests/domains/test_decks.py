@@ -226,6 +226,7 @@ def test_what_cannot_be_honoured_is_refused(read, ending, message):
         read(NODES + quads(1) + ending)
 
 
+@pytest.mark.slow
 def test_damaged_decks_are_read_or_refused_clearly(read):
     draw, lines = random.Random(0), SITE.splitlines()
     junk = [

@@ -206,6 +206,7 @@ def test_a_format_whose_cells_are_not_counted_says_so(tmp_path):
         rf.Mesh.read(tmp_path / "a.mesh")
 
 
+@pytest.mark.slow
 def test_damaged_gmsh_files_are_read_or_refused(gmsh, tmp_path):
     three_cubes(gmsh)
     draw, path = random.Random(0), tmp_path / "a.msh"

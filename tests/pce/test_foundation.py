@@ -43,6 +43,7 @@ def test_an_interface_above_the_ground_leaves_the_lower_layer(model):
     assert model.settlement(flat, 5e3, 2e4, 100) == model.settlement(0 * flat, 5e3, 2e4, 100)
 
 
+@pytest.mark.slow
 def test_the_mesh_converges():
     coarse, middle, fine = foundation_study.convergence((1, 2, 4), count=1).values()
     assert np.abs(middle - fine).max() < np.abs(coarse - fine).max() / 2

@@ -42,6 +42,7 @@ def test_placeholders_and_other_units_give_the_same_posterior(data, posterior):
         assert_same(other.draws[name] / (1000 if "length" in name else 1e6), draws)
 
 
+@pytest.mark.slow
 def test_the_table_sets_each_posterior_beside_its_prior(data):
     one_hole = rf.Observations(POINTS[:10], data.values[:10])
     with pytest.warns(rf.RandomFieldWarning, match="no extent"):

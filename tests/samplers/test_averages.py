@@ -37,6 +37,7 @@ def test_short_and_long_cells_in_one_mesh():
     assert found[1, 2] == pytest.approx((1 - np.exp(-1)) * (1 - np.exp(-10)) / 10, rel=0.02)
 
 
+@pytest.mark.slow
 def test_tetrahedra_against_random_pairs():
     corners = np.array([[0, 0, 0], [3, 0, 0], [0, 3, 0], [0, 0, 3], [3, 3, 3]])
     mesh = rf.Mesh(corners, {"tetra": [[0, 1, 2, 3], [1, 2, 3, 4]]})
@@ -58,6 +59,7 @@ def test_lognormal_averages_are_geometric_and_others_arithmetic():
     assert_within_sampling_error((x[:, 1] - 10) ** 2, 25 * 0.180, bias=0.02 * 25 * 0.180)
 
 
+@pytest.mark.slow
 def test_conditioned_averages():
     where = np.array([[1.0], [3.3], [5], [7]])
     field = rf.RandomField(rf.Exponential(4)).condition(rf.Observations(where, [1, 2, 0, -1]))
