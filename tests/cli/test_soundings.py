@@ -1,5 +1,6 @@
 """From boreholes in 3-D to samples on a section and a report; and data that do not suit a model."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -179,7 +180,9 @@ def test_from_boreholes_to_a_report(capsys, tmp_path):
     arguments = ["--mesh", "dike.inp", *SECTION, "--observations", "site.csv", "--report", "a.html"]
     assert main(["check", "soil.toml", *arguments]) == 0
     assert (browser := shutil.which("chromium")), "Install chromium, as .ci/run does."
-    flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
+    flags = ["--headless", "--disable-background-networking", "--dump-dom"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")  # Chromium does not start as root without it
     flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'browser'}"]
     command = [browser, *flags, (tmp_path / "a.html").as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
