@@ -1,8 +1,7 @@
 PYTHON ?= python3
-# Compiling takes and frees much memory. It is faster if glibc keeps that memory, in large pages.
-MALLOC = glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=4000:glibc.malloc.top_pad=67108864
-MALLOC := $(MALLOC):glibc.malloc.mmap_threshold=33554432:glibc.malloc.trim_threshold=1000000000
-PYTEST = GLIBC_TUNABLES=$(MALLOC) OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -n 2 --dist loadfile
+# Compiling takes and frees much memory, which TCMalloc does faster. It is used if it is installed.
+TCMALLOC = $(firstword $(wildcard /usr/lib/*/libtcmalloc_minimal.so.4))
+PYTEST = LD_PRELOAD=$(TCMALLOC) OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -n 2 --dist loadfile
 
 .PHONY: demo test test-slow test-all lint docs notebooks bench clean
 

@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 from pathlib import Path
@@ -27,6 +28,26 @@ def pytest_configure(config):
         # Its older code generator compiles twice as fast, and a program in one part faster still.
         flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         os.environ.setdefault("XLA_FLAGS", flags)
+
+
+def call_with_large_frame(function):
+    """Python maps its stack in blocks of 16 kB, and unmaps each as soon as it is empty.
+
+    Tracing crosses their borders all the time. A large frame gets a block with room for all calls.
+    """
+    return function()
+
+
+# The block is rounded up to a power of two, so this leaves 1 MB free.
+call_with_large_frame.__code__ = call_with_large_frame.__code__.replace(co_stacksize=2**17)
+
+
+def pytest_runtest_setup(item):
+    item.runtest = functools.partial(call_with_large_frame, item.runtest)
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest would search all compiled programs for garbage, five times
 
 
 @pytest.fixture
