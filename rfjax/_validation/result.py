@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._kriging.observations import Observations
 from .._neighbours.nearest import other_neighbours
@@ -14,6 +14,7 @@ from .._utils.checks import as_fraction
 DEPTH_BANDS = 4  # with equal numbers of values
 VALUES_PER_BAND = 10  # at least
 LISTED_HOLES = 20  # in the printed table. If there are more, the worst are listed.
+MANY_HOLES = 10  # from here on, one hole has little part in the parameters that predict it
 # A coverage gets a warning if it is off by twice its standard error, with the holes as the
 # independent units. Few holes give no good error, so the margin is held between these.
 MIN_MARGIN = 0.04
@@ -185,8 +186,8 @@ class CrossValidation:
                 )
 
     def __str__(self) -> str:
-        holes = self.by_hole
-        lines = [f"Cross-validation: each of {len(holes):,} holes predicted from the others"]
+        count = _has_values(self).any(axis=1).sum()
+        lines = [f"Cross-validation: each of {count:,} holes predicted from the others"]
         for i, name in enumerate(self.names):
             cells = [
                 (name, "values", "in 50%", "in 90%", "below 5%", "log score"),
@@ -223,11 +224,24 @@ def table_rows(result: CrossValidation, i: int) -> list[tuple[str, ...]]:
 
 
 def caveat(result: CrossValidation) -> str:
-    count = len(set(result.observations.holes))
+    has_values = _has_values(result)
+    count = has_values.any(axis=1).sum()
     cause = "The parameters were" if result._is_fitted else "If the parameters were"
     link = "so these" if result._is_fitted else "these"
-    degree = "With so few, that matters." if count < 10 else "With this many, that matters little."
+    sparse = [
+        f"That matters for {name}, with values in only {own} of them."
+        for name, own in zip(result.names, has_values.sum(axis=0))
+        if 0 < own < MANY_HOLES
+    ]
+    if count < MANY_HOLES:
+        degree = "With so few, that matters."
+    else:
+        degree = " ".join(sparse) or "With this many, that matters little."
     return f"{cause} fitted to all {count:,} holes, {link} figures are hopeful. {degree}"
+
+
+def _has_values(result: CrossValidation) -> Bool[np.ndarray, "holes n"]:
+    return np.array([scores.values > 0 for scores in result.by_hole.values()])
 
 
 def rows_by_name(names: np.ndarray) -> dict[str, np.ndarray]:

@@ -138,3 +138,23 @@ def test_readings_that_round_off_would_decide_get_a_warning(float32):
     with pytest.warns(rf.RandomFieldWarning) as caught:
         rf.cross_validate(rf.RandomField(rf.Matern([10.0, 2.0], 1.5)), data)
     assert any("round-off changes" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(
+    ("tested", "count", "ending"),
+    [
+        ((12, 12), 12, "With this many, that matters little."),
+        ((4, 4), 4, "With so few, that matters."),
+        ((11, 3), 11, "That matters for su, with values in only 3 of them."),
+        ((11, 0), 11, "With this many, that matters little."),
+    ],
+)
+def test_only_holes_with_values_are_counted(tested, count, ending):
+    points, _, _ = site(12, 2)
+    hole = np.repeat(np.arange(12), 2)
+    values = np.where(hole[:, None] < tested, [[-1.0], [0.2]] * 12, np.nan)
+    field = rf.RandomField(rf.Separable(rf.Exponential(LENGTHS), np.eye(2)), names=["qc", "su"])
+    text = str(rf.cross_validate(field, rf.Observations(points, values)))
+    assert f"each of {count} holes" in text
+    assert f"fitted to all {count} holes" in text
+    assert text.endswith(ending)
