@@ -8,6 +8,7 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 os.environ["RFJAX_CACHE"] = "off"
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that workers share a GPU
 gc.set_threshold(500_000)  # tracing makes many objects, and collecting them all is slow
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -21,6 +22,10 @@ def pytest_configure(config):
     """The tests are small, so compiling is nearly all of their time."""
     if config.getoption("--jax-defaults"):
         return
+    if config.option.markexpr == "device":
+        flags = "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
+        return
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"  # for the processes that tests start
@@ -28,6 +33,13 @@ def pytest_configure(config):
         # Its older code generator compiles twice as fast, and a program in one part faster still.
         flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         os.environ.setdefault("XLA_FLAGS", flags)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-m device` needs only the core's dependencies, and the other files import more."""
+    if config.option.markexpr == "device" and collection_path.is_file():
+        return collection_path.name != "test_accelerator.py"
+    return None
 
 
 def call_with_large_frame(function):

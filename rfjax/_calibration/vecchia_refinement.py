@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from .._likelihood.accuracy import ERROR_TOLERANCE, Accuracy, shortcomings
 from .._likelihood.approximation import Approximation
-from .._neighbours.nearest import Positions
+from .._neighbours.lattice import Positions
 from .._optimize.hessian import WELL_DETERMINED, Hessian, hessian_product
 from .._optimize.lbfgs import Iterate, Objective
 from .._optimize.objective import Evaluation

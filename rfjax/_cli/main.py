@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 
@@ -22,6 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if own_process:  # importing and tracing make many objects, and little garbage
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        # JAX would claim three quarters of a GPU's memory, and a second command would find none.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     try:
         with interrupts.ending_the_process() if own_process else interrupts.as_exceptions():
             return importlib.import_module(".running", __package__).run(arguments, own_process)

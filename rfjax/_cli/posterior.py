@@ -7,7 +7,7 @@ import numpy as np
 from .._calibration.maximum_likelihood import Setup, set_up
 from .._calibration.result import Calibration
 from .._io.model import Layer
-from .._io.posterior_toml import kept_text, missing_text, posterior_text
+from .._io.posterior_writer import kept_text, missing_text, posterior_text
 from .._io.tables import Table
 from .._marginals.trend import Trend
 from .._posterior.given_priors import given_priors

@@ -1,27 +1,25 @@
 """Designs for the independent standard normal variables ξ."""
 
-import functools
 import math
 import numbers
-from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._linalg.arithmetic import dot, hash32
-from .._utils.arrays import ceil_div, to_device, to_indices, traced, under_jit
+from .._utils.arrays import to_device, traced, under_jit
 from .._utils.checks import as_choice, as_count
-from .._utils.compiling import jit, jit_small
+from .._utils.compiling import jit
 from .._utils.limits import require_memory
+from .._utils.modules import replace
 from .names import DESIGNS, ROW_WISE
-from .threefry import is_default_on_cpu, normals
+from .stratified import Stratified, stratified
+from .threefry import for_each_row, is_default_on_cpu, normals
 
-SOBOL_TERMS = 21_201  # the dimensions that SciPy has direction numbers for
+MAX_SAMPLES = 2**31 - 1  # of one seed, since rows have 32-bit numbers
 SMALL_DESIGN = 10**6  # numbers, which take a tenth as long to draw as their program to compile
 
 
@@ -68,46 +66,43 @@ def draw(key: Any, count: int, terms: int, design: str = "monte_carlo") -> Float
         >>> xi.sum(axis=0).tolist()
         [0.0, 0.0, 0.0]
     """
+    return first_rows(design_of(key, count, as_count("terms", terms), design), count)
+
+
+class Design(eqx.Module):
+    """The variables of a run. Any of its rows can be drawn by themselves, in a compiled program."""
+
+    key: PRNGKeyArray
+    terms: int = eqx.field(static=True)
+    antithetic: bool = eqx.field(static=True, default=False)
+    first_variables: Stratified | None = None  # The others are Monte Carlo.
+
+    def __call__(self, rows: Int[Array, " S"]) -> Float[Array, "S m"]:
+        if self.first_variables is None:
+            return self._monte_carlo(self.key, rows, self.terms)
+        first = self.first_variables(self.key, rows)
+        other_key = jax.random.fold_in(self.key, MAX_SAMPLES)
+        return jnp.hstack([first, self._monte_carlo(other_key, rows, self.terms - first.shape[1])])
+
+    def _monte_carlo(self, key: PRNGKeyArray, rows: Int[Array, " S"], terms: int) -> Array:
+        """Each row has a key of its own."""
+
+        def row(i: Array) -> Array:
+            if self.antithetic:
+                return (1 - 2 * (i % 2)) * normals(jax.random.fold_in(key, i // 2), terms)
+            return normals(jax.random.fold_in(key, i), terms)
+
+        return for_each_row(row, key, rows)
+
+
+def design_of(key: Any, count: int, terms: int, name: str, covered: int | None = None) -> Design:
+    """The checked design. One that is stratified is so in its first `covered` variables only."""
     key = as_key(key)
     count = as_count("count", count)
-    terms = as_count("terms", terms)
-    as_choice("design", design, DESIGNS)
-    require_memory(3 * count * terms, f"A design of {count:,} × {terms:,}", "Draw it in batches.")
-    if design in ROW_WISE:
-        return _first_rows(key, count, terms, design)
-    if design == "sobol":
-        return _scramble(key, _sobol_bits(count, terms))
-    return _latin_hypercube(key, count, terms, design)
-
-
-def _first_rows(key: PRNGKeyArray, count: int, terms: int, design: str) -> Float[Array, "S m"]:
-    """A small design is cut from a wider one, so that nearby numbers of terms share a program."""
-    rows = to_indices(np.arange(count))
-    if count * terms > SMALL_DESIGN or not is_default_on_cpu(key) or traced(key) or under_jit():
-        return draw_rows(key, rows, terms, design)
-    wider = draw_rows(key, rows, 2 ** math.ceil(math.log2(terms)), design)
-    return to_device(np.asarray(wider)[:, :terms])
-
-
-def _stratified(terms: int, design: str, covered: int) -> int:
-    """How many of the first variables are drawn as a whole, and not row by row."""
-    if as_choice("design", design, DESIGNS) in ROW_WISE:
-        return 0
-    return min(terms, covered, SOBOL_TERMS if design == "sobol" else terms)
-
-
-def _completed(key: PRNGKeyArray, first: Array, rows: Int[Array, " S"], terms: int) -> Array:
-    """The rows with Monte Carlo values for the variables that the design does not cover."""
-    if first.shape[1] == terms:
-        return first
-    other = jax.random.fold_in(key, 2**31 - 1)
-    return jnp.hstack([first, draw_rows(other, rows, terms - first.shape[1], "monte_carlo")])
-
-
-def draw_partly(key: Any, count: int, terms: int, design: str, covered: int) -> Float[Array, "S m"]:
-    """`draw`, but a stratified or Sobol' design is for the first `covered` variables only."""
-    first = draw(key, count, _stratified(terms, design, covered) or terms, design)
-    return _completed(as_key(key), first, to_indices(np.arange(count)), terms)
+    check_first(0, count, as_choice("design", name, DESIGNS))
+    if name in ROW_WISE:
+        return Design(key, terms, name == "antithetic")
+    return Design(key, terms, first_variables=stratified(key, count, covered or terms, name))
 
 
 def check_first(first: int, count: int, design: str) -> int:
@@ -117,126 +112,23 @@ def check_first(first: int, count: int, design: str) -> int:
             f"A {design} design is drawn as a whole, so a run of it cannot begin at sample "
             f"{first}. Use {' or '.join(ROW_WISE)}."
         )
-    if first and first + count > 2**31:
-        raise ValueError(f"One seed gives {2**31:,} samples. Lower first, and take another seed.")
+    if first + count > MAX_SAMPLES:
+        raise ValueError(f"One seed gives {MAX_SAMPLES:,} samples. Take other seeds for the rest.")
     return int(first)
 
 
-class Batches:
-    """The rows of `draw_partly` in batches of one size, so that one compilation serves them all.
-
-    Each comes with the number of its rows that count, which is lower for the last.
-    """
-
-    def __init__(
-        self,
-        key: Any,
-        count: int,
-        terms: int,
-        design: str,
-        size: int,
-        covered: int | None = None,
-        first: int = 0,
-    ) -> None:
-        self.key = as_key(key)
-        self.count = as_count("count", count)
-        self.terms = terms
-        self.size = min(as_count("batch_size", size), self.count)
-        self.design = design
-        self.first = check_first(first, self.count, design)
-        together = _stratified(terms, design, covered or terms)
-        self.whole = np.asarray(draw(key, count, together, design)) if together else None
-
-    def __len__(self) -> int:
-        return ceil_div(self.count, self.size)
-
-    def __iter__(self) -> Iterator[tuple[Float[Array, "size m"], int]]:
-        for start in range(0, self.count, self.size):
-            rows = np.minimum(np.arange(start, start + self.size), self.count - 1)
-            if self.whole is None:
-                xi = draw_rows(self.key, to_indices(self.first + rows), self.terms, self.design)
-            else:
-                xi = _completed(self.key, to_device(self.whole[rows]), to_indices(rows), self.terms)
-            yield xi, min(self.size, self.count - start)
+def first_rows(design: Design, count: int) -> Float[Array, "S m"]:
+    """A small design is cut from a wider one, so that nearby numbers of terms share a program."""
+    terms = design.terms
+    require_memory(3 * count * terms, f"A design of {count:,} × {terms:,}", "Draw it in batches.")
+    rows = np.arange(count, dtype=np.int32)
+    can_widen = design.first_variables is None and is_default_on_cpu(design.key)
+    if count * terms > SMALL_DESIGN or not can_widen or traced(design) or under_jit():
+        return draw_rows(design, rows)
+    wider = draw_rows(replace(design, terms=2 ** math.ceil(math.log2(terms))), rows)
+    return to_device(np.asarray(wider)[:, :terms])
 
 
 @jit
-def draw_rows(key: PRNGKeyArray, rows: Int[Array, " S"], terms: int, design: str) -> Array:
-    """These rows of a Monte Carlo or antithetic design. Each has a key of its own."""
-
-    def row(i: Array) -> Array:
-        if design == "monte_carlo":
-            return normals(jax.random.fold_in(key, i), terms)
-        return (1 - 2 * (i % 2)) * normals(jax.random.fold_in(key, i // 2), terms)
-
-    # Under vmap, the other kinds of key draw all rows from the first row's key.
-    threefry = jax.random.key_impl(key) == "threefry2x32"
-    return jax.vmap(row)(rows) if threefry else jax.lax.map(row, rows)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _latin_hypercube(key: PRNGKeyArray, count: int, terms: int, design: str) -> Array:
-    """The Latin hypercube designs (McKay, Beckman and Conover 1979; Vořechovský 2008)."""
-    order_key, jitter_key = jax.random.split(key)
-    ranks = jnp.broadcast_to(jnp.arange(count)[:, None], (count, terms))
-    ranks = jax.random.permutation(order_key, ranks, axis=0, independent=True)
-    if design == "latin_hypercube":
-        # Each half is measured from its own end, so that no probability rounds to 1.
-        jitter = jax.random.uniform(jitter_key, ranks.shape, minval=1e-7, maxval=1 - 1e-7)
-        upper = 2 * ranks >= count
-        return jnp.where(upper, -1, 1) * ndtri(
-            (jnp.where(upper, count - 1 - ranks, ranks) + jitter) / count
-        )
-    if design == "latin_hypercube_median":
-        return to_device(scipy.special.ndtri((np.arange(count) + 0.5) / count))[ranks]
-    # The mean of a standard normal variable in each stratum.
-    density = np.exp(-(scipy.special.ndtri(np.arange(count + 1) / count) ** 2) / 2)
-    means = to_device(-count * np.diff(density) / np.sqrt(2 * np.pi))
-    return _decorrelate(means, ranks) if design.endswith("controlled") else means[ranks]
-
-
-def _decorrelate(levels: Float[Array, " S"], ranks: Int[Array, "S m"]) -> Float[Array, "S m"]:
-    """Alternate between the nearest matrix with equal singular values and the given levels.
-
-    With more samples than variables this iterates the method of Iman and Conover. With fewer,
-    where no order can make the correlation vanish, it nears the least that is possible.
-    """
-    count, terms = ranks.shape
-
-    def improve(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, best, lowest = carry
-        narrow = x if count > terms else x.T
-        values, vectors = jnp.linalg.eigh(dot(narrow.T, narrow))
-        correlation = jnp.sum(values**2)  # the sum of all squared correlations, up to a constant
-        scale = jax.lax.rsqrt(jnp.maximum(values, 1e-3 * values[-1]))
-        white = dot(narrow, dot(vectors * scale, vectors.T))
-        order = jnp.argsort(white if count > terms else white.T, axis=0)
-        new = jnp.zeros_like(x).at[order, jnp.arange(terms)].set(levels[:, None])
-        return new, jnp.where(correlation < lowest, x, best), jnp.minimum(correlation, lowest)
-
-    start = levels[ranks]
-    return jax.lax.fori_loop(0, 8, improve, (start, start, jnp.array(jnp.inf)))[1]
-
-
-def _sobol_bits(count: int, terms: int) -> np.ndarray:
-    """The first points of the Sobol' sequence, as 32-bit fractions."""
-    from scipy.stats import qmc  # slow to import
-
-    points = qmc.Sobol(terms, scramble=False, bits=32).random_base2((count - 1).bit_length())
-    return (points[:count] * 2.0**32).astype(np.uint32)
-
-
-@jit_small
-def _scramble(key: PRNGKeyArray, bits: Any) -> Array:
-    """Owen's nested scrambling: each digit flips by a random hash of the digits before it."""
-    seeds = jax.random.bits(key, (32, bits.shape[1]), "uint32")
-
-    def flip(flipped: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
-        place, seed = level
-        return flipped ^ (hash32((bits >> place >> 1) ^ seed) >> 31 << place), None
-
-    bits, _ = jax.lax.scan(flip, bits, (jnp.arange(32, dtype="uint32"), seeds))
-    upper = bits >> 31 == 1
-    return jnp.where(upper, -1, 1) * ndtri(
-        (jnp.where(upper, ~bits, bits).astype(float) + 0.5) / 2.0**32
-    )
+def draw_rows(design: Design, rows: Int[Array | np.ndarray, " S"]) -> Float[Array, "S m"]:
+    return design(jnp.asarray(rows))

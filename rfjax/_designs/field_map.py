@@ -4,23 +4,18 @@ import abc
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._utils.arrays import ArrayLike, float_dtype, to_device, traced, under_jit
-from .._utils.backend import device_block_size, on_cpu
+from .._utils.backend import on_cpu
 from .._utils.checks import as_count, as_numbers
-from .._utils.limits import require_memory
-from .devices import parts_of_samples, sharding_of_rows
-from .draw import Batches, draw_partly
-from .names import ROW_WISE
-
-# The default size of a batch of samples. The allocator reuses memory only below 32 MB, and fresh
-# memory costs as much as the values that fill it.
-BATCH_NUMBERS = 3 * 2**20
+from .._utils.modules import HashedByIdentity
+from .batches import Batches, chosen_batch, default_batch, require_samples
+from .devices import Evaluator, device_of_rows, evaluate, placed, working_on
+from .draw import design_of, first_rows
+from .mapping import all_samples, mapped
 
 
 def as_variables(xi: Any, terms: int) -> Float[Array, "... m"]:
@@ -48,57 +43,16 @@ _is_finite = jax.jit(lambda xi: jnp.isfinite(xi).all())
 def at_variables(
     evaluate: Callable[[Array, Any], Array], xi: ArrayLike, terms: int, numbers_each: int
 ) -> Float[Array, "... P n"]:
-    """`evaluate(rows, device)` for ξ of any shape, split over devices as its rows are."""
+    """`evaluate(rows, device)` for ξ of any shape, on the devices that hold its rows."""
     xi = as_variables(xi, terms)
     rows = xi if xi.ndim == 2 else xi.reshape(-1, terms)
-    device = sharding_of_rows(rows)
+    device = device_of_rows(rows)
     require_samples(len(rows), numbers_each, device)
     values = evaluate(rows, device)
     return values if xi.ndim == 2 else values.reshape(*xi.shape[:-1], *values.shape[1:])
 
 
-def require_samples(count: int, numbers_each: int, device: Any) -> None:
-    """Raise if the samples do not fit in the default device's memory.
-
-    Another device is not checked.
-    """
-    if device is None:
-        work = f"Holding {count:,} samples of {numbers_each:,} values"
-        require_memory(2 * count * numbers_each, work, "Use batches(), or fewer samples or points.")
-
-
-def in_batches(
-    evaluate: Callable[[Array, Any], Array], variables: Batches, device: Any
-) -> Iterator[Float[Array, "batch P n"]]:
-    """Evaluate each batch, and cut the last one to its true size."""
-    for xi, rows in variables:
-        if rows == len(xi):
-            yield evaluate(xi, device)
-        elif device is not None:
-            yield evaluate(xi[:rows], device)
-        elif traced(samples := evaluate(xi, None)) or not on_cpu():
-            yield samples[:rows]
-        else:  # cut on the host, so that nothing is compiled
-            yield jax.device_put(np.asarray(samples)[:rows], samples.sharding)
-
-
-def check_batches(variables: Batches, numbers_each: int, device: Any) -> Batches:
-    """Raise now, and not at the last batch."""
-    require_samples(variables.size, numbers_each, device)
-    parts = parts_of_samples(device)
-    if variables.count % parts or variables.size % parts:
-        raise ValueError(
-            f"count and batch_size must be multiples of the {parts} devices that share the "
-            f"samples, got {variables.count} and {variables.size}."
-        )
-    return variables
-
-
-def default_batch(numbers_each: int, device: Any = None) -> int:
-    return max(device_block_size(BATCH_NUMBERS) // numbers_each, 1) * parts_of_samples(device)
-
-
-class FieldMap(eqx.Module):
+class FieldMap(HashedByIdentity):
     """`X = g(μ + H ξ)` at P fixed points."""
 
     @property
@@ -128,8 +82,13 @@ class FieldMap(eqx.Module):
     def _batch_size(self) -> int:
         return default_batch(max(self._size, self.terms))
 
+    @property
     @abc.abstractmethod
-    def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]: ...
+    def _evaluator(self) -> Evaluator:
+        """The map from rows of variables to samples."""
+
+    def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
+        return placed(evaluate, self._evaluator, device)(xi)
 
     def __call__(self, xi: ArrayLike) -> Float[Array, "... P n"]:
         """The field for given values of the variables.
@@ -164,7 +123,7 @@ class FieldMap(eqx.Module):
             The samples, of shape `(S, P, n)`.
 
         Raises:
-            ValueError: If they would not fit in memory. Use `batches` then.
+            ValueError: If they would not fit in memory. Use `map` or `batches` then.
 
         Example:
             >>> import rfjax as rf
@@ -174,11 +133,57 @@ class FieldMap(eqx.Module):
         """
         count = as_count("count", count)
         require_samples(count, self._size, device)
-        # The variables can take more memory than the samples. They are then drawn in batches.
-        large_design = self.terms > 2 * self._size and count * self.terms > 20 * BATCH_NUMBERS
-        if large_design and device is None and design in ROW_WISE:
-            return jnp.concatenate(list(self.batches(key, count, design)))
-        return self._evaluate(draw_partly(key, count, self.terms, design, self._covered), device)
+        with working_on(device):
+            variables = design_of(key, count, self.terms, design, self._covered)
+            if device is None and count > self._batch_size:
+                return all_samples(self._evaluator, variables, count, self._batch_size)
+            return self._evaluate(first_rows(variables, count), device)
+
+    def map(
+        self,
+        function: Callable[[Float[Array, "batch P n"]], PyTree[Array]],
+        key: Any,
+        count: int,
+        design: str = "monte_carlo",
+        *,
+        batch_size: int | None = None,
+        device: Any = None,
+    ) -> PyTree[Array]:
+        """`function(self.sample(key, count, design))`, without ever holding all the samples.
+
+        Drawing and reducing are one compiled loop over batches. Only the results take memory.
+
+        Args:
+            function: A JAX function from samples `(batch, P, n)` to an array, or a pytree of
+                arrays, with a first axis of `batch`. It must treat each sample by itself.
+            key: A seed or a JAX key.
+            count: The number S of samples.
+            design: How the variables are drawn: one of the designs of `rf.draw`.
+            batch_size: The most samples in a batch. By default, as many as suit the device. Lower
+                it if the function needs much more memory than the samples do.
+            device: A `jax.Device` to work on, or a `NamedSharding` over the samples and the points.
+                The function always gets whole fields, and the results are split by samples.
+
+        Returns:
+            The function's results for all samples, with a first axis of S.
+
+        Raises:
+            TypeError: If JAX cannot compile the function. Use `batches` then.
+            ValueError: If the function drops the first axis, or is seen to mix the samples. Under
+                a JAX transformation, the latter gives NaN.
+
+        Example:
+            >>> import rfjax as rf
+            >>> sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), [0.0, 1.0, 5.0])
+            >>> sampler.map(lambda fields: fields.max(axis=1), 0, count=1000).shape
+            (1000, 1)
+        """
+        if not callable(function):
+            raise TypeError(f"map takes a function first, then the key; got {function!r:.60}.")
+        with working_on(device):
+            batches = self._batches(key, count, design, batch_size, device, least=2)
+            arguments = batches.design, len(batches.rows), batches.size, device
+            return mapped(function, self._evaluator, *arguments)
 
     def batches(
         self,
@@ -208,9 +213,21 @@ class FieldMap(eqx.Module):
             >>> [len(batch) for batch in sampler.batches(0, count=10, batch_size=4)]
             [4, 4, 2]
         """
-        size = self._batch_size * parts_of_samples(device) if batch_size is None else batch_size
-        variables = Batches(key, count, self.terms, design, size, self._covered)
-        return in_batches(self._evaluate, check_batches(variables, self._size, device), device)
+        with working_on(device):
+            batches = self._batches(key, count, design, batch_size, device)
+            return batches.fields(self._evaluator, device)
+
+    def _batches(
+        self, key: Any, count: int, design: str, size: int | None, device: Any, least: int = 1
+    ) -> Batches:
+        count = as_count("count", count)
+        size = chosen_batch(size, max(self._batch_size, least), count, device)
+        require_samples(size, self._size, device)
+        return Batches(design_of(key, count, self.terms, design, self._covered), range(count), size)
+
+
+def evaluator_of(field_map: FieldMap) -> Evaluator:
+    return field_map._evaluator
 
 
 def batching(field_map: FieldMap) -> tuple[int, int]:

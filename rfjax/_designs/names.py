@@ -9,5 +9,5 @@ DESIGNS = (
     "latin_hypercube_controlled",
     "sobol",
 )
-# Row i of these depends on the key and i alone, so any batch of rows can be made by itself.
+# Row i of these depends on the key and i alone, and not on the number of rows.
 ROW_WISE = ("monte_carlo", "antithetic")

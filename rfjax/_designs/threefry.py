@@ -4,10 +4,12 @@ On a CPU, JAX runs the rounds of the Threefry cipher (Salmon et al. 2011) as a l
 arrays. Written out, they fuse with the rest.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .._utils.arrays import float_dtype
 from .._utils.backend import on_cpu
@@ -22,6 +24,14 @@ def is_default_on_cpu(key: PRNGKeyArray) -> bool:
     """Whether the key is of JAX's default generator, whose longer rows begin with the shorter."""
     partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
     return partitionable and jax.random.key_impl(key) == "threefry2x32" and on_cpu()
+
+
+def for_each_row(
+    row: Callable[[Array], Array], key: PRNGKeyArray, rows: Int[Array, " S"]
+) -> Float[Array, "S m"]:
+    """`vmap`, if that gives each row its own numbers. Other kinds of key would take the first's."""
+    threefry = jax.random.key_impl(key) == "threefry2x32"
+    return jax.vmap(row)(rows) if threefry else jax.lax.map(row, rows)
 
 
 def normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:

@@ -40,7 +40,7 @@ class Truncated(Sampler):
         return self._expansion._transform.names
 
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
-        return self._expansion._evaluate(xi, None)
+        return self._expansion._evaluator(xi)
 
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
         basis = self._expansion.basis()

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._designs.draw import Batches
-from .._designs.field_map import batching, default_batch
+from .._designs.batches import Batches, default_batch
+from .._designs.field_map import FieldMap, batching, evaluator_of
 from .._domains.mesh import Mesh
 from .._expansions.at_fixed_points import averaged
 from .._expansions.expansion import Expansion, cell_rule
@@ -61,7 +61,7 @@ def stream(
                 "same `where` and `at` that it was made for."
             )
         batches = make_batches(*batching(result))
-        return Stream(_sampler_pieces(result, batches), len(batches), batches)
+        return Stream(_pieces(result, batches, 0, count), len(batches), batches)
     quadrature_points = points[:, None]
     weights = None
     if at == "averages" and isinstance(where, Mesh):
@@ -76,9 +76,10 @@ def stream(
     return Stream(pieces, chunk_count * len(batches), batches)
 
 
-def _sampler_pieces(sampler: Sampler, batches: Batches) -> Iterator[Piece]:
-    for k, (xi, rows) in enumerate(batches):
-        yield k * len(xi), 0, np.asarray(sampler(xi))[:rows]
+def _pieces(field_map: FieldMap, batches: Batches, first: int, stop: int) -> Iterator[Piece]:
+    """The pieces for the points from `first` to `stop`. The map may have more, as padding."""
+    for k, samples in enumerate(batches.fields(evaluator_of(field_map))):
+        yield k * batches.size, first, np.asarray(samples)[:, : stop - first]
 
 
 def _expansion_pieces(
@@ -94,5 +95,4 @@ def _expansion_pieces(
         bound = expansion.at(points[index].reshape(-1, points.shape[-1]))
         if weights is not None:
             bound = averaged(bound, weights[index])
-        for k, (xi, rows) in enumerate(batches):
-            yield k * len(xi), first, np.asarray(bound(xi))[:rows, : len(points) - first]
+        yield from _pieces(bound, batches, first, len(points))

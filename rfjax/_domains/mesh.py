@@ -284,7 +284,8 @@ class Mesh(Domain):
             for chunk in np.array_split(nodes, 1 + len(nodes) * len(w) // _POINTS_AT_ONCE):
                 corners = self.points[chunk]
                 jacobian = element.gradient(x) @ _centred(corners)[:, None]
-                points.append(element.shape(x) @ corners)
+                # From one corner, so that map coordinates round alike on every processor.
+                points.append(corners[:, :1] + element.shape(x) @ _centred(corners))
                 weights.append(w * _jacobian_determinant(jacobian))
         order = np.argsort(np.concatenate(places)) if len(places) > 1 else slice(None)
         return np.concatenate(points)[order], np.concatenate(weights)[order]
@@ -314,7 +315,8 @@ class Mesh(Domain):
         points, weights = self._gauss(4 if curved else straight_order)
         measures = weights.sum(axis=1)
         shares = weights / np.where(measures > 0, measures, 1)[:, None]
-        return frozen(measures), frozen(np.einsum("cq,cqd->cd", shares, points))
+        centroids = points[:, 0] + np.einsum("cq,cqd->cd", shares, _centred(points))
+        return frozen(measures), frozen(centroids)
 
     @functools.cached_property
     def _along_curve(self) -> np.ndarray:

@@ -11,6 +11,10 @@ from .mesh import Mesh
 
 Rule = tuple[Float[np.ndarray, "cells q d"], Float[np.ndarray, "cells q"]]
 
+# A regular cell has equal axes, and points that lie on a cut. A slight preference among the axes
+# and a slight tilt of the cuts decide those ties, where round-off would differ between processors.
+TIE_BREAK = 1e-4
+
 
 def spans(mesh: Mesh, stretch: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "cells d"]:
     """The length of each cell along its own principal axes, shortest first."""
@@ -37,6 +41,7 @@ def pieces(
     is cut into slices.
     """
     fine = max(8 * count, 64)
+    tilt = np.pi ** -np.arange(len(stretch))
     rules = []
     for chunk in np.array_split(cells, min(1 + len(cells) * fine // 2**20, len(cells))):
         points, weights = mesh._mapped(lambda element: _even(element, fine), chunk)
@@ -45,8 +50,9 @@ def pieces(
         # For each piece, rows of its points' coordinates in the metric, and then their weights.
         table = np.concatenate([(lags @ stretch).mT, weights[:, None]], axis=1)
         while table.shape[2] * count > fine:
-            axis = table[:, :-1].var(axis=2).argmax(axis=1)
-            along = table[np.arange(len(table)), axis]
+            spreads = table[:, :-1].var(axis=2)
+            axis = (spreads * (1 - TIE_BREAK * np.arange(spreads.shape[1]))).argmax(axis=1)
+            along = table[np.arange(len(table)), axis] + TIE_BREAK * (tilt @ table[:, :-1])
             half = table.shape[2] // 2
             table = np.take_along_axis(table, np.argpartition(along, half)[:, None], axis=2)
             table = np.stack(np.split(table, 2, axis=2), axis=1).reshape(-1, table.shape[1], half)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg.arithmetic import dot, hash_noise, safe_divide
 from .._linalg.operators import Eigenpairs, Operator
 from .._utils.arrays import epsilon
+from .._utils.backend import on_cpu
 from .ties import clusters, residual_bound, significant
 
 MAX_CYCLES = 60  # A covariance needs one or two, so this many means that it will not converge.
@@ -18,11 +19,13 @@ PROBE_STEPS = 20  # of `largest_remaining`: enough to find an eigenvalue that st
 # Pairs of a number of modes and the block width below it. Wider blocks multiply faster, but need a
 # larger Krylov space. The pairs were set by trial.
 WIDTHS = ((300, 16), (1000, 32), (math.inf, 64))
+WIDER = 2  # on an accelerator, where a narrow product takes as long as a wider one
 
 
 def block_layout(wanted: int) -> tuple[int, int]:
     """The block width, and the blocks in one cycle: by trial, enough for most covariances."""
     width = next(width for below, width in WIDTHS if wanted < below)
+    width *= 1 if on_cpu() else WIDER
     return width, math.ceil(2.55 * wanted / width) + 5
 
 
@@ -56,13 +59,18 @@ def _orthonormalize(block: Array) -> tuple[Array, Array]:
 
 def _project_out(basis: Array, block: Array, first: Array | int, last: Array) -> tuple[Array, ...]:
     """Remove basis blocks `first` to `last` from `block`; also return what was removed."""
+    steps, width, size = basis.shape
+    if not on_cpu():  # One wide product takes less time than a few of the narrow ones below.
+        index = jnp.arange(steps * width) // width
+        rows = basis.reshape(-1, size)
+        removed = jnp.where((first <= index) & (index <= last), dot(block, rows.T), 0)
+        return block - dot(removed, rows), removed
 
     def body(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         block, removed = carry
         overlap = dot(block, basis[i].T)
         return block - dot(overlap, basis[i]), removed.at[:, i].set(overlap)
 
-    steps, width, _ = basis.shape
     block, removed = jax.lax.fori_loop(
         first, last + 1, body, (block, jnp.zeros((width, steps, width)))
     )

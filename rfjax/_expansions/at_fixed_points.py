@@ -1,14 +1,12 @@
 """An expansion at fixed points, which keeps its basis."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._designs.devices import place
+from .._designs.devices import Evaluator
 from .._designs.field_map import FieldMap
 from .._fields.cell_averages import cell_means
 from .._fields.latent import Latent
@@ -17,10 +15,15 @@ from .._kriging.shape_functions import Shapes
 from .._linalg.arithmetic import dot
 from .._marginals.transform import Affine, Transform
 from .._utils.arrays import to_device
+from .._utils.backend import on_cpu
 from .._utils.checks import only_if_concrete
 from .._utils.compiling import jit
 from .._utils.modules import replace
 from .._utils.points import Points, map_blocks
+
+ALIGNED_TERMS = (
+    8  # A GPU's fastest products need rows of such lengths: a third less time in float64.
+)
 
 
 class Columns(eqx.Module):
@@ -65,9 +68,11 @@ def evaluate(
     columns, weights = kept
     if weights is not None:
         columns = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), columns)
-    padded = jnp.pad(xi, ((0, 0), (0, 1)), constant_values=1)
+    xi = jnp.pad(xi, ((0, 0), (0, 1)), constant_values=1)
     # As plain matrices, or XLA transposes the result.
-    gaussian = dot(padded, columns.matrix.reshape(-1, padded.shape[1]).T)
+    matrix = columns.matrix.reshape(-1, xi.shape[1])
+    zeros = ((0, 0), (0, 0 if on_cpu() else -xi.shape[1] % ALIGNED_TERMS))
+    gaussian = dot(jnp.pad(xi, zeros), jnp.pad(matrix, zeros).T)
     gaussian = gaussian.reshape(len(xi), *columns.matrix.shape[:2])
     values = to_physical(transform, gaussian, columns.affine)
     if weights is None:
@@ -118,9 +123,10 @@ class BoundExpansion(FieldMap):
     def _size(self) -> int:
         return self._columns.size
 
-    def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
-        kept = self._columns, self._weights
-        return place(evaluate, self._transform, kept, xi, len(self._columns.matrix), device)
+    @property
+    def _evaluator(self) -> Evaluator:
+        shape = len(self._columns.matrix), len(self._transform.names)
+        return Evaluator(evaluate, self._transform, (self._columns, self._weights), shape)
 
 
 def averaged(bound: BoundExpansion, weights: Float[np.ndarray, "cells q"]) -> BoundExpansion:

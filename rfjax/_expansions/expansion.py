@@ -8,15 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._designs.devices import place
-from .._designs.draw import Batches, draw
-from .._designs.field_map import (
-    at_variables,
-    check_batches,
-    default_batch,
-    in_batches,
-    require_samples,
-)
+from .._designs.batches import Batches, chosen_batch, default_batch, require_samples
+from .._designs.devices import Evaluator, evaluate, placed, working_on
+from .._designs.draw import design_of, draw
+from .._designs.field_map import at_variables
 from .._domains.base import Domain, Quadrature
 from .._domains.mesh import Mesh
 from .._fields.field import RandomField, observed
@@ -31,7 +26,7 @@ from .._utils.arrays import ArrayLike, to_device, to_indices, traced
 from .._utils.checks import as_count, expect
 from .._utils.compiling import jit
 from .._utils.limits import require_matrix, require_memory
-from .._utils.modules import replace
+from .._utils.modules import HashedByIdentity, replace
 from .._utils.points import Points, as_points, check_dimension
 from . import at_fixed_points, kept_variance
 from .at_fixed_points import BoundExpansion, averaged
@@ -45,7 +40,7 @@ from .spectrum import combined
 KEPT_NUMBERS = 2**25  # the largest basis that `batches` keeps: 256 MB in float64
 
 
-class Expansion(eqx.Module):
+class Expansion(HashedByIdentity):
     r"""A field as a function of a few independent standard normal variables, at any point.
 
     $$X(t) = g(\mu(t) + H(t)\, \xi)$$
@@ -143,7 +138,8 @@ class Expansion(eqx.Module):
         """
         targets = self._targets(points)
         require_samples(as_count("count", count), len(targets) * self.field.components, device)
-        return self._evaluate(draw(key, count, self.terms, design), targets, device)
+        with working_on(device):
+            return self._evaluate(draw(key, count, self.terms, design), targets, device)
 
     def batches(
         self,
@@ -182,9 +178,12 @@ class Expansion(eqx.Module):
             return self.at(points).batches(key, count, design, batch_size=batch_size, device=device)
         self._targets(targets)
         # Each batch computes the basis again, so it is larger.
-        size = default_batch(each // 5 + 1, device) if batch_size is None else batch_size
-        variables = check_batches(Batches(key, count, self.terms, design, size), each, device)
-        return in_batches(lambda xi, on: self._evaluate(xi, targets, on), variables, device)
+        with working_on(device):
+            count = as_count("count", count)
+            size = chosen_batch(batch_size, default_batch(each // 5 + 1), count, device)
+            require_samples(size, each, device)
+            batches = Batches(design_of(key, count, self.terms, design), range(count), size)
+            return map(self._checked, batches.fields(self._evaluator(targets), device))
 
     def basis(self, points: ArrayLike) -> Float[Array, "P n m"]:
         """The basis functions `H(t)` at points.
@@ -362,9 +361,14 @@ class Expansion(eqx.Module):
         )
         return checked_points
 
-    def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:
+    def _evaluator(self, points: Points) -> Evaluator:
         shared = self._latent, self._shapes, points.origin
-        values = place(_evaluate, shared, points.offsets, xi, len(points), device)
+        return Evaluator(_evaluate, shared, points.offsets, (len(points), self.field.components))
+
+    def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:
+        return self._checked(placed(evaluate, self._evaluator(points), device)(xi))
+
+    def _checked(self, values: Float[Array, "S P n"]) -> Float[Array, "S P n"]:
         at_fixed_points.check_finite(self._latent, values)
         return values
 

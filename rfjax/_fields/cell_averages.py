@@ -16,6 +16,7 @@ from .._kernels.anisotropy import Metric
 from .._kernels.covariance import Covariance, blocks_of
 from .._marginals.distributions import Lognormal
 from .._marginals.transform import Transform
+from .._neighbours.lattice import steps_in
 from .._utils.arrays import to_device, to_indices
 from .._utils.compiling import jit
 from .._utils.points import Points, as_points, map_rows
@@ -114,7 +115,7 @@ def subdivide(mesh: Mesh, kernel: Covariance, metric: Metric, aim: float) -> Sub
     """
     sizes = spans(mesh, metric.stretch)
     _, class_of = np.unique(np.round(2 * np.log2(sizes + 0.1)), axis=0, return_inverse=True)
-    by_size = np.lexsort((sizes.sum(axis=1), class_of))
+    by_size = np.lexsort((steps_in(sizes.sum(axis=1), 1e-3), class_of))  # equal ones stay in order
     largest = by_size[np.diff(class_of[by_size], append=-1) != 0]
     class_sizes = np.bincount(class_of)
     budget = max(MAX_POINTS // kernel.components, len(class_of))

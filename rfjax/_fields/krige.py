@@ -115,7 +115,7 @@ def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
     data = data_of(field)
     assert data is not None
     kernel = definite_kernel(latent.kernel, points)
-    search = NeighbourSearch(kernel, data, measure_anisotropy(kernel, data.points))
+    search = NeighbourSearch(kernel, data, measure_anisotropy(kernel, data.sites.as_in_float32()))
     mean_entries = search.spread_over_site(neighbour_count.MEAN_FROM)
     near = search.near(latent.transform)
     local = local_kriging(kernel, latent.transform, data, field.unknown_mean, mean_entries, near)

@@ -16,6 +16,7 @@ from .._kriging.exact import Kriging
 from .._kriging.shape_functions import NodalShapes
 from .._samplers.matheron import LocalKrigingMap
 from .._samplers.upgrade import with_all_checks
+from .._samplers.vecchia import with_depths
 from .._utils.arrays import as_leaf, epsilon, float_dtype, to_device, traced
 from .._utils.checks import expect
 from .._utils.limits import require_memory
@@ -109,7 +110,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                 tree = manifest["object"]
                 tree = from_format_1(tree) if manifest["format"] == 1 else tree
                 tree = with_new_keys(tree, manifest["format"])
-                obj = decode(tree, array, storable_kinds())
+                obj = with_depths(decode(tree, array, storable_kinds()))
                 obj = with_all_checks(obj) if manifest["format"] == 2 else obj
                 expect("Its content", obj, eqx.Module, "one of rfjax's objects")
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

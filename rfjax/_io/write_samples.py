@@ -12,7 +12,8 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from .._designs.draw import Batches
+from .._designs.batches import Batches, chosen_batch
+from .._designs.draw import check_first, design_of
 from .._dispatch.streaming import Piece, output_points, stream
 from .._domains.blocks import as_labels
 from .._domains.mesh import Mesh
@@ -90,8 +91,9 @@ def write_samples(
         check_against_mesh(target.template, where, at)
 
     def rows(size: int, covered: int) -> Batches:
-        size = size if batch_size is None else batch_size
-        return Batches(key, count, result.terms, design, size, covered, first)
+        variables = design_of(key, count, result.terms, design, covered)
+        check_first(first, count, design)
+        return Batches(variables, own, chosen_batch(batch_size, size, count, None))
 
     pieces, length, batches = stream(result, where, at, cell_order, rows)
     facts: dict[str, Any] = {
@@ -112,7 +114,7 @@ def write_samples(
         where if isinstance(where, Mesh) else None,
         at == "nodes",
         result.terms,
-        (row for batch, size in batches for row in np.asarray(batch)[:size]),
+        (row for batch, size in batches.variables() for row in np.asarray(batch)[:size]),
         facts,
         target.template,
         target.series,

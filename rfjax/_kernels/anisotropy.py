@@ -5,6 +5,7 @@
 `volume_preserving_metric` reads it from a built-in kernel's parameters, where it is exact.
 """
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._neighbours.lattice import steps_in
 from .._parameters.declared import modules_in
 from .._special.roots import solve_increasing
 from .._utils.arrays import to_device
-from .._utils.compiling import jit_reproducibly
+from .._utils.compiling import jit_small
 from .._utils.points import Points
 from .axis_product import AxisProduct
 from .base import OnAxes
@@ -28,6 +30,12 @@ from .scalar import Radial
 # Distances along a ray, from 2⁻²⁴ to 2⁸ times the size of the site.
 _STEPS = 2.0 ** (np.arange(-96, 33) / 4)
 FALL = 1 / 3  # of the correlation at distance 1 in a metric
+# A measured metric keeps this many binary digits, which put distances within 3%. Its round-off,
+# which differs between precisions and devices, then cannot reach the order of a sampler's points.
+DIGITS = 5
+# No axis counts as shorter than this share of the site's longest, in the metric. Along an axis on
+# which the kernel does not vary, the measured length is only round-off.
+LEAST_EXTENT = 1e-5
 
 
 class Metric(NamedTuple):
@@ -38,7 +46,9 @@ class Metric(NamedTuple):
     limits: tuple[np.ndarray, np.ndarray]  # the corners of the box where the kernel is defined
 
     def __call__(self, points: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
-        return (points - self.centre) @ self.stretch
+        # Axis by axis, since a matrix product rounds differently on each processor.
+        lags = np.moveaxis(points - self.centre, -1, 0)
+        return functools.reduce(np.add, map(np.multiply.outer, lags, self.stretch))
 
     def rays(self, distances: Float[np.ndarray, " k"]) -> Float[np.ndarray, "rays k d"]:
         """Points at these distances from the centre, along the axes and their diagonals."""
@@ -52,7 +62,7 @@ def directions(d: int) -> Float[np.ndarray, "rays d"]:
     return np.array([*np.eye(d), *((a + s * b) / 2**0.5 for a, b in pairs for s in (1, -1))])
 
 
-@jit_reproducibly
+@jit_small
 def autocorrelations(kernel: Covariance, points: Points) -> Float[Array, "P n"]:
     """Each component's correlation between the first of the points and the others."""
     blocks = blocks_of(kernel, points.take(slice(1, None)), points.take(slice(1)))
@@ -65,7 +75,8 @@ def measure_anisotropy(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> 
     lower = points.min(axis=0)
     upper = points.max(axis=0)
     extent = np.where(upper > lower, upper - lower, (upper - lower).max() or 1)
-    centre = points[np.linalg.norm((points - (lower + upper) / 2) / extent, axis=1).argmin()]
+    middle = 0.5 + np.pi ** -(6.0 + np.arange(len(extent)))  # a little off, so that no points tie
+    centre = points[np.linalg.norm((points - lower) / extent - middle, axis=1).argmin()]
     unit = directions(len(centre))
     products = (unit[:, :, None] * unit[:, None]).reshape(len(unit), -1)
 
@@ -84,7 +95,32 @@ def measure_anisotropy(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> 
         # If the level set is no ellipsoid, the fit can have an axis far longer than any ray.
         values = np.clip(values, (2 * radii.max()) ** -2, None)
         metric = metric._replace(stretch=metric.stretch @ (axes * np.sqrt(values)) @ axes.T)
-    return metric
+    longest = (extent * np.linalg.norm(metric.stretch, axis=1)).max()
+    floor = np.diag(LEAST_EXTENT * longest / extent)
+    return metric._replace(stretch=_rounded(np.hstack([metric.stretch, floor])))
+
+
+def _rounded(stretch: Float[np.ndarray, "d k"]) -> Float[np.ndarray, "d d"]:
+    """A triangular matrix of short binary numbers that gives nearly the same distances.
+
+    Its scale is rounded apart, so that kernels which differ only in scale order points alike.
+    """
+    factor = np.linalg.qr(stretch.T, mode="r").T
+    scale = np.linalg.norm(factor)
+    factor = factor * np.sign(np.diagonal(factor)) / scale
+    rounded = np.zeros_like(factor)
+    for k, row in enumerate(factor):
+        rounded[k, k] = _to_digits_of(row[k], row[k])
+        # Each row makes up for the rounding of those above, which a strong shear would magnify.
+        shear = row[:k] @ np.linalg.solve(factor[:k, :k], rounded[:k, :k])
+        rounded[k, :k] = _to_digits_of(shear, rounded[k, k])
+    return rounded * _to_digits_of(scale, scale)
+
+
+def _to_digits_of(values: Any, size: Any) -> Any:
+    """The values, rounded to the last of `DIGITS` binary digits of `size`."""
+    step = np.ldexp(1.0, np.frexp(size)[1] - DIGITS)
+    return step * steps_in(values, step)
 
 
 def axis_scales(kernel: Covariance, dimension: int) -> Float[Array, " d"]:
@@ -137,9 +173,9 @@ def _along_rays(
     kernel: Covariance, metric: Metric, steps: np.ndarray
 ) -> Float[np.ndarray, "r k n"]:
     """Each component's correlation with the centre, at these distances along each ray."""
-    rays = metric.rays(steps)
-    centre = metric.centre
     # The centre is split off, or round-off would lose the shortest steps.
+    centre = 0 * metric.centre if kernel.stationary else metric.centre
+    rays = metric._replace(centre=centre).rays(steps)
     origin = centre.astype(np.float32)
     lags = np.vstack([centre, rays.reshape(-1, len(centre))]) - origin
     values = autocorrelations(kernel, Points(to_device(origin), to_device(lags)))

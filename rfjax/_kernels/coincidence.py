@@ -1,5 +1,7 @@
 """When two coordinates count as one, which matters to a kernel that jumps at distance 0."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +26,12 @@ def same_coordinates(t: Points, s: Points) -> Bool[Array, "P Q d"]:
     lag = (first - s.offsets) + (t.origin - s.origin)
     offset = jnp.maximum(jnp.abs(first), jnp.abs(s.offsets))
     origin = jnp.maximum(jnp.abs(t.origin), jnp.abs(s.origin))
-    return jnp.abs(lag) <= ROUND_OFF * (epsilon() * offset + HOST_EPSILON * origin)
+    return jnp.abs(lag) <= round_off_of(offset, origin)
+
+
+def round_off_of(offset: Any, origin: Any) -> Any:
+    """How far apart two coordinates of this size may be, and still count as the same."""
+    return ROUND_OFF * (epsilon() * abs(offset) + HOST_EPSILON * abs(origin))
 
 
 def moved_onto(

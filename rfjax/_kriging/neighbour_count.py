@@ -34,7 +34,7 @@ def variance_floor() -> float:
 def test_points(points: np.ndarray, search: NeighbourSearch, count: int) -> np.ndarray:
     """The indices of some points, from the closest to the data to the farthest."""
     some = np.random.default_rng(0).permutation(len(points))[:20_000]
-    some = some[np.argsort(search.distances_to_data(points[some]))]
+    some = some[np.argsort(search.distances_to_data(points[some]), kind="stable")]
     return some[np.unique((np.linspace(0, 1, count) ** 2 * (len(some) - 1)).astype(int))]
 
 
@@ -53,7 +53,7 @@ def choose_neighbourhoods(
     local: LocalKriging, search: NeighbourSearch, points: Points, aim: float
 ) -> Neighbourhoods:
     """Double the neighbours until three times as many take less than `aim` off the variances."""
-    host = points.to_host()
+    host = points.as_in_float32()
     index = test_points(host, search, 48)
     count = FIRST_COUNT
     best = None

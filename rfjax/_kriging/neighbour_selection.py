@@ -15,10 +15,10 @@ from scipy.spatial import KDTree
 from .._kernels.anisotropy import Metric, correlation_range
 from .._kernels.covariance import Covariance
 from .._marginals.transform import Transform
+from .._neighbours.lattice import Positions, lattice_step, untied
 from .._neighbours.nearest import (
     QUERY_NUMBERS,
     NeighbourTable,
-    Positions,
     first_distinct,
     other_neighbours,
 )
@@ -75,7 +75,7 @@ class _MultiscaleSearch:
         order = maximin_order(places) if len(places) else np.arange(0)
         self.entries = entries[order]
         self.max_distance = max_distance
-        places = places[order]
+        places = lattice_step(places) * untied(places)[order] if len(places) else places
         sizes = [size for k in range(16) if (size := len(order) // 4**k) > (3 if k else 0)]
         self.trees = [KDTree(places[:size], balanced_tree=False) for size in sizes]
 
@@ -108,7 +108,7 @@ class NeighbourSearch:
         rows, components = np.divmod(np.asarray(data.entries), data.values.shape[1])
         own = [np.flatnonzero(components == i) for i in range(data.values.shape[1])]
         self.metric = metric
-        places = metric(data.points)
+        places = metric(data.sites.as_in_float32())
         max_distance = correlation_range(kernel, metric, 0.01)
         self.data = data
         self.places = places[rows]
@@ -120,7 +120,7 @@ class NeighbourSearch:
         """Each entry's nearest others, if the noise needs them to pass through a marginal."""
         if not needs_neighbours(transform.marginals, self.data):
             return None
-        return to_indices(other_neighbours(self.places, NEIGHBOURS))
+        return to_indices(other_neighbours(untied(self.places), NEIGHBOURS))
 
     def spread_over_site(self, count: int) -> Entries:
         """About `count` entries from all over the site."""
@@ -144,11 +144,11 @@ class NeighbourSearch:
         """Split the site along a Z-order curve until each group's neighbours fit in one system."""
         places = self.metric(points)
         candidates = [part.candidates(places, count) for part in self.parts]
-        code = z_curve(places)
+        code = z_curve(untied(places))
         # A system may hold 2.5 times the neighbours of one point.
         limits = 2.5 * np.array([(each.lists >= 0).sum(axis=(1, 2)).max() for each in candidates])
         limits = (limits * min(1, LARGEST_SYSTEM / limits.sum())).astype(int)
-        along_curve = np.argsort(code)
+        along_curve = np.argsort(code, kind="stable")
         code = code[along_curve]
         spans = np.array([[0, len(along_curve)]])
         found = []

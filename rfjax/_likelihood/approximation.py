@@ -11,7 +11,8 @@ from .._kernels.anisotropy import volume_preserving_metric
 from .._kernels.axis_product import AxisProduct
 from .._kernels.base import Product
 from .._kernels.covariance import Covariance
-from .._neighbours.nearest import NeighbourTable, Positions, earlier_neighbours, first_distinct
+from .._neighbours.lattice import Positions
+from .._neighbours.nearest import NeighbourTable, earlier_neighbours, first_distinct
 from .._neighbours.ordering import maximin_order
 from .._utils.arrays import to_indices
 from .structures import axes_of, structures

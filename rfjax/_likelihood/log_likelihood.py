@@ -188,7 +188,9 @@ def _terms(
         white, logs = innovations(kernel, data, noise, columns, batch.neighbours)
         gram = dot(white.T, white)
         log_determinant = logs.sum()
-    constant = count * (log_determinant + active.sum() * np.log(2 * np.pi))
+    # Inside a user's jit the data are constants, which the compiler would add up very slowly.
+    measured = jax.lax.optimization_barrier(active).sum()
+    constant = count * (log_determinant + measured * np.log(2 * np.pi))
     value = jacobian - (jnp.trace(gram[:count, :count]) + constant) / 2
     return value, count * gram[count:, count:], gram[count:, :count].sum(axis=1)
 
@@ -267,5 +269,5 @@ def _check(field: RandomField, data: Data) -> None:
     if len(data.entries) <= 5000:
         z, noise, *_ = jit(standardize)(kernel, transform, data, False)
         matrix = jit(data_covariance)(kernel, data, noise)
-        if not np.isfinite(jax.jit(gram_and_log_determinant)(matrix, z[:, None])[1]):
+        if not np.isfinite(jit(gram_and_log_determinant)(matrix, z[:, None])[1]):
             raise singular_data_error(kernel, data, noise)

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from .._fields.field import RandomField, check_observations, expect_field
 from .._kriging.observations import Data, Observations, as_data
-from .._neighbours.nearest import NeighbourTable, Positions
+from .._neighbours.lattice import Positions
+from .._neighbours.nearest import NeighbourTable
 from .._utils.arrays import as_leaf, to_indices, traced
 from .._utils.limits import require_memory
 from .._utils.modules import replace

@@ -73,10 +73,15 @@ def hash32(x: Array) -> Array:
     return x
 
 
+def hash_stream(counters: Array, seed: Array | int) -> Array:
+    """Pseudo-random 32-bit integers, which are others for each seed."""
+    offset = jnp.uint32(0x9E3779B9) * jnp.asarray(seed).astype("uint32")  # 2³² / golden ratio
+    return hash32(counters + offset)
+
+
 def hash_noise(count: int, seed: Array | int = 0) -> Array:
     """Pseudo-random numbers from −½ to ½, for starting vectors. They compile faster than JAX's."""
-    offset = jnp.uint32(0x9E3779B9) * jnp.asarray(seed).astype("uint32")  # 2³² / golden ratio
-    return hash32(jnp.arange(count, dtype="uint32") + offset).astype(float) / 2.0**32 - 0.5
+    return hash_stream(jnp.arange(count, dtype="uint32"), seed).astype(float) / 2.0**32 - 0.5
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

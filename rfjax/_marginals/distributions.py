@@ -16,7 +16,7 @@ from .._special.quantiles import COARSE, Z_LIMIT, gamma_table
 from .._special.roots import solve_increasing
 from .._special.table import Table
 from .._utils.arrays import ArrayLike, backend, to_device
-from .._utils.compiling import jit_reproducibly
+from .._utils.compiling import jit_small
 from .._utils.modules import replace
 
 # The trapezoid rule for expectations over a standard normal variable.
@@ -271,7 +271,7 @@ class Gumbel(_TwoParameters):
         return -_from_hazard(jnp.exp(-reduced))
 
 
-@jit_reproducibly
+@jit_small
 def _weibull_exponent(variation: Array) -> Array:
     """One over the Weibull modulus, from the coefficient of variation."""
 

@@ -22,7 +22,7 @@ from .._special.roots import solve_increasing
 from .._special.table import Table, tabulate
 from .._utils.arrays import ArrayLike, backend, to_device, validity_tolerance
 from .._utils.checks import as_numbers, only_if_concrete
-from .._utils.compiling import jit_reproducibly
+from .._utils.compiling import jit, jit_small
 from .._utils.points import Points
 from .custom import as_marginal
 from .distributions import NORMAL_NODES, NORMAL_WEIGHTS, Lognormal, Marginal, Normal, Values
@@ -60,7 +60,7 @@ def power_series(products: Float[Array, "*batch order"], r: Values) -> Values:
     return jax.lax.scan(lambda total, c: ((total + c) * r, None), total, terms, reverse=True)[0]
 
 
-@jit_reproducibly
+@jit_small
 def _coefficients(marginal: Marginal) -> Float[Array, " order"]:
     """The Hermite coefficients `a_k` of the standardized marginal."""
     values = marginal.from_normal(to_device(NORMAL_NODES))
@@ -88,10 +88,7 @@ class ClosedForm(eqx.Module):
     def __call__(self, rho: Values) -> Values:
         if self.product is None or self.logs is None:
             return rho / self.upper
-        # A kernel's anisotropy is measured on one column. Its round-off breaks the ties in a
-        # sampler's ordering, so another logarithm there would change the samples of a seed.
-        is_column = jnp.ndim(rho) == 2 and rho.shape[0] > rho.shape[1] == 1
-        return (jnp.log1p if is_column else log1p)(rho * self.product) / self.logs
+        return log1p(rho * self.product) / self.logs
 
     def series(self) -> tuple[float, float]:
         """The slope at 0, and the `product`, which is 0 for a straight line."""
@@ -120,7 +117,7 @@ def _solve(products: Array, rho: Values) -> Values:
     return solve_increasing(lambda r: power_series(products, r) - rho, -ones, ones)
 
 
-@jit_reproducibly
+@jit_small
 def _invert(a: Array, b: Array) -> Inverted:
     lower, upper = power_series(a * b, jnp.array([-1.0, 1.0]))
 
@@ -189,7 +186,7 @@ def nataf(a: Any, b: Any, correlation: ArrayLike) -> Values:
     mapping = correction(a, b)
     check_attainable(rho, mapping, f"{type(a).__name__} and {type(b).__name__}")
     if isinstance(mapping, Inverted):  # few values, so solve for them instead of interpolating
-        return jax.jit(_solve)(_coefficients(a) * _coefficients(b), to_device(rho))
+        return jit(_solve)(_coefficients(a) * _coefficients(b), to_device(rho))
     return mapping(to_device(rho))
 
 

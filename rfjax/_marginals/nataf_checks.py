@@ -65,7 +65,8 @@ def average_departure(
     valid = valid_substitute(kernel, lags)
     n = kernel.components
     points = points[np.random.default_rng(0).permutation(len(points))[:200_000]]
-    ranks = np.argsort(np.argsort(np.linalg.norm(metric(points) - metric(points[:1]), axis=1)))
+    distances = np.linalg.norm(metric(points) - metric(points[:1]), axis=1)
+    ranks = np.argsort(np.argsort(distances, kind="stable"))
     worst = 0.0
     for count in len(points) // 4 ** np.arange(12):
         if count >= min(PATCH, len(points)):
@@ -120,7 +121,7 @@ def most_negative_eigenvalue(
     worst = 0.0
     patch = None
     while count >= min(PATCH, len(points)):
-        near = as_points(points[np.argsort(distance[:count])[:PATCH]])
+        near = as_points(points[np.argsort(distance[:count], kind="stable")[:PATCH]])
         values = np.linalg.eigvalsh(_matrix(kernel, near))
         if -values[0] > max(worst, max(1e-10, 30 * epsilon()) * values[-1]):
             worst = -values[0]

@@ -16,7 +16,7 @@ from .._parameters.names import Entry
 from .._special.roots import fixed_point
 from .._utils.arrays import ArrayLike, epsilon, to_device, traced
 from .._utils.checks import as_parameter
-from .._utils.compiling import jit_reproducibly
+from .._utils.compiling import jit_small
 from .._utils.messages import show
 from .._utils.modules import replace
 from .bounded import check_interval
@@ -26,7 +26,7 @@ from .distributions import ByMoments, Values, as_moments
 _FARTHEST_BOUND = 30.0
 
 
-@jit_reproducibly
+@jit_small
 def _parent(lower: Array, upper: Array) -> Float[Array, " 2"]:
     """The normal's mean and std that, cut to `[lower, upper]`, leave mean 0 and std 1; or NaN.
 

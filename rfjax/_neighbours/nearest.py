@@ -1,10 +1,11 @@
 """Searching for near points."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from scipy.spatial import KDTree
 
-Positions = Float[np.ndarray, "E d"]
+from .lattice import Positions, untied
+
 NeighbourTable = Int[np.ndarray, "E m"]
 
 # The most candidates that one search returns, which bounds its memory to 64 MB.
@@ -26,6 +27,7 @@ def nearest_preceding(positions: Positions, count: int, first: int = 0) -> Neigh
     Most of what a search finds then lies before the position. Where too few do, it asks for twice
     as many.
     """
+    positions = untied(positions)
     table = np.full((len(positions) - first, count), -1, np.int32)
     start = first
     while start < len(positions):

@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from .nearest import NeighbourTable, Positions, nearest
+from .lattice import Positions, untied
+from .nearest import NeighbourTable, nearest
 
 Order = Int[np.ndarray, " E"]
 
@@ -33,7 +34,7 @@ def multilevel_order(code: Order) -> Order:
     # point is the first of. Ties are broken at random.
     _, digit = np.frexp(code[1:] ^ code[:-1])
     shuffle = np.random.default_rng(0).random(len(code))
-    return np.argsort(shuffle - np.concatenate([[64], digit]))
+    return np.argsort(shuffle - np.concatenate([[64], digit]), kind="stable")
 
 
 def maximin_order(positions: Positions) -> Order:
@@ -42,8 +43,9 @@ def maximin_order(positions: Positions) -> Order:
     See Guinness (2018). For speed, each round takes many of the farthest points at once, but no two
     that are close together.
     """
+    positions = untied(positions)
     code = z_curve(positions)
-    along_curve = np.argsort(code)
+    along_curve = np.argsort(code, kind="stable")
     approximate = multilevel_order(code[along_curve])
     positions = positions[along_curve]
     chosen = approximate[:1]
@@ -51,10 +53,9 @@ def maximin_order(positions: Positions) -> Order:
     while waiting.size:
         pool = waiting[: 5 * len(chosen) + 1000]
         gap = _distances_to(positions, pool, chosen)
-        far = np.argsort(-gap)
-        if len(waiting) > len(chosen) // 3 and gap.any():
+        far = np.argsort(-gap, kind="stable")
+        if len(waiting) > len(chosen) // 3:
             far = far[: len(chosen)]
-            far = far[gap[far] > 0]
             far = far[_well_separated(positions[pool[far]], max(gap[far[-1]], gap[far[0]] / 4))]
         chosen = np.append(chosen, pool[far])
         waiting = np.delete(waiting, far)

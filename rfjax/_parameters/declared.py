@@ -257,6 +257,8 @@ def with_array_leaves(tree: Any) -> Any:
         for field in dataclasses.fields(tree):
             value: Any = getattr(tree, field.name, None)
             is_float = field.type in (float, "float") and type(value) is int
+            if field.metadata.get("static"):
+                continue
             if is_float or ("parameter" in field.metadata and _is_plain(value)):
                 plain[field.name] = to_device(value)
         tree = replace(tree, **plain) if plain else tree

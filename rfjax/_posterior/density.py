@@ -15,13 +15,16 @@ from .._marginals.distributions import Lognormal, Normal
 from .._optimize.objective import Evaluation, objective
 from .._parameters.vector import Parameters, Vector
 from .._utils.arrays import to_argument
+from .._utils.backend import device_block_size, on_cpu
 from .._utils.compiling import jit, jit_small
+from .._utils.points import BLOCK_NUMBERS
 from .priors import Prior
 
 Point = Float[np.ndarray, " k"]
 Rows = Float[np.ndarray, "S k"]
 
 BLOCK = 32  # points in one call, so that one compilation serves any number
+WIDE_BLOCK = 256  # on an accelerator, which takes them all at once
 
 
 class Density:
@@ -74,11 +77,16 @@ class Density:
 
     def log_densities(self, x: Rows) -> Float[np.ndarray, " S"]:
         """The log density of each row, which is −inf for an invalid model."""
-        return _in_blocks(_log_densities, x, self.prior, self.parameters, self.cost)
+        arguments = self.prior, self.parameters, self.cost
+        if on_cpu():
+            return _in_blocks(_log_densities_in_turn, x, BLOCK, *arguments)
+        numbers = sum(len(data.entries) ** 2 for data in self.problem.data)
+        size = int(np.clip(device_block_size(BLOCK_NUMBERS) // numbers, 1, WIDE_BLOCK))
+        return _in_blocks(_log_densities_at_once, x, size, *arguments)
 
     def values(self, x: Rows) -> Float[np.ndarray, "S free"]:
         """The free parameters of each row."""
-        return _in_blocks(_values, x, self.prior, self.parameters)
+        return _in_blocks(_values, x, BLOCK, self.prior, self.parameters)
 
     def coordinates(self, values: Vector) -> Point:
         """The coordinates that give these values, by Newton's method, but no more than 3 from 0.
@@ -106,24 +114,29 @@ def _with_jacobian(prior: Prior, x: Array) -> tuple[Array, Array]:
 
 
 @jit
-def _log_densities(x: Array, count: Array, *arguments: Any) -> Array:
+def _log_densities_in_turn(x: Array, count: Array, *arguments: Any) -> Array:
     def add(i: Array, log_densities: Array) -> Array:
         return log_densities.at[i].set(log_density(*arguments, x[i]))  # type: ignore[call-arg]
 
     return jax.lax.fori_loop(0, count, add, jnp.zeros(len(x)))
 
 
+@jit
+def _log_densities_at_once(x: Array, _: Array, *arguments: Any) -> Array:
+    return jax.vmap(functools.partial(log_density, *arguments))(x)
+
+
 @jit_small
 def _values(x: Array, _: Array, prior: Prior, parameters: Parameters) -> Array:
-    return jax.lax.map(lambda row: parameters.decode(prior(row))[1], x)
+    return jax.vmap(lambda row: parameters.decode(prior(row))[1])(x)
 
 
-def _in_blocks(function: Any, x: Rows, *arguments: Any) -> np.ndarray:
+def _in_blocks(function: Any, x: Rows, size: int, *arguments: Any) -> np.ndarray:
     """`function(block, count, *arguments)`, where only the first `count` rows of a block count."""
     results = []
-    for first in range(0, len(x), BLOCK):
-        rows = x[first : first + BLOCK]
-        block = to_argument(np.resize(rows, (BLOCK, x.shape[1])))
+    for first in range(0, len(x), size):
+        rows = x[first : first + size]
+        block = to_argument(np.resize(rows, (size, x.shape[1])))
         result = function(block, np.int32(len(rows)), *arguments)
         results.append(np.asarray(result, np.float64)[: len(rows)])
     return np.concatenate(results)

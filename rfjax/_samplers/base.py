@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._designs.devices import place
+from .._designs.devices import Evaluator
 from .._designs.field_map import FieldMap
 from .._utils.arrays import ArrayLike, to_indices, traced
 from .._utils.compiling import jit
@@ -165,17 +165,16 @@ class Sampler(FieldMap):
     def _size(self) -> int:
         return self._outputs * len(self._names)
 
-    def _evaluate(self, xi: Float[Array, "S m"], device: Any) -> Float[Array, "S P n"]:
+    @property
+    def _evaluator(self) -> Evaluator:
         if self.report.variance_error.ndim:
             raise TypeError("This is a batch of samplers from vmap. Use it under eqx.filter_vmap.")
-        index = None if device is None else to_indices(np.arange(self._outputs))
-        return place(_values_at, self, index, xi, self._outputs, device)
+        return Evaluator(_values_of, self, None, (self._outputs, len(self._names)))
 
 
 @jit
-def _values_at(sampler: Sampler, index: Array | None, xi: Array) -> Float[Array, "S P n"]:
-    values = sampler._values(xi)
-    return values if index is None else values[:, index]
+def _values_of(sampler: Sampler, _: None, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
+    return sampler._values(xi)
 
 
 def shape_of(sampler: Sampler) -> tuple[int, tuple[str, ...]]:

@@ -71,8 +71,9 @@ def build(
     check_at_a_point(prior.kernel, points, tolerance / 10)
     mesh = where if averages and isinstance(where, Mesh) else None
     extent = centres if mesh is None else mesh.points
-    data = [] if field.observations is None else [field.observations.points]
-    metric = measure_anisotropy(prior.kernel, np.concatenate([extent, *data]) if data else extent)
+    if (data := data_of(field)) is not None:
+        extent = np.concatenate([extent, data.sites.as_in_float32()])
+    metric = measure_anisotropy(prior.kernel, extent)
     builder = _Builder(field, prior, centres, metric, tolerance, variants, quick_start)
     trial = (
         builder.first_accurate(None) if mesh is None else builder.with_cell_averages(mesh, order)
@@ -177,9 +178,9 @@ class _Builder(NamedTuple):
     def _problem(self, cells: Subdivision | None) -> Problem:
         """What all candidate factors share: the sites, the kernel to draw, and the kriging."""
         data = data_of(self.field)
-        readings = data.points if data else None
+        readings = data.sites.as_in_float32() if data else None
         host = self.centres if cells is None else cells.points
-        sites = distinct_sites(host, readings)
+        sites = distinct_sites(host, data.sites if data else None)
         if cells is not None:
             latent_of(
                 unconditioned(self.field), as_points(host)

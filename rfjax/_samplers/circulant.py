@@ -14,7 +14,8 @@ from .._kernels.covariance import Covariance
 from .._kernels.grid_structure import on_lags
 from .._linalg.arithmetic import total
 from .._linalg.cholesky import entrywise_cholesky
-from .._utils.arrays import epsilon
+from .._utils.arrays import epsilon, to_device
+from .._utils.backend import on_cpu
 from .._utils.points import Points
 from .factors import CovarianceFactor
 
@@ -56,8 +57,9 @@ class CirculantFactor(CovarianceFactor):
             if i != j:
                 return (jnp.fft.rfftn(symbol[i, j]) + jnp.fft.rfftn(symbol[j, i]).conj()) / 2
             values = jnp.fft.rfftn(symbol[i, i]).real
-            # The square root of round-off would have a huge derivative.
-            return jnp.where(values < epsilon() * values.max(), 0, values)
+            # The square root of round-off would have a huge derivative. A transform's round-off
+            # goes with the norm of its input. On a fine grid that is far below the largest value.
+            return jnp.where(values < epsilon() * jnp.linalg.norm(symbol[i, i].ravel()), 0, values)
 
         rows = entrywise_cholesky([[spectrum(i, j) for j in range(i + 1)] for i in range(n)])
         scale = math.sqrt(math.prod(self.periods) / 2)
@@ -82,12 +84,35 @@ class CirculantFactor(CovarianceFactor):
         assert self.rows is not None
         parts = noise.reshape(len(noise), len(self.rows), 2, *self.rows[0][0].shape)
         white = [jax.lax.complex(parts[:, j, 0], parts[:, j, 1]) for j in range(len(self.rows))]
-        axes = tuple(range(-len(self._shape), 0))
         crop = [slice(count) for count in self.counts if count > 1]
         # One transform for all components: several at once can deadlock a CPU's thread pool.
         waves = [_hermitian(total(map(jnp.multiply, row, white))) for row in self.rows]
-        fields = jnp.fft.irfftn(jnp.stack(waves), self._shape, axes)[:, :, *crop]
+        fields = _real_fields(jnp.stack(waves), self._shape)[:, :, *crop]
         return fields.reshape(len(waves), len(noise), -1).transpose(2, 0, 1)
+
+
+def _real_fields(waves: Complex[Array, "n S *half"], shape: tuple[int, ...]) -> Array:
+    """The inverse real transform, for an even last axis.
+
+    On a GPU, `irfftn` passes over memory three times more than it must: to copy, pack and scale.
+    So there one complex transform of half the length gives alternate points as its two parts.
+    """
+    axes = tuple(range(2, waves.ndim))
+    if on_cpu():
+        return jnp.fft.irfftn(waves, shape, axes)
+    half = shape[-1] // 2
+    lower = waves[..., :half].conj()
+    upper = _mirrored(jnp.flip(waves[..., 1:], -1), axes[:-1])
+    turns = to_device(np.pi * np.arange(half) / half)
+    twiddles = jax.lax.complex(-jnp.sin(turns), -jnp.cos(turns))
+    packed = (lower + upper + twiddles * (lower - upper)) / math.prod(shape)
+    pairs = jnp.fft.fftn(packed, axes=axes)
+    return jnp.stack([pairs.real, -pairs.imag], axis=-1).reshape(*waves.shape[:2], *shape)
+
+
+def _mirrored(waves: Array, axes: tuple[int, ...]) -> Array:
+    """At minus the frequency along these axes."""
+    return jnp.roll(jnp.flip(waves, axes), 1, axes) if axes else waves
 
 
 def _hermitian(waves: Complex[Array, "S *half"]) -> Complex[Array, "S *half"]:
@@ -95,8 +120,7 @@ def _hermitian(waves: Complex[Array, "S *half"]) -> Complex[Array, "S *half"]:
     axes = tuple(range(1, waves.ndim - 1))
 
     def symmetric(plane: Array) -> Array:
-        mirrored = jnp.roll(jnp.flip(plane, axes), 1, axes) if axes else plane
-        return (plane + mirrored.conj()) / math.sqrt(2)
+        return (plane + _mirrored(plane, axes).conj()) / math.sqrt(2)
 
     first = symmetric(waves[..., :1])
     last = symmetric(waves[..., -1:])

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._eigen.sign_convention import index_probes
+from .._eigen.ties import fix_basis
 from .._kernels.anisotropy import Metric
 from .._kernels.covariance import Covariance, blocks_of, diagonal_of, matrix_of
 from .._linalg.arithmetic import dot, einsum, hash_noise, safe_divide, total
@@ -90,8 +92,10 @@ def decorrelated_structure(
     identity = np.eye(kernel.components)
     correlations = np.trace(whitened, axis1=1, axis2=2) / kernel.components
     # The error is largest near the data, so a short lag must be right.
-    rotation = np.linalg.eigh(whitened[np.abs(correlations - 0.8).argmin()])[1]
-    rotation *= np.sign(rotation[np.abs(rotation).argmax(axis=0), range(kernel.components)])
+    values, rotation = np.linalg.eigh(whitened[np.abs(correlations - 0.8).argmin()])
+    values, rotation = values[::-1], rotation[:, ::-1]
+    # Like components have equal eigenvalues, whose vectors round-off would choose.
+    rotation = rotation @ fix_basis(values, rotation.T @ index_probes(kernel.components))
     left = np.abs(rotation.T @ whitened @ rotation * (1 - identity)).max()
     return DecorrelatedFactor(to_device(rotation)) if left <= LEFT_CORRELATION * tolerance else None
 

@@ -16,6 +16,7 @@ from .._kernels.covariance import Covariance, matrix_of, product_with
 from .._kriging import neighbour_count
 from .._kriging.neighbour_selection import Entries, NeighbourSearch
 from .._linalg.arithmetic import dot, einsum
+from .._neighbours.lattice import untied
 from .._neighbours.nearest import nearest
 from .._utils.arrays import to_device, to_indices
 from .._utils.backend import device_block_size
@@ -41,6 +42,7 @@ class EntryErrors(NamedTuple):
 
 def probe_rows(places: np.ndarray, n: int, inner: np.ndarray) -> Int[Array, " k"]:
     """Flat indices of values at the site's corners, and at random among the `inner` sites."""
+    places = untied(places)
     signs = np.array(list(itertools.product((1, -1), repeat=min(places.shape[1], 3) - 1)))
     corners = [(places[:, : len(sign) + 1] @ [1, *sign]).argmin() for sign in signs]
     entries = [n * corner + i for corner in corners for i in range(n)]
@@ -94,7 +96,7 @@ def choose_patches(
         pairs = (size * cells.finer(cells.counts.max())) ** 2
         seeds = seeds[:: int(np.ceil(len(seeds) * pairs / PATCH_PAIRS))]
         size = size if pairs < PATCH_PAIRS else 1
-    places = metric(centres)
+    places = untied(metric(centres))
     outputs = nearest(KDTree(places, balanced_tree=False), places[seeds], size)
     points = centres[outputs][:, :, None]
     weights = np.ones((*outputs.shape, 1))

@@ -194,7 +194,7 @@ class _Chooser:
         return self._in_maximin_order(CholeskyFactor())
 
     def _in_maximin_order(self, factor: CovarianceFactor) -> Candidate:
-        order = maximin_order(self.metric(self.sites.points))
+        order = maximin_order(self.metric(self.sites.outline))
         return Candidate(factor, order, np.arange(self.count))
 
     def _embeddings(self, distance: float) -> list[CovarianceFactor]:
@@ -219,7 +219,7 @@ class _Chooser:
         announce(f"factorizing on a grid of {first:,} points: {head.name}")
         if first == self.count:
             return Candidate(head, None, np.arange(0), effort)
-        places = self.metric(self.sites.points)
+        places = self.metric(self.sites.outline)
         order = np.append(np.arange(first), first + maximin_order(places[first:]))
         factor, reordering = vecchia_structure(
             head, first, places[order], min(neighbours, LARGEST_LOCAL // self.n)
@@ -232,7 +232,7 @@ class _Chooser:
         It goes on from `count` neighbours, if those were tried and left this `excess`.
         """
         announce(f"ordering {self.count:,} points from coarse to fine")
-        places = self.metric(self.sites.points)
+        places = self.metric(self.sites.outline)
         order = maximin_order(places)
         places = places[order]
         dimension = min(int(np.count_nonzero(np.ptp(places, axis=0))), 3)

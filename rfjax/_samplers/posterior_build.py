@@ -109,7 +109,7 @@ def _extremes(field: UncertainField) -> list[Draw]:
 def _draw_at_quantile(field: UncertainField, values: Float[np.ndarray, " K"], level: float) -> int:
     """The index of the draw whose value is at this quantile of the posterior."""
     probabilities = np.diff(ndtr(np.asarray(field.edges, np.float64)), prepend=0, append=1)
-    order = np.argsort(values)
+    order = np.argsort(values, kind="stable")
     return int(order[np.searchsorted(np.cumsum(probabilities[order]), level)])
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._designs.field_map import default_batch
+from .._designs.batches import default_batch
 from .._fields.cell_averages import cell_means
 from .._fields.field import RandomField
 from .._fields.latent import Latent
@@ -23,8 +23,9 @@ from .._kriging.local import LocalKriging
 from .._marginals.nataf_repair import valid_substitute
 from .._marginals.transform import Transform
 from .._utils.arrays import ceil_div, stop_gradient, to_device
+from .._utils.backend import device_block_size, on_cpu
 from .._utils.modules import replace
-from .._utils.points import Points
+from .._utils.points import BLOCK_NUMBERS, Points, map_rows
 from . import leading_variables
 from .base import Sampler
 from .kernel_parts import with_substitute
@@ -106,18 +107,28 @@ class PosteriorMixture(Sampler):
         places, block_draws = _blocks(draws, count, size)
         rows = jnp.zeros(len(block_draws) * size, int).at[places].set(jnp.arange(len(xi)))
 
-        def nothing() -> Array:
+        def nothing(*_: Array) -> Array:
             return jnp.zeros((size, self._outputs, len(self._names)), xi.dtype)
 
-        @jax.checkpoint
-        def block(pair: tuple[Array, Array]) -> Array:
-            draw, own = pair
-            return jax.lax.cond(
-                draw < count, lambda: self._given(draw, own[:, self._picks :]), nothing
-            )
+        def block(index: Int[Array, ""]) -> Array:
+            draw = block_draws[index]
+            own = xi[rows.reshape(-1, size)[index], self._picks :]
+            return jax.lax.cond(draw < count, self._given, nothing, draw, own)
 
-        values = jax.lax.map(block, (block_draws, xi[rows].reshape(len(block_draws), size, -1)))
+        blocks = jnp.arange(len(block_draws))
+        if on_cpu():
+            values = jax.lax.map(jax.checkpoint(block), blocks)
+        else:  # One draw's steps are too narrow to keep an accelerator busy.
+            values = map_rows(jax.vmap(block), blocks, self._blocks_at_once(size))
         return values.reshape(-1, *values.shape[2:])[places]
+
+    def _blocks_at_once(self, size: int) -> int:
+        """Each holds its samples, its draw's factor, and its covariances with the data."""
+        linear = self._centre._linear
+        stored = sum(x.size for x in jax.tree.leaves(linear) if eqx.is_array(x))
+        entries = len(linear.data.entries) if linear.data else 0
+        numbers = size * self.terms + stored + len(linear.sites) * len(self._names) * entries
+        return max(device_block_size(BLOCK_NUMBERS) // numbers, 1)
 
     def _given(self, index: Int[Array, ""], xi: Float[Array, "S m-1"]) -> Float[Array, "S P n"]:
         """The samples of one draw."""

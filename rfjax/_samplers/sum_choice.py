@@ -47,7 +47,7 @@ def _summed(terms: list["_Term"], groups: Groups) -> Candidate:
 
 def part_lags(problem: Problem, groups: Groups) -> PartLags:
     """The lags for a substitute with a gain and a rate for each part."""
-    sites = problem.sites.points
+    sites = problem.sites.outline
     parts = parts_of(problem.asked, as_points(sites[:1]), groups)
     return PartLags(tuple(fitting_lags(measure_anisotropy(part, sites)) for part in parts), groups)
 
@@ -57,7 +57,7 @@ def term_groups(problem: Problem) -> Groups:
 
     Those that span the whole site form one group, and so do those that correlate no two sites.
     """
-    sites = problem.sites.points
+    sites = problem.sites.outline
     terms = physical_terms(problem.asked, as_points(sites[:1]))
     if len(terms) < 2:
         return ((0,),)
@@ -82,7 +82,7 @@ class _Term:
 
     def __init__(self, whole: Problem, kernel: Covariance) -> None:
         sites = whole.sites
-        metric = measure_anisotropy(kernel, sites.points)
+        metric = measure_anisotropy(kernel, sites.outline)
         self.problem = Problem(
             prior=replace(whole.prior, kernel=kernel),
             drawn=kernel,

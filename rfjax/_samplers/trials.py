@@ -109,10 +109,10 @@ class MeasuredTrial(NamedTuple):
 
 def try_candidate(problem: Problem, candidate: Candidate) -> Trial:
     """Fit a candidate, and measure the errors of single entries, which is quick."""
-    places = problem.sites.points
+    places, outline = problem.sites.points, problem.sites.outline
     index = problem.sites.site_of
     if candidate.order is not None:
-        places = places[candidate.order]
+        places, outline = places[candidate.order], outline[candidate.order]
         index = np.argsort(candidate.order)[index]
     points = as_points(places)
     count = problem.point_count
@@ -126,7 +126,7 @@ def try_candidate(problem: Problem, candidate: Candidate) -> Trial:
         problem.kriging,
         to_indices(index[count:]) if has_data else None,
     )
-    rows = probe_rows(places, problem.drawn.components, candidate.inner)
+    rows = probe_rows(outline, problem.drawn.components, candidate.inner)
     checks = Checks(rows, problem.patches, problem.lags, problem.tolerance, problem.regions)
     fitted = [Fitted(linear, problem.asked, problem.drawn)]
     for variant in problem.variants:

@@ -4,6 +4,9 @@ Each site is drawn from its optimal linear estimate on earlier neighbours (Li an
 1992, Eq. 14), plus an independent residual.
 """
 
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +14,17 @@ from jaxtyping import Array, Float, Int
 
 from .._kernels.covariance import Covariance, matrix_of
 from .._linalg.arithmetic import total
+from .._neighbours.lattice import Positions, untied
 from .._neighbours.local_systems import map_systems, regress_last
-from .._neighbours.nearest import Positions, nearest_preceding
+from .._neighbours.nearest import nearest_preceding
 from .._neighbours.ordering import Order, dependency_levels, z_curve
 from .._neighbours.sparse_triangular import substitute
-from .._utils.arrays import to_indices
+from .._utils.arrays import ceil_div, to_indices
+from .._utils.modules import replace
 from .._utils.points import Points
 from .factors import CovarianceFactor
+
+DEPTH_STEP = 64  # The bound is rounded up, so that like structures share their compiled programs.
 
 
 class VecchiaFactor(CovarianceFactor):
@@ -28,6 +35,7 @@ class VecchiaFactor(CovarianceFactor):
     level: Int[Array, " T"]
     weights: Float[Array, "T n m n"] | None = None
     residuals: Float[Array, "T n n"] | None = None
+    depth: int = eqx.field(static=True, default=0, metadata={"stored": False})  # see `with_depths`
 
     @property
     def name(self) -> str:
@@ -56,7 +64,7 @@ class VecchiaFactor(CovarianceFactor):
 
         head = self.head.fitted(kernel, sites.take(slice(first)))
         weights, residuals = map_systems(regress, jnp.arange(count), order)
-        return VecchiaFactor(head, self.neighbours, self.level, weights, residuals)
+        return replace(self, head=head, weights=weights, residuals=residuals)
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.weights is not None and self.residuals is not None
@@ -64,7 +72,7 @@ class VecchiaFactor(CovarianceFactor):
         fine = fine.T.reshape(len(self.level), -1, len(noise))
         fine = total(self.residuals[..., j, None] * fine[:, j, None] for j in range(fine.shape[1]))
         right = jnp.concatenate([self.head(coarse), fine])
-        return substitute(self.weights, self.neighbours, self.level, right)
+        return substitute(self.weights, self.neighbours, self.level, self.depth, right)
 
 
 def vecchia_structure(
@@ -76,7 +84,19 @@ def vecchia_structure(
     """
     neighbours = nearest_preceding(places, min(count, first), first)
     level = dependency_levels(neighbours, first)
-    rows = np.lexsort((z_curve(places[first:]), level))
+    rows = np.lexsort((z_curve(untied(places[first:])), level))
     order = np.append(np.arange(first), first + rows)
     renumbered = np.argsort(order).astype(np.int32)[neighbours[rows]]
-    return VecchiaFactor(head, to_indices(renumbered), to_indices(level[rows])), order
+    return with_depths(VecchiaFactor(head, to_indices(renumbered), to_indices(level[rows]))), order
+
+
+def with_depths(tree: Any) -> Any:
+    """Each sparse factor in it with a bound on its levels, which a compiled solve needs to know."""
+
+    def with_depth(node: Any) -> Any:
+        if not isinstance(node, VecchiaFactor):
+            return node
+        levels = int(np.max(np.asarray(node.level)))
+        return replace(node, depth=DEPTH_STEP * ceil_div(levels, DEPTH_STEP))
+
+    return jax.tree.map(with_depth, tree, is_leaf=lambda node: isinstance(node, VecchiaFactor))

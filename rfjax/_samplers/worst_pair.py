@@ -53,7 +53,7 @@ def choose_searched(
     zone, data_rows = _zone(linear, places, data_places, output_of)
     zone = np.random.default_rng(0).permutation(zone)[: 16 * most]
     distances, _ = KDTree(data_places).query(places[zone])
-    ranks = np.argsort(np.argsort(distances))
+    ranks = np.argsort(np.argsort(distances, kind="stable"))
     zone = zone[np.argsort(np.minimum(ranks, np.arange(len(zone))), kind="stable")]
     fitting = np.cumsum(np.bincount(output_of)[zone]) <= most
     outputs = np.sort(zone[: max(fitting.sum(), 1)])
@@ -80,7 +80,7 @@ def _zone(
     group_of = np.asarray(kriging.groups.slots) // kriging.groups.members.shape[1]
     # It starts at an outermost datum, since points beyond the data have the largest errors.
     outermost = data_places[data_places.sum(axis=1).argmax()]
-    zone = np.argsort(np.linalg.norm(places - outermost, axis=1))
+    zone = np.argsort(np.linalg.norm(places - outermost, axis=1), kind="stable")
     while True:
         used = np.unique(table[np.unique(group_of[np.isin(output_of, zone)])])
         if len(used) <= MAX_VALUES or len(zone) == 1:

@@ -1,6 +1,6 @@
 """Compiling a function with as much effort as its work repays.
 
-On a CPU, compiling is most of the time of a first run. XLA's optimizations make a program about
+Compiling is most of the time of a first run. On a CPU, XLA's optimizations make a program about
 three times as fast, and make it take about four times as long to compile.
 """
 
@@ -26,6 +26,9 @@ OPTIMIZED: Options = (
     ("xla_llvm_disable_expensive_passes", True),
 )
 UNOPTIMIZED: Options = (*OPTIMIZED, ("xla_backend_optimization_level", 0))
+# By default XLA compiles and times dozens of kernels for each matrix product. On an H100 that takes
+# ten times as long as all the rest of compiling, and cuBLAS's own choice is about as fast.
+ON_ACCELERATORS: Options = (("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False))
 
 # Up to this many numbers, such as values of a kernel, a program gains less from optimizing than
 # that costs. Unoptimized, they take about a third of a second.
@@ -46,10 +49,8 @@ def jit(function: Function, work: float = math.inf) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        options: Options = ()
         # JAX takes options only for the outermost program.
-        if on_cpu() and not _is_transformed():
-            options = _known(UNOPTIMIZED if work <= LITTLE_WORK else OPTIMIZED)
+        options = () if is_transformed() else options_for(work)
         return jitted(options)(*arguments, **keywords)
 
     return cast(Function, call)
@@ -60,16 +61,14 @@ def jit_small(function: Function) -> Function:
     return jit(function, work=0)
 
 
-def jit_reproducibly(function: Function) -> Function:
-    """`equinox.filter_jit` with XLA's defaults, for what leads to a kernel's anisotropy.
-
-    Other options round differently. That would break the ties in a sampler's ordering in another
-    way, and so change the samples of a seed.
-    """
-    return cast(Function, eqx.filter_jit(function))
+def options_for(work: float) -> Options:
+    """The compiler's options for this much work on the device in use."""
+    if not on_cpu():
+        return _known(ON_ACCELERATORS)
+    return _known(UNOPTIMIZED if work <= LITTLE_WORK else OPTIMIZED)
 
 
-def _is_transformed() -> bool:
+def is_transformed() -> bool:
     """Whether the caller is inside `jit`, `grad` or `vmap`, even if no argument is traced."""
     state = get_opaque_trace_state()
     with jax.core.eval_context():

@@ -2,12 +2,19 @@
 
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 
 from .arrays import traced
 from .messages import show
 
 Module = TypeVar("Module")
+
+
+class HashedByIdentity(eqx.Module):
+    """A module that `jax.jit` takes as a function. Equinox's own hash fails on arrays."""
+
+    __hash__ = object.__hash__
 
 
 def replace(module: Module, **changes: Any) -> Module:

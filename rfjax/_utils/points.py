@@ -63,6 +63,10 @@ class Points(eqx.Module):
     def to_host(self) -> Float[np.ndarray, "P d"]:
         return np.asarray(self.origin, np.float64) + np.asarray(self.offsets, np.float64)
 
+    def as_in_float32(self) -> Float[np.ndarray, "P d"]:
+        """The coordinates that float32 holds. A choice made from them is one in both precisions."""
+        return np.asarray(self.origin, np.float64) + np.asarray(self.offsets, np.float32)
+
 
 def coordinates(points: ArrayLike, name: str = "points") -> Any:
     """A checked `(P, d)` array: NumPy float64, or JAX if traced."""

@@ -16,11 +16,12 @@ from .._parameters.declared import with_array_leaves
 from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
 from .._utils.compiling import jit
+from .._utils.modules import HashedByIdentity
 
 Part = Marginal | Expansion | FieldMap
 
 
-class Inputs(eqx.Module):
+class Inputs(HashedByIdentity):
     """The independent inputs of a solver, as one vector of standard normal variables.
 
     A marginal takes one variable, and an expansion or a sampler one for each term, in the order

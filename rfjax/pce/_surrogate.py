@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._designs.draw import as_key, draw_rows
+from .._designs.draw import Design, as_key
 from .._designs.field_map import as_variables
 from .._linalg.arithmetic import einsum, safe_divide, safe_sqrt
 from .._utils.arrays import ArrayLike, as_leaf, to_device, traced
@@ -17,6 +17,7 @@ from .._utils.checks import as_count, as_numbers
 from .._utils.compiling import jit
 from .._utils.limits import require_memory
 from .._utils.messages import show
+from .._utils.modules import HashedByIdentity
 from .._utils.points import block_size, map_rows
 from . import _statistics as statistics
 from ._basis import products, tabulate
@@ -27,7 +28,7 @@ from ._sobol import SobolIndices, as_groups, shares
 SAMPLES = 100_000
 
 
-class Surrogate(eqx.Module):
+class Surrogate(HashedByIdentity):
     r"""A polynomial chaos expansion, as `fit` returns it (Schöbi and Sudret 2015, Eq. 12).
 
     $$Y = \sum_k a_k \psi_k(\xi)$$
@@ -296,4 +297,4 @@ def _evaluate(surrogate: Surrogate, xi: Float[Array, "... m"]) -> Float[Array, "
 def _sample(surrogate: Surrogate, key: PRNGKeyArray, count: int) -> Float[Array, "S *out"]:
     terms = len(surrogate.polynomials)
     rows = jnp.arange(count, dtype=jnp.int32)
-    return _in_blocks(surrogate, rows, lambda part: draw_rows(key, part, terms, "monte_carlo"))
+    return _in_blocks(surrogate, rows, Design(key, terms))

@@ -14,7 +14,7 @@ from helpers import assert_within_sampling_error
 
 import rfjax as rf
 from rfjax._cli.main import main
-from rfjax._io.posterior_toml import posterior_text
+from rfjax._io.posterior_writer import posterior_text
 
 START = """
 [correlation]

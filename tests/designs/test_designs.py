@@ -93,3 +93,28 @@ def test_long_rows_are_those_of_jax_bit_for_bit(wide):
         key = jax.random.key(7)
         expected = [jax.random.normal(jax.random.fold_in(key, i), (20_001,)) for i in range(3)]
         np.testing.assert_array_equal(rf.draw(key, 3, 20_001), expected, strict=True)
+
+
+def test_a_latin_hypercube_takes_every_order_equally_often():
+    draws = jax.vmap(lambda key: rf.draw(key, 4, 400, "latin_hypercube_median"))
+    ranks = np.argsort(draws(jax.random.split(KEY, 30)), axis=1)
+    _, counts = np.unique(ranks.mT.reshape(-1, 4), axis=0, return_counts=True)
+    assert len(counts) == 24 and stats.chisquare(counts).pvalue > 1e-4
+
+
+def test_a_latin_hypercubes_columns_correlate_as_random_orders_do():
+    xi = np.asarray(rf.draw(KEY, 1001, 300, "latin_hypercube_mean"))
+    correlations = np.corrcoef(xi.T)[np.triu_indices(300, 1)]
+    assert stats.kstest(correlations * 1000**0.5, "norm").pvalue > 1e-4
+
+
+def test_sobol_points_are_those_of_scipy_scrambled():
+    """Scrambling keeps the number of leading digits that two points share."""
+
+    def shared_digits(points):
+        cells = np.floor(points * 128).astype(int)
+        return np.frexp(cells[:, None] ^ cells)[1]
+
+    plain = stats.qmc.Sobol(9, scramble=False).random(128)[:100]
+    ours = stats.norm.cdf(rf.draw(KEY, 100, 9, "sobol"))
+    np.testing.assert_array_equal(shared_digits(ours), shared_digits(plain))

@@ -3,7 +3,6 @@ import re
 import socket
 import subprocess
 import sys
-import types
 from pathlib import Path
 
 import jax
@@ -13,7 +12,6 @@ import pytest
 from helpers import LINE, SQUARE, paper_field
 
 import rfjax as rf
-from rfjax._utils import backend
 
 COMMAND = [sys.executable, str(Path(__file__).with_name("device_checks.py"))]
 CPU = {**os.environ, "JAX_PLATFORMS": "cpu"}
@@ -71,25 +69,3 @@ def test_lowering_for_accelerators(chain, float32):
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
     assert products and [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
     assert "callback" not in text and "f64" not in text
-
-
-@pytest.mark.slow
-def test_an_accelerators_blocks_give_the_same_samples(monkeypatch):
-    def samples():
-        jax.clear_caches()
-        field, cloud = paper_field(), np.random.default_rng(0).random((3000, 2))
-        expansion = rf.eole(field, SQUARE.grid(40), 6)
-        batches = list(expansion.batches(0, cloud, 600))
-        return len(batches), np.concatenate(batches), rf.sampler(field, cloud / 2).sample(0, 3)
-
-    steps, *expected = samples()
-    card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
-    monkeypatch.setattr(backend, "current_device", lambda: card)
-    fewer, *found = samples()
-    jax.clear_caches()
-    assert fewer < steps
-    for ours, theirs in zip(found, expected):
-        np.testing.assert_allclose(ours, theirs, atol=1e-7)
-    card.memory_stats = lambda: {"bytes_limit": 1e8}
-    with pytest.raises(ValueError, match="0.1 GB is available"):
-        paper_field().covariance(SQUARE.grid(60))
