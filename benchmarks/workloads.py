@@ -88,12 +88,47 @@ def stream(points: int, lognormal: bool) -> Workload:
             found.append(batch.max(axis=1))
         return np.concatenate(found)
 
-    def agree(ours: np.ndarray, theirs: np.ndarray) -> str:
-        miss = abs(ours.mean() - theirs.mean()) / math.sqrt((ours.var() + theirs.var()) / count)
-        assert miss < 4.5
-        return f"mean peaks {miss:.1f} standard errors apart"
+    return Workload(ours, [Baseline("the same loop in NumPy", numpy, _same_mean, 3)])
 
-    return Workload(ours, [Baseline("the same loop in NumPy", numpy, agree, 3)])
+
+def reduced(points: int, terms: int | None, batches: bool) -> Workload:
+    """100,000 lognormal samples of an expansion or a dense sampler, and the peak of each."""
+    count, random = 100_000, np.random.default_rng(1)
+    places = random.random((points, 2))
+    field = rf.RandomField(rf.Exponential(0.5), marginals=rf.Lognormal(1, 0.3))
+    if terms is None:
+        source = rf.sampler(field, places)
+        basis = np.linalg.cholesky(source.covariance(np.arange(points))[:, 0, :, 0])
+    else:
+        source = rf.eole(field, random.random((10 * terms, 2)), terms).at(places)
+        basis = source.basis()[:, 0]
+    zeta, peaks = math.log(1.09) ** 0.5, jax.jit(_peaks)
+
+    def ours(factor: float) -> jax.Array:
+        if batches:
+            return np.concatenate([peaks(x) for x in source.batches(int(1000 * factor), count)])
+        return source.map(_peaks, int(1000 * factor), count)
+
+    @partial(jax.jit, static_argnums=2)
+    def fused(basis: jax.Array, key: jax.Array, size: int) -> jax.Array:
+        def batch(key: jax.Array) -> jax.Array:
+            z = jax.random.normal(key, (size, basis.shape[1])) @ basis.T
+            return _peaks(jax.numpy.exp(zeta * z - zeta**2 / 2)[..., None])
+
+        return jax.lax.map(batch, jax.random.split(key, count // size)).ravel()
+
+    def plain(factor: float) -> jax.Array:
+        """With the size of batch that was the fastest in trials."""
+        key = jax.random.key(int(1000 * factor))
+        return fused(jax.numpy.asarray(basis), key, 100 if points > 5000 else 1000)
+
+    return Workload(ours, [Baseline("a fused loop in JAX", plain, _same_mean, 3, turns=1)])
+
+
+def _same_mean(ours: np.ndarray, theirs: np.ndarray) -> str:
+    miss = abs(ours.mean() - theirs.mean()) / math.sqrt((ours.var() + theirs.var()) / len(ours))
+    assert miss < 4.5
+    return f"mean peaks {miss:.1f} standard errors apart"
 
 
 def _peaks(batch: jax.Array) -> jax.Array:
@@ -107,6 +142,8 @@ def likelihood(data: Path) -> Workload:
     baseline = Baseline("tinygp", lambda _: theirs(), lambda *_: "value and gradient agree")
     return Workload(lambda _: ours(), [baseline])
 
+
+REDUCED = [(200, 20), (2000, 100), (20_000, 50), (200, None), (1500, None)]  # points and terms
 
 # Each family's members. Those of `ON_DATA` take the folder of public data.
 FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
@@ -141,6 +178,10 @@ FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
     "stream": {
         "normal": partial(stream, 20_000, False),
         "lognormal": partial(stream, 20_000, True),
+    },
+    **{
+        name: {str(x): partial(reduced, *x, name == "batches") for x in REDUCED}
+        for name in ("map", "batches")
     },
     "gradient": {str(x): partial(modes.gradient, x) for x in [(1, 1), (1, 1, 0.1)]},
     "mesh": {

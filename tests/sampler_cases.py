@@ -5,7 +5,6 @@ import numpy as np
 import rfjax as rf
 
 SITE = rf.Box([0, 0], [60, 20])
-SKEWED = [rf.Lognormal(10, 3), rf.Lognormal(30, 6)]
 
 
 def rough(length=(8.0, 2.0)):
@@ -13,7 +12,8 @@ def rough(length=(8.0, 2.0)):
 
 
 def soil(kernel=None, **options):
-    return rf.RandomField(rf.Separable(kernel or rough(), -0.5), marginals=SKEWED, **options)
+    marginals = [rf.Lognormal(10, 3), rf.Lognormal(30, 6)]
+    return rf.RandomField(rf.Separable(kernel or rough(), -0.5), marginals=marginals, **options)
 
 
 def slope(counts):

@@ -163,10 +163,19 @@ def outcome(obj):
     return obj(np.array([0.3, -1.0, 2.0]))
 
 
+def kriged_by_a_new_sampler(posterior):
+    """Means and covariances for four parameter sets, which no order of the points can change."""
+    sampler = rf.sampler(posterior, POINTS)
+    first = sampler._parameter_terms
+    xi = np.asarray(rf.draw(0, 4, sampler.terms)) * (np.arange(sampler.terms) < first)
+    slopes = np.asarray(sampler(xi[:, None] + np.eye(sampler.terms)[first:]) - sampler(xi[:, None]))
+    return sampler(xi), np.einsum("smp,smq->spq", slopes[..., 0], slopes[..., 0])
+
+
 def flat_outcome(obj):
     if isinstance(obj, rf.Posterior):
-        samples = rf.sampler(obj, POINTS).sample(0, count=4)
-        return np.concatenate([np.ravel(x) for x in (*obj.intervals().values(), samples)])
+        parts = (*obj.intervals().values(), *kriged_by_a_new_sampler(obj))
+        return np.concatenate([np.ravel(x) for x in parts])
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(outcome(obj))])
 
 

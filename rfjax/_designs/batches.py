@@ -16,13 +16,14 @@ from .._utils.limits import require_memory
 from .devices import Evaluator, parts_of_samples, placed, working_on
 from .draw import Design, draw_rows
 
-# The default size of a batch of samples. The allocator reuses memory only below 32 MB, and fresh
-# memory costs as much as the values that fill it.
-BATCH_NUMBERS = 3 * 2**20
+# The default size of a batch of samples. The allocator hands larger ones back to the system, and
+# fresh memory costs as much as the values that fill it.
+BATCH_NUMBERS = 2**20
+SHARED_PASS = 128  # samples, which make a pass over stored weights cost little beside their own
 
 
-def default_batch(numbers_each: int) -> int:
-    return max(device_block_size(BATCH_NUMBERS) // numbers_each, 1)
+def default_batch(numbers_each: int, least: int = 1) -> int:
+    return max(device_block_size(BATCH_NUMBERS) // numbers_each, least, 1)
 
 
 def chosen_batch(batch_size: int | None, default: int, count: int, device: Any) -> int:

@@ -43,7 +43,7 @@ def evaluate(field: Callable[[Array], Array], xi: Float[Array, "S m"]) -> Float[
 
 def placed(
     job: Job, evaluator: Evaluator, device: Any, whole_fields: bool = False
-) -> Callable[[Array], Any]:
+) -> Callable[[Any], Any]:
     """`rows ↦ job(evaluator, rows)` as one program on `device`, to which its arrays move once.
 
     `device` is None, a `jax.Device`, or a `NamedSharding` of the `(S, P, n)` samples. A job that
@@ -147,7 +147,7 @@ def _distribute(tree: Any, device: Any, axes: Any) -> Any:
         if traced(array) or sharding.is_fully_addressable or not array.is_fully_addressable:
             return jax.device_put(array, sharding)
         # Each process holds the same inputs, and gives its own devices their parts.
-        return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
     return jax.tree.map(put, tree)
 

@@ -81,6 +81,8 @@ class Design(eqx.Module):
         if self.first_variables is None:
             return self._monte_carlo(self.key, rows, self.terms)
         first = self.first_variables(self.key, rows)
+        if first.shape[1] == self.terms:
+            return first
         other_key = jax.random.fold_in(self.key, MAX_SAMPLES)
         return jnp.hstack([first, self._monte_carlo(other_key, rows, self.terms - first.shape[1])])
 
@@ -88,19 +90,19 @@ class Design(eqx.Module):
         """Each row has a key of its own."""
 
         def row(i: Array) -> Array:
-            if self.antithetic:
-                return (1 - 2 * (i % 2)) * normals(jax.random.fold_in(key, i // 2), terms)
-            return normals(jax.random.fold_in(key, i), terms)
+            sign, own = (1 - 2 * (i % 2), i // 2) if self.antithetic else (1, i)
+            return sign * normals(jax.random.fold_in(key, own), terms, len(rows))
 
-        return for_each_row(row, key, rows)
+        # Or XLA would draw them inside the loop that first reads them, which it cannot vectorize.
+        return jax.lax.optimization_barrier(for_each_row(row, key, rows))
 
 
 def design_of(key: Any, count: int, terms: int, name: str, covered: int | None = None) -> Design:
     """The checked design. One that is stratified is so in its first `covered` variables only."""
     key = as_key(key)
     count = as_count("count", count)
-    check_first(0, count, as_choice("design", name, DESIGNS))
-    if name in ROW_WISE:
+    _check_last(count)
+    if as_choice("design", name, DESIGNS) in ROW_WISE:
         return Design(key, terms, name == "antithetic")
     return Design(key, terms, first_variables=stratified(key, count, covered or terms, name))
 
@@ -112,9 +114,14 @@ def check_first(first: int, count: int, design: str) -> int:
             f"A {design} design is drawn as a whole, so a run of it cannot begin at sample "
             f"{first}. Use {' or '.join(ROW_WISE)}."
         )
-    if first + count > MAX_SAMPLES:
-        raise ValueError(f"One seed gives {MAX_SAMPLES:,} samples. Take other seeds for the rest.")
+    if first:
+        _check_last(first + count)
     return int(first)
+
+
+def _check_last(stop: int) -> None:
+    if stop > MAX_SAMPLES:
+        raise ValueError(f"One seed gives {MAX_SAMPLES:,} samples. Take other seeds for the rest.")
 
 
 def first_rows(design: Design, count: int) -> Float[Array, "S m"]:

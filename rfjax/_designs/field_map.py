@@ -12,7 +12,7 @@ from .._utils.arrays import ArrayLike, float_dtype, to_device, traced, under_jit
 from .._utils.backend import on_cpu
 from .._utils.checks import as_count, as_numbers
 from .._utils.modules import HashedByIdentity
-from .batches import Batches, chosen_batch, default_batch, require_samples
+from .batches import SHARED_PASS, Batches, chosen_batch, default_batch, require_samples
 from .devices import Evaluator, device_of_rows, evaluate, placed, working_on
 from .draw import design_of, first_rows
 from .mapping import all_samples, mapped
@@ -80,7 +80,8 @@ class FieldMap(HashedByIdentity):
 
     @property
     def _batch_size(self) -> int:
-        return default_batch(max(self._size, self.terms))
+        """A basis has `terms` samples' worth of numbers, so as many samples always have room."""
+        return default_batch(max(self._size, self.terms), min(self.terms, SHARED_PASS))
 
     @property
     @abc.abstractmethod

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._utils.arrays import ceil_div, float_dtype, traced
+from .._utils.arrays import ceil_div, float_dtype, to_indices, traced
 from .._utils.compiling import is_transformed
 from .._utils.limits import require_bytes
 from .devices import Evaluator, parts_of_samples, placed
@@ -142,7 +142,7 @@ class _Loop(eqx.Module):
         shapes = jax.eval_shape(batch, rows[:size])
         results = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
         witness = jax.tree.map(lambda x: x[0], results)
-        (results, witness), _ = jax.lax.scan(step, (results, witness), starts.astype(np.int32))
+        (results, witness), _ = jax.lax.scan(step, (results, witness), to_indices(starts))
         if self.reduction is None:
             return results, jnp.zeros(1, bool)
         differs = jax.tree.map(lambda x, first: _differs(x[:size], first), results, witness)

@@ -16,6 +16,7 @@ from .._utils.arrays import as_leaf, to_device, to_indices
 from .._utils.backend import on_cpu
 from .._utils.compiling import jit
 from .._utils.limits import require_memory
+from .._utils.points import BLOCK_NUMBERS
 from .threefry import for_each_row
 
 SOBOL_TERMS = 21_201  # the dimensions that SciPy has direction numbers for
@@ -80,7 +81,12 @@ class LatinHypercube(Stratified):
             return jnp.where(swaps, partners, ranks), None
 
         start = jnp.broadcast_to(rows.astype("uint32")[:, None], (len(rows), self.terms))
-        return jax.lax.scan(shuffle, start, jnp.arange(SHUFFLES), unroll=not on_cpu())[0]
+        return jax.lax.scan(shuffle, start, jnp.arange(SHUFFLES), unroll=_one_pass(start))[0]
+
+
+def _one_pass(numbers: Array) -> bool:
+    """Whether to write out a loop over them, which takes an accelerator seconds to compile."""
+    return not on_cpu() and numbers.size > BLOCK_NUMBERS
 
 
 def _levels(count: int, name: str) -> Float[Array, " count"] | None:
@@ -146,7 +152,7 @@ class Sobol(Stratified):
             return flipped ^ (hash32((bits >> place >> 1) ^ seed) >> 31 << place), None
 
         levels = jnp.arange(32, dtype="uint32"), seeds
-        scrambled, _ = jax.lax.scan(flip, bits, levels, unroll=not on_cpu())
+        scrambled, _ = jax.lax.scan(flip, bits, levels, unroll=_one_pass(bits))
         upper = scrambled >> 31 == 1
         from_end = jnp.where(upper, ~scrambled, scrambled).astype(float) + 0.5
         return jnp.where(upper, -1, 1) * ndtri(from_end / 2.0**32)

@@ -17,7 +17,7 @@ from .._utils.backend import on_cpu
 # The constants of Threefry-2x32.
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 PARITY = np.uint32(0x1BD11BDA)
-LONG_ROW = 1000  # shorter rows stay in the cache anyway
+FEW_NUMBERS = 2**15  # which stay in the cache anyway
 
 
 def is_default_on_cpu(key: PRNGKeyArray) -> bool:
@@ -34,9 +34,9 @@ def for_each_row(
     return jax.vmap(row)(rows) if threefry else jax.lax.map(row, rows)
 
 
-def normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
-    """Standard normal numbers. On a CPU, a long row takes the fused route."""
-    if not (is_default_on_cpu(key) and LONG_ROW <= count < 2**32):
+def normals(key: PRNGKeyArray, count: int, rows: int) -> Float[Array, " count"]:
+    """Standard normal numbers for one of `rows` rows. On a CPU, many take the fused route."""
+    if not (is_default_on_cpu(key) and rows * count > FEW_NUMBERS and count < 2**32):
         return jax.random.normal(key, (count,))
     x, y = _threefry(jax.random.key_data(key), jnp.arange(count, dtype="uint32"))
     info = np.finfo(float_dtype())

@@ -39,6 +39,10 @@ class Truncated(Sampler):
     def _names(self) -> tuple[str, ...]:
         return self._expansion._transform.names
 
+    @property
+    def _batch_size(self) -> int:
+        return self._expansion._batch_size
+
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
         return self._expansion._evaluator(xi)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._designs.batches import Batches, default_batch
+from .._designs.batches import SHARED_PASS, Batches, default_batch
 from .._designs.field_map import FieldMap, batching, evaluator_of
 from .._domains.mesh import Mesh
 from .._expansions.at_fixed_points import averaged
@@ -70,7 +70,7 @@ def stream(
     max_size = max(device_block_size(CHUNK_NUMBERS) // (values_per_cell * result.terms), 1)
     chunk_count = ceil_div(len(points), max_size)
     chunk_size = ceil_div(len(points), chunk_count)
-    batch_size = default_batch(max(chunk_size * values_per_cell, result.terms))
+    batch_size = default_batch(max(chunk_size * values_per_cell, result.terms), SHARED_PASS)
     batches = make_batches(batch_size, result.terms)
     pieces = _expansion_pieces(result, quadrature_points, weights, chunk_size, batches)
     return Stream(pieces, chunk_count * len(batches), batches)

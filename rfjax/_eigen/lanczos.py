@@ -19,13 +19,13 @@ PROBE_STEPS = 20  # of `largest_remaining`: enough to find an eigenvalue that st
 # Pairs of a number of modes and the block width below it. Wider blocks multiply faster, but need a
 # larger Krylov space. The pairs were set by trial.
 WIDTHS = ((300, 16), (1000, 32), (math.inf, 64))
-WIDER = 2  # on an accelerator, where a narrow product takes as long as a wider one
 
 
 def block_layout(wanted: int) -> tuple[int, int]:
     """The block width, and the blocks in one cycle: by trial, enough for most covariances."""
     width = next(width for below, width in WIDTHS if wanted < below)
-    width *= 1 if on_cpu() else WIDER
+    if not on_cpu():  # On an accelerator, a narrow product takes as long as the widest.
+        width = WIDTHS[-1][1]
     return width, math.ceil(2.55 * wanted / width) + 5
 
 

@@ -1,5 +1,7 @@
 """An expansion at fixed points, which keeps its basis."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -31,12 +33,12 @@ class Columns(eqx.Module):
 
     # H and then μ, in the units of the Gaussian field. As one more term, μ costs no extra pass.
     matrix: Float[Array, "P n m+1"]
-    affine: Affine
+    affine: Affine  # empty if it would change nothing, which saves a pass over the samples
 
     @property
     def size(self) -> int:
         """The values in one sample."""
-        return self.affine[0].size
+        return math.prod(self.matrix.shape[:-1])
 
 
 def gaussian_columns(latent: Latent, shapes: Shapes, points: Points) -> Columns:
@@ -50,6 +52,8 @@ def gaussian_columns(latent: Latent, shapes: Shapes, points: Points) -> Columns:
         if not latent.transform.marginals:
             basis = scale[..., None] * basis
             mean = shift + scale * mean
+        if not latent.transform.marginals or latent.transform.is_bare:
+            affine = ()
         return Columns(jnp.concatenate([basis, mean[..., None]], axis=-1), affine)
 
     return map_blocks(block, points, shapes.width + latent.width)
@@ -68,11 +72,10 @@ def evaluate(
     columns, weights = kept
     if weights is not None:
         columns = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), columns)
-    xi = jnp.pad(xi, ((0, 0), (0, 1)), constant_values=1)
     # As plain matrices, or XLA transposes the result.
-    matrix = columns.matrix.reshape(-1, xi.shape[1])
-    zeros = ((0, 0), (0, 0 if on_cpu() else -xi.shape[1] % ALIGNED_TERMS))
-    gaussian = dot(jnp.pad(xi, zeros), jnp.pad(matrix, zeros).T)
+    matrix = columns.matrix.reshape(-1, columns.matrix.shape[-1])
+    padded = jnp.pad(xi, ((0, 0), (0, matrix.shape[1] - xi.shape[1])), constant_values=1)
+    gaussian = dot(padded, matrix.T)
     gaussian = gaussian.reshape(len(xi), *columns.matrix.shape[:2])
     values = to_physical(transform, gaussian, columns.affine)
     if weights is None:
@@ -126,7 +129,15 @@ class BoundExpansion(FieldMap):
     @property
     def _evaluator(self) -> Evaluator:
         shape = len(self._columns.matrix), len(self._transform.names)
-        return Evaluator(evaluate, self._transform, (self._columns, self._weights), shape)
+        columns = self._columns if on_cpu() else _aligned(self._columns)
+        return Evaluator(evaluate, self._transform, (columns, self._weights), shape)
+
+
+def _aligned(columns: Columns) -> Columns:
+    """With terms of 0 at the end, up to a multiple of `ALIGNED_TERMS`."""
+    *others, terms = columns.matrix.shape
+    zeros = [(0, 0)] * len(others) + [(0, -terms % ALIGNED_TERMS)]
+    return replace(columns, matrix=jnp.pad(columns.matrix, zeros))
 
 
 def averaged(bound: BoundExpansion, weights: Float[np.ndarray, "cells q"]) -> BoundExpansion:

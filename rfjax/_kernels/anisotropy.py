@@ -105,7 +105,7 @@ def _rounded(stretch: Float[np.ndarray, "d k"]) -> Float[np.ndarray, "d d"]:
 
     Its scale is rounded apart, so that kernels which differ only in scale order points alike.
     """
-    factor = np.linalg.qr(stretch.T, mode="r").T
+    factor = np.linalg.qr(stretch.T).R.T
     scale = np.linalg.norm(factor)
     factor = factor * np.sign(np.diagonal(factor)) / scale
     rounded = np.zeros_like(factor)

@@ -46,6 +46,11 @@ class Transform(eqx.Module):
         stationary = self.variance is None or self.variance.stationary
         return stationary and not (varies(self.mean) or varies(self.std))
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is its marginals alone, with no shift and no scale."""
+        return self.mean is None and self.std is None and self.variance is None
+
     def affine(self, points: Points, positive: bool = False) -> Affine:
         """The shift and the scale, and the factor on Z if it is not 1.
 
@@ -83,7 +88,7 @@ class Transform(eqx.Module):
             z = jax.tree.map(lambda *x: jnp.stack(x), *self.marginals).from_normal(z)
         elif self.marginals:
             z = jnp.stack([g.from_normal(z[..., i]) for i, g in enumerate(self.marginals)], axis=-1)
-        return affine[0] + affine[1] * z
+        return affine[0] + affine[1] * z if affine else z
 
     def to_standard(self, x: Float[Array, "P n"], affine: Affine) -> tuple[Array, Array]:
         """Z and dZ/dX. Where X is NaN, which means not measured, they are 0 and 1.

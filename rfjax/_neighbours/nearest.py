@@ -1,5 +1,8 @@
 """Searching for near points."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from jaxtyping import Int
 from scipy.spatial import KDTree
@@ -10,6 +13,12 @@ NeighbourTable = Int[np.ndarray, "E m"]
 
 # The most candidates that one search returns, which bounds its memory to 64 MB.
 QUERY_NUMBERS = 2**22
+MOST_THREADS = 8  # The largest batch is a fifth of all the work, so more would gain nothing.
+
+
+def tree_of(positions: Positions) -> KDTree:
+    """A k-d tree that is quick to build, for one pass of searches."""
+    return KDTree(positions, leafsize=16, balanced_tree=False, compact_nodes=False)
 
 
 def nearest(tree: KDTree, positions: Positions, count: int) -> NeighbourTable:
@@ -29,13 +38,16 @@ def nearest_preceding(positions: Positions, count: int, first: int = 0) -> Neigh
     """
     positions = untied(positions)
     table = np.full((len(positions) - first, count), -1, np.int32)
-    start = first
-    while start < len(positions):
-        stop = min(max(start + start // 4, 2 * count, start + 1), len(positions))
-        tree = KDTree(positions[:stop], balanced_tree=False)
+    bounds = [first]
+    while (start := bounds[-1]) < len(positions):
+        bounds.append(min(max(start + start // 4, 2 * count, start + 1), len(positions)))
+    threads = min(os.cpu_count() or 1, MOST_THREADS)
+
+    def search(start: int, stop: int) -> None:
+        tree = tree_of(positions[:stop])
         # The order of a k-d tree puts near positions together, which keeps searches in the cache.
-        rows = start + KDTree(positions[start:stop], balanced_tree=False).indices
-        for pending in np.array_split(rows, 1 + len(rows) * count // QUERY_NUMBERS):
+        rows = start + tree_of(positions[start:stop]).indices
+        for pending in np.array_split(rows, 1 + len(rows) * count * threads // QUERY_NUMBERS):
             asked = count + count // 4 + 4
             while pending.size:
                 found = nearest(tree, positions[pending], asked)
@@ -43,7 +55,9 @@ def nearest_preceding(positions: Positions, count: int, first: int = 0) -> Neigh
                 table[pending - first, : chosen.shape[1]] = chosen
                 pending = pending[(chosen >= 0).sum(axis=1) < np.minimum(pending, count)]
                 asked *= 2
-        start = stop
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(search, bounds[-2::-1], bounds[:0:-1]))  # the largest first
     return table
 
 

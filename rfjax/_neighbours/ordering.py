@@ -2,10 +2,9 @@
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial import KDTree
 
 from .lattice import Positions, untied
-from .nearest import NeighbourTable, nearest
+from .nearest import NeighbourTable, nearest, tree_of
 
 Order = Int[np.ndarray, " E"]
 
@@ -67,7 +66,7 @@ def _distances_to(positions: Positions, pool: Order, chosen: Order) -> Float[np.
 
     Indices are sorted, since the points lie along a curve and that keeps the search in the cache.
     """
-    tree = KDTree(positions[np.sort(chosen)], balanced_tree=False)
+    tree = tree_of(positions[np.sort(chosen)])
     asked = np.sort(pool)
     gap = np.empty(len(positions))
     sought = positions[asked]
@@ -77,7 +76,7 @@ def _distances_to(positions: Positions, pool: Order, chosen: Order) -> Float[np.
 
 def _well_separated(positions: Positions, distance: float) -> Order:
     """A subset in which no two points are nearer than `distance`. Earlier points are preferred."""
-    early, late = KDTree(positions).query_pairs(0.999 * distance, output_type="ndarray").T
+    early, late = tree_of(positions).query_pairs(0.999 * distance, output_type="ndarray").T
     kept = np.ones(len(positions), bool)
     while early.size:
         contested = np.zeros(len(positions), bool)

@@ -22,6 +22,7 @@ from .priors import Prior
 
 Point = Float[np.ndarray, " k"]
 Rows = Float[np.ndarray, "S k"]
+Model = tuple[Prior, Parameters, Cost]
 
 BLOCK = 32  # points in one call, so that one compilation serves any number
 WIDE_BLOCK = 256  # on an accelerator, which takes them all at once
@@ -114,16 +115,16 @@ def _with_jacobian(prior: Prior, x: Array) -> tuple[Array, Array]:
 
 
 @jit
-def _log_densities_in_turn(x: Array, count: Array, *arguments: Any) -> Array:
+def _log_densities_in_turn(x: Array, count: Array, *model: *Model) -> Array:
     def add(i: Array, log_densities: Array) -> Array:
-        return log_densities.at[i].set(log_density(*arguments, x[i]))  # type: ignore[call-arg]
+        return log_densities.at[i].set(log_density(*model, x[i]))
 
     return jax.lax.fori_loop(0, count, add, jnp.zeros(len(x)))
 
 
 @jit
-def _log_densities_at_once(x: Array, _: Array, *arguments: Any) -> Array:
-    return jax.vmap(functools.partial(log_density, *arguments))(x)
+def _log_densities_at_once(x: Array, _: Array, *model: *Model) -> Array:
+    return jax.vmap(lambda row: log_density(*model, row))(x)
 
 
 @jit_small

@@ -82,6 +82,10 @@ class CirculantFactor(CovarianceFactor):
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.rows is not None
+        import os
+
+        if "b" in os.environ.get("V", ""):
+            noise = jax.lax.optimization_barrier(noise)
         parts = noise.reshape(len(noise), len(self.rows), 2, *self.rows[0][0].shape)
         white = [jax.lax.complex(parts[:, j, 0], parts[:, j, 1]) for j in range(len(self.rows))]
         crop = [slice(count) for count in self.counts if count > 1]
@@ -98,20 +102,41 @@ def _real_fields(waves: Complex[Array, "n S *half"], shape: tuple[int, ...]) -> 
     So there one complex transform of half the length gives alternate points as its two parts.
     """
     axes = tuple(range(2, waves.ndim))
-    if on_cpu():
+    import os
+
+    if on_cpu() or "i" in os.environ.get("V", ""):
         return jnp.fft.irfftn(waves, shape, axes)
     half = shape[-1] // 2
     lower = waves[..., :half].conj()
     upper = _mirrored(jnp.flip(waves[..., 1:], -1), axes[:-1])
-    turns = to_device(np.pi * np.arange(half) / half)
-    twiddles = jax.lax.complex(-jnp.sin(turns), -jnp.cos(turns))
+    turns = np.pi * np.arange(half) / half
+    twiddles = jax.lax.complex(to_device(-np.sin(turns)), to_device(-np.cos(turns)))
     packed = (lower + upper + twiddles * (lower - upper)) / math.prod(shape)
-    pairs = jnp.fft.fftn(packed, axes=axes)
-    return jnp.stack([pairs.real, -pairs.imag], axis=-1).reshape(*waves.shape[:2], *shape)
+    pairs = jnp.fft.fftn(packed, axes=axes)[..., None]
+    fields = jnp.where(np.array([True, False]), pairs.real, -pairs.imag)
+    return fields.reshape(*waves.shape[:2], *shape)
 
 
 def _mirrored(waves: Array, axes: tuple[int, ...]) -> Array:
     """At minus the frequency along these axes."""
+    import os
+
+    V = os.environ.get("V", "")
+    if "p" in V:
+        for axis in axes:
+            n = waves.shape[axis]
+            first = jax.lax.slice_in_dim(waves, 0, 1, axis=axis)
+            config = [(1, -1, 0) if k == axis else (0, 0, 0) for k in range(waves.ndim)]
+            rest = jax.lax.pad(jnp.flip(waves, axis), jnp.zeros((), waves.dtype), config)
+            waves = jnp.where(
+                jax.lax.broadcasted_iota("int32", waves.shape, axis) == 0, first, rest
+            )
+        return waves
+    if "g" in V:
+        for axis in axes:
+            n = waves.shape[axis]
+            waves = jnp.take(waves, (-np.arange(n) % n).astype("i4"), axis, mode="clip")
+        return waves
     return jnp.roll(jnp.flip(waves, axes), 1, axes) if axes else waves
 
 

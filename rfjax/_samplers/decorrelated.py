@@ -6,6 +6,7 @@ drawn by itself. For n components that takes n² times less work than one factor
 """
 
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -92,10 +93,11 @@ def decorrelated_structure(
     identity = np.eye(kernel.components)
     correlations = np.trace(whitened, axis1=1, axis2=2) / kernel.components
     # The error is largest near the data, so a short lag must be right.
+    values: Any
     values, rotation = np.linalg.eigh(whitened[np.abs(correlations - 0.8).argmin()])
     values, rotation = values[::-1], rotation[:, ::-1]
     # Like components have equal eigenvalues, whose vectors round-off would choose.
-    rotation = rotation @ fix_basis(values, rotation.T @ index_probes(kernel.components))
+    rotation = dot(rotation, fix_basis(values, rotation.T @ index_probes(kernel.components)))
     left = np.abs(rotation.T @ whitened @ rotation * (1 - identity)).max()
     return DecorrelatedFactor(to_device(rotation)) if left <= LEFT_CORRELATION * tolerance else None
 

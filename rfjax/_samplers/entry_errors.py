@@ -42,8 +42,8 @@ class EntryErrors(NamedTuple):
 
 def probe_rows(places: np.ndarray, n: int, inner: np.ndarray) -> Int[Array, " k"]:
     """Flat indices of values at the site's corners, and at random among the `inner` sites."""
-    places = untied(places)
-    signs = np.array(list(itertools.product((1, -1), repeat=min(places.shape[1], 3) - 1)))
+    tilt = np.pi / 3  # off the diagonals, along which regular points would tie
+    signs = np.array(list(itertools.product((tilt, -tilt), repeat=min(places.shape[1], 3) - 1)))
     corners = [(places[:, : len(sign) + 1] @ [1, *sign]).argmin() for sign in signs]
     entries = [n * corner + i for corner in corners for i in range(n)]
     if len(inner):

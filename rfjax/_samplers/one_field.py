@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._designs.batches import SHARED_PASS, default_batch
 from .._fields.cell_averages import cell_means
 from .._fields.field import RandomField, expect_field
 from .._fields.preparation import checked_prior, data_of, unconditioned
@@ -78,11 +79,7 @@ class OneField(Sampler):
 
     @property
     def _batch_size(self) -> int:
-        """One block.
-
-        A larger batch needs fresh memory, which costs as much as computing its values.
-        """
-        return self._linear.block
+        return min(default_batch(self.terms, SHARED_PASS), self._linear.block)
 
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
         linear = self._linear

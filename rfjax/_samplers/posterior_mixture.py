@@ -33,7 +33,7 @@ from .linear_map import LinearMap
 from .one_field import OneField
 from .trials import refitted
 
-BATCH_FACTOR = 4  # a batch passes over the factors of all draws, so it should be a large one
+BATCH_FACTOR = 12  # a batch passes over the factors of all draws, so it should be a large one
 FARTHEST_ANCHOR = 4.0  # in stds of the Gaussian field, where every marginal is still accurate
 CHEBYSHEV_STEPS = 4  # which leave 2% of the error in the kriging weights if a std is doubled
 # Few data leave a std open by a larger factor, and a step costs little with them.

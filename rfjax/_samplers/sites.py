@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial import KDTree
 
 from .._domains.nodes import Grid, find_grid
 from .._kernels.coincidence import round_off_of
+from .._neighbours.nearest import tree_of
 from .._utils.points import Points
 
 GRID_SLACK = 1e-9  # of an axis' extent, so that the centroids of a regular mesh count as a grid
@@ -44,8 +44,7 @@ def distinct_sites(points: Float[np.ndarray, "P d"], data: Points | None) -> Sit
 def _moved_onto(points: Float[np.ndarray, "P d"], data: Points) -> Float[np.ndarray, "L d"]:
     """The data's coordinates, or those of a point that differs from them only by round-off."""
     readings = data.to_host()
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    nearest = points[tree.query(readings)[1]]
+    nearest = points[tree_of(points).query(readings)[1]]
     round_off = round_off_of(np.asarray(data.offsets), np.asarray(data.origin))
     is_same = (np.abs(nearest - readings) <= round_off).all(axis=1)
     return np.where(is_same[:, None], nearest, readings)

@@ -15,6 +15,7 @@ correlation = { kernel = "exponential", length = 0.3 }
 component = [{ name = "a", mean = 5, std = 2 }]
 discretization = { method = "full" }
 """
+PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 SAMPLE = ["sample", "soil.toml", "--points", "points.npy", "--out", "a.npy"]
 
 
@@ -91,3 +92,17 @@ def test_float32_has_the_right_moments():
 def test_a_device_that_is_not_there_is_refused(name, cure, capsys):
     assert main([*SAMPLE, "--device", name]) == 1
     assert cure in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("before", "after"), [({}, "false"), ({PREALLOCATE: "true"}, "true")])
+def test_the_program_leaves_room_on_a_gpu_unless_it_is_told_otherwise(before, after, monkeypatch):
+    """JAX reads this variable when it first meets a device, which is in `running`."""
+    monkeypatch.delenv(PREALLOCATE)
+    code = f"""
+import os, sys, types
+run = lambda *_: print(os.environ["{PREALLOCATE}"], "jax" in sys.modules)
+sys.modules["rfjax._cli.running"] = types.SimpleNamespace(run=run)
+from rfjax._cli.main import main
+main()
+"""
+    assert process("-c", code, "demo", **before).stdout.split() == [after, "False"]

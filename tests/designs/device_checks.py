@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import rfjax as rf
+from rfjax._utils import backend
 
 jax.config.update("jax_enable_x64", True)
 POINTS = np.linspace(0, 10, 8)
@@ -83,11 +84,45 @@ def data_stays_where_it_is():
     assert next(expansion.batches(0, POINTS, 12, device=last)).devices() == {last}
 
 
+def mapped_on_every_layout():
+    def summary(fields):
+        return {"peak": fields.max(axis=1), "ends": fields[:, 0, 0] - fields[:, -1, 1]}
+
+    expansion, last = build(), jax.devices()[3]
+    for source in (expansion.at(POINTS), rf.sampler(expansion.field, POINTS)):
+        expected = summary(np.asarray(source.sample(0, 40, "sobol")))
+        devices = {last: 40}
+        for kind in (AxisType.Explicit, AxisType.Auto):
+            mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
+            for spec, rows in {("a", "b"): 20, (("a", "b"),): 10, (None, ("a", "b")): 40}.items():
+                devices[NamedSharding(mesh, PartitionSpec(*spec))] = rows
+        for device, rows in devices.items():
+            found = source.map(summary, 0, 40, "sobol", batch_size=16, device=device)
+            assert last in found["peak"].devices()
+            assert {len(shard.data) for shard in found["peak"].addressable_shards} == {rows}
+            jax.tree.map(np.testing.assert_allclose, found, expected)
+
+
+def work_takes_the_device_that_it_is_sent_to():
+    """Sizes and the compiler's options all come from `current_device`."""
+    last, seen = jax.devices()[3], []
+
+    def noting(fields):
+        seen.append(backend.current_device())
+        return fields
+
+    build().at(POINTS).map(noting, 0, 4, device=last)
+    assert seen == [last] and backend.current_device() != last
+
+
 def one_of_two_processes(address, rank, folder):
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     sharding = NamedSharding(jax.make_mesh((2,), ("samples",)), PartitionSpec("samples"))
     [shard] = build().sample(0, POINTS, count=12, device=sharding).addressable_shards
     np.save(f"{folder}/{shard.index[0].start}.npy", shard.data)
+    bound = build().at(POINTS)
+    peaks = bound.map(lambda fields: fields.max(axis=1), 0, 12, batch_size=4, device=sharding)
+    np.testing.assert_allclose(peaks.addressable_shards[0].data, np.max(shard.data, axis=1))
 
 
 if __name__ == "__main__":
@@ -97,3 +132,5 @@ if __name__ == "__main__":
         virtual_devices()
         sharded_samplers()
         data_stays_where_it_is()
+        mapped_on_every_layout()
+        work_takes_the_device_that_it_is_sent_to()
