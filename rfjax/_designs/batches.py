@@ -22,8 +22,9 @@ BATCH_NUMBERS = 2**20
 SHARED_PASS = 128  # samples, which make a pass over stored weights cost little beside their own
 
 
-def default_batch(numbers_each: int, least: int = 1) -> int:
-    return max(device_block_size(BATCH_NUMBERS) // numbers_each, least, 1)
+def default_batch(numbers_each: int, least: int = 1, larger: int = 1) -> int:
+    """The samples in a batch that is `larger` times the usual size, if the device has room."""
+    return max(device_block_size(larger * BATCH_NUMBERS) // numbers_each, least, 1)
 
 
 def chosen_batch(batch_size: int | None, default: int, count: int, device: Any) -> int:

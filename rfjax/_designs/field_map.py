@@ -81,7 +81,8 @@ class FieldMap(HashedByIdentity):
     @property
     def _batch_size(self) -> int:
         """A basis has `terms` samples' worth of numbers, so as many samples always have room."""
-        return default_batch(max(self._size, self.terms), min(self.terms, SHARED_PASS))
+        larger = 1 if on_cpu() else 4  # A GPU's product is fastest from about a thousand rows.
+        return default_batch(max(self._size, self.terms), min(self.terms, SHARED_PASS), larger)
 
     @property
     @abc.abstractmethod

@@ -180,7 +180,7 @@ class Expansion(HashedByIdentity):
         # Each batch computes the basis again, so it is larger.
         with working_on(device):
             count = as_count("count", count)
-            size = chosen_batch(batch_size, default_batch(each // 15 + 1), count, device)
+            size = chosen_batch(batch_size, default_batch(each, larger=15), count, device)
             require_samples(size, each, device)
             batches = Batches(design_of(key, count, self.terms, design), range(count), size)
             return map(self._checked, batches.fields(self._evaluator(targets), device))

@@ -14,7 +14,7 @@ from .._kernels.covariance import Covariance
 from .._kernels.grid_structure import on_lags
 from .._linalg.arithmetic import total
 from .._linalg.cholesky import entrywise_cholesky
-from .._utils.arrays import epsilon, to_device
+from .._utils.arrays import epsilon, to_device, to_indices
 from .._utils.backend import on_cpu
 from .._utils.points import Points
 from .factors import CovarianceFactor
@@ -82,10 +82,6 @@ class CirculantFactor(CovarianceFactor):
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         assert self.rows is not None
-        import os
-
-        if "b" in os.environ.get("V", ""):
-            noise = jax.lax.optimization_barrier(noise)
         parts = noise.reshape(len(noise), len(self.rows), 2, *self.rows[0][0].shape)
         white = [jax.lax.complex(parts[:, j, 0], parts[:, j, 1]) for j in range(len(self.rows))]
         crop = [slice(count) for count in self.counts if count > 1]
@@ -102,9 +98,7 @@ def _real_fields(waves: Complex[Array, "n S *half"], shape: tuple[int, ...]) -> 
     So there one complex transform of half the length gives alternate points as its two parts.
     """
     axes = tuple(range(2, waves.ndim))
-    import os
-
-    if on_cpu() or "i" in os.environ.get("V", ""):
+    if on_cpu():
         return jnp.fft.irfftn(waves, shape, axes)
     half = shape[-1] // 2
     lower = waves[..., :half].conj()
@@ -119,25 +113,10 @@ def _real_fields(waves: Complex[Array, "n S *half"], shape: tuple[int, ...]) -> 
 
 def _mirrored(waves: Array, axes: tuple[int, ...]) -> Array:
     """At minus the frequency along these axes."""
-    import os
-
-    V = os.environ.get("V", "")
-    if "p" in V:
-        for axis in axes:
-            n = waves.shape[axis]
-            first = jax.lax.slice_in_dim(waves, 0, 1, axis=axis)
-            config = [(1, -1, 0) if k == axis else (0, 0, 0) for k in range(waves.ndim)]
-            rest = jax.lax.pad(jnp.flip(waves, axis), jnp.zeros((), waves.dtype), config)
-            waves = jnp.where(
-                jax.lax.broadcasted_iota("int32", waves.shape, axis) == 0, first, rest
-            )
-        return waves
-    if "g" in V:
-        for axis in axes:
-            n = waves.shape[axis]
-            waves = jnp.take(waves, (-np.arange(n) % n).astype("i4"), axis, mode="clip")
-        return waves
-    return jnp.roll(jnp.flip(waves, axes), 1, axes) if axes else waves
+    for axis in axes:
+        count = waves.shape[axis]
+        waves = jnp.take(waves, to_indices(-np.arange(count) % count), axis, mode="clip")
+    return waves
 
 
 def _hermitian(waves: Complex[Array, "S *half"]) -> Complex[Array, "S *half"]:

@@ -15,6 +15,7 @@ from .._kriging.observations import Data
 from .._marginals.transform import Affine, Transform
 from .._parameters.declared import with_array_leaves
 from .._utils.arrays import traced
+from .._utils.backend import on_cpu
 from .._utils.checks import only_if_concrete
 from .._utils.compiling import jit
 from .._utils.messages import precision_hint, warn
@@ -79,7 +80,9 @@ class OneField(Sampler):
 
     @property
     def _batch_size(self) -> int:
-        return min(default_batch(self.terms, SHARED_PASS), self._linear.block)
+        """At most one block. A CPU's cache suits fewer samples, if they are small."""
+        block = self._linear.block
+        return min(default_batch(self.terms, SHARED_PASS), block) if on_cpu() else block
 
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
         linear = self._linear

@@ -97,7 +97,7 @@ class PosteriorMixture(Sampler):
 
     @property
     def _batch_size(self) -> int:
-        return max(BATCH_FACTOR * default_batch(self.terms), self._centre._batch_size)
+        return max(default_batch(self.terms, larger=BATCH_FACTOR), self._centre._batch_size)
 
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
         """The samples are sorted into blocks that each have one draw."""
