@@ -16,7 +16,7 @@ from .._kernels.covariance import Covariance, matrix_of, product_with
 from .._kriging import neighbour_count
 from .._kriging.neighbour_selection import Entries, NeighbourSearch
 from .._linalg.arithmetic import dot, einsum
-from .._neighbours.lattice import untied
+from .._neighbours.lattice import steps_in, untied
 from .._neighbours.nearest import nearest
 from .._utils.arrays import to_device, to_indices
 from .._utils.backend import device_block_size
@@ -26,6 +26,7 @@ from .linear_map import LinearMap, covariance_rows, pulled_back
 
 # The sizes of the checks keep their cost near that of building the sampler.
 ROWS = 128  # of the prior's covariance; half as many on a large site
+FACE_SITES = 50_000  # among which those nearest the faces are sought
 PATCHES = 24
 PATCH_OUTPUTS = 4
 PATCH_PAIRS = 1e9  # the budget for kernel values in the patches
@@ -41,7 +42,7 @@ class EntryErrors(NamedTuple):
 
 
 def probe_rows(places: np.ndarray, n: int, inner: np.ndarray) -> Int[Array, " k"]:
-    """Flat indices of values at the site's corners, and at random among the `inner` sites."""
+    """Flat indices of values at the site's corners, and at `inner` sites within and outermost."""
     tilt = np.pi / 3  # off the diagonals, along which regular points would tie
     signs = np.array(list(itertools.product((tilt, -tilt), repeat=min(places.shape[1], 3) - 1)))
     corners = [(places[:, : len(sign) + 1] @ [1, *sign]).argmin() for sign in signs]
@@ -50,8 +51,20 @@ def probe_rows(places: np.ndarray, n: int, inner: np.ndarray) -> Int[Array, " k"
         count = max(ROWS // (1 + (len(places) * n > 50_000)) - len(entries), n)
         # Half of them come early in the order, where errors spread furthest.
         fractions = np.random.default_rng(0).random(count) ** np.resize([1, 4], count)
-        entries += list(n * inner[(fractions * len(inner)).astype(int)] + np.arange(count) // 2 % n)
+        chosen = inner[(fractions * len(inner)).astype(int)]
+        outermost = _nearest_the_faces(places, inner, len(chosen[::3]))
+        chosen[::3][: len(outermost)] = outermost
+        entries += list(n * chosen + np.arange(count) // 2 % n)
     return to_indices(entries)
+
+
+def _nearest_the_faces(places: np.ndarray, inner: np.ndarray, count: int) -> np.ndarray:
+    """Of the `inner` sites. There all neighbours lie on one side, and errors are the largest."""
+    some = inner[np.random.default_rng(0).permutation(len(inner))[:FACE_SITES]]
+    axes = places[some].T
+    gaps = np.minimum(axes - axes.min(axis=1)[:, None], axes.max(axis=1)[:, None] - axes)
+    shares = [each / each.max() for each in gaps if each.any()] or [np.zeros(len(some))]
+    return some[np.argsort(steps_in(np.min(shares, axis=0), 1e-6), kind="stable")[:count]]
 
 
 def prior_errors(

@@ -15,12 +15,21 @@ from rfjax._utils.modules import replace
 
 HOLES = np.array([(x, z) for x in (0.0, 12, 30) for z in np.arange(0.5, 10)])
 SOIL = rf.RandomField(rf.Exponential([10.0, 1.0]), marginals=rf.Lognormal(30, 6), names="su")
+# One sample of SOIL, written out so that it does not change with the sampler.
+READINGS = [
+    [42.687762, 29.208169, 36.459832, 22.529369, 27.725135],
+    [32.00092, 27.802677, 36.792967, 26.278729, 32.507049],
+    [27.902087, 34.22476, 29.732237, 24.639478, 41.2576],
+    [31.582848, 31.190732, 36.206537, 34.565948, 34.210501],
+    [31.086099, 35.458982, 34.644756, 47.491163, 42.761632],
+    [35.761545, 27.890322, 27.400434, 25.763264, 26.744128],
+]
 POINTS = np.vstack([HOLES[:2], rf.Box([2, 1], [28, 9]).grid([3, 2])])
 
 
 @pytest.fixture(scope="module")
 def data():
-    return rf.Observations(HOLES, rf.sampler(SOIL, HOLES).sample(0)[0])
+    return rf.Observations(HOLES, np.ravel(READINGS))
 
 
 @pytest.fixture(scope="module")

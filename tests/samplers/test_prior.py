@@ -168,7 +168,7 @@ def test_the_covariance_as_drawn(case, precision):
     index = np.append(np.random.default_rng(1).choice(len(points), 22), [0, len(points) - 1])
     with jax.enable_x64(precision == "float64"):
         field = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), field)
-        # No Gaussian field has that correlation, and the nearest is about 2% off in a sum's average.
+        # No Gaussian field has that correlation, and the nearest is 2% off in a sum's average.
         is_indefinite = case == "smooth and lognormal"
         with pytest.warns(match="by 0.02.? of") if is_indefinite else contextlib.nullcontext():
             sampler = rf.sampler(field, points)
