@@ -12,8 +12,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-# The peers need room on the card too.
+# The peers need room on the card too, and graphgp needs most of it.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", "0.92")
 
 from .measure import machine, measure
 from .workloads import WORKLOADS

@@ -38,6 +38,7 @@ class Work:
     call: Call
     on_cpu: Callable[[], Call] | None  # prepares the same work there, whose answer ours begins with
     cpu_share: float = 1.0
+    part: Callable[[], Any] | None = None  # our answer to the CPU's share, if it is not that start
     peers: Sequence[Peer] = ()
     operations: float = 0.0  # the least that the method needs, and the numbers that it must move
     numbers: float = 0.0
@@ -66,20 +67,29 @@ def in_turns(*calls: Call) -> list[float]:
     return list(map(statistics.median, zip(*rounds)))
 
 
+def _each(program: Callable[..., Any], *arguments: Any, count: int = 20) -> float:
+    """The seconds of one call in a queue of many, which hides the wait for the host."""
+
+    def queue(_: int) -> Any:
+        for _ in range(count - 1):
+            program(*arguments)
+        return program(*arguments)
+
+    timed(program, *arguments)
+    return in_turns(queue)[0] / count
+
+
 def machine(small: bool) -> dict[str, Any]:
     """The default device, with its rates of copying and of products at the highest precision."""
     device = jax.devices()[0]
     small = small or device.platform == "cpu"
     order = 2048 if small else 8192
-    copy, product = jit(jnp.negative), jit(dot)
-    block = jax.random.normal(jax.random.key(0), (8 * order, order))
-    timed(copy, block)
-    rates = {"bytes": 2 * block.nbytes / in_turns(lambda _: copy(block))[0]}
+    block = jax.random.normal(jax.random.key(0), (4 * order, order))
+    rates = {"bytes": 2 * block.nbytes / _each(jit(jnp.negative), block)}
     for precision in list(TOLERANCES)[: 1 if device.platform == "tpu" else 2]:
         with jax.enable_x64(precision == "float64"):
             matrix = block[:order].astype(precision)
-            timed(product, matrix, matrix)
-            rates[precision] = 2 * order**3 / in_turns(lambda _, x=matrix: product(x, x))[0]
+            rates[precision] = 2 * order**3 / _each(jit(dot), matrix, matrix)
     products = [f"{rates[x] / 1e12:.3g} TFlop/s in {x}" for x in TOLERANCES if x in rates]
     description = (
         f"{device.device_kind} and {os.cpu_count()} cores; Python {platform.python_version()}, JAX "
@@ -129,7 +139,9 @@ def _fill(row: dict[str, Any], case: Case, about: dict[str, Any], with_cpu: bool
                 timed(call, 1)[0] if work.warm_up_cpu else on_cpu
             ) / work.cpu_share
             row["cpu_ratio"] = row["cpu_seconds"] / seconds
-            row["checks"].append(f"CPU {same(answer[: len(expected)], expected)}")
+            with jax.default_device(jax.devices()[0]):
+                ours = answer[: len(expected)] if work.part is None else work.part()
+            row["checks"].append(f"CPU {same(ours, expected)}")
     for peer in work.peers:
         if importlib.util.find_spec(peer.package) is None:
             row["checks"].append(f"no {peer.package}")
@@ -137,7 +149,7 @@ def _fill(row: dict[str, Any], case: Case, about: dict[str, Any], with_cpu: bool
         with _surviving(row, peer.name):
             call = peer.prepare()
             row["checks"].append(f"{peer.name} {peer.agree(answer, call(0))}")
-            ours, theirs = in_turns(work.call, call)
+            ours, theirs = in_turns(work.call, call) if work.repeated else (first, *in_turns(call))
             theirs /= peer.share
             row["peers"].append({"name": peer.name, "seconds": theirs, "ratio": theirs / ours})
 

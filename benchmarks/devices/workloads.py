@@ -15,6 +15,8 @@ import jax
 import numpy as np
 
 import rfjax as rf
+from rfjax._cli.examples import write_layers
+from rfjax._utils.arrays import float_dtype
 from rfjax._utils.compiling import options_for
 
 from . import peers
@@ -72,48 +74,50 @@ def raster(dimension: int, small: bool) -> Work:
     return _sampling(sampler, count, 2, peers=[peer], numbers=numbers)
 
 
-def _site_lengths(number: int) -> np.ndarray:
-    return _lengths(number) * [1, 0.1]
-
-
-def site(small: bool) -> Work:
-    points, count = (_cloud(10_000), 100) if small else (_cloud(1_000_000), 1000)
-    sampler = rf.sampler(rf.RandomField(rf.Exponential(_site_lengths(0))), points)
-    neighbours = int(re.findall(r"(\d+) neighbours", sampler.report.method)[0])
-    fields = functools.partial(peers.graphgp_fields, points / _site_lengths(0), neighbours)
-    others = [Peer("graphgp", "graphgp", lambda: fields(count, cuda=False), alike)]
-    if peers.has_graphgp_cuda():
-        cuda = functools.partial(fields, count // 20, cuda=True)
-        others.append(Peer("graphgp, CUDA", "graphgp", cuda, alike, 1 / 20))
-    # The noise is written and read, and so is the field.
-    return _sampling(sampler, count, 32, peers=others, numbers=4 * count * len(points))
+@functools.cache
+def _site(small: bool, precision: str) -> tuple[rf.Sampler, np.ndarray, int]:
+    """The sampler, the points in units of the lengths, and the number of neighbours."""
+    points, lengths = _cloud(10_000 if small else 1_000_000), np.array([10, 0.5])
+    sampler = rf.sampler(rf.RandomField(rf.Exponential(lengths)), points)
+    return sampler, points / lengths, int(re.findall(r"(\d+) neighbours", sampler.report.method)[0])
 
 
 def site_set_up(small: bool) -> Work:
-    """The answer is part of one field. graphgp's graph is checked by its fields, in `site`."""
-    points = _cloud(10_000 if small else 1_000_000)
+    """A first call, compiling included. Both sides are checked by their fields, in `site`."""
 
-    def call(number: int) -> np.ndarray:
-        sampler = rf.sampler(rf.RandomField(rf.Exponential(_site_lengths(number))), points)
-        return np.asarray(sampler.sample(0))[0, :1000]
+    def call(_: int) -> np.ndarray:
+        return np.asarray(_site(small, "float32")[0].report.covariance_error)
 
-    def graph(number: int) -> Any:
-        return peers.graphgp_graph(points / _site_lengths(number), 32)
+    def graph(_: int) -> Any:
+        return peers.graphgp_graph(*_site(small, "float32")[1:])
 
     name = "graphgp" + ", CUDA" * peers.has_graphgp_cuda()
     peer = Peer(name, "graphgp", lambda: graph, lambda *_: "has no answer")
-    return Work(call, lambda: call, peers=[peer], warm_up_cpu=False)
+    return Work(call, None, peers=[peer], repeated=False)
+
+
+def site(small: bool) -> Work:
+    precision, count = float_dtype().name, 100 if small else 1000
+    sampler, places, neighbours = _site(small, precision)
+    # In JAX graphgp takes 47 GB in float32, and float64 does not fit. Its CUDA kernel is slower.
+    cuda = precision == "float64" and not small
+    fields = count // 50 if cuda else count
+    theirs = functools.partial(peers.graphgp_fields, places, neighbours, fields, cuda)
+    package = "graphgp_cuda" if cuda else "graphgp"
+    peer = Peer("graphgp" + ", CUDA" * cuda, package, theirs, alike, fields / count)
+    # The noise is written and read, and so is the field.
+    return _sampling(sampler, count, 32, peers=[peer], numbers=4 * count * len(places))
+
+
+def _compiled(loss: Callable[[jax.Array], jax.Array]) -> Call:
+    """The value and its gradient in two lengths, compiled with the options of the manual."""
+    program = jax.jit(jax.value_and_grad(loss), compiler_options=dict(options_for(math.inf)))
+    program = program.lower(_lengths(0)).compile()
+    return lambda number: np.hstack(program(_lengths(number)))
 
 
 def _with_gradient(loss: Callable[[jax.Array], jax.Array], **others: Any) -> Work:
-    """The value and its gradient in two lengths, compiled with the options of the manual."""
-
-    def compiled() -> Call:
-        program = jax.jit(jax.value_and_grad(loss), compiler_options=dict(options_for(math.inf)))
-        program = program.lower(_lengths(0)).compile()
-        return lambda number: np.hstack(program(_lengths(number)))
-
-    return Work(compiled(), compiled, warm_up_cpu=False, **others)
+    return Work(_compiled(loss), lambda: _compiled(loss), warm_up_cpu=False, **others)
 
 
 def calibration(small: bool) -> Work:
@@ -141,15 +145,18 @@ def likelihood(count: int, neighbours: int | None, small: bool) -> Work:
     count = count // 20 if small else count
     points, noise = _cloud(count), 0.3
     values = np.sin(points @ [0.3, 1.1]) + noise * np.random.default_rng(1).normal(size=count)
-    data = rf.Observations(points, values, noise)
 
-    def density(lengths: jax.Array) -> jax.Array:
-        return rf.log_likelihood(
-            rf.RandomField(rf.Exponential(lengths)), data, neighbours=neighbours
-        )
+    def density(lengths: jax.Array, rows: int = count) -> jax.Array:
+        data = rf.Observations(points[:rows], values[:rows], noise)
+        field = rf.RandomField(rf.Exponential(lengths))
+        return rf.log_likelihood(field, data, neighbours=neighbours)
 
-    if neighbours:  # Each small matrix is written and read, and so is its derivative.
-        return _with_gradient(density, numbers=4 * count * (neighbours + 1) ** 2)
+    if neighbours:  # The cost is linear, so the CPU takes a tenth of the values.
+        tenth = functools.partial(_compiled, functools.partial(density, rows=count // 10))
+        # Each small matrix is written and read, and so is its derivative.
+        numbers = 4 * count * (neighbours + 1) ** 2
+        options = {"numbers": numbers, "warm_up_cpu": False, "part": lambda: tenth()(0)}
+        return Work(_compiled(density), tenth, 0.1, **options)
     theirs = functools.partial(peers.gpytorch_likelihood, points, values, noise, _lengths)
     peer = Peer("GPyTorch", "gpytorch", theirs, functools.partial(same, tolerance=1e-2))
     return _with_gradient(density, peers=[peer], operations=count**3)  # a factor and an inverse
@@ -184,7 +191,8 @@ def fit(small: bool) -> Work:
         fields = rf.read_field(Path(_SCRATCH.name, "soil.toml")).values()
         return np.hstack([field.kernel.kernel.length for field in fields])
 
-    _command("demo --out site", "cpu")
+    Path(_SCRATCH.name, "site").mkdir()
+    write_layers(Path(_SCRATCH.name, "site"))
     return _on_both(run)
 
 

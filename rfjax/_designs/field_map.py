@@ -157,7 +157,8 @@ class FieldMap(HashedByIdentity):
 
         Args:
             function: A JAX function from samples `(batch, P, n)` to an array, or a pytree of
-                arrays, with a first axis of `batch`. It must treat each sample by itself.
+                arrays, with a first axis of `batch`. It must treat each sample by itself: a
+                result may not depend on the other samples, on their number, or on random numbers.
             key: A seed or a JAX key.
             count: The number S of samples.
             design: How the variables are drawn: one of the designs of `rf.draw`.
@@ -172,7 +173,7 @@ class FieldMap(HashedByIdentity):
         Raises:
             TypeError: If JAX cannot compile the function. Use `batches` then.
             ValueError: If the function drops the first axis, or is seen to mix the samples. Under
-                a JAX transformation, the latter gives NaN.
+                a JAX transformation, the latter makes its floating-point results NaN.
 
         Example:
             >>> import rfjax as rf

@@ -83,6 +83,30 @@ def test_a_variable_that_the_function_reads_may_change(bound):
         np.testing.assert_array_equal(bound.map(above, 0, 20), above(samples))
 
 
+def test_so_may_an_array_in_place(float32):
+    sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0), mean=10), POINTS)
+    sums, weights = np.sum(sampler.sample(0, 20), axis=(1, 2)), np.ones(7)
+    for value in (1, 5, 9):
+        weights[:] = value
+        found = sampler.map(lambda fields: fields[..., 0] @ weights, 0, 20)
+        np.testing.assert_allclose(found, value * sums, rtol=1e-5)
+
+
+def test_a_random_load_is_refused_though_the_result_is_yes_or_no(bound):
+    def fails(fields):
+        return fields[:, 0, 0] < 6 + 3 * jax.random.normal(jax.random.key(1), (len(fields),))
+
+    with pytest.raises(ValueError, match="no random numbers"):
+        bound.map(fails, 0, 2000, batch_size=300)
+
+
+def test_mixing_the_samples_spoils_the_gradient_too(bound):
+    def loss(factor):
+        return bound.map(lambda x: factor * (x - x.mean(axis=0)) ** 2, 0, 50, batch_size=16).mean()
+
+    assert np.isnan(jax.jit(jax.grad(loss))(2.0))
+
+
 def test_callbacks_are_told_apart(bound):
     def outside(solver):
         return lambda x: jax.pure_callback(solver, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
@@ -132,6 +156,8 @@ def test_bad_input(bound):
     for function in (np.sort, lambda x: x if x.sum() > 0 else -x, lambda x: x[x > 0]):
         with pytest.raises(TypeError, match=r"batches\(\)"):
             bound.map(function, 0, 20)
+    with pytest.raises(TypeError, match="one batch at a time"):
+        bound.map(lambda fields: fields[:, 0, 0] - np.ones(20), 0, 20, batch_size=8)
     with pytest.raises(TypeError, match="function first"):
         bound.map(0, peaks, 20)
     with pytest.raises(ValueError, match="return less"):
