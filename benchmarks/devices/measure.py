@@ -85,7 +85,7 @@ def machine(small: bool) -> dict[str, Any]:
     small = small or device.platform == "cpu"
     order = 2048 if small else 8192
     block = jax.random.normal(jax.random.key(0), (4 * order, order))
-    rates = {"bytes": 2 * block.nbytes / _each(jit(jnp.negative), block)}
+    rates = {"bytes": 2 * block.nbytes / _each(jit(jnp.copy), block)}
     for precision in list(TOLERANCES)[: 1 if device.platform == "tpu" else 2]:
         with jax.enable_x64(precision == "float64"):
             matrix = block[:order].astype(precision)
@@ -109,10 +109,13 @@ def measure(cases: Sequence[Case], about: dict[str, Any], with_cpu: bool) -> Ite
 
 
 @contextlib.contextmanager
-def _surviving(row: dict[str, Any], name: str) -> Iterator[None]:
+def _surviving(row: dict[str, Any], name: str, is_peer: bool = False) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        if is_peer and "RESOURCE_EXHAUSTED" in str(error):
+            row["checks"].append(f"{name} ran out of memory")
+            return
         traceback.print_exc()
         row["failures"].append(f"{name}: {error!r:.100}")
 
@@ -146,7 +149,7 @@ def _fill(row: dict[str, Any], case: Case, about: dict[str, Any], with_cpu: bool
         if importlib.util.find_spec(peer.package) is None:
             row["checks"].append(f"no {peer.package}")
             continue
-        with _surviving(row, peer.name):
+        with _surviving(row, peer.name, is_peer=True):
             call = peer.prepare()
             row["checks"].append(f"{peer.name} {peer.agree(answer, call(0))}")
             ours, theirs = in_turns(work.call, call) if work.repeated else (first, *in_turns(call))

@@ -99,14 +99,15 @@ def site_set_up(small: bool) -> Work:
 def site(small: bool) -> Work:
     precision, count = float_dtype().name, 100 if small else 1000
     sampler, places, neighbours = _site(small, precision)
-    # In JAX graphgp takes 47 GB in float32, and float64 does not fit. Its CUDA kernel is slower.
-    cuda = precision == "float64" and not small
-    fields = count // 50 if cuda else count
-    theirs = functools.partial(peers.graphgp_fields, places, neighbours, fields, cuda)
-    package = "graphgp_cuda" if cuda else "graphgp"
-    peer = Peer("graphgp" + ", CUDA" * cuda, package, theirs, alike, fields / count)
+    fields = functools.partial(peers.graphgp_fields, places, neighbours)
+    others = []
+    if small or precision == "float32":  # It takes 47 GB then, and float64 does not fit.
+        others.append(Peer("graphgp", "graphgp", lambda: fields(count, cuda=False), alike))
+    if peers.has_graphgp_cuda():
+        cuda = functools.partial(fields, count // 50, cuda=True)
+        others.append(Peer("graphgp, CUDA", "graphgp", cuda, alike, 1 / 50))
     # The noise is written and read, and so is the field.
-    return _sampling(sampler, count, 32, peers=[peer], numbers=4 * count * len(places))
+    return _sampling(sampler, count, 32, peers=others, numbers=4 * count * len(places))
 
 
 def _compiled(loss: Callable[[jax.Array], jax.Array]) -> Call:

@@ -62,11 +62,12 @@ def placed(
     program = _Program(structure, tuple(others), layout, mesh, samples, points, whole_fields)
     arrays = _distribute(arrays, device, None)
     per_point = _distribute(per_point, device, points)
+    run = _run_thoroughly if whole_fields else _run_quickly
 
     def call(rows: Array) -> Any:
         _check_split("samples", len(rows), parts_of_samples(device))
         with working_on(device):
-            return _run(program, arrays, per_point, _distribute(rows, device, samples))
+            return run(program, arrays, per_point, _distribute(rows, device, samples))
 
     return call
 
@@ -165,7 +166,6 @@ class _Program:
     whole_fields: bool
 
 
-@jit
 def _run(program: _Program, arrays: list[Array], per_point: Any, rows: Array) -> Any:
     def local(arrays: list[Array], per_point: Any, rows: Array) -> Any:
         static = program.layout.unflatten(program.others)
@@ -190,3 +190,7 @@ def _run(program: _Program, arrays: list[Array], per_point: Any, rows: Array) ->
         else PartitionSpec(program.samples, program.points),
         check_vma=False,
     )(arrays, per_point, rows)
+
+
+_run_quickly = jit(_run)
+_run_thoroughly = jit(_run, thorough=True)  # for a long loop around a user's own function

@@ -126,7 +126,7 @@ def _without_constants(converted: Any, fields: jax.ShapeDtypeStruct) -> tuple[An
     constants = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
 
     def bare(constants: list[Array], fields: Array) -> Any:
-        return eqx.combine(structure.unflatten(constants), static)(fields)
+        return eqx.combine(jax.tree.unflatten(structure, constants), static)(fields)
 
     return eqx.filter_closure_convert(bare, constants, fields), constants
 

@@ -10,13 +10,13 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._kernels.covariance import Covariance, blocks_of, matrix_of
 from .._kernels.grid_structure import kernel_factors
 from .._linalg.arithmetic import dot, einsum, total
 from .._linalg.cholesky import cholesky_with_jitter, small_cholesky
-from .._neighbours.ordering import multilevel_order, z_curve
+from .._neighbours.ordering import maximin_order
 from .._utils.compiling import jit
 from .._utils.points import Points
 
@@ -125,11 +125,18 @@ class KroneckerFactor(CovarianceFactor):
             raise _structure_error("a product over the axes")
 
         def axis_factor(k: int) -> Array:
-            order = multilevel_order(z_curve(np.arange(self.counts[k], dtype=float)[:, None]))
+            order = self._order(k)
             line = sites.line(self.counts, k).take(order)
-            return cholesky_with_jitter(blocks_of(kernels[k], line, line)[0][0])[np.argsort(order)]
+            return cholesky_with_jitter(blocks_of(kernels[k], line, line)[0][0])[jnp.argsort(order)]
 
         return KroneckerFactor(self.counts, tuple(map(axis_factor, range(len(kernels)))))
+
+    def _order(self, k: int) -> Int[Array, " count"]:
+        """Of the points on an axis. Once it has numbers, it keeps the order that they show."""
+        index = np.arange(self.counts[k])
+        if not self.axes:
+            return jnp.asarray(maximin_order(index[:, None].astype(float)))
+        return jnp.argsort(jnp.where(self.axes[k] != 0, index, 0).max(axis=1))
 
     def __call__(self, noise: Float[Array, "S M"]) -> Float[Array, "N n S"]:
         values = noise

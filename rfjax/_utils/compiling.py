@@ -35,11 +35,12 @@ ON_ACCELERATORS: Options = (("xla_gpu_autotune_level", 0), ("xla_gpu_enable_trit
 LITTLE_WORK = 1e7
 
 
-def jit(function: Function, work: float = math.inf) -> Function:
+def jit(function: Function, work: float = math.inf, thorough: bool = False) -> Function:
     """`equinox.filter_jit`, with the options that suit the work.
 
     `work` is about how many numbers the function computes in all the calls that are expected. It
-    must follow from shapes alone, so that results can be reproduced.
+    must follow from shapes alone, so that results can be reproduced. With `thorough`, a CPU gets
+    all of XLA's optimizations: twice the time to compile, for a tenth more speed.
     """
 
     @functools.cache
@@ -50,7 +51,8 @@ def jit(function: Function, work: float = math.inf) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         # JAX takes options only for the outermost program.
-        options = () if is_transformed() else options_for(work)
+        plain = is_transformed() or (thorough and on_cpu())
+        options = () if plain else options_for(work)
         return jitted(options)(*arguments, **keywords)
 
     return cast(Function, call)

@@ -123,3 +123,12 @@ def test_what_is_read_is_checked(tmp_path, content, array):
     for manifest in ({"format": 1, "object": content}, [content]):
         with pytest.raises(ValueError, match="Cannot load"):
             rf.load(archive(tmp_path / "a", manifest, array))
+
+
+def test_a_stored_factor_for_each_axis_keeps_the_order_of_its_points():
+    sampler = rf.load(FIXTURES / "format3" / "sampler-per-axis.rfjax")
+    kernel = rf.SquaredExponential(0.7)
+    stored = sampler._linear.factor.factor
+    fitted = stored.fitted(kernel, sampler._linear.sites)
+    for old, new in zip(stored.axes, fitted.axes, strict=True):
+        np.testing.assert_array_equal(old != 0, new != 0)

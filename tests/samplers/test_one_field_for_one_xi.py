@@ -59,3 +59,14 @@ def test_the_order_of_regular_points_does_not_hang_on_their_last_digits(counts):
         np.testing.assert_array_equal(maximin_order(other), order)
         tables = (nearest_preceding(x[order], 10) for x in (points, other))
         np.testing.assert_array_equal(*tables)
+
+
+@pytest.mark.slow
+def test_a_smooth_kernel_is_drawn_from_the_ends_of_a_grid_inwards():
+    """Its matrix is singular, so float32's jitter shows, most of all past an end."""
+    xi, fields = np.random.default_rng(1).normal(size=(200, 6400)), []
+    for wide in (False, True):
+        with jax.enable_x64(wide):
+            field = rf.RandomField(rf.SquaredExponential(3.0))
+            fields.append(np.asarray(rf.sampler(field, rf.Box([0, 0], [40, 40]).grid(80))(xi)))
+    assert np.subtract(*fields).std(axis=0).max() < 0.05  # It is 0.14 if an end comes last.
