@@ -1,10 +1,28 @@
-"""A sampler of each kind, on regular points, whose many equal distances are the hard case."""
+"""A sampler of each kind, on regular points, whose many equal distances are the hard case.
 
+It also has an accelerator's sizes for the CPU, and needs only the core's dependencies.
+"""
+
+import contextlib
+import types
+
+import jax
 import numpy as np
+import pytest
 
 import rfjax as rf
+from rfjax._utils import backend
 
 SITE = rf.Box([0, 0], [60, 20])
+
+
+@contextlib.contextmanager
+def accelerators_sizes(memory=16e9):
+    """The default device is part of JAX's cache keys, so the two kinds of program stay apart."""
+    card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": memory})
+    with pytest.MonkeyPatch.context() as patch, jax.default_device(jax.devices("cpu")[0]):
+        patch.setattr(backend, "current_device", lambda: card)
+        yield
 
 
 def rough(length=(8.0, 2.0)):

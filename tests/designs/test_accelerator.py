@@ -3,21 +3,29 @@
 The slow tests also run these cases on the CPU, with an accelerator's sizes and routes.
 """
 
-import contextlib
 import functools
 import re
-import types
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sampler_cases import SAMPLERS, SITE, fields_of, mesh, rough, slope, soil, soundings
+from sampler_cases import (
+    SAMPLERS,
+    SITE,
+    accelerators_sizes,
+    fields_of,
+    mesh,
+    rough,
+    slope,
+    soil,
+    soundings,
+)
 
 import rfjax as rf
 from rfjax._designs.names import DESIGNS
-from rfjax._utils import backend, compiling
+from rfjax._utils import compiling
 
 SQUARE = rf.Box([0, 0], [10, 10])
 # Of the largest value. Eigenvectors are as good as their solver's residual, and float32 loses
@@ -26,15 +34,6 @@ ROUND_OFF = {"float64": 1e-9, "float32": 1e-3}
 RESIDUAL = {"float64": 1e-4, "float32": 5e-3}
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(will be too alike|cannot resolve this kernel)")
-
-
-@contextlib.contextmanager
-def accelerators_sizes(memory=16e9):
-    """The default device is part of JAX's cache keys, so the two kinds of program stay apart."""
-    card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": memory})
-    with pytest.MonkeyPatch.context() as patch, jax.default_device(jax.devices("cpu")[0]):
-        patch.setattr(backend, "current_device", lambda: card)
-        yield
 
 
 @pytest.fixture(scope="module", autouse=True)

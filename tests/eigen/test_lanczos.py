@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from sampler_cases import accelerators_sizes
 
 from rfjax._eigen.lanczos import block_lanczos
 from rfjax._linalg.operators import Matrix
@@ -22,7 +23,21 @@ solve = jax.jit(lambda matrix: block_lanczos(Matrix(matrix), WANTED, WANTED))
 @pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 @pytest.mark.parametrize("spectrum", SPECTRA.values(), ids=SPECTRA)
 def test_hard_spectra(spectrum, x64):
-    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((SIZE, SIZE)))[0]
+    check(spectrum, x64)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("spectrum", SPECTRA.values(), ids=SPECTRA)
+def test_hard_spectra_in_an_accelerators_wide_blocks(spectrum, x64):
+    """Those need a larger matrix. Each eigenvalue comes twice, so the ties are twice as many."""
+    with accelerators_sizes():
+        check(np.repeat(spectrum, 2), x64)
+
+
+def check(spectrum, x64):
+    size = len(spectrum)
+    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
     matrix, error = rotation * spectrum @ rotation.T, 1e-9 if x64 else 2e-5
     with jax.enable_x64(x64):
         values, vectors, converged, _ = map(np.asarray, solve(matrix))
