@@ -1,6 +1,7 @@
 """A function of many samples as one program: a loop that draws a batch and reduces it at once."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._utils.arrays import ceil_div, float_dtype, to_indices, traced
@@ -99,7 +101,7 @@ def _traced_anew(
         error.add_note(f"map gives the function one batch at a time, of shape {fields.shape}.")
         raise
     bare, constants = _without_constants(converted, fields)
-    trace = jax.jit(lambda *arguments: bare(*arguments)).trace(constants, fields)
+    trace = jax.jit(bare).trace(constants, fields)
     results = trace.out_info
     shapes = [leaf.shape for leaf in jax.tree.leaves(results)]
     if not shapes or any(shape[:1] != fields.shape[:1] for shape in shapes):
@@ -128,7 +130,12 @@ def _without_constants(converted: Any, fields: jax.ShapeDtypeStruct) -> tuple[An
     def bare(constants: list[Array], fields: Array) -> Any:
         return eqx.combine(jax.tree.unflatten(structure, constants), static)(fields)
 
-    return eqx.filter_closure_convert(bare, constants, fields), constants
+    jaxpr, results = jax.make_jaxpr(bare, return_shape=True)(constants, fields)
+    return functools.partial(_evaluated, jaxpr, jax.tree.structure(results)), constants
+
+
+def _evaluated(jaxpr: Any, structure: Any, constants: list[Array], fields: Array) -> Any:
+    return jax.tree.unflatten(structure, jaxpr_as_fun(jaxpr)(*constants, fields))
 
 
 class _Loop(eqx.Module):

@@ -86,7 +86,11 @@ def data_stays_where_it_is():
 
 def mapped_on_every_layout():
     def summary(fields):
-        return {"peak": fields.max(axis=1), "ends": fields[:, 0, 0] - fields[:, -1, 1]}
+        """With a constant, a product and a loop, as a model has."""
+        ends = fields[:, 0, 0] - fields[:, -1, 1]
+        load = jax.numpy.where(fields > 10, fields, 0)[..., 0] @ POINTS
+        steps = jax.lax.fori_loop(0, 3, lambda _, x: x / 2 + load, jax.numpy.zeros(len(fields)))
+        return {"peak": fields.max(axis=1), "ends": ends, "steps": steps}
 
     expansion, last = build(), jax.devices()[3]
     for source in (expansion.at(POINTS), rf.sampler(expansion.field, POINTS)):
