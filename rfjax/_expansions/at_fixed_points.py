@@ -23,9 +23,8 @@ from .._utils.compiling import jit
 from .._utils.modules import replace
 from .._utils.points import Points, map_blocks
 
-ALIGNED_TERMS = (
-    8  # A GPU's fastest products need rows of such lengths: a third less time in float64.
-)
+# A GPU's fastest products need rows of such lengths: a third less time in float64.
+ALIGNED_TERMS = 8
 
 
 class Columns(eqx.Module):

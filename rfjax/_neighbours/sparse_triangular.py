@@ -32,7 +32,7 @@ def substitute(
     """
     count, n, m, _ = weights.shape
     first = len(right) - len(weights)
-    width = step_width(count, depth, m * n * right.shape[2])
+    width = _step_width(count, depth, m * n * right.shape[2])
     steps = count // width + depth  # Only the last step in a level is not full.
 
     def chunk(start: Array, current_level: Array, unsolved: Array) -> tuple[Array, Array, Array]:
@@ -75,7 +75,7 @@ def substitute(
     )
 
 
-def step_width(count: int, depth: int, numbers_each: int) -> int:
+def _step_width(count: int, depth: int, numbers_each: int) -> int:
     """The rows in a step: as many as suit the device, but not far more than a level has."""
     if on_cpu():  # An idle row costs as much as any other.
         return min(max(STEP_NUMBERS // numbers_each, 8), max(count // 512, 32), count)

@@ -17,7 +17,7 @@ from .._kriging import neighbour_count
 from .._kriging.neighbour_selection import Entries, NeighbourSearch
 from .._linalg.arithmetic import dot, einsum
 from .._neighbours.lattice import steps_in, untied
-from .._neighbours.nearest import nearest
+from .._neighbours.nearest import nearest, random_order
 from .._utils.arrays import to_device, to_indices
 from .._utils.backend import device_block_size
 from .._utils.points import BLOCK_NUMBERS, Points, as_points, map_rows
@@ -60,7 +60,7 @@ def probe_rows(places: np.ndarray, n: int, inner: np.ndarray) -> Int[Array, " k"
 
 def _nearest_the_faces(places: np.ndarray, inner: np.ndarray, count: int) -> np.ndarray:
     """Of the `inner` sites. There all neighbours lie on one side, and errors are the largest."""
-    some = inner[np.random.default_rng(0).permutation(len(inner))[:FACE_SITES]]
+    some = inner[random_order(len(inner))[:FACE_SITES]]
     axes = places[some].T
     gaps = np.minimum(axes - axes.min(axis=1)[:, None], axes.max(axis=1)[:, None] - axes)
     shares = [each / each.max() for each in gaps if each.any()] or [np.zeros(len(some))]
@@ -101,7 +101,7 @@ def choose_patches(
     neighbours: int | None,
 ) -> Patches:
     """Patches near the data and far from them, and around the cell that has the most points."""
-    random = np.random.default_rng(0).permutation(len(centres))[:PATCHES]
+    random = random_order(len(centres))[:PATCHES]
     seeds = random if search is None else neighbour_count.test_points(centres, search, PATCHES)
     size = min(PATCH_OUTPUTS, len(centres))
     if cells is not None:

@@ -40,7 +40,7 @@ def jit(function: Function, work: float = math.inf, thorough: bool = False) -> F
 
     `work` is about how many numbers the function computes in all the calls that are expected. It
     must follow from shapes alone, so that results can be reproduced. With `thorough`, a CPU gets
-    all of XLA's optimizations: twice the time to compile, for a tenth more speed.
+    all of XLA's optimizations: a longer wait for the compiler, for up to a tenth more speed.
     """
 
     @functools.cache
