@@ -9,12 +9,12 @@ if TYPE_CHECKING:
     from . import pce as pce
     from . import plot as plot
     from . import reliability as reliability
-    from ._calibration.calibrate import calibrate
-    from ._calibration.result import Calibration
-    from ._calibration.variogram import Variogram, variogram
     from ._core import *  # noqa: F403
-    from ._optimize.minimize import Minimum, minimize
-    from ._posterior.inference import posterior
+    from ._inference.fit.calibrate import calibrate
+    from ._inference.fit.result import Calibration
+    from ._inference.fit.variogram import Variogram, variogram
+    from ._inference.optimize.minimize import Minimum, minimize
+    from ._inference.posterior.inference import posterior
 
 
 __all__ = [
@@ -101,13 +101,13 @@ __all__ = [
 # Everything loads on first use. That keeps JAX out of `rfjax --help`, and matplotlib out
 # of the programs that do not need them.
 _FITTING = {
-    "posterior": "_posterior.inference",
-    "calibrate": "_calibration.calibrate",
-    "Calibration": "_calibration.result",
-    "minimize": "_optimize.minimize",
-    "Minimum": "_optimize.minimize",
-    "variogram": "_calibration.variogram",
-    "Variogram": "_calibration.variogram",
+    "posterior": "_inference.posterior.inference",
+    "calibrate": "_inference.fit.calibrate",
+    "Calibration": "_inference.fit.result",
+    "minimize": "_inference.optimize.minimize",
+    "Minimum": "_inference.optimize.minimize",
+    "variogram": "_inference.fit.variogram",
+    "Variogram": "_inference.fit.variogram",
 }
 _PACKAGES = ("pce", "plot", "reliability")
 

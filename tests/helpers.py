@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rfjax as rf
-from rfjax._io.model_writer import Fitted, layer_text, model_text
+from rfjax._formats.models.model_writer import Fitted, layer_text, model_text
 
 LINE = rf.Box([0], [10])
 SQUARE = rf.Box([0, 0], [1, 1])

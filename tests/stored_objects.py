@@ -14,15 +14,15 @@ import numpy as np
 from scipy import stats
 
 import rfjax as rf
-from rfjax._dispatch.expansion_as_sampler import as_sampler
 from rfjax._domains.point_location import as_mesh
-from rfjax._io.storage_format import FORMAT
-from rfjax._kriging.drift import Coordinates
+from rfjax._formats.storage.kinds import FORMAT
+from rfjax._gaussian.kriging.drift import Coordinates
 from rfjax._samplers.build import build as build_sampler
+from rfjax._samplers.expansion_as_sampler import as_sampler
 from rfjax._samplers.outputs import Output, with_outputs
 from rfjax._samplers.request import Request
 
-FIXTURES = Path(__file__).parent / "io" / "fixtures"
+FIXTURES = Path(__file__).parent / "formats" / "fixtures"
 POINTS = np.array([[0.2, 0.3], [0.9, 0.5]])
 BOX = rf.Box([0, 0], [1, 0.7])
 
@@ -85,7 +85,7 @@ def build():
 def posteriors():
     data = rf.Observations([[x, 0] for x in range(8)], [31.0, 27, 33, 29, 35, 25, 28, 30])
     soil = rf.RandomField(rf.Exponential(1.0), marginals=rf.Lognormal(30, 3))
-    with mock.patch.multiple("rfjax._posterior.inference", KEPT_DRAWS=20, PRIOR_DRAWS=8):
+    with mock.patch.multiple("rfjax._inference.posterior.inference", KEPT_DRAWS=20, PRIOR_DRAWS=8):
         posterior = rf.posterior(soil, data, priors={"length": rf.Lognormal(1.0, 0.3)})
     truncated = as_sampler(rf.eole(soil, BOX.grid(3), 2), POINTS, None, None)
     outputs = [[Output("su", 0, rf.Lognormal(67, 20)), Output("twice", 0, 2.0)]]

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rfjax._linalg.arithmetic import dot
+from rfjax._numerics.linalg.arithmetic import dot
 from rfjax._utils.compiling import jit
 
 # Each call gets its number, from which it takes a new seed or new parameter values.

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .._designs.names import DESIGNS
+from .._fields.designs.names import DESIGNS
 from .._version import __version__
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._dispatch.choose_method import Choice
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
 from .._expansions.terms_by_tolerance import estimated_terms, terms_by_tolerance
-from .._io.site import Site
-from .._kernels.scalar import has_nugget
+from .._model.kernels.scalar import has_nugget
+from .._samplers.choose_method import Choice
+from .._site.site import Site
 from .._utils.progress import announce
 from .display import print_choice, print_table
 from .figures import figure_file

@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._io.atomic import replacing
-from .._io.model import Layer
-from .._io.posterior_toml import data_digest, digest
-from .._io.tables import Table
+from .._formats.atomic import replacing
+from .._formats.models.model import Layer
+from .._formats.models.posterior_toml import data_digest, digest
+from .._formats.tables.table import Table
 from .._utils.progress import announce
 from .._version import __version__
 

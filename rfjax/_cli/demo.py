@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from .._expansions.expansion import Expansion
-from .._io.model import read_model
-from .._io.site import Site
+from .._formats.models.model import read_model
+from .._site.site import Site
 from .display import print_choice, print_table
 from .examples import MODEL, slope_mesh, write_layers, write_slope
 

@@ -10,15 +10,15 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from .._dispatch.choose_method import Choice
 from .._domains.mesh import Mesh
 from .._expansions.errors import max_error, mean_error
 from .._expansions.expansion import Expansion
-from .._io.section import Section
-from .._io.site import KNOWN, Site
-from .._marginals.distributions import Marginal
+from .._model.marginals.distributions import Marginal
 from .._samplers.base import Sampler, shape_of
+from .._samplers.choose_method import Choice
 from .._samplers.layers import Layered, layers_of
+from .._site.section import Section
+from .._site.site import KNOWN, Site
 
 LISTED_HOLES = 12  # the nearest to a section
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._calibration.result import Calibration
 from .._fields.field import RandomField
-from .._io.model_writer import component_table
-from .._parameters.names import list_entries
+from .._formats.models.model_writer import component_table
+from .._inference.fit.result import Calibration
+from .._model.parameters.names import list_entries
 
 
 def as_saved(result: Calibration, centre: np.ndarray, with_scales: bool) -> Calibration:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._dispatch.sampler import sampler
 from .._domains.box import Box
 from .._domains.formats.meshio_reader import import_meshio
 from .._domains.mesh import Mesh
 from .._domains.point_location import as_mesh
 from .._expansions.elementwise import ole
-from .._io.atomic import replacing
-from .._io.model import read_model
+from .._formats.atomic import replacing
+from .._formats.models.model import read_model
+from .._samplers.sampler import sampler
 
 MODEL = """\
 [correlation]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._io.atomic import replacing
+from .._formats.atomic import replacing
 from .._utils.checks import as_choice, import_extra
 
 

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._calibration.calibrate import calibrate
-from .._calibration.maximum_likelihood import nearby_estimates, restricted
-from .._calibration.result import Calibration
-from .._io.atomic import check_writable, replacing
-from .._io.data_checks import noise_notes
-from .._io.model import Layer, Model, model_of, read_model
-from .._io.model_writer import Fitted, layer_text, model_text
-from .._io.schema import parse_text
-from .._io.site_data import by_line
-from .._io.starting_model import simpler_start
-from .._io.tables import Table
+from .._formats.atomic import check_writable, replacing
+from .._formats.models.model import Layer, Model, model_of, read_model
+from .._formats.models.model_writer import Fitted, layer_text, model_text
+from .._formats.models.schema import parse_text
+from .._formats.tables.table import Table
+from .._inference.fit.calibrate import calibrate
+from .._inference.fit.maximum_likelihood import nearby_estimates, restricted
+from .._inference.fit.result import Calibration
+from .._site.data_checks import noise_notes
+from .._site.site_data import by_line
+from .._site.starting_model import simpler_start
 from .._utils.messages import RandomFieldWarning, in_layer, warn
 from .._utils.progress import announce
 from .checkpoint import Checkpoint, FinishedLayer, job_digest

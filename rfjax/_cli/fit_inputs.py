@@ -4,12 +4,12 @@ import argparse
 
 from .._domains.layers import partition
 from .._domains.mesh import Mesh
-from .._io import layer_rows
-from .._io.model import Model, read_model
-from .._io.section import Section
-from .._io.site_data import announce_reading, read_data, rows_by_layer
-from .._io.starting_model import starting_model
-from .._io.tables import Table, read_table
+from .._formats.models.model import Model, read_model
+from .._formats.tables.table import Table, read_table
+from .._site import layer_rows
+from .._site.section import Section
+from .._site.site_data import announce_reading, read_data, rows_by_layer
+from .._site.starting_model import starting_model
 from .display import print_section
 from .inputs import layout, read_mesh, section_of
 

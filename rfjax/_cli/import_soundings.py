@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .._io.atomic import check_writable, replacing
-from .._io.soundings.sounding import QUANTITIES, number
-from .._io.soundings.table import SoundingTable, header_of, read_soundings, write_table
+from .._formats.atomic import check_writable, replacing
+from .._formats.soundings.sounding import QUANTITIES, number
+from .._formats.soundings.table import SoundingTable, header_of, read_soundings, write_table
+from .._inference.validation.result import rows_by_name
 from .._utils.checks import as_choice
-from .._validation.result import rows_by_name
 from .display import print_table
 from .figures import figure_file
 from .inputs import protect

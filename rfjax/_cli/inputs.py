@@ -12,12 +12,12 @@ import numpy as np
 
 from .._domains.layers import partition
 from .._domains.mesh import Mesh
-from .._io.model import Model, read_model
-from .._io.section import Section
-from .._io.site import Site, site_of
-from .._io.site_data import announce_reading
-from .._io.table_cells import Layout
-from .._io.tables import read_table
+from .._formats.models.model import Model, read_model
+from .._formats.tables.table import read_table
+from .._formats.tables.table_cells import Layout
+from .._site.section import Section
+from .._site.site import Site, site_of
+from .._site.site_data import announce_reading
 from .._utils.limits import require_readable
 from .._utils.points import coordinates
 

@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from .._io.atomic import remove_partial_files
+from .._formats.atomic import remove_partial_files
 
 # What a shell reports for a process that Ctrl-C has ended.
 STATUS = 130

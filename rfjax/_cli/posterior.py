@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._calibration.maximum_likelihood import Setup, set_up
-from .._calibration.result import Calibration
-from .._io.model import Layer
-from .._io.posterior_writer import kept_text, missing_text, posterior_text
-from .._io.tables import Table
-from .._marginals.trend import Trend
-from .._posterior.given_priors import given_priors
-from .._posterior.inference import Inference
-from .._posterior.result import uncertain_field
+from .._fields.posterior import uncertain_field
+from .._formats.models.model import Layer
+from .._formats.models.posterior_writer import kept_text, missing_text, posterior_text
+from .._formats.tables.table import Table
+from .._inference.fit.maximum_likelihood import Setup, set_up
+from .._inference.fit.result import Calibration
+from .._inference.posterior.given_priors import given_priors
+from .._inference.posterior.inference import Inference
+from .._model.marginals.trend import Trend
 from .._utils.messages import in_layer, warn
 from .._utils.progress import announce
 

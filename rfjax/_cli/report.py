@@ -11,13 +11,13 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._io.atomic import check_writable, replacing
-from .._io.model import Layer
-from .._io.site import Site
-from .._io.tables import Table
+from .._formats.atomic import check_writable, replacing
+from .._formats.models.model import Layer
+from .._formats.tables.table import Table
+from .._inference.validation.result import CrossValidation, caveat, table_rows
+from .._site.site import Site
 from .._utils.checks import as_choice, import_extra
 from .._utils.messages import in_layer
-from .._validation.result import CrossValidation, caveat, table_rows
 from .._version import __version__
 from .recording import Record
 from .site_figures import axis_label, draw_fields, draw_variograms

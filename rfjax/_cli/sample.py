@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._designs.draw import as_key, check_first
-from .._dispatch.expansion_as_sampler import as_sampler
-from .._dispatch.streaming import output_points
 from .._domains.mesh import Mesh
-from .._io.template_checks import check_against_mesh
-from .._io.write_samples import labels_of, planned, write_samples
+from .._fields.designs.draw import as_key, check_first
+from .._formats.samples.template_checks import check_against_mesh
+from .._formats.samples.write_samples import labels_of, planned, write_samples
+from .._samplers.expansion_as_sampler import as_sampler
+from .._samplers.streaming import output_points
 from .._utils.checks import as_count
 from .._utils.limits import require_readable
 from .._utils.messages import warn

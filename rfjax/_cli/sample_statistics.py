@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Float
 
-from .._dispatch.streaming import Piece, output_points
 from .._domains.layers import partition
 from .._fields.preparation import transform_of
-from .._io.site import Site
-from .._marginals.distributions import NORMAL_NODES, NORMAL_WEIGHTS
-from .._marginals.transform import values_at_scores
+from .._model.marginals.distributions import NORMAL_NODES, NORMAL_WEIGHTS
+from .._model.marginals.transform import values_at_scores
+from .._samplers.streaming import Piece, output_points
+from .._site.site import Site
 from .._utils.arrays import to_device
 from .._utils.points import as_points
 from .display import print_table

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._calibration.variogram import Variogram, variogram
-from .._dispatch.expansion_as_sampler import as_sampler
 from .._fields.field import RandomField
-from .._io.site import Site
-from .._io.tables import Table
+from .._formats.tables.table import Table
+from .._inference.fit.variogram import Variogram, variogram
+from .._samplers.expansion_as_sampler import as_sampler
+from .._site.site import Site
 from .._utils.limits import memory_limit
 from .._utils.messages import RandomFieldWarning, warn
 from .._utils.progress import announce

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from .._calibration.result import Calibration
-from .._io.tables import Table
+from .._formats.tables.table import Table
+from .._inference.fit.result import Calibration
+from .._inference.validation.result import rows_by_name
 from .._utils.messages import warn
-from .._validation.result import rows_by_name
 
 SPIKE = 5.0  # in stds. A right model gives such a residual once in two million values.
 REACH = 2  # A spike also raises the residuals of this many readings above and below it.

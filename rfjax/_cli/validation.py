@@ -1,11 +1,11 @@
 """Cross-validation of a model file's layers, for `rfjax fit` and for the report."""
 
-from .._io.model import Layer
-from .._io.posterior_toml import read_posterior
-from .._io.tables import Table
+from .._formats.models.model import Layer
+from .._formats.models.posterior_toml import read_posterior
+from .._formats.tables.table import Table
+from .._inference.validation.cross_validation import OneHole, cross_validate
+from .._inference.validation.result import CrossValidation
 from .._utils.messages import in_layer, warn
-from .._validation.cross_validation import OneHole, cross_validate
-from .._validation.result import CrossValidation
 
 
 def validate(layer: Layer, table: Table, with_posterior: bool) -> CrossValidation | str:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from .._neighbours.ordering import z_curve
+from .._numerics.neighbours.ordering import z_curve
 from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice, as_count, on_host
 from .._utils.limits import require_readable

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._linalg.arithmetic import einsum
-from .._linalg.batched import solve
+from .._numerics.linalg.arithmetic import einsum
+from .._numerics.linalg.batched import solve
 from .._utils.arrays import ArrayLike, to_device, to_indices
 from .._utils.points import Points, as_points, coordinates
 from .base import tensor_points

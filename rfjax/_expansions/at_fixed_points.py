@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._designs.devices import Evaluator
-from .._designs.field_map import FieldMap
-from .._fields.cell_averages import cell_means
-from .._fields.latent import Latent
-from .._kernels.covariance import is_known_valid
-from .._kriging.shape_functions import Shapes
-from .._linalg.arithmetic import dot
-from .._marginals.transform import Affine, Transform
+from .._fields.designs.devices import Evaluator
+from .._fields.designs.field_map import FieldMap
+from .._gaussian.cell_averages import cell_means
+from .._gaussian.kriging.shape_functions import Shapes
+from .._gaussian.latent import Latent
+from .._model.kernels.covariance import is_known_valid
+from .._model.marginals.transform import Affine, Transform
+from .._numerics.linalg.arithmetic import dot
 from .._utils.arrays import to_device
 from .._utils.backend import on_cpu
 from .._utils.checks import only_if_concrete

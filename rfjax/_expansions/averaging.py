@@ -5,9 +5,9 @@ from jaxtyping import Float
 
 from .._domains.mesh import Mesh
 from .._domains.subcells import spans
-from .._kernels.anisotropy import measure_anisotropy
-from .._kernels.covariance import Covariance
-from .._kriging.shape_functions import Shapes, values_of
+from .._gaussian.kriging.shape_functions import Shapes, values_of
+from .._model.kernels.anisotropy import measure_anisotropy
+from .._model.kernels.covariance import Covariance
 from .._utils.arrays import traced, under_jit
 from .._utils.messages import warn
 from .._utils.points import as_points

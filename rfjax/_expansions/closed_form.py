@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._eigen.leading_modes import SPARE
-from .._eigen.sign_convention import chirps
-from .._kernels.covariance import Covariance
-from .._kernels.grid_structure import kernel_factors
-from .._kernels.scalar import Exponential
-from .._kriging.shape_functions import Shapes
-from .._linalg.arithmetic import dot
-from .._special.roots import solve_increasing
+from .._gaussian.kriging.shape_functions import Shapes
+from .._model.kernels.covariance import Covariance
+from .._model.kernels.grid_structure import kernel_factors
+from .._model.kernels.scalar import Exponential
+from .._numerics.eigen.leading_modes import SPARE
+from .._numerics.eigen.sign_convention import chirps
+from .._numerics.linalg.arithmetic import dot
+from .._numerics.special.roots import solve_increasing
 from .._utils.compiling import jit
 from .._utils.points import Points
 from .spectrum import SolvedModes, Spectrum, kronecker_spectrum

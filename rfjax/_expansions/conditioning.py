@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._fields.latent import Latent
-from .._kriging.exact import Kriging
-from .._kriging.observations import Data
-from .._kriging.shape_functions import NodalShapes, Shapes, ShapeSum
-from .._linalg.arithmetic import einsum
+from .._gaussian.kriging.exact import Kriging
+from .._gaussian.kriging.shape_functions import NodalShapes, Shapes, ShapeSum
+from .._gaussian.latent import Latent
+from .._gaussian.readings.observations import Data
+from .._numerics.linalg.arithmetic import einsum
 from .._utils.arrays import to_indices, traced
 from .._utils.compiling import jit
 

@@ -11,17 +11,17 @@ from jaxtyping import Array, Float
 
 from .._domains.base import Domain, Quadrature
 from .._domains.nodes import Nodes, as_nodes
-from .._eigen.leading_modes import leading_modes, matrix_modes
-from .._eigen.sign_convention import index_probes
-from .._eigen.ties import fix_basis
 from .._fields.field import RandomField
-from .._fields.latent import Latent
-from .._kernels.covariance import Covariance, diagonal_of
-from .._kernels.derived import Component
-from .._kriging.shape_functions import NodalShapes, Shapes
-from .._linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
-from .._linalg.operators import Matrix
-from .._marginals.nataf import Corrected
+from .._gaussian.kriging.shape_functions import NodalShapes, Shapes
+from .._gaussian.latent import Latent
+from .._model.kernels.covariance import Covariance, diagonal_of
+from .._model.kernels.derived import Component
+from .._model.marginals.nataf import Corrected
+from .._numerics.eigen.leading_modes import leading_modes, matrix_modes
+from .._numerics.eigen.sign_convention import index_probes
+from .._numerics.eigen.ties import fix_basis
+from .._numerics.linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
+from .._numerics.linalg.operators import Matrix
 from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice, as_count
 from .._utils.compiling import jit

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._domains.nodes import Nodes
-from .._eigen.coarse_space import Polynomials
-from .._eigen.lanczos import krylov_size
-from .._eigen.leading_modes import Modes, leading_modes
-from .._eigen.sign_convention import probe_overlaps, relative_positions
-from .._eigen.solver_choice import choose_solver
-from .._eigen.toeplitz import Toeplitz
-from .._fields.latent import Latent
-from .._kernels.covariance import Covariance, diagonal_of
-from .._kernels.grid_structure import kernel_factors
-from .._kriging.shape_functions import NodalShapes
-from .._linalg.arithmetic import safe_sqrt
-from .._linalg.operators import LowRankUpdate, Operator, Scaled
+from .._gaussian.kriging.shape_functions import NodalShapes
+from .._gaussian.latent import Latent
+from .._model.kernels.covariance import Covariance, diagonal_of
+from .._model.kernels.grid_structure import kernel_factors
+from .._numerics.eigen.coarse_space import Polynomials
+from .._numerics.eigen.lanczos import krylov_size
+from .._numerics.eigen.leading_modes import Modes, leading_modes
+from .._numerics.eigen.sign_convention import probe_overlaps, relative_positions
+from .._numerics.eigen.solver_choice import choose_solver
+from .._numerics.eigen.toeplitz import Toeplitz
+from .._numerics.linalg.arithmetic import safe_sqrt
+from .._numerics.linalg.operators import LowRankUpdate, Operator, Scaled
 from .._utils.arrays import epsilon
 from .._utils.compiling import jit
 from .._utils.limits import require_memory

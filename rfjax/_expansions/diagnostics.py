@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._designs.field_map import as_variables
-from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
+from .._fields.designs.field_map import as_variables
+from .._numerics.linalg.arithmetic import dot, safe_divide, safe_sqrt
 from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
 from .._utils.compiling import jit

@@ -7,10 +7,10 @@ import numpy as np
 from .._domains.base import Domain, Quadrature, as_domain
 from .._domains.node_selection import cover, default_size, spread
 from .._domains.nodes import as_nodes
-from .._eigen.ties import clusters
 from .._fields.field import RandomField
-from .._kernels.scalar import has_nugget
-from .._marginals.nataf import Corrected
+from .._model.kernels.scalar import has_nugget
+from .._model.marginals.nataf import Corrected
+from .._numerics.eigen.ties import clusters
 from .._utils.arrays import ArrayLike, as_leaf, epsilon, to_device, traced, under_jit
 from .._utils.checks import as_count, as_tolerance, only_if_concrete
 from .._utils.limits import MAX_TERMS, TooLarge

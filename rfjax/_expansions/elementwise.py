@@ -16,14 +16,14 @@ from .._domains.box import Box
 from .._domains.mesh import Mesh
 from .._domains.nodes import as_nodes
 from .._domains.point_location import Locator, as_mesh
-from .._eigen.leading_modes import leading_modes
-from .._eigen.sign_convention import probe_overlaps, relative_positions
 from .._fields.field import RandomField
-from .._kernels.covariance import Covariance, blocks_of, matrix_of
-from .._kriging.shape_functions import NodalShapes, Shapes, values_of
-from .._linalg.arithmetic import dot, einsum
-from .._linalg.operators import Operator
-from .._neighbours.local_systems import interpolation_weights
+from .._gaussian.kriging.shape_functions import NodalShapes, Shapes, values_of
+from .._model.kernels.covariance import Covariance, blocks_of, matrix_of
+from .._numerics.eigen.leading_modes import leading_modes
+from .._numerics.eigen.sign_convention import probe_overlaps, relative_positions
+from .._numerics.linalg.arithmetic import dot, einsum
+from .._numerics.linalg.operators import Operator
+from .._numerics.neighbours.local_systems import interpolation_weights
 from .._utils.arrays import ArrayLike, to_device
 from .._utils.checks import as_count
 from .._utils.compiling import jit

@@ -13,11 +13,11 @@ from .._domains.box import Box
 from .._domains.mesh import Mesh
 from .._domains.node_selection import cover, default_size, spread
 from .._domains.nodes import Nodes, as_nodes
-from .._eigen.solver_choice import SOLVERS
 from .._fields.field import RandomField, expect_field
-from .._fields.latent import Latent
 from .._fields.preparation import latent_of, unconditioned
-from .._kriging.shape_functions import Shapes
+from .._gaussian.kriging.shape_functions import Shapes
+from .._gaussian.latent import Latent
+from .._numerics.eigen.solver_choice import SOLVERS
 from .._utils.arrays import ArrayLike, traced
 from .._utils.checks import as_choice, as_count, expect
 from .._utils.limits import MAX_TERMS

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from .._domains.base import Domain, Quadrature, as_domain, tensor_points
 from .._domains.box import Box
-from .._fields.latent import Latent
-from .._kernels.covariance import diagonal_of
-from .._kriging.shape_functions import Shapes
+from .._gaussian.kriging.shape_functions import Shapes
+from .._gaussian.latent import Latent
+from .._model.kernels.covariance import diagonal_of
 from .._utils.arrays import ArrayLike, epsilon, to_device
 from .._utils.checks import expect
 from .._utils.compiling import jit

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._designs.batches import Batches, chosen_batch, default_batch, require_samples
-from .._designs.devices import Evaluator, evaluate, placed, working_on
-from .._designs.draw import design_of, draw
-from .._designs.field_map import at_variables
 from .._domains.base import Domain, Quadrature
 from .._domains.mesh import Mesh
+from .._fields.designs.batches import Batches, chosen_batch, default_batch, require_samples
+from .._fields.designs.devices import Evaluator, evaluate, placed, working_on
+from .._fields.designs.draw import design_of, draw
+from .._fields.designs.field_map import at_variables
 from .._fields.field import RandomField, observed
-from .._fields.latent import Latent
 from .._fields.preparation import data_of, latent_of
-from .._kriging.drift import UnknownMeanOption
-from .._kriging.observations import Observations, as_data
-from .._kriging.shape_functions import Shapes
-from .._kriging.validation import warn_of_bounds
-from .._linalg.arithmetic import einsum
+from .._gaussian.kriging.drift import UnknownMeanOption
+from .._gaussian.kriging.shape_functions import Shapes
+from .._gaussian.kriging.validation import warn_of_bounds
+from .._gaussian.latent import Latent
+from .._gaussian.readings.observations import Observations, as_data
+from .._numerics.linalg.arithmetic import einsum
 from .._utils.arrays import ArrayLike, to_device, to_indices, traced
 from .._utils.checks import as_count, expect
 from .._utils.compiling import jit

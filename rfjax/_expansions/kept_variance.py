@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._domains.base import Quadrature
-from .._fields.latent import Latent
-from .._kernels.scalar import has_nugget
-from .._kriging.shape_functions import Shapes
+from .._gaussian.kriging.shape_functions import Shapes
+from .._gaussian.latent import Latent
+from .._model.kernels.scalar import has_nugget
 from .._utils.arrays import epsilon, to_device, traced, under_jit
 from .._utils.checks import only_if_concrete
 from .._utils.compiling import jit, jit_small

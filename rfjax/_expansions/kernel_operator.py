@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._domains.nodes import Nodes
-from .._eigen.coarse_space import Polynomials, isotropic_polynomial_space, polynomial_space
-from .._eigen.toeplitz import embedding_lags, embedding_length
-from .._kernels.covariance import Covariance, blocked, blocks_of, product_with
-from .._kernels.grid_structure import on_lags
-from .._linalg.operators import BlockMatrix, Operator
+from .._model.kernels.covariance import Covariance, blocked, blocks_of, product_with
+from .._model.kernels.grid_structure import on_lags
+from .._numerics.eigen.coarse_space import Polynomials, isotropic_polynomial_space, polynomial_space
+from .._numerics.eigen.toeplitz import embedding_lags, embedding_length
+from .._numerics.linalg.operators import BlockMatrix, Operator
 from .._utils.arrays import traced, under_jit
 from .._utils.compiling import jit
 from .._utils.points import Points

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 from .._domains.base import Domain, Quadrature
 from .._domains.node_selection import spread
-from .._fields.check_regions import choose_regions
-from .._fields.latent import Latent
-from .._kernels.covariance import matrix_of
-from .._kriging.shape_functions import Shapes
-from .._linalg.arithmetic import einsum
+from .._gaussian.errors.regions import choose_regions
+from .._gaussian.kriging.shape_functions import Shapes
+from .._gaussian.latent import Latent
+from .._model.kernels.covariance import matrix_of
+from .._numerics.linalg.arithmetic import einsum
 from .._utils.arrays import epsilon, to_device
 from .._utils.compiling import jit
 from .._utils.points import Points, as_points, map_blocks

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._fields.latent import Latent
-from .._kriging.shape_functions import Shapes
-from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
+from .._gaussian.kriging.shape_functions import Shapes
+from .._gaussian.latent import Latent
+from .._numerics.linalg.arithmetic import dot, safe_divide, safe_sqrt
 from .._utils.arrays import epsilon
 from .._utils.points import Points
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._eigen.leading_modes import SPARE, matrix_modes
-from .._eigen.sign_convention import index_probes
-from .._eigen.ties import clusters, fix_basis, significant
-from .._kriging.shape_functions import Shapes
-from .._linalg.arithmetic import dot, safe_divide, safe_sqrt
+from .._gaussian.kriging.shape_functions import Shapes
+from .._numerics.eigen.leading_modes import SPARE, matrix_modes
+from .._numerics.eigen.sign_convention import index_probes
+from .._numerics.eigen.ties import clusters, fix_basis, significant
+from .._numerics.linalg.arithmetic import dot, safe_divide, safe_sqrt
 from .._utils.arrays import as_leaf, backend, to_device, to_indices
 from .._utils.compiling import jit
 from .._utils.modules import replace

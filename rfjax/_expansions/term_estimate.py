@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._domains.base import Domain, Quadrature
 from .._domains.mesh import Mesh
 from .._domains.node_selection import bounds
-from .._kernels.covariance import Covariance, matrix_of
+from .._model.kernels.covariance import Covariance, matrix_of
 from .._utils.compiling import jit_small
 from .._utils.points import Points, as_points
 

@@ -7,21 +7,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kernels.base import scales_a_sum
-from .._kernels.covariance import Covariance, oscillates
-from .._kernels.cross import Coregionalization
-from .._kernels.cross_ranges import validity_ratio_of
-from .._kriging.drift import UnknownMeanOption, as_unknown
-from .._kriging.observations import Observations, as_data, joined, rescreened
-from .._kriging.validation import warn_of_bounds
-from .._linalg.arithmetic import safe_divide
-from .._marginals.custom import as_marginal
-from .._marginals.distributions import Lognormal, Marginal
-from .._marginals.transform import Transform
-from .._marginals.trend import Profile, as_profile, trend_of
-from .._parameters.declared import with_array_leaves
-from .._parameters.names import Entry
-from .._parameters.ranges import POSITIVE
+from .._gaussian.kriging.drift import UnknownMeanOption, as_unknown
+from .._gaussian.kriging.validation import warn_of_bounds
+from .._gaussian.latent import Latent
+from .._gaussian.readings.observations import Observations, as_data, joined, rescreened
+from .._model.kernels.base import scales_a_sum
+from .._model.kernels.covariance import Covariance, oscillates
+from .._model.kernels.cross import Coregionalization
+from .._model.kernels.cross_ranges import validity_ratio_of
+from .._model.marginals.custom import as_marginal
+from .._model.marginals.distributions import Lognormal, Marginal
+from .._model.marginals.transform import Transform
+from .._model.marginals.trend import Profile, as_profile, trend_of
+from .._model.parameters.declared import with_array_leaves
+from .._model.parameters.names import Entry
+from .._model.parameters.ranges import POSITIVE
+from .._numerics.linalg.arithmetic import safe_divide
 from .._utils.arrays import ArrayLike, traced
 from .._utils.cache import LastResult
 from .._utils.checks import as_flag, expect
@@ -30,7 +31,6 @@ from .._utils.limits import require_matrix
 from .._utils.messages import warn
 from .._utils.modules import replace
 from .._utils.points import as_points, check_dimension
-from .latent import Latent
 from .preparation import (
     AbstractField,
     attainability_ratio,

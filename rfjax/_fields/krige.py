@@ -4,18 +4,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.anisotropy import measure_anisotropy
-from .._kriging import neighbour_count
-from .._kriging.drift import UnknownMeanOption
-from .._kriging.flags import without_tail_warning
-from .._kriging.local import local_kriging
-from .._kriging.neighbour_selection import NeighbourSearch, PointGroups
-from .._kriging.observations import Observations
-from .._linalg.arithmetic import safe_divide, safe_sqrt
-from .._marginals.distributions import NORMAL_NODES
-from .._marginals.nataf import hermite_series, power_series, variance_of
-from .._marginals.nataf_checks import definite_kernel
-from .._marginals.transform import Transform
+from .._gaussian.kriging import neighbour_count
+from .._gaussian.kriging.drift import UnknownMeanOption
+from .._gaussian.kriging.local import local_kriging
+from .._gaussian.kriging.neighbour_selection import NeighbourSearch, PointGroups
+from .._gaussian.latent import Latent
+from .._gaussian.readings.flags import without_tail_warning
+from .._gaussian.readings.observations import Observations
+from .._model.kernels.anisotropy import measure_anisotropy
+from .._model.marginals.distributions import NORMAL_NODES
+from .._model.marginals.nataf import hermite_series, power_series, variance_of
+from .._model.marginals.nataf_checks import definite_kernel
+from .._model.marginals.transform import Transform
+from .._numerics.linalg.arithmetic import safe_divide, safe_sqrt
 from .._utils.arrays import ArrayLike, epsilon, to_device, traced, under_jit
 from .._utils.checks import only_if_concrete
 from .._utils.compiling import jit
@@ -23,7 +24,6 @@ from .._utils.messages import precision_hint, warn
 from .._utils.points import Points, as_points, block_size, map_blocks, map_rows
 from .._utils.progress import announce
 from .field import RandomField, expect_field, observed
-from .latent import Latent
 from .preparation import checked_prior, data_of, has_many_data, latent_of
 
 # The relative error of a variance from neighbours above which `krige` warns. It is the default

@@ -11,29 +11,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.anisotropy import directions
-from .._kernels.base import least_dimension
-from .._kernels.covariance import Covariance, diagonal_of, is_known_valid, matrix_of, with_tables
-from .._kernels.custom_checks import check_custom_kernel
-from .._kernels.derived import standardized
-from .._kriging.drift import UnknownMeanOption, check_covariates
-from .._kriging.exact import EXACT_LIMIT, factorize
-from .._kriging.expectation_propagation import trial_standardize
-from .._kriging.observations import Data, Observations, as_data
-from .._kriging.validation import check_places, check_support
-from .._marginals.distributions import Marginal, Normal, tabulated
-from .._marginals.nataf import Corrected, check_attainable, correction
-from .._marginals.nataf_checks import definite_kernel
-from .._marginals.transform import Transform
-from .._marginals.trend import Profile
-from .._parameters.declared import Declared, check_parameters, parameter, with_array_leaves
+from .._gaussian.kriging.drift import UnknownMeanOption, check_covariates
+from .._gaussian.kriging.exact import EXACT_LIMIT, factorize
+from .._gaussian.kriging.validation import check_places, check_support
+from .._gaussian.latent import Latent
+from .._gaussian.readings.expectation_propagation import trial_standardize
+from .._gaussian.readings.observations import Data, Observations, as_data
+from .._model.kernels.anisotropy import directions
+from .._model.kernels.base import least_dimension
+from .._model.kernels.covariance import (
+    Covariance,
+    diagonal_of,
+    is_known_valid,
+    matrix_of,
+    with_tables,
+)
+from .._model.kernels.custom_checks import check_custom_kernel
+from .._model.kernels.derived import standardized
+from .._model.marginals.distributions import Marginal, Normal, tabulated
+from .._model.marginals.nataf import Corrected, check_attainable, correction
+from .._model.marginals.nataf_checks import definite_kernel
+from .._model.marginals.transform import Transform
+from .._model.marginals.trend import Profile
+from .._model.parameters.declared import Declared, check_parameters, parameter, with_array_leaves
 from .._utils.arrays import to_device, traced, under_jit
 from .._utils.cache import LastResult
 from .._utils.checks import only_if_concrete
 from .._utils.compiling import jit_small
 from .._utils.modules import replace
 from .._utils.points import Points, check_dimension
-from .latent import Latent
 
 
 class AbstractField(Declared):

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._kriging.observations import Observations
-from .._linalg.arithmetic import dot, safe_sqrt
-from .._marginals.distributions import Marginal, coarsely_tabulated
+from .._gaussian.readings.observations import Observations
+from .._model.marginals.distributions import Marginal, coarsely_tabulated
+from .._numerics.linalg.arithmetic import dot, safe_sqrt
 from .._utils.arrays import ArrayLike, stop_gradient
 from .._utils.modules import replace
 from .field import RandomField, observed

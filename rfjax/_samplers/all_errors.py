@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._kernels.covariance import Covariance
+from .._gaussian.errors.averages import AverageErrors, Regions, average_errors
+from .._gaussian.errors.entries import EntryErrors, Patches, patch_errors, prior_errors
+from .._gaussian.errors.worst_pair import SearchSet, worst_pair_error
+from .._gaussian.factors.dense import pair_work
+from .._gaussian.factors.kernel_parts import PartLags
+from .._gaussian.linear_map import LinearMap
+from .._gaussian.matheron import LocalKrigingMap
+from .._model.kernels.covariance import Covariance
 from .._utils.arrays import stop_gradient, to_device, traced
 from .._utils.compiling import jit, jit_small
 from .._utils.modules import replace
 from .._utils.points import Points
-from .average_errors import AverageErrors, Regions, average_errors
 from .base import SamplerReport
-from .entry_errors import EntryErrors, Patches, patch_errors, prior_errors
-from .factors import pair_work
-from .kernel_parts import PartLags
-from .linear_map import LinearMap
-from .matheron import LocalKrigingMap
-from .worst_pair import SearchSet, worst_pair_error
 
 # A factor's error below this is under 1% of the least conditional variance that errors refer to.
 # Only float64 reaches it.

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._designs.devices import Evaluator
-from .._designs.field_map import FieldMap
+from .._fields.designs.devices import Evaluator
+from .._fields.designs.field_map import FieldMap
 from .._utils.arrays import ArrayLike, to_indices, traced
 from .._utils.compiling import jit
 from .._utils.limits import require_matrix

@@ -5,24 +5,29 @@ from typing import NamedTuple
 import numpy as np
 
 from .._domains.mesh import Mesh
-from .._eigen.lanczos import krylov_size
-from .._fields.cell_averages import Subdivision, subdivide
 from .._fields.field import RandomField, expect_field
-from .._fields.latent import Latent
 from .._fields.preparation import checked_prior, data_of, has_many_data, latent_of, unconditioned
-from .._kernels.anisotropy import Metric, measure_anisotropy
-from .._kernels.grid_structure import kernel_factors
-from .._kriging import neighbour_count
-from .._kriging.local import local_kriging
-from .._kriging.neighbour_selection import NeighbourSearch
-from .._marginals.nataf import Corrected
-from .._marginals.nataf_checks import (
+from .._gaussian.cell_averages import Subdivision, subdivide
+from .._gaussian.errors.averages import regions_for
+from .._gaussian.errors.entries import Patches, choose_patches
+from .._gaussian.factors.kernel_parts import with_substitute
+from .._gaussian.kriging import neighbour_count
+from .._gaussian.kriging.local import local_kriging
+from .._gaussian.kriging.neighbour_selection import NeighbourSearch
+from .._gaussian.latent import Latent
+from .._gaussian.matheron import ExactKrigingMap, KrigingMap, LocalKrigingMap
+from .._gaussian.sites import Sites, distinct_sites
+from .._model.kernels.anisotropy import Metric, measure_anisotropy
+from .._model.kernels.grid_structure import kernel_factors
+from .._model.marginals.nataf import Corrected
+from .._model.marginals.nataf_checks import (
     check_at_a_point,
     departure,
     most_negative_eigenvalue,
     needs_substitute,
 )
-from .._marginals.nataf_repair import fitting_lags
+from .._model.marginals.nataf_repair import fitting_lags
+from .._numerics.eigen.lanczos import krylov_size
 from .._utils.arrays import ArrayLike, traced, under_jit
 from .._utils.checks import as_count, as_tolerance
 from .._utils.limits import MAX_TERMS, require_memory
@@ -30,15 +35,10 @@ from .._utils.messages import precision_hint
 from .._utils.points import Points, as_points, coordinates
 from .._utils.progress import announce
 from .all_errors import largest
-from .average_errors import regions_for
-from .entry_errors import Patches, choose_patches
 from .factor_choice import SMALL, candidates, quick_decorrelated
-from .kernel_parts import with_substitute
-from .matheron import ExactKrigingMap, KrigingMap, LocalKrigingMap
 from .one_field import OneField, assemble
 from .refinement import refined
 from .request import Request
-from .sites import Sites, distinct_sites
 from .trials import MeasuredTrial, Problem, Trial, Variant, measure_all, try_candidate
 
 # One ordering must serve all the variants, so the tolerance is divided by this. They then start

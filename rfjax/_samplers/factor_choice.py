@@ -9,21 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.anisotropy import Metric, correlation_range
-from .._kernels.covariance import Covariance
-from .._kernels.grid_structure import kernel_factors
-from .._kernels.scalar import has_nugget
-from .._marginals.nataf import Corrected
-from .._neighbours.ordering import Order, maximin_order
+from .._gaussian.factors.circulant import CirculantFactor, embeddings
+from .._gaussian.factors.decorrelated import DecorrelatedFactor, decorrelated_structure
+from .._gaussian.factors.dense import (
+    CholeskyFactor,
+    CovarianceFactor,
+    KroneckerFactor,
+    SeparableFactor,
+)
+from .._gaussian.factors.nugget import WithNugget
+from .._gaussian.factors.vecchia import vecchia_structure
+from .._gaussian.sites import Sites
+from .._model.kernels.anisotropy import Metric, correlation_range
+from .._model.kernels.covariance import Covariance
+from .._model.kernels.grid_structure import kernel_factors
+from .._model.kernels.scalar import has_nugget
+from .._model.marginals.nataf import Corrected
+from .._numerics.neighbours.ordering import Order, maximin_order
 from .._utils.arrays import float_dtype
 from .._utils.limits import memory_limit, require_memory
 from .._utils.progress import announce
-from .circulant import CirculantFactor, embeddings
-from .decorrelated import DecorrelatedFactor, decorrelated_structure
-from .factors import CholeskyFactor, CovarianceFactor, KroneckerFactor, SeparableFactor
-from .nugget import WithNugget
-from .sites import Sites
-from .vecchia import vecchia_structure
 
 SMALL = 3000  # Up to this order a dense factor takes under a second, and is the first choice.
 QUICK_DENSE = 8000  # Up to this order it is ready before a sparse one is compiled and checked.

@@ -8,15 +8,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._eigen.leading_modes import leading_modes
-from .._eigen.sign_convention import probe_overlaps, relative_positions
-from .._eigen.solver_choice import choose_solver
-from .._eigen.ties import fix_basis
-from .._linalg.arithmetic import dot
-from .._linalg.operators import Operator
+from .._gaussian.linear_map import LinearMap, pulled_back
+from .._numerics.eigen.leading_modes import leading_modes
+from .._numerics.eigen.sign_convention import probe_overlaps, relative_positions
+from .._numerics.eigen.solver_choice import choose_solver
+from .._numerics.eigen.ties import fix_basis
+from .._numerics.linalg.arithmetic import dot
+from .._numerics.linalg.operators import Operator
 from .._utils.compiling import jit
 from .._utils.points import Points, map_rows
-from .linear_map import LinearMap, pulled_back
 
 
 class _OutputCovariance(Operator):

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._designs.batches import SHARED_PASS, default_batch
-from .._fields.cell_averages import cell_means
+from .._fields.designs.batches import SHARED_PASS, default_batch
 from .._fields.field import RandomField, expect_field
 from .._fields.preparation import checked_prior, data_of, unconditioned
-from .._kriging.observations import Data
-from .._marginals.transform import Affine, Transform
-from .._parameters.declared import with_array_leaves
+from .._gaussian.cell_averages import cell_means
+from .._gaussian.factors.kernel_parts import with_substitute
+from .._gaussian.linear_map import LinearMap, covariance_rows
+from .._gaussian.readings.observations import Data
+from .._model.marginals.transform import Affine, Transform
+from .._model.parameters.declared import with_array_leaves
 from .._utils.arrays import traced
 from .._utils.backend import on_cpu
 from .._utils.checks import only_if_concrete
@@ -24,8 +26,6 @@ from .._utils.points import map_rows
 from . import leading_variables
 from .all_errors import AllErrors, Checks, all_errors, entry_errors, report_of
 from .base import Sampler, SamplerReport
-from .kernel_parts import with_substitute
-from .linear_map import LinearMap, covariance_rows
 from .trials import refitted
 
 

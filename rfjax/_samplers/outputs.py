@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._marginals.distributions import Marginal
+from .._model.marginals.distributions import Marginal
 from .._utils.arrays import to_device, to_indices
 from .._utils.modules import replace
 from .base import Sampler

@@ -14,11 +14,12 @@ from .._domains.mesh import Mesh
 from .._fields.field import RandomField
 from .._fields.preparation import data_of, prior_of, transform_of
 from .._fields.uncertain import Draw, Moments, UncertainField
-from .._kriging.flags import without_tail_warning
-from .._kriging.readings import has_nonlinear
-from .._kriging.validation import warn_of_bounds
-from .._marginals.trend import varies
-from .._parameters.names import list_entries
+from .._gaussian.kriging.validation import warn_of_bounds
+from .._gaussian.linear_map import LinearMap
+from .._gaussian.readings.flags import without_tail_warning
+from .._gaussian.readings.readings import has_nonlinear
+from .._model.marginals.trend import varies
+from .._model.parameters.names import list_entries
 from .._utils.arrays import ArrayLike, as_leaf, to_device
 from .._utils.checks import as_tolerance
 from .._utils.compiling import jit_small
@@ -28,7 +29,6 @@ from .._utils.modules import replace
 from .._utils.points import Points
 from .._utils.progress import announce
 from .build import build
-from .linear_map import LinearMap
 from .posterior_mixture import PosteriorMixture, with_separable_substitute
 from .request import Request
 from .separable_substitute import choose_substitute

@@ -11,25 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._designs.batches import default_batch
-from .._fields.cell_averages import cell_means
+from .._fields.designs.batches import default_batch
 from .._fields.field import RandomField
-from .._fields.latent import Latent
 from .._fields.preparation import prior_of, transform_of
 from .._fields.uncertain import Draw, Moments, with_coarse_tables
-from .._kriging.exact import Kriging
-from .._kriging.expectation_propagation import FEW_ENTRIES
-from .._kriging.local import LocalKriging
-from .._marginals.nataf_repair import valid_substitute
-from .._marginals.transform import Transform
+from .._gaussian.cell_averages import cell_means
+from .._gaussian.factors.kernel_parts import with_substitute
+from .._gaussian.kriging.exact import Kriging
+from .._gaussian.kriging.local import LocalKriging
+from .._gaussian.latent import Latent
+from .._gaussian.linear_map import LinearMap
+from .._gaussian.readings.expectation_propagation import FEW_ENTRIES
+from .._model.marginals.nataf_repair import valid_substitute
+from .._model.marginals.transform import Transform
 from .._utils.arrays import ceil_div, stop_gradient, to_device
 from .._utils.backend import device_block_size, on_cpu
 from .._utils.modules import replace
 from .._utils.points import BLOCK_NUMBERS, Points, map_rows
 from . import leading_variables
 from .base import Sampler
-from .kernel_parts import with_substitute
-from .linear_map import LinearMap
 from .one_field import OneField
 from .trials import refitted
 

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._marginals.nataf import Corrected
-from .._marginals.nataf_checks import needs_substitute
+from .._gaussian.errors.averages import average_errors
+from .._gaussian.matheron import ExactKrigingMap
+from .._model.marginals.nataf import Corrected
+from .._model.marginals.nataf_checks import needs_substitute
 from .._utils.compiling import jit
 from .._utils.limits import TooLarge
 from .._utils.progress import announce
 from .all_errors import largest
-from .average_errors import average_errors
 from .factor_choice import Candidates, Effort, candidates, padded_candidates, scattered_candidates
-from .matheron import ExactKrigingMap
 from .sum_choice import part_lags, summed_candidates, term_groups
 from .trials import MARGIN, NARROW_MARGIN, MeasuredTrial, Problem, measure_all, try_candidate
 

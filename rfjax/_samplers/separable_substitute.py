@@ -8,11 +8,11 @@ from typing import NamedTuple
 from .._domains.mesh import Mesh
 from .._fields.preparation import checked_prior, prior_of
 from .._fields.uncertain import UncertainField
-from .._kernels.anisotropy import measure_anisotropy
-from .._kernels.grid_structure import kernel_factors
-from .._marginals.nataf import Corrected
-from .._marginals.nataf_checks import average_departure, departure, variogram_departure
-from .._marginals.nataf_repair import fitting_lags
+from .._model.kernels.anisotropy import measure_anisotropy
+from .._model.kernels.grid_structure import kernel_factors
+from .._model.marginals.nataf import Corrected
+from .._model.marginals.nataf_checks import average_departure, departure, variogram_departure
+from .._model.marginals.nataf_repair import fitting_lags
 from .._utils.arrays import ArrayLike
 from .._utils.modules import replace
 from .._utils.points import Points, as_points, coordinates

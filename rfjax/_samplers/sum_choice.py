@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from .._kernels.anisotropy import measure_anisotropy
-from .._kernels.covariance import Covariance
-from .._kernels.derived import standard_deviations
-from .._kernels.scalar import Nugget
-from .._marginals.nataf_repair import fitting_lags
+from .._gaussian.factors.kernel_parts import Groups, PartLags, parts_of, physical_terms
+from .._gaussian.factors.sum_factor import SumFactor
+from .._model.kernels.anisotropy import measure_anisotropy
+from .._model.kernels.covariance import Covariance
+from .._model.kernels.derived import standard_deviations
+from .._model.kernels.scalar import Nugget
+from .._model.marginals.nataf_repair import fitting_lags
 from .._utils.arrays import to_indices
 from .._utils.modules import replace
 from .._utils.points import as_points
 from .._utils.progress import announce
 from .factor_choice import Candidate, Candidates, term_candidates
-from .kernel_parts import Groups, PartLags, parts_of, physical_terms
-from .sum_factor import SumFactor
 from .trials import MARGIN, Problem, measure_all, try_candidate
 
 PROBES = 8  # the sites around which a term's correlated sites are counted

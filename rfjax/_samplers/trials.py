@@ -5,28 +5,28 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._fields.cell_averages import CellRule
-from .._fields.latent import Latent
-from .._kernels.anisotropy import Metric
-from .._kernels.covariance import Covariance
-from .._kriging.drift import UnknownMeanOption
-from .._kriging.neighbour_selection import NeighbourSearch
-from .._kriging.observations import Data
-from .._marginals.transform import Transform
+from .._gaussian.cell_averages import CellRule
+from .._gaussian.errors.averages import Regions
+from .._gaussian.errors.entries import EntryErrors, Patches, probe_rows
+from .._gaussian.errors.worst_pair import choose_searched
+from .._gaussian.factors.dense import fit_factor
+from .._gaussian.factors.kernel_parts import PartLags, with_substitute
+from .._gaussian.kriging.drift import UnknownMeanOption
+from .._gaussian.kriging.neighbour_selection import NeighbourSearch
+from .._gaussian.latent import Latent
+from .._gaussian.linear_map import LinearMap
+from .._gaussian.matheron import KrigingMap
+from .._gaussian.readings.observations import Data
+from .._gaussian.sites import Sites
+from .._model.kernels.anisotropy import Metric
+from .._model.kernels.covariance import Covariance
+from .._model.marginals.transform import Transform
 from .._utils.arrays import to_device, to_indices
 from .._utils.cache import LastResult
 from .._utils.modules import replace
 from .._utils.points import Points, as_points
 from .all_errors import AllErrors, Checks, all_errors, entry_errors
-from .average_errors import Regions
-from .entry_errors import EntryErrors, Patches, probe_rows
 from .factor_choice import Candidate
-from .factors import fit_factor
-from .kernel_parts import PartLags, with_substitute
-from .linear_map import LinearMap
-from .matheron import KrigingMap
-from .sites import Sites
-from .worst_pair import choose_searched
 
 # The checks see only part of the covariance, so an error must be under this share of the tolerance.
 MARGIN = 0.7

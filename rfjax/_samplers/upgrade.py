@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._kernels.anisotropy import measure_anisotropy
+from .._gaussian.errors.averages import regions_for
+from .._gaussian.errors.worst_pair import choose_searched
+from .._model.kernels.anisotropy import measure_anisotropy
 from .._utils.modules import replace
-from .average_errors import regions_for
 from .one_field import OneField
-from .worst_pair import choose_searched
 
 
 def with_all_checks(tree: Any) -> Any:

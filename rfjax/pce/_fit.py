@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._marginals.bounded import Uniform
+from .._model.marginals.bounded import Uniform
 from .._utils.arrays import ArrayLike, to_device, to_indices
 from .._utils.checks import as_choice, as_count, as_numbers, expect, on_host
 from .._utils.limits import require_memory

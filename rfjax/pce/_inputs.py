@@ -7,12 +7,12 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._designs.field_map import FieldMap, as_variables
 from .._expansions.expansion import Expansion
+from .._fields.designs.field_map import FieldMap, as_variables
 from .._fields.field import RandomField
-from .._marginals.custom import as_marginal
-from .._marginals.distributions import Marginal
-from .._parameters.declared import with_array_leaves
+from .._model.marginals.custom import as_marginal
+from .._model.marginals.distributions import Marginal
+from .._model.parameters.declared import with_array_leaves
 from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
 from .._utils.compiling import jit

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.arithmetic import einsum, safe_divide
+from .._numerics.linalg.arithmetic import einsum, safe_divide
 from .._utils.arrays import traced
 from .._utils.checks import as_choice, expect
 from .._utils.compiling import jit

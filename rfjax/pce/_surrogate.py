@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._designs.draw import Design, as_key
-from .._designs.field_map import as_variables
-from .._linalg.arithmetic import einsum, safe_divide, safe_sqrt
+from .._fields.designs.draw import Design, as_key
+from .._fields.designs.field_map import as_variables
+from .._numerics.linalg.arithmetic import einsum, safe_divide, safe_sqrt
 from .._utils.arrays import ArrayLike, as_leaf, to_device, traced
 from .._utils.checks import as_count, as_numbers
 from .._utils.compiling import jit

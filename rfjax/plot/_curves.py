@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._calibration.variogram import Variogram
 from .._expansions.errors import error_curves, mean_error
 from .._expansions.expansion import Expansion
 from .._fields.field import RandomField, default_names
+from .._inference.fit.variogram import Variogram
 from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
 from ._canvas import axes, component_pair, label

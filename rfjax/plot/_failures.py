@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._designs.field_map import FieldMap
 from .._expansions.expansion import Expansion
-from .._marginals.distributions import Marginal
+from .._fields.designs.field_map import FieldMap
+from .._model.marginals.distributions import Marginal
 from .._samplers.base import Sampler, shape_of
 from .._utils.checks import as_choice, expect
 from ..pce._inputs import Inputs

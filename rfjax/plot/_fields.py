@@ -15,7 +15,7 @@ from .._expansions.errors import pointwise_error
 from .._expansions.expansion import Expansion
 from .._fields.field import RandomField, default_names
 from .._fields.krige import quantiles
-from .._kriging.observations import Observations
+from .._gaussian.readings.observations import Observations
 from .._utils.arrays import ArrayLike
 from .._utils.checks import as_fraction, expect, on_host
 from .._utils.points import as_points

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from .._domains.elements import ELEMENTS
 from .._domains.mesh import Mesh
-from .._validation.result import CrossValidation, rows_by_name
+from .._inference.validation.result import CrossValidation, rows_by_name
 from ._canvas import draw, label
 
 LEGEND_HOLES = 20  # More names than this would hide the figure.

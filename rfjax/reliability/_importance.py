@@ -21,12 +21,7 @@ from ._result import Result
 from ._starts import STARTS, failing_starts, plain_starts
 from ._subset import nearest_failure, squares_of
 from ._weighted_estimate import Check, Estimate, Parts
-from ._wide_sampling import (
-    RAYS,
-    WideSamples,
-    on_the_surface,
-    plateaus_with_jumps,
-)
+from ._wide_sampling import RAYS, WideSamples, on_the_surface, plateaus_with_jumps
 
 LEAST_DRAWS = 400  # from a mixture, so that their scatter is known
 LIKELY = 0.1  # the probability from which plain sampling is cheap, and so needs no check

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._designs.draw import as_key
-from .._designs.field_map import FieldMap
+from .._fields.designs.draw import as_key
+from .._fields.designs.field_map import FieldMap
 from .._utils.arrays import to_device, traced, under_jit
 from .._utils.checks import as_count
 from .._utils.messages import show

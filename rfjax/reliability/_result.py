@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from .._designs.field_map import FieldMap
+from .._fields.designs.field_map import FieldMap
 from .._utils.checks import expect
 from .._utils.messages import warn
 from ..pce._inputs import Inputs, groups_of

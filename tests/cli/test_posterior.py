@@ -14,7 +14,7 @@ from helpers import assert_within_sampling_error
 
 import rfjax as rf
 from rfjax._cli.main import main
-from rfjax._io.posterior_writer import posterior_text
+from rfjax._formats.models.posterior_writer import posterior_text
 
 START = """
 [correlation]
@@ -350,7 +350,7 @@ def moments_given_parameters(sampler):
 @pytest.mark.slow
 def test_a_stored_model_file_with_a_posterior_gives_its_samples():
     """The files are never written again: they are what later versions must still read."""
-    folder = Path(__file__).parents[1] / "io" / "fixtures" / "model2"
+    folder = Path(__file__).parents[1] / "formats" / "fixtures" / "model2"
     sampler = rf.read_sampler(folder / "soil.toml", [[4, -1.2], [30, -3]], folder / "holes.csv")
     expected = np.loadtxt(folder / "moments.txt").reshape(2, 5, 2, 2)
     np.testing.assert_allclose(moments_given_parameters(sampler), expected, rtol=1e-7)

@@ -17,7 +17,7 @@ from rfjax._cli import progress_bar
 from rfjax._cli.examples import MODEL
 from rfjax._cli.main import main
 from rfjax._domains.point_location import as_mesh
-from rfjax._io.starting_model import simpler_start
+from rfjax._site.starting_model import simpler_start
 from rfjax._utils import progress
 from rfjax._utils.progress import announce
 

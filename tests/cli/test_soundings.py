@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 import rfjax as rf
 from rfjax._cli.main import main
 from rfjax._cli.site_figures import draw_variograms
-from rfjax._io.data_checks import noise_notes
-from rfjax._io.table_cells import Layout
-from rfjax._io.tables import read_table
+from rfjax._formats.tables.table import read_table
+from rfjax._formats.tables.table_cells import Layout
+from rfjax._site.data_checks import noise_notes
 
 SECTION = ["--section", "1000,2000,1030,2040"]  # 50 m long
 LAYER = """[[layer]]

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
-from rfjax._eigen import davidson, lanczos
 from rfjax._expansions import kernel_operator
+from rfjax._numerics.eigen import davidson, lanczos
 from rfjax._utils.points import as_points
 
 RNG = np.random.default_rng(0)

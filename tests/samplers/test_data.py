@@ -58,7 +58,7 @@ def stds(covariance):
 @pytest.fixture
 def from_neighbours(monkeypatch):
     monkeypatch.setattr("rfjax._fields.preparation.EXACT_LIMIT", 100)
-    monkeypatch.setattr("rfjax._kriging.neighbour_count.MEAN_FROM", 600)
+    monkeypatch.setattr("rfjax._gaussian.kriging.neighbour_count.MEAN_FROM", 600)
 
 
 def assert_matches(sampler, points, data, unknown_mean, nu):
@@ -107,9 +107,9 @@ def test_dense_soundings_from_neighbours(from_neighbours, nu, unknown_mean):
 @pytest.mark.slow
 def test_the_variance_from_neighbours_is_that_of_the_estimate(from_neighbours, monkeypatch):
     # With too few neighbours and a poor mean, it must still be the error's own variance.
-    monkeypatch.setattr("rfjax._kriging.neighbour_count.MEAN_FROM", 12)
-    monkeypatch.setattr("rfjax._kriging.neighbour_count.FIRST_COUNT", 2)
-    monkeypatch.setattr("rfjax._kriging.neighbour_count.MAX_WORK", 0)
+    monkeypatch.setattr("rfjax._gaussian.kriging.neighbour_count.MEAN_FROM", 12)
+    monkeypatch.setattr("rfjax._gaussian.kriging.neighbour_count.FIRST_COUNT", 2)
+    monkeypatch.setattr("rfjax._gaussian.kriging.neighbour_count.MAX_WORK", 0)
     where, point = RNG.random((120, 1)) * 20, np.array([[21.0]])
     prior = rf.RandomField(rf.Exponential(3))
     with pytest.warns(rf.RandomFieldWarning, match="above those from all the data"):

@@ -7,8 +7,8 @@ import pytest
 from sampler_cases import SAMPLERS, fields_of, rough, slope
 
 import rfjax as rf
-from rfjax._neighbours.nearest import nearest_preceding
-from rfjax._neighbours.ordering import maximin_order
+from rfjax._numerics.neighbours.nearest import nearest_preceding
+from rfjax._numerics.neighbours.ordering import maximin_order
 
 QUICK = ("cholesky, on a line", "sparse")
 

@@ -9,14 +9,14 @@ from scipy.spatial.distance import cdist
 
 import rfjax as rf
 from rfjax._fields.preparation import prior_of
-from rfjax._marginals.nataf_repair import _shrinkage, is_surely_definite
+from rfjax._gaussian.errors.grid_averages import grid_average_error
+from rfjax._gaussian.factors.circulant import CirculantFactor
+from rfjax._gaussian.linear_map import LinearMap
+from rfjax._model.marginals.nataf_repair import _shrinkage, is_surely_definite
+from rfjax._numerics.special.logarithm import log1p
 from rfjax._samplers import factor_choice
 from rfjax._samplers.build import build
-from rfjax._samplers.circulant import CirculantFactor
-from rfjax._samplers.grid_averages import grid_average_error
-from rfjax._samplers.linear_map import LinearMap
 from rfjax._samplers.request import Request
-from rfjax._special.logarithm import log1p
 from rfjax._utils.points import as_points
 
 

@@ -1,1 +1,0 @@
-"""What spans expansions and samplers: choosing between them, and drawing from either."""

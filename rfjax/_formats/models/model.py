@@ -1,0 +1,325 @@
+"""Reading a model file."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._fields.field import RandomField
+from ..._gaussian.kriging.drift import Coordinates
+from ..._model.marginals.distributions import Marginal, Normal, takes_trend
+from ..._model.marginals.trend import ExponentialTrend, LinearTrend, Trend
+from ..._model.parameters.declared import kinds_in_files
+from ..._samplers.choose_method import METHODS, RESCALINGS, ROUTES, check_layered, check_options
+from ..._samplers.layers import check_names
+from ..._samplers.outputs import Output
+from ..._utils.arrays import to_device
+from ..._utils.checks import as_choice, as_parameter, expect
+from ..._utils.limits import require_readable
+from ..._utils.messages import warn
+from ..._utils.points import as_axes
+from ..tables.names_and_numbers import simplify
+from ..tables.table import AXES
+from . import schema
+from .kernel_toml import parameter_table, read_kernel
+from .schema import arguments, checked_table, choice, required_keys
+
+GRADIENTS = ("mean_gradient", "std_gradient", "log_mean_gradient", "log_std_gradient")
+RARE_SCORE = 3.72  # the normal score of a probability of 1e-4
+
+
+@dataclasses.dataclass(frozen=True)
+class Layer:
+    """A `[[layer]]` or, with no region, all of a model that has none."""
+
+    region: str | None
+    document: dict[str, Any]
+    field: RandomField
+    noise: np.ndarray
+    conditioning: dict[str, Any]
+    fit: dict[str, Any]
+    priors: dict[str, Marginal]
+    outputs: tuple[Output, ...]
+    posterior: dict[str, Any] | None  # its table, which is read only when it is used
+
+    @property
+    def units(self) -> list[str]:
+        """Those of the components; "" is none."""
+        return [table.get("unit", "") for table in _listed(self.document, "component")]
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A model file, read and checked."""
+
+    text: str
+    document: dict[str, Any]
+    layers: tuple[Layer, ...]
+    discretization: dict[str, Any]
+
+    @property
+    def regions(self) -> list[str]:
+        return [layer.region for layer in self.layers if layer.region is not None]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the components, and then of the outputs."""
+        return self.field.names + tuple(output.name for output in self.layers[0].outputs)
+
+    @property
+    def field(self) -> RandomField:
+        """The first layer's. All have the same components."""
+        return self.layers[0].field
+
+
+def read_field(path: str | os.PathLike[str]) -> RandomField | dict[str, RandomField]:
+    """Read the field of a model file.
+
+    It has the file's values, taken as known. To sample with the file's posterior, use
+    `read_sampler`.
+
+    Args:
+        path: The model file, in TOML.
+
+    Returns:
+        The field or, if the file has layers, a dict of one for each region.
+
+    Raises:
+        ValueError: If the file cannot be read. The message names the key.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import pathlib, tempfile
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> _ = (folder / "soil.toml").write_text('''
+        ... correlation = { kernel = "exponential", length = 2.0 }
+        ... component = [{ name = "su", distribution = "lognormal", mean = 40, std = 10 }]
+        ... ''')
+        >>> rf.read_field(folder / "soil.toml").names
+        ('su',)
+    """
+    model = read_model(path)
+    return dict(zip(model.regions, (layer.field for layer in model.layers))) or model.field
+
+
+@contextlib.contextmanager
+def _inside(place: str) -> Iterator[None]:
+    """Name a place in the file in the errors of the block."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def read_model(path: str | os.PathLike[str]) -> Model:
+    path = require_readable(path, "model file")
+    with _inside(str(path)):
+        return model_of(*schema.parse(path))
+
+
+def model_of(text: str, document: dict[str, Any]) -> Model:
+    if document.get("format", 1) not in range(1, schema.FORMAT + 1):
+        raise ValueError(
+            f"it has format {document['format']!r}, and this rfjax reads up to format "
+            f"{schema.FORMAT}. Upgrade rfjax."
+        )
+    layered = "layer" in checked_table(document, schema.SECTIONS)
+    layers = _layers(document) if layered else (_layer(None, document, document),)
+    _check_posteriors(document, layers)
+    return Model(text, document, layers, _discretization(document, layered))
+
+
+def _discretization(document: dict[str, Any], layered: bool) -> dict[str, Any]:
+    with _inside("[discretization]"):
+        table = document.get("discretization", {})
+        method = choice(table, "method", METHODS, "auto")
+        rescale = choice(table, "rescale", RESCALINGS, "none")
+        options = [key for key in table if key not in ("method", "rescale")]
+        check_options(method, rescale, options)
+        if layered:
+            check_layered(method, rescale, options)
+        return table | {"method": method, "rescale": rescale}
+
+
+def _layers(document: dict[str, Any]) -> tuple[Layer, ...]:
+    if "correlation" in document or "component" in document:
+        raise ValueError("with [[layer]], write [layer.correlation] and [[layer.component]].")
+    layers = []
+    for k, table in enumerate(_listed(document, "layer")):
+        with _inside(f"[[layer]] {_title(table, 'region', k)}"):
+            if "discretization" in checked_table(table, table):
+                raise ValueError("[discretization] is for all layers, and goes outside them.")
+            region = checked_table(table, schema.LAYER, ["region"])["region"]
+            expect("region", region, str | int, "a name in quotes, or a number")
+            layers.append(_layer(str(region), table, document))
+    if len({layer.region for layer in layers}) < len(layers):
+        raise ValueError(f"a region has two layers among {[layer.region for layer in layers]}.")
+    check_names({str(layer.region): layer.field for layer in layers})
+    if len({tuple(output.name for output in layer.outputs) for layer in layers}) > 1:
+        listed = ", ".join(f"{x.region!r} has {[y.name for y in x.outputs]}" for x in layers)
+        raise ValueError(f"all layers need the same outputs, in one order: {listed}.")
+    return tuple(layers)
+
+
+def _layer(region: str | None, table: dict[str, Any], outer: dict[str, Any]) -> Layer:
+    """One layer. Its own outputs and options override those of the `outer` document."""
+
+    def merged(name: str, keys: tuple[str, ...]) -> dict[str, Any]:
+        return checked_table(outer.get(name, {}), keys) | checked_table(table.get(name, {}), keys)
+
+    field, noise = _field(checked_table(table, table, ["correlation", "component"]))
+    with _inside("[conditioning]"):
+        conditioning = merged("conditioning", schema.CONDITIONING)
+        conditioning["method"] = choice(conditioning, "method", ROUTES, "field")
+        if isinstance(conditioning.get("unknown_mean"), list):
+            conditioning["unknown_mean"] = Coordinates(as_axes(conditioning["unknown_mean"]))
+    with _inside("[fit]"):
+        fit = merged("fit", schema.FIT)
+    priors: dict[str, Marginal] = {}
+    for source in (outer, table):
+        with _inside("[fit.priors]"):
+            priors |= dict(_named_priors(source.get("fit", {}).get("priors", {})))
+    if priors:
+        fit["priors"] = [source.get("fit", {}).get("priors") for source in (outer, table)]
+    outputs = _outputs(outer, field.names) | _outputs(table, field.names)
+    own = [x for x in _posteriors(outer) if x.get("region") == region]
+    posterior = own[0] if own else None
+    return Layer(
+        region, table, field, noise, conditioning, fit, priors, tuple(outputs.values()), posterior
+    )
+
+
+def _named_priors(table: Any, prefix: str = "") -> Iterator[tuple[str, Marginal]]:
+    """TOML reads a name with dots as nested tables, unless it is in quotes."""
+    for name, prior in checked_table(table, table).items():
+        if isinstance(prior, dict) and prior and all(isinstance(x, dict) for x in prior.values()):
+            yield from _named_priors(prior, f"{prefix}{name}.")
+        else:
+            with _inside(prefix + name):
+                marginal = read_marginal(prior)
+            yield prefix + name, marginal
+
+
+def _outputs(document: dict[str, Any], components: tuple[str, ...]) -> dict[str, Output]:
+    outputs: dict[str, Output] = {}
+    for k, table in enumerate(_listed(document, "output") if "output" in document else ()):
+        with _inside(f"[[output]] {_title(table, 'name', k)}"):
+            checked_table(table, schema.OUTPUT, schema.OUTPUT)
+            name = table["name"]
+            expect("name", name, str, "text in quotes")
+            if not name or simplify(name) in map(simplify, [*components, *outputs, *AXES]):
+                raise ValueError("its name must differ from the others, and from x, y and z.")
+            component = components.index(as_choice("component", table["of"], components))
+            with _inside("factor"):
+                outputs[name] = Output(name, component, _factor(table["factor"]))
+    return outputs
+
+
+def _factor(value: Any) -> Marginal | float:
+    if not isinstance(value, dict):
+        return float(as_parameter("factor", value))
+    factor = read_marginal(value)
+    low, high = np.asarray(factor.from_normal(to_device([-RARE_SCORE, RARE_SCORE])))
+    if low < 0 < high:
+        warn(
+            f"An output's factor, {value}, changes its sign in over one of 10,000 samples. For a "
+            'positive factor, set distribution = "lognormal".'
+        )
+    return factor
+
+
+def _posteriors(document: dict[str, Any]) -> list[dict[str, Any]]:
+    tables = _listed(document, "posterior") if "posterior" in document else []
+    return [checked_table(table, table) for table in tables]
+
+
+def _check_posteriors(document: dict[str, Any], layers: tuple[Layer, ...]) -> None:
+    """A renamed layer must not lose its posterior in silence."""
+    found = [table.get("region") for table in _posteriors(document)]
+    known = [layer.region for layer in layers]
+    if strays := [x for x in found if x not in known or found.count(x) > 1]:
+        warn(
+            f"The [[posterior]] for the region {strays[0]!r} belongs to no layer, or to one that "
+            "has another already, and is not used. Mend its region, or run rfjax fit again."
+        )
+
+
+def read_marginal(table: Any) -> Marginal:
+    """From a table such as `{ distribution = "lognormal", mean = 30, std = 20 }`."""
+    kinds = kinds_in_files(Marginal)
+    kind = kinds[choice(table, "distribution", kinds, "normal")]
+    own = arguments(kind)
+    checked_table(table, ["distribution", *own], required_keys(kind))
+    return kind(**{own[key]: table[key] for key in own if key in table})
+
+
+def marginal_table(marginal: Marginal) -> dict[str, Any]:
+    return {"distribution": marginal.file_name, **parameter_table(marginal)}
+
+
+def _listed(document: dict[str, Any], key: str) -> list[Any]:
+    """An array of tables. One table by itself counts as an array of one."""
+    tables = [document[key]] if isinstance(document[key], dict) else document[key]
+    expect(key, tables, list, f"a list of [[{key}]] tables")
+    if not tables:
+        raise ValueError(f"it needs at least one [[{key}]].")
+    return tables
+
+
+def _title(table: Any, key: str, index: int) -> Any:
+    return table.get(key, index + 1) if isinstance(table, dict) else index + 1
+
+
+def _field(document: dict[str, Any]) -> tuple[RandomField, np.ndarray]:
+    parts = []
+    for k, table in enumerate(_listed(document, "component")):
+        with _inside(f"[[component]] {_title(table, 'name', k)}"):
+            parts.append(_component(table))
+    names, marginals, means, stds, noise = map(list, zip(*parts))
+    if len({simplify(name) for name in [*names, *AXES]}) < len(names) + len(AXES):
+        raise ValueError(f"the names {names} must differ from each other and from x, y and z.")
+    with _inside("[correlation]"):
+        table = checked_table(document["correlation"], document["correlation"])
+        gaussian = table.get("gaussian", False)
+        kernel = read_kernel(table, len(names))
+    if all(type(marginal) is Normal for marginal in marginals):
+        means = [trend or marginal.mean for trend, marginal in zip(means, marginals)]
+        stds = [trend or marginal.std for trend, marginal in zip(stds, marginals)]
+        return RandomField(kernel, means, stds, names=names), np.array(noise)
+    mean, std = (trends if any(trends) else None for trends in (means, stds))
+    field = RandomField(kernel, mean, std, marginals, names, gaussian_kernel=gaussian)
+    return field, np.array(noise)
+
+
+def _component(table: Any) -> tuple[str, Marginal, Trend | None, Trend | None, float]:
+    """The name, the marginal, the trends of the mean and the std, and the noise."""
+    kinds = kinds_in_files(Marginal)
+    kind = kinds[choice(table, "distribution", kinds, "normal")]
+    own = arguments(kind)
+    trends = [*GRADIENTS, "origin"] if takes_trend(kind) else []
+    checked_table(
+        table,
+        ["name", "distribution", *own, *trends, "noise", "unit"],
+        ["name", *required_keys(kind)],
+    )
+    expect("name", table["name"], str, "text in quotes")
+    expect("unit", table.get("unit", ""), str, "text in quotes")
+    marginal = kind(**{own[key]: table[key] for key in own if key in table})
+
+    def trend(key: str) -> Trend | None:
+        if f"log_{key}_gradient" in table:
+            if f"{key}_gradient" in table:
+                raise ValueError(f"give {key}_gradient or log_{key}_gradient, not both.")
+            return ExponentialTrend(table[key], table[f"log_{key}_gradient"], table.get("origin"))
+        if f"{key}_gradient" not in table:
+            return None
+        return LinearTrend(table[key], table[f"{key}_gradient"], table.get("origin"))
+
+    mean = trend("mean")
+    std = trend("std")
+    if (noise := float(as_parameter("noise", table.get("noise", 0)))) < 0:
+        raise ValueError(f"noise must not be negative, got {noise}.")
+    return table["name"], marginal, mean, std, noise

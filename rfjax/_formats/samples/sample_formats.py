@@ -1,0 +1,188 @@
+"""The kinds of file that samples are written to."""
+
+import csv
+import dataclasses
+import json
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import escape
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from ..._domains.elements import ELEMENTS
+from ..._domains.formats.meshio_reader import import_meshio
+from ..._domains.mesh import Mesh
+from ..tables.table import AXES
+from .template import Template
+
+Samples = Iterator[Float[np.ndarray, "P n"]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """All that goes into a file beside the samples."""
+
+    numbers: range  # of its samples
+    points: Float[np.ndarray, "P d"]
+    labels: Shaped[np.ndarray, " P"] | None
+    names: tuple[str, ...]
+    mesh: Mesh | None
+    at_nodes: bool
+    terms: int
+    variables: Iterator[Float[np.ndarray, " m"]]
+    record: dict[str, Any]
+    template: Template | None
+    series: bool  # whether each sample has a file of its own
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.numbers), len(self.points), len(self.names)
+
+    @property
+    def own_labels(self) -> Shaped[np.ndarray, " P"]:
+        return np.arange(len(self.points)) if self.labels is None else self.labels
+
+
+def record_text(record: dict[str, Any]) -> str:
+    """One key a line."""
+    pairs = (json.dumps({key: x}, ensure_ascii=False)[1:-1] for key, x in record.items())
+    return "{\n  " + ",\n  ".join(pairs) + "\n}\n"
+
+
+def axis_names(dimension: int) -> list[str]:
+    return list(AXES[:dimension]) if dimension <= 3 else [f"x{k + 1}" for k in range(dimension)]
+
+
+def write_header(file: Any, shape: tuple[int, ...]) -> None:
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+
+
+def _stream(file: Any, shape: tuple[int, ...], rows: Iterator[np.ndarray]) -> None:
+    write_header(file, shape)
+    for _, row in zip(range(shape[0]), rows):
+        file.write(np.ascontiguousarray(row, "<f8").data.cast("B"))
+
+
+def _write_npy(path: Path, run: Run, samples: Samples) -> None:
+    with open(path, "wb") as file:
+        _stream(file, run.shape, samples)
+
+
+def _write_npz(path: Path, run: Run, samples: Samples) -> None:
+    xi = (len(run.numbers), run.terms), run.variables
+    record = record_text(run.record | {"first": run.numbers[0], "count": len(run.numbers)})
+    whole = {"points": run.points, "names": run.names, "run": record, "labels": run.own_labels}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, (shape, rows) in {"samples": (run.shape, samples), "xi": xi}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                _stream(member, shape, rows)
+        for name, value in whole.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(value))
+
+
+def as_text(name: str) -> str:
+    """A name that a spreadsheet will not take for a formula, a number or a date."""
+    return name if name[0].isalpha() and name.lower() not in ("true", "false") else f"'{name}"
+
+
+def _unused_name(name: str, taken: tuple[str, ...]) -> str:
+    return _unused_name(f"{name}_", taken) if name in taken else name
+
+
+def _write_csv(path: Path, run: Run, samples: Samples) -> None:
+    header = ["sample", "point", *axis_names(run.points.shape[1]), *map(as_text, run.names)]
+    last: list[list[Any]] = [[]] * len(run.points)
+    if run.labels is not None:
+        header.append(_unused_name("label", run.names))
+        last = [[as_text(x) if _is_formula(x) else x] for x in run.labels.tolist()]
+    # Excel reads UTF-8 only after a byte-order mark, which other programs are better without.
+    encoding = "utf-8" if f"{header}{last}".isascii() else "utf-8-sig"
+    with open(path, "w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        for k, sample in zip(run.numbers, samples):
+            rows = np.hstack([run.points, sample])
+            writer.writerows([k, p, *row.tolist(), *last[p]] for p, row in enumerate(rows))
+
+
+def _is_formula(label: str | int) -> bool:
+    return isinstance(label, str) and label.startswith(("=", "+", "-", "@"))
+
+
+def _write_vtu(path: Path, run: Run, samples: Samples) -> None:
+    # meshio writes names into its XML as they are.
+    names = [
+        escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+        for name in run.names
+    ]
+    digits = len(str(run.numbers[-1]))
+    arrays = {
+        name if run.series else f"{name}_{k:0{digits}}": column
+        for k, sample in zip(run.numbers, samples)
+        for name, column in zip(names, sample.T)
+    }
+    arrays |= {_unused_name(name, run.names): x for name, x in as_integers(run.labels).items()}
+    mesh = run.mesh
+    points = run.points if run.mesh is None else run.mesh.points
+    cells = [("vertex", np.arange(len(points))[:, None])]
+    data: dict[str, Any] = {"point_data": arrays}
+    if mesh is not None:
+        cells = [(kind, _for_vtk(kind, nodes, points)) for kind, nodes in mesh.cells]
+    if mesh is not None and not run.at_nodes:
+        ends = np.cumsum([len(nodes) for _, nodes in cells])[:-1]
+        data = {"cell_data": {name: np.split(values, ends) for name, values in arrays.items()}}
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    import_meshio().Mesh(points, cells, **data).write(path, "vtu")
+
+
+def as_integers(labels: np.ndarray | None) -> dict[str, np.ndarray]:
+    """A .vtu holds no text, so `Fill-1.7` becomes a `label` and the `instance` counted from 0."""
+    if labels is None or labels.dtype.kind != "U":
+        return {} if labels is None else {"label": labels}
+    owners, _, numbers = zip(*(label.rpartition(".") for label in labels.tolist()))
+    if not all(x.isdecimal() and len(x) < 19 for x in numbers):
+        return {}
+    order = {owner: k for k, owner in enumerate(dict.fromkeys(owners))}
+    return {"label": np.array(numbers, int), "instance": np.array([order[x] for x in owners])}
+
+
+def _for_vtk(kind: str, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Solids with a positive volume, however they were ordered."""
+    element = ELEMENTS[kind]
+    if element.dimension < 3:
+        return nodes
+    jacobian = element.gradient(element.nodes.mean(axis=0)[None]) @ points[nodes]
+    mirrored = (element.nodes[:, None] == element.nodes[:, [1, 0, 2]]).all(axis=2).argmax(axis=1)
+    # meshio mirrors each linear wedge as it writes it, which VTK then takes for inside out.
+    wrong = (np.linalg.det(jacobian) < 0) != (kind == "wedge")
+    return np.where(wrong[:, None], nodes[:, mirrored], nodes)
+
+
+def _write_text(path: Path, run: Run, samples: Samples) -> None:
+    assert run.template is not None
+    axes = dict(zip(axis_names(run.points.shape[1]), run.points.T.tolist()))
+    fixed = dict.fromkeys(AXES, [0.0] * len(run.points)) | axes | {"label": run.own_labels.tolist()}
+    with open(path, "w", encoding="utf-8", errors="surrogateescape", newline="") as file:
+        for k, sample in zip(run.numbers, samples):
+            own = {"sample": [k] * len(sample), **dict(zip(run.names, sample.T.tolist()))}
+            file.write(run.template.filled(fixed | own))
+
+
+WRITERS: dict[str, Callable[[Path, Run, Samples], None]] = {
+    ".npz": _write_npz,
+    ".npy": _write_npy,
+    ".csv": _write_csv,
+    ".vtu": _write_vtu,
+}
+
+
+def write(path: Path, run: Run, samples: Samples) -> None:
+    """Take as many of the samples as the run has."""
+    writer = _write_text if run.template else WRITERS[path.suffix.lower()]
+    writer(path, run, samples)

@@ -1,0 +1,1 @@
+"""The Gaussian field under every model: how to factor it, condition it and check it."""

@@ -1,0 +1,1 @@
+"""The density of Gaussian data: exact, or by Vecchia's approximation."""

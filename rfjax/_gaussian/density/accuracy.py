@@ -1,0 +1,192 @@
+"""How far an approximate covariance of the data is from the kernel's own.
+
+Both measures take the kernel between a sample of the values and all of the others. They use no
+neighbours of their own, so they see an effect at any distance.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from ..._model.kernels.covariance import Covariance, entries_between
+from ..._utils.compiling import jit
+from ..readings.observations import Data
+from .vecchia import VecchiaCovariance
+
+Columns = Float[np.ndarray, "E k"]
+
+# With these samples, the two measures together cost about as much as two gradients.
+INNOVATIONS = 96
+ROWS = 2048
+BLOCK = 32  # rows of the covariance matrix that are held at once
+
+# A difference in log-likelihood below 1 changes no comparison of models by AIC. Where there are
+# many values, any approximation loses a little on each.
+LIKELIHOOD_TOLERANCE = 1.0
+LIKELIHOOD_TOLERANCE_PER_VALUE = 1e-3
+# A standard error that is off by the first share leaves a 95% interval at 94%. Up to the second,
+# the estimate is still nearly as good as the exact one, and it is enough to correct its error.
+ERROR_TOLERANCE = 0.05
+CORRECTABLE = 0.15
+
+
+class Accuracy(NamedTuple):
+    """The ratios are of a true standard error over the one that the approximation gives."""
+
+    likelihood_loss: float = 0.0  # what the approximation is expected to cost
+    mean_ratio: float = 1.0  # the worst for a constant mean
+    trend_ratio: float = 1.0  # the worst for a constant or a slope
+
+    def joined(self, other: "Accuracy") -> "Accuracy":
+        """That of two independent realizations together."""
+        return Accuracy(
+            self.likelihood_loss + other.likelihood_loss,
+            _worst([self.mean_ratio, other.mean_ratio]),
+            _worst([self.trend_ratio, other.trend_ratio]),
+        )
+
+
+def _worst(ratios: list[float] | np.ndarray) -> float:
+    return float(ratios[np.abs(np.subtract(ratios, 1)).argmax()])
+
+
+def shortcomings(accuracy: Accuracy, values: int, strict: bool = False) -> tuple[str, ...]:
+    """In words, each measure that is past its tolerance. `strict` allows no loss per value."""
+    if not np.isfinite(accuracy).all():
+        return ("the approximation could not be checked",)
+    found = []
+    allowance = 0 if strict else LIKELIHOOD_TOLERANCE_PER_VALUE * values
+    if accuracy.likelihood_loss > max(LIKELIHOOD_TOLERANCE, allowance):
+        found.append(f"the log-likelihood is off by about {accuracy.likelihood_loss:.0f}")
+    if abs(accuracy.trend_ratio - 1) > (ERROR_TOLERANCE if strict else CORRECTABLE):
+        found.append(
+            f"the standard error of a mean or trend is {accuracy.trend_ratio:.2f} times what "
+            "they imply"
+        )
+    return tuple(found)
+
+
+def measure_accuracy(
+    kernel: Covariance, data: Data, noise: Float[Array, " E"], factor: VecchiaCovariance
+) -> Accuracy:
+    """Compare the approximation with the kernel. It runs in NumPy: compiling would take longer."""
+    exact = _ExactCovariance(kernel, data, np.asarray(noise, np.float64))
+    approximate = _ApproximateCovariance.of(factor)
+    constants, slopes = _features(data)
+    ratios = _error_ratios(exact, approximate, np.column_stack(constants + slopes))
+    loss = _likelihood_loss(exact, approximate)
+    return Accuracy(loss, _worst(ratios[: len(constants)]), _worst(ratios))
+
+
+@jit
+def _kernel_rows(
+    kernel: Covariance, data: Data, sample: Int[Array | np.ndarray, " S"]
+) -> Float[Array, "S E"]:
+    rows, components = data.places()
+    points = data.sites.take(rows)
+    return entries_between(kernel, points.take(sample), components[sample], points, components)
+
+
+class _ExactCovariance(NamedTuple):
+    kernel: Covariance
+    data: Data
+    noise: Float[np.ndarray, " E"]
+
+    def rows(self, sample: Int[np.ndarray, " S"]) -> Iterator[Float[np.ndarray, "block E"]]:
+        """These rows of the data's covariance matrix, a block at a time."""
+        for start in range(0, len(sample), BLOCK):
+            own = sample[start : start + BLOCK]
+            padded = _kernel_rows(self.kernel, self.data, np.resize(own, BLOCK))
+            block = np.array(padded, np.float64)[: len(own)]
+            block[np.arange(len(own)), own] += self.noise[own] ** 2
+            yield block
+
+
+class _ApproximateCovariance(NamedTuple):
+    """A `VecchiaCovariance` on the host."""
+
+    whitening: scipy.sparse.csr_array
+    basis: Float[np.ndarray, "E r"]
+    white_basis: Float[np.ndarray, "E r"]
+    capacitance: Float[np.ndarray, "r r"]
+
+    @classmethod
+    def of(cls, factor: VecchiaCovariance) -> "_ApproximateCovariance":
+        members = np.asarray(factor.members)
+        used = members >= 0
+        weights = np.asarray(factor.weights, np.float64)[used]
+        whitening = scipy.sparse.csr_array((weights, (used.nonzero()[0], members[used])))
+        dense = (factor.basis, factor.white_basis, factor.capacitance)
+        return cls(whitening, *(np.asarray(each, np.float64) for each in dense))
+
+    def unexplained(self, white: Columns) -> Columns:
+        """`(I + V Vᵀ)⁻¹ white`, where V is the whitened basis."""
+        if not self.basis.size:
+            return white
+        right = self.white_basis.T @ white
+        coefficients = scipy.linalg.cho_solve((self.capacitance, True), right, check_finite=False)
+        return white - self.white_basis @ coefficients
+
+
+def _likelihood_loss(exact: _ExactCovariance, approximate: _ApproximateCovariance) -> float:
+    """The Kullback-Leibler divergence, to second order.
+
+    That is a quarter of the sum of the squared correlations between the innovations, which the
+    approximation takes to be 0.
+    """
+    count = len(exact.noise)
+    # The values were ordered with seed 0, and the first in that order are not typical.
+    sample = np.random.default_rng(1).permutation(count)[:INNOVATIONS]
+    covariances = -approximate.white_basis[sample] @ approximate.basis.T
+    for covariance, entry in zip(covariances, sample):
+        innovation = approximate.whitening[[entry]]
+        covariance += innovation.data @ np.vstack(list(exact.rows(innovation.indices)))
+    correlations = approximate.whitening @ covariances.T
+    correlations[sample, np.arange(len(sample))] -= 1
+    squares = np.sum(correlations * approximate.unexplained(correlations))
+    return float(squares * count / len(sample) / 4)
+
+
+def _error_ratios(
+    exact: _ExactCovariance, approximate: _ApproximateCovariance, features: Columns
+) -> Float[np.ndarray, " k"]:
+    """For the coefficient of each feature, the true standard error over the stated one.
+
+    The estimate of the coefficient of `f` weighs the values by `a = K̃⁻¹ f`. Its true variance is
+    `aᵀ K a / aᵀ f` times the stated one. `K a − f` is small, so a sample of its rows will do.
+    """
+    weights = approximate.whitening.T @ approximate.unexplained(approximate.whitening @ features)
+    if not np.isfinite(weights).all():
+        return np.full(features.shape[1], np.nan)
+    sample, multipliers = _sample_rows(
+        np.sum(np.abs(weights) / np.abs(weights).sum(axis=0), axis=1)
+    )
+    misfit = np.vstack([block @ weights for block in exact.rows(sample)]) - features[sample]
+    excess = multipliers @ (weights[sample] * misfit) / np.sum(weights * features, axis=0)
+    return np.sqrt(np.maximum(1 + excess, 0))
+
+
+def _features(data: Data) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """For each component a constant, and a slope along each axis on which its data spread."""
+    rows, components = np.divmod(np.asarray(data.entries), data.values.shape[1])
+    places = data.points[rows]
+    constants = []
+    slopes = []
+    for component in np.unique(components):
+        own = components == component
+        constants.append(own.astype(float))
+        slopes += [own * (x - x[own].mean()) for x in places.T if np.ptp(x[own]) > 0]
+    return constants, slopes
+
+
+def _sample_rows(sizes: Float[np.ndarray, " E"]) -> tuple[np.ndarray, np.ndarray]:
+    """An importance sample of about `ROWS` rows by their `sizes`, and how many each stands for."""
+    if len(sizes) <= ROWS:
+        return np.arange(len(sizes)), np.ones(len(sizes))
+    probabilities = np.minimum(ROWS * sizes / sizes.sum(), 1)
+    sample = np.flatnonzero(np.random.default_rng(1).random(len(sizes)) < probabilities)
+    return sample, 1 / probabilities[sample]

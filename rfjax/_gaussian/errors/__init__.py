@@ -1,0 +1,1 @@
+"""Measuring how far the covariance that is drawn is from the one asked for."""

@@ -1,0 +1,1 @@
+"""Linear maps from white noise to a Gaussian field."""

@@ -1,0 +1,1 @@
+"""Conditioning on Gaussian data: from all of them, or from neighbours."""

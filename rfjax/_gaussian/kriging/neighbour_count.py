@@ -1,0 +1,85 @@
+"""Choosing how many neighbours kriging takes, by what more of them would change."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._utils.arrays import epsilon, to_indices
+from ..._utils.compiling import jit
+from ..._utils.points import Points
+from ..._utils.progress import announce
+from .local import LocalKriging, map_groups
+from .neighbour_selection import LARGEST_SYSTEM, NeighbourSearch, PointGroups
+
+FIRST_COUNT = 16  # neighbours at each scale, which is enough for exact data and a rough kernel
+MEAN_FROM = 4000  # the values that estimate an unknown mean: as many as one system holds
+MAX_WORK = 4e12  # operations for one pass over the groups: a few minutes on a small CPU
+
+
+class Neighbourhoods(NamedTuple):
+    """The groups that were chosen, and how accurate they are."""
+
+    groups: PointGroups
+    neighbours: int  # at each scale
+    excess: float  # the largest share of a variance that more neighbours would remove
+
+
+def variance_floor() -> float:
+    """Errors are relative to a conditional variance plus this, since exact data leave round-off."""
+    return 3 * epsilon() ** 0.5
+
+
+def test_points(points: np.ndarray, search: NeighbourSearch, count: int) -> np.ndarray:
+    """The indices of some points, from the closest to the data to the farthest."""
+    some = np.random.default_rng(0).permutation(len(points))[:20_000]
+    some = some[np.argsort(search.distances_to_data(points[some]), kind="stable")]
+    return some[np.unique((np.linspace(0, 1, count) ** 2 * (len(some) - 1)).astype(int))]
+
+
+@jit
+def moments(local: LocalKriging, groups: PointGroups, points: Points) -> tuple[Array, Array]:
+    """The kriged mean and covariance at each member of each group."""
+    return map_groups(local.moments, groups, points)
+
+
+def per_point(groups: PointGroups, values: Float[Array, "groups t ..."]) -> Float[Array, "P ..."]:
+    """Values by group, put back in the order of the points."""
+    return values.reshape(-1, *values.shape[2:])[groups.slots]
+
+
+def choose_neighbourhoods(
+    local: LocalKriging, search: NeighbourSearch, points: Points, aim: float
+) -> Neighbourhoods:
+    """Double the neighbours until three times as many take less than `aim` off the variances."""
+    host = points.as_in_float32()
+    index = test_points(host, search, 48)
+    count = FIRST_COUNT
+    best = None
+
+    def variances(entries: tuple[Array, ...]) -> np.ndarray:
+        alone = PointGroups(to_indices(index[:, None]), to_indices(np.arange(len(index))), entries)
+        _, covariance = moments(local, alone, points)
+        local.check(entries, covariance)
+        return np.diagonal(np.asarray(covariance)[:, 0], axis1=1, axis2=2)
+
+    while True:
+        announce(
+            f"finding neighbours among {len(local.values):,} values for {len(host):,} points: "
+            f"{count} at each scale"
+        )
+        groups = search.groups(host, count)
+        number, size = groups.members.shape
+        order = groups.order
+        if best and number * order**2 * (order / 3 + size * len(groups.entries)) > MAX_WORK:
+            return best
+        own = np.asarray(groups.slots)[index] // size
+        found = variances(tuple(jnp.asarray(np.asarray(each)[own]) for each in groups.entries))
+        better = variances(search.for_small_groups(host[index, None], 3 * count))
+        best = Neighbourhoods(
+            groups, count, np.max((found - better) / (np.abs(better) + variance_floor()))
+        )
+        if best.excess <= aim or order > 0.7 * LARGEST_SYSTEM or count > len(local.values):
+            return best
+        count *= 2

@@ -1,0 +1,1 @@
+"""Measured values, and the Gaussian data that stand for them."""

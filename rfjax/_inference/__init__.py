@@ -1,0 +1,1 @@
+"""Learning from data: the likelihood, fits, posteriors and cross-validation."""

@@ -1,0 +1,123 @@
+"""Fitting a field to data by maximum likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from ..._fields.field import RandomField
+from ..._fields.preparation import prior_of
+from ..._gaussian.readings.observations import Observations
+from ..._model.marginals.nataf_checks import departure_notes
+from ..._model.marginals.nataf_repair import shrunk
+from ..._model.marginals.trend import varies
+from ..._model.parameters.names import Names, value_of
+from ..._model.parameters.selection import Ties
+from ..._utils.checks import as_count, as_flag
+from ..._utils.messages import warn
+from ..likelihood.realizations import Realizations
+from .diagnostics import fit_notes, spread_notes
+from .maximum_likelihood import maximize, restricted, set_up
+from .noise import fitted_noise
+from .result import DELTA_STEP, Calibration
+
+
+def calibrate(
+    field: RandomField,
+    observations: Realizations,
+    fixed: Names = (),
+    *,
+    free: Names = (),
+    tied: Ties = (),
+    reml: bool = False,
+    log_prior: Callable[[RandomField, Array], Any] | None = None,
+    neighbours: int | None = None,
+    max_steps: int = 500,
+    progress: bool = True,
+) -> Calibration:
+    """Fit a field to data by maximum likelihood.
+
+    Lengths, correlations, means, stds and any noise that is not 0 are free by default. `nu`,
+    `power`, `angles` and the bounds of marginals are fixed. To carry the uncertainty of the fit
+    into samples, use `rf.posterior`.
+
+    Args:
+        field: The model, without data. Its values are the start, unless values read off the data
+            are better.
+        observations: One set of values, or a list of independent realizations.
+        fixed: The parameters to hold at their values, by name, such as `"mean"` or `"length[z]"`.
+        free: Further parameters to change, such as `"nu"`.
+        tied: Names, or lists of names, that each share one value.
+        reml: Whether to allow for the mean being estimated (restricted likelihood).
+        log_prior: A function of the field and the noise, which is added to the log-likelihood.
+        neighbours: Those of Vecchia's approximation. It is the default, with 30, past 3,000 values.
+        max_steps: The most steps of the optimizer.
+        progress: Whether a long fit reports on standard error.
+
+    Returns:
+        A `Calibration`. If the fit is in doubt, it warns and says why in `notes`.
+
+    Raises:
+        ValueError: If a name is unknown, or the data cannot tell a free parameter.
+
+    Example:
+        >>> import rfjax as rf
+        >>> data = rf.Observations([0, 5, 10, 15], [31.0, 27, 33, 29])
+        >>> fit = rf.calibrate(rf.RandomField(rf.Nugget()), data)
+        >>> round(fit.estimates["mean"], 1), fit.converged
+        (30.0, True)
+    """
+    reml = as_flag("reml", reml)
+    progress = as_flag("progress", progress)
+    if log_prior is not None and not callable(log_prior):
+        raise TypeError(f"log_prior must be a function of (field, noise), got {log_prior!r:.60}.")
+    setup = set_up("calibrate", field, observations, fixed, free, tied, neighbours)
+    if reml:
+        setup = restricted(setup)
+    setup = setup._replace(problem=setup.problem._replace(log_prior=log_prior))
+    search, peak = maximize(setup, as_count("max_steps", max_steps), progress)
+    starting_values = setup.starting_values
+    selection = starting_values.selection
+    pool = starting_values.pool
+    problem = peak.problem
+    parameters = problem.parameters
+    dimension = parameters.dimension
+    hessian = peak.corrected_hessian(starting_values.mean.places, varies(field.mean))
+
+    model = parameters.filled(search.last.values)
+    labels = [x.label for x in selection.free]
+    notes = fit_notes(selection, parameters, hessian, search, peak.converged)
+    if shrink := problem.needs_shrinking(search.path[-1].raw):
+        notes += departure_notes(shrunk(prior_of(model.field)[0], dimension), dimension)
+    notes += spread_notes(model.field, selection.free, pool)
+    notes += peak.notes()
+    for note in notes:
+        warn(note)
+    residuals = problem.residuals(model, shrink)
+    single = isinstance(observations, Observations)
+    result = Calibration(
+        field=model.field,
+        noise=fitted_noise(model.noise, problem.data, single),
+        log_likelihood=search.last.score,
+        aic=2 * search.scaling.shape[1] - 2 * search.last.score,
+        converged=peak.converged,
+        estimates=dict(zip(labels, search.last.values.tolist())),
+        standard_errors=dict(zip(labels, hessian.standard_errors().tolist())),
+        fixed={entry.label: entry.value for entry in selection.fixed},
+        history=np.array([point.at.score for point in search.path]),
+        residuals=residuals[0] if single else residuals,
+        notes=notes,
+        _method=problem.describe(peak.accuracy.likelihood_loss),
+        _ranges=tuple((x.label, x.link.kind) for x in selection.free),
+        _approximation=problem.approximation,
+        _shortcomings=peak.notes(),
+        _nearby=[
+            parameters.filled(search.last.values + DELTA_STEP * step).field
+            for step in (hessian.jacobian @ hessian.covariance_factor()).T
+        ],
+    )
+    for entry in selection.fixed:  # a weight that makes up the sum of the others
+        if any(x.leaf == entry.leaf and x.link.kind == "share" for x in selection.free):
+            result = result._without([entry.label])._with(entry.label, value_of(entry.label), True)
+    return result

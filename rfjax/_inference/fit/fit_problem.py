@@ -1,0 +1,183 @@
+"""One calibration's data and options, as an objective to lower."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._fields.preparation import needs_correction, prior_of
+from ..._gaussian.density.accuracy import Accuracy
+from ..._gaussian.density.approximation import Approximation
+from ..._gaussian.density.padding import coarse_size, padded
+from ..._gaussian.readings.expectation_propagation import PROPAGATION_WORK, needs_neighbours
+from ..._gaussian.readings.observations import Data
+from ..._model.kernels.covariance import Covariance
+from ..._model.marginals.nataf_repair import Shrunk, shrunk
+from ..._model.parameters.vector import Parameters, Vector
+from ..._numerics.neighbours.nearest import other_neighbours
+from ..._utils.arrays import to_argument
+from ..._utils.compiling import jit, jit_small
+from ..likelihood.conditionals import Conditionals
+from ..likelihood.log_likelihood import Stacks, Terms, accuracy, leave_one_out, log_likelihood_terms
+from ..likelihood.realizations import Search, arrange
+from ..optimize.lbfgs import Iterate, Objective
+from ..optimize.objective import Evaluation, objective
+from .noise import Model
+from .scoring import score
+
+# The weight of the barrier, in units of log-likelihood: too small to move an estimate inside.
+BARRIER = 1e-3
+EVALUATIONS = 40  # about as many as a fit without scoring takes
+
+
+class Penalty(eqx.Module):
+    """What is added to minus the log-likelihood."""
+
+    log_prior: Callable[..., Array] | None
+
+    def __call__(self, parameters: Parameters, model: Model) -> Array:
+        prior = 0.0 if self.log_prior is None else self.log_prior(model.field, model.noise)
+        if np.size(prior) != 1:
+            raise TypeError(f"log_prior must return one number, got shape {np.shape(prior)}.")
+        return BARRIER * parameters.barrier(model) - jnp.reshape(prior, ())
+
+
+class Cost(eqx.Module):
+    """The number to minimize, and the log-likelihood."""
+
+    stacks: Stacks
+    reml: Terms
+    penalty: Penalty
+    shrink: bool
+
+    def __call__(self, parameters: Parameters, model: Model) -> tuple[Array, Array]:
+        value, _ = log_likelihood_terms(
+            model.field, model.noise, self.stacks, self.reml, self.shrink
+        )
+        return self.penalty(parameters, model) - value, value
+
+
+@jit_small
+def _corrected_kernel(parameters: Parameters, raw: Array) -> Covariance:
+    return prior_of(parameters.decode(raw)[0].field)[0]
+
+
+class Problem(NamedTuple):
+    """What is fitted, to which data, and by which likelihood."""
+
+    parameters: Parameters
+    data: list[Data]  # with noise relative to the model's
+    reml: Terms
+    log_prior: Callable[..., Array] | None
+    approximation: Approximation | None  # None is the exact likelihood
+    may_score: bool = True  # False once Fisher scoring has failed
+
+    @property
+    def size(self) -> int:
+        """The number of values in the largest realization."""
+        return max(len(each.entries) for each in self.data)
+
+    @property
+    def values(self) -> int:
+        return sum(len(each.entries) for each in self.data)
+
+    @property
+    def propagates(self) -> bool:
+        """Whether some readings need expectation propagation."""
+        if self.approximation is not None and self.approximation.local_slope:
+            return False
+        marginals = self.parameters.module.field.marginals
+        return any(needs_neighbours(marginals, each) for each in self.data)
+
+    @property
+    def can_score(self) -> bool:
+        """Whether the likelihood is a plain sum of normal densities given neighbours.
+
+        Several realizations are left out, since they may share their factorizations.
+        """
+        if self.approximation is None or self.approximation.inducing or not self.may_score:
+            return False
+        return len(self.data) == 1 and self.reml is False and not self.propagates
+
+    def with_approximation(self, **settings: Any) -> "Problem":
+        """With these settings of its approximation changed."""
+        assert self.approximation is not None
+        return self._replace(approximation=self.approximation._replace(**settings))
+
+    def objective(self) -> Objective:
+        if self.can_score:
+            return self.scoring(self.size)
+        stacks, _ = self._arranged(self.approximation)
+
+        @functools.cache
+        def with_repair(shrink: bool) -> Objective:
+            cost = Cost(stacks, self.reml, Penalty(self.log_prior), shrink)
+            return objective(self.parameters, cost, EVALUATIONS * self._work())
+
+        return lambda raw: with_repair(self.needs_shrinking(raw))(raw)
+
+    def scoring(self, terms: int) -> Objective:
+        """The objective with its information, from about this many terms of each realization."""
+        assert self.approximation is not None
+        field = self.parameters.module.field
+        conditionals = [Conditionals.of(field, x, self.approximation, terms) for x in self.data]
+        penalty = Penalty(self.log_prior)
+
+        def evaluate(raw: Vector) -> Evaluation:
+            return score(self.parameters, penalty, conditionals, self.needs_shrinking(raw), raw)
+
+        return evaluate
+
+    def needs_shrinking(self, raw: Vector) -> bool:
+        """Whether the Nataf-corrected kernel needs a repair here.
+
+        Few fits do, and its derivative takes longer to compile than all the rest.
+        """
+        if not needs_correction(self.parameters.module.field):
+            return False
+        kernel = shrunk(
+            _corrected_kernel(self.parameters, to_argument(raw)), self.parameters.dimension
+        )
+        return isinstance(kernel, Shrunk) and bool(np.asarray(kernel.weight))
+
+    def _arranged(
+        self, approximation: Approximation | None, search: Search = None
+    ) -> tuple[Stacks, list[int]]:
+        pad = functools.partial(padded, coarse=len(self.data) == 1)
+        return arrange(self.parameters.module.field, self.data, approximation, search, pad)
+
+    def _work(self) -> float:
+        """About how many numbers one evaluation computes."""
+        size = coarse_size(self.size)
+        width = size if self.approximation is None else self.approximation.neighbours**2
+        return len(self.data) * size * (width + PROPAGATION_WORK * self.propagates)
+
+    def accuracy(self, point: Iterate) -> Accuracy:
+        model = self.parameters.filled(point.at.values)
+        stacks, _ = arrange(model.field, self.data, self.approximation)
+        return accuracy(model.field, model.noise, stacks, self.needs_shrinking(point.raw))
+
+    def residuals(self, model: Model, shrink: bool) -> list[Float[np.ndarray, "L n"]]:
+        """The leave-one-out residuals of each realization."""
+        local = self.approximation and self.approximation._replace(inducing=0)
+        stacks, order = self._arranged(local, other_neighbours)
+        tables = jit(leave_one_out, self._work())(model.field, model.noise, stacks, shrink)
+        residuals = [each for table in map(np.asarray, tables) for batch in table for each in batch]
+        places = np.argsort(order)
+        return [residuals[place][: len(data.values)] for place, data in zip(places, self.data)]
+
+    def describe(self, likelihood_error: float) -> str:
+        """The method, for the first line of a fit's table."""
+        text = "Maximum likelihood" if self.reml is False else "REML"
+        text += " with a prior" if self.log_prior else ""
+        text += f" on {self.values:,} values"
+        if self.approximation is None:
+            return text
+        text += f" (Vecchia, {self.approximation.neighbours} neighbours"
+        if likelihood_error >= 1:
+            text += f"; log-likelihood off by about {likelihood_error:.0f}"
+        return text + ")"

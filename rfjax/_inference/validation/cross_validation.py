@@ -1,0 +1,233 @@
+"""`rf.cross_validate`: each borehole predicted from the others."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float
+
+from ..._fields.designs.draw import draw
+from ..._fields.field import RandomField, check_observations, observed
+from ..._fields.posterior import Posterior, uncertain_field
+from ..._fields.preparation import checked_prior, prior_of
+from ..._fields.uncertain import Moments, UncertainField
+from ..._gaussian.density.padding import coarse_size, padded, with_rows
+from ..._gaussian.readings.expectation_propagation import (
+    NEIGHBOURS,
+    PROPAGATION_WORK,
+    needs_neighbours,
+    standardize,
+)
+from ..._gaussian.readings.observations import Data, Observations, as_data, with_other_noise
+from ..._gaussian.readings.readings import Readings
+from ..._gaussian.readings.tilted_moments import Cavity
+from ..._model.kernels.anisotropy import measure_anisotropy
+from ..._model.kernels.covariance import Covariance
+from ..._model.marginals.nataf_checks import definite_kernel
+from ..._model.marginals.transform import Transform
+from ..._numerics.neighbours.nearest import other_neighbours
+from ..._utils.arrays import to_device, to_indices, traced
+from ..._utils.checks import expect
+from ..._utils.compiling import jit, jit_small
+from ..._utils.messages import warn
+from ..._utils.modules import replace
+from ..._utils.progress import announce
+from ..fit.noise import noise_level
+from ..fit.result import Calibration
+from .leave_out import leave_holes_out, systems
+from .result import CrossValidation, Predictions
+
+# A posterior is represented by as many draws as this many cubed values of factorization buy, which
+# is some seconds, within these bounds. Many values leave the parameters little doubt.
+WORK = 1e11
+MIN_DRAWS = 4
+MAX_DRAWS = 64
+BAND_SAMPLES = 512  # of each reading, for its quantiles. They are stratified.
+LATTICE_STEP = 317  # the odd number nearest to that count over the golden ratio
+
+Model = RandomField | Calibration | Posterior | UncertainField
+
+
+class OneHole(ValueError):
+    """All the data are from one hole."""
+
+
+def cross_validate(field: Model, observations: Observations) -> CrossValidation:
+    """Predict each borehole from the others, and compare the predictions with its readings.
+
+    The parameters are not fitted again for each hole. If they were fitted to these data, the result
+    is therefore hopeful, the more so the fewer the holes.
+
+    Args:
+        field: The model, without data: a `RandomField`, the result of `calibrate` or a `Posterior`.
+            The last two bring their fitted noise, and a posterior its uncertainty too.
+        observations: The measured values, from at least two holes. See their `holes`.
+
+    Returns:
+        A `CrossValidation`. It warns if the intervals are clearly too narrow or too wide.
+
+    Raises:
+        ValueError: If there is only one hole, or the field cannot have given the data.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential([20.0, 1.0]), mean=30, std=5)
+        >>> points = [[x, -z] for x in (0, 15, 40) for z in (1, 3)]
+        >>> data = rf.Observations(points, [28.0, 35, 26, 33, 31, 19])
+        >>> result = rf.cross_validate(field, data)
+        >>> result.coverage(0.9).round(2).tolist()
+        [0.83]
+    """
+    result = _predict_holes(field, observations)
+    for note in result.notes:
+        warn(note)
+    return result
+
+
+def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
+    expect("field", model, Model, "a RandomField, the result of calibrate, or a Posterior")
+    expect("observations", observations, Observations, "rf.Observations(points, values)")
+    if traced(model, observations):
+        raise TypeError("cross_validate runs its own loop: call it outside jit, grad and vmap.")
+    uncertain = uncertain_field(model) if isinstance(model, Posterior) else model
+    field, observations, relative_noise = _central(uncertain, observations)
+    _, hole_of_row = np.unique(observations.holes, return_inverse=True)
+    data = as_data(observations)
+    rows = np.asarray(data.entries) // field.components
+    holes = hole_of_row[rows]
+    if len(np.unique(holes)) < 2:
+        raise OneHole(
+            "The data are from one hole, so no other can predict it. For points on a line, name "
+            "groups of them with Observations(..., holes=)."
+        )
+
+    announce("predicting each hole from the others")
+    prior = checked_prior(observed(field, observations, False), data.sites)
+    places = measure_anisotropy(prior.kernel, data.points)(data.points)[rows]
+    parts = systems(places)
+    near = None
+    if needs_neighbours(prior.transform.marginals, data):
+        within_holes = _within_holes(places, holes)
+        near = to_indices(with_rows(within_holes, coarse_size(len(rows)), constant_values=-1))
+    work = sum(len(part.entries) ** 3 for part in parts)
+    count = 2 ** int(np.log2(np.clip(WORK / work, MIN_DRAWS, MAX_DRAWS)))
+    draws = list(_draws(uncertain, count)) if relative_noise is not None else [(field, None)]
+    scores = _band_scores().reshape(-1, len(draws), 2).swapaxes(0, 1)
+
+    numbers = len(draws) * len(rows) * (1 if near is None else PROPAGATION_WORK)
+    gaussian = jit(_gaussian, numbers)
+    predictive = jit(_predictive, numbers + len(rows) * BAND_SAMPLES)
+    found = []
+    for (each, noise), own_scores in zip(draws, scores):
+        own = data if noise is None else replace(data, noise=to_device(relative_noise * noise))
+        own = padded(own, coarse=True)
+        kernel, transform = prior_of(each)
+        kernel = definite_kernel(kernel, data.sites)
+        values, stds = (np.asarray(x, np.float64) for x in gaussian(kernel, transform, own, near))
+        mean, variance = map(to_device, leave_holes_out(kernel, own, values, stds, holes, parts))
+        predicted = predictive(transform, own, mean, variance, to_device(own_scores))
+        found.append([np.asarray(x, np.float64)[..., : len(rows)] for x in predicted])
+    is_fitted = not isinstance(model, RandomField)
+    return CrossValidation(*_mixed(found, data), observations, field.names, is_fitted)
+
+
+def _band_scores() -> Float[np.ndarray, "S 2"]:
+    """Pairs of standard normal numbers from a lattice, which covers the plane evenly."""
+    steps = np.arange(BAND_SAMPLES)[:, None] * [1, LATTICE_STEP] % BAND_SAMPLES
+    return scipy.special.ndtri((steps + 0.5) / BAND_SAMPLES)
+
+
+def _within_holes(places: Float[np.ndarray, "E d"], holes: np.ndarray) -> np.ndarray:
+    """Each entry's neighbours in its own hole, padded with −1.
+
+    Expectation propagation then lets no hole shape the data from which that hole is predicted.
+    """
+    apart = 2 * np.linalg.norm(np.ptp(places, axis=0)) + 1
+    near = other_neighbours(np.column_stack([places, apart * holes]), NEIGHBOURS)
+    return np.where(holes[near] == holes[:, None], near, -1)
+
+
+def _central(model: Any, observations: Observations) -> tuple[RandomField, Observations, Any]:
+    """The central field, the data with its noise, and for a posterior the noise's pattern."""
+    field = (
+        model.centre.field if isinstance(model, UncertainField) else getattr(model, "field", model)
+    )
+    if field.observations is not None:
+        raise ValueError("The field is already conditioned. Pass the one from before condition().")
+    observations = check_observations(field, observations)
+    if isinstance(model, RandomField):
+        return field, observations, None
+    if isinstance(model, Calibration):
+        if isinstance(model.noise, list) or model.noise.shape[:-1] not in (
+            (),
+            observations.values.shape[:1],
+        ):
+            raise ValueError(
+                "This fit's noise is for other rows. Pass its .field, and give the noise."
+            )
+        return field, with_other_noise(observations, model.noise), None
+    level = noise_level([as_data(observations)])
+    pattern = np.where(level > 0, np.asarray(observations.noise) / np.where(level > 0, level, 1), 1)
+    return field, with_other_noise(observations, pattern * np.asarray(model.centre.noise)), pattern
+
+
+def _draws(uncertain: Any, count: int) -> Iterator[tuple[RandomField, Any]]:
+    """Fields and noises that are spread evenly over the posterior."""
+    moments = uncertain.moments
+    xi = np.asarray(draw(0, count, 1 + (moments.terms if moments else 0), "sobol"))
+    for row in xi:
+        index = int(uncertain.draw_at(row[0]))
+        own = uncertain.draws[index]
+        field = own.field
+        if moments is not None:
+            field = _with_moments(moments, field, to_indices(index), to_device(row[1:]))
+        yield field, np.asarray(own.noise)
+
+
+@jit_small
+def _with_moments(moments: Moments, field: RandomField, index: Array, xi: Array) -> RandomField:
+    return moments.field(field, index, xi)
+
+
+def _gaussian(
+    kernel: Covariance, transform: Transform, data: Data, near: Any
+) -> tuple[Array, Array]:
+    found = standardize(kernel, transform, data, False, near)
+    return found.values, found.noise
+
+
+def _predictive(
+    transform: Transform, data: Data, mean: Array, variance: Array, scores: Float[Array, "S 2"]
+) -> tuple[Array, Array, Array]:
+    """For each entry: the probability below its value, its log density, and samples of it."""
+    shape = data.values.shape
+    means = jnp.zeros(data.values.size).at[data.entries].set(mean).reshape(shape)
+    variances = jnp.ones(data.values.size).at[data.entries].set(variance).reshape(shape)
+    cavities = Cavity(means, variances)
+    readings = Readings.of(transform, data)
+    below = jnp.exp(readings.as_bounds(cavities, jnp.full(shape, -1)).log_density)
+    z = means + jnp.sqrt(variances) * scores[:, 0, None, None]
+    samples = transform.to_physical(z, transform.affine(data.sites))
+    samples += data.noise * scores[:, 1, None, None]
+    log_density = readings.log_density(cavities)
+    return data.gather(below), data.gather(log_density), jax.vmap(data.gather)(samples)
+
+
+def _mixed(found: list[list[np.ndarray]], data: Data) -> Predictions:
+    """The mixture over the draws, as tables in the shape of the values."""
+    below, log_density, samples = map(np.array, zip(*found))
+    # In a rare draw a linear trend is negative at some reading, so the data rule that draw out.
+    valid = ~np.isnan(below + log_density + samples.sum(axis=1)).any(axis=1)
+    if not valid.any():
+        raise ValueError("The model gives these data no probability. Check that it is theirs.")
+    columns = [
+        np.clip(below[valid].mean(axis=0), 0, 1),
+        scipy.special.logsumexp(log_density[valid], axis=0, b=1 / valid.sum()),
+        *np.quantile(np.concatenate(samples[valid]), [0.05, 0.5, 0.95], axis=0),
+    ]
+    tables = np.full((len(columns), data.values.size), np.nan)
+    tables[:, np.asarray(data.entries)] = columns
+    return Predictions(*tables.reshape(-1, *data.values.shape))

@@ -1,0 +1,157 @@
+"""The Gaussian field at each hole's readings, given the other holes' readings.
+
+With Q the inverse of the data's covariance, a block H has the covariance `(Q_HH)⁻¹` given the rest,
+and the residuals `(Q_HH)⁻¹ (Q y)_H` (Dubrule 1983). So one factorization serves all holes.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float, Int
+from scipy.spatial import KDTree
+
+from ..._gaussian.density.padding import coarse_size
+from ..._gaussian.readings.data_covariance import between_entries
+from ..._gaussian.readings.observations import Data
+from ..._model.kernels.covariance import Covariance
+from ..._numerics.neighbours.nearest import nearest_preceding
+from ..._numerics.neighbours.ordering import maximin_order
+from ..._utils.arrays import epsilon, to_indices
+from ..._utils.compiling import jit
+from ..._utils.messages import precision_hint, warn
+
+ALL_AT_ONCE = 3000  # values, whose inverse takes about a second
+# With more, each group of this many values is predicted from itself and this many others.
+GROUP = 400
+SURROUNDING = 1100
+JITTER = 100  # in units of the round-off, on the diagonal
+LEAST_VARIANCE = 5 * JITTER  # of a reading given others. Below it the jitter acts as a noise.
+
+Indices = Int[np.ndarray, " k"]
+Entries = Float[np.ndarray, " E"]
+Matrix = Float[np.ndarray, "k k"]
+
+
+class System(NamedTuple):
+    """Entries that are factorized together. The first `targets` of them are predicted."""
+
+    entries: Indices
+    targets: int
+
+
+def systems(places: Float[np.ndarray, "E d"]) -> list[System]:
+    """`places` are the entries' points in the kernel's metric.
+
+    Around a group the data are taken ever more thinly, in proportion to their distance (Schäfer,
+    Katzfuss and Owhadi 2021). So a densely read hole does not crowd out its neighbours.
+    """
+    count = len(places)
+    if count <= ALL_AT_ONCE:
+        return [System(np.arange(count), count)]
+    distinct, index = np.unique(places, axis=0, return_inverse=True)
+    spacing = _spacing(distinct)[index.ravel()]
+    found = []
+    for group in _groups(places, np.arange(count)):
+        ratios = KDTree(places[group]).query(places)[0] / spacing
+        ratios[group] = np.inf
+        others = np.argsort(ratios, kind="stable")[: GROUP + SURROUNDING - len(group)]
+        found.append(System(np.concatenate([group, others]), len(group)))
+    return found
+
+
+def _spacing(places: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " P"]:
+    """Each point's distance to those before it in the maximin order."""
+    order = maximin_order(places)
+    ordered = places[order]
+    spacing = np.full(len(places), np.inf)
+    if len(places) > 1:
+        nearest = ordered[nearest_preceding(ordered, 1, first=1)[:, 0]]
+        spacing[order[1:]] = np.linalg.norm(ordered[1:] - nearest, axis=1)
+    return spacing
+
+
+def _groups(places: Float[np.ndarray, "E d"], members: Indices) -> Iterator[Indices]:
+    """Compact groups, by halving along the longest axis."""
+    if len(members) <= GROUP:
+        yield members
+        return
+    own = places[members]
+    order = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
+    for half in np.array_split(members[order], 2):
+        yield from _groups(places, half)
+
+
+def leave_holes_out(
+    kernel: Covariance,
+    data: Data,
+    values: Entries,
+    noise: Entries,
+    holes: Indices,
+    parts: list[System],
+) -> tuple[Entries, Entries]:
+    """The mean and the variance of Z at each entry. `values` and `noise` are Gaussian data on Z.
+
+    An entry that is in none of the parts keeps the prior's.
+    """
+    mean = np.zeros(len(values))
+    variance = np.ones(len(values))
+    between = jit(_covariance, sum(len(part.entries) ** 2 for part in parts))
+    for part in parts:
+        targets = part.entries[: part.targets]
+        own_holes = np.unique(holes[targets])
+        is_own = np.isin(holes[part.entries], own_holes)
+        # A hole's other entries matter only for predicting another hole.
+        own = part.entries[is_own] if len(own_holes) > 1 else targets
+        entries = np.append(part.entries[~is_own], own)
+        size = len(entries)
+        padded = np.resize(entries, coarse_size(size) if len(parts) == 1 else len(part.entries))
+        matrix = np.asarray(between(kernel, data, to_indices(padded)))[:size, :size]
+        nugget = noise**2 + JITTER * epsilon()
+        precision, weights = _last_block(matrix, nugget[entries], values[entries], len(own))
+        for hole in own_holes:
+            block = np.flatnonzero(holes[own] == hole)
+            covariance = _inverse(_factor(precision[np.ix_(block, block)]))
+            change = scipy.linalg.blas.dsymv(1.0, covariance, weights[block], lower=True)
+            wanted = block < len(targets)
+            predicted = own[block[wanted]]
+            mean[predicted] = values[predicted] - change[wanted]
+            variance[predicted] = np.diagonal(covariance)[wanted] - nugget[predicted]
+    return mean, np.maximum(variance, JITTER * epsilon())
+
+
+def _last_block(
+    matrix: Matrix, nugget: Entries, values: Entries, count: int
+) -> tuple[Matrix, Entries]:
+    """The last `count` rows and columns of Q, as a lower triangle, and those rows of `Q y`."""
+    with_nugget = np.array(matrix, np.float64).T
+    with_nugget[np.diag_indices_from(with_nugget)] += nugget
+    factor = _factor(with_nugget)
+    if np.diagonal(factor).min() ** 2 < LEAST_VARIANCE * epsilon():
+        warn(
+            "Some readings are all but fixed by their neighbours, so round-off changes these "
+            f"predictions. Give the data a small noise, or thin them.{precision_hint()}"
+        )
+    weights = scipy.linalg.cho_solve((factor, True), values, check_finite=False)
+    return _inverse(factor[-count:, -count:]), weights[-count:]
+
+
+def _covariance(kernel: Covariance, data: Data, entries: Int[Array, " k"]) -> Float[Array, "k k"]:
+    return between_entries(kernel, data.select(entries))
+
+
+def _factor(matrix: Matrix) -> Matrix:
+    """The Cholesky factor, from the lower triangle of the matrix, which it may overwrite."""
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+    if failed or not np.isfinite(np.diagonal(factor)).all():
+        raise ValueError(
+            "The covariance matrix of the data is singular. Give the data a small noise, thin "
+            f"them, or use a rougher kernel.{precision_hint()}"
+        )
+    return factor
+
+
+def _inverse(factor: Matrix) -> Matrix:
+    """The lower triangle of a matrix's inverse, from its factor, which it may overwrite."""
+    return scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]

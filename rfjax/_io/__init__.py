@@ -1,1 +1,0 @@
-"""Model files, tables, sample files and stored objects."""

@@ -1,1 +1,0 @@
-"""Observations, and kriging from all of them or from neighbours."""

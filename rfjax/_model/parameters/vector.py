@@ -1,0 +1,252 @@
+"""A module as a function of one unconstrained vector."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._utils.arrays import ArrayLike, to_device, traced, validity_tolerance
+from ..._utils.checks import as_count, as_numbers
+from ..._utils.compiling import jit_small
+from .declared import Declared
+from .names import Names, Path, nodes_on_path
+from .ranges import Range
+from .selection import Selection, Ties, select_parameters
+
+Vector = Float[np.ndarray, " free"]
+
+
+class Group(NamedTuple):
+    """The free entries of one array that share a link."""
+
+    leaf: int
+    owner: Path  # of the module that holds the array
+    link: Range
+    places: tuple[int, ...]  # in the vector
+    flat: tuple[int, ...]  # in the array
+    mirrored: tuple[int, ...]  # the transposed entries in a symmetric matrix, else `flat` again
+    balancing: int | None  # the entry that keeps the array's sum, if only ratios have an effect
+    restricted_by: Path | None  # an outer module that narrows the range
+
+    def put(self, array: Any, values: Any) -> Any:
+        """The array with these values in the group's entries."""
+        index = np.array([self.flat, self.mirrored])
+        if isinstance(values, jax.Array):
+            new = jnp.ravel(array).at[index].set(values)
+        else:
+            array = np.asarray(array, np.float64)
+            new = array.flatten()
+            new[index] = values
+        if self.balancing is not None:
+            new += (array.sum() - new.sum()) * (np.arange(array.size) == self.balancing)
+        return new.reshape(array.shape)
+
+    def take(self, array: Any) -> Any:
+        return array.reshape(-1)[np.array(self.flat)]
+
+    def restriction_factor(self, module: Any, dimension: int) -> Any:
+        return (
+            1
+            if self.restricted_by is None
+            else nodes_on_path(module, self.restricted_by)[-1]._restriction_factor(dimension)
+        )
+
+
+class Parameters(eqx.Module):
+    """The map between a model and its free entries. The module supplies the fixed values."""
+
+    module: Any
+    groups: tuple[Group, ...] = eqx.field(static=True)
+    constraints: tuple[tuple[Path, str], ...] = eqx.field(static=True)  # modules, with the reason
+    dimension: int = eqx.field(static=True)
+
+    def __init__(self, selection: Selection, dimension: int) -> None:
+        self.module = selection.module
+        self.dimension = dimension
+        free = selection.free
+        leaves = jax.tree.leaves_with_path(self.module)
+        members: dict[tuple[int, Range], list[int]] = {}
+        for i, entry in enumerate(free):
+            members.setdefault((entry.leaf, entry.link), []).append(i)
+        groups: list[Group] = []
+        nodes: dict[Path, Declared] = {}
+        for (leaf, link), places in members.items():
+            first = free[places[0]]
+            path, array = leaves[leaf]
+            around = {path[:k]: x for k, x in enumerate(first.nodes) if isinstance(x, Declared)}
+            numbers = np.arange(array.size).reshape(array.shape)
+            transposed = numbers.mT if first.symmetric else numbers
+            flat = tuple(int(numbers[free[i].position]) for i in places)
+            mirrored = tuple(int(transposed[free[i].position]) for i in places)
+            balancing = min(set(range(numbers.size)) - set(flat)) if link.kind == "share" else None
+            restricted_by = next(
+                (at for at, node in around.items() if node._restricts(first)), None
+            )
+            groups.append(
+                Group(
+                    leaf, path[:-1], link, tuple(places), flat, mirrored, balancing, restricted_by
+                )
+            )
+            nodes |= around
+        self.groups = tuple(sorted(groups, key=lambda group: group.link.stage))
+        reasons = {
+            at: x._joint_constraint([e for e in free if e.inside(x)]) for at, x in nodes.items()
+        }
+        self.constraints = tuple((at, reason) for at, reason in reasons.items() if reason)
+
+    def decode(self, raw: Float[Array, " free"]) -> tuple[Any, Float[Array, " free"]]:
+        """The module, and the values of its free entries."""
+        leaves, structure = jax.tree.flatten(self.module)
+        values = jnp.zeros_like(raw)
+        for group in self.groups:
+            owner = nodes_on_path(jax.tree.unflatten(structure, leaves), group.owner)[-1]
+            array = leaves[group.leaf]
+            places = np.array(group.places)
+            spread = group.put(jnp.zeros_like(array), raw[places].astype(array.dtype))
+            new = group.take(group.link.decode(spread, owner, self.dimension))
+            leaves[group.leaf] = group.put(array, new)
+            new *= group.restriction_factor(jax.tree.unflatten(structure, leaves), self.dimension)
+            leaves[group.leaf] = group.put(array, new)
+            values = values.at[places].set(new)
+        return jax.tree.unflatten(structure, leaves), values
+
+    def encode(self, values: Vector) -> Vector:
+        """The inverse of `decode`. Values on or past a bound are pulled inside."""
+        module = self.filled(values)
+        raw = np.empty(len(values))
+        for group in self.groups:
+            array = np.asarray(jax.tree.leaves(module)[group.leaf], np.float64)
+            array = array / np.asarray(group.restriction_factor(module, self.dimension))
+            owner = nodes_on_path(module, group.owner)[-1]
+            raw[list(group.places)] = group.take(group.link.encode(array, owner, self.dimension))
+        return raw
+
+    def filled(self, values: Vector) -> Any:
+        """The module with these values in its free entries."""
+        return synchronized(self._filled(self.module, values))
+
+    def numbered(self) -> Any:
+        """The module with each free entry's place in the vector, and −1 for every other number."""
+        blank = jax.tree.map(
+            lambda x: np.full(x.shape, -1.0) if eqx.is_inexact_array(x) else x, self.module
+        )
+        return self._filled(blank, np.arange(sum(len(group.places) for group in self.groups)))
+
+    def _filled(self, module: Any, values: Any) -> Any:
+        leaves, structure = jax.tree.flatten(module)
+        for group in self.groups:
+            leaves[group.leaf] = to_device(
+                group.put(leaves[group.leaf], values[list(group.places)])
+            )
+        return jax.tree.unflatten(structure, leaves)
+
+    def barrier(self, module: Any) -> Float[Array, ""]:
+        """A logarithmic barrier for the joint constraints.
+
+        It is 0 until the last 1% before a bound, and not finite beyond the bound.
+        """
+        total = jnp.zeros(())
+        for path, _ in self.constraints:
+            margin = (
+                1
+                + validity_tolerance() / 2
+                - nodes_on_path(module, path)[-1]._constraint_ratio(self.dimension)
+            )
+            t = jnp.minimum(100 * margin, 1) - 1
+            total += t - t**2 / 2 - jnp.log1p(t)
+        return total
+
+
+def synchronized(tree: Any) -> Any:
+    """The tree with every derived number brought up to date, the inner modules first."""
+
+    def inner(node: Any) -> bool:
+        return isinstance(node, Declared) and node is not tree
+
+    tree = jax.tree.map(lambda x: synchronized(x) if inner(x) else x, tree, is_leaf=inner)
+    return tree._synchronized() if isinstance(tree, Declared) else tree
+
+
+def parametrize(
+    module: Any, fixed: Names, free: Names, tied: Ties, dimension: int | None
+) -> tuple[Selection, Parameters]:
+    """The free entries of a model, and the map from unconstrained numbers.
+
+    Without a `dimension`, kernels are kept valid in their own if they have one, or else in 3.
+    """
+    if dimension is None:
+        kernels = jax.tree.leaves(module, is_leaf=lambda node: hasattr(node, "stationary"))
+        dimension = max((x.dimension or 3 for x in kernels if hasattr(x, "stationary")), default=3)
+    dimension = as_count("dimension", dimension)
+    selection = select_parameters(module, fixed, free, tied, dimension)
+    return selection, Parameters(selection, dimension)
+
+
+def starting_vector(selection: Selection, parameters: Parameters) -> Vector:
+    """The unconstrained numbers of the model's present values."""
+    if not selection.free:
+        raise ValueError("The module has no free parameter. Fix fewer, and give numbers as floats.")
+    return selection.shared(parameters.encode(np.array([entry.value for entry in selection.free])))
+
+
+class _Builder(eqx.Module):
+    """The function that `unconstrain` returns."""
+
+    parameters: Parameters
+    slots: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, raw: ArrayLike) -> Any:
+        raw = to_device(as_numbers("raw", raw))
+        count = max(self.slots) + 1
+        if raw.shape != (count,):
+            raise ValueError(f"raw must have shape ({count},), got {raw.shape}. Use vmap for many.")
+        return _build(self, raw)
+
+
+@jit_small
+def _build(builder: _Builder, raw: Float[Array, " k"]) -> Any:
+    return synchronized(builder.parameters.decode(raw[np.array(builder.slots)])[0])
+
+
+def unconstrain(
+    module: Any, fixed: Names = (), free: Names = (), tied: Ties = (), dimension: int | None = None
+) -> tuple[Float[Array, " k"], Callable[[ArrayLike], Any]]:
+    """Turn a module's free parameters into one flat array, for an optimizer or a sampler.
+
+    Args:
+        module: A kernel, a marginal or a field, or a pytree of them.
+        fixed: The parameters to hold at their values, by name, such as `"mean"` or `"length[z]"`.
+        free: Further parameters to change, such as `"nu"`.
+        tied: Names, or lists of names, that each share one value.
+        dimension: The dimension of space in which the kernel must be valid, as for `minimize`.
+
+    Returns:
+        The array, and a function from any such array to a valid module. The function works under
+        `jit`, `grad` and `vmap`.
+
+    Raises:
+        ValueError: If a name is unknown, or no map covers just the valid models. The message says
+            what to free or fix.
+        TypeError: If it is called under a JAX transformation.
+
+    Example:
+        >>> import rfjax as rf
+        >>> vector, build = rf.unconstrain(rf.Exponential(2.0))
+        >>> bool(build(vector - 10).length > 0)
+        True
+    """
+    if traced(module):
+        raise TypeError("Call unconstrain outside jit, grad and vmap, and its function inside.")
+    selection, parameters = parametrize(module, fixed, free, tied, dimension)
+    raw = starting_vector(selection, parameters)[np.unique(selection.slots, return_index=True)[1]]
+    if parameters.constraints:
+        _, reason = parameters.constraints[0]
+        raise ValueError(
+            f"No map from free numbers covers just the valid models here: {reason}. Or use "
+            "rf.calibrate or rf.minimize, which keep their steps inside by a barrier."
+        )
+    return to_device(raw), _Builder(parameters, tuple(selection.slots.tolist()))

@@ -1,0 +1,1 @@
+"""Algebra, eigensolvers, searches for neighbours, and special functions."""

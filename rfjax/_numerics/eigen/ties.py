@@ -1,0 +1,64 @@
+"""When eigenvalues count as tied or as zero, and how their eigenvectors are made unique."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._utils.arrays import backend, epsilon, module_of
+
+# Modes that are returned past the cut, so that a cluster across the cut is seen whole. It covers
+# the largest cluster of one component on a cube, which has 6.
+SPARE = 8
+
+
+def round_off(values: Float[Array, " k"]) -> Float[Array, ""]:
+    """The noise in the computed eigenvalues of a matrix whose largest one is `values[0]`."""
+    return 8 * epsilon() * abs(values[0])
+
+
+def significant(values: Float[Array, " k"]) -> Bool[Array, " k"]:
+    """Which eigenvalues are above round-off."""
+    return values > round_off(values)
+
+
+def clusters(values: Float[Array, " k"]) -> Int[Array, " k"]:
+    """The number of each eigenvalue's cluster, for descending values. Tied ones share a number."""
+    gaps = values[:-1] - values[1:]
+    apart = gaps > epsilon() ** 0.5 * values[:-1] + round_off(values) / 2
+    xp = module_of(values)
+    return xp.cumsum(xp.concatenate([xp.zeros(1, bool), apart | ~significant(values)[1:]]))
+
+
+def residual_bound(values: Float[Array, " k"]) -> Float[Array, " k"]:
+    """The residual at which a Ritz pair passes. Its value is then right to about the square."""
+    return max(2e-6, 1e3 * epsilon()) * jnp.abs(values) + round_off(values)
+
+
+def fix_basis(values: Float[Array, " k"], overlaps: Float[Array, "k p"]) -> Float[Array, "k k"]:
+    """The rotation that fixes each sign, and the basis inside each tied cluster.
+
+    `overlaps` holds the products of the eigenvectors with fixed generic probes. After the rotation,
+    the i-th vector of a cluster is orthogonal to probes 0 to i − 1 and points along probe i, which
+    depends on the eigenspace alone and not on the solver or on round-off.
+    """
+    xp, _, values, overlaps = backend(values, overlaps)
+    if xp is jnp:
+        values, overlaps = jax.lax.stop_gradient((values, overlaps))
+    label = clusters(values)
+
+    def signs(x: Array) -> Array:
+        return xp.where(x < 0, -1, 1).astype(x.dtype)
+
+    def rotate() -> Array:
+        position = xp.arange(len(label)) - xp.sum(label[:, None] > label, axis=1)
+        probed = overlaps[:, position % overlaps.shape[1]]
+        q, r = xp.linalg.qr(xp.where(label[:, None] == label, probed, 0))
+        return q * signs(xp.diagonal(r))
+
+    def flip() -> Array:
+        return xp.diag(signs(overlaps[:, 0]))
+
+    tied = label[-1] < len(label) - 1
+    if xp is jnp:
+        return jax.lax.cond(tied, rotate, flip)
+    return rotate() if tied else flip()

@@ -1,0 +1,66 @@
+"""`rf.sampler`."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+
+from .._domains.mesh import Mesh
+from .._fields.field import RandomField
+from .._fields.posterior import Posterior, uncertain_field
+from .._utils.arrays import ArrayLike
+from .base import Sampler
+from .layers import build_layers, build_part, check_data
+from .request import Request
+
+
+def sampler(
+    field: RandomField | Posterior | Mapping[str, RandomField | Posterior],
+    where: Mesh | ArrayLike,
+    tolerance: float = 0.02,
+    *,
+    leading: int = 0,
+    averages: bool = False,
+) -> Sampler:
+    """The field at fixed points with all of its variance, for any correlation length.
+
+    Args:
+        field: A field, with data or without. Or a `Posterior`: the samples then honour its data,
+            and their first variables give the parameters. A dict gives each region of a mesh its
+            own independent field or posterior.
+        where: Points `(P, d)`, a grid, or a `Mesh`. On a mesh the results are in its cells' order.
+        tolerance: The largest error in the variance, the covariance and the variance of an average,
+            as a share of the variance. The result's `.report` tells what was reached.
+        leading: This many of the field's variables are its leading Karhunen-Loève variables on
+            these points. They come first, and the others restore what they leave out.
+        averages: Whether to give the average over each cell of a mesh, and not the value at its
+            centroid.
+
+    Returns:
+        A `Sampler`, which maps `(..., terms)` standard normal variables to `(..., P, n)` values.
+
+    Raises:
+        ValueError: If the field is not valid at these points, or cannot have given its data.
+
+    Example:
+        >>> import rfjax as rf
+        >>> field = rf.RandomField(rf.Exponential(2.0), mean=10, std=2)
+        >>> rf.sampler(field, [0.0, 1.0, 5.0]).sample(0, count=100).shape
+        (100, 3, 1)
+    """
+    if not isinstance(averages, bool | np.bool_):
+        raise TypeError(f"averages must be True or False, got {averages!r:.60}.")
+    source = unwrapped(field)
+    request = Request(tolerance, leading, bool(averages))
+    if not isinstance(source, Mapping):
+        return build_part(source, where, request)
+    result = build_layers(source, where, request)
+    check_data(source, cast(Mesh, where))
+    return result
+
+
+def unwrapped(field: Any) -> Any:
+    """With each posterior as the uncertain field that it holds."""
+    if isinstance(field, Mapping):
+        return {name: unwrapped(each) for name, each in field.items()}
+    return uncertain_field(field) if isinstance(field, Posterior) else field

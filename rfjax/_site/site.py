@@ -1,0 +1,273 @@
+"""A model file with its domain and its data, and the sampler that they make."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._domains.base import as_domain
+from .._domains.layers import partition
+from .._domains.mesh import Mesh, cells_of
+from .._domains.node_selection import bounds
+from .._fields.field import RandomField
+from .._fields.uncertain import UncertainField
+from .._formats.models.model import Layer, Model, read_model
+from .._formats.models.posterior_toml import (
+    data_digest,
+    options_digest,
+    read_posterior,
+    values_digest,
+)
+from .._formats.tables.table import Table
+from .._formats.tables.table_cells import Layout
+from .._samplers.base import Sampler, shape_of
+from .._samplers.choose_method import Choice, choose_method, names_expansion
+from .._samplers.expansion_as_sampler import as_sampler
+from .._samplers.outputs import with_outputs
+from .._utils.arrays import ArrayLike
+from .._utils.checks import as_choice, expect
+from .._utils.messages import in_layer, warn
+from .._utils.modules import replace
+from .._utils.points import coordinates as as_coordinates
+from .data_checks import check_extrapolation, check_position, check_values
+from .section import Section
+from .site_data import by_line, read_data, rows_by_layer
+
+PARAMETERS = ("posterior", "fixed")
+KNOWN = "taken as known"
+REFIT = "Run rfjax fit again with the same options"
+
+
+class Known(NamedTuple):
+    """Why a layer's parameters are taken as known, and how to get its posterior used."""
+
+    reason: str
+    cure: str | None = None  # None if the user needs no warning
+
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    model: Model
+    domain: Any  # a Mesh, or an array of points
+    tables: Mapping[str | None, Table | None] = dataclasses.field(default_factory=dict)  # by layer
+    labels: np.ndarray | None = None  # of points from a table
+    parameters: str = "posterior"
+    # With a section, `domain` stands upright in space, and `flat` is the same in its own two axes.
+    section: Section | None = None
+    flat: Any = None
+
+    @property
+    def own_domain(self) -> Any:
+        """The domain in the coordinates of its file."""
+        return self.domain if self.section is None else self.flat
+
+    def why_known(self, layer: Layer) -> Known | None:
+        """Why the layer's parameters are taken as known, or None if they follow its posterior."""
+        if self.parameters == "fixed":
+            return Known("that was asked for")
+        if layer.posterior is None:
+            return Known("the model has no posterior, which rfjax fit adds")
+        if "missing" in layer.posterior:
+            return Known(
+                f"rfjax fit found no posterior ({layer.posterior['missing']})",
+                "Fit again with more data, or delete its [[posterior]] table",
+            )
+        options = self.model.discretization
+        given = set(options) - {"method", "rescale"}
+        if not self.model.regions and names_expansion(options["method"], given):
+            return Known(
+                "[discretization] asks for an expansion, which cannot carry the posterior",
+                'Set method = "full" there',
+            )
+        if layer.posterior.get("for_values") != values_digest(layer):
+            return Known("the model's values have changed since its posterior was found", REFIT)
+        return None
+
+    def field(self, layer: Layer) -> RandomField | UncertainField:
+        """The layer's field, given its observations if it has any."""
+        table = self.tables.get(layer.region)
+        unknown_mean = layer.conditioning.get("unknown_mean", False)
+        with in_layer(layer.region):
+            if (known := self.why_known(layer)) is None:
+                return _uncertain(layer, table, unknown_mean)
+            if known.cure is not None:
+                warn(
+                    f"The parameters are {KNOWN}, so the spread is too small: {known.reason}. "
+                    f"{known.cure}, or ask for fixed parameters."
+                )
+            if table is None:
+                return layer.field
+            return layer.field.condition(table.observations(layer.noise), unknown_mean=unknown_mean)
+
+    def choice(self, **places: Any) -> Choice:
+        """The expansion or sampler for the components, without the outputs."""
+        layers = self.model.layers
+        with by_line(self.tables):
+            fields = list(map(self.field, layers))
+            field: Any = dict(zip(self.model.regions, fields)) or fields[0]
+            route = layers[0].conditioning["method"]
+            options = self.model.discretization
+            return choose_method(field, self.domain, conditioning=route, **places, **options)
+
+    def with_outputs(self, result: Any, at: str | None = None, order: int | None = None) -> Any:
+        """The result with the model's outputs, if it has any."""
+        if not self.model.layers[0].outputs:
+            return result
+        sampler = as_sampler(result, self.domain, at, order)
+        owners = np.zeros(shape_of(sampler)[0], int)
+        if self.model.regions:
+            for k, cells in enumerate(partition(self.domain, self.model.regions)):
+                owners[cells] = k
+        return with_outputs(sampler, [layer.outputs for layer in self.model.layers], owners)
+
+
+def _uncertain(layer: Layer, table: Table | None, unknown_mean: Any) -> UncertainField:
+    """An outdated posterior still serves, since known parameters would be less safe."""
+    field = read_posterior(layer)
+    assert layer.posterior is not None
+    if layer.posterior.get("for_options") != options_digest(layer):
+        warn(f"[fit] has changed, and the posterior is that of the old priors and names. {REFIT}.")
+    if table is None:
+        return field
+    if layer.posterior.get("for_data") != data_digest(table):
+        warn(
+            f"The data of {table.path} are not those that the posterior was found from, so its "
+            f"parameters may not suit them. {REFIT} and mesh, on this table."
+        )
+    data = table.observations(1.0 * (np.asarray(field.centre.noise) > 0))
+    return replace(field, observations=data, unknown_mean=unknown_mean)
+
+
+def read_sampler(
+    model: str | os.PathLike[str],
+    where: Mesh | ArrayLike | str | os.PathLike[str],
+    observations: str | os.PathLike[str] | None = None,
+    *,
+    parameters: str = "posterior",
+    region: str | None = None,
+    at: str | None = None,
+    cell_order: int | None = None,
+    section: Sequence[float] | None = None,
+    coordinates: Sequence[str] | None = None,
+    columns: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str] = (),
+    sheet: str | None = None,
+) -> Sampler:
+    """The sampler that `rfjax sample` would use, with the model's layers, posterior and outputs.
+
+    For a seed it gives that command's samples, if JAX has the same precision.
+
+    Args:
+        model: The path of a model file.
+        where: A `Mesh`, the path of a mesh, or points `(P, d)`.
+        observations: The path of a table to condition on.
+        parameters: "posterior" uses the file's posterior where it has one. "fixed" takes the
+            file's values as known.
+        region: The one region of the mesh to sample.
+        at: On a mesh, "cells" (the default), "nodes" or "averages".
+        cell_order: The Gauss points per axis for averages. By default, as many as they take.
+        section: `(E1, N1, E2, N2)`, for a 2-D `where` and a 3-D model and data. It then stands
+            upright on the line through these two points, with its x measured from the first.
+        coordinates: The table's columns to use in place of x, y and z.
+        columns: The table's column for a component, by that component's name.
+        decimal: "." or ",", if the table does not show which it uses.
+        missing: Further values in the table that mean not measured, such as "-999".
+        sheet: The sheet of a workbook.
+
+    Returns:
+        A `Sampler`. The last axis of its values has the components, and then any outputs.
+
+    Raises:
+        ValueError: If a file cannot be read, or the files do not suit each other.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import rfjax as rf
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "soil.toml")
+        >>> _ = path.write_text('''
+        ... correlation = { kernel = "exponential", length = 2.0 }
+        ... component = [{ name = "qc", distribution = "lognormal", mean = 1.2, std = 0.3 }]
+        ... output = [{ name = "su", of = "qc", factor = 67.0 }]
+        ... ''')
+        >>> rf.read_sampler(path, [0.0, 1.0, 5.0]).sample(0, count=10).shape
+        (10, 3, 2)
+    """
+    as_choice("parameters", parameters, PARAMETERS)
+    read = read_model(model)
+    if isinstance(where, str | os.PathLike):
+        where = Mesh.read(where)
+    if observations is not None:
+        expect("observations", observations, str | os.PathLike, "the path of a table")
+    domain = where if isinstance(where, Mesh) else as_coordinates(where, "where")
+    layout = Layout(coordinates, columns, decimal, missing, sheet)
+    path = None if observations is None else Path(observations)
+    site = site_of(
+        read, domain, region, path, layout, None if section is None else Section.of(section)
+    )
+    site = dataclasses.replace(site, parameters=parameters)
+    result = site.choice(at=at, cell_order=cell_order).result
+    return as_sampler(site.with_outputs(result, at, cell_order), site.domain, at, cell_order)
+
+
+def site_of(
+    model: Model,
+    where: Any,
+    region: str | None,
+    observations: Path | None,
+    layout: Layout,
+    section: Section | None = None,
+) -> Site:
+    """`where` is a mesh or points."""
+    mesh = where if isinstance(where, Mesh) else None
+    if mesh is None and (model.regions or region is not None):
+        what = "A model with layers" if model.regions else "A region"
+        raise ValueError(f"{what} needs a mesh with named regions, and not points.")
+    if mesh is not None and region is not None:
+        model = only_region(model, mesh, region)
+        where = mesh.region(region)
+    site = Site(model, where)
+    if section is not None:
+        section.check_model(model.field.kernel.dimension)
+        site = Site(model, section.upright(where), section=section, flat=where)
+    lower, upper = bounds(as_domain(site.domain))
+    if model.field.kernel.dimension == 3 and len(lower) == 2:
+        raise ValueError(
+            "The model has 3 axes, and the mesh or the points have 2. If they are a vertical "
+            "section, say where it stands with --section E1,N1,E2,N2 (in Python, section=)."
+        )
+    if observations is None:
+        return site
+    table = read_data(observations, model, layout, len(lower))
+    check_position(table, lower, upper)
+    tables = rows_by_layer(table, model, mesh, region, section)
+    for layer in model.layers:
+        if (own := tables[layer.region]) is not None:
+            with in_layer(layer.region):
+                check_values(own, layer)
+                check_extrapolation(own, layer, _extent(site, layer))
+    return dataclasses.replace(site, tables=tables)
+
+
+def _extent(site: Site, layer: Layer) -> np.ndarray:
+    """The points of the layer's part of the domain."""
+    if not isinstance(site.domain, Mesh):
+        return site.domain
+    return (site.domain if layer.region is None else site.domain.region(layer.region)).points
+
+
+def only_region(model: Model, mesh: Mesh, region: str) -> Model:
+    """Of a model with layers, the one that holds the region, as a model by itself."""
+    if not model.regions:
+        return model
+    cells = cells_of(mesh, region)
+    for name, layer in zip(model.regions, model.layers):
+        if np.isin(cells, cells_of(mesh, name)).all():
+            options = model.discretization | {"method": "full"}
+            return Model(
+                model.text, layer.document, (dataclasses.replace(layer, region=None),), options
+            )
+    raise ValueError(f"The region {region!r} is not within one of the layers {model.regions}.")

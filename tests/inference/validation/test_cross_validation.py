@@ -1,0 +1,160 @@
+"""Holes that are left out, against kriging without them."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import rfjax as rf
+from rfjax._inference.validation import leave_out
+
+LENGTHS = np.array([20.0, 1.0])
+
+
+def site(holes, readings, seed=0):
+    """Points in boreholes, and a standard field at them."""
+    x, z = np.meshgrid(12.0 * np.arange(holes), -0.25 * np.arange(readings), indexing="ij")
+    points = np.column_stack([x.ravel(), z.ravel()])
+    correlation = np.exp(-np.linalg.norm((points[:, None] - points) / LENGTHS, axis=-1))
+    noise = np.random.default_rng(seed).standard_normal(len(points))
+    return points, np.linalg.cholesky(correlation) @ noise, correlation
+
+
+def by_kriging(points, values, correlation, noise=0.0):
+    """Each value's mean and std, given the other holes."""
+    covariance = correlation + noise**2 * np.eye(len(points))
+    mean, std = np.empty((2, len(points)))
+    for x in np.unique(points[:, 0]):
+        own = points[:, 0] == x
+        weights = np.linalg.solve(covariance[np.ix_(~own, ~own)], covariance[np.ix_(~own, own)])
+        mean[own] = values[~own] @ weights
+        std[own] = np.sqrt(1 + noise**2 - np.sum(weights * covariance[np.ix_(~own, own)], axis=0))
+    return mean, std
+
+
+def test_it_equals_kriging_without_each_hole():
+    points, z, correlation = site(4, 10)
+    field = rf.RandomField(rf.Exponential(LENGTHS), mean=30, std=5)
+    result = rf.cross_validate(field, rf.Observations(points, 30 + 5 * z, 1.0))
+    mean, std = by_kriging(points, z, correlation, 0.2)
+    expected = stats.norm(30 + 5 * mean, 5 * std)
+    np.testing.assert_allclose(result.probabilities[:, 0], expected.cdf(30 + 5 * z), atol=1e-8)
+    np.testing.assert_allclose(result.log_densities[:, 0], expected.logpdf(30 + 5 * z), atol=1e-8)
+    np.testing.assert_allclose(expected.cdf(result.lower[:, 0]), 0.05, atol=0.01)
+    inside = np.abs(z - mean) < stats.norm.ppf(0.95) * std
+    assert result.overall.coverage_90 == pytest.approx(inside.mean())
+    assert result.by_hole["(12)"].coverage_90 == pytest.approx(inside[10:20].mean())
+    assert sum(band.values[0] for band in result.by_depth.values()) == 40
+    assert "hopeful" in str(result)
+
+
+@pytest.mark.slow
+def test_lognormal_values_bounds_and_named_holes():
+    points, z, correlation = site(4, 10)
+    field = rf.RandomField(
+        rf.Exponential(LENGTHS), marginals=rf.Lognormal(30, 15), gaussian_kernel=True
+    )
+    values = np.asarray(field.marginals[0].from_normal(z))
+    censored = np.arange(40) == 3
+    data = rf.Observations(points, values, censored=1 * censored, holes=np.repeat(list("abcd"), 10))
+    result = rf.cross_validate(field, data)
+    mean, std = by_kriging(points, z, correlation)
+    below = stats.norm.cdf(z, mean, std)
+    np.testing.assert_allclose(result.probabilities[:10, 0], below[:10], atol=1e-6)
+    assert result.log_densities[3, 0] == pytest.approx(np.log(1 - below[3]), abs=1e-6)
+    inside = 1.0 * (np.abs(below[:10] - 0.5) < 0.45)
+    inside[3] = max(0.95 - max(below[3], 0.05), 0) / (1 - below[3])
+    assert result.by_hole["a"].coverage_90 == pytest.approx(inside.mean())
+
+
+@pytest.mark.filterwarnings("ignore:At levels")
+def test_many_values_are_predicted_from_their_surroundings(monkeypatch):
+    for name, size in {"ALL_AT_ONCE": 0, "GROUP": 60, "SURROUNDING": 165}.items():
+        monkeypatch.setattr(leave_out, name, size)
+    points, z, correlation = site(6, 160)
+    result = rf.cross_validate(rf.RandomField(rf.Exponential(LENGTHS)), rf.Observations(points, z))
+    mean, std = by_kriging(points, z, correlation)
+    scores = stats.norm.ppf(result.probabilities[:, 0])
+    assert np.sqrt(np.mean((scores - (z - mean) / std) ** 2)) < 0.1
+    assert result.overall.log_score == pytest.approx(
+        stats.norm.logpdf(z, mean, std).mean(), abs=0.02
+    )
+
+
+@pytest.mark.parametrize("std, message", [(0.55, "too sure of itself"), (2.2, "too wide")])
+def test_it_warns_of_a_wrong_spread(std, message):
+    points, z, _ = site(6, 40)
+    data = rf.Observations(points, z)
+    right = rf.cross_validate(rf.RandomField(rf.Exponential(LENGTHS)), data)
+    with pytest.warns(rf.RandomFieldWarning, match=message):
+        wrong = rf.cross_validate(rf.RandomField(rf.Exponential(LENGTHS), std=std), data)
+    assert wrong.overall.log_score < right.overall.log_score
+
+
+@pytest.mark.slow
+def test_a_posterior_predicts_with_students_t_and_a_fit_with_its_noise():
+    values = np.array([31.0, 27, 33, 29, 35, 25, 30, 42])
+    data = rf.Observations(np.column_stack([np.arange(8), np.zeros(8)]), values)
+    field = rf.RandomField(rf.Nugget())
+    expected = stats.t(7, values.mean(), values.std(ddof=1) * np.sqrt(1 + 1 / 8)).cdf(values)
+    found = rf.cross_validate(rf.posterior(field, data), data).probabilities[:, 0]
+    np.testing.assert_allclose(found, expected, atol=0.02)
+    noisy = rf.Observations(data.points, values, 0.01)
+    fit = rf.calibrate(field, noisy, fixed="std")
+    expected = stats.norm(values.mean(), values.std()).cdf(values)
+    np.testing.assert_allclose(
+        rf.cross_validate(fit, noisy).probabilities[:, 0], expected, atol=1e-3
+    )
+
+
+def test_a_hole_has_no_part_in_its_own_prediction():
+    field = rf.RandomField(rf.Exponential(LENGTHS), mean=30, std=5)
+    truncated, rho = stats.truncnorm(0, np.inf), np.exp(-0.1)
+    expected = stats.norm(
+        30 + 5 * rho * truncated.mean(), 5 * np.sqrt(1 + rho**2 * (truncated.var() - 1))
+    )
+    for own in (29.0, 42.0):
+        data = rf.Observations([[0, 0], [2, 0]], [30, own], censored=[1, 0])
+        assert rf.cross_validate(field, data).probabilities[1, 0] == pytest.approx(
+            expected.cdf(own), abs=1e-4
+        )
+
+
+@pytest.mark.filterwarnings("ignore:The (intervals|model)|At levels")
+def test_leaning_holes_without_names_warn():
+    points, z, _ = site(4, 10)
+    data = rf.Observations(points + points[:, 1:] * [0.01, 0], z)
+    with pytest.warns(rf.RandomFieldWarning, match="Name the holes"):
+        rf.cross_validate(rf.RandomField(rf.Exponential(LENGTHS)), data)
+
+
+def test_one_hole_is_refused():
+    with pytest.raises(ValueError, match="one hole"):
+        rf.cross_validate(rf.RandomField(rf.Exponential(1.0)), rf.Observations([0, 1], [1.0, 2.0]))
+
+
+def test_readings_that_round_off_would_decide_get_a_warning(float32):
+    points = [(x, z) for x in (0.0, 3.0) for z in np.arange(0, 1, 0.02)]
+    data = rf.Observations(points, np.zeros(len(points)))
+    with pytest.warns(rf.RandomFieldWarning) as caught:
+        rf.cross_validate(rf.RandomField(rf.Matern([10.0, 2.0], 1.5)), data)
+    assert any("round-off changes" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(
+    ("tested", "count", "ending"),
+    [
+        ((12, 12), 12, "With this many, that matters little."),
+        ((4, 4), 4, "With so few, that matters."),
+        ((11, 3), 11, "That matters for su, with values in only 3 of them."),
+        ((11, 0), 11, "With this many, that matters little."),
+    ],
+)
+def test_only_holes_with_values_are_counted(tested, count, ending):
+    points, _, _ = site(12, 2)
+    hole = np.repeat(np.arange(12), 2)
+    values = np.where(hole[:, None] < tested, [[-1.0], [0.2]] * 12, np.nan)
+    field = rf.RandomField(rf.Separable(rf.Exponential(LENGTHS), np.eye(2)), names=["qc", "su"])
+    text = str(rf.cross_validate(field, rf.Observations(points, values)))
+    assert f"each of {count} holes" in text
+    assert f"fitted to all {count} holes" in text
+    assert text.endswith(ending)
