@@ -10,7 +10,7 @@ from typing import Any
 
 from .harness import Call
 
-COMMIT = "09572f1"
+COMMIT = "f2213a5"
 ROOT = Path(__file__).resolve().parents[1]
 FOLDER = ROOT / "build" / COMMIT
 _SERVE = """

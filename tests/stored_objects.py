@@ -168,7 +168,9 @@ def kriged_by_a_new_sampler(posterior):
     sampler = rf.sampler(posterior, POINTS)
     first = sampler._parameter_terms
     xi = np.asarray(rf.draw(0, 4, sampler.terms)) * (np.arange(sampler.terms) < first)
-    slopes = np.asarray(sampler(xi[:, None] + np.eye(sampler.terms)[first:]) - sampler(xi[:, None]))
+    linear = np.log if posterior.field.marginals else np.asarray
+    steps = np.eye(sampler.terms)[first:]
+    slopes = linear(sampler(xi[:, None] + steps)) - linear(sampler(xi[:, None]))
     return sampler(xi), np.einsum("smp,smq->spq", slopes[..., 0], slopes[..., 0])
 
 
