@@ -240,4 +240,8 @@ def parser() -> argparse.ArgumentParser:
     )
     for command in (demo, sample, fit, check):
         _add_machine(command)
+    for command in commands.choices.values():
+        command.add_argument(
+            "-v", "--verbose", action="store_true", help="also print each step and the details"
+        )
     return root

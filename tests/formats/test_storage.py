@@ -11,7 +11,8 @@ from helpers import LINE, Lagged, paper_field
 from stored_objects import FIXTURES, flat_outcome
 
 import rfjax as rf
-from rfjax._formats.storage.kinds import storable_kinds
+from rfjax._formats.storage.kinds import FORMAT, storable_kinds
+from rfjax._formats.storage.manifest import Arrays
 
 STORED = sorted(FIXTURES.glob("format*/*.rfjax"))
 
@@ -33,6 +34,25 @@ def test_the_fixtures_hold_every_class_that_a_file_can_name():
     manifests = "".join(zipfile.ZipFile(path).read("rfjax.json").decode() for path in STORED)
     own = {name for name, kind in storable_kinds().items() if "rfjax." in kind.type.__module__}
     assert set(re.findall(r'"kind": "(\w+)"', manifests)) == own
+
+
+def test_the_keys_of_each_kind_are_those_of_this_format():
+    """A change to them needs a new format and a migration, or stored files no longer open."""
+    assert stored_keys() == (FIXTURES.parent / "stored_keys.txt").read_text()
+
+
+def test_a_migration_can_replace_an_array(tmp_path):
+    with zipfile.ZipFile(archive(tmp_path / "a", {}, np.float64(2))) as file:
+        arrays = Arrays(file)
+        added = [arrays.add(factor * arrays.read({"array": 0})) for factor in (3, 4)]
+        assert [arrays.on_device(node) for node in [{"array": 0}, *added]] == [2, 6, 8]
+
+
+def stored_keys():
+    kinds = sorted(storable_kinds().items())
+    own = [(name, kind) for name, kind in kinds if "rfjax." in kind.type.__module__]
+    lines = [" ".join([f"{name}:", *sorted(kind.fields)]) for name, kind in own]
+    return "\n".join([f"format {FORMAT}", *lines, ""])
 
 
 def test_a_float64_file_in_float32_keeps_utm_coordinates(tmp_path):

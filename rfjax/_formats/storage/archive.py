@@ -1,7 +1,5 @@
 """Saving and loading rfjax's objects: a zip of NumPy arrays and a JSON manifest, with no code."""
 
-import functools
-import io
 import json
 import os
 import zipfile
@@ -10,20 +8,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from ..._gaussian.factors.vecchia import with_depths
 from ..._gaussian.kriging.exact import Kriging
 from ..._gaussian.kriging.shape_functions import NodalShapes
 from ..._gaussian.matheron import LocalKrigingMap
-from ..._samplers.upgrade import with_all_checks
-from ..._utils.arrays import as_leaf, epsilon, float_dtype, to_device, traced
+from ..._utils.arrays import epsilon, float_dtype, traced
 from ..._utils.checks import expect
 from ..._utils.limits import require_memory
 from ..._utils.messages import precision_hint, warn
 from ..._version import __version__
 from ..atomic import replacing
-from .manifest import decode, encode
+from .manifest import Arrays, encode
 
 _MANIFEST = "rfjax.json"
 
@@ -91,7 +87,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         >>> float(rf.load(folder / "kernel.rfjax").length)
         2.0
     """
-    from .kinds import FORMAT, from_format_1, storable_kinds, with_new_keys
+    from .kinds import FORMAT
+    from .migrations import restored
 
     try:
         with zipfile.ZipFile(path) as archive:
@@ -100,18 +97,8 @@ def load(path: str | os.PathLike[str]) -> Any:
             manifest = json.loads(archive.read(_MANIFEST))
             if type(manifest["format"]) is not int or manifest["format"] < 1:
                 raise ValueError("it names no format")
-
-            @functools.cache  # so that an array takes its room once, however often it is named
-            def array(index: int) -> Array:
-                stored = np.load(io.BytesIO(archive.read(f"{index:d}.npy")), allow_pickle=False)
-                return to_device(stored) if stored.dtype.kind == "f" else as_leaf(stored)
-
             if manifest["format"] <= FORMAT:
-                tree = manifest["object"]
-                tree = from_format_1(tree) if manifest["format"] == 1 else tree
-                tree = with_new_keys(tree, manifest["format"])
-                obj = with_depths(decode(tree, array, storable_kinds()))
-                obj = with_all_checks(obj) if manifest["format"] == 2 else obj
+                obj = with_depths(restored(manifest["object"], Arrays(archive), manifest["format"]))
                 expect("Its content", obj, eqx.Module, "one of rfjax's objects")
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise ValueError(f"Cannot load {path}: {error.strerror}.") from None

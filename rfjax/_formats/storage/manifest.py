@@ -1,9 +1,10 @@
 """Objects as JSON that points to arrays, and back, with every part checked."""
 
 import dataclasses
+import io
 import types
 import typing
-from collections.abc import Callable
+import zipfile
 from typing import Any
 
 import jax
@@ -11,6 +12,35 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._model.parameters.declared import check_module
+from ..._utils.arrays import as_leaf, to_device
+
+
+class Arrays:
+    """The arrays of an open file, and those that a migration adds to them."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._added: list[np.ndarray] = []
+        self._on_device: dict[int, Array] = {}
+
+    def read(self, node: dict[str, int]) -> np.ndarray:
+        """The array that a node of the manifest names, in the precision that it was stored in."""
+        if (index := node["array"]) < 0:
+            return self._added[-1 - index]
+        return np.load(io.BytesIO(self._archive.read(f"{index:d}.npy")), allow_pickle=False)
+
+    def add(self, array: np.ndarray) -> dict[str, int]:
+        """A node that names a new array."""
+        self._added.append(array)
+        return {"array": -len(self._added)}
+
+    def on_device(self, node: dict[str, int]) -> Array:
+        """An array takes its room once, however often it is named."""
+        if (index := node["array"]) not in self._on_device:
+            stored = self.read(node)
+            is_float = stored.dtype.kind == "f"
+            self._on_device[index] = to_device(stored) if is_float else as_leaf(stored)
+        return self._on_device[index]
 
 
 def encode(value: Any, arrays: dict[int, tuple[int, Any]], kinds: dict[type, Any]) -> Any:
@@ -34,17 +64,17 @@ def encode(value: Any, arrays: dict[int, tuple[int, Any]], kinds: dict[type, Any
     return {"kind": name, "fields": parts}
 
 
-def decode(node: Any, array: Callable[[int], Array], kinds: dict[str, Any]) -> Any:
+def decode(node: Any, arrays: Arrays, kinds: dict[str, Any]) -> Any:
     """The inverse of `encode`. No constructor runs, so each field is checked here."""
     if not isinstance(node, dict):
         return node
     if "array" in node:
-        return array(node["array"])
+        return arrays.on_device(node)
     if "dict" in node:
-        return dict([decode(x, array, kinds) for x in pair] for pair in node["dict"])
+        return dict([decode(x, arrays, kinds) for x in pair] for pair in node["dict"])
     if "kind" not in node:
         [(container, items)] = node.items()
-        return {"tuple": tuple, "list": list}[container](decode(x, array, kinds) for x in items)
+        return {"tuple": tuple, "list": list}[container](decode(x, arrays, kinds) for x in items)
     if (name := node["kind"]) not in kinds:
         raise ValueError(f"it holds a {name!r}; if that is a class of yours, import it first")
     kind, fields = kinds[name]
@@ -55,7 +85,7 @@ def decode(node: Any, array: Callable[[int], Array], kinds: dict[str, Any]) -> A
         if not field.metadata.get("stored", True):
             object.__setattr__(module, field.name, None)
     for key, field in fields.items():
-        value = decode(node["fields"][key], array, kinds)
+        value = decode(node["fields"][key], arrays, kinds)
         may_have_gaps = name in ("observations", "data") and key == "values"
         if not _conforms(value, field.type) or (_has_nan(value) and not may_have_gaps):
             raise ValueError(f"the {key} of a {name} is not what it should be")
