@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import rfjax as rf
+from rfjax._gaussian.kriging.drift import Coordinates
 
 U = stats.norm.cdf(1.5)
 
@@ -86,3 +87,74 @@ def test_other_kinds_of_key(kind):
     assert len(np.unique(xi)) == xi.size
     batches = np.concatenate(list(sampler.batches(key, 7, batch_size=3)))
     np.testing.assert_allclose(batches, sampler.sample(key, 7))
+
+
+NORTH = 5812345.0
+UTM = np.column_stack([np.full(6, 570850.0), NORTH + 0.2 * np.arange(6)])
+CORNER = np.array([570850.0, NORTH])
+
+
+class Undeclared(rf.Kernel):
+    """It does not say that it is stationary, so it gets whole coordinates."""
+
+    length: float
+
+    def evaluate(self, t, s):
+        return rf.Exponential(self.length).evaluate(t, s)
+
+
+def with_covariate(function):
+    data = rf.Observations(UTM[::2], [1.0, 2.0, 4.0])
+    return rf.RandomField(rf.Exponential(1.0)).condition(data, unknown_mean=function)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: rf.RandomField(rf.Exponential(1.0), mean=lambda t: 10 + 20 * (t[1] - NORTH)),
+        lambda: rf.RandomField(rf.Exponential(1.0), std=lambda t: 1 + (t - CORNER)[1]),
+        lambda: rf.RandomField(
+            rf.Separable(rf.Exponential(1.0), 0.5),
+            mean=[None, lambda t: 10 + 20 * (t[1] - NORTH)],
+            marginals=[rf.Gamma(5, 1), rf.Lognormal(10, 2)],
+        ),
+        lambda: with_covariate(lambda t: t[1] - NORTH),
+        lambda: rf.RandomField(Undeclared(1.0)),
+    ],
+    ids=["mean", "std", "marginals", "covariate", "kernel"],
+)
+def test_a_function_that_float32_coordinates_spoil_is_refused(make):
+    with jax.enable_x64(False):
+        for method in (lambda: rf.sampler(make(), UTM), lambda: rf.eole(make(), UTM, 6)):
+            with pytest.raises(ValueError, match=r"off by .* steps of 0.5.*float64.*subtract"):
+                method()
+
+
+def test_a_steep_mean_at_map_coordinates_has_two_cures():
+    def means(mean):
+        sampler = rf.sampler(rf.RandomField(rf.Exponential(1.0), mean=mean), UTM)
+        return sampler(np.zeros(6))[:, 0]
+
+    expected = [10, 14, 18, 22, 26, 30]
+    np.testing.assert_allclose(means(lambda t: 10 + 20 * (t[1] - NORTH)), expected)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(means(rf.LinearTrend(10, [0, 20], CORNER)), expected, 1e-6)
+
+
+def test_a_function_that_hardly_feels_the_rounding_passes(float32):
+    field = rf.RandomField(
+        Undeclared(200.0), mean=lambda t: 10 + 0.01 * (t - CORNER)[1], std=lambda t: 2.0
+    )
+    means = rf.sampler(field, UTM)(np.zeros(6))[:, 0]
+    assert means.dtype == np.float32
+    np.testing.assert_allclose(means, 10 + 0.002 * np.arange(6), atol=0.01 * 2)
+
+
+def test_a_model_files_drift_along_an_axis_loses_no_digits():
+    def means(covariate):
+        sampler = rf.sampler(with_covariate(covariate), UTM)
+        return np.asarray(sampler(np.zeros(sampler.terms)))
+
+    expected = means(lambda t: t[1])
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(means(Coordinates((1,))), expected, atol=1e-4)

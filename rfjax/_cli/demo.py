@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._expansions.expansion import Expansion
 from .._formats.models.model import read_model
+from .._samplers.expansion_as_sampler import as_sampler
 from .._site.site import Site
 from .display import print_choice, print_table
 from .examples import MODEL, slope_mesh, write_layers, write_slope
@@ -26,10 +26,8 @@ def run(arguments: argparse.Namespace) -> None:
         site = Site(read_model(path), slope_mesh())
     print("Cohesion (kPa) and friction angle (degrees) in a slope: lognormal, correlation -0.5.")
     print_choice(site, choice := site.choice())
-    expansion = choice.result
-    assert isinstance(expansion, Expansion)
-
-    values = np.asarray(expansion.sample(0, site.domain.centroids, COUNT)).reshape(-1, 2)
+    sampler = as_sampler(choice.result, site.domain, None, None)
+    values = np.asarray(sampler.sample(0, COUNT)).reshape(-1, 2)
     asked = site.model.document["component"]
     rows = [(a["name"], a["mean"], x.mean(), a["std"], x.std()) for a, x in zip(asked, values.T)]
     print(f"{COUNT:,} samples, with correlation {np.corrcoef(values.T)[0, 1]:.3f}:")

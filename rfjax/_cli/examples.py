@@ -32,9 +32,6 @@ name = "friction_angle"
 distribution = "lognormal"
 mean = 30.0
 std = 6.0
-
-[discretization]
-tolerance = 0.05
 """
 LAYERS = """\
 [[layer]]
@@ -83,7 +80,7 @@ def layered_mesh() -> Mesh:
 
 def write_slope(folder: Path) -> None:
     with replacing(folder / "slope.toml") as path:
-        path.write_text(MODEL.partition("\n[discretization]")[0])  # leave the choice to rfjax
+        path.write_text(MODEL)
     mesh = slope_mesh()
     _write_mesh(folder / "slope.msh", mesh, {"soil": np.arange(len(mesh.centroids))})
     holes = _boreholes((3, 6, 12, 40, 44), 1.0)

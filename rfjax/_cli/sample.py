@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from .._domains.mesh import Mesh
-from .._fields.designs.draw import as_key, check_first
+from .._fields.designs.draw import as_key, check_first, named_key
 from .._formats.samples.template_checks import check_against_mesh
 from .._formats.samples.write_samples import labels_of, planned, write_samples
+from .._samplers.base import Sampler
 from .._samplers.expansion_as_sampler import as_sampler
 from .._samplers.streaming import output_points
 from .._utils.checks import as_count
@@ -56,27 +57,29 @@ def _sample(arguments: argparse.Namespace, warned: list[str]) -> None:
         check_against_mesh(target.template, site.own_domain, arguments.at)
     if target.template and "label" in target.template.names:
         _check_labels(labels)
-    if arguments.region is not None:
-        warn(
-            f"Another region sampled with the seed {arguments.seed} shares this one's random "
-            "numbers, and the two will be correlated. Give the model a [[layer]] for each region "
-            "and drop --region, or give each run its own --seed."
-        )
 
     choice = site.choice(at=arguments.at, cell_order=order)
     print_choice(site, choice)
-    result = site.with_outputs(choice.result, arguments.at, order)
+    result = choice.result
     if site.section is not None:  # It is computed in space, and written in the mesh's own axes.
         result = as_sampler(result, site.domain, arguments.at, order)
+    result = site.with_outputs(result, arguments.at, order)
+    # A sampler knows its region. An expansion does not, so it gets the region's key.
+    key = arguments.seed if isinstance(result, Sampler) else named_key(arguments.seed, site.region)
     built = time.perf_counter()
     inputs = {name: _digest(path) for name in READ if (path := getattr(arguments, name))}
-    facts = {"arguments": arguments.argv, "model": site.model.text, "inputs": inputs}
+    facts = {
+        "seed": arguments.seed,
+        "arguments": arguments.argv,
+        "model": site.model.text,
+        "inputs": inputs,
+    }
     statistics = SampleStatistics(site, arguments.at, count)
     write_samples(
         arguments.out,
         result,
         site.own_domain,
-        arguments.seed,
+        key,
         count,
         arguments.design,
         first=first,

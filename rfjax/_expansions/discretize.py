@@ -83,36 +83,33 @@ def discretize(
     if tolerance < 100 * epsilon():
         raise _below_round_off(tolerance, 100 * epsilon())
     try:
-        expansion = search(field, domain, tolerance, MAX_TERMS)
+        expansion = _search(field, domain, tolerance)
     except (OutOfReach, TooLarge):
         if field.observations is None:
             raise
         return _to_share_of_prior(field, domain, tolerance)
-    if fault := fault_of_averages(expansion, domain, tolerance):
-        warn(
-            f"The tolerance holds at points, but {fault}. Probabilities that rest on such an "
-            "average will be too small. Use rf.sampler, or a lower tolerance."
-        )
+    _check_averages(expansion, domain, tolerance)
     return expansion
 
 
-def fault_of_averages(expansion: Expansion, domain: Domain | Quadrature, tolerance: float) -> str:
-    """A note if an average loses far more than the tolerance suggests, or else ""."""
+def _check_averages(expansion: Expansion, domain: Domain | Quadrature, tolerance: float) -> None:
+    """Warn if an average loses far more than the tolerance suggests."""
     lost = lost_in_averages(expansion, domain)
-    if not lost > max(1 - FEW_KEPT, 2 * tolerance):
-        return ""
-    what = "a weighted sum of the components" if expansion.field.components > 1 else "the field"
-    return (
-        f"{expansion.terms:,} terms keep only {max(1 - lost, 0):.0%} of the variance of {what}, "
-        "averaged over a large region"
-    )
+    if lost > max(1 - FEW_KEPT, 2 * tolerance):
+        what = "a weighted sum of the components" if expansion.field.components > 1 else "the field"
+        warn(
+            f"The tolerance holds at points, but {expansion.terms:,} terms keep only "
+            f"{max(1 - lost, 0):.0%} of the variance of {what}, averaged over a large region. "
+            "Probabilities that rest on such an average will be too small. Use rf.sampler, or a "
+            "lower tolerance."
+        )
 
 
 def _to_share_of_prior(
     field: RandomField, domain: Domain | Quadrature, tolerance: float
 ) -> Expansion:
     """The fallback for a conditional field: the tolerance as a share of the prior variance."""
-    expansion = search(field, domain, tolerance, MAX_TERMS, of_prior=True)
+    expansion = _search(field, domain, tolerance, of_prior=True)
     share = kept_share(expansion, error_rule(domain))
     if share < 1 - tolerance:
         warn(
@@ -161,13 +158,8 @@ def _trial(field: RandomField, domain: Any, size: int, terms: int, waves: Any) -
     return expand("karhunen_loeve", field, as_nodes(*rule), terms, Options(single_use=True))
 
 
-def search(
-    field: RandomField,
-    domain: Domain | Quadrature,
-    tolerance: float,
-    most: int,
-    *,
-    of_prior: bool = False,
+def _search(
+    field: RandomField, domain: Domain | Quadrature, tolerance: float, *, of_prior: bool = False
 ) -> Expansion:
     """Solve for somewhat more terms than estimated, and read off the error of every truncation.
 
@@ -185,7 +177,7 @@ def search(
     terms = estimated.terms
     size = default_size(latent.dimension, estimated.spatial, field.components)
     warned = False
-    while terms <= most:
+    while terms <= MAX_TERMS:
         if terms > SLOW_TERMS and not warned:
             warned = True
             warn(
@@ -217,7 +209,7 @@ def search(
         size = int(nodes * growth)
     raise OutOfReach(
         f"tolerance={tolerance:g} would take about {roughly(terms)} terms on this domain, above "
-        f"the limit of {most:,}. Raise the tolerance only if that much variance may be lost. "
+        f"the limit of {MAX_TERMS:,}. Raise the tolerance only if that much variance may be lost. "
         'rf.sampler (method = "full" in a model file) keeps all of it, at any correlation length.'
     )
 

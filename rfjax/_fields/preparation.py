@@ -127,7 +127,8 @@ def check_field(field: AbstractField, dimension: int) -> None:
 
 def _prior_at(field: AbstractField, points: Points) -> Latent:
     """The checked field without its data."""
-    check_covariates(field.unknown_mean, points)
+    if (data := data_of(field)) is not None:
+        check_covariates(field.unknown_mean, points, data.sites)
     field = with_array_leaves(unconditioned(field))
     check_field(field, points.dimension)
     kernel, transform = prior_of(field)

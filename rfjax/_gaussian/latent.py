@@ -35,7 +35,7 @@ class Latent(eqx.Module):
         check_dimension(points, self.dimension)
         self.transform.check(points)
         if self.kriging and self.kriging.drift and self.kriging.drift.covariates:
-            check_covariates(self.kriging.drift.covariates, points)
+            check_covariates(self.kriging.drift.covariates, points, self.kriging.drift.data)
 
     def mean(self, points: Points) -> Float[Array, "P n"]:
         """The mean of Z given the data."""

@@ -1,4 +1,4 @@
-"""Choosing between an expansion and the sampler, or making the one that is named."""
+"""The sampler, or the expansion that a model asks for."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -11,24 +11,15 @@ from .._domains.mesh import Mesh
 from .._domains.node_selection import bounds, default_size, spread
 from .._expansions import elementwise, eole_and_kl, kept_variance
 from .._expansions.correlated import correlated
-from .._expansions.discretize import (
-    DEFAULT_TOLERANCE,
-    FEW_KEPT,
-    OutOfReach,
-    discretize,
-    fault_of_averages,
-    search,
-)
+from .._expansions.discretize import FEW_KEPT, discretize
 from .._expansions.errors import error_rule
 from .._expansions.expansion import Expansion, kept_share
 from .._fields.field import RandomField, expect_field
 from .._fields.posterior import Posterior
-from .._fields.preparation import has_many_data, unconditioned
+from .._fields.preparation import unconditioned
 from .._fields.uncertain import UncertainField
-from .._model.kernels.scalar import has_nugget
 from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice
-from .._utils.limits import TooLarge
 from .._utils.messages import suggestion, warn
 from .._utils.points import coordinates
 from .base import Sampler
@@ -37,9 +28,6 @@ from .request import Request
 from .sampler import unwrapped
 from .streaming import output_points
 
-# Up to about this many terms, a model that names no method gets an expansion. Beyond it a sampler
-# is faster, and loses no variance.
-FEW_TERMS = 400
 _ON_NODES = ("terms", "nodes", "margin")
 # The options of each method.
 METHODS = {
@@ -104,10 +92,11 @@ def choose_method(
     rescale: str = "none",
     **options: Any,
 ) -> Choice:
-    """Choose between an expansion and a sampler, as `rfjax sample` does.
+    """Make the sampler, or the expansion that the options ask for, as `rfjax sample` does.
 
-    By default the choice is an expansion if a few hundred terms keep 95% of the variance, and else
-    a sampler. A posterior or a dict of layers always gets a sampler.
+    The default is the sampler, which keeps all of the variance. The name of an expansion, or a
+    `tolerance` or `terms` with "auto", asks for an expansion. A posterior or a dict of layers
+    needs the sampler.
 
     Args:
         field: A field, a posterior, or a dict of them by the names of a mesh's regions.
@@ -117,7 +106,8 @@ def choose_method(
         cell_order: The Gauss points along each axis of a cell, for averages.
         conditioning: "field" expands the conditional field. "expansion" expands the field without
             its data, and conditions the expansion.
-        rescale: "none", "global" or "pointwise": see `Expansion.rescaled`.
+        rescale: "none", "global" or "pointwise": see `Expansion.rescaled`. By itself it does not
+            ask for an expansion, and the sampler has no lost variance to restore.
         **options: The further keys of a model file's `[discretization]`, such as `tolerance`.
 
     Returns:
@@ -164,43 +154,11 @@ def choose_method(
     if names_expansion(method, options):
         expansion = _named(source, where, method, options, rescale, conditioning)
         return Choice(expansion, "the model asks for one")
-    reason = "the parameters are uncertain" if uncertain else "the model asks for it"
-    if method == "auto" and not uncertain:
-        few, reason = _few_terms(source, where)
-        if few is not None:
-            return Choice(_rescaled(few, rescale), reason)
-    where = where if at == "averages" else points
-    sampler = build_part(source, where, request)
-    return Choice(sampler, reason)
-
-
-def _few_terms(field: RandomField, domain: Any) -> tuple[Expansion | None, str]:
-    """An expansion of few terms that is accurate, or None; and the reason."""
-    if has_many_data(field):
-        return None, "there are too many data for an expansion"
-    if has_nugget(field.kernel):
-        return None, "no few terms can hold a nugget"
-    what = "the variance" if field.observations is None else "the variance that the data leave"
-    goal = f"keep {1 - DEFAULT_TOLERANCE:.0%} of {what}"
-    try:
-        expansion = search(field, as_domain(domain), DEFAULT_TOLERANCE, FEW_TERMS)
-    except (OutOfReach, TooLarge):
-        return None, f"an expansion would need more than {FEW_TERMS} terms to {goal}"
-    if (
-        field.observations is not None
-        and (share := _kept(expansion, domain)) < 1 - DEFAULT_TOLERANCE
-    ):
-        return None, (
-            f"{expansion.terms} terms would keep only {share:.0%} of a point's variance on "
-            "average, and less near the data"
-        )
-    if fault := fault_of_averages(expansion, as_domain(domain), DEFAULT_TOLERANCE):
-        return None, fault
-    return expansion, f"{expansion.terms} terms {goal}"
-
-
-def _kept(expansion: Expansion, domain: Any) -> float:
-    return kept_share(expansion, error_rule(domain), pointwise=True)
+    sampler = build_part(source, where if at == "averages" else points, request)
+    if method == "full":
+        return Choice(sampler, "the model asks for it")
+    reason = "the parameters are uncertain" if uncertain else "the model asks for no expansion"
+    return Choice(sampler, reason + ", and so there is nothing to rescale" * (rescale != "none"))
 
 
 def _rescaled(expansion: Expansion, rescale: str) -> Expansion:
@@ -217,7 +175,7 @@ def _named(
         return prior.condition(data, unknown_mean=field.unknown_mean)
     expansion = _rescaled(_discretize(field, domain, method, **options), rescale)
     if method != "auto" or data is not None:
-        share = _kept(expansion, domain)
+        share = kept_share(expansion, error_rule(domain), pointwise=True)
         if share < (FEW_KEPT if data is None else kept_variance.LOW):
             warn(
                 f"The expansion keeps only {100 * share:.2g}% of a point's variance, on average, "

@@ -23,7 +23,7 @@ class Output(NamedTuple):
 
 
 class WithOutputs(Sampler):
-    """A sampler with outputs beside its components.
+    """The sampler of a model file: with any outputs beside its components, and its own region.
 
     Each uncertain factor has one variable, after those of the parameters. A factor's error is the
     same all through a layer, so it does not average out.
@@ -34,6 +34,7 @@ class WithOutputs(Sampler):
     _factors: tuple[tuple[Marginal | Float[Array, ""], ...], ...]  # by output, and then by layer
     _components: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # likewise
     _output_names: tuple[str, ...] = eqx.field(static=True)
+    _region_name: str | None = eqx.field(static=True)
 
     @property
     def terms(self) -> int:
@@ -54,6 +55,10 @@ class WithOutputs(Sampler):
         return (*parameters, *((f"factor of {name}", size) for name, size in sizes if size), field)
 
     @property
+    def _region(self) -> str | None:
+        return self._region_name
+
+    @property
     def _covered(self) -> int:
         return self._sampler._covered + sum(self._factor_terms)
 
@@ -70,6 +75,8 @@ class WithOutputs(Sampler):
         return self._sampler._batch_size
 
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
+        if not self._output_names:
+            return self._sampler._values(xi)
         first = self._sampler._parameter_terms
         before, own, after = jnp.split(xi, [first, first + sum(self._factor_terms)], axis=1)
         values = self._sampler._values(jnp.hstack([before, after]))
@@ -89,7 +96,10 @@ class WithOutputs(Sampler):
 
 
 def with_outputs(
-    sampler: Sampler, outputs: Sequence[Sequence[Output]], layers: Int[np.ndarray, " P"]
+    sampler: Sampler,
+    outputs: Sequence[Sequence[Output]],
+    layers: Int[np.ndarray, " P"],
+    region: str | None = None,
 ) -> WithOutputs:
     """`outputs` has the same names for each layer, and `layers` says which holds each point."""
     by_name = list(zip(*outputs))
@@ -99,4 +109,5 @@ def with_outputs(
     )
     components = tuple(tuple(x.component for x in each) for each in by_name)
     names = tuple(each[0].name for each in by_name)
-    return WithOutputs(sampler.report, sampler, to_indices(layers), factors, components, names)
+    owners = to_indices(layers)
+    return WithOutputs(sampler.report, sampler, owners, factors, components, names, region)

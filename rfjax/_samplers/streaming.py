@@ -10,7 +10,7 @@ from .._domains.mesh import Mesh
 from .._expansions.at_fixed_points import averaged
 from .._expansions.expansion import Expansion, cell_rule
 from .._fields.designs.batches import SHARED_PASS, Batches, default_batch
-from .._fields.designs.field_map import FieldMap, batching, evaluator_of
+from .._fields.designs.field_map import FieldMap, batch_size_of, evaluator_of
 from .._utils.arrays import ArrayLike, ceil_div
 from .._utils.backend import device_block_size
 from .._utils.checks import as_choice
@@ -46,13 +46,9 @@ def stream(
     where: Mesh | ArrayLike,
     at: str | None,
     order: int | None,
-    make_batches: Callable[[int, int], Batches],
+    make_batches: Callable[[int], Batches],
 ) -> Stream:
-    """The samples in pieces.
-
-    `make_batches` takes the default size of a batch, and the number of leading variables that a
-    design stratifies.
-    """
+    """The samples in pieces. `make_batches` takes the default size of a batch."""
     points = output_points(where, at)
     if isinstance(result, Sampler):
         if (count := shape_of(result)[0]) != len(points):
@@ -60,7 +56,7 @@ def stream(
                 f"The sampler is for {count:,} points, and there are {len(points):,}. Pass the "
                 "same `where` and `at` that it was made for."
             )
-        batches = make_batches(*batching(result))
+        batches = make_batches(batch_size_of(result))
         return Stream(_pieces(result, batches, 0, count), len(batches), batches)
     quadrature_points = points[:, None]
     weights = None
@@ -71,7 +67,7 @@ def stream(
     chunk_count = ceil_div(len(points), max_size)
     chunk_size = ceil_div(len(points), chunk_count)
     batch_size = default_batch(max(chunk_size * values_per_cell, result.terms), SHARED_PASS)
-    batches = make_batches(batch_size, result.terms)
+    batches = make_batches(batch_size)
     pieces = _expansion_pieces(result, quadrature_points, weights, chunk_size, batches)
     return Stream(pieces, chunk_count * len(batches), batches)
 

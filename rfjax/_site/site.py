@@ -58,6 +58,7 @@ class Site:
     # With a section, `domain` stands upright in space, and `flat` is the same in its own two axes.
     section: Section | None = None
     flat: Any = None
+    region: str | None = None  # the part of its mesh that `domain` is
 
     @property
     def own_domain(self) -> Any:
@@ -113,15 +114,17 @@ class Site:
             return choose_method(field, self.domain, conditioning=route, **places, **options)
 
     def with_outputs(self, result: Any, at: str | None = None, order: int | None = None) -> Any:
-        """The result with the model's outputs, if it has any."""
-        if not self.model.layers[0].outputs:
+        """The result with the model's outputs. A sampler also gets its region's own variables."""
+        is_part = self.region is not None and isinstance(result, Sampler)
+        if not (self.model.layers[0].outputs or is_part):
             return result
         sampler = as_sampler(result, self.domain, at, order)
         owners = np.zeros(shape_of(sampler)[0], int)
         if self.model.regions:
             for k, cells in enumerate(partition(self.domain, self.model.regions)):
                 owners[cells] = k
-        return with_outputs(sampler, [layer.outputs for layer in self.model.layers], owners)
+        outputs = [layer.outputs for layer in self.model.layers]
+        return with_outputs(sampler, outputs, owners, self.region)
 
 
 def _uncertain(layer: Layer, table: Table | None, unknown_mean: Any) -> UncertainField:
@@ -167,7 +170,8 @@ def read_sampler(
         observations: The path of a table to condition on.
         parameters: "posterior" uses the file's posterior where it has one. "fixed" takes the
             file's values as known.
-        region: The one region of the mesh to sample.
+        region: The one region of the mesh to sample. A seed then gives variables that depend on
+            its name, so two regions are independent. They are not those of `rf.draw`.
         at: On a mesh, "cells" (the default), "nodes" or "averages".
         cell_order: The Gauss points per axis for averages. By default, as many as they take.
         section: `(E1, N1, E2, N2)`, for a 2-D `where` and a 3-D model and data. It then stands
@@ -210,7 +214,7 @@ def read_sampler(
     )
     site = dataclasses.replace(site, parameters=parameters)
     result = site.choice(at=at, cell_order=cell_order).result
-    return as_sampler(site.with_outputs(result, at, cell_order), site.domain, at, cell_order)
+    return site.with_outputs(as_sampler(result, site.domain, at, cell_order))
 
 
 def site_of(
@@ -229,10 +233,10 @@ def site_of(
     if mesh is not None and region is not None:
         model = only_region(model, mesh, region)
         where = mesh.region(region)
-    site = Site(model, where)
+    site = Site(model, where, region=region)
     if section is not None:
         section.check_model(model.field.kernel.dimension)
-        site = Site(model, section.upright(where), section=section, flat=where)
+        site = Site(model, section.upright(where), section=section, flat=where, region=region)
     lower, upper = bounds(as_domain(site.domain))
     if model.field.kernel.dimension == 3 and len(lower) == 2:
         raise ValueError(

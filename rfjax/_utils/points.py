@@ -10,13 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import ArrayLike, to_device, traced
+from .arrays import ArrayLike, epsilon, float_dtype, to_device, traced
 from .backend import device_block_size
 from .checks import as_numbers
-from .messages import precision_hint, warn
+from .compiling import jit_small
+from .messages import precision_hint, show_point, warn
 
 # Numbers that one block of points may hold at once. Blocks of this size stay in a CPU's cache.
 BLOCK_NUMBERS = 2**21
+# What rounding the coordinates may change in a user's function, as a share of its scale. In a std
+# it is the 2% of the variance that a sampler may be off.
+ROUNDING_SHARE = 0.01
 
 
 class Points(eqx.Module):
@@ -113,6 +117,55 @@ def split_origin(array: Any) -> tuple[Any, Any]:
         origin = np.where(far & (np.abs(centre) < 1e30), centre, 0).astype(np.float32)
         array = array - origin
     return origin, array
+
+
+def rounded_axes(points: Points) -> list[int]:
+    """Where `absolute`, which is what a user's function gets, is much coarser than the points."""
+    if float_dtype() == np.float64 or traced(points):
+        return []
+    steps = np.spacing(np.abs(np.asarray(points.origin, np.float32)))
+    extents = np.ptp(np.asarray(points.offsets), axis=0)
+    is_coarse = (np.asarray(points.origin) != 0) & (steps > 100 * epsilon() * extents)
+    return np.flatnonzero(is_coarse).tolist()
+
+
+def check_rounding(
+    name: str,
+    function: Callable[[Any, Points], Float[Array, "P ..."]],
+    model: Any,
+    points: Points,
+    scale: Float[np.ndarray, "..."],
+    cure: str = "",
+) -> None:
+    """Raise if rounding the coordinates may change `function(model, points)` by much of `scale`."""
+    exact = points.to_host()
+    rounded = exact.astype(np.float32)
+    steps = np.spacing(np.abs(rounded))
+    shares = (exact - rounded) / steps
+
+    def at(places: Float[np.ndarray, "P d"]) -> Array:
+        origin = to_device(np.zeros(points.dimension))
+        return jit_small(function)(model, Points(origin, to_device(places)))
+
+    if traced(values := at(rounded)):
+        return
+    own = np.asarray(values).T  # with the points last
+    error = np.zeros(own.shape)
+    for k in rounded_axes(points):
+        step = steps * (np.arange(points.dimension) == k)
+        up, down = (np.abs(np.asarray(at(rounded + x)).T - own) for x in (step, -step))
+        of_point = np.where(shares[:, k] > 0, up, down) * np.abs(shares[:, k])
+        # A coordinate that is written in the function is rounded too, by up to half a step.
+        error += np.maximum(of_point, np.minimum(up, down) / 2)
+    # The round-off of the value itself is no matter of the coordinates.
+    excess = error.T - ROUNDING_SHARE * scale - 100 * epsilon() * np.abs(own.T)
+    if (excess > 0).any():
+        worst = np.unravel_index(np.nanargmax(excess), excess.shape)
+        raise ValueError(
+            f"{name} may be off by {error.T[worst]:.2g} at {show_point(exact[worst[0]])}, since it "
+            f"gets coordinates in steps of {steps.max():.2g}.{precision_hint()} Or subtract a "
+            f"point of the site from all coordinates.{cure}"
+        )
 
 
 def check_dimension(points: Points, dimension: int) -> None:

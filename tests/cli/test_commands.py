@@ -12,11 +12,12 @@ import pytest
 from helpers import assert_within_sampling_error, few_terms
 
 import rfjax as rf
-from rfjax._cli.examples import MODEL
+from rfjax._cli import examples
 from rfjax._cli.main import main
 from rfjax._formats.samples import sample_formats
 from rfjax._samplers import streaming as sample_command
 
+MODEL = examples.MODEL + "\n[discretization]\ntolerance = 0.05\n"
 SMALL = MODEL.replace("[10.0, 2.0]", "3.0").replace("tolerance = 0.05", "terms = 5")
 POINTS = np.array([[0, 0], [2, 0], [2.5, 1.5], [0, 1], [4, 0]])
 CELLS = [("quad", [[0, 1, 2, 3]]), ("triangle", [[1, 4, 2]])]

@@ -14,6 +14,7 @@ import meshio
 import numpy as np
 import pytest
 from helpers import assert_within_sampling_error
+from scipy import stats
 
 import rfjax as rf
 from rfjax._cli import fit
@@ -83,11 +84,47 @@ def test_element_numbers_reach_every_output():
     assert rf.Mesh.read("a.vtu").labels.tolist() == ORDER
 
 
-def test_a_region_keeps_its_numbers_and_warns_of_shared_variables(capsys):
+@pytest.mark.parametrize(
+    "model",
+    [
+        None,
+        "",
+        "[discretization]\nterms = 4",
+        "[discretization]\nterms = 4\n[[output]]\nname = 'G'\nof = 'E'\nfactor = 0.4",
+    ],
+    ids=["layers", "one soil", "expansion", "output"],
+)
+@pytest.mark.slow
+def test_two_regions_are_independent_with_one_seed(model, capsys):
+    if model is not None:
+        soil = layer("", ("E", 22, 3), scales="20").split("\n", 2)[2].replace("layer.", "")
+        Path("site.toml").write_text(soil + model)
+    averages = []
+    for region in MEANS:
+        run(f"sample site.toml --mesh column.inp --region {region} --count 4000 --out a.npz")
+        archive = np.load("a.npz")
+        rf.save("a.rfjax", rf.read_sampler("site.toml", "column.inp", region=region))
+        sampler = rf.load("a.rfjax")
+        np.testing.assert_allclose(archive["samples"], sampler.sample(0, 4000), rtol=1e-10)
+        np.testing.assert_allclose(archive["samples"], sampler.map(lambda x: x, 0, 4000), 1e-10)
+        np.testing.assert_allclose(archive["samples"], sampler(archive["xi"]), rtol=1e-10)
+        assert json.loads(str(archive["run"]))["seed"] == 0
+        averages.append(stats.zscore(archive["samples"][..., 0].mean(axis=1)))
+    assert_within_sampling_error(averages[0] * averages[1], 0)
+    assert "warning" not in capsys.readouterr().err
+
+
+def test_the_record_holds_the_warnings():
+    Path("one.toml").write_text(layer("", ("E", 1, 1)).split("\n", 2)[2].replace("layer.", ""))
+    Path("t.txt").write_text("{label} {E}")
+    np.save("p.npy", np.eye(2))
+    run("sample one.toml --points p.npy --template t.txt --out a.txt")
+    (recorded,) = json.loads(Path("a.txt.json").read_text())["warnings"]
+    assert "counts from 0" in recorded
+
+
+def test_a_region_keeps_its_numbers():
     run(f"{SAMPLE} --region sand --out a.npz")
-    assert re.search(r"shares this one's random numbers.*\[\[layer\]\]", capsys.readouterr().err)
-    (recorded,) = json.loads(str(np.load("a.npz")["run"]))["warnings"]
-    assert "shares this one's random numbers" in recorded
     assert np.load("a.npz")["labels"].tolist() == LABELS[:4]
     assert np.load("a.npz")["samples"].min() > 2 * MEANS["clay"]
     run(f"{SAMPLE} --region clay --at nodes --out a.npz")

@@ -21,7 +21,7 @@ from rfjax._site.starting_model import simpler_start
 from rfjax._utils import progress
 from rfjax._utils.progress import announce
 
-SMOOTH = MODEL.partition("[discretization]")[0]
+SMOOTH = MODEL
 POINTS = np.random.default_rng(0).random((300, 2)) * [60, 20]
 
 
@@ -42,12 +42,45 @@ def run(command):
 
 
 @pytest.mark.slow
-def test_a_smooth_field_gets_an_expansion(folder, capsys):
-    (folder / "soil.toml").write_text(SMOOTH)
+def test_a_smooth_field_gets_an_expansion_if_it_asks(folder, capsys):
+    (folder / "soil.toml").write_text(SMOOTH + "[discretization]\ntolerance = 0.05")
     run("sample soil.toml --points points.npy --count 3 --out a.npy")
     assert "method: an expansion, since" in capsys.readouterr().out
     expected = rf.discretize(rf.read_field("soil.toml"), POINTS).sample(0, POINTS, 3)
     np.testing.assert_allclose(np.load("a.npy"), expected, rtol=1e-12)
+
+
+def test_rescale_alone_asks_for_no_expansion():
+    choice = rf.choose_method(rf.RandomField(rf.Exponential(5.0)), [0, 1], rescale="global")
+    assert isinstance(choice.result, rf.Sampler) and "nothing to rescale" in choice.reason
+
+
+@pytest.mark.slow
+def test_the_default_gives_the_weakest_point_its_probability(folder):
+    (folder / "soil.toml").write_text("""
+        correlation = { kernel = "exponential", length = [30.0, 3.0] }
+        component = [{ name = "su", distribution = "lognormal", mean = 40.0, std = 12.0 }]
+    """)
+    np.save("points.npy", points := rf.Box([0, 0], [20, 5]).grid([20, 10]))
+    run("sample soil.toml --points points.npy --count 3 --out a.npy")
+    sampler = rf.read_sampler("soil.toml", points)
+    np.testing.assert_allclose(np.load("a.npy"), sampler.sample(0, 3), rtol=1e-10)
+    weakest = sampler.map(lambda fields: fields.min(axis=(1, 2)), 0, 400_000)
+    assert_within_sampling_error(weakest < 11.42, 1e-3, bias=5e-5)
+
+
+@pytest.mark.slow
+def test_the_default_keeps_the_std_in_a_thin_strip(folder):
+    block = as_mesh(rf.Box([0, 0], [10, 10]), [10, 10])
+    strip = as_mesh(rf.Box([10, 0], [40, 0.1]), [30, 1])
+    cells = np.vstack([block.cells[0][1], strip.cells[0][1] + len(block.points)])
+    meshio.Mesh(np.vstack([block.points, strip.points]), [("quad", cells)]).write("strip.vtu")
+    (folder / "soil.toml").write_text("""
+        correlation = { kernel = "squared_exponential", length = 3.0 }
+        component = [{ name = "su", mean = 20.0, std = 5.0 }]
+    """)
+    run("sample soil.toml --mesh strip.vtu --count 4000 --out a.npy")
+    assert_within_sampling_error((np.load("a.npy") - 20) ** 2, 25)
 
 
 @pytest.mark.slow
@@ -70,7 +103,7 @@ def test_a_rough_field_gets_the_sampler(folder, capsys, at):
     (folder / "soil.toml").write_text(rough([20, 1]))
     run(f"sample soil.toml --mesh block.vtu --at {at} --count 3 --out a.npy")
     printed = capsys.readouterr()
-    assert "the sampler, since an expansion would need more than 400 terms" in printed.out
+    assert "the sampler, since the model asks for no expansion" in printed.out
     assert "drawing 3 samples" in printed.err
     where = mesh.points if at == "nodes" else mesh
     sampler = rf.sampler(rf.read_field("soil.toml"), where, averages=at == "averages")

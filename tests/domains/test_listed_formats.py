@@ -146,7 +146,7 @@ def test_kratos_numbers_and_parts(read):
 def test_flac3d_numbers_and_groups(read):
     mesh = read("a.f3grid", FLAC3D)
     assert regions(mesh) == {"soft clay": [22], "1=a": [21], "2=a": [21, 22]}
-    assert mesh.region('zone:soft clay:"Default"').measure == pytest.approx(1 / 6)
+    assert mesh.region("Default=soft clay").measure == pytest.approx(1 / 6)
 
 
 @pytest.mark.parametrize(

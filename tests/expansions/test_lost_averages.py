@@ -25,7 +25,6 @@ def test_an_oscillating_kernel_gets_a_warning():
 def test_the_default_method_keeps_the_average_of_an_oscillating_kernel():
     depths = DEPTHS[::4]
     choice = rf.choose_method(layered(), depths)
-    assert "averaged over a large region" in choice.reason
     lags = LAGS[::4, ::4]
     exact = np.mean(np.exp(-lags / 20) * np.cos(2 * lags))
     assert choice.result.covariance(np.arange(len(depths))).mean() == pytest.approx(exact)

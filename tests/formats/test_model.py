@@ -4,9 +4,10 @@ import pytest
 from helpers import written_back
 
 import rfjax as rf
-from rfjax._cli.examples import MODEL
+from rfjax._cli import examples
 from rfjax._formats.models.model import read_model
 
+MODEL = examples.MODEL + "\n[discretization]\ntolerance = 0.05\n"
 TWO = '[[component]]\nname = "a"\nmean = 1\nstd = 2\n[[component]]\nname = "b"\nmean = 3\nstd = 4\n'
 ONE = '[correlation]\nkernel = "exponential"\nlength = 2\n[[component]]\nname = "a"\n'
 

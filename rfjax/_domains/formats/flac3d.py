@@ -34,8 +34,7 @@ def read_flac3d(path: Path) -> Contents:
     for key, (name, slot) in names.items():
         in_slot = "=".join([slot.strip("\"'"), name])  # as FLAC3D writes it in a range
         regions[name if uses[name] == 1 else in_slot] = contents.regions[key]
-        for alias in (in_slot, f"zone:{name}:{slot}"):  # The second is meshio's name.
-            aliases[alias.casefold()] = contents.regions[key]
+        aliases[in_slot.casefold()] = contents.regions[key]
     return contents._replace(regions=regions, aliases=aliases)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import zlib
 from typing import Any
 
 import equinox as eqx
@@ -35,6 +36,14 @@ def as_key(key: Any) -> PRNGKeyArray:
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key))
     raise TypeError(f"key must be one jax.random.key(seed), or an integer seed; got {key!r:.60}.")
+
+
+def named_key(key: Any, name: str | None) -> PRNGKeyArray:
+    """From one seed, an independent key for each name."""
+    if name is None:
+        return as_key(key)
+    # With its top bit set, the number is not that of a row.
+    return jax.random.fold_in(as_key(key), np.uint32(zlib.crc32(name.encode()) | 2**31))
 
 
 def draw(key: Any, count: int, terms: int, design: str = "monte_carlo") -> Float[Array, "S m"]:

@@ -14,7 +14,7 @@ from ..._utils.checks import as_count, as_numbers
 from ..._utils.modules import HashedByIdentity
 from .batches import SHARED_PASS, Batches, chosen_batch, default_batch, require_samples
 from .devices import Evaluator, device_of_rows, evaluate, placed, working_on
-from .draw import design_of, first_rows
+from .draw import Design, design_of, first_rows, named_key
 from .mapping import all_samples, mapped
 
 
@@ -72,6 +72,11 @@ class FieldMap(HashedByIdentity):
         The rest are Monte Carlo.
         """
         return self.terms
+
+    @property
+    def _region(self) -> str | None:
+        """The part of a site that it draws, if that must be independent of others for one seed."""
+        return None
 
     @property
     def _groups(self) -> tuple[tuple[str, int], ...]:
@@ -136,7 +141,7 @@ class FieldMap(HashedByIdentity):
         count = as_count("count", count)
         require_samples(count, self._size, device)
         with working_on(device):
-            variables = design_of(key, count, self.terms, design, self._covered)
+            variables = design_for(self, key, count, design)
             if device is None and count > self._batch_size:
                 return all_samples(self._evaluator, variables, count, self._batch_size)
             return self._evaluate(first_rows(variables, count), device)
@@ -226,13 +231,18 @@ class FieldMap(HashedByIdentity):
         count = as_count("count", count)
         size = chosen_batch(size, max(self._batch_size, least), count, device)
         require_samples(size, self._size, device)
-        return Batches(design_of(key, count, self.terms, design, self._covered), range(count), size)
+        return Batches(design_for(self, key, count, design), range(count), size)
 
 
 def evaluator_of(field_map: FieldMap) -> Evaluator:
     return field_map._evaluator
 
 
-def batching(field_map: FieldMap) -> tuple[int, int]:
-    """The default size of a batch, and the variables that a design covers."""
-    return field_map._batch_size, field_map._covered
+def design_for(field_map: FieldMap, key: Any, count: int, design: str) -> Design:
+    """The variables that a seed gives it."""
+    key = named_key(key, field_map._region)
+    return design_of(key, count, field_map.terms, design, field_map._covered)
+
+
+def batch_size_of(field_map: FieldMap) -> int:
+    return field_map._batch_size

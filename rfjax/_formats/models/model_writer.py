@@ -9,7 +9,7 @@ import tomli_w
 
 from ..._fields.field import RandomField
 from ..._model.marginals.distributions import Normal
-from ..._model.marginals.trend import ExponentialTrend, Trend, trend_of
+from ..._model.marginals.trend import ExponentialTrend, Trend
 from .kernel_toml import kernel_table
 from .model import Layer, Model, marginal_table
 from .schema import FORMAT
@@ -23,8 +23,7 @@ class Fitted(NamedTuple):
 
 def model_text(start: Model, layers: Sequence[str], posteriors: Sequence[str] = ()) -> str:
     """The text of a model file, from that of its layers and that of their posteriors."""
-    new = posteriors or any(map(_needs_format_2, start.layers))
-    head = tomli_w.dumps({"format": FORMAT if new else 1})
+    head = tomli_w.dumps({"format": FORMAT})
     return "\n".join([head, *layers, *_options(start.document), *posteriors])
 
 
@@ -35,17 +34,6 @@ def layer_text(layer: Layer, fit: Fitted) -> str:
     sections += _options(layer.document)
     nested = [re.sub(r"^\[+", r"\g<0>layer.", text, flags=re.M) for text in sections]
     return "\n".join(["[[layer]]\n" + tomli_w.dumps({"region": layer.region}), *nested])
-
-
-def _needs_format_2(layer: Layer) -> bool:
-    field = layer.field
-    for i in range(field.components):
-        mean, std = (trend_of(profile, i) for profile in (field.mean, field.std))
-        if isinstance(mean, ExponentialTrend) or isinstance(std, ExponentialTrend):
-            return True
-        if std and field.marginals and field.marginals[i]._trend == "scale":
-            return True
-    return bool(layer.outputs or layer.priors or any(layer.units))
 
 
 def _field_sections(

@@ -17,6 +17,7 @@ from ..._domains.mesh import Mesh
 from ..._expansions.expansion import Expansion
 from ..._fields.designs.batches import Batches, chosen_batch
 from ..._fields.designs.draw import check_first, design_of
+from ..._fields.designs.field_map import design_for
 from ..._samplers.base import Sampler, shape_of
 from ..._samplers.streaming import Piece, output_points, stream
 from ..._utils.arrays import ArrayLike, float_dtype
@@ -90,9 +91,13 @@ def write_samples(
     if target.template and isinstance(where, Mesh) and not has_own_labels:
         check_against_mesh(target.template, where, at)
 
-    def rows(size: int, covered: int) -> Batches:
-        variables = design_of(key, count, result.terms, design, covered)
-        check_first(first, count, design)
+    if isinstance(result, Sampler):
+        variables = design_for(result, key, count, design)
+    else:
+        variables = design_of(key, count, result.terms, design)
+    check_first(first, count, design)
+
+    def rows(size: int) -> Batches:
         return Batches(variables, own, chosen_batch(batch_size, size, count, None))
 
     pieces, length, batches = stream(result, where, at, cell_order, rows)

@@ -89,6 +89,8 @@ def _from_format_4(node: Node, arrays: Arrays) -> Node:
     kind = node["kind"]
     renamed = _RENAMED_IN_5.get(kind, {})
     fields = {renamed.get(key, key): value for key, value in node["fields"].items()}
+    if kind == "with_outputs":
+        fields["region_name"] = None
     return {"kind": kind, "fields": fields}
 
 

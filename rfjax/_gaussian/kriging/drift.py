@@ -16,7 +16,7 @@ from ..._utils.arrays import traced
 from ..._utils.compiling import jit
 from ..._utils.messages import show_point
 from ..._utils.modules import replace
-from ..._utils.points import Points
+from ..._utils.points import Points, check_rounding, rounded_axes
 from .shape_functions import Shapes
 
 # False, True, "linear", or a function that gives a point's covariates.
@@ -54,7 +54,9 @@ class Drift(Shapes):
         if self.linear or self.covariates:
             at_targets = points.relative_to(self.data)
             at_data = self.data.offsets
-            if self.covariates:
+            if isinstance(self.covariates, Coordinates):  # which then lose no digits
+                at_targets, at_data = map(jax.vmap(self.covariates), (at_targets, at_data))
+            elif self.covariates:
                 at_targets, at_data = (
                     covariates_at(self.covariates, x) for x in (points, self.data)
                 )
@@ -98,8 +100,8 @@ def drift_of(transform: Transform, data: Points, unknown_mean: UnknownMeanOption
     return Drift(transform, data, unknown_mean == "linear", None, covariates)
 
 
-def check_covariates(unknown_mean: UnknownMeanOption, points: Points) -> Any:
-    """The covariates, if there are any."""
+def check_covariates(unknown_mean: UnknownMeanOption, points: Points, data: Points) -> Any:
+    """The covariates at the points, if there are any."""
     if not callable(unknown_mean):
         return None
     values = jit(covariates_at)(unknown_mean, points)
@@ -109,4 +111,9 @@ def check_covariates(unknown_mean: UnknownMeanOption, points: Points) -> Any:
             f"The covariates of unknown_mean are not finite at {place}. "
             "They must be known at the data and wherever the field is asked for."
         )
+    if isinstance(unknown_mean, Coordinates):
+        return values if traced(values) else points.to_host()[:, unknown_mean.axes]
+    if rounded_axes(points) and not traced(at_data := jit(covariates_at)(unknown_mean, data)):
+        name = "A covariate of unknown_mean"
+        check_rounding(name, covariates_at, unknown_mean, points, np.ptp(np.asarray(at_data), 0))
     return values

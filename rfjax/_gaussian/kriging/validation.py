@@ -24,7 +24,7 @@ def check_places(transform: Transform, data: Data, unknown_mean: UnknownMeanOpti
     transform.check(data.sites)
     if not unknown_mean or traced(data.values, data.sites):
         return
-    covariates = check_covariates(unknown_mean, data.sites)
+    covariates = check_covariates(unknown_mean, data.sites, data.sites)
     terms = data.points if covariates is None else covariates
     for name, column in zip(transform.names, np.asarray(data.values).T):
         if np.isnan(column).all():

@@ -5,11 +5,12 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.spatial import KDTree
 
 from ..._utils.arrays import epsilon, traced
 from ..._utils.compiling import jit_small
 from ..._utils.messages import show
-from ..._utils.points import Points, as_points
+from ..._utils.points import Points, as_points, check_rounding, rounded_axes
 from .covariance import Covariance, matrix_of, with_tables
 from .grid_structure import kernel_factors
 
@@ -30,6 +31,8 @@ def check_custom_kernel(kernel: Covariance, points: Points) -> Float[np.ndarray,
         rows = np.argwhere(~np.isfinite(matrix))[0] // kernel.components
         raise ValueError(f"{name} is not finite between the points {show(sample.to_host()[rows])}.")
     std = np.sqrt(np.abs(np.diagonal(matrix)))
+    if not kernel.stationary and rounded_axes(sample):
+        _check_rounding(kernel, sample, points.to_host(), std.reshape(len(index), -1))
     tolerance = 10 * epsilon() ** 0.5
     units = np.outer(std + (std == 0), std + (std == 0))
     if not (np.abs(np.reshape(product, matrix.shape) - matrix) <= tolerance * units).all():
@@ -46,6 +49,31 @@ def check_custom_kernel(kernel: Covariance, points: Points) -> Float[np.ndarray,
             f"the eigenvalue {lowest:.3g}. Weaken its cross-correlations."
         )
     return matrix.reshape(blocks.shape).transpose(0, 2, 1, 3)
+
+
+def _check_rounding(
+    kernel: Covariance,
+    sample: Points,
+    points: Float[np.ndarray, "P d"],
+    std: Float[np.ndarray, "k n"],
+) -> None:
+    """Such a kernel gets whole coordinates. Their round-off matters most between near points."""
+    distinct = np.unique(points, axis=0)
+    nearest = KDTree(distinct).query(sample.to_host(), [min(2, len(distinct))])[1][:, 0]
+    model = with_tables(kernel), as_points(distinct[nearest])
+    cure = " If it depends on t − s alone, set stationary = True in its class."
+    scale = std[:, None, :, None] * std[:, None, None]
+    check_rounding(type(kernel).__name__, _with_self_and_other, model, sample, scale, cure)
+
+
+def _with_self_and_other(
+    model: tuple[Covariance, Points], points: Points
+) -> Float[Array, "k 2 n n"]:
+    kernel, others = model
+    rows = jnp.arange(len(points))
+    return jnp.stack(
+        [matrix_of(kernel, points, x)[rows, :, rows] for x in (points, others)], axis=1
+    )
 
 
 @jit_small

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._utils.arrays import traced
+from ..._utils.arrays import to_device, traced
 from ..._utils.compiling import jit, jit_small
 from ..._utils.messages import show_point
-from ..._utils.points import Points
+from ..._utils.points import Points, check_rounding, rounded_axes
 from ..kernels.covariance import Covariance
 from ..kernels.derived import standard_deviations
 from .custom import is_ambiguous
 from .distributions import Lognormal, Marginal
-from .trend import Profile, evaluate, varies
+from .trend import Profile, Trend, evaluate, trend_of, varies
 
 # The shift and the scale of each component at each point. If a lognormal's coefficient of variation
 # varies in space, a third table follows: the factor on Z.
@@ -129,6 +129,27 @@ class Transform(eqx.Module):
                 f"The mean or std of {self.names[i]} is not valid at {place}: both must be finite, "
                 "and neither a std nor the mean of a positive marginal may be negative."
             )
+        if rounded_axes(points):
+            self._check_rounding(points)
+
+    def _check_rounding(self, points: Points) -> None:
+        """A user's function gets whole coordinates. The library's trends lose no digits."""
+        cure = " rf.LinearTrend and rf.ExponentialTrend lose no digits."
+        for name, profile in (("mean", self.mean), ("std", self.std)):
+            for i, component in enumerate(self.names):
+                function = trend_of(profile, i)
+                if function is None or isinstance(function, Trend):
+                    continue
+                low, high = np.asarray(values_at_scores(self, points, to_device([-1.0, 1.0])))
+                std = (high - low)[:, i] / 2
+                model = name, profile, len(self.names), i
+                check_rounding(f"The {name} of {component}", _one_of, model, points, std, cure)
+
+
+def _one_of(model: tuple[str, Profile, int, int], points: Points) -> Any:
+    """The mean or std of one of n components."""
+    name, profile, n, i = model
+    return evaluate(name, profile, points, n)[i]
 
 
 @jit_small
