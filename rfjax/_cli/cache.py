@@ -23,7 +23,7 @@ MAX_BYTES = 256 * 2**20
 
 @contextlib.contextmanager
 def caching() -> Iterator[None]:
-    """A cache that cannot be read or written is done without."""
+    """If the folder cannot be read or written, nothing is cached."""
     folder = None
     with contextlib.suppress(OSError, RuntimeError):
         folder = _prepared()

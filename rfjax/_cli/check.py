@@ -9,15 +9,16 @@ from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
 from .._expansions.terms_by_tolerance import estimated_terms, terms_by_tolerance
 from .._model.kernels.scalar import has_nugget
+from .._samplers.base import Sampler
 from .._samplers.choose_method import Choice
 from .._site.site import Site
 from .._utils.progress import announce
-from .display import print_choice, print_table
+from .display import summary, table_text
 from .figures import figure_file
 from .inputs import INPUTS, protect_inputs, read_site
-from .recording import recording
+from .recording import recording_warnings
 from .report import check_report_path, write_report
-from .site_figures import draw_fields
+from .site_figures import draw_fields, field_maps
 
 PLOTTED = 200  # samples, which give a std to 5%
 
@@ -27,36 +28,47 @@ def run(arguments: argparse.Namespace) -> None:
         protect_inputs(arguments, output, *INPUTS)
     if arguments.report:
         check_report_path(arguments.report)
-    with recording() as record:
+    with recording_warnings() as warned:
         site = read_site(arguments)
-        with figure_file(arguments.plot, 1 + site.model.field.components, 2) as figure:
-            choice = site.choice()
-            _print(arguments, site, choice)
-            if figure is not None and site.section is not None:
-                draw_fields(figure, site, choice.result)
-            elif figure is not None:
-                draw = _draw if isinstance(choice.result, Expansion) else _draw_samples
-                draw(figure, site, choice.result)
         if arguments.report:
-            write_report(arguments, site, choice.result, record)
+            write_report(arguments, site, lambda: _check(arguments, site), warned)
+        else:
+            _check(arguments, site)
 
 
-def _print(arguments: argparse.Namespace, site: Site, choice: Choice) -> None:
+def _check(arguments: argparse.Namespace, site: Site) -> tuple[Expansion | Sampler, str]:
+    """Print and draw what was asked for. Return the result, and the full text for a report."""
+    with figure_file(arguments.plot, 1 + site.model.field.components, 2) as figure:
+        choice = site.choice()
+        result = choice.result
+        details = _text(site, choice, verbose=True) if arguments.verbose or arguments.report else ""
+        print(f"{arguments.model} is valid on this domain.")
+        print(details if arguments.verbose else _text(site, choice, verbose=False))
+        if figure is not None and site.section is not None:
+            draw_fields(figure, site, field_maps(site, result))
+        elif figure is not None:
+            draw = _draw if isinstance(result, Expansion) else _draw_samples
+            draw(figure, site, result)
+    return result, details
+
+
+def _text(site: Site, choice: Choice, verbose: bool) -> str:
+    """The summary, and the terms that an expansion takes for other tolerances."""
     result = choice.result
-    print(f"{arguments.model} is valid on this domain.")
-    if isinstance(result, Expansion) and (negative := float(result.report.negative)) > 1e-9:
-        print(f"negative modes of the Gaussian correlation, dropped: {negative:.2g} of its trace")
-    print_choice(site, choice)
+    lines = [summary(site, choice, verbose)]
     if isinstance(result, Expansion):
+        if verbose and (negative := float(result.report.negative)) > 1e-9:
+            lines.append(f"dropped: negative modes of the correlation, {negative:.2g} of its trace")
         options = site.model.discretization
         asked = options.get("tolerance")
-        chosen = options["method"] == "auto"
-        rows = terms_by_tolerance(result, site.domain, asked, chosen)
-        print_table(("tolerance", "terms", "mean error", "largest error"), rows)
-    elif not site.model.regions and not has_nugget(site.model.field.kernel):
+        rows = terms_by_tolerance(result, site.domain, asked, options["method"] == "auto")
+        lines.append(table_text(("tolerance", "terms", "mean error", "largest error"), rows))
+    elif verbose and not site.model.regions and not has_nugget(site.model.field.kernel):
         given = " before conditioning" if any(site.tables.values()) else ""
-        print(f"An expansion of the field{given} would take:")
-        print_table(("tolerance", "terms"), estimated_terms(site.model.field, site.domain))
+        rows = estimated_terms(site.model.field, site.domain)
+        lines.append(f"An expansion of the field{given} would take:")
+        lines.append(table_text(("tolerance", "terms"), rows))
+    return "\n".join(lines)
 
 
 def _draw(figure: Any, site: Site, expansion: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from .._formats.models.model import read_model
 from .._samplers.expansion_as_sampler import as_sampler
 from .._site.site import Site
-from .display import print_choice, print_table
+from .display import print_table, summary
 from .examples import MODEL, slope_mesh, write_layers, write_slope
 
 COUNT = 1000
@@ -25,7 +25,8 @@ def run(arguments: argparse.Namespace) -> None:
         (path := Path(scratch, "slope.toml")).write_text(MODEL)
         site = Site(read_model(path), slope_mesh())
     print("Cohesion (kPa) and friction angle (degrees) in a slope: lognormal, correlation -0.5.")
-    print_choice(site, choice := site.choice())
+    choice = site.choice()
+    print(summary(site, choice, arguments.verbose))
     sampler = as_sampler(choice.result, site.domain, None, None)
     values = np.asarray(sampler.sample(0, COUNT)).reshape(-1, 2)
     asked = site.model.document["component"]

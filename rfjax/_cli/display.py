@@ -1,20 +1,16 @@
 """What the commands print."""
 
-import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, SupportsFloat
 
 import numpy as np
-import rich.box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from .._domains.mesh import Mesh
 from .._expansions.errors import max_error, mean_error
 from .._expansions.expansion import Expansion
+from .._formats.tables.table import Table
 from .._model.marginals.distributions import Marginal
-from .._samplers.base import Sampler, shape_of
+from .._samplers.base import Sampler, SamplerReport, shape_of
 from .._samplers.choose_method import Choice
 from .._samplers.layers import Layered, layers_of
 from .._site.section import Section
@@ -23,54 +19,69 @@ from .._site.site import KNOWN, Site
 LISTED_HOLES = 12  # the nearest to a section
 
 
+def table_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Names to the left and numbers to the right, with an empty line above and below."""
+    cells = [header, *([x if isinstance(x, str) else f"{x:.4g}" for x in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    lines = [
+        "   ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]).rstrip()
+        for name, *numbers in cells
+    ]
+    return "\n".join(["", *lines, ""])
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    table = Table(box=rich.box.SIMPLE_HEAD, pad_edge=False)
-    for k, name in enumerate(header):
-        table.add_column(Text(name), justify="right" if k else "left")
-    for row in rows:  # as Text, so that brackets in a name are not taken for markup
-        table.add_row(*(Text(x if isinstance(x, str) else f"{x:.4g}") for x in row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    print(table_text(header, rows))
 
 
-def errors(expansion: Expansion, domain: Any) -> tuple[np.ndarray, np.ndarray]:
-    report = expansion.report
-    if report.mean_error is not None:
-        return np.asarray(report.mean_error), np.asarray(report.max_error)
-    return np.diagonal(mean_error(expansion, domain)), np.asarray(max_error(expansion, domain))
+def print_data(table: Table) -> None:
+    print(_data_text(table))
 
 
-def print_choice(site: Site, choice: Choice) -> None:
-    domain = site.domain
-    result = choice.result
-    print(f"domain: {site.own_domain if isinstance(domain, Mesh) else f'{len(domain):,} points'}")
+def print_section(section: Section, tables: list[Table]) -> None:
+    print(*_section_lines(section, tables), sep="\n")
+
+
+def summary(site: Site, choice: Choice, verbose: bool) -> str:
+    """What is drawn, where, and how well. With `verbose`, also how."""
+    domain = site.own_domain
+    lines = [f"domain: {domain if isinstance(domain, Mesh) else f'{len(domain):,} points'}"]
     if table := site.tables.get(None):
-        print_data(table)
+        lines.append(_data_text(table))
     if site.section is not None:
-        print_section(site.section, list(filter(None, site.tables.values())))
-    _print_model(site)
-    if isinstance(result, Sampler):
-        print(f"method: the sampler, since {choice.reason}")
-        if isinstance(result, Layered):
-            _print_layers(site, result)
-        else:
-            print(f"terms: {result.terms:,} ({result.report.method})")
-        _print_errors(result)
+        lines += _section_lines(site.section, list(filter(None, site.tables.values())))
+    lines += _model_lines(site)
+    if isinstance(choice.result, Sampler):
+        lines += _sampler_lines(site, choice.result, choice.reason, verbose)
+    else:
+        lines += _expansion_lines(site, choice.result, verbose)
+    return "\n".join(lines)
+
+
+def _data_text(table: Table) -> str:
+    count = np.isfinite(table.values).sum()
+    text = f"data: {count:,} values in {len(table.values):,} rows, at {', '.join(table.axes)}"
+    if censored := np.count_nonzero(table.censored):
+        text += f"; {censored:,} of them are bounds"
+    return text
+
+
+def _section_lines(section: Section, tables: list[Table]) -> Iterator[str]:
+    """Where the holes are, so that a wrong line shows at once."""
+    yield f"section: {section.length:.4g} m between its two points"
+    if not tables:
         return
-    report = result.report
-    method = f"{report.method} on {report.nodes:,} nodes, solver {report.solver}"
-    print(f"method: an expansion, since {choice.reason}")
-    print(f"terms: {result.terms} ({method})")
-    if table:
-        print(
-            f"It keeps {report.captured:.1%} of the variance that the data leave. The errors are "
-            "shares of the variance before conditioning."
-        )
-    header = ("component", "mean error", "largest error")
-    print_table(header, zip(result.field.names, *errors(result, domain)))
+    holes, first = np.unique(np.concatenate([x.holes for x in tables]), return_index=True)
+    points = np.concatenate([table.points for table in tables])[first]
+    offsets = section.offsets(points)
+    along = section.projected(points)[:, 0]
+    nearest = sorted(np.argsort(np.abs(offsets))[:LISTED_HOLES], key=lambda k: along[k])
+    rows = [(str(holes[k]), f"{along[k]:.1f}", f"{offsets[k]:.1f}") for k in nearest]
+    yield table_text(("hole", "x on the section", "to the left of it"), rows)
 
 
-def _print_model(site: Site) -> None:
-    """Say which parameters are uncertain, and what the outputs are."""
+def _model_lines(site: Site) -> Iterator[str]:
+    """Which parameters are uncertain, and what the outputs are."""
     layers = site.model.layers
     texts = []
     for layer in layers:
@@ -84,60 +95,62 @@ def _print_model(site: Site) -> None:
             text += "; the samples are not conditioned on its data"
         texts.append(text)
     if len(set(texts)) == 1:
-        print(f"parameters: {texts[0]}")
+        yield f"parameters: {texts[0]}"
     for layer, text in zip(layers, texts):
         place = "" if layer.region is None else f" of layer {layer.region!r}"
         if len(set(texts)) > 1:
-            print(f"parameters{place}: {text}")
+            yield f"parameters{place}: {text}"
         for name, component, factor in layer.outputs:
             how = ", drawn once for each sample" if isinstance(factor, Marginal) else ""
-            print(f"output{place}: {name} is {layer.field.names[component]} times {factor}{how}")
+            yield f"output{place}: {name} is {layer.field.names[component]} times {factor}{how}"
+
+
+def _expansion_lines(site: Site, expansion: Expansion, verbose: bool) -> Iterator[str]:
+    report = expansion.report
+    yield "method: an expansion, since the model asks for one"
+    how = f" ({report.method} on {report.nodes:,} nodes, solver {report.solver})"
+    yield f"terms: {expansion.terms}{how if verbose else ''}"
+    if site.tables.get(None):
+        yield (
+            f"It keeps {report.captured:.1%} of the variance that the data leave. The errors are "
+            "shares of the variance before conditioning."
+        )
+    mean, largest = report.mean_error, report.max_error
+    if mean is None or largest is None:
+        mean = mean_error(expansion, site.domain).diagonal()
+        largest = max_error(expansion, site.domain)
+    rows = zip(expansion.field.names, np.asarray(mean), np.asarray(largest))
+    yield table_text(("component", "mean error", "largest error"), rows)
+
+
+def _sampler_lines(site: Site, sampler: Sampler, reason: str, verbose: bool) -> Iterator[str]:
+    report = sampler.report
+    why = f"since {reason}" if verbose else "which keeps all of the variance"
+    yield f"method: the sampler, {why}"
+    yield f"largest error: {_largest_error(report)} of the variance"
+    if verbose:
+        average = 0 if report.average_error is None else report.average_error
+        yield (
+            f"errors found: {_percent(report.variance_error)} in the variance, "
+            f"{_percent(report.covariance_error)} in the covariance, "
+            f"{_percent(average)} in the variance of an average"
+        )
+        yield f"checked: {report.checked}"
+        yield f"terms: {sampler.terms:,} ({report.method})"
+    if isinstance(sampler, Layered):
+        rows = []
+        for name, part in layers_of(sampler).items():
+            table = site.tables.get(name)
+            counts = shape_of(part)[0], np.isfinite(table.values).sum() if table else 0
+            rows.append((name, *(f"{count:,}" for count in counts), _largest_error(part.report)))
+        yield table_text(("layer", "cells", "data", "largest error"), rows)
+
+
+def _largest_error(report: SamplerReport) -> str:
+    errors = report.variance_error, report.covariance_error, report.average_error
+    return _percent(max(float(error) for error in errors if error is not None))
 
 
 def _percent(error: SupportsFloat) -> str:
     """A share of the variance. Round-off shows as 0.00%."""
     return f"{float(error):.2%}"
-
-
-def _print_errors(sampler: Sampler) -> None:
-    report = sampler.report
-    print(
-        f"largest errors found: {_percent(report.variance_error)} in the variance, "
-        f"{_percent(report.covariance_error)} in the covariance, "
-        f"{_percent(report.average_error or 0)} in the variance of an average"
-    )
-    print(f"checked: {report.checked}")
-
-
-def _print_layers(site: Site, sampler: Layered) -> None:
-    rows = []
-    for name, part in layers_of(sampler).items():
-        table = site.tables.get(name)
-        report = part.report
-        counts = shape_of(part)[0], np.isfinite(table.values).sum() if table else 0, part.terms
-        error = max(report.variance_error, report.covariance_error, report.average_error or 0)
-        rows.append((name, *(f"{count:,}" for count in counts), report.method, _percent(error)))
-    print(f"terms: {sampler.terms:,}")
-    print_table(("layer", "cells", "data", "terms", "method", "largest error"), rows)
-
-
-def print_data(table: Any) -> None:
-    count = np.isfinite(table.values).sum()
-    text = f"data: {count:,} values in {len(table.values):,} rows, at {', '.join(table.axes)}"
-    if censored := np.count_nonzero(table.censored):
-        text += f"; {censored:,} of them are bounds"
-    print(text)
-
-
-def print_section(section: Section, tables: list[Any]) -> None:
-    """Where the holes are, so that a wrong line shows at once."""
-    print(f"section: {section.length:.4g} m between its two points")
-    if not tables:
-        return
-    holes, first = np.unique(np.concatenate([x.holes for x in tables]), return_index=True)
-    points = np.concatenate([table.points for table in tables])[first]
-    offsets = section.offsets(points)
-    along = section.projected(points)[:, 0]
-    nearest = sorted(np.argsort(np.abs(offsets))[:LISTED_HOLES], key=lambda k: along[k])
-    rows = [(str(holes[k]), f"{along[k]:.1f}", f"{offsets[k]:.1f}") for k in nearest]
-    print_table(("hole", "x on the section", "to the left of it"), rows)

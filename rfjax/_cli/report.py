@@ -2,11 +2,14 @@
 
 import argparse
 import base64
+import functools
 import html
+import importlib.util
 import io
 import itertools
 import math
 import re
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,13 +21,14 @@ from .._inference.validation.result import CrossValidation, caveat, table_rows
 from .._site.site import Site
 from .._utils.checks import as_choice, import_extra
 from .._utils.messages import in_layer
+from .._utils.threads import in_parallel
 from .._version import __version__
-from .recording import Record
-from .site_figures import axis_label, draw_fields, draw_variograms
+from .site_figures import axis_label, compare_variograms, draw_comparisons, draw_fields, field_maps
 from .validation import validate
 
 PROFILES_IN_A_ROW = 6
 MAX_PROFILES = 36  # If there are more holes, those that are predicted worst are drawn.
+_DRAWING = threading.Lock()  # matplotlib is not made for threads
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -52,20 +56,23 @@ def check_report_path(path: Path) -> None:
     """Raise now what would fail after the work."""
     as_choice("kind of report", path.suffix.lower(), (".html", ".htm"))
     check_writable(path)
-    import_extra("matplotlib.figure", "plot")
+    if importlib.util.find_spec("matplotlib") is None:  # It is imported while programs compile.
+        import_extra("matplotlib", "plot")
 
 
-def write_report(arguments: argparse.Namespace, site: Site, result: Any, record: Record) -> None:
-    sampling = record.printed.getvalue()
-    components = site.model.field.components
-    fields = _figure(
-        lambda figure: draw_fields(figure, site, result),
-        (9 * math.sqrt(components), 9),
-        "The field on the domain. Lines mark the layers and the readings.",
-    )
-    validation = [part for layer in site.model.layers for part in _validation(site, layer)]
+def write_report(
+    arguments: argparse.Namespace,
+    site: Site,
+    check: Callable[[], tuple[Any, str]],
+    warned: list[str],
+) -> None:
+    """`check` gives what draws the field, and a text on it. `warned` grows with each warning."""
+    jobs = [functools.partial(_field, site, check)]
+    for layer in site.model.layers:
+        jobs += [functools.partial(part, site, layer) for part in (_validation, _variograms)]
+    field, *validation = in_parallel(lambda job: "\n".join(job()), jobs)
     fit, model = _split(site.model.text)
-    notes = [*record.warnings, *_notes_of_fit(fit, record.warnings)]
+    notes = [*sorted(warned), *_notes_of_fit(fit, warned)]  # in an order that no thread decides
     title = f"Random field model {arguments.model.name}"
     parts = [
         _tag("title", title),
@@ -75,8 +82,7 @@ def write_report(arguments: argparse.Namespace, site: Site, result: Any, record:
         _tag("h2", "Warnings"),
         _warnings(list(dict.fromkeys(notes))),
         _tag("h2", "The field"),
-        fields,
-        _tag("pre", sampling),
+        field,
         _tag("h2", "Does the model predict a hole that it has not seen?"),
         *validation,
         _tag("h2", "The fit"),
@@ -111,6 +117,17 @@ def _notes_of_fit(fit: str, known: list[str]) -> list[str]:
     return notes
 
 
+def _field(site: Site, check: Callable[[], tuple[Any, str]]) -> list[str]:
+    result, text = check()
+    maps = field_maps(site, result)
+    figure = _figure(
+        lambda figure: draw_fields(figure, site, maps),
+        (9 * math.sqrt(site.model.field.components), 9),
+        "The field on the domain. Lines mark the layers and the readings.",
+    )
+    return [figure, _tag("pre", text)]
+
+
 def _validation(site: Site, layer: Layer) -> list[str]:
     parts = [] if layer.region is None else [_tag("h3", f"Layer {layer.region}")]
     if (table := site.tables.get(layer.region)) is None:
@@ -130,23 +147,26 @@ def _validation(site: Site, layer: Layer) -> list[str]:
                 "log score",
             )
             parts += [_table(header, table_rows(result, i)), _profiles(result, i, table, layer)]
-    if len(table.points) > 2:
-        n = layer.field.components
-        with in_layer(layer.region):
-            parts.append(
-                _figure(
-                    lambda figure: draw_variograms(figure, table, layer.field, layer.noise),
-                    (10, 1.7 * n * (n + 1)),
-                    "Variograms about the trend. The band holds 90% of those that the best "
-                    "values of the parameters would give at the same points.",
-                )
-            )
     return parts
 
 
-def _profiles(result: CrossValidation, i: int, table: Table, layer: Layer) -> str:
-    from ..plot._site import draw_profiles
+def _variograms(site: Site, layer: Layer) -> list[str]:
+    table = site.tables.get(layer.region)
+    if table is None or len(table.points) <= 2:
+        return []
+    with in_layer(layer.region):
+        comparisons = compare_variograms(table, layer.field, layer.noise)
+    n = layer.field.components
+    figure = _figure(
+        lambda figure: draw_comparisons(figure, table, layer.field.names, comparisons),
+        (10, 1.7 * n * (n + 1)),
+        "Variograms about the trend. The band holds 90% of those that the best values of the "
+        "parameters would give at the same points.",
+    )
+    return [figure]
 
+
+def _profiles(result: CrossValidation, i: int, table: Table, layer: Layer) -> str:
     scores = {name: own.log_score[i] for name, own in result.by_hole.items() if own.values[i]}
     if not scores or 2 * len(scores) > len(table.points):  # Points on a map have no profiles.
         return ""
@@ -156,11 +176,13 @@ def _profiles(result: CrossValidation, i: int, table: Table, layer: Layer) -> st
     caption = "Each hole's readings, with the median and the 90% band that the other holes predict."
     if len(holes) < len(scores):
         caption += f" These are the {len(holes)} that are predicted worst."
-    return _figure(
-        lambda figure: draw_profiles(figure, result, i, holes, quantity, PROFILES_IN_A_ROW),
-        (10, 0.6 + 3.8 * math.ceil(len(holes) / PROFILES_IN_A_ROW)),
-        caption,
-    )
+
+    def draw(figure: Any) -> None:
+        from ..plot._site import draw_profiles
+
+        draw_profiles(figure, result, i, holes, quantity, PROFILES_IN_A_ROW)
+
+    return _figure(draw, (10, 0.6 + 3.8 * math.ceil(len(holes) / PROFILES_IN_A_ROW)), caption)
 
 
 def _tag(name: str, text: str) -> str:
@@ -183,9 +205,14 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def _figure(draw: Callable[[Any], None], inches: tuple[float, float], caption: str) -> str:
-    figure = import_extra("matplotlib.figure", "plot").Figure(inches, layout="constrained")
-    draw(figure)
-    figure.savefig(image := io.BytesIO(), format="png", dpi=130)
+    with _DRAWING:
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        figure = Figure(inches, dpi=130, layout="constrained")
+        canvas = FigureCanvasAgg(figure)
+        draw(figure)
+        canvas.print_png(image := io.BytesIO())  # `savefig` would draw it twice
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     picture = f'<img alt="{html.escape(caption)}" src="{source}">'
     return f"<figure>{picture}{_tag('figcaption', caption)}</figure>"

@@ -12,7 +12,7 @@ import jax
 
 from .. import _core as _core  # every kernel and marginal that a model file may name
 from .._utils.messages import RandomFieldWarning
-from .._utils.progress import showing_steps
+from .._utils.progress import showing_progress
 from .cache import caching
 
 _ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError)
@@ -27,7 +27,8 @@ def run(arguments: argparse.Namespace, own_process: bool) -> int:
     try:
         device = _device(arguments.device)
         wide = jax.enable_x64(_is_float64(arguments.precision, device.platform))
-        with warnings.catch_warnings(), showing_steps(), wide, jax.default_device(device):
+        progress = showing_progress(arguments.verbose)
+        with warnings.catch_warnings(), progress, wide, jax.default_device(device):
             warnings.simplefilter("default", RandomFieldWarning)
             warnings.showwarning = _show_warning
             with cache:
@@ -64,4 +65,4 @@ def _as_flags(message: Any) -> str:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"rfjax: warning: {_as_flags(message)}", file=sys.stderr)
+    sys.stderr.write(f"rfjax: warning: {_as_flags(message)}\n")  # in one piece, from any thread

@@ -17,10 +17,10 @@ from .._samplers.streaming import output_points
 from .._utils.checks import as_count
 from .._utils.limits import require_readable
 from .._utils.messages import warn
+from .._utils.progress import tracked
 from .._utils.text import decode
-from .display import print_choice
+from .display import summary
 from .inputs import INPUTS, protect_inputs, read_site
-from .progress_bar import tracked
 from .recording import recording_warnings
 from .sample_statistics import SampleStatistics
 
@@ -59,7 +59,7 @@ def _sample(arguments: argparse.Namespace, warned: list[str]) -> None:
         _check_labels(labels)
 
     choice = site.choice(at=arguments.at, cell_order=order)
-    print_choice(site, choice)
+    print(summary(site, choice, arguments.verbose))
     result = choice.result
     if site.section is not None:  # It is computed in space, and written in the mesh's own axes.
         result = as_sampler(result, site.domain, arguments.at, order)
@@ -92,8 +92,9 @@ def _sample(arguments: argparse.Namespace, warned: list[str]) -> None:
         progress=lambda pieces, length: tracked(statistics.recorded(pieces), length),
     )
     print(f"wrote {arguments.out}: {count:,} samples at {len(points):,} points")
-    sampling = time.perf_counter() - built
-    print(f"time: {built - started:.1f} s to discretize, {sampling:.1f} s to sample")
+    if arguments.verbose:
+        sampling = time.perf_counter() - built
+        print(f"time: {built - started:.1f} s to prepare, {sampling:.1f} s to sample")
     statistics.print()
 
 

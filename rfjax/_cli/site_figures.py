@@ -2,19 +2,21 @@
 
 import contextlib
 import itertools
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._fields.field import RandomField
 from .._formats.tables.table import Table
-from .._inference.fit.variogram import Variogram, variogram
+from .._gaussian.readings.observations import Observations
+from .._inference.fit.variogram import Variogram, bands, variogram
+from .._samplers.base import shape_of
 from .._samplers.expansion_as_sampler import as_sampler
 from .._site.site import Site
 from .._utils.limits import memory_limit
-from .._utils.messages import RandomFieldWarning, warn
-from .._utils.progress import announce
+from .._utils.messages import warn
+from .._utils.progress import announce, tracked
 
 SAMPLES = 400  # which give the mean to a twentieth of the std, and the 5% quantile to a tenth
 LOW_QUANTILE = 0.05
@@ -27,7 +29,16 @@ def axis_label(name: str, unit: str) -> str:
     return f"{name} [{unit}]" if unit else name
 
 
-def variograms(table: Table, field: RandomField) -> dict[str, Variogram]:
+class Comparison(NamedTuple):
+    """The data's variogram in one direction, with the model's and its 90% band."""
+
+    direction: str
+    curve: Variogram
+    model: Float[np.ndarray, "bins n n"]
+    band: Float[np.ndarray, "2 bins n n"]
+
+
+def _variograms(table: Table, field: RandomField) -> dict[str, Variogram]:
     """One for each direction in which the data have pairs."""
     d = table.points.shape[1]
     extents = np.ptp(table.points, axis=0)
@@ -47,36 +58,46 @@ def variograms(table: Table, field: RandomField) -> dict[str, Variogram]:
             f"along {x}": {"direction": axis, "tolerance": ANGLE}
             for x, axis in zip(table.axes, np.eye(d))
         }
-    data = table.observations(1.0)  # With a noise, repeated rows are no fault.
+    # With a noise, repeated rows are no fault. Bounds count as values, as the figure's title says.
+    data = Observations(table.points, table.values, 1.0)
     curves = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RandomFieldWarning)  # The title tells of censored values.
-        for name, own in options.items():
-            with contextlib.suppress(ValueError):  # No pair of the data lies in this direction.
-                curves[name] = variogram(data, trend=field, **own)
-        return curves or {"all directions": variogram(data, trend=field)}
+    for name, own in options.items():
+        with contextlib.suppress(ValueError):  # No pair of the data lies in this direction.
+            curves[name] = variogram(data, trend=field, **own)
+    return curves or {"all directions": variogram(data, trend=field)}
+
+
+def compare_variograms(table: Table, field: RandomField, noise: Any) -> list[Comparison]:
+    """It warns if the data are smoother or rougher than the model."""
+    announce("simulating the model at the data, for the bands of the variograms")
+    curves = _variograms(table, field)
+    comparisons = []
+    for (direction, curve), band in zip(curves.items(), bands([*curves.values()], field, noise)):
+        comparisons.append(Comparison(direction, curve, curve.model(field, noise), band))
+        for i, name in enumerate(field.names):
+            if not table.censored[:, i].any():
+                _check_short_lags(curve, band, i, f"{direction} variogram of {name}")
+    return comparisons
 
 
 def draw_variograms(figure: Any, table: Table, field: RandomField, noise: Any) -> None:
+    draw_comparisons(figure, table, field.names, compare_variograms(table, field, noise))
+
+
+def draw_comparisons(
+    figure: Any, table: Table, names: tuple[str, ...], comparisons: list[Comparison]
+) -> None:
     """A column for each direction, and a row for each pair of components."""
     from ..plot._canvas import label
     from ..plot._curves import draw_variogram
 
-    curves = variograms(table, field)
-    pairs = list(itertools.combinations_with_replacement(range(field.components), 2))
-    axes = figure.subplots(len(pairs), len(curves), squeeze=False)
-    announce("simulating the model at the data, for the bands of the variograms")
-    for column, (direction, curve) in zip(axes.T, curves.items()):
-        model = curve.model(field, noise)
-        band = curve.band(field, noise)
+    pairs = list(itertools.combinations_with_replacement(range(len(names)), 2))
+    axes = figure.subplots(len(pairs), len(comparisons), squeeze=False)
+    for column, (direction, curve, model, band) in zip(axes.T, comparisons):
         for ax, pair in zip(column, pairs):
-            draw_variogram(ax, curve, pair, field.names, model, band)
+            draw_variogram(ax, curve, pair, names, model, band)
             has_bounds = table.censored[:, pair].any()
             ax.set_title(label(direction) + ", with bounds taken as values" * bool(has_bounds))
-            if pair[0] == pair[1] and not has_bounds:
-                _check_short_lags(
-                    curve, band, pair[0], f"{direction} variogram of {field.names[pair[0]]}"
-                )
 
 
 def _check_short_lags(curve: Variogram, band: np.ndarray, i: int, name: str) -> None:
@@ -92,15 +113,26 @@ def _check_short_lags(curve: Variogram, band: np.ndarray, i: int, name: str) -> 
         )
 
 
-def draw_fields(figure: Any, site: Site, result: Any) -> None:
-    """For each component the mean, a low quantile and one sample, on one colour scale."""
+def field_maps(site: Site, result: Any) -> dict[str, Float[np.ndarray, "P n"]]:
+    """The mean, a low quantile and one sample, by their titles."""
+    sampler = as_sampler(result, site.domain, None, None)
+    points, names = shape_of(sampler)
+    # They take 4 bytes each, and their quantile takes a copy. That is a quarter of the memory.
+    count = int(np.clip(memory_limit() / (32 * points * len(names)), 40, SAMPLES))
+    announce(f"drawing {count} samples for the figure")
+    samples = itertools.chain.from_iterable(map(np.asarray, sampler.batches(0, count)))
+    values = np.fromiter(tracked(samples, count), (np.float32, (points, len(names))), count)
+    return {
+        f"mean of {count} samples": values.mean(axis=0),
+        f"{LOW_QUANTILE:.0%} quantile": np.quantile(values, LOW_QUANTILE, axis=0),
+        "one sample": values[0],
+    }
+
+
+def draw_fields(figure: Any, site: Site, maps: dict[str, Float[np.ndarray, "P n"]]) -> None:
+    """For each component its maps, on one colour scale."""
     from ..plot._site import draw_on_domain
 
-    sampler = as_sampler(result, site.domain, None, None)
-    first = np.asarray(sampler.sample(0, count=1))[0]
-    count = int(np.clip(memory_limit() / 4 / first.nbytes, 40, SAMPLES))
-    announce(f"drawing {count} samples for the figure")
-    values = np.concatenate([np.asarray(batch, np.float32) for batch in sampler.batches(0, count)])
     tables = list(filter(None, site.tables.values()))
     layer = site.model.layers[0]
     panels = figure.subfigures(1, layer.field.components, squeeze=False).flat
@@ -110,13 +142,9 @@ def draw_fields(figure: Any, site: Site, result: Any) -> None:
             points = site.section.projected(table.points) if site.section else table.points
             for row in np.flatnonzero(np.isfinite(table.values[:, i])):
                 holes.setdefault(str(table.holes[row]), []).append(points[row])
-        maps = {
-            f"mean of {count} samples": values[..., i].mean(axis=0),
-            f"{LOW_QUANTILE:.0%} quantile": np.quantile(values[..., i], LOW_QUANTILE, axis=0),
-            "one sample": first[:, i],
-        }
+        own = {title: values[:, i] for title, values in maps.items()}
         quantity = axis_label(name, unit or next((x.units[i] for x in tables), ""))
         by_hole = {hole: np.array(points) for hole, points in holes.items()}
         draw_on_domain(
-            panel, site.own_domain, site.model.regions, maps, quantity, by_hole, bool(site.section)
+            panel, site.own_domain, site.model.regions, own, quantity, by_hole, bool(site.section)
         )

@@ -1,34 +1,50 @@
-"""Telling the user that a long run is alive.
+"""Telling the user that a long run is alive, on standard error.
 
-`announce` names a step before it starts. It goes to the logger `rfjax`, which is silent unless the
-program turns it on, as `showing_steps` does for the command line. `Progress` is for the loops of
-functions that take `progress=`. All print only after `QUIET_SECONDS` without a line.
+Work states its latest step through `announce`, `tracked` or a `Progress`, from any thread. Inside
+`showing_progress`, as in a command, that step goes to one bar. Elsewhere only a `Progress` prints.
+Announced steps also go to the logger `rfjax`, which is silent unless the program turns it on.
 """
 
 import contextlib
 import logging
+import shutil
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any, TextIO, TypeVar
 
 from .messages import layer_prefix
 
 LOGGER = logging.getLogger("rfjax")
-QUIET_SECONDS = 5.0  # A shorter run stays silent. After a longer silence, people suspect a hang.
+QUIET_SECONDS = 5.0  # A shorter run prints no line. After a longer silence, people suspect a hang.
+FRAMES = 25  # of the bar in that time. It appears after a fifth of them.
+BAR_WIDTH = 20  # characters, which leaves room for the step on a line of 80
+
+Item = TypeVar("Item")
 
 
 def announce(step: str) -> None:
-    LOGGER.info(layer_prefix() + step)
+    """Name a step before it starts."""
+    LOGGER.info(step := layer_prefix() + step)
+    if (display := _Display.active) is not None:
+        display.latest = step, None
+        if display.verbose:
+            _print(f"rfjax: {step}")
 
 
-def _print(line: str) -> None:
-    sys.stdout.flush()  # so that the two streams stay in order in one file
-    print(line, file=sys.stderr, flush=True)
+def tracked(items: Iterable[Item], total: int) -> Iterator[Item]:
+    """The items of the step that was just announced, with the share of them that is done."""
+    display = _Display.active
+    step = "" if display is None else display.latest[0]
+    for done, item in enumerate(items, 1):
+        yield item
+        if display is not None:
+            display.latest = step, done / total
 
 
 class Progress:
-    """A line on standard error every few seconds, with the stage and the value of a quantity."""
+    """For the loop of a function that takes `progress=`: its stage, and the value of a quantity."""
 
     interval = QUIET_SECONDS
 
@@ -39,52 +55,105 @@ class Progress:
         self.started = self.shown = time.monotonic()
 
     def __call__(self, stage: str, value: float) -> None:
+        if not self.enabled:
+            return
+        step = f"{layer_prefix()}{stage}: {self.quantity} {value:.{self.digits}g}"
         now = time.monotonic()
-        if self.enabled and now - self.shown >= self.interval:
+        if (display := _Display.active) is not None:
+            display.latest = step, None
+        elif now - self.shown >= self.interval:
             self.shown = now
-            _print(f"{now - self.started:5.0f} s  {stage}: {self.quantity} {value:.{self.digits}g}")
+            _print(_line(now - self.started, step, None))
 
 
-class _Steps(logging.Handler):
-    """Prints each announced step, and a line now and then while it lasts."""
-
-    started = time.monotonic()
-    done: float | None = None  # the share of the step, where that is known
-    has_bar = False  # whether a progress bar already shows that the step is alive
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.started = time.monotonic()
-        self.done = None
-        _print(f"rfjax: {record.getMessage()}")
-
-    def heartbeat(self, ended: threading.Event) -> None:
-        last = time.monotonic()
-        while not ended.wait(QUIET_SECONDS / 5):
-            now = time.monotonic()
-            seconds = now - self.started
-            pause = max(QUIET_SECONDS, seconds / 5)  # A long step prints ever less often.
-            if now - max(last, self.started) >= pause and not self.has_bar:
-                state = "working" if self.done is None else f"{self.done:.0%} done"
-                _print(f"rfjax:   {state} after {seconds:.0f} s")
-                last = now
+def _line(seconds: float, step: str, share: float | None) -> str:
+    return f"{seconds:5.0f} s  {step}" + ("" if share is None else f", {share:.0%} done")
 
 
-STEPS = _Steps()
+def _print(line: str) -> None:
+    sys.stdout.flush()  # so that the two streams stay in order in one file
+    sys.stderr.write(f"{line}\n")  # in one piece, since another thread may print too
+    sys.stderr.flush()
+
+
+class _Display:
+    """The latest step: as a bar on a terminal, and elsewhere as a line now and then."""
+
+    active: "_Display | None" = None
+
+    def __init__(self, verbose: bool) -> None:
+        self.verbose = verbose
+        self.latest: tuple[str, float | None] = "working", None  # with the share that is done
+        self.terminal = sys.stderr if sys.stderr.isatty() else None
+        self.lock = threading.RLock()
+        self.drawn = 0  # the characters of the bar that are on the terminal
+        self.is_line_open = False  # whether other text is waiting for the end of its line
+
+    def run(self, ended: threading.Event) -> None:
+        started = time.monotonic()
+        printed = 0.0
+        frame = 0
+        while not ended.wait(QUIET_SECONDS / FRAMES):
+            seconds = time.monotonic() - started
+            frame += 1
+            if self.terminal and frame >= FRAMES / 5:
+                self.draw(_bar(frame, self.latest[1]) + _line(seconds, *self.latest))
+            elif not self.terminal and seconds - printed >= max(QUIET_SECONDS, seconds / 5):
+                printed = seconds  # A long run prints ever less often.
+                _print(f"rfjax: {_line(seconds, *self.latest)}")
+        self.draw("")
+
+    def draw(self, text: str) -> None:
+        """Put the text in the place of the bar."""
+        with self.lock:
+            if self.terminal and not self.is_line_open and (text or self.drawn):
+                text = text[: shutil.get_terminal_size().columns - 1]
+                self.terminal.write(f"\r{'':{self.drawn}}\r{text}")
+                self.terminal.flush()
+                self.drawn = len(text)
+
+
+def _bar(frame: int, share: float | None) -> str:
+    """If the share is not known, a mark moves along it."""
+    mark = " " * (frame % BAR_WIDTH) + "#" if share is None else "#" * round(share * BAR_WIDTH)
+    return f"[{mark:{BAR_WIDTH}}]"
+
+
+class _AboveTheBar:
+    """A stream to the terminal, which removes the bar before it writes."""
+
+    def __init__(self, stream: TextIO, display: _Display) -> None:
+        self._stream = stream
+        self._display = display
+
+    def write(self, text: str) -> int:
+        with self._display.lock:
+            self._display.draw("")
+            self._stream.write(text)
+            self._stream.flush()
+            if text:
+                self._display.is_line_open = not text.endswith("\n")
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 @contextlib.contextmanager
-def showing_steps() -> Iterator[None]:
-    """Print the steps that are announced in this block."""
-    level = LOGGER.level
+def showing_progress(verbose: bool = False) -> Iterator[None]:
+    """Show the progress of this block. With `verbose`, also print each announced step."""
+    display = _Display(verbose)
     ended = threading.Event()
-    LOGGER.setLevel(logging.INFO)
-    LOGGER.addHandler(STEPS)
-    STEPS.started = time.monotonic()
-    STEPS.has_bar = False
-    threading.Thread(target=STEPS.heartbeat, args=(ended,), daemon=True).start()
-    try:
-        yield
-    finally:
-        ended.set()
-        LOGGER.removeHandler(STEPS)
-        LOGGER.setLevel(level)
+    thread = threading.Thread(target=display.run, args=(ended,), daemon=True)
+    with contextlib.ExitStack() as stack:
+        if display.terminal:
+            stack.enter_context(contextlib.redirect_stderr(_AboveTheBar(sys.stderr, display)))  # type: ignore[type-var]
+            stack.enter_context(contextlib.redirect_stdout(_AboveTheBar(sys.stdout, display)))  # type: ignore[type-var]
+        _Display.active = display
+        thread.start()
+        try:
+            yield
+        finally:
+            _Display.active = None
+            ended.set()
+            thread.join()

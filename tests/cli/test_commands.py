@@ -54,7 +54,7 @@ def expansion():
 @pytest.mark.slow
 def test_every_format_holds_the_librarys_samples(capsys):
     for suffix in ("npz", "npy", "csv", "vtu"):
-        run(f"{SAMPLE} --out a.{suffix}")
+        run(f"{SAMPLE} --out a.{suffix} --verbose")
     printed = capsys.readouterr().out
     assert all(word in printed for word in ("terms: 5", "mean error", "time:"))
     expected, archive = expansion().sample(3, MESH.centroids, 7), np.load("a.npz")

@@ -1,5 +1,6 @@
 """The command line on ordinary sites: its choice of method, its spread, progress and signals."""
 
+import io
 import json
 import signal
 import subprocess
@@ -13,13 +14,13 @@ from helpers import assert_within_sampling_error
 from scipy.spatial import KDTree
 
 import rfjax as rf
-from rfjax._cli import progress_bar
 from rfjax._cli.examples import MODEL
 from rfjax._cli.main import main
 from rfjax._domains.point_location import as_mesh
 from rfjax._site.starting_model import simpler_start
 from rfjax._utils import progress
 from rfjax._utils.progress import announce
+from rfjax._utils.threads import in_parallel
 
 SMOOTH = MODEL
 POINTS = np.random.default_rng(0).random((300, 2)) * [60, 20]
@@ -101,7 +102,7 @@ def test_a_rough_field_gets_the_sampler(folder, capsys, at):
     mesh = as_mesh(rf.Box([0, 0], [30, 4]), [15, 10])
     meshio.Mesh(mesh.points, list(mesh.cells)).write("block.vtu")
     (folder / "soil.toml").write_text(rough([20, 1]))
-    run(f"sample soil.toml --mesh block.vtu --at {at} --count 3 --out a.npy")
+    run(f"sample soil.toml --mesh block.vtu --at {at} --count 3 --out a.npy --verbose")
     printed = capsys.readouterr()
     assert "the sampler, since the model asks for no expansion" in printed.out
     assert "drawing 3 samples" in printed.err
@@ -114,9 +115,9 @@ def test_a_rough_field_gets_the_sampler(folder, capsys, at):
 def test_check_explains_the_choice(folder, capsys):
     (folder / "soil.toml").write_text(rough([20, 1]))
     np.save("points.npy", rf.Box([0, 0], [60, 20]).grid([40, 30]))
-    run("check soil.toml --points points.npy --plot report.png")
+    run("check soil.toml --points points.npy --plot report.png --verbose")
     printed = capsys.readouterr().out
-    assert all(words in printed for words in ("the sampler, since", "largest errors", "about"))
+    assert all(words in printed for words in ("the sampler, since", "errors found", "about"))
     assert (folder / "report.png").stat().st_size > 20_000
 
 
@@ -155,17 +156,70 @@ def test_embankments_get_the_statistics_asked_for(data, folder, name, scales):
         assert_within_sampling_error((x * x[:, other]).mean(axis=1), wanted, bias=0.005)
 
 
-def test_a_long_step_shows_signs_of_life(monkeypatch, capsys):
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def wait_for(text, stream):
+    deadline = time.monotonic() + 60
+    while text not in stream.getvalue():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_a_long_step_shows_signs_of_life(monkeypatch):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0.05)
-    printed, deadline = "", time.monotonic() + 60
-    with progress.showing_steps():
+    monkeypatch.setattr(sys, "stderr", log := io.StringIO())
+    with progress.showing_progress():
         announce("a long step")
-        for k in progress_bar.tracked(range(2), 2):
-            while ("working", "50% done")[k] not in printed and time.monotonic() < deadline:
-                time.sleep(0.01)
-                printed += capsys.readouterr().err
-    assert printed.startswith("rfjax: a long step\n")
-    assert "working after" in printed and "50% done after" in printed
+        for k in progress.tracked(range(2), 2):
+            wait_for(("s  a long step\n", "s  a long step, 50% done\n")[k], log)
+        progress.Progress(True, "loss")("step 3", 0.5)
+        wait_for("s  step 3: loss 0.5\n", log)
+    assert "\r" not in log.getvalue()
+
+
+@pytest.mark.parametrize("verbose", [False, True])
+def test_short_steps_are_printed_only_on_request(verbose, capsys):
+    with progress.showing_progress(verbose):
+        in_parallel(announce, steps := [f"step {k}" for k in range(50)])
+    lines = capsys.readouterr().err.splitlines()
+    assert sorted(lines) == sorted(f"rfjax: {step}" for step in steps * verbose)
+
+
+def test_a_terminal_gets_one_bar_that_spoils_no_line(monkeypatch):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.05)
+    terminal = Terminal()
+    monkeypatch.setattr(sys, "stdout", terminal)
+    monkeypatch.setattr(sys, "stderr", terminal)
+
+    def work(name):
+        announce(f"work on {name}")
+        wait_for("work on", terminal)
+        sys.stdout.write(f"{name} is done\n")
+
+    with progress.showing_progress():
+        in_parallel(work, ["clay", "sand"])
+        for k in progress.tracked(range(2), 2):
+            wait_for("[##########          ]" * k, terminal)
+    screen = []
+    for line in terminal.getvalue().split("\n"):
+        screen.append("")
+        for text in line.split("\r"):
+            screen[-1] = text + screen[-1][len(text) :]
+    assert sorted(map(str.rstrip, screen)) == ["", "clay is done", "sand is done"]
+
+
+def test_the_details_wait_for_verbose(folder, capsys):
+    (folder / "soil.toml").write_text(rough([20, 1]))
+    np.save("points.npy", POINTS[:20])
+    for command in ("check", "sample --out a.npy"):
+        run(f"{command} soil.toml --points points.npy")
+        brief = capsys.readouterr().out
+        assert "largest error: 0.00% of the variance" in brief and len(brief.splitlines()) < 15
+        run(f"{command} soil.toml --points points.npy --verbose")
+        assert "checked: " in capsys.readouterr().out and "checked: " not in brief
 
 
 @pytest.mark.slow
@@ -185,7 +239,7 @@ def test_a_signal_ends_the_process_with_no_partial_file(folder, number, options,
     (folder / "a.csv").write_text("earlier")
     before = {path: path.read_bytes() for path in folder.iterdir()}
     count = 1 if "solv" in step else 1_000_000
-    command = f"-m rfjax sample soil.toml --points points.npy --count {count} --out a.csv"
+    command = f"-m rfjax sample soil.toml --points points.npy --count {count} --out a.csv -v"
     with subprocess.Popen([sys.executable, *command.split()], stderr=subprocess.PIPE) as process:
         try:
             assert any(step.encode() in line for line in process.stderr)

@@ -1,7 +1,7 @@
 """Empirical direct and cross variograms, and what a field predicts for them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._fields.field import RandomField, check_observations, expect_field
 from ..._fields.preparation import latent_of, prior_of
-from ..._gaussian.readings.observations import Observations, as_data
+from ..._gaussian.readings.observations import Observations
 from ..._model.kernels.covariance import matrix_of
 from ..._model.marginals.distributions import NORMAL_NODES
 from ..._model.marginals.nataf import hermite_series, power_series
@@ -20,7 +20,7 @@ from ..._samplers.build import build
 from ..._samplers.request import Request
 from ..._utils.arrays import ArrayLike, to_device
 from ..._utils.checks import as_choice, as_count, as_fraction, as_positive, expect, on_host
-from ..._utils.compiling import jit
+from ..._utils.compiling import jit_small
 from ..._utils.messages import show, warn
 from ..._utils.points import BLOCK_NUMBERS, Points, as_points
 
@@ -80,13 +80,12 @@ class Variogram(eqx.Module):
             0.5
         """
         noise = self._as_noise(field, noise)
-        bins, n, _ = self.values.shape
         pairs = np.stack([_spread_by_lag(self._points, each) for each in self._rows], axis=1)
         nugget = (noise**2 * self._measured).sum(axis=0) / np.maximum(self._measured.sum(axis=0), 1)
-        t, s = (as_points(np.concatenate(x)) for x in pairs)
-        latent_of(field, t)
-        values = np.asarray(_expected(field, t, s, self._detrended), np.float64)
-        values = values.reshape(bins, -1, n, n).mean(axis=1) + np.diag(nugget)
+        latent_of(field, as_points(np.concatenate(pairs[0])))
+        # A bin at a time, so that one program serves any number of them.
+        expected = [_expected(field, *map(as_points, x), self._detrended) for x in zip(*pairs)]
+        values = np.asarray(expected, np.float64).mean(axis=1) + np.diag(nugget)
         return np.where(self.counts.any(axis=(1, 2), keepdims=True), values, np.nan)
 
     def band(
@@ -112,31 +111,7 @@ class Variogram(eqx.Module):
             >>> curve.band(rf.RandomField(rf.Exponential(1.0))).shape
             (2, 1, 1, 1)
         """
-        noise = self._as_noise(field, noise)
-        level = as_fraction("level", level, 0.9)
-        rounds = math.ceil(round(0.1 / (1 - level), 6))
-        if rounds * _SIMULATED > _MOST_SIMULATED:
-            rounds = _MOST_SIMULATED // _SIMULATED
-            warn(
-                f"{_MOST_SIMULATED:,} simulations are too few for a band of level {level}, which "
-                "may be too narrow. Use a level of at most 0.999."
-            )
-        used, rows = np.unique(np.concatenate(self._rows), return_inverse=True)
-        ends = np.cumsum([len(each) for each in self._rows])[:-1]
-        bins = np.split(rows.reshape(-1, 2), ends)
-        source = build(field, self._points[used], Request(tolerance=0.05))
-        noise = np.broadcast_to(noise, self._measured.shape)[used]
-        mean: Any = 0
-        if self._detrended:
-            mean = np.asarray(jit(_moments)(field, as_points(self._points[used]))[0])
-        simulated = []
-        for seed in range(rounds):
-            values = np.array(source.sample(seed, _SIMULATED), float)
-            values += noise * np.random.default_rng(seed).standard_normal(values.shape)
-            values -= mean
-            simulated.append([_gammas(values, self._measured[used], pairs) for pairs in bins])
-        levels = [(1 - level) / 2, (1 + level) / 2]
-        return np.quantile(np.concatenate(simulated, axis=1), levels, axis=1)
+        return bands([self], field, noise, level)[0]
 
     def _as_noise(self, field: RandomField, noise: ArrayLike) -> np.ndarray:
         expect_field(field)
@@ -150,6 +125,37 @@ class Variogram(eqx.Module):
                 f"{noise.shape}."
             )
         return noise
+
+
+def bands(
+    curves: Sequence[Variogram], field: RandomField, noise: ArrayLike, level: float = 0.9
+) -> list[Float[np.ndarray, "2 bins n n"]]:
+    """`Variogram.band` for several variograms of the same data, from the same simulations."""
+    first = curves[0]
+    noise = first._as_noise(field, noise)
+    level = as_fraction("level", level, 0.9)
+    rounds = math.ceil(round(0.1 / (1 - level), 6))
+    if rounds * _SIMULATED > _MOST_SIMULATED:
+        rounds = _MOST_SIMULATED // _SIMULATED
+        warn(
+            f"{_MOST_SIMULATED:,} simulations are too few for a band of level {level}, which "
+            "may be too narrow. Use a level of at most 0.999."
+        )
+    kept = [pairs for curve in curves for pairs in curve._rows]
+    used = np.unique(np.concatenate(kept))
+    bins = [np.searchsorted(used, pairs) for pairs in kept]
+    source = build(field, first._points[used], Request(tolerance=0.05))
+    noise = np.broadcast_to(noise, first._measured.shape)[used]
+    mean = _mean_at(field, first._points)[used] if first._detrended else 0
+    random = np.random.default_rng(0)
+    simulated = []
+    for _ in range(rounds):
+        values = np.array(source(random.standard_normal((_SIMULATED, source.terms))), float)
+        values += noise * random.standard_normal(values.shape) - mean
+        simulated.append([_gammas(values, first._measured[used], pairs) for pairs in bins])
+    levels = [(1 - level) / 2, (1 + level) / 2]
+    ends = np.quantile(np.concatenate(simulated, axis=1), levels, axis=1)
+    return np.split(ends, np.cumsum([len(curve.lags) for curve in curves])[:-1], axis=1)
 
 
 def variogram(
@@ -193,7 +199,7 @@ def variogram(
     if trend is not None:
         expect("trend", trend, RandomField, "a RandomField, whose mean is subtracted")
         check_observations(trend, observations)
-        values = values - np.asarray(jit(_moments)(trend, as_data(observations).sites)[0])
+        values = values - _mean_at(trend, points)
     if np.asarray(observations.censored).any():
         warn(
             "Bounds stand for the censored values, so the variogram is too low. Trust a fit "
@@ -314,6 +320,10 @@ def _as_edges(bins: Any, max_lag: float | None, points: np.ndarray) -> np.ndarra
     return edges
 
 
+def _mean_at(field: RandomField, points: Float[np.ndarray, "L d"]) -> Float[np.ndarray, "L n"]:
+    return np.asarray(jit_small(_moments)(field, as_points(points))[0])
+
+
 def _moments(field: RandomField, points: Points) -> tuple[Array, Array]:
     """The physical mean, and the Hermite coefficients of the rest with shape `(P, n, order)`."""
     _, transform = prior_of(field)
@@ -330,7 +340,7 @@ def _moments(field: RandomField, points: Points) -> tuple[Array, Array]:
     return shift + scale * mean, scale[..., None] * series
 
 
-@jit
+@jit_small
 def _expected(field: RandomField, t: Points, s: Points, detrended: bool) -> Float[Array, "P n n"]:
     """The variogram that the field predicts for each pair of points `t[p]` and `s[p]`."""
     kernel, _ = prior_of(field)
