@@ -84,7 +84,9 @@ class Variogram(eqx.Module):
         nugget = (noise**2 * self._measured).sum(axis=0) / np.maximum(self._measured.sum(axis=0), 1)
         latent_of(field, as_points(np.concatenate(pairs[0])))
         # A bin at a time, so that one program serves any number of them.
-        expected = [_expected(field, *map(as_points, x), self._detrended) for x in zip(*pairs)]
+        expected = [
+            _expected(field, as_points(t), as_points(s), self._detrended) for t, s in zip(*pairs)
+        ]
         values = np.asarray(expected, np.float64).mean(axis=1) + np.diag(nugget)
         return np.where(self.counts.any(axis=(1, 2), keepdims=True), values, np.nan)
 
