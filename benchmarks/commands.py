@@ -6,13 +6,17 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import tomllib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import rfjax as rf
 
-from .harness import Baseline, Call, Workload
+from .harness import Baseline, Workload
 from .released import ROOT, folder
 
 SITES = ("slope", "embankment")
@@ -82,24 +86,28 @@ def _write_site(name: str, data: Path) -> None:
     np.savetxt(site / "layers.csv", np.vstack(tables), "%.6g", ",", header=header, comments="")
 
 
-def _fit_and_sample(tree: Path, *flags: str, cache: str = "") -> np.ndarray:
-    """The README's two commands."""
-    files = "site/layers.csv", "--mesh", "site/layers.msh"
+def _rfjax(tree: Path, command: str, *flags: str, cache: str = "") -> Path:
+    """Run one of the README's commands, and return its file. Each tree has a model of its own."""
+    model = "ours.toml" if tree == ROOT else "theirs.toml"
+    site = f"{model} --mesh site/layers.msh --observations site/layers.csv"
+    arguments = {
+        "fit": f"site/layers.csv --model site/layers.toml --mesh site/layers.msh --out {model}",
+        "sample": f"{site} --count 500 --out fields.npz",
+        "check": f"{site} --report site.html",
+    }[command].split()
+    python(tree, "-m", "rfjax", command, *arguments, *flags, cache=cache)
+    return SCRATCH / arguments[-1]
+
+
+def _samples(tree: Path, cache: str = "") -> np.ndarray:
+    return np.load(_rfjax(tree, "sample", cache=cache))["samples"]
+
+
+def _without_posterior(tree: Path, cache: str = "") -> np.ndarray:
+    """The fit and the samples, which share a cache."""
     cache = cache or tempfile.mkdtemp(dir=SCRATCH)
-    fit = "fit", *files, "--model", "site/layers.toml", "--out", "soil.toml", *flags
-    sample = (
-        "sample",
-        "soil.toml",
-        "--observations",
-        *files,
-        "--count",
-        "500",
-        "--out",
-        "fields.npz",
-    )
-    for command in (fit, sample):
-        python(tree, "-m", "rfjax", *command, cache=cache)
-    return np.load(SCRATCH / "fields.npz")["samples"]
+    _rfjax(tree, "fit", "--no-posterior", cache=cache)
+    return _samples(tree, cache)
 
 
 def _script(_: float) -> np.ndarray:
@@ -117,42 +125,76 @@ def _same_fields(ours: np.ndarray, theirs: np.ndarray) -> str:
     return f"means {shift:.2f} stds apart; stds in the ratio {ratio:.3f}"
 
 
-def _release(call: Call, repeats: int = 2) -> Baseline:
-    return Baseline("the release", call, _same_fields, repeats, turns=1)
+def _same_estimates(*files: Path) -> str:
+    """Both must also hold a posterior for each layer."""
+    for file in files:
+        model = tomllib.loads(file.read_text())
+        assert sum("missing" not in x for x in model["posterior"]) == len(model["layer"])
+    ours, theirs = (ravel_pytree(rf.read_field(file))[0] for file in files)
+    shift = np.max(np.abs(ours - theirs) / np.maximum(np.abs(theirs), 1))
+    assert shift < 0.01, shift
+    return f"estimates to {shift:.0e}"
+
+
+def _same_reports(*pages: str) -> str:
+    """The figures, and the shares of the readings in the intervals that the other holes predict."""
+    figures = [page.count("<img") for page in pages]
+    row = r"<td>all</td><td>[\d,]+</td><td>(\d+)%</td><td>(\d+)%</td>"
+    ours, theirs = (np.array(re.findall(row, page), int) for page in pages)
+    shift = np.abs(ours - theirs).max()
+    assert figures[0] == figures[1] and shift <= 3, (figures, shift)
+    return f"{figures[0]} figures; coverage within {shift} points"
+
+
+def _against_release(run: Callable[[Path], Any], agree: Any, repeats: int = 2) -> Workload:
+    release = Baseline("the release", lambda _: run(folder()), agree, repeats, turns=1)
+    return Workload(lambda _: run(ROOT), [release])
+
+
+def _write_fitted_site(site: str, data: Path) -> None:
+    _write_site(site, data)
+    for tree in (ROOT, folder()):
+        _rfjax(tree, "fit")
+
+
+def fit(site: str, data: Path) -> Workload:
+    """With the posterior and the cross-validation."""
+    _write_site(site, data)
+    return _against_release(lambda tree: _rfjax(tree, "fit"), _same_estimates)
+
+
+def sample(site: str, data: Path) -> Workload:
+    _write_fitted_site(site, data)
+    return _against_release(_samples, _same_fields)
+
+
+def report(site: str, data: Path) -> Workload:
+    _write_fitted_site(site, data)
+    return _against_release(lambda tree: _rfjax(tree, "check").read_text("utf-8"), _same_reports)
 
 
 def first_run(site: str, data: Path) -> Workload:
+    """The fit and the samples without a posterior, which is what the script does."""
     _write_site(site, data)
-    script = Baseline("a SciPy script", _script, _same_fields, repeats=0)
-    release = _release(lambda _: _fit_and_sample(folder()), repeats=1)
-    return Workload(lambda _: _fit_and_sample(ROOT, "--no-posterior"), [release, script])
+    workload = _against_release(_without_posterior, _same_fields, repeats=1)
+    workload.baselines.append(Baseline("a SciPy script", _script, _same_fields, repeats=0))
+    return workload
 
 
 def edited(site: str, data: Path) -> Workload:
-    """The cache is warm, and the table has lost five rows."""
+    """The same with a warm cache, after the table has lost five rows."""
     _write_site(site, data)
 
-    def ours(_: float) -> np.ndarray:
-        return _fit_and_sample(ROOT, "--no-posterior", cache="ours")
+    def run(tree: Path) -> np.ndarray:
+        return _without_posterior(tree, cache="ours" if tree == ROOT else "theirs")
 
-    def theirs(_: float) -> np.ndarray:
-        return _fit_and_sample(folder(), cache="theirs")
-
-    ours(1)
-    theirs(1)
+    run(ROOT)
+    run(folder())
     table = SCRATCH / "site" / "layers.csv"
     lines = table.read_text().splitlines(keepends=True)
     del lines[len(lines) // 10 :: len(lines) // 5]
     table.write_text("".join(lines))
-    return Workload(ours, [_release(theirs, repeats=0)])
-
-
-def posterior(data: Path) -> Workload:
-    """The release has no posterior, so its stds are a little smaller."""
-    _write_site("slope", data)
-    return Workload(
-        lambda _: _fit_and_sample(ROOT), [_release(lambda _: _fit_and_sample(folder()), 0)]
-    )
+    return _against_release(run, _same_fields, repeats=0)
 
 
 def long_fit(data: Path) -> Workload:
@@ -167,5 +209,7 @@ def long_fit(data: Path) -> Workload:
         assert shift < 1
         return f"estimates within {shift:.1f} standard errors"
 
-    baseline = Baseline("the release", lambda _: python(folder(), *command), agree, repeats=0)
-    return Workload(lambda _: python(ROOT, *command, "--no-posterior"), [baseline])
+    def run(tree: Path) -> str:
+        return python(tree, *command, "--no-posterior", *["--verbose"] * (tree == ROOT))
+
+    return _against_release(run, agree, repeats=0)

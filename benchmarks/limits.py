@@ -31,7 +31,7 @@ COUNTS = {
     # five passes over 30,000² with 128 columns, of which the last is in float64
     "large": {"exp": 3 * 9e8, "float32 flop": 4 * 256 * 9e8, "float64 flop": 256 * 9e8},
     # one pass over 20,000 values: 496 pairs, with 5 derivatives of about 12 flops each
-    "fit": {"small Cholesky": 2 * 2e4, "exp": 496 * 2e4, "float64 flop": 60 * 496 * 2e4},
+    "large-fit": {"small Cholesky": 2 * 2e4, "exp": 496 * 2e4, "float64 flop": 60 * 496 * 2e4},
     # the README's slope: two factors each of order 2,560 and 1,716, and 500 samples from them
     "first-run": {
         "float64 flop": 2 * sum(n**3 / 3 + 1000 * n**2 for n in (2560, 1716)),

@@ -191,10 +191,12 @@ FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
     },
     "product": {"beam": product},
     "likelihood": {"Jura": likelihood},
+    "fit": {x: partial(commands.fit, x) for x in commands.SITES},
+    "sample": {x: partial(commands.sample, x) for x in commands.SITES},
+    "report": {x: partial(commands.report, x) for x in commands.SITES},
     "first-run": {x: partial(commands.first_run, x) for x in commands.SITES},
     "edited": {x: partial(commands.edited, x) for x in commands.SITES},
-    "posterior": {"slope": commands.posterior},
-    "fit": {x: partial(fitting.workload, x) for x in fitting.DATA},
+    "large-fit": {x: partial(fitting.workload, x) for x in fitting.DATA},
     "long-fit": {"Halsen": commands.long_fit},
 }
-ON_DATA = ("likelihood", "first-run", "edited", "posterior", "fit", "long-fit")
+ON_DATA = ("likelihood", "fit", "sample", "report", "first-run", "edited", "large-fit", "long-fit")
