@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from rfjax._utils.frames import call_with_large_frame
+
 jax.config.update("jax_enable_x64", True)
 os.environ["RFJAX_CACHE"] = "off"
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that workers share a GPU
@@ -40,18 +42,6 @@ def pytest_ignore_collect(collection_path, config):
     if config.option.markexpr == "device" and collection_path.is_file():
         return collection_path.name != "test_accelerator.py"
     return None
-
-
-def call_with_large_frame(function):
-    """Python maps its stack in blocks of 16 kB, and unmaps each as soon as it is empty.
-
-    Tracing crosses their borders all the time. A large frame gets a block with room for all calls.
-    """
-    return function()
-
-
-# The block is rounded up to a power of two, so this leaves 1 MB free.
-call_with_large_frame.__code__ = call_with_large_frame.__code__.replace(co_stacksize=2**17)
 
 
 def pytest_runtest_setup(item):

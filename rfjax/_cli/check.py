@@ -7,20 +7,17 @@ import numpy as np
 
 from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
-from .._expansions.terms_by_tolerance import estimated_terms, terms_by_tolerance
+from .._expansions.term_estimate import estimated_terms, terms_by_tolerance
 from .._model.kernels.scalar import has_nugget
 from .._samplers.base import Sampler
 from .._samplers.choose_method import Choice
 from .._site.site import Site
-from .._utils.progress import announce
 from .display import summary, table_text
 from .figures import figure_file
 from .inputs import INPUTS, protect_inputs, read_site
 from .recording import recording_warnings
 from .report import check_report_path, write_report
-from .site_figures import draw_fields, field_maps
-
-PLOTTED = 200  # samples, which give a std to 5%
+from .site_figures import draw_fields, field_maps, figure_samples
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -45,7 +42,7 @@ def _check(arguments: argparse.Namespace, site: Site) -> tuple[Expansion | Sampl
         print(f"{arguments.model} is valid on this domain.")
         print(details if arguments.verbose else _text(site, choice, verbose=False))
         if figure is not None and site.section is not None:
-            draw_fields(figure, site, field_maps(site, result))
+            draw_fields(figure, site, field_maps(figure_samples(site, result)))
         elif figure is not None:
             draw = _draw if isinstance(result, Expansion) else _draw_samples
             draw(figure, site, result)
@@ -94,21 +91,16 @@ def _draw_samples(figure: Any, site: Site, sampler: Any) -> None:
 
     domain = site.domain
     names = site.model.field.names
-    announce(f"drawing {PLOTTED} samples for the figure")
-    # Sums around the first sample, which keeps a small std clear of round-off.
-    first = total = squares = 0.0
-    for k, batch in enumerate(map(np.asarray, sampler.batches(0, PLOTTED))):
-        first = first if k else batch[0]
-        total = total + (batch - first).sum(0)
-        squares = squares + ((batch - first) ** 2).sum(0)
-    std = np.sqrt(np.maximum(squares - total**2 / PLOTTED, 0) / (PLOTTED - 1))
+    values = figure_samples(site, sampler)
+    std = (values - values[0]).std(axis=0, ddof=1)  # which keeps a small std clear of round-off
     dimension = domain.dimension if isinstance(domain, Mesh) else domain.shape[1]
     axes = figure.subplots(
         len(names), 2, squeeze=False, subplot_kw={"projection": "3d" if dimension > 2 else None}
     )
     for i, (left, right) in enumerate(axes):
-        plot.samples(first, domain, i, names=names, ax=left).set_title("one sample")
-        plot.samples(std, domain, i, names=names, ax=right).set_title(f"std of {PLOTTED} samples")
+        plot.samples(values[0], domain, i, names=names, ax=left).set_title("one sample")
+        plot.samples(std, domain, i, names=names, ax=right)
+        right.set_title(f"std of {len(values)} samples")
         _mark_data(right, site, i)
 
 

@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from .._utils.frames import call_with_large_frame
 from . import interrupts
 from .arguments import parser
 
@@ -20,14 +21,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console that lacks a letter must not end the run
             stream.reconfigure(errors="replace")
-    if own_process:  # importing and tracing make many objects, and little garbage
-        gc.set_threshold(200_000)
-        atexit.register(gc.freeze)
-        # JAX would claim three quarters of a GPU's memory, and a second command would find none.
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if own_process:
+        _set_up_process()
     try:
         with interrupts.ending_the_process() if own_process else interrupts.as_exceptions():
-            return importlib.import_module(".running", __package__).run(arguments, own_process)
+            return call_with_large_frame(_run, arguments, own_process)
     except KeyboardInterrupt:
         print(interrupts.MESSAGE, file=sys.stderr)
         return interrupts.STATUS
+
+
+def _run(arguments: argparse.Namespace, own_process: bool) -> int:
+    return importlib.import_module(".running", __package__).run(arguments, own_process)
+
+
+def _set_up_process() -> None:
+    """Settings that a library must leave alone. Those of the environment go before them."""
+    gc.disable()  # until the imports are done, which make many objects and no garbage
+    gc.set_threshold(200_000)  # Tracing makes little garbage too.
+    atexit.register(gc.freeze)
+    # JAX would claim three quarters of a GPU's memory, and a second command would find none.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # For each program from the cache, XLA takes its own tuning flags for features that the
+    # processor lacks, and logs a page. Its true errors come as exceptions.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")

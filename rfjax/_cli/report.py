@@ -23,7 +23,14 @@ from .._utils.checks import as_choice, import_extra
 from .._utils.messages import in_layer
 from .._utils.threads import in_parallel
 from .._version import __version__
-from .site_figures import axis_label, compare_variograms, draw_comparisons, draw_fields, field_maps
+from .site_figures import (
+    axis_label,
+    compare_variograms,
+    draw_comparisons,
+    draw_fields,
+    field_maps,
+    figure_samples,
+)
 from .validation import validate
 
 PROFILES_IN_A_ROW = 6
@@ -119,7 +126,7 @@ def _notes_of_fit(fit: str, known: list[str]) -> list[str]:
 
 def _field(site: Site, check: Callable[[], tuple[Any, str]]) -> list[str]:
     result, text = check()
-    maps = field_maps(site, result)
+    maps = field_maps(figure_samples(site, result))
     figure = _figure(
         lambda figure: draw_fields(figure, site, maps),
         (9 * math.sqrt(site.model.field.components), 9),

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import re
 import sys
@@ -10,7 +11,6 @@ from typing import Any
 
 import jax
 
-from .. import _core as _core  # every kernel and marginal that a model file may name
 from .._utils.messages import RandomFieldWarning
 from .._utils.progress import showing_progress
 from .cache import caching
@@ -21,6 +21,9 @@ _ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, jax.errors.
 def run(arguments: argparse.Namespace, own_process: bool) -> int:
     module = "import_soundings" if arguments.command == "import" else arguments.command
     command = importlib.import_module(f".{module}", __package__)
+    if own_process:
+        gc.freeze()
+        gc.enable()
     if own_process and arguments.device == "cpu":  # so that no accelerator's memory is claimed
         jax.config.update("jax_platforms", "cpu")
     cache = caching() if own_process and not arguments.no_cache else contextlib.nullcontext()

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._domains.mesh import Mesh
 from .._fields.designs.draw import as_key, check_first, named_key
-from .._formats.samples.template_checks import check_against_mesh
+from .._formats.samples.template import check_against_mesh
 from .._formats.samples.write_samples import labels_of, planned, write_samples
 from .._samplers.base import Sampler
 from .._samplers.expansion_as_sampler import as_sampler

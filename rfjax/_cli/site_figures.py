@@ -113,17 +113,21 @@ def _check_short_lags(curve: Variogram, band: np.ndarray, i: int, name: str) -> 
         )
 
 
-def field_maps(site: Site, result: Any) -> dict[str, Float[np.ndarray, "P n"]]:
-    """The mean, a low quantile and one sample, by their titles."""
+def figure_samples(site: Site, result: Any) -> Float[np.ndarray, "S P n"]:
+    """As many as a figure needs, and memory allows."""
     sampler = as_sampler(result, site.domain, None, None)
     points, names = shape_of(sampler)
-    # They take 4 bytes each, and their quantile takes a copy. That is a quarter of the memory.
+    # A value takes 4 bytes, and a statistic takes a copy. This keeps to a quarter of the memory.
     count = int(np.clip(memory_limit() / (32 * points * len(names)), 40, SAMPLES))
     announce(f"drawing {count} samples for the figure")
     samples = itertools.chain.from_iterable(map(np.asarray, sampler.batches(0, count)))
-    values = np.fromiter(tracked(samples, count), (np.float32, (points, len(names))), count)
+    return np.fromiter(tracked(samples, count), (np.float32, (points, len(names))), count)
+
+
+def field_maps(values: Float[np.ndarray, "S P n"]) -> dict[str, Float[np.ndarray, "P n"]]:
+    """The mean, a low quantile and one sample, by their titles."""
     return {
-        f"mean of {count} samples": values.mean(axis=0),
+        f"mean of {len(values)} samples": values.mean(axis=0),
         f"{LOW_QUANTILE:.0%} quantile": np.quantile(values, LOW_QUANTILE, axis=0),
         "one sample": values[0],
     }

@@ -29,9 +29,16 @@ from .._utils.modules import replace
 from .._utils.points import Points
 from .._utils.progress import announce
 from .decomposition import Options, decompose
-from .eole_and_kl import as_latent, as_terms, assemble, nystrom_rule, with_data, without_data
+from .eole_and_kl import (
+    as_latent,
+    as_terms,
+    assemble,
+    checked,
+    nystrom_rule,
+    with_data,
+    without_data,
+)
 from .expansion import Expansion
-from .mode_checks import checked
 from .spectrum import Spectrum
 
 SCHEMES = ("projection", "proportional")

@@ -31,10 +31,9 @@ from .._utils.modules import replace
 from .._utils.points import Points, as_points, map_blocks
 from .._utils.progress import announce
 from .decomposition import Options, plan_solver
-from .eole_and_kl import as_latent, as_terms, assemble, expand, with_data, without_data
+from .eole_and_kl import as_latent, as_terms, assemble, checked, expand, with_data, without_data
 from .expansion import Expansion
 from .kernel_operator import KernelOperator
-from .mode_checks import checked
 from .spectrum import SolvedModes, Spectrum, single_spectrum
 
 # The default quadrature has about this many points in a whole mesh, so that its matrix is quick.

@@ -21,7 +21,7 @@ from .._numerics.eigen.solver_choice import SOLVERS
 from .._utils.arrays import ArrayLike, traced
 from .._utils.checks import as_choice, as_count, expect
 from .._utils.limits import MAX_TERMS
-from .._utils.messages import warn
+from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
 from .._utils.points import Points, as_points
 from .._utils.progress import announce
@@ -30,7 +30,6 @@ from .closed_form import exact_spectrum
 from .decomposition import Options, decompose
 from .errors import error_rule
 from .expansion import Expansion
-from .mode_checks import checked
 from .spectrum import Spectrum
 
 
@@ -227,3 +226,40 @@ def _exact(field: RandomField, box: Any, terms: int) -> Expansion:
     latent = as_latent(prior, corners)
     spectrum = exact_spectrum(latent.kernel, corners, terms)
     return with_data(checked(assemble("karhunen_loeve", prior, latent, spectrum, 0)), field)
+
+
+def checked(expansion: Expansion, *, all_modes: bool = False) -> Expansion:
+    """Raise or warn about what the report says, and drop the modes at round-off.
+
+    A traced expansion is returned as it is. With `all_modes` the user gave no number of terms, so
+    fewer terms are no reason to warn.
+    """
+    report = expansion.report
+    if traced(expansion.eigenvalues, report):
+        return expansion
+    report.check()
+    rank = int(report.rank)
+    negative = float(report.negative)
+    if rank == 0 and expansion.field.observations is not None and all_modes:
+        return expansion._truncated(1)  # the data fix every node, so that term is 0
+    if rank == 0:
+        raise ValueError("The field has no variance at the nodes. Put nodes where it has some.")
+    if negative > 0.01:
+        warn(
+            f"The Gaussian correlation is not positive semi-definite: dropped negative modes hold "
+            f"{negative:.1%} of its trace, so the marginals and the correlation cannot both be "
+            "met exactly. Weaken the cross-correlation, or use a rougher kernel."
+        )
+    if rank < expansion.terms:
+        if not all_modes:
+            warn(
+                f"{expansion.terms} terms were asked for, but the covariance has rank {rank} on "
+                f"these nodes, so the expansion has {rank}.{precision_hint()}"
+            )
+        return expansion._truncated(rank)
+    if report.splits_tie and not all_modes:
+        warn(
+            f"terms={rank} cuts through tied eigenvalues. The expansion is valid, but which of the "
+            "tied modes it keeps is arbitrary and it has no derivative. Take a term more or fewer."
+        )
+    return expansion

@@ -30,9 +30,8 @@ from .._utils.modules import HashedByIdentity, replace
 from .._utils.points import Points, as_points, check_dimension
 from . import at_fixed_points, kept_variance
 from .at_fixed_points import BoundExpansion, averaged
-from .averaging import sufficient_order
+from .averaging import lost_share, sufficient_order
 from .conditioning import hoffmann_ribak
-from .lost_averages import lost_share
 from .report import Report
 from .rescaling import Rescaled
 from .spectrum import combined
@@ -398,7 +397,7 @@ def kept_share(expansion: Expansion, rule: Quadrature, pointwise: bool = False) 
 
 
 def lost_in_averages(expansion: Expansion, domain: Domain | Quadrature) -> float:
-    """The largest share of an average's variance that it loses: see `lost_averages`."""
+    """The largest share of an average's variance that it loses: see `averaging`."""
     return lost_share(expansion._latent, expansion._shapes, domain)
 
 

@@ -11,10 +11,17 @@ from jaxtyping import Float
 
 from .._utils.arrays import float_dtype
 from .._utils.limits import require_memory
-from ._basis import Terms, Truncation, products, tabulate
-from ._regression import Labels, Matrix, Nested, Solution, held_out_error, optimism, select
-from ._run_groups import group_runs
-from ._tails import distance, extrapolated
+from ._basis import Terms, Truncation, products, tabulate, union
+from ._regression import (
+    Labels,
+    Matrix,
+    Nested,
+    Solution,
+    group_runs,
+    held_out_error,
+    optimism,
+    select,
+)
 
 # What the automatic search allows itself. Degrees that the user gives are never cut.
 MAX_CANDIDATES = 20_000
@@ -24,6 +31,9 @@ HIGHEST_DEGREE = 20
 PATIENCE = 2  # an even or odd response gains only at every second degree
 # The share of the variance that may rest on extrapolation without a warning: 2% of the std.
 MAX_EXTRAPOLATED = 0.04
+# A midpoint rule over 15 stds beyond the last run.
+_STEP = 0.05
+_BEYOND = (np.arange(300) + 0.5) * _STEP
 
 
 class Result(NamedTuple):
@@ -191,3 +201,38 @@ def _factorized(matrix: Matrix, labels: Labels) -> Nested:
             "pass sparse=True, or use a design whose variables vary independently."
         )
     return nested
+
+
+def extrapolated(
+    terms: Terms, coefficients: np.ndarray, xi: Float[np.ndarray, "S m"], families: tuple[str, ...]
+) -> float:
+    """How far its variance could move if it went straight on past the runs in each variable."""
+    total = 0.0
+    for j in np.unique(terms[:, 0][terms[:, 1] > 1]):
+        if families[j] != "hermite":  # the others are bounded
+            continue
+        own = (terms[:, 0] == j) & (terms[:, 1] > 0)
+        rows = own.any(axis=1)
+        degrees = terms[:, 1][own]
+        # Terms that differ in the other variables are orthogonal.
+        others = terms[rows].transpose(0, 2, 1)[~own[rows]].reshape(len(degrees), -1)
+        _, group = np.unique(np.c_[others, 0 * degrees], axis=0, return_inverse=True)
+        table = np.zeros((group.max() + 1, degrees.max() + 1))
+        table[group.ravel(), degrees] = coefficients[rows]
+        for edge, side in ((xi[:, j].min(), -1), (xi[:, j].max(), 1)):
+            x = edge + side * np.append([0, -1e-4], _BEYOND)
+            values = table @ tabulate(x[:, None], ("hermite",), degrees.max())[:, 0]
+            straight = values[:, :1] + (values[:, :1] - values[:, 1:2]) / 1e-4 * _BEYOND
+            weights = np.exp(-(x[2:] ** 2) / 2) / np.sqrt(2 * np.pi) * _STEP
+            change = values[:, 2:] - straight
+            total += np.sum((change**2 + 2 * np.abs(change * straight)) * weights)
+    return total
+
+
+def distance(first: tuple[Terms, np.ndarray], second: tuple[Terms, np.ndarray]) -> float:
+    """The mean square difference of two polynomials, tails and all."""
+    terms, (a, b) = union([first[0], second[0]])
+    difference = np.zeros(len(terms))
+    difference[a] = first[1]
+    difference[b] -= second[1]
+    return float(difference @ difference)

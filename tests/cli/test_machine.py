@@ -38,10 +38,24 @@ def test_help_loads_nothing_slow(arguments):
     assert "argparse" in names and not names & {"jax", "numpy", "scipy"}
 
 
+def test_sampling_knows_every_kind_in_a_model_file_and_loads_no_inference():
+    code = """
+import sys, rfjax._cli.sample
+from rfjax._model.parameters.declared import Declared, kinds_in_files
+known, fits = set(kinds_in_files(Declared)), "rfjax._inference" in sys.modules
+import rfjax._core
+print(set(kinds_in_files(Declared)) - known, fits)
+"""
+    assert process("-c", code).stdout.split() == ["set()", "False"]
+
+
 @pytest.mark.slow
-def test_a_second_run_compiles_nothing(tmp_path):
+def test_a_second_run_compiles_nothing(tmp_path, monkeypatch):
+    monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)  # which this process's JAX has set
+
     def kept(*flags):
-        process("-m", "rfjax", *SAMPLE, *flags, RFJAX_CACHE=str(tmp_path / "kept"))
+        done = process("-m", "rfjax", *SAMPLE, *flags, RFJAX_CACHE=str(tmp_path / "kept"))
+        assert all(line.startswith("rfjax: ") for line in done.stderr.splitlines())
         return sorted(tmp_path.glob("kept/*/*")), np.load("a.npy").tolist()
 
     nothing, expected = kept("--no-cache")

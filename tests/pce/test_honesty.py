@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import rfjax as rf
-from rfjax.pce._regression import Nested
-from rfjax.pce._run_groups import group_runs
+from rfjax.pce._regression import Nested, group_runs
 
 RANDOM = np.random.default_rng(0)
 BASE = RANDOM.standard_normal((50, 30))

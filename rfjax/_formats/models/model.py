@@ -1,4 +1,4 @@
-"""Reading a model file."""
+"""Reading a model file. It imports every kernel and marginal, so that a file can name them."""
 
 import contextlib
 import dataclasses
@@ -10,6 +10,8 @@ import numpy as np
 
 from ..._fields.field import RandomField
 from ..._gaussian.kriging.drift import Coordinates
+from ..._model.kernels import axis_product, cross, multivariate, scalar  # noqa: F401
+from ..._model.marginals import bounded, truncated_normal  # noqa: F401
 from ..._model.marginals.distributions import Marginal, Normal, takes_trend
 from ..._model.marginals.trend import ExponentialTrend, LinearTrend, Trend
 from ..._model.parameters.declared import kinds_in_files

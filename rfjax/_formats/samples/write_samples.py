@@ -27,7 +27,7 @@ from ..._version import __version__
 from ..atomic import replacing, scratch
 from .destination import Destination, destination
 from .sample_formats import Run, Samples, record_text, write, write_header
-from .template_checks import check_against_mesh, check_labels
+from .template import check_against_mesh, check_labels
 
 
 def write_samples(
