@@ -67,7 +67,7 @@ def many_data():
 def alike_components():
     kernel = rf.Separable(rough((2, 0.5)), 0.3 + 0.7 * np.eye(3))
     field = rf.RandomField(kernel, marginals=[rf.Lognormal(10, 1)] * 3)
-    return rf.choose_method(field, slope(38)).result
+    return rf.sampler(field, slope(62))
 
 
 # The start of each name is in the method that the sampler reports.
@@ -88,7 +88,7 @@ SAMPLERS = {
     ),
     "cholesky, with leading variables": lambda: rf.sampler(soil(), slope(12), leading=4),
     "sparse, kriged from neighbours": many_data,
-    "decorrelated": alike_components,
+    "sparse, with alike components": alike_components,
     "per-axis": lambda: rf.sampler(
         rf.RandomField(rf.AxisProduct([rf.Exponential(8), rf.Exponential(1)])), SITE.grid([40, 30])
     ),

@@ -17,10 +17,9 @@ import rfjax as rf
 from rfjax._domains.point_location import as_mesh
 from rfjax._formats.storage.kinds import FORMAT
 from rfjax._gaussian.kriging.drift import Coordinates
-from rfjax._samplers.build import build as build_sampler
+from rfjax._gaussian.plan import forcing
 from rfjax._samplers.expansion_as_sampler import as_sampler
 from rfjax._samplers.outputs import Output, with_outputs
-from rfjax._samplers.request import Request
 
 FIXTURES = Path(__file__).parent / "formats" / "fixtures"
 POINTS = np.array([[0.2, 0.3], [0.9, 0.5]])
@@ -106,16 +105,8 @@ def with_bounds():
     return {"censored": field, "censored-sampler": rf.sampler(field, POINTS)}
 
 
-def decorrelated():
-    marginals = [rf.Lognormal(10, 3), rf.Lognormal(30, 3)]
-    field = rf.RandomField(rf.Separable(rf.Exponential(0.5), -0.5), marginals=marginals)
-    cloud = np.random.default_rng(0).random((12, 2))
-    with mock.patch("rfjax._samplers.factor_choice.SMALL", 0):
-        return {"sampler-decorrelated": build_sampler(field, cloud, Request(quick_start=True))}
-
-
 def samplers(plain, skewed, smooth, data):
-    """With low limits, so that the structures for large sites make small files."""
+    """With forced plans, so that the structures for large sites make small files."""
     cloud, grid = np.random.default_rng(0).random((60, 2)), BOX.grid([5, 4])
     rough = rf.RandomField(rf.Exponential(0.2))
     column = rf.Mesh(range(4), {"line": [[0, 1], [1, 2], [2, 3]]}, {"a": [0, 2], "b": [1]})
@@ -128,12 +119,7 @@ def samplers(plain, skewed, smooth, data):
         "sampler-layers": rf.sampler({"a": rough, "b": rough}, column, leading=1),
         "sampler-per-axis": rf.sampler(plain, grid),
     }
-    with (
-        mock.patch.multiple(
-            "rfjax._samplers.factor_choice", SMALL=0, LARGEST_DENSE=0, LARGEST_HEAD=16
-        ),
-        mock.patch("rfjax._fields.preparation.EXACT_LIMIT", 0),
-    ):
+    with forcing(sampling=[16, 24], kriging=[16]):
         readings = rf.Observations(cloud[:5], np.arange(5), 0.1)
         built["sampler-circulant"] = rf.sampler(rough, grid)
         built["sampler-sparse"] = rf.sampler(rough.condition(readings, unknown_mean=True), cloud)
@@ -143,8 +129,7 @@ def samplers(plain, skewed, smooth, data):
             0.95 * rf.SquaredExponential(0.2) + 0.05 * rf.SquaredExponential(9),
             marginals=rf.Lognormal(10, 10),
         )
-        with mock.patch("rfjax._samplers.factor_choice.LARGEST_LOCAL", 16):
-            built["sampler-sum"] = rf.sampler(nested, np.random.default_rng(0).random((150, 2)))
+        built["sampler-sum"] = rf.sampler(nested, np.random.default_rng(0).random((150, 2)))
     datum = rf.Observations([[0, 0]], [9])
     built["sampler-stand-in-by-parts"] = rf.sampler(bumps.condition(datum), cloud, 0.03)
     return built
@@ -184,8 +169,7 @@ def flat_outcome(obj):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     (folder := FIXTURES / f"format{FORMAT}").mkdir(exist_ok=True)
-    # The others are stored as in earlier formats.
-    for name, obj in (with_bounds() | decorrelated()).items():
+    for name, obj in build().items():
         if not (folder / f"{name}.rfjax").exists():
             rf.save(folder / f"{name}.rfjax", obj)
             np.savetxt(folder / f"{name}.txt", flat_outcome(obj))

@@ -10,9 +10,7 @@ import pytest
 from helpers import LINE, few_terms
 
 import rfjax as rf
-from rfjax._fields.preparation import latent_of
 from rfjax._utils import compiling
-from rfjax._utils.points import as_points
 
 
 @pytest.fixture
@@ -63,10 +61,9 @@ def test_a_tolerance_search_solves_once(compilations):
     assert names.count("jit(_modes)") == names.count("jit(_covariance_and_shapes)") == 1
 
 
-def test_data_are_factorized_once_but_again_when_any_number_changes():
+def test_a_conditional_field_follows_a_change_of_its_numbers():
     prior = rf.RandomField(rf.Exponential(2.0), marginals=rf.Lognormal(10, 3))
-    field, at = prior.condition(rf.Observations([0.0], [12.0])), as_points([1.0])
-    assert latent_of(field, at).kriging is latent_of(field, at).kriging
+    field = prior.condition(rf.Observations([0.0], [12.0]))
     for length in (2.0, 5.0):
         changed = eqx.tree_at(lambda f: f.kernel.length, field, jnp.array(length))
         r = np.log1p(0.09 * np.exp(-1 / length)) / np.log1p(0.09)

@@ -3,6 +3,8 @@
 The reference is the exact covariance and exact kriging, in float64.
 """
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from scipy.stats import norm
 import rfjax as rf
 from rfjax._domains.point_location import as_mesh
 from rfjax._fields.krige import quantiles
+from rfjax._gaussian.plan import forcing
 from rfjax._utils.points import as_points
 
 BOX = rf.Box([0, 0], [4, 2])
@@ -73,13 +76,18 @@ def site(route, x, kernel, marginal, conditioning):
     return {"left": field, "right": soil(0.75 * x, kernel, marginal, "prior")}
 
 
-def lower_limits(monkeypatch, route, conditioning):
-    """So that a small site takes the routes of a large one."""
-    if route in ("sparse", "grid"):
-        for name, value in {"SMALL": 0, "LARGEST_DENSE": 0, "LARGEST_HEAD": 64}.items():
-            monkeypatch.setattr(f"rfjax._samplers.factor_choice.{name}", value)
-    if conditioning == "neighbours":
-        monkeypatch.setattr("rfjax._fields.preparation.EXACT_LIMIT", 0)
+@pytest.fixture
+def force_plans():
+    """So that a small site takes the plans of a large one."""
+
+    def force(route, conditioning):
+        if route in ("sparse", "grid"):
+            stack.enter_context(forcing(sampling=[32, 48]))
+        if conditioning == "neighbours":
+            stack.enter_context(forcing(kriging=[16, 32]))
+
+    with contextlib.ExitStack() as stack:
+        yield force
 
 
 def exact_covariance(route, model):
@@ -102,7 +110,7 @@ def possible(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", pairwise_cover(OPTIONS, possible), ids="-".join)
-def test_samplers(case, monkeypatch, tmp_path):
+def test_samplers(case, force_plans, tmp_path):
     route, kernel, marginal, conditioning, precision, transform = case
     (where, options), single = ROUTES[route], precision == "float32"
 
@@ -110,7 +118,7 @@ def test_samplers(case, monkeypatch, tmp_path):
         return site(route, x, kernel, marginal, conditioning)
 
     wanted = exact_covariance(route, model(1.0))
-    lower_limits(monkeypatch, route, conditioning)
+    force_plans(route, conditioning)
     with jax.enable_x64(not single):
         sampler = rf.sampler(model(1.0), where, **options)
         rf.save(tmp_path / "a", sampler)
@@ -163,7 +171,7 @@ def test_kriging_from_neighbours(case):
     pairwise_cover(FAILURES | SHARED, lambda case: case[1::2] != ("expansion", "neighbours")),
     ids="-".join,
 )
-def test_failure_probabilities(case, monkeypatch, tmp_path):
+def test_failure_probabilities(case, force_plans, tmp_path):
     """Failure is the first component at one point falling two stds below its kriged median."""
     method, source, marginal, conditioning, precision = case
     place, options = MESH.centroids[[2]], ("separable", marginal, conditioning)
@@ -173,7 +181,7 @@ def test_failure_probabilities(case, monkeypatch, tmp_path):
 
     threshold = quantile(1.0, -2.0)
     along_x, along_z = finite_difference(lambda p: quantile(*p), [1.0, -2.0], 1e-4)
-    lower_limits(monkeypatch, source, conditioning)
+    force_plans(source, conditioning)
     with jax.enable_x64(precision == "float64"):
         if source == "expansion":
 

@@ -24,7 +24,6 @@ from .._model.parameters.names import Entry
 from .._model.parameters.ranges import POSITIVE
 from .._numerics.linalg.arithmetic import safe_divide
 from .._utils.arrays import ArrayLike, traced
-from .._utils.cache import LastResult
 from .._utils.checks import as_flag, expect
 from .._utils.compiling import jit
 from .._utils.limits import require_matrix
@@ -95,7 +94,6 @@ class RandomField(AbstractField):
         self.names = _as_names(names, n)
         self.gaussian_kernel = as_flag("gaussian_kernel", gaussian_kernel)
         self.observations = None
-        self._factorization = None
         self._unknown = False
         self._covariates = None
         if marginals is None:
@@ -141,8 +139,7 @@ class RandomField(AbstractField):
                 of them are then estimated (external drift).
 
         Returns:
-            A field with the same kernel and marginals, which holds the data. For up to 6,000
-            values it also keeps the Cholesky factor of their covariance, for later calls.
+            A field with the same kernel and marginals, which holds the data.
 
         Raises:
             ValueError: If the field cannot have given the data, or `unknown_mean` is none of the
@@ -263,7 +260,6 @@ def observed(field: RandomField, observations: Observations, unknown_mean: Any) 
     """The field with these data added. Unlike `condition`, it does not factorize them."""
     observations = check_observations(field, observations)
     unknown_mean = as_unknown(unknown_mean)
-    field = replace(field, _factorization=LastResult())
     if field.observations is not None:
         if unknown_mean is not False and not eqx.tree_equal(unknown_mean, field.unknown_mean):
             raise ValueError("unknown_mean cannot change once a field has data: give it first.")

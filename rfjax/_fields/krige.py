@@ -22,7 +22,6 @@ from .._utils.checks import only_if_concrete
 from .._utils.compiling import jit
 from .._utils.messages import precision_hint, warn
 from .._utils.points import Points, as_points, block_size, map_blocks, map_rows
-from .._utils.progress import announce
 from .field import RandomField, expect_field, observed
 from .preparation import checked_prior, data_of, has_many_data, latent_of
 
@@ -119,14 +118,15 @@ def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
     mean_entries = search.spread_over_site(neighbour_count.MEAN_FROM)
     near = search.near(latent.transform)
     local = local_kriging(kernel, latent.transform, data, field.unknown_mean, mean_entries, near)
-    groups, _, excess = neighbour_count.choose_neighbourhoods(local, search, points, TOLERANCE / 4)
-    if excess > TOLERANCE:
+    groups, _, error, _ = neighbour_count.choose_neighbourhoods(local, search, points, TOLERANCE)
+    if groups is None:
+        return _moments(latent_of(field, points), points)
+    if error > TOLERANCE:
         warn(
-            f"Kriging from {groups.order:,} neighbours leaves variances up to {excess:.0%} above "
+            f"Kriging from {groups.order:,} neighbours leaves variances up to {error:.0%} above "
             "those from all the data, and the means are that much less sure. Average dense noisy "
             "readings into fewer, with a smaller noise."
         )
-    announce(f"kriging {len(points):,} points from up to {groups.order:,} values each")
     mean, covariance = neighbour_count.moments(local, groups, points)
     local.check(groups.entries, covariance)
     return _physical_by_group(latent.transform, groups, points, mean, covariance)

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._gaussian.kriging.drift import UnknownMeanOption, check_covariates
-from .._gaussian.kriging.exact import EXACT_LIMIT, factorize
+from .._gaussian.kriging.exact import factorize
 from .._gaussian.kriging.validation import check_places, check_support
 from .._gaussian.latent import Latent
+from .._gaussian.plan import is_small
 from .._gaussian.readings.expectation_propagation import trial_standardize
 from .._gaussian.readings.observations import Data, Observations, as_data
 from .._model.kernels.anisotropy import directions
@@ -35,7 +36,6 @@ from .._model.marginals.transform import Transform
 from .._model.marginals.trend import Profile
 from .._model.parameters.declared import Declared, check_parameters, parameter, with_array_leaves
 from .._utils.arrays import to_device, traced, under_jit
-from .._utils.cache import LastResult
 from .._utils.checks import only_if_concrete
 from .._utils.compiling import jit_small
 from .._utils.modules import replace
@@ -54,8 +54,6 @@ class AbstractField(Declared):
     gaussian_kernel: bool = eqx.field(static=True)
     _unknown: bool | str = eqx.field(static=True)
     _covariates: Callable[[Array], Any] | None
-    # `condition` factorizes the data to check them, and keeps the result here for their first use.
-    _factorization: LastResult | None = eqx.field(metadata={"stored": False})
 
     @property
     def unknown_mean(self) -> UnknownMeanOption:
@@ -73,11 +71,11 @@ def data_of(field: AbstractField) -> Data | None:
 def has_many_data(field: AbstractField) -> bool:
     """Whether the data are too many for exact kriging."""
     data = data_of(field)
-    return data is not None and len(data.entries) > EXACT_LIMIT
+    return data is not None and not is_small("kriging", len(data.entries))
 
 
 def unconditioned(field: Field) -> Field:
-    return replace(field, observations=None, _unknown=False, _covariates=None, _factorization=None)
+    return replace(field, observations=None, _unknown=False, _covariates=None)
 
 
 def needs_correction(field: AbstractField) -> bool:
@@ -161,7 +159,7 @@ def latent_of(field: AbstractField, points: Points) -> Latent:
         return prior
     check_dimension(points, data.sites.dimension)
     kernel = definite_kernel(prior.kernel, points)
-    system = factorize(kernel, prior.transform, data, field.unknown_mean, field._factorization)
+    system = factorize(kernel, prior.transform, data, field.unknown_mean)
     return Latent(kernel, prior.transform, *system, points.dimension)
 
 

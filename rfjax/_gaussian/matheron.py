@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._numerics.linalg.arithmetic import dot, einsum
-from .._utils.cache import LastResult
 from .._utils.compiling import jit
+from .._utils.limits import require_memory
 from .._utils.modules import replace
 from .._utils.points import Points, map_blocks
 from .kriging.drift import UnknownMeanOption
 from .kriging.exact import factorize
 from .kriging.local import local_kriging, map_groups
-from .kriging.neighbour_count import per_point
-from .kriging.neighbour_selection import Entries, PointGroups
+from .kriging.neighbour_count import MEAN_FROM, choose_neighbourhoods, per_point
+from .kriging.neighbour_selection import Entries, NeighbourSearch, PointGroups
 from .latent import Latent
+from .plan import DENSE, Neighbours, is_small
 from .readings.expectation_propagation import NearEntries
 from .readings.observations import Data
 
@@ -29,14 +30,9 @@ class KrigingMap(eqx.Module):
 
     @abc.abstractmethod
     def fitted(
-        self,
-        prior: Latent,
-        data: Data,
-        unknown_mean: UnknownMeanOption,
-        points: Points,
-        cache: LastResult | None = None,
+        self, prior: Latent, data: Data, unknown_mean: UnknownMeanOption, points: Points
     ) -> "KrigingMap":
-        """The same structure, with the numbers for this prior. `cache` may hold their factor."""
+        """The same structure, with the numbers for this prior."""
 
     @abc.abstractmethod
     def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]:
@@ -56,14 +52,9 @@ class ExactKrigingMap(KrigingMap):
     """Kriging from all the data."""
 
     def fitted(
-        self,
-        prior: Latent,
-        data: Data,
-        unknown_mean: UnknownMeanOption,
-        points: Points,
-        cache: LastResult | None = None,
+        self, prior: Latent, data: Data, unknown_mean: UnknownMeanOption, points: Points
     ) -> "ExactKrigingMap":
-        system, _ = factorize(prior.kernel, prior.transform, data, unknown_mean, cache)
+        system, _ = factorize(prior.kernel, prior.transform, data, unknown_mean)
         return ExactKrigingMap(system=system)
 
     def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]:
@@ -88,12 +79,7 @@ class LocalKrigingMap(KrigingMap):
     drift: Float[Array, "P n p"] | None = None  # the part of it that the weights leave over
 
     def fitted(
-        self,
-        prior: Latent,
-        data: Data,
-        unknown_mean: UnknownMeanOption,
-        points: Points,
-        cache: LastResult | None = None,
+        self, prior: Latent, data: Data, unknown_mean: UnknownMeanOption, points: Points
     ) -> "LocalKrigingMap":
         local = local_kriging(
             prior.kernel, prior.transform, data, unknown_mean, self.mean_entries, self.near
@@ -114,6 +100,24 @@ class LocalKrigingMap(KrigingMap):
 
     def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
         return self.system.change(entries, points, sums)
+
+
+def choose_kriging(
+    prior: Latent, search: NeighbourSearch, points: Points, tolerance: float, from_all: bool
+) -> tuple[KrigingMap, Neighbours]:
+    """The map without its numbers, and its number of neighbours at each scale."""
+    if from_all or is_small("kriging", len(search.data.entries)):
+        return ExactKrigingMap(), DENSE
+    mean_entries = search.spread_over_site(MEAN_FROM)
+    near = search.near(prior.transform)
+    local = local_kriging(prior.kernel, prior.transform, search.data, False, mean_entries, near)
+    groups, count, *_ = choose_neighbourhoods(local, search, points, tolerance)
+    if groups is None:
+        return ExactKrigingMap(), DENSE
+    work = f"Kriging {len(points):,} points from {groups.order:,} values each"
+    numbers = 2 * groups.members.size * groups.order * prior.components
+    require_memory(numbers, work, "Use fewer points, or a larger tolerance.")
+    return LocalKrigingMap(groups, mean_entries, near), count
 
 
 @jit

@@ -66,6 +66,11 @@ def ladder(job: Job, sites: int, components: int, first: int, copies: int = 1) -
     return [*plans, DENSE] if has_dense or not plans else plans
 
 
+def is_small(job: Job, values: int) -> bool:
+    """Whether a dense factor is quicker than even the set-up of an approximation."""
+    return ladder(job, values, 1, first=1)[0] is DENSE
+
+
 @contextlib.contextmanager
 def forcing(**ladders: list[Neighbours]) -> Iterator[None]:
     """Give these jobs these plans, as in `forcing(kriging=[16])`. A small test can so reach any."""

@@ -127,9 +127,7 @@ def choose_method(
     as_choice("conditioning", conditioning, ROUTES)
     tolerance = options.get("tolerance", 0.02)
     leading = options.get("leading", 0)
-    request = Request(
-        tolerance, leading, at == "averages", cell_order, quick_start=method == "auto"
-    )
+    request = Request(tolerance, leading, at == "averages", cell_order)
     source = unwrapped(field)
     if isinstance(source, Mapping):
         check_layered(method, rescale, options)

@@ -1,5 +1,6 @@
 """Independent fields in the regions of one mesh."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,11 +13,13 @@ from .._domains.layers import holding, partition
 from .._domains.mesh import Mesh
 from .._fields.field import RandomField
 from .._fields.uncertain import UncertainField
+from .._gaussian.errors.all_errors import larger
 from .._utils.arrays import to_indices, traced
 from .._utils.checks import as_count, expect
 from .._utils.compiling import jit
 from .._utils.messages import in_layer, warn
 from .._utils.modules import replace
+from .._utils.threads import in_parallel
 from .base import Sampler, SamplerReport
 from .build import build, check_leading
 from .one_field import OneField
@@ -97,9 +100,9 @@ def _worst(regions: Iterable[str], parts: list[Part]) -> SamplerReport:
     averages = [report.average_error for report in reports if report.average_error is not None]
     return SamplerReport(
         "; ".join(f"{name}: {report.method}" for name, report in zip(regions, reports)),
-        jnp.stack([report.variance_error for report in reports]).max(),
-        jnp.stack([report.covariance_error for report in reports]).max(),
-        jnp.stack(averages).max(),
+        functools.reduce(larger, [report.variance_error for report in reports]),
+        functools.reduce(larger, [report.covariance_error for report in reports]),
+        functools.reduce(larger, averages),
         "; ".join(f"{name}: {report.checked}" for name, report in zip(regions, reports)),
     )
 
@@ -118,14 +121,17 @@ def build_layers(fields: Layers, mesh: Any, request: Request) -> Layered:
     expect("where", mesh, Mesh, "a Mesh with regions, since the field has layers")
     check_names(fields)
     cells = partition(mesh, fields)
-    parts = []
     n = next(iter(fields.values())).components
     leading = as_count("leading", request.leading, 0)
     check_leading(leading, n * len(mesh.labels))
-    for (name, field), own in zip(fields.items(), cells):
+
+    def part(name: str) -> Part:
         with in_layer(name):
-            most = min(leading, n * len(own))
-            parts.append(build_part(field, mesh.region(name), request._replace(leading=most)))
+            region = mesh.region(name)
+            most = min(leading, n * len(region.labels))
+            return build_part(fields[name], region, request._replace(leading=most))
+
+    parts = in_parallel(part, fields)
     owners = _leading_owners(parts, leading)
     if leading:
         parts = [part._with_leading(int(np.sum(owners == k))) for k, part in enumerate(parts)]

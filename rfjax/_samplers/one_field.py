@@ -1,5 +1,6 @@
 """One field at fixed points, as a function of as many variables as its variance takes."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,12 +12,14 @@ from .._fields.designs.batches import SHARED_PASS, default_batch
 from .._fields.field import RandomField, expect_field
 from .._fields.preparation import checked_prior, data_of, unconditioned
 from .._gaussian.cell_averages import cell_means
+from .._gaussian.errors.all_errors import Checks, Errors, larger, measure
 from .._gaussian.factors.kernel_parts import with_substitute
 from .._gaussian.linear_map import LinearMap, covariance_rows
 from .._gaussian.readings.observations import Data
+from .._gaussian.trials import refitted
 from .._model.marginals.transform import Affine, Transform
 from .._model.parameters.declared import with_array_leaves
-from .._utils.arrays import traced
+from .._utils.arrays import to_device, traced
 from .._utils.backend import on_cpu
 from .._utils.checks import only_if_concrete
 from .._utils.compiling import jit
@@ -24,9 +27,7 @@ from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
 from .._utils.points import map_rows
 from . import leading_variables
-from .all_errors import AllErrors, Checks, all_errors, entry_errors, report_of
 from .base import Sampler, SamplerReport
-from .trials import refitted
 
 
 class OneField(Sampler):
@@ -51,20 +52,18 @@ class OneField(Sampler):
                 f"{len(self._transform.names)}. Make a new one with rf.sampler."
             )
         linear = self._linear
-        cache = field._factorization  # before `with_array_leaves` makes a copy without it
         field = with_array_leaves(field)
         data, same = _matched(data_of(field), linear.data)
         prior = checked_prior(field if same is None else unconditioned(field), linear.sites)
         drawn = with_substitute(prior, self._checks.lags)
-        linear = refitted(linear, drawn, data, field.unknown_mean, cache)
-        entries = entry_errors(linear, prior.kernel, drawn.kernel, self._checks)
-        errors = all_errors(entries, linear, prior.kernel, drawn.kernel, self._checks)
+        linear = refitted(linear, drawn, data, field.unknown_mean)
+        measured = measure(linear, prior.kernel, drawn.kernel, self._checks)
+        errors = functools.reduce(Errors.joined, (found for _, found in measured), Errors())
         if same is not None:
             errors = jax.tree.map(lambda error: jnp.where(same, error, jnp.inf), errors)
-        cure = "Make a new one with rf.sampler, which suits its choices to these parameters."
-        result = assemble(prior.transform, linear, self._checks, errors, self._leading, cure)
         # The text is static, and the two samplers must have one structure.
-        return replace(result, report=replace(result.report, checked=self.report.checked))
+        checked = self.report.checked
+        return assemble(prior.transform, linear, self._checks, errors, checked, self._leading)
 
     @property
     def _leading(self) -> int:
@@ -166,13 +165,19 @@ def assemble(
     transform: Transform,
     linear: LinearMap,
     checks: Checks,
-    errors: AllErrors,
+    errors: Errors,
+    checked: str,
     count: int,
-    cure: str,
 ) -> OneField:
-    """The sampler, with `count` leading variables. Warns with `cure` of too large errors."""
-    report = report_of(linear, checks, errors)
-    _check_errors(errors, report, checks.tolerance, cure)
+    """The sampler, with `count` leading variables."""
+    report = SamplerReport(
+        linear.factor.name,
+        to_device(errors.variance),
+        larger(errors.entry, errors.pair),
+        larger(errors.average, errors.kriging),
+        checked,
+    )
+    _check_errors(errors, report, checks.tolerance)
     rows = None
     if count:
         rows, converged = leading_variables.directions(linear, len(transform.names), count)
@@ -183,7 +188,7 @@ def assemble(
 
 
 @only_if_concrete
-def _check_errors(errors: AllErrors, report: SamplerReport, tolerance: float, cure: str) -> None:
+def _check_errors(errors: Errors, report: SamplerReport, tolerance: float) -> None:
     if errors.worst == np.inf:
         raise ValueError(
             "The kernel is not finite between some of these points, or the covariance of the data "
@@ -194,7 +199,7 @@ def _check_errors(errors: AllErrors, report: SamplerReport, tolerance: float, cu
             f"The sampler is off by up to {report.variance_error:.2g} in the variance and "
             f"{report.covariance_error:.2g} in the covariance, as shares of the variance, and by "
             f"{report.average_error:.2g} of the variance of an average; the tolerance is "
-            f"{tolerance:g}. {cure}"
+            f"{tolerance:g}. Make a new one with rf.sampler, which suits it to these parameters."
         )
 
 

@@ -1,6 +1,5 @@
 """Building a `PosteriorMixture`: one structure for all draws, and then the factors of each."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -18,24 +17,23 @@ from .._gaussian.kriging.validation import warn_of_bounds
 from .._gaussian.linear_map import LinearMap
 from .._gaussian.readings.flags import without_tail_warning
 from .._gaussian.readings.readings import has_nonlinear
+from .._gaussian.trials import Variant
 from .._model.marginals.trend import varies
 from .._model.parameters.names import list_entries
 from .._utils.arrays import ArrayLike, as_leaf, to_device
-from .._utils.checks import as_tolerance
 from .._utils.compiling import jit_small
 from .._utils.limits import memory_limit
-from .._utils.messages import RandomFieldWarning, warn
+from .._utils.messages import silenced, warn
 from .._utils.modules import replace
 from .._utils.points import Points
 from .._utils.progress import announce
+from .._utils.threads import in_parallel
 from .build import build
-from .posterior_mixture import PosteriorMixture, with_separable_substitute
+from .posterior_mixture import PosteriorMixture
 from .request import Request
-from .separable_substitute import choose_substitute
-from .trials import Variant
 
-# The share of memory that the factors of all draws may take. Beyond it, each batch computes them.
-MEMORY_SHARE = 0.3
+# What the factors of all draws may take. Beyond it each batch computes them, with the same result.
+KEPT_BYTES = 2**31
 # The quantiles of the posterior at which the structure is checked. Rare failures of an average
 # come from long lengths. The rarest short ones would need a very large number of points in a cell.
 LONG_QUANTILE = 0.9995
@@ -55,28 +53,21 @@ def build_mixture(
         warn(note)
     if field.observations is not None:
         warn_of_bounds(field.observations, field.centre.field.names)
-    tolerance = as_tolerance(request.tolerance, 0.02)
-    substitute = choose_substitute(field, where, tolerance)
-    lags = None if substitute is None else substitute.lags
-    conditional, *extremes = (
-        with_separable_substitute(field.conditional(draw), lags)
-        for draw in (field.centre, *_extremes(field))
-    )
-    variants = tuple(map(_variant, extremes))
+    # Shorter lengths need more points in a cell, and are easier in all else.
+    checked = _extremes(field) + [field.centre] * request.averages
+    variants = tuple(_variant(field.conditional(draw)) for draw in checked)
     with without_tail_warning():
-        # A large dense factor for each draw would not be quick.
-        centre = build(conditional, where, request._replace(quick_start=False), variants)
-    report = centre.report if substitute is None else substitute.added_to(centre.report)
+        centre = build(field.conditional(field.centre), where, request, variants, len(field.draws))
     noise = None if field.observations is None else field.observations.noise
     draws = jax.tree.map(lambda *x: _stack(x) if eqx.is_array(x[0]) else x[0], *field.draws)
     mixture = PosteriorMixture(
-        report, centre, None, draws, field.edges, field.moments, noise, field.unknown_mean, lags
+        centre.report, centre, None, draws, field.edges, field.moments, noise, field.unknown_mean
     )
     _check_trends(mixture)
     _check_tails(mixture, field)
     size = sum(x.nbytes for x in jax.tree.leaves(centre._linear) if eqx.is_array(x))
-    if len(field.draws) * size > MEMORY_SHARE * memory_limit():
-        announce("the factors of all draws do not fit in memory, so each batch makes them anew")
+    if len(field.draws) * size > min(KEPT_BYTES, memory_limit() / 4):
+        announce("the factors of all draws would take much memory, so each batch makes them anew")
         return mixture
     announce(f"factorizing for {len(field.draws)} draws of the parameters")
     return replace(mixture, _linears=_all_linears(mixture, field.draws))
@@ -128,21 +119,15 @@ def _stack(arrays: Any) -> Array:
 
 
 def _all_linears(mixture: PosteriorMixture, draws: tuple[Draw, ...]) -> LinearMap:
-    """The linear maps of all draws, stacked. They are filled in one by one, to save memory."""
+    """The linear maps of all draws, with a first axis on the arrays that differ."""
     centre, structure = jax.tree.flatten(mixture._centre._linear)
-    leaves = list(centre)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RandomFieldWarning)  # The centre has already warned.
-        for k, draw in enumerate(draws):
-            for i, leaf in enumerate(jax.tree.leaves(mixture._refitted(draw))):
-                if leaves[i] is centre[i] and eqx.is_array(leaf) and _differs(leaf, centre[i]):
-                    leaves[i] = np.empty((len(draws), *leaf.shape), leaf.dtype)
-                    leaves[i][:k] = centre[i]
-                if leaves[i] is not centre[i]:
-                    leaves[i][k] = _finite(leaf)
-    for i, leaf in enumerate(centre):
-        if leaves[i] is not leaf:
-            leaves[i] = jax.device_put(leaves[i])
+    with silenced():  # The centre has already warned.
+        maps = in_parallel(lambda draw: jax.tree.leaves(mixture._refitted(draw)), draws)
+    leaves = []
+    for own in centre:
+        each = [of_draw.pop(0) for of_draw in maps]  # which frees them as they are stacked
+        differs = eqx.is_array(own) and any(_differs(leaf, own) for leaf in each)
+        leaves.append(jax.device_put(np.stack(list(map(_finite, each)))) if differs else own)
     return jax.tree.unflatten(structure, leaves)
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._fields.designs.batches import default_batch
-from .._fields.field import RandomField
 from .._fields.preparation import prior_of, transform_of
 from .._fields.uncertain import Draw, Moments, with_coarse_tables
 from .._gaussian.cell_averages import cell_means
@@ -22,18 +21,19 @@ from .._gaussian.kriging.local import LocalKriging
 from .._gaussian.latent import Latent
 from .._gaussian.linear_map import LinearMap
 from .._gaussian.readings.expectation_propagation import FEW_ENTRIES
-from .._model.marginals.nataf_repair import valid_substitute
+from .._gaussian.trials import refitted
 from .._model.marginals.transform import Transform
 from .._utils.arrays import ceil_div, stop_gradient, to_device
 from .._utils.backend import device_block_size, on_cpu
 from .._utils.modules import replace
-from .._utils.points import BLOCK_NUMBERS, Points, map_rows
+from .._utils.points import BLOCK_NUMBERS, map_rows
 from . import leading_variables
 from .base import Sampler
 from .one_field import OneField
-from .trials import refitted
 
-BATCH_FACTOR = 12  # a batch passes over the factors of all draws, so it should be a large one
+# A batch passes over the factors of all draws, so it is larger by this factor; and by it again
+# if it must compute them.
+BATCH_FACTOR = 12
 FARTHEST_ANCHOR = 4.0  # in stds of the Gaussian field, where every marginal is still accurate
 CHEBYSHEV_STEPS = 4  # which leave 2% of the error in the kriging weights if a std is doubled
 # Few data leave a std open by a larger factor, and a step costs little with them.
@@ -50,7 +50,6 @@ class PosteriorMixture(Sampler):
     _moments: Moments | None
     _noise: Float[Array, "..."] | None  # of the data, before a draw's factor
     _unknown_mean: Any
-    _lags: Points | None  # set if a separable substitute replaces the kernel of each draw
 
     @property
     def terms(self) -> int:
@@ -97,7 +96,8 @@ class PosteriorMixture(Sampler):
 
     @property
     def _batch_size(self) -> int:
-        return max(default_batch(self.terms, larger=BATCH_FACTOR), self._centre._batch_size)
+        larger = BATCH_FACTOR ** (2 if self._linears is None else 1)
+        return max(default_batch(self.terms, larger=larger), self._centre._batch_size)
 
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
         """The samples are sorted into blocks that each have one draw."""
@@ -180,12 +180,7 @@ class PosteriorMixture(Sampler):
 
     def _refitted(self, draw: Draw) -> LinearMap:
         linear = self._centre._linear
-        prior = Latent(
-            *prior_of(with_separable_substitute(draw.field, self._lags)),
-            None,
-            None,
-            linear.sites.dimension,
-        )
+        prior = Latent(*prior_of(draw.field), None, None, linear.sites.dimension)
         data = linear.data
         if data is not None and self._noise is not None:
             data = replace(data, noise=self._noise * draw.noise)
@@ -249,11 +244,3 @@ def _for_other_noise(
         return x + residual / (lowest + node * (highest - lowest)), None
 
     return jax.lax.scan(step, misfit, to_device(nodes))[0]
-
-
-def with_separable_substitute(field: RandomField, lags: Points | None) -> RandomField:
-    """The field with a separable kernel that is fitted at these lags, if there are any."""
-    if lags is None:
-        return field
-    kernel = valid_substitute(prior_of(replace(field, observations=None))[0], lags)
-    return replace(field, kernel=kernel, gaussian_kernel=True)

@@ -10,5 +10,3 @@ class Request(NamedTuple):
     leading: int = 0
     averages: bool = False
     order: int | None = None  # the Gauss points on each axis of a cell, if the user sets them
-    # Whether to take the factor that is ready soonest. It may give other samples for a seed.
-    quick_start: bool = False

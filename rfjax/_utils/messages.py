@@ -16,6 +16,7 @@ import numpy as np
 from .arrays import ArrayLike, float_dtype
 
 _LAYER = contextvars.ContextVar("layer", default="")
+_SILENT = contextvars.ContextVar("silent", default=False)
 
 
 @contextlib.contextmanager
@@ -59,8 +60,20 @@ class ConvergenceError(ValueError):
     """
 
 
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Give no warnings in this block. Unlike `warnings.catch_warnings`, it is safe in threads."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the library."""
+    if _SILENT.get():
+        return
     folders = Path(__file__).parents[1], Path(eqx.__file__).parent
     inside = tuple(f"{folder}{os.sep}" for folder in folders)
     frame = inspect.currentframe()

@@ -72,7 +72,7 @@ def test_conditioned_averages():
     )
 
 
-def test_cells_too_long_for_the_budget_warn(monkeypatch):
+def test_cells_too_long_for_the_budget_are_refused(monkeypatch):
     monkeypatch.setattr("rfjax._gaussian.cell_averages.MAX_POINTS", 8)
-    with pytest.warns(rf.RandomFieldWarning, match="cells need more points"):
+    with pytest.raises(ValueError, match="cells need more points"):
         rf.sampler(rf.RandomField(rf.Exponential(2)), segments(0, 20, 40), averages=True)

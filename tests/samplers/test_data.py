@@ -8,6 +8,7 @@ from helpers import assert_within_sampling_error
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
+from rfjax._gaussian.plan import forcing
 
 RNG = np.random.default_rng(0)
 LENGTHS, CROSS, MEAN, STD = [4, 0.5], np.array([[1, 0.6], [0.6, 1]]), [10, 30], np.array([3, 6])
@@ -57,8 +58,9 @@ def stds(covariance):
 
 @pytest.fixture
 def from_neighbours(monkeypatch):
-    monkeypatch.setattr("rfjax._fields.preparation.EXACT_LIMIT", 100)
     monkeypatch.setattr("rfjax._gaussian.kriging.neighbour_count.MEAN_FROM", 600)
+    with forcing(kriging=[16, 32, 64, 128]):
+        yield
 
 
 def assert_matches(sampler, points, data, unknown_mean, nu):
@@ -108,11 +110,9 @@ def test_dense_soundings_from_neighbours(from_neighbours, nu, unknown_mean):
 def test_the_variance_from_neighbours_is_that_of_the_estimate(from_neighbours, monkeypatch):
     # With too few neighbours and a poor mean, it must still be the error's own variance.
     monkeypatch.setattr("rfjax._gaussian.kriging.neighbour_count.MEAN_FROM", 12)
-    monkeypatch.setattr("rfjax._gaussian.kriging.neighbour_count.FIRST_COUNT", 2)
-    monkeypatch.setattr("rfjax._gaussian.kriging.neighbour_count.MAX_WORK", 0)
     where, point = RNG.random((120, 1)) * 20, np.array([[21.0]])
     prior = rf.RandomField(rf.Exponential(3))
-    with pytest.warns(rf.RandomFieldWarning, match="above those from all the data"):
+    with forcing(kriging=[2]), pytest.warns(match="above those from all the data"):
         results = [rf.krige(prior, rf.Observations(where, y, 1), point, True) for y in np.eye(120)]
     weights = np.append([-mean.item() for mean, _ in results], 1)
     joint = np.exp(-cdist(*[np.vstack([where, point])] * 2) / 3) + np.diag([1] * 120 + [0])

@@ -1,6 +1,6 @@
 """The covariance as drawn, against closed forms."""
 
-import contextlib
+import re
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import rfjax as rf
 from rfjax._domains.point_location import as_mesh
+from rfjax._gaussian.plan import forcing
 
 RNG = np.random.default_rng(0)
 SITE = rf.Box([0, 0], [60, 20])
@@ -169,9 +170,12 @@ def test_the_covariance_as_drawn(case, precision):
     with jax.enable_x64(precision == "float64"):
         field = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), field)
         # No Gaussian field has that correlation, and the nearest is 2% off in a sum's average.
-        is_indefinite = case == "smooth and lognormal"
-        with pytest.warns(match="by 0.02.? of") if is_indefinite else contextlib.nullcontext():
-            sampler = rf.sampler(field, points)
+        tolerance = 0.02
+        if case == "smooth and lognormal":
+            with pytest.raises(ValueError, match="off by 0.02.? of .* Nataf"):
+                rf.sampler(field, points)
+            tolerance = 0.03
+        sampler = rf.sampler(field, points, tolerance)
         drawn = sampler.covariance(index)
     assert method in sampler.report.method and drawn.dtype == precision
     error = np.abs(drawn - formula(points[index], points)).max()
@@ -202,19 +206,20 @@ def test_it_tightens_itself():
     assert errors[1] < 0.002 < errors[0] < 0.08
 
 
-def test_it_warns_of_what_it_cannot_reach(monkeypatch):
-    monkeypatch.setattr("rfjax._samplers.factor_choice.LARGEST_DENSE", 0)
-    monkeypatch.setattr("rfjax._samplers.factor_choice.LARGEST_LOCAL", 16)
-    with pytest.warns(rf.RandomFieldWarning, match="off by up to .* tolerance is 0.001"):
-        sampler = rf.sampler(F(rf.Exponential([10, 0.5])), CLOUD, 0.001)
-    assert sampler.report.covariance_error > 0.001
+def test_what_it_cannot_reach_is_refused_with_a_tolerance_that_it_can():
+    field = F(rf.Exponential([10, 0.5]))
+    with forcing(sampling=[16]):
+        with pytest.raises(ValueError, match="tolerance of 0.001: .* Use fewer points") as refusal:
+            rf.sampler(field, CLOUD, 0.001)
+        offered = float(re.search(r"tolerance=([\d.]+)", str(refusal.value))[1])
+        assert 0.001 < rf.sampler(field, CLOUD, offered).report.covariance_error < offered
 
 
 def test_an_impossible_correlation_is_named():
     kernel = rf.Separable(rf.Exponential(3), 1.4 * np.eye(3) - 0.4)
     with pytest.raises(ValueError, match="Nataf"):
         rf.sampler(F(kernel, marginals=rf.Lognormal(1, 1)), CLOUD[:50])
-    with pytest.warns(rf.RandomFieldWarning, match="Nataf"):
+    with pytest.raises(ValueError, match="Nataf"):
         rf.sampler(F(rf.SquaredExponential(9), marginals=rf.Lognormal(1, 3)), CLOUD[:500])
 
 

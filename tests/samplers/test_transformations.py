@@ -13,6 +13,7 @@ from helpers import finite_difference
 
 import rfjax as rf
 from rfjax._domains.point_location import as_mesh
+from rfjax._gaussian.plan import DENSE, forcing
 
 RNG = np.random.default_rng(0)
 BOX = rf.Box([0, 0], [20, 8])
@@ -57,10 +58,7 @@ KINDS = {
 @functools.cache
 def built(kind, x64=True):
     make, where, options = KINDS[kind]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            "rfjax._fields.preparation.EXACT_LIMIT", 100 if kind == "neighbours" else 1000
-        )
+    with forcing(kriging=[16, 32, 64] if kind == "neighbours" else [DENSE]):
         return rf.sampler(make(START), where, **options)
 
 

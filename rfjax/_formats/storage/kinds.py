@@ -20,10 +20,10 @@ from ..._fields.field import RandomField
 from ..._fields.posterior import Posterior
 from ..._fields.uncertain import Draw, Moments, Quantiles, TriangularMap, UncertainField
 from ..._gaussian.cell_averages import CellRule
+from ..._gaussian.errors.all_errors import Checks
 from ..._gaussian.errors.entries import Patches
 from ..._gaussian.errors.worst_pair import SearchSet
 from ..._gaussian.factors.circulant import CirculantFactor
-from ..._gaussian.factors.decorrelated import DecorrelatedFactor
 from ..._gaussian.factors.dense import CholeskyFactor, KroneckerFactor, SeparableFactor
 from ..._gaussian.factors.kernel_parts import PartLags, StretchedParts
 from ..._gaussian.factors.nugget import WithNugget
@@ -46,7 +46,6 @@ from ..._model.marginals.transform import Transform
 from ..._model.parameters.declared import Declared, file_key, kinds_in_files
 from ..._numerics.special.polyline import Polyline
 from ..._numerics.special.table import Table
-from ..._samplers.all_errors import Checks
 from ..._samplers.base import SamplerReport
 from ..._samplers.expansion_as_sampler import Truncated
 from ..._samplers.layers import Layered
@@ -104,7 +103,6 @@ _KINDS: dict[str, Any] = {
     "blended": Shrunk,
     "polyline": Polyline,
     "dense": CholeskyFactor,
-    "decorrelated": DecorrelatedFactor,
     "per_axis": KroneckerFactor,
     "mixed": SeparableFactor,
     "circulant": CirculantFactor,

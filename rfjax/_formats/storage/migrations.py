@@ -91,7 +91,18 @@ def _from_format_4(node: Node, arrays: Arrays) -> Node:
     fields = {renamed.get(key, key): value for key, value in node["fields"].items()}
     if kind == "with_outputs":
         fields["region_name"] = None
+    if kind == "decorrelated":
+        return {"kind": "dense", "fields": {"factor": arrays.add(_as_one_factor(fields, arrays))}}
+    if kind == "mixture" and (lags := fields.pop("lags")) is not None:
+        fields["centre"]["fields"]["checks"]["fields"]["lags"] = lags  # Both fit one substitute.
     return {"kind": kind, "fields": fields}
+
+
+def _as_one_factor(fields: Node, arrays: Arrays) -> np.ndarray:
+    """Format 4 could mix independent fields, each with its own dense factor, to the components."""
+    factors = np.stack([arrays.read(each) for each in fields["factors"]["tuple"]], axis=-1)
+    whole = factors[..., None, :, :] * arrays.read(fields["mixing"])[..., None, :, None, :]
+    return whole.reshape(*whole.shape[:-2], -1)
 
 
 _STEPS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}
@@ -127,12 +138,13 @@ def _batch_with_checks(sampler: OneField) -> OneField:
 def _sampler_with_checks(sampler: OneField) -> OneField:
     linear = sampler._linear
     points = linear.points
+    n = len(sampler._names)
     centres = replace(points, offsets=linear.averaged(points.offsets[..., None])[..., 0]).to_host()
     readings = None if linear.data is None else linear.data.points
-    regions = regions_for(centres, readings, len(linear.sites), len(sampler._names))
+    regions = regions_for(centres, readings, len(linear.sites), n)
     searched = None
     if linear.kriging is not None and readings is not None and not linear.factor.exact:
         metric = measure_anisotropy(linear.kriging.system.kernel, readings)
         rows, _ = linear.kriging.system.data.places()
-        searched = choose_searched(linear, metric(centres), metric(readings[np.asarray(rows)]))
+        searched = choose_searched(linear, n, metric(centres), metric(readings[np.asarray(rows)]))
     return replace(sampler, _checks=replace(sampler._checks, regions=regions, searched=searched))

@@ -27,7 +27,7 @@ from .regions import choose_regions
 
 Regions = UInt8[Array, "R bytes"]  # one bit for each output
 
-MAX_REGIONS = 32  # They cost a quarter as much as the rows that `entry_errors` checks.
+MAX_AVERAGES = 32  # of all components. They cost a quarter as much as the rows do.
 MIN_REGIONS = 12  # This still gives each shape once.
 REGION_NUMBERS = 2**24  # the budget for the weights of all regions, between those two limits
 MAX_ROWS = 1024  # sampled sites; four times as many with data, where the weights cancel
@@ -45,7 +45,8 @@ class AverageErrors(NamedTuple):
 
 def regions_for(centres: np.ndarray, data: np.ndarray | None, site_count: int, n: int) -> Regions:
     """The regions to check, as bits."""
-    count = int(np.clip(REGION_NUMBERS // (site_count * n**2), MIN_REGIONS, MAX_REGIONS))
+    most = max(MAX_AVERAGES // n, MIN_REGIONS)
+    count = int(np.clip(REGION_NUMBERS // (site_count * n**2), MIN_REGIONS, most))
     return as_leaf(np.packbits(choose_regions(centres, data, count), axis=1))
 
 
@@ -55,10 +56,8 @@ def average_errors(linear: LinearMap, kernel: Covariance, regions: Regions) -> A
         return AverageErrors(grid_average_error(linear, kernel, regions), jnp.zeros(()))
     n = kernel.components
     factor = linear.factor
-    inside = jnp.unpackbits(regions, axis=1, count=linear.outputs).astype(float)
-    counts = inside.sum(axis=1)
-    shares = einsum("rp,ij->pirj", inside / counts[:, None], jnp.eye(n))
-    weights, of_noise = linear.prior_weights(shares.reshape(linear.outputs, n, -1))
+    shares, counts = region_shares(regions, linear.outputs, n)
+    weights, of_noise = linear.prior_weights(shares)
     rows, multipliers = _sampled_sites(weights, linear.kriging is not None)
 
     def as_drawn(index: Int[Array, " r"]) -> tuple[Array, Array, Array]:
@@ -87,13 +86,34 @@ def average_errors(linear: LinearMap, kernel: Covariance, regions: Regions) -> A
     sampled = (weights[rows] * multipliers[:, None, None]).reshape(len(rows), n, -1, n)
     error = einsum("sira,rsib->rab", sampled, difference)
 
-    # Exact data leave round-off at each point, and in the weights that cancel.
-    floor = neighbour_count.variance_floor() / counts[:, None]
-    floor += 0 if linear.kriging is None else 100 * epsilon()
-    wanted = covariances - error + floor[..., None] * jnp.eye(n)
-    drawing = jax.lax.map(lambda each: error_in_sums(*each), (wanted, error))
+    floor = average_floor(linear, counts)
     variances = jnp.diagonal(covariances, axis1=1, axis2=2)
-    return AverageErrors(drawing.max(), jnp.max(excess / (jnp.abs(variances - excess) + floor)))
+    of_kriging = excess / (jnp.abs(variances - excess) + floor)
+    return AverageErrors(worst_average(covariances, error, floor), of_kriging.max())
+
+
+def region_shares(
+    regions: Regions, outputs: int, n: int
+) -> tuple[Float[Array, "P n R*n"], Float[Array, " R"]]:
+    """The weights of the outputs in each component's average, and the regions' sizes."""
+    inside = jnp.unpackbits(regions, axis=1, count=outputs).astype(float)
+    counts = inside.sum(axis=1)
+    shares = einsum("rp,ij->pirj", inside / counts[:, None], jnp.eye(n))
+    return shares.reshape(outputs, n, -1), counts
+
+
+def average_floor(linear: LinearMap, counts: Float[Array, " R"]) -> Float[Array, "R 1"]:
+    """Exact data leave round-off at each point, and in the weights that cancel."""
+    floor = neighbour_count.variance_floor() / counts[:, None]
+    return floor if linear.kriging is None else floor + 100 * epsilon()
+
+
+def worst_average(
+    drawn: Float[Array, "R n n"], error: Float[Array, "R n n"], floor: Float[Array, "R 1"]
+) -> Float[Array, ""]:
+    """The largest relative error in the variance of a weighted sum of one region's averages."""
+    wanted = drawn - error + floor[..., None] * jnp.eye(drawn.shape[1])
+    return jax.lax.map(lambda each: error_in_sums(*each), (wanted, error)).max()
 
 
 def _sampled_sites(

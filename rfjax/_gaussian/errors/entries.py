@@ -36,10 +36,6 @@ class EntryErrors(NamedTuple):
     variance: Float[Array, ""]
     covariance: Float[Array, ""]
 
-    @property
-    def worst(self) -> float:
-        return float(np.nan_to_num(np.max(self), nan=np.inf))
-
 
 def probe_rows(places: np.ndarray, n: int, inner: np.ndarray) -> Int[Array, " k"]:
     """Flat indices of values at the site's corners, and at `inner` sites within and outermost."""

@@ -1,9 +1,12 @@
-"""Searching for the two outputs whose conditional covariance has the largest error.
+"""Searching for the two outputs whose covariance has the largest error.
 
 Data leave little variance near them, so a small error of the prior can be a large share of it. That
 happens at a few pairs in a million, which random rows miss. Products of the error matrix with
-random vectors show its largest rows, and each of those leads to its worst column.
+random vectors show its largest rows, and each of those leads to its worst column. The same products
+give the errors of averages, where the search covers all the outputs.
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,19 +16,19 @@ from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
 from ..._model.kernels.covariance import Covariance, product_with
-from ..._numerics.linalg.arithmetic import hash_noise
-from ..._utils.arrays import to_indices
+from ..._numerics.linalg.arithmetic import dot, einsum, hash_noise
+from ..._utils.arrays import ceil_div, to_indices
 from ..._utils.backend import device_block_size
-from ..._utils.points import BLOCK_NUMBERS, map_rows
+from ..._utils.points import BLOCK_NUMBERS, Points, map_rows
 from ..cell_averages import CellRule
 from ..kriging import neighbour_count
 from ..linear_map import LinearMap, pulled_back
 from ..matheron import LocalKrigingMap
+from .averages import Regions, average_floor, region_shares, worst_average
 
-# The budget for values at points, and again at data. The search computes the kernel between them
-# three times.
-MAX_VALUES = 8192
-COLUMNS = 24  # in each product; as samples, they give each std to a seventh
+MAX_VALUES = 8192  # at points, and again at data. The search computes the kernel between them once.
+COLUMNS = 24  # in each product, at least; as samples, they give each std to a seventh
+BLOCK = 128  # sites, whose covariances with all the others are held at once
 
 
 class SearchSet(eqx.Module):
@@ -41,15 +44,23 @@ class SearchSet(eqx.Module):
 
 
 def choose_searched(
-    linear: LinearMap, places: Float[np.ndarray, "P d"], data_places: Float[np.ndarray, "E d"]
-) -> SearchSet:
+    linear: LinearMap,
+    n: int,
+    places: Float[np.ndarray, "P d"],
+    data_places: Float[np.ndarray, "E d"] | None,
+) -> SearchSet | None:
     """All outputs if they are few. Else half are those closest to the data, and half are random.
 
-    The places are those of the outputs and of the data's values, in the kernel's metric.
+    The places are those of the outputs and of the data's values, in the kernel's metric. Without
+    data the errors are spread evenly enough for rows to find them, so many outputs get no search.
     """
-    assert linear.data is not None
-    most = MAX_VALUES // linear.data.values.shape[1]
+    most = MAX_VALUES // n
     output_of = np.arange(len(places)) if linear.cells is None else np.asarray(linear.cells.cell)
+    if data_places is None:
+        if len(output_of) > most:
+            return None
+        all_sites = to_indices(np.arange(len(linear.sites)))
+        return SearchSet(to_indices(np.arange(len(output_of))), linear.cells, all_sites)
     zone, data_rows = _zone(linear, places, data_places, output_of)
     zone = np.random.default_rng(0).permutation(zone)[: 16 * most]
     distances, _ = KDTree(data_places).query(places[zone])
@@ -91,18 +102,43 @@ def _zone(
     return zone, np.unique(entries[used[used >= 0]] // n)
 
 
-def worst_pair_error(
-    linear: LinearMap, kernel: Covariance, searched: SearchSet
-) -> Float[Array, ""]:
-    """The largest error that the factor causes, relative to the two conditional stds."""
+class Found(NamedTuple):
+    """The largest errors that the factor causes, relative to the conditional stds."""
+
+    variance: Float[Array, ""]
+    covariance: Float[Array, ""]
+    average: Float[Array, ""]
+
+
+class _Step(NamedTuple):
+    """What one product with k sums of the outputs gives."""
+
+    errors: Float[Array, "size k"]  # of the sums' covariances with each output
+    covariances: Float[Array, "k k"]  # among the sums, as drawn
+    units: Int[Array, " k"]  # the outputs to take next
+
+
+def search_errors(
+    linear: LinearMap, kernel: Covariance, searched: SearchSet, regions: Regions | None
+) -> Found:
+    """Four products, which share one compiled step. `regions` need a search of all the outputs.
+
+    The first has white noise for its variables, and gives rough stds. The second has random sums
+    and the regions' averages. The last two have single outputs as their sums.
+    """
     n = kernel.components
     factor = linear.factor
     size = searched.outputs * n
-    count = min(COLUMNS, size)
+    averages = jnp.zeros((size, 0))
+    if regions is not None:
+        shares, counts = region_shares(regions, linear.outputs, n)
+        averages = shares.reshape(size, -1)
+    count = COLUMNS + averages.shape[1]
     sites = linear.sites.take(searched.sites)
     most = max(8 * device_block_size(BLOCK_NUMBERS) // factor.terms, 1)
     no_prior = jnp.zeros((len(linear.sites), n, count))
     no_noise = jnp.zeros((count, linear.terms - factor.terms))
+    floor = neighbour_count.variance_floor()
 
     def at_outputs(prior: Float[Array, "S n k"], noise: Array) -> Float[Array, "size k"]:
         values = linear.conditioned(no_prior.at[searched.sites].set(prior), noise, searched.points)
@@ -111,36 +147,60 @@ def worst_pair_error(
     def at_sites(xi: Float[Array, "k M"]) -> Float[Array, "S n k"]:
         return factor(xi)[searched.sites]
 
-    def as_drawn(weights: Float[Array, "k n S"]) -> tuple[Array, Array]:
-        of_variables = pulled_back(at_sites, factor.terms, weights.T)
-        return at_sites(of_variables).T, jnp.sum(of_variables**2, axis=1)
-
     def white(seeds: Array, length: int) -> Float[Array, "k length"]:
         return 12**0.5 * jax.vmap(lambda seed: hash_noise(length, seed))(seeds)
 
+    _, pull_back = jax.vjp(at_outputs, no_prior[searched.sites], no_noise)
     seeds = 1 + jnp.arange(count)
-    prior = map_rows(lambda own: at_sites(white(own, factor.terms)).T, seeds, most).T
-    samples = at_outputs(prior, white(count + seeds, no_noise.shape[1]))
-    rough_std = jnp.sqrt(
-        jnp.mean(samples**2, axis=1, keepdims=True) + neighbour_count.variance_floor()
-    )
-    _, pull_back = jax.vjp(at_outputs, 0 * prior, no_noise)
 
-    def step(sums: Array, first: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def step(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], _Step]:
+        sums, std = carry
+        is_first = number == 0
         weights, of_noise = pull_back(sums)
-        drawn, variances = map_rows(as_drawn, weights.T, most)
-        asked = product_with(kernel, sites, sites, weights.swapaxes(0, 1))
-        errors = jnp.abs(at_outputs(drawn.T - asked, no_noise))
-        largest_rows = jax.lax.top_k(jnp.sum((errors / rough_std) ** 2, axis=1), count)[1]
-        chosen = jnp.where(first, largest_rows, jnp.argmax(errors / rough_std, axis=0))
-        units = (jnp.arange(size)[:, None] == chosen).astype(float)
-        std = jnp.sqrt(variances + jnp.sum(of_noise**2, axis=1) + neighbour_count.variance_floor())
-        return units, (chosen, errors, std)
 
-    probes = white(2 * count + seeds, size).T / rough_std
-    _, steps = jax.lax.scan(step, probes, jnp.arange(3) == 0)
-    chosen, errors, std = steps
-    # The last two steps have single outputs as their sums, and so give those outputs' exact stds.
-    rows = chosen[:2].ravel()
-    std = std[1:].ravel()
-    return jnp.max(jnp.hstack(errors[1:])[rows] / (std[:, None] * std))
+        def as_drawn(columns: Int[Array, " c"]) -> Float[Array, "c n S"]:
+            variables = pulled_back(at_sites, factor.terms, weights[..., columns])
+            xi = jnp.where(is_first, white(1 + columns, factor.terms), variables)
+            return at_sites(xi).T
+
+        drawn = map_rows(as_drawn, jnp.arange(count), most).T
+        noise = is_first * white(count + seeds, no_noise.shape[1])
+        errors = at_outputs(drawn - _kernel_times(kernel, sites, weights), noise)
+        covariances = einsum("sia,sib->ab", weights, drawn) + dot(of_noise, of_noise.T)
+        std = jnp.where(is_first, jnp.sqrt(jnp.mean(errors**2, axis=1) + floor), std)
+        scaled = jnp.abs(errors) / std[:, None]
+        by_size = jnp.argsort(-jnp.sum(scaled[:, :COLUMNS] ** 2, axis=1))
+        units = jnp.where(number == 1, by_size[jnp.arange(count) % size], scaled.argmax(axis=0))
+        probes = white(2 * count + seeds[:COLUMNS], size).T / std[:, None]
+        sums = jnp.where(
+            is_first, jnp.hstack([probes, averages]), jnp.arange(size)[:, None] == units
+        )
+        return (sums, std), _Step(errors, covariances, units)
+
+    _, steps = jax.lax.scan(step, (jnp.zeros((size, count)), jnp.ones(size)), jnp.arange(4))
+    std = jnp.sqrt(jnp.abs(jnp.diagonal(steps.covariances[2:], axis1=1, axis2=2)).ravel() + floor)
+    among = jnp.abs(jnp.hstack(steps.errors[2:])[steps.units[1:3].ravel()]) / (std[:, None] * std)
+    average = jnp.zeros(())
+    if regions is not None:
+        error = dot(averages.T, steps.errors[1, :, COLUMNS:])
+        drawn, error = (
+            jnp.einsum("rarb->rab", x.reshape(len(counts), n, -1, n))
+            for x in (steps.covariances[1, COLUMNS:, COLUMNS:], error)
+        )
+        average = worst_average(drawn, error, average_floor(linear, counts))
+    return Found(jnp.diagonal(among).max(), among.max(), average)
+
+
+def _kernel_times(
+    kernel: Covariance, sites: Points, weights: Float[Array, "S n k"]
+) -> Float[Array, "S n k"]:
+    """The kernel's matrix times the weights. Sites whose weights are all 0 cost nothing."""
+    is_used = (weights != 0).any(axis=(1, 2))
+    index = jnp.nonzero(is_used, size=BLOCK * ceil_div(len(sites), BLOCK), fill_value=-1)[0]
+
+    def add(block: Array, total: Array) -> Array:
+        own = jax.lax.dynamic_slice_in_dim(index, BLOCK * block, BLOCK)
+        some = jnp.where(own[:, None, None] >= 0, weights[own], 0).swapaxes(0, 1)
+        return total + product_with(kernel, sites, sites.take(own), some)
+
+    return jax.lax.fori_loop(0, -(-is_used.sum() // BLOCK), add, jnp.zeros_like(weights))

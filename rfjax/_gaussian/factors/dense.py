@@ -5,6 +5,7 @@ kernel gives for one ξ would depend on round-off.
 """
 
 import abc
+import dataclasses
 import math
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from ..._numerics.linalg.arithmetic import dot, einsum, total
 from ..._numerics.linalg.cholesky import cholesky_with_jitter, small_cholesky
 from ..._numerics.neighbours.ordering import maximin_order
 from ..._utils.compiling import jit
+from ..._utils.modules import replace
 from ..._utils.points import Points
 
 
@@ -39,10 +41,16 @@ class CovarianceFactor(eqx.Module):
         """Whether it draws any valid kernel to round-off."""
         return False
 
-    @property
-    def error_bound(self) -> Float[Array, ""] | float | None:
-        """A bound on the relative error in the variance of any weighted sum, if it knows one."""
-        return 0.0 if self.exact else None
+    def structure(self) -> "CovarianceFactor":
+        """Without the numbers that `fitted` replaces, so that one compiled program does that."""
+        parts: dict[str, CovarianceFactor | None] = {}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, CovarianceFactor):
+                parts[field.name] = value.structure()
+            elif field.default is None:
+                parts[field.name] = None
+        return replace(self, **parts)
 
     @abc.abstractmethod
     def fitted(self, kernel: Covariance, sites: Points) -> "CovarianceFactor":
@@ -54,7 +62,7 @@ class CovarianceFactor(eqx.Module):
 
 
 def fit_factor(factor: CovarianceFactor, kernel: Covariance, sites: Points) -> CovarianceFactor:
-    return jit(_fitted, pair_work(kernel, sites))(factor, kernel, sites)
+    return jit(_fitted, pair_work(kernel, sites))(factor.structure(), kernel, sites)
 
 
 def pair_work(kernel: Covariance, sites: Points) -> float:

@@ -69,6 +69,9 @@ class PartLags(eqx.Module):
     groups: Groups = eqx.field(static=True)
 
 
+Lags = Points | PartLags | None  # at which a substitute is fitted, if there is one
+
+
 def physical_terms(kernel: Covariance, sites: Points) -> list[Covariance]:
     """The terms before any Nataf correction."""
     inner = kernel.kernel if isinstance(kernel, Corrected | StretchedParts) else kernel
@@ -94,7 +97,7 @@ def parts_of(kernel: Covariance, sites: Points, groups: Groups) -> list[Covarian
     return increments
 
 
-def with_substitute(prior: Latent, lags: Points | PartLags | None) -> Latent:
+def with_substitute(prior: Latent, lags: Lags) -> Latent:
     """The prior with the substitute that is fitted at these lags, if there are any."""
     if isinstance(lags, PartLags):
         return replace(prior, kernel=_substitute_by_parts(prior.kernel, lags))

@@ -18,12 +18,17 @@ from ..._numerics.neighbours.lattice import Positions, untied
 from ..._numerics.neighbours.local_systems import map_systems, regress_last
 from ..._numerics.neighbours.nearest import nearest_preceding
 from ..._numerics.neighbours.ordering import Order, dependency_levels, z_curve
+from ..._numerics.neighbours.selection import informative_preceding
 from ..._numerics.neighbours.sparse_triangular import substitute
 from ..._utils.arrays import ceil_div, to_indices
 from ..._utils.modules import replace
 from ..._utils.points import Points
 from .dense import CovarianceFactor
 
+# The coarse sites have the most variance, so their errors are the largest and spread the furthest.
+# Their neighbours are chosen with care, for as many sites as this buys: 4,096 with 32 neighbours,
+# in a quarter of a second. They then do what twice as many of the nearest would.
+CAREFUL_WORK = 2**22
 DEPTH_STEP = 64  # The bound is rounded up, so that like structures share their compiled programs.
 
 
@@ -82,7 +87,14 @@ def vecchia_structure(
 
     The sites are sorted again by level, so that each level can be solved at once.
     """
-    neighbours = nearest_preceding(places, min(count, first), first)
+    count = min(count, first)
+    coarse = min(first + CAREFUL_WORK // count**2, len(places))
+    neighbours = np.vstack(
+        [
+            informative_preceding(places[:coarse], count, first),
+            nearest_preceding(places, count, coarse),
+        ]
+    )
     level = dependency_levels(neighbours, first)
     rows = np.lexsort((z_curve(untied(places[first:])), level))
     order = np.append(np.arange(first), first + rows)

@@ -11,9 +11,8 @@ from ..._model.marginals.transform import Transform
 from ..._numerics.linalg.arithmetic import dot, einsum, qr
 from ..._numerics.neighbours.local_systems import is_regular
 from ..._utils.arrays import epsilon
-from ..._utils.cache import LastResult
 from ..._utils.checks import only_if_concrete
-from ..._utils.compiling import jit, jit_small
+from ..._utils.compiling import jit
 from ..._utils.limits import require_memory
 from ..._utils.points import Points
 from ..._utils.progress import announce
@@ -24,10 +23,6 @@ from ..readings.observations import Data
 from .drift import Drift, UnknownMeanOption, drift_of
 from .shape_functions import NodalShapes, Shapes, ShapeSum
 from .validation import check_places, check_support, singular_data_error
-
-# Above this many values, `krige` and samplers work from neighbours. The factor then has 288 MB, and
-# takes seconds.
-EXACT_LIMIT = 6000
 
 
 class Kriging(eqx.Module):
@@ -129,30 +124,21 @@ def _factorize(
     return kriging, mean, jnp.where(active & (noise == 0), error, 0), flags
 
 
-_factorize_few = jit_small(_factorize)
-_factorize_many = jit(_factorize)
-
-
 def factorize(
     kernel: Covariance,
     transform: Transform,
     data: Data,
     unknown_mean: UnknownMeanOption,
-    cache: LastResult | None = None,
 ) -> tuple[Kriging, Shapes]:
     """The kriging system and its conditional mean. Raises on concrete data that cannot be used."""
     count = len(data.entries)
     cure = "Outside jit, rf.sampler and rf.krige take any number, by working from neighbours."
     require_memory(4 * count**2, f"Exact kriging with {count:,} values", cure)
     check_places(transform, data, unknown_mean)
-    if count > EXACT_LIMIT // 2:
+    if count > FEW_ENTRIES:
         announce(f"factorizing the covariance of {count:,} measured values")
-    arguments = kernel, transform, data, unknown_mean
-    compiled = _factorize_few if count <= FEW_ENTRIES else _factorize_many
-    if cache is not None and count <= EXACT_LIMIT:  # A larger factor is not worth its memory.
-        kriging, mean, error, flags = cache.call(compiled, *arguments)
-    else:
-        kriging, mean, error, flags = compiled(*arguments)
+    work = count**2 if count <= FEW_ENTRIES else np.inf
+    kriging, mean, error, flags = jit(_factorize, work)(kernel, transform, data, unknown_mean)
     _check_solution(error, kriging, transform, flags)
     return kriging, mean
 

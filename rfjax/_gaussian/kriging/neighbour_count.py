@@ -8,22 +8,26 @@ from jaxtyping import Array, Float
 
 from ..._utils.arrays import epsilon, to_indices
 from ..._utils.compiling import jit
+from ..._utils.limits import TooLarge
 from ..._utils.points import Points
 from ..._utils.progress import announce
+from ..plan import DENSE, LARGE_FLOP, LONGEST, Neighbours, first_accurate, ladder
 from .local import LocalKriging, map_groups
-from .neighbour_selection import LARGEST_SYSTEM, NeighbourSearch, PointGroups
+from .neighbour_selection import NeighbourSearch, PointGroups
 
 FIRST_COUNT = 16  # neighbours at each scale, which is enough for exact data and a rough kernel
 MEAN_FROM = 4000  # the values that estimate an unknown mean: as many as one system holds
-MAX_WORK = 4e12  # operations for one pass over the groups: a few minutes on a small CPU
+REFERENCE = 3  # A check takes this many times the neighbours.
+SHARE = 0.25  # of the tolerance. Few points are checked, and a sampler's factor has errors too.
 
 
 class Neighbourhoods(NamedTuple):
     """The groups that were chosen, and how accurate they are."""
 
-    groups: PointGroups
-    neighbours: int  # at each scale
-    excess: float  # the largest share of a variance that more neighbours would remove
+    groups: PointGroups | None  # None is all the data for each point
+    neighbours: Neighbours  # at each scale
+    error: float  # the largest share of a variance that more neighbours would remove
+    excess: float
 
 
 def variance_floor() -> float:
@@ -50,13 +54,12 @@ def per_point(groups: PointGroups, values: Float[Array, "groups t ..."]) -> Floa
 
 
 def choose_neighbourhoods(
-    local: LocalKriging, search: NeighbourSearch, points: Points, aim: float
+    local: LocalKriging, search: NeighbourSearch, points: Points, tolerance: float
 ) -> Neighbourhoods:
-    """Double the neighbours until three times as many take less than `aim` off the variances."""
+    """The first plan whose variances are within a share of the tolerance of a reference's."""
     host = points.as_in_float32()
     index = test_points(host, search, 48)
-    count = FIRST_COUNT
-    best = None
+    plans = ladder("kriging", len(local.values), 1, FIRST_COUNT)
 
     def variances(entries: tuple[Array, ...]) -> np.ndarray:
         alone = PointGroups(to_indices(index[:, None]), to_indices(np.arange(len(index))), entries)
@@ -64,22 +67,20 @@ def choose_neighbourhoods(
         local.check(entries, covariance)
         return np.diagonal(np.asarray(covariance)[:, 0], axis1=1, axis2=2)
 
-    while True:
-        announce(
-            f"finding neighbours among {len(local.values):,} values for {len(host):,} points: "
-            f"{count} at each scale"
-        )
+    def attempt(count: Neighbours) -> Neighbourhoods:
+        if count is DENSE:
+            return Neighbourhoods(None, DENSE, 0.0, 0.0)
+        announce(f"kriging {len(host):,} points from {count} neighbours at each scale")
         groups = search.groups(host, count)
         number, size = groups.members.shape
-        order = groups.order
-        if best and number * order**2 * (order / 3 + size * len(groups.entries)) > MAX_WORK:
-            return best
+        work = number * groups.order**2 * (groups.order / 3 + size * len(groups.entries))
+        if count != plans[0] and LARGE_FLOP * work > LONGEST:
+            raise TooLarge
         own = np.asarray(groups.slots)[index] // size
         found = variances(tuple(jnp.asarray(np.asarray(each)[own]) for each in groups.entries))
-        better = variances(search.for_small_groups(host[index, None], 3 * count))
-        best = Neighbourhoods(
-            groups, count, np.max((found - better) / (np.abs(better) + variance_floor()))
-        )
-        if best.excess <= aim or order > 0.7 * LARGEST_SYSTEM or count > len(local.values):
-            return best
-        count *= 2
+        better = variances(search.for_small_groups(host[index, None], REFERENCE * count))
+        error = float(np.max((found - better) / (np.abs(better) + variance_floor())))
+        return Neighbourhoods(groups, count, error, error / (SHARE * tolerance))
+
+    sparse = [each for each in plans if each is not DENSE]
+    return first_accurate([sparse, plans[len(sparse) :]], attempt)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.linalg.arithmetic import safe_divide
-from ..._numerics.linalg.relative_error import error_in_sums, signed_errors
+from ..._numerics.linalg.relative_error import error_in_sums
 from ..._utils.arrays import backend, epsilon, traced
 from ..._utils.compiling import jit_small
 from ..._utils.messages import show, warn
@@ -24,7 +24,6 @@ from .nataf_repair import (
 )
 
 PATCH = 160  # points on which definiteness is tested at each scale: few, since it takes `eigh`
-SHORT_LAGS = 1 / 16  # of the fitting lags: up to a quarter of a correlation length
 # Changes in the physical correlation above these get a warning and an error. The first is beyond
 # what data can tell, and the second would be another model.
 WARNED_DEPARTURE = 0.001
@@ -34,25 +33,6 @@ REFUSED_DEPARTURE = 0.05
 def departure(kernel: Covariance, lags: Points) -> float:
     """The largest difference between the correlations of the substitute and of the kernel."""
     return np.abs(_matrix(valid_substitute(kernel, lags), lags) - _matrix(kernel, lags)).max()
-
-
-def variogram_departure(kernel: Covariance, lags: Points, metric: Metric) -> tuple[float, float]:
-    """The shares by which the substitute most lowers, and most raises, a variogram at short lags.
-
-    The variograms are those of all weighted sums of the components.
-    """
-    n = kernel.components
-    near = fitting_lags(metric, SHORT_LAGS)
-
-    def variograms(each: Covariance) -> Float[np.ndarray, "lags n n"]:
-        correlations = _matrix(each, near)[:, :n].reshape(-1, n, n)
-        return correlations[0] - correlations
-
-    asked = variograms(kernel)
-    change = variograms(valid_substitute(kernel, lags)) - asked
-    is_resolved = np.diagonal(asked, axis1=1, axis2=2).min(axis=1) > epsilon() ** 0.5
-    errors = np.array(list(map(signed_errors, asked[is_resolved], change[is_resolved])))
-    return -errors.min(initial=0), errors.max(initial=0)
 
 
 def average_departure(

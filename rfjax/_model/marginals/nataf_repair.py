@@ -119,9 +119,9 @@ def fitted_rate(
     return solve_increasing(shortfall, jnp.array(0.2), jnp.array(1.2))
 
 
-def fitting_lags(metric: Metric, scale: float = 1.0) -> Points:
+def fitting_lags(metric: Metric) -> Points:
     """The points at which a substitute is fitted: along rays from the metric's centre."""
-    rays = metric.rays(scale * FITTING_DISTANCES)
+    rays = metric.rays(FITTING_DISTANCES)
     return as_points(rays.reshape(-1, rays.shape[-1]))
 
 

@@ -3,15 +3,10 @@
 import jax
 import numpy as np
 import pytest
-import scipy.linalg
 from helpers import assert_within_sampling_error, finite_difference
 from jax.sharding import NamedSharding, PartitionSpec
 
 import rfjax as rf
-from rfjax._samplers.base import SamplerReport
-from rfjax._samplers.posterior_mixture import with_separable_substitute
-from rfjax._samplers.separable_substitute import choose_substitute
-from rfjax._utils.modules import replace
 
 HOLES = np.array([(x, z) for x in (0.0, 12, 30) for z in np.arange(0.5, 10)])
 SOIL = rf.RandomField(rf.Exponential([10.0, 1.0]), marginals=rf.Lognormal(30, 6), names="su")
@@ -49,30 +44,6 @@ def samples(sampler):
 
 def test_every_sample_honours_exact_data(samples, data):
     np.testing.assert_allclose(samples[:, :2] / data.values[:2], 1, rtol=1e-5)
-
-
-def test_the_error_of_a_separable_substitute_near_the_data_is_reported(posterior):
-    """The Nataf correction changes a variogram's slope at 0 by a known factor."""
-    marginals = [rf.Lognormal(10, 3.5), rf.Lognormal(30, 3)]
-    field = rf.RandomField(rf.Separable(rf.Exponential([10.0, 1.0]), -0.3), marginals=marginals)
-    uncertain = posterior._uncertain
-    uncertain = replace(uncertain, centre=replace(uncertain.centre, field=field))
-    points = rf.Box([0, 0], [30, 10]).grid([25, 21])
-    substitute = choose_substitute(uncertain, points, 0.02)
-    rate = float(with_separable_substitute(field, substitute.lags).kernel.rate)
-    products = np.outer([0.35, 0.1], [0.35, 0.1]) * [[1, -0.3], [-0.3, 1]]
-    ratios = scipy.linalg.eigvalsh(rate * np.log1p(products), products / (1 + products))
-    expected = np.abs(ratios - 1).max()
-    report = substitute.added_to(SamplerReport("cholesky", 0.0, 0.0, 0.0))
-    assert expected > 0.02 and report.variance_error == pytest.approx(expected, rel=0.05)
-
-
-def test_no_substitute_is_taken_that_narrows_a_sum_of_the_components(posterior):
-    marginals = [rf.Lognormal(10, 1.5)] * 2
-    field = rf.RandomField(rf.Separable(rf.Exponential([4.0, 1.0]), -0.9), marginals=marginals)
-    uncertain = replace(posterior._uncertain, observations=None)
-    uncertain = replace(uncertain, centre=replace(uncertain.centre, field=field))
-    assert choose_substitute(uncertain, rf.Box([0, 0], [60, 20]).grid([25, 21]), 0.02) is None
 
 
 def test_samples_are_independent(samples):
@@ -139,7 +110,7 @@ def test_storage(posterior, sampler, samples, tmp_path):
 
 @pytest.mark.slow
 def test_factors_that_do_not_fit_in_memory_are_made_anew(posterior, samples, monkeypatch):
-    monkeypatch.setattr("rfjax._samplers.posterior_build.MEMORY_SHARE", 0)
+    monkeypatch.setattr("rfjax._samplers.posterior_build.KEPT_BYTES", 0)
     sampler = rf.sampler(posterior, POINTS)
     assert sampler._linears is None
     np.testing.assert_allclose(sampler.sample(0, 50), samples[:50], rtol=1e-8)
