@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from .._gaussian.readings.observations import Observations
 from .._model.marginals.distributions import Marginal, coarsely_tabulated
 from .._numerics.linalg.arithmetic import dot, safe_sqrt
-from .._utils.arrays import ArrayLike, stop_gradient
+from .._utils.arrays import ArrayLike, stop_gradient, to_device
 from .._utils.modules import replace
 from .field import RandomField, observed
 
@@ -171,5 +171,6 @@ class UncertainField(eqx.Module):
         """The draw's field, given the data if there are any."""
         if self.observations is None:
             return draw.field
-        data = replace(self.observations, noise=self.observations.noise * draw.noise)
+        noise = to_device(np.asarray(self.observations.noise) * np.asarray(draw.noise))
+        data = replace(self.observations, noise=noise)
         return observed(draw.field, data, self.unknown_mean)

@@ -38,7 +38,7 @@ def accurate_map(problem: Problem) -> Trial:
         lambda lags: _with_best_factor(Setting.of(problem, lags)),
     )
     # A weak, long term shows only in the mean of thousands of readings, and so only in averages.
-    if problem.data is None or not best.errors.kriging > MARGIN * problem.tolerance:
+    if problem.data is None or float(best.errors.kriging) <= MARGIN * problem.tolerance:
         return best
     if ladder("kriging", len(problem.data.entries), 1, 1)[-1] is not DENSE:
         return best

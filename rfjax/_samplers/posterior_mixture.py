@@ -23,7 +23,7 @@ from .._gaussian.linear_map import LinearMap
 from .._gaussian.readings.expectation_propagation import FEW_ENTRIES
 from .._gaussian.trials import refitted
 from .._model.marginals.transform import Transform
-from .._utils.arrays import ceil_div, stop_gradient, to_device
+from .._utils.arrays import backend, ceil_div, stop_gradient, to_device
 from .._utils.backend import device_block_size, on_cpu
 from .._utils.modules import replace
 from .._utils.points import BLOCK_NUMBERS, map_rows
@@ -183,7 +183,8 @@ class PosteriorMixture(Sampler):
         prior = Latent(*prior_of(draw.field), None, None, linear.sites.dimension)
         data = linear.data
         if data is not None and self._noise is not None:
-            data = replace(data, noise=self._noise * draw.noise)
+            _, _, noise, factor = backend(self._noise, draw.noise)
+            data = replace(data, noise=to_device(noise * factor))
         return refitted(
             linear, with_substitute(prior, self._centre._checks.lags), data, self._unknown_mean
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import ArrayLike, epsilon, float_dtype, to_device, traced
+from .arrays import ArrayLike, as_leaf, epsilon, float_dtype, to_device, traced
 from .backend import device_block_size
 from .checks import as_numbers
 from .compiling import jit_small
@@ -49,7 +49,10 @@ class Points(eqx.Module):
         return self.offsets + jax.lax.stop_gradient(self.origin - other.origin)
 
     def take(self, index: Any) -> "Points":
-        return Points(self.origin, self.offsets[index])
+        if traced(self.offsets, index):
+            return Points(self.origin, jnp.asarray(self.offsets)[index])
+        index = index if isinstance(index, slice) else np.asarray(index)
+        return Points(self.origin, as_leaf(np.asarray(self.offsets)[index]))  # without compiling
 
     def at_fractions(self, fractions: Float[Array, " K"]) -> "Points":
         """The points at these fractions of the list, each from 0 up to but not including 1."""

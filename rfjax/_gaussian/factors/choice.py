@@ -25,6 +25,8 @@ from .vecchia import vecchia_structure
 
 # By dimension, the neighbours that met a tolerance of 0.02 in trials.
 USUAL_NEIGHBOURS = (8, 8, 32, 64)
+# One order must serve all of a posterior's kernels, so their first plan aims this much lower.
+STRICTER = 1.5
 # The first sites get a dense factor, which costs no more than their own systems would up to this
 # many for each neighbour.
 HEAD = 12
@@ -62,7 +64,7 @@ def families(
     per_axis = axes is not None and grid is not None and max(grid.counts) <= LONGEST_AXIS
     plans: list[Neighbours] = []
     if not (per_axis and on_grid == count):
-        first = _first_neighbours(sites, tolerance)
+        first = _first_neighbours(sites, tolerance / (STRICTER if copies > 1 else 1))
         plans = ladder("sampling", count, kernel.components, first, copies)
     # Up to a fifth of the sites may be data that lie off the grid.
     uses_grid = plans != [DENSE] and count <= 1.25 * on_grid

@@ -1,5 +1,7 @@
 """Sampling a nugget separately, to keep Vecchia's approximation accurate."""
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -50,7 +52,7 @@ class WithNugget(CovarianceFactor):
     @property
     def terms(self) -> int:
         assert self.nugget_factor is not None
-        return self.factor.terms + self.nugget_factor[..., 0].size
+        return self.factor.terms + math.prod(self.nugget_factor.shape[:-1])
 
     def fitted(self, kernel: Covariance, sites: Points) -> "WithNugget":
         rest = _continuous(kernel, sites.dimension)

@@ -4,6 +4,7 @@ Each site is drawn from its optimal linear estimate on earlier neighbours (Li an
 1992, Eq. 14), plus an independent residual.
 """
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -50,7 +51,7 @@ class VecchiaFactor(CovarianceFactor):
     @property
     def terms(self) -> int:
         assert self.residuals is not None
-        return self.head.terms + self.residuals[..., 0].size
+        return self.head.terms + math.prod(self.residuals.shape[:-1])
 
     def fitted(self, kernel: Covariance, sites: Points) -> "VecchiaFactor":
         count, m = self.neighbours.shape
