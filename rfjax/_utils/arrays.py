@@ -1,6 +1,7 @@
 """Telling traced arrays from concrete ones, and moving them to the device in JAX's precision."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -78,6 +79,17 @@ def backend(*values: Any) -> tuple[Any, ...]:
 def module_of(*arrays: Any) -> Any:
     """`jax.numpy` if any of them is a JAX array, else NumPy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> Any:
+    """The stacked results of `jax.lax.scan`. Rows of NumPy get a loop, which compiles nothing."""
+    if module_of(*jax.tree.leaves(rows)) is jnp:
+        return jax.lax.scan(step, carry, rows)[1]
+    results = []
+    for k in range(len(jax.tree.leaves(rows)[0])):
+        carry, result = step(carry, jax.tree.map(operator.itemgetter(k), rows))
+        results.append(result)
+    return jax.tree.map(lambda *each: np.stack(each), *results)
 
 
 def validity_tolerance() -> float:

@@ -25,6 +25,7 @@ OPTIMIZED: Options = (
     ("xla_cpu_parallel_codegen_split_count", 2),
     ("xla_llvm_disable_expensive_passes", True),
 )
+LIGHTLY_OPTIMIZED: Options = (*OPTIMIZED, ("xla_backend_optimization_level", 1))
 UNOPTIMIZED: Options = (*OPTIMIZED, ("xla_backend_optimization_level", 0))
 # By default XLA compiles and times dozens of kernels for each matrix product. On an H100 that takes
 # ten times as long as all the rest of compiling, and cuBLAS's own choice is about as fast.
@@ -33,6 +34,8 @@ ON_ACCELERATORS: Options = (("xla_gpu_autotune_level", 0), ("xla_gpu_enable_trit
 # Up to this many numbers, such as values of a kernel, a program gains less from optimizing than
 # that costs. Unoptimized, they take about a third of a second.
 LITTLE_WORK = 1e7
+# Up to this many, a program that compiles a quarter sooner makes up for running a tenth slower.
+MODERATE_WORK = 1e9
 
 
 def jit(function: Function, work: float = math.inf, thorough: bool = False) -> Function:
@@ -67,7 +70,9 @@ def options_for(work: float) -> Options:
     """The compiler's options for this much work on the device in use."""
     if not on_cpu():
         return _known(ON_ACCELERATORS)
-    return _known(UNOPTIMIZED if work <= LITTLE_WORK else OPTIMIZED)
+    if work <= LITTLE_WORK:
+        return _known(UNOPTIMIZED)
+    return _known(LIGHTLY_OPTIMIZED if work <= MODERATE_WORK else OPTIMIZED)
 
 
 def is_transformed() -> bool:

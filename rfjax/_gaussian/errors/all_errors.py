@@ -95,9 +95,7 @@ def measure(
         in_patches = jit(patch_errors, work)(linear, drawn, checks.patches)
         yield f"{len(checks.patches.outputs)} patches", Errors(*in_patches)
     if checks.searched is not None:
-        found = jit(search_errors, work)(
-            linear, kernel, checks.searched, regions if is_whole else None
-        )
+        found = search_errors(linear, kernel, checks.searched, regions if is_whole else None)
         place = f"a search for the worst pair among {checks.searched.outputs:,} points"
         errors = Errors(found.variance, pair=found.covariance, average=found.average)
         yield f"{place}, {in_regions}" if is_whole else place, errors

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from ..._model.kernels.covariance import Covariance, matrix_of
 from ..._numerics.linalg.arithmetic import dot, einsum, hash_noise, qr, safe_divide
 from ..._numerics.linalg.relative_error import error_in_sums
-from ..._utils.arrays import as_leaf, epsilon
+from ..._utils.arrays import as_leaf, epsilon, module_of, scan
 from ..._utils.backend import device_block_size
 from ..._utils.points import BLOCK_NUMBERS, map_rows
 from ..kriging import neighbour_count
@@ -96,9 +96,10 @@ def region_shares(
     regions: Regions, outputs: int, n: int
 ) -> tuple[Float[Array, "P n R*n"], Float[Array, " R"]]:
     """The weights of the outputs in each component's average, and the regions' sizes."""
-    inside = jnp.unpackbits(regions, axis=1, count=outputs).astype(float)
+    xp = module_of(regions)
+    inside = xp.unpackbits(regions, axis=1, count=outputs).astype(float)
     counts = inside.sum(axis=1)
-    shares = einsum("rp,ij->pirj", inside / counts[:, None], jnp.eye(n))
+    shares = (inside / counts[:, None]).T[:, None, :, None] * xp.eye(n)[:, None]
     return shares.reshape(outputs, n, -1), counts
 
 
@@ -112,8 +113,8 @@ def worst_average(
     drawn: Float[Array, "R n n"], error: Float[Array, "R n n"], floor: Float[Array, "R 1"]
 ) -> Float[Array, ""]:
     """The largest relative error in the variance of a weighted sum of one region's averages."""
-    wanted = drawn - error + floor[..., None] * jnp.eye(drawn.shape[1])
-    return jax.lax.map(lambda each: error_in_sums(*each), (wanted, error)).max()
+    wanted = drawn - error + floor[..., None] * np.eye(drawn.shape[1])
+    return scan(lambda _, each: (None, error_in_sums(*each)), None, (wanted, error)).max()
 
 
 def _sampled_sites(

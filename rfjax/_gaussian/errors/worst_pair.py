@@ -6,21 +6,23 @@ random vectors show its largest rows, and each of those leads to its worst colum
 give the errors of averages, where the search covers all the outputs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
 from ..._model.kernels.covariance import Covariance, product_with
 from ..._numerics.linalg.arithmetic import dot, einsum, hash_noise
-from ..._utils.arrays import ceil_div, to_indices
+from ..._utils.arrays import ceil_div, scan, to_argument, to_indices, traced, under_jit
 from ..._utils.backend import device_block_size
+from ..._utils.compiling import jit
 from ..._utils.points import BLOCK_NUMBERS, Points, map_rows
 from ..cell_averages import CellRule
+from ..factors.dense import pair_work
 from ..kriging import neighbour_count
 from ..linear_map import LinearMap, pulled_back
 from ..matheron import LocalKrigingMap
@@ -110,85 +112,88 @@ class Found(NamedTuple):
     average: Float[Array, ""]
 
 
-class _Step(NamedTuple):
-    """What one product with k sums of the outputs gives."""
-
-    errors: Float[Array, "size k"]  # of the sums' covariances with each output
-    covariances: Float[Array, "k k"]  # among the sums, as drawn
-    units: Int[Array, " k"]  # the outputs to take next
-
-
 def search_errors(
     linear: LinearMap, kernel: Covariance, searched: SearchSet, regions: Regions | None
 ) -> Found:
-    """Four products, which share one compiled step. `regions` need a search of all the outputs.
+    """Four products with the error matrix. `regions` need a search of all the outputs.
 
     The first has white noise for its variables, and gives rough stds. The second has random sums
     and the regions' averages. The last two have single outputs as their sums.
     """
+    xp = jnp if traced(linear, kernel, searched, regions) or under_jit() else np
     n = kernel.components
-    factor = linear.factor
     size = searched.outputs * n
-    averages = jnp.zeros((size, 0))
+    averages = xp.zeros((size, 0))
     if regions is not None:
-        shares, counts = region_shares(regions, linear.outputs, n)
+        shares, counts = region_shares(xp.asarray(regions), linear.outputs, n)
         averages = shares.reshape(size, -1)
     count = COLUMNS + averages.shape[1]
-    sites = linear.sites.take(searched.sites)
-    most = max(8 * device_block_size(BLOCK_NUMBERS) // factor.terms, 1)
-    no_prior = jnp.zeros((len(linear.sites), n, count))
-    no_noise = jnp.zeros((count, linear.terms - factor.terms))
     floor = neighbour_count.variance_floor()
+    probes = np.random.default_rng(0).uniform(-1, 1, (size, COLUMNS))
+    product = jit(_product, pair_work(kernel, linear.sites))
+
+    def step(carry: tuple[Any, Any], number: Any) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
+        sums, std = carry
+        found = product(linear, kernel, searched, to_argument(sums), xp.asarray(number == 0))
+        errors, covariances = map(xp.asarray, found)
+        std = xp.where(number == 0, xp.sqrt(xp.mean(errors**2, axis=1) + floor), std)
+        scaled = xp.abs(errors) / std[:, None]
+        by_size = xp.argsort(-xp.sum(scaled[:, :COLUMNS] ** 2, axis=1))
+        units = xp.where(number == 1, by_size[np.arange(count) % size], scaled.argmax(axis=0))
+        at_first = xp.hstack([probes / std[:, None], averages])
+        sums = xp.where(number == 0, at_first, xp.arange(size)[:, None] == units)
+        return (sums, std), (errors, covariances, units)
+
+    start = xp.zeros((size, count)), xp.ones(size)
+    errors, covariances, units = scan(step, start, xp.arange(4))
+    std = xp.sqrt(xp.abs(xp.diagonal(covariances[2:], axis1=1, axis2=2)).ravel() + floor)
+    among = xp.abs(xp.hstack(errors[2:])[units[1:3].ravel()]) / (std[:, None] * std)
+    average = 0.0
+    if regions is not None:
+        of_averages = covariances[1, COLUMNS:, COLUMNS:], dot(averages.T, errors[1, :, COLUMNS:])
+        drawn, error = (
+            xp.diagonal(x.reshape(len(counts), n, -1, n), 0, 0, 2).T for x in of_averages
+        )
+        average = worst_average(drawn, error, average_floor(linear, counts))
+    return Found(xp.diagonal(among).max(), among.max(), average)
+
+
+def _product(
+    linear: LinearMap,
+    kernel: Covariance,
+    searched: SearchSet,
+    sums: Float[Array, "size k"],
+    is_white: Bool[Array, ""],
+) -> tuple[Float[Array, "size k"], Float[Array, "k k"]]:
+    """The errors of the sums' covariances with each output, and those among the sums as drawn.
+
+    With `is_white` and sums of 0, the first result is k samples.
+    """
+    factor = linear.factor
+    count = sums.shape[1]
+    no_prior = jnp.zeros((len(linear.sites), kernel.components, count))
+    no_noise = jnp.zeros((count, linear.terms - factor.terms))
 
     def at_outputs(prior: Float[Array, "S n k"], noise: Array) -> Float[Array, "size k"]:
         values = linear.conditioned(no_prior.at[searched.sites].set(prior), noise, searched.points)
-        return (values if searched.cells is None else searched.cells(values)).reshape(size, -1)
+        return (values if searched.cells is None else searched.cells(values)).reshape(sums.shape)
 
     def at_sites(xi: Float[Array, "k M"]) -> Float[Array, "S n k"]:
         return factor(xi)[searched.sites]
 
     def white(seeds: Array, length: int) -> Float[Array, "k length"]:
-        return 12**0.5 * jax.vmap(lambda seed: hash_noise(length, seed))(seeds)
+        return is_white * 12**0.5 * jax.vmap(lambda seed: hash_noise(length, 1 + seed))(seeds)
 
-    _, pull_back = jax.vjp(at_outputs, no_prior[searched.sites], no_noise)
-    seeds = 1 + jnp.arange(count)
+    def as_drawn(columns: Int[Array, " c"]) -> Float[Array, "c n S"]:
+        variables = pulled_back(at_sites, factor.terms, weights[..., columns])
+        return at_sites(variables + white(columns, factor.terms)).T
 
-    def step(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], _Step]:
-        sums, std = carry
-        is_first = number == 0
-        weights, of_noise = pull_back(sums)
-
-        def as_drawn(columns: Int[Array, " c"]) -> Float[Array, "c n S"]:
-            variables = pulled_back(at_sites, factor.terms, weights[..., columns])
-            xi = jnp.where(is_first, white(1 + columns, factor.terms), variables)
-            return at_sites(xi).T
-
-        drawn = map_rows(as_drawn, jnp.arange(count), most).T
-        noise = is_first * white(count + seeds, no_noise.shape[1])
-        errors = at_outputs(drawn - _kernel_times(kernel, sites, weights), noise)
-        covariances = einsum("sia,sib->ab", weights, drawn) + dot(of_noise, of_noise.T)
-        std = jnp.where(is_first, jnp.sqrt(jnp.mean(errors**2, axis=1) + floor), std)
-        scaled = jnp.abs(errors) / std[:, None]
-        by_size = jnp.argsort(-jnp.sum(scaled[:, :COLUMNS] ** 2, axis=1))
-        units = jnp.where(number == 1, by_size[jnp.arange(count) % size], scaled.argmax(axis=0))
-        probes = white(2 * count + seeds[:COLUMNS], size).T / std[:, None]
-        sums = jnp.where(
-            is_first, jnp.hstack([probes, averages]), jnp.arange(size)[:, None] == units
-        )
-        return (sums, std), _Step(errors, covariances, units)
-
-    _, steps = jax.lax.scan(step, (jnp.zeros((size, count)), jnp.ones(size)), jnp.arange(4))
-    std = jnp.sqrt(jnp.abs(jnp.diagonal(steps.covariances[2:], axis1=1, axis2=2)).ravel() + floor)
-    among = jnp.abs(jnp.hstack(steps.errors[2:])[steps.units[1:3].ravel()]) / (std[:, None] * std)
-    average = jnp.zeros(())
-    if regions is not None:
-        error = dot(averages.T, steps.errors[1, :, COLUMNS:])
-        drawn, error = (
-            jnp.einsum("rarb->rab", x.reshape(len(counts), n, -1, n))
-            for x in (steps.covariances[1, COLUMNS:, COLUMNS:], error)
-        )
-        average = worst_average(drawn, error, average_floor(linear, counts))
-    return Found(jnp.diagonal(among).max(), among.max(), average)
+    weights, of_noise = jax.vjp(at_outputs, no_prior[searched.sites], no_noise)[1](sums)
+    most = max(8 * device_block_size(BLOCK_NUMBERS) // factor.terms, 1)
+    drawn = map_rows(as_drawn, jnp.arange(count), most).T
+    asked = _kernel_times(kernel, linear.sites.take(searched.sites), weights)
+    errors = at_outputs(drawn - asked, white(count + jnp.arange(count), no_noise.shape[1]))
+    return errors, einsum("sia,sib->ab", weights, drawn) + dot(of_noise, of_noise.T)
 
 
 def _kernel_times(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float
 
 from ..._utils.arrays import module_of
@@ -26,8 +27,8 @@ def signed_errors(covariance: Float[Any, "n n"], error: Float[Any, "n n"]) -> Fl
     std = xp.sqrt(xp.abs(xp.diagonal(covariance)))
     scale = std[:, None] * std
     relative = (error + error.T) / 2 / scale
-    if len(covariance) == 1:
-        return relative[0]
+    if len(covariance) == 1 or (xp is np and not np.isfinite(relative).all()):  # NumPy would raise
+        return relative.ravel()
     variances, axes = xp.linalg.eigh((covariance + covariance.T) / 2 / scale)
     weights = axes / xp.sqrt(xp.maximum(xp.abs(variances), LEAST_VARIANCE))
     return xp.linalg.eigvalsh(dot(weights.T, dot(relative, weights)))
