@@ -150,7 +150,7 @@ def _cause(trial: Trial) -> str:
     of_factor = largest(errors.pair, errors.average)
     if problem.cells is not None and errors.entry > of_factor:
         return "The cells need more points each. Use smaller cells, or sample a region at a time"
-    if errors.average >= errors.worst:
+    if largest(errors.entry, errors.pair) <= problem.tolerance:
         return (
             "Near neighbours cannot hold a weak correlation that reaches far. Write the kernel as "
             "a sum with +, whose terms are drawn apart, or use an even grid or fewer points"

@@ -33,7 +33,7 @@ def test_files_of_every_format_still_open_whole(path, tmp_path):
 def test_the_fixtures_hold_every_class_that_a_file_can_name():
     manifests = "".join(zipfile.ZipFile(path).read("rfjax.json").decode() for path in STORED)
     own = {name for name, kind in storable_kinds().items() if "rfjax." in kind.type.__module__}
-    assert set(re.findall(r'"kind": "(\w+)"', manifests)) == own
+    assert set(re.findall(r'"kind": "(\w+)"', manifests)) == own | {"decorrelated"}  # now dense
 
 
 def test_the_keys_of_each_kind_are_those_of_this_format():
