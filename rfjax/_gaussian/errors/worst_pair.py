@@ -148,7 +148,7 @@ def search_errors(
     errors, covariances, units = scan(step, start, xp.arange(4))
     std = xp.sqrt(xp.abs(xp.diagonal(covariances[2:], axis1=1, axis2=2)).ravel() + floor)
     among = xp.abs(xp.hstack(errors[2:])[units[1:3].ravel()]) / (std[:, None] * std)
-    average = 0.0
+    average: Any = 0.0
     if regions is not None:
         of_averages = covariances[1, COLUMNS:, COLUMNS:], dot(averages.T, errors[1, :, COLUMNS:])
         drawn, error = (
