@@ -6,7 +6,8 @@ from jaxtyping import Array, Float
 
 from .._gaussian.kriging import neighbour_count
 from .._gaussian.kriging.drift import UnknownMeanOption
-from .._gaussian.kriging.local import local_kriging
+from .._gaussian.kriging.exact import Kriging
+from .._gaussian.kriging.local import LocalKriging, local_kriging
 from .._gaussian.kriging.neighbour_selection import NeighbourSearch, PointGroups
 from .._gaussian.latent import Latent
 from .._gaussian.readings.flags import without_tail_warning
@@ -28,6 +29,10 @@ from .preparation import checked_prior, data_of, has_many_data, latent_of
 # The relative error of a variance from neighbours above which `krige` warns. It is the default
 # tolerance of samplers.
 TOLERANCE = 0.02
+# A conditional variance is 1 less what the data explain, with an error of some units of round-off.
+# Under this many units, its std is off by more than the tolerance.
+RESOLVED_VARIANCE = 200
+RESOLVED_NOISE = 20  # units. A reading with less variance than this counts as exact.
 
 
 def krige(
@@ -91,10 +96,9 @@ def _checked(mean: Array, covariance: Array) -> tuple[Array, Array]:
 def _check_definite(results: Array) -> None:
     if np.isnan(results).any():
         raise ValueError(
-            "The data leave a negative variance at some of these points, so the kernel is no valid "
-            "covariance there. With marginals, the Nataf correction can cause that: use "
-            "gaussian_kernel=True, a rougher kernel or weaker cross-correlations."
-            + precision_hint()
+            "At some of these points the data leave a variance that is negative, or is lost in "
+            f"round-off.{precision_hint()} With marginals, the Nataf correction can make it "
+            "negative: use gaussian_kernel=True, a rougher kernel or weaker cross-correlations."
         )
 
 
@@ -107,6 +111,23 @@ def _standard_deviations(covariance: Float[Array, "P n n"]) -> Float[Array, "P n
     ) - covariance**2
     valid = (determinants >= 0) | jnp.eye(variance.shape[1], dtype=bool)
     return jnp.where((variance > -tolerance) & valid.all(axis=2), safe_sqrt(variance), jnp.nan)
+
+
+def _resolved(
+    covariance: Float[Array, "... n n"], system: Kriging | LocalKriging | None
+) -> Float[Array, "... n n"]:
+    """NaN where noisy readings average to a variance that round-off hides.
+
+    Beside exact data the variance rightly falls to 0, so a component that has any is left alone.
+    """
+    if system is None:
+        return covariance
+    is_own = system.data.places()[1][:, None] == jnp.arange(covariance.shape[-1])
+    least = jnp.where(is_own, system.noise[:, None] ** 2, jnp.inf).min(axis=0)
+    bound = jnp.minimum(RESOLVED_VARIANCE * epsilon(), least / 2)
+    is_noisy = (least > RESOLVED_NOISE * epsilon()) & is_own.any(axis=0)
+    is_lost = is_noisy & (jnp.diagonal(covariance, axis1=-2, axis2=-1) < bound)
+    return jnp.where(is_lost[..., None], jnp.nan, covariance)
 
 
 def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
@@ -129,13 +150,19 @@ def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
         )
     mean, covariance = neighbour_count.moments(local, groups, points)
     local.check(groups.entries, covariance)
-    return _physical_by_group(latent.transform, groups, points, mean, covariance)
+    return _physical_by_group(latent.transform, local, groups, points, mean, covariance)
 
 
 @jit
 def _physical_by_group(
-    transform: Transform, groups: PointGroups, points: Points, mean: Array, covariance: Array
+    transform: Transform,
+    local: LocalKriging,
+    groups: PointGroups,
+    points: Points,
+    mean: Array,
+    covariance: Array,
 ) -> tuple[Array, Array]:
+    covariance = _resolved(covariance, local)
     mean, covariance = (neighbour_count.per_point(groups, x) for x in (mean, covariance))
     return map_rows(
         lambda index: _physical(transform, points.take(index), mean[index], covariance[index]),
@@ -147,7 +174,7 @@ def _physical_by_group(
 @jit
 def _moments(latent: Latent, points: Points) -> tuple[Array, Array]:
     def block(points: Points) -> tuple[Array, Array]:
-        gaussian = latent.mean(points), latent.point_covariance(points)
+        gaussian = latent.mean(points), _resolved(latent.point_covariance(points), latent.kriging)
         return _physical(latent.transform, points, *gaussian)
 
     return map_blocks(block, points, latent.width + len(NORMAL_NODES) * latent.components)
@@ -182,6 +209,6 @@ def quantiles(field: RandomField, points: Points, z: ArrayLike) -> Float[Array, 
 
 @jit
 def _quantiles(latent: Latent, points: Points, z: Float[Array, " k"]) -> Float[Array, "k P n"]:
-    std = _standard_deviations(latent.point_covariance(points))
+    std = _standard_deviations(_resolved(latent.point_covariance(points), latent.kriging))
     gaussian = latent.mean(points) + std * z[:, None, None]
     return latent.transform.to_physical(gaussian, latent.transform.affine(points))
