@@ -6,9 +6,37 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._model.kernels.covariance import Covariance, blocks_of
 from ..._numerics.linalg.arithmetic import dot
 from ..._numerics.linalg.batched import cholesky, solve_lower
-from ..._numerics.neighbours.local_systems import Columns, Matrix, log_determinant
+from ..._numerics.neighbours.local_systems import Columns, Matrix, log_determinant, with_noise
+from ..readings.data_covariance import data_covariance
+from ..readings.observations import Data
+
+MOST_BLOCKS = 4  # along a side of the matrix. More take longer to compile than they save.
+
+
+def dense_system(
+    kernel: Covariance, data: Data, noise: Float[Array, " E"], columns: Columns
+) -> tuple[Matrix, Columns]:
+    """The covariance of the entries, and the columns with their rows in the same order.
+
+    A whole table is taken component by component, so that no entry of the matrix has to be moved.
+    """
+    count, n = data.values.shape
+    if len(data.entries) < count * n or not 1 < n <= MOST_BLOCKS:
+        return data_covariance(kernel, data, noise), columns
+    rows, components = data.places()
+    order = jnp.argsort(components * count + rows)
+    active = data.active()[order].reshape(n, count)
+    noise = noise[order].reshape(n, count)
+    blocks = blocks_of(kernel, data.sites, data.sites)
+    for i in range(n):
+        blocks[i][i] = with_noise(blocks[i][i], noise[i], active[i])
+        for j in range(i):
+            blocks[j][i] = jnp.where(active[j, :, None] & active[i], blocks[j][i], 0)
+            blocks[i][j] = blocks[j][i].T
+    return jnp.block(blocks), columns[order]
 
 
 def _inverse(factor: Matrix, depth: int = 3) -> Matrix:

@@ -14,7 +14,7 @@ from ..._fields.preparation import check_field, latent_of, prior_of
 from ..._gaussian.density import vecchia
 from ..._gaussian.density.accuracy import Accuracy, measure_accuracy, shortcomings
 from ..._gaussian.density.approximation import default_approximation
-from ..._gaussian.density.exact import exact_residuals, gram_and_log_determinant
+from ..._gaussian.density.exact import dense_system, exact_residuals, gram_and_log_determinant
 from ..._gaussian.density.vecchia import innovations
 from ..._gaussian.kriging.validation import check_support, singular_data_error
 from ..._gaussian.readings.data_covariance import data_covariance
@@ -181,9 +181,7 @@ def _terms(
         terms = data.gather(drift(transform, data.sites))
         columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
     if batch.neighbours is None:
-        gram, log_determinant = gram_and_log_determinant(
-            data_covariance(kernel, data, noise), columns
-        )
+        gram, log_determinant = gram_and_log_determinant(*dense_system(kernel, data, noise, columns))
     elif batch.inducing:
         approximate = vecchia.factorize(kernel, data, noise, batch.neighbours, batch.inducing)
         gram = approximate.gram(columns)

@@ -20,6 +20,21 @@ from .selection import Selection, Ties, select_parameters
 Vector = Float[np.ndarray, " free"]
 
 
+def _as_index(places: tuple[int, ...]) -> slice | np.ndarray:
+    """A slice where one will do. For any other index, a CPU compiles a loop of its own."""
+    run = range(places[0], places[-1] + 1)
+    return slice(run.start, run.stop) if places == tuple(run) else np.array(places)
+
+
+def _put(vector: Array, places: tuple[int, ...], values: Array) -> Array:
+    """The vector with these values in these places."""
+    index = _as_index(places)
+    if isinstance(index, slice):
+        parts = vector[: index.start], values, vector[index.stop :]
+        return jnp.concatenate([part for part in parts if len(part)], dtype=vector.dtype)
+    return vector.at[index].set(values)
+
+
 class Group(NamedTuple):
     """The free entries of one array that share a link."""
 
@@ -34,19 +49,20 @@ class Group(NamedTuple):
 
     def put(self, array: Any, values: Any) -> Any:
         """The array with these values in the group's entries."""
-        index = np.array([self.flat, self.mirrored])
         if isinstance(values, jax.Array):
-            new = jnp.ravel(array).at[index].set(values)
+            new = jnp.ravel(array)
+            for index in dict.fromkeys([self.flat, self.mirrored]):
+                new = _put(new, index, values)
         else:
             array = np.asarray(array, np.float64)
             new = array.flatten()
-            new[index] = values
+            new[np.array([self.flat, self.mirrored])] = values
         if self.balancing is not None:
             new += (array.sum() - new.sum()) * (np.arange(array.size) == self.balancing)
         return new.reshape(array.shape)
 
     def take(self, array: Any) -> Any:
-        return array.reshape(-1)[np.array(self.flat)]
+        return array.reshape(-1)[_as_index(self.flat)]
 
     def restriction_factor(self, module: Any, dimension: int) -> Any:
         return (
@@ -105,13 +121,15 @@ class Parameters(eqx.Module):
         for group in self.groups:
             owner = nodes_on_path(jax.tree.unflatten(structure, leaves), group.owner)[-1]
             array = leaves[group.leaf]
-            places = np.array(group.places)
-            spread = group.put(jnp.zeros_like(array), raw[places].astype(array.dtype))
+            own = raw[_as_index(group.places)].astype(array.dtype)
+            spread = group.put(jnp.zeros_like(array), own)
             new = group.take(group.link.decode(spread, owner, self.dimension))
             leaves[group.leaf] = group.put(array, new)
-            new *= group.restriction_factor(jax.tree.unflatten(structure, leaves), self.dimension)
-            leaves[group.leaf] = group.put(array, new)
-            values = values.at[places].set(new)
+            if group.restricted_by is not None:
+                module = jax.tree.unflatten(structure, leaves)
+                new *= group.restriction_factor(module, self.dimension)
+                leaves[group.leaf] = group.put(array, new)
+            values = _put(values, group.places, new)
         return jax.tree.unflatten(structure, leaves), values
 
     def encode(self, values: Vector) -> Vector:
