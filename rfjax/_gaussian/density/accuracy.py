@@ -4,7 +4,8 @@ Both measures take the kernel between a sample of the values and all of the othe
 neighbours of their own, so they see an effect at any distance.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.kernels.covariance import Covariance, entries_between
 from ..._utils.compiling import jit
+from ..plan import first_accurate
 from ..readings.observations import Data
+from .approximation import Approximation
 from .vecchia import VecchiaCovariance
 
 Columns = Float[np.ndarray, "E k"]
@@ -28,10 +31,9 @@ BLOCK = 32  # rows of the covariance matrix that are held at once
 # many values, any approximation loses a little on each.
 LIKELIHOOD_TOLERANCE = 1.0
 LIKELIHOOD_TOLERANCE_PER_VALUE = 1e-3
-# A standard error that is off by the first share leaves a 95% interval at 94%. Up to the second,
-# the estimate is still nearly as good as the exact one, and it is enough to correct its error.
-ERROR_TOLERANCE = 0.05
-CORRECTABLE = 0.15
+# Where a standard error is off by up to this share, the estimate is still nearly as good as the
+# exact one, and it is enough to correct its error.
+ERROR_TOLERANCE = 0.15
 
 
 class Accuracy(NamedTuple):
@@ -49,25 +51,51 @@ class Accuracy(NamedTuple):
             _worst([self.trend_ratio, other.trend_ratio]),
         )
 
+    def excesses(self, values: int) -> Float[np.ndarray, " 2"]:
+        """The errors of the log-likelihood and of the standard errors, over what is allowed."""
+        allowed = max(LIKELIHOOD_TOLERANCE, LIKELIHOOD_TOLERANCE_PER_VALUE * values)
+        errors = np.array([self.likelihood_loss, abs(self.trend_ratio - 1)])
+        return np.nan_to_num(errors, nan=np.inf) / [allowed, ERROR_TOLERANCE]
+
+    def shortcomings(self, values: int) -> str:
+        """In words, each measure that is past its tolerance."""
+        if not np.isfinite(self).all():
+            return "the approximation could not be checked"
+        words = (
+            f"the log-likelihood is off by about {self.likelihood_loss:.0f}",
+            f"the standard error of a mean or trend is {self.trend_ratio:.2f} times what they imply",
+        )
+        return "; ".join(text for text, excess in zip(words, self.excesses(values)) if excess > 1)
+
+
+class Checked(NamedTuple):
+    """One of several plans, with its accuracy."""
+
+    place: int
+    approximation: Approximation | None
+    accuracy: Accuracy
+    excess: float
+
+
+def first_accurate_plan(
+    plans: list[Approximation | None],
+    measure: Callable[[Approximation | None], Accuracy],
+    values: int,
+) -> tuple[Checked, Checked]:
+    """The first plan, and the first that is accurate or else the most accurate one."""
+
+    @functools.cache
+    def attempt(place: int) -> Checked:
+        accuracy = measure(plans[place])
+        return Checked(place, plans[place], accuracy, accuracy.excesses(values).max())
+
+    from_neighbours = [place for place, plan in enumerate(plans) if plan is not None]
+    exact = range(len(from_neighbours), len(plans))
+    return attempt(0), first_accurate([from_neighbours, exact], attempt)
+
 
 def _worst(ratios: list[float] | np.ndarray) -> float:
     return float(ratios[np.abs(np.subtract(ratios, 1)).argmax()])
-
-
-def shortcomings(accuracy: Accuracy, values: int, strict: bool = False) -> tuple[str, ...]:
-    """In words, each measure that is past its tolerance. `strict` allows no loss per value."""
-    if not np.isfinite(accuracy).all():
-        return ("the approximation could not be checked",)
-    found = []
-    allowance = 0 if strict else LIKELIHOOD_TOLERANCE_PER_VALUE * values
-    if accuracy.likelihood_loss > max(LIKELIHOOD_TOLERANCE, allowance):
-        found.append(f"the log-likelihood is off by about {accuracy.likelihood_loss:.0f}")
-    if abs(accuracy.trend_ratio - 1) > (ERROR_TOLERANCE if strict else CORRECTABLE):
-        found.append(
-            f"the standard error of a mean or trend is {accuracy.trend_ratio:.2f} times what "
-            "they imply"
-        )
-    return tuple(found)
 
 
 def measure_accuracy(

@@ -15,6 +15,7 @@ from ..._numerics.neighbours.lattice import Positions
 from ..._numerics.neighbours.nearest import NeighbourTable, earlier_neighbours, first_distinct
 from ..._numerics.neighbours.ordering import maximin_order
 from ..._utils.arrays import to_indices
+from ..plan import DENSE, Neighbours
 from .structures import axes_of, structures
 from .vecchia import Inducing
 
@@ -35,25 +36,23 @@ class Approximation(NamedTuple):
     metrics: Sequence[MetricMatrix] = ()  # one for each structure, if its lengths are known
     local_slope: bool = False  # whether noise passes through a marginal as in `local_slope`
 
-    def refined(self, kernel: Covariance, points: Positions) -> "Approximation":
-        """The most accurate settings with this many neighbours, for a concrete kernel."""
-        inducing = max(self.inducing, INDUCING)
-        return self._replace(inducing=inducing, metrics=kernel_metrics(kernel, points))
 
-    def doubled(self) -> "Approximation":
-        return self._replace(neighbours=2 * self.neighbours, inducing=2 * self.inducing)
+def approximations(
+    kernel: Covariance, dimension: int, counts: list[Neighbours]
+) -> list[Approximation | None]:
+    """The plans with these numbers of neighbours. None is the exact likelihood.
 
-
-def default_approximation(kernel: Covariance, dimension: int, neighbours: int) -> Approximation:
-    """The settings from the form of the kernel alone, since its numbers may be traced or unfitted.
-
-    Any term of a sum may be weak and long, so a sum gets inducing points. A fit from neighbours
-    alone could drive such a term to 0, and no check of the fitted kernel would then show it.
+    They follow from the form of the kernel alone, since its numbers may be traced or unfitted. A
+    single structure is first tried without inducing points. Any term of a sum may be weak and long:
+    a fit from neighbours alone could drive it to 0, and no check of the fitted kernel would show it.
     """
+    first = counts[0]
+    if first is DENSE:
+        return [None]
+    plans = [None if m is DENSE else Approximation(m, INDUCING * m // first) for m in counts]
     parts = [structure.kernel for structure in structures(kernel)]
-    if len(parts) > 1 or any(len(axes_of(part, dimension)) < dimension for part in parts):
-        return Approximation(neighbours, INDUCING)
-    return Approximation(neighbours)
+    is_single = len(parts) < 2 and all(len(axes_of(x, dimension)) == dimension for x in parts)
+    return [Approximation(first), *plans] if is_single else plans
 
 
 def choose_inducing(

@@ -4,51 +4,58 @@ The layers of a site then share their programs, and a table that has lost a few 
 the cache. The added entries are not measured, so they change no result.
 """
 
-import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._utils.arrays import ceil_div, to_device, to_indices, traced
 from ..._utils.points import Points
+from ..plan import DENSE, SET_UP, seconds
 from ..readings.expectation_propagation import FEW_ENTRIES
 from ..readings.observations import Data
 
-# One is `FEW_ENTRIES`, so that padding takes no data past it. Up to that size, all the
-# evaluations of a fit take less time than compiling one.
+# For few evaluations. One is `FEW_ENTRIES`, so that padding takes no data past it. Up to that size,
+# all the evaluations of a fit take less time than compiling one.
 COARSE_SIZES = (FEW_ENTRIES // 16, FEW_ENTRIES // 4, FEW_ENTRIES)
-STEPS_PER_DOUBLING = 8  # of the other sizes, which so add at most 9%
+BINARY_DIGITS = 5  # of any other size, which so adds at most 6%. `FEW_ENTRIES` has as many.
 
 
-def fine_size(count: int) -> int:
-    """The size to pad to, where each evaluation counts."""
-    steps = math.ceil(STEPS_PER_DOUBLING * math.log2(count / FEW_ENTRIES))
-    return max(round(FEW_ENTRIES * 2 ** (steps / STEPS_PER_DOUBLING)), count)
+def padded_size(count: int, sizes: Sequence[int] = ()) -> int:
+    """The first of these sizes that is large enough, or else a round number just above `count`."""
+    step = 2 ** max(count.bit_length() - BINARY_DIGITS, 0)
+    return next((size for size in sizes if count <= size), step * ceil_div(count, step))
 
 
-def coarse_size(count: int) -> int:
-    """The size to pad to, where there are few evaluations."""
-    return next((size for size in COARSE_SIZES if count <= size), fine_size(count))
+def shared_size(count: int, others: Sequence[int], evaluations: int) -> int:
+    """The largest size of the others that makes these evaluations less slow than compiling is."""
+
+    def is_cheap(size: int) -> bool:
+        extra = evaluations * (seconds(size, 1, DENSE) - seconds(count, 1, DENSE))
+        return size <= 2 * count and extra < SET_UP and not count <= FEW_ENTRIES < size
+
+    return max([padded_size(count), *filter(is_cheap, map(padded_size, others))])
 
 
-def padded(data: Data, coarse: bool) -> Data:
+def padded(data: Data, sizes: Sequence[int] = ()) -> Data:
     """The same data in a larger table, with further entries after their own."""
     if traced(data) or not data.screened:
         return data
-    size = coarse_size if coarse else fine_size
     count, n = data.values.shape
-    rows = ceil_div(size(count * n), n)
+    rows = padded_size(count * n, sizes) // n
     entries = np.asarray(data.entries)
     values = np.full(rows * n, np.nan)
     values[entries] = np.asarray(data.values).ravel()[entries]
-    spare = np.flatnonzero(np.isnan(values))[: size(len(entries)) - len(entries)]
+    spare = np.flatnonzero(np.isnan(values))[: padded_size(len(entries), sizes) - len(entries)]
     noisy = np.asarray(data.noisy)
+    # Each noisy entry costs much, so a few of them do not take the size of the whole table.
+    noisy = np.resize(noisy, padded_size(len(noisy), sizes if 2 * len(noisy) >= count else ()))
     noise = np.asarray(data.noise)
     return Data(
         Points(data.sites.origin, to_device(with_rows(data.sites.offsets, rows, mode="edge"))),
         to_device(values.reshape(rows, n)),
         to_device(with_rows(noise, rows) if noise.ndim == 2 else noise),
         to_indices(np.append(entries, spare)),
-        to_indices(np.resize(noisy, size(len(noisy))) if len(noisy) else noisy),
+        to_indices(noisy),
         data.screened,
         None if data.censored is None else to_indices(with_rows(data.censored, rows)),
     )

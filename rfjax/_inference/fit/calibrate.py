@@ -18,7 +18,8 @@ from ..._utils.checks import as_count, as_flag
 from ..._utils.messages import warn
 from ..likelihood.realizations import Realizations
 from .diagnostics import fit_notes, spread_notes
-from .maximum_likelihood import maximize, restricted, set_up
+from .fit_problem import Setup, restricted, set_up
+from .maximum_likelihood import MAX_STEPS, maximize
 from .noise import fitted_noise
 from .result import DELTA_STEP, Calibration
 
@@ -51,7 +52,8 @@ def calibrate(
         tied: Names, or lists of names, that each share one value.
         reml: Whether to allow for the mean being estimated (restricted likelihood).
         log_prior: A function of the field and the noise, which is added to the log-likelihood.
-        neighbours: Those of Vecchia's approximation. It is the default, with 30, past 3,000 values.
+        neighbours: Those of Vecchia's approximation. It is the default, with 30, past about 3,000
+            values.
         max_steps: The most steps of the optimizer.
         progress: Whether a long fit reports on standard error.
 
@@ -75,37 +77,49 @@ def calibrate(
     setup = set_up("calibrate", field, observations, fixed, free, tied, neighbours)
     if reml:
         setup = restricted(setup)
-    setup = setup._replace(problem=setup.problem._replace(log_prior=log_prior))
-    search, peak = maximize(setup, as_count("max_steps", max_steps), progress)
+    setup = setup.with_problem(log_prior=log_prior)
+    single = isinstance(observations, Observations)
+    result = calibration(setup, single, as_count("max_steps", max_steps), progress)
+    for note in result.notes:
+        warn(note)
+    return result
+
+
+def calibration(
+    setup: Setup, single: bool = True, max_steps: int = MAX_STEPS, progress: bool = True
+) -> Calibration:
+    """The fit, with notes but no warnings. `single` is false for a list of realizations."""
+    peak = maximize(setup, max_steps, progress)
     starting_values = setup.starting_values
     selection = starting_values.selection
-    pool = starting_values.pool
     problem = peak.problem
     parameters = problem.parameters
     dimension = parameters.dimension
-    hessian = peak.corrected_hessian(starting_values.mean.places, varies(field.mean))
+    last = peak.path[-1].at
+    # The check has measured the true standard errors of the mean's coefficients.
+    ratio = peak.accuracy.trend_ratio if varies(setup.field.mean) else peak.accuracy.mean_ratio
+    jacobian = peak.hessian.jacobian.copy()
+    jacobian[starting_values.mean.places] *= np.fmax(ratio, 1)
+    hessian = peak.hessian._replace(jacobian=jacobian)
 
-    model = parameters.filled(search.last.values)
+    model = parameters.filled(last.values)
     labels = [x.label for x in selection.free]
-    notes = fit_notes(selection, parameters, hessian, search, peak.converged)
-    if shrink := problem.needs_shrinking(search.path[-1].raw):
+    notes = fit_notes(starting_values, peak.path, hessian, peak.converged, max_steps)
+    if shrink := problem.needs_shrinking(peak.path[-1].raw):
         notes += departure_notes(shrunk(prior_of(model.field)[0], dimension), dimension)
-    notes += spread_notes(model.field, selection.free, pool)
+    notes += spread_notes(model.field, selection.free, starting_values.pool)
     notes += peak.notes()
-    for note in notes:
-        warn(note)
     residuals = problem.residuals(model, shrink)
-    single = isinstance(observations, Observations)
     result = Calibration(
         field=model.field,
         noise=fitted_noise(model.noise, problem.data, single),
-        log_likelihood=search.last.score,
-        aic=2 * search.scaling.shape[1] - 2 * search.last.score,
+        log_likelihood=last.score,
+        aic=2 * len(hessian.gradient) - 2 * last.score,
         converged=peak.converged,
-        estimates=dict(zip(labels, search.last.values.tolist())),
+        estimates=dict(zip(labels, last.values.tolist())),
         standard_errors=dict(zip(labels, hessian.standard_errors().tolist())),
         fixed={entry.label: entry.value for entry in selection.fixed},
-        history=np.array([point.at.score for point in search.path]),
+        history=np.array([point.at.score for point in peak.path]),
         residuals=residuals[0] if single else residuals,
         notes=notes,
         _method=problem.describe(peak.accuracy.likelihood_loss),
@@ -113,7 +127,7 @@ def calibrate(
         _approximation=problem.approximation,
         _shortcomings=peak.notes(),
         _nearby=[
-            parameters.filled(search.last.values + DELTA_STEP * step).field
+            parameters.filled(last.values + DELTA_STEP * step).field
             for step in (hessian.jacobian @ hessian.covariance_factor()).T
         ],
     )

@@ -17,7 +17,6 @@ from ..._model.parameters.vector import Parameters
 from ..._utils.messages import precision_hint
 from ..optimize.hessian import Hessian
 from ..optimize.lbfgs import Iterate
-from .ascent import Search
 from .regression import PooledData
 from .starting_values import StartingValues
 
@@ -87,13 +86,19 @@ def check_trends(starting_values: StartingValues) -> None:
 
 
 def fit_notes(
-    selection: Selection, parameters: Parameters, hessian: Hessian, search: Search, converged: bool
+    starting_values: StartingValues,
+    path: list[Iterate],
+    hessian: Hessian,
+    converged: bool,
+    max_steps: int,
 ) -> tuple[str, ...]:
     """The warnings about a fit's convergence and its estimates."""
     notes = []
-    edge, uncertain = _unreliable(selection, parameters, hessian, search.path[-1], converged)
-    if not converged and len(search.path) > search.max_steps:
-        notes.append(f"The fit did not converge in {search.max_steps} steps. Raise max_steps.")
+    selection = starting_values.selection
+    parameters = starting_values.parameters
+    edge, uncertain = _unreliable(selection, parameters, hessian, path[-1], converged)
+    if not converged and len(path) > max_steps:
+        notes.append(f"The fit did not converge in {max_steps} steps. Raise max_steps.")
     elif not converged:
         stuck = "It may be stuck at the edge of the valid range: use a simpler model. "
         notes.append(

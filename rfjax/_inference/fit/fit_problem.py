@@ -1,4 +1,4 @@
-"""One calibration's data and options, as an objective to lower."""
+"""A fit's arguments, checked, and its likelihood as an objective to lower."""
 
 import functools
 from collections.abc import Callable
@@ -9,29 +9,50 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._fields.field import RandomField
 from ..._fields.preparation import needs_correction, prior_of
 from ..._gaussian.density.accuracy import Accuracy
-from ..._gaussian.density.approximation import Approximation
-from ..._gaussian.density.padding import coarse_size, padded
+from ..._gaussian.density.approximation import Approximation, approximations
+from ..._gaussian.density.padding import COARSE_SIZES, padded, padded_size
+from ..._gaussian.plan import DENSE, ladder
 from ..._gaussian.readings.expectation_propagation import PROPAGATION_WORK, needs_neighbours
 from ..._gaussian.readings.observations import Data
 from ..._model.kernels.covariance import Covariance
 from ..._model.marginals.nataf_repair import Shrunk, shrunk
+from ..._model.parameters.declared import with_array_leaves
+from ..._model.parameters.names import Names
+from ..._model.parameters.selection import Ties, select_parameters
 from ..._model.parameters.vector import Parameters, Vector
 from ..._numerics.neighbours.nearest import other_neighbours
-from ..._utils.arrays import to_argument
+from ..._utils.arrays import as_leaf, to_argument, to_device, traced
+from ..._utils.checks import as_count
 from ..._utils.compiling import jit, jit_small
-from ..likelihood.conditionals import Conditionals
 from ..likelihood.log_likelihood import Stacks, Terms, accuracy, leave_one_out, log_likelihood_terms
-from ..likelihood.realizations import Search, arrange
+from ..likelihood.realizations import Realizations, Search, arrange, as_realizations
+from ..likelihood.reml import coefficients, mean_profile
 from ..optimize.lbfgs import Iterate, Objective
 from ..optimize.objective import Evaluation, objective
-from .noise import Model
-from .scoring import score
+from .diagnostics import check_data, check_positive, check_trends
+from .noise import Model, noise_level, with_relative_noise, with_shared_noise_links
+from .regression import PooledData
+from .scoring import Conditionals, score
+from .starting_values import StartingValues
 
 # The weight of the barrier, in units of log-likelihood: too small to move an estimate inside.
 BARRIER = 1e-3
-EVALUATIONS = 40  # about as many as a fit without scoring takes
+NEIGHBOURS = 30  # enough for most single structures, which the fit then checks
+MOST_NEIGHBOURS = 120  # A fit takes dozens of passes, and these cost 16 times as much as 30.
+
+
+class Use(NamedTuple):
+    """How a likelihood will be used. Those with the same use share their compiled programs."""
+
+    evaluations: int  # about how many, with the gradient
+    sizes: tuple[int, ...] = ()  # to which data are padded, if one is large enough
+
+
+ONE_FIT = Use(40, COARSE_SIZES)
+POSTERIOR = Use(2000)
 
 
 class Penalty(eqx.Module):
@@ -74,6 +95,7 @@ class Problem(NamedTuple):
     reml: Terms
     log_prior: Callable[..., Array] | None
     approximation: Approximation | None  # None is the exact likelihood
+    use: Use
     may_score: bool = True  # False once Fisher scoring has failed
 
     @property
@@ -108,20 +130,23 @@ class Problem(NamedTuple):
         assert self.approximation is not None
         return self._replace(approximation=self.approximation._replace(**settings))
 
-    def objective(self) -> Objective:
-        if self.can_score:
-            return self.scoring(self.size)
-        stacks, _ = self._arranged(self.approximation)
+    def model(self, point: Iterate) -> Model:
+        return self.parameters.filled(point.at.values)
+
+    def objective(self, terms: int | None = None) -> Objective:
+        """With `terms`, it is that of Fisher scoring, from about so many of each realization's."""
+        if terms or self.can_score:
+            return self.scoring(terms or self.size)
+        stacks, _ = self.arranged(self.approximation)
 
         @functools.cache
         def with_repair(shrink: bool) -> Objective:
             cost = Cost(stacks, self.reml, Penalty(self.log_prior), shrink)
-            return objective(self.parameters, cost, EVALUATIONS * self._work())
+            return objective(self.parameters, cost, self.use.evaluations * self.work())
 
         return lambda raw: with_repair(self.needs_shrinking(raw))(raw)
 
     def scoring(self, terms: int) -> Objective:
-        """The objective with its information, from about this many terms of each realization."""
         assert self.approximation is not None
         field = self.parameters.module.field
         conditionals = [Conditionals.of(field, x, self.approximation, terms) for x in self.data]
@@ -144,28 +169,28 @@ class Problem(NamedTuple):
         )
         return isinstance(kernel, Shrunk) and bool(np.asarray(kernel.weight))
 
-    def _arranged(
+    def arranged(
         self, approximation: Approximation | None, search: Search = None
     ) -> tuple[Stacks, list[int]]:
-        pad = functools.partial(padded, coarse=len(self.data) == 1)
+        pad = functools.partial(padded, sizes=self.use.sizes if len(self.data) == 1 else ())
         return arrange(self.parameters.module.field, self.data, approximation, search, pad)
 
-    def _work(self) -> float:
+    def work(self) -> float:
         """About how many numbers one evaluation computes."""
-        size = coarse_size(self.size)
+        size = padded_size(self.size, self.use.sizes)
         width = size if self.approximation is None else self.approximation.neighbours**2
         return len(self.data) * size * (width + PROPAGATION_WORK * self.propagates)
 
     def accuracy(self, point: Iterate) -> Accuracy:
-        model = self.parameters.filled(point.at.values)
+        model = self.model(point)
         stacks, _ = arrange(model.field, self.data, self.approximation)
         return accuracy(model.field, model.noise, stacks, self.needs_shrinking(point.raw))
 
     def residuals(self, model: Model, shrink: bool) -> list[Float[np.ndarray, "L n"]]:
         """The leave-one-out residuals of each realization."""
         local = self.approximation and self.approximation._replace(inducing=0)
-        stacks, order = self._arranged(local, other_neighbours)
-        tables = jit(leave_one_out, self._work())(model.field, model.noise, stacks, shrink)
+        stacks, order = self.arranged(local, other_neighbours)
+        tables = jit(leave_one_out, self.work())(model.field, model.noise, stacks, shrink)
         residuals = [each for table in map(np.asarray, tables) for batch in table for each in batch]
         places = np.argsort(order)
         return [residuals[place][: len(data.values)] for place, data in zip(places, self.data)]
@@ -181,3 +206,67 @@ class Problem(NamedTuple):
         if likelihood_error >= 1:
             text += f"; log-likelihood off by about {likelihood_error:.0f}"
         return text + ")"
+
+
+class Setup(NamedTuple):
+    """The checked arguments of a fit."""
+
+    field: RandomField
+    given: list[Data]  # with their own noise
+    problem: Problem
+    starting_values: StartingValues
+    plans: list[Approximation | None]  # ever more accurate. The problem has the first.
+
+    def with_problem(self, **settings: Any) -> "Setup":
+        return self._replace(problem=self.problem._replace(**settings))
+
+
+def set_up(
+    caller: str,
+    field: RandomField,
+    observations: Realizations,
+    fixed: Names,
+    free: Names,
+    tied: Ties,
+    neighbours: int | None,
+    use: Use = ONE_FIT,
+) -> Setup:
+    """Check the arguments of a fit, and choose its likelihood. `caller` is the public function."""
+    given = as_realizations(field, observations)
+    if traced(field, given):
+        raise TypeError(
+            f"{caller} runs its own loop: call it outside jit, grad and vmap. Use log_likelihood "
+            "inside them."
+        )
+    size = max(len(data.entries) for data in given)
+    dimension = given[0].sites.dimension
+    if neighbours is None:
+        counts = ladder("likelihood", size, 1, NEIGHBOURS)
+        counts = counts[:1] + [m for m in counts[1:] if m is DENSE or m <= MOST_NEIGHBOURS]
+    else:
+        neighbours = as_count("neighbours", neighbours)
+        counts = [neighbours if neighbours < size - 1 else DENSE]
+    plans = approximations(field.kernel, dimension, counts)
+
+    field = with_array_leaves(field)
+    pool = PooledData.of(given)
+    level = noise_level(given)
+    model = Model(field, to_device(level), to_device(0.05 * pool.scales()))
+    selection = select_parameters(model, fixed, free, tied, dimension)
+    check_data(selection.module.field, selection.free, pool)
+    selection = with_shared_noise_links(selection)
+    parameters = Parameters(selection, dimension)
+    data = [with_relative_noise(each, level, selection) for each in given]
+    if len(data) == 1:  # Faults in one of several realizations are named when the search starts.
+        check_positive(field, data[0])
+    starting_values = StartingValues(parameters, selection, pool)
+    check_trends(starting_values)
+    problem = Problem(parameters, data, False, None, plans[0], use)
+    return Setup(field, given, problem, starting_values, plans)
+
+
+def restricted(setup: Setup) -> Setup:
+    """For REML, which integrates out the coefficients of the mean that are free."""
+    numbered = setup.problem.parameters.numbered().field
+    terms = as_leaf(coefficients(mean_profile(numbered)) >= 0)
+    return setup.with_problem(reml=terms)

@@ -1,142 +1,256 @@
-"""From a field and data to the maximum of the likelihood."""
+"""The maximum of the likelihood: a rough fit, Newton's method, and a check of the neighbours."""
 
 import contextlib
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from ..._fields.field import RandomField
 from ..._fields.preparation import check_field
-from ..._gaussian.density.approximation import default_approximation, kernel_metrics
-from ..._gaussian.readings.observations import Data
-from ..._model.parameters.declared import with_array_leaves
-from ..._model.parameters.names import Names
-from ..._model.parameters.selection import Ties, select_parameters
-from ..._model.parameters.vector import Parameters
-from ..._utils.arrays import as_leaf, to_device, traced
-from ..._utils.checks import as_count
+from ..._gaussian.density.accuracy import Accuracy, Checked, first_accurate_plan
+from ..._gaussian.density.approximation import Approximation, kernel_metrics, spacing_metric
+from ..._gaussian.density.structures import structures
+from ..._gaussian.plan import DENSE, ladder
+from ..._model.parameters.vector import Vector
 from ..._utils.messages import precision_hint
+from ..._utils.progress import Progress
+from ..likelihood.local_slope import is_local_slope_accurate
 from ..likelihood.log_likelihood import explain_non_finite
-from ..likelihood.realizations import Realizations, as_realizations
-from ..likelihood.reml import coefficients, mean_profile
-from ..optimize.lbfgs import Iterate
-from .ascent import NEAR, Search
-from .diagnostics import check_data, check_positive, check_trends
-from .fit_problem import Problem
-from .noise import Model, noise_level, with_relative_noise, with_shared_noise_links
-from .regression import PooledData
-from .result import Calibration
-from .scoring_start import start_by_scoring
+from ..optimize.hessian import Hessian
+from ..optimize.lbfgs import Curvature, Iterate, Objective
+from ..optimize.newton import Options, newton, quasi_newton
+from .fit_problem import NEIGHBOURS, ONE_FIT, Problem, Setup
 from .starting_values import StartingValues
-from .vecchia_refinement import Peak, finish
 
-EXACT_UP_TO = 3000  # values, at which an exact gradient takes about a second
-NEIGHBOURS = 30  # enough for most single structures, which the fit then checks
-NEARBY_STEPS = 50  # at most, from one peak to a near one
-SCORING_FROM = 1200  # values. With fewer, a second program takes longer to compile than it saves.
+# Limits on gains in log-likelihood. A gain g means that the estimates are √(2g) standard errors
+# from the maximum.
+STOP = 1e-6  # for each step
+COSTLY_STOP = 5e-5  # where each step costs much: a hundredth of a standard error
+CONVERGED = 5e-3  # a tenth of a standard error
+NEAR = 0.1  # half a standard error
+
+MAX_STEPS = 500
+SAMPLE = 1500  # terms of the likelihood: enough for a start, at a small share of the cost
+ROUNDS = 4  # at most, of choosing neighbours and fitting with them
+# The neighbours are chosen again if the ratios of the lengths have changed by more than this.
+METRIC_CHANGE = 1.2
 
 
-class Setup(NamedTuple):
-    """The checked arguments of a fit."""
+class Start(NamedTuple):
+    """A likelihood, and the steps so far. The last of them is a point of this likelihood."""
 
-    field: RandomField
-    given: list[Data]  # with their own noise
     problem: Problem
-    starting_values: StartingValues
-    automatic: bool  # whether the number of neighbours may grow
+    objective: Objective
+    path: list[Iterate]
+    curvature: Curvature | None = None  # from an earlier likelihood, if there was one
+
+    def with_problem(self, problem: Problem, terms: int | None = None) -> "Start | None":
+        """At the same point, or None if that problem is not finite there."""
+        objective = problem.objective(terms)
+        point = Iterate(self.path[-1].raw, objective(self.path[-1].raw))
+        if point.at.value == np.inf:
+            return None
+        return Start(problem, objective, [*self.path[:-1], point], self.curvature)
 
 
-def set_up(
-    caller: str,
-    field: RandomField,
-    observations: Realizations,
-    fixed: Names,
-    free: Names,
-    tied: Ties,
-    neighbours: int | None,
-) -> Setup:
-    """Check the arguments of a fit, and choose its likelihood. `caller` is the public function."""
-    given = as_realizations(field, observations)
-    if traced(field, given):
-        raise TypeError(
-            f"{caller} runs its own loop: call it outside jit, grad and vmap. Use log_likelihood "
-            "inside them."
+class Peak(NamedTuple):
+    """The end of a fit, and the known errors of its approximation."""
+
+    problem: Problem
+    path: list[Iterate]
+    hessian: Hessian
+    accuracy: Accuracy = Accuracy()
+
+    @property
+    def converged(self) -> bool:
+        return self.hessian.is_minimum(CONVERGED)
+
+    def notes(self) -> tuple[str, ...]:
+        faults = self.accuracy.shortcomings(self.problem.values)
+        if not faults or self.problem.approximation is None:
+            return ()
+        return (
+            f"{self.problem.approximation.neighbours} neighbours are too few for this model and "
+            f"these data: {faults}. Fit with more neighbours, or fit fewer values exactly.",
         )
-    size = max(len(data.entries) for data in given)
-    dimension = given[0].sites.dimension
-    automatic = neighbours is None
-    if automatic and size > EXACT_UP_TO:
-        neighbours = NEIGHBOURS
-    approximation = None
-    if neighbours is not None and (neighbours := as_count("neighbours", neighbours)) < size - 1:
-        approximation = default_approximation(field.kernel, dimension, neighbours)
-
-    field = with_array_leaves(field)
-    pool = PooledData.of(given)
-    level = noise_level(given)
-    model = Model(field, to_device(level), to_device(0.05 * pool.scales()))
-    selection = select_parameters(model, fixed, free, tied, dimension)
-    check_data(selection.module.field, selection.free, pool)
-    selection = with_shared_noise_links(selection)
-    parameters = Parameters(selection, dimension)
-    data = [with_relative_noise(each, level, selection) for each in given]
-    if len(data) == 1:  # Faults in one of several realizations are named when the search starts.
-        check_positive(field, data[0])
-    starting_values = StartingValues(parameters, selection, pool)
-    check_trends(starting_values)
-    problem = Problem(parameters, data, False, None, approximation)
-    return Setup(field, given, problem, starting_values, automatic)
 
 
-def restricted(setup: Setup) -> Setup:
-    """For REML, which integrates out the coefficients of the mean that are free."""
-    numbered = setup.problem.parameters.numbered().field
-    terms = as_leaf(coefficients(mean_profile(numbered)) >= 0)
-    return setup._replace(problem=setup.problem._replace(reml=terms))
+def maximize(setup: Setup, max_steps: int, progress: bool) -> Peak:
+    """Fit by the first plan. If that is not accurate at its peak, go on by one that is."""
+    report = Progress(progress, "log-likelihood")
+    options = Options(setup.starting_values.scaling(), max_steps, report)
+    start = _start(setup, options)
+    plans = setup.plans
+    while True:
+        peak = _peak(start, options)
+        if peak.problem.approximation is None or not peak.converged:
+            return peak
+        report("checking the neighbours", peak.path[-1].at.score)
+        own, best = _check(peak, plans, setup.starting_values.pool.points)
+        closer = None
+        if best is not own:
+            at_peak = start._replace(path=peak.path, curvature=peak.hessian.definite())
+            closer = at_peak.with_problem(peak.problem._replace(approximation=best.approximation))
+        if closer is None:
+            return _with_accuracy(peak, own.accuracy)
+        start = closer
+        plans = plans[best.place :]
 
 
-def maximize(setup: Setup, max_steps: int, progress: bool) -> tuple[Search, Peak]:
-    """Find the peak. With many data, Fisher scoring comes first."""
+def _peak(start: Start, options: Options) -> Peak:
+    is_costly = start.curvature is not None or start.problem.can_score
+    stop, tolerance = (COSTLY_STOP, CONVERGED / 5) if is_costly else (STOP, 100 * STOP)
+    path = quasi_newton(start.objective, start.path, options, stop, start.curvature)
+    return Peak(start.problem, *newton(start.objective, path, options, tolerance))
+
+
+def _check(
+    peak: Peak, plans: list[Approximation | None], points: np.ndarray
+) -> tuple[Checked, Checked]:
+    """The plan in use, which is the first of these, and the first that is accurate at the peak."""
+    problem = peak.problem
+    assert problem.approximation is not None
+    metrics = kernel_metrics(problem.model(peak.path[-1]).field.kernel, points)
+    settings = {"metrics": metrics, "local_slope": problem.approximation.local_slope}
+    closer = [plan and plan._replace(**settings) for plan in plans[1:]]
+    return first_accurate_plan(
+        [problem.approximation, *closer],
+        lambda plan: problem._replace(approximation=plan).accuracy(peak.path[-1]),
+        problem.values,
+    )
+
+
+def _with_accuracy(peak: Peak, accuracy: Accuracy) -> Peak:
+    """The likelihood's error is an estimate, unless the exact likelihood is cheap."""
+    exact = peak.problem._replace(approximation=None)
+    if ladder("likelihood", exact.size, 1, NEIGHBOURS)[0] is DENSE:
+        gap = abs(exact.objective()(peak.path[-1].raw).score - peak.path[-1].at.score)
+        accuracy = accuracy._replace(likelihood_loss=gap) if np.isfinite(gap) else accuracy
+    return peak._replace(accuracy=accuracy)
+
+
+def nearby_estimates(setup: Setup, estimates: dict[str, float]) -> dict[str, float]:
+    """From the estimates for slightly other data, those for these, to half a standard error."""
+    problem = setup.problem
     starting_values = setup.starting_values
-    search = Search(starting_values.scaling(), max_steps, progress)
-    problem = None
-    if setup.problem.size >= SCORING_FROM or setup.problem.can_score:
+    labels = [entry.label for entry in starting_values.free]
+    raw = problem.parameters.encode(np.array([estimates[label] for label in labels]))
+    raw = starting_values.selection.shared(raw)
+    objective = problem.objective()
+    options = Options(starting_values.scaling(), MAX_STEPS // 10, Progress(True, "log-likelihood"))
+    stop = NEAR if problem.can_score else NEAR / 100
+    path = quasi_newton(objective, [Iterate(raw, objective(raw))], options, stop)
+    return dict(zip(labels, path[-1].at.values.tolist()))
+
+
+def _start(setup: Setup, options: Options) -> Start:
+    """A start for the first plan, with neighbours that suit the kernel.
+
+    Fisher scoring gives it if a whole fit from neighbours would be quicker than an exact one.
+    """
+    problem = setup.problem
+    cheapest = ladder("likelihood", problem.size, 1, NEIGHBOURS, ONE_FIT.evaluations)[0]
+    if problem.can_score or cheapest is not DENSE:
         # A user's function with a `custom_vjp` has no derivative in forward mode. Any other fault
         # of this type is raised again below.
         with contextlib.suppress(TypeError):
-            problem = start_by_scoring(setup.problem, search, starting_values, NEIGHBOURS)
-    if problem is None:
-        problem = _start(setup.problem._replace(may_score=False), search, starting_values)
-    if search.last.value == np.inf:
-        _explain(setup, search.path[0])
-    return search, finish(problem, search, starting_values.pool.points, setup.automatic)
+            if start := _start_by_scoring(setup, options):
+                return start
+    start = _best_guess(problem._replace(may_score=False), None, setup.starting_values, options)
+    if start.path[0].at.value == np.inf:
+        _explain(setup, start.path[0])
+    if problem.approximation is None:
+        return start
+    return _with_fitting_neighbours(start, None, setup.starting_values.pool.points, options)
 
 
-def nearby_estimates(setup: Setup, fit: Calibration) -> dict[str, float]:
-    """The estimates for slightly other data than those of the fit, to half a standard error."""
-    problem = setup.problem._replace(approximation=fit._approximation)
-    labels = [entry.label for entry in setup.starting_values.free]
-    search = Search(setup.starting_values.scaling(), NEARBY_STEPS, progress=True)
-    raw = problem.parameters.encode(np.array([fit.estimates[label] for label in labels]))
-    search.begin_at(problem.objective(), setup.starting_values.selection.shared(raw))
-    search.ascend(stop=NEAR if problem.can_score else NEAR / 100)
-    return dict(zip(labels, search.last.values.tolist()))
+def _best_guess(
+    problem: Problem, terms: int | None, starting_values: StartingValues, options: Options
+) -> Start:
+    """The given values, unless values read off the data are better."""
+    objective = problem.objective(terms)
+    tried: dict[bytes, Iterate] = {}
+    for round_ in starting_values.rounds():
+        for raw in round_:
+            if raw.tobytes() not in tried:
+                tried[raw.tobytes()] = Iterate(raw, objective(raw))
+                best = min(tried.values(), key=lambda point: point.at.value)
+                if best.at.value < np.inf:
+                    options.report("starting values", best.at.score)
+        if any(point.at.value < np.inf for point in list(tried.values())[1:]):
+            break
+    return Start(problem, objective, [best])
 
 
-def _start(problem: Problem, search: Search, starting_values: StartingValues) -> Problem:
-    """Start the search without scoring. The result has neighbours that suit the kernel."""
-    approximation = problem.approximation
-    start = search.begin(problem.objective(), starting_values)
-    if start.at.value == np.inf or approximation is None:
-        return problem
-    # Neighbours should be near in correlation lengths, which are known only after a rough fit.
-    search.ascend(stop=0.1)
-    kernel = problem.parameters.filled(search.last.values).field.kernel
-    metrics = kernel_metrics(kernel, starting_values.pool.points)
-    if approximation.inducing or any(np.linalg.cond(metric) > 1.5 for metric in metrics):
-        problem = problem._replace(approximation=approximation._replace(metrics=metrics))
-        search.switch(problem.objective())
-    return problem
+def _start_by_scoring(setup: Setup, options: Options) -> Start | None:
+    """Near the peak, or None if a likelihood is not finite on the way.
+
+    Scoring takes a simpler problem: plain neighbours, the local slope, and no REML.
+    """
+    problem = setup.problem
+    asked = problem.approximation
+    points = setup.starting_values.pool.points
+    plain = Approximation(
+        NEIGHBOURS if asked is None else asked.neighbours,
+        metrics=[spacing_metric(points)] * len(structures(setup.field.kernel)),
+        local_slope=problem.propagates,
+    )
+    simpler = problem._replace(reml=False, approximation=plain)
+    guess = _best_guess(simpler, SAMPLE, setup.starting_values, options)
+    if guess.path[0].at.value == np.inf:
+        return None
+    sampled = _with_fitting_neighbours(guess, SAMPLE, points, options)
+    whole = sampled._replace(path=sampled.path[-1:]).with_problem(sampled.problem)
+    if whole is None:
+        return None
+    rough = _with_fitting_neighbours(whole, None, points, options)
+
+    if asked is not None and rough.problem.approximation is not None:
+        model = problem.model(rough.path[-1])
+        is_enough = plain.local_slope and is_local_slope_accurate(
+            model.field, model.noise, problem.data
+        )
+        metrics = rough.problem.approximation.metrics
+        problem = problem.with_approximation(metrics=metrics, local_slope=is_enough)
+    if problem.can_score:
+        return rough
+    return _near(problem, rough.path[-1], guess.path[0].raw, options)
+
+
+def _with_fitting_neighbours(
+    start: Start, terms: int | None, points: np.ndarray, options: Options
+) -> Start:
+    """Fit roughly and choose neighbours in turn, until those are near in correlation lengths."""
+    # A sample's peak is off by its own error, so coming nearer to it gains nothing.
+    stop = NEAR * max(start.problem.size / (terms or np.inf), 1) ** 2
+    for _ in range(ROUNDS):
+        start = start._replace(path=quasi_newton(start.objective, start.path, options, stop))
+        problem = start.problem
+        assert problem.approximation is not None
+        metrics = kernel_metrics(problem.model(start.path[-1]).field.kernel, points)
+        pairs = zip(metrics, problem.approximation.metrics)
+        changes = [np.linalg.cond(new @ np.linalg.inv(old)) for new, old in pairs]
+        if len(changes) == len(metrics) and max(changes, default=1) < METRIC_CHANGE:
+            break
+        if not (changed := start.with_problem(problem.with_approximation(metrics=metrics), terms)):
+            break
+        start = changed
+    return start
+
+
+def _near(problem: Problem, rough: Iterate, guess: Vector, options: Options) -> Start | None:
+    """A start near the end of a rough fit by scoring, which began at `guess`.
+
+    Where the rough likelihood says little, it may have led onto a plateau that no fit would leave.
+    Along those directions the guess is kept.
+    """
+    scaling = options.scaling
+    values, axes = np.linalg.eigh(scaling.T @ rough.at.information @ scaling)
+    known = axes[:, values > 1]
+    raw = guess + scaling @ known @ (np.linalg.lstsq(scaling, rough.raw - guess)[0] @ known)
+    objective = problem.objective()
+    if (at := objective(raw)).value == np.inf:
+        return None
+    return Start(problem, objective, [Iterate(raw, at)], (axes * np.maximum(values, 1)) @ axes.T)
 
 
 def _explain(setup: Setup, start: Iterate) -> NoReturn:

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 from ..._fields.field import RandomField
 from ..._fields.preparation import check_field, latent_of, prior_of
 from ..._gaussian.density import vecchia
-from ..._gaussian.density.accuracy import Accuracy, measure_accuracy, shortcomings
-from ..._gaussian.density.approximation import default_approximation
+from ..._gaussian.density.accuracy import Accuracy, measure_accuracy
+from ..._gaussian.density.approximation import approximations, kernel_metrics
 from ..._gaussian.density.exact import dense_system, exact_residuals, gram_and_log_determinant
 from ..._gaussian.density.vecchia import innovations
 from ..._gaussian.kriging.validation import check_support, singular_data_error
@@ -80,38 +80,30 @@ def log_likelihood(
     check_field(field, realizations[0].sites.dimension)
     sites = realizations[0].sites
     shrink = traced(field) or isinstance(definite_kernel(prior_of(field)[0], sites), Shrunk)
-    approximation = None
-    if neighbours is not None:
-        approximation = default_approximation(field.kernel, sites.dimension, neighbours)
-    stacks, _ = arrange(field, realizations, approximation)
+    plans = approximations(field.kernel, sites.dimension, [neighbours])
+    stacks, _ = arrange(field, realizations, plans[0])
     value = _log_likelihood(field, stacks, reml, shrink)
     if traced(value):
         return value
     if not np.isfinite(np.asarray(value)):
         explain_non_finite(field, realizations, reml)
-    if approximation is None or not _shortcomings(field, realizations, stacks, shrink):
+    values = sum(len(data.entries) for data in realizations)
+    if plans[-1] is None or not accuracy(field, 1.0, stacks, shrink).shortcomings(values):
         return value
 
     # The default neighbours are not accurate enough, so choose them in the kernel's own metric.
-    points = np.concatenate([data.points for data in realizations])
-    closer, _ = arrange(field, realizations, approximation.refined(field.kernel, points))
+    metrics = kernel_metrics(field.kernel, np.concatenate([data.points for data in realizations]))
+    closer, _ = arrange(field, realizations, plans[-1]._replace(metrics=metrics))
     closer_value = _log_likelihood(field, closer, reml, shrink)
     if np.isfinite(np.asarray(closer_value)):
         stacks = closer
         value = closer_value
-    if faults := _shortcomings(field, realizations, stacks, shrink):
+    if faults := accuracy(field, 1.0, stacks, shrink).shortcomings(values):
         warn(
-            f"{neighbours} neighbours are too few for this model and these data: "
-            f"{'; '.join(faults)}. Pass more, or leave neighbours out for the exact value."
+            f"{neighbours} neighbours are too few for this model and these data: {faults}. Pass "
+            "more, or leave neighbours out for the exact value."
         )
     return value
-
-
-def _shortcomings(
-    field: RandomField, realizations: list[Data], stacks: Stacks, shrink: bool
-) -> tuple[str, ...]:
-    values = sum(len(data.entries) for data in realizations)
-    return shortcomings(accuracy(field, 1.0, stacks, shrink), values)
 
 
 @jit
@@ -181,7 +173,9 @@ def _terms(
         terms = data.gather(drift(transform, data.sites))
         columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
     if batch.neighbours is None:
-        gram, log_determinant = gram_and_log_determinant(*dense_system(kernel, data, noise, columns))
+        gram, log_determinant = gram_and_log_determinant(
+            *dense_system(kernel, data, noise, columns)
+        )
     elif batch.inducing:
         approximate = vecchia.factorize(kernel, data, noise, batch.neighbours, batch.inducing)
         gram = approximate.gram(columns)

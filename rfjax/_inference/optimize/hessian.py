@@ -38,6 +38,10 @@ class Hessian(NamedTuple):
     def is_saddle(self) -> bool:
         return bool(self.eigenvalues[0] < -0.02 - 10 * epsilon() ** 0.5 * self.eigenvalues[-1])
 
+    def is_minimum(self, tolerance: float) -> bool:
+        """Whether this is no saddle, and there is less than `tolerance` to gain."""
+        return self.expected_gain() < tolerance and not self.is_saddle()
+
     def standard_errors(self) -> Float[np.ndarray, " free"]:
         errors = np.linalg.norm(self.jacobian @ self.covariance_factor(), axis=1)
         # An error of 0 means that no finite step was possible to either side.
@@ -70,19 +74,6 @@ def estimate_hessian(objective: Objective, point: Iterate, scaling: np.ndarray) 
     return Hessian(eigenvalues, axes, scaling.T @ point.at.gradient, np.array(jacobian).T)
 
 
-def hessian_product(
-    objective: Objective,
-    point: Iterate,
-    steps: Float[np.ndarray, "free k"],
-    weights: Float[np.ndarray, " k"],
-    width: float,
-) -> Float[np.ndarray, " k"]:
-    """`stepsᵀ H steps weights`, by a difference of this width; NaN outside the valid range."""
-    ahead = objective(point.raw + width * steps @ weights)
-    change = (ahead.gradient - point.at.gradient) @ steps / width
-    return change if ahead.value < np.inf else np.nan * weights
-
-
 def _corrected_information(
     objective: Objective, point: Iterate, scaling: np.ndarray
 ) -> Hessian | None:
@@ -98,9 +89,11 @@ def _corrected_information(
     steps = scaling @ axes * lengths
 
     def product(weights: np.ndarray) -> np.ndarray:
-        """The Hessian in units of the steps, times the weights."""
+        """The Hessian in units of the steps, times the weights; NaN outside the valid range."""
         width = epsilon() ** 0.3 / np.linalg.norm(lengths * weights)
-        return hessian_product(objective, point, steps, weights, width)
+        ahead = objective(point.raw + width * steps @ weights)
+        change = (ahead.gradient - point.at.gradient) @ steps / width
+        return change if ahead.value < np.inf else np.nan * weights
 
     matrix = np.diag(values * lengths**2)
     probes = np.array([np.ones(len(values)), (-1.0) ** np.arange(len(values))])

@@ -19,10 +19,11 @@ from ..._utils.checks import as_count, as_flag, as_positive
 from ..._utils.messages import precision_hint, warn
 from ..._utils.progress import Progress
 from .lbfgs import Iterate, Objective, descend
+from .newton import step_off_saddle
 from .objective import objective
-from .saddle_points import is_flat, leave_saddle
 
 SADDLE = 1e-6  # the least gain, relative to the loss, for which a point counts as no minimum
+DIRECTIONS = 12  # each costs one gradient; the lowest curvature is among the first to show
 
 
 class Minimum(eqx.Module):
@@ -132,7 +133,10 @@ def minimize(
     path = [Iterate(raw, evaluate(raw) if parameters.constraints else first)]
     report = Progress(as_flag("progress", progress), "loss")
     stalled = _descend(evaluate, path, scaling, tolerance, max_steps, report)
-    while lower := leave_saddle(evaluate, path[-1], scaling, max(tolerance, SADDLE) * _scale(path)):
+    while (downward := _downward_direction(evaluate, path[-1], scaling)) is not None:
+        gain = max(tolerance, SADDLE) * _scale(path)
+        if not (lower := step_off_saddle(evaluate, path[-1], downward, gain)):
+            break
         if len(path) > max_steps:
             stalled = False
             break
@@ -141,7 +145,7 @@ def minimize(
     slope = np.abs(scaling.T @ path[-1].at.gradient).max()
     stationary = len(path) <= max_steps and slope <= max(1e-3, 30 * epsilon() ** 0.5) * _scale(path)
     converged = bool(stationary or (stalled and not path[-1].blocked))
-    if len(path) == 1 and is_flat(evaluate, path[0], scaling):
+    if len(path) == 1 and _is_flat(evaluate, path[0], scaling):
         converged = False
         warn(
             "minimize cannot move: the gradient of the loss is 0 at and around the start. Counts, "
@@ -192,3 +196,30 @@ def _units(module: Any, free: list[Entry]) -> Vector:
     return np.array(
         [sizes[x.leaf] if x.link.kind == "real" and x.name != "angles" else 1 for x in free]
     )
+
+
+def _is_flat(objective: Objective, point: Iterate, scaling: Any) -> bool:
+    """Whether the gradient is exactly 0, here and a short step to either side."""
+    if point.at.gradient.any():
+        return False
+    step = scaling @ np.random.default_rng(0).normal(scale=0.1, size=scaling.shape[1])
+    return not any(objective(raw).gradient.any() for raw in (point.raw + step, point.raw - step))
+
+
+def _downward_direction(objective: Objective, point: Iterate, scaling: Any) -> Vector | None:
+    """By Lanczos' method, with differences of the gradient for products with the Hessian."""
+    width = epsilon() ** 0.3
+    basis = np.zeros((0, scaling.shape[1]))
+    products = basis
+    vector = np.random.default_rng(0).normal(size=scaling.shape[1])
+    for _ in range(min(DIRECTIONS, scaling.shape[1])):
+        vector = np.linalg.qr(np.vstack([basis, vector]).T)[0][:, -1]
+        ahead = objective(point.raw + width * (scaling @ vector))
+        if ahead.value == np.inf:
+            return None
+        basis = np.vstack([basis, vector])
+        vector = scaling.T @ (ahead.gradient - point.at.gradient) / width
+        products = np.vstack([products, vector])
+    hessian = basis @ products.T
+    eigenvalues, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    return scaling @ (axes[:, 0] @ basis) if eigenvalues[0] < 0 else None

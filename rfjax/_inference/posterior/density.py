@@ -1,6 +1,5 @@
 """The posterior density, in coordinates `x` whose prior is standard normal."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._gaussian.density.padding import padded
 from ..._model.marginals.distributions import Lognormal, Normal
 from ..._model.parameters.vector import Parameters, Vector
 from ..._utils.arrays import to_argument
@@ -16,7 +14,6 @@ from ..._utils.backend import device_block_size, on_cpu
 from ..._utils.compiling import jit, jit_small
 from ..._utils.points import BLOCK_NUMBERS
 from ..fit.fit_problem import Cost, Penalty, Problem
-from ..likelihood.realizations import arrange
 from ..optimize.objective import Evaluation, objective
 from .priors import Prior
 
@@ -37,14 +34,15 @@ class Density:
     def __init__(
         self, problem: Problem, prior: Prior, parameters: Parameters, shrink: bool
     ) -> None:
-        pad = functools.partial(padded, coarse=False)
-        stacks, _ = arrange(parameters.module.field, problem.data, problem.approximation, pad=pad)
+        stacks, _ = problem.arranged(problem.approximation)
         self.problem = problem
         self.prior = prior
         self.parameters = parameters
         self.cost = Cost(stacks, False, Penalty(None), shrink)
         self.size = prior.mixing.shape[1]
-        self._likelihood = objective(parameters, self.cost)
+        self._likelihood = objective(
+            parameters, self.cost, problem.use.evaluations * problem.work()
+        )
 
     @property
     def work(self) -> float:

@@ -20,12 +20,12 @@ from ..._utils.checks import as_flag
 from ..._utils.messages import precision_hint, warn
 from ..._utils.modules import replace
 from ..._utils.progress import Progress
-from ..fit.ascent import Search
-from ..fit.fit_problem import Problem
-from ..fit.maximum_likelihood import Setup, maximize, set_up
+from ..fit.fit_problem import POSTERIOR, Problem, Setup, set_up
+from ..fit.maximum_likelihood import MAX_STEPS, NEAR, maximize
 from ..likelihood.realizations import Realizations
 from ..optimize.hessian import Hessian
 from ..optimize.lbfgs import Iterate
+from ..optimize.newton import Options, newton, quasi_newton
 from . import diagnostics
 from .density import Density, Point
 from .given_priors import given_priors
@@ -36,7 +36,6 @@ from .scenario_reduction import TOO_VAGUE, vague_directions
 from .shared_correlation import shared_correlation_notes
 from .to_uncertain_field import represent, split_parameters, too_narrow
 
-MAX_STEPS = 500  # of each search for a peak
 STEP = 0.2  # the unit of the scaled variables, in stds of the prior: a third of a length
 # The effective draws aimed at: what this much `Density.work` buys, within these bounds. With 100,
 # a mean is known to a tenth of its std. Few data are cheap, and need the most: with 1,500, a
@@ -98,12 +97,13 @@ def posterior(
     """
     progress = as_flag("progress", progress)
     as_key(key)
-    setup = set_up("posterior", field, observations, fixed, free, tied, neighbours)
+    arguments = observations, fixed, free, tied, neighbours, POSTERIOR
+    setup = set_up("posterior", field, *arguments)
     if (rescaled := at_the_datas_mean(field, setup.starting_values.pool.values)) is not field:
-        setup = set_up("posterior", rescaled, observations, fixed, free, tied, neighbours)
+        setup = set_up("posterior", rescaled, *arguments)
     inference = Inference(setup, priors, key, progress)
-    search, peak = maximize(setup, MAX_STEPS, progress)
-    result = inference.run(peak.problem, search.last.values, peak.notes())
+    peak = maximize(setup, MAX_STEPS, progress)
+    result = inference.run(peak.problem, peak.path[-1].at.values, peak.notes())
     if isinstance(observations, Observations):
         relative = with_other_noise(observations, peak.problem.data[0].noise)
         result = replace(result, _uncertain=replace(result._uncertain, observations=relative))
@@ -177,12 +177,15 @@ class Inference:
 
     def _ascend(self, density: Density, x: Point) -> tuple[Iterate, Hessian] | None:
         """The mode that is reached from x and its Hessian, or None if the density is 0 at x."""
-        scaling = STEP * np.eye(density.size)
-        search = Search(scaling, MAX_STEPS, self.progress)
-        if search.begin_at(density.objective, x).at.value == np.inf:
+        path = [Iterate(x, density.objective(x))]
+        if path[0].at.value == np.inf:
             return None
-        hessian = search.approach()
-        return search.path[-1], hessian
+        report = Progress(self.progress, "log-likelihood")
+        options = Options(STEP * np.eye(density.size), MAX_STEPS, report)
+        if not x.any():  # So far from the mode, the Hessian says little about it.
+            path = quasi_newton(density.objective, path, options, NEAR / 10)
+        path, hessian = newton(density.objective, path, options, NEAR)
+        return path[-1], hessian
 
     def _sample(self, density: Density, peaks: list[tuple[Iterate, Hessian]]) -> Sample:
         """Draws by importance sampling or, if that fails and they are affordable, by chains."""

@@ -14,7 +14,7 @@ from ..._fields.field import RandomField, check_observations, observed
 from ..._fields.posterior import Posterior, uncertain_field
 from ..._fields.preparation import checked_prior, prior_of
 from ..._fields.uncertain import Moments, UncertainField
-from ..._gaussian.density.padding import coarse_size, padded, with_rows
+from ..._gaussian.density.padding import COARSE_SIZES, padded, padded_size, with_rows
 from ..._gaussian.readings.expectation_propagation import (
     NEIGHBOURS,
     PROPAGATION_WORK,
@@ -111,7 +111,9 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
     near = None
     if needs_neighbours(prior.transform.marginals, data):
         within_holes = _within_holes(places, holes)
-        near = to_indices(with_rows(within_holes, coarse_size(len(rows)), constant_values=-1))
+        near = to_indices(
+            with_rows(within_holes, padded_size(len(rows), COARSE_SIZES), constant_values=-1)
+        )
     work = sum(len(part.entries) ** 3 for part in parts)
     count = 2 ** int(np.log2(np.clip(WORK / work, MIN_DRAWS, MAX_DRAWS)))
     draws = list(_draws(uncertain, count)) if relative_noise is not None else [(field, None)]
@@ -123,7 +125,7 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
     found = []
     for (each, noise), own_scores in zip(draws, scores):
         own = data if noise is None else replace(data, noise=to_device(relative_noise * noise))
-        own = padded(own, coarse=True)
+        own = padded(own, COARSE_SIZES)
         kernel, transform = prior_of(each)
         kernel = definite_kernel(kernel, data.sites)
         values, stds = (np.asarray(x, np.float64) for x in gaussian(kernel, transform, own, near))

@@ -12,7 +12,7 @@ import scipy.linalg
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from ..._gaussian.density.padding import coarse_size
+from ..._gaussian.density.padding import COARSE_SIZES, padded_size
 from ..._gaussian.readings.data_covariance import between_entries
 from ..._gaussian.readings.observations import Data
 from ..._model.kernels.covariance import Covariance
@@ -106,7 +106,9 @@ def leave_holes_out(
         own = part.entries[is_own] if len(own_holes) > 1 else targets
         entries = np.append(part.entries[~is_own], own)
         size = len(entries)
-        padded = np.resize(entries, coarse_size(size) if len(parts) == 1 else len(part.entries))
+        padded = np.resize(
+            entries, padded_size(size, COARSE_SIZES) if len(parts) == 1 else len(part.entries)
+        )
         matrix = np.asarray(between(kernel, data, to_indices(padded)))[:size, :size]
         nugget = noise**2 + JITTER * epsilon()
         precision, weights = _last_block(matrix, nugget[entries], values[entries], len(own))

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from helpers import assert_within_sampling_error, finite_difference
+from rfjax._inference.likelihood.conditionals import Conditionals
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -20,7 +21,6 @@ from rfjax._gaussian.density.padding import coarse_size, fine_size
 from rfjax._gaussian.readings.observations import as_data
 from rfjax._inference.fit import fit_problem, maximum_likelihood, scoring
 from rfjax._inference.fit.maximum_likelihood import set_up
-from rfjax._inference.likelihood.conditionals import Conditionals
 from rfjax._inference.likelihood.local_slope import linearized
 from rfjax._inference.optimize.hessian import estimate_hessian
 from rfjax._inference.optimize.lbfgs import Iterate
