@@ -13,7 +13,8 @@ from .._version import __version__
 
 
 class FinishedLayer(NamedTuple):
-    report: str  # as it was printed
+    report: str  # with all details
+    summary: str  # what is printed without --verbose
     layer: str  # this and the next are TOML, for the model file
     posterior: str
     converged: bool

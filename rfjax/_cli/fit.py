@@ -1,9 +1,10 @@
 """`rfjax fit`."""
 
 import argparse
+import contextlib
 import dataclasses
+import functools
 import re
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,14 +15,18 @@ from .._formats.models.model import Layer, Model, model_of, read_model
 from .._formats.models.model_writer import Fitted, layer_text, model_text
 from .._formats.models.schema import parse_text
 from .._formats.tables.table import Table
-from .._inference.fit.calibrate import calibrate
-from .._inference.fit.maximum_likelihood import nearby_estimates, restricted
+from .._gaussian.density.padding import shared_size
+from .._inference.fit.calibrate import calibration
+from .._inference.fit.fit_problem import ONE_FIT, POSTERIOR, Setup, restricted
+from .._inference.fit.maximum_likelihood import nearby_estimates
 from .._inference.fit.result import Calibration
+from .._inference.validation.result import summary
 from .._site.data_checks import noise_notes
 from .._site.site_data import by_line
 from .._site.starting_model import simpler_start
-from .._utils.messages import RandomFieldWarning, in_layer, warn
+from .._utils.messages import in_layer, warn
 from .._utils.progress import announce
+from .._utils.threads import compiling_meanwhile
 from .checkpoint import Checkpoint, FinishedLayer, job_digest
 from .display import print_data
 from .estimates import as_saved
@@ -33,18 +38,39 @@ from .posterior import (
     check_start,
     find_posterior,
     posterior_text_without_data,
+    rehearse,
     setup_of,
 )
-from .recording import recording
+from .recording import recording_warnings
 from .site_figures import draw_variograms
-from .spikes import find_spikes, report_spikes, without
+from .spikes import find_spikes, spike_report, without
 from .validation import validate
 
 
-class LayerFit(NamedTuple):
-    result: Calibration
-    table: Table  # the rows that it is of
-    report: str  # as it was printed
+class Record:
+    """What is said of a layer. The model file keeps all of it, and --verbose prints all of it."""
+
+    def __init__(self, verbose: bool) -> None:
+        self.verbose = verbose
+        self.report: list[str] = []
+        self.summary: list[str] = []
+
+    def show(self, report: str, summary: str | None = None) -> None:
+        self.report.append(report)
+        self.summary.append(summary or report)
+        print(report if self.verbose else self.summary[-1])
+
+    def warn(self, text: str) -> None:
+        self.report.append(text)
+        warn(text)
+
+
+class Job(NamedTuple):
+    """A layer that has data."""
+
+    layer: Layer
+    table: Table
+    options: dict[str, Any]
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -59,15 +85,13 @@ def run(arguments: argparse.Namespace) -> None:
     rows = n * (n + 1) / 2 * sum(map(bool, tables.values()))
     checkpoint = Checkpoint(arguments.out)
     with figure_file(arguments.plot, rows, 2) as figure, by_line(tables):
-        for layer in model.layers:
-            with in_layer(layer.region):
-                check_start(layer, tables[layer.region], _options(layer, arguments))
-        finished = []
-        for layer in model.layers:
-            if (own := tables[layer.region]) is None:
-                finished.append(_without_data(layer, table))
-            else:
-                finished.append(_resumed_or_fitted(model, layer, own, arguments, checkpoint))
+        jobs = _jobs(model, tables, arguments)
+        finished = [
+            _resumed_or_fitted(model, jobs[layer.region], arguments, checkpoint)
+            if layer.region in jobs
+            else _without_data(layer, table)
+            for layer in model.layers
+        ]
         posteriors = [] if arguments.no_posterior else [each.posterior for each in finished]
         text = model_text(model, [each.layer for each in finished], posteriors)
         with replacing(arguments.out) as path:
@@ -81,6 +105,20 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"The fit did not converge{place}. {arguments.out} holds its last values.")
 
 
+def _jobs(model: Model, tables: Tables, arguments: argparse.Namespace) -> dict[str | None, Job]:
+    """Layers of about one size are padded to the same, so that they share their programs."""
+    counts = {key: int(np.isfinite(own.values).sum()) for key, own in tables.items() if own}
+    jobs = {}
+    for layer in model.layers:
+        if table := tables[layer.region]:
+            size = shared_size(counts[layer.region], [*counts.values()], POSTERIOR.evaluations)
+            use = ONE_FIT if arguments.no_posterior else POSTERIOR._replace(sizes=(size,))
+            jobs[layer.region] = Job(layer, table, _options(layer, arguments) | {"use": use})
+            with in_layer(layer.region):
+                check_start(*jobs[layer.region])
+    return jobs
+
+
 def _title(layer: Layer) -> str:
     return "" if layer.region is None else f"\nlayer {layer.region!r}\n"
 
@@ -90,99 +128,101 @@ def _without_data(layer: Layer, table: Table) -> FinishedLayer:
         warn("It has no data, and keeps its starting values.")
     text = layer_text(layer, Fitted(layer.field, layer.noise, table.points.mean(axis=0)))
     report = _title(layer) + "No data: these are the starting values."
-    return FinishedLayer(report, text, posterior_text_without_data(layer), True, [])
+    return FinishedLayer(report, report, text, posterior_text_without_data(layer), True, [])
 
 
 def _resumed_or_fitted(
-    model: Model, layer: Layer, table: Table, arguments: argparse.Namespace, checkpoint: Checkpoint
+    model: Model, job: Job, arguments: argparse.Namespace, checkpoint: Checkpoint
 ) -> FinishedLayer:
+    layer = job.layer
     flags = {key: getattr(arguments, key) for key in ("drop_spikes", "no_posterior", "precision")}
-    key = job_digest(layer, table, _options(layer, arguments) | flags)
+    key = job_digest(layer, job.table, _options(layer, arguments) | flags)
     if (finished := checkpoint.get(key)) is not None:
         announce(f"taking the layer {layer.region!r} from {checkpoint.path}")
-        print(finished.report)
+        print(finished.report if arguments.verbose else finished.summary)
         for text in finished.warnings:
             warn(text)
         return finished
-    with recording() as record:
-        finished = _finished(model, layer, table, arguments)._replace(warnings=record.warnings)
+    with recording_warnings() as warned:
+        finished = _finished(model, job, arguments)._replace(warnings=warned)
     if layer is not model.layers[-1]:
         checkpoint.put(key, finished)
     return finished
 
 
-def _finished(
-    model: Model, start: Layer, table: Table, arguments: argparse.Namespace
-) -> FinishedLayer:
+def _finished(model: Model, job: Job, arguments: argparse.Namespace) -> FinishedLayer:
     """One layer's fit, its posterior and its cross-validation."""
-    print(_title(start), end="")
-    options = _options(start, arguments)
-    with in_layer(start.region):
-        result, fitted, report = _fit(start, table, arguments)
+    start, table, options = job
+    record = Record(arguments.verbose)
+    if start.region is not None:
+        record.show(_title(start).rstrip())
+    with in_layer(start.region), contextlib.ExitStack() as stack:
+        if not arguments.no_posterior:
+            stack.enter_context(compiling_meanwhile(functools.partial(rehearse, *job)))
+        result, fitted = _fit(job, arguments, record)
         text = layer_text(start, Fitted(result.field, result.noise, fitted.points.mean(axis=0)))
         # A posterior is of the parameters as the file has them, since an origin may move.
         layer = _read_back(model, text, [])
         check_origins(start, layer, fitted, options)
-    reports = [_title(start) + report]
     posterior = ""
     if not arguments.no_posterior:
-        report, posterior = find_posterior(layer, fitted, options, result, table)
-        reports.append(report)
+        report, brief, posterior = find_posterior(layer, fitted, options, result, table)
+        record.show(f"\n{report}", f"\n{brief}")
         layer = _read_back(model, text, [posterior])
     has_posterior = layer.posterior is not None and "missing" not in layer.posterior
-    reports.append(f"\n{validate(layer, table, has_posterior)}")
-    print(reports[-1])
-    return FinishedLayer("\n".join(reports), text, posterior, bool(result.converged), [])
+    found = validate(layer, table, has_posterior)
+    record.show(f"\n{found}", None if isinstance(found, str) else f"\n{summary(found)}")
+    texts = "\n".join(record.report), "\n".join(record.summary), text, posterior
+    return FinishedLayer(*texts, bool(result.converged), [])
 
 
 def _read_back(model: Model, layer: str, posteriors: list[str]) -> Layer:
     return model_of(*parse_text(model_text(model, [layer], posteriors))).layers[0]
 
 
-def _fit(layer: Layer, table: Table, arguments: argparse.Namespace) -> LayerFit:
+def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calibration, Table]:
+    """The fit, and the rows that it is of."""
+    layer, table, _ = job
     print_data(table)
-    options = _options(layer, arguments)
     n = layer.field.components
     announce(
         f"fitting {n} component{'s' if n > 1 else ''} to {np.isfinite(table.values).sum():,} values"
     )
-    first = _calibrate(layer.field, table, layer.noise, options)
-    report = ""
+    first = calibration(_setup(job, layer.field, table))
     if arguments.model is None and (
         simpler := simpler_start(layer.field, first.field, table.points)
     ):
-        report = (
-            "The trend of the std has no sound fit, so the coefficient of variation is constant.\n"
+        record.show(
+            "The trend of the std has no sound fit, so the coefficient of variation is constant."
         )
-        first = _calibrate(simpler, table, layer.noise, options)
+        first = calibration(_setup(job, simpler, table))
     result = first
     fitted = table
     if (spikes := find_spikes(table, first)).any():
         announce("fitting again without the spikes")
+        setup = _setup(job, first.field, without(table, spikes))
         if arguments.drop_spikes:
             fitted = without(table, spikes)
-            result = _calibrate(first.field, fitted, layer.noise, options)
+            result = calibration(setup)
             others = result.estimates
         else:
-            start = dataclasses.replace(layer, field=first.field)
-            setup = setup_of(start, without(table, spikes), options)
-            others = nearby_estimates(restricted(setup) if options.get("reml") else setup, first)
+            setup = setup.with_problem(approximation=first._approximation)
+            others = nearby_estimates(setup, first.estimates)
     with_scales = arguments.model is None or "scale_of_fluctuation" in repr(layer.document)
-    report += as_saved(result, fitted.points.mean(axis=0), with_scales)._text(table.place)
-    print(report)
+    saved = as_saved(result, fitted.points.mean(axis=0), with_scales)
+    record.show(saved._text(table.place), saved._text(table.place, details=False))
     if arguments.model is None:  # The user has not asked for a noise.
         for note in noise_notes(result.field, result.noise, fitted):
-            warn(note)
-            report += f"\nNote: {note}"
+            record.warn(note)
     if spikes.any():
-        report += "\n" + report_spikes(table, spikes, first, others, arguments.drop_spikes)
-    return LayerFit(result, fitted, report)
+        show = record.show if arguments.drop_spikes else record.warn
+        show(spike_report(table, spikes, first, others, arguments.drop_spikes))
+    return result, fitted
 
 
-def _calibrate(field: Any, table: Table, noise: Any, options: dict[str, Any]) -> Calibration:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RandomFieldWarning)  # the table repeats them as notes
-        return calibrate(field, table.observations(noise), **options)
+def _setup(job: Job, field: Any, table: Table) -> Setup:
+    setup = setup_of(dataclasses.replace(job.layer, field=field), table, job.options)
+    return restricted(setup) if job.options.get("reml") else setup
 
 
 def _draw(figure: Any, model: Model, tables: Tables) -> None:

@@ -8,7 +8,7 @@ from .._fields.posterior import uncertain_field
 from .._formats.models.model import Layer
 from .._formats.models.posterior_writer import kept_text, missing_text, posterior_text
 from .._formats.tables.table import Table
-from .._inference.fit.maximum_likelihood import Setup, set_up
+from .._inference.fit.fit_problem import Setup, set_up
 from .._inference.fit.result import Calibration
 from .._inference.posterior.given_priors import given_priors
 from .._inference.posterior.inference import Inference
@@ -18,20 +18,25 @@ from .._utils.progress import announce
 
 
 class PosteriorTexts(NamedTuple):
-    report: str  # as it was printed
+    report: str
+    summary: str
     toml: str  # for the model file
 
 
 def setup_of(layer: Layer, table: Table, options: dict[str, Any]) -> Setup:
+    """With the plain likelihood, as a posterior takes it."""
     data = table.observations(layer.noise)
     names = options["fixed"], options["free"], options["tied"]
-    return set_up("posterior", layer.field, data, *names, options.get("neighbours"))
+    return set_up("fit", layer.field, data, *names, options.get("neighbours"), options["use"])
 
 
-def check_start(layer: Layer, table: Table | None, options: dict[str, Any]) -> None:
+def check_start(layer: Layer, table: Table, options: dict[str, Any]) -> None:
     """Raise before any long step if the data or a prior do not suit the model."""
-    if table is not None:
-        given_priors(layer.priors, setup_of(layer, table, options).starting_values.selection)
+    given_priors(layer.priors, setup_of(layer, table, options).starting_values.selection)
+
+
+def rehearse(layer: Layer, table: Table, options: dict[str, Any]) -> None:
+    Inference(setup_of(layer, table, options), layer.priors, key=0, progress=False).rehearse()
 
 
 def check_origins(start: Layer, written: Layer, table: Table, options: dict[str, Any]) -> None:
@@ -72,7 +77,7 @@ def posterior_text_without_data(layer: Layer) -> str:
 def find_posterior(
     layer: Layer, table: Table, options: dict[str, Any], fit: Calibration, whole: Table
 ) -> PosteriorTexts:
-    """Compute and print the posterior of a fitted layer. If that fails, warn and keep the fit.
+    """The posterior of a fitted layer. If that fails, warn and keep the fit.
 
     `table` has the rows that were fitted, and `whole` also any spikes that were left out.
     """
@@ -85,10 +90,8 @@ def find_posterior(
             posterior = inference.run(problem, setup.starting_values.given, fit._shortcomings)
         except ValueError as error:
             warn(f"There is no posterior, so samples will have too small a spread. {error}")
-            return PosteriorTexts(f"\nNo posterior: {error}", missing_text(layer, str(error)))
-        print(report := f"\n{posterior}")
+            return PosteriorTexts(*[f"No posterior: {error}"] * 2, missing_text(layer, str(error)))
         for note in posterior.notes:
             warn(note)
-    return PosteriorTexts(
-        report, posterior_text(layer, whole, uncertain_field(posterior), options["fixed"])
-    )
+    toml = posterior_text(layer, whole, uncertain_field(posterior), options["fixed"])
+    return PosteriorTexts(str(posterior), posterior._text(details=False), toml)

@@ -1,6 +1,6 @@
 """Spikes: single values that are far from what their neighbours predict."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool
@@ -8,7 +8,6 @@ from jaxtyping import Bool
 from .._formats.tables.table import Table
 from .._inference.fit.result import Calibration
 from .._inference.validation.result import rows_by_name
-from .._utils.messages import warn
 
 SPIKE = 5.0  # in stds. A right model gives such a residual once in two million values.
 REACH = 2  # A spike also raises the residuals of this many readings above and below it.
@@ -32,17 +31,14 @@ def without(table: Table, spikes: Bool[np.ndarray, "L n"]) -> Table:
     return table._replace(values=np.where(spikes, np.nan, table.values))
 
 
-def report_spikes(
+def spike_report(
     table: Table,
     spikes: Bool[np.ndarray, "L n"],
     fit: Calibration,
     others: dict[str, float],
     are_dropped: bool,
 ) -> str:
-    """Warn of them, unless they are dropped on request, and return the text.
-
-    `others` are the estimates without them.
-    """
+    """`others` are the estimates without the spikes."""
     names = fit.field.names
     residuals = np.asarray(fit.residuals)
     found = sorted(zip(*np.nonzero(spikes)), key=lambda at: -abs(residuals[at]))
@@ -59,10 +55,7 @@ def report_spikes(
         cure = (
             "The fit is without them, as asked. Samples are still conditioned on all of the table."
         )
-    text = "\n".join([head, *lines, f"{_effect(fit, others)} {cure}"])
-    show: Callable[[str], None] = print if are_dropped else warn
-    show(text)
-    return text
+    return "\n".join([head, *lines, f"{_effect(fit, others)} {cure}"])
 
 
 def _effect(fit: Calibration, others: dict[str, float]) -> str:

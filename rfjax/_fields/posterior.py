@@ -66,6 +66,10 @@ class Posterior(eqx.Module):
         return {name: _interval(self.draws[name], level) for name in self._labels}
 
     def __str__(self) -> str:
+        return self._text(details=True)
+
+    def _text(self, details: bool) -> str:
+        """The details are the priors, and the notes, which are also given as warnings."""
         rows = [("parameter", "median", f"{TABLE_LEVEL:.0%} interval", "under the prior", "")]
         for name in self._labels:
             spans = (_interval(each[name], TABLE_LEVEL) for each in (self.draws, self._prior_draws))
@@ -73,18 +77,17 @@ class Posterior(eqx.Module):
             source = "given" if name in self._given else "default"
             rows.append((name, f"{np.median(self.draws[name]):.4g}", own, prior, source))
         a, b, c, d = (max(len(row[k]) for row in rows) for k in range(4))
-        table = [f"{v:<{a}}  {w:>{b}}  {x:<{c}}  {y:<{d}}  {z}".rstrip() for v, w, x, y, z in rows]
+        layout = f"{{:<{a}}}  {{:>{b}}}  {{:<{c}}}" + details * f"  {{:<{d}}}  {{}}"
+        gap = details * [""]
         lines = [
             f"{self._method}: {'converged' if self.converged else 'NOT converged'}",
-            "",
-            *table,
+            *gap,
+            *(layout.format(*row).rstrip() for row in rows),
         ]
         if self._unmoved:
-            lines += [
-                "",
-                f"The data hardly moved {', '.join(self._unmoved)}, so the prior decides there.",
-            ]
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+            unmoved = ", ".join(self._unmoved)
+            lines += [*gap, f"The data hardly moved {unmoved}, so the prior decides there."]
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes if details)])
 
     def __repr__(self) -> str:
         return str(self)

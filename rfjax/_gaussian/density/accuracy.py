@@ -63,7 +63,8 @@ class Accuracy(NamedTuple):
             return "the approximation could not be checked"
         words = (
             f"the log-likelihood is off by about {self.likelihood_loss:.0f}",
-            f"the standard error of a mean or trend is {self.trend_ratio:.2f} times what they imply",
+            f"the standard error of a mean or trend is {self.trend_ratio:.2f} times what they "
+            "imply",
         )
         return "; ".join(text for text, excess in zip(words, self.excesses(values)) if excess > 1)
 

@@ -44,7 +44,7 @@ def approximations(
 
     They follow from the form of the kernel alone, since its numbers may be traced or unfitted. A
     single structure is first tried without inducing points. Any term of a sum may be weak and long:
-    a fit from neighbours alone could drive it to 0, and no check of the fitted kernel would show it.
+    a fit from neighbours alone could drive it to 0, and no check of the fit would then show it.
     """
     first = counts[0]
     if first is DENSE:

@@ -27,6 +27,7 @@ from ..._numerics.neighbours.nearest import other_neighbours
 from ..._utils.arrays import as_leaf, to_argument, to_device, traced
 from ..._utils.checks import as_count
 from ..._utils.compiling import jit, jit_small
+from ..._utils.threads import SMALL_ORDER
 from ..likelihood.log_likelihood import Stacks, Terms, accuracy, leave_one_out, log_likelihood_terms
 from ..likelihood.realizations import Realizations, Search, arrange, as_realizations
 from ..likelihood.reml import coefficients, mean_profile
@@ -106,6 +107,10 @@ class Problem(NamedTuple):
     @property
     def values(self) -> int:
         return sum(len(each.entries) for each in self.data)
+
+    @property
+    def has_small_matrices(self) -> bool:
+        return self.approximation is not None or self.size <= SMALL_ORDER
 
     @property
     def propagates(self) -> bool:

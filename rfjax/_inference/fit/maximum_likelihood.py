@@ -13,6 +13,7 @@ from ..._gaussian.plan import DENSE, ladder
 from ..._model.parameters.vector import Vector
 from ..._utils.messages import precision_hint
 from ..._utils.progress import Progress
+from ..._utils.threads import one_blas_thread
 from ..likelihood.local_slope import is_local_slope_accurate
 from ..likelihood.log_likelihood import explain_non_finite
 from ..optimize.hessian import Hessian
@@ -78,10 +79,12 @@ def maximize(setup: Setup, max_steps: int, progress: bool) -> Peak:
     """Fit by the first plan. If that is not accurate at its peak, go on by one that is."""
     report = Progress(progress, "log-likelihood")
     options = Options(setup.starting_values.scaling(), max_steps, report)
-    start = _start(setup, options)
+    with one_blas_thread(setup.problem.has_small_matrices):
+        start = _start(setup, options)
     plans = setup.plans
     while True:
-        peak = _peak(start, options)
+        with one_blas_thread(start.problem.has_small_matrices):
+            peak = _peak(start, options)
         if peak.problem.approximation is None or not peak.converged:
             return peak
         report("checking the neighbours", peak.path[-1].at.score)

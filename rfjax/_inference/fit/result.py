@@ -105,13 +105,19 @@ class Calibration(eqx.Module):
             self, fixed=fixed, _ranges=tuple(x for x in self._ranges if x[0] not in names)
         )
 
-    def _largest_residuals(self, place: Callable[[int], str]) -> list[str]:
+    def _residual_lines(self, place: Callable[[int], str]) -> list[str]:
         several = isinstance(self.residuals, list)
         parts: Any = self.residuals if several else [self.residuals]
         table = np.nan_to_num(np.concatenate(parts))
         ends = np.cumsum([0, *map(len, parts)])
         worst = np.argsort(-np.abs(table), axis=None)[: min(LISTED, np.count_nonzero(table))]
-        lines = ["Largest residuals, in stds:"]
+        squares = np.ma.masked_invalid(np.concatenate(parts)) ** 2
+        spreads = zip(self.field.names, np.sqrt(squares.mean(axis=0)).filled(np.nan))
+        lines = [
+            "RMS of the leave-one-out residuals, ideally 1: "
+            + ", ".join(f"{name} {rms:.2f}" for name, rms in spreads if np.isfinite(rms)),
+            "Largest residuals, in stds:",
+        ]
         for row, i in zip(*np.unravel_index(worst, table.shape)):
             k = np.searchsorted(ends, row, side="right") - 1
             where = (f"realization {k}, " if several else "") + place(row - ends[k])
@@ -121,30 +127,23 @@ class Calibration(eqx.Module):
     def __str__(self) -> str:
         return self._text("row {}".format)
 
-    def _text(self, place: Callable[[int], str]) -> str:
-        """`place` names a row of the data."""
+    def _text(self, place: Callable[[int], str], details: bool = True) -> str:
+        """`place` names a row of the data. The details are the fixed values and the residuals."""
         rows = [("parameter", "estimate", "std. error", "95% interval")]
         for name, (low, high) in self.intervals().items():
             estimate = self.estimates[name]
             error = self.standard_errors[name]
             rows.append((name, f"{estimate:.5g}", f"{error:.2g}", f"{low:.4g} to {high:.4g}"))
-        rows += [(name, f"{value:.5g}", "fixed", "") for name, value in self.fixed.items()]
+        if details:
+            rows += [(name, f"{value:.5g}", "fixed", "") for name, value in self.fixed.items()]
         a, b, c = (max(len(row[k]) for row in rows) for k in range(3))
         table = [f"{w:<{a}}  {x:>{b}}  {y:>{c}}  {z}".rstrip() for w, x, y, z in rows]
-        parts = self.residuals if isinstance(self.residuals, list) else [self.residuals]
-        squares = np.ma.masked_invalid(np.concatenate(parts)) ** 2
-        spreads = zip(self.field.names, np.sqrt(squares.mean(axis=0)).filled(np.nan))
         status = "converged" if self.converged else "NOT converged"
         return "\n".join(
             [
                 f"{self._method}: {status} after {len(self.history) - 1} steps",
                 f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}",
-                "",
-                *table,
-                "",
-                "RMS of the leave-one-out residuals, ideally 1: "
-                + ", ".join(f"{name} {rms:.2f}" for name, rms in spreads if np.isfinite(rms)),
-                *self._largest_residuals(place),
+                *(["", *table, "", *self._residual_lines(place)] if details else table),
                 *(f"Note: {note}" for note in self.notes),
             ]
         )

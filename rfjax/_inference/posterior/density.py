@@ -1,5 +1,6 @@
 """The posterior density, in coordinates `x` whose prior is standard normal."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from ..._utils.arrays import to_argument
 from ..._utils.backend import device_block_size, on_cpu
 from ..._utils.compiling import jit, jit_small
 from ..._utils.points import BLOCK_NUMBERS
+from ..._utils.threads import MOST_THREADS, in_parallel
 from ..fit.fit_problem import Cost, Penalty, Problem
 from ..optimize.objective import Evaluation, objective
 from .priors import Prior
@@ -63,6 +65,12 @@ class Density:
         work += 3 * sum(kind not in (Normal, Lognormal) for kind in kinds)  # tables for Nataf
         return float(work)
 
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """For jobs that evaluate this density: in threads, if one alone leaves cores idle."""
+        if on_cpu() and self.problem.has_small_matrices:
+            return in_parallel(function, items)
+        return list(map(function, items))
+
     def objective(self, x: Point) -> Evaluation:
         """Minus the log density, with its gradient. The score is the log-likelihood."""
         raw, jacobian = self.unconstrained(x)
@@ -76,12 +84,18 @@ class Density:
 
     def log_densities(self, x: Rows) -> Float[np.ndarray, " S"]:
         """The log density of each row, which is −inf for an invalid model."""
-        arguments = self.prior, self.parameters, self.cost
         if on_cpu():
-            return _in_blocks(_log_densities_in_turn, x, BLOCK, *arguments)
+            parts = np.array_split(x, min(MOST_THREADS, len(x)))
+            return np.concatenate(self.map(self._in_turn, parts))
         numbers = sum(len(data.entries) ** 2 for data in self.problem.data)
         size = int(np.clip(device_block_size(BLOCK_NUMBERS) // numbers, 1, WIDE_BLOCK))
-        return _in_blocks(_log_densities_at_once, x, size, *arguments)
+        return _in_blocks(_log_densities_at_once, x, size, self.prior, self.parameters, self.cost)
+
+    def log_density(self, x: Point) -> float:
+        return float(self._in_turn(x[None])[0] if on_cpu() else self.log_densities(x[None])[0])
+
+    def _in_turn(self, x: Rows) -> Float[np.ndarray, " S"]:
+        return _in_blocks(_log_densities_in_turn, x, BLOCK, self.prior, self.parameters, self.cost)
 
     def values(self, x: Rows) -> Float[np.ndarray, "S free"]:
         """The free parameters of each row."""

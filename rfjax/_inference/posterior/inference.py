@@ -20,6 +20,7 @@ from ..._utils.checks import as_flag
 from ..._utils.messages import precision_hint, warn
 from ..._utils.modules import replace
 from ..._utils.progress import Progress
+from ..._utils.threads import compiling_meanwhile, one_blas_thread
 from ..fit.fit_problem import POSTERIOR, Problem, Setup, set_up
 from ..fit.maximum_likelihood import MAX_STEPS, NEAR, maximize
 from ..likelihood.realizations import Realizations
@@ -102,7 +103,8 @@ def posterior(
     if (rescaled := at_the_datas_mean(field, setup.starting_values.pool.values)) is not field:
         setup = set_up("posterior", rescaled, *arguments)
     inference = Inference(setup, priors, key, progress)
-    peak = maximize(setup, MAX_STEPS, progress)
+    with compiling_meanwhile(inference.rehearse):
+        peak = maximize(setup, MAX_STEPS, progress)
     result = inference.run(peak.problem, peak.path[-1].at.values, peak.notes())
     if isinstance(observations, Observations):
         relative = with_other_noise(observations, peak.problem.data[0].noise)
@@ -119,6 +121,7 @@ class Inference:
     """
 
     def __init__(self, setup: Setup, priors: Any, key: Any, progress: bool) -> None:
+        self.setup = setup
         self.starting_values = setup.starting_values
         self.selection = setup.starting_values.selection
         self.given = given_priors(priors, self.selection)
@@ -132,16 +135,30 @@ class Inference:
         self.random = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
         self.progress = progress
 
+    def rehearse(self) -> None:
+        """Use the programs that `run` needs beside the fit's own, so that they are compiled.
+
+        With neighbours, the fit has yet to decide what those programs are.
+        """
+        problem = self.setup.problem
+        if problem.approximation is None and problem.has_small_matrices:
+            density = Density(problem, *self.prior, shrink=False)
+            x = np.zeros(density.size)
+            density.log_density(x)
+            density.unconstrained(x)
+            density.values(x[None])
+
     def run(self, problem: Problem, start: Vector, faults: tuple[str, ...]) -> Posterior:
         """From the maximum likelihood estimate `start`, whose approximation has these `faults`."""
         shrink = problem.needs_shrinking(problem.parameters.encode(start))
         density = Density(problem, *self.prior, shrink)
-        peaks = self._peaks(density, start)
-        sample = self._sample(density, peaks)
-        if not shrink and self._needs_shrinking(density, sample):
-            density = Density(problem, *self.prior, True)
+        with one_blas_thread(problem.has_small_matrices):
+            peaks = self._peaks(density, start)
             sample = self._sample(density, peaks)
-        return self._result(density, sample, peaks[0][0], list(faults))
+            if not shrink and self._needs_shrinking(density, sample):
+                density = Density(problem, *self.prior, True)
+                sample = self._sample(density, peaks)
+            return self._result(density, sample, peaks[0][0], list(faults))
 
     def _peaks(self, density: Density, start: Vector) -> list[tuple[Iterate, Hessian]]:
         """The modes, the highest first.
@@ -213,9 +230,7 @@ class Inference:
     ) -> Posterior:
         free = self.selection.free
         labels = tuple(entry.label for entry in free)
-        centre = (
-            sample.mean if np.isfinite(density.log_densities(sample.mean[None])[0]) else peak.raw
-        )
+        centre = sample.mean if np.isfinite(density.log_density(sample.mean)) else peak.raw
         report = self._reporter("means and stds", "draws")
         uncertain = represent(density, self.selection, self.parts, sample, centre, report)
         cure = "Fix or tie some parameters, give priors, or use a simpler model."

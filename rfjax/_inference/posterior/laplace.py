@@ -17,7 +17,7 @@ from scipy.special import ndtri
 from ..._fields.uncertain import KNOTS, TriangularMap
 from ..._utils.arrays import epsilon, to_device
 from ..optimize.lbfgs import Objective
-from .density import Point
+from .density import Density, Point
 
 Steps = Float[np.ndarray, "k p"]  # directions in which the posterior has about a std of 1
 
@@ -39,17 +39,19 @@ class Mode(NamedTuple):
     factor: Float[np.ndarray, "p p"]  # the Cholesky factor of the covariance, along the steps
 
 
-def conditional_mode(objective: Objective, x: Point, steps: Steps, width: float) -> Mode | None:
+def conditional_mode(density: Density, x: Point, steps: Steps, width: float) -> Mode | None:
     """The peak along `steps` by Newton's method, or None if the density is 0 at `x`.
 
     `width` is the largest share by which one of the steps changes a std of the field.
     """
     stop = np.clip((STD_CHANGE / max(width, 1e-3)) ** 2 / 2, 1e-3, 2)
+    if not steps.size:
+        value = -density.log_density(x)
+        return Mode(x, value, np.zeros((0, 0))) if value < np.inf else None
+    objective = density.objective
     at = objective(x)
     if at.value == np.inf:
         return None
-    if not steps.size:
-        return Mode(x, at.value, np.zeros((0, 0)))
     for _ in range(NEWTON_STEPS):
         covariance = _inverse_hessian(objective, x, at.gradient, steps)
         slopes = at.gradient @ steps
@@ -95,27 +97,27 @@ class Node(NamedTuple):
 
 
 def triangular_maps(
-    objective: Objective, modes: list[Mode], middle: int, steps: Steps, stds: int, width: float
+    density: Density, modes: list[Mode], middle: int, steps: Steps, stds: int, width: float
 ) -> TriangularMap:
     """The map of each mode, stacked; or that of the `middle` one, if it serves all."""
     if width <= NORMAL_BELOW:
-        return _map_around(objective, modes[middle], steps, stds, width)
-    shapes = np.array([_shape_of_stds(objective, mode, steps, stds) for mode in modes])
+        return _map_around(density, modes[middle], steps, stds, width)
+    shapes = np.array(density.map(lambda mode: _shape_of_stds(density, mode, steps, stds), modes))
     tabulated = [middle]
     for k, own in enumerate(shapes):
         if _distances(shapes[tabulated], own).min() > ALIKE:
             tabulated.append(k)
-    maps = [_map_around(objective, modes[k], steps, stds, width) for k in tabulated]
+    maps = [_map_around(density, modes[k], steps, stds, width) for k in tabulated]
     if len(maps) == 1:
         return maps[0]
     nearest = [maps[_distances(shapes[tabulated], own).argmin()] for own in shapes]
     return jax.tree.map(lambda *tables: to_device(np.stack(tables)), *nearest)
 
 
-def _shape_of_stds(objective: Objective, mode: Mode, steps: Steps, stds: int) -> np.ndarray:
+def _shape_of_stds(density: Density, mode: Mode, steps: Steps, stds: int) -> np.ndarray:
     """The logarithms of each std's uncertainty, and of the drop of the log density in its tail."""
     tails = mode.x + TAIL_AT * (steps @ mode.factor[:, :stds]).T
-    drops = np.nan_to_num([objective(x).value - mode.value for x in tails]).clip(min=epsilon())
+    drops = np.nan_to_num([-density.log_density(x) - mode.value for x in tails]).clip(min=epsilon())
     return np.log(np.append(np.diagonal(mode.factor)[:stds], drops))
 
 
@@ -124,7 +126,7 @@ def _distances(rows: np.ndarray, row: np.ndarray) -> np.ndarray:
 
 
 def _map_around(
-    objective: Objective, mode: Mode, steps: Steps, stds: int, width: float
+    density: Density, mode: Mode, steps: Steps, stds: int, width: float
 ) -> TriangularMap:
     """The map that gives the density's shape around a mode.
 
@@ -134,8 +136,9 @@ def _map_around(
     quantiles = np.tile(KNOTS, (count, 1))
     shifts = np.zeros((stds, count, len(KNOTS)))
     log_stretches = np.zeros_like(shifts)
-    for i in range(count if width > NORMAL_BELOW else 0):
-        nodes = _nodes(objective, mode, steps, i, integrate=i < stds)
+    bent = range(count if width > NORMAL_BELOW else 0)
+    tables = density.map(lambda i: _nodes(density, mode, steps, i, integrate=i < stds), bent)
+    for i, nodes in enumerate(tables):
         if len(nodes) < 3:
             continue
         t, logs, shift, log_stretch = map(np.array, zip(*nodes))
@@ -146,7 +149,7 @@ def _map_around(
     return TriangularMap(*map(to_device, (quantiles, shifts, log_stretches)))
 
 
-def _nodes(objective: Objective, mode: Mode, steps: Steps, i: int, integrate: bool) -> list[Node]:
+def _nodes(density: Density, mode: Mode, steps: Steps, i: int, integrate: bool) -> list[Node]:
     """The density along coordinate i, outward from the mode in steps that each lower it alike."""
     count = steps.shape[1]
     later = slice(i + 1 if integrate else count, count)
@@ -161,7 +164,7 @@ def _nodes(objective: Objective, mode: Mode, steps: Steps, i: int, integrate: bo
             t = last.t + sign * stride
             line = mode.x + t * steps @ mode.factor[:, i]
             start = line + steps[:, later] @ (stds * last.shifts[later])
-            found = conditional_mode(objective, start, steps[:, later], LATER_WIDTH)
+            found = conditional_mode(density, start, steps[:, later], LATER_WIDTH)
             if found is None:
                 stride /= 2
                 continue

@@ -16,7 +16,7 @@ from ..fit.noise import NOISE
 from ..fit.starting_values import is_length
 from .density import Density, Point, Rows
 from .importance_sampling import Sample
-from .laplace import conditional_mode, triangular_maps
+from .laplace import Mode, conditional_mode, triangular_maps
 from .scenario_reduction import reduced
 
 CHECK_DRAWS = 4096  # which give a std to 1%
@@ -113,18 +113,19 @@ def _moments(
     )
     steps = parts.directions * np.sqrt(np.diagonal(covariance))
     width = _width(density, parts, sample.mean, steps)
-    modes = []
-    for start, draw in zip(starts, draws):
-        mode = conditional_mode(density.objective, start, steps, width)
-        mode = mode or conditional_mode(density.objective, draw, steps, width)
+
+    def mode_of(k: int) -> Mode:
+        mode = conditional_mode(density, starts[k], steps, width)
+        mode = mode or conditional_mode(density, draws[k], steps, width)
         if mode is None:
             raise ValueError(
                 "The likelihood has no gradient at some likely values of the parameters. Give the "
                 "data a small noise, or fix some parameters."
             )
-        modes.append(mode)
-        report(len(modes))
+        report(k + 1)
+        return mode
 
+    modes = density.map(mode_of, range(len(draws)))
     x = np.array([mode.x for mode in modes])
     middle = int(np.searchsorted(edges, 0))
     mixing = np.asarray(density.prior.mixing, np.float64)[parts.places]
@@ -136,7 +137,7 @@ def _moments(
         modes=to_device(x @ mixing.T),
         directions=to_device(mixing @ steps),
         factors=to_device([mode.factor for mode in modes]),
-        shape=triangular_maps(density.objective, modes, middle, steps, parts.stds, width),
+        shape=triangular_maps(density, modes, middle, steps, parts.stds, width),
     )
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from ..._fields.designs.draw import draw
 from ..._fields.field import RandomField, check_observations, observed
 from ..._fields.posterior import Posterior, uncertain_field
 from ..._fields.preparation import checked_prior, prior_of
 from ..._fields.uncertain import Moments, UncertainField
+from ..._gaussian.density.leave_out import leave_holes_out, systems
 from ..._gaussian.density.padding import COARSE_SIZES, padded, padded_size, with_rows
 from ..._gaussian.readings.expectation_propagation import (
     NEIGHBOURS,
@@ -27,17 +27,18 @@ from ..._gaussian.readings.tilted_moments import Cavity
 from ..._model.kernels.anisotropy import measure_anisotropy
 from ..._model.kernels.covariance import Covariance
 from ..._model.marginals.nataf_checks import definite_kernel
+from ..._model.marginals.nataf_repair import Shrunk, shrunk
 from ..._model.marginals.transform import Transform
 from ..._numerics.neighbours.nearest import other_neighbours
-from ..._utils.arrays import to_device, to_indices, traced
+from ..._utils.arrays import ArrayLike, to_argument, to_device, to_indices, traced
 from ..._utils.checks import expect
 from ..._utils.compiling import jit, jit_small
 from ..._utils.messages import warn
 from ..._utils.modules import replace
 from ..._utils.progress import announce
+from ..._utils.threads import SMALL_ORDER, one_blas_thread
 from ..fit.noise import noise_level
 from ..fit.result import Calibration
-from .leave_out import leave_holes_out, systems
 from .result import CrossValidation, Predictions
 
 # A posterior is represented by as many draws as this many cubed values of factorization buy, which
@@ -46,7 +47,6 @@ WORK = 1e11
 MIN_DRAWS = 4
 MAX_DRAWS = 64
 BAND_SAMPLES = 512  # of each reading, for its quantiles. They are stratified.
-LATTICE_STEP = 317  # the odd number nearest to that count over the golden ratio
 
 Model = RandomField | Calibration | Posterior | UncertainField
 
@@ -116,30 +116,46 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
         )
     work = sum(len(part.entries) ** 3 for part in parts)
     count = 2 ** int(np.log2(np.clip(WORK / work, MIN_DRAWS, MAX_DRAWS)))
-    draws = list(_draws(uncertain, count)) if relative_noise is not None else [(field, None)]
-    scores = _band_scores().reshape(-1, len(draws), 2).swapaxes(0, 1)
+    definite = definite_kernel(prior.kernel, data.sites)
+    table = padded(data, COARSE_SIZES)
+    draws = [(definite, prior.transform, table)]
+    if relative_noise is not None:
+        pattern = padded(replace(data, noise=to_device(relative_noise)), COARSE_SIZES)
+        draws = list(_draws(uncertain, pattern, count))
+    scores = _normal_lattice(BAND_SAMPLES, 2, 0.5).reshape(-1, len(draws), 2).swapaxes(0, 1)
 
     numbers = len(draws) * len(rows) * (1 if near is None else PROPAGATION_WORK)
     gaussian = jit(_gaussian, numbers)
     predictive = jit(_predictive, numbers + len(rows) * BAND_SAMPLES)
-    found = []
-    for (each, noise), own_scores in zip(draws, scores):
-        own = data if noise is None else replace(data, noise=to_device(relative_noise * noise))
-        own = padded(own, COARSE_SIZES)
-        kernel, transform = prior_of(each)
-        kernel = definite_kernel(kernel, data.sites)
+
+    def predict(k: int) -> list[np.ndarray]:
+        kernel, transform, own = draws[k]
         values, stds = (np.asarray(x, np.float64) for x in gaussian(kernel, transform, own, near))
-        mean, variance = map(to_device, leave_holes_out(kernel, own, values, stds, holes, parts))
-        predicted = predictive(transform, own, mean, variance, to_device(own_scores))
-        found.append([np.asarray(x, np.float64)[..., : len(rows)] for x in predicted])
+        mean, variance = map(to_argument, leave_holes_out(kernel, own, values, stds, holes, parts))
+        predicted = predictive(transform, own, mean, variance, to_argument(scores[k]))
+        return [np.asarray(x, np.float64)[..., : len(rows)] for x in predicted]
+
+    with one_blas_thread(len(rows) <= SMALL_ORDER):
+        found = [predict(k) for k in range(len(draws))]
     is_fitted = not isinstance(model, RandomField)
     return CrossValidation(*_mixed(found, data), observations, field.names, is_fitted)
 
 
-def _band_scores() -> Float[np.ndarray, "S 2"]:
-    """Pairs of standard normal numbers from a lattice, which covers the plane evenly."""
-    steps = np.arange(BAND_SAMPLES)[:, None] * [1, LATTICE_STEP] % BAND_SAMPLES
-    return scipy.special.ndtri((steps + 0.5) / BAND_SAMPLES)
+def _normal_lattice(count: int, size: int, shift: ArrayLike) -> Float[np.ndarray, "count size"]:
+    """Standard normal points that cover space evenly. Their `count` is a power of 2.
+
+    Each axis in turn takes the step that gives the least error (Sloan and Reztsov 2002). `shift`
+    is in steps of the lattice.
+    """
+    options = np.outer(np.arange(1, count, 2), np.arange(count)) % count
+    errors = 1 + (options / count) ** 2 - options / count + 1 / 6
+    product = np.ones(count)
+    columns = []
+    for _ in range(size):
+        best = np.round(errors @ product, 9).argmin()  # rounded, so that the first of a tie wins
+        product *= errors[best]
+        columns.append(options[best])
+    return scipy.special.ndtri((np.column_stack(columns) + shift) % count / count)
 
 
 def _within_holes(places: Float[np.ndarray, "E d"], holes: np.ndarray) -> np.ndarray:
@@ -176,22 +192,26 @@ def _central(model: Any, observations: Observations) -> tuple[RandomField, Obser
     return field, with_other_noise(observations, pattern * np.asarray(model.centre.noise)), pattern
 
 
-def _draws(uncertain: Any, count: int) -> Iterator[tuple[RandomField, Any]]:
-    """Fields and noises that are spread evenly over the posterior."""
+def _draws(uncertain: Any, data: Data, count: int) -> Iterator[tuple[Covariance, Transform, Data]]:
+    """Models that are spread evenly over the posterior, and the data with the noise of each."""
     moments = uncertain.moments
-    xi = np.asarray(draw(0, count, 1 + (moments.terms if moments else 0), "sobol"))
-    for row in xi:
-        index = int(uncertain.draw_at(row[0]))
-        own = uncertain.draws[index]
-        field = own.field
-        if moments is not None:
-            field = _with_moments(moments, field, to_indices(index), to_device(row[1:]))
-        yield field, np.asarray(own.noise)
+    size = 1 + (moments.terms if moments else 0)
+    for xi in _normal_lattice(count, size, np.random.default_rng(0).uniform(0, count, size)):
+        index = np.int32(uncertain.draw_at(xi[0]))
+        draw = uncertain.draws[index]
+        corrected, transform = _prior(moments, draw.field, index, to_argument(xi[1:]))
+        kernel = shrunk(corrected, data.sites.dimension)
+        if isinstance(kernel, Shrunk) and not np.asarray(kernel.weight):
+            kernel = corrected
+        noise = to_argument(np.asarray(data.noise) * np.asarray(draw.noise))
+        yield kernel, transform, replace(data, noise=noise)
 
 
 @jit_small
-def _with_moments(moments: Moments, field: RandomField, index: Array, xi: Array) -> RandomField:
-    return moments.field(field, index, xi)
+def _prior(
+    moments: Moments | None, field: RandomField, index: Any, xi: Array
+) -> tuple[Covariance, Transform]:
+    return prior_of(field if moments is None else moments.field(field, index, xi))
 
 
 def _gaussian(

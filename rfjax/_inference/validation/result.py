@@ -186,8 +186,7 @@ class CrossValidation:
                 )
 
     def __str__(self) -> str:
-        count = _has_values(self).any(axis=1).sum()
-        lines = [f"Cross-validation: each of {count:,} holes predicted from the others"]
+        lines = [_heading(self)]
         for i, name in enumerate(self.names):
             cells = [
                 (name, "values", "in 50%", "in 90%", "below 5%", "log score"),
@@ -202,6 +201,23 @@ class CrossValidation:
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def _heading(result: CrossValidation) -> str:
+    count = _has_values(result).any(axis=1).sum()
+    return f"Cross-validation: each of {count:,} holes predicted from the others"
+
+
+def summary(result: CrossValidation) -> str:
+    """One line for each component. The notes are left to the warnings."""
+    scores = result.overall
+    lines = [
+        f"  {name}: {scores.coverage_90[i]:.0%} of the values lie in their 90% intervals, and "
+        f"{scores.below[i]:.0%} below them"
+        for i, name in enumerate(result.names)
+        if scores.values[i]
+    ]
+    return "\n".join([_heading(result), *lines, caveat(result)])
 
 
 def table_rows(result: CrossValidation, i: int) -> list[tuple[str, ...]]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._numerics.linalg.batched import for_each_matrix
 from ..._utils.arrays import ArrayLike, backend, to_device, traced, validity_tolerance
 from ..._utils.checks import as_numbers
 from ..._utils.messages import show
@@ -50,7 +51,9 @@ def validity_ratio(correlation: Any, coherence: Any = 1.0) -> Any:
     The matrix is valid if this is at most 1.
     """
     xp, _, correlation, coherence = backend(correlation, coherence)
-    return -xp.linalg.eigvalsh((correlation - np.eye(len(correlation))) * coherence)[..., 0]
+    cross = (correlation - np.eye(len(correlation))) * coherence
+    values = np.linalg.eigvalsh(cross) if xp is np else for_each_matrix(xp.linalg.eigvalsh, cross)
+    return -values[..., 0]
 
 
 def check_correlation(correlation: Array, ratio: float, model: str, cure: str = "") -> None:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from ..._domains.base import lattice
 from ..._numerics.linalg.arithmetic import einsum
-from ..._numerics.linalg.batched import cholesky, solve_lower
+from ..._numerics.linalg.batched import cholesky, for_each_matrix, solve_lower
 from ..._numerics.special.roots import solve_increasing
 from ..._utils.arrays import epsilon, stop_gradient, to_device, traced
 from ..._utils.compiling import jit_small
@@ -229,7 +229,7 @@ def _least_weight(asked: Array, target: Array) -> Float[Array, ""]:
     """
     factor = cholesky(stop_gradient(target))
     half = solve_lower(factor, stop_gradient(asked))
-    _, vectors = jnp.linalg.eigh(solve_lower(factor, half.mT))
+    _, vectors = for_each_matrix(jnp.linalg.eigh, solve_lower(factor, half.mT))
     x = solve_lower(factor, vectors[..., :1], transpose=True)[..., 0]
     # If even the substitute is invalid, kriging will say so.
     x = jnp.nan_to_num(x, nan=1.0)

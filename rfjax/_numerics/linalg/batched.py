@@ -47,6 +47,14 @@ def _one_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]:
     return single
 
 
+def for_each_matrix(function: Callable[[Array], Any], matrices: Matrices) -> Any:
+    """A function of `jax.numpy.linalg`, such as `eigh`, on one matrix or on a stack of them."""
+    if matrices.ndim == 2:
+        return function(matrices)
+    in_a_loop = functools.partial(jax.lax.map, function)
+    return jax.lax.platform_dependent(matrices, cpu=in_a_loop, default=function)
+
+
 def last_and_others(white: Columns) -> Columns:
     """The last unit vector, and beside it the columns with 0 in their last row."""
     last = jnp.eye(len(white))[:, -1:]

@@ -5,27 +5,29 @@ and the residuals `(Q_HH)⁻¹ (Q y)_H` (Dubrule 1983). So one factorization ser
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from ..._gaussian.density.padding import COARSE_SIZES, padded_size
-from ..._gaussian.readings.data_covariance import between_entries
-from ..._gaussian.readings.observations import Data
 from ..._model.kernels.covariance import Covariance
 from ..._numerics.neighbours.nearest import nearest_preceding
 from ..._numerics.neighbours.ordering import maximin_order
-from ..._utils.arrays import epsilon, to_indices
+from ..._utils.arrays import epsilon
 from ..._utils.compiling import jit
 from ..._utils.messages import precision_hint, warn
+from ..plan import DENSE, ladder
+from ..readings.data_covariance import between_entries
+from ..readings.observations import Data
+from .padding import COARSE_SIZES, padded_size
 
-ALL_AT_ONCE = 3000  # values, whose inverse takes about a second
-# With more, each group of this many values is predicted from itself and this many others.
-GROUP = 400
-SURROUNDING = 1100
+# With m neighbours, each group of 4m values is predicted from itself and 11m others. For 100, that
+# costs about what a system of its neighbours for each value would.
+NEIGHBOURS = 100
+GROUP = 4
+SURROUNDING = 11
 JITTER = 100  # in units of the round-off, on the diagonal
 LEAST_VARIANCE = 5 * JITTER  # of a reading given others. Below it the jitter acts as a noise.
 
@@ -48,15 +50,18 @@ def systems(places: Float[np.ndarray, "E d"]) -> list[System]:
     Katzfuss and Owhadi 2021). So a densely read hole does not crowd out its neighbours.
     """
     count = len(places)
-    if count <= ALL_AT_ONCE:
+    neighbours = ladder("validation", count, 1, NEIGHBOURS)[0]
+    if neighbours is DENSE:
         return [System(np.arange(count), count)]
     distinct, index = np.unique(places, axis=0, return_inverse=True)
     spacing = _spacing(distinct)[index.ravel()]
     found = []
-    for group in _groups(places, np.arange(count)):
+    for group in _groups(places, np.arange(count), GROUP * neighbours):
         ratios = KDTree(places[group]).query(places)[0] / spacing
         ratios[group] = np.inf
-        others = np.argsort(ratios, kind="stable")[: GROUP + SURROUNDING - len(group)]
+        others = np.argsort(ratios, kind="stable")[
+            : (GROUP + SURROUNDING) * neighbours - len(group)
+        ]
         found.append(System(np.concatenate([group, others]), len(group)))
     return found
 
@@ -72,15 +77,15 @@ def _spacing(places: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " P"]:
     return spacing
 
 
-def _groups(places: Float[np.ndarray, "E d"], members: Indices) -> Iterator[Indices]:
-    """Compact groups, by halving along the longest axis."""
-    if len(members) <= GROUP:
+def _groups(places: Float[np.ndarray, "E d"], members: Indices, size: int) -> Iterator[Indices]:
+    """Compact groups of up to this size, by halving along the longest axis."""
+    if len(members) <= size:
         yield members
         return
     own = places[members]
     order = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
     for half in np.array_split(members[order], 2):
-        yield from _groups(places, half)
+        yield from _groups(places, half, size)
 
 
 def leave_holes_out(
@@ -97,7 +102,6 @@ def leave_holes_out(
     """
     mean = np.zeros(len(values))
     variance = np.ones(len(values))
-    between = jit(_covariance, sum(len(part.entries) ** 2 for part in parts))
     for part in parts:
         targets = part.entries[: part.targets]
         own_holes = np.unique(holes[targets])
@@ -109,7 +113,7 @@ def leave_holes_out(
         padded = np.resize(
             entries, padded_size(size, COARSE_SIZES) if len(parts) == 1 else len(part.entries)
         )
-        matrix = np.asarray(between(kernel, data, to_indices(padded)))[:size, :size]
+        matrix = np.asarray(_covariance(kernel, data, padded.astype(np.int32)))[:size, :size]
         nugget = noise**2 + JITTER * epsilon()
         precision, weights = _last_block(matrix, nugget[entries], values[entries], len(own))
         for hole in own_holes:
@@ -139,7 +143,8 @@ def _last_block(
     return _inverse(factor[-count:, -count:]), weights[-count:]
 
 
-def _covariance(kernel: Covariance, data: Data, entries: Int[Array, " k"]) -> Float[Array, "k k"]:
+@jit
+def _covariance(kernel: Covariance, data: Data, entries: Int[Any, " k"]) -> Float[Array, "k k"]:
     return between_entries(kernel, data.select(entries))
 
 
