@@ -90,7 +90,8 @@ def find_posterior(
             posterior = inference.run(problem, setup.starting_values.given, fit._shortcomings)
         except ValueError as error:
             warn(f"There is no posterior, so samples will have too small a spread. {error}")
-            return PosteriorTexts(*[f"No posterior: {error}"] * 2, missing_text(layer, str(error)))
+            reason = f"No posterior: {error}"
+            return PosteriorTexts(reason, reason, missing_text(layer, str(error)))
         for note in posterior.notes:
             warn(note)
     toml = posterior_text(layer, whole, uncertain_field(posterior), options["fixed"])

@@ -344,15 +344,15 @@ def test_a_fit_that_is_stopped_goes_on_from_its_finished_layers(monkeypatch):
     command = (
         "fit holes.csv --model site.toml --mesh column.inp --no-posterior --fixed length --out"
     )
-    calibrate, calls = fit.calibrate, []
+    calibration, calls = fit.calibration, []
 
     def stopping(*arguments, **options):
         calls.append(1)
         if len(calls) == 2:
             raise KeyboardInterrupt
-        return calibrate(*arguments, **options)
+        return calibration(*arguments, **options)
 
-    monkeypatch.setattr(fit, "calibrate", stopping)
+    monkeypatch.setattr(fit, "calibration", stopping)
     assert main(f"{command} a.toml".split()) == 130
     run(f"{command} a.toml")
     assert len(calls) == 3

@@ -113,8 +113,8 @@ def _check(
     problem = peak.problem
     assert problem.approximation is not None
     metrics = kernel_metrics(problem.model(peak.path[-1]).field.kernel, points)
-    settings = {"metrics": metrics, "local_slope": problem.approximation.local_slope}
-    closer = [plan and plan._replace(**settings) for plan in plans[1:]]
+    local_slope = problem.approximation.local_slope
+    closer = [x and x._replace(metrics=metrics, local_slope=local_slope) for x in plans[1:]]
     return first_accurate_plan(
         [problem.approximation, *closer],
         lambda plan: problem._replace(approximation=plan).accuracy(peak.path[-1]),

@@ -12,8 +12,8 @@ from helpers import assert_within_sampling_error, exponential_matrix, finite_dif
 from scipy import stats
 
 import rfjax as rf
+from rfjax._gaussian import plan
 from rfjax._gaussian.readings.observations import DataError
-from rfjax._inference.fit import maximum_likelihood
 from rfjax._utils.progress import Progress
 
 COUNT = 100
@@ -337,14 +337,22 @@ def test_bad_data():
         rf.calibrate(positive, rf.Observations(POINTS, np.where(np.arange(COUNT) == 3, 0, VALUES)))
 
 
-def test_a_start_by_scoring_leads_to_the_exact_peak(fit, monkeypatch):
-    monkeypatch.setattr(maximum_likelihood, "SCORING_FROM", 0)
-    rehearsed = rf.calibrate(START, DATA)
+def test_a_start_by_scoring_leads_to_the_exact_peak(fit):
+    with plan.forcing(likelihood=[30]):
+        rehearsed = rf.calibrate(START, DATA, neighbours=COUNT)
     assert rehearsed.converged and rehearsed.history[0] != fit.history[0]
     assert rehearsed.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
     assert rehearsed.log_likelihood == pytest.approx(reference(numbers(rehearsed.estimates)))
     errors = (numbers(x.standard_errors) for x in (rehearsed, fit))
     np.testing.assert_allclose(*errors, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_fit_whose_neighbours_fail_the_check_ends_exactly(fit):
+    with plan.forcing(likelihood=[1, plan.DENSE]):
+        again = rf.calibrate(START, DATA)
+    assert again.converged and not again.notes
+    assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
 
 
 def soundings_with_offsets():

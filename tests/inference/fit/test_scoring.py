@@ -10,17 +10,17 @@ import numpy as np
 import pytest
 import scipy.optimize
 from helpers import assert_within_sampling_error, finite_difference
-from rfjax._inference.likelihood.conditionals import Conditionals
 from scipy import stats
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
 from rfjax._fields.preparation import transform_of
 from rfjax._gaussian.density.approximation import Approximation
-from rfjax._gaussian.density.padding import coarse_size, fine_size
+from rfjax._gaussian.density.padding import COARSE_SIZES, padded_size, shared_size
 from rfjax._gaussian.readings.observations import as_data
-from rfjax._inference.fit import fit_problem, maximum_likelihood, scoring
-from rfjax._inference.fit.maximum_likelihood import set_up
+from rfjax._inference.fit import fit_problem, scoring
+from rfjax._inference.fit.fit_problem import set_up
+from rfjax._inference.fit.scoring import Conditionals
 from rfjax._inference.likelihood.local_slope import linearized
 from rfjax._inference.optimize.hessian import estimate_hessian
 from rfjax._inference.optimize.lbfgs import Iterate
@@ -149,8 +149,7 @@ def test_a_fit_by_scoring_has_the_exact_peak_and_errors(kernel, noise):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise, local_slope", [(0.15, True), (2.0, False)])
-def test_the_local_slope_is_taken_only_where_it_gives_the_same_fit(noise, local_slope, monkeypatch):
-    monkeypatch.setattr(maximum_likelihood, "SCORING_FROM", 0)
+def test_the_local_slope_is_taken_only_where_it_gives_the_same_fit(noise, local_slope):
     values = 10 * np.exp(draw(covariance(LINE, 20, 0.3, 0), 3))
     values += noise * np.random.default_rng(4).normal(size=len(values))
     field = rf.RandomField(rf.Exponential(1.0), marginals=rf.Lognormal(1, 1))
@@ -201,8 +200,14 @@ def test_the_hessian_is_differenced_only_where_the_information_is_wrong(wrong, d
 
 def test_padding_adds_little_and_never_crosses_the_limit_of_few_entries():
     for count in range(1, 3000):
-        assert count <= fine_size(count) <= 1.1 * count + 1
-        assert count <= coarse_size(count) and (coarse_size(count) <= 400) == (count <= 400)
+        assert count <= padded_size(count) <= 1.1 * count + 1
+        for size in (padded_size(count, COARSE_SIZES), shared_size(count, [320, 410], 100)):
+            assert count <= size and (size <= 400) == (count <= 400)
+
+
+def test_layers_share_a_size_only_where_that_is_quicker_than_compiling():
+    counts = [40, 232, 320, 900, 1500]
+    assert [shared_size(count, counts, 2000) for count in counts] == [40, 320, 320, 928, 1536]
 
 
 def test_a_pass_lowers_for_accelerators(float32):

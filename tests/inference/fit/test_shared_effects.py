@@ -10,8 +10,8 @@ from helpers import finite_difference
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
+from rfjax._gaussian import plan
 from rfjax._gaussian.density.approximation import Approximation
-from rfjax._inference.fit import vecchia_refinement
 from rfjax._inference.likelihood import log_likelihood
 from rfjax._inference.likelihood.realizations import arrange, as_realizations
 
@@ -207,14 +207,12 @@ def test_a_plain_call_mends_what_it_can_and_warns_of_the_rest():
 
 
 @pytest.mark.slow
-def test_a_fit_too_large_for_exact_algebra_goes_on_until_it_is_right(monkeypatch):
-    monkeypatch.setattr("rfjax._inference.fit.maximum_likelihood.EXACT_UP_TO", 0)
-    monkeypatch.setattr(vecchia_refinement, "EXACT_AT_ONCE", 0)
-    monkeypatch.setattr(vecchia_refinement, "EXACT_AT_LAST", 0)
+def test_a_fit_too_large_for_exact_algebra_goes_on_until_it_is_right():
     points, matrix = noisy_long_field(800)
     values = draw(matrix)
     field = rf.RandomField(rf.Exponential(10.0))
-    fit = rf.calibrate(field, rf.Observations(points, values, 2), ["length"])
+    with plan.forcing(likelihood=[30, 48, 72, 112]):
+        fit = rf.calibrate(field, rf.Observations(points, values, 2), ["length"])
     assert "Vecchia" in str(fit)
     assert_as_dense(fit, exponential(points, 10), values, 1 + 2 * 2**0.5)
 

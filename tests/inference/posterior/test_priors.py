@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import rfjax as rf
-from rfjax._inference.fit.maximum_likelihood import set_up
+from rfjax._inference.fit.fit_problem import set_up
 from rfjax._inference.posterior import importance_sampling, inference
 from rfjax._inference.posterior.priors import build_prior
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import rfjax as rf
-from rfjax._inference.validation import leave_out
+from rfjax._gaussian import plan
 
 LENGTHS = np.array([20.0, 1.0])
 
@@ -67,11 +67,11 @@ def test_lognormal_values_bounds_and_named_holes():
 
 
 @pytest.mark.filterwarnings("ignore:At levels")
-def test_many_values_are_predicted_from_their_surroundings(monkeypatch):
-    for name, size in {"ALL_AT_ONCE": 0, "GROUP": 60, "SURROUNDING": 165}.items():
-        monkeypatch.setattr(leave_out, name, size)
+def test_many_values_are_predicted_from_their_surroundings():
     points, z, correlation = site(6, 160)
-    result = rf.cross_validate(rf.RandomField(rf.Exponential(LENGTHS)), rf.Observations(points, z))
+    field = rf.RandomField(rf.Exponential(LENGTHS))
+    with plan.forcing(validation=[15]):
+        result = rf.cross_validate(field, rf.Observations(points, z))
     mean, std = by_kriging(points, z, correlation)
     scores = stats.norm.ppf(result.probabilities[:, 0])
     assert np.sqrt(np.mean((scores - (z - mean) / std) ** 2)) < 0.1
