@@ -49,4 +49,6 @@ def test_it_prints_what_it_saves_and_points_to_a_spike(tmp_path, monkeypatch, ca
     assert "intercept" not in printed
     assert row("length")[0] == pytest.approx(saved["correlation"]["length"], rel=1e-4)
     np.testing.assert_allclose(row("scale_of_fluctuation"), 2 * row("length"), rtol=0.05)
-    assert re.search(r"Largest residuals, in stds:\n +\+\d+\.\d  qc in line 43\n", printed)
+    record = (tmp_path / "fit.toml").read_text()
+    assert re.search(r"Largest residuals, in stds:\n# +\+\d+\.\d  qc in line 43\n", record)
+    assert "Largest residuals" not in printed
