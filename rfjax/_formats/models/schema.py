@@ -21,7 +21,7 @@ from ..._utils.text import clean, decode
 from ..tables.names_and_numbers import simplify
 
 # Format 2 adds posteriors, priors, outputs, units and the trends of logarithms and of a lognormal's
-# std. A file with none of them is written as format 1.
+# std. Format 1 is still read.
 FORMAT = 2
 
 SECTIONS = (
