@@ -18,9 +18,13 @@ import numpy as np
 
 from .arrays import float_dtype
 from .backend import current_device
+from .frames import call_with_large_frame
 
 MOST_THREADS = 4  # Each holds its job's memory, and tracing takes turns anyway.
 SMALL_ORDER = 1000  # Up to this, one matrix for each core is quicker than all cores for each.
+
+_LIMITS: list[Any] = []  # on BLAS, of which the first knows the number of threads before them
+_LIMITS_LOCK = threading.Lock()
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -31,12 +35,16 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
 
     It is for concrete values only. The error that it raises is that of the first item that fails.
     """
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS))
-    try:
-        jobs = [pool.submit(_as_here(function), item) for item in items]
-        return [each.result() for each in jobs]
-    finally:
-        pool.shutdown(cancel_futures=True)
+    items = list(items)
+    cores = os.cpu_count() or 1
+    pool = ThreadPoolExecutor(min(cores, MOST_THREADS))
+    # If the jobs fill the cores, the threads of BLAS would only spin while they wait for one.
+    with one_blas_thread(min(len(items), MOST_THREADS) >= cores):
+        try:
+            jobs = [pool.submit(_as_here(function), item) for item in items]
+            return [each.result() for each in jobs]
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager
@@ -65,15 +73,27 @@ def _as_here(function: Callable[..., Result]) -> Callable[..., Result]:
 
     def job(*arguments: Any) -> Result:
         with jax.enable_x64(is_wide), jax.default_device(device):
-            return function(*arguments)
+            return call_with_large_frame(function, *arguments)
 
     return functools.partial(contextvars.copy_context().run, job)
 
 
-def one_blas_thread(wanted: bool = True) -> contextlib.AbstractContextManager[Any]:
-    """For small matrices, on which more threads gain nothing and keep the other cores spinning."""
-    libraries = _blas_libraries() if wanted else None
-    return contextlib.nullcontext() if libraries is None else libraries.limit(limits=1)
+@contextlib.contextmanager
+def one_blas_thread(wanted: bool = True) -> Iterator[None]:
+    """For small matrices, on which more threads gain nothing and keep the other cores spinning.
+
+    The limit is the whole process's, so it lasts until the last thread has left its block.
+    """
+    if not wanted or (libraries := _blas_libraries()) is None:
+        yield
+        return
+    with _LIMITS_LOCK:
+        _LIMITS.append(libraries.limit(limits=1))
+    try:
+        yield
+    finally:
+        with _LIMITS_LOCK:
+            _LIMITS.pop().restore_original_limits()
 
 
 @functools.cache
