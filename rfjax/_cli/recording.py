@@ -1,37 +1,9 @@
-"""Keeping what a command prints and warns of, for its report."""
+"""Keeping a command's warnings, for its report or its record."""
 
 import contextlib
-import io
-import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TextIO
-
-
-class Record(NamedTuple):
-    printed: io.StringIO
-    warnings: list[str]
-
-
-class _Tee(io.TextIOBase):
-    def __init__(self, *streams: TextIO) -> None:
-        self.streams = streams
-
-    def write(self, text: str) -> int:
-        for stream in self.streams:
-            stream.write(text)
-        return len(text)
-
-    def flush(self) -> None:
-        self.streams[0].flush()
-
-
-@contextlib.contextmanager
-def recording() -> Iterator[Record]:
-    """Everything is still shown as well."""
-    printed = io.StringIO()
-    with recording_warnings() as warned, contextlib.redirect_stdout(_Tee(sys.stdout, printed)):
-        yield Record(printed, warned)
+from typing import Any
 
 
 @contextlib.contextmanager
