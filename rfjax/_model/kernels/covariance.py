@@ -153,9 +153,13 @@ def diagonal_of(kernel: Covariance, t: Points) -> Float[Array, "P n n"]:
     return jax.vmap(at)(t.offsets)
 
 
+def has_symmetric_blocks(kernel: Covariance) -> bool:
+    """In a built-in correlation, block (i, j) equals block (j, i)."""
+    return kernel._known_valid and kernel._unit_variance
+
+
 def blocked(kernel: Covariance, t: Points, s: Points) -> Blocked:
-    """The matrix in blocks. In a built-in correlation, block (i, j) equals block (j, i)."""
-    return Blocked(kernel._blocks(t, s), symmetric=kernel._known_valid and kernel._unit_variance)
+    return Blocked(kernel._blocks(t, s), symmetric=has_symmetric_blocks(kernel))
 
 
 def product_with(

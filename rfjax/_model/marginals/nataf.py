@@ -21,7 +21,7 @@ from ..._utils.arrays import ArrayLike, backend, to_device, validity_tolerance
 from ..._utils.checks import as_numbers, only_if_concrete
 from ..._utils.compiling import jit, jit_small
 from ..._utils.points import Points
-from ..kernels.covariance import Blocks, Covariance, Pick, blocks_of
+from ..kernels.covariance import Blocks, Covariance, Pick, blocks_of, has_symmetric_blocks
 from ..kernels.cross import symmetric_entries
 from ..kernels.derived import Derived
 from .custom import as_marginal
@@ -218,13 +218,13 @@ class Corrected(Derived):
         return _correct(mapping, self.kernel._picked(t, s, pick), pick(np.eye(n, dtype=bool)))
 
     def corrected(self, blocks: Blocks) -> Blocks:
-        return [
-            [
-                _correct(self.corrections[min(i, j), max(i, j)], rho, i == j)
-                for j, rho in enumerate(row)
-            ]
-            for i, row in enumerate(blocks)
-        ]
+        def entry(i: int, j: int) -> Values:
+            return _correct(self.corrections[min(i, j), max(i, j)], blocks[i][j], i == j)
+
+        n = len(blocks)
+        if has_symmetric_blocks(self.kernel):
+            return symmetric_entries(entry, n)
+        return [[entry(i, j) for j in range(n)] for i in range(n)]
 
 
 def _correct(mapping: Correction, rho: Values, own: Any) -> Values:

@@ -1,23 +1,32 @@
 """A logarithm that a CPU can vectorize in float64.
 
-XLA calls the C library for each number, which takes ten times as long. The Nataf correction of
+XLA calls the C library for each number, which takes five times as long. The Nataf correction of
 lognormal components has three logarithms for each exponential, so they would be most of its work.
 """
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-NEAR_ZERO = 0.1  # Below this the series alone gives all the digits.
-SERIES_TERMS = 6  # The next one is under 1e-16 of the result.
+LOWEST = math.sqrt(0.5)  # A power of two takes any number into the range from this to its double.
+MANTISSA_BITS = 52
+# `log(1 + f) / f` over that range, to round-off. It has no division, which would make XLA split
+# the kernel's loop into several, each compiled apart.
+_COEFFICIENTS = (
+    np.polynomial.Chebyshev.interpolate(lambda f: np.log1p(f) / f, 19, [LOWEST - 1, 2 * LOWEST - 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 
 
 @jax.custom_jvp
 def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`log(1 + x)` for x above −1 and within the range of float32."""
-    return _refined_log1p(x) if x.dtype == jnp.float64 else jnp.log1p(x)
+    """`log(1 + x)` for a finite x above −1."""
+    return _polynomial_log1p(x) if x.dtype == jnp.float64 else jnp.log1p(x)
 
 
 @log1p.defjvp
@@ -26,15 +35,13 @@ def _log1p_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @jax.jit
-def _refined_log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The logarithm in float32, plus the rest from `log(a / b) = 2 artanh((a − b) / (a + b))`."""
-    is_small = jnp.abs(x) < NEAR_ZERO
-    a = 1 + x
-    rough = jnp.where(is_small, 0, jnp.log(a.astype(jnp.float32))).astype(x.dtype)
-    b = jnp.exp(rough)
-    ratio = jnp.where(is_small, x, a - b) / (a + b)
-    square = ratio * ratio
-    series: Any = 2 / (2 * SERIES_TERMS - 1)
-    for k in reversed(range(SERIES_TERMS - 1)):
-        series = series * square + 2 / (2 * k + 1)
-    return rough + ratio * series
+def _polynomial_log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """With `1 + x = 2ᵉ (1 + f)`, it is `e log 2 + log(1 + f)`."""
+    bits = jax.lax.bitcast_convert_type(1 + x, np.int64)
+    exponent = (bits - int(np.float64(LOWEST).view(np.int64))) >> MANTISSA_BITS
+    reduced = jax.lax.bitcast_convert_type(bits - (exponent << MANTISSA_BITS), np.float64)
+    f = jnp.where(exponent == 0, x, reduced - 1)  # A small x would lose digits in 1 + x.
+    series: Any = _COEFFICIENTS[-1]
+    for coefficient in reversed(_COEFFICIENTS[:-1]):
+        series = series * f + coefficient
+    return jnp.where(x > -1, exponent.astype(np.int32) * math.log(2) + f * series, jnp.nan)
