@@ -96,7 +96,7 @@ def _checked(mean: Array, covariance: Array) -> tuple[Array, Array]:
 def _check_definite(results: Array) -> None:
     if np.isnan(results).any():
         raise ValueError(
-            "At some of these points the data leave a variance that is negative, or is lost in "
+            "At some of these points the data leave a negative variance, or one that is lost in "
             f"round-off.{precision_hint()} With marginals, the Nataf correction can make it "
             "negative: use gaussian_kernel=True, a rougher kernel or weaker cross-correlations."
         )
