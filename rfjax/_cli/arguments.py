@@ -242,6 +242,6 @@ def parser() -> argparse.ArgumentParser:
         _add_machine(command)
     for command in commands.choices.values():
         command.add_argument(
-            "-v", "--verbose", action="store_true", help="also print each step and the details"
+            "--verbose", action="store_true", help="also print each step and the details"
         )
     return root

@@ -239,7 +239,7 @@ def test_a_signal_ends_the_process_with_no_partial_file(folder, number, options,
     (folder / "a.csv").write_text("earlier")
     before = {path: path.read_bytes() for path in folder.iterdir()}
     count = 1 if "solv" in step else 1_000_000
-    command = f"-m rfjax sample soil.toml --points points.npy --count {count} --out a.csv -v"
+    command = f"-m rfjax sample soil.toml --points points.npy --count {count} --out a.csv --verbose"
     with subprocess.Popen([sys.executable, *command.split()], stderr=subprocess.PIPE) as process:
         try:
             assert any(step.encode() in line for line in process.stderr)
