@@ -81,8 +81,9 @@ def _has_quicker_substitute(problem: Problem) -> bool:
     return max(2 * departure(kernel, lags), in_averages) <= MARGIN * problem.tolerance
 
 
-def _is_small(problem: Problem) -> bool:
-    return is_small("sampling", len(problem.sites.points) * problem.prior.components)
+def _is_small(problem: Problem, approximations: int = 1) -> bool:
+    values = len(problem.sites.points) * problem.prior.components
+    return is_small("sampling", values, approximations)
 
 
 def _families(setting: Setting) -> Families:
@@ -103,6 +104,8 @@ def _sums(setting: Setting) -> Family:
     problem = setting.problem
     outline = problem.sites.outline
     if _is_small(problem) or len(groups := term_groups(setting.drawn, outline)) < 2:
+        return
+    if _is_small(problem, len(groups) + 1):  # Each term is checked, and then their sum.
         return
     announce(f"drawing {len(groups)} terms of the kernel apart")
     point = as_points(outline[:1])

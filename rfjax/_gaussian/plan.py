@@ -66,9 +66,11 @@ def ladder(job: Job, sites: int, components: int, first: int, copies: int = 1) -
     return [*plans, DENSE] if has_dense or not plans else plans
 
 
-def is_small(job: Job, values: int) -> bool:
-    """Whether a dense factor is quicker than even the set-up of an approximation."""
-    return ladder(job, values, 1, first=1)[0] is DENSE
+def is_small(job: Job, values: int, approximations: int = 1) -> bool:
+    """Whether a dense factor is quicker than even the set-up of this many approximations."""
+    if forced := _FORCED.get({}).get(job):
+        return forced[0] is DENSE
+    return PASSES[job] * seconds(values, 1, DENSE) <= approximations * SET_UP
 
 
 @contextlib.contextmanager

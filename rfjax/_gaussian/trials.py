@@ -138,7 +138,7 @@ def try_structure(setting: Setting, structure: Structure) -> Trial:
         checked[place] = None
         if largest(errors.entry, errors.pair) > problem.tolerance:
             break  # It has failed, and the other checks take time.
-    entry_margin = MARGIN if problem.cells is None else NARROW_MARGIN
+    entry_margin = MARGIN if problem.cells is None and searched is None else NARROW_MARGIN
     others = largest(errors.pair, errors.average) / NARROW_MARGIN
     excess = max(largest(errors.entry) / entry_margin, others) / problem.tolerance
     return Trial(setting, structure, linear, checks, errors, ", ".join(checked), excess)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,11 +28,19 @@ from .._utils.messages import precision_hint
 from .._utils.points import as_points, coordinates
 from .._utils.progress import announce
 from .one_field import OneField, assemble
-from .request import Request
 
 # The shares of the tolerance that the points in the cells aim at, in turn. They suit the central
 # kernel, and a variant may be far shorter.
 CELL_SHARES = 0.5 / 3 ** np.arange(5)
+
+
+class Request(NamedTuple):
+    """What a user asks for beside the field and the points. See `rf.sampler`."""
+
+    tolerance: float = 0.02
+    leading: int = 0
+    averages: bool = False
+    order: int | None = None  # the Gauss points on each axis of a cell, if the user sets them
 
 
 def build(

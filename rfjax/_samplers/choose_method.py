@@ -23,8 +23,8 @@ from .._utils.checks import as_choice
 from .._utils.messages import suggestion, warn
 from .._utils.points import coordinates
 from .base import Sampler
+from .build import Request
 from .layers import build_layers, build_part
-from .request import Request
 from .sampler import unwrapped
 from .streaming import output_points
 

@@ -21,11 +21,10 @@ from .._utils.messages import in_layer, warn
 from .._utils.modules import replace
 from .._utils.threads import in_parallel
 from .base import Sampler, SamplerReport
-from .build import build, check_leading
+from .build import Request, build, check_leading
 from .one_field import OneField
 from .posterior_build import build_mixture
 from .posterior_mixture import PosteriorMixture
-from .request import Request
 
 Layers = Mapping[str, RandomField | UncertainField]
 Part = OneField | PosteriorMixture

@@ -1,5 +1,6 @@
 """Building a `PosteriorMixture`: one structure for all draws, and then the factors of each."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -28,12 +29,12 @@ from .._utils.modules import replace
 from .._utils.points import Points
 from .._utils.progress import announce
 from .._utils.threads import in_parallel
-from .build import build
+from .build import Request, build
 from .posterior_mixture import PosteriorMixture
-from .request import Request
 
 # What the factors of all draws may take. Beyond it each batch computes them, with the same result.
 KEPT_BYTES = 2**31
+ALIGNMENT = 64  # bytes, as XLA wants it
 # The quantiles of the posterior at which the structure is checked. Rare failures of an average
 # come from long lengths. The rarest short ones would need a very large number of points in a cell.
 LONG_QUANTILE = 0.9995
@@ -119,29 +120,37 @@ def _stack(arrays: Any) -> Array:
 
 
 def _all_linears(mixture: PosteriorMixture, draws: tuple[Draw, ...]) -> LinearMap:
-    """The linear maps of all draws, with a first axis on the arrays that differ."""
+    """The linear maps of all draws, with a first axis on the arrays that `_refitted` makes anew."""
     centre, structure = jax.tree.flatten(mixture._centre._linear)
+    stacks: dict[int, np.ndarray] = {}
+
+    def fill(k: int) -> None:
+        for i, leaf in enumerate(jax.tree.leaves(mixture._refitted(draws[k]))):
+            if eqx.is_inexact_array(leaf) and leaf is not centre[i]:
+                stack = stacks.setdefault(i, _aligned_empty((len(draws), *leaf.shape), leaf.dtype))
+                stack[k] = leaf
+                _check_finite(stack[k], centre[i])
+
     with silenced():  # The centre has already warned.
-        maps = in_parallel(lambda draw: jax.tree.leaves(mixture._refitted(draw)), draws)
-    leaves = []
-    for own in centre:
-        each = [of_draw.pop(0) for of_draw in maps]  # which frees them as they are stacked
-        differs = eqx.is_array(own) and any(_differs(leaf, own) for leaf in each)
-        leaves.append(jax.device_put(np.stack(list(map(_finite, each)))) if differs else own)
+        in_parallel(fill, range(len(draws)))
+    leaves = [jax.device_put(stacks[i]) if i in stacks else own for i, own in enumerate(centre)]
     return jax.tree.unflatten(structure, leaves)
 
 
-def _finite(array: Array) -> Array:
-    if not np.isfinite(np.asarray(array).sum()):
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that a CPU's device can take without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def _check_finite(array: np.ndarray, at_centre: Array) -> None:
+    """A table of data has its gaps at the centre too."""
+    if not np.isfinite(array.sum()) and np.isfinite(np.asarray(at_centre)).all():
         raise ValueError(
             "The kernel is not finite for some likely values of the parameters. Give priors that "
             "keep them where it is, or use a simpler model."
         )
-    return array
-
-
-def _differs(array: Array, other: Array) -> bool:
-    return array is not other and not np.array_equal(array, other, equal_nan=True)
 
 
 def _check_trends(mixture: PosteriorMixture) -> None:

@@ -10,8 +10,8 @@ from .._fields.field import RandomField
 from .._fields.posterior import Posterior, uncertain_field
 from .._utils.arrays import ArrayLike
 from .base import Sampler
+from .build import Request
 from .layers import build_layers, build_part, check_data
-from .request import Request
 
 
 def sampler(

@@ -9,6 +9,7 @@ from stored_objects import FIXTURES
 
 import rfjax as rf
 from benchmarks.averages import TOLERANCE, Case, Term, random_case, regions, soundings
+from rfjax._gaussian.plan import forcing
 
 
 def cloud(count, extent):
@@ -98,7 +99,9 @@ def test_with_field_measures_an_average_that_single_entries_do_not_show():
 @pytest.mark.slow
 def test_the_terms_of_a_sum_follow_a_change_of_their_weights():
     points = cloud(4000, [100, 30])
-    sampler = rf.sampler(Case(weak_and_long(), points).field(), points)
+    with forcing(sampling=[32, 48]):
+        sampler = rf.sampler(Case(weak_and_long(), points).field(), points)
+    assert sampler.report.method.startswith("sum(")
     whole_site = regions(points, 1)
 
     def variance(field):

@@ -16,8 +16,7 @@ from ..._gaussian.readings.observations import Observations
 from ..._model.kernels.covariance import matrix_of
 from ..._model.marginals.distributions import NORMAL_NODES
 from ..._model.marginals.nataf import hermite_series, power_series
-from ..._samplers.build import build
-from ..._samplers.request import Request
+from ..._samplers.build import Request, build
 from ..._utils.arrays import ArrayLike, to_device
 from ..._utils.checks import as_choice, as_count, as_fraction, as_positive, expect, on_host
 from ..._utils.compiling import jit_small
