@@ -1,6 +1,7 @@
 """Keeping the finished layers of a fit, so that a fit that is stopped goes on from them."""
 
 import json
+import threading
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ class Checkpoint:
 
     def __init__(self, out: Path) -> None:
         self.path = out.with_name(f"{out.name}.unfinished.json")
+        self.lock = threading.Lock()
         try:
             stored = json.loads(self.path.read_text("utf-8"))
             self.layers = {key: FinishedLayer(**parts) for key, parts in stored.items()}
@@ -42,8 +44,8 @@ class Checkpoint:
         return self.layers.get(key)
 
     def put(self, key: str, finished: FinishedLayer) -> None:
-        self.layers[key] = finished
-        with replacing(self.path) as path:
+        with self.lock, replacing(self.path) as path:
+            self.layers[key] = finished
             path.write_text(
                 json.dumps({key: x._asdict() for key, x in self.layers.items()}), "utf-8"
             )

@@ -34,10 +34,6 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print(table_text(header, rows))
 
 
-def print_data(table: Table) -> None:
-    print(_data_text(table))
-
-
 def print_section(section: Section, tables: list[Table]) -> None:
     print(*_section_lines(section, tables), sep="\n")
 
@@ -47,7 +43,7 @@ def summary(site: Site, choice: Choice, verbose: bool) -> str:
     domain = site.own_domain
     lines = [f"domain: {domain if isinstance(domain, Mesh) else f'{len(domain):,} points'}"]
     if table := site.tables.get(None):
-        lines.append(_data_text(table))
+        lines.append(data_text(table))
     if site.section is not None:
         lines += _section_lines(site.section, list(filter(None, site.tables.values())))
     lines += _model_lines(site)
@@ -58,7 +54,7 @@ def summary(site: Site, choice: Choice, verbose: bool) -> str:
     return "\n".join(lines)
 
 
-def _data_text(table: Table) -> str:
+def data_text(table: Table) -> str:
     count = np.isfinite(table.values).sum()
     text = f"data: {count:,} values in {len(table.values):,} rows, at {', '.join(table.axes)}"
     if censored := np.count_nonzero(table.censored):

@@ -24,11 +24,12 @@ from .._inference.validation.result import summary
 from .._site.data_checks import noise_notes
 from .._site.site_data import by_line
 from .._site.starting_model import simpler_start
-from .._utils.messages import in_layer, warn
+from .._utils.backend import on_cpu
+from .._utils.messages import in_layer, layer_prefix, warn
 from .._utils.progress import announce
-from .._utils.threads import compiling_meanwhile
+from .._utils.threads import SMALL_ORDER, compiling_meanwhile, in_parallel, one_blas_thread
 from .checkpoint import Checkpoint, FinishedLayer, job_digest
-from .display import print_data
+from .display import data_text
 from .estimates import as_saved
 from .figures import figure_file
 from .fit_inputs import Tables, read_start
@@ -50,15 +51,17 @@ from .validation import validate
 class Record:
     """What is said of a layer. The model file keeps all of it, and --verbose prints all of it."""
 
-    def __init__(self, verbose: bool) -> None:
+    def __init__(self, verbose: bool, live: bool) -> None:
         self.verbose = verbose
+        self.live = live  # whether each part is printed at once
         self.report: list[str] = []
         self.summary: list[str] = []
 
     def show(self, report: str, summary: str | None = None) -> None:
         self.report.append(report)
         self.summary.append(summary or report)
-        print(report if self.verbose else self.summary[-1])
+        if self.live:
+            print(report if self.verbose else self.summary[-1])
 
     def warn(self, text: str) -> None:
         self.report.append(text)
@@ -85,13 +88,8 @@ def run(arguments: argparse.Namespace) -> None:
     rows = n * (n + 1) / 2 * sum(map(bool, tables.values()))
     checkpoint = Checkpoint(arguments.out)
     with figure_file(arguments.plot, rows, 2) as figure, by_line(tables):
-        jobs = _jobs(model, tables, arguments)
-        finished = [
-            _resumed_or_fitted(model, jobs[layer.region], arguments, checkpoint)
-            if layer.region in jobs
-            else _without_data(layer, table)
-            for layer in model.layers
-        ]
+        fitted = _fit_layers(model, _jobs(model, tables, arguments), arguments, checkpoint)
+        finished = [fitted.get(x.region) or _without_data(x, table) for x in model.layers]
         posteriors = [] if arguments.no_posterior else [each.posterior for each in finished]
         text = model_text(model, [each.layer for each in finished], posteriors)
         with replacing(arguments.out) as path:
@@ -105,17 +103,17 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"The fit did not converge{place}. {arguments.out} holds its last values.")
 
 
-def _jobs(model: Model, tables: Tables, arguments: argparse.Namespace) -> dict[str | None, Job]:
+def _jobs(model: Model, tables: Tables, arguments: argparse.Namespace) -> list[Job]:
     """Layers of about one size are padded to the same, so that they share their programs."""
     counts = {key: int(np.isfinite(own.values).sum()) for key, own in tables.items() if own}
-    jobs = {}
+    jobs = []
     for layer in model.layers:
         if table := tables[layer.region]:
             size = shared_size(counts[layer.region], [*counts.values()], POSTERIOR.evaluations)
             use = ONE_FIT if arguments.no_posterior else POSTERIOR._replace(sizes=(size,))
-            jobs[layer.region] = Job(layer, table, _options(layer, arguments) | {"use": use})
+            jobs.append(Job(layer, table, _options(layer, arguments) | {"use": use}))
             with in_layer(layer.region):
-                check_start(*jobs[layer.region])
+                check_start(*jobs[-1])
     return jobs
 
 
@@ -131,29 +129,45 @@ def _without_data(layer: Layer, table: Table) -> FinishedLayer:
     return FinishedLayer(report, report, text, posterior_text_without_data(layer), True, [])
 
 
-def _resumed_or_fitted(
-    model: Model, job: Job, arguments: argparse.Namespace, checkpoint: Checkpoint
-) -> FinishedLayer:
-    layer = job.layer
+def _fit_layers(
+    model: Model, jobs: list[Job], arguments: argparse.Namespace, checkpoint: Checkpoint
+) -> dict[str | None, FinishedLayer]:
+    """Small layers are fitted at the same time, and printed when all are done."""
+    is_small = all(np.isfinite(job.table.values).sum() <= SMALL_ORDER for job in jobs)
+    together = len(jobs) > 1 and is_small and on_cpu()
     flags = {key: getattr(arguments, key) for key in ("drop_spikes", "no_posterior", "precision")}
-    key = job_digest(layer, job.table, _options(layer, arguments) | flags)
-    if (finished := checkpoint.get(key)) is not None:
-        announce(f"taking the layer {layer.region!r} from {checkpoint.path}")
+
+    def show(finished: FinishedLayer) -> None:
         print(finished.report if arguments.verbose else finished.summary)
-        for text in finished.warnings:
-            warn(text)
+
+    def resumed_or_fitted(job: Job) -> FinishedLayer:
+        key = job_digest(job.layer, job.table, _options(job.layer, arguments) | flags)
+        if (finished := checkpoint.get(key)) is not None:
+            announce(f"taking the layer {job.layer.region!r} from {checkpoint.path}")
+            if not together:
+                show(finished)
+            for text in finished.warnings:
+                warn(text)
+            return finished
+        finished = _finished(model, job, arguments, Record(arguments.verbose, not together))
+        with in_layer(job.layer.region):
+            own = [text for text in list(warned) if text.startswith(layer_prefix())]
+        if len(jobs) > 1:
+            checkpoint.put(key, finished._replace(warnings=own))
         return finished
-    with recording_warnings() as warned:
-        finished = _finished(model, job, arguments)._replace(warnings=warned)
-    if layer is not model.layers[-1]:
-        checkpoint.put(key, finished)
-    return finished
+
+    with recording_warnings() as warned, one_blas_thread(is_small):
+        layers = list((in_parallel if together else map)(resumed_or_fitted, jobs))
+    for finished in layers if together else ():
+        show(finished)
+    return {job.layer.region: finished for job, finished in zip(jobs, layers)}
 
 
-def _finished(model: Model, job: Job, arguments: argparse.Namespace) -> FinishedLayer:
+def _finished(
+    model: Model, job: Job, arguments: argparse.Namespace, record: Record
+) -> FinishedLayer:
     """One layer's fit, its posterior and its cross-validation."""
     start, table, options = job
-    record = Record(arguments.verbose)
     if start.region is not None:
         record.show(_title(start).rstrip())
     with in_layer(start.region), contextlib.ExitStack() as stack:
@@ -183,7 +197,7 @@ def _read_back(model: Model, layer: str, posteriors: list[str]) -> Layer:
 def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calibration, Table]:
     """The fit, and the rows that it is of."""
     layer, table, _ = job
-    print_data(table)
+    record.show(data_text(table))
     n = layer.field.components
     announce(
         f"fitting {n} component{'s' if n > 1 else ''} to {np.isfinite(table.values).sum():,} values"

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._gaussian.kriging.drift import UnknownMeanOption, as_unknown
@@ -23,7 +22,7 @@ from .._model.parameters.declared import with_array_leaves
 from .._model.parameters.names import Entry
 from .._model.parameters.ranges import POSITIVE
 from .._numerics.linalg.arithmetic import safe_divide
-from .._utils.arrays import ArrayLike, traced
+from .._utils.arrays import ArrayLike, backend, traced
 from .._utils.checks import as_flag, expect
 from .._utils.compiling import jit
 from .._utils.limits import require_matrix
@@ -217,8 +216,8 @@ class RandomField(AbstractField):
     def _restriction_factor(self, dimension: int) -> Float[Array, ""]:
         """The factor that takes the kernel's valid correlations onto the attainable ones too."""
         valid = validity_ratio_of(self.kernel, dimension)
-        attainable = self._constraint_ratio(dimension)
-        return jnp.where(attainable > valid, safe_divide(valid, attainable), 1)
+        xp, _, valid, attainable = backend(valid, self._constraint_ratio(dimension))
+        return xp.where(attainable > valid, safe_divide(valid, attainable), 1)
 
     def _joint_constraint(self, free: list[Entry]) -> str | None:
         if not needs_correction(self):

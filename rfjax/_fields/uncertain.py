@@ -102,6 +102,17 @@ class Moments(eqx.Module):
     def has_shape_for_each_draw(self) -> bool:
         return self.shape.quantiles.ndim == 3
 
+    def of_draw(self, draw: int) -> "Moments":
+        """Those of one draw, as draw 0. A program for them serves any posterior of the model."""
+
+        def own(table: Array) -> np.ndarray:
+            return np.asarray(table)[draw]
+
+        shape = jax.tree.map(own, self.shape) if self.has_shape_for_each_draw else self.shape
+        return replace(
+            self, modes=own(self.modes)[None], factors=own(self.factors)[None], shape=shape
+        )
+
     def scores(self, draw: Int[Array, ""], xi: Float[Array, " p"]) -> Float[Array, " q"]:
         """Their normal scores under the priors, for one draw and one value of the variables."""
         shape = self.shape

@@ -66,6 +66,27 @@ def jit_small(function: Function) -> Function:
     return jit(function, work=0)
 
 
+def jit_with(function: Callable[..., Any], work: float, *fixed: Any) -> Callable[..., Any]:
+    """`function(*arrays, *fixed)` as a function of concrete arrays, for many short calls.
+
+    It takes the fixed arguments apart once, which `jit` does at each call.
+    """
+    leaves, structure = jax.tree.flatten(fixed)
+    arrays, static = eqx.partition(leaves, eqx.is_array)
+    program = _program(function, structure, tuple(static), options_for(work))
+    return functools.partial(program, arrays)
+
+
+@functools.lru_cache(64)
+def _program(function: Any, structure: Any, static: tuple[Any, ...], options: Options) -> Any:
+    def call(fixed: list[Any], *arrays: Any) -> Any:
+        leaves = [other if array is None else array for array, other in zip(fixed, static)]
+        return function(*arrays, *jax.tree.unflatten(structure, leaves))
+
+    call.__name__ = function.__name__
+    return jax.jit(call, compiler_options=dict(options))
+
+
 def options_for(work: float) -> Options:
     """The compiler's options for this much work on the device in use."""
     if not on_cpu():

@@ -31,7 +31,7 @@ def posterior_text(layer: Layer, table: Table, field: UncertainField, fixed: lis
         "names": [entry.label for entry, own in zip(entries, differs) if own],
     }
     arrays: dict[str, Any] = {"draws": values[:, differs], "edges": field.edges}
-    if any(draw.noise.any() for draw in draws):
+    if any(np.asarray(draw.noise).any() for draw in draws):
         arrays["noise"] = [draw.noise for draw in draws]
     text = "[[posterior]]\n" + tomli_w.dumps(head) + "".join(_array_lines(arrays, 10))
     if field.moments is not None:
@@ -61,7 +61,7 @@ def _moments_text(field: RandomField, moments: Moments) -> str:
     exact = {key: getattr(moments, key) for key in ("modes", "directions", "factors")}
     tables = {key: getattr(moments.shape, key) for key in SHAPE_KEYS}
     if moments.has_shape_for_each_draw:  # Many draws have the same tables, which are written once.
-        rows = np.hstack([np.reshape(x, (len(x), -1)) for x in tables.values()])
+        rows = np.hstack([np.asarray(x).reshape(len(x), -1) for x in tables.values()])
         _, first, own = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         tables = {"tables": own} | {key: np.asarray(x)[first] for key, x in tables.items()}
     return "".join(

@@ -4,7 +4,7 @@ With Q the inverse of the data's covariance, a block H has the covariance `(Q_HH
 and the residuals `(Q_HH)⁻¹ (Q y)_H` (Dubrule 1983). So one factorization serves all holes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..._model.kernels.covariance import Covariance
 from ..._numerics.neighbours.nearest import nearest_preceding
 from ..._numerics.neighbours.ordering import maximin_order
 from ..._utils.arrays import epsilon
-from ..._utils.compiling import jit
+from ..._utils.compiling import MODERATE_WORK, jit
 from ..._utils.messages import precision_hint, warn
 from ..plan import DENSE, ladder
 from ..readings.data_covariance import between_entries
@@ -43,16 +43,16 @@ class System(NamedTuple):
     targets: int
 
 
-def systems(places: Float[np.ndarray, "E d"]) -> list[System]:
-    """`places` are the entries' points in the kernel's metric.
+def systems(count: int, find_places: Callable[[], Float[np.ndarray, "E d"]]) -> list[System]:
+    """The systems for this many entries. Their places are their points in the kernel's metric.
 
     Around a group the data are taken ever more thinly, in proportion to their distance (Schäfer,
     Katzfuss and Owhadi 2021). So a densely read hole does not crowd out its neighbours.
     """
-    count = len(places)
     neighbours = ladder("validation", count, 1, NEIGHBOURS)[0]
     if neighbours is DENSE:
         return [System(np.arange(count), count)]
+    places = find_places()
     distinct, index = np.unique(places, axis=0, return_inverse=True)
     spacing = _spacing(distinct)[index.ravel()]
     found = []
@@ -102,6 +102,7 @@ def leave_holes_out(
     """
     mean = np.zeros(len(values))
     variance = np.ones(len(values))
+    between = jit(_covariance, MODERATE_WORK)
     for part in parts:
         targets = part.entries[: part.targets]
         own_holes = np.unique(holes[targets])
@@ -113,7 +114,7 @@ def leave_holes_out(
         padded = np.resize(
             entries, padded_size(size, COARSE_SIZES) if len(parts) == 1 else len(part.entries)
         )
-        matrix = np.asarray(_covariance(kernel, data, padded.astype(np.int32)))[:size, :size]
+        matrix = np.asarray(between(kernel, data, padded.astype(np.int32)))[:size, :size]
         nugget = noise**2 + JITTER * epsilon()
         precision, weights = _last_block(matrix, nugget[entries], values[entries], len(own))
         for hole in own_holes:
@@ -143,7 +144,6 @@ def _last_block(
     return _inverse(factor[-count:, -count:]), weights[-count:]
 
 
-@jit
 def _covariance(kernel: Covariance, data: Data, entries: Int[Any, " k"]) -> Float[Array, "k k"]:
     return between_entries(kernel, data.select(entries))
 

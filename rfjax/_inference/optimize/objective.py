@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._model.parameters.vector import Parameters, Vector
 from ..._utils.arrays import to_argument
-from ..._utils.compiling import jit
+from ..._utils.compiling import jit_with
 
 
 class Evaluation(NamedTuple):
@@ -39,12 +39,11 @@ def objective(
 
     `work` is as for `jit`.
     """
-    compiled = jit(_evaluate, work)
+    compiled = jit_with(_evaluate, work, parameters, loss)
 
     def evaluate(raw: Vector) -> Evaluation:
         (value, (values, score)), gradient = jax.tree.map(
-            lambda x: np.asarray(x, np.float64),
-            compiled(to_argument(raw), parameters, loss),
+            lambda x: np.asarray(x, np.float64), compiled(to_argument(raw))
         )
         finite = np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(values).all()
         return Evaluation(float(value) if finite else np.inf, gradient, values, float(score))

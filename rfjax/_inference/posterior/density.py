@@ -1,6 +1,7 @@
 """The posterior density, in coordinates `x` whose prior is standard normal."""
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from ..._model.marginals.distributions import Lognormal, Normal
 from ..._model.parameters.vector import Parameters, Vector
 from ..._utils.arrays import to_argument
 from ..._utils.backend import device_block_size, on_cpu
-from ..._utils.compiling import jit, jit_small
+from ..._utils.compiling import MODERATE_WORK, jit_with
 from ..._utils.points import BLOCK_NUMBERS
 from ..._utils.threads import MOST_THREADS, in_parallel
 from ..fit.fit_problem import Cost, Penalty, Problem
@@ -42,9 +43,14 @@ class Density:
         self.parameters = parameters
         self.cost = Cost(stacks, False, Penalty(None), shrink)
         self.size = prior.mixing.shape[1]
-        self._likelihood = objective(
-            parameters, self.cost, problem.use.evaluations * problem.work()
-        )
+        work = problem.use.evaluations * problem.work()
+        self._likelihood = objective(parameters, self.cost, work)
+        self._with_jacobian = jit_with(_with_jacobian, 0, prior)
+        self._values = jit_with(_values, 0, prior, parameters)
+        # Values are needed far more often than gradients, so their program is always optimized.
+        function = _log_densities_in_turn if on_cpu() else _log_densities_at_once
+        work = max(work, MODERATE_WORK)
+        self._log_densities = jit_with(function, work, prior, parameters, self.cost)
 
     @property
     def work(self) -> float:
@@ -65,9 +71,9 @@ class Density:
         work += 3 * sum(kind not in (Normal, Lognormal) for kind in kinds)  # tables for Nataf
         return float(work)
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """For jobs that evaluate this density: in threads, if one alone leaves cores idle."""
-        if on_cpu() and self.problem.has_small_matrices:
+        if len(items) > 1 and on_cpu() and self.problem.has_small_matrices:
             return in_parallel(function, items)
         return list(map(function, items))
 
@@ -79,27 +85,25 @@ class Density:
 
     def unconstrained(self, x: Point) -> tuple[Vector, Float[np.ndarray, "free k"]]:
         """The vector that `parameters` decodes, and its derivative."""
-        jacobian, raw = _with_jacobian(self.prior, to_argument(x))
+        jacobian, raw = self._with_jacobian(to_argument(x))
         return np.asarray(raw, np.float64), np.asarray(jacobian, np.float64)
 
     def log_densities(self, x: Rows) -> Float[np.ndarray, " S"]:
         """The log density of each row, which is −inf for an invalid model."""
         if on_cpu():
             parts = np.array_split(x, min(MOST_THREADS, len(x)))
-            return np.concatenate(self.map(self._in_turn, parts))
+            in_turn = functools.partial(_in_blocks, self._log_densities, BLOCK)
+            return np.concatenate(self.map(in_turn, parts))
         numbers = sum(len(data.entries) ** 2 for data in self.problem.data)
         size = int(np.clip(device_block_size(BLOCK_NUMBERS) // numbers, 1, WIDE_BLOCK))
-        return _in_blocks(_log_densities_at_once, x, size, self.prior, self.parameters, self.cost)
+        return _in_blocks(self._log_densities, size, x)
 
     def log_density(self, x: Point) -> float:
-        return float(self._in_turn(x[None])[0] if on_cpu() else self.log_densities(x[None])[0])
-
-    def _in_turn(self, x: Rows) -> Float[np.ndarray, " S"]:
-        return _in_blocks(_log_densities_in_turn, x, BLOCK, self.prior, self.parameters, self.cost)
+        return float(self.log_densities(x[None])[0])
 
     def values(self, x: Rows) -> Float[np.ndarray, "S free"]:
         """The free parameters of each row."""
-        return _in_blocks(_values, x, BLOCK, self.prior, self.parameters)
+        return _in_blocks(self._values, BLOCK, x)
 
     def coordinates(self, values: Vector) -> Point:
         """The coordinates that give these values, by Newton's method, but no more than 3 from 0.
@@ -121,12 +125,13 @@ def log_density(prior: Prior, parameters: Parameters, cost: Cost, x: Array) -> F
     return jnp.where(jnp.isfinite(total), -total, -jnp.inf)
 
 
-@jit_small
-def _with_jacobian(prior: Prior, x: Array) -> tuple[Array, Array]:
-    return jax.jacfwd(prior)(x), prior(x)
+def _with_jacobian(x: Array, prior: Prior) -> tuple[Array, Array]:
+    def twice(x: Array) -> tuple[Array, Array]:
+        return (raw := prior(x)), raw
+
+    return jax.jacfwd(twice, has_aux=True)(x)
 
 
-@jit
 def _log_densities_in_turn(x: Array, count: Array, *model: *Model) -> Array:
     def add(i: Array, log_densities: Array) -> Array:
         return log_densities.at[i].set(log_density(*model, x[i]))
@@ -134,22 +139,20 @@ def _log_densities_in_turn(x: Array, count: Array, *model: *Model) -> Array:
     return jax.lax.fori_loop(0, count, add, jnp.zeros(len(x)))
 
 
-@jit
 def _log_densities_at_once(x: Array, _: Array, *model: *Model) -> Array:
     return jax.vmap(lambda row: log_density(*model, row))(x)
 
 
-@jit_small
 def _values(x: Array, _: Array, prior: Prior, parameters: Parameters) -> Array:
     return jax.vmap(lambda row: parameters.decode(prior(row))[1])(x)
 
 
-def _in_blocks(function: Any, x: Rows, size: int, *arguments: Any) -> np.ndarray:
-    """`function(block, count, *arguments)`, where only the first `count` rows of a block count."""
+def _in_blocks(function: Any, size: int, x: Rows) -> np.ndarray:
+    """`function(block, count)`, where only the first `count` rows of a block count."""
     results = []
     for first in range(0, len(x), size):
         rows = x[first : first + size]
         block = to_argument(np.resize(rows, (size, x.shape[1])))
-        result = function(block, np.int32(len(rows)), *arguments)
+        result = function(block, np.int32(len(rows)))
         results.append(np.asarray(result, np.float64)[: len(rows)])
     return np.concatenate(results)

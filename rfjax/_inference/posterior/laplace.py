@@ -160,10 +160,12 @@ def _nodes(density: Density, mode: Mode, steps: Steps, i: int, integrate: bool) 
     for sign in (-1, 1):
         last = nodes[0]
         stride = 1.0
+        slopes = zeros  # of the shifts, from the last two nodes
         for _ in range(MAX_NODES):
             t = last.t + sign * stride
             line = mode.x + t * steps @ mode.factor[:, i]
-            start = line + steps[:, later] @ (stds * last.shifts[later])
+            expected = last.shifts + stride * slopes
+            start = line + steps[:, later] @ (stds * expected[later])
             found = conditional_mode(density, start, steps[:, later], LATER_WIDTH)
             if found is None:
                 stride /= 2
@@ -178,6 +180,7 @@ def _nodes(density: Density, mode: Mode, steps: Steps, i: int, integrate: bool) 
             if after > before + 3 and stride > 0.1:  # a spline would overshoot beside such a cliff
                 stride /= 2
                 continue
+            slopes = (shifts - last.shifts) / stride
             nodes.append(last := Node(t, log_density, shifts, log_stretches))
             if drops[1] > LAST_DROP:
                 break

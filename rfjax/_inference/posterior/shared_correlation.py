@@ -8,14 +8,14 @@ correlated.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._fields.field import RandomField
 from ..._fields.preparation import needs_correction
 from ..._fields.uncertain import Moments, UncertainField
 from ..._model.marginals.distributions import NORMAL_NODES
 from ..._model.marginals.nataf import hermite_series, variance_of
-from ..._utils.arrays import to_device, to_indices
+from ..._utils.arrays import to_device
 from ..._utils.compiling import jit_small
 from .laplace import TAIL_AT
 
@@ -33,7 +33,7 @@ def shared_correlation_notes(field: UncertainField) -> list[str]:
         return []
     axes = np.eye(field.moments.terms)
     xi = to_device(TAIL_AT * np.vstack([np.zeros(len(axes)), axes, -axes]))
-    usual, *rare = np.asarray(_linear_shares(field.moments, at_mode, to_indices(middle), xi))
+    usual, *rare = np.asarray(_linear_shares(field.moments.of_draw(middle), at_mode, xi))
     return [
         f"The data leave the skewness of {name} so uncertain that one Nataf correction cannot "
         "serve all samples. For an average, a probability of 1e-3 or less can be several times too "
@@ -46,7 +46,7 @@ def shared_correlation_notes(field: UncertainField) -> list[str]:
 
 @jit_small
 def _linear_shares(
-    moments: Moments, at_mode: RandomField, draw: Int[Array, ""], xi: Float[Array, "S p"]
+    moments: Moments, at_mode: RandomField, xi: Float[Array, "S p"]
 ) -> Float[Array, "S n"]:
     """The share of each marginal's variance that is linear in the Gaussian field.
 
@@ -54,7 +54,7 @@ def _linear_shares(
     """
 
     def shares(xi: Array) -> Array:
-        marginals = moments.field(at_mode, draw, xi).marginals or ()
+        marginals = moments.field(at_mode, jnp.int32(0), xi).marginals or ()
         values = jnp.stack([each.from_normal(to_device(NORMAL_NODES)) for each in marginals])
         mean, series = hermite_series(values)
         return series[:, 0] ** 2 / variance_of(values, mean)

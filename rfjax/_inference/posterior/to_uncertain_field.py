@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float
 
 from ..._fields.uncertain import Draw, Moments, UncertainField
 from ..._model.parameters.names import Entry, flat_index
 from ..._model.parameters.selection import Selection
-from ..._utils.arrays import to_device, to_indices
+from ..._utils.arrays import to_argument, to_device
 from ..._utils.compiling import jit_small
 from ..fit.noise import NOISE
 from ..fit.starting_values import is_length
@@ -19,7 +20,7 @@ from .importance_sampling import Sample
 from .laplace import Mode, conditional_mode, triangular_maps
 from .scenario_reduction import reduced
 
-CHECK_DRAWS = 4096  # which give a std to 1%
+CHECK_SAMPLES = 1024  # for each draw. All together give a std to 1%.
 # Of the posterior's std, in a mean or a std, as the sampler draws it. A sample worth 50 draws
 # tells a std only to 10%.
 LEAST_SPREAD = 0.75
@@ -155,14 +156,15 @@ def too_narrow(density: Density, parts: Split, sample: Sample, field: UncertainF
     """The free parameters that a sampler would scatter less than the posterior does."""
     if field.moments is None:
         return []
-    xi = np.random.default_rng(0).standard_normal((CHECK_DRAWS, 1 + field.moments.terms))
-    draws = to_indices(field.draw_at(xi[:, 0]))
-    drawn = np.asarray(_scores(field.moments, draws, to_device(xi[:, 1:]))).std(axis=0)
+    shares = np.diff(scipy.special.ndtr(np.asarray(field.edges, np.float64)), prepend=0, append=1)
+    xi = np.random.default_rng(0).standard_normal((len(shares), CHECK_SAMPLES, field.moments.terms))
+    scores = np.array([_scores(field.moments.of_draw(k), to_argument(x)) for k, x in enumerate(xi)])
+    drawn = np.sqrt(shares @ np.mean((scores - shares @ scores.mean(axis=1)) ** 2, axis=1))
     mixing = np.asarray(density.prior.mixing, np.float64)[parts.places]
     wanted = np.sqrt(np.diagonal(mixing @ sample.covariance @ mixing.T))
     return [place for place, ratio in zip(parts.places, drawn / wanted) if not ratio > LEAST_SPREAD]
 
 
 @jit_small
-def _scores(moments: Moments, draws: Array, xi: Array) -> Float[Array, "S q"]:
-    return jax.vmap(moments.scores)(draws, xi)
+def _scores(moments: Moments, xi: Array) -> Float[Array, "S q"]:
+    return jax.vmap(moments.scores, (None, 0))(0, xi)

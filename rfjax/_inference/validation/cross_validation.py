@@ -1,5 +1,6 @@
 """`rf.cross_validate`: each borehole predicted from the others."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -35,6 +36,7 @@ from ..._utils.checks import expect
 from ..._utils.compiling import jit, jit_small
 from ..._utils.messages import warn
 from ..._utils.modules import replace
+from ..._utils.points import as_points
 from ..._utils.progress import announce
 from ..._utils.threads import SMALL_ORDER, one_blas_thread
 from ..fit.noise import noise_level
@@ -106,17 +108,21 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
 
     announce("predicting each hole from the others")
     prior = checked_prior(observed(field, observations, False), data.sites)
-    places = measure_anisotropy(prior.kernel, data.points)(data.points)[rows]
-    parts = systems(places)
+
+    @functools.cache
+    def places() -> Float[np.ndarray, "E d"]:
+        return measure_anisotropy(prior.kernel, data.points)(data.points)[rows]
+
+    parts = systems(len(rows), places)
     near = None
     if needs_neighbours(prior.transform.marginals, data):
-        within_holes = _within_holes(places, holes)
+        within_holes = _within_holes(places(), holes)
         near = to_indices(
             with_rows(within_holes, padded_size(len(rows), COARSE_SIZES), constant_values=-1)
         )
     work = sum(len(part.entries) ** 3 for part in parts)
     count = 2 ** int(np.log2(np.clip(WORK / work, MIN_DRAWS, MAX_DRAWS)))
-    definite = definite_kernel(prior.kernel, data.sites)
+    definite = definite_kernel(prior.kernel, as_points(data.points[:1]))
     table = padded(data, COARSE_SIZES)
     draws = [(definite, prior.transform, table)]
     if relative_noise is not None:
@@ -197,9 +203,10 @@ def _draws(uncertain: Any, data: Data, count: int) -> Iterator[tuple[Covariance,
     moments = uncertain.moments
     size = 1 + (moments.terms if moments else 0)
     for xi in _normal_lattice(count, size, np.random.default_rng(0).uniform(0, count, size)):
-        index = np.int32(uncertain.draw_at(xi[0]))
+        index = int(uncertain.draw_at(xi[0]))
         draw = uncertain.draws[index]
-        corrected, transform = _prior(moments, draw.field, index, to_argument(xi[1:]))
+        own = moments and moments.of_draw(index)
+        corrected, transform = _prior(own, draw.field, to_argument(xi[1:]))
         kernel = shrunk(corrected, data.sites.dimension)
         if isinstance(kernel, Shrunk) and not np.asarray(kernel.weight):
             kernel = corrected
@@ -208,10 +215,8 @@ def _draws(uncertain: Any, data: Data, count: int) -> Iterator[tuple[Covariance,
 
 
 @jit_small
-def _prior(
-    moments: Moments | None, field: RandomField, index: Any, xi: Array
-) -> tuple[Covariance, Transform]:
-    return prior_of(field if moments is None else moments.field(field, index, xi))
+def _prior(moments: Moments | None, field: RandomField, xi: Array) -> tuple[Covariance, Transform]:
+    return prior_of(field if moments is None else moments.field(field, jnp.int32(0), xi))
 
 
 def _gaussian(
