@@ -11,12 +11,14 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from .arrays import float_dtype
 from .backend import on_cpu
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Options = tuple[tuple[str, bool | int], ...]
+Options = tuple[tuple[str, bool | int | str], ...]
 
 # The older code generator compiles twice as fast. By default each program is also split into 32
 # parts that are compiled apart, which only costs time on programs as small as these.
@@ -27,6 +29,9 @@ OPTIMIZED: Options = (
 )
 LIGHTLY_OPTIMIZED: Options = (*OPTIMIZED, ("xla_backend_optimization_level", 1))
 UNOPTIMIZED: Options = (*OPTIMIZED, ("xla_backend_optimization_level", 0))
+# Short loops gain nothing from being split among threads, and float64 needs no sums
+# of sums. Without either, a likelihood compiles a third sooner and takes a sixth less work.
+SHORT_LOOPS = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter"),)
 # By default XLA compiles and times dozens of kernels for each matrix product. On an H100 that takes
 # ten times as long as all the rest of compiling, and cuBLAS's own choice is about as fast.
 ON_ACCELERATORS: Options = (("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False))
@@ -73,7 +78,10 @@ def jit_with(function: Callable[..., Any], work: float, *fixed: Any) -> Callable
     """
     leaves, structure = jax.tree.flatten(fixed)
     arrays, static = eqx.partition(leaves, eqx.is_array)
-    program = _program(function, structure, tuple(static), options_for(work))
+    options = options_for(work)
+    if on_cpu() and work <= MODERATE_WORK and float_dtype() == np.float64:
+        options += SHORT_LOOPS
+    program = _program(function, structure, tuple(static), options)
     return functools.partial(program, arrays)
 
 

@@ -109,8 +109,13 @@ class Problem(NamedTuple):
         return sum(len(each.entries) for each in self.data)
 
     @property
+    def is_small(self) -> bool:
+        """Whether it is exact, and takes less time to evaluate than to compile."""
+        return self.approximation is None and self.size <= SMALL_ORDER
+
+    @property
     def has_small_matrices(self) -> bool:
-        return self.approximation is not None or self.size <= SMALL_ORDER
+        return self.is_small or self.approximation is not None
 
     @property
     def propagates(self) -> bool:

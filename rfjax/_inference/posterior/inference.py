@@ -141,7 +141,7 @@ class Inference:
         With neighbours, the fit has yet to decide what those programs are.
         """
         problem = self.setup.problem
-        if problem.approximation is None and problem.has_small_matrices:
+        if problem.is_small:
             density = Density(problem, *self.prior, shrink=False)
             x = np.zeros(density.size)
             density.log_density(x)

@@ -112,12 +112,14 @@ def _moments(
     starts = draws - (draws - sample.mean) @ (
         precision @ parts.directions @ covariance @ parts.directions.T
     )
-    steps = parts.directions * np.sqrt(np.diagonal(covariance))
+    stds = np.sqrt(np.diagonal(covariance))
+    correlation = covariance / np.outer(stds, stds)
+    steps = parts.directions * stds
     width = _width(density, parts, sample.mean, steps)
 
     def mode_of(k: int) -> Mode:
-        mode = conditional_mode(density, starts[k], steps, width)
-        mode = mode or conditional_mode(density, draws[k], steps, width)
+        mode = conditional_mode(density, starts[k], steps, width, correlation)
+        mode = mode or conditional_mode(density, draws[k], steps, width, correlation)
         if mode is None:
             raise ValueError(
                 "The likelihood has no gradient at some likely values of the parameters. Give the "

@@ -10,17 +10,19 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from ..._fields.field import RandomField, check_observations, observed
+from ..._fields.field import RandomField, check_observations
 from ..._fields.posterior import Posterior, uncertain_field
 from ..._fields.preparation import checked_prior, prior_of
 from ..._fields.uncertain import Moments, UncertainField
 from ..._gaussian.density.leave_out import leave_holes_out, systems
 from ..._gaussian.density.padding import COARSE_SIZES, padded, padded_size, with_rows
+from ..._gaussian.kriging.validation import check_places, check_support
 from ..._gaussian.readings.expectation_propagation import (
     NEIGHBOURS,
     PROPAGATION_WORK,
     needs_neighbours,
     standardize,
+    trial_standardize,
 )
 from ..._gaussian.readings.observations import Data, Observations, as_data, with_other_noise
 from ..._gaussian.readings.readings import Readings
@@ -36,7 +38,6 @@ from ..._utils.checks import expect
 from ..._utils.compiling import jit, jit_small
 from ..._utils.messages import warn
 from ..._utils.modules import replace
-from ..._utils.points import as_points
 from ..._utils.progress import announce
 from ..._utils.threads import SMALL_ORDER, one_blas_thread
 from ..fit.noise import noise_level
@@ -107,7 +108,11 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
         )
 
     announce("predicting each hole from the others")
-    prior = checked_prior(observed(field, observations, False), data.sites)
+    prior = checked_prior(field, data.sites)
+    table = padded(data, COARSE_SIZES)
+    check_places(prior.transform, data, False)
+    standardized = np.asarray(jit_small(trial_standardize)(prior.transform, table))
+    check_support(prior.transform, data, standardized[: len(rows)])
 
     @functools.cache
     def places() -> Float[np.ndarray, "E d"]:
@@ -122,8 +127,7 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
         )
     work = sum(len(part.entries) ** 3 for part in parts)
     count = 2 ** int(np.log2(np.clip(WORK / work, MIN_DRAWS, MAX_DRAWS)))
-    definite = definite_kernel(prior.kernel, as_points(data.points[:1]))
-    table = padded(data, COARSE_SIZES)
+    definite = definite_kernel(prior.kernel, data.sites)
     draws = [(definite, prior.transform, table)]
     if relative_noise is not None:
         pattern = padded(replace(data, noise=to_device(relative_noise)), COARSE_SIZES)

@@ -120,6 +120,8 @@ def definite_kernel(kernel: Covariance, points: Points) -> Covariance:
 
     If it is concrete, this warns or raises if it had to change much.
     """
+    if isinstance(kernel, Corrected) and is_surely_definite(kernel, points.dimension):
+        return kernel
     check_at_a_point(kernel, points, WARNED_DEPARTURE)
     repaired = shrunk(kernel, points.dimension)
     if not isinstance(repaired, Shrunk) or traced(repaired):
