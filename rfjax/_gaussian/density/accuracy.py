@@ -5,8 +5,9 @@ neighbours of their own, so they see an effect at any distance.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.kernels.covariance import Covariance, entries_between
 from ..._utils.compiling import jit
+from ..._utils.threads import in_parallel, one_blas_thread
 from ..plan import first_accurate
 from ..readings.observations import Data
 from .approximation import Approximation
@@ -36,6 +38,11 @@ LIKELIHOOD_TOLERANCE_PER_VALUE = 1e-3
 ERROR_TOLERANCE = 0.15
 
 
+def allowed_loss(values: int) -> float:
+    """The error that a log-likelihood of this many values may have."""
+    return max(LIKELIHOOD_TOLERANCE, LIKELIHOOD_TOLERANCE_PER_VALUE * values)
+
+
 class Accuracy(NamedTuple):
     """The ratios are of a true standard error over the one that the approximation gives."""
 
@@ -53,9 +60,8 @@ class Accuracy(NamedTuple):
 
     def excesses(self, values: int) -> Float[np.ndarray, " 2"]:
         """The errors of the log-likelihood and of the standard errors, over what is allowed."""
-        allowed = max(LIKELIHOOD_TOLERANCE, LIKELIHOOD_TOLERANCE_PER_VALUE * values)
         errors = np.array([self.likelihood_loss, abs(self.trend_ratio - 1)])
-        return np.nan_to_num(errors, nan=np.inf) / [allowed, ERROR_TOLERANCE]
+        return np.nan_to_num(errors, nan=np.inf) / [allowed_loss(values), ERROR_TOLERANCE]
 
     def shortcomings(self, values: int) -> str:
         """In words, each measure that is past its tolerance."""
@@ -106,8 +112,12 @@ def measure_accuracy(
     exact = _ExactCovariance(kernel, data, np.asarray(noise, np.float64))
     approximate = _ApproximateCovariance.of(factor)
     constants, slopes = _features(data)
-    ratios = _error_ratios(exact, approximate, np.column_stack(constants + slopes))
-    loss = _likelihood_loss(exact, approximate)
+    measures: list[Callable[[], Any]] = [
+        lambda: _error_ratios(exact, approximate, np.column_stack(constants + slopes)),
+        lambda: _likelihood_loss(exact, approximate),
+    ]
+    with one_blas_thread():
+        ratios, loss = in_parallel(operator.call, measures)
     return Accuracy(loss, _worst(ratios[: len(constants)]), _worst(ratios))
 
 

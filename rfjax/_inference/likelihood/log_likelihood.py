@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..._fields.field import RandomField
 from ..._fields.preparation import check_field, latent_of, prior_of
 from ..._gaussian.density import vecchia
-from ..._gaussian.density.accuracy import Accuracy, measure_accuracy
+from ..._gaussian.density.accuracy import Accuracy, allowed_loss, measure_accuracy
 from ..._gaussian.density.approximation import approximations, kernel_metrics
 from ..._gaussian.density.exact import dense_system, exact_residuals, gram_and_log_determinant
 from ..._gaussian.density.vecchia import innovations
@@ -30,7 +30,7 @@ from ..._model.marginals.nataf_repair import Shrunk, shrunk
 from ..._model.marginals.transform import Transform
 from ..._model.parameters.declared import with_array_leaves
 from ..._numerics.linalg.arithmetic import dot
-from ..._utils.arrays import traced
+from ..._utils.arrays import epsilon, float_dtype, to_device, traced
 from ..._utils.checks import as_count, as_flag
 from ..._utils.compiling import jit
 from ..._utils.messages import precision_hint, warn
@@ -64,8 +64,8 @@ def log_likelihood(
         A number, which can be differentiated in the field's parameters.
 
     Raises:
-        ValueError: If the field cannot have given the data. Under a JAX transformation the result
-            is then −inf.
+        ValueError: If the field cannot have given the data, or round-off could change the result
+            by more than 1. Under a JAX transformation the result is then −inf.
 
     Example:
         >>> import rfjax as rf
@@ -172,6 +172,12 @@ def _terms(
     if reml is not False:
         terms = data.gather(drift(transform, data.sites))
         columns = jnp.hstack([columns, jnp.where(active[:, None] & reml, terms, 0)])
+    # Round-off changes the result by up to about ε tr(K⁻¹), which random signs estimate (Hutchinson
+    # 1990). In float64 the factorization itself fails at about the point where that matters.
+    is_watched = float_dtype() != np.float64
+    if is_watched:
+        signs = np.random.default_rng(0).choice([-1, 1], len(active))
+        columns = jnp.column_stack([columns, active * to_device(signs)])
     if batch.neighbours is None:
         gram, log_determinant = gram_and_log_determinant(
             *dense_system(kernel, data, noise, columns)
@@ -184,6 +190,10 @@ def _terms(
         white, logs = innovations(kernel, data, noise, columns, batch.neighbours)
         gram = dot(white.T, white)
         log_determinant = logs.sum()
+    if is_watched:
+        is_resolved = epsilon() * gram[-1, -1] < allowed_loss(len(active))
+        log_determinant = jnp.where(is_resolved, log_determinant, jnp.nan)
+        gram = gram[:-1, :-1]
     # Inside a user's jit the data are constants, which the compiler would add up very slowly.
     measured = jax.lax.optimization_barrier(active).sum()
     constant = count * (log_determinant + measured * np.log(2 * np.pi))
@@ -251,8 +261,9 @@ def explain_non_finite(field: RandomField, realizations: list[Data], reml: bool)
             raise DataError(f"Realization {number}: {error.template}", error.rows) from None
     cause = "the data cannot tell the terms of the mean apart, or " if reml else ""
     raise ValueError(
-        f"The likelihood is not finite: {cause}the covariance matrix of the data is singular. Give "
-        f"the data a small noise, thin them, or use a rougher kernel.{precision_hint()}"
+        f"The likelihood is not finite: {cause}the covariance matrix of the data is singular, or "
+        "so nearly that round-off hides the result. Give the data a larger noise, thin them, or "
+        f"use a rougher kernel.{precision_hint()}"
     )
 
 

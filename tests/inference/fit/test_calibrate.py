@@ -269,7 +269,11 @@ def test_a_multivariate_kernel_that_ends_at_the_edge_says_so():
     with pytest.warns(rf.RandomFieldWarning):
         result = rf.calibrate(rf.RandomField(rf.MultivariateExponential([1] * 3, np.eye(3))), data)
     assert "correlation[X2,X3] is at the edge" in str(result)
-    assert result.converged or "stuck at the edge" in result.notes[0]
+    assert not result.converged and "stuck at the edge" in result.notes[0]
+    # With equal lengths it is the separable model, which it must have passed on the way.
+    with pytest.warns(rf.RandomFieldWarning, match="edge of the valid range"):
+        nested = rf.calibrate(rf.RandomField(rf.Separable(rf.Exponential(1), np.eye(3))), data)
+    assert nested.converged and result.log_likelihood > nested.log_likelihood
 
 
 def test_vecchia_agrees_with_the_exact_fit(fit):

@@ -190,3 +190,27 @@ def test_an_exact_likelihood_too_large_for_memory_points_to_vecchia(monkeypatch)
     data = rf.Observations(np.arange(5000), np.ones(5000))
     with pytest.raises(ValueError, match="neighbours=30"):
         rf.log_likelihood(rf.RandomField(rf.Exponential(1.0)), data)
+
+
+@pytest.mark.parametrize("std", [1.0, 5.0])
+@pytest.mark.parametrize("neighbours", [None, 30])
+@pytest.mark.filterwarnings("ignore:30 neighbours are too few")
+def test_float32_is_right_or_refuses_close_readings_of_a_smooth_field(std, neighbours):
+    x = 0.02 * np.arange(300)
+    matrix = std**2 * np.exp(-((x[:, None] - x) ** 2)) + 0.01**2 * np.eye(300)
+    values = np.linalg.cholesky(matrix) @ np.random.default_rng(0).normal(size=300)
+
+    def ours(std):
+        field = rf.RandomField(rf.SquaredExponential(1.0), std=std)
+        return rf.log_likelihood(field, rf.Observations(x, values, 0.01), neighbours=neighbours)
+
+    wide = float(ours(std))
+    if neighbours is None:
+        assert wide == pytest.approx(stats.multivariate_normal(cov=matrix).logpdf(values))
+    with jax.enable_x64(False):
+        if std == 1:
+            assert ours(std) == pytest.approx(wide, abs=0.5)
+            return
+        with pytest.raises(ValueError, match="noise.*turn on float64"):
+            ours(std)
+        assert jax.jit(ours)(std) == -np.inf
