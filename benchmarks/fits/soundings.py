@@ -65,7 +65,7 @@ def main() -> None:
             if imported:
                 run(folder, "import", *imported, "--out", "site.csv")
             start = time.perf_counter()
-            printed = run(folder, "fit", *fitted, "--out", "soil.toml")
+            printed = run(folder, "fit", *fitted, "--out", "soil.toml", "--verbose")
             print(f"\n{name}: {time.perf_counter() - start:.0f} s")
             print(*re.findall(r"(?s)Cross-validation.*?hopeful", printed), sep="\n")
 

@@ -63,8 +63,8 @@ class Record:
         if self.live:
             print(report if self.verbose else self.summary[-1])
 
-    def warn(self, text: str) -> None:
-        self.report.append(text)
+    def warn(self, text: str, label: str = "") -> None:
+        self.report.append(label + text)
         warn(text)
 
 
@@ -227,7 +227,7 @@ def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calib
     record.show(saved._text(table.place), saved._text(table.place, details=False))
     if arguments.model is None:  # The user has not asked for a noise.
         for note in noise_notes(result.field, result.noise, fitted):
-            record.warn(note)
+            record.warn(note, "Note: ")
     if spikes.any():
         show = record.show if arguments.drop_spikes else record.warn
         show(spike_report(table, spikes, first, others, arguments.drop_spikes))

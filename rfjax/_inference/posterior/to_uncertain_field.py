@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
@@ -169,4 +170,4 @@ def too_narrow(density: Density, parts: Split, sample: Sample, field: UncertainF
 
 @jit_small
 def _scores(moments: Moments, xi: Array) -> Float[Array, "S q"]:
-    return jax.vmap(moments.scores, (None, 0))(0, xi)
+    return jax.vmap(moments.scores, (None, 0))(jnp.int32(0), xi)
