@@ -36,7 +36,7 @@ def check_start(layer: Layer, table: Table, options: dict[str, Any]) -> None:
 
 
 def rehearse(layer: Layer, table: Table, options: dict[str, Any]) -> None:
-    Inference(setup_of(layer, table, options), layer.priors, key=0, progress=False).rehearse()
+    Inference(setup_of(layer, table, options), layer.priors, progress=False).rehearse()
 
 
 def check_origins(start: Layer, written: Layer, table: Table, options: dict[str, Any]) -> None:
@@ -86,7 +86,7 @@ def find_posterior(
         try:
             setup = setup_of(layer, table, options)
             problem = setup.problem._replace(approximation=fit._approximation)
-            inference = Inference(setup, layer.priors, key=0, progress=True)
+            inference = Inference(setup, layer.priors, progress=True)
             posterior = inference.run(problem, setup.starting_values.given, fit._shortcomings)
         except ValueError as error:
             warn(f"There is no posterior, so samples will have too small a spread. {error}")

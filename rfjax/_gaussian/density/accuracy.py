@@ -89,7 +89,12 @@ def first_accurate_plan(
     measure: Callable[[Approximation | None], Accuracy],
     values: int,
 ) -> tuple[Checked, Checked]:
-    """The first plan, and the first that is accurate or else the most accurate one."""
+    """The first plan, and the first that is accurate or else the most accurate one.
+
+    No loss for each value is allowed if the exact likelihood is the only way to more neighbours.
+    """
+    counts = {plan and plan.neighbours for plan in plans}
+    values = 0 if None in counts and len(counts) == 2 else values
 
     @functools.cache
     def attempt(place: int) -> Checked:

@@ -14,7 +14,7 @@ from ..._fields.preparation import needs_correction, prior_of
 from ..._gaussian.density.accuracy import Accuracy
 from ..._gaussian.density.approximation import Approximation, approximations
 from ..._gaussian.density.padding import COARSE_SIZES, padded, padded_size
-from ..._gaussian.plan import DENSE, ladder
+from ..._gaussian.plan import DENSE, Neighbours, ladder
 from ..._gaussian.readings.expectation_propagation import PROPAGATION_WORK, needs_neighbours
 from ..._gaussian.readings.observations import Data
 from ..._model.kernels.covariance import Covariance
@@ -251,8 +251,7 @@ def set_up(
     size = max(len(data.entries) for data in given)
     dimension = given[0].sites.dimension
     if neighbours is None:
-        counts = ladder("likelihood", size, 1, NEIGHBOURS)
-        counts = counts[:1] + [m for m in counts[1:] if m is DENSE or m <= MOST_NEIGHBOURS]
+        counts = _counts(size)
     else:
         neighbours = as_count("neighbours", neighbours)
         counts = [neighbours if neighbours < size - 1 else DENSE]
@@ -273,6 +272,18 @@ def set_up(
     check_trends(starting_values)
     problem = Problem(parameters, data, False, None, plans[0], use)
     return Setup(field, given, problem, starting_values, plans)
+
+
+def _counts(size: int) -> list[Neighbours]:
+    """The numbers of neighbours to try.
+
+    A second fit from neighbours has inducing points, and costs about as much as three times the
+    neighbours would. If an exact fit is quicker than that, it comes next.
+    """
+    first, *closer = ladder("likelihood", size, 1, NEIGHBOURS)
+    if closer and ladder("likelihood", size, 1, 3 * NEIGHBOURS)[0] is DENSE:
+        return [first, DENSE]
+    return [first, *(count for count in closer if count is DENSE or count <= MOST_NEIGHBOURS)]
 
 
 def restricted(setup: Setup) -> Setup:

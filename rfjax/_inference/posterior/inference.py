@@ -97,12 +97,12 @@ def posterior(
         (100, 2, 1)
     """
     progress = as_flag("progress", progress)
-    as_key(key)
+    seed = np.asarray(jax.random.key_data(as_key(key)))
     arguments = observations, fixed, free, tied, neighbours, POSTERIOR
     setup = set_up("posterior", field, *arguments)
     if (rescaled := at_the_datas_mean(field, setup.starting_values.pool.values)) is not field:
         setup = set_up("posterior", rescaled, *arguments)
-    inference = Inference(setup, priors, key, progress)
+    inference = Inference(setup, priors, progress, seed)
     with compiling_meanwhile(inference.rehearse):
         peak = maximize(setup, MAX_STEPS, progress)
     result = inference.run(peak.problem, peak.path[-1].at.values, peak.notes())
@@ -117,10 +117,11 @@ def posterior(
 class Inference:
     """The steps of `posterior`.
 
-    It is made before any long one, so bad priors are refused at once.
+    It is made before any long one, so bad priors are refused at once. `seed` holds the numbers of
+    a JAX key, by default those of the key 0.
     """
 
-    def __init__(self, setup: Setup, priors: Any, key: Any, progress: bool) -> None:
+    def __init__(self, setup: Setup, priors: Any, progress: bool, seed: Any = (0, 0)) -> None:
         self.setup = setup
         self.starting_values = setup.starting_values
         self.selection = setup.starting_values.selection
@@ -132,7 +133,7 @@ class Inference:
             self.starting_values, self.parts.places, set(self.given)
         )
         self.notes += diagnostics.extent_notes(self.starting_values, set(self.given))
-        self.random = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+        self.random = np.random.default_rng(seed)
         self.progress = progress
 
     def rehearse(self) -> None:

@@ -351,14 +351,6 @@ def test_a_start_by_scoring_leads_to_the_exact_peak(fit):
     np.testing.assert_allclose(*errors, rtol=0.02)
 
 
-@pytest.mark.slow
-def test_a_fit_whose_neighbours_fail_the_check_ends_exactly(fit):
-    with plan.forcing(likelihood=[1, plan.DENSE]):
-        again = rf.calibrate(START, DATA)
-    assert again.converged and not again.notes
-    assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
-
-
 def soundings_with_offsets():
     """Layers across the site, and an offset for each sounding: two structures, turned crosswise."""
     points = rf.Box([0, 0], [11, 5]).grid([12, 20])
@@ -378,6 +370,9 @@ def test_neighbours_serve_every_structure_or_the_fit_says_so():
         poor = rf.calibrate(field, data, fixed, neighbours=1)
     assert abs(poor.log_likelihood - rf.log_likelihood(poor.field, data)) > 1
     assert any("1 neighbours are too few" in str(each.message) for each in caught)
+    with plan.forcing(likelihood=[1, plan.DENSE]):
+        mended = rf.calibrate(field, data, fixed)
+    assert mended.converged and mended.log_likelihood == pytest.approx(peak, abs=0.005)
 
 
 def test_a_std_far_above_that_of_the_data_gets_a_note():

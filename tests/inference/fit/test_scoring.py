@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 
 import rfjax as rf
 from rfjax._fields.preparation import transform_of
+from rfjax._gaussian import plan
 from rfjax._gaussian.density.approximation import Approximation
 from rfjax._gaussian.density.padding import COARSE_SIZES, padded_size, shared_size
 from rfjax._gaussian.readings.observations import as_data
@@ -154,7 +155,8 @@ def test_the_local_slope_is_taken_only_where_it_gives_the_same_fit(noise, local_
     values += noise * np.random.default_rng(4).normal(size=len(values))
     field = rf.RandomField(rf.Exponential(1.0), marginals=rf.Lognormal(1, 1))
     data = rf.Observations(LINE, values, 1.0)
-    fit = rf.calibrate(field, data, neighbours=30)
+    with plan.forcing(likelihood=[30]):
+        fit = rf.calibrate(field, data, neighbours=30)
     exact = rf.calibrate(field, data)
     assert fit._approximation.local_slope == local_slope
     for name, error in exact.standard_errors.items():
