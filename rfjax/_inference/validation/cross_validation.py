@@ -17,6 +17,7 @@ from ..._fields.uncertain import Moments, UncertainField
 from ..._gaussian.density.leave_out import leave_holes_out, systems
 from ..._gaussian.density.padding import COARSE_SIZES, padded, padded_size, with_rows
 from ..._gaussian.kriging.validation import check_places, check_support
+from ..._gaussian.latent import Latent
 from ..._gaussian.readings.expectation_propagation import (
     NEIGHBOURS,
     PROPAGATION_WORK,
@@ -108,11 +109,7 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
         )
 
     announce("predicting each hole from the others")
-    prior = checked_prior(field, data.sites)
-    table = padded(data, COARSE_SIZES)
-    check_places(prior.transform, data, False)
-    standardized = np.asarray(jit_small(trial_standardize)(prior.transform, table))
-    check_support(prior.transform, data, standardized[: len(rows)])
+    prior = _checked_for(field, data)
 
     @functools.cache
     def places() -> Float[np.ndarray, "E d"]:
@@ -121,14 +118,11 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
     parts = systems(len(rows), places)
     near = None
     if needs_neighbours(prior.transform.marginals, data):
-        within_holes = _within_holes(places(), holes)
-        near = to_indices(
-            with_rows(within_holes, padded_size(len(rows), COARSE_SIZES), constant_values=-1)
-        )
+        size = padded_size(len(rows), COARSE_SIZES)
+        near = to_indices(with_rows(_within_holes(places(), holes), size, constant_values=-1))
     work = sum(len(part.entries) ** 3 for part in parts)
     count = 2 ** int(np.log2(np.clip(WORK / work, MIN_DRAWS, MAX_DRAWS)))
-    definite = definite_kernel(prior.kernel, data.sites)
-    draws = [(definite, prior.transform, table)]
+    draws = [(prior.kernel, prior.transform, padded(data, COARSE_SIZES))]
     if relative_noise is not None:
         pattern = padded(replace(data, noise=to_device(relative_noise)), COARSE_SIZES)
         draws = list(_draws(uncertain, pattern, count))
@@ -149,6 +143,15 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
         found = [predict(k) for k in range(len(draws))]
     is_fitted = not isinstance(model, RandomField)
     return CrossValidation(*_mixed(found, data), observations, field.names, is_fitted)
+
+
+def _checked_for(field: RandomField, data: Data) -> Latent:
+    """The prior with a definite kernel. The check of the data is padded, as all else is."""
+    prior = checked_prior(field, data.sites)
+    check_places(prior.transform, data, False)
+    values = jit_small(trial_standardize)(prior.transform, padded(data, COARSE_SIZES))
+    check_support(prior.transform, data, np.asarray(values)[: len(data.entries)])
+    return replace(prior, kernel=definite_kernel(prior.kernel, data.sites))
 
 
 def _normal_lattice(count: int, size: int, shift: ArrayLike) -> Float[np.ndarray, "count size"]:
