@@ -18,16 +18,14 @@ from ..likelihood.local_slope import is_local_slope_accurate
 from ..likelihood.log_likelihood import explain_non_finite
 from ..optimize.hessian import Hessian
 from ..optimize.lbfgs import Curvature, Iterate, Objective
-from ..optimize.newton import Options, newton, quasi_newton
+from ..optimize.newton import NEAR, Options, newton, quasi_newton
 from .fit_problem import NEIGHBOURS, ONE_FIT, Problem, Setup
 from .starting_values import StartingValues
 
-# Limits on gains in log-likelihood. A gain g means that the estimates are √(2g) standard errors
-# from the maximum.
+# Limits on gains in log-likelihood.
 STOP = 1e-6  # for each step
 COSTLY_STOP = 5e-5  # where each step costs much: a hundredth of a standard error
 CONVERGED = 5e-3  # a tenth of a standard error
-NEAR = 0.1  # half a standard error
 
 MAX_STEPS = 500
 SAMPLE = 1500  # terms of the likelihood: enough for a start, at a small share of the cost

@@ -14,6 +14,9 @@ from .lbfgs import Curvature, Iterate, Objective, descend
 from .objective import Evaluation
 
 HESSIANS = 5  # at most. If the first shows more to gain, the second seldom does.
+# Gains in a log density. A gain g is √(2g) standard errors from the minimum.
+NEAR = 0.1  # half a standard error
+FAR = 10.0  # So far away, the Hessian says little about the minimum.
 SADDLE_STEPS = (1.0, 0.1, 0.01)  # in the scaled variables
 
 
@@ -64,10 +67,12 @@ def newton(
         steps = len(path)
         if steps > options.max_steps or hessian.is_minimum(max(tolerance, _round_off(path[-1]))):
             break
-        downward = options.scaling @ hessian.axes[:, 0]
-        if hessian.is_saddle() and (lower := step_off_saddle(objective, path[-1], downward)):
-            path = [*path, lower]
-        path = quasi_newton(objective, path, options, tolerance / 100, hessian.definite())
+        gain = hessian.expected_gain()
+        if gain < NEAR and hessian.is_saddle():  # Elsewhere the slope leads on.
+            lower = step_off_saddle(objective, path[-1], options.scaling @ hessian.axes[:, 0])
+            path = [*path, lower] if lower else path
+        curvature = hessian.definite() if gain < FAR else None
+        path = quasi_newton(objective, path, options, tolerance / 10, curvature)
         if len(path) == steps:
             break
         hessian = hessian_at(path[-1])

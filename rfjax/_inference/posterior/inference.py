@@ -22,11 +22,11 @@ from ..._utils.modules import replace
 from ..._utils.progress import Progress
 from ..._utils.threads import compiling_meanwhile, one_blas_thread
 from ..fit.fit_problem import POSTERIOR, Problem, Setup, set_up
-from ..fit.maximum_likelihood import MAX_STEPS, NEAR, maximize
+from ..fit.maximum_likelihood import MAX_STEPS, maximize
 from ..likelihood.realizations import Realizations
 from ..optimize.hessian import Hessian
 from ..optimize.lbfgs import Iterate
-from ..optimize.newton import Options, newton, quasi_newton
+from ..optimize.newton import NEAR, Options, newton
 from . import diagnostics
 from .density import Density, Point
 from .given_priors import given_priors
@@ -200,8 +200,6 @@ class Inference:
             return None
         report = Progress(self.progress, "log-likelihood")
         options = Options(STEP * np.eye(density.size), MAX_STEPS, report)
-        if not x.any():  # So far from the mode, the Hessian says little about it.
-            path = quasi_newton(density.objective, path, options, NEAR / 10)
         path, hessian = newton(density.objective, path, options, NEAR)
         return path[-1], hessian
 

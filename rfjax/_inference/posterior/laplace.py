@@ -39,27 +39,19 @@ class Mode(NamedTuple):
     factor: Float[np.ndarray, "p p"]  # the Cholesky factor of the covariance, along the steps
 
 
-def conditional_mode(
-    density: Density, x: Point, steps: Steps, width: float, guess: Float[np.ndarray, "p p"]
-) -> Mode | None:
+def conditional_mode(density: Density, x: Point, steps: Steps, width: float) -> Mode | None:
     """The peak along `steps` by Newton's method, or None if the density is 0 at `x`.
 
-    `width` is the largest share by which one of the steps changes a std of the field. The first
-    step takes `guess` for the covariance along the steps, which mostly saves a Hessian.
+    `width` is the largest share by which one of the steps changes a std of the field.
     """
+    stop = np.clip((STD_CHANGE / max(width, 1e-3)) ** 2 / 2, 1e-3, 2)
     if not steps.size:
         value = -density.log_density(x)
         return Mode(x, value, np.zeros((0, 0))) if value < np.inf else None
-    stop = np.clip((STD_CHANGE / max(width, 1e-3)) ** 2 / 2, 1e-3, 2)
     objective = density.objective
     at = objective(x)
     if at.value == np.inf:
         return None
-    slopes = at.gradient @ steps
-    move = -steps @ guess @ slopes
-    if slopes @ guess @ slopes / 2 > stop and (trial := objective(x + move)).value < at.value:
-        x = x + move
-        at = trial
     for _ in range(NEWTON_STEPS):
         covariance = _inverse_hessian(objective, x, at.gradient, steps)
         slopes = at.gradient @ steps
@@ -168,14 +160,11 @@ def _nodes(density: Density, mode: Mode, steps: Steps, i: int, integrate: bool) 
     for sign in (-1, 1):
         last = nodes[0]
         stride = 1.0
-        guess = factor @ factor.T
-        slopes = zeros  # of the shifts, from the last two nodes
         for _ in range(MAX_NODES):
             t = last.t + sign * stride
             line = mode.x + t * steps @ mode.factor[:, i]
-            expected = last.shifts + stride * slopes
-            start = line + steps[:, later] @ (stds * expected[later])
-            found = conditional_mode(density, start, steps[:, later], LATER_WIDTH, guess)
+            start = line + steps[:, later] @ (stds * last.shifts[later])
+            found = conditional_mode(density, start, steps[:, later], LATER_WIDTH)
             if found is None:
                 stride /= 2
                 continue
@@ -189,8 +178,6 @@ def _nodes(density: Density, mode: Mode, steps: Steps, i: int, integrate: bool) 
             if after > before + 3 and stride > 0.1:  # a spline would overshoot beside such a cliff
                 stride /= 2
                 continue
-            guess = found.factor @ found.factor.T
-            slopes = (shifts - last.shifts) / stride
             nodes.append(last := Node(t, log_density, shifts, log_stretches))
             if drops[1] > LAST_DROP:
                 break

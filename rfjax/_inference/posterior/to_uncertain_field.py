@@ -113,14 +113,12 @@ def _moments(
     starts = draws - (draws - sample.mean) @ (
         precision @ parts.directions @ covariance @ parts.directions.T
     )
-    stds = np.sqrt(np.diagonal(covariance))
-    correlation = covariance / np.outer(stds, stds)
-    steps = parts.directions * stds
+    steps = parts.directions * np.sqrt(np.diagonal(covariance))
     width = _width(density, parts, sample.mean, steps)
 
     def mode_of(k: int) -> Mode:
-        mode = conditional_mode(density, starts[k], steps, width, correlation)
-        mode = mode or conditional_mode(density, draws[k], steps, width, correlation)
+        mode = conditional_mode(density, starts[k], steps, width)
+        mode = mode or conditional_mode(density, draws[k], steps, width)
         if mode is None:
             raise ValueError(
                 "The likelihood has no gradient at some likely values of the parameters. Give the "
