@@ -21,6 +21,7 @@ class Sites(NamedTuple):
     grid: Grid | None
     # The sites with the data's as float32 holds them, from which both precisions take their order.
     outline: Float[np.ndarray, "N d"]
+    has_data: bool = False
 
 
 def distinct_sites(points: Float[np.ndarray, "P d"], data: Points | None) -> Sites:
@@ -38,7 +39,7 @@ def distinct_sites(points: Float[np.ndarray, "P d"], data: Points | None) -> Sit
     outline = np.empty_like(both)
     outline[place[len(points) :]] = data.as_in_float32()
     outline[: len(points)] = points
-    return Sites(both, np.append(index, place[len(points) :]), grid, outline)
+    return Sites(both, np.append(index, place[len(points) :]), grid, outline, True)
 
 
 def _moved_onto(points: Float[np.ndarray, "P d"], data: Points) -> Float[np.ndarray, "L d"]:

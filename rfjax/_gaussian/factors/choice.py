@@ -27,10 +27,13 @@ from .vecchia import vecchia_structure
 USUAL_NEIGHBOURS = (8, 8, 32, 64)
 # One order must serve all of a posterior's kernels, so their first plan aims this much lower.
 STRICTER = 1.5
-# The first sites get a dense factor, which costs no more than their own systems would up to this
-# many for each neighbour.
-HEAD = 12
-LONGEST_AXIS = 4096  # of a grid that gets a dense factor for each axis
+# The first sites get a dense factor: this many for each neighbour, and half as many in each of a
+# posterior's factors. It costs about what their own systems would.
+HEAD = 24
+LARGEST_HEAD = 4096  # the order of that factor, or of the factor for one axis of a grid
+# Data magnify the errors of the coarse sites. Their neighbours are then chosen with care, for as
+# many sites as this buys: 4,096 with 32 neighbours, in a quarter of a second.
+CAREFUL_WORK = 2**22
 OFF_GRID = 64  # neighbours of a datum that lies off a grid. Such data are few, so they get many.
 
 
@@ -61,7 +64,7 @@ def families(
     kernel, cross, axes = kernel_factors(kernel, len(grid.axes) if grid else 0)
     count = len(sites.points)
     on_grid = math.prod(grid.counts) if grid else 0
-    per_axis = axes is not None and grid is not None and max(grid.counts) <= LONGEST_AXIS
+    per_axis = axes is not None and grid is not None and max(grid.counts) <= LARGEST_HEAD
     plans: list[Neighbours] = []
     if not (per_axis and on_grid == count):
         first = _first_neighbours(sites, tolerance / (STRICTER if copies > 1 else 1))
@@ -70,7 +73,7 @@ def families(
     uses_grid = plans != [DENSE] and count <= 1.25 * on_grid
     found = (
         _on_grid(kernel, sites, metric, tolerance, per_axis) if uses_grid else [],
-        _sparse(kernel, sites, metric, [each for each in plans if each is not DENSE]),
+        _sparse(kernel, sites, metric, [each for each in plans if each is not DENSE], copies),
         (_dense(kernel, sites, metric) for each in plans if each is DENSE),
     )
 
@@ -96,7 +99,9 @@ def _dense(kernel: Covariance, sites: Sites, metric: Metric) -> Structure:
     return Structure(CholeskyFactor(), maximin_order(metric(sites.outline)), np.arange(count))
 
 
-def _sparse(kernel: Covariance, sites: Sites, metric: Metric, counts: list[int]) -> Family:
+def _sparse(
+    kernel: Covariance, sites: Sites, metric: Metric, counts: list[int], copies: int
+) -> Family:
     """Vecchia's approximation with each of these numbers of neighbours."""
     if not counts:
         return
@@ -109,8 +114,11 @@ def _sparse(kernel: Covariance, sites: Sites, metric: Metric, counts: list[int])
         work = f"A sparse factor of {size:,} points with {count} neighbours"
         require_memory(2 * size * count * n**2, work, "Use fewer points.")
         announce(f"factorizing at {size:,} points, with {count} neighbours each")
-        first = min(HEAD * count, size // 2)
-        sparse, reordering = vecchia_structure(CholeskyFactor(), first, places[order], count)
+        first = min(HEAD * count // min(copies, 2), LARGEST_HEAD // n, size // 2)
+        careful = CAREFUL_WORK // count**2 if sites.has_data else 0
+        sparse, reordering = vecchia_structure(
+            CholeskyFactor(), first, places[order], count, careful
+        )
         factor = WithNugget(sparse) if has_nugget(kernel) and kernel.stationary else sparse
         yield Structure(factor, order[reordering], np.arange(first, size))
 

@@ -26,10 +26,6 @@ from ..._utils.modules import replace
 from ..._utils.points import Points
 from .dense import CovarianceFactor
 
-# The coarse sites have the most variance, so their errors are the largest and spread the furthest.
-# Their neighbours are chosen with care, for as many sites as this buys: 4,096 with 32 neighbours,
-# in a quarter of a second. They then do what twice as many of the nearest would.
-CAREFUL_WORK = 2**22
 DEPTH_STEP = 64  # The bound is rounded up, so that like structures share their compiled programs.
 
 
@@ -82,20 +78,18 @@ class VecchiaFactor(CovarianceFactor):
 
 
 def vecchia_structure(
-    head: CovarianceFactor, first: int, places: Positions, count: int
+    head: CovarianceFactor, first: int, places: Positions, count: int, careful: int = 0
 ) -> tuple[VecchiaFactor, Order]:
     """The structure for sites in maximin order, of which `head` draws the `first`, and their order.
 
+    The next `careful` sites get the neighbours that tell most of them, and the others the nearest.
     The sites are sorted again by level, so that each level can be solved at once.
     """
     count = min(count, first)
-    coarse = min(first + CAREFUL_WORK // count**2, len(places))
-    neighbours = np.vstack(
-        [
-            informative_preceding(places[:coarse], count, first),
-            nearest_preceding(places, count, coarse),
-        ]
-    )
+    coarse = min(first + careful, len(places))
+    neighbours = nearest_preceding(places, count, coarse)
+    if careful:
+        neighbours = np.vstack([informative_preceding(places[:coarse], count, first), neighbours])
     level = dependency_levels(neighbours, first)
     rows = np.lexsort((z_curve(untied(places[first:])), level))
     order = np.append(np.arange(first), first + rows)
