@@ -20,7 +20,7 @@ from .._utils.arrays import to_indices
 from .._utils.modules import replace
 from .._utils.points import as_points
 from .._utils.progress import announce
-from .errors.all_errors import largest
+from .errors.measure import largest
 from .factors.choice import Families, Family, Structure, families
 from .factors.kernel_parts import Lags, parts_of
 from .factors.sum_factor import SumFactor, part_lags, term_groups

@@ -13,10 +13,10 @@ from .._utils.arrays import to_indices
 from .._utils.modules import replace
 from .._utils.points import as_points
 from .cell_averages import Subdivision
-from .errors.all_errors import Checks, Errors, largest, measure
 from .errors.averages import Regions
 from .errors.entries import Patches, choose_patches, probe_rows
-from .errors.worst_pair import choose_searched
+from .errors.measure import Checks, Errors, largest, measure
+from .errors.search import choose_searched
 from .factors.choice import Structure
 from .factors.dense import fit_factor
 from .factors.kernel_parts import Lags, with_substitute

@@ -11,8 +11,8 @@ from .._fields.field import RandomField, expect_field
 from .._fields.preparation import checked_prior, data_of, latent_of, unconditioned
 from .._gaussian.accurate_map import accurate_map
 from .._gaussian.cell_averages import Subdivision, subdivide
-from .._gaussian.errors.all_errors import largest
 from .._gaussian.errors.averages import regions_for
+from .._gaussian.errors.measure import largest
 from .._gaussian.matheron import LocalKrigingMap
 from .._gaussian.plan import first_accurate
 from .._gaussian.sites import distinct_sites

@@ -13,7 +13,7 @@ from .._domains.layers import holding, partition
 from .._domains.mesh import Mesh
 from .._fields.field import RandomField
 from .._fields.uncertain import UncertainField
-from .._gaussian.errors.all_errors import larger
+from .._gaussian.errors.measure import larger
 from .._utils.arrays import to_indices, traced
 from .._utils.checks import as_count, expect
 from .._utils.compiling import jit

@@ -12,7 +12,7 @@ from .._fields.designs.batches import SHARED_PASS, default_batch
 from .._fields.field import RandomField, expect_field
 from .._fields.preparation import checked_prior, data_of, unconditioned
 from .._gaussian.cell_averages import cell_means
-from .._gaussian.errors.all_errors import Checks, Errors, larger, measure
+from .._gaussian.errors.measure import Checks, Errors, larger, measure
 from .._gaussian.factors.kernel_parts import with_substitute
 from .._gaussian.linear_map import LinearMap, covariance_rows
 from .._gaussian.readings.observations import Data

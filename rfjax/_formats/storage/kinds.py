@@ -20,9 +20,9 @@ from ..._fields.field import RandomField
 from ..._fields.posterior import Posterior
 from ..._fields.uncertain import Draw, Moments, Quantiles, TriangularMap, UncertainField
 from ..._gaussian.cell_averages import CellRule
-from ..._gaussian.errors.all_errors import Checks
 from ..._gaussian.errors.entries import Patches
-from ..._gaussian.errors.worst_pair import SearchSet
+from ..._gaussian.errors.measure import Checks
+from ..._gaussian.errors.search import SearchSet
 from ..._gaussian.factors.circulant import CirculantFactor
 from ..._gaussian.factors.dense import CholeskyFactor, KroneckerFactor, SeparableFactor
 from ..._gaussian.factors.kernel_parts import PartLags, StretchedParts

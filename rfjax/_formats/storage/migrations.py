@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ..._gaussian.errors.averages import regions_for
-from ..._gaussian.errors.worst_pair import choose_searched
+from ..._gaussian.errors.search import choose_searched
 from ..._model.kernels.anisotropy import measure_anisotropy
 from ..._samplers.one_field import OneField
 from ..._utils.modules import replace

@@ -17,7 +17,7 @@ from ..linear_map import LinearMap
 from ..matheron import LocalKrigingMap
 from .averages import Regions, average_errors
 from .entries import Patches, patch_errors, prior_errors
-from .worst_pair import SearchSet, search_errors
+from .search import SearchSet, search_errors
 
 # A factor's error below this is under 1% of the least conditional variance that errors refer to.
 # Only float64 reaches it.
