@@ -118,12 +118,12 @@ def score(
     passes = [_pass(to_argument(raw), parameters, penalty, each, shrink) for each in conditionals]
     passes = jax.tree.map(lambda x: np.asarray(x, np.float64), passes)
     cost, gradient, information = map(sum, zip(*(likelihood for likelihood, _ in passes)))
-    added, added_gradient, values, jacobian = passes[0][1]
+    added, added_gradient, values = passes[0][1]
     gradient += added_gradient
     information += np.diag(_noise_curvature(parameters, raw, gradient))
     finite = all(np.isfinite(x).all() for x in (cost + added, information, gradient, values))
     value = float(cost + added) if finite else np.inf
-    return Evaluation(value, gradient, values, -float(cost), information, jacobian)
+    return Evaluation(value, gradient, values, -float(cost), information)
 
 
 @jit
@@ -141,13 +141,13 @@ def _pass(
         return results, results
 
     slopes, (residuals, log_stds, added, values) = jax.jacfwd(terms, has_aux=True)(raw)
-    d_residuals, d_log_stds, d_added, d_values = slopes
+    d_residuals, d_log_stds, d_added, _ = slopes
     weights = conditionals.measured_weights()
     cost = jnp.sum(weights * (residuals**2 / 2 + log_stds + np.log(2 * np.pi) / 2))
     gradient = einsum("br,brp->p", weights, residuals[..., None] * d_residuals + d_log_stds)
     parts = jnp.stack([d_residuals + residuals[..., None] * d_log_stds, 2**0.5 * d_log_stds])
     information = einsum("kbrp,kbrq->pq", weights[..., None] * parts, parts)
-    return (cost, gradient, information), (added, d_added, values, d_values)
+    return (cost, gradient, information), (added, d_added, values)
 
 
 def _noise_curvature(parameters: Parameters, raw: Vector, gradient: Vector) -> Vector:

@@ -8,11 +8,6 @@ from jaxtyping import Float
 from ..._utils.arrays import epsilon
 from .lbfgs import FLAT, Iterate, Objective
 
-# Along a direction with less curvature, the log-likelihood is so far from a parabola that the
-# least shift of the peak changes the standard error.
-WELL_DETERMINED = 10.0
-AGREEMENT = 0.1  # between the observed and the expected curvature: 5% of a standard error
-
 
 class Hessian(NamedTuple):
     """The observed information, in the scaled variables `y` of `raw + scaling @ y`."""
@@ -51,9 +46,6 @@ class Hessian(NamedTuple):
 def estimate_hessian(objective: Objective, point: Iterate, scaling: np.ndarray) -> Hessian:
     """By differences of the gradient, since a Matérn kernel has first derivatives only in ν."""
     central = epsilon() > 1e-10  # In float32 the step is too long for one side to do.
-    has_information = point.at.information is not None and not central
-    if has_information and (hessian := _corrected_information(objective, point, scaling)):
-        return hessian
     step = epsilon() ** 0.3
     slopes = []
     jacobian = []
@@ -72,48 +64,6 @@ def estimate_hessian(objective: Objective, point: Iterate, scaling: np.ndarray) 
     matrix = np.array(slopes)
     eigenvalues, axes = np.linalg.eigh((matrix + matrix.T) / 2)
     return Hessian(eigenvalues, axes, scaling.T @ point.at.gradient, np.array(jacobian).T)
-
-
-def _corrected_information(
-    objective: Objective, point: Iterate, scaling: np.ndarray
-) -> Hessian | None:
-    """The Hessian from the expected information, with differences only where the two disagree.
-
-    Two differences along all of its axes at once show where that is. They have other signs, so that
-    errors seldom cancel in both. The result is None if a step leaves the valid range.
-    """
-    assert point.at.jacobian is not None
-    expected = scaling.T @ point.at.information @ scaling
-    values, axes = np.linalg.eigh(expected)
-    lengths = np.maximum(values, 1) ** -0.5  # of one standard error, or of 1
-    steps = scaling @ axes * lengths
-
-    def product(weights: np.ndarray) -> np.ndarray:
-        """The Hessian in units of the steps, times the weights; NaN outside the valid range."""
-        width = epsilon() ** 0.3 / np.linalg.norm(lengths * weights)
-        ahead = objective(point.raw + width * steps @ weights)
-        change = (ahead.gradient - point.at.gradient) @ steps / width
-        return change if ahead.value < np.inf else np.nan * weights
-
-    matrix = np.diag(values * lengths**2)
-    probes = np.array([np.ones(len(values)), (-1.0) ** np.arange(len(values))])
-    sums = np.array(list(map(product, probes)))
-    remaining = np.ones(len(values), bool)
-    while remaining.any() and np.isfinite(sums.sum() + matrix).all():
-        misses = np.abs(sums - probes @ matrix).max(axis=0)
-        misses[values < WELL_DETERMINED] = np.inf
-        worst = np.where(remaining, misses, -1).argmax()
-        if misses[worst] < AGREEMENT:
-            break
-        matrix[worst] = matrix[:, worst] = product(np.arange(len(values)) == worst)
-        remaining[worst] = False
-    matrix += np.diag(remaining * np.mean(probes * (sums - probes @ matrix), axis=0))
-    if not np.isfinite(matrix).all():
-        return None
-    eigenvalues, own_axes = np.linalg.eigh(axes @ (matrix / lengths / lengths[:, None]) @ axes.T)
-    return Hessian(
-        eigenvalues, own_axes, scaling.T @ point.at.gradient, point.at.jacobian @ scaling
-    )
 
 
 def _change(before: np.ndarray, after: np.ndarray) -> np.ndarray:

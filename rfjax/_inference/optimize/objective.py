@@ -20,7 +20,6 @@ class Evaluation(NamedTuple):
     values: Vector  # of the free parameters
     score: float  # the second result of the loss
     information: Float[np.ndarray, "free free"] | None = None  # the expected Hessian, if known
-    jacobian: Float[np.ndarray, "free free"] | None = None  # of the values; it comes with that
 
 
 def _evaluate(raw: Array, parameters: Parameters, loss: Any) -> Any:

@@ -23,9 +23,6 @@ from rfjax._inference.fit import fit_problem, scoring
 from rfjax._inference.fit.fit_problem import set_up
 from rfjax._inference.fit.scoring import Conditionals
 from rfjax._inference.likelihood.local_slope import linearized
-from rfjax._inference.optimize.hessian import estimate_hessian
-from rfjax._inference.optimize.lbfgs import Iterate
-from rfjax._inference.optimize.objective import Evaluation
 
 RANDOM = np.random.default_rng(0)
 FEW = RANDOM.random((24, 2))
@@ -40,11 +37,17 @@ def draw(matrix, seed):
     return np.linalg.cholesky(matrix) @ np.random.default_rng(seed).normal(size=len(matrix))
 
 
+@eqx.filter_jit
+def values_by_raw(raw, parameters):
+    return jax.jacfwd(lambda raw: parameters.decode(raw)[1])(raw)
+
+
 def with_all_neighbours(field, data):
     """Each value is then conditioned on all earlier ones, so the likelihood is exact."""
     setup = set_up("calibrate", field, data, (), (), (), None)
     problem = setup.problem._replace(approximation=Approximation(setup.problem.size - 1))
-    return problem.objective(), problem.parameters.encode(setup.starting_values.given)
+    raw = problem.parameters.encode(setup.starting_values.given)
+    return problem.objective(), raw, np.asarray(values_by_raw(raw, problem.parameters))
 
 
 def test_the_information_is_fishers():
@@ -54,11 +57,11 @@ def test_the_information_is_fishers():
     found = []
     for seed in range(150):
         data = rf.Observations(FEW, 1 + draw(matrix, seed), 0.7)
-        objective, raw = with_all_neighbours(field, data)
+        objective, raw, jacobian = with_all_neighbours(field, data)
         at = objective(raw)
         # The noise's link adds a curvature that is in proportion to the gradient.
         link = scoring.NOISE_DAMPING * abs(2 * at.gradient[3] / np.tanh(2 * raw[3]))
-        inverse = np.linalg.inv(at.jacobian)
+        inverse = np.linalg.inv(jacobian)
         found.append(inverse.T @ (at.information - np.diag([0, 0, 0, link])) @ inverse)
     assert at.score == pytest.approx(
         stats.multivariate_normal(cov=matrix).logpdf(draw(matrix, seed))
@@ -80,7 +83,7 @@ def test_a_pass_gives_the_density_of_two_lognormals_and_its_gradient(gaps):
     field = rf.RandomField(rf.Separable(rf.Exponential(0.3), -0.4), marginals=marginals)
     values = np.random.default_rng(1).lognormal(np.log([10, 30]), 0.2, (12, 2))
     values[:gaps, 0] = np.nan
-    objective, raw = with_all_neighbours(field, rf.Observations(FEW[:12], values))
+    objective, raw, jacobian = with_all_neighbours(field, rf.Observations(FEW[:12], values))
     measured = ~np.isnan(values.ravel())
 
     def density(theta):
@@ -95,7 +98,7 @@ def test_a_pass_gives_the_density_of_two_lognormals_and_its_gradient(gaps):
     at = objective(raw)
     assert at.score == pytest.approx(density(at.values), rel=1e-9)
     slopes = finite_difference(density, at.values, step=1e-6)
-    np.testing.assert_allclose(-at.gradient, slopes @ at.jacobian, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(-at.gradient, slopes @ jacobian, rtol=1e-5, atol=1e-6)
 
 
 class OwnExponential(rf.Kernel):
@@ -181,23 +184,6 @@ def test_the_local_slope_is_right_to_second_order(marginal):
         assert abs(getattr(found, name) - value) < max(
             0.02 * abs(getattr(plain, name) - value), 1e-6
         )
-
-
-@pytest.mark.parametrize("wrong, differences", [((), 2), ((1,), 3), ((0, 2), 4)])
-def test_the_hessian_is_differenced_only_where_the_information_is_wrong(wrong, differences):
-    information = np.diag([100.0, 400, 900, 1600])
-    hessian = information * np.where(np.isin(range(4), wrong), 0.5, 1)
-    hessian[np.ix_(wrong, wrong)] += 20
-    calls = []
-
-    def objective(x):
-        calls.append(x)
-        return Evaluation(x @ hessian @ x / 2, hessian @ x, x, 0.0, information, np.eye(4))
-
-    point = Iterate(np.zeros(4), objective(np.zeros(4)))
-    errors = estimate_hessian(objective, point, np.eye(4)).standard_errors()
-    np.testing.assert_allclose(errors, np.diagonal(np.linalg.inv(hessian)) ** 0.5)
-    assert len(calls) == 1 + differences
 
 
 def test_padding_adds_little_and_never_crosses_the_limit_of_few_entries():
