@@ -91,10 +91,9 @@ def first_accurate_plan(
 ) -> tuple[Checked, Checked]:
     """The first plan, and the first that is accurate or else the most accurate one.
 
-    No loss for each value is allowed if the exact likelihood is the only way to more neighbours.
+    No loss for each value is allowed if the next plan is the exact likelihood.
     """
-    counts = {plan and plan.neighbours for plan in plans}
-    values = 0 if None in counts and len(counts) == 2 else values
+    values = 0 if plans[1:] == [None] else values
 
     @functools.cache
     def attempt(place: int) -> Checked:

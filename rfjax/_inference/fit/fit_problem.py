@@ -14,7 +14,7 @@ from ..._fields.preparation import needs_correction, prior_of
 from ..._gaussian.density.accuracy import Accuracy
 from ..._gaussian.density.approximation import Approximation, approximations
 from ..._gaussian.density.padding import COARSE_SIZES, padded, padded_size
-from ..._gaussian.plan import DENSE, Neighbours, ladder
+from ..._gaussian.plan import DENSE, ladder
 from ..._gaussian.readings.expectation_propagation import PROPAGATION_WORK, needs_neighbours
 from ..._gaussian.readings.observations import Data
 from ..._model.kernels.covariance import Covariance
@@ -250,12 +250,7 @@ def set_up(
         )
     size = max(len(data.entries) for data in given)
     dimension = given[0].sites.dimension
-    if neighbours is None:
-        counts = _counts(size)
-    else:
-        neighbours = as_count("neighbours", neighbours)
-        counts = [neighbours if neighbours < size - 1 else DENSE]
-    plans = approximations(field.kernel, dimension, counts)
+    plans = _plans(field.kernel, dimension, size, neighbours)
 
     field = with_array_leaves(field)
     pool = PooledData.of(given)
@@ -274,16 +269,22 @@ def set_up(
     return Setup(field, given, problem, starting_values, plans)
 
 
-def _counts(size: int) -> list[Neighbours]:
-    """The numbers of neighbours to try.
-
-    A second fit from neighbours has inducing points, and costs about as much as three times the
-    neighbours would. If an exact fit is quicker than that, it comes next.
-    """
+def _plans(
+    kernel: Covariance, dimension: int, size: int, neighbours: int | None
+) -> list[Approximation | None]:
+    """The likelihoods to try for this many values. None is the exact one."""
+    if neighbours is not None:
+        neighbours = as_count("neighbours", neighbours)
+        return approximations(kernel, dimension, [neighbours if neighbours < size - 1 else DENSE])
     first, *closer = ladder("likelihood", size, 1, NEIGHBOURS)
-    if closer and ladder("likelihood", size, 1, 3 * NEIGHBOURS)[0] is DENSE:
-        return [first, DENSE]
-    return [first, *(count for count in closer if count is DENSE or count <= MOST_NEIGHBOURS)]
+    closer = [count for count in closer if count is DENSE or count <= MOST_NEIGHBOURS]
+    plans = approximations(kernel, dimension, [first, *closer])
+    return [plans[0], None] if DENSE in closer and is_exact_quick(size) else plans
+
+
+def is_exact_quick(size: int) -> bool:
+    """Whether an exact fit is quicker than one with inducing points, which triple the cost."""
+    return ladder("likelihood", size, 1, 3 * NEIGHBOURS)[0] is DENSE
 
 
 def restricted(setup: Setup) -> Setup:

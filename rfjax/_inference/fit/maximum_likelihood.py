@@ -19,7 +19,7 @@ from ..likelihood.log_likelihood import explain_non_finite
 from ..optimize.hessian import Hessian
 from ..optimize.lbfgs import Curvature, Iterate, Objective
 from ..optimize.newton import NEAR, Options, newton, quasi_newton
-from .fit_problem import NEIGHBOURS, ONE_FIT, Problem, Setup
+from .fit_problem import NEIGHBOURS, ONE_FIT, Problem, Setup, is_exact_quick
 from .starting_values import StartingValues
 
 # Limits on gains in log-likelihood.
@@ -92,7 +92,7 @@ def maximize(setup: Setup, max_steps: int, progress: bool) -> Peak:
             at_peak = start._replace(path=peak.path, curvature=peak.hessian.definite())
             closer = at_peak.with_problem(peak.problem._replace(approximation=best.approximation))
         if closer is None:
-            return _with_accuracy(peak, own.accuracy)
+            return peak._replace(accuracy=own.accuracy)
         start = closer
         plans = plans[best.place :]
 
@@ -110,23 +110,20 @@ def _check(
     """The plan in use, which is the first of these, and the first that is accurate at the peak."""
     problem = peak.problem
     assert problem.approximation is not None
-    metrics = kernel_metrics(problem.model(peak.path[-1]).field.kernel, points)
+    point = peak.path[-1]
+    metrics = kernel_metrics(problem.model(point).field.kernel, points)
     local_slope = problem.approximation.local_slope
     closer = [x and x._replace(metrics=metrics, local_slope=local_slope) for x in plans[1:]]
-    return first_accurate_plan(
-        [problem.approximation, *closer],
-        lambda plan: problem._replace(approximation=plan).accuracy(peak.path[-1]),
-        problem.values,
-    )
 
+    def measure(plan: Approximation | None) -> Accuracy:
+        accuracy = problem._replace(approximation=plan).accuracy(point)
+        if plan is problem.approximation and is_exact_quick(problem.size):
+            exact = problem._replace(approximation=None).objective()(point.raw)
+            if exact.value < np.inf:  # The loss is then known, and need not be estimated.
+                return accuracy._replace(likelihood_loss=abs(exact.score - point.at.score))
+        return accuracy
 
-def _with_accuracy(peak: Peak, accuracy: Accuracy) -> Peak:
-    """The likelihood's error is an estimate, unless the exact likelihood is cheap."""
-    exact = peak.problem._replace(approximation=None)
-    if ladder("likelihood", exact.size, 1, NEIGHBOURS)[0] is DENSE:
-        gap = abs(exact.objective()(peak.path[-1].raw).score - peak.path[-1].at.score)
-        accuracy = accuracy._replace(likelihood_loss=gap) if np.isfinite(gap) else accuracy
-    return peak._replace(accuracy=accuracy)
+    return first_accurate_plan([problem.approximation, *closer], measure, problem.values)
 
 
 def nearby_estimates(setup: Setup, estimates: dict[str, float]) -> dict[str, float]:
@@ -149,7 +146,8 @@ def _start(setup: Setup, options: Options) -> Start:
     Fisher scoring gives it if a whole fit from neighbours would be quicker than an exact one.
     """
     problem = setup.problem
-    cheapest = ladder("likelihood", problem.size, 1, NEIGHBOURS, ONE_FIT.evaluations)[0]
+    factorizations = 3 * ONE_FIT.evaluations  # A gradient costs about three.
+    cheapest = ladder("likelihood", problem.size, 1, NEIGHBOURS, factorizations)[0]
     if problem.can_score or cheapest is not DENSE:
         # A user's function with a `custom_vjp` has no derivative in forward mode. Any other fault
         # of this type is raised again below.
