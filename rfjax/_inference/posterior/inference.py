@@ -97,12 +97,12 @@ def posterior(
         (100, 2, 1)
     """
     progress = as_flag("progress", progress)
-    seed = np.asarray(jax.random.key_data(as_key(key)))
+    key = as_key(key)
     arguments = observations, fixed, free, tied, neighbours, POSTERIOR
     setup = set_up("posterior", field, *arguments)
     if (rescaled := at_the_datas_mean(field, setup.starting_values.pool.values)) is not field:
         setup = set_up("posterior", rescaled, *arguments)
-    inference = Inference(setup, priors, progress, seed)
+    inference = Inference(setup, priors, progress, np.asarray(jax.random.key_data(key)))
     with compiling_meanwhile(inference.rehearse):
         peak = maximize(setup, MAX_STEPS, progress)
     result = inference.run(peak.problem, peak.path[-1].at.values, peak.notes())
