@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import gc
+import functools
 import importlib
 import re
 import sys
@@ -33,7 +34,7 @@ def run(arguments: argparse.Namespace, own_process: bool) -> int:
         progress = showing_progress(arguments.verbose)
         with warnings.catch_warnings(), progress, wide, jax.default_device(device):
             warnings.simplefilter("default", RandomFieldWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_warning, set())
             with cache:
                 command.run(arguments)
     except _ERRORS as error:
@@ -67,5 +68,8 @@ def _as_flags(message: Any) -> str:
     return str(message).replace('jax.config.update("jax_enable_x64", True)', "--precision float64")
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    sys.stderr.write(f"rfjax: warning: {_as_flags(message)}\n")  # in one piece, from any thread
+def _show_warning(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
+    """Each text once, and in one piece, from whichever threads it comes."""
+    if (text := _as_flags(message)) not in shown:
+        shown.add(text)
+        sys.stderr.write(f"rfjax: warning: {text}\n")

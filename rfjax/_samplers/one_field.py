@@ -60,10 +60,13 @@ class OneField(Sampler):
         measured = measure(linear, prior.kernel, drawn.kernel, self._checks)
         errors = functools.reduce(Errors.joined, (found for _, found in measured), Errors())
         if same is not None:
-            errors = jax.tree.map(lambda error: jnp.where(same, error, jnp.inf), errors)
+            errors = Errors(*(jnp.where(same, error, jnp.inf) for error in errors))
         # The text is static, and the two samplers must have one structure.
         checked = self.report.checked
-        return assemble(prior.transform, linear, self._checks, errors, checked, self._leading)
+        result = assemble(prior.transform, linear, self._checks, errors, checked, self._leading)
+        if same is None or result._mean is None:
+            return result
+        return replace(result, _mean=jnp.where(same, result._mean, jnp.nan))
 
     @property
     def _leading(self) -> int:
@@ -158,7 +161,11 @@ def _matched(new: Data | None, old: Data | None) -> tuple[Any, Any]:
         return data, None
     moved = jnp.abs(new.sites.relative_to(old.sites) - old.sites.offsets).max()
     gaps = jnp.isnan(new.values) == jnp.isnan(old.values)
-    return data, gaps.all() & (moved <= 1e-6 * jnp.abs(old.sites.absolute).max())
+    # An entry that was exact has no variable for a noise, and cannot become a bound.
+    spread = jnp.broadcast_to(new.noise, new.values.shape)
+    spread = spread if new.censored is None else spread + jnp.abs(new.censored)
+    stay_exact = old.gather(spread).at[old.noisy].set(0) == 0
+    return data, gaps.all() & stay_exact.all() & (moved <= 1e-6 * jnp.abs(old.sites.absolute).max())
 
 
 def assemble(

@@ -188,3 +188,16 @@ def test_lowering_for_accelerators(kind, float32):
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
     assert "callback" not in text and "f64" not in text
+
+
+def test_a_noise_on_exact_data_gives_no_samples_under_jit():
+    """The sampler has no variables for it, so the spread would be too small."""
+    field = rf.RandomField(rf.Exponential(3.0))
+
+    def given(noise):
+        return field.condition(rf.Observations([0.0, 2.0], [1.0, -1.0], noise[:, None]))
+
+    sampler = rf.sampler(given(np.array([0, 0.5])), [0.0, 1.0])
+    drawn = jax.jit(lambda noise: sampler.with_field(given(noise))(np.ones(sampler.terms)))
+    assert drawn(np.array([0, 0.2]))[0, 0] == pytest.approx(1)
+    assert np.isnan(drawn(np.array([0.5, 0.5]))).all()

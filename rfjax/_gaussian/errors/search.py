@@ -146,8 +146,10 @@ def search_errors(
 
     start = xp.zeros((size, count)), xp.ones(size)
     errors, covariances, units = scan(step, start, xp.arange(4))
-    std = xp.sqrt(xp.abs(xp.diagonal(covariances[2:], axis1=1, axis2=2)).ravel() + floor)
-    among = xp.abs(xp.hstack(errors[2:])[units[1:3].ravel()]) / (std[:, None] * std)
+    among = xp.hstack(errors[2:])[units[1:3].ravel()]
+    asked = xp.diagonal(covariances[2:], axis1=1, axis2=2).ravel() - xp.diagonal(among)
+    std = xp.sqrt(xp.abs(asked) + floor)
+    among = xp.abs(among) / (std[:, None] * std)
     average: Any = 0.0
     if regions is not None:
         of_averages = covariances[1, COLUMNS:, COLUMNS:], dot(averages.T, errors[1, :, COLUMNS:])
