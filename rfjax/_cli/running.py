@@ -2,8 +2,8 @@
 
 import argparse
 import contextlib
-import gc
 import functools
+import gc
 import importlib
 import re
 import sys
