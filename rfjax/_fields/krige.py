@@ -74,7 +74,8 @@ def krige(
     targets = as_points(points)
     field = observed(field, observations, unknown_mean)
     searchable = not traced(field, targets) and not under_jit()
-    if exact is None:
+    is_free = exact is None
+    if is_free:
         exact = not (has_many_data(field) and searchable)
     if not exact and not searchable:
         raise TypeError(
@@ -84,7 +85,7 @@ def krige(
     with without_tail_warning():
         if exact:
             return _checked(*_moments(latent_of(field, targets), targets))
-        return _checked(*_from_neighbours(field, targets))
+        return _checked(*_from_neighbours(field, targets, is_free))
 
 
 def _checked(mean: Array, covariance: Array) -> tuple[Array, Array]:
@@ -130,7 +131,7 @@ def _resolved(
     return jnp.where(is_lost[..., None], jnp.nan, covariance)
 
 
-def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
+def _from_neighbours(field: RandomField, points: Points, dense: bool) -> tuple[Array, Array]:
     latent = checked_prior(field, points)
     data = data_of(field)
     assert data is not None
@@ -139,7 +140,9 @@ def _from_neighbours(field: RandomField, points: Points) -> tuple[Array, Array]:
     mean_entries = search.spread_over_site(neighbour_count.MEAN_FROM)
     near = search.near(latent.transform)
     local = local_kriging(kernel, latent.transform, data, field.unknown_mean, mean_entries, near)
-    groups, _, error, _ = neighbour_count.choose_neighbourhoods(local, search, points, TOLERANCE)
+    groups, _, error, _ = neighbour_count.choose_neighbourhoods(
+        local, search, points, TOLERANCE, dense
+    )
     if groups is None:
         return _moments(latent_of(field, points), points)
     if error > TOLERANCE:

@@ -43,27 +43,29 @@ def seconds(sites: int, components: int, neighbours: Neighbours) -> float:
     return sites * (ENTRY * order**2 + SMALL_FLOP * order**3 / 3)
 
 
-def ladder(job: Job, sites: int, components: int, first: int, copies: int = 1) -> list[Neighbours]:
+def ladder(
+    job: Job, sites: int, components: int, first: int, copies: int = 1, dense: bool = True
+) -> list[Neighbours]:
     """The plans worth trying, from the cheapest to the most accurate.
 
     `first` is the number of neighbours that is usually enough. `copies` is how many kernels are to
-    be factored on the same plan, as for a posterior.
+    be factored on the same plan, as for a posterior. Without `dense` they all take neighbours.
     """
     if forced := _FORCED.get({}).get(job):
         return list(forced)
     passes = PASSES[job] + copies - 1
-    has_dense = sites * components <= LARGEST_DENSE
-    dense = passes * seconds(sites, components, DENSE) if has_dense else math.inf
+    has_dense = dense and sites * components <= LARGEST_DENSE
+    dense_seconds = passes * seconds(sites, components, DENSE) if has_dense else math.inf
     most = max(LARGEST_LOCAL // components, 16)
     plans: list[Neighbours] = []
     count = min(first, most)
     while count < sites - 1 and count not in plans:
         each = seconds(sites, components, count)
-        if SET_UP + passes * each > dense or (plans and each > LONGEST):
+        if SET_UP + passes * each > dense_seconds or (plans and each > LONGEST):
             break
         plans.append(count)
         count = min(8 * math.ceil(GROWTH * count / 8), most)
-    return [*plans, DENSE] if has_dense or not plans else plans
+    return [*plans, DENSE] if has_dense else plans or [DENSE if dense else first]
 
 
 def is_small(job: Job, values: int, approximations: int = 1) -> bool:

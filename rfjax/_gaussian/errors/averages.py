@@ -162,7 +162,7 @@ def _kriging_excess(
         image = simulated(pulled_back(simulated, linear.terms, direction))
         square = jnp.sum(residual**2, axis=0)
         length = safe_divide(square, jnp.sum(direction * image, axis=0))
-        residual -= length * image
+        residual = contrasts(residual - length * image)  # or its round-off would have no bound
         direction = residual + safe_divide(jnp.sum(residual**2, axis=0), square) * direction
         return (residual, direction), length * square
 

@@ -54,12 +54,19 @@ def per_point(groups: PointGroups, values: Float[Array, "groups t ..."]) -> Floa
 
 
 def choose_neighbourhoods(
-    local: LocalKriging, search: NeighbourSearch, points: Points, tolerance: float
+    local: LocalKriging,
+    search: NeighbourSearch,
+    points: Points,
+    tolerance: float,
+    dense: bool = True,
 ) -> Neighbourhoods:
-    """The first plan whose variances are within a share of the tolerance of a reference's."""
+    """The first plan whose variances are within a share of the tolerance of a reference's.
+
+    With `dense`, the last plan is all the data if they are not too many.
+    """
     host = points.as_in_float32()
     index = test_points(host, search, 48)
-    plans = ladder("kriging", len(local.values), 1, FIRST_COUNT)
+    plans = ladder("kriging", len(local.values), 1, FIRST_COUNT, dense=dense)
 
     def variances(entries: tuple[Array, ...]) -> np.ndarray:
         alone = PointGroups(to_indices(index[:, None]), to_indices(np.arange(len(index))), entries)
