@@ -1,7 +1,7 @@
 """Exact or approximate: the ways to factor a kernel on some sites, and the loop that tries them.
 
 The list of ways follows from sizes alone, and never from a clock or from the machine's memory. So
-one job gives one result everywhere.
+one job gives one result on every machine that has room for its plan.
 """
 
 import contextlib
