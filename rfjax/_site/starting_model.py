@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import tomli_w
+import tomlkit
 
 from .._fields.field import RandomField
 from .._formats.models.model import Model, model_of
@@ -42,7 +42,7 @@ def starting_model(
     document: dict[str, Any] = {"format": FORMAT, "layer": layers}
     if None in tables:
         document = {"format": FORMAT} | {key: x for key, x in layers[0].items() if key != "region"}
-    return model_of(tomli_w.dumps(document), document), choices
+    return model_of(tomlkit.dumps(document), document), choices
 
 
 def _is_positive(values: np.ndarray) -> bool:

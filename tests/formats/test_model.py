@@ -143,3 +143,19 @@ def test_forms_of_the_file(tmp_path, content):
 def test_faults(tmp_path, old, new, message):
     with pytest.raises(ValueError, match=f"model.toml: .*{message}"):
         read(tmp_path, MODEL.replace(old, new))
+
+
+def test_a_layer_is_written_back_with_any_name_and_its_own_options(tmp_path):
+    text = (
+        '[[layer]]\nregion = "a \\"b\\"\\n[c]"\n'
+        'correlation = {kernel = "exponential", length = 2}\n'
+        'component = [{name = "su", mean = 30, std = 5}]\n'
+        'output = {name = "e", of = "su", factor = 300}\n'
+        'fit = {fixed = ["length"]}\n'
+    )
+    [layer] = read(tmp_path, text).layers
+    written = written_back(read(tmp_path, text), 2)
+    [again] = read(tmp_path, written).layers
+    assert again.region == 'a "b"\n[c]'
+    assert (again.outputs, again.fit) == (layer.outputs, layer.fit)
+    assert written.index("[layer.correlation]") < written.index("[[layer.component]]")

@@ -1,11 +1,10 @@
 """Writing a fitted field back as a model file."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import tomli_w
+import tomlkit
 
 from ..._fields.field import RandomField
 from ..._model.marginals.distributions import Normal
@@ -23,40 +22,38 @@ class Fitted(NamedTuple):
 
 def model_text(start: Model, layers: Sequence[str], posteriors: Sequence[str] = ()) -> str:
     """The text of a model file, from that of its layers and that of their posteriors."""
-    head = tomli_w.dumps({"format": FORMAT})
-    return "\n".join([head, *layers, *_options(start.document), *posteriors])
+    head = tomlkit.dumps({"format": FORMAT})
+    options = tomlkit.dumps(_options(start.document))
+    return "\n".join(filter(None, [head, *layers, options, *posteriors]))
 
 
 def layer_text(layer: Layer, fit: Fitted) -> str:
-    sections = _field_sections(*fit, layer.units)
+    document = tomlkit.document()  # It keeps the order of the tables, which `dumps` does not.
     if layer.region is None:
-        return "\n".join(sections)
-    sections += _options(layer.document)
-    nested = [re.sub(r"^\[+", r"\g<0>layer.", text, flags=re.M) for text in sections]
-    return "\n".join(["[[layer]]\n" + tomli_w.dumps({"region": layer.region}), *nested])
+        document.update(_field_tables(*fit, layer.units))
+    else:
+        table = tomlkit.table().add("region", layer.region)
+        table.update(_field_tables(*fit, layer.units) | _options(layer.document))
+        document["layer"] = tomlkit.aot()
+        document["layer"].append(table)  # type: ignore[union-attr]
+    return document.as_string()
 
 
-def _field_sections(
+def _field_tables(
     field: RandomField, noise: Any, centre: np.ndarray, units: list[str]
-) -> list[str]:
+) -> dict[str, Any]:
     correlation = kernel_table(field.kernel) | ({"gaussian": True} if field.gaussian_kernel else {})
     noise = np.broadcast_to(noise, field.components)
-    sections = [tomli_w.dumps({"correlation": correlation})]
+    components = []
     for i in range(field.components):
         table = component_table(field, i, centre) | ({"noise": float(noise[i])} if noise[i] else {})
-        table |= {"unit": units[i]} if units[i] else {}
-        sections.append("[[component]]\n" + tomli_w.dumps(table))
-    return sections
+        components.append(table | ({"unit": units[i]} if units[i] else {}))
+    return {"correlation": correlation, "component": components}
 
 
-def _options(document: dict[str, Any]) -> list[str]:
-    outputs = document.get("output", [])
-    sections = [
-        tomli_w.dumps({"output": table}).replace("[output]", "[[output]]", 1)
-        for table in ([outputs] if isinstance(outputs, dict) else outputs)
-    ]
-    names = ("discretization", "conditioning", "fit")
-    return sections + [tomli_w.dumps({name: document[name]}) for name in names if name in document]
+def _options(document: dict[str, Any]) -> dict[str, Any]:
+    names = ("output", "discretization", "conditioning", "fit")
+    return {name: document[name] for name in names if name in document}
 
 
 def component_table(field: RandomField, i: int, centre: np.ndarray) -> dict[str, Any]:
