@@ -182,6 +182,10 @@ class UncertainField(eqx.Module):
         """The draw's field, given the data if there are any."""
         if self.observations is None:
             return draw.field
-        noise = to_device(np.asarray(self.observations.noise) * np.asarray(draw.noise))
-        data = replace(self.observations, noise=noise)
+        own = self.observations
+        noise, relative = (
+            to_device(np.asarray(x) * np.asarray(draw.noise))
+            for x in (own.noise, own.relative_noise)
+        )
+        data = replace(own, noise=noise, relative_noise=relative)
         return observed(draw.field, data, self.unknown_mean)

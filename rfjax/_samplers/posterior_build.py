@@ -17,6 +17,7 @@ from .._fields.uncertain import Draw, Moments, UncertainField
 from .._gaussian.kriging.validation import warn_of_bounds
 from .._gaussian.linear_map import LinearMap
 from .._gaussian.readings.flags import without_tail_warning
+from .._gaussian.readings.observations import as_data
 from .._gaussian.readings.readings import has_nonlinear
 from .._gaussian.trials import Variant
 from .._model.marginals.trend import varies
@@ -59,7 +60,7 @@ def build_mixture(
     variants = tuple(_variant(field.conditional(draw)) for draw in checked)
     with without_tail_warning():
         centre = build(field.conditional(field.centre), where, request, variants, len(field.draws))
-    noise = None if field.observations is None else field.observations.noise
+    noise = None if field.observations is None else as_data(field.observations).noise
     draws = jax.tree.map(lambda *x: _stack(x) if eqx.is_array(x[0]) else x[0], *field.draws)
     mixture = PosteriorMixture(
         centre.report, centre, None, draws, field.edges, field.moments, noise, field.unknown_mean

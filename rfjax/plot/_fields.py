@@ -15,7 +15,7 @@ from .._expansions.errors import pointwise_error
 from .._expansions.expansion import Expansion
 from .._fields.field import RandomField, default_names
 from .._fields.krige import quantiles
-from .._gaussian.readings.observations import Observations
+from .._gaussian.readings.observations import Observations, as_data
 from .._utils.arrays import ArrayLike
 from .._utils.checks import as_fraction, expect, on_host
 from .._utils.points import as_points
@@ -205,7 +205,7 @@ def conditional(
 
 def _data(ax: Axes, data: Observations, shown: np.ndarray, axis: int, i: int) -> None:
     values = np.asarray(data.values)
-    noise = np.broadcast_to(data.noise, data.values.shape)
+    noise = np.broadcast_to(as_data(data).noise_in_units(), data.values.shape)
     shown = shown & ~np.isnan(values[:, i])
     bars = noise[shown, i] if noise[shown, i].any() else None
     ax.errorbar(

@@ -89,6 +89,10 @@ def _from_format_4(node: Node, arrays: Arrays) -> Node:
     kind = node["kind"]
     renamed = _RENAMED_IN_5.get(kind, {})
     fields = {renamed.get(key, key): value for key, value in node["fields"].items()}
+    if kind in ("observations", "data"):
+        fields |= _of_readings(fields, arrays)
+    if kind == "observations":
+        fields["relative_noise"] = arrays.add(np.zeros_like(arrays.read(fields["noise"])))
     if kind == "with_outputs":
         fields["region_name"] = None
     if kind == "decorrelated":
@@ -96,6 +100,16 @@ def _from_format_4(node: Node, arrays: Arrays) -> Node:
     if kind == "mixture" and (lags := fields.pop("lags")) is not None:
         fields["centre"]["fields"]["checks"]["fields"]["lags"] = lags  # Both fit one substitute.
     return {"kind": kind, "fields": fields}
+
+
+def _of_readings(fields: Node, arrays: Arrays) -> Node:
+    """Format 4 had no relative noise, and the two bounds of an interval were two entries."""
+    bounds = 0
+    if fields["censored"] is not None:
+        sides = arrays.read(fields["censored"])
+        bounds = int(np.count_nonzero(sides, axis=(-2, -1)).max())
+    has_noise = bool(arrays.read(fields["noise"]).any())
+    return {"uppers": None, "bounds": bounds, "has_noise": has_noise, "relative": {"tuple": []}}
 
 
 def _as_one_factor(fields: Node, arrays: Arrays) -> np.ndarray:

@@ -45,6 +45,10 @@ def padded(data: Data, sizes: Sequence[int] = ()) -> Data:
     entries = np.asarray(data.entries)
     values = np.full(rows * n, np.nan)
     values[entries] = np.asarray(data.values).ravel()[entries]
+    if data.uppers is not None:
+        uppers = np.asarray(data.uppers)
+        limits = (n * uppers + np.arange(n))[uppers >= 0]
+        values[limits] = np.asarray(data.values).ravel()[limits]
     spare = np.flatnonzero(np.isnan(values))[: padded_size(len(entries), sizes) - len(entries)]
     noisy = np.asarray(data.noisy)
     # Each noisy entry costs much, so a few of them do not take the size of the whole table.
@@ -58,6 +62,9 @@ def padded(data: Data, sizes: Sequence[int] = ()) -> Data:
         to_indices(noisy),
         data.screened,
         None if data.censored is None else to_indices(with_rows(data.censored, rows)),
+        None if data.uppers is None else to_indices(with_rows(uppers, rows, constant_values=-1)),
+        has_noise=data.has_noise,
+        relative=data.relative,
     )
 
 

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..._utils.arrays import ArrayLike, backend, stop_gradient, to_device, to_indices, traced
 from ..._utils.checks import on_host
-from ..._utils.messages import show, show_point
+from ..._utils.messages import show
 from ..._utils.modules import replace
 from ..._utils.points import Points, as_points, coordinates
+from .screening import DataError, measured, relative_components, without_repeats
 
 
 class Observations(eqx.Module):
@@ -23,8 +24,12 @@ class Observations(eqx.Module):
         noise: The standard deviation of the measurement error, in the values' units: one number,
             one for each component, or one for each value. It belongs to the data, and is no nugget
             of the field.
+        relative_noise: In the forms of `noise`, for an error that grows with the value: the reading
+            is the value times `exp(ε)`, and this is the standard deviation of the normal ε. So 0.1
+            is about 10%. Such readings must be above 0. A component has one kind of noise.
         censored: In the shape of `values`: +1 where the reading is only known to lie above its
-            value, as at the refusal of a penetration test, −1 where below, and else 0.
+            value, as at the refusal of a penetration test, −1 where below, and else 0. A lower and
+            an upper bound at one point are an interval.
         holes: The name of each row's borehole, for `cross_validate`. By default, the rows on one
             vertical are a hole. The last axis is the vertical.
 
@@ -44,10 +49,15 @@ class Observations(eqx.Module):
     _points: Points
     values: Float[Array, "L n"]
     noise: Float[Array, "..."]
-    _entries: Int[Array, " E"]  # this and the next three are as in `Data`
+    relative_noise: Float[Array, "..."]
+    _entries: Int[Array, " E"]  # this and the next seven are as in `Data`
     _noisy: Int[Array, " noisy"]
     _screened: bool = eqx.field(static=True)
     _censored: Int[Array, "L n"] | None
+    _uppers: Int[Array, "L n"] | None
+    _bounds: int = eqx.field(static=True)
+    _has_noise: bool = eqx.field(static=True)
+    _relative: tuple[int, ...] = eqx.field(static=True)
     _holes: Int[Array, " L"] | None  # each row's place in `_hole_names`
     _hole_names: tuple[str, ...] = eqx.field(static=True)
     _is_data: ClassVar[bool] = True  # and so no parameters
@@ -58,38 +68,29 @@ class Observations(eqx.Module):
         values: ArrayLike,
         noise: ArrayLike = 0.0,
         *,
+        relative_noise: ArrayLike = 0.0,
         censored: ArrayLike | None = None,
         holes: ArrayLike | None = None,
     ) -> None:
         where = coordinates(points)
-        values, noise = (
-            to_device(x) if traced(x) else on_host(name, x, finite=False)
-            for name, x in (("values", values), ("noise", noise))
-        )
+        values = to_device(values) if traced(values) else on_host("values", values, finite=False)
         values = values.reshape(-1, 1) if values.ndim < 2 else values
         if values.ndim != 2 or len(values) != len(where):
             raise ValueError(
                 f"values must have shape (L, n), one row for each of the {len(where)} points; "
                 f"got {values.shape}."
             )
-        if noise.shape == values.shape[:1] != values.shape[1:] and values.shape[1] == 1:
-            noise = noise[:, None]
-        if noise.shape not in ((), values.shape[1:], values.shape):
-            raise ValueError(
-                f"noise must be one number, one per component {values.shape[1:]} or one per value "
-                f"{values.shape}; got shape {noise.shape}."
-            )
-        if noise.ndim == 2 and not traced(noise, values):
-            noise = np.where(np.isnan(values), 0, noise)
+        noise = _as_noise("noise", noise, values)
+        relative_noise = _as_noise("relative_noise", relative_noise, values)
         self._points = as_points(where)
         self.values = to_device(values)
         self.noise = to_device(noise)
-        seen = _concrete_or_none(where), _concrete_or_none(values), _concrete_or_none(noise)
-        self._censored = _as_censored(censored, seen[1], values.shape)
+        self.relative_noise = to_device(relative_noise)
+        self._censored = _as_censored(censored, _concrete_or_none(values), values.shape)
         self._holes, self._hole_names = _as_holes(holes, len(where))
-        entries, noisy, self._screened = _screen(*seen, self._censored, values.shape)
-        self._entries = to_indices(entries)
-        self._noisy = to_indices(noisy)
+        seen = map(_concrete_or_none, (where, values, noise, relative_noise))
+        for name, value in _screening(values.shape, self._censored, *seen).items():
+            setattr(self, name, value)
 
     @property
     def points(self) -> Float[Any, "L d"]:
@@ -114,15 +115,32 @@ class Data(eqx.Module):
 
     sites: Points
     values: Float[Array, "L n"]
-    noise: Float[Array, "..."]
+    noise: Float[Array, "..."]  # of either kind
     entries: Int[Array, " E"]  # flat indices into `values`
     noisy: Int[Array, " noisy"]  # which of the entries have noise or are censored
     screened: bool = eqx.field(static=True)  # whether NaNs and repeats are already left out
     censored: Int[Array, "L n"] | None = None  # None if no value is
+    # For the lower bound of an interval, the row of its upper bound, which is no entry; else −1.
+    uppers: Int[Array, "L n"] | None = None
+    bounds: int = eqx.field(static=True, default=0)  # how many of the entries are censored
+    has_noise: bool = eqx.field(static=True, default=True)  # False if no entry can have one
+    relative: tuple[int, ...] = eqx.field(static=True, default=())  # components with such noise
 
     @property
     def points(self) -> Float[Any, "L d"]:
         return self.sites.absolute if traced(self.sites) else self.sites.to_host()
+
+    @property
+    def is_relative(self) -> Bool[np.ndarray, " n"]:
+        """For each component, whether its noise is relative."""
+        return np.isin(np.arange(self.values.shape[1]), self.relative)
+
+    def noise_in_units(self) -> Float[Array, "..."]:
+        """A relative noise is taken at the reading, which is exact on a logarithmic scale."""
+        if not self.relative:
+            return self.noise
+        xp, _, values, noise = backend(self.values, self.noise)
+        return noise * xp.where(self.is_relative & ~xp.isnan(values), values, 1)
 
     def gather(self, table: Array) -> Float[Array, "E ..."]:
         """The entries' rows of an `(L, n, ...)` table."""
@@ -152,38 +170,53 @@ class Data(eqx.Module):
 
 def as_data(observations: Observations) -> Data:
     """The internal form of a user's observations."""
+    noise = observations.noise
+    if observations._relative:
+        _, _, absolute, relative = backend(noise, observations.relative_noise)
+        noise = to_device(absolute + relative)
     return Data(
         observations._points,
         observations.values,
-        observations.noise,
+        noise,
         observations._entries,
         observations._noisy,
         observations._screened,
         observations._censored,
+        observations._uppers,
+        observations._bounds,
+        observations._has_noise,
+        observations._relative,
     )
 
 
 def with_other_noise(observations: Observations, noise: ArrayLike) -> Observations:
-    """The same readings, screened for this noise."""
-    return rescreened(replace(observations, noise=to_device(noise)))
+    """The same readings, screened for this noise. It is of each component's own kind."""
+    if not observations._relative:
+        return rescreened(replace(observations, noise=to_device(noise)))
+    _, _, noise = backend(noise)
+    relative = noise * np.isin(np.arange(observations.values.shape[1]), observations._relative)
+    parts = {"noise": to_device(noise - relative), "relative_noise": to_device(relative)}
+    return replace(rescreened(replace(observations, **parts)), _relative=observations._relative)
 
 
 def rescreened(observations: Observations) -> Observations:
     """Check again at use, since an optimizer or `tree_at` goes around the constructor."""
     if traced(observations):
         return observations
-    seen = observations.points, np.asarray(observations.values), np.asarray(observations.noise)
-    entries, noisy, screened = _screen(*seen, observations._censored, observations.values.shape)
-    return replace(
-        observations, _entries=to_indices(entries), _noisy=to_indices(noisy), _screened=screened
-    )
+    arrays = observations.values, observations.noise, observations.relative_noise
+    seen = observations.points, *map(np.asarray, arrays)
+    found = _screening(observations.values.shape, observations._censored, *seen)
+    return replace(observations, **found)
 
 
 def joined(first: Observations, other: Observations) -> Observations:
     """The rows of both, as one set of observations."""
-    xp, _, *arrays = backend(first.values, other.values, first.noise, other.noise)
-    values = arrays[:2]
-    noises = [xp.broadcast_to(noise, own.shape) for noise, own in zip(arrays[2:], values)]
+
+    def rows(name: str) -> Any:
+        xp, _, *arrays = backend(getattr(first, name), getattr(other, name))
+        shapes = first.values.shape, other.values.shape
+        return xp.concatenate(list(map(xp.broadcast_to, arrays, shapes)))
+
     points: Any
     if not traced(first._points, other._points):
         points = np.concatenate([first.points, other.points])
@@ -194,9 +227,20 @@ def joined(first: Observations, other: Observations) -> Observations:
         censored = np.concatenate([first.censored, other.censored])
     if first._holes is not None and not traced(first, other):
         holes = np.concatenate([first.holes, other.holes])
+    relative = {*first._relative, *other._relative}
     return Observations(
-        points, xp.concatenate(values), xp.concatenate(noises), censored=censored, holes=holes
+        points,
+        rows("values"),
+        rows("noise") if len(relative) < first.values.shape[1] else _alone(rows("noise")),
+        relative_noise=rows("relative_noise") if relative else 0.0,
+        censored=censored,
+        holes=holes,
     )
+
+
+def _alone(noise: Any) -> Any:
+    """Beside relative noise in all components, a traced noise can only be 0."""
+    return 0.0 if traced(noise) else noise
 
 
 def hole_names(points: Float[np.ndarray, "L d"]) -> Shaped[np.ndarray, " L"]:
@@ -204,6 +248,20 @@ def hole_names(points: Float[np.ndarray, "L d"]) -> Shaped[np.ndarray, " L"]:
     verticals, index = np.unique(points[:, :-1], axis=0, return_inverse=True)
     names = [f"({', '.join(f'{x:.10g}' for x in vertical)})" for vertical in verticals]
     return np.array(names)[index.ravel()]
+
+
+def _as_noise(name: str, noise: Any, values: Any) -> Any:
+    noise = to_device(noise) if traced(noise) else on_host(name, noise, finite=False)
+    if noise.shape == values.shape[:1] != values.shape[1:] and values.shape[1] == 1:
+        noise = noise[:, None]
+    if noise.shape not in ((), values.shape[1:], values.shape):
+        raise ValueError(
+            f"{name} must be one number, one per component {values.shape[1:]} or one per value "
+            f"{values.shape}; got shape {noise.shape}."
+        )
+    if noise.ndim == 2 and not traced(noise, values):
+        return np.where(np.isnan(values), 0, noise)
+    return noise
 
 
 def _as_censored(censored: Any, values: Any, shape: tuple[int, ...]) -> Int[Array, "L n"] | None:
@@ -246,55 +304,26 @@ def _concrete_or_none(array: Any) -> np.ndarray | None:
     return None if traced(array) else np.asarray(array)
 
 
-def _screen(
-    points: Any, values: Any, noise: Any, censored: Any, shape: tuple[int, ...]
-) -> tuple[Any, Any, bool]:
-    """Refuse bad data. Return the entries to use, the noisy ones, and whether all could be checked.
-
-    A repeat of an exact value is left out. An argument that is None is traced.
-    """
-    if noise is not None and not (np.isfinite(noise) & (noise >= 0)).all():
-        raise ValueError(f"noise must be finite and not negative, got {show(noise)}.")
-    noisy = np.broadcast_to(True if noise is None else noise > 0, shape)
-    if censored is not None:
-        noisy = noisy | (np.asarray(censored) != 0)
-    used = np.ones(shape, bool) if values is None else ~np.isnan(values)
-    if values is not None and np.isinf(values).any():
-        rows = np.flatnonzero(np.isinf(values).any(axis=1))
-        raise ValueError(f"values are infinite in rows {show(rows)}. Use NaN for not measured.")
-    if not used.any():
-        raise ValueError("values holds no measurement: every entry is NaN.")
-    screened = all(x is not None for x in (points, values, noise))
-    for i in range(shape[1] if screened else 0):
-        rows = np.flatnonzero(used[:, i] & ~noisy[:, i])
-        _, first, group = np.unique(points[rows], axis=0, return_index=True, return_inverse=True)
-        originals = rows[first[group.ravel()]]
-        if (conflicts := np.flatnonzero(values[rows, i] != values[originals, i])).size:
-            a = originals[conflicts[0]]
-            b = rows[conflicts[0]]
-            raise DataError(
-                f"{{rows}} give different exact values, {values[a, i]:.8g} and {values[b, i]:.8g}, "
-                f"for component {i} at {show_point(points[a])}. "
-                "Remove one, or give the data a noise.",
-                [a, b],
-            )
-        used[rows[rows != originals], i] = False
+def _screening(
+    shape: tuple[int, ...], censored: Any, points: Any, values: Any, noise: Any, relative_noise: Any
+) -> dict[str, Any]:
+    """The fields of `Observations` that screening sets. An argument that is None is traced."""
+    relative = relative_components(values, noise, relative_noise, shape)
+    total = None if noise is None or relative_noise is None else noise + relative_noise
+    sides = np.zeros(shape, int) if censored is None else np.asarray(censored)
+    has_noise = np.broadcast_to(True if total is None else total > 0, shape)
+    used = measured(values, shape)
+    uppers = np.full(shape, -1)
+    screened = all(x is not None for x in (points, values, total))
+    if screened:
+        used, uppers = without_repeats(points, values, has_noise, sides)
     entries = np.flatnonzero(used)
-    return entries, np.flatnonzero(noisy.ravel()[entries]), screened
-
-
-class DataError(ValueError):
-    """A fault in certain rows of the data. A reader of files can restate it with line numbers."""
-
-    def __init__(self, template: str, rows: Any) -> None:
-        self.template = template
-        self.rows = [int(row) for row in rows]
-        super().__init__(self.restate("Row", self.rows))
-
-    def restate(self, word: str, numbers: list[int]) -> str:
-        """The message with these numbers, such as a file's lines, in the place of the rows."""
-        shown = [str(number) for number in numbers[:8]]
-        if len(numbers) > 8:
-            shown.append("others")
-        listed = f"s {', '.join(shown[:-1])} and {shown[-1]}" if shown[1:] else f" {shown[0]}"
-        return self.template.replace("{rows}", word + listed)
+    return {
+        "_entries": to_indices(entries),
+        "_noisy": to_indices(np.flatnonzero((has_noise | (sides != 0))[used])),
+        "_screened": screened,
+        "_uppers": to_indices(uppers) if (uppers >= 0).any() else None,
+        "_bounds": int(np.count_nonzero(sides[used])),
+        "_has_noise": bool(has_noise[used].any()),
+        "_relative": relative,
+    }

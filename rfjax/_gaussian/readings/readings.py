@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.marginals.custom import has_steps
-from ..._model.marginals.distributions import Marginal, Normal
+from ..._model.marginals.distributions import Lognormal, Marginal, Normal
 from ..._model.marginals.transform import Affine, Transform
 from ..._numerics.linalg.arithmetic import safe_divide
 from ..._numerics.special.quantiles import Z_LIMIT
@@ -41,14 +41,16 @@ class Readings(NamedTuple):
             z, slope = transform.to_standard(data.values, affine)
             none = jnp.zeros(z.shape, bool)
             refused = none if data.censored is None else ~jnp.isfinite(z)
-            return cls(data, z, slope * data.noise, slope, none, refused, [], affine[1])
+            return cls(data, z, slope * data.noise_in_units(), slope, none, refused, [], affine[1])
         nonlinear, peaks, always_met = _classified(*stop_gradient((transform, data, affine)))
         values = jnp.where(nonlinear | always_met, jnp.nan, data.values)
         z, slope = transform.to_standard(values, affine)
         z = jnp.where(always_met & ~nonlinear, peaks, z)
         refused = jnp.where(nonlinear, jnp.isnan(peaks), ~jnp.isfinite(z))
         columns = _columns(transform, data, affine, nonlinear & ~refused, peaks)
-        return cls(data, z, slope * data.noise, slope, nonlinear, refused, columns, affine[1])
+        return cls(
+            data, z, slope * data.noise_in_units(), slope, nonlinear, refused, columns, affine[1]
+        )
 
     @property
     def replaced(self) -> Mask:
@@ -102,8 +104,10 @@ class Readings(NamedTuple):
 
 
 def has_nonlinear(marginals: tuple[Marginal, ...] | None, data: Data) -> bool:
-    """Whether any noisy or censored reading passes through a marginal that is not normal."""
-    return bool(data.noisy.size) and any(type(g) is not Normal for g in marginals or ())
+    """Whether any noise is not normal on the scale of Z."""
+    kinds = [type(g) for g in marginals] if marginals else [Normal] * data.values.shape[1]
+    linear = [Lognormal if relative else Normal for relative in data.is_relative]
+    return data.has_noise and bool(data.noisy.size) and kinds != linear
 
 
 def _classified(transform: Transform, data: Data, affine: Affine) -> tuple[Mask, Table, Mask]:
@@ -116,7 +120,7 @@ def _classified(transform: Transform, data: Data, affine: Affine) -> tuple[Mask,
     z, slope = transform.to_standard(data.values, affine)
     noisy = (data.noise > 0) & ~jnp.isnan(data.values) & (affine[1] > 0)
     linear = jnp.isfinite(z) & (slope * data.noise < epsilon() ** 0.25)
-    linear |= np.array([type(g) is Normal for g in marginals])
+    linear |= np.array([type(g) is Normal for g in marginals]) | data.is_relative
     side = jnp.where(data.values > transform.to_physical(jnp.zeros_like(z), affine), 1, -1)
     beyond = side * (data.values - transform.to_physical(Z_LIMIT * side, affine))
     always_met = jnp.zeros(z.shape, bool)

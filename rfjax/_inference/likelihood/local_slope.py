@@ -17,6 +17,7 @@ from ..._fields.preparation import transform_of
 from ..._gaussian.readings.observations import Data
 from ..._model.marginals.transform import Transform
 from ..._utils.compiling import jit_small
+from ..._utils.modules import replace
 
 Entries = Float[Array, " E"]
 
@@ -44,7 +45,7 @@ def linearized(
     """`noise` replaces that of the data. `curved` may be false if no noise meets a marginal."""
     affine = transform.affine(data.sites)
     z, slope = transform.to_standard(data.values, affine)
-    std = slope * noise
+    std = slope * replace(data, noise=noise).noise_in_units()
     if not curved:
         return Linearized(*map(data.gather, (z, std, jnp.log(slope), 0 * z)))
 
@@ -55,6 +56,7 @@ def linearized(
     below, middle, above = jnp.log(slopes)
     first = (above - below) / (2 * STEP)
     second = (above - 2 * middle + below) / STEP**2
+    first, second = jnp.where(data.is_relative, 0, jnp.stack([first, second]))
     squared_change = std**2 * (first**2 + jnp.abs(second))
     variance = std**2 / (1 + squared_change)  # keeps the terms bounded where the series fails
     values = z - 1.5 * variance * first

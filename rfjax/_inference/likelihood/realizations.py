@@ -14,6 +14,7 @@ from ..._gaussian.density.approximation import Approximation, choose_inducing, c
 from ..._gaussian.density.padding import with_rows
 from ..._gaussian.density.vecchia import Inducing
 from ..._gaussian.readings.observations import Data, Observations, as_data
+from ..._gaussian.readings.readings import has_nonlinear
 from ..._numerics.neighbours.lattice import Positions
 from ..._numerics.neighbours.nearest import NeighbourTable
 from ..._utils.arrays import as_leaf, to_indices, traced
@@ -96,9 +97,9 @@ def map_stack(function: Callable[[Batch], Any], stack: Batch) -> Any:
 
 def _design(field: RandomField, data: Data) -> tuple[bytes, ...] | None:
     """A key that realizations with one covariance matrix share, or None if that is unknown."""
-    if traced(data) or data.censored is not None or (field.marginals and data.noisy.size):
+    if traced(data) or data.censored is not None or has_nonlinear(field.marginals, data):
         return None
-    parts = (data.sites.origin, data.sites.offsets, data.entries, data.noise)
+    parts = (data.sites.origin, data.sites.offsets, data.entries, data.noise, data.relative)
     return tuple(np.asarray(part).tobytes() for part in parts)
 
 

@@ -201,7 +201,8 @@ def _central(model: Any, observations: Observations) -> tuple[RandomField, Obser
             )
         return field, with_other_noise(observations, model.noise), None
     level = noise_level([as_data(observations)])
-    pattern = np.where(level > 0, np.asarray(observations.noise) / np.where(level > 0, level, 1), 1)
+    noise = np.asarray(as_data(observations).noise)
+    pattern = np.where(level > 0, noise / np.where(level > 0, level, 1), 1)
     return field, with_other_noise(observations, pattern * np.asarray(model.centre.noise)), pattern
 
 
@@ -245,7 +246,8 @@ def _predictive(
     below = jnp.exp(readings.as_bounds(cavities, jnp.full(shape, -1)).log_density)
     z = means + jnp.sqrt(variances) * scores[:, 0, None, None]
     samples = transform.to_physical(z, transform.affine(data.sites))
-    samples += data.noise * scores[:, 1, None, None]
+    errors = data.noise * scores[:, 1, None, None]
+    samples = jnp.where(data.is_relative, samples * jnp.exp(errors), samples + errors)
     log_density = readings.log_density(cavities)
     return data.gather(below), data.gather(log_density), jax.vmap(data.gather)(samples)
 
