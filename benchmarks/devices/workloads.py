@@ -23,7 +23,8 @@ from . import peers
 from .measure import Call, Case, Peer, Work, alike, same
 
 SITE = np.array([60.0, 20.0])
-FOR_FILES = ("meshio", "rich", "tomli_w", "tomlkit")  # what the commands need beyond the core
+# What the commands need beyond the core.
+FOR_FILES = ("chardet", "meshio", "platformdirs", "rich", "tomli_w", "tomlkit")
 _SCRATCH = tempfile.TemporaryDirectory()
 
 

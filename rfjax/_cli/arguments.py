@@ -66,6 +66,7 @@ def _add_import(commands: Any) -> argparse.ArgumentParser:
         metavar="HOLE=LEVEL",
         help="a hole's ground level; repeat for others; LEVEL alone is for all that have none",
     )
+    _add_encoding(add)
     command.set_defaults(device="cpu", precision=None, no_cache=True)
     return command
 
@@ -94,6 +95,15 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
         help="a further value that means not measured, as in --missing=-999",
     )
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    _add_encoding(add)
+
+
+def _add_encoding(add: Any) -> None:
+    add(
+        "--encoding",
+        metavar="NAME",
+        help="the code page of inputs that are not Unicode, such as cp1251 (default: detected)",
+    )
 
 
 def _add_machine(parser: argparse.ArgumentParser) -> None:

@@ -23,7 +23,9 @@ def run(arguments: argparse.Namespace) -> None:
     as_choice("kind of table", arguments.out.suffix.lower(), (".csv",))
     for output in (check_writable(arguments.out), arguments.plot):
         protect(output, files)
-    table = read_soundings(files, thin=arguments.thin, levels=_levels(arguments.level))
+    table = read_soundings(
+        files, thin=arguments.thin, levels=_levels(arguments.level), encoding=arguments.encoding
+    )
     names = [name for name in QUANTITIES if header_of(name) in table]
     _print_holes(table, names)
     for note in table.notes:

@@ -40,7 +40,9 @@ def layout(arguments: argparse.Namespace) -> Layout:
     axes = None
     if arguments.coordinates:
         axes = [axis.strip() for axis in arguments.coordinates.split(",")]
-    return Layout(axes, columns, arguments.decimal, arguments.missing, arguments.sheet)
+    return Layout(
+        axes, columns, arguments.decimal, arguments.missing, arguments.sheet, arguments.encoding
+    )
 
 
 def section_of(arguments: argparse.Namespace) -> Section | None:
@@ -78,7 +80,7 @@ def read_mesh(arguments: argparse.Namespace, model: Model | None) -> Mesh | None
     if not arguments.mesh:
         return None
     announce_reading(arguments.mesh)
-    mesh = Mesh.read(arguments.mesh)
+    mesh = Mesh.read(arguments.mesh, encoding=arguments.encoding)
     if model is not None and model.regions and arguments.region is None:
         partition(mesh, model.regions)
     return mesh
@@ -98,10 +100,10 @@ def _read_points(arguments: argparse.Namespace, dimension: int | None) -> tuple[
     if arguments.observations:  # the flags then describe that table, and this one only if they fit
         with contextlib.suppress(ValueError):
             table = read_table(path, (), options, dimension, columns)
-        options = Layout(decimal=options.decimal)
+        options = Layout(decimal=options.decimal, encoding=options.encoding)
     table = table or read_table(path, (), options, dimension, columns)
     if table.tags is None and arguments.id:
-        raise ValueError(f"{path} has no column {arguments.id!r} for --id.")
+        raise ValueError(f"{path} has no column {arguments.id!r} for --id.{table.hint}")
     if table.tags is not None and all(map(_INTEGER.fullmatch, table.tags)):
         return table.points, table.tags.astype(np.int64)
     return table.points, table.tags

@@ -18,7 +18,7 @@ from .._utils.checks import as_count
 from .._utils.limits import require_readable
 from .._utils.messages import warn
 from .._utils.progress import tracked
-from .._utils.text import decode
+from .._utils.text import Decoder
 from .display import summary
 from .inputs import INPUTS, protect_inputs, read_site
 from .recording import recording_warnings
@@ -101,8 +101,9 @@ def _sample(arguments: argparse.Namespace, warned: list[str]) -> None:
 def _read_template(path: Path) -> str:
     """Bytes of a legacy code page go through as they are."""
     raw = require_readable(path, "template").read_bytes()
+    decode = Decoder()
     text = decode(raw, path)
-    return raw.decode(errors="surrogateescape") if text is None else text
+    return raw.decode(errors="surrogateescape") if decode.code_page else text
 
 
 def _check_labels(labels: np.ndarray | None) -> None:

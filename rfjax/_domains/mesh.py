@@ -16,6 +16,7 @@ from .._utils.checks import as_choice, as_count, on_host
 from .._utils.limits import require_readable
 from .._utils.messages import show, suggestion
 from .._utils.points import coordinates
+from .._utils.text import Decoder
 from .base import RULES, Domain, Quadrature, lattice
 from .blocks import Cells, as_labels, as_region, frozen, highest_cells
 from .elements import ELEMENTS, Element, linear_kind
@@ -85,19 +86,22 @@ class Mesh(Domain):
         self._partial_sets: frozenset[str] = frozenset()  # those with elements that are no cells
         self._source: Mesh | None = None  # the mesh that was read, if this is that one's part
         self._lacks_numbers = False  # whether it is from a file that gave no element numbers
+        self._encoding_hint = ""  # for a region that is not found
         count = len(self._labels)
         self._regions = {name: as_region(name, i, count) for name, i in (regions or {}).items()}
         if (empty := self.labels[~(self.cell_measures > 0)]).size:
             raise ValueError(f"Mesh cells {show(empty)} have no extent. Remove or repair them.")
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Mesh":
+    def read(cls, path: str | os.PathLike[str], *, encoding: str | None = None) -> "Mesh":
         r"""Read a mesh of Abaqus, CalculiX, Gmsh, Exodus, MED, Nastran, Kratos, FLAC3D or VTK.
 
         meshio's other formats are read with a warning, since their cells are not counted.
 
         Args:
             path: The file. Its suffix gives the format.
+            encoding: The code page of a file that is not Unicode, such as "cp1251". By default it
+                is detected.
 
         Returns:
             The mesh. Physical groups, element sets and material numbers become its regions.
@@ -115,8 +119,10 @@ class Mesh(Domain):
             [7]
         """
         path = require_readable(path, "mesh")
+        decode = Decoder(encoding)
         try:
-            points, cells, regions, labels, node_labels, aliases, partial_sets = read_mesh(path)
+            contents = read_mesh(path, decode)
+            points, cells, regions, labels, node_labels, aliases, partial_sets = contents
             mesh = cls(points, cells, regions, labels=labels, node_labels=node_labels)
         except ValueError as error:
             raise ValueError(f"Cannot read the mesh {path}: {error}") from None
@@ -125,6 +131,7 @@ class Mesh(Domain):
         mesh._aliases = aliases or {}
         mesh._partial_sets = partial_sets
         mesh._lacks_numbers = labels is None
+        mesh._encoding_hint = decode.hint
         return mesh
 
     def __repr__(self) -> str:
@@ -380,6 +387,7 @@ def cells_of(mesh: Mesh, name: str) -> Int[np.ndarray, " cells"]:
         )
     listed = list(itertools.islice(mesh._regions, _LISTED_REGIONS))
     more = f" It has {len(mesh._regions):,} in all." if len(listed) < len(mesh._regions) else ""
+    more += mesh._encoding_hint
     raise ValueError(f"The mesh has no region {name!r}. {suggestion(name, listed)}{more}")
 
 

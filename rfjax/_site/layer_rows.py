@@ -31,7 +31,7 @@ def by_layer(
     if mesh is None and (layer < 0).all():
         raise ValueError(
             f"Nothing says which layer the rows of {table.path} are in. Pass --mesh, or add a "
-            f"column {COLUMN!r} with the names {', '.join(regions)}."
+            f"column {COLUMN!r} with the names {', '.join(regions)}.{table.hint}"
         )
     if mesh is not None:
         points = _in_mesh_axes(table, mesh, section)
@@ -52,7 +52,8 @@ def in_region(
             raise ValueError(f"--region needs --mesh, or a column {COLUMN!r} in {table.path}.")
         if not (layer == 0).any():
             names = sorted(set(table.tags.tolist()) - {""})
-            raise ValueError(f"No row is of the layer {region!r}. {suggestion(region, names)}")
+            known = suggestion(region, names) + table.hint
+            raise ValueError(f"No row is of the layer {region!r}. {known}")
         return _rows(table, layer == 0)
     part = mesh.region(region)
     points = _in_mesh_axes(table, mesh, section)
@@ -85,7 +86,7 @@ def _named(table: Table, regions: Sequence[str], mesh: Mesh | None) -> Int[np.nd
     if mesh is not None and any(names) and not any(name in known for name in names):
         warn(
             f"{table.path}: the column {COLUMN!r} names no region, so positions decide instead. "
-            f"The regions are: {', '.join(regions)}."
+            f"The regions are: {', '.join(regions)}.{table.hint}"
         )
         return np.full(len(table.points), UNNAMED)
     return np.array([known.get(name, ELSEWHERE) if name else UNNAMED for name in names])[index]
@@ -120,6 +121,7 @@ def _warn_of_left_out(
         if table.tags is not None and (layer == ELSEWHERE).any():
             names = dict.fromkeys([*regions, *(mesh.regions if mesh else ())])
             cure = f"The valid names in the column {COLUMN!r} are: {', '.join(names)}."
+            cure += table.hint
         warn(
             f"{table.path}: {left_out.sum():,} of {len(left_out):,} rows are left out, the first "
             f"in {table.place(int(left_out.argmax()))}: {listed}. {cure}"

@@ -159,6 +159,7 @@ def read_sampler(
     decimal: str | None = None,
     missing: Sequence[str] = (),
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Sampler:
     """The sampler that `rfjax sample` would use, with the model's layers, posterior and outputs.
 
@@ -181,6 +182,7 @@ def read_sampler(
         decimal: "." or ",", if the table does not show which it uses.
         missing: Further values in the table that mean not measured, such as "-999".
         sheet: The sheet of a workbook.
+        encoding: The code page of a table or a mesh that is not Unicode, such as "cp1251".
 
     Returns:
         A `Sampler`. The last axis of its values has the components, and then any outputs.
@@ -203,11 +205,11 @@ def read_sampler(
     as_choice("parameters", parameters, PARAMETERS)
     read = read_model(model)
     if isinstance(where, str | os.PathLike):
-        where = Mesh.read(where)
+        where = Mesh.read(where, encoding=encoding)
     if observations is not None:
         expect("observations", observations, str | os.PathLike, "the path of a table")
     domain = where if isinstance(where, Mesh) else as_coordinates(where, "where")
-    layout = Layout(coordinates, columns, decimal, missing, sheet)
+    layout = Layout(coordinates, columns, decimal, missing, sheet, encoding)
     path = None if observations is None else Path(observations)
     site = site_of(
         read, domain, region, path, layout, None if section is None else Section.of(section)

@@ -1,35 +1,62 @@
-"""Decoding text files."""
+"""Turning the bytes of a file into text, for all readers."""
 
-import codecs
-from pathlib import Path
+from .checks import expect
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+# Unicode, and the code pages of Windows. Big5 and Thai are left to the user to name: with them among
+# the choices, short European tables were misread more often.
+ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig"),
+    *(f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")),
+    *(f"cp{page}" for page in (932, 949, *range(1250, 1258))),
+    "gb18030",
 )
 
 
-def decode(raw: bytes, path: Path) -> str | None:
-    """The text of a Unicode file, or None if it is in a legacy code page."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
-    # Zero bytes in a file without a mark mean UTF-16, and their places give its byte order.
-    if encoding == "utf-8" and b"\0" in raw[:400]:
-        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    try:
-        return clean(raw.decode(encoding))
-    except UnicodeDecodeError:
-        if encoding == "utf-8":
-            return None
-        raise ValueError(f"{path} is damaged, or is not a text file. Save it as UTF-8.") from None
+class Decoder:
+    """For one input, which may come in several pieces.
 
+    `encoding` is the user's word for text that is not Unicode. Without it, chardet chooses.
+    """
 
-def decode_any(raw: bytes, path: Path) -> str:
-    """The text of a file in which only names depend on the code page, so the usual one will do."""
-    return decode(raw, path) or clean(raw.decode("cp1252", "replace"))
+    def __init__(self, encoding: str | None = None) -> None:
+        if encoding is not None:
+            expect("encoding", encoding, str, "a name such as 'cp1252'")
+            try:
+                "a".encode(encoding)
+            except (LookupError, UnicodeError):
+                raise ValueError(
+                    f"There is no encoding {encoding!r}. Give one such as cp1252 or cp1251."
+                ) from None
+        self.encoding = encoding
+        self.code_page: str | None = None  # that was taken, if some text was not Unicode
 
+    def __call__(self, raw: bytes, what: object = "it") -> str:
+        """The text with Unix line ends, and without byte order marks or DOS's end mark."""
+        import chardet
 
-def clean(text: str) -> str:
-    """The text with Unix line ends, and without byte order marks or a DOS end-of-file mark."""
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        found = chardet.detect(
+            raw.removesuffix(b"\x1a"),
+            max_bytes=len(raw) + 1,
+            include_encodings=ENCODINGS,
+            no_match_encoding=None,
+            compat_names=False,
+        )["encoding"]
+        if found is None or not found.startswith(("ascii", "utf")):
+            found = self.code_page = self.encoding or found
+        if found is None:
+            raise ValueError(f"{what} is damaged, or is not text. Save it as UTF-8.")
+        try:
+            text = raw.decode(found)
+        except UnicodeError as error:
+            raise ValueError(f"{what} is not in {found} ({error}). Save it as UTF-8.") from None
+        return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+    @property
+    def hint(self) -> str:
+        """What to append to a message about a name that was not found."""
+        if self.code_page is None:
+            return ""
+        return (
+            f" The file is not Unicode, and was read as {self.code_page}. If that spoils its "
+            "names, give its code page with --encoding (in Python, encoding=)."
+        )

@@ -5,6 +5,7 @@ import random
 import signal
 import sys
 
+import h5py
 import meshio
 import netCDF4
 import numpy as np
@@ -134,6 +135,20 @@ def test_a_med_group_with_accents(gmsh, tmp_path):
     three_cubes(gmsh)
     gmsh.model.addPhysicalGroup(3, [3], name="argile altérée")
     assert save(gmsh, tmp_path / "a.med").region("argile altérée").measure == pytest.approx(1)
+
+
+def test_med_2_has_no_steps_and_one_string_of_names(tmp_path):
+    with h5py.File(path := tmp_path / "a.med", "w") as file:
+        mesh = file.create_group("ENS_MAA/slope")
+        mesh.attrs["DIM"] = 2
+        mesh.create_dataset("NOE/COO", data=[0.0, 2, 2, 0, 0, 0, 1, 3]).attrs["NBR"] = 4
+        mesh.create_dataset("MAI/TR3/NOD", data=[1, 1, 2, 3, 3, 4]).attrs["NBR"] = 2
+        mesh["MAI/TR3/FAM"] = [0, -1]
+        mesh["FAS/ELEME/upper/GRO/NOM"] = np.frombuffer(f"{'clay':80}{'top':80}\0".encode(), "i1")
+        mesh["FAS/ELEME/upper"].attrs["NUM"] = -1
+    mesh = rf.Mesh.read(path)
+    assert mesh.cell_measures.tolist() == pytest.approx([1, 3])
+    assert {name: i.tolist() for name, i in mesh.regions.items()} == {"clay": [1], "top": [1]}
 
 
 def test_gmsh_sections_that_come_twice(tmp_path):

@@ -137,6 +137,39 @@ def test_kratos_geometries_are_never_dropped(read):
     ]
 
 
+def test_nastran_cells_before_the_bulk_data_are_refused(read):
+    with pytest.raises(ValueError, match="GRID in line 4 stands before BEGIN BULK"):
+        read("a.bdf", NASTRAN.replace("CEND\n", "CEND\nBEGIN SUPER=1\nGRID,90,,1.\n"))
+
+
+NO_CELLS = {
+    "Geo_ULineInterfacePlaneStrainElement2Plus2N": "5 6 5 6",
+    "UPwSmallStrainInterfaceElement2D4N": "5 6 6 5",
+    "UPwSmallStrainInterfaceElement3D6N": "5 6 7 5 6 7",
+    "TransientPwLineElement2D3N": "5 9 7",
+    "TransientPwLineElement2D4N": "5 6 7 8",
+}
+
+
+def with_element(name):
+    block = f"Begin Elements {name}\n 13 3 {NO_CELLS[name]}\nEnd Elements\nBegin Conditions"
+    return KRATOS.replace("Begin Conditions", block).replace("   12\n", "   12\n   13\n")
+
+
+@pytest.mark.parametrize("name", NO_CELLS)
+def test_kratos_interfaces_and_lines_are_left_out_and_counted(read, name):
+    with pytest.warns(rf.RandomFieldWarning, match=f"no 2-D continuum.*: 1 {name}"):
+        mesh = read("a.mdpa", with_element(name))
+    assert regions(mesh) == regions(read("a.mdpa", KRATOS)) and mesh.measure == pytest.approx(2)
+
+
+def test_regions_in_a_code_page(tmp_path):
+    (path := tmp_path / "a.mdpa").write_bytes(KRATOS.replace("Soil", "Грунт").encode("cp866"))
+    with pytest.raises(ValueError, match="no region 'Грунт'.*was read as .*--encoding"):
+        rf.Mesh.read(path).region("Грунт")
+    assert rf.Mesh.read(path, encoding="cp866").region("Грунт").labels.tolist() == [11, 12]
+
+
 def test_kratos_numbers_and_parts(read):
     mesh = read("a.mdpa", KRATOS)
     assert regions(mesh) == {"1": [11], "2": [12], "Soil": [11, 12], "Soil.clay": [12]}
@@ -171,8 +204,13 @@ def test_the_solids_that_meshio_writes(tmp_path, name, kind, options):
 
 @pytest.mark.parametrize(
     "name, text",
-    [("a.bdf", NASTRAN), ("a.mdpa", KRATOS), ("a.f3grid", FLAC3D)],
-    ids=["nastran", "kratos", "flac3d"],
+    [
+        ("a.bdf", NASTRAN),
+        ("a.mdpa", KRATOS),
+        ("a.f3grid", FLAC3D),
+        ("a.mdpa", with_element("UPwSmallStrainInterfaceElement2D4N")),
+    ],
+    ids=["nastran", "kratos", "flac3d", "interfaces"],
 )
 def test_damaged_files_are_read_or_refused(read, name, text):
     draw = random.Random(0)

@@ -1,14 +1,20 @@
 """GEF, BRO-XML and AGS4 files: written here, and public ones against pygef."""
 
+import codecs
+import functools
 import random
 import warnings
 
 import numpy as np
+import pandas as pd
 import pygef
 import pytest
+from sounding_files import bro, group, read_texts
 
 import rfjax as rf
 from rfjax._cli.main import main
+from rfjax._formats.tables.table import read_table
+from rfjax._formats.tables.table_cells import Layout
 
 GEF = """#GEFID= 1, 1, 0
 #TESTID= S1
@@ -29,11 +35,6 @@ GEF = """#GEFID= 1, 1, 0
 2.0;1200;;30;!
 3.0;1500;0.040;30;!
 """
-
-
-def group(name, headings, units, *rows):
-    lines = [f"GROUP,{name}", f"HEADING,{headings}", f"UNIT,{units}", *(f"DATA,{x}" for x in rows)]
-    return "".join('"' + line.replace(",", '","') + '"\n' for line in lines) + "\n"
 
 
 AGS = "".join(
@@ -69,13 +70,7 @@ AGS = "".join(
 
 @pytest.fixture
 def read(tmp_path):
-    def read(*texts, encoding="utf-8", **options):
-        paths = [tmp_path / f"{k}.txt" for k in range(len(texts))]
-        for path, text in zip(paths, texts):
-            path.write_bytes(text.encode(encoding))
-        return rf.read_soundings(paths, **options)
-
-    return read
+    return functools.partial(read_texts, tmp_path)
 
 
 def test_gef_units_voids_and_depths(read):
@@ -105,28 +100,6 @@ def test_ags_tests_bounds_and_strata(read):
     assert "remoulded" in table.notes[0]
 
 
-@pytest.mark.parametrize(
-    "main, total, n, report, expected",
-    [
-        (4, "", "", "N=4", (4, 0)),
-        (4, 300, "", "", (4, 0)),
-        ("", "", 23, "N=23 (2;2/5;5;6;7)", (23, 0)),
-        (30, 400, 30, "N=30 (25 for 100mm/5;5;10;10)", (30, 0)),
-        ("", 300, 50, "50/150mm", (50, 1)),
-        ("", 200, 30, "", (30, 1)),
-        ("", "", 50, "N>50", (50, 1)),
-        (50, 225, 200, "", (50, 1)),
-        ("", "", "", "50/75mm", (50, 1)),
-        ("", "", "", "50 (25 for 75mm/50 for 150mm)", (50, 1)),
-    ],
-)
-def test_a_test_drive_that_was_stopped_short_is_a_bound(read, main, total, n, report, expected):
-    headings = "LOCA_ID,ISPT_TOP,ISPT_MAIN,ISPT_NPEN,ISPT_NVAL,ISPT_REP"
-    tests = group("ISPT", headings, ",m,,mm,,", f"BH1,4,{main},{total},{n},{report}")
-    table = read(AGS.split('"GROUP","ABBR"')[0] + tests.replace(";", ","))
-    assert (table["spt_n"][0], table.get("spt_n_censored", [0])[0]) == expected
-
-
 def test_a_depth_that_cannot_be_one_warns(read):
     with pytest.warns(rf.RandomFieldWarning, match="depth is 30 m where the length of rod is 0"):
         read(GEF.replace("degrees, inclination, 8", "m, depth, 11"))
@@ -137,7 +110,7 @@ def test_a_depth_that_cannot_be_one_warns(read):
 @pytest.mark.parametrize("end", ["\r\n", "\r", " \n\n"])
 def test_any_encoding_and_line_end(read, text, encoding, end):
     np.testing.assert_equal(
-        dict(read(text.replace("\n", end), encoding=encoding)), dict(read(text))
+        dict(read(text.replace("\n", end), saved_as=encoding)), dict(read(text))
     )
 
 
@@ -154,8 +127,12 @@ def test_any_encoding_and_line_end(read, text, encoding, end):
         (GEF, "1200", "12OO", "line 17: '12OO' is not a number"),
         (GEF, "#XYID= 31000", "#XYID= 4326", "in degrees"),
         (GEF, "#EOH=", "", "before #EOH"),
+        (GEF, "31000, 1.5", "31000,-0,85", "line 13: -0,85 may be one number or two"),
+        (GEF, "31000, 85800, 441974", "31000,85800,5,441974,3", "line 12: .*one number or two"),
+        (AGS, '"GROUP","ISPT"', '"GRUP","ISPT"', "line 18: a line of AGS4 cannot begin"),
+        (AGS, '"GROUP","ISPT"', '"GROUP","ISTP"', 'line 19: .*no line "GROUP","ISPT"'),
         (AGS, '"700","10"', '"700",""', "line 4: BH1 has no ground level"),
-        (AGS, '"cm","MN/m2"', '"cm",""', "SCPT_RES has no unit"),
+        (AGS, '"cm","MN/m2"', '"cm","kN"', "SCPT_RES has the unit 'kN'"),
         (AGS, '"2.5","0.03"\n\n', '"2.5","0.0', "quotes do not match.*cut"),
         (AGS, '"C1","50"', '"C2","50"', "'C2' is not in the group LOCA"),
         (AGS, '"5","50","430",""', '"4","23","450","23"', "repeats line"),
@@ -208,7 +185,7 @@ def damaged(text, draw):
     return text[:k] + junk + text[k + draw.choice([0, 1, 1, 8, 10**6]) :]
 
 
-@pytest.mark.parametrize("text", [GEF, AGS], ids=["gef", "ags"])
+@pytest.mark.parametrize("text", [GEF, AGS, bro()], ids=["gef", "ags", "bro"])
 def test_damaged_files_are_read_or_refused_by_name(read, text):
     draw = random.Random(0)
     for _ in range(1200):
@@ -280,3 +257,67 @@ def test_bro_xml(data, read):
     ]:
         with pytest.raises(ValueError, match=message):
             read(bad)
+
+
+@pytest.mark.parametrize("prefixes", [("", "brocom", "cptcommon"), ("ds", "a", ""), ("x", "", "y")])
+def test_bro_xml_is_read_by_its_namespaces(read, prefixes):
+    table = read(bro(*prefixes))
+    assert (table["hole"][0], table["x"][0], table["y"][0]) == ("C1", 1000, 400_000)
+    assert table["z"].tolist() == [0, -0.99] and table["qc [MPa]"].tolist() == [2.5, 3]
+    assert (table["fs [kPa]"][0], table["u2 [kPa]"][1]) == (20, 150)
+    with pytest.raises(ValueError, match="no cone penetration test of the BRO"):
+        read(bro(*prefixes).replace("broservices.nl", "example.org"))
+
+
+def test_public_bro_xml_against_pygef(data):
+    path = data / "soundings/CPT000000155283.xml"
+    table, peer = rf.read_soundings(path), pygef.read_cpt(path).data.sort("depth")
+    for ours, theirs in [("fs [kPa]", "localFriction"), ("u2 [kPa]", "porePressureU2")]:
+        np.testing.assert_allclose(table[ours], 1000 * peer[theirs].to_numpy(), atol=1e-9)
+
+
+@pytest.mark.parametrize("above", ["-9999;;-9999", "-9999;;12", "100;;12"])
+def test_the_rod_is_vertical_in_a_predrilled_hole(read, above):
+    head = GEF.split("#LASTSCAN")[0] + "#COLUMNVOID= 4, -9999\n#MEASUREMENTVAR= 13, 3.0, m, dug\n"
+    rows = [f"0;{above}", f"1.5;{above}", "3;1000;;12", "4;2000;;12", "5;3000;;12"]
+    table = read(head + "#XYID= 31000, 1, 2\n#ZID= 31000, 2\n#EOH=\n" + "!\n".join([*rows, ""]))
+    assert table["qc [MPa]"].tolist() == [1, 2, 3]
+    np.testing.assert_allclose(table["depth"], 3 + np.arange(3) * np.cos(np.radians(12)), atol=1e-6)
+
+
+def test_decimal_commas_in_gef(read):
+    extra = "#MEASUREMENTVAR= 13, 0.5, m, dug\n#COLUMNVOID= 3, 0.02\n#EOH"
+    text = GEF.replace("1.5", "-0.85").replace("85800", "85800.25").replace("#EOH", extra)
+    table = read(text.replace(".", ","))
+    np.testing.assert_equal(dict(table), dict(read(text)))
+    assert (table["x"][0], table["z"][0] + table["depth"][0]) == pytest.approx((85800.25, -0.85))
+
+
+def test_names_in_a_code_page(read):
+    text = AGS.replace("BH1", "Скв1")
+    assert "Check the names" in read(text, saved_as="cp1251").notes[-1]
+    assert read(text, saved_as="cp866", encoding="cp866")["hole"][0] == "Скв1"
+    assert read(text, encoding="cp866")["hole"][0] == "Скв1"  # It is Unicode.
+    with pytest.raises(ValueError, match="no hole 'Скв1'.*was read as .*--encoding"):
+        read(text, saved_as="cp866", levels={"Скв1": 3})
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+def test_bounds_come_back_from_pandas(read, tmp_path, suffix):
+    frame, path = pd.DataFrame(read(AGS.replace(">120", "<10"))), tmp_path / f"a{suffix}"
+    (frame.to_csv if suffix == ".csv" else frame.to_excel)(path)
+    data = rf.read_observations(path, ["strength", "spt_n"], columns={"strength": "su"})
+    assert data.values[0, 0] == 10
+    assert data.censored[:6].T.tolist() == [[-1, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0]]
+
+
+def test_the_command_writes_names_as_text(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = AGS.replace("BH1", "=1+2").replace("SAND", "@A1").replace("C1", "Скв²")
+    (tmp_path / "a.ags").write_text(text, "utf-8")
+    assert main(["import", "a.ags", "--out", "site.csv"]) == 0
+    frame = pd.read_csv("site.csv", keep_default_na=False)
+    assert {*frame["hole"], *frame["layer"]} == {"'=1+2", "'Скв²", "'201", "'@A1", ""}
+    assert (tmp_path / "site.csv").read_bytes().startswith(codecs.BOM_UTF8)
+    table = read_table("site.csv", ["su"], Layout(), tags=["layer"])
+    assert {*table.holes, *table.tags} == {"=1+2", "Скв²", "201", "@A1", ""}

@@ -1,10 +1,15 @@
+import csv
 import datetime
 
 import numpy as np
 import openpyxl
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 import rfjax as rf
+from rfjax._formats.tables.names_and_numbers import marked
+from rfjax._formats.tables.sheets import write_csv
 
 NAMES = ["cohesion", "friction_angle"]
 CLEAN = "x,y,cohesion,friction_angle\n1.5,-2,10.25,30\n3,4.125,,28.5\n1200.5,6,9,\n"
@@ -37,6 +42,8 @@ FORMS = {
     "extra columns": "".join(f'B1,{line},"soft, grey",\n' for line in CLEAN.split()),
     "windows and old mac lines": CLEAN.replace("\n", "\r\n", 2).replace("28.5\n", "28.5\r"),
     "typographic minus and exponent": CLEAN.replace("-2", "−2").replace("10.25", "1.025E+01"),
+    "numbers marked as text": CLEAN.replace("-2", "'−2").replace("cohesion", "'cohesion"),
+    "dos end mark": CLEAN + "\x1a",
     "utf-8 with a mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
@@ -65,6 +72,55 @@ def test_every_form_gives_the_clean_result(tmp_path, content):
 )
 def test_names_in_a_code_page(tmp_path, name, page):
     assert_clean(read(tmp_path, CLEAN.replace("cohesion", name).encode(page), [name, NAMES[1]]))
+
+
+def test_holes_in_a_code_page(tmp_path):
+    text = "hole,x,y,su\nСкв1,0,0,3\nСкв1,0,1,4\nСкв2,4,0,4\n"
+    assert list(read(tmp_path, text.encode("cp1251"), "su").holes) == ["Скв1", "Скв1", "Скв2"]
+
+
+def test_an_encoding_that_is_not_detected_is_named_and_can_be_given(tmp_path):
+    content, names = CLEAN.replace("cohesion", "Kohäsion").encode("cp850"), ["Kohäsion", NAMES[1]]
+    with pytest.raises(ValueError, match=r"no column 'Kohäsion'.*read as \w+\..*--encoding"):
+        read(tmp_path, content, names)
+    assert_clean(read(tmp_path, content, names, encoding="cp850"))
+    with pytest.raises(ValueError, match="table.csv is not in ascii"):
+        read(tmp_path, content, names, encoding="ascii")
+    with pytest.raises(ValueError, match="no encoding 'ansii'"):
+        read(tmp_path, content, names, encoding="ansii")
+    with pytest.raises(ValueError, match=r"not measured\)\.$"):
+        read(tmp_path, CLEAN, names)
+
+
+TEXTS = st.text(st.characters(exclude_categories=["C", "Zl", "Zp"]), min_size=1).map(str.strip)
+ODD = [
+    "=1+2",
+    "+A1",
+    "-",
+    "@x",
+    "#1",
+    "'a",
+    "007",
+    "1E5",
+    "1-2",
+    "MAR1",
+    "TRUE",
+    "NA",
+    "Total",
+    "B²",
+]
+
+
+@settings(max_examples=100, deadline=None, derandomize=True, database=None)
+@given(st.lists(TEXTS.filter(bool), min_size=1, max_size=5))
+@example(ODD)
+def test_names_are_written_as_text_and_read_back(tmp_path_factory, names):
+    path = tmp_path_factory.getbasetemp() / "names.csv"
+    write_csv(path, ["hole", "x", "su"], [[marked(x), k, 1] for k, x in enumerate(names)], names)
+    assert list(rf.read_observations(path, "su").holes) == names
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        for name, (cell, *_) in zip(names, list(csv.reader(file))[1:]):
+            assert cell == f"'{name}" or (name[0].isalpha() and name not in ODD)
 
 
 def test_options(tmp_path):
@@ -133,6 +189,8 @@ FAULTS = {
         "".join(f"id,{line}\n" for line in CLEAN.split()) + "Total:,1205,8.125,19.25,58.5",
         "line 5: 'Total:' looks like a summary",
     ),
+    "a side that is none": ("x,cohesion,friction_angle,cohesion_censored\n1,2,3,yes", "no side"),
+    "two sides": ("x,cohesion,friction_angle,cohesion_censored\n1,<2,3,1", "line 2.*contradicts"),
     "no rows": (HEADER, "no rows"),
     "empty": ("", "no header"),
     "binary": (bytes(range(256)), "table.csv"),

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..._utils.limits import memory_limit, require_bytes
 from ..._utils.messages import warn
+from ..._utils.text import Decoder
 from ..blocks import rank
-from .cards import Card, Line, read_cards
+from .cards import REFUSED, Card, Line, plain, read_cards
 from .contents import TOO_LARGE, Contents, Numbering, Regions, require_cells
 from .element_types import is_plane, is_rigid
-from .keywords import REFUSED, plain
 from .parts import Frame, Members, Part, local_system
 
 # The memory of one cell's place in a set, and of one set within another.
@@ -20,9 +20,9 @@ BYTES_PER_MEMBER = 32
 BYTES_PER_NESTED_SET = 200
 
 
-def read_deck(path: Path) -> Contents:
+def read_deck(path: Path, decode: Decoder) -> Contents:
     model = _Model()
-    for card in read_cards(path):
+    for card in read_cards(path, decode):
         model.read(card)
     if model.opened:
         raise model.opened.fault("it has no end. Check that the file is whole.")

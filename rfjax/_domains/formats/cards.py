@@ -10,14 +10,33 @@ from typing import Any, NamedTuple
 
 from ..._utils.limits import MAX_FILE_BYTES
 from ..._utils.messages import warn
-from ..._utils.text import decode_any
+from ..._utils.text import Decoder
 from .contents import require_text
-from .keywords import KEYWORDS, READ, meanings, plain
 from .listing import integers, numbered_lines, reals
 
 MAX_FILES = 100_000
 MAX_DEPTH = 30  # files within files
 BLOCK_BYTES = 170  # A set or a block of elements takes as much memory as this much text.
+
+# The keywords that bear on the mesh, with their parameters.
+READ = {
+    "NODE": ("NSET", "SYSTEM", "INPUT"),
+    "ELEMENT": ("TYPE", "ELSET", "INPUT", "FILE", "OFFSET", "SOLIDELEMENTNUMBERING"),
+    "ELSET": ("ELSET", "GENERATE", "INSTANCE", "INTERNAL", "UNSORTED"),
+    "INCLUDE": ("INPUT", "PASSWORD"),
+    "PART": ("NAME",),
+    "INSTANCE": ("NAME", "PART", "INSTANCE", "LIBRARY"),
+    "SYSTEM": (),
+    "ENDPART": (),
+    "ENDINSTANCE": (),
+}
+# These make or move nodes and elements.
+REFUSED = (
+    *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPERFECTION"),
+    *("IMPORT", "SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION"),
+)
+# *Parameter has no bearing, but is itself a prefix of a keyword that has.
+KEYWORDS = frozenset([*READ, *REFUSED, "PARAMETER"])
 
 _BLOCK = re.compile(rb"\n\*EL[ES]", re.IGNORECASE)
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
@@ -72,10 +91,10 @@ class Card:
             raise self.fault(f"expected numbers, got {line.text!r:.60}.", line) from None
 
 
-def read_cards(path: Path) -> Iterator[Card]:
+def read_cards(path: Path, decode: Decoder) -> Iterator[Card]:
     """The cards that bear on the mesh. Included files stand in the place of their `*Include`."""
     card = None
-    for item in _Deck(path.parent).items((path,)):
+    for item in _Deck(path.parent, decode).items((path,)):
         if isinstance(item, Card):
             if card is not None:
                 yield card
@@ -89,6 +108,7 @@ def read_cards(path: Path) -> Iterator[Card]:
 @dataclasses.dataclass
 class _Deck:
     folder: Path
+    decode: Decoder
     files: int = 0
     size: int = 0
     blocks: int = 0
@@ -113,7 +133,7 @@ class _Deck:
                 raw = b"".join(iter(lambda: self._counted(file.read(2**20)), b""))
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{path.name} does not open: {error}.") from None
-        return decode_any(raw, path)
+        return self.decode(raw, path.name)
 
     def _counted(self, piece: bytes) -> bytes:
         self.size += len(piece)
@@ -178,6 +198,15 @@ def _card(line: Line) -> Card:
 
 
 def _full_name(card: Card, word: str, names: Collection[str]) -> str:
-    if len(found := meanings(word, names)) > 1:
+    """A name may be cut to any prefix that is its own."""
+    found = sorted(name for name in names if word and name.startswith(word))
+    if word in names or not found:
+        return word
+    if len(found) > 1 and (found[0] != "PARAMETER" or "PART" in found):
         raise card.fault(f"{word} may be short for {' or '.join(found)}. Write it out.")
-    return found[0] if found else word
+    return found[0]
+
+
+def plain(word: str) -> str:
+    """Case and blanks do not count in a deck."""
+    return "".join(word.split()).upper()

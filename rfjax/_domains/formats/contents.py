@@ -8,6 +8,7 @@ from jaxtyping import Float, Int, Shaped
 
 from ..._utils.limits import require_bytes
 from ..blocks import rank
+from ..elements import ELEMENTS, linear_kind
 
 Regions = dict[str, Int[np.ndarray, " members"]]
 
@@ -16,6 +17,7 @@ Regions = dict[str, Int[np.ndarray, " members"]]
 BYTES_PER_BYTE = 15
 BYTES_PER_CELL = 1200
 TOO_LARGE = "Read it on a larger machine, or export only the part that needs a field."
+SAMPLED = 1000  # cells of each kind, which decide the order of the nodes for all
 
 
 class Contents(NamedTuple):
@@ -58,6 +60,32 @@ def _joined(blocks: list[np.ndarray]) -> np.ndarray:
     """Polygons of several sizes are not joined, since a mesh refuses them anyway."""
     widths = {len(nodes[0]) for nodes in blocks if len(nodes)}
     return np.concatenate(blocks) if len(blocks) > 1 and len(widths) == 1 else blocks[0]
+
+
+def in_order(contents: Contents) -> Contents:
+    """With the nodes that follow a solid's corners in order, by where they lie.
+
+    Writers agree on the corners of a solid of second order, and differ in the rest.
+    """
+    orders = {}
+    for kind in {kind for kind, _ in contents.cells}:
+        if kind in ELEMENTS and kind != linear_kind(kind) and ELEMENTS[kind].dimension == 3:
+            nodes = np.concatenate([nodes for own, nodes in contents.cells if own == kind])
+            orders[kind] = _order(kind, contents.points[nodes[:: 1 + len(nodes) // SAMPLED]])
+    cells = [
+        (kind, nodes[:, orders[kind]] if kind in orders else nodes)
+        for kind, nodes in contents.cells
+    ]
+    return contents._replace(cells=cells)
+
+
+def _order(kind: str, x: np.ndarray) -> list[int]:
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    k = ELEMENTS[kind].corners
+    expected = ELEMENTS[linear_kind(kind)].shape(ELEMENTS[kind].nodes[k:]) @ x[:, :k]
+    misses = np.sum((expected[:, :, None] - x[:, None, k:]) ** 2, axis=(0, 3))
+    return [*range(k), *(k + linear_sum_assignment(misses)[1])]
 
 
 class Numbering:

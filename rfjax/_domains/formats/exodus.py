@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._utils.checks import import_extra
+from ..._utils.text import Decoder
 from ..elements import ELEMENTS
-from .contents import Contents, require_cells
-from .node_order import in_order
+from .contents import Contents, in_order, require_cells
 
 _SHAPES = {
     "SPHERE|CIRCLE": "vertex",
@@ -23,16 +23,16 @@ _SHAPES = {
 }
 
 
-def read_exodus(path: Path) -> Contents:
+def read_exodus(path: Path, decode: Decoder) -> Contents:
     try:
         with import_extra("netCDF4", "formats").Dataset(path) as file:
             file.set_auto_mask(False)
-            return in_order(_contents(file.variables))
+            return in_order(_contents(file.variables, decode))
     except (OSError, KeyError, IndexError, AttributeError, RuntimeError) as error:
         raise ValueError(f"it is not a whole Exodus file ({error}).") from None
 
 
-def _contents(variables: Any) -> Contents:
+def _contents(variables: Any, decode: Decoder) -> Contents:
     blocks = sorted(int(name[7:]) for name in variables if re.fullmatch(r"connect\d+", name))
     if any(name.startswith(("facconn", "ebepecnt")) for name in variables):
         raise ValueError("its blocks of polygons or polyhedra are not read. Mesh with other cells.")
@@ -47,7 +47,7 @@ def _contents(variables: Any) -> Contents:
         kind = _kind(variables[f"connect{k}"].elem_type.upper(), nodes.shape[1])
         cells.append((kind, nodes))
         name = variables["eb_names"][k - 1].tobytes() if "eb_names" in variables else b""
-        name = name.partition(b"\0")[0].decode(errors="replace").strip()
+        name = decode(name.partition(b"\0")[0], "the name of a block").strip()
         regions[name or str(variables["eb_prop1"][k - 1])].append(first + np.arange(len(nodes)))
         first += len(nodes)
     labels, node_labels = (

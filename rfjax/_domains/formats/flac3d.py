@@ -7,6 +7,7 @@ import struct
 from pathlib import Path
 from typing import Any
 
+from ..._utils.text import Decoder
 from .contents import Contents, require_text
 from .listing import Listing, integers, read_lines, reals
 
@@ -21,11 +22,11 @@ _ZONES = {
 _GROUP = re.compile(r"""\s*\w+\s+(?:"([^"]*)"|'([^']*)'|(\S+))(?:\s+SLOT\s+(.*\S))?\s*""", re.I)
 
 
-def read_flac3d(path: Path) -> Contents:
+def read_flac3d(path: Path, decode: Decoder) -> Contents:
     with open(path, "rb") as file:
         is_binary = b"\0" in file.read(8)
     listing = Listing()
-    (_read_binary if is_binary else _read_text)(path, listing)
+    (_read_binary if is_binary else _read_text)(path, decode, listing)
     contents = listing.contents()
     names = {key: key.split("\n") for key in contents.regions}
     uses = collections.Counter(name for name, _ in names.values())
@@ -47,9 +48,9 @@ def _add_zone(listing: Listing, number: int, nodes: Any) -> None:
     listing.add_element(number, kind, [nodes[k] for k in order])
 
 
-def _read_text(path: Path, listing: Listing) -> None:
+def _read_text(path: Path, decode: Decoder, listing: Listing) -> None:
     group = None
-    for line, text in read_lines(path):
+    for line, text in read_lines(path, decode):
         fields = text.partition(";")[0].replace(",", " ").split()
         if not fields or fields[0].startswith("*"):
             continue
@@ -72,7 +73,7 @@ def _read_text(path: Path, listing: Listing) -> None:
             )
 
 
-def _read_binary(path: Path, listing: Listing) -> None:
+def _read_binary(path: Path, decode: Decoder, listing: Listing) -> None:
     require_text(2 * path.stat().st_size)
     file = io.BytesIO(path.read_bytes())
 
@@ -80,7 +81,7 @@ def _read_binary(path: Path, listing: Listing) -> None:
         return struct.unpack(f"<{layout}", file.read(struct.calcsize(f"<{layout}")))
 
     def text() -> str:
-        return file.read(*take("H")).decode(errors="replace").replace("\n", " ")
+        return decode(file.read(*take("H")), "the name of a group").replace("\n", " ")
 
     try:
         take("2I")  # the format's mark and version

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._utils.text import Decoder
 from ..blocks import rank
 from .contents import Contents, Numbering, check_numbers, require_text
 
@@ -96,7 +97,7 @@ class _Numbers:
         return self.take(_INT, *self.take(size, 1))
 
 
-def read_gmsh(path: Path) -> Contents:
+def read_gmsh(path: Path, decode: Decoder) -> Contents:
     require_text(path.stat().st_size)
     sections: Sections = {}
     for name, body in _sections(path.read_bytes()):
@@ -121,7 +122,7 @@ def read_gmsh(path: Path) -> Contents:
         numbers, points, blocks = _format_4(sections, binary, size, head[1] != b"4.1")
 
     numbering = Numbering(numbers)
-    text = b"\n".join(sections.get("PhysicalNames", ())).decode(errors="replace")
+    text = decode(b"\n".join(sections.get("PhysicalNames", ())), "its $PhysicalNames")
     names = {(int(d), int(t)): x for d, t, x in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', text)}
     cells = []
     regions = collections.defaultdict(list)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._utils.text import decode_any
+from ..._utils.text import Decoder
 from .contents import Contents, Numbering, check_numbers, require_text
 
 # A pyramid is held as a brick whose top is one point.
@@ -67,11 +67,10 @@ class Listing:
         return Contents(points, cells, regions, elements.numbers, nodes.numbers)
 
 
-def read_lines(path: Path) -> Iterator[tuple[int, str]]:
+def read_lines(path: Path, decode: Decoder) -> Iterator[tuple[int, str]]:
     """Each line of a text file, with its number."""
     require_text(path.stat().st_size)
-    raw = path.read_bytes()
-    return numbered_lines(decode_any(raw, path))
+    return numbered_lines(decode(path.read_bytes()))
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:

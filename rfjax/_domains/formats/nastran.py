@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..._utils.messages import warn
-from .contents import Contents
+from ..._utils.text import Decoder
+from .contents import Contents, in_order
 from .listing import PYRAMID_AS_BRICK, Listing, integers, read_lines, real, reals
-from .node_order import in_order
 
 Shapes = dict[int, tuple[str, Sequence[int]]]  # by the number of nodes: the cell, and their order
 
@@ -50,12 +50,12 @@ class Card(NamedTuple):
     fields: list[str]
 
 
-def read_nastran(path: Path) -> Contents:
+def read_nastran(path: Path, decode: Decoder) -> Contents:
     listing = Listing()
     left_out: collections.Counter[str] = collections.Counter()
     default_system = ""
     uses_default = False
-    for card in _cards(path):
+    for card in _cards(path, decode):
         line, name, fields = card
         if name == "GRID":
             _check_system(fields[1], line)
@@ -107,14 +107,12 @@ def _add_element(listing: Listing, card: Card) -> None:
     listing.groups[str(group or number)].append(number)
 
 
-def _cards(path: Path) -> Iterator[Card]:
+def _cards(path: Path, decode: Decoder) -> Iterator[Card]:
     """Each card with the fields of all its lines."""
     card = None
     marker = ""
-    open_marks: dict[
-        str, str
-    ] = {}  # of the cards whose continuation stands apart, with their names
-    for line, text in _bulk_data(path):
+    open_marks: dict[str, str] = {}  # the names of cards whose continuation stands apart
+    for line, text in _bulk_data(path, decode):
         first, fields, next_marker = _split(text)
         is_new = bool(first) and first[0] not in "+*"
         is_stray = (
@@ -145,12 +143,17 @@ def _is_mesh_card(name: str) -> bool:
     return name == "GRID" or name in _SOLIDS or name in _OTHERS
 
 
-def _bulk_data(path: Path) -> Iterator[tuple[int, str]]:
+def _bulk_data(path: Path, decode: Decoder) -> Iterator[tuple[int, str]]:
     """The lines up to ENDDATA, in capitals and without comments. Gmsh writes no BEGIN BULK."""
     begin = re.compile(r"\s*BEGIN\s+BULK\s*(\$|$)", re.IGNORECASE)
-    start = next((line for line, text in read_lines(path) if begin.match(text)), 0)
-    for line, text in read_lines(path):
+    start = next((line for line, text in read_lines(path, decode) if begin.match(text)), 0)
+    for line, text in read_lines(path, decode):
         text = text.partition("$")[0].upper().rstrip()
+        if line < start and _is_mesh_card(name := _split(text)[0].rstrip("* ")):
+            raise ValueError(
+                f"its {name} in line {line} stands before BEGIN BULK, as in a superelement. "
+                f"{_WRITE_OUT}"
+            )
         if line <= start or not text:
             continue
         if text.lstrip().startswith("ENDDATA"):

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .cards import Card, Line
+from .cards import Card, Line, plain
 from .element_types import Shape, shape_of
-from .keywords import plain
 
 
 class Block(NamedTuple):

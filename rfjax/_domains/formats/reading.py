@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ..._utils.text import Decoder
 from .abaqus import read_deck
 from .contents import Contents
 from .exodus import read_exodus
@@ -22,14 +23,14 @@ _READERS = {
 }
 
 
-def read_mesh(path: Path) -> Contents:
+def read_mesh(path: Path, decode: Decoder) -> Contents:
     with open(path, "rb") as file:
         start = file.read(64).removeprefix(b"\xef\xbb\xbf").lstrip()
     if not start:
         raise ValueError("the file is empty.")
     if start.startswith((b"$MeshFormat", b"$Comments")):  # ANSYS has the same extension
-        return read_gmsh(path).highest()
-    readers = (
-        reader for endings, reader in _READERS.items() if path.name.lower().endswith(endings)
-    )
-    return next(readers, read_with_meshio)(path).highest()
+        return read_gmsh(path, decode).highest()
+    for endings, reader in _READERS.items():
+        if path.name.lower().endswith(endings):
+            return reader(path, decode).highest()
+    return read_with_meshio(path).highest()

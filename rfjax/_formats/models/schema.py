@@ -17,7 +17,7 @@ from ..._model.kernels.cross import Separable
 from ..._model.parameters.declared import file_key, kinds_in_files
 from ..._utils.checks import as_choice
 from ..._utils.messages import suggestion
-from ..._utils.text import clean, decode
+from ..._utils.text import Decoder
 from ..tables.names_and_numbers import simplify
 
 # Format 2 adds posteriors, priors, outputs, units and the trends of logarithms and of a lognormal's
@@ -63,10 +63,9 @@ def required_keys(kind: Any) -> list[str]:
 
 def parse(path: Path) -> tuple[str, dict[str, Any]]:
     """The file's text, and its tables with their keys in plain lower case."""
-    raw = path.read_bytes()
-    text = decode(raw, path)
-    legacy = text is None
-    text = clean(raw.decode("cp1252", "replace")) if text is None else text
+    decode = Decoder()
+    text = decode(path.read_bytes())
+    legacy = decode.code_page is not None
     try:
         document = tomllib.loads(text.replace("\u00a0", " "))
     except tomllib.TOMLDecodeError as error:

@@ -1,6 +1,5 @@
 """The kinds of file that samples are written to."""
 
-import csv
 import dataclasses
 import json
 import zipfile
@@ -15,6 +14,8 @@ from jaxtyping import Float, Shaped
 from ..._domains.elements import ELEMENTS
 from ..._domains.formats.meshio_reader import import_meshio
 from ..._domains.mesh import Mesh
+from ..tables.names_and_numbers import marked
+from ..tables.sheets import write_csv
 from ..tables.table import AXES
 from .template import Template
 
@@ -86,33 +87,22 @@ def _write_npz(path: Path, run: Run, samples: Samples) -> None:
                 np.lib.format.write_array(member, np.asarray(value))
 
 
-def as_text(name: str) -> str:
-    """A name that a spreadsheet will not take for a formula, a number or a date."""
-    return name if name[0].isalpha() and name.lower() not in ("true", "false") else f"'{name}"
-
-
 def _unused_name(name: str, taken: tuple[str, ...]) -> str:
     return _unused_name(f"{name}_", taken) if name in taken else name
 
 
 def _write_csv(path: Path, run: Run, samples: Samples) -> None:
-    header = ["sample", "point", *axis_names(run.points.shape[1]), *map(as_text, run.names)]
+    header = ["sample", "point", *axis_names(run.points.shape[1]), *run.names]
     last: list[list[Any]] = [[]] * len(run.points)
     if run.labels is not None:
         header.append(_unused_name("label", run.names))
-        last = [[as_text(x) if _is_formula(x) else x] for x in run.labels.tolist()]
-    # Excel reads UTF-8 only after a byte-order mark, which other programs are better without.
-    encoding = "utf-8" if f"{header}{last}".isascii() else "utf-8-sig"
-    with open(path, "w", encoding=encoding, newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        for k, sample in zip(run.numbers, samples):
-            rows = np.hstack([run.points, sample])
-            writer.writerows([k, p, *row.tolist(), *last[p]] for p, row in enumerate(rows))
-
-
-def _is_formula(label: str | int) -> bool:
-    return isinstance(label, str) and label.startswith(("=", "+", "-", "@"))
+        last = [[marked(x) if isinstance(x, str) else x] for x in run.labels.tolist()]
+    rows = (
+        [k, p, *row.tolist(), *last[p]]
+        for k, sample in zip(run.numbers, samples)
+        for p, row in enumerate(np.hstack([run.points, sample]))
+    )
+    write_csv(path, header, rows, (str(x) for own in last for x in own))
 
 
 def _write_vtu(path: Path, run: Run, samples: Samples) -> None:

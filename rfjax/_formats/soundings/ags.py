@@ -11,17 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.messages import warn
-from .ags_groups import Row, read_groups
+from .ags_groups import Groups, Row, read_groups
 from .ags_spt import blow_count
+from .ags_strengths import strengths
 from .sounding import Location, Sounding, ground_level, in_table_unit
 
 _CONE = {"qc": "SCPT_RES", "qt": "SCPT_QT", "fs": "SCPT_FRES", "u2": "SCPT_PWP2"}
-_SPECIMEN = ("LOCA_ID", "SAMP_TOP", "SAMP_REF", "SAMP_TYPE", "SAMP_ID", "SPEC_REF", "SPEC_DPTH")
-_SYSTEMS = {"RD": "EPSG:28992", "OSGB": "EPSG:27700", "OSGB36": "EPSG:27700"}
+_SYSTEMS = {"RD": "EPSG:28992", "OSGB": "EPSG:27700", "OSGB36": "EPSG:27700", "ITM": "EPSG:2157"}
+_NEWLYN = re.compile(r".*NEWLYN.*|M?A?ODN?|ORDNANCEDATUM")  # one datum, without spaces and dots
 NEAR_VERTICAL = 5.0  # in degrees. The depth along such a hole is right to 0.4%.
 SHORT_OF_FINAL_DEPTH = 0.9  # A cone that ends above this share of its hole's depth may be cut off.
-
-Groups = dict[str, list[Row]]
 
 
 class Reading(NamedTuple):
@@ -30,14 +29,14 @@ class Reading(NamedTuple):
     values: dict[str, tuple[float, int]]  # each with the side on which it is censored
 
 
-def read_ags(path: Path, notes: list[str]) -> list[Sounding]:
+def read_ags(path: Path, text: str, notes: list[str]) -> list[Sounding]:
     """A sounding for each hole's cone readings, and one for its other tests."""
-    groups = read_groups(path)
+    groups = read_groups(path, text, notes)
     places = _places(groups)
-    inclined = {row.text("LOCA_ID") for row in groups.get("HORN", ()) if _is_inclined(row)}
+    inclined = _inclined(groups, notes)
     by_hole = collections.defaultdict(list)
     lines: dict[tuple[tuple[str, str], ...], int] = {}
-    for reading in (*_cones(groups), *_penetration_tests(groups), *_strengths(groups, notes)):
+    for reading in _readings(groups, notes):
         if (hole := reading.row.text("LOCA_ID")) not in places:
             raise reading.row.error(f"the hole {hole!r} is not in the group LOCA. Add it there.")
         first = lines.setdefault(tuple(reading.row.cells.items()), reading.row.line)
@@ -58,36 +57,46 @@ def read_ags(path: Path, notes: list[str]) -> list[Sounding]:
         notes.append(
             f"{path}: these holes have none of the tests that are read: {', '.join(unused)}."
         )
+    if assumed := {heading: x for group in groups.groups for heading, x in group.assumed.items()}:
+        listed = ", ".join(f"{heading} in {unit}" for heading, unit in assumed.items())
+        notes.append(f"{path}: where it gives no unit, the standard one is taken: {listed}.")
     return soundings
 
 
 def _places(groups: Groups) -> dict[str, Row]:
     places: dict[str, Row] = {}
-    for row in groups.get("LOCA", ()):
+    for row in groups.rows("LOCA"):
         hole = row.text("LOCA_ID")
         if places.setdefault(hole, row).cells != row.cells:
             raise row.error(f"the hole {hole!r} is in LOCA twice. Rename or remove one.")
     return places
 
 
-def _is_inclined(row: Row) -> bool:
-    """The angle is from the horizontal, though some files write 0 for a vertical hole."""
-    angle = abs(row.number("HORN_INCL"))
-    return angle > 0 and abs(angle - 90) > NEAR_VERTICAL
+def _inclined(groups: Groups, notes: list[str]) -> set[str]:
+    """The angle is down from the horizontal, though some files write 0 for a vertical hole."""
+    angles = [(row.text("LOCA_ID"), row.number("HORN_INCL")) for row in groups.rows("HORN")]
+    if level := ", ".join(dict.fromkeys(hole for hole, angle in angles if angle == 0)):
+        notes.append(f"{groups.path}: these holes have HORN_INCL 0, taken as vertical: {level}.")
+    return {hole for hole, angle in angles if angle and abs(angle - 90) > NEAR_VERTICAL}
 
 
 def _location(row: Row) -> Location:
-    headings = ("LOCA_NATE", "LOCA_NATN", "LOCA_GL")
-    system = row.text("LOCA_GREF").upper()
+    """LOCA_GL is on the national datum LOCA_NATD, and LOCA_LOCZ on the local one LOCA_DATM."""
+    headings = ["LOCA_NATE", "LOCA_NATN", "LOCA_GL"]
+    system = f"EPSG:{code}" if (code := row.text("LOCA_NSRI")) else row.text("LOCA_GREF").upper()
+    datum = row.text("LOCA_NATD").upper()
+    datum = "OD NEWLYN" if _NEWLYN.fullmatch(re.sub(r"\W", "", datum)) else datum
     if not row.text("LOCA_NATE") and row.text("LOCA_LOCX"):
-        headings = ("LOCA_LOCX", "LOCA_LOCY", "LOCA_LOCZ" if row.text("LOCA_LOCZ") else "LOCA_GL")
+        headings[:2] = "LOCA_LOCX", "LOCA_LOCY"
         system = f"local {row.text('LOCA_LREF')}".strip()
+        if row.text("LOCA_LOCZ"):
+            headings[2] = "LOCA_LOCZ"
+            datum = f"local {row.text('LOCA_DATM').upper()}".strip()
     x, y, level = (row.number(heading, "length") for heading in headings)
     hole = row.text("LOCA_ID")
     if math.isnan(x + y):
         raise row.error(f"{hole} has no position. Fill in LOCA_NATE and LOCA_NATN.")
     system = _SYSTEMS.get(system, system)
-    datum = row.text("LOCA_DATM").upper()
     return Location(hole, row.group.path, row.line, x, y, ground_level(level), system, datum)
 
 
@@ -127,61 +136,22 @@ def _check_final_depth(place: Row, last: Reading, depth: float) -> None:
 
 def _strata(groups: Groups) -> dict[str, list[tuple[float, float, str]]]:
     """Each hole's strata, named by their geology code or else by their legend."""
-    legends = {
-        row.text("ABBR_CODE"): row.text("ABBR_DESC")
-        for row in groups.get("ABBR", ())
-        if row.text("ABBR_HDNG") == "GEOL_LEG"
-    }
     strata = collections.defaultdict(list)
-    for row in groups.get("GEOL", ()):
-        name = row.text("GEOL_GEOL") or legends.get(row.text("GEOL_LEG")) or row.text("GEOL_LEG")
+    for row in groups.rows("GEOL"):
+        legend = row.text("GEOL_LEG")
+        name = row.text("GEOL_GEOL") or groups.codes.get(("GEOL_LEG", legend.upper())) or legend
         top, base = (row.number(heading, "length") for heading in ("GEOL_TOP", "GEOL_BASE"))
         if top < base:
             strata[row.text("LOCA_ID")].append((top, base, name))
     return strata
 
 
-def _pressure(row: Row, heading: str, name: str, share: float = 1.0) -> tuple[float, int]:
-    kilopascals, side = row.reading(heading, "pressure")
-    return in_table_unit(name, share * kilopascals), side
-
-
-def _cones(groups: Groups) -> Iterator[Reading]:
-    for row in groups.get("SCPT", ()):
-        values = {name: _pressure(row, heading, name) for name, heading in _CONE.items()}
+def _readings(groups: Groups, notes: list[str]) -> Iterator[Reading]:
+    for row in groups.rows("SCPT"):
+        pairs = {name: row.reading(heading, "pressure") for name, heading in _CONE.items()}
+        values = {name: (in_table_unit(name, x), side) for name, (x, side) in pairs.items()}
         yield Reading(row, row.number("SCPT_DPTH", "length"), values)
-
-
-def _penetration_tests(groups: Groups) -> Iterator[Reading]:
-    for row in groups.get("ISPT", ()):
+    for row in groups.rows("ISPT"):
         yield Reading(row, row.number("ISPT_TOP", "length"), {"spt_n": blow_count(row)})
-
-
-def _strengths(groups: Groups, notes: list[str]) -> Iterator[Reading]:
-    """Peak undrained strengths of soil that was not remoulded."""
-    for row in groups.get("IVAN", ()):
-        yield Reading(
-            row, row.number("IVAN_DPTH", "length"), {"su": _pressure(row, "IVAN_IVAN", "su")}
-        )
-    for row in groups.get("LVAN", ()):
-        yield Reading(row, _specimen_depth(row), {"su": _pressure(row, "LVAN_VNPK", "su")})
-    remoulded = {
-        tuple(map(row.text, _SPECIMEN))
-        for row in groups.get("TRIG", ())
-        if re.search("remou?ld|compact|reconst", row.text("TRIG_COND"), re.IGNORECASE)
-    }
-    tests = groups.get("TRIT", [])
-    kept = [row for row in tests if tuple(map(row.text, _SPECIMEN)) not in remoulded]
-    if count := len(tests) - len(kept):
-        notes.append(
-            f"{tests[0].group.path}: {count} triaxial tests of remoulded soil are left out."
-        )
-    for row in kept:
-        strength = _pressure(row, "TRIT_CU", "su")
-        if math.isnan(strength[0]):  # It is half the deviator stress at failure, by definition.
-            strength = _pressure(row, "TRIT_DEVF", "su", 0.5)
-        yield Reading(row, _specimen_depth(row), {"su": strength})
-
-
-def _specimen_depth(row: Row) -> float:
-    return row.number("SPEC_DPTH" if row.text("SPEC_DPTH") else "SAMP_TOP", "length")
+    for row, depth, strength in strengths(groups, notes):
+        yield Reading(row, depth, {"su": strength})

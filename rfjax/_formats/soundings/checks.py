@@ -11,12 +11,14 @@ import numpy as np
 from ..._utils.messages import warn
 from .sounding import QUANTITIES, LineError, Location, Sounding
 
-_DEGREES = re.compile(r"EPSG:4[23]\d\d|(WGS|ETRS)[\s\d-]*")
+_DEGREES = re.compile(r"EPSG:4[23]\d\d")
+_GLOBAL = re.compile(r"(WGS|ETRS)[\s\d-]*")  # Files also name a map grid by the datum under it.
 MAX_DEPTH = 900.0  # in m. A larger one is a code for a void.
 SAME_PLACE = 0.5  # in m: how far apart two files may put one hole
 # Holes that are farther apart than this, in m, are taken to be in different coordinate systems,
 # unless their files name the same one.
 MAX_DISTANCE = 30_000
+CHANCE = 3  # exact readings that two holes at one place may well have in common
 
 
 def possible_readings(sounding: Sounding, notes: list[str]) -> Sounding:
@@ -51,7 +53,9 @@ def check_one_site(soundings: list[Sounding]) -> None:
     places = list(dict.fromkeys(sounding.location for sounding in soundings))
     in_degrees = _seem_degrees(places)
     for place in places:
-        if in_degrees or _DEGREES.fullmatch(place.system):
+        is_small = max(abs(place.x), abs(place.y)) <= 360
+        is_global = is_small and _GLOBAL.fullmatch(place.system)
+        if in_degrees or is_global or _DEGREES.fullmatch(place.system):
             raise _error(place, "has its position in degrees. Convert it to a map grid in metres.")
     if len(unplaced := {x.hole: x for x in places if x.x == x.y == 0}) > 1:
         raise _error(
@@ -64,7 +68,7 @@ def check_one_site(soundings: list[Sounding]) -> None:
             raise _error(
                 other,
                 f"has the {kind} {second}, and {one.hole} in {one.path} has {first}. Convert one, "
-                "or import them apart.",
+                "or import them apart. If they are the same, give them one name.",
             )
     _check_distances(places)
     _check_repeats(soundings)
@@ -101,23 +105,28 @@ def _check_repeats(soundings: list[Sounding]) -> None:
             b = second.location
             if math.dist((a.x, a.y), (b.x, b.y)) > SAME_PLACE:
                 raise _error(b, f"is also the name of another hole, in {a.path}. Rename one.")
-    seen: dict[tuple[float, ...], int] = {}
-    for index, sounding in enumerate(soundings):
+    seen: dict[tuple[object, ...], Location] = {}
+    for sounding in soundings:
         place = sounding.location
         first_place = by_hole[place.hole][0].location
-        keys = [
-            (round(first_place.x), round(first_place.y), list(QUANTITIES).index(name), depth, value)
+        readings = {
+            (round(first_place.x), round(first_place.y), name, depth, value): side
             for name, column in sounding.values.items()
-            for depth, value in zip(sounding.depth.round(2).tolist(), column.round(3).tolist())
-            if not math.isnan(value)
-        ]
-        earlier = [seen[key] for key in keys if key in seen]
-        if len(earlier) > len(keys) / 2:
-            other = soundings[earlier[0]].location
-            raise _error(
-                place, f"repeats the readings of {other.hole} in {other.path}. Leave one out."
+            for depth, value, side in zip(
+                sounding.depth.round(2).tolist(),
+                column.round(3).tolist(),
+                sounding.censored.get(name, itertools.repeat(0)),
             )
-        seen |= dict.fromkeys(keys, index)
+            if not math.isnan(value)
+        }
+        earlier = [(seen[key], side) for key, side in readings.items() if key in seen]
+        if len(earlier) > len(readings) / 2:
+            other = earlier[0][0]
+            # Two holes that meet the same rock have the same refusals.
+            if other.hole == place.hole or sum(not side for _, side in earlier) > CHANCE:
+                problem = f"repeats the readings of {other.hole} in {other.path}. Leave one out."
+                raise _error(place, problem)
+        seen |= dict.fromkeys(readings, place)
 
 
 def _error(place: Location, problem: str) -> LineError:

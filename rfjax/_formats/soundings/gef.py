@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.messages import warn
-from .cone_depth import cone_depth
+from .cone import cone_sounding
 from .sounding import (
     QUANTITIES,
     LineError,
@@ -20,7 +20,6 @@ from .sounding import (
     ground_level,
     in_table_unit,
     number,
-    read_text,
     required_unit,
     unit_size,
 )
@@ -41,7 +40,11 @@ class Keyword(NamedTuple):
 
     @property
     def cells(self) -> list[str]:
-        return [cell.strip() for cell in self.text.split(",")]
+        """Where values are set apart by a comma and a space, a bare comma is a decimal one."""
+        text = self.text
+        if not re.search(r"\d\.\d", text):
+            text = re.sub(r"(,\s+[+-]?\d+),(\d+)(?=\s*(,\s|$))", r"\1.\2", text)
+        return [cell.strip() for cell in text.split(",")]
 
 
 class Header:
@@ -71,21 +74,29 @@ class Header:
             raise LineError(self.path, keyword.line, problem)
         return value
 
+    def measure(self, keyword: Keyword, place: int) -> float:
+        """A number that may have decimals, and that no other whole number should follow."""
+        pair = ",".join(keyword.cells[place : place + 2])
+        if re.fullmatch(r"[+-]?\d+,0*[1-9]\d*", pair) and pair in keyword.text:
+            problem = f"{pair} may be one number or two. Write it with a decimal point."
+            raise LineError(self.path, keyword.line, problem)
+        return self.number(keyword, place)
+
     def variable(self, index: int, kind: str) -> float | None:
         """A MEASUREMENTVAR in m or m², or None if it is not given."""
         for keyword in self.all("MEASUREMENTVAR"):
             cells = [*keyword.cells, "", ""]
             if number(cells[0]) == index and cells[1] not in ("", "-"):
-                if not (value := self.number(keyword, 1)):
+                if not (value := self.measure(keyword, 1)):
                     return None
                 what = f"MEASUREMENTVAR {index}"
                 return value * required_unit(cells[2], kind, what, self.path, keyword.line)
         return None
 
 
-def read_gef(path: Path, notes: list[str]) -> list[Sounding]:
+def read_gef(path: Path, text: str, notes: list[str]) -> list[Sounding]:
     """The file's sounding. What is left out or assumed is added to `notes`."""
-    lines = read_text(path).split("\n")
+    lines = text.split("\n")
     header = Header(path, lines)
     code = header.text("REPORTCODE") + header.text("PROCEDURECODE")
     if re.search("BORE|DISS|SIEVE", code, re.IGNORECASE):
@@ -95,7 +106,7 @@ def read_gef(path: Path, notes: list[str]) -> list[Sounding]:
     for keyword in header.all("COLUMNVOID"):
         if (place := header.number(keyword, 0)) in range(1, len(infos) + 1):
             column = table[:, int(place) - 1]
-            column[np.isclose(column, header.number(keyword, 1), rtol=1e-7, atol=0)] = np.nan
+            column[np.isclose(column, header.measure(keyword, 1), rtol=1e-7, atol=0)] = np.nan
     columns: dict[str, np.ndarray] = {}
     for info, column in zip(infos, table.T):
         name = _COLUMNS.get(int(header.number(info, len(info.cells) - 1)))
@@ -103,26 +114,11 @@ def read_gef(path: Path, notes: list[str]) -> list[Sounding]:
             raise LineError(path, info.line, f"a second column holds {name}. Correct its number.")
         if name is not None and np.isfinite(column).any():
             columns[name] = column * _factor(header, info, name)
-    depth = cone_depth(columns, path, notes)
-    if depth is None:
+    if not columns.keys() & {"length", "depth"}:
         problem = "no column has a length (quantity 1) or a depth (11). Correct #COLUMNINFO."
         raise LineError(path, infos[0].line, problem)
-    values = {name: column for name, column in columns.items() if name in QUANTITIES}
-    sounding = Sounding(_location(header), depth, numbers, values)
-    excavated = header.variable(_PRE_EXCAVATED, "length") or 0
-    return [below_excavation(sounding, abs(excavated), notes)]
-
-
-def below_excavation(sounding: Sounding, excavated: float, notes: list[str]) -> Sounding:
-    """Above that depth the cone was in a hole or in its fill."""
-    above = sounding.depth < excavated - 1e-9
-    if excavated and above.any():
-        notes.append(
-            f"{sounding.location.path}: {above.sum():,} readings above the pre-excavated depth of "
-            f"{excavated:g} m are left out."
-        )
-        return sounding.take(~above)
-    return sounding
+    excavated = abs(header.variable(_PRE_EXCAVATED, "length") or 0)
+    return [cone_sounding(_location(header), numbers, columns, excavated, notes)]
 
 
 def _column_infos(header: Header) -> list[Keyword]:
@@ -173,7 +169,7 @@ def _records(header: Header, lines: list[str], width: int) -> tuple[np.ndarray, 
                 cause = "The file is cut: get it again" if line == body[-1][0] else "Correct it"
                 problem = f"there are {len(cells)} values for {width} columns. {cause}."
                 raise LineError(header.path, line, problem)
-            row = [number(cell) if cell else np.nan for cell in cells[:width]]
+            row = [number(cell.replace(",", ".")) if cell else np.nan for cell in cells[:width]]
             if None in row:
                 problem = (
                     f"{cells[row.index(None)]!r} is not a number. Correct it, or write the void."
@@ -208,7 +204,8 @@ def _location(header: Header) -> Location:
         problem = "the header gives no position. Add a line #XYID= system, x, y."
         raise LineError(header.path, header.end, problem)
     position = header.all("XYID")[0]
-    code, x, y = (header.number(position, k) for k in range(3))
+    code, x = (header.number(position, k) for k in range(2))
+    y = header.measure(position, 2)
     system = _SYSTEMS.get(int(code), f"EPSG:{code:.0f}")
     level = None
     datum = ""
@@ -218,6 +215,6 @@ def _location(header: Header) -> Location:
         datum = _DATUMS.get(int(code), f"{code:.0f}")
         line = height.line
         if [*height.cells, ""][1] not in ("", "-"):
-            level = header.number(height, 1)
+            level = header.measure(height, 1)
     hole = header.text("TESTID") or header.path.stem
     return Location(hole, header.path, line, x, y, ground_level(level), system, datum)

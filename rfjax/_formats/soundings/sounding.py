@@ -1,4 +1,4 @@
-"""One test in one hole, as each reader returns it, and the units that the readers share."""
+"""One test in one hole, as each reader returns it, and what the readers share."""
 
 import dataclasses
 import math
@@ -8,8 +8,6 @@ from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float, Int
-
-from ..._utils.text import decode_any
 
 # The unit of each quantity in the table, and the range that a real test can give. A number outside
 # it is a code for a void, or is in another unit.
@@ -27,14 +25,22 @@ _UNITS = {
     "pressure": {
         **{"kpa": 1.0, "kn/m2": 1.0, "mpa": 1e3, "mn/m2": 1e3, "n/mm2": 1e3, "pa": 1e-3},
         **{"n/m2": 1e-3, "bar": 100.0, "kgf/cm2": 98.0665, "kg/cm2": 98.0665, "psi": 6.894757},
-        **{"psf": 0.04788026, "ksf": 47.88026, "tsf": 95.76052},
+        **{"psf": 0.04788026, "ksf": 47.88026, "tsf": 95.76052, "ksi": 6894.757, "mbar": 0.1},
+        **{"gpa": 1e6},
     },
-    "length": {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048},
+    "length": {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254, "yd": 0.9144},
     "area": {"m2": 1.0, "cm2": 1e-4, "mm2": 1e-6},
     "force": {"kn": 1.0, "n": 1e-3, "mn": 1e3},
 }
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _VOID_LEVELS = (999, 999.9, 999.99, 999.999)  # and any beyond the highest mountain
+_SIGNS = {
+    "GEF": r"^\s*#\s*GEFID\s*=",
+    "AGS4": r'^\s*"?GROUP"?\s*,\s*"?[A-Z0-9]{3,4}"?[\s,]*\n\s*"?HEADING"?\s*,',
+    "AGS3": r'^"\*\*[A-Z]{4}"',
+    "XML": r"\A\s*<(\?xml|!--|\w+[\s:>])",
+}
+_LOOKED_AT = 20_000  # characters
 
 
 class LineError(ValueError):
@@ -81,8 +87,10 @@ class Sounding:
         )
 
 
-def read_text(path: Path) -> str:
-    return decode_any(path.read_bytes(), path)
+def sounding_format(text: str) -> str | None:
+    """The format of a sounding file, by its first lines."""
+    found = (x for x, sign in _SIGNS.items() if re.search(f"(?im){sign}", text[:_LOOKED_AT]))
+    return next(found, None)
 
 
 def number(text: str) -> float | None:

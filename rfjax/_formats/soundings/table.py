@@ -1,6 +1,5 @@
 """`rf.read_soundings`: the files of a site as one table."""
 
-import csv
 import dataclasses
 import math
 import os
@@ -12,12 +11,14 @@ import numpy as np
 from ..._utils.checks import as_positive, on_host
 from ..._utils.limits import require_readable
 from ..._utils.messages import suggestion
+from ..._utils.text import Decoder
+from ..tables.names_and_numbers import marked
+from ..tables.sheets import write_csv
 from .ags import read_ags
 from .bro import read_bro
 from .checks import check_one_site, possible_readings
-from .formats import sounding_format
 from .gef import read_gef
-from .sounding import QUANTITIES, LineError, Sounding
+from .sounding import QUANTITIES, LineError, Sounding, sounding_format
 
 _READERS = {"GEF": read_gef, "AGS4": read_ags, "XML": read_bro}
 _DECIMALS = 6  # of a converted number, which drops the round-off and no digit of a file
@@ -41,10 +42,11 @@ def read_soundings(
     *,
     thin: float | None = None,
     levels: Mapping[str, float] | float | None = None,
+    encoding: str | None = None,
 ) -> SoundingTable:
     r"""Read the GEF, BRO-XML and AGS4 files of a site into one table.
 
-    No value is made up: a void stays NaN. BRO-XML needs the extra `soundings`.
+    No value is made up: a void stays NaN.
 
     Args:
         paths: One file or several.
@@ -52,17 +54,19 @@ def read_soundings(
             They are not averaged, which would narrow their spread.
         levels: Ground levels in metres by the holes' names, which replace those of the files. One
             number is for every hole that has none.
+        encoding: The code page of files that are not Unicode, such as "cp1251". By default it is
+            detected.
 
     Returns:
         A dict of columns, which `pandas.DataFrame` takes: "hole", "x", "y", "z" (the level, up),
         "depth", "layer" if a file has strata, and those that were measured of "qc [MPa]",
         "qt [MPa]", "fs [kPa]", "u2 [kPa]", "spt_n" and "su [kPa]". If some values are bounds, a
-        column such as "spt_n_censored" has their sides, as `Observations` takes them. The dict's
-        attribute `notes` says what was left out or assumed.
+        column such as "spt_n_censored" has their sides, as `Observations` and `read_observations`
+        take them. The dict's attribute `notes` says what was left out or assumed.
 
     Raises:
-        ValueError: If a file is cut, a level or a unit is missing, or the files have different
-            coordinate systems. The message names the line.
+        ValueError: If a file is cut, a level is missing, a unit is unknown, or the files have
+            different coordinate systems. The message names the line.
 
     Example:
         >>> import rfjax as rf
@@ -81,25 +85,29 @@ def read_soundings(
         raise ValueError("paths is empty. Give at least one GEF, BRO-XML or AGS4 file.")
     step = None if thin is None else as_positive("thin", thin)
     notes: list[str] = []
-    soundings = [each for path in files for each in _read(require_readable(path, "file"), notes)]
+    decode = Decoder(encoding)
+    soundings = [x for path in files for x in _read(require_readable(path, "file"), decode, notes)]
     if not soundings:
         raise ValueError(" ".join(["The files hold no cone, SPT, vane or triaxial test.", *notes]))
     check_one_site(soundings)
-    soundings = _with_levels(soundings, levels)
+    soundings = _with_levels(soundings, levels, decode.hint)
     if step is not None:
         before = sum(len(each.depth) for each in soundings)
         soundings = [_thinned(each, step) if each.is_cone else each for each in soundings]
         dropped = before - sum(len(each.depth) for each in soundings)
         notes.append(f"Thinning to {step:g} m leaves out {dropped:,} of {before:,} rows.")
     table = _joined(soundings)
+    names = {*table["hole"].tolist(), *table.get("layer", np.zeros(0)).tolist()}
+    if decode.code_page and not encoding and not all(map(str.isascii, names)):
+        notes.append(f"Check the names of the holes and the strata.{decode.hint}")
     table.notes = tuple(notes)
     return table
 
 
-def _read(path: Path, notes: list[str]) -> list[Sounding]:
-    kind = sounding_format(path)
-    if not path.stat().st_size:
+def _read(path: Path, decode: Decoder, notes: list[str]) -> list[Sounding]:
+    if not (text := decode(path.read_bytes(), path)):
         raise ValueError(f"{path} is empty. Get it again.")
+    kind = sounding_format(text)
     if kind == "AGS3":
         raise ValueError(f"{path} is in AGS 3. Export it as AGS4, or convert it.")
     if kind is None:
@@ -107,20 +115,21 @@ def _read(path: Path, notes: list[str]) -> list[Sounding]:
             f"{path} does not begin as a GEF, BRO-XML or AGS4 file does. If a spreadsheet has "
             "saved it, take the original. A plain table needs no import: rfjax fit reads it."
         )
-    found = [possible_readings(each, notes) for each in _READERS[kind](path, notes)]
+    found = [possible_readings(each, notes) for each in _READERS[kind](path, text, notes)]
     if not (soundings := [each for each in found if len(each.depth)]):
         notes.append(f"{path} has no readings of the kinds that are read.")
     return soundings
 
 
 def _with_levels(
-    soundings: list[Sounding], levels: Mapping[str, float] | float | None
+    soundings: list[Sounding], levels: Mapping[str, float] | float | None, hint: str
 ) -> list[Sounding]:
     holes = [sounding.location.hole for sounding in soundings]
     named = levels if isinstance(levels, Mapping) else {}
     for hole in named:
         if hole not in holes:
-            raise ValueError(f"There is no hole {hole!r}. {suggestion(hole, dict.fromkeys(holes))}")
+            known = suggestion(hole, dict.fromkeys(holes))
+            raise ValueError(f"There is no hole {hole!r}. {known}{hint}")
     result = []
     for sounding in soundings:
         place = sounding.location
@@ -180,17 +189,14 @@ def _joined(soundings: list[Sounding]) -> SoundingTable:
 def write_table(path: Path, table: SoundingTable) -> None:
     """As CSV, with a bound written as `>50` or `<0.5`."""
     cells = {
-        header: [x if isinstance(x, str) else _number(x) for x in column.tolist()]
+        header: [marked(x) if isinstance(x, str) else _number(x) for x in column.tolist()]
         for header, column in table.items()
     }
     for name in QUANTITIES:
         if cells.pop(f"{name}_censored", None):
             marks = np.array(["", ">", "<"])[table[f"{name}_censored"]]
             cells[header_of(name)] = [mark + x for mark, x in zip(marks, cells[header_of(name)])]
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(cells)
-        writer.writerows(zip(*cells.values()))
+    write_csv(path, list(cells), zip(*cells.values()), [*cells["hole"], *cells.get("layer", ())])
 
 
 def _number(value: float) -> str:

@@ -1,27 +1,19 @@
-"""Reading names and numbers as people write them."""
+"""Names and numbers as people write them, and text that stays text in a table."""
 
 import re
 import unicodedata
 
-# A legacy file does not say which of these it is in. Only names depend on it, and no number.
-# No file says which of these it is in. Numbers read the same in all, so only names depend on it.
-CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1257",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "gbk",
-    "cp949",
-    "cp950",
-    "cp850",
-    "mac_roman",
-)
 _NOT_MEASURED = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "--", "–", "—"}
+SUMMARY = re.compile(
+    r"((grand |sub-?)?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|st\.?d(ev)?|count"
+    r"|summe|gesamt|mittel(wert)?|somme|moyenne|suma|media|promedio)\W*",
+    re.IGNORECASE,
+)
+# What begins with a letter, and is still a value or a date to a spreadsheet or to pandas.
+_VALUE = re.compile(
+    r"true|false|inf(inity)?|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\d ,./-]+",
+    re.IGNORECASE,
+)
 
 
 def simplify(name: str) -> str:
@@ -35,10 +27,21 @@ def not_measured(cell: str) -> bool:
 
 
 def tidy(cell: str) -> str:
-    """A cell without padding, a typographic minus or a spreadsheet's marks for text."""
-    if not cell.isascii():
+    """A cell without padding or typographic forms. One that is marked as text stays as it is."""
+    if not cell.isascii() and not cell.lstrip().startswith("'"):
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("\u200b", "")
-    return cell.strip().removeprefix("'")
+    return cell.strip()
+
+
+def marked(name: str) -> str:
+    """A name as a cell. It gets the spreadsheets' mark for text if it could be read otherwise."""
+    is_special = _VALUE.fullmatch(name) or SUMMARY.fullmatch(name) or not_measured(name)
+    is_plain = name[:1].isalpha() and tidy(name) == name and not is_special
+    return name if is_plain or not name else f"'{name}"
+
+
+def unmarked(cell: str) -> str:
+    return cell.removeprefix("'")
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:

@@ -1,4 +1,4 @@
-"""Splitting a text file or a workbook into rows of cells, beginning at its header."""
+"""Splitting a text file or a workbook into rows of cells, and writing rows as CSV."""
 
 import csv
 import io
@@ -6,13 +6,14 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..._utils.messages import suggestion
-from ..._utils.text import clean, decode
-from .names_and_numbers import CODE_PAGES, tidy
+from ..._utils.text import Decoder
+from ..soundings.sounding import sounding_format
+from .names_and_numbers import marked, tidy, unmarked
 
 HEADER_WITHIN = 200  # lines; a logger's preamble can be long
 DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -28,9 +29,10 @@ class Sheet(NamedTuple):
     header: list[str]
     rows: Iterator[Row]
     delimiter: str | None  # None in a workbook
+    hint: str = ""  # on its encoding, for a name that is not found
 
 
-def read_sheet(path: Path, score: Score, sheet: str | None) -> Sheet:
+def read_sheet(path: Path, score: Score, sheet: str | None, decode: Decoder) -> Sheet:
     """The way of splitting the file that finds the most wanted columns in one row."""
     raw = path.read_bytes()
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
@@ -38,14 +40,24 @@ def read_sheet(path: Path, score: Score, sheet: str | None) -> Sheet:
     if raw.startswith(b"PK\x03\x04"):
         return _workbook(path, raw, score, sheet)
     text = decode(raw, path)
-    if text is None:
-        start = raw[:100_000]
-        best = max(
-            CODE_PAGES,
-            key=lambda page: _text(path, clean(start.decode(page, "replace")), score).score,
+    if (kind := sounding_format(text)) and (kind != "XML" or path.suffix.lower() == ".xml"):
+        raise ValueError(
+            f"{path} is a sounding file ({kind}), and no table. Make one from it first: "
+            f"rfjax import {path} --out site.csv (in Python, rf.read_soundings)."
         )
-        text = clean(raw.decode(best, "replace"))
-    return _text(path, text, score)
+    return _text(path, text, score)._replace(hint=decode.hint)
+
+
+def write_csv(
+    path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]], texts: Iterable[str]
+) -> None:
+    """`texts` are the names in the rows, which must be `marked` there."""
+    # Excel reads UTF-8 only after a byte-order mark, which other programs are better without.
+    encoding = "utf-8" if all(map(str.isascii, [*header, *texts])) else "utf-8-sig"
+    with open(path, "w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(marked, header))
+        writer.writerows(rows)
 
 
 def _from_header(rows: Callable[[], Iterator[Row]], score: Score, delimiter: str | None) -> Sheet:
@@ -55,7 +67,7 @@ def _from_header(rows: Callable[[], Iterator[Row]], score: Score, delimiter: str
     skip = 0
     try:
         for k, (_, cells) in enumerate(itertools.islice(rows(), HEADER_WITHIN)):
-            names = [str(cell) for cell in cells]
+            names = [unmarked(str(cell)) for cell in cells]
             if any(names) and (found := score(names)) > best:
                 best = found
                 header = names

@@ -13,8 +13,8 @@ from ..._gaussian.readings.observations import DataError, Observations, hole_nam
 from ..._utils.arrays import ArrayLike
 from ..._utils.limits import require_readable
 from ..._utils.messages import suggestion, warn
-from ..soundings.formats import sounding_format
-from .names_and_numbers import simplify
+from ..._utils.text import Decoder
+from .names_and_numbers import not_measured, possible_values, simplify, unmarked
 from .sheets import Row, Sheet, read_sheet
 from .table_cells import Layout, read_numbers
 
@@ -33,6 +33,7 @@ class Table(NamedTuple):
     holes: np.ndarray
     units: list[str]  # of the components, as their headers give them; "" is none
     tags: np.ndarray | None = None  # a column of text, such as each row's layer or id
+    hint: str = ""  # on the file's encoding, for a name that is not found
 
     def take(self, rows: np.ndarray) -> "Table":
         names = ("points", "values", "lines", "censored", "holes")
@@ -68,10 +69,12 @@ def read_observations(
     decimal: str | None = None,
     missing: Sequence[str] = (),
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Observations:
     r"""Read measurements from a text table or an .xlsx workbook.
 
-    A cell such as `>50` or `<0.5` is a censored value. A column `hole` names the boreholes.
+    A cell such as `>50` or `<0.5` is a censored value. So is one with 1 or −1 in a column such as
+    `su_censored`, as `read_soundings` gives it. A column `hole` names the boreholes.
 
     Args:
         path: The table, with a header.
@@ -83,6 +86,8 @@ def read_observations(
         decimal: "." or ",", for the rare table that does not show which it uses.
         missing: Further values that mean not measured, such as "-999".
         sheet: The sheet of a workbook.
+        encoding: The code page of a file that is not Unicode, such as "cp1251". By default it is
+            detected.
 
     Returns:
         The `Observations`.
@@ -99,7 +104,7 @@ def read_observations(
         [[32.0], [41.0]]
     """
     names = [names] if isinstance(names, str) else names
-    table = read_table(path, names, Layout(coordinates, columns, decimal, missing, sheet))
+    table = read_table(path, names, Layout(coordinates, columns, decimal, missing, sheet, encoding))
     try:
         return table.observations(noise)
     except DataError as error:
@@ -115,13 +120,6 @@ def read_table(
 ) -> Table:
     """The first column that has one of the names in `tags` is kept as text."""
     path = require_readable(path, "table")
-    if (kind := sounding_format(path)) in ("GEF", "AGS4", "AGS3") or (
-        kind and path.suffix.lower() == ".xml"
-    ):
-        raise ValueError(
-            f"{path} is a sounding file ({kind}), and no table. Make one from it first: "
-            f"rfjax import {path} --out site.csv (in Python, rf.read_soundings)."
-        )
     if layout.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {layout.decimal!r}.")
     for name in layout.columns or {}:
@@ -129,7 +127,11 @@ def read_table(
             raise ValueError(f"The model has no component {name!r}. {suggestion(name, names)}")
     wanted = [(layout.columns or {}).get(name, name) for name in names]
     sought = [*(layout.coordinates or AXES), *filter(None, wanted)]
-    sheet = read_sheet(path, lambda row: sum(bool(_matches(row, x)) for x in sought), layout.sheet)
+
+    def score(row: list[str]) -> int:
+        return sum(bool(_matches(row, x)) for x in sought)
+
+    sheet = read_sheet(path, score, layout.sheet, Decoder(layout.encoding))
 
     axes = layout.coordinates or [axis for axis in AXES if _matches(sheet.header, axis)] or ["x"]
     places = [_find(path, sheet, axis, "--coordinates COLUMN,COLUMN") for axis in axes]
@@ -145,13 +147,18 @@ def read_table(
             )
     if len(set(places)) < len(places):
         raise ValueError(f"{path}: one column is asked to serve twice. Check the column names.")
-    texts: list[dict[int, str]] = [{}, {}, {}]
-    for own, options in zip(texts, (tags, HOLE_COLUMNS, ["depth"])):
+    headers = [sheet.header[k] for k in places]
+    flags = [f"{_bare(header)}_censored" for header in headers[len(axes) :]]
+    noted = [tags, HOLE_COLUMNS, ["depth"], *([name] for name in flags)]
+    texts: list[dict[int, str]] = [{} for _ in noted]
+    for own, options in zip(texts, noted):
         found = [k for name in options for k in _matches(sheet.header, name) if k not in places]
         if found:
             sheet = sheet._replace(rows=_noting(sheet.rows, found[0], own))
     lines, numbers, sides = read_numbers(path, sheet, places, len(axes), layout)
-    headers = [sheet.header[k] for k in places]
+    for column, name, own in zip(sides.T[len(axes) :], flags, texts[3:]):
+        for row, line in enumerate(lines.tolist() if own else ()):
+            column[row] = _side(own[line], column[row], f"{path}, line {line}, column {name}")
 
     # As in a mesh, a last coordinate that is empty, or a z that is all zero, is no coordinate.
     d = len(axes)
@@ -184,7 +191,7 @@ def read_table(
     censored[:, measured] = sides[:, len(axes) :]
     units = dict(zip(measured, map(unit_of, headers[len(axes) :])))
     tag, hole, depth = (
-        np.array([own[line] for line in lines.tolist()]) if own else None for own in texts
+        np.array([own[line] for line in lines.tolist()]) if own else None for own in texts[:3]
     )
     if names and depth is not None and d < 3 and not layout.coordinates:
         _check_depths(path, numbers[:, :d], depth, headers[:d])
@@ -198,7 +205,23 @@ def read_table(
         holes=_holes(numbers[:, :d], hole) if names else lines,
         units=[units.get(i, "") for i in range(len(names))],
         tags=tag,
+        hint=sheet.hint,
     )
+
+
+def _side(cell: str, written: int, place: str) -> int:
+    """From a cell of a column such as `su_censored`, and the sign that the value has itself."""
+    if not_measured(cell):
+        return written
+    side = max(possible_values(cell).values(), default=None)
+    if side not in (-1, 0, 1):
+        raise ValueError(
+            f"{place}: {cell!r} is no side. Write 1 if the true value is above the one given, -1 "
+            "if it is below, and 0 if it is exact. Or rename the column."
+        )
+    if side * written < 0:
+        raise ValueError(f"{place}: {cell} contradicts the value's own < or >. Correct one.")
+    return written or int(side)
 
 
 def _check_depths(path: Path, points: np.ndarray, depths: np.ndarray, axes: list[str]) -> None:
@@ -231,14 +254,19 @@ def _holes(points: Float[np.ndarray, "L d"], names: np.ndarray | None) -> np.nda
 def _noting(rows: Iterator[Row], place: int, texts: dict[int, str]) -> Iterator[Row]:
     for line, cells in rows:
         cell = cells[place] if place < len(cells) else ""
-        texts[line] = cell if isinstance(cell, str) else f"{cell:.15g}"
+        texts[line] = unmarked(cell) if isinstance(cell, str) else f"{cell:.15g}"
         yield line, cells
+
+
+def _bare(header: str) -> str:
+    """Without a unit in brackets."""
+    return re.sub(r"_?[(\[].*[)\]]$", "", simplify(header))
 
 
 def _matches(header: list[str], name: str) -> list[int]:
     """The columns of that name or, failing that, of that name and a unit in brackets."""
     plain = [simplify(cell) for cell in header]
-    bare = [re.sub(r"_?[(\[].*[)\]]$", "", cell) for cell in plain]
+    bare = [_bare(cell) for cell in header]
     for cells, goal in ((header, name), (plain, simplify(name)), (bare, simplify(name))):
         if found := [k for k, cell in enumerate(cells) if cell == goal]:
             return found
@@ -252,5 +280,6 @@ def _find(path: Path, sheet: Sheet, name: str, flag: str) -> int:
     if not found:
         seen = [cell[:40] for cell in sheet.header if cell and cell.isprintable()][:30]
         header = f"Its header seems to be {seen}" if seen else "It has no header"
-        raise ValueError(f"{path} has no column {name!r}. {header}. Rename it, or pass {flag}.")
+        cure = f"Rename it, or pass {flag}.{sheet.hint}"
+        raise ValueError(f"{path} has no column {name!r}. {header}. {cure}")
     return found[0]

@@ -10,14 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .names_and_numbers import not_measured, possible_values
+from .names_and_numbers import SUMMARY, not_measured, possible_values, tidy, unmarked
 from .sheets import Cell, Row, Sheet
 
-_SUMMARY = re.compile(
-    r"((grand |sub-?)?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|st\.?d(ev)?|count"
-    r"|summe|gesamt|mittel(wert)?|somme|moyenne|suma|media|promedio)\W*",
-    re.IGNORECASE,
-)
 _SIDES = {">": 1, "<": -1, "≥": 1, "≤": -1}
 
 
@@ -30,6 +25,7 @@ class Layout:
     decimal: str | None = None
     missing: Sequence[str] = ()
     sheet: str | None = None
+    encoding: str | None = None
 
 
 def _data_rows(path: Path, sheet: Sheet, places: list[int], axes: int) -> Iterator[Row]:
@@ -40,7 +36,7 @@ def _data_rows(path: Path, sheet: Sheet, places: list[int], axes: int) -> Iterat
     for line, cells in sheet.rows:
         if all(cell == "" for cell in cells):
             continue
-        wanted = [cells[k] if k < len(cells) else "" for k in places]
+        wanted = [_as_number(cells[k]) if k < len(cells) else "" for k in places]
         if str(cells[0]).startswith("#") and not not_measured(str(cells[0])):
             if 0 not in places and len(cells) >= named and possible_values(str(wanted[0])):
                 raise ValueError(
@@ -51,7 +47,7 @@ def _data_rows(path: Path, sheet: Sheet, places: list[int], axes: int) -> Iterat
         if not started and _is_units(wanted, axes):
             continue
         started = True
-        if summary := next(filter(_SUMMARY.fullmatch, map(str, cells[:2])), None):
+        if summary := next(filter(SUMMARY.fullmatch, map(str, cells[:2])), None):
             raise ValueError(
                 f"{path}, line {line}: {summary!r} looks like a summary of the rows, not like a "
                 "point. Remove the row, or rename it."
@@ -63,6 +59,11 @@ def _data_rows(path: Path, sheet: Sheet, places: list[int], axes: int) -> Iterat
             )
         if any(cell != "" for cell in wanted):
             yield line, wanted
+
+
+def _as_number(cell: Cell) -> Cell:
+    """A spreadsheet may hold a number as text."""
+    return tidy(unmarked(cell)) if isinstance(cell, str) and cell.startswith("'") else cell
 
 
 def _is_units(cells: list[Cell], axes: int) -> bool:

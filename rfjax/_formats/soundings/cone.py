@@ -1,12 +1,13 @@
-"""The depth of a cone's readings. It is less than the length of rod if the cone leans."""
+"""A cone's readings at their depths, which are less than the length of rod if the cone leans."""
 
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..._utils.messages import warn
+from .sounding import QUANTITIES, Location, Sounding
 
 Column = Float[np.ndarray, " L"]
 
@@ -16,15 +17,35 @@ LEAST_COSINE = 0.7
 SLACK = 0.2  # in m
 
 
-def cone_depth(columns: Mapping[str, Column], path: Path, notes: list[str]) -> Column | None:
-    """The depths. If they are not the file's own, `notes` gets a line.
+def cone_sounding(
+    location: Location,
+    lines: Int[np.ndarray, " L"],
+    columns: Mapping[str, Column],
+    excavated: float,
+    notes: list[str],
+) -> Sounding:
+    """Without the readings above the excavated depth, where the cone was in a hole or in its fill.
 
-    The columns may be "depth", "length", and in degrees "inclination" or its parts "inclination_x"
-    and "inclination_y". A void is NaN. The depths are None if no column gives them.
+    Beside quantities, the columns have "depth" or "length", and perhaps in degrees "inclination" or
+    its parts "inclination_x" and "inclination_y". A void is NaN, and no column is all voids.
     """
-    known = {name: column for name, column in columns.items() if np.isfinite(column).any()}
+    values = {name: column for name, column in columns.items() if name in QUANTITIES}
+    sounding = Sounding(location, _depth(columns, excavated, location.path, notes), lines, values)
+    # A leaning cone's first depth may be a little less than the length of rod in the hole.
+    reach = np.fmax(sounding.depth, _downward(columns.get("length", sounding.depth)))
+    above = (reach < excavated - 1e-9) & (excavated > 0)
+    if count := np.isfinite([x[above] for x in values.values()]).any(axis=0).sum():
+        notes.append(
+            f"{location.path}: {count:,} readings above the pre-excavated depth of "
+            f"{excavated:g} m are left out."
+        )
+    return sounding.take(~above)
+
+
+def _depth(known: Mapping[str, Column], excavated: float, path: Path, notes: list[str]) -> Column:
+    """If the depths are not the file's own, `notes` gets a line."""
     if "length" not in known:
-        return _downward(known["depth"]) if "depth" in known else None
+        return _downward(known["depth"])
     length = _downward(known["length"])
     if "depth" in known and np.nan_to_num(known["depth"]).any():
         depth = _downward(known["depth"])
@@ -46,10 +67,11 @@ def cone_depth(columns: Mapping[str, Column], path: Path, notes: list[str]) -> C
     order = np.argsort(length)[: np.isfinite(length).sum()]
     measured = order[usable[order]]
     cosines = np.cos(np.radians(np.interp(length[order], length[measured], angle[measured])))
+    # The rod is vertical in a hole, and is taken to be so down to the first inclination.
+    start = max(excavated, length[measured[0]])
+    leaning = np.diff(np.maximum(length[order], start), prepend=start)
     depth = np.full(len(length), np.nan)
-    depth[order] = length[order[0]] + np.cumsum(
-        np.diff(length[order], prepend=length[order[0]]) * cosines
-    )
+    depth[order] = np.minimum(length[order], start) + np.cumsum(leaning * cosines)
     notes.append(f"{path}: the depths are computed from the length of rod and the inclination.")
     return depth
 
