@@ -7,13 +7,13 @@ import os
 import platform
 import re
 import stat
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+import platformdirs
 
 from .._utils.messages import warn
 
@@ -43,7 +43,8 @@ def _prepared() -> Path | None:
     named = os.environ.get("RFJAX_CACHE")
     if named == "off" or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         return None
-    folder = (Path(named) if named else _user_folder() / "rfjax") / f"compiled-{_processor()}"
+    root = Path(named) if named else platformdirs.user_cache_path("rfjax", appauthor=False)
+    folder = root / f"compiled-{_processor()}"
     folder.mkdir(0o700, parents=True, exist_ok=True)
     if not _is_private(folder):
         warn(
@@ -84,12 +85,6 @@ def _drop_damaged_entries(folder: Path) -> None:
     warnings.showwarning = drop_or_show
 
 
-def _user_folder() -> Path:
-    if named := os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME"):
-        return Path(named)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-
-
 def _processor() -> str:
     """The nodes of a cluster share a home folder, but code for one may not run on another."""
     info = Path("/proc/cpuinfo")
@@ -99,7 +94,10 @@ def _processor() -> str:
 
 
 def _prune(root: Path) -> None:
-    """Keep the files that were used last."""
+    """Keep the files that were used last.
+
+    JAX's own limit reads the whole folder for each new program, which slows a first run by seconds.
+    """
     files = [(path.stat(), path) for path in root.glob("compiled-*/*-cache")]
     size = 0
     for status, path in sorted(files, key=lambda file: -max(file[0].st_atime, file[0].st_mtime)):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._formats.atomic import prepare
 from .._formats.models.model import read_model
 from .._samplers.expansion_as_sampler import as_sampler
 from .._site.site import Site
@@ -21,6 +22,8 @@ def run(arguments: argparse.Namespace) -> None:
     folder = arguments.out
     if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise ValueError(f"{folder} already exists and would be overwritten. Name a new folder.")
+    if folder:
+        prepare([folder / "slope.toml"])
     with tempfile.TemporaryDirectory() as scratch:
         (path := Path(scratch, "slope.toml")).write_text(MODEL)
         site = Site(read_model(path), slope_mesh())

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 
 from .._utils.messages import RandomFieldWarning
-from .._utils.progress import showing_progress
 from .cache import caching
+from .progress_display import showing_progress
 
 _ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError)
 

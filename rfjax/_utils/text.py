@@ -2,8 +2,8 @@
 
 from .checks import expect
 
-# Unicode, and the code pages of Windows. Big5 and Thai are left to the user to name: with them among
-# the choices, short European tables were misread more often.
+# Unicode, and the code pages of Windows. Big5 and Thai are left to the user to name, since short
+# European tables were taken for them.
 ENCODINGS = (
     *("ascii", "utf-8", "utf-8-sig"),
     *(f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")),

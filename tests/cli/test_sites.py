@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from helpers import assert_within_sampling_error
 from scipy.spatial import KDTree
 
 import rfjax as rf
+from rfjax._cli import progress_display
 from rfjax._cli.examples import MODEL
 from rfjax._cli.main import main
 from rfjax._domains.point_location import as_mesh
@@ -169,9 +171,9 @@ def wait_for(text, stream):
 
 
 def test_a_long_step_shows_signs_of_life(monkeypatch):
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.05)
+    monkeypatch.setattr(progress_display, "QUIET_SECONDS", 0.05)
     monkeypatch.setattr(sys, "stderr", log := io.StringIO())
-    with progress.showing_progress():
+    with progress_display.showing_progress():
         announce("a long step")
         for k in progress.tracked(range(2), 2):
             wait_for(("s  a long step\n", "s  a long step, 50% done\n")[k], log)
@@ -182,33 +184,34 @@ def test_a_long_step_shows_signs_of_life(monkeypatch):
 
 @pytest.mark.parametrize("verbose", [False, True])
 def test_short_steps_are_printed_only_on_request(verbose, capsys):
-    with progress.showing_progress(verbose):
+    with progress_display.showing_progress(verbose):
         in_parallel(announce, steps := [f"step {k}" for k in range(50)])
     lines = capsys.readouterr().err.splitlines()
     assert sorted(lines) == sorted(f"rfjax: {step}" for step in steps * verbose)
 
 
-def test_a_terminal_gets_one_bar_that_spoils_no_line(monkeypatch):
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.05)
+@pytest.mark.parametrize("is_piped", [False, True])
+def test_a_terminal_gets_one_bar_that_spoils_no_line(monkeypatch, is_piped):
     terminal = Terminal()
-    monkeypatch.setattr(sys, "stdout", terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys, "stdout", out := io.StringIO() if is_piped else terminal)
     monkeypatch.setattr(sys, "stderr", terminal)
+    lines = [f"{name} [bold] :x: is done{' and dusted' * 30}" for name in ("clay", "sand")]
 
-    def work(name):
-        announce(f"work on {name}")
+    def work(line):
+        announce("work on a layer")
         wait_for("work on", terminal)
-        sys.stdout.write(f"{name} is done\n")
+        sys.stdout.write(f"{line}\n")
 
-    with progress.showing_progress():
-        in_parallel(work, ["clay", "sand"])
+    with progress_display.showing_progress():
+        in_parallel(work, lines)
         for k in progress.tracked(range(2), 2):
-            wait_for("[##########          ]" * k, terminal)
-    screen = []
-    for line in terminal.getvalue().split("\n"):
-        screen.append("")
-        for text in line.split("\r"):
-            screen[-1] = text + screen[-1][len(text) :]
-    assert sorted(map(str.rstrip, screen)) == ["", "clay is done", "sand is done"]
+            wait_for("work on a layer, 50% done" * k, terminal)
+        assert re.findall(r"\x1b\[\?25(.)", terminal.getvalue())[-1] == "h"  # The cursor shows.
+    # What follows the last erasure of each line is left on the screen.
+    screen = [x.rpartition("\x1b[2K")[2] for x in terminal.getvalue().split("\n")]
+    assert sorted(out.getvalue().splitlines() if is_piped else screen[:2]) == lines
+    assert terminal.getvalue().endswith("\x1b[1A\x1b[2K")  # The bar is erased.
 
 
 def test_the_details_wait_for_verbose(folder, capsys):

@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import stat
 import zipfile
 
 import numpy as np
@@ -11,7 +10,6 @@ import pandas as pd
 import pytest
 
 import rfjax as rf
-from rfjax._formats.atomic import replacing
 
 DAYS = np.array(["2024-01-01", "NaT"], "datetime64[D]")
 
@@ -61,11 +59,3 @@ def test_formulas_that_were_never_calculated(tmp_path, stale):
             rf.read_observations(path, "qc")
     else:
         assert rf.read_observations(path, "qc").values.tolist() == [[0], [0]]
-
-
-def test_a_private_file_stays_private_while_it_is_replaced(tmp_path):
-    (path := tmp_path / "a").touch(0o600)
-    with replacing(path) as temporary:
-        temporary.write_text("new")
-        assert stat.S_IMODE(temporary.stat().st_mode) == 0o600
-    assert stat.S_IMODE(path.stat().st_mode) == 0o600

@@ -1,6 +1,7 @@
 """Where the samples of a run go, checked before any work is done."""
 
 import dataclasses
+import itertools
 import math
 import os
 import re
@@ -10,7 +11,7 @@ from typing import Any
 
 from ..._utils.checks import as_choice, expect
 from ..._utils.limits import require_memory
-from ..atomic import check_writable
+from ..atomic import check_writable, prepare
 from ..tables.table import AXES
 from .sample_formats import WRITERS, axis_names
 from .template import Template
@@ -76,12 +77,13 @@ class Destination:
                     f"{count:,} samples are too many for a file each; the limit is {MAX_FILES:,}. "
                     "Write one .npy, or run the series in parts with --first."
                 )
-            size = max(size, count * BLOCK_BYTES)
-            made = [self.record, *self.record.parents]
-            size_at = next(path for path in made if path.parent.exists())
-            check_writable(size_at, size)
+            records = self.outdated_records() if self.record.parent.is_dir() else []
+            files = itertools.chain(map(self.file, self.numbers), [self.record, *records])
+            prepare(files, max(size, count * BLOCK_BYTES))
         else:
             check_writable(self.path, size)
+            if self.suffix != ".npz":
+                check_writable(self.record)
         if self.suffix == ".vtu":
             if dimension > 3:
                 raise ValueError(

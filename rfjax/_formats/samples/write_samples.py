@@ -181,7 +181,7 @@ def _write_series(target: Destination, run: Run, pieces: Iterator[Piece]) -> Non
     with _whole_samples(target.record, run, pieces) as samples:
         for k in run.numbers:
             target.file(k).parent.mkdir(parents=True, exist_ok=True)
-            with replacing(target.file(k)) as path:
+            with replacing(target.file(k), is_prepared=True) as path:
                 write(path, dataclasses.replace(run, numbers=range(k, k + 1)), samples)
     with replacing(target.record) as path:
         _write_record(path, target, run)
