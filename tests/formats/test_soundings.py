@@ -321,3 +321,15 @@ def test_the_command_writes_names_as_text(tmp_path, monkeypatch):
     assert (tmp_path / "site.csv").read_bytes().startswith(codecs.BOM_UTF8)
     table = read_table("site.csv", ["su"], Layout(), tags=["layer"])
     assert {*table.holes, *table.tags} == {"=1+2", "Скв²", "201", "@A1", ""}
+
+
+def test_the_commands_take_an_encoding(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.ags").write_text(AGS.replace("BH1", "Скв1"), "cp866")
+    assert main(["import", "a.ags", "--out", "site.csv", "--encoding", "cp866"]) == 0
+    assert rf.read_observations("site.csv", "su").holes[0] == "Скв1"
+    (tmp_path / "a.csv").write_text("x,глина\n0,1\n1,?\n", "cp866")
+    fit = ["fit", "a.csv", "--column", "глина", "--out", "a.toml"]
+    assert main(fit) == 1 and "with --encoding" in capsys.readouterr().err
+    assert main([*fit, "--encoding", "cp866"]) == 1
+    assert "line 3, column глина" in capsys.readouterr().err
