@@ -45,7 +45,7 @@ class Sines(Shapes):
 
 
 @jit
-def _interval(length: Array, ends: Points, count: int, axis: int) -> SolvedModes:
+def interval_modes(length: Array, ends: Points, count: int, axis: int) -> SolvedModes:
     """The first `count` eigenpairs on one axis. Each interval of π holds one root for ω · size."""
     size = ends.offsets[1, 0] - ends.offsets[0, 0]
     k = jnp.arange(count) * jnp.pi
@@ -57,18 +57,20 @@ def _interval(length: Array, ends: Points, count: int, axis: int) -> SolvedModes
     return SolvedModes(values, shapes, overlaps, jnp.array(True), size, 0 * size, axis, "exact")
 
 
-def exact_spectrum(kernel: Covariance, corners: Points, terms: int) -> Spectrum:
-    """The leading modes on the box with these two corners."""
-    kernel, cross, axes = kernel_factors(kernel, corners.dimension)
-    lengths = [
-        axis.length.reshape(())
-        for axis in axes or [kernel]
-        if isinstance(axis, Exponential) and not axis.dimension
-    ]
-    if len(lengths) != corners.dimension:
+def exponential_lengths(axes: list[Covariance], dimension: int) -> list[Float[Array, ""]]:
+    """The length of the kernel on each axis, if they all have the closed form."""
+    lengths = [x.length.reshape(()) for x in axes if isinstance(x, Exponential) and not x.dimension]
+    if len(lengths) != dimension:
         raise ValueError(
             "A closed form exists only for Exponential on an interval, an AxisProduct of them on a "
             "box, and Separable over either; the Nataf correction breaks it. Use a quadrature rule."
         )
-    solved = [_interval(x, corners.axis(k), terms + SPARE, k) for k, x in enumerate(lengths)]
+    return lengths
+
+
+def exact_spectrum(kernel: Covariance, corners: Points, terms: int) -> Spectrum:
+    """The leading modes on the box with these two corners."""
+    kernel, cross, axes = kernel_factors(kernel, corners.dimension)
+    lengths = exponential_lengths(axes or [kernel], corners.dimension)
+    solved = [interval_modes(x, corners.axis(k), terms + SPARE, k) for k, x in enumerate(lengths)]
     return kronecker_spectrum(solved, cross, terms)

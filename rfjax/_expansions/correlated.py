@@ -3,6 +3,8 @@
 Equation numbers are those of Papaioannou and Der Kiureghian (2014).
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +21,7 @@ from .._model.kernels.derived import Component
 from .._model.marginals.nataf import Corrected
 from .._numerics.eigen.leading_modes import leading_modes, matrix_modes
 from .._numerics.eigen.sign_convention import index_probes
-from .._numerics.eigen.ties import fix_basis
+from .._numerics.eigen.ties import derivative_error, fix_basis
 from .._numerics.linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
 from .._numerics.linalg.operators import Matrix
 from .._utils.arrays import ArrayLike
@@ -29,16 +31,9 @@ from .._utils.modules import replace
 from .._utils.points import Points
 from .._utils.progress import announce
 from .decomposition import Options, decompose
-from .eole_and_kl import (
-    as_latent,
-    as_terms,
-    assemble,
-    checked,
-    nystrom_rule,
-    with_data,
-    without_data,
-)
-from .expansion import Expansion
+from .eole_and_kl import as_terms, assemble, checked, nystrom_rule, with_data, without_data
+from .expansion import Expansion, as_latent
+from .same_variables import Recipe, nodal_sums, weights_of, whitening, with_variances
 from .spectrum import Spectrum
 
 SCHEMES = ("projection", "proportional")
@@ -61,6 +56,39 @@ class Stacked(Shapes):
 
     def anchors(self, fractions: Float[Array, " K"]) -> Points:
         return self.parts[0].anchors(fractions)
+
+
+class Joined(Recipe):
+    """For an expansion of each component, whose variables χ are then joined."""
+
+    duals: tuple[Float[Array, "N _"], ...]  # each component's χ, as sums of its nodal values
+    sums: Float[Array, "M m"]  # ξ, as sums of all χ
+    # For the proportional scheme: how the modes are paired, and the kept sums of the components.
+    rotations: list[Float[Array, "k k"]] | None
+    cross_sums: Float[Array, "n c"] | None
+
+    def redone(self, latent: Latent, built: Spectrum) -> Spectrum:
+        kernel = latent.kernel
+        points = self.nodes.points
+        own = [
+            nodal_sums(_autocorrelation(kernel, i), self.nodes, duals[None]).whitened()[0]
+            for i, duals in enumerate(self.duals)
+        ]
+        covariances, actual = _covariances(kernel, points, [weights_of(each)[0] for each in own])
+        model = actual
+        if self.rotations is not None and self.cross_sums is not None:
+            loadings = dot(_zero_lag(kernel, points), self.cross_sums)
+            loadings = dot(loadings, whitening(dot(self.cross_sums.T, loadings)))
+            model = _paired(loadings, self.rotations)
+            share = jnp.sum(loadings**2) / len(own)
+            built = built._replace(report=replace(built.report, cross_captured=share))
+        sums = self.sums[:, : len(built.values)]
+        mixings = jnp.split(dot(model, _white(sums, model)), _ends(self.duals))
+        shapes = Stacked(tuple(each.combine(mixing) for each, mixing in zip(own, mixings)))
+        measures = jnp.ones(len(points)) if self.nodes.weights is None else self.nodes.weights
+        values = einsum("p,pim->m", measures, shapes(points) ** 2)
+        spectrum = with_variances(built, shapes, values, len(own) * measures.sum())
+        return spectrum._replace(projection=covariances.combine(_white(sums, actual)))
 
 
 def correlated(
@@ -134,10 +162,9 @@ def correlated(
         )
         for i, count in enumerate(counts)
     ]
-    spectrum, projection = _join(latent, weighted, own, cross_terms)
-    return with_data(
-        checked(assemble("correlated", prior, latent, spectrum, len(weighted), projection)), field
-    )
+    spectrum, recipe = _join(latent, weighted, own, cross_terms)
+    expansion = assemble("correlated", prior, latent, spectrum, len(weighted), recipe)
+    return with_data(checked(expansion), field)
 
 
 def _autocorrelation(kernel: Covariance, i: int) -> Covariance:
@@ -163,8 +190,8 @@ def _alignment(modes: Array, reference: Array) -> Array:
 @jit
 def _join(
     latent: Latent, nodes: Nodes, own: list[Spectrum], cross_terms: int | None
-) -> tuple[Spectrum, Shapes]:
-    """The joint spectrum and the projection c(t), from each component's `own` spectrum.
+) -> tuple[Spectrum, Joined]:
+    """The joint spectrum, from each component's `own` spectrum.
 
     `cross_terms` is None for the projection scheme, and a count for the proportional one.
     """
@@ -177,38 +204,32 @@ def _join(
     factors = [jnp.linalg.cholesky(g + d * g[0, 0]) for g, d in zip(grams, dropped)]
     vectors = [solve_triangular(f, h.T, lower=True).T for f, h in zip(factors, scaled)]
     duals = [root_weights * solve_triangular(f.T, v.T).T for f, v in zip(factors, vectors)]
-    weights = block_diag(*duals).reshape(n, len(nodes), -1)
-    covariances = NodalShapes(latent.kernel, nodes.points, weights)  # Cov[Z(t), χ]
-    actual = einsum("iqa,qib->ab", weights, covariances(nodes.points))  # Eq. 11
+    covariances, actual = _covariances(latent.kernel, nodes.points, duals)
 
     # The covariance that the scheme gives χ.
     model = actual
     kept = len(actual)
-    cross_captured = None
+    cross_captured = rotations = cross_sums = None
     if cross_terms is not None:
         cross = _zero_lag(latent.kernel, nodes.points)
         modes = matrix_modes(cross)
-        loadings = dot(cross, modes.whitening)[:, :cross_terms]
+        cross_sums = modes.whitening[:, :cross_terms]
         cross_captured = jnp.sum(modes.values[:cross_terms]) / n
         rotations = [_alignment(v, vectors[0]) for v in vectors]
-        paired = jnp.vstack(
-            [jnp.kron(row[None], rotation) for row, rotation in zip(loadings, rotations)]
-        )
-        model = dot(paired, paired.T)
-        kept = paired.shape[1]
+        model = _paired(dot(cross, cross_sums), rotations)
+        kept = cross_terms * len(rotations[0])
 
     # Whiten χ by the modes of the covariance that it gives the nodes, so that eigenvalues descend.
     amplitude = block_diag(*(f.T * (each.values > 0)[:, None] for f, each in zip(factors, own)))
     modes = leading_modes(Matrix(dot(amplitude, dot(model, amplitude.T))), kept, "dense")
     values = modes.values[:kept]
     overlaps = dot((modes.whitening * jnp.sqrt(modes.values)).T, index_probes(len(model)))
-    whitening = dot(amplitude.T, dot(modes.whitening, fix_basis(modes.values, overlaps)[:, :kept]))
-    mixings = jnp.split(dot(model, whitening), np.cumsum([len(each.values) for each in own])[:-1])
+    sums = dot(amplitude.T, dot(modes.whitening, fix_basis(modes.values, overlaps)[:, :kept]))
+    mixings = jnp.split(dot(model, sums), _ends(duals))
     shapes = Stacked(tuple(each.shapes.combine(mixing) for each, mixing in zip(own, mixings)))
 
-    if cross_terms is not None:  # under the true covariance these variables are only nearly white
-        gram = dot(whitening.T, dot(actual, whitening)) + jnp.diag(values == 0)
-        whitening = solve_triangular(jnp.linalg.cholesky(gram), whitening.T, lower=True).T
+    # Under the true covariance, the proportional scheme's variables are only nearly white.
+    projection = covariances.combine(sums if cross_terms is None else _white(sums, actual))
     reports = jax.tree.map(lambda *x: jnp.array(x), *(replace(e.report, solver="") for e in own))
     trace = sum(safe_divide(each.values.sum(), each.report.captured) for each in own)
     report = replace(
@@ -219,8 +240,35 @@ def _join(
         captured=values.sum() / trace,
         negative=reports.negative.mean() - modes.negative / trace,
         cross_captured=cross_captured,
+        gradient_error=jnp.maximum(reports.gradient_error.max(), derivative_error(values, kept)),
     )
-    return Spectrum(values, shapes, report), covariances.combine(whitening)
+    recipe = Joined(nodes, tuple(duals), sums, rotations, cross_sums)
+    return Spectrum(values, shapes, report, projection), recipe
+
+
+def _covariances(
+    kernel: Covariance, points: Points, duals: list[Float[Array, "N _"]]
+) -> tuple[Shapes, Float[Array, "M M"]]:
+    """`Cov[Z(t), χ]`, and the covariance of χ (Eq. 11)."""
+    weights = block_diag(*duals).reshape(len(duals), len(points), -1)
+    covariances = NodalShapes(kernel, points, weights)
+    return covariances, einsum("iqa,qib->ab", weights, covariances(points))
+
+
+def _paired(loadings: Float[Array, "n c"], rotations: list[Array]) -> Float[Array, "M M"]:
+    """The covariance that the proportional scheme gives χ."""
+    paired = jnp.vstack([jnp.kron(row[None], each) for row, each in zip(loadings, rotations)])
+    return dot(paired, paired.T)
+
+
+def _white(sums: Float[Array, "M m"], covariance: Float[Array, "M M"]) -> Float[Array, "M m"]:
+    """The sums of χ, made independent and standard under this covariance."""
+    return dot(sums, whitening(dot(sums.T, dot(covariance, sums))))
+
+
+def _ends(duals: Sequence[Array]) -> np.ndarray:
+    """Where one component's χ end, and the next one's start."""
+    return np.cumsum([each.shape[1] for each in duals])[:-1]
 
 
 def _zero_lag(kernel: Covariance, points: Points) -> Float[Array, "n n"]:

@@ -19,9 +19,9 @@ from .._utils.modules import replace
 from .._utils.points import as_points
 from . import kept_variance
 from .decomposition import Options
-from .eole_and_kl import as_latent, as_terms, expand, on_domain
+from .eole_and_kl import as_terms, expand, on_domain
 from .errors import error_curves, error_rule
-from .expansion import Expansion, kept_share, lost_in_averages
+from .expansion import Expansion, as_latent, kept_share, lost_in_averages
 from .report import Report
 from .term_estimate import estimate, roughly
 

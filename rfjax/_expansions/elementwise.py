@@ -14,10 +14,11 @@ from jaxtyping import Array, Float
 
 from .._domains.box import Box
 from .._domains.mesh import Mesh
-from .._domains.nodes import as_nodes
+from .._domains.nodes import Nodes, as_nodes
 from .._domains.point_location import Locator, as_mesh
 from .._fields.field import RandomField
 from .._gaussian.kriging.shape_functions import NodalShapes, Shapes, values_of
+from .._gaussian.latent import Latent
 from .._model.kernels.covariance import Covariance, blocks_of, matrix_of
 from .._numerics.eigen.leading_modes import leading_modes
 from .._numerics.eigen.sign_convention import probe_overlaps, relative_positions
@@ -31,9 +32,10 @@ from .._utils.modules import replace
 from .._utils.points import Points, as_points, map_blocks
 from .._utils.progress import announce
 from .decomposition import Options, plan_solver
-from .eole_and_kl import as_latent, as_terms, assemble, checked, expand, with_data, without_data
-from .expansion import Expansion
+from .eole_and_kl import as_terms, assemble, checked, expand, with_data, without_data
+from .expansion import Expansion, as_latent
 from .kernel_operator import KernelOperator
+from .same_variables import Optimal, Recipe, nodal_sums, weights_of, with_variances
 from .spectrum import SolvedModes, Spectrum, single_spectrum
 
 # The default quadrature has about this many points in a whole mesh, so that its matrix is quick.
@@ -103,6 +105,41 @@ class Neighbourhood(Shapes):
         return self.nodes.at_fractions(shares)
 
 
+class FromValues(Recipe):
+    """For shapes that are made of v: the optimal ones at the `places`, in the method's order."""
+
+    places: Points
+
+    def redone(self, latent: Latent, built: Spectrum) -> Spectrum:
+        assert built.projection is not None
+        optimal = Optimal(self.nodes).redone(latent, built._replace(shapes=built.projection))
+        shapes = replace(built.shapes, values=optimal.shapes(self.places))
+        if isinstance(shapes, Neighbourhood):
+            shapes = replace(shapes, kernel=latent.kernel)
+        return optimal._replace(shapes=shapes, projection=optimal.shapes)
+
+
+class FromAverages(Recipe):
+    """For variables that are sums of the elements' averages. The nodes are their Gauss points."""
+
+    shares: Float[Array, "E q"]
+
+    def redone(self, latent: Latent, built: Spectrum) -> Spectrum:
+        weights = weights_of(built.projection or built.shapes)
+        optimal, _ = nodal_sums(latent.kernel, self.nodes, weights).whitened()
+        averages = _averaged(optimal, self.nodes.points, self.shares)
+        values = jnp.sum(averages**2, axis=(0, 1))
+        spectrum = with_variances(built, optimal, values, averages[..., 0].size)
+        if built.projection is None:
+            return spectrum
+        return spectrum._replace(shapes=replace(built.shapes, values=averages), projection=optimal)
+
+
+def _averaged(shapes: Shapes, points: Points, shares: Float[Array, "E q"]) -> Float[Array, "E n m"]:
+    values = shapes(points)
+    return einsum("eq,eqim->eim", shares, values.reshape(*shares.shape, *values.shape[1:]))
+
+
 class _Averages(Operator):
     """The covariance of the element averages, each a weighted sum over its own points."""
 
@@ -159,20 +196,19 @@ def _average_spectrum(
         modes.values, shapes, overlaps, modes.converged, trace, modes.negative, None, solver
     )
     spectrum = single_spectrum(factor, terms)
-    values = spectrum.shapes(points)
-    return spectrum, einsum(
-        "eq,eqim->eim", shares, values.reshape(*shares.shape, *values.shape[1:])
-    )
+    return spectrum, _averaged(spectrum.shapes, points, shares)
 
 
 def _from_nodes(
     method: str, field: RandomField, nodes: ArrayLike, terms: Any, build: Any
 ) -> Expansion:
     """EOLE on the nodes gives v and `Cov[Z(t), ξ]`; `build` makes the method's shapes from v."""
-    optimal = expand(method, without_data(field), as_nodes(nodes), terms, Options())
-    points = as_points(nodes)
+    recipe = FromValues(as_nodes(nodes), as_points(nodes))
+    optimal = expand(method, without_data(field), recipe.nodes, terms, Options())
+    points = recipe.places
     shapes = build(optimal, points, values_of(optimal._shapes, points))
-    return with_data(replace(optimal, _shapes=shapes, _projection=optimal._shapes), field)
+    expansion = replace(optimal, _shapes=shapes, _projection=optimal._shapes, _source=recipe)
+    return with_data(expansion, field)
 
 
 def midpoint(
@@ -298,17 +334,19 @@ def spatial_average(
     latent = as_latent(prior, points)
     size = count * field.components
     announce(f"solving for the averages over {count:,} cells, from {len(points):,} points")
+    shares = to_device(weights / weights.sum(axis=1, keepdims=True))
     spectrum, values = _average_spectrum(
         latent.kernel,
         points,
-        to_device(weights / weights.sum(axis=1, keepdims=True)),
+        shares,
         as_points(mesh.centroids),
         as_terms(size if terms is None else terms, size, "elements"),
     )
-    expansion = assemble("spatial_average", prior, latent, spectrum, count)
     if not optimal:
         shapes = Piecewise(Locator(mesh), values, False)
-        expansion = replace(expansion, _shapes=shapes, _projection=spectrum.shapes)
+        spectrum = spectrum._replace(shapes=shapes, projection=spectrum.shapes)
+    recipe = FromAverages(Nodes(points, None, None, None, False, True), shares)
+    expansion = assemble("spatial_average", prior, latent, spectrum, count, recipe)
     return with_data(checked(expansion, all_modes=terms is None), field)
 
 

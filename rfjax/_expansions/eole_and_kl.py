@@ -14,28 +14,23 @@ from .._domains.mesh import Mesh
 from .._domains.node_selection import cover, default_size, spread
 from .._domains.nodes import Nodes, as_nodes
 from .._fields.field import RandomField, expect_field
-from .._fields.preparation import latent_of, unconditioned
-from .._gaussian.kriging.shape_functions import Shapes
+from .._fields.preparation import unconditioned
 from .._gaussian.latent import Latent
 from .._numerics.eigen.solver_choice import SOLVERS
-from .._utils.arrays import ArrayLike, traced
+from .._utils.arrays import ArrayLike, stop_gradient, traced
 from .._utils.checks import as_choice, as_count, expect
 from .._utils.limits import MAX_TERMS
 from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
-from .._utils.points import Points, as_points
+from .._utils.points import as_points
 from .._utils.progress import announce
 from . import kept_variance
 from .closed_form import exact_spectrum
 from .decomposition import Options, decompose
 from .errors import error_rule
-from .expansion import Expansion
+from .expansion import Expansion, as_latent
+from .same_variables import Optimal, Recipe
 from .spectrum import Spectrum
-
-
-def as_latent(field: RandomField, points: Points) -> Latent:
-    expect_field(field)
-    return latent_of(field, points)
 
 
 def as_terms(terms: Any, most: int, what: str = "nodes") -> int:
@@ -54,16 +49,13 @@ def as_terms(terms: Any, most: int, what: str = "nodes") -> int:
 
 
 def assemble(
-    method: str,
-    field: RandomField,
-    latent: Latent,
-    spectrum: Spectrum,
-    nodes: int,
-    projection: Shapes | None = None,
+    method: str, field: RandomField, latent: Latent, spectrum: Spectrum, nodes: int, recipe: Recipe
 ) -> Expansion:
     """The expansion from its parts. Its report names the method and the number of nodes."""
     report = replace(spectrum.report, method=method, nodes=nodes)
-    return Expansion(field, spectrum.values, report, latent, spectrum.shapes, projection)
+    report = replace(report, negative=stop_gradient(report.negative))  # see `Report.check`
+    shapes = spectrum.shapes, spectrum.projection
+    return Expansion(field, spectrum.values, report, latent, *shapes, recipe)
 
 
 def with_data(expansion: Expansion, field: RandomField) -> Expansion:
@@ -88,7 +80,8 @@ def expand(
     wanted = as_terms(order if terms is None else terms, order)
     announce(f"solving for {wanted:,} modes on {len(nodes):,} nodes")
     spectrum = decompose(latent, nodes, wanted, options)
-    expansion = assemble(method, field, latent, spectrum, len(nodes))
+    recipe = Optimal(nodes, bool(options.standardize))
+    expansion = assemble(method, field, latent, spectrum, len(nodes), recipe)
     return checked(expansion, all_modes=terms is None or options.single_use)
 
 
@@ -225,7 +218,8 @@ def _exact(field: RandomField, box: Any, terms: int) -> Expansion:
     prior = without_data(field)
     latent = as_latent(prior, corners)
     spectrum = exact_spectrum(latent.kernel, corners, terms)
-    return with_data(checked(assemble("karhunen_loeve", prior, latent, spectrum, 0)), field)
+    recipe = Optimal(as_nodes([box.lower, box.upper]))
+    return with_data(checked(assemble("karhunen_loeve", prior, latent, spectrum, 0, recipe)), field)
 
 
 def checked(expansion: Expansion, *, all_modes: bool = False) -> Expansion:
@@ -260,6 +254,7 @@ def checked(expansion: Expansion, *, all_modes: bool = False) -> Expansion:
     if report.splits_tie and not all_modes:
         warn(
             f"terms={rank} cuts through tied eigenvalues. The expansion is valid, but which of the "
-            "tied modes it keeps is arbitrary and it has no derivative. Take a term more or fewer."
+            "tied modes it keeps is arbitrary, and only with_field gives it a derivative. Take a "
+            "term more or fewer."
         )
     return expansion

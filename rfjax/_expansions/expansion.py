@@ -14,16 +14,17 @@ from .._fields.designs.batches import Batches, chosen_batch, default_batch, requ
 from .._fields.designs.devices import Evaluator, evaluate, placed, working_on
 from .._fields.designs.draw import design_of, draw
 from .._fields.designs.field_map import at_variables
-from .._fields.field import RandomField, observed
-from .._fields.preparation import data_of, latent_of
+from .._fields.field import RandomField, expect_field, observed
+from .._fields.preparation import data_of, latent_of, unconditioned
 from .._gaussian.kriging.drift import UnknownMeanOption
 from .._gaussian.kriging.shape_functions import Shapes
 from .._gaussian.kriging.validation import warn_of_bounds
 from .._gaussian.latent import Latent
 from .._gaussian.readings.observations import Observations, as_data
+from .._model.kernels.cross import off_the_edge
 from .._numerics.linalg.arithmetic import einsum
 from .._utils.arrays import ArrayLike, to_device, to_indices, traced
-from .._utils.checks import as_count, expect
+from .._utils.checks import as_count, expect, only_if_concrete
 from .._utils.compiling import jit
 from .._utils.limits import require_matrix, require_memory
 from .._utils.modules import HashedByIdentity, replace
@@ -32,11 +33,19 @@ from . import at_fixed_points, kept_variance
 from .at_fixed_points import BoundExpansion, averaged
 from .averaging import lost_share, sufficient_order
 from .conditioning import hoffmann_ribak
-from .report import Report
+from .report import Report, derivative_guard
 from .rescaling import Rescaled
-from .spectrum import combined
+from .same_variables import Recipe
+from .spectrum import Spectrum, combined
 
 KEPT_NUMBERS = 2**25  # the largest basis that `batches` keeps: 256 MB in float64
+
+
+class Step(eqx.Module):
+    """How an expansion was made of another."""
+
+    base: "Expansion"
+    name: str = eqx.field(static=True)  # "with_field", "condition", "rescaled" or "pointwise"
 
 
 class Expansion(HashedByIdentity):
@@ -44,13 +53,13 @@ class Expansion(HashedByIdentity):
 
     $$X(t) = g(\mu(t) + H(t)\, \xi)$$
 
-    Here g is the marginal transform. To differentiate with respect to a field's parameters, build
-    the expansion inside the function that is differentiated.
+    Here g is the marginal transform. To calibrate a field's parameters, or to sample them, build
+    the expansion once and call `with_field` inside the function that is differentiated.
 
     Attributes:
         field: The field that it stands for.
         eigenvalues: One for each variable, in falling order. Variables that stand for the noise of
-            data come last, with the eigenvalue 0.
+            data come last, with the eigenvalue 0. After `with_field`, the variance that each gives.
         report: How it was made, and how well.
 
     Example:
@@ -67,7 +76,9 @@ class Expansion(HashedByIdentity):
     _latent: Latent = eqx.field(repr=False)
     _shapes: Shapes = eqx.field(repr=False)  # H(t), standardized
     # c(t) = Cov[Z(t), ξ], or None where the shape functions are optimal and so equal it.
-    _projection: Shapes | None = eqx.field(default=None, repr=False)
+    _projection: Shapes | None = eqx.field(repr=False)
+    # How it was made, for `with_field`. A file of format 4 or earlier does not say.
+    _source: Recipe | Step | None = eqx.field(repr=False)
 
     def __repr__(self) -> str:
         report = self.report
@@ -220,8 +231,10 @@ class Expansion(HashedByIdentity):
             >>> bool(expansion.covariance([2.0]) < field.covariance([2.0]))
             True
         """
-        left = self.basis(t)
-        right = left if s is None else self.basis(s)
+        # Round-off turns close modes into each other, which changes no covariance.
+        unguarded = replace(self, report=replace(self.report, gradient_error=None))
+        left = unguarded.basis(t)
+        right = left if s is None else unguarded.basis(s)
         require_matrix(len(left), len(right), self.field.components)
         return einsum("pim,qjm->piqj", left, right)
 
@@ -251,7 +264,7 @@ class Expansion(HashedByIdentity):
             "Use batches(), which does not keep it, or fewer points at a time.",
         )
         columns = _columns(self._latent, self._shapes, targets)
-        at_fixed_points.check_finite(self._latent, columns.matrix)
+        columns = replace(columns, matrix=self._checked(columns.matrix))
         transform = replace(self._latent.transform, mean=None, std=None, variance=None)
         return BoundExpansion(self.eigenvalues, transform, columns, None)
 
@@ -317,7 +330,10 @@ class Expansion(HashedByIdentity):
         captured = kept_variance.after_conditioning(latent, shapes, self._latent, self._shapes)
         report = replace(self.report, captured=captured, mean_error=None, max_error=None)
         eigenvalues = jnp.pad(self.eigenvalues, (0, added))
-        return Expansion(field, eigenvalues, report, latent, shapes, projection)
+        # Conditioning twice gives what conditioning once on all the data does.
+        is_second = isinstance(self._source, Step) and self._source.name == "condition"
+        source = self._source if is_second else Step(self, "condition")
+        return Expansion(field, eigenvalues, report, latent, shapes, projection, source)
 
     def rescaled(self, *, pointwise: bool = False) -> "Expansion":
         """Restore the variance that truncation lost, at the price of a larger error.
@@ -344,7 +360,59 @@ class Expansion(HashedByIdentity):
         values = self.eigenvalues / self.report.captured
         report = replace(self.report, captured=to_device(1.0), mean_error=None, max_error=None)
         projection = self._projection or self._shapes
-        return Expansion(self.field, values, report, self._latent, shapes, projection)
+        source = Step(self, "pointwise" if pointwise else "rescaled")
+        return Expansion(self.field, values, report, self._latent, shapes, projection, source)
+
+    def with_field(self, field: RandomField) -> "Expansion":
+        """The same variables for a field with other parameter values, with no new eigenproblem.
+
+        The variables keep their weights on the values at the nodes, and the field is the optimal
+        linear estimate on them. For one ξ it changes smoothly with the parameters. It works under
+        `jit`, `vmap`, `grad` and `hessian`, and the error measures stay exact.
+
+        Args:
+            field: A field of the same form, with data if this one has them. Its numbers may be
+                traced. Invalid ones then give NaN.
+
+        Returns:
+            A new expansion, which is conditioned and rescaled as this one was. At this one's own
+            field it equals this one. Far from it, `mean_error` shows what a new one would gain.
+
+        Raises:
+            ValueError: If the field has another form.
+
+        Example:
+            >>> import rfjax as rf
+            >>> import jax
+            >>> expansion = rf.eole(rf.RandomField(rf.Exponential(5.0)), [0.0, 5.0, 10.0], terms=3)
+            >>> def covariance(length):
+            ...     changed = expansion.with_field(rf.RandomField(rf.Exponential(length)))
+            ...     return changed.covariance([0.0], [5.0]).sum()
+            >>> round(float(jax.grad(covariance)(2.5)), 3)
+            0.108
+        """
+        self.report.check()
+        _check_form(self.field, field)
+        source = self._source
+        if source is None:
+            raise ValueError(
+                "This expansion was saved by an earlier release, without the nodes that with_field "
+                "needs. Build it anew, as with rf.discretize(expansion.field, domain)."
+            )
+        if isinstance(source, Recipe):
+            latent = as_latent(field, source.nodes.points)
+            built = Spectrum(self.eigenvalues, self._shapes, self.report, self._projection)
+            work = len(source.nodes) ** 2 * field.components**2
+            values, shapes, report, projection = jit(_redone, work)(source, latent, built)
+            _check_variances(values)
+            step = Step(self, "with_field")
+            return Expansion(field, values, report, latent, shapes, projection, step)
+        if source.name == "condition":
+            return _conditioned_anew(source.base, field, self.terms)
+        changed = source.base.with_field(field)
+        if source.name == "with_field":
+            return changed
+        return changed.rescaled(pointwise=source.name == "pointwise")
 
     def _points(self, points: ArrayLike | Points) -> Points:
         self.report.check()
@@ -367,9 +435,12 @@ class Expansion(HashedByIdentity):
     def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:
         return self._checked(placed(evaluate, self._evaluator(points), device)(xi))
 
-    def _checked(self, values: Float[Array, "S P n"]) -> Float[Array, "S P n"]:
+    def _checked(self, values: Array) -> Array:
+        """For samples and bases, which depend on each single mode."""
         at_fixed_points.check_finite(self._latent, values)
-        return values
+        if self.report.gradient_error is None or not traced(self.eigenvalues):
+            return values
+        return values + derivative_guard(self.eigenvalues, self.report.gradient_error)
 
     def _truncated(self, terms: int) -> "Expansion":
         """The first terms of a concrete expansion."""
@@ -377,8 +448,66 @@ class Expansion(HashedByIdentity):
         share = values[:terms].sum() / (values.sum() or 1) * float(self.report.captured)
         report = replace(self.report, captured=to_device(share), rank=to_indices(terms))
         columns = to_device(np.eye(self.terms, terms))
-        parts = (combined(part, columns) for part in (self._shapes, self._projection))
-        return Expansion(self.field, to_device(values[:terms]), report, self._latent, *parts)
+        shapes, projection = (combined(part, columns) for part in (self._shapes, self._projection))
+        kept = to_device(values[:terms])
+        return replace(
+            self, eigenvalues=kept, report=report, _shapes=shapes, _projection=projection
+        )
+
+
+def as_latent(field: RandomField, points: Points) -> Latent:
+    """The field made ready for an expansion on these points."""
+    expect_field(field)
+    return latent_of(replace(field, kernel=off_the_edge(field.kernel)), points)
+
+
+def _check_form(built: RandomField, field: RandomField) -> None:
+    expect_field(field)
+    if field.components != built.components:
+        raise ValueError(
+            f"The field has {field.components} components, and this expansion was built for "
+            f"{built.components}. Build a new one."
+        )
+    if built.observations is not None and field.observations is None:
+        raise ValueError("This expansion is conditioned on data. Pass field.condition(data).")
+    if built.observations is None and field.observations is not None:
+        raise ValueError(
+            "This expansion has no data. Pass the field without them, and condition the result."
+        )
+
+
+def _redone(recipe: Recipe, latent: Latent, built: Spectrum) -> Spectrum:
+    spectrum = recipe.redone(latent, built)
+    stale = dict.fromkeys(["mean_error", "max_error", "gradient_error"])
+    flags = {"converged": jnp.isfinite(spectrum.values).all(), "splits_tie": jnp.array(False)}
+    return spectrum._replace(report=replace(spectrum.report, **flags, **stale))
+
+
+@only_if_concrete
+def _check_variances(values: Float[Array, " m"]) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "This field is no valid covariance on the expansion's nodes. With marginals, the Nataf "
+            "correction can cause that: weaken the cross-correlation, or use gaussian_kernel=True."
+        )
+
+
+def _conditioned_anew(base: Expansion, field: RandomField, terms: int) -> Expansion:
+    """For an expansion that `condition` made of `base`."""
+    assert field.observations is not None
+    if base.field.observations is not None:
+        raise ValueError(
+            "This expansion got its data in two ways, and with_field cannot tell them apart. Build "
+            "it on a field that has them all, or give them all to expansion.condition."
+        )
+    prior = base.with_field(unconditioned(field))
+    result = prior.condition(field.observations, unknown_mean=field.unknown_mean)
+    if result.terms != terms:
+        raise ValueError(
+            f"These data need {result.terms} variables, and the expansion has {terms}. Keep the "
+            "same values exact. Under a transformation, a traced noise makes them all noisy."
+        )
+    return result
 
 
 def cell_rule(expansion: Expansion, mesh: Mesh, order: int | None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,10 +1,17 @@
 """What a method found, and the checks that turn it into errors and warnings."""
 
+from typing import Any, NoReturn
+
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._utils.arrays import traced
 from .._utils.messages import ConvergenceError, precision_hint
+
+# The share of a sample's derivative that round-off may spoil. An optimizer still descends with it.
+MOST_GRADIENT_ERROR = 0.03
 
 
 class Report(eqx.Module):
@@ -23,6 +30,9 @@ class Report(eqx.Module):
         mean_error: For each component, the mean error that `discretize` reached for a tolerance, or
             None.
         max_error: Likewise, the largest error.
+        gradient_error: The share of a sample's derivative through the eigenproblem that round-off
+            spoils, as estimated from the gaps between the eigenvalues. Above 0.03 that derivative
+            is refused. It is None after `with_field`, which has no such error.
 
     Example:
         >>> import rfjax as rf
@@ -43,21 +53,56 @@ class Report(eqx.Module):
     cross_captured: Float[Array, ""] | None = None  # ε_C of Vořechovský (2008, Eq. 13)
     mean_error: Float[Array, " n"] | None = None  # as reached by `discretize(tolerance=)`
     max_error: Float[Array, " n"] | None = None
+    gradient_error: Float[Array, ""] | None = None
 
     def check(self) -> None:
         """Make sure that the eigensolver converged. Under `jit` this does nothing.
 
         Raises:
             ConvergenceError: If it did not.
-            TypeError: If this is a batch of reports from `vmap`.
+            TypeError: If this is a batch of reports from `vmap`, or if the expansion itself is the
+                argument of a derivative.
         """
         if self.converged.ndim:
             raise TypeError(
                 "This is a batch of expansions from vmap. Use it under eqx.filter_vmap."
             )
+        if traced(self.negative):  # No parameter gives this number a derivative.
+            _held_fixed(self.negative)
         if not traced(self.converged) and not self.converged:
             raise ConvergenceError(
                 f"The eigensolver ({self.solver}) did not converge on {self.nodes} nodes. Check "
                 "that the parameters are valid and the kernel is finite, or pass solver='dense'."
                 + precision_hint()
             )
+
+
+@jax.custom_jvp
+def _held_fixed(number: Array) -> Array:
+    return number
+
+
+@_held_fixed.defjvp
+def _refuse_derivative(*_: Any) -> NoReturn:
+    raise TypeError(
+        "A built Expansion does not follow its field, so the derivative in its own numbers means "
+        "nothing. Differentiate in the field, and call expansion.with_field(field) inside."
+    )
+
+
+@jax.custom_jvp
+def derivative_guard(eigenvalues: Float[Array, " m"], error: Float[Array, ""]) -> Float[Array, ""]:
+    """Zero. Added to a sample, it refuses a derivative through modes that round-off mixes."""
+    return jnp.zeros_like(error)
+
+
+@derivative_guard.defjvp
+def _derivative_guard_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, error = primals
+    if not traced(error) and error > MOST_GRADIENT_ERROR:
+        raise ValueError(
+            f"Some eigenvalues are so close that round-off spoils about {float(error):.0%} of a "
+            "sample's derivative. Build the expansion once, and call its with_field inside."
+        )
+    slope = jnp.where(error > MOST_GRADIENT_ERROR, jnp.nan, 0)
+    return jnp.zeros_like(error), slope * tangents[0].sum()

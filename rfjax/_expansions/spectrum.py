@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._gaussian.kriging.shape_functions import Shapes
 from .._numerics.eigen.leading_modes import SPARE, matrix_modes
 from .._numerics.eigen.sign_convention import index_probes
-from .._numerics.eigen.ties import clusters, fix_basis, significant
+from .._numerics.eigen.ties import clusters, derivative_error, fix_basis, significant
 from .._numerics.linalg.arithmetic import dot, safe_divide, safe_sqrt
-from .._utils.arrays import as_leaf, backend, to_device, to_indices
+from .._utils.arrays import as_leaf, backend, stop_gradient, to_device, to_indices
 from .._utils.compiling import jit
 from .._utils.modules import replace
 from .._utils.points import Points
@@ -40,16 +40,19 @@ class Spectrum(NamedTuple):
     values: Float[Array, " m"]
     shapes: Shapes
     report: Report  # the method fills in its name and its nodes
+    projection: Shapes | None = None  # c(t) = Cov[Z(t), ξ], unless the shapes equal it
 
 
 def _cut(
-    values: Array, overlaps: Array, terms: int, factors: list[SolvedModes], n: int
+    values: Array, overlaps: Array, nonzero: Any, terms: int, factors: list[SolvedModes], n: int
 ) -> tuple[Array, Array, Report]:
     """The kept eigenvalues, the matrix from the solved modes to the kept ones, and the report."""
-    totals = [(each.converged, each.trace, each.negative) for each in factors]
+    totals = [
+        (each.converged, each.trace, each.negative, derivative_error(each.values, terms))
+        for each in factors
+    ]
     xp, _, values, overlaps, totals = backend(values, overlaps, totals)
-    converged, traces, negatives = totals.T
-    nonzero = significant(values)
+    converged, traces, negatives, errors = totals.T
     label = clusters(values)
     report = Report(
         method="",
@@ -60,9 +63,12 @@ def _cut(
         splits_tie=as_leaf(xp.any(label[terms:] == label[terms - 1])),
         captured=to_device(safe_divide(values[:terms].sum(), n * traces.prod())),
         negative=to_device(abs(safe_divide(negatives, traces).sum())),
+        gradient_error=to_device(stop_gradient(errors.max())),
     )
-    mixing = fix_basis(values, overlaps)[:, :terms] * nonzero[:terms]
-    return to_device((values * nonzero)[:terms]), to_device(mixing), report
+    # Under a transformation nothing can be raised, so modes that did not converge are NaN.
+    kept = nonzero[:terms] * xp.where(converged.all(), 1, np.nan)
+    mixing = fix_basis(values, overlaps)[:, :terms] * kept
+    return to_device(values[:terms] * kept), to_device(mixing), report
 
 
 @jit
@@ -72,7 +78,8 @@ def combined(shapes: Any, matrix: Float[Array, "m k"]) -> Any:
 
 def single_spectrum(factor: SolvedModes, terms: int) -> Spectrum:
     """The first `terms` modes of one eigenproblem."""
-    values, mixing, report = _cut(factor.values, factor.overlaps, terms, [factor], 1)
+    nonzero = significant(backend(factor.values)[2])
+    values, mixing, report = _cut(factor.values, factor.overlaps, nonzero, terms, [factor], 1)
     return Spectrum(values, combined(factor.shapes, mixing), report)
 
 
@@ -121,6 +128,7 @@ def kronecker_spectrum(
         loadings = dot(backend(cross)[2], whitening)
     overlaps = dot(safe_divide(loadings, safe_sqrt(values)).T, index_probes(len(loadings)))
     indices = np.arange(len(values))[None]
+    of_cross = values
     # Take in one factor at a time, and keep only the largest products.
     for factor in factors:
         xp, _, values, overlaps, loadings, own, own_overlaps = backend(
@@ -132,7 +140,9 @@ def kronecker_spectrum(
         values = products[order]
         overlaps = overlaps[earlier] * own_overlaps[latest]
         indices = xp.vstack([xp.asarray(indices)[:, earlier], latest])
-    values, mixing, report = _cut(values, overlaps, terms, factors, len(loadings))
+    # A small eigenvalue of the cross-correlation is exact, and takes no mode down to round-off.
+    nonzero = significant(safe_divide(values, xp.asarray(of_cross)[indices[0]]))
+    values, mixing, report = _cut(values, overlaps, nonzero, terms, factors, len(loadings))
     shapes = ProductShapes(
         tuple(factor.shapes for factor in factors),
         tuple(factor.axis for factor in factors),

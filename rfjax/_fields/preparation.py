@@ -34,7 +34,13 @@ from .._model.marginals.nataf import Corrected, check_attainable, correction
 from .._model.marginals.nataf_checks import definite_kernel
 from .._model.marginals.transform import Transform
 from .._model.marginals.trend import Profile
-from .._model.parameters.declared import Declared, check_parameters, parameter, with_array_leaves
+from .._model.parameters.declared import (
+    Declared,
+    check_parameters,
+    nan_if_invalid,
+    parameter,
+    with_array_leaves,
+)
 from .._utils.arrays import to_device, traced, under_jit
 from .._utils.checks import only_if_concrete
 from .._utils.compiling import jit_small
@@ -129,7 +135,7 @@ def _prior_at(field: AbstractField, points: Points) -> Latent:
         check_covariates(field.unknown_mean, points, data.sites)
     field = with_array_leaves(unconditioned(field))
     check_field(field, points.dimension)
-    kernel, transform = prior_of(field)
+    kernel, transform = prior_of(nan_if_invalid(field, points.dimension))
     transform.check(points)
     if not is_known_valid(kernel) and not traced(kernel, points):
         correlations = check_custom_kernel(field.kernel, points)

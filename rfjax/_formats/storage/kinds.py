@@ -7,14 +7,16 @@ Classes may be renamed freely. To rename, add or drop a field, raise `FORMAT` an
 import dataclasses
 from typing import Any, NamedTuple
 
+from ..._domains.nodes import Nodes
 from ..._domains.point_location import Locator
 from ..._expansions.at_fixed_points import BoundExpansion, Columns
 from ..._expansions.closed_form import Sines
-from ..._expansions.correlated import Stacked
-from ..._expansions.elementwise import Neighbourhood, Piecewise
-from ..._expansions.expansion import Expansion
+from ..._expansions.correlated import Joined, Stacked
+from ..._expansions.elementwise import FromAverages, FromValues, Neighbourhood, Piecewise
+from ..._expansions.expansion import Expansion, Step
 from ..._expansions.report import Report
 from ..._expansions.rescaling import Rescaled
+from ..._expansions.same_variables import Optimal
 from ..._expansions.spectrum import ProductShapes
 from ..._fields.field import RandomField
 from ..._fields.posterior import Posterior
@@ -76,6 +78,12 @@ _KINDS: dict[str, Any] = {
     "nodal_shapes": NodalShapes,
     "shape_sum": ShapeSum,
     "expansion": Expansion,
+    "nodes": Nodes,
+    "step": Step,
+    "optimal": Optimal,
+    "from_values": FromValues,
+    "from_averages": FromAverages,
+    "joined": Joined,
     "bound_expansion": BoundExpansion,
     "columns": Columns,
     "report": Report,

@@ -93,6 +93,10 @@ def _from_format_4(node: Node, arrays: Arrays) -> Node:
         fields |= _of_readings(fields, arrays)
     if kind == "observations":
         fields["relative_noise"] = arrays.add(np.zeros_like(arrays.read(fields["noise"])))
+    if kind == "expansion":
+        fields["source"] = None
+    if kind == "report":
+        fields["gradient_error"] = None
     if kind == "with_outputs":
         fields["region_name"] = None
     if kind == "decorrelated":

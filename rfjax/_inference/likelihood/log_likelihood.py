@@ -28,7 +28,7 @@ from ..._model.kernels.covariance import Covariance
 from ..._model.marginals.nataf_checks import definite_kernel
 from ..._model.marginals.nataf_repair import Shrunk, shrunk
 from ..._model.marginals.transform import Transform
-from ..._model.parameters.declared import with_array_leaves
+from ..._model.parameters.declared import nan_if_invalid, with_array_leaves
 from ..._numerics.linalg.arithmetic import dot
 from ..._utils.arrays import epsilon, float_dtype, to_device, traced
 from ..._utils.checks import as_count, as_flag
@@ -79,6 +79,7 @@ def log_likelihood(
     field = with_array_leaves(field)
     check_field(field, realizations[0].sites.dimension)
     sites = realizations[0].sites
+    field = nan_if_invalid(field, sites.dimension)
     shrink = traced(field) or isinstance(definite_kernel(prior_of(field)[0], sites), Shrunk)
     plans = approximations(field.kernel, sites.dimension, [neighbours])
     stacks, _ = arrange(field, realizations, plans[0])

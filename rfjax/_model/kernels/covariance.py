@@ -19,7 +19,13 @@ from ..._utils.checks import check_indexing
 from ..._utils.compiling import jit
 from ..._utils.limits import require_matrix
 from ..._utils.points import Points, as_points, map_blocks
-from ..parameters.declared import DeclaredByName, check_parameters, modules_in, with_array_leaves
+from ..parameters.declared import (
+    DeclaredByName,
+    check_parameters,
+    modules_in,
+    nan_if_invalid,
+    with_array_leaves,
+)
 from .coincidence import moved_onto, same_coordinates
 
 # The matrix of component i at P points against component j at Q points is `blocks[i][j]`.
@@ -206,7 +212,7 @@ class Pointwise(Covariance):
         check_parameters(self)
         self._check(first.dimension)
         require_matrix(len(first), len(second), self.components)
-        return jit(matrix_of)(with_tables(self), first, second)
+        return jit(matrix_of)(with_tables(nan_if_invalid(self, first.dimension)), first, second)
 
 
 @eqx.filter_jit  # A program uses a kernel many times. With this it is traced once.

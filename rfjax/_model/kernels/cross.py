@@ -5,15 +5,18 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._numerics.linalg.arithmetic import total
-from ..._utils.arrays import ArrayLike, to_argument, to_device, traced, validity_tolerance
+from ..._utils.arrays import ArrayLike, epsilon, to_argument, to_device, traced, validity_tolerance
 from ..._utils.checks import as_numbers, expect
 from ..._utils.messages import show
+from ..._utils.modules import replace
 from ..parameters.declared import Declaration, Entry, parameter
 from ..parameters.ranges import POSITIVE
 from .base import CrossKernel, Kernel, as_scalar_kernels, scales_a_sum
@@ -48,6 +51,36 @@ class EntrywiseKernel(CrossKernel):
 
     def _constraint_ratio(self, dimension: int) -> Float[Array, ""]:
         return validity_ratio_of(self, dimension).max()
+
+    def _is_valid(self, dimension: int) -> Bool[Array, ""]:
+        return self._constraint_ratio(dimension) <= 1 + epsilon() ** 0.5
+
+
+def off_the_edge(kernel: Covariance) -> Covariance:
+    """The kernel, whose derivative at a singular `correlation` is taken from just inside.
+
+    On the edge an expansion drops the modes that have no variance, and their derivative with them.
+    """
+
+    def is_cross(node: Any) -> bool:
+        return isinstance(node, EntrywiseKernel) and traced(getattr(node, "correlation", None))
+
+    def moved(node: Any) -> Any:
+        return replace(node, correlation=_inside(node.correlation)) if is_cross(node) else node
+
+    return jax.tree.map(moved, kernel, is_leaf=is_cross) if traced(kernel) else kernel
+
+
+@jax.custom_jvp
+def _inside(correlation: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return correlation
+
+
+@_inside.defjvp
+def _inside_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    step = epsilon() ** 0.5
+    on_edge = validity_ratio(symmetrized(jax.lax.stop_gradient(primals[0]))) > 1 - step / 2
+    return primals[0] * jnp.where(on_edge, 1 - step, 1), tangents[0]
 
 
 class Separable(EntrywiseKernel):
@@ -176,6 +209,10 @@ class Coregionalization(EntrywiseKernel):
         """The diagonal of a sill holds variances, which are positive."""
         declared = super()._declaration(name, index)
         return declared._replace(range=POSITIVE) if index and index[1] == index[2] else declared
+
+    def _is_valid(self, dimension: int) -> Bool[Array, ""]:
+        variances = jnp.diagonal(self.sills, axis1=1, axis2=2)
+        return (variances >= 0).all() & super()._is_valid(dimension)
 
     def _is_redundant(self, entry: Entry, free: list[Entry]) -> bool:
         return scales_a_sum(entry, free) and any(x.owner is self for x in free)

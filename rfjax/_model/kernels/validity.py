@@ -52,6 +52,8 @@ def validity_ratio(correlation: Any, coherence: Any = 1.0) -> Any:
     """
     xp, _, correlation, coherence = backend(correlation, coherence)
     cross = (correlation - np.eye(len(correlation))) * coherence
+    if len(correlation) == 2:
+        return abs(cross[..., 0, 1])
     values = np.linalg.eigvalsh(cross) if xp is np else for_each_matrix(xp.linalg.eigvalsh, cross)
     return -values[..., 0]
 
@@ -79,7 +81,7 @@ def matern_coherence(rates: Any, nu: Any, dimension: int, log_frequency: Any) ->
     The model is valid when the correlation times this is positive semi-definite at every frequency
     (Gneiting, Kleiber and Schlather 2010). Frequencies are in units of the mean rate `1/ℓ`.
     """
-    xp, special, rates, nu = backend(rates, nu)
+    xp, special, rates, nu, log_frequency = backend(rates, nu, log_frequency)
     log_rates = xp.log(rates) - xp.log(rates).mean()
     power = nu + dimension / 2
     log_density = special.gammaln(power) - special.gammaln(nu) + 2 * nu * log_rates

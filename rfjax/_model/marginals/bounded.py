@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logit, ndtr, ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._numerics.linalg.arithmetic import safe_divide, safe_sqrt
 from ..._numerics.special.quantiles import COARSE, FINE, Resolution, beta_table
@@ -45,6 +45,9 @@ class _Bounded(ByMoments):
 
     def _validate(self) -> None:
         check_interval(type(self).__name__, self.lower, self.upper)
+
+    def _is_valid(self, dimension: int) -> Bool[Array, ""]:
+        return (self.lower < self.upper) & (self._constraint_ratio(dimension) < 1)
 
     def _joint_constraint(self, free: list[Entry]) -> str | None:
         if any(entry.name in ("lower", "upper") for entry in free):

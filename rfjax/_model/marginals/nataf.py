@@ -235,4 +235,6 @@ def _correct(mapping: Correction, rho: Values, own: Any) -> Values:
     """
     r = mapping(jnp.where(rho < mapping.lower, mapping.lower, rho))
     r = jnp.where((rho < mapping.lower - 1e-3) | (rho > mapping.upper + 1e-3), jnp.nan, r)
-    return r if own is False else jnp.where(own & (rho >= 1), 1, r)
+    # The variance is exactly 1, but keeps its slope, which a smooth kernel's curvature needs.
+    one = 1 + (r - jax.lax.stop_gradient(r))
+    return r if own is False else jnp.where(own & (rho >= 1), one, r)

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._utils.arrays import ArrayLike, to_device, traced
+from ..._utils.arrays import ArrayLike, stop_gradient, to_device, traced
 from ..._utils.checks import as_choice, as_parameter
 from ..._utils.modules import describe, replace
 from .ranges import POSITIVE, REAL, Range, interval
@@ -146,6 +146,14 @@ class Declared(eqx.Module):
     def _validate(self) -> None:
         """Raise if concrete parameters, each in its range, are not valid together."""
 
+    def _is_valid(self, dimension: int) -> Bool[Array, ""] | bool:
+        """Whether traced parameters, each in its range, are valid together."""
+        return True
+
+    def _dimension_inside(self, dimension: int) -> int:
+        """The dimension of space for the modules that this one holds."""
+        return dimension
+
     def _declaration(self, name: str, index: tuple[int, ...]) -> Declaration:
         """The declaration of one entry of a parameter."""
         return declarations(type(self)).get(name, Declaration())
@@ -221,6 +229,38 @@ def check_parameters(tree: Any) -> None:
     """Check again at use, since an optimizer or `tree_at` goes around the constructors."""
     for module in modules_in(tree):
         check_module(module)
+
+
+def nan_if_invalid(tree: Any, dimension: int) -> Any:
+    """The tree with NaN for the traced parameters of each module that is not valid.
+
+    Under a transformation nothing can be raised, and a number would look like a result.
+    """
+    if not traced(tree):
+        return tree
+
+    def nested(node: Any) -> bool:
+        return isinstance(node, Declared) and node is not tree
+
+    inside = tree._dimension_inside(dimension) if isinstance(tree, Declared) else dimension
+    result = jax.tree.map(
+        lambda x: nan_if_invalid(x, inside) if nested(x) else x, tree, is_leaf=nested
+    )
+
+    def is_own(part: Any) -> bool:
+        return isinstance(part, jax.core.Tracer)
+
+    valid: Any = stop_gradient(tree)._is_valid(dimension) if isinstance(tree, Declared) else True
+    values = {name: getattr(result, name) for name in declarations(type(tree))}
+    for name, declared in declarations(type(tree)).items():
+        lower, upper = declared.range.bounds
+        for part in values[name] if type(values[name]) is tuple else [values[name]]:
+            if is_own(part) and lower > -math.inf:
+                valid &= ((lower < part) & (part <= upper)).all()
+    if valid is True:
+        return result
+    factor = jnp.where(valid, 1, jnp.nan)
+    return replace(result, **jax.tree.map(lambda x: x * factor if is_own(x) else x, values))
 
 
 def as_declared(module: Declared, name: str, value: ArrayLike | None, max_ndim: int = 0) -> Array:

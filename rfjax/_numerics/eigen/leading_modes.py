@@ -19,7 +19,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._utils.arrays import epsilon, module_of, traced
-from ..._utils.messages import precision_hint, warn
 from ..linalg.arithmetic import dot, first_order_only, safe_divide
 from ..linalg.operators import Eigenpairs, Matrix, Operator
 from .solver_choice import solve
@@ -27,6 +26,10 @@ from .ties import SPARE, clusters, significant
 
 # Of conjugate gradients in the derivative. Beyond it the derivative is NaN.
 MAX_ITERATIONS = 500
+_NO_SECOND_DERIVATIVE = (
+    "An eigenproblem has first derivatives only. Build the expansion once, outside, and call its "
+    "with_field inside, which has them all."
+)
 
 
 class Modes(NamedTuple):
@@ -72,15 +75,9 @@ def _modes(dynamic: Any, *, static: Any, wanted: int, solver: str) -> tuple[Arra
 
 @_modes.def_jvp
 def _modes_jvp(primals: Any, tangents: Any, *, static: Any, wanted: int, solver: str) -> Any:
-    dynamic = first_order_only(primals[0], "An expansion has first derivatives only")
+    dynamic = first_order_only(primals[0], _NO_SECOND_DERIVATIVE)
     operator = eqx.combine(dynamic, static)
     count = min(wanted + SPARE, operator.size)
-    # The modes at the cut are off by round-off over their gap, and the derivative divides by it.
-    if epsilon() * wanted**2 > 1.2e-3 and wanted < operator.size:
-        warn(
-            f"Through {wanted} modes, round-off can put the gradient at a single point off by "
-            f"several percent or more. That of a mean over the domain holds.{precision_hint()}"
-        )
     prepared = operator if solver == "dense" else operator.prepared()
     # The extra Ritz pairs precondition the solve on the complement.
     pairs = solve(prepared, wanted, 5 * count // 2, solver)

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._utils.arrays import backend, epsilon, module_of
+from ..._utils.arrays import backend, epsilon, module_of, stop_gradient
 
 # Modes that are returned past the cut, so that a cluster across the cut is seen whole. It covers
 # the largest cluster of one component on a cube, which has 6.
@@ -27,6 +28,23 @@ def clusters(values: Float[Array, " k"]) -> Int[Array, " k"]:
     apart = gaps > epsilon() ** 0.5 * values[:-1] + round_off(values) / 2
     xp = module_of(values)
     return xp.cumsum(xp.concatenate([xp.zeros(1, bool), apart | ~significant(values)[1:]]))
+
+
+def derivative_error(values: Float[Array, " k"], kept: int) -> Float[Array, ""]:
+    """About what share of the derivative of a sample of the kept modes is round-off.
+
+    Two neighbouring modes turn into each other at the rate `λ / gap`, and round-off changes that
+    by its share of the gap. A gap at round-off is a true tie, whose modes do not turn, unless the
+    eigenvalues there are so dense that one in a hundred would be as close by chance.
+    """
+    xp, _, values = backend(stop_gradient(values))
+    sizes = (values / xp.where(values[0] > 0, values[0], 1))[: kept + 1]
+    noise = round_off(np.ones(1)) / 2
+    gaps = xp.maximum(sizes[:-1] - sizes[1:], noise)
+    is_dense = sizes[1:] < 100 * noise * np.arange(1, len(sizes))
+    squares = ((gaps > noise) | is_dense) * sizes[1:] ** 3 / gaps**2
+    shares = xp.where(xp.diff(clusters(values))[:kept] == 0, 1, epsilon() / gaps)
+    return xp.sqrt(xp.sum(squares * shares**2) / (xp.sum(squares) + 1))
 
 
 def residual_bound(values: Float[Array, " k"]) -> Float[Array, " k"]:

@@ -86,10 +86,10 @@ def hash_noise(count: int, seed: Array | int = 0) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def first_order_only(tree: Any, message: str) -> Any:
-    """The identity. Inside a derivative rule, it turns a wrong second derivative into an error."""
+    """The identity. Inside a derivative rule, it turns a wrong higher one into an error."""
     return tree
 
 
 @first_order_only.defjvp
 def _refuse(message: str, *_: Any) -> NoReturn:
-    raise TypeError(f"{message}. For a Hessian, take finite differences of the gradient.")
+    raise TypeError(message)

@@ -118,17 +118,44 @@ def matern(
 @functools.partial(matern.defjvp, symbolic_zeros=True)
 def _matern_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Written out so that reverse mode reads two tables instead of scattering into one.
-    r, nu, (table, d_table) = primals
     dr, dnu, _ = tangents
-    if not isinstance(dnu, SymbolicZero):
-        nu = first_order_only(nu, "A Matérn kernel has first derivatives only in nu")
-    value, slope = _value_and_slope(r, nu, table)
-    tangent = jnp.zeros_like(value) if isinstance(dr, SymbolicZero) else slope * dr
-    if not isinstance(dnu, SymbolicZero):
-        log_r = jnp.log(keep_positive(r))
-        minus_log = jnp.exp(jnp.minimum(table(log_r), 20))
-        tangent += jnp.where(r == 0, 0, -value * minus_log * d_table(log_r)) * dnu
-    return value, tangent
+    value, by_r, by_nu = _with_slopes(*primals)
+    tangent = jnp.zeros_like(value) if isinstance(dr, SymbolicZero) else by_r * dr
+    return value, tangent if isinstance(dnu, SymbolicZero) else tangent + by_nu * dnu
+
+
+def _by_nu(r: Array, value: Array, tables: MaternTables) -> Array:
+    """dM/dν, given M."""
+    log_r = jnp.log(keep_positive(r))
+    minus_log = jnp.exp(jnp.minimum(tables[0](log_r), 20))
+    return jnp.where(r == 0, 0, -value * minus_log * tables[1](log_r))
+
+
+@jax.custom_jvp
+def _with_slopes(r: Array, nu: Array, tables: MaternTables) -> tuple[Array, Array, Array]:
+    """M, dM/dr and dM/dν."""
+    value, slope = _value_and_slope(r, nu, tables[0])
+    return value, slope, _by_nu(r, value, tables)
+
+
+@functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
+def _with_slopes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # Closed forms hold at single values of ν, so the tables give each derivative in it.
+    r, nu, tables = primals
+    dr, dnu, _ = tangents
+    nu = first_order_only(nu, "A Matérn kernel has derivatives in nu up to the second only.")
+    dr = jnp.zeros_like(r) if isinstance(dr, SymbolicZero) else dr
+    results, changes = jax.jvp(lambda r: _with_slopes.fun(r, nu, tables), (r,), (dr,))
+    if isinstance(dnu, SymbolicZero):
+        return results, changes
+
+    def from_tables(tables: MaternTables) -> tuple[Array, Array, Array]:
+        value, slope = _tabulated(r, tables[0])
+        return value, slope, _by_nu(r, value, tables)
+
+    d_tables = jax.jvp(_traced_tables, (nu,), (jnp.ones_like(nu),))[1]
+    by_nu = jax.jvp(from_tables, (tables,), (d_tables,))[1]
+    return results, tuple(change + each * dnu for change, each in zip(changes, by_nu))
 
 
 def matern_of_square(
