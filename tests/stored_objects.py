@@ -76,8 +76,19 @@ def build():
         ),
         **with_bounds(),
         "nugget": rf.eole(rf.RandomField(rf.Exponential(1) + rf.Nugget()), POINTS, 2),
+        **with_sources(multivariate, nodes),
         **samplers(plain, skewed, smooth, data),
         **posteriors(),
+    }
+
+
+def with_sources(field, nodes):
+    """Expansions that remember how they were made."""
+    return {
+        "source-nodes": rf.eole(field, nodes, 2).rescaled(),
+        "source-values": rf.midpoint(field, BOX, cells=[2, 1]).with_field(field),
+        "source-averages": rf.spatial_average(field, BOX, cells=[2, 1], order=2).with_field(field),
+        "source-joined": rf.correlated(field, nodes, 2).with_field(field),
     }
 
 

@@ -24,10 +24,7 @@ from .._gaussian.kriging.shape_functions import NodalShapes, Shapes, ShapeSum
 from .._gaussian.latent import Latent
 from .._model.kernels.covariance import Covariance, diagonal_of, product_with
 from .._model.kernels.grid_structure import kernel_factors
-from .._model.kernels.multivariate import MaternFamily, MultivariateExponential
-from .._model.kernels.scalar import Exponential, Radial
-from .._model.marginals.nataf import Corrected
-from .._model.parameters.declared import modules_in
+from .._model.marginals.nataf import may_be_indefinite
 from .._numerics.eigen.toeplitz import Toeplitz
 from .._numerics.linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
 from .._numerics.linalg.batched import cholesky, solve, solve_lower
@@ -135,7 +132,7 @@ def nodal_sums(
     moments = dot(image.T * measures, image)
     covariance = dot(flat.T, image)
     covariance += jnp.diag(_round_off(covariance, flat))
-    if _may_be_indefinite(kernel):
+    if may_be_indefinite(kernel):
         norms = jnp.sum(safe_divide(flat**2, measures[:, None]), axis=0)
         covariance += jnp.diag(norms * _shift(covariance, moments, norms))
     return Sums(shapes, covariance, moments, jnp.sum(measures * variance))
@@ -150,13 +147,6 @@ def _round_off(covariance: Square, weights: Float[Array, "N m"]) -> Float[Array,
     scales = safe_divide(1, squares)
     correlated = jnp.sum(covariance**2 * scales * scales[:, None]) / len(weights)
     return epsilon() * (2 * math.sqrt(len(weights)) + correlated / 4) * squares
-
-
-def _may_be_indefinite(kernel: Covariance) -> bool:
-    """The Nataf correction gives a smooth kernel a slightly negative spectrum at short waves."""
-    parts = [part for part in modules_in(kernel) if isinstance(part, Radial | MaternFamily)]
-    is_rough = parts and all(isinstance(x, Exponential | MultivariateExponential) for x in parts)
-    return isinstance(kernel, Corrected) and not is_rough
 
 
 def _shift(covariance: Square, moments: Square, norms: Float[Array, " m"]) -> Float[Array, ""]:

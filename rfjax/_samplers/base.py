@@ -110,10 +110,12 @@ class Sampler(FieldMap):
             field: A field of the same form. A conditional one needs its data at the same points.
 
         Returns:
-            A new sampler. Its errors are measured again; under a transformation, read them in
-            `report`.
+            A new sampler, whose `report` has its errors. Under a transformation its values are NaN
+            if those pass twice the tolerance, or if the parameters are invalid.
 
         Raises:
+            ValueError: If its errors pass twice the tolerance. Give `rf.sampler` the extreme fields
+                as `valid_for`.
             TypeError: If the sampler is that of a posterior.
 
         Example:

@@ -1,8 +1,10 @@
 """Building the sampler of one field: check the request, plan its linear map, or refuse."""
 
+import contextlib
+import itertools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,14 +22,15 @@ from .._gaussian.trials import Problem, Trial, Variant, try_structure
 from .._model.kernels.anisotropy import Metric, measure_anisotropy
 from .._model.kernels.covariance import Covariance
 from .._model.marginals.nataf_checks import check_at_a_point, most_negative_eigenvalue
+from .._model.parameters.vector import half_way
 from .._numerics.eigen.lanczos import krylov_size
 from .._utils.arrays import ArrayLike, traced, under_jit
-from .._utils.checks import as_count, as_tolerance
+from .._utils.checks import as_count, as_tolerance, expect
 from .._utils.limits import MAX_TERMS, require_memory
 from .._utils.messages import precision_hint
-from .._utils.points import as_points, coordinates
+from .._utils.points import Points, as_points, coordinates
 from .._utils.progress import announce
-from .one_field import OneField, assemble
+from .one_field import OneField, assemble, matched_data
 
 # The shares of the tolerance that the points in the cells aim at, in turn. They suit the central
 # kernel, and a variant may be far shorter.
@@ -41,6 +44,7 @@ class Request(NamedTuple):
     leading: int = 0
     averages: bool = False
     order: int | None = None  # the Gauss points on each axis of a cell, if the user sets them
+    valid_for: tuple[Any, ...] = ()  # other fields, or dicts of them for layers
 
 
 def build(
@@ -55,7 +59,7 @@ def build(
     Its structure is checked for the `variants` if there are any. It is filled in `copies` times.
     """
     expect_field(field)
-    if traced(field, where, request.tolerance) or under_jit():
+    if traced(field, where, request.tolerance, request.valid_for) or under_jit():
         raise TypeError(
             "A sampler's structure depends on values, so rf.sampler cannot be used under jit, grad "
             "or vmap. Call it once outside, and use sampler.with_field(field) inside."
@@ -71,6 +75,7 @@ def build(
     prior = checked_prior(field, points)
     check_at_a_point(prior.kernel, points, tolerance / 10)
     data = data_of(field)
+    variants = variants or tuple(_variants(field, request.valid_for, points))
     readings = None if data is None else data.sites.as_in_float32()
     extent = centres if mesh is None else mesh.points
     metric = measure_anisotropy(
@@ -97,6 +102,28 @@ def build(
     if leading:
         announce(f"finding the {leading} leading modes of {best.linear.terms:,} variables")
     return assemble(prior.transform, best.linear, best.checks, best.errors, best.checked, leading)
+
+
+def _variants(field: RandomField, others: Sequence[Any], points: Points) -> Iterator[Variant]:
+    """The field itself, the others, and those half-way: errors can peak between two fields."""
+    if not others:
+        return
+    for other in others:
+        expect("Each of valid_for", other, RandomField, "a RandomField of the field's own form")
+        if other.components != field.components:
+            raise ValueError(f"Each of valid_for needs the field's {field.components} components.")
+    fields = [field, *others]
+    for own in fields:
+        data = data_of(field)
+        if own.observations is not None:
+            data, _ = matched_data(data_of(own), data)
+        prior = checked_prior(unconditioned(own), points)
+        yield Variant(prior.kernel, prior.transform, data)
+    pairs = [*((field, other) for other in others), *itertools.pairwise(others)]
+    for pair in pairs:
+        with contextlib.suppress(ValueError):  # two forms, or nothing valid half-way
+            prior = checked_prior(half_way(*map(unconditioned, pair)), points)
+            yield Variant(prior.kernel, prior.transform, data_of(field))
 
 
 def check_leading(leading: int, size: int) -> None:

@@ -128,7 +128,9 @@ def build_layers(fields: Layers, mesh: Any, request: Request) -> Layered:
         with in_layer(name):
             region = mesh.region(name)
             most = min(leading, n * len(region.labels))
-            return build_part(fields[name], region, request._replace(leading=most))
+            others = tuple(other[name] for other in request.valid_for)
+            own = request._replace(leading=most, valid_for=others)
+            return build_part(fields[name], region, own)
 
     parts = in_parallel(part, fields)
     owners = _leading_owners(parts, leading)

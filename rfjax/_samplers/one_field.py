@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,8 @@ from .._utils.points import map_rows
 from . import leading_variables
 from .base import Sampler, SamplerReport
 
+SLACK = 2  # times its tolerance, up to which a structure serves other parameter values
+
 
 class OneField(Sampler):
     """The sampler of one field with known parameters."""
@@ -53,7 +56,7 @@ class OneField(Sampler):
             )
         linear = self._linear
         field = with_array_leaves(field)
-        data, same = _matched(data_of(field), linear.data)
+        data, same = matched_data(data_of(field), linear.data)
         prior = checked_prior(field if same is None else unconditioned(field), linear.sites)
         drawn = with_substitute(prior, self._checks.lags)
         linear = refitted(linear, drawn, data, field.unknown_mean)
@@ -64,9 +67,11 @@ class OneField(Sampler):
         # The text is static, and the two samplers must have one structure.
         checked = self.report.checked
         result = assemble(prior.transform, linear, self._checks, errors, checked, self._leading)
-        if same is None or result._mean is None:
+        if not traced(errors):
             return result
-        return replace(result, _mean=jnp.where(same, result._mean, jnp.nan))
+        gate = jnp.where(jnp.max(jnp.array(errors)) <= SLACK * self._checks.tolerance, 1, jnp.nan)
+        factor = jax.tree.map(lambda x: gate * x if eqx.is_inexact_array(x) else x, linear.factor)
+        return replace(result, _linear=replace(linear, factor=factor))
 
     @property
     def _leading(self) -> int:
@@ -135,7 +140,7 @@ class OneField(Sampler):
         return replace(self, _directions=self._directions[:count] if count else None)
 
 
-def _matched(new: Data | None, old: Data | None) -> tuple[Any, Any]:
+def matched_data(new: Data | None, old: Data | None) -> tuple[Any, Any]:
     """The new values in the old layout, and whether they fit it.
 
     Concrete data that do not fit raise an error, so the second result is None unless they are
@@ -184,7 +189,7 @@ def assemble(
         larger(errors.average, errors.kriging),
         checked,
     )
-    _check_errors(errors, report, checks.tolerance)
+    _check_errors(errors, checks.tolerance)
     rows = None
     if count:
         rows, converged = leading_variables.directions(linear, len(transform.names), count)
@@ -195,18 +200,17 @@ def assemble(
 
 
 @only_if_concrete
-def _check_errors(errors: Errors, report: SamplerReport, tolerance: float) -> None:
+def _check_errors(errors: Errors, tolerance: float) -> None:
     if errors.worst == np.inf:
         raise ValueError(
             "The kernel is not finite between some of these points, or the covariance of the data "
             f"near them is singular. Mend the kernel, or give the data a noise.{precision_hint()}"
         )
-    if errors.worst > tolerance:
-        warn(
-            f"The sampler is off by up to {report.variance_error:.2g} in the variance and "
-            f"{report.covariance_error:.2g} in the covariance, as shares of the variance, and by "
-            f"{report.average_error:.2g} of the variance of an average; the tolerance is "
-            f"{tolerance:g}. Make a new one with rf.sampler, which suits it to these parameters."
+    if errors.worst > SLACK * tolerance:
+        raise ValueError(
+            "This sampler's structure does not suit these parameters: it is off by up to "
+            f"{errors.worst:.2g} of the variance, and its tolerance is {tolerance:g}. Build it "
+            "with rf.sampler(field, where, valid_for=[...]), and list the extreme fields there."
         )
 
 

@@ -1,6 +1,6 @@
 """`rf.sampler`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -9,6 +9,7 @@ from .._domains.mesh import Mesh
 from .._fields.field import RandomField
 from .._fields.posterior import Posterior, uncertain_field
 from .._utils.arrays import ArrayLike
+from .._utils.checks import expect
 from .base import Sampler
 from .build import Request
 from .layers import build_layers, build_part, check_data
@@ -21,6 +22,7 @@ def sampler(
     *,
     leading: int = 0,
     averages: bool = False,
+    valid_for: Sequence[RandomField | Mapping[str, RandomField]] = (),
 ) -> Sampler:
     """The field at fixed points with all of its variance, for any correlation length.
 
@@ -35,6 +37,9 @@ def sampler(
             these points. They come first, and the others restore what they leave out.
         averages: Whether to give the average over each cell of a mesh, and not the value at its
             centroid.
+        valid_for: Fields with the extreme parameter values that `with_field` will get. The
+            sampler's structure then meets the tolerance for them too, and for those between. For
+            layers, each is a dict.
 
     Returns:
         A `Sampler`, which maps `(..., terms)` standard normal variables to `(..., P, n)` values.
@@ -51,9 +56,15 @@ def sampler(
     if not isinstance(averages, bool | np.bool_):
         raise TypeError(f"averages must be True or False, got {averages!r:.60}.")
     source = unwrapped(field)
-    request = Request(tolerance, leading, bool(averages))
+    expect("valid_for", valid_for, list | tuple, "a list of fields")
+    request = Request(tolerance, leading, bool(averages), valid_for=tuple(valid_for))
+    parts = field.values() if isinstance(field, Mapping) else [field]
+    if valid_for and any(isinstance(part, Posterior) for part in parts):
+        raise TypeError("valid_for is for with_field, which a posterior's sampler does not have.")
     if not isinstance(source, Mapping):
         return build_part(source, where, request)
+    if not all(isinstance(other, Mapping) and set(other) == set(source) for other in valid_for):
+        raise TypeError(f"Each of valid_for must be a dict with the layers {list(source)}.")
     result = build_layers(source, where, request)
     check_data(source, cast(Mesh, where))
     return result

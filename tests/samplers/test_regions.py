@@ -10,6 +10,7 @@ from stored_objects import FIXTURES
 import rfjax as rf
 from benchmarks.averages import TOLERANCE, Case, Term, random_case, regions, soundings
 from rfjax._gaussian.plan import forcing
+from rfjax._utils.modules import replace
 
 
 def cloud(count, extent):
@@ -89,8 +90,10 @@ def test_with_field_measures_an_average_that_single_entries_do_not_show():
     sampler = rf.sampler(Case(weak_and_long(1e-9), points).field(), points)
     assert "averages over 32 regions" in sampler.report.checked
     case = Case(weak_and_long(), points)
-    with pytest.warns(rf.RandomFieldWarning, match="of the variance of an average.*new one"):
-        changed = sampler.with_field(case.field())
+    with pytest.raises(ValueError, match="valid_for"):
+        sampler.with_field(case.field())
+    changed = replace(sampler, _checks=replace(sampler._checks, tolerance=1.0))
+    changed = changed.with_field(case.field())
     worst = np.abs(case.ratios(changed) - 1).max()
     assert changed.report.covariance_error < TOLERANCE < worst
     assert changed.report.average_error == pytest.approx(worst, rel=0.2)

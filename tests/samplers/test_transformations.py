@@ -94,16 +94,40 @@ def test_new_parameters_give_the_new_covariance_also_under_vmap(kind):
 
 
 @pytest.mark.slow
-def test_parameters_that_the_structure_does_not_suit_are_reported():
-    def deep(length):
-        return eqx.tree_at(lambda f: f.kernel.kernel.length, soil(START), jnp.array([3, length]))
+def test_parameters_that_the_structure_does_not_suit_are_refused_unless_it_is_valid_for_them():
+    def field(length):
+        return rf.RandomField(rf.Matern(length, 1.5))
 
-    sampler = built("circulant")
-    with pytest.warns(rf.RandomFieldWarning, match="Make a new one"):
-        changed = sampler.with_field(deep(5.0))
-    inside = jax.jit(lambda length: sampler.with_field(deep(length)).report)(5.0)
-    assert inside.covariance_error == pytest.approx(changed.report.covariance_error)
-    assert inside.covariance_error > 0.02
+    def corners(sampler):
+        def at(length):
+            changed = sampler.with_field(field(length))
+            return changed.covariance(0)[0, 0, -1, 0], changed.sample(0).sum(), changed.report
+
+        return jax.jit(jax.vmap(at))(lengths)
+
+    grid, lengths = rf.Box([0, 0], [10, 10]).grid(64), np.array([0.3, 0.6, 1.0, 2.0])
+    exact = (1 + 200**0.5 / lengths) * np.exp(-(200**0.5) / lengths)
+    sampler = rf.sampler(field(0.3), grid)
+    with pytest.raises(ValueError, match="valid_for"):
+        sampler.with_field(field(1.0))
+    covariances, totals, report = corners(sampler)
+    assert covariances[0] == pytest.approx(exact[0], abs=0.02)
+    assert np.isnan(covariances[2:]).all() and np.isnan(totals[2:]).all()
+    assert (report.covariance_error[2:] > 0.04).all()
+
+    covariances, _, report = corners(rf.sampler(field(0.3), grid, valid_for=[field(2.0)]))
+    np.testing.assert_allclose(covariances, exact, atol=0.002)
+    assert (report.covariance_error <= 0.02).all() and (report.average_error <= 0.02).all()
+
+
+def test_valid_for_takes_fields_of_the_samplers_own_form():
+    field, line = rf.RandomField(rf.Exponential(1.0)), [0.0, 1.0]
+    with pytest.raises(TypeError, match="a list of fields"):
+        rf.sampler(field, line, valid_for=field)
+    with pytest.raises(TypeError, match="Each of valid_for"):
+        rf.sampler(field, line, valid_for=[rf.Exponential(2.0)])
+    with pytest.raises(ValueError, match="1 components"):
+        rf.sampler(field, line, valid_for=[product(START)])
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._model.kernels.covariance import Covariance
+from ..._model.marginals.nataf import may_be_indefinite
 from ..._utils.arrays import backend, stop_gradient, to_device, traced
 from ..._utils.compiling import jit
 from ..._utils.modules import replace
@@ -75,6 +76,12 @@ def measure(
     one that is `drawn`, which may be its substitute.
     """
     linear, asked, drawn = stop_gradient((linear, asked, drawn))
+    if traced(linear, asked) and _is_exact_by_form(linear, asked, checks):
+        # Only a jitter can then be wrong, and any row shows it.
+        first = checks.rows[: asked.components]
+        row = prior_errors(linear.factor, asked, linear.sites, first)
+        yield "a row of the covariance", Errors(*row, average=row.covariance)
+        return
     regions = checks.regions
     assert regions is not None
     in_regions = f"the averages over {len(regions)} regions"
@@ -113,13 +120,23 @@ def _covers_all(searched: SearchSet | None, linear: LinearMap) -> bool:
     return searched is not None and searched.outputs == linear.outputs and not is_local
 
 
+def _has_exact_steps(linear: LinearMap) -> bool:
+    is_local = isinstance(linear.kriging, LocalKrigingMap)
+    return linear.factor.exact and linear.cells is None and not is_local
+
+
+def _is_exact_by_form(linear: LinearMap, asked: Covariance, checks: Checks) -> bool:
+    """Not if data could magnify the jitter that an indefinite kernel takes."""
+    is_magnified = linear.kriging is not None and may_be_indefinite(asked)
+    return _has_exact_steps(linear) and checks.lags is None and not is_magnified
+
+
 def _is_exact(linear: LinearMap, rows: Errors) -> bool:
     """Whether every step is exact, and the rows show only round-off.
 
     The other checks could then find nothing more.
     """
-    is_local = isinstance(linear.kriging, LocalKrigingMap)
-    if not linear.factor.exact or linear.cells is not None or is_local or traced(linear, rows):
+    if not _has_exact_steps(linear) or traced(linear, rows):
         return False
     # Data that are nearly singular have large weights, which magnify the round-off.
     pivots = np.asarray(linear.kriging.system.cholesky).diagonal() if linear.kriging else np.ones(1)

@@ -24,6 +24,9 @@ from ..._utils.points import Points
 from ..kernels.covariance import Blocks, Covariance, Pick, blocks_of, has_symmetric_blocks
 from ..kernels.cross import symmetric_entries
 from ..kernels.derived import Derived
+from ..kernels.multivariate import MaternFamily, MultivariateExponential
+from ..kernels.scalar import Exponential, Radial
+from ..parameters.declared import modules_in
 from .custom import as_marginal
 from .distributions import NORMAL_NODES, NORMAL_WEIGHTS, Lognormal, Marginal, Normal, Values
 
@@ -225,6 +228,13 @@ class Corrected(Derived):
         if has_symmetric_blocks(self.kernel):
             return symmetric_entries(entry, n)
         return [[entry(i, j) for j in range(n)] for i in range(n)]
+
+
+def may_be_indefinite(kernel: Covariance) -> bool:
+    """By its form: the correction gives a smooth kernel a negative spectrum at short waves."""
+    parts = [part for part in modules_in(kernel) if isinstance(part, Radial | MaternFamily)]
+    is_rough = parts and all(isinstance(x, Exponential | MultivariateExponential) for x in parts)
+    return isinstance(kernel, Corrected) and not is_rough
 
 
 def _correct(mapping: Correction, rho: Values, own: Any) -> Values:

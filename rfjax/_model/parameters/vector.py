@@ -1,6 +1,5 @@
 """A module as a function of one unconstrained vector."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._numerics.linalg.arithmetic import safe_divide
 from ..._utils.arrays import ArrayLike, to_device, traced, validity_tolerance
 from ..._utils.checks import as_count, as_numbers
 from ..._utils.compiling import jit_small
+from ..._utils.modules import HashedByIdentity
 from .declared import Declared
 from .names import Names, Path, nodes_on_path
 from .ranges import Range
@@ -211,28 +212,61 @@ def starting_vector(selection: Selection, parameters: Parameters) -> Vector:
     return selection.shared(parameters.encode(np.array([entry.value for entry in selection.free])))
 
 
-class _Builder(eqx.Module):
+def half_way(first: Any, second: Any) -> Any:
+    """The model between two of one form. Lengths, and all else that is positive, by their ratio."""
+
+    def between(one: Any, other: Any) -> Any:
+        if not eqx.is_inexact_array(one):
+            return one
+        one, other = np.broadcast_arrays(np.asarray(one, np.float64), np.asarray(other, np.float64))
+        positive = (one > 0) & (other > 0)
+        return to_device(np.where(positive, np.sqrt(np.abs(one * other)), (one + other) / 2))
+
+    return jax.tree.map(between, first, second)
+
+
+class Builder(HashedByIdentity):
     """The function that `unconstrain` returns."""
 
-    parameters: Parameters
-    slots: tuple[int, ...] = eqx.field(static=True)
+    _parameters: Parameters
+    _slots: tuple[int, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, raw: ArrayLike) -> Any:
+        return _build(self, self._checked(raw))
+
+    def log_jacobian(self, raw: ArrayLike) -> Float[Array, ""]:
+        """`log |det(∂ values / ∂ raw)|`, for the physical values of `names`."""
+        return _log_jacobian(self, self._checked(raw))
+
+    def _checked(self, raw: ArrayLike) -> Float[Array, " k"]:
         raw = to_device(as_numbers("raw", raw))
-        count = max(self.slots) + 1
-        if raw.shape != (count,):
+        if raw.shape != (count := len(self.names),):
             raise ValueError(f"raw must have shape ({count},), got {raw.shape}. Use vmap for many.")
-        return _build(self, raw)
+        return raw
+
+    def _decoded(self, raw: Float[Array, " k"]) -> tuple[Any, Float[Array, " k"]]:
+        """The module, and the value of each name. Tied entries count once."""
+        module, values = self._parameters.decode(raw[np.array(self._slots)])
+        return module, values[np.unique(self._slots, return_index=True)[1]]
 
 
 @jit_small
-def _build(builder: _Builder, raw: Float[Array, " k"]) -> Any:
-    return synchronized(builder.parameters.decode(raw[np.array(builder.slots)])[0])
+def _build(builder: Builder, raw: Float[Array, " k"]) -> Any:
+    return synchronized(builder._decoded(raw)[0])
+
+
+@jit_small
+def _log_jacobian(builder: Builder, raw: Float[Array, " k"]) -> Float[Array, ""]:
+    jacobian = jax.jacfwd(lambda raw: builder._decoded(raw)[1])(raw)
+    # Rows of one size, since a modulus in Pa may stand beside a correlation.
+    sizes = jax.lax.stop_gradient(jnp.abs(jacobian).max(axis=1))
+    return jnp.log(sizes).sum() + jnp.linalg.slogdet(safe_divide(jacobian, sizes[:, None]))[1]
 
 
 def unconstrain(
     module: Any, fixed: Names = (), free: Names = (), tied: Ties = (), dimension: int | None = None
-) -> tuple[Float[Array, " k"], Callable[[ArrayLike], Any]]:
+) -> tuple[Float[Array, " k"], Builder]:
     """Turn a module's free parameters into one flat array, for an optimizer or a sampler.
 
     Args:
@@ -243,8 +277,10 @@ def unconstrain(
         dimension: The dimension of space in which the kernel must be valid, as for `minimize`.
 
     Returns:
-        The array, and a function from any such array to a valid module. The function works under
-        `jit`, `grad` and `vmap`.
+        The array `raw`, and a function `build` from any such array to a valid module.
+        `build.names` has the name of the parameter that each number sets. Add
+        `build.log_jacobian(raw)` to the log density of a prior on those parameters' physical
+        values, to get that of `raw`. Both functions work under `jit`, `grad` and `vmap`.
 
     Raises:
         ValueError: If a name is unknown, or no map covers just the valid models. The message says
@@ -253,18 +289,22 @@ def unconstrain(
 
     Example:
         >>> import rfjax as rf
-        >>> vector, build = rf.unconstrain(rf.Exponential(2.0))
-        >>> bool(build(vector - 10).length > 0)
+        >>> raw, build = rf.unconstrain(rf.Exponential(2.0))
+        >>> bool(build(raw - 10).length > 0)
         True
+        >>> build.names, round(float(build.log_jacobian(raw)), 3)
+        (('length',), 0.693)
     """
     if traced(module):
         raise TypeError("Call unconstrain outside jit, grad and vmap, and its function inside.")
     selection, parameters = parametrize(module, fixed, free, tied, dimension)
-    raw = starting_vector(selection, parameters)[np.unique(selection.slots, return_index=True)[1]]
+    firsts = np.unique(selection.slots, return_index=True)[1]
+    raw = starting_vector(selection, parameters)[firsts]
     if parameters.constraints:
         _, reason = parameters.constraints[0]
         raise ValueError(
             f"No map from free numbers covers just the valid models here: {reason}. Or use "
             "rf.calibrate or rf.minimize, which keep their steps inside by a barrier."
         )
-    return to_device(raw), _Builder(parameters, tuple(selection.slots.tolist()))
+    names = tuple(selection.free[k].label for k in firsts)
+    return to_device(raw), Builder(parameters, tuple(selection.slots.tolist()), names)

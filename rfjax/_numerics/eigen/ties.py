@@ -39,7 +39,7 @@ def derivative_error(values: Float[Array, " k"], kept: int) -> Float[Array, ""]:
     """
     xp, _, values = backend(stop_gradient(values))
     sizes = (values / xp.where(values[0] > 0, values[0], 1))[: kept + 1]
-    noise = round_off(np.ones(1)) / 2
+    noise = round_off(xp.ones(1)) / 2
     gaps = xp.maximum(sizes[:-1] - sizes[1:], noise)
     is_dense = sizes[1:] < 100 * noise * np.arange(1, len(sizes))
     squares = ((gaps > noise) | is_dense) * sizes[1:] ** 3 / gaps**2

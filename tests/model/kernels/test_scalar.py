@@ -101,9 +101,9 @@ def test_matern_one_half_is_exponential():
     np.testing.assert_allclose(rf.Matern(2, 0.5).matrix(R), rf.Exponential(2).matrix(R), rtol=1e-14)
 
 
-def test_second_derivative_in_nu_is_refused_instead_of_wrong():
-    with pytest.raises(TypeError, match="first derivatives only"):
-        jax.hessian(lambda nu: rf.Matern(1, nu).matrix(R).sum())(1.2)
+def test_third_derivative_in_nu_is_refused_instead_of_wrong():
+    with pytest.raises(TypeError, match="up to the second only"):
+        jax.eval_shape(jax.jacfwd(jax.hessian(lambda nu: rf.Matern(1, nu).matrix(R).sum())), 1.2)
 
 
 def test_axis_product():

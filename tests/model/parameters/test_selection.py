@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import finite_difference
 from scipy import stats
 
 import rfjax as rf
@@ -146,3 +147,25 @@ def test_every_vector_is_a_valid_kernel_and_can_be_recovered(kernel, freed):
         parameters.filled(np.asarray(decode(2 * random.normal(size=count))))._check(2)
     raw = random.uniform(0.2, 0.6, count)
     np.testing.assert_allclose(parameters.encode(np.asarray(decode(raw))), raw, rtol=1e-6)
+
+
+def test_the_names_and_the_jacobian_of_the_unconstrained_numbers():
+    kernel = rf.MultivariateExponential([2.0, 3.0], 0.4)
+    field = rf.RandomField(kernel, mean=[1, 2], std=[3e9, 3e9], names=["E", "G"])
+    raw, build = rf.unconstrain(field, fixed="mean[E]", tied="std")
+    assert build.names == ("lengths[E]", "lengths[G]", "correlation", "mean[G]", "std[E]")
+
+    def values(raw):
+        field = build(raw)
+        own = field.kernel.correlation[0, 1], field.mean[1], field.std[1]
+        return np.array([*field.kernel.lengths, *own])
+
+    expected = np.linalg.slogdet(finite_difference(values, raw + 0.3))[1]
+    assert jax.jit(build.log_jacobian)(raw + 0.3) == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_prior_on_a_physical_value_keeps_its_mass():
+    _, build = rf.unconstrain(rf.PoweredExponential(1.0, 1.0), fixed="length", free="power")
+    raw = np.linspace(-15, 15, 301)[:, None]
+    density = np.exp(jax.vmap(build.log_jacobian)(raw)) / 2  # of a power that is uniform up to 2
+    assert np.trapezoid(density, raw[:, 0]) == pytest.approx(1, abs=1e-5)
