@@ -184,7 +184,7 @@ def test_an_invalid_correlation_under_jit_shows_in_the_report():
     negative = jax.jit(
         lambda r: rf.eole(F(rf.Separable(rf.Exponential(1), r)), [0, 1], 2).report.negative
     )
-    assert (negative(1.5), negative(0.5)) == pytest.approx((0.25, 0))
+    assert np.isnan(negative(1.5)) and negative(0.5) == pytest.approx(0)
 
 
 @pytest.mark.parametrize(
