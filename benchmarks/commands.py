@@ -130,7 +130,7 @@ def _same_estimates(*files: Path) -> str:
     for file in files:
         model = tomllib.loads(file.read_text())
         assert sum("missing" not in x for x in model["posterior"]) == len(model["layer"])
-    ours, theirs = (ravel_pytree(rf.read_field(file))[0] for file in files)
+    ours, theirs = (ravel_pytree(rf.read_field(file, parameters="fixed"))[0] for file in files)
     shift = np.max(np.abs(ours - theirs) / np.maximum(np.abs(theirs), 1))
     assert shift < 0.01, shift
     return f"estimates to {shift:.0e}"

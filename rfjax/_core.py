@@ -23,7 +23,6 @@ from ._fields.designs.draw import draw as draw
 from ._fields.field import RandomField as RandomField
 from ._fields.krige import krige as krige
 from ._fields.posterior import Posterior as Posterior
-from ._formats.models.model import read_field as read_field
 from ._formats.samples.write_samples import write_samples as write_samples
 from ._formats.soundings.table import read_soundings as read_soundings
 from ._formats.storage.archive import load as load
@@ -67,6 +66,7 @@ from ._model.parameters.vector import unconstrain as unconstrain
 from ._samplers.base import Sampler as Sampler
 from ._samplers.choose_method import choose_method as choose_method
 from ._samplers.sampler import sampler as sampler
+from ._site.site import read_field as read_field
 from ._site.site import read_sampler as read_sampler
 from ._utils.messages import ConvergenceError as ConvergenceError
 from ._utils.messages import RandomFieldWarning as RandomFieldWarning

@@ -17,7 +17,7 @@ from packaging.requirements import Requirement
 ROOT = Path(__file__).parents[1]
 ONLY_THE_CORE = """
 import sys
-for_files = "chardet platformdirs tomli_w tomlkit meshio rich openpyxl"
+for_files = "chardet platformdirs tomlkit meshio rich openpyxl"
 for name in f"{for_files} blackjax matplotlib sklearn optax pandas".split():
     sys.modules[name] = None  # so that importing it fails
 """

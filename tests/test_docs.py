@@ -53,7 +53,7 @@ def test_the_readmes_commands_keep_the_spread_of_kriging(tmp_path, monkeypatch, 
     mesh, uncertain = rf.Mesh.read("site/layers.msh"), np.load("fields.npz")["samples"]
     fixed = rf.read_sampler("soil.toml", mesh, "site/layers.csv", parameters="fixed")
     samples = np.asarray(fixed.sample(0, len(uncertain)))
-    for name, field in rf.read_field("soil.toml").items():
+    for name, field in rf.read_field("soil.toml", parameters="fixed").items():
         data, cells = rf.read_observations("site/layers.csv", field.names), mesh.regions[name]
         inside = mesh.region(name).contains(data.points)
         data = rf.Observations(data.points[inside], data.values[inside])

@@ -101,7 +101,7 @@ def test_a_fitted_model_gives_the_exact_spread_and_probability(case, tmp_path, m
     flags += ["--section", ",".join(map(str, SECTION))] * (layers == "two" and bool(section))
     assert main(["fit", "holes.csv", "--model", "start.toml", "--out", "soil.toml", *flags]) == 0
     mesh = rf.Mesh.read("mesh.inp")
-    fields = rf.read_field("soil.toml")
+    fields = rf.read_field("soil.toml", parameters="fixed")
     fields = list(fields.values()) if layers == "two" else [fields] * 2
     means = np.array([float(field.mean[0]) for field in fields])
     exact = exact_samples(mesh.centroids, means, parameters, data, layers)

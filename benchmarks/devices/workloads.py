@@ -24,7 +24,7 @@ from .measure import Call, Case, Peer, Work, alike, same
 
 SITE = np.array([60.0, 20.0])
 # What the commands need beyond the core.
-FOR_FILES = ("chardet", "meshio", "platformdirs", "rich", "tomli_w", "tomlkit")
+FOR_FILES = ("chardet", "meshio", "platformdirs", "rich", "tomlkit")
 _SCRATCH = tempfile.TemporaryDirectory()
 
 
@@ -190,7 +190,7 @@ def fit(small: bool) -> Work:
     def run(device: str) -> np.ndarray:
         files = "site/layers.csv --model site/layers.toml --mesh site/layers.msh"
         _command(f"fit {files} --out soil.toml", device)
-        fields = rf.read_field(Path(_SCRATCH.name, "soil.toml")).values()
+        fields = rf.read_field(Path(_SCRATCH.name, "soil.toml"), parameters="fixed").values()
         return np.hstack([field.kernel.kernel.length for field in fields])
 
     Path(_SCRATCH.name, "site").mkdir()

@@ -14,7 +14,7 @@ from .._samplers.base import Sampler, SamplerReport, shape_of
 from .._samplers.choose_method import Choice
 from .._samplers.layers import Layered, layers_of
 from .._site.section import Section
-from .._site.site import KNOWN, Site
+from .._site.site import Site
 
 LISTED_HOLES = 12  # the nearest to a section
 
@@ -82,11 +82,11 @@ def _model_lines(site: Site) -> Iterator[str]:
     texts = []
     for layer in layers:
         if (known := site.why_known(layer)) is not None:
-            texts.append(f"{KNOWN}, since {known.reason}")
+            texts.append(f"taken as known, since {known}")
             continue
         text = "drawn from their posterior"
         if fixed := (layer.posterior or {}).get("fixed"):
-            text += f", but {', '.join(map(str, fixed))} {KNOWN}"
+            text += f", but {', '.join(map(str, fixed))} taken as known"
         if site.tables.get(layer.region) is None:
             text += "; the samples are not conditioned on its data"
         texts.append(text)

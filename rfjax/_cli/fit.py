@@ -13,6 +13,7 @@ import numpy as np
 from .._formats.atomic import check_writable, replacing
 from .._formats.models.model import Layer, Model, model_of, read_model
 from .._formats.models.model_writer import Fitted, layer_text, model_text
+from .._formats.models.posterior_toml import table_text
 from .._formats.models.schema import parse_text
 from .._formats.tables.table import Table
 from .._gaussian.density.padding import shared_size
@@ -34,14 +35,7 @@ from .estimates import as_saved
 from .figures import figure_file
 from .fit_inputs import Tables, read_start
 from .inputs import protect_inputs
-from .posterior import (
-    check_origins,
-    check_start,
-    find_posterior,
-    posterior_text_without_data,
-    rehearse,
-    setup_of,
-)
+from .posterior import check_origins, check_start, find_posterior, rehearse, setup_of
 from .recording import recording_warnings
 from .site_figures import draw_variograms
 from .spikes import find_spikes, spike_report, without
@@ -89,8 +83,10 @@ def run(arguments: argparse.Namespace) -> None:
     checkpoint = Checkpoint(arguments.out)
     with figure_file(arguments.plot, rows, 2) as figure, by_line(tables):
         fitted = _fit_layers(model, _jobs(model, tables, arguments), arguments, checkpoint)
-        finished = [fitted.get(x.region) or _without_data(x, table) for x in model.layers]
-        posteriors = [] if arguments.no_posterior else [each.posterior for each in finished]
+        finished = [
+            fitted.get(x.region) or _without_data(x, table, arguments) for x in model.layers
+        ]
+        posteriors = [each.posterior for each in finished]
         text = model_text(model, [each.layer for each in finished], posteriors)
         with replacing(arguments.out) as path:
             written = _write(path, [*notes, *(each.report for each in finished)], text)
@@ -121,12 +117,18 @@ def _title(layer: Layer) -> str:
     return "" if layer.region is None else f"\nlayer {layer.region!r}\n"
 
 
-def _without_data(layer: Layer, table: Table) -> FinishedLayer:
+def _without_data(layer: Layer, table: Table, arguments: argparse.Namespace) -> FinishedLayer:
+    """It keeps any posterior that it had."""
+    posterior = ""
+    parameters = None if arguments.no_posterior else layer.parameters or "fixed"
+    if parameters and layer.posterior:
+        posterior = table_text(layer, layer.posterior)
     with in_layer(layer.region):
-        warn("It has no data, and keeps its starting values.")
-    text = layer_text(layer, Fitted(layer.field, layer.noise, table.points.mean(axis=0)))
+        known = "" if posterior else ", which samples take as known"
+        warn(f"It has no data, and keeps its starting values{known}.")
+    fit = Fitted(layer.field, layer.noise, table.points.mean(axis=0))
     report = _title(layer) + "No data: these are the starting values."
-    return FinishedLayer(report, report, text, posterior_text_without_data(layer), True, [])
+    return FinishedLayer(report, report, layer_text(layer, fit, parameters), posterior, True, [])
 
 
 def _fit_layers(
@@ -174,7 +176,8 @@ def _finished(
         if not arguments.no_posterior:
             stack.enter_context(compiling_meanwhile(functools.partial(rehearse, *job)))
         result, fitted = _fit(job, arguments, record)
-        text = layer_text(start, Fitted(result.field, result.noise, fitted.points.mean(axis=0)))
+        best = Fitted(result.field, _noise(result), fitted.points.mean(axis=0))
+        text = layer_text(start, best, None if arguments.no_posterior else "posterior")
         # A posterior is of the parameters as the file has them, since an origin may move.
         layer = _read_back(model, text, [])
         check_origins(start, layer, fitted, options)
@@ -188,6 +191,11 @@ def _finished(
     record.show(f"\n{found}", None if isinstance(found, str) else f"\n{summary(found)}")
     texts = "\n".join(record.report), "\n".join(record.summary), text, posterior
     return FinishedLayer(*texts, bool(result.converged), [])
+
+
+def _noise(result: Calibration) -> np.ndarray:
+    """Each component's, of its own kind."""
+    return np.add(np.asarray(result.noise), np.asarray(result.relative_noise))
 
 
 def _read_back(model: Model, layer: str, posteriors: list[str]) -> Layer:
@@ -226,7 +234,7 @@ def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calib
     saved = as_saved(result, fitted.points.mean(axis=0), with_scales)
     record.show(saved._text(table.place), saved._text(table.place, details=False))
     if arguments.model is None:  # The user has not asked for a noise.
-        for note in noise_notes(result.field, result.noise, fitted):
+        for note in noise_notes(layer, result.field, _noise(result), fitted):
             record.warn(note, "Note: ")
     if spikes.any():
         show = record.show if arguments.drop_spikes else record.warn
@@ -245,7 +253,7 @@ def _draw(figure: Any, model: Model, tables: Tables) -> None:
         figure.subfigures(len(measured), squeeze=False).flat, measured
     ):
         with in_layer(layer.region):
-            draw_variograms(panel, table, layer.field, layer.noise)
+            draw_variograms(panel, table, layer.field, layer.noise_in_units(table))
         panel.suptitle((layer.region or "").replace("$", r"\$"))
 
 

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._fields.posterior import uncertain_field
+from .._fields.posterior import unwrapped
 from .._formats.models.model import Layer
-from .._formats.models.posterior_writer import kept_text, missing_text, posterior_text
+from .._formats.models.posterior_toml import posterior_text, table_text
 from .._formats.tables.table import Table
 from .._inference.fit.fit_problem import Setup, set_up
 from .._inference.fit.result import Calibration
@@ -25,7 +25,7 @@ class PosteriorTexts(NamedTuple):
 
 def setup_of(layer: Layer, table: Table, options: dict[str, Any]) -> Setup:
     """With the plain likelihood, as a posterior takes it."""
-    data = table.observations(layer.noise)
+    data = layer.observations(table)
     names = options["fixed"], options["free"], options["tied"]
     return set_up("fit", layer.field, data, *names, options.get("neighbours"), options["use"])
 
@@ -66,14 +66,6 @@ def _origin(layer: Layer, component: int) -> np.ndarray:
     return np.zeros(1)
 
 
-def posterior_text_without_data(layer: Layer) -> str:
-    """The TOML table for a layer that has no data: the one that it had, if any."""
-    if layer.posterior is not None:
-        return kept_text(layer)
-    unused = ", and its priors are not used" if layer.priors else ""
-    return missing_text(layer, f"the layer has no data{unused}")
-
-
 def find_posterior(
     layer: Layer, table: Table, options: dict[str, Any], fit: Calibration, whole: Table
 ) -> PosteriorTexts:
@@ -89,10 +81,10 @@ def find_posterior(
             inference = Inference(setup, layer.priors, progress=True)
             posterior = inference.run(problem, setup.starting_values.given, fit._shortcomings)
         except ValueError as error:
-            warn(f"There is no posterior, so samples will have too small a spread. {error}")
+            warn(f"There is no posterior, so the model can only be sampled as known. {error}")
             reason = f"No posterior: {error}"
-            return PosteriorTexts(reason, reason, missing_text(layer, str(error)))
+            return PosteriorTexts(reason, reason, table_text(layer, {"missing": str(error)}))
         for note in posterior.notes:
             warn(note)
-    toml = posterior_text(layer, whole, uncertain_field(posterior), options["fixed"])
+    toml = posterior_text(layer, whole, unwrapped(posterior), options["fixed"])
     return PosteriorTexts(str(posterior), posterior._text(details=False), toml)

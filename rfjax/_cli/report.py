@@ -162,7 +162,7 @@ def _variograms(site: Site, layer: Layer) -> list[str]:
     if table is None or len(table.points) <= 2:
         return []
     with in_layer(layer.region):
-        comparisons = compare_variograms(table, layer.field, layer.noise)
+        comparisons = compare_variograms(table, layer.field, layer.noise_in_units(table))
     n = layer.field.components
     figure = _figure(
         lambda figure: draw_comparisons(figure, table, layer.field.names, comparisons),

@@ -13,8 +13,8 @@ def validate(layer: Layer, table: Table, with_posterior: bool) -> CrossValidatio
     with in_layer(layer.region):
         try:
             if with_posterior:  # Its noise multiplies that of the observations.
-                return cross_validate(read_posterior(layer), table.observations(1.0))
-            return cross_validate(layer.field, table.observations(layer.noise))
+                return cross_validate(read_posterior(layer), layer.observations(table, 1.0))
+            return cross_validate(layer.field, layer.observations(table))
         except OneHole:
             return "No cross-validation: the data are from one hole."
         except ValueError as error:

@@ -95,6 +95,7 @@ class RandomField(AbstractField):
         self.observations = None
         self._unknown = False
         self._covariates = None
+        self._posterior = None
         if marginals is None:
             self.marginals = None
             self.mean = as_profile("mean", mean, n, False)
@@ -152,7 +153,8 @@ class RandomField(AbstractField):
             True
         """
         field = observed(self, observations, unknown_mean)
-        if not traced(field):  # Refuse bad data here, and not at a later call.
+        # Refuse bad data here, and not at a later call. A posterior has yet to give their noise.
+        if not traced(field) and self._posterior is None:
             check = checked_prior if has_many_data(field) else latent_of
             check(field, as_data(observations).sites)
         warn_of_bounds(observations, self.names)

@@ -1,12 +1,15 @@
 """What `rf.posterior` returns."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._utils.checks import as_fraction
 from .field import RandomField
-from .uncertain import UncertainField
+from .uncertain import UncertainField, carried_by
 
 # The table's intervals. Their ends are more certain than those of 95% from the same draws.
 TABLE_LEVEL = 0.9
@@ -98,5 +101,10 @@ def _interval(draws: Array, level: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def uncertain_field(posterior: Posterior) -> UncertainField:
-    return posterior._uncertain
+def unwrapped(model: Any) -> Any:
+    """Each posterior, and each field that carries one, as its `UncertainField`."""
+    if isinstance(model, Mapping):
+        return {name: unwrapped(each) for name, each in model.items()}
+    if isinstance(model, RandomField) and model._posterior is not None:
+        return carried_by(model)
+    return model._uncertain if isinstance(model, Posterior) else model

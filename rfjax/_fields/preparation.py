@@ -60,6 +60,7 @@ class AbstractField(Declared):
     gaussian_kernel: bool = eqx.field(static=True)
     _unknown: bool | str = eqx.field(static=True)
     _covariates: Callable[[Array], Any] | None
+    _posterior: Any  # the `UncertainField` of the model file that it was read from, or None
 
     @property
     def unknown_mean(self) -> UnknownMeanOption:
@@ -82,6 +83,11 @@ def has_many_data(field: AbstractField) -> bool:
 
 def unconditioned(field: Field) -> Field:
     return replace(field, observations=None, _unknown=False, _covariates=None)
+
+
+def as_known(field: Field) -> Field:
+    """Without any posterior, for what starts from the field's values or compares with them."""
+    return field if field._posterior is None else replace(field, _posterior=None)
 
 
 def needs_correction(field: AbstractField) -> bool:
@@ -131,6 +137,12 @@ def check_field(field: AbstractField, dimension: int) -> None:
 
 def _prior_at(field: AbstractField, points: Points) -> Latent:
     """The checked field without its data."""
+    if field._posterior is not None:
+        raise ValueError(
+            "This field has the posterior of its model file, which only rf.sampler and "
+            "rf.cross_validate can carry. To take the file's values as known, which gives a "
+            'smaller spread, use rf.read_field(path, parameters="fixed").'
+        )
     if (data := data_of(field)) is not None:
         check_covariates(field.unknown_mean, points, data.sites)
     field = with_array_leaves(unconditioned(field))

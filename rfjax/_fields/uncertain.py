@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._gaussian.readings.observations import Observations
+from .._gaussian.readings.observations import Observations, as_data, rescreened
 from .._model.marginals.distributions import Marginal, coarsely_tabulated
 from .._numerics.linalg.arithmetic import dot, safe_sqrt
-from .._utils.arrays import ArrayLike, stop_gradient, to_device
+from .._utils.arrays import ArrayLike, stop_gradient, to_device, traced
 from .._utils.modules import replace
 from .field import RandomField, observed
+from .preparation import as_known, unconditioned
 
 # The tables of `TriangularMap` hold at these values of a variable, and go on in straight lines.
 KNOTS = np.linspace(-5, 5, 21)
@@ -165,6 +166,8 @@ class UncertainField(eqx.Module):
     notes: tuple[str, ...] = eqx.field(static=True, default=())  # its samplers repeat them
     observations: Observations | None = None
     unknown_mean: Any = False
+    relative: tuple[int, ...] = eqx.field(static=True, default=())  # components with such noise
+    best: Draw | None = None  # the values of the model file that it was read from
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -189,3 +192,37 @@ class UncertainField(eqx.Module):
         )
         data = replace(own, noise=noise, relative_noise=relative)
         return observed(draw.field, data, self.unknown_mean)
+
+
+def carried_by(field: RandomField) -> UncertainField:
+    """The posterior of a field from a model file, with the data that the field has got since."""
+    uncertain: UncertainField = field._posterior
+    assert uncertain.best is not None
+    if traced(field) or not eqx.tree_equal(as_known(unconditioned(field)), uncertain.best.field):
+        raise ValueError(
+            "The field's values have changed since it was read with its posterior. Find that anew "
+            'with rf.posterior, or start from rf.read_field(path, parameters="fixed").'
+        )
+    if field.observations is None:
+        return uncertain
+    # A component takes the posterior's noise if it has none, or the file's. Else it keeps its own.
+    data = as_data(field.observations)
+    own = np.atleast_2d(np.asarray(data.noise))
+    is_relative = np.isin(np.arange(field.components), uncertain.relative)
+    is_files = np.isclose(own.max(axis=0), np.asarray(uncertain.best.noise), rtol=0.01, atol=0)
+    takes = ~own.any(axis=0) | (is_files & (data.is_relative == is_relative))
+    takes &= np.asarray(uncertain.centre.noise) > 0
+    pattern = np.where(takes, 1, np.asarray(data.noise))
+    is_relative = np.where(takes, is_relative, data.is_relative)
+    noise, relative = (to_device(pattern * kind) for kind in (~is_relative, is_relative))
+    centre, *draws = (
+        replace(draw, noise=to_device(np.where(takes, draw.noise, 1)))
+        for draw in (uncertain.centre, *uncertain.draws)
+    )
+    return replace(
+        uncertain,
+        centre=centre,
+        draws=tuple(draws),
+        observations=rescreened(replace(field.observations, noise=noise, relative_noise=relative)),
+        unknown_mean=field.unknown_mean,
+    )

@@ -15,7 +15,7 @@ from .._expansions.discretize import FEW_KEPT, discretize
 from .._expansions.errors import error_rule
 from .._expansions.expansion import Expansion, kept_share
 from .._fields.field import RandomField, expect_field
-from .._fields.posterior import Posterior
+from .._fields.posterior import Posterior, unwrapped
 from .._fields.preparation import unconditioned
 from .._fields.uncertain import UncertainField
 from .._utils.arrays import ArrayLike
@@ -25,7 +25,6 @@ from .._utils.points import coordinates
 from .base import Sampler
 from .build import Request
 from .layers import build_layers, build_part
-from .sampler import unwrapped
 from .streaming import output_points
 
 _ON_NODES = ("terms", "nodes", "margin")
@@ -142,10 +141,11 @@ def choose_method(
     uncertain = isinstance(source, UncertainField)
     if not uncertain:
         expect_field(source)
-    elif names_expansion(method, options):
+    options = {key: x for key, x in options.items() if not (uncertain and key == "tolerance")}
+    if uncertain and names_expansion(method, options):
         raise ValueError(
-            'An expansion cannot carry a posterior. Use method="full", or pass posterior.field to '
-            "take the parameters as known."
+            'An expansion cannot carry a posterior. Use method="full". Or take the parameters as '
+            'known: with posterior.field, parameters="fixed" or --parameters fixed.'
         )
     points = output_points(where, at)
     where = where if isinstance(where, Mesh) else coordinates(where)

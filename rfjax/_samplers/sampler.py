@@ -1,13 +1,13 @@
 """`rf.sampler`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from .._domains.mesh import Mesh
 from .._fields.field import RandomField
-from .._fields.posterior import Posterior, uncertain_field
+from .._fields.posterior import Posterior, unwrapped
 from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
 from .base import Sampler
@@ -68,10 +68,3 @@ def sampler(
     result = build_layers(source, where, request)
     check_data(source, cast(Mesh, where))
     return result
-
-
-def unwrapped(field: Any) -> Any:
-    """With each posterior as the uncertain field that it holds."""
-    if isinstance(field, Mapping):
-        return {name: unwrapped(each) for name, each in field.items()}
-    return uncertain_field(field) if isinstance(field, Posterior) else field

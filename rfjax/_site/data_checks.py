@@ -10,7 +10,7 @@ from .._formats.soundings.sounding import unit_size
 from .._formats.tables.table import Table
 from .._model.marginals.transform import Transform, values_at_scores
 from .._model.marginals.trend import ExponentialTrend, trend_of
-from .._utils.arrays import ArrayLike, to_device
+from .._utils.arrays import to_device
 from .._utils.messages import show, warn
 from .._utils.points import Points, as_points
 
@@ -67,7 +67,7 @@ def check_values(table: Table, layer: Layer) -> None:
         return  # This is refused later, with its own message.
     low, median, high = np.asarray(_quantiles(transform_of(layer.field), as_points(table.points)))
     with np.errstate(divide="ignore", invalid="ignore"):
-        scores = _scores(table.values, low, median, high, layer.noise, layer)
+        scores = _scores(table.values, low, median, high, layer.noise * ~layer.is_relative, layer)
     for i, name in enumerate(layer.field.names):
         rows = np.flatnonzero(~np.isnan(scores[:, i]) & (table.censored[:, i] == 0))
         if not rows.size:
@@ -112,11 +112,12 @@ def _quantiles(transform: Transform, points: Points) -> Float[Array, "3 L n"]:
     return values_at_scores(transform, points, to_device([-1, 0, 1]))
 
 
-def noise_notes(field: RandomField, noise: ArrayLike, table: Table) -> list[str]:
+def noise_notes(layer: Layer, field: RandomField, noise: np.ndarray, table: Table) -> list[str]:
     """For each component whose fitted noise takes much of the scatter that samples would have."""
-    low, _, high = np.asarray(_quantiles(transform_of(field), as_points(table.points)))
-    variances = np.ma.array(((high - low) / 2) ** 2, mask=np.isnan(table.values)).mean(axis=0)
-    shares = np.square(noise) / (np.square(noise) + variances.filled(np.inf))  # type: ignore[arg-type]
+    low, median, high = np.asarray(_quantiles(transform_of(field), as_points(table.points)))
+    stds = (high - low) / 2 / np.where(layer.is_relative, median, 1)
+    variances = np.ma.array(stds**2, mask=np.isnan(table.values)).mean(axis=0)
+    shares = noise**2 / (noise**2 + variances.filled(np.inf))
     return [
         f"The fitted noise of {name} takes {share:.0%} of its variance, and samples leave it out. "
         "The data cannot tell it from variation over distances shorter than their spacing. If "

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,16 +15,12 @@ from .._domains.node_selection import bounds
 from .._fields.field import RandomField
 from .._fields.uncertain import UncertainField
 from .._formats.models.model import Layer, Model, read_model
-from .._formats.models.posterior_toml import (
-    data_digest,
-    options_digest,
-    read_posterior,
-    values_digest,
-)
+from .._formats.models.posterior_toml import data_digest, read_posterior
+from .._formats.models.schema import PARAMETERS
 from .._formats.tables.table import Table
 from .._formats.tables.table_cells import Layout
 from .._samplers.base import Sampler, shape_of
-from .._samplers.choose_method import Choice, choose_method, names_expansion
+from .._samplers.choose_method import Choice, choose_method
 from .._samplers.expansion_as_sampler import as_sampler
 from .._samplers.outputs import with_outputs
 from .._utils.arrays import ArrayLike
@@ -35,17 +31,6 @@ from .._utils.points import coordinates as as_coordinates
 from .data_checks import check_extrapolation, check_position, check_values
 from .section import Section
 from .site_data import by_line, read_data, rows_by_layer
-
-PARAMETERS = ("posterior", "fixed")
-KNOWN = "taken as known"
-REFIT = "Run rfjax fit again with the same options"
-
-
-class Known(NamedTuple):
-    """Why a layer's parameters are taken as known, and how to get its posterior used."""
-
-    reason: str
-    cure: str | None = None  # None if the user needs no warning
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,43 +50,24 @@ class Site:
         """The domain in the coordinates of its file."""
         return self.domain if self.section is None else self.flat
 
-    def why_known(self, layer: Layer) -> Known | None:
+    def why_known(self, layer: Layer) -> str | None:
         """Why the layer's parameters are taken as known, or None if they follow its posterior."""
         if self.parameters == "fixed":
-            return Known("that was asked for")
-        if layer.posterior is None:
-            return Known("the model has no posterior, which rfjax fit adds")
-        if "missing" in layer.posterior:
-            return Known(
-                f"rfjax fit found no posterior ({layer.posterior['missing']})",
-                "Fit again with more data, or delete its [[posterior]] table",
-            )
-        options = self.model.discretization
-        given = set(options) - {"method", "rescale"}
-        if not self.model.regions and names_expansion(options["method"], given):
-            return Known(
-                "[discretization] asks for an expansion, which cannot carry the posterior",
-                'Set method = "full" there',
-            )
-        if layer.posterior.get("for_values") != values_digest(layer):
-            return Known("the model's values have changed since its posterior was found", REFIT)
-        return None
+            return "that was asked for"
+        if layer.parameters == "fixed":
+            return "the model file says so"
+        return None if layer.parameters else "the model has no posterior, which rfjax fit adds"
 
     def field(self, layer: Layer) -> RandomField | UncertainField:
         """The layer's field, given its observations if it has any."""
         table = self.tables.get(layer.region)
         unknown_mean = layer.conditioning.get("unknown_mean", False)
         with in_layer(layer.region):
-            if (known := self.why_known(layer)) is None:
+            if self.why_known(layer) is None:
                 return _uncertain(layer, table, unknown_mean)
-            if known.cure is not None:
-                warn(
-                    f"The parameters are {KNOWN}, so the spread is too small: {known.reason}. "
-                    f"{known.cure}, or ask for fixed parameters."
-                )
             if table is None:
                 return layer.field
-            return layer.field.condition(table.observations(layer.noise), unknown_mean=unknown_mean)
+            return layer.field.condition(layer.observations(table), unknown_mean=unknown_mean)
 
     def choice(self, **places: Any) -> Choice:
         """The expansion or sampler for the components, without the outputs."""
@@ -128,20 +94,60 @@ class Site:
 
 
 def _uncertain(layer: Layer, table: Table | None, unknown_mean: Any) -> UncertainField:
-    """An outdated posterior still serves, since known parameters would be less safe."""
     field = read_posterior(layer)
-    assert layer.posterior is not None
-    if layer.posterior.get("for_options") != options_digest(layer):
-        warn(f"[fit] has changed, and the posterior is that of the old priors and names. {REFIT}.")
     if table is None:
         return field
-    if layer.posterior.get("for_data") != data_digest(table):
+    if (layer.posterior or {}).get("for_data") != data_digest(table):
         warn(
             f"The data of {table.path} are not those that the posterior was found from, so its "
-            f"parameters may not suit them. {REFIT} and mesh, on this table."
+            "parameters may not suit them. Run rfjax fit again with the same options and mesh, on "
+            "this table."
         )
-    data = table.observations(1.0 * (np.asarray(field.centre.noise) > 0))
+    data = layer.observations(table, 1.0 * (np.asarray(field.centre.noise) > 0))
     return replace(field, observations=data, unknown_mean=unknown_mean)
+
+
+def read_field(
+    path: str | os.PathLike[str], *, parameters: str = "posterior"
+) -> RandomField | dict[str, RandomField]:
+    """Read the field of a model file.
+
+    It has the file's values. If `rfjax fit` wrote the file, the field also carries its posterior:
+    through `condition`, into `rf.sampler` and `rf.cross_validate`. Data that have no noise, or the
+    file's, then get the posterior's. What cannot carry a posterior, such as an expansion, refuses.
+
+    Args:
+        path: The model file, in TOML.
+        parameters: "posterior" keeps the file's posterior where it has one. "fixed" takes the
+            file's values as known.
+
+    Returns:
+        The field or, if the file has layers, a dict of one for each region.
+
+    Raises:
+        ValueError: If the file cannot be read, or its posterior is damaged or is of other values.
+            The message names the key.
+
+    Example:
+        >>> import rfjax as rf
+        >>> import pathlib, tempfile
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> _ = (folder / "soil.toml").write_text('''
+        ... correlation = { kernel = "exponential", length = 2.0 }
+        ... component = [{ name = "su", distribution = "lognormal", mean = 40, std = 10 }]
+        ... ''')
+        >>> rf.read_field(folder / "soil.toml").names
+        ('su',)
+    """
+    as_choice("parameters", parameters, PARAMETERS)
+    model = read_model(path)
+    fields = []
+    for layer in model.layers:
+        with in_layer(layer.region):
+            is_uncertain = parameters == layer.parameters == "posterior"
+            posterior = read_posterior(layer) if is_uncertain else None
+        fields.append(replace(layer.field, _posterior=posterior))
+    return dict(zip(model.regions, fields)) or fields[0]
 
 
 def read_sampler(

@@ -103,8 +103,10 @@ def _component(
         "distribution": "lognormal" if is_lognormal else "normal",
         "mean": float(np.abs(values).mean() or 1 if is_lognormal else values.mean()),
         "std": std,
-        "noise": max(NOISE_SHARE * std, -float(values.min()) * is_lognormal),
     }
+    noise = max(NOISE_SHARE * std, -float(values.min()) * is_lognormal)
+    is_relative = is_lognormal and values.min() > 0
+    component |= {"relative_noise": noise / component["mean"]} if is_relative else {"noise": noise}
     component |= {"unit": table.units[i]} if table.units[i] else {}
     text = "lognormal, since it is positive" if is_lognormal else "normal, since it is not positive"
     if is_lognormal and (count := np.sum((values <= 0) & (table.censored[measured, i] <= 0))):
@@ -129,7 +131,8 @@ def _component(
         else:
             text += f", and a constant {'coefficient of variation' if is_lognormal else 'std'}"
         choices.append(f"{name}: {text}")
-    choices.append(f"{name}: a measurement noise, which is fitted and is no part of the samples")
+    kind = "relative noise" if is_relative else "noise"
+    choices.append(f"{name}: a {kind} of the readings, which is fitted and is no part of samples")
     return component
 
 

@@ -6,6 +6,7 @@ import tomllib
 from pathlib import Path
 from unittest import mock
 
+import equinox as eqx
 import jax
 import meshio
 import numpy as np
@@ -14,7 +15,7 @@ from helpers import assert_within_sampling_error
 
 import rfjax as rf
 from rfjax._cli.main import main
-from rfjax._formats.models.posterior_writer import posterior_text
+from rfjax._formats.models.posterior_toml import posterior_text
 
 START = """
 [correlation]
@@ -37,6 +38,7 @@ factor = { distribution = "lognormal", mean = 67.0, std = 20.0 }
 """
 HOLES = np.array([(x, z) for x in (0.0, 12, 30) for z in np.arange(0.5, 10)])
 POINTS = np.array([[6.0, 2], [20, 5], [50, 5]])
+FORMAT_2 = Path(__file__).parents[1] / "formats" / "fixtures" / "model2"
 SAMPLE = "sample soil.toml --points points.npy --observations holes.csv --count 4000"
 
 
@@ -100,26 +102,103 @@ def test_a_run_in_parts_has_the_same_samples(site):
 @pytest.mark.slow
 def test_fixed_parameters_give_the_samples_of_a_file_with_no_posterior(site, capsys):
     fixed = sample("--parameters fixed")
+    edit('^parameters = "posterior"', 'parameters = "fixed"')
+    np.testing.assert_array_equal(sample(), fixed)
     edit(r"^\[\[posterior\]\].*", "")
+    edit('^parameters = "fixed"', "")
     np.testing.assert_array_equal(sample(), fixed)
     out, err = capsys.readouterr()
     assert "taken as known, since the model has no posterior" in out and "warning" not in err
 
 
-@pytest.mark.slow
+@pytest.fixture(params=["today's", "format 2"])
+def fitted_file(request, site):
+    """soil.toml and holes.csv, and the samples that the command line gives for them."""
+    if request.param == "format 2":
+        for name in ("soil.toml", "holes.csv"):
+            Path(name).write_bytes((FORMAT_2 / name).read_bytes())
+        edit(r"^\[\[output\]\].*?(?=^\[\[posterior)", "")
+    else:
+        edit(r"^\[\[output\]\].*?(?=^\[fit)", "")
+    return rf.read_sampler("soil.toml", POINTS, "holes.csv").sample(0, 50)
+
+
+def test_the_posterior_goes_where_its_field_goes(fitted_file):
+    field = rf.read_field("soil.toml")
+    noise = tomllib.loads(Path("soil.toml").read_text())["component"][0].get("noise", 0)
+    for given in (0, noise):
+        rf.save("field", field.condition(rf.read_observations("holes.csv", field.names, given)))
+        samples = rf.sampler(rf.load("field"), POINTS).sample(0, 50)
+        np.testing.assert_allclose(samples, fitted_file, rtol=1e-9)
+
+
+def test_data_keep_a_noise_of_their_own(fitted_file):
+    field = rf.read_field("soil.toml")
+    data = rf.read_observations("holes.csv", field.names, 0.2)
+    assert rf.sampler(field.condition(data), data.points[:1]).sample(0, 50).std() > 0.08
+
+
+def test_what_cannot_carry_a_posterior_refuses_it(site):
+    field = rf.read_field("soil.toml")
+    data = rf.read_observations("holes.csv", field.names)
+    longer = eqx.tree_at(lambda x: x.kernel.length, field, 2 * field.kernel.length)
+    for use in (
+        lambda: rf.eole(field, POINTS, 2),
+        lambda: rf.krige(field, data, POINTS),
+        lambda: rf.choose_method(field, POINTS, terms=2),
+        lambda: rf.sampler(longer, POINTS),
+    ):
+        with pytest.raises(ValueError, match='parameters="fixed"'):
+            use()
+    rf.eole(rf.read_field("soil.toml", parameters="fixed"), POINTS, 2)
+    rf.eole(rf.calibrate(field, data, "length").field, POINTS, 2)
+
+
 @pytest.mark.parametrize(
-    ("pattern", "new", "warning", "line"),
+    ("pattern", "new"),
     [
-        (r"^mean = \S+", "mean = 2.5", "values have changed.*Run rfjax fit", "taken as known"),
-        (r"^upper = 2.0", "upper = 3.0", r"\[fit\] has changed.*Run rfjax fit", "from their post"),
-        (r"^\[\[posterior", "[discretization]\nterms = 3\n[[posterior", "an expansion", "as known"),
+        ("^mean =", 'unit = "MPa"\nrelative_noise = 0\nmean ='),
+        (r'^distribution = "(\w+)"', lambda found: f'Distribution = "{found[1].title()}"'),
+        ('"exponential"', '"Exponential"\ngaussian = false'),
+        (r"^\[\[posterior", "[discretization]\ntolerance = 0.03\n[[posterior"),
+    ],
+    ids=["unit", "distribution", "kernel", "tolerance"],
+)
+def test_an_edit_that_changes_no_number_keeps_the_posterior(fitted_file, pattern, new):
+    edit(pattern, new)
+    samples = rf.read_sampler("soil.toml", POINTS, "holes.csv").sample(0, 50)
+    np.testing.assert_array_equal(samples, fitted_file)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "new", "message"),
+    [
+        (r"^mean = \S+", "mean = 2.5", "values have changed.*Run rfjax fit"),
+        (r"upper = 2.0", "upper = 3.0", r"\[fit\] has changed.*Run rfjax fit"),
+        (r"^\[\[posterior", "[discretization]\nterms = 3\n[[posterior", "An expansion cannot"),
+        (r"^\[\[posterior\]\].*", "", "has lost its"),
+        (r"^edges = \[-", "edges = [-1", "damaged"),
     ],
 )
-def test_a_changed_file_is_told(site, capsys, pattern, new, warning, line):
+def test_a_stale_or_damaged_posterior_is_refused(site, capsys, pattern, new, message):
     edit(pattern, new)
-    sample()
-    out, err = capsys.readouterr()
-    assert re.search(f"warning: .*{warning}", err) and line in out
+    assert main(f"{SAMPLE} --out a.npz".split()) == 1
+    assert re.search(f"{message}.*--parameters fixed", capsys.readouterr().err, re.S)
+    assert rf.read_field("soil.toml", parameters="fixed").names == ("Cone qc",)
+
+
+def test_a_file_that_is_cut_in_its_posterior_is_refused(fitted_file):
+    lines = Path("soil.toml").read_text().splitlines()
+    for end in range(lines.index("[[posterior]]") + 1, len(lines)):
+        if any(lines[end:]):
+            Path("cut.toml").write_text("\n".join(lines[:end]))
+            with pytest.raises(ValueError, match="Run rfjax fit again|not valid TOML"):
+                rf.read_field("cut.toml")
+
+
+def test_the_posterior_takes_few_lines_of_its_file(site):
+    text = Path("soil.toml").read_text()
+    assert text[text.index("[[posterior]]") :].count("\n") < 30
 
 
 def test_changed_data_are_told_but_not_their_order(site):
@@ -131,21 +210,6 @@ def test_changed_data_are_told_but_not_their_order(site):
         rf.read_sampler("soil.toml", POINTS, "holes.csv")
 
 
-@pytest.mark.parametrize(
-    ("pattern", "new"),
-    [
-        (r"^draws = \[\n[^\n]*\n", "draws = [\n"),
-        (r"^edges = \[", "edges = [nan, "),
-        ("^modes", "nodes"),
-    ],
-)
-def test_a_damaged_posterior_is_refused_but_the_field_still_opens(site, pattern, new):
-    edit(pattern, new)
-    assert rf.read_field("soil.toml").names == ("Cone qc",)
-    with pytest.raises(ValueError, match="damaged.*Run rfjax fit again"):
-        rf.read_sampler("soil.toml", POINTS)
-
-
 def test_no_posterior_and_too_few_values_still_give_a_fit(site, capsys):
     fit = ["fit", "holes.csv", "--model", "start.toml", "--out", "soil.toml"]
     assert main([*fit, "--no-posterior"]) == 0
@@ -153,8 +217,8 @@ def test_no_posterior_and_too_few_values_still_give_a_fit(site, capsys):
     edit(r"^\[fit.priors.*", "", "start.toml")
     Path("holes.csv").write_text("x,y,Cone qc\n0,0,1.5\n0,9,2.5\n")
     assert main([*fit, "--fixed", "length"]) == 0
-    assert "There is no posterior, so samples will have too small" in capsys.readouterr().err
-    with pytest.warns(rf.RandomFieldWarning, match="too small: rfjax fit found no posterior"):
+    assert "There is no posterior" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="rfjax fit found no posterior.*--parameters fixed"):
         rf.read_sampler("soil.toml", POINTS)
 
 
@@ -297,7 +361,7 @@ def test_a_noise_whose_best_value_is_0_and_fixed_names_reach_the_samples(site, c
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*The data leave the skewness")  # ten values in one hole
-def test_a_layer_without_data_keeps_its_posterior_or_warns_of_having_none(layers):
+def test_a_layer_without_data_keeps_its_posterior_or_is_taken_as_known(layers):
     def fit_to(levels, model):
         depths = np.concatenate([level + np.linspace(0.05, 0.95, 10) for level in levels])
         values = np.random.default_rng(0).lognormal(0, 0.3, len(depths))
@@ -310,8 +374,11 @@ def test_a_layer_without_data_keeps_its_posterior_or_warns_of_having_none(layers
         return tomllib.loads(Path(f"{len(levels)}.toml").read_text())["posterior"]
 
     assert fit_to([0, 1], "soil.toml")[1] == fit_to([0], "2.toml")[1]
-    with pytest.warns(rf.RandomFieldWarning, match="sand.*too small.*has no data"):
-        rf.read_sampler("1.toml", "mesh.inp")
+    fields = rf.read_field("1.toml")
+    assert [fields[name]._posterior is None for name in fields] == [False, False, True]
+    edit('region = "silt"', 'region = "peat"', "1.toml")
+    with pytest.raises(ValueError, match="'peat'.*has lost its"):
+        rf.read_field("1.toml")
 
 
 @pytest.mark.slow
@@ -350,7 +417,29 @@ def moments_given_parameters(sampler):
 @pytest.mark.slow
 def test_a_stored_model_file_with_a_posterior_gives_its_samples():
     """The files are never written again: they are what later versions must still read."""
-    folder = Path(__file__).parents[1] / "formats" / "fixtures" / "model2"
+    folder = FORMAT_2
     sampler = rf.read_sampler(folder / "soil.toml", [[4, -1.2], [30, -3]], folder / "holes.csv")
     expected = np.loadtxt(folder / "moments.txt").reshape(2, 5, 2, 2)
     np.testing.assert_allclose(moments_given_parameters(sampler), expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_column_gets_a_relative_noise_which_reaches_the_samples(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    points = np.array([(x, z) for x in (0.0, 12, 30) for z in np.arange(0, 10, 0.1)])
+    truth = rf.RandomField(rf.Exponential([20.0, 2.0]), marginals=rf.Lognormal(200, 80))
+    values = np.array(rf.sampler(truth, points).sample(0)[0, :, 0])
+    values *= np.random.default_rng(0).lognormal(0, 0.15, len(points))
+    np.savetxt("a.csv", np.c_[points, values], delimiter=",", header="x,y,qc", comments="")
+    assert main(["fit", "a.csv", "--column", "qc", "--out", "a.toml"]) == 0
+    row = next(x for x in capsys.readouterr().out.splitlines() if x.startswith("relative_noise"))
+    estimate, error = map(float, row.split()[1:3])
+    assert abs(estimate - 0.15) < 3 * error < 0.05
+    field = rf.read_field("a.toml").condition(rf.read_observations("a.csv", "qc"))
+    samples = np.log(rf.sampler(field, points[50:51]).sample(0, 200))
+    assert 0.05 < samples.std() < 0.15
+
+    values[7] = -1
+    np.savetxt("a.csv", np.c_[points, values], delimiter=",", header="x,y,qc", comments="")
+    assert main(["fit", "a.csv", "--model", "a.toml", "--out", "b.toml"]) == 1
+    assert "Line 9: a reading with a relative noise must be above 0" in capsys.readouterr().err

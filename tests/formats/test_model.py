@@ -137,7 +137,7 @@ def test_forms_of_the_file(tmp_path, content):
         ("3.0", '"3"', "must be a real number"),
         ("3.0", "-3", "cohesion: The std of Lognormal must be positive"),
         ('"cohesion"', '"X"', "must differ"),
-        ("[correlation]", "format = 3\n[correlation]", "Upgrade rfjax"),
+        ("[correlation]", "format = 4\n[correlation]", "Upgrade rfjax"),
     ],
 )
 def test_faults(tmp_path, old, new, message):

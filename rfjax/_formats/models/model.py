@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._fields.field import RandomField
 from ..._gaussian.kriging.drift import Coordinates
+from ..._gaussian.readings.observations import Observations
 from ..._model.kernels import axis_product, cross, multivariate, scalar  # noqa: F401
 from ..._model.marginals import bounded, truncated_normal  # noqa: F401
 from ..._model.marginals.distributions import Marginal, Normal, takes_trend
@@ -18,18 +19,19 @@ from ..._model.parameters.declared import kinds_in_files
 from ..._samplers.choose_method import METHODS, RESCALINGS, ROUTES, check_layered, check_options
 from ..._samplers.layers import check_names
 from ..._samplers.outputs import Output
-from ..._utils.arrays import to_device
+from ..._utils.arrays import ArrayLike, to_device
 from ..._utils.checks import as_choice, as_parameter, expect
 from ..._utils.limits import require_readable
 from ..._utils.messages import warn
 from ..._utils.points import as_axes
 from ..tables.names_and_numbers import simplify
-from ..tables.table import AXES
+from ..tables.table import AXES, Table
 from . import schema
 from .kernel_toml import parameter_table, read_kernel
 from .schema import arguments, checked_table, choice, required_keys
 
 GRADIENTS = ("mean_gradient", "std_gradient", "log_mean_gradient", "log_std_gradient")
+NOISES = ("noise", "relative_noise")
 RARE_SCORE = 3.72  # the normal score of a probability of 1e-4
 
 
@@ -40,17 +42,33 @@ class Layer:
     region: str | None
     document: dict[str, Any]
     field: RandomField
-    noise: np.ndarray
+    noise: np.ndarray  # of either kind
     conditioning: dict[str, Any]
     fit: dict[str, Any]
     priors: dict[str, Marginal]
     outputs: tuple[Output, ...]
     posterior: dict[str, Any] | None  # its table, which is read only when it is used
+    parameters: str | None  # "posterior", "fixed", or None in a file that has had no posterior
 
     @property
     def units(self) -> list[str]:
         """Those of the components; "" is none."""
         return [table.get("unit", "") for table in _listed(self.document, "component")]
+
+    @property
+    def is_relative(self) -> np.ndarray:
+        """For each component, whether its noise is relative."""
+        tables = _listed(self.document, "component")
+        return np.array([bool(table.get("relative_noise")) for table in tables])
+
+    def noise_in_units(self, table: Table) -> np.ndarray:
+        """That of each value of the table. A relative noise is taken at the reading."""
+        return self.noise * np.where(self.is_relative, np.nan_to_num(table.values), 1)
+
+    def observations(self, table: Table, noise: ArrayLike | None = None) -> Observations:
+        """The table's values, with the layer's noise or another of its kinds."""
+        noise = np.asarray(self.noise if noise is None else noise)
+        return table.observations(noise * ~self.is_relative, noise * self.is_relative)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,36 +95,6 @@ class Model:
         return self.layers[0].field
 
 
-def read_field(path: str | os.PathLike[str]) -> RandomField | dict[str, RandomField]:
-    """Read the field of a model file.
-
-    It has the file's values, taken as known. To sample with the file's posterior, use
-    `read_sampler`.
-
-    Args:
-        path: The model file, in TOML.
-
-    Returns:
-        The field or, if the file has layers, a dict of one for each region.
-
-    Raises:
-        ValueError: If the file cannot be read. The message names the key.
-
-    Example:
-        >>> import rfjax as rf
-        >>> import pathlib, tempfile
-        >>> folder = pathlib.Path(tempfile.mkdtemp())
-        >>> _ = (folder / "soil.toml").write_text('''
-        ... correlation = { kernel = "exponential", length = 2.0 }
-        ... component = [{ name = "su", distribution = "lognormal", mean = 40, std = 10 }]
-        ... ''')
-        >>> rf.read_field(folder / "soil.toml").names
-        ('su',)
-    """
-    model = read_model(path)
-    return dict(zip(model.regions, (layer.field for layer in model.layers))) or model.field
-
-
 @contextlib.contextmanager
 def _inside(place: str) -> Iterator[None]:
     """Name a place in the file in the errors of the block."""
@@ -130,7 +118,6 @@ def model_of(text: str, document: dict[str, Any]) -> Model:
         )
     layered = "layer" in checked_table(document, schema.SECTIONS)
     layers = _layers(document) if layered else (_layer(None, document, document),)
-    _check_posteriors(document, layers)
     return Model(text, document, layers, _discretization(document, layered))
 
 
@@ -187,11 +174,26 @@ def _layer(region: str | None, table: dict[str, Any], outer: dict[str, Any]) -> 
     if priors:
         fit["priors"] = [source.get("fit", {}).get("priors") for source in (outer, table)]
     outputs = _outputs(outer, field.names) | _outputs(table, field.names)
-    own = [x for x in _posteriors(outer) if x.get("region") == region]
-    posterior = own[0] if own else None
+    posterior = _posterior(region, table, outer)
     return Layer(
-        region, table, field, noise, conditioning, fit, priors, tuple(outputs.values()), posterior
+        region, table, field, noise, conditioning, fit, priors, tuple(outputs.values()), *posterior
     )
+
+
+def _posterior(
+    region: str | None, table: dict[str, Any], outer: dict[str, Any]
+) -> tuple[dict[str, Any] | None, str | None]:
+    """A layer's `[[posterior]]` if it has one, and whether its parameters are to follow one.
+
+    A fit leaves no layer out, so in a file with any posterior a layer that has none has lost it.
+    """
+    tables = _listed(outer, "posterior") if "posterior" in outer else []
+    own = next((x for x in tables if checked_table(x, x).get("region") == region), None)
+    if own and str(own.get("missing")).startswith("the layer has no data"):  # in format 2
+        return None, "fixed"
+    if not (tables or "parameters" in table or "parameters" in outer):
+        return None, None
+    return own, choice(outer | table, "parameters", schema.PARAMETERS, "posterior")
 
 
 def _named_priors(table: Any, prefix: str = "") -> Iterator[tuple[str, Marginal]]:
@@ -231,22 +233,6 @@ def _factor(value: Any) -> Marginal | float:
             'positive factor, set distribution = "lognormal".'
         )
     return factor
-
-
-def _posteriors(document: dict[str, Any]) -> list[dict[str, Any]]:
-    tables = _listed(document, "posterior") if "posterior" in document else []
-    return [checked_table(table, table) for table in tables]
-
-
-def _check_posteriors(document: dict[str, Any], layers: tuple[Layer, ...]) -> None:
-    """A renamed layer must not lose its posterior in silence."""
-    found = [table.get("region") for table in _posteriors(document)]
-    known = [layer.region for layer in layers]
-    if strays := [x for x in found if x not in known or found.count(x) > 1]:
-        warn(
-            f"The [[posterior]] for the region {strays[0]!r} belongs to no layer, or to one that "
-            "has another already, and is not used. Mend its region, or run rfjax fit again."
-        )
 
 
 def read_marginal(table: Any) -> Marginal:
@@ -304,7 +290,7 @@ def _component(table: Any) -> tuple[str, Marginal, Trend | None, Trend | None, f
     trends = [*GRADIENTS, "origin"] if takes_trend(kind) else []
     checked_table(
         table,
-        ["name", "distribution", *own, *trends, "noise", "unit"],
+        ["name", "distribution", *own, *trends, *NOISES, "unit"],
         ["name", *required_keys(kind)],
     )
     expect("name", table["name"], str, "text in quotes")
@@ -322,6 +308,9 @@ def _component(table: Any) -> tuple[str, Marginal, Trend | None, Trend | None, f
 
     mean = trend("mean")
     std = trend("std")
-    if (noise := float(as_parameter("noise", table.get("noise", 0)))) < 0:
-        raise ValueError(f"noise must not be negative, got {noise}.")
-    return table["name"], marginal, mean, std, noise
+    noises = [float(as_parameter(key, table.get(key, 0))) for key in NOISES]
+    if min(noises) < 0:
+        raise ValueError(f"{NOISES[np.argmin(noises)]} must not be negative, got {min(noises)}.")
+    if all(noises):
+        raise ValueError("give noise or relative_noise, not both.")
+    return table["name"], marginal, mean, std, max(noises)

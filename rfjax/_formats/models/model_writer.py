@@ -27,27 +27,30 @@ def model_text(start: Model, layers: Sequence[str], posteriors: Sequence[str] = 
     return "\n".join(filter(None, [head, *layers, options, *posteriors]))
 
 
-def layer_text(layer: Layer, fit: Fitted) -> str:
+def layer_text(layer: Layer, fit: Fitted, parameters: str | None = None) -> str:
+    """`parameters` says whether the layer is to have a posterior, so that its loss shows."""
+    tables = ({"parameters": parameters} if parameters else {}) | _field_tables(layer, *fit)
     document = tomlkit.document()  # It keeps the order of the tables, which `dumps` does not.
     if layer.region is None:
-        document.update(_field_tables(*fit, layer.units))
+        document.update(tables)
     else:
         table = tomlkit.table().add("region", layer.region)
-        table.update(_field_tables(*fit, layer.units) | _options(layer.document))
+        table.update(tables | _options(layer.document))
         document["layer"] = tomlkit.aot()
         document["layer"].append(table)  # type: ignore[union-attr]
     return document.as_string()
 
 
 def _field_tables(
-    field: RandomField, noise: Any, centre: np.ndarray, units: list[str]
+    layer: Layer, field: RandomField, noise: Any, centre: np.ndarray
 ) -> dict[str, Any]:
     correlation = kernel_table(field.kernel) | ({"gaussian": True} if field.gaussian_kernel else {})
     noise = np.broadcast_to(noise, field.components)
     components = []
-    for i in range(field.components):
-        table = component_table(field, i, centre) | ({"noise": float(noise[i])} if noise[i] else {})
-        components.append(table | ({"unit": units[i]} if units[i] else {}))
+    for i, (unit, is_relative) in enumerate(zip(layer.units, layer.is_relative)):
+        optional = {"relative_noise" if is_relative else "noise": float(noise[i]), "unit": unit}
+        given = {key: value for key, value in optional.items() if value}
+        components.append(component_table(field, i, centre) | given)
     return {"correlation": correlation, "component": components}
 
 

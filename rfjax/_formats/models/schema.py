@@ -21,14 +21,15 @@ from ..._utils.text import Decoder
 from ..tables.names_and_numbers import simplify
 
 # Format 2 adds posteriors, priors, outputs, units and the trends of logarithms and of a lognormal's
-# std. Format 1 is still read.
-FORMAT = 2
+# std. Format 3 adds `relative_noise`, `parameters` and a posterior's checksum. All are still read.
+FORMAT = 3
 
 SECTIONS = (
-    *("format", "correlation", "component", "output", "layer"),
+    *("format", "parameters", "correlation", "component", "output", "layer"),
     *("discretization", "conditioning", "fit", "posterior"),
 )
-LAYER = ("region", "correlation", "component", "output", "conditioning", "fit")
+PARAMETERS = ("posterior", "fixed")
+LAYER = ("region", "parameters", "correlation", "component", "output", "conditioning", "fit")
 OUTPUT = ("name", "of", "factor")
 CONDITIONING = ("method", "unknown_mean")
 FIT = ("fixed", "free", "tied", "reml", "neighbours", "priors")

@@ -97,6 +97,10 @@ def _from_format_4(node: Node, arrays: Arrays) -> Node:
         fields["source"] = None
     if kind == "report":
         fields["gradient_error"] = None
+    if kind == "random_field":
+        fields["posterior"] = None
+    if kind == "uncertain_field":
+        fields |= {"relative": {"tuple": []}, "best": None}
     if kind == "with_outputs":
         fields["region_name"] = None
     if kind == "decorrelated":

@@ -40,9 +40,14 @@ class Table(NamedTuple):
         tags = None if self.tags is None else self.tags[rows]
         return self._replace(tags=tags, **{name: getattr(self, name)[rows] for name in names})
 
-    def observations(self, noise: ArrayLike) -> Observations:
+    def observations(self, noise: ArrayLike, relative_noise: ArrayLike = 0.0) -> Observations:
         return Observations(
-            self.points, self.values, noise, censored=self.censored, holes=self.holes
+            self.points,
+            self.values,
+            noise,
+            relative_noise=relative_noise,
+            censored=self.censored,
+            holes=self.holes,
         )
 
     def place(self, row: int) -> str:
@@ -64,6 +69,7 @@ def read_observations(
     names: Sequence[str],
     noise: ArrayLike = 0.0,
     *,
+    relative_noise: ArrayLike = 0.0,
     coordinates: Sequence[str] | None = None,
     columns: Mapping[str, str] | None = None,
     decimal: str | None = None,
@@ -80,6 +86,7 @@ def read_observations(
         path: The table, with a header.
         names: The components to read, in the field's order.
         noise: The standard deviation of the measurement errors, as in `Observations`.
+        relative_noise: That of the errors' logarithms, in the place of `noise`.
         coordinates: The columns to use in place of x, y and z.
         columns: The column for a component, by that component's name. By default, the column of the
             same name.
@@ -106,7 +113,7 @@ def read_observations(
     names = [names] if isinstance(names, str) else names
     table = read_table(path, names, Layout(coordinates, columns, decimal, missing, sheet, encoding))
     try:
-        return table.observations(noise)
+        return table.observations(noise, relative_noise)
     except DataError as error:
         raise table.restated(error) from None
 

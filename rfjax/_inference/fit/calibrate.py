@@ -39,9 +39,9 @@ def calibrate(
 ) -> Calibration:
     """Fit a field to data by maximum likelihood.
 
-    Lengths, correlations, means, stds and any noise that is not 0 are free by default. `nu`,
-    `power`, `angles` and the bounds of marginals are fixed. To carry the uncertainty of the fit
-    into samples, use `rf.posterior`.
+    Lengths, correlations, means, stds and any noise or relative noise that is not 0 are free by
+    default. `nu`, `power`, `angles` and the bounds of marginals are fixed. To carry the uncertainty
+    of the fit into samples, use `rf.posterior`.
 
     Args:
         field: The model, without data. Its values are the start, unless values read off the data
@@ -110,9 +110,12 @@ def calibration(
     notes += spread_notes(model.field, selection.free, starting_values.pool)
     notes += peak.notes()
     residuals = problem.residuals(model, shrink)
+    level = np.asarray(model.noise)
+    is_relative = starting_values.pool.is_relative
     result = Calibration(
         field=model.field,
-        noise=fitted_noise(model.noise, problem.data, single),
+        noise=fitted_noise(level * ~is_relative, problem.data, single),
+        relative_noise=fitted_noise(level * is_relative, problem.data, single),
         log_likelihood=last.score,
         aic=2 * len(hessian.gradient) - 2 * last.score,
         converged=peak.converged,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._fields.field import RandomField
-from ..._fields.preparation import needs_correction, prior_of
+from ..._fields.preparation import as_known, needs_correction, prior_of
 from ..._gaussian.density.accuracy import Accuracy
 from ..._gaussian.density.approximation import Approximation, approximations
 from ..._gaussian.density.padding import COARSE_SIZES, padded, padded_size
@@ -20,7 +20,7 @@ from ..._gaussian.readings.observations import Data
 from ..._model.kernels.covariance import Covariance
 from ..._model.marginals.nataf_repair import Shrunk, shrunk
 from ..._model.parameters.declared import with_array_leaves
-from ..._model.parameters.names import Names
+from ..._model.parameters.names import Names, as_names
 from ..._model.parameters.selection import Ties, select_parameters
 from ..._model.parameters.vector import Parameters, Vector
 from ..._numerics.neighbours.nearest import other_neighbours
@@ -34,7 +34,13 @@ from ..likelihood.reml import coefficients, mean_profile
 from ..optimize.lbfgs import Iterate, Objective
 from ..optimize.objective import Evaluation, objective
 from .diagnostics import check_data, check_positive, check_trends
-from .noise import Model, noise_level, with_relative_noise, with_shared_noise_links
+from .noise import (
+    Model,
+    noise_level,
+    with_noise_labels,
+    with_noise_pattern,
+    with_shared_noise_links,
+)
 from .regression import PooledData
 from .scoring import Conditionals, score
 from .starting_values import StartingValues
@@ -92,7 +98,7 @@ class Problem(NamedTuple):
     """What is fitted, to which data, and by which likelihood."""
 
     parameters: Parameters
-    data: list[Data]  # with noise relative to the model's
+    data: list[Data]  # with the pattern of their noise, which the model's multiplies
     reml: Terms
     log_prior: Callable[..., Array] | None
     approximation: Approximation | None  # None is the exact likelihood
@@ -252,15 +258,16 @@ def set_up(
     dimension = given[0].sites.dimension
     plans = _plans(field.kernel, dimension, size, neighbours)
 
-    field = with_array_leaves(field)
+    field = with_array_leaves(as_known(field))
     pool = PooledData.of(given)
     level = noise_level(given)
-    model = Model(field, to_device(level), to_device(0.05 * pool.scales()))
+    model = Model(field, to_device(level), to_device(0.05 * pool.scales() / pool.noise_units()))
     selection = select_parameters(model, fixed, free, tied, dimension)
     check_data(selection.module.field, selection.free, pool)
+    selection = with_noise_labels(selection, pool.is_relative, as_names("free", free))
     selection = with_shared_noise_links(selection)
     parameters = Parameters(selection, dimension)
-    data = [with_relative_noise(each, level, selection) for each in given]
+    data = [with_noise_pattern(each, level, selection) for each in given]
     if len(data) == 1:  # Faults in one of several realizations are named when the search starts.
         check_positive(field, data[0])
     starting_values = StartingValues(parameters, selection, pool)

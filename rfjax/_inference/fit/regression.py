@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..._gaussian.readings.observations import Data
 from ..._model.marginals.trend import varies
 from ..._utils.arrays import epsilon
 from ..._utils.points import as_points
 from ..likelihood.reml import coefficients, linearize
+from .noise import relative_kinds
 
 
 class PooledData(NamedTuple):
@@ -18,6 +19,7 @@ class PooledData(NamedTuple):
     points: Float[np.ndarray, "L d"]
     values: Float[np.ndarray, "L n"]
     censored: Int[np.ndarray, "L n"]
+    is_relative: Bool[np.ndarray, " n"]  # each component's noise
 
     @classmethod
     def of(cls, realizations: list[Data]) -> "PooledData":
@@ -27,12 +29,16 @@ class PooledData(NamedTuple):
             np.zeros(data.values.shape, int) if data.censored is None else data.censored
             for data in realizations
         ]
-        return cls(points, values, np.concatenate(sides))
+        return cls(points, values, np.concatenate(sides), relative_kinds(realizations))
 
     def scales(self) -> Float[np.ndarray, " n"]:
         """A positive number on the scale of each component: its std, if that is not 0."""
         columns = [column[~np.isnan(column)] for column in self.values.T]
         return np.array([(x.std() or np.abs(x).max() or 1) if x.size else 1 for x in columns])
+
+    def noise_units(self) -> Float[np.ndarray, " n"]:
+        """What a noise of 1 is in the units of each component's values."""
+        return np.where(self.is_relative, np.ma.masked_invalid(self.values).mean(axis=0), 1)
 
 
 class Regression(NamedTuple):

@@ -23,6 +23,7 @@ class Calibration(eqx.Module):
     Attributes:
         field: The fitted field, without the data.
         noise: The fitted noise: one for each component, or one for each value if the data had.
+        relative_noise: The same for a relative noise. Each is 0 where the data have the other.
         log_likelihood: Its value at the fit.
         aic: Akaike's information criterion. Lower is better.
         converged: Whether the fit reached a peak.
@@ -44,6 +45,7 @@ class Calibration(eqx.Module):
 
     field: RandomField
     noise: Float[Array, "..."] | list[Float[Array, "..."]]
+    relative_noise: Float[Array, "..."] | list[Float[Array, "..."]]
     log_likelihood: float
     aic: float
     converged: bool

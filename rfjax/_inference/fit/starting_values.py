@@ -96,7 +96,7 @@ class StartingValues:
         i = entry.component or 0
         owner = entry.owner
         if entry.link is NOISE:
-            return 0.3 * std[i]
+            return 0.3 * std[i] / self.pool.noise_units()[i]
         if entry.link.kind == "correlation":
             return 0.8 * correlation[entry.position]
         if isinstance(owner, Coregionalization):

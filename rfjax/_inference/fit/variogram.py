@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._fields.field import RandomField, check_observations, expect_field
-from ..._fields.preparation import latent_of, prior_of
+from ..._fields.preparation import as_known, latent_of, prior_of
 from ..._gaussian.readings.observations import Observations
 from ..._model.kernels.covariance import matrix_of
 from ..._model.marginals.distributions import NORMAL_NODES
@@ -79,6 +79,7 @@ class Variogram(eqx.Module):
             0.5
         """
         noise = self._as_noise(field, noise)
+        field = as_known(field)
         pairs = np.stack([_spread_by_lag(self._points, each) for each in self._rows], axis=1)
         nugget = (noise**2 * self._measured).sum(axis=0) / np.maximum(self._measured.sum(axis=0), 1)
         latent_of(field, as_points(np.concatenate(pairs[0])))
@@ -145,7 +146,7 @@ def bands(
     kept = [pairs for curve in curves for pairs in curve._rows]
     used = np.unique(np.concatenate(kept))
     bins = [np.searchsorted(used, pairs) for pairs in kept]
-    source = build(field, first._points[used], Request(tolerance=0.05))
+    source = build(as_known(field), first._points[used], Request(tolerance=0.05))
     noise = np.broadcast_to(noise, first._measured.shape)[used]
     mean = _mean_at(field, first._points)[used] if first._detrended else 0
     random = np.random.default_rng(0)

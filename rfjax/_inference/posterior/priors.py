@@ -193,6 +193,8 @@ def _noise_scale(starting_values: StartingValues, entry: Entry) -> float:
     marginals = starting_values.field.marginals
     median = np.nanmedian(starting_values.pool.values[:, component])
     is_positive = marginals is not None and marginals[component]._trend == "scale"
+    if starting_values.pool.is_relative[component]:
+        return np.nanstd(np.log(starting_values.pool.values[:, component])) or 1.0
     return min(std, median) if is_positive and median > 0 else std
 
 

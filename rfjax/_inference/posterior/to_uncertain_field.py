@@ -93,7 +93,8 @@ def represent(
         x, moments = _moments(density, selection, parts, sample, x, edges, report)
     models = map(density.parameters.filled, density.values(np.vstack([centre, x])))
     first, *draws = (Draw(model.field, model.noise) for model in models)
-    return UncertainField(first, tuple(draws), to_device(edges), moments)
+    relative = density.problem.data[0].relative
+    return UncertainField(first, tuple(draws), to_device(edges), moments, relative=relative)
 
 
 def _moments(

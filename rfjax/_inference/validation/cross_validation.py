@@ -11,7 +11,7 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from ..._fields.field import RandomField, check_observations
-from ..._fields.posterior import Posterior, uncertain_field
+from ..._fields.posterior import Posterior, unwrapped
 from ..._fields.preparation import checked_prior, prior_of
 from ..._fields.uncertain import Moments, UncertainField
 from ..._gaussian.density.leave_out import leave_holes_out, systems
@@ -96,7 +96,7 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
     expect("observations", observations, Observations, "rf.Observations(points, values)")
     if traced(model, observations):
         raise TypeError("cross_validate runs its own loop: call it outside jit, grad and vmap.")
-    uncertain = uncertain_field(model) if isinstance(model, Posterior) else model
+    uncertain = unwrapped(model)
     field, observations, relative_noise = _central(uncertain, observations)
     _, hole_of_row = np.unique(observations.holes, return_inverse=True)
     data = as_data(observations)
@@ -141,7 +141,7 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
 
     with one_blas_thread(len(rows) <= SMALL_ORDER):
         found = [predict(k) for k in range(len(draws))]
-    is_fitted = not isinstance(model, RandomField)
+    is_fitted = not isinstance(uncertain, RandomField)
     return CrossValidation(*_mixed(found, data), observations, field.names, is_fitted)
 
 
@@ -199,7 +199,8 @@ def _central(model: Any, observations: Observations) -> tuple[RandomField, Obser
             raise ValueError(
                 "This fit's noise is for other rows. Pass its .field, and give the noise."
             )
-        return field, with_other_noise(observations, model.noise), None
+        return field, with_other_noise(observations, model.noise + model.relative_noise), None
+    observations = replace(observations, _relative=model.relative)
     level = noise_level([as_data(observations)])
     noise = np.asarray(as_data(observations).noise)
     pattern = np.where(level > 0, noise / np.where(level > 0, level, 1), 1)

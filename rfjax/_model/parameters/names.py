@@ -15,7 +15,12 @@ from .declared import Declaration, Declared, Entry, declarations
 Names = str | Sequence[str]
 Path = tuple[Any, ...]
 
-_SYNONYMS = {"length": "lengths", "lengths": "length", "correlation": "cross"}
+_SYNONYMS = {
+    "length": "lengths",
+    "lengths": "length",
+    "correlation": "cross",
+    "noise": "relative_noise",
+}
 # Steps of a path that labels leave out; fewer of them where two labels would be the same.
 _NOT_IN_LABELS = ("field", "kernel", "marginals")
 _NOT_IN_LONG_LABELS = ("field",)
