@@ -234,7 +234,7 @@ def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calib
     saved = as_saved(result, fitted.points.mean(axis=0), with_scales)
     record.show(saved._text(table.place), saved._text(table.place, details=False))
     if arguments.model is None:  # The user has not asked for a noise.
-        for note in noise_notes(layer, result.field, _noise(result), fitted):
+        for note in noise_notes(result.field, _noise(result), fitted, layer.is_relative):
             record.warn(note, "Note: ")
     if spikes.any():
         show = record.show if arguments.drop_spikes else record.warn

@@ -1,5 +1,7 @@
 """Checking a table against the model and the domain, before anything is computed from it."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -112,12 +114,14 @@ def _quantiles(transform: Transform, points: Points) -> Float[Array, "3 L n"]:
     return values_at_scores(transform, points, to_device([-1, 0, 1]))
 
 
-def noise_notes(layer: Layer, field: RandomField, noise: np.ndarray, table: Table) -> list[str]:
+def noise_notes(
+    field: RandomField, noise: Any, table: Table, is_relative: Any = False
+) -> list[str]:
     """For each component whose fitted noise takes much of the scatter that samples would have."""
     low, median, high = np.asarray(_quantiles(transform_of(field), as_points(table.points)))
-    stds = (high - low) / 2 / np.where(layer.is_relative, median, 1)
+    stds = (high - low) / 2 / np.where(is_relative, median, 1)
     variances = np.ma.array(stds**2, mask=np.isnan(table.values)).mean(axis=0)
-    shares = noise**2 / (noise**2 + variances.filled(np.inf))
+    shares = np.square(noise) / (np.square(noise) + variances.filled(np.inf))
     return [
         f"The fitted noise of {name} takes {share:.0%} of its variance, and samples leave it out. "
         "The data cannot tell it from variation over distances shorter than their spacing. If "

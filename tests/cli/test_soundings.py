@@ -173,7 +173,7 @@ def test_from_boreholes_to_a_report(capsys, tmp_path):
         assert text in printed
     assert re.search(r"Leaving them out changes .*length\[z\]", printed)
     model = tomllib.loads(Path("soil.toml").read_text())
-    [error] = re.findall(r"mean.gradient\[z\] +\S+ +(\S+)", printed)
+    [error] = re.findall(r"(?m)^mean.gradient\[z\] +\S+ +(\S+)", printed)
     assert abs(model["component"][0]["log_mean_gradient"][2] + 0.1) < 3.5 * float(error)
     assert model["correlation"]["length"][0] == model["correlation"]["length"][1]
 
