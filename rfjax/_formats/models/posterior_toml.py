@@ -54,7 +54,7 @@ def posterior_text(layer: Layer, data: Table, field: UncertainField, fixed: list
     rows = [jax.tree.leaves(draw.field) for draw in draws]
     values = np.array([[np.asarray(row[x.leaf])[x.position] for x in entries] for row in rows])
     differs = (values != [entry.value for entry in entries]).any(axis=0)
-    table = {
+    table: dict[str, Any] = {
         "for_values": _values_digest(layer, LABELS),
         "for_options": _options_digest(layer),
         "for_data": data_digest(data),

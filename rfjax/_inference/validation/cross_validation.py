@@ -199,7 +199,8 @@ def _central(model: Any, observations: Observations) -> tuple[RandomField, Obser
             raise ValueError(
                 "This fit's noise is for other rows. Pass its .field, and give the noise."
             )
-        return field, with_other_noise(observations, model.noise + model.relative_noise), None
+        noise = np.add(model.noise, np.asarray(model.relative_noise))
+        return field, with_other_noise(observations, noise), None
     observations = replace(observations, _relative=model.relative)
     level = noise_level([as_data(observations)])
     noise = np.asarray(as_data(observations).noise)
