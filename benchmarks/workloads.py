@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import rfjax as rf
 
-from . import commands, fitting, modes, samplers
+from . import commands, fitting, losses, modes, samplers
 from .harness import Baseline, Workload, same_eigenvalues
 from .modes import TERMS, bivariate
 
@@ -184,6 +184,7 @@ FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
         for name in ("map", "batches")
     },
     "gradient": {str(x): partial(modes.gradient, x) for x in [(1, 1), (1, 1, 0.1)]},
+    **losses.families(),
     "mesh": {
         "triangles": partial(mesh, (44, 44), (0.3, 0.3)),
         "anisotropic": partial(mesh, (20, 50), (0.5, 0.05)),

@@ -62,6 +62,7 @@ __all__ = [
     "TruncatedNormal",
     "Uniform",
     "Variogram",
+    "Warped",
     "Weibull",
     "calibrate",
     "choose_method",

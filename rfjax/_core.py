@@ -49,6 +49,7 @@ from ._model.kernels.scalar import PoweredExponential as PoweredExponential
 from ._model.kernels.scalar import Spherical as Spherical
 from ._model.kernels.scalar import SquaredExponential as SquaredExponential
 from ._model.kernels.scalar import Triangular as Triangular
+from ._model.kernels.warped import Warped as Warped
 from ._model.marginals.bounded import Beta as Beta
 from ._model.marginals.bounded import Uniform as Uniform
 from ._model.marginals.distributions import Gamma as Gamma

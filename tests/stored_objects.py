@@ -88,6 +88,9 @@ def with_sources(field, nodes):
         "source-nodes": rf.eole(field, nodes, 2).rescaled(),
         "source-values": rf.midpoint(field, BOX, cells=[2, 1]).with_field(field),
         "source-averages": rf.spatial_average(field, BOX, cells=[2, 1], order=2).with_field(field),
+        "source-warped": rf.eole(
+            rf.RandomField(rf.Warped(field.kernel, Coordinates((1,)))), nodes, 2
+        ),
         "source-joined": rf.correlated(field, nodes, 2).with_field(field),
     }
 

@@ -41,6 +41,7 @@ from ..._gaussian.linear_map import LinearMap
 from ..._gaussian.matheron import ExactKrigingMap, LocalKrigingMap
 from ..._gaussian.readings.observations import Data, Observations
 from ..._model.kernels.derived import Component, Standardized
+from ..._model.kernels.warped import Warped
 from ..._model.marginals.custom import Tabulated
 from ..._model.marginals.nataf import ClosedForm, Corrected, Inverted
 from ..._model.marginals.nataf_repair import Shrunk, Stretched
@@ -63,6 +64,7 @@ FORMAT = 5
 _KINDS: dict[str, Any] = {
     "standardized": Standardized,
     "component": Component,
+    "warped": Warped,
     "tabulated": Tabulated,
     "corrected": Corrected,
     "closed_form": ClosedForm,

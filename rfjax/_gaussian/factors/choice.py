@@ -13,6 +13,7 @@ from ..._model.kernels.anisotropy import Metric, correlation_range
 from ..._model.kernels.covariance import Covariance
 from ..._model.kernels.grid_structure import kernel_factors
 from ..._model.kernels.scalar import has_nugget
+from ..._model.kernels.warped import straightened
 from ..._numerics.neighbours.ordering import Order, maximin_order
 from ..._utils.limits import require_memory
 from ..._utils.progress import announce
@@ -110,6 +111,7 @@ def _sparse(
     announce(f"ordering {size:,} points from coarse to fine")
     places = metric(sites.outline)
     order = maximin_order(places)
+    has_jump = has_nugget(kernel) and straightened(kernel, sites.points.shape[1])[0].stationary
     for count in counts:
         work = f"A sparse factor of {size:,} points with {count} neighbours"
         require_memory(2 * size * count * n**2, work, "Use fewer points.")
@@ -119,7 +121,7 @@ def _sparse(
         sparse, reordering = vecchia_structure(
             CholeskyFactor(), first, places[order], count, careful
         )
-        factor = WithNugget(sparse) if has_nugget(kernel) and kernel.stationary else sparse
+        factor = WithNugget(sparse) if has_jump else sparse
         yield Structure(factor, order[reordering], np.arange(first, size))
 
 

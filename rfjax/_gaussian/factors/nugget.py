@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from ..._model.kernels.covariance import Blocks, Covariance, blocks_of, matrix_of
 from ..._model.kernels.derived import Derived
 from ..._model.kernels.scalar import Nugget
+from ..._model.kernels.warped import straightened
 from ..._numerics.linalg.arithmetic import einsum
 from ..._numerics.linalg.cholesky import small_cholesky
 from ..._utils.points import Points
@@ -17,7 +18,7 @@ TINY = 1e-15  # a lag at which only a nugget has lost any correlation
 
 
 class Continuous(Derived):
-    """A stationary kernel without its jump at distance 0."""
+    """A stationary or warped kernel without its jump at distance 0."""
 
     kernel: Covariance
     jump: Float[Array, "n n"]
@@ -33,8 +34,9 @@ def _continuous(kernel: Covariance, dimension: int) -> Continuous:
 
     A nugget on only some axes is not white noise, so this takes the least jump along any axis.
     """
+    inner, dimension = straightened(kernel, dimension)
     lags = Points(jnp.zeros(dimension), TINY * jnp.eye(dimension + 1, dimension, -1))
-    values = matrix_of(kernel, lags, lags.take(slice(1)))[:, :, 0]
+    values = matrix_of(inner, lags, lags.take(slice(1)))[:, :, 0]
     jumps = values[0] - values[1:]
     return Continuous(kernel, jumps[jnp.trace(jumps, axis1=1, axis2=2).argmin()])
 

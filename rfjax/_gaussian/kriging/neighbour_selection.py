@@ -133,7 +133,7 @@ class NeighbourSearch:
 
     def for_small_groups(self, points: np.ndarray, count: int) -> Entries:
         """The entries for each of a few small groups of points, `(groups, t, d)`."""
-        places = self.metric(points).reshape(-1, points.shape[-1])
+        places = self.metric(points.reshape(-1, points.shape[-1]))
         members = np.arange(len(places)).reshape(points.shape[:2])
         limit = LARGEST_SYSTEM // len(self.parts)
         return _trimmed(

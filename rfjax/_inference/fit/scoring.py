@@ -23,6 +23,7 @@ from ..._gaussian.density.approximation import Approximation, choose_neighbours
 from ..._gaussian.density.padding import padded, with_rows
 from ..._gaussian.readings.observations import Data
 from ..._model.kernels.covariance import Covariance, entries_between
+from ..._model.kernels.warped import in_own_coordinates
 from ..._model.parameters.vector import Parameters, Vector
 from ..._numerics.linalg.arithmetic import einsum, safe_divide
 from ..._numerics.linalg.batched import solve_last
@@ -63,7 +64,8 @@ class Conditionals(eqx.Module):
     ) -> "Conditionals":
         """With about this many terms, or with all."""
         count = len(data.entries)
-        places = data.points[np.asarray(data.entries) // data.values.shape[1]]
+        points = in_own_coordinates(field.kernel, data.points)
+        places = points[np.asarray(data.entries) // data.values.shape[1]]
         table = choose_neighbours(field.kernel, places - places.mean(axis=0), approximation, ())
         order = random_order(count)
         np.random.default_rng(1).shuffle(order[COARSE_TERMS:])

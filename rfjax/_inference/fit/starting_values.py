@@ -146,7 +146,7 @@ class StartingValues:
                     else lengths[fixed[0].axis] / fixed[0].value
                 )
             return unit if axis is None else lengths[axis] / unit
-        length = lengths.max() if axis is None else lengths[axis]
+        length = lengths.max() if axis is None or axis >= len(lengths) else lengths[axis]
         for node in entry.nodes:
             # Structures start a factor of 5 apart, since equal ones would stay equal.
             if isinstance(node, Coregionalization | Sum):

@@ -15,6 +15,7 @@ from ..._gaussian.density.padding import with_rows
 from ..._gaussian.density.vecchia import Inducing
 from ..._gaussian.readings.observations import Data, Observations, as_data
 from ..._gaussian.readings.readings import has_nonlinear
+from ..._model.kernels.warped import in_own_coordinates
 from ..._numerics.neighbours.lattice import Positions
 from ..._numerics.neighbours.nearest import NeighbourTable
 from ..._utils.arrays import as_leaf, to_indices, traced
@@ -121,7 +122,7 @@ def _conditioning(
             "With neighbours=, the points must be concrete. Close over them or the observations "
             "instead of passing them into jit, grad or vmap."
         )
-    points = data.points
+    points = in_own_coordinates(field.kernel, data.points)
     places = points[np.asarray(data.entries) // data.values.shape[1]]
     centre = places.mean(axis=0)
     inducing = choose_inducing(field.kernel, points - centre, approximation)

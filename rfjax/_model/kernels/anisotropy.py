@@ -26,6 +26,7 @@ from .covariance import Covariance, blocks_of
 from .metric import rotated
 from .multivariate import MaternFamily
 from .scalar import Radial
+from .warped import Warped, in_own_coordinates, new_coordinates, straightened, warp_of
 
 # Distances along a ray, from 2⁻²⁴ to 2⁸ times the size of the site.
 _STEPS = 2.0 ** (np.arange(-96, 33) / 4)
@@ -44,8 +45,13 @@ class Metric(NamedTuple):
     centre: Float[np.ndarray, " d"]
     stretch: Float[np.ndarray, "d d"]
     limits: tuple[np.ndarray, np.ndarray]  # the corners of the box where the kernel is defined
+    # For a warped kernel: its warp, and the metric after it. The above then holds near the centre.
+    warped: "tuple[Warped, Metric] | None" = None
 
-    def __call__(self, points: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
+    def __call__(self, points: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... e"]:
+        if self.warped is not None:
+            warp, inside = self.warped
+            return inside(new_coordinates(warp, points))
         # Axis by axis, since a matrix product rounds differently on each processor.
         lags = np.moveaxis(points - self.centre, -1, 0)
         return functools.reduce(np.add, map(np.multiply.outer, lags, self.stretch))
@@ -97,7 +103,11 @@ def measure_anisotropy(kernel: Covariance, points: Float[np.ndarray, "P d"]) -> 
         metric = metric._replace(stretch=metric.stretch @ (axes * np.sqrt(values)) @ axes.T)
     longest = (extent * np.linalg.norm(metric.stretch, axis=1)).max()
     floor = np.diag(LEAST_EXTENT * longest / extent)
-    return metric._replace(stretch=_rounded(np.hstack([metric.stretch, floor])))
+    metric = metric._replace(stretch=_rounded(np.hstack([metric.stretch, floor])))
+    if (warp := warp_of(kernel, len(centre))) is None:
+        return metric
+    inside = measure_anisotropy(straightened(kernel, len(centre))[0], new_coordinates(warp, points))
+    return metric._replace(warped=(warp, inside))
 
 
 def _rounded(stretch: Float[np.ndarray, "d k"]) -> Float[np.ndarray, "d d"]:
@@ -138,9 +148,14 @@ def axis_scales(kernel: Covariance, dimension: int) -> Float[Array, " d"]:
 def volume_preserving_metric(
     kernel: Covariance, points: Float[np.ndarray, "P d"]
 ) -> Float[np.ndarray, "d d"]:
-    """The matrix of determinant 1 after which the kernel's first factor is isotropic."""
+    """The matrix of determinant 1 after which the kernel's first factor is isotropic.
+
+    It acts on the points that `in_own_coordinates` gives.
+    """
     dimension = points.shape[1]
-    if any(isinstance(part, OnAxes) for part in modules_in(kernel)):
+    if (new := in_own_coordinates(kernel, points)) is not points:
+        return volume_preserving_metric(straightened(kernel, dimension)[0], new)
+    if any(isinstance(part, OnAxes | Warped) for part in modules_in(kernel)):
         stretch = measure_anisotropy(kernel, points).stretch.T
         return stretch / abs(np.linalg.det(stretch)) ** (1 / dimension)
     parts = list(filter(_has_lengths, jax.tree.leaves(kernel, is_leaf=_has_lengths)))
@@ -164,6 +179,9 @@ def _has_lengths(node: Any) -> bool:
 
 def correlation_range(kernel: Covariance, metric: Metric, level: float) -> float:
     """The distance past which no correlation is above `level`."""
+    if metric.warped is not None:
+        inner, _ = straightened(kernel, len(metric.centre))
+        return correlation_range(inner, metric.warped[1], level)
     steps = 2.0 ** np.linspace(-2, 14, len(_STEPS))
     correlated = (np.abs(_along_rays(kernel, metric, steps)) > level).any(axis=(0, 2))
     return np.inf if correlated[-1] else float(steps[1:][correlated[:-1]].max(initial=1))

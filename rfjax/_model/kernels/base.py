@@ -202,8 +202,16 @@ def as_scalar_kernels(name: str, kernels: Sequence[Kernel]) -> tuple[Kernel, ...
     if not kernels:
         raise ValueError(f"{name} must hold at least one kernel.")
     for kernel in kernels:
-        expect(f"Each of {name}", kernel, Kernel, "a scalar kernel such as rf.Exponential(1.0)")
+        expect_scalar(f"Each of {name}", kernel)
     return tuple(kernels)
+
+
+def expect_scalar(name: str, kernel: Any) -> None:
+    expect(name, kernel, Kernel, "a scalar kernel such as rf.Exponential(1.0)")
+    if kernel.components > 1:  # a `Warped` one may have several
+        raise TypeError(
+            f"{name} must be a scalar kernel, got one of {kernel.components} quantities."
+        )
 
 
 class _Composite(Kernel):
@@ -294,6 +302,7 @@ class OnAxes(Kernel):
     axes: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, kernel: Kernel, axes: Any) -> None:
+        expect_scalar("A kernel on some axes", kernel)
         self.kernel = kernel
         self.axes = as_axes(axes)
         kernel._check(len(self.axes))
@@ -354,6 +363,7 @@ def multiply_kernels(*kernels: Kernel) -> Kernel:
     parts: list[Kernel] = []
     factors: list[Array] = []
     for kernel in kernels:
+        expect_scalar("A factor of a product", kernel)
         if isinstance(kernel, Sum) and len(kernel.kernels) == 1:
             factors = [*factors, kernel.weights[0]]
             kernel = kernel.kernels[0]

@@ -220,12 +220,12 @@ def traced_entries(kernel: Pointwise, t: Array, s: Array) -> list[list[Array]]:
     name = f"{type(kernel).__name__}.evaluate"
     if not kernel._known_valid:
         check_indexing(name, kernel._entries, np.ones(t.shape), np.zeros(s.shape))
-    with _explaining_tracers(name):
+    with explaining_tracers(name):
         return kernel._entries(t, s)
 
 
 @contextlib.contextmanager
-def _explaining_tracers(name: str) -> Iterator[None]:
+def explaining_tracers(name: str) -> Iterator[None]:
     """Turn JAX's error on a tracer into advice on how to write a kernel."""
     try:
         yield

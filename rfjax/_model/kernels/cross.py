@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, Float
 
 from ..._numerics.linalg.arithmetic import total
 from ..._utils.arrays import ArrayLike, epsilon, to_argument, to_device, traced, validity_tolerance
-from ..._utils.checks import as_numbers, expect
+from ..._utils.checks import as_numbers
 from ..._utils.messages import show
 from ..._utils.modules import replace
 from ..parameters.declared import Declaration, Entry, parameter
 from ..parameters.ranges import POSITIVE
-from .base import CrossKernel, Kernel, as_scalar_kernels, scales_a_sum
+from .base import CrossKernel, Kernel, as_scalar_kernels, expect_scalar, scales_a_sum
 from .covariance import Covariance, true_of_all
 from .cross_ranges import CROSS_SILL, SEPARABLE, validity_ratio_of
 from .validity import as_correlation, as_symmetric, check_correlation, symmetrized, validity_ratio
@@ -109,7 +109,7 @@ class Separable(EntrywiseKernel):
     correlation: Float[Array, "n n"] = parameter(SEPARABLE, over=PAIRS, key="cross")
 
     def __init__(self, kernel: Kernel, correlation: ArrayLike) -> None:
-        expect("kernel", kernel, Kernel, "a scalar kernel such as rf.Exponential(1.0)")
+        expect_scalar("kernel", kernel)
         self.kernel = kernel
         self.correlation = as_correlation(correlation)
         self._check_correlation()

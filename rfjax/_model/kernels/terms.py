@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -18,6 +18,7 @@ from .derived import Derived, Standardized, standard_deviations
 from .metric import squared_distance
 from .scalar import Cauchy, PoweredExponential
 from .validity import symmetrized
+from .warped import Warped
 
 # The distances, in lengths, at which a long-tailed kernel is split into terms. By trial, one
 # Vecchia approximation stays accurate for scales within a factor of 6.
@@ -119,6 +120,9 @@ def terms_of(kernel: Covariance, point: Points) -> list[Covariance]:
 
 def _cross_terms(kernel: Covariance) -> list[Term]:
     structures: Any = []
+    if isinstance(kernel, Warped):
+        terms = _cross_terms(kernel.kernel)
+        return [Term(replace(kernel, kernel=term.kernel), term.sill) for term in terms]
     if isinstance(kernel, Kernel):
         structures = [(kernel, jnp.ones((1, 1)))]
     elif isinstance(kernel, Separable):
@@ -140,8 +144,9 @@ def _scalar_terms(kernel: Kernel) -> list[tuple[Any, Kernel]]:
             for outer, part in zip(kernel.weights, kernel.kernels)
             for weight, term in _scalar_terms(part)
         ]
-    if type(kernel) is OnAxes:
-        return [(w, replace(kernel, kernel=term)) for w, term in _scalar_terms(kernel.kernel)]
+    if type(kernel) is OnAxes or type(kernel) is Warped:
+        inner = cast(Kernel, kernel.kernel)
+        return [(w, replace(kernel, kernel=term)) for w, term in _scalar_terms(inner)]
     if type(kernel) is Product or type(kernel) is AxisProduct:
         factors = [_scalar_terms(factor) for factor in kernel.kernels]
         if 1 < math.prod(map(len, factors)) <= MAX_TERMS:

@@ -1,5 +1,7 @@
 """When a Nataf-corrected kernel needs a repair, and how much the repair changes it."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from ..._utils.messages import show, warn
 from ..._utils.points import Points, as_points
 from ..kernels.anisotropy import Metric, axis_scales
 from ..kernels.covariance import Covariance, blocks_of, matrix_of
+from ..kernels.warped import straightened
 from .nataf import Corrected
 from .nataf_repair import (
     Shrunk,
@@ -150,8 +153,10 @@ def departure_notes(kernel: Covariance, dimension: int) -> tuple[str, ...]:
 
 
 @jit_small
-def _shrinkage_departure(kernel: Shrunk, dimension: int) -> Float[Array, ""]:
+def _shrinkage_departure(shrunk: Shrunk, dimension: int) -> Float[Array, ""]:
     """The largest change in the physical correlation, to first order."""
+    kernel: Any
+    kernel, dimension = straightened(shrunk, dimension)
     asked = kernel.kernel
     lags = axis_fitting_lags(axis_scales(asked.kernel, dimension))
     physical = jnp.array(blocks_of(asked.kernel, lags, lags.take(slice(1))))

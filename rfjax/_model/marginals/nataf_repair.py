@@ -30,6 +30,7 @@ from ..kernels.covariance import Blocks, Covariance, blocks_of, diagonal_of, mat
 from ..kernels.cross import Separable, symmetric_entries
 from ..kernels.derived import Derived
 from ..kernels.scalar import Exponential
+from ..kernels.warped import straightened, with_rate
 from .nataf import ClosedForm, Corrected
 
 # The distances at which a substitute is fitted, in units of the kernel's metric. At 4, little of
@@ -42,9 +43,12 @@ PATCH_ORDER = 120  # of each patch's matrix: small enough to factorize at each s
 SPACINGS = (1 / 64, 1 / 8, 1 / 3, 1, 3)  # of the patches' points, in units of `axis_scales`
 
 
-def stretch(t: Points, s: Points, rate: Float[Array, ""]) -> tuple[Points, Points]:
-    """Both sets of points, with all distances multiplied by `rate`."""
-    return Points(s.origin, rate * t.relative_to(s)), Points(s.origin, rate * s.offsets)
+def _blocks_at_rate(kernel: Covariance, t: Points, s: Points, rate: Float[Array, ""]) -> Blocks:
+    """With all distances multiplied by `rate`, if the kernel is stationary or warped."""
+    if not kernel.stationary:
+        return blocks_of(with_rate(kernel, rate), t, s)
+    pair = Points(s.origin, rate * t.relative_to(s)), Points(s.origin, rate * s.offsets)
+    return blocks_of(kernel, *pair)
 
 
 class Stretched(Derived):
@@ -55,10 +59,9 @@ class Stretched(Derived):
     rate: Float[Array, ""]
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
-        pair = stretch(t, s, self.rate) if self.stationary else (t, s)
         return [
             [gain * block for gain, block in zip(gains, row)]
-            for gains, row in zip(self.gains, blocks_of(self.kernel, *pair))
+            for gains, row in zip(self.gains, _blocks_at_rate(self.kernel, t, s, self.rate))
         ]
 
     def _scalar(self, kernel: Covariance) -> Covariance:
@@ -90,7 +93,7 @@ def valid_substitute(corrected: Covariance, lags: Points) -> Covariance:
     maps = [[corrected.corrections[min(i, j), max(i, j)] for j in range(n)] for i in range(n)]
     gaussian = jnp.array([[maps[i][j](rho[i, j]) for j in range(n)] for i in range(n)])
     gains = jnp.where(jnp.eye(n, dtype=bool), 1, gaussian / rho)
-    if not kernel.stationary:
+    if not straightened(kernel, lags.dimension)[0].stationary:
         return Stretched(kernel, gains, jnp.ones(()))
     wanted = autocorrelations(corrected, lags)
     return Stretched(kernel, gains, fitted_rate(kernel, gains, lags, wanted, wanted))
@@ -134,7 +137,7 @@ class Shrunk(Derived):
     weight: Float[Array, ""]
 
     def _blocks(self, t: Points, s: Points) -> Blocks:
-        physical = blocks_of(self.kernel.kernel, *stretch(t, s, self.rate))
+        physical = _blocks_at_rate(self.kernel.kernel, t, s, self.rate)
         return [
             [r + self.weight * (gain * rho - r) for gain, rho, r in zip(*rows)]
             for rows in zip(self.gains, physical, self.kernel.corrected(physical))
@@ -147,11 +150,13 @@ def shrunk(kernel: Covariance, dimension: int) -> Covariance:
     The weight is 0 for most rough kernels and 1 for very smooth ones. It is continuous in the
     parameters, so it can be found under `jit` and inside a fit.
     """
-    if not (isinstance(kernel, Corrected) and kernel.stationary):
+    if not isinstance(kernel, Corrected):
         return kernel
-    if is_surely_definite(kernel, dimension):
+    inner: Any
+    inner, dimension = straightened(kernel, dimension)
+    if not inner.stationary or is_surely_definite(inner, dimension):
         return kernel
-    return Shrunk(kernel, *_shrinkage(kernel, dimension))
+    return Shrunk(kernel, *_shrinkage(inner, dimension))
 
 
 def is_surely_definite(kernel: Corrected, dimension: int) -> bool:

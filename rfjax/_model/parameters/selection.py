@@ -125,6 +125,8 @@ def _add_optional(tree: Any, wanted: str, owners: list[Any], dimension: int) -> 
         return isinstance(node, Declared) and node is not tree
 
     dimension = len(getattr(tree, "_space", range(dimension)))
+    if isinstance(tree, Declared):
+        dimension = tree._dimension_inside(dimension)
     changed = jax.tree.map(
         lambda x: _add_optional(x, wanted, owners, dimension) if inner(x) else x,
         tree,
