@@ -27,7 +27,7 @@ from .._model.kernels.grid_structure import kernel_factors
 from .._model.marginals.nataf import may_be_indefinite
 from .._numerics.eigen.toeplitz import Toeplitz
 from .._numerics.linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
-from .._numerics.linalg.batched import cholesky, solve, solve_lower
+from .._numerics.linalg.batched import inverse_cholesky, solve
 from .._numerics.special.roots import solve_increasing
 from .._utils.arrays import epsilon
 from .._utils.modules import replace
@@ -96,10 +96,11 @@ class Sums(NamedTuple):
 
 def whitening(covariance: Square) -> Square:
     """`L⁻ᵀ`. A mode that was dropped at round-off has a row of zeros, which stays apart."""
-    diagonal = jnp.diagonal(covariance)
-    round_off = 4 * math.sqrt(len(diagonal)) * epsilon() * diagonal  # of the factorization
-    factor = cholesky(covariance + jnp.diag(jnp.where(diagonal == 0, 1, round_off)))
-    return solve_lower(factor, jnp.eye(len(factor))).T
+    fixed = jax.lax.stop_gradient(covariance)
+    round_off = 4 * math.sqrt(len(fixed)) * epsilon() * fixed  # of the factorization
+    return inverse_cholesky(
+        covariance + jnp.eye(len(fixed)) * jnp.where(fixed == 0, 1, round_off)
+    ).T
 
 
 def nodal_sums(
@@ -131,7 +132,7 @@ def nodal_sums(
         measures *= std.T.ravel() ** 2
     moments = dot(image.T * measures, image)
     covariance = dot(flat.T, image)
-    covariance += jnp.diag(_round_off(covariance, flat))
+    covariance += jnp.eye(terms) * _round_off(*jax.lax.stop_gradient((covariance, flat)))
     if may_be_indefinite(kernel):
         norms = jnp.sum(safe_divide(flat**2, measures[:, None]), axis=0)
         covariance += jnp.diag(norms * _shift(covariance, moments, norms))

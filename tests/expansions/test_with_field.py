@@ -1,11 +1,19 @@
 """An expansion's own variables under other parameter values."""
 
+import blackjax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LINE, exponential_matrix, few_terms, finite_difference, paper_field
+from helpers import (
+    LINE,
+    assert_within_sampling_error,
+    exponential_matrix,
+    few_terms,
+    finite_difference,
+    paper_field,
+)
 
 import rfjax as rf
 
@@ -279,3 +287,46 @@ def test_the_derivative_in_a_built_expansion_is_refused():
     for function in (loss, eqx.filter_jit(loss)):
         with pytest.raises(TypeError, match="with_field"):
             eqx.filter_grad(function)(built)
+
+
+@pytest.mark.slow
+def test_nuts_on_the_lengths_and_xi_agrees_with_a_dense_cholesky_factor(float32):
+    """Eight settlements are linear in the field, so the reference integrates ξ out exactly."""
+
+    nodes, noise, prior = BOX.grid([7, 5]), 0.15, np.log([3.0, 2.0])
+    sensors = np.random.default_rng(1).random((8, 2)) * BOX.upper
+    influence = np.exp(-np.sum((sensors[:, None] - nodes) ** 2, axis=-1) / 6)
+    influence /= influence.sum(axis=1, keepdims=True)
+
+    def data_factor(logs):
+        r = np.linalg.norm((nodes[:, None] - nodes) / np.exp(logs), axis=-1)
+        covariance = influence @ ((1 + r) * np.exp(-r)) @ influence.T
+        return np.linalg.cholesky(covariance + noise**2 * np.eye(8))
+
+    measured = data_factor(prior - 0.5) @ np.random.default_rng(2).standard_normal(8)
+    grid = prior + rf.Box([-3.5, -3.5], [3.5, 3.5]).grid(41)
+    factors = np.array([data_factor(logs) for logs in grid])
+    misfits = np.sum(np.linalg.solve(factors, measured[:, None]) ** 2, axis=(1, 2))
+    weights = np.exp(-misfits / 2 - np.sum((grid - prior) ** 2, axis=1) / 1.28)
+    weights /= np.linalg.det(factors)
+    mean = np.average(grid, axis=0, weights=weights)
+    variance = np.average((grid - mean) ** 2, axis=0, weights=weights)
+
+    built = rf.eole(rf.RandomField(rf.Matern(np.exp(prior), 1.5)), nodes, 20)
+
+    def log_density(x):
+        field = rf.RandomField(rf.Matern(jnp.exp(prior + 0.8 * x[:2]), 1.5))
+        settlements = influence @ built.with_field(field)(x[2:], nodes)[:, 0]
+        return -(jnp.sum(((settlements - measured) / noise) ** 2) + x @ x) / 2
+
+    nuts = blackjax.nuts(log_density, 0.08, jnp.ones(22))
+
+    def advance(state, key):
+        state, _ = nuts.step(key, state)
+        return state, prior + 0.8 * state.position[:2]
+
+    keys = jax.random.split(jax.random.key(0), 2100)
+    chain = np.asarray(jax.jit(lambda: jax.lax.scan(advance, nuts.init(jnp.zeros(22)), keys))()[1])
+    batches = chain[100:].reshape(20, -1, 2)
+    assert_within_sampling_error(batches.mean(axis=1), mean)
+    assert_within_sampling_error(((batches - mean) ** 2).mean(axis=1), variance)

@@ -43,6 +43,7 @@ class Covariance(DeclaredByName):
     _discontinuous: ClassVar[bool] = False  # at distance 0, as a nugget is
     _known_valid: ClassVar[bool] = False  # True of built-in kernels. A user's kernel is checked.
     _unit_variance: ClassVar[bool] = False
+    _is_one_at_zero: ClassVar[bool] = False  # so surely that it need not be evaluated there
 
     @property
     @abc.abstractmethod
@@ -154,6 +155,8 @@ def diagonal_of(kernel: Covariance, t: Points) -> Float[Array, "P n n"]:
         point = Points(t.origin, offset[None])
         return matrix_of(kernel, point, point)[0, :, 0]
 
+    if kernel._is_one_at_zero:
+        return jnp.ones((len(t), 1, 1))
     if kernel.stationary:
         return jnp.broadcast_to(at(t.offsets[0]), (len(t), kernel.components, kernel.components))
     return jax.vmap(at)(t.offsets)

@@ -31,6 +31,10 @@ class Stationary(Kernel):
     _known_valid: ClassVar[bool] = True
     _unit_variance: ClassVar[bool] = True
 
+    @property
+    def _is_one_at_zero(self) -> bool:  # type: ignore[override]
+        return type(self).__module__ == __name__  # A user's subclass may have another formula.
+
 
 class Radial(Stationary):
     """A correlation that depends only on `r/ℓ`."""

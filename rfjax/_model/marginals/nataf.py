@@ -21,7 +21,16 @@ from ..._utils.arrays import ArrayLike, backend, to_device, validity_tolerance
 from ..._utils.checks import as_numbers, only_if_concrete
 from ..._utils.compiling import jit, jit_small
 from ..._utils.points import Points
-from ..kernels.covariance import Blocks, Covariance, Pick, blocks_of, has_symmetric_blocks
+from ..kernels.covariance import (
+    Blocks,
+    Covariance,
+    Pick,
+    blocks_of,
+    has_symmetric_blocks,
+    is_known_valid,
+    oscillates,
+    true_of_all,
+)
 from ..kernels.cross import symmetric_entries
 from ..kernels.derived import Derived
 from ..kernels.multivariate import MaternFamily, MultivariateExponential
@@ -202,6 +211,8 @@ class Corrected(Derived):
     kernel: Covariance
     corrections: dict[tuple[int, int], Correction]  # for i ≤ j
 
+    _is_one_at_zero = true_of_all("_is_one_at_zero", "kernel")
+
     def _blocks(self, t: Points, s: Points) -> Blocks:
         return self.corrected(blocks_of(self.kernel, t, s))
 
@@ -222,8 +233,11 @@ class Corrected(Derived):
 
     def corrected(self, blocks: Blocks) -> Blocks:
         def entry(i: int, j: int) -> Values:
-            return _correct(self.corrections[min(i, j), max(i, j)], blocks[i][j], i == j)
+            mapping = self.corrections[min(i, j), max(i, j)]
+            return _correct(mapping, blocks[i][j], i == j, is_attainable=i == j and positive)
 
+        # A marginal can have any correlation from 0 to 1 with itself.
+        positive = is_known_valid(self.kernel) and not oscillates(self.kernel)
         n = len(blocks)
         if has_symmetric_blocks(self.kernel):
             return symmetric_entries(entry, n)
@@ -237,14 +251,17 @@ def may_be_indefinite(kernel: Covariance) -> bool:
     return isinstance(kernel, Corrected) and not is_rough
 
 
-def _correct(mapping: Correction, rho: Values, own: Any) -> Values:
+def _correct(mapping: Correction, rho: Values, own: Any, is_attainable: bool = False) -> Values:
     """Apply a correction. `own` marks a component's correlation with itself.
 
     The result is NaN where ρ is not attainable. That happens only to a traced ρ, since a concrete
     one has been checked.
     """
-    r = mapping(jnp.where(rho < mapping.lower, mapping.lower, rho))
-    r = jnp.where((rho < mapping.lower - 1e-3) | (rho > mapping.upper + 1e-3), jnp.nan, r)
+    if is_attainable:
+        r = mapping(rho)
+    else:
+        r = mapping(jnp.where(rho < mapping.lower, mapping.lower, rho))
+        r = jnp.where((rho < mapping.lower - 1e-3) | (rho > mapping.upper + 1e-3), jnp.nan, r)
     # The variance is exactly 1, but keeps its slope, which a smooth kernel's curvature needs.
     one = 1 + (r - jax.lax.stop_gradient(r))
     return r if own is False else jnp.where(own & (rho >= 1), one, r)

@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Shaped
 
 from ..._utils.arrays import backend, epsilon, module_of, stop_gradient
+from ..linalg.arithmetic import dot
 
 # Modes that are returned past the cut, so that a cluster across the cut is seen whole. It covers
 # the largest cluster of one component on a cube, which has 6.
@@ -22,12 +23,15 @@ def significant(values: Float[Array, " k"]) -> Bool[Array, " k"]:
     return values > round_off(values)
 
 
-def clusters(values: Float[Array, " k"]) -> Int[Array, " k"]:
+def clusters(values: Float[Array, " k"]) -> Shaped[Array, " k"]:
     """The number of each eigenvalue's cluster, for descending values. Tied ones share a number."""
     gaps = values[:-1] - values[1:]
     apart = gaps > epsilon() ** 0.5 * values[:-1] + round_off(values) / 2
-    xp = module_of(values)
-    return xp.cumsum(xp.concatenate([xp.zeros(1, bool), apart | ~significant(values)[1:]]))
+    starts = apart | ~significant(values)[1:]
+    if module_of(values) is np:
+        return np.cumsum(np.append(False, starts))  # type: ignore[return-value]
+    # As a product, which compiles into fewer loops than a cumulative sum does.
+    return dot(jnp.tri(len(values), len(starts), -1), starts.astype(float))
 
 
 def derivative_error(values: Float[Array, " k"], kept: int) -> Float[Array, ""]:

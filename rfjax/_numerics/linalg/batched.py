@@ -100,6 +100,26 @@ def _cholesky_jvp(primals: Any, tangents: Any) -> Any:
     return factor, dot(factor, whitened * (jnp.tri(size) - jnp.eye(size) / 2))
 
 
+@_one_at_a_time
+def _inverse_factor(matrix: Array) -> Array:
+    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+
+
+@jax.custom_jvp
+def inverse_cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """`L⁻¹`. Its derivatives take only products, which compile and batch better than solves."""
+    return _inverse_factor(matrix)
+
+
+@inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: Any, tangents: Any) -> Any:
+    inverse = inverse_cholesky(*primals)
+    whitened = dot(dot(inverse, *tangents), inverse.T)
+    size = len(inverse)
+    return inverse, dot(whitened * (jnp.eye(size) / 2 - jnp.tri(size)), inverse)
+
+
 @functools.partial(jax.jit, static_argnames="transpose")
 def solve_lower(factor: Matrices, right: Columns, transpose: bool = False) -> Columns:
     """`L⁻¹ right`, or `L⁻ᵀ right`."""
@@ -130,5 +150,4 @@ def solve(matrix: Float[Array, "k k"], right: Float[Array, "k c"]) -> Float[Arra
 
 def orthonormal(vectors: Float[Array, "N k"]) -> Float[Array, "N k"]:
     """Orthonormalize columns in their order, by Cholesky QR. They must be well conditioned."""
-    factor = cholesky(dot(vectors.T, vectors))
-    return dot(vectors, solve_lower(factor, jnp.eye(len(factor))).T)
+    return dot(vectors, inverse_cholesky(dot(vectors.T, vectors)).T)
