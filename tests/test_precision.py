@@ -64,16 +64,21 @@ def test_a_file_that_float32_cannot_hold_says_so(tmp_path, kind):
         rf.load(tmp_path / "a")
 
 
-def test_a_float32_gradient_through_many_modes_is_flagged(float32):
-    nodes = np.random.default_rng(0).random((900, 2)) * [40, 10]
+@pytest.mark.slow
+def test_a_float32_gradient_at_single_points_is_right_or_refused():
+    random = np.random.default_rng(0)
+    nodes, points = (random.random((count, 2)) * [40, 10] for count in (900, 10))
 
-    def variance(length):
-        return jnp.sum(
-            rf.eole(rf.RandomField(rf.Exponential(length)), nodes, 300).basis([[9, 5]]) ** 2
-        )
+    def errors(length):
+        field = rf.RandomField(rf.Exponential(jnp.array([length, 2.0])))
+        return rf.pointwise_error(rf.eole(field, nodes, 300), points).ravel()
 
-    with pytest.warns(rf.RandomFieldWarning, match="gradient at a single point.*float64"):
-        jax.eval_shape(jax.grad(variance), jnp.array([10.0, 2.0]))
+    slopes, lengths = jax.jit(jax.jacfwd(errors)), np.linspace(8, 12, 24)[[0, 1, 6, 7, 13, 22]]
+    exact = np.array([slopes(x) for x in lengths])
+    with jax.enable_x64(False):
+        found = np.array([slopes(x) for x in lengths])
+    misses = np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    assert (misses[:2] < 0.03).all() and not (misses > 0.03).any()
 
 
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])

@@ -5,6 +5,7 @@ little variance in its long waves, and so has the difference of two strongly cor
 Those waves are then dropped whole, though the error at each point is small.
 """
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -18,7 +19,7 @@ from .._gaussian.latent import Latent
 from .._model.kernels.anisotropy import measure_anisotropy
 from .._model.kernels.covariance import Covariance, matrix_of
 from .._numerics.linalg.arithmetic import einsum
-from .._utils.arrays import epsilon, to_device, traced, under_jit
+from .._utils.arrays import epsilon, to_device, traced
 from .._utils.compiling import jit
 from .._utils.messages import warn
 from .._utils.points import Points, as_points, map_blocks
@@ -37,7 +38,7 @@ Covariances = Float[Array, "R n n"]
 
 def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh) -> int:
     """The lowest order at which the next two no longer change the largest cells' variances."""
-    if traced(kernel, shapes) or under_jit():
+    if traced(kernel, shapes):
         # At worst all the modes are waves along one axis.
         across = spans(mesh, np.diag(1 / np.maximum(np.ptp(mesh.points, axis=0), 1e-300))).max()
         if terms / kernel.components * across > 2 * ORDERS[0]:
@@ -46,6 +47,11 @@ def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh)
                 "low for these cells. Pass order=, raised until the variances stop changing."
             )
         return ORDERS[0]
+    with jax.core.eval_context():  # so that it also runs while a caller is being compiled
+        return _measured_order(kernel, shapes, mesh)
+
+
+def _measured_order(kernel: Covariance, shapes: Shapes, mesh: Mesh) -> int:
     sizes = spans(mesh, measure_anisotropy(kernel, mesh.points).stretch)
     # The two largest cells along each axis, and by volume.
     cells = np.unique(np.argsort(-np.c_[sizes, sizes.prod(axis=1)], axis=0)[:2])

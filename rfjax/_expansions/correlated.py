@@ -21,7 +21,7 @@ from .._model.kernels.derived import Component
 from .._model.marginals.nataf import Corrected
 from .._numerics.eigen.leading_modes import leading_modes, matrix_modes
 from .._numerics.eigen.sign_convention import index_probes
-from .._numerics.eigen.ties import derivative_error, fix_basis
+from .._numerics.eigen.ties import derivative_errors, fix_basis
 from .._numerics.linalg.arithmetic import dot, einsum, safe_divide, safe_sqrt
 from .._numerics.linalg.operators import Matrix
 from .._utils.arrays import ArrayLike
@@ -240,7 +240,7 @@ def _join(
         captured=values.sum() / trace,
         negative=reports.negative.mean() - modes.negative / trace,
         cross_captured=cross_captured,
-        gradient_error=jnp.maximum(reports.gradient_error.max(), derivative_error(values, kept)),
+        gradient_error=jnp.maximum(reports.gradient_error.max(0), derivative_errors(values, kept)),
     )
     recipe = Joined(nodes, tuple(duals), sums, rotations, cross_sums)
     return Spectrum(values, shapes, report, projection), recipe

@@ -20,7 +20,7 @@ from .._utils.checks import expect
 from .._utils.compiling import jit
 from .._utils.points import Points, map_blocks
 from .at_fixed_points import check_finite
-from .expansion import Expansion
+from .expansion import OF_COVARIANCE, Expansion, guarded
 
 # The points at which errors are measured. A lattice takes the first prime from the size that is
 # asked for. Nodes ask for multiples of 4, and none lies between this prime and the one before, so
@@ -82,6 +82,10 @@ def pointwise_error(expansion: Expansion, points: ArrayLike) -> Float[Array, "P 
         >>> round(rf.pointwise_error(expansion, [1.0]).item(), 3)
         0.75
     """
+    return guarded(expansion, _at_points(expansion, points), OF_COVARIANCE)
+
+
+def _at_points(expansion: Expansion, points: ArrayLike) -> Float[Array, "P n n"]:
     errors = _pointwise(*_parts(expansion, points))
     check_finite(expansion._latent, errors)
     return errors
@@ -106,7 +110,8 @@ def mean_error(
         0.67
     """
     points, weights = error_rule(domain)
-    return _average(pointwise_error(expansion, points), to_device(weights / weights.sum()))
+    # Two modes that turn into each other keep their sum over the domain, so this needs no guard.
+    return _average(_at_points(expansion, points), to_device(weights / weights.sum()))
 
 
 @jax.jit
@@ -142,7 +147,8 @@ def max_error(expansion: Expansion, domain: Domain | Quadrature | ArrayLike) -> 
     if not isinstance(domain, Box) or domain.dimension > 3:
         return jnp.diagonal(errors.max(axis=0))
     limits = np.array([domain.lower, domain.upper]) - np.asarray(start.origin, np.float64)
-    return _pattern_search(parts, start, errors, to_device(limits))
+    largest = _pattern_search(parts, start, errors, to_device(limits))
+    return guarded(expansion, largest, OF_COVARIANCE)
 
 
 @jit

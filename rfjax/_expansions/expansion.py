@@ -39,6 +39,7 @@ from .same_variables import Recipe
 from .spectrum import Spectrum, combined
 
 KEPT_NUMBERS = 2**25  # the largest basis that `batches` keeps: 256 MB in float64
+OF_SAMPLE, OF_COVARIANCE = range(2)  # the places in `Report.gradient_error`
 
 
 class Step(eqx.Module):
@@ -231,12 +232,10 @@ class Expansion(HashedByIdentity):
             >>> bool(expansion.covariance([2.0]) < field.covariance([2.0]))
             True
         """
-        # Round-off turns close modes into each other, which changes no covariance.
-        unguarded = replace(self, report=replace(self.report, gradient_error=None))
-        left = unguarded.basis(t)
-        right = left if s is None else unguarded.basis(s)
+        left = self._at(t).basis()
+        right = left if s is None else self._at(s).basis()
         require_matrix(len(left), len(right), self.field.components)
-        return einsum("pim,qjm->piqj", left, right)
+        return guarded(self, einsum("pim,qjm->piqj", left, right), OF_COVARIANCE)
 
     def at(self, points: ArrayLike) -> BoundExpansion:
         """Keep the basis at some points, for many calls.
@@ -257,16 +256,9 @@ class Expansion(HashedByIdentity):
             >>> expansion.at([1.0, 2.0, 7.5]).sample(0, count=10).shape
             (10, 3, 1)
         """
-        targets = self._targets(points)
-        require_memory(
-            3 * len(targets) * self.field.components * self.terms,
-            f"A basis of {self.terms:,} terms at {len(targets):,} points",
-            "Use batches(), which does not keep it, or fewer points at a time.",
-        )
-        columns = _columns(self._latent, self._shapes, targets)
-        columns = replace(columns, matrix=self._checked(columns.matrix))
-        transform = replace(self._latent.transform, mean=None, std=None, variance=None)
-        return BoundExpansion(self.eigenvalues, transform, columns, None)
+        bound = self._at(points)
+        matrix = guarded(self, bound._columns.matrix, OF_SAMPLE)
+        return replace(bound, _columns=replace(bound._columns, matrix=matrix))
 
     def cell_averages(self, mesh: Mesh, order: int | None = None) -> BoundExpansion:
         """Like `at`, but for the field's average over each cell. A lognormal's is geometric.
@@ -274,7 +266,8 @@ class Expansion(HashedByIdentity):
         Args:
             mesh: The cells.
             order: The number of Gauss points along each axis of a cell. By default it is the
-                lowest, from 3 up, that gets the variance of the averages right.
+                lowest, from 3 up, that gets the variance of the averages right. After `with_field`
+                under a transformation, it is that of the expansion as it was built.
 
         Returns:
             A `BoundExpansion` with one value for each cell.
@@ -428,6 +421,18 @@ class Expansion(HashedByIdentity):
         )
         return checked_points
 
+    def _at(self, points: ArrayLike) -> BoundExpansion:
+        targets = self._targets(points)
+        require_memory(
+            3 * len(targets) * self.field.components * self.terms,
+            f"A basis of {self.terms:,} terms at {len(targets):,} points",
+            "Use batches(), which does not keep it, or fewer points at a time.",
+        )
+        columns = _columns(self._latent, self._shapes, targets)
+        at_fixed_points.check_finite(self._latent, columns.matrix)
+        transform = replace(self._latent.transform, mean=None, std=None, variance=None)
+        return BoundExpansion(self.eigenvalues, transform, columns, None)
+
     def _evaluator(self, points: Points) -> Evaluator:
         shared = self._latent, self._shapes, points.origin
         return Evaluator(_evaluate, shared, points.offsets, (len(points), self.field.components))
@@ -435,12 +440,9 @@ class Expansion(HashedByIdentity):
     def _evaluate(self, xi: Array, points: Points, device: Any) -> Float[Array, "S P n"]:
         return self._checked(placed(evaluate, self._evaluator(points), device)(xi))
 
-    def _checked(self, values: Array) -> Array:
-        """For samples and bases, which depend on each single mode."""
+    def _checked(self, values: Float[Array, "S P n"]) -> Float[Array, "S P n"]:
         at_fixed_points.check_finite(self._latent, values)
-        if self.report.gradient_error is None or not traced(self.eigenvalues):
-            return values
-        return values + derivative_guard(self.eigenvalues, self.report.gradient_error)
+        return guarded(self, values, OF_SAMPLE)
 
     def _truncated(self, terms: int) -> "Expansion":
         """The first terms of a concrete expansion."""
@@ -453,6 +455,14 @@ class Expansion(HashedByIdentity):
         return replace(
             self, eigenvalues=kept, report=report, _shapes=shapes, _projection=projection
         )
+
+
+def guarded(expansion: Expansion, values: Array, kind: int) -> Array:
+    """The values, without a derivative through the eigenproblem if round-off spoils that."""
+    errors = expansion.report.gradient_error
+    if errors is None or not traced(expansion.eigenvalues):
+        return values
+    return values + derivative_guard(expansion.eigenvalues, errors[kind])
 
 
 def as_latent(field: RandomField, points: Points) -> Latent:
@@ -514,7 +524,10 @@ def cell_rule(expansion: Expansion, mesh: Mesh, order: int | None) -> tuple[np.n
     """The Gauss points and weights in each cell, of this order or else of a sufficient one."""
     if order is None:
         expansion._points(mesh.centroids[:1])
-        order = sufficient_order(expansion._latent.kernel, expansion._shapes, expansion.terms, mesh)
+        built = expansion
+        while traced(built._shapes) and isinstance(built._source, Step):
+            built = built._source.base
+        order = sufficient_order(built._latent.kernel, built._shapes, built.terms, mesh)
     return mesh._gauss(as_count("order", order))
 
 

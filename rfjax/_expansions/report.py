@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._utils.arrays import traced
 from .._utils.messages import ConvergenceError, precision_hint
 
-# The share of a sample's derivative that round-off may spoil. An optimizer still descends with it.
-MOST_GRADIENT_ERROR = 0.03
+# The share of a derivative that round-off may spoil, by an estimate. In trials against float64, the
+# true share was up to ten times that.
+MOST_GRADIENT_ERROR = 0.01
 
 
 class Report(eqx.Module):
@@ -30,9 +31,9 @@ class Report(eqx.Module):
         mean_error: For each component, the mean error that `discretize` reached for a tolerance, or
             None.
         max_error: Likewise, the largest error.
-        gradient_error: The share of a sample's derivative through the eigenproblem that round-off
-            spoils, as estimated from the gaps between the eigenvalues. Above 0.03 that derivative
-            is refused. It is None after `with_field`, which has no such error.
+        gradient_error: The share of a derivative through the eigenproblem that round-off spoils,
+            as estimated from the gaps between the eigenvalues: of a sample, and of a covariance at
+            single points. Above 0.01 that derivative is refused. It is None after `with_field`.
 
     Example:
         >>> import rfjax as rf
@@ -53,7 +54,7 @@ class Report(eqx.Module):
     cross_captured: Float[Array, ""] | None = None  # ε_C of Vořechovský (2008, Eq. 13)
     mean_error: Float[Array, " n"] | None = None  # as reached by `discretize(tolerance=)`
     max_error: Float[Array, " n"] | None = None
-    gradient_error: Float[Array, ""] | None = None
+    gradient_error: Float[Array, " 2"] | None = None
 
     def check(self) -> None:
         """Make sure that the eigensolver converged. Under `jit` this does nothing.
@@ -92,7 +93,7 @@ def _refuse_derivative(*_: Any) -> NoReturn:
 
 @jax.custom_jvp
 def derivative_guard(eigenvalues: Float[Array, " m"], error: Float[Array, ""]) -> Float[Array, ""]:
-    """Zero. Added to a sample, it refuses a derivative through modes that round-off mixes."""
+    """Zero. Added to a result, it refuses a derivative through modes that round-off mixes."""
     return jnp.zeros_like(error)
 
 
@@ -101,8 +102,8 @@ def _derivative_guard_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, error = primals
     if not traced(error) and error > MOST_GRADIENT_ERROR:
         raise ValueError(
-            f"Some eigenvalues are so close that round-off spoils about {float(error):.0%} of a "
-            "sample's derivative. Build the expansion once, and call its with_field inside."
+            f"Some eigenvalues are so close that round-off spoils about {float(error):.0%} of "
+            "this derivative. Build the expansion once, and call its with_field inside."
         )
     slope = jnp.where(error > MOST_GRADIENT_ERROR, jnp.nan, 0)
     return jnp.zeros_like(error), slope * tangents[0].sum()

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._gaussian.kriging.shape_functions import Shapes
 from .._numerics.eigen.leading_modes import SPARE, matrix_modes
 from .._numerics.eigen.sign_convention import index_probes
-from .._numerics.eigen.ties import clusters, derivative_error, fix_basis, significant
+from .._numerics.eigen.ties import clusters, derivative_errors, fix_basis, significant
 from .._numerics.linalg.arithmetic import dot, safe_divide, safe_sqrt
-from .._utils.arrays import as_leaf, backend, stop_gradient, to_device, to_indices
+from .._utils.arrays import as_leaf, backend, to_device, to_indices
 from .._utils.compiling import jit
 from .._utils.modules import replace
 from .._utils.points import Points
@@ -44,15 +44,22 @@ class Spectrum(NamedTuple):
 
 
 def _cut(
-    values: Array, overlaps: Array, nonzero: Any, terms: int, factors: list[SolvedModes], n: int
+    values: Array,
+    overlaps: Array,
+    nonzero: Any,
+    terms: int,
+    factors: list[SolvedModes],
+    used: Any,
+    n: int,
 ) -> tuple[Array, Array, Report]:
-    """The kept eigenvalues, the matrix from the solved modes to the kept ones, and the report."""
-    totals = [
-        (each.converged, each.trace, each.negative, derivative_error(each.values, terms))
-        for each in factors
-    ]
-    xp, _, values, overlaps, totals = backend(values, overlaps, totals)
-    converged, traces, negatives, errors = totals.T
+    """The kept eigenvalues, the matrix from the solved modes to the kept ones, and the report.
+
+    `used` is how many of each factor's modes the kept ones are made of.
+    """
+    totals = [(each.converged, each.trace, each.negative) for each in factors]
+    errors = [derivative_errors(each.values, count) for each, count in zip(factors, used)]
+    xp, _, values, overlaps, totals, errors = backend(values, overlaps, totals, errors)
+    converged, traces, negatives = totals.T
     label = clusters(values)
     report = Report(
         method="",
@@ -63,7 +70,7 @@ def _cut(
         splits_tie=as_leaf(xp.any(label[terms:] == label[terms - 1])),
         captured=to_device(safe_divide(values[:terms].sum(), n * traces.prod())),
         negative=to_device(abs(safe_divide(negatives, traces).sum())),
-        gradient_error=to_device(stop_gradient(errors.max())),
+        gradient_error=to_device(errors.max(axis=0)),
     )
     # Under a transformation nothing can be raised, so modes that did not converge are NaN.
     kept = nonzero[:terms] * xp.where(converged.all(), 1, np.nan)
@@ -79,7 +86,9 @@ def combined(shapes: Any, matrix: Float[Array, "m k"]) -> Any:
 def single_spectrum(factor: SolvedModes, terms: int) -> Spectrum:
     """The first `terms` modes of one eigenproblem."""
     nonzero = significant(backend(factor.values)[2])
-    values, mixing, report = _cut(factor.values, factor.overlaps, nonzero, terms, [factor], 1)
+    values, mixing, report = _cut(
+        factor.values, factor.overlaps, nonzero, terms, [factor], [terms], 1
+    )
     return Spectrum(values, combined(factor.shapes, mixing), report)
 
 
@@ -142,7 +151,8 @@ def kronecker_spectrum(
         indices = xp.vstack([xp.asarray(indices)[:, earlier], latest])
     # A small eigenvalue of the cross-correlation is exact, and takes no mode down to round-off.
     nonzero = significant(safe_divide(values, xp.asarray(of_cross)[indices[0]]))
-    values, mixing, report = _cut(values, overlaps, nonzero, terms, factors, len(loadings))
+    used = 1 + indices[1:, :terms].max(axis=1)
+    values, mixing, report = _cut(values, overlaps, nonzero, terms, factors, used, len(loadings))
     shapes = ProductShapes(
         tuple(factor.shapes for factor in factors),
         tuple(factor.axis for factor in factors),

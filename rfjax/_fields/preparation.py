@@ -25,6 +25,7 @@ from .._model.kernels.covariance import (
     diagonal_of,
     is_known_valid,
     matrix_of,
+    oscillates,
     with_tables,
 )
 from .._model.kernels.custom_checks import check_custom_kernel
@@ -125,8 +126,12 @@ def _corrected(
     with _eagerly(marginals):
         maps = {(i, j): correction(marginals[i], marginals[j]) for i, j in pairs}
     corrected = Corrected(kernel, maps)
-    if is_known_valid(kernel) and not traced(corrected):
+    if not is_known_valid(kernel) or traced(corrected):
+        return corrected
+    if oscillates(kernel) or (len(names) > 1 and kernel.separate() is None):
         _check_attainable(corrected, _extreme_correlations(kernel, dimension), names)
+    elif parts := kernel.separate():  # whose strongest correlations are at lag 0
+        _check_attainable(corrected, parts[1], names)
     return corrected
 
 

@@ -113,7 +113,7 @@ def test_cell_averages_choose_their_order():
     found = np.sum(np.asarray(expansion.cell_averages(mesh).basis()) ** 2, axis=-1)
     np.testing.assert_allclose(found, 2 * (10 - 1 + np.exp(-10)) / 10**2, rtol=0.02)
     with pytest.warns(rf.RandomFieldWarning, match="cannot choose its order"):
-        jax.jit(lambda: expansion.cell_averages(mesh).basis()).lower()
+        jax.jit(lambda traced: traced.cell_averages(mesh).basis()).lower(expansion)
 
 
 @pytest.mark.slow

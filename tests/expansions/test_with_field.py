@@ -330,3 +330,15 @@ def test_nuts_on_the_lengths_and_xi_agrees_with_a_dense_cholesky_factor(float32)
     batches = chain[100:].reshape(20, -1, 2)
     assert_within_sampling_error(batches.mean(axis=1), mean)
     assert_within_sampling_error(((batches - mean) ** 2).mean(axis=1), variance)
+
+
+def test_cell_averages_under_jit_keep_the_order_that_long_cells_need():
+    mesh = rf.Mesh([0, 7, 10], {"line": [[0, 1], [1, 2]]})
+    built = rf.eole(rf.RandomField(rf.Exponential(0.5)), LINE.grid(60), 20)
+
+    def averages(length):
+        return built.with_field(rf.RandomField(rf.Exponential(length))).cell_averages(mesh).basis()
+
+    expected = built.cell_averages(mesh).basis()
+    assert np.abs(built.cell_averages(mesh, 3).basis() - expected).max() > 0.01
+    np.testing.assert_allclose(jax.jit(averages)(0.5), expected, atol=1e-9)

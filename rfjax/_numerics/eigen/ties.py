@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..._utils.arrays import backend, epsilon, module_of, stop_gradient
 from ..linalg.arithmetic import dot
@@ -34,21 +34,27 @@ def clusters(values: Float[Array, " k"]) -> Shaped[Array, " k"]:
     return dot(jnp.tri(len(values), len(starts), -1), starts.astype(float))
 
 
-def derivative_error(values: Float[Array, " k"], kept: int) -> Float[Array, ""]:
-    """About what share of the derivative of a sample of the kept modes is round-off.
+def derivative_errors(values: Float[Array, " k"], kept: Int[Array, ""] | int) -> Float[Array, " 2"]:
+    """About what share of a derivative is round-off: of a sample, and of a covariance at points.
 
     Two neighbouring modes turn into each other at the rate `λ / gap`, and round-off changes that
-    by its share of the gap. A gap at round-off is a true tie, whose modes do not turn, unless the
-    eigenvalues there are so dense that one in a hundred would be as close by chance.
+    by its share of the gap. A sample sees all such pairs, and a covariance only that at the cut. A
+    gap at round-off is a true tie, whose modes do not turn, unless the eigenvalues there are so
+    dense that one in a hundred would be as close by chance.
     """
-    xp, _, values = backend(stop_gradient(values))
-    sizes = (values / xp.where(values[0] > 0, values[0], 1))[: kept + 1]
+    xp, _, values, last = backend(stop_gradient(values), kept)
+    sizes = values / xp.where(values[0] > 0, values[0], 1)
+    counts = np.arange(1, len(values))
     noise = round_off(xp.ones(1)) / 2
     gaps = xp.maximum(sizes[:-1] - sizes[1:], noise)
-    is_dense = sizes[1:] < 100 * noise * np.arange(1, len(sizes))
-    squares = ((gaps > noise) | is_dense) * sizes[1:] ** 3 / gaps**2
-    shares = xp.where(xp.diff(clusters(values))[:kept] == 0, 1, epsilon() / gaps)
-    return xp.sqrt(xp.sum(squares * shares**2) / (xp.sum(squares) + 1))
+    turns = (gaps > noise) | (sizes[1:] < 100 * noise * counts)
+    rates = turns * (counts <= last) * sizes[1:] / gaps
+    shares = xp.where(xp.diff(clusters(values)) == 0, 1, epsilon() / gaps)
+    squares = sizes[1:] * rates**2
+    # Beside the pair at the cut, a covariance has a part from each of the kept modes.
+    at_cut = (counts == last) * shares * rates / (rates + counts)
+    of_sample, whole, of_covariance = xp.stack([squares * shares**2, squares, at_cut]).sum(axis=1)
+    return xp.stack([xp.sqrt(of_sample / (whole + 1)), of_covariance])
 
 
 def residual_bound(values: Float[Array, " k"]) -> Float[Array, " k"]:
