@@ -18,6 +18,7 @@ from ..linear_map import LinearMap
 from ..matheron import LocalKrigingMap
 from .averages import Regions, average_errors
 from .entries import Patches, patch_errors, prior_errors
+from .grid_averages import is_stationary_on_grid
 from .search import SearchSet, search_errors
 
 # A factor's error below this is under 1% of the least conditional variance that errors refer to.
@@ -89,7 +90,9 @@ def measure(
     kernel = asked if linear.kriging is None else drawn
     # A substitute stands for an indefinite kernel, of which only the prior can be compared.
     has_other_prior = linear.kriging is not None and checks.lags is not None
-    is_whole = _covers_all(checks.searched, linear) and not has_other_prior
+    # If the error depends on the lag alone, the corners' rows hold every pair's.
+    searched = None if is_stationary_on_grid(linear, asked) else checks.searched
+    is_whole = _covers_all(searched, linear) and not has_other_prior
     if not is_whole:
         # A dense factor's work is in its matrix products, which do not gain from optimizing.
         row_work = len(checks.rows) * linear.factor.terms if linear.factor.exact else work
@@ -101,9 +104,9 @@ def measure(
     if checks.patches is not None:
         in_patches = jit(patch_errors, work)(linear, drawn, checks.patches)
         yield f"{len(checks.patches.outputs)} patches", Errors(*in_patches)
-    if checks.searched is not None:
-        found = search_errors(linear, kernel, checks.searched, regions if is_whole else None)
-        place = f"a search for the worst pair among {checks.searched.outputs:,} points"
+    if searched is not None:
+        found = search_errors(linear, kernel, searched, regions if is_whole else None)
+        place = f"a search for the worst pair among {searched.outputs:,} points"
         errors = Errors(found.variance, pair=found.covariance, average=found.average)
         yield f"{place}, {in_regions}" if is_whole else place, errors
     if not is_whole:
