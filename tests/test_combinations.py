@@ -1,5 +1,7 @@
 """Every pair of options meets in some case, which is held against eager float64."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,12 +70,13 @@ OPTIONS = {
     "solver": ["auto", "dense", "krylov"],
     "precision": ["float32", "float64"],
     "transform": ["jit", "grad", "vmap"],
+    "route": ["anew", "with_field"],
 }
 NEED_ELEMENTS = ("midpoint", "shape_function", "spatial_average")
 
 
 def possible(case):
-    method, _, _, _, domain, solver, _, _ = case
+    method, _, _, _, domain, solver, *_ = case
     has_solver = solver == "auto" or method in ("eole", "karhunen_loeve")
     return has_solver and not (domain == "cloud" and method in NEED_ELEMENTS)
 
@@ -82,16 +85,32 @@ def possible(case):
 @few_terms
 @pytest.mark.parametrize("case", pairwise_cover(OPTIONS, possible), ids="-".join)
 def test_combination(case):
-    method, kernel, marginal, conditioning, domain, solver, precision, transform = case
+    method, kernel, marginal, conditioning, domain, solver, precision, transform, route = case
 
-    def results(length):
+    def model(length):
         k = KERNELS[kernel](length)
         field = rf.RandomField(k, **MARGINALS[marginal](k.components))
         values, noise = np.array([[[11, 9], [8, np.nan]], [[0, 0], [0.5, 0]]])[..., : k.components]
-        data = rf.Observations(POINTS[:2].copy(), values, noise)
+        return field, rf.Observations(POINTS[:2].copy(), values, noise)
+
+    def anew(length):
+        field, data = model(length)
         field = field.condition(data) if conditioning == "field" else field
         expansion = METHODS[method](field, domain, solver)
-        expansion = expansion.condition(data) if conditioning == "expansion" else expansion
+        return expansion.condition(data) if conditioning == "expansion" else expansion
+
+    @functools.cache
+    def built(x64):
+        with jax.core.eval_context():
+            return anew(1.2)
+
+    def moved(length):
+        field, data = model(length)
+        field = field if conditioning == "prior" else field.condition(data)
+        return built(jax.config.jax_enable_x64).with_field(field)
+
+    def results(length):
+        expansion = anew(length) if route == "anew" else moved(length)
         sample, errors = (
             expansion(XI[: expansion.terms], POINTS),
             rf.pointwise_error(expansion, POINTS),
