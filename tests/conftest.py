@@ -66,6 +66,15 @@ def float32():
         yield
 
 
+@pytest.fixture
+def optimized():
+    """For a test whose time goes to running its programs, and not to compiling them."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 def forget_programs_past(mappings):
     """Each compiled program maps memory, and Linux ends a process at 65,530 mappings."""
     maps = Path("/proc/self/maps")

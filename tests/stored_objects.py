@@ -4,7 +4,6 @@ Running this file writes the fixtures that the present format lacks. A fixture i
 again: it is what later versions must still open.
 """
 
-import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -113,9 +112,7 @@ def with_bounds():
     trends = rf.ExponentialTrend(10, [0, -0.2]), rf.ExponentialTrend(3, [0, 0.3])
     field = rf.RandomField(rf.Exponential(1), *trends, rf.Lognormal(1, 1), gaussian_kernel=True)
     data = rf.Observations(POINTS + 0.05, [11, 9], 0.5, censored=[1, 0], holes=["A", "B"])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The data hold lower bounds")
-        field = field.condition(data)
+    field = field.condition(data)
     return {"censored": field, "censored-sampler": rf.sampler(field, POINTS)}
 
 
@@ -154,7 +151,14 @@ def outcome(obj):
     """Numbers that depend on all of the object."""
     if isinstance(obj, rf.RandomField):
         medians = [marginal.from_normal(0.5) for marginal in obj.marginals]
-        return obj.covariance(POINTS), medians
+        if (data := obj.observations) is not None and data._censored is not None:
+            # What a bound does to the field has changed, so its value and its side count apart.
+            prior = eqx.tree_at(lambda x: x.observations, obj, None)
+            obj = prior.condition(rf.Observations(data.points, data.values, data.noise))
+            medians.append(data.censored)
+        # Of the Gaussian data that stand for its readings, which every release gives alike.
+        with mock.patch("rfjax._gaussian.kriging.exact.hidden_blocks", return_value=None):
+            return obj.covariance(POINTS), medians
     if isinstance(obj, rf.Expansion):
         return obj(np.linspace(-1, 1, obj.terms), POINTS), rf.pointwise_error(obj, POINTS)
     if isinstance(obj, rf.Sampler):

@@ -4,7 +4,6 @@ python benchmarks/fits/noisy_readings.py
 """
 
 import itertools
-import warnings
 
 import jax
 import numpy as np
@@ -63,24 +62,19 @@ def kriged(
 
 
 def main() -> None:
-    print("noise: sites, warned; lowest std unwarned, and warned; highest; worst mean in stds")
+    print("noise: sites; the lowest and the highest std over the exact one; the worst mean in stds")
     for noise in (1.0, 2.5, 4.0, 5.0):
         rows = []
-        cases = itertools.product((40, 200), (2.0, 10.0, 50.0, 200.0), (0.3, 0.6, 1.0), range(5))
-        for count, length, variation, seed in cases:
+        cases = itertools.product((40, 200), (2.0, 10.0, 50.0, 200.0), (0.3, 0.6, 1.0))
+        for seed, (count, length, variation) in enumerate(cases):
             readings = simulate(count, length, variation, noise, seed)
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                mean, std = kriged(readings, length, variation, noise)
+            mean, std = kriged(readings, length, variation, noise)
             true_mean, true_std = posterior(readings, length, variation, noise)
             miss = np.max(np.abs(mean - true_mean) / true_std)
-            rows.append([bool(caught), min(std / true_std), max(std / true_std), miss])
-        warned, lowest, highest, miss = np.array(rows).T
-        print(
-            f"{noise / MEAN:.0%}: {len(rows)}, {warned.sum():.0f}; "
-            f"{lowest[warned == 0].min():.3f}, {lowest[warned == 1].min(initial=np.inf):.3f}; "
-            f"{highest.max():.2f}; {miss.max():.2f}",
-            flush=True,
-        )
+            rows.append([min(std / true_std), max(std / true_std), miss])
+        lowest, highest, miss = np.array(rows).T
+        figures = f"{lowest.min():.3f}; {highest.max():.3f}; {miss.max():.3f}"
+        print(f"{noise / MEAN:.0%}: {len(rows)}; {figures}", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float
 from .._fields.designs.devices import Evaluator
 from .._fields.designs.field_map import FieldMap
 from .._gaussian.cell_averages import cell_means
-from .._gaussian.kriging.shape_functions import Shapes
+from .._gaussian.kriging.shape_functions import Shapes, ShapeSum
 from .._gaussian.latent import Latent
+from .._gaussian.readings.hidden import HiddenValues
 from .._model.kernels.covariance import is_known_valid
 from .._model.marginals.transform import Affine, Transform
-from .._numerics.linalg.arithmetic import dot
+from .._numerics.linalg.arithmetic import dot, qr
 from .._utils.arrays import to_device
 from .._utils.backend import on_cpu
 from .._utils.checks import only_if_concrete
@@ -38,6 +39,22 @@ class Columns(eqx.Module):
     def size(self) -> int:
         """The values in one sample."""
         return math.prod(self.matrix.shape[:-1])
+
+
+def with_hidden(latent: Latent, shapes: Shapes, modes: int) -> Shapes:
+    """These shape functions, and then one for each value that the data leave hidden."""
+    if latent.kriging is None or latent.hidden is None:
+        return shapes
+    units = jnp.eye(modes + latent.hidden.own.size)
+    hidden = latent.kriging.hidden_shapes()
+    return ShapeSum(shapes.combine(units[:modes]), hidden.combine(units[modes:]))
+
+
+def coefficients(hidden: HiddenValues | None, xi: Float[Array, "S m"]) -> Float[Array, "S k"]:
+    """Those of `with_hidden`'s shape functions. The last variables give the hidden values."""
+    if hidden is None:
+        return xi
+    return jnp.hstack([xi[:, : -hidden.terms], hidden(xi[:, -hidden.terms :]).T])
 
 
 def gaussian_columns(latent: Latent, shapes: Shapes, points: Points) -> Columns:
@@ -65,10 +82,14 @@ def to_physical(transform: Transform, gaussian: Array, affine: Affine) -> Float[
 
 @jit
 def evaluate(
-    transform: Transform, kept: tuple[Columns, Array | None], xi: Float[Array, "S m"]
+    shared: tuple[Transform, HiddenValues | None],
+    kept: tuple[Columns, Array | None],
+    xi: Float[Array, "S m"],
 ) -> Float[Array, "S P n"]:
     """Samples at the points, or their averages over cells with the weights `(cells, q)`."""
+    transform, hidden = shared
     columns, weights = kept
+    xi = coefficients(hidden, xi)
     if weights is not None:
         columns = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), columns)
     # As plain matrices, or XLA transposes the result.
@@ -105,18 +126,27 @@ class BoundExpansion(FieldMap):
     _transform: Transform  # for its marginals: the rest is already in the columns
     _columns: Columns  # for cell averages, with the axes (cells, q) in place of P
     _weights: Float[Array, "cells q"] | None
+    _hidden: HiddenValues | None = None
 
     @property
     def terms(self) -> int:
-        return self.eigenvalues.shape[-1]
+        return self.eigenvalues.shape[-1] + (self._hidden.terms if self._hidden else 0)
 
     def basis(self) -> Float[Array, "P n m"]:
         """The basis functions at the points, or their averages over the cells.
 
         Returns:
-            An array `(P, n, m)`, in the units of the Gaussian field.
+            An array `(P, n, m)`, in the units of the Gaussian field. Bounds and some noisy readings
+            act through their variables in a way that is not linear. Their columns only give the
+            right covariance.
         """
         basis = self._columns.matrix[..., :-1]
+        if self._hidden is not None:
+            modes, hidden = jnp.split(basis, [len(self.eigenvalues)], axis=-1)
+            factor = qr(self._hidden.spread().T)[1].T
+            factor *= jnp.sign(jnp.diagonal(factor))
+            factor = jnp.pad(factor, ((0, 0), (0, self._hidden.terms - factor.shape[1])))
+            basis = jnp.concatenate([modes, dot(hidden, factor)], axis=-1)
         if self._weights is None:
             return basis
         return jnp.sum(basis * self._weights[..., None, None], axis=1)
@@ -129,7 +159,7 @@ class BoundExpansion(FieldMap):
     def _evaluator(self) -> Evaluator:
         shape = len(self._columns.matrix), len(self._transform.names)
         columns = self._columns if on_cpu() else _aligned(self._columns)
-        return Evaluator(evaluate, self._transform, (columns, self._weights), shape)
+        return Evaluator(evaluate, (self._transform, self._hidden), (columns, self._weights), shape)
 
 
 def _aligned(columns: Columns) -> Columns:

@@ -98,7 +98,7 @@ def _check_averages(expansion: Expansion, domain: Domain | Quadrature, tolerance
     if lost > max(1 - FEW_KEPT, 2 * tolerance):
         what = "a weighted sum of the components" if expansion.field.components > 1 else "the field"
         warn(
-            f"The tolerance holds at points, but {expansion.terms:,} terms keep only "
+            f"The tolerance holds at points, but {expansion._modes:,} terms keep only "
             f"{max(1 - lost, 0):.0%} of the variance of {what}, averaged over a large region. "
             "Probabilities that rest on such an average will be too small. Use rf.sampler, or a "
             "lower tolerance."
@@ -114,7 +114,7 @@ def _to_share_of_prior(
     if share < 1 - tolerance:
         warn(
             f"The data leave so little variance that no expansion within the limits keeps "
-            f"{1 - tolerance:.0%} of it. These {expansion.terms} terms meet the tolerance as a "
+            f"{1 - tolerance:.0%} of it. These {expansion._modes} terms meet the tolerance as a "
             f"share of the variance before conditioning, but keep only {share:.0%} of what is "
             f"left: the samples will be too alike. Use rf.sampler.{precision_hint()}"
         )
@@ -134,7 +134,7 @@ def _with_terms(field: RandomField, domain: Domain | Quadrature, terms: int) -> 
     dimension = domain.dimension if isinstance(domain, Domain) else domain.points.shape[1]
     rule = spread(domain, default_size(dimension, terms))
     expansion = on_domain(field, domain, rule, terms, Options())
-    _warn_of_few_terms(expansion.report, expansion.terms, terms)
+    _warn_of_few_terms(expansion.report, expansion._modes, terms)
     return expansion
 
 
@@ -193,7 +193,7 @@ def _search(
         # Dropped negative modes add variance, which must not pass for variance that was kept.
         added = float(expansion.report.negative) * (latent.kriging is None)
         reached = (mean + added <= goal).all(axis=1)
-        exhausted = expansion.terms < trial
+        exhausted = expansion._modes < trial
         # A cut must not split tied eigenvalues.
         reached[:-1] &= np.diff(label) > 0
         reached[-1] &= not expansion.report.splits_tie

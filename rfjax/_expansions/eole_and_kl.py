@@ -181,7 +181,7 @@ def on_domain(
     order = len(rule.points) * field.components
     # What the nodes miss looks like white noise to them, which adds to every eigenvalue.
     claimed = report.captured if traced(report) else np.asarray(report.captured)
-    suspect = expansion.terms / order * (1 - claimed) > claimed / 20
+    suspect = expansion._modes / order * (1 - claimed) > claimed / 20
     if not (traced(suspect) or suspect) or not options.standardize:
         return expansion
     share = kept_variance.on_rule(expansion._latent, expansion._shapes, error_rule(domain))
@@ -189,7 +189,7 @@ def on_domain(
     if not traced(unresolved) and unresolved:
         warn(
             f"The {len(rule.points):,} nodes cannot resolve this kernel: between them, "
-            f"{expansion.terms:,} terms keep only {float(share):.2g} of the variance. Use "
+            f"{expansion._modes:,} terms keep only {float(share):.2g} of the variance. Use "
             "rf.sampler, which keeps all of it."
         )
     report = replace(report, captured=jnp.where(unresolved, share, claimed))
@@ -244,10 +244,10 @@ def checked(expansion: Expansion, *, all_modes: bool = False) -> Expansion:
             f"{negative:.1%} of its trace, so the marginals and the correlation cannot both be "
             "met exactly. Weaken the cross-correlation, or use a rougher kernel."
         )
-    if rank < expansion.terms:
+    if rank < expansion._modes:
         if not all_modes:
             warn(
-                f"{expansion.terms} terms were asked for, but the covariance has rank {rank} on "
+                f"{expansion._modes} terms were asked for, but the covariance has rank {rank} on "
                 f"these nodes, so the expansion has {rank}.{precision_hint()}"
             )
         return expansion._truncated(rank)

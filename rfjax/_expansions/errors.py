@@ -176,7 +176,7 @@ def error_curves(expansion: Expansion, domain: Domain | Quadrature | ArrayLike) 
     points, weights = error_rule(domain)
     if isinstance(domain, Domain):
         points = np.concatenate([points, domain._extremes()])
-    chunks = 1 + len(points) * expansion.field.components * expansion.terms // 2**23
+    chunks = 1 + len(points) * expansion.field.components * expansion._modes // 2**23
     points = np.pad(points, ((0, -len(points) % chunks), (0, 0)), mode="edge")
     shares = np.pad(weights / weights.sum(), (0, len(points) - len(weights)))
     mean = largest = 0.0

@@ -18,7 +18,6 @@ from .._fields.field import RandomField, expect_field, observed
 from .._fields.preparation import data_of, latent_of, unconditioned
 from .._gaussian.kriging.drift import UnknownMeanOption
 from .._gaussian.kriging.shape_functions import Shapes
-from .._gaussian.kriging.validation import warn_of_bounds
 from .._gaussian.latent import Latent
 from .._gaussian.readings.observations import Observations, as_data
 from .._model.kernels.cross import off_the_edge
@@ -92,6 +91,12 @@ class Expansion(HashedByIdentity):
     @property
     def terms(self) -> int:
         """The number m of independent standard normal variables."""
+        hidden = self._latent.hidden
+        return self._modes + (hidden.terms if hidden else 0)
+
+    @property
+    def _modes(self) -> int:
+        """The variables that have a shape function: all but those of hidden values."""
         return self.eigenvalues.shape[-1]
 
     def __call__(self, xi: ArrayLike, points: ArrayLike) -> Float[Array, "... P n"]:
@@ -289,7 +294,8 @@ class Expansion(HashedByIdentity):
     ) -> "Expansion":
         """The expansion given data, by the method of Hoffmann and Ribak.
 
-        Exact data are honoured with any number of terms. Each noisy value adds one variable.
+        Exact data are honoured with any number of terms. Each noisy value adds one variable. A
+        bound, or a reading whose noise the marginal bends, adds a few more.
 
         Args:
             observations: The measured values.
@@ -317,7 +323,6 @@ class Expansion(HashedByIdentity):
         sites = as_data(observations).sites
         check_dimension(sites, self._latent.dimension)
         latent = latent_of(field, sites)
-        warn_of_bounds(observations, field.names)
         earlier = data_of(self.field)
         shapes, projection, added = hoffmann_ribak(latent, earlier, self._shapes, self._projection)
         captured = kept_variance.after_conditioning(latent, shapes, self._latent, self._shapes)
@@ -347,9 +352,9 @@ class Expansion(HashedByIdentity):
             1.0
         """
         if pointwise:
-            shapes: Shapes = Rescaled(self._shapes, self._latent, jnp.eye(self.terms))
+            shapes: Shapes = Rescaled(self._shapes, self._latent, jnp.eye(self._modes))
         else:
-            shapes = combined(self._shapes, jnp.eye(self.terms) / jnp.sqrt(self.report.captured))
+            shapes = combined(self._shapes, jnp.eye(self._modes) / jnp.sqrt(self.report.captured))
         values = self.eigenvalues / self.report.captured
         report = replace(self.report, captured=to_device(1.0), mean_error=None, max_error=None)
         projection = self._projection or self._shapes
@@ -428,10 +433,10 @@ class Expansion(HashedByIdentity):
             f"A basis of {self.terms:,} terms at {len(targets):,} points",
             "Use batches(), which does not keep it, or fewer points at a time.",
         )
-        columns = _columns(self._latent, self._shapes, targets)
+        columns = _columns(self._latent, self._shapes, self._modes, targets)
         at_fixed_points.check_finite(self._latent, columns.matrix)
         transform = replace(self._latent.transform, mean=None, std=None, variance=None)
-        return BoundExpansion(self.eigenvalues, transform, columns, None)
+        return BoundExpansion(self.eigenvalues, transform, columns, None, self._latent.hidden)
 
     def _evaluator(self, points: Points) -> Evaluator:
         shared = self._latent, self._shapes, points.origin
@@ -449,7 +454,7 @@ class Expansion(HashedByIdentity):
         values = np.asarray(self.eigenvalues)
         share = values[:terms].sum() / (values.sum() or 1) * float(self.report.captured)
         report = replace(self.report, captured=to_device(share), rank=to_indices(terms))
-        columns = to_device(np.eye(self.terms, terms))
+        columns = to_device(np.eye(self._modes, terms))
         shapes, projection = (combined(part, columns) for part in (self._shapes, self._projection))
         kept = to_device(values[:terms])
         return replace(
@@ -527,7 +532,7 @@ def cell_rule(expansion: Expansion, mesh: Mesh, order: int | None) -> tuple[np.n
         built = expansion
         while traced(built._shapes) and isinstance(built._source, Step):
             built = built._source.base
-        order = sufficient_order(built._latent.kernel, built._shapes, built.terms, mesh)
+        order = sufficient_order(built._latent.kernel, built._shapes, built._modes, mesh)
     return mesh._gauss(as_count("order", order))
 
 
@@ -543,16 +548,22 @@ def lost_in_averages(expansion: Expansion, domain: Domain | Quadrature) -> float
     return lost_share(expansion._latent, expansion._shapes, domain)
 
 
-_columns = jit(at_fixed_points.gaussian_columns)
+@jit
+def _columns(latent: Latent, shapes: Shapes, modes: int, points: Points) -> at_fixed_points.Columns:
+    shapes = at_fixed_points.with_hidden(latent, shapes, modes)
+    return at_fixed_points.gaussian_columns(latent, shapes, points)
 
 
 @jit
 def _evaluate(shared: Any, offsets: Array, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
     latent, shapes, origin = shared
     points = Points(origin, offsets)
+    modes = xi.shape[1] - (latent.hidden.terms if latent.hidden else 0)
+    shapes = at_fixed_points.with_hidden(latent, shapes, modes)
+    xi = at_fixed_points.coefficients(latent.hidden, xi)
     if len(xi) >= xi.shape[1]:  # the basis is then no larger than the result
         columns = at_fixed_points.gaussian_columns(latent, shapes, points)
-        return at_fixed_points.evaluate(latent.transform, (columns, None), xi)
+        return at_fixed_points.evaluate((latent.transform, None), (columns, None), xi)
     # With few samples, contract ξ before the kernel.
     columns = at_fixed_points.gaussian_columns(latent, shapes.combine(xi.T), points)
     gaussian = jnp.moveaxis(columns.matrix[..., :-1], -1, 0) + columns.matrix[..., -1]

@@ -123,13 +123,13 @@ def terms_by_tolerance(
     remaining = kept_variance.remaining_variances(expansion._latent, error_rule(domain))
     lost, mean, largest = (x.max(axis=1) for x in (mean / remaining, mean, largest))
     scale = 1.0
-    count = float(expansion.terms)
+    count = float(expansion._modes)
     if chosen and 1e-4 < mean[-1] < 0.5:
-        scale = expansion.terms / estimate(kernel, domain, mean[-1]).terms
+        scale = expansion._modes / estimate(kernel, domain, mean[-1]).terms
     rows: list[tuple[Any, ...]] = []
     for tolerance in sorted({*TOLERANCES, asked or TOLERANCES[0]}, reverse=True):
         if (reached := np.flatnonzero(lost <= tolerance)).size:
-            k = expansion.terms - 1 if tolerance == asked else reached[0]
+            k = expansion._modes - 1 if tolerance == asked else reached[0]
             rows.append((tolerance, f"{k + 1:,}", mean[k], largest[k]))
         else:
             needed = scale * estimate(kernel, domain, tolerance * remaining.min()).terms

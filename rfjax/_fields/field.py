@@ -7,7 +7,6 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._gaussian.kriging.drift import UnknownMeanOption, as_unknown
-from .._gaussian.kriging.validation import warn_of_bounds
 from .._gaussian.latent import Latent
 from .._gaussian.readings.observations import Observations, as_data, joined, rescreened
 from .._model.kernels.base import scales_a_sum
@@ -157,7 +156,6 @@ class RandomField(AbstractField):
         if not traced(field) and self._posterior is None:
             check = checked_prior if has_many_data(field) else latent_of
             check(field, as_data(observations).sites)
-        warn_of_bounds(observations, self.names)
         return field
 
     def covariance(self, t: ArrayLike, s: ArrayLike | None = None) -> Float[Array, "P n Q n"]:
@@ -180,7 +178,8 @@ class RandomField(AbstractField):
         require_matrix(len(first), len(second), self.components)
         latent = latent_of(self, first)
         latent.check_points(second)
-        return jit(Latent.gaussian_covariance)(latent, first, second)
+        spread = latent.hidden.spread() if latent.hidden else None
+        return jit(Latent.gaussian_covariance)(latent, first, second, spread)
 
     def _prior(self) -> tuple[Covariance, Transform]:
         return prior_of(self)

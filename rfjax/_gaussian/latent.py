@@ -6,11 +6,12 @@ from jaxtyping import Array, Float
 
 from .._model.kernels.covariance import Covariance, diagonal_of, matrix_of
 from .._model.marginals.transform import Transform
-from .._numerics.linalg.arithmetic import einsum
+from .._numerics.linalg.arithmetic import dot, einsum
 from .._utils.points import Points, check_dimension
 from .kriging.drift import check_covariates
 from .kriging.exact import Kriging
 from .kriging.shape_functions import Shapes
+from .readings.hidden import HiddenValues
 
 
 class Latent(eqx.Module):
@@ -25,6 +26,11 @@ class Latent(eqx.Module):
     @property
     def components(self) -> int:
         return len(self.transform.names)
+
+    @property
+    def hidden(self) -> HiddenValues | None:
+        """The values at some data. The mean and `point_covariance` take them as known."""
+        return None if self.kriging is None else self.kriging.hidden
 
     @property
     def width(self) -> int:
@@ -51,12 +57,17 @@ class Latent(eqx.Module):
         factor, signs = self.kriging.update(points)
         return covariance + einsum("pir,pjr->pij", factor * signs, factor)
 
-    def gaussian_covariance(self, t: Points, s: Points) -> Float[Array, "P n Q n"]:
-        """The covariance of the Gaussian field in its own units, given the data."""
+    def gaussian_covariance(
+        self, t: Points, s: Points, spread: Float[Array, "R S"] | None = None
+    ) -> Float[Array, "P n Q n"]:
+        """That of the Gaussian field in its own units, given the `spread` of the hidden values."""
         covariance = matrix_of(self.kernel, t, s)
         if self.kriging is not None:
             left, signs = self.kriging.update(t)
             right, _ = self.kriging.update(s)
             covariance += einsum("pir,qjr->piqj", left * signs, right)
+        if self.kriging is not None and spread is not None:
+            shapes = self.kriging.hidden_shapes()
+            covariance += einsum("pis,qjs->piqj", dot(shapes(t), spread), dot(shapes(s), spread))
         std = self.transform.gaussian_std
         return std(t)[:, :, None, None] * covariance * std(s)

@@ -12,6 +12,7 @@ from .._utils.points import BLOCK_NUMBERS, Points
 from .cell_averages import CellRule
 from .factors.dense import CovarianceFactor
 from .matheron import KrigingMap
+from .readings.hidden import HiddenValues
 from .readings.observations import Data
 
 # The fewest samples in a block, so that they share each pass over the weights.
@@ -37,6 +38,11 @@ class LinearMap(eqx.Module):
         return None if self.kriging is None else self.kriging.system.data
 
     @property
+    def hidden(self) -> HiddenValues | None:
+        """The values at some data, which are given here, and have variables of their own."""
+        return None if self.kriging is None else self.kriging.hidden
+
+    @property
     def outputs(self) -> int:
         if self.cells is not None:
             return self.cells.count
@@ -57,20 +63,25 @@ class LinearMap(eqx.Module):
             least *= 4  # Kriging reads the most weights.
         return max(numbers // self.terms, least, 1)
 
-    def __call__(self, xi: Float[Array, "S M"]) -> Float[Array, "Q n S"]:
-        return self.conditioned(self.factor(xi[:, : self.factor.terms]), xi[:, self.factor.terms :])
+    def __call__(
+        self, xi: Float[Array, "S M"], shifts: Float[Array, "E S"] | float = 0.0
+    ) -> Float[Array, "Q n S"]:
+        """`shifts` are added to the values of the data."""
+        prior = self.factor(xi[:, : self.factor.terms])
+        return self.conditioned(prior, xi[:, self.factor.terms :], shifts=shifts)
 
     def conditioned(
         self,
         prior: Float[Array, "N n S"],
         noise: Float[Array, "S L"],
         some: Int[Array, " q"] | None = None,
+        shifts: Float[Array, "E S"] | float = 0.0,
     ) -> Float[Array, "q n S"]:
         """Matheron's rule: the prior less what is kriged from it, at all or `some` points."""
         values = prior if self.index is None else prior[self.index]
         if self.kriging is None:
             return values if some is None else values[some]
-        simulated = self.at_data(prior, noise)
+        simulated = self.at_data(prior, noise) - shifts
         if some is None:
             return values - self.kriging(simulated, self.points)
         return values[some] - self.kriging.at_some(simulated, self.points, some)
@@ -94,6 +105,15 @@ class LinearMap(eqx.Module):
         noise = jnp.zeros((sums.shape[2], self.terms - self.factor.terms))
         _, pull_back = jax.vjp(lambda *x: self.averaged(self.conditioned(*x)), prior, noise)
         return pull_back(sums)
+
+    def of_hidden(self) -> Float[Array, "P n k"]:
+        """Columns whose squares sum to about the variance that the hidden values add.
+
+        An error is a share of all the variance, and so of this part too.
+        """
+        assert self.kriging is not None and self.hidden is not None
+        spread = self.hidden.at_entries(self.hidden.rough_spread())
+        return self.averaged(self.kriging(spread, self.points))
 
     def averaged(self, values: Float[Array, "Q n S"]) -> Float[Array, "P n S"]:
         """Averages over the cells, if the outputs are cells."""

@@ -20,6 +20,7 @@ from .kriging.neighbour_selection import Entries, NeighbourSearch, PointGroups
 from .latent import Latent
 from .plan import DENSE, Neighbours, is_small
 from .readings.expectation_propagation import NearEntries
+from .readings.hidden import HiddenValues
 from .readings.observations import Data
 
 
@@ -27,6 +28,10 @@ class KrigingMap(eqx.Module):
     """A linear map from values at the data to the points. `fitted` fills in its numbers."""
 
     system: Any = eqx.field(default=None, kw_only=True)  # with the standardized data
+
+    @property
+    def hidden(self) -> HiddenValues | None:
+        return None if self.system is None else self.system.hidden
 
     @abc.abstractmethod
     def fitted(
@@ -54,7 +59,7 @@ class ExactKrigingMap(KrigingMap):
     def fitted(
         self, prior: Latent, data: Data, unknown_mean: UnknownMeanOption, points: Points
     ) -> "ExactKrigingMap":
-        system, _ = factorize(prior.kernel, prior.transform, data, unknown_mean)
+        system, _ = factorize(prior.kernel, prior.transform, data, unknown_mean, self.hidden)
         return ExactKrigingMap(system=system)
 
     def __call__(self, values: Float[Array, "E S"], points: Points) -> Float[Array, "P n S"]:
@@ -82,7 +87,13 @@ class LocalKrigingMap(KrigingMap):
         self, prior: Latent, data: Data, unknown_mean: UnknownMeanOption, points: Points
     ) -> "LocalKrigingMap":
         local = local_kriging(
-            prior.kernel, prior.transform, data, unknown_mean, self.mean_entries, self.near
+            prior.kernel,
+            prior.transform,
+            data,
+            unknown_mean,
+            self.mean_entries,
+            self.near,
+            self.hidden,
         )
         fitted, first_weights = _with_weights(
             replace(self, system=local, weights=None, drift=None), points

@@ -16,10 +16,12 @@ from .._gaussian.cell_averages import cell_means
 from .._gaussian.errors.measure import Checks, Errors, larger, measure
 from .._gaussian.factors.kernel_parts import with_substitute
 from .._gaussian.linear_map import LinearMap, covariance_rows
+from .._gaussian.readings.hidden import HiddenValues
 from .._gaussian.readings.observations import Data
 from .._gaussian.trials import refitted
 from .._model.marginals.transform import Affine, Transform
 from .._model.parameters.declared import with_array_leaves
+from .._numerics.linalg.arithmetic import einsum
 from .._utils.arrays import to_device, traced
 from .._utils.backend import on_cpu
 from .._utils.checks import only_if_concrete
@@ -45,7 +47,11 @@ class OneField(Sampler):
 
     @property
     def terms(self) -> int:
-        return self._leading + self._linear.terms
+        return self._leading + self._linear.terms + (self._hidden.terms if self._hidden else 0)
+
+    @property
+    def _hidden(self) -> HiddenValues | None:
+        return self._linear.hidden
 
     def with_field(self, field: RandomField) -> "OneField":
         expect_field(field)
@@ -94,11 +100,14 @@ class OneField(Sampler):
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
         linear = self._linear
         transform = self._transform
+        hidden = self._hidden
 
         def block(xi: Array) -> Array:
+            xi, own = jnp.split(xi, [self._leading + linear.terms], axis=1)
+            shifts = 0.0 if hidden is None else hidden.at_entries(hidden(own))
             if self._directions is not None:
                 xi = leading_variables.rotated(xi, self._directions)
-            z = jnp.moveaxis(linear(xi), -1, 0)
+            z = jnp.moveaxis(linear(xi, shifts), -1, 0)
             if self._mean is not None:
                 z = z + self._mean
             values = transform.to_physical(z, self._affine)
@@ -112,16 +121,26 @@ class OneField(Sampler):
         linear = self._linear
         scale = self._affine[1]
         shape = (linear.outputs, scale.shape[1])
-        units = scale[..., None]
+        units = 1 if self._transform.marginals else scale[..., None]
 
         def gaussian(xi: Array) -> Array:
-            return linear.averaged(linear(xi) * (1 if self._transform.marginals else units))
+            return linear.averaged(units * linear(xi))
 
         def rows(entries: Array) -> Array:
             return jnp.moveaxis(covariance_rows(gaussian, linear.terms, shape, entries), -1, 0)
 
         entries = (shape[1] * index[:, None] + jnp.arange(shape[1])).ravel()
-        return map_rows(rows, entries, linear.block).reshape(len(index), shape[1], *shape)
+        found = map_rows(rows, entries, linear.block)
+        if (hidden := self._hidden) is not None:
+
+            def kriged(spread: Float[Array, "S R"]) -> Float[Array, "S P n"]:
+                assert linear.kriging is not None
+                z = linear.kriging(hidden.at_entries(spread.T), linear.points)
+                return jnp.moveaxis(linear.averaged(units * z), -1, 0)
+
+            spread = map_rows(kriged, hidden.spread().T, linear.block)
+            found += einsum("sk,spj->kpj", spread.reshape(len(spread), -1)[:, entries], spread)
+        return found.reshape(len(index), shape[1], *shape)
 
     @jit
     def _leading_variances(self) -> Float[Array, " m"]:
@@ -149,8 +168,9 @@ def matched_data(new: Data | None, old: Data | None) -> tuple[Any, Any]:
     if new is None and old is None:
         return None, None
     problem = ValueError(
-        "with_field needs data at the points of the sampler's own, with the same gaps and the same "
-        "values exact; or none, if it has none. Pass field.condition(data), or make a new sampler."
+        "with_field needs data at the points of the sampler's own, with the same gaps and bounds, "
+        "and the same values exact; or none, if it has none. Pass field.condition(data), or make a "
+        "new sampler."
     )
     if new is None or old is None or new.values.shape != old.values.shape:
         raise problem
@@ -158,18 +178,18 @@ def matched_data(new: Data | None, old: Data | None) -> tuple[Any, Any]:
         old.censored is None
     ):
         raise problem
-    data = replace(old, values=new.values, noise=new.noise, censored=new.censored)
+    kinds = {"has_noise": new.has_noise, "relative": new.relative}
+    data = replace(old, values=new.values, noise=new.noise, censored=new.censored, **kinds)
     if not traced(new, old):
-        parts = [(x.points, x.entries, x.noisy) for x in (new, old)]
+        parts = [(x.points, x.entries, x.noisy, x.censored, x.uppers) for x in (new, old)]
         if not all(map(np.array_equal, *parts)):
             raise problem
         return data, None
     moved = jnp.abs(new.sites.relative_to(old.sites) - old.sites.offsets).max()
     gaps = jnp.isnan(new.values) == jnp.isnan(old.values)
-    # An entry that was exact has no variable for a noise, and cannot become a bound.
-    spread = jnp.broadcast_to(new.noise, new.values.shape)
-    spread = spread if new.censored is None else spread + jnp.abs(new.censored)
-    stay_exact = old.gather(spread).at[old.noisy].set(0) == 0
+    gaps &= new.censored is None or new.censored == old.censored
+    # An entry that was exact has no variable for a noise.
+    stay_exact = old.gather(jnp.broadcast_to(new.noise, new.values.shape)).at[old.noisy].set(0) == 0
     return data, gaps.all() & stay_exact.all() & (moved <= 1e-6 * jnp.abs(old.sites.absolute).max())
 
 

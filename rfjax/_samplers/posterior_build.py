@@ -14,11 +14,8 @@ from .._domains.mesh import Mesh
 from .._fields.field import RandomField
 from .._fields.preparation import data_of, prior_of, transform_of
 from .._fields.uncertain import Draw, Moments, UncertainField
-from .._gaussian.kriging.validation import warn_of_bounds
 from .._gaussian.linear_map import LinearMap
-from .._gaussian.readings.flags import without_tail_warning
 from .._gaussian.readings.observations import as_data
-from .._gaussian.readings.readings import has_nonlinear
 from .._gaussian.trials import Variant
 from .._model.marginals.trend import varies
 from .._model.parameters.names import list_entries
@@ -40,9 +37,6 @@ ALIGNMENT = 64  # bytes, as XLA wants it
 # come from long lengths. The rarest short ones would need a very large number of points in a cell.
 LONG_QUANTILE = 0.9995
 ANISOTROPY_QUANTILE = 0.9
-# Rare values near a reading come from a rare, large noise. In trials, a check at the quantile of
-# 0.9 missed a tail that was 8 times too thin.
-NOISE_QUANTILE = 0.99
 TREND_DRAWS = 1000  # enough to see a share of 1%
 WARNED_SHARE = 0.01  # of samples in which a trend reaches 0
 
@@ -53,20 +47,16 @@ def build_mixture(
     """A sampler for an uncertain field."""
     for note in field.notes:
         warn(note)
-    if field.observations is not None:
-        warn_of_bounds(field.observations, field.centre.field.names)
     # Shorter lengths need more points in a cell, and are easier in all else.
     checked = _extremes(field) + [field.centre] * request.averages
     variants = tuple(_variant(field.conditional(draw)) for draw in checked)
-    with without_tail_warning():
-        centre = build(field.conditional(field.centre), where, request, variants, len(field.draws))
+    centre = build(field.conditional(field.centre), where, request, variants, len(field.draws))
     noise = None if field.observations is None else as_data(field.observations).noise
     draws = jax.tree.map(lambda *x: _stack(x) if eqx.is_array(x[0]) else x[0], *field.draws)
     mixture = PosteriorMixture(
         centre.report, centre, None, draws, field.edges, field.moments, noise, field.unknown_mean
     )
     _check_trends(mixture)
-    _check_tails(mixture, field)
     size = sum(x.nbytes for x in jax.tree.leaves(centre._linear) if eqx.is_array(x))
     if len(field.draws) * size > min(KEPT_BYTES, memory_limit() / 4):
         announce("the factors of all draws would take much memory, so each batch makes them anew")
@@ -106,16 +96,6 @@ def _draw_at_quantile(field: UncertainField, values: Float[np.ndarray, " K"], le
     return int(order[np.searchsorted(np.cumsum(probabilities[order]), level)])
 
 
-def _check_tails(mixture: PosteriorMixture, field: UncertainField) -> None:
-    """Condition on the data with a large noise of the posterior, for the warning of a thin tail."""
-    data = mixture._centre._linear.data
-    if data is None or not has_nonlinear(field.centre.field.marginals, data):
-        return
-    factors = np.asarray(mixture._draws.noise).T
-    large = [own[_draw_at_quantile(field, own, NOISE_QUANTILE)] for own in factors]
-    mixture._refitted(replace(field.centre, noise=to_device(np.array(large))))
-
-
 def _stack(arrays: Any) -> Array:
     return as_leaf(np.stack(arrays))
 
@@ -126,8 +106,10 @@ def _all_linears(mixture: PosteriorMixture, draws: tuple[Draw, ...]) -> LinearMa
     stacks: dict[int, np.ndarray] = {}
 
     def fill(k: int) -> None:
-        for i, leaf in enumerate(jax.tree.leaves(mixture._refitted(draws[k]))):
-            if eqx.is_inexact_array(leaf) and leaf is not centre[i]:
+        linear = mixture._refitted(draws[k])
+        of_hidden = set(map(id, jax.tree.leaves(linear.hidden)))  # whose indices differ too
+        for i, leaf in enumerate(jax.tree.leaves(linear)):
+            if (eqx.is_inexact_array(leaf) or id(leaf) in of_hidden) and leaf is not centre[i]:
                 stack = stacks.setdefault(i, _aligned_empty((len(draws), *leaf.shape), leaf.dtype))
                 stack[k] = leaf
                 _check_finite(stack[k], centre[i])

@@ -21,6 +21,7 @@ from .._gaussian.kriging.local import LocalKriging
 from .._gaussian.latent import Latent
 from .._gaussian.linear_map import LinearMap
 from .._gaussian.readings.expectation_propagation import FEW_ENTRIES
+from .._gaussian.readings.readings import Readings
 from .._gaussian.trials import refitted
 from .._model.marginals.transform import Transform
 from .._utils.arrays import backend, ceil_div, stop_gradient, to_device
@@ -135,6 +136,7 @@ class PosteriorMixture(Sampler):
         draw = jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, self._draws)
         linear = self._linear(index, draw)
         own, xi = jnp.split(xi, [self._parameter_terms - self._picks], axis=1)
+        xi, of_hidden = jnp.split(xi, [self._leading + linear.terms], axis=1)
         if self._centre._directions is not None:
             xi = leading_variables.rotated(xi, self._centre._directions)
 
@@ -151,7 +153,12 @@ class PosteriorMixture(Sampler):
             at_mode = transform_of(shared)
             values, ratios = jax.vmap(lambda x: _restandardized(system, at_mode, transform(x)))(own)
             noise = xi[:, linear.factor.terms :] * ratios[:, system.data.noisy]
-            misfit = values.T - linear.at_data(prior, noise)
+            values = values.T
+            if (hidden := linear.hidden) is not None:
+                readings = jax.vmap(lambda x: Readings.of(transform(x), system.data))(own)
+                gaussian = values + (hidden.data - hidden.centres)[:, None]
+                values = hidden.sample(readings, gaussian, of_hidden, shared=False)
+            misfit = values - linear.at_data(prior, noise)
             # Data that need local kriging are so many that they fix the stds, and so the ratios.
             if isinstance(system, Kriging) and len(system.data.noisy):
                 misfit = _for_other_noise(system, misfit, ratios.T)

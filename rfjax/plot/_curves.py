@@ -75,7 +75,7 @@ def convergence(
         expect("expansions", expansions, Mapping, "an Expansion, or a dict of them by label")
         for name, each in expansions.items():
             if isinstance(each, Expansion):
-                terms = 1 + np.arange(each.terms)
+                terms = 1 + np.arange(len(each.eigenvalues))
                 sums = error_curves(each, domain)[0].sum(axis=1)
             else:
                 terms, sums = np.array([(e.terms, mean_error(e, domain).trace()) for e in each]).T

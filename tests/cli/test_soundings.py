@@ -93,7 +93,6 @@ def test_a_hole_beside_the_section_counts_for_less(capsys):
             r"2.15e\+04, in line 2 \(hole \(5\), level -1\).*units",
         ),
         ("x,y,su", [(5, -1, 0.0215)], "units"),
-        ("x,y,su", [(5, -1, "<20")], "upper bounds"),
         ("x,y,depth,su", [(5, -1, 1, 20), (5, -1, 2, 30)], "different depths, but no level"),
         ("x,y,su [MPa]", [(5, -1, 21)], "unit MPa, and the model has kPa"),
         ("x,y,su", [(5, z, 21) for z in (1, 2, 4)], "not the depth"),

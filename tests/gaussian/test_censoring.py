@@ -7,10 +7,11 @@ from helpers import assert_within_sampling_error, finite_difference
 from scipy import integrate, optimize, stats
 
 import rfjax as rf
-from rfjax._gaussian.readings.censoring import censored_moments, probit_moments
-from rfjax._gaussian.readings.tilted_moments import Cavity, Reading
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*The data hold .* bounds")
+from rfjax._fields.preparation import transform_of
+from rfjax._gaussian.readings.observations import as_data
+from rfjax._gaussian.readings.readings import Readings
+from rfjax._gaussian.readings.tilted_moments import Cavity, tilted
+from rfjax._numerics.special.truncated import truncated_moments, truncated_quantile
 
 SAND = rf.RandomField(rf.Exponential(3.0), mean=30, std=10)
 REFUSAL = rf.Observations([0.0], [50.0], censored=[1])
@@ -28,29 +29,31 @@ def test_one_refusal_gives_a_truncated_normal():
     assert_within_sampling_error((samples - mean.ravel()) ** 2, variances)
 
 
-@pytest.mark.parametrize("side, message", [(1, "lower bounds.*high"), (-1, "upper bounds.*low")])
-def test_conditioning_on_a_bound_warns_of_the_thin_tail(side, message):
-    data = rf.Observations([0.0], [30.0], censored=[side])
-    with pytest.warns(rf.RandomFieldWarning, match=message):
-        SAND.condition(data)
-    with pytest.warns(rf.RandomFieldWarning, match=message):
-        rf.eole(SAND, np.linspace(-2, 2, 21), 20).condition(data)
-
-
 @pytest.mark.parametrize("gap", [-12, -3, 0, 3, 7.9, 8.1, 30])
-def test_the_closed_form_holds_in_both_tails(gap):
-    found = probit_moments(np.array(gap * 1.0), 0.0, 1, Cavity(0.0, 1.0))
-    expected = stats.truncnorm(gap, gap + 60)
-    assert found.mean == pytest.approx(expected.mean(), rel=1e-5, abs=1e-12)
-    assert found.variance == pytest.approx(expected.var(), rel=2e-3)
+@pytest.mark.parametrize("width", [0.01, 60])
+def test_a_truncated_normal_holds_in_both_tails(gap, width):
+    limits = np.array([gap, gap + width], float)
+    x = np.linspace(gap, gap + min(width, max(-gap, 0) + 9), 200_001)
+    weights = np.exp(-(x**2) / 2 + np.clip(0, *limits) ** 2 / 2)
+    weights[[0, -1]] /= 2
+    expected = np.average(x, weights=weights)
+    mean, variance, _ = truncated_moments(*limits)
+    assert mean == pytest.approx(expected, rel=1e-5, abs=1e-9)
+    assert variance == pytest.approx(np.average((x - expected) ** 2, weights=weights), rel=2e-3)
+    for score in (-4.0, 0.3, 4.0):
+        exact = stats.truncnorm.ppf(stats.norm.cdf(score), *limits)
+        # Past 7.5 stds a quantile's distance from the limit may be off by up to an eighth.
+        allowed = 1e-8 if -7.5 < gap < 7.5 else np.abs(exact - limits).min() / 8
+        assert truncated_quantile(*limits, score) == pytest.approx(exact, abs=allowed)
 
 
 def test_the_quadrature_of_a_noisy_bound_against_a_fine_grid():
     marginal = rf.Lognormal(30, 25)
     grid = np.meshgrid([5, 50.0], [0.05, 3, 30.0], [1, -1], [-2, 0.5, 2.0], [0.02, 1.0])
     value, noise, side, mean, variance = (x.ravel() for x in grid)
-    reading = Reading(marginal, value, noise, marginal.to_normal(value))
-    found = jax.jit(censored_moments)(reading, side, Cavity(mean, variance))
+    data = as_data(rf.Observations(np.arange(len(value)), value, noise, censored=side))
+    transform = transform_of(rf.RandomField(rf.Nugget(), marginals=marginal))
+    found = jax.jit(lambda: tilted(Readings.of(transform, data), Cavity(mean, variance)))()
     z = np.linspace(-10, 10, 60_001)[:, None]
     margin = side * (np.asarray(marginal.from_normal(z)) - value) / noise
     mass = stats.norm.pdf(z, mean, np.sqrt(variance)) * stats.norm.cdf(margin) * (z[1] - z[0])
@@ -74,7 +77,8 @@ def test_many_bounds_close_together_keep_the_spread_of_an_average(length, step, 
     kept = fields[(fields + noise * random.standard_normal(fields.shape) > 0.3).all(axis=1)]
     data = rf.Observations(x, np.full(len(x), 0.3), noise, censored=np.ones(len(x)))
     covariance = rf.RandomField(rf.Exponential(float(length))).condition(data).covariance(x)
-    assert 0.97 < np.sqrt(covariance.mean()) / kept.mean(axis=1).std() < 1.25
+    # The covariance comes from 4,096 samples, which give a std to 1.3%.
+    assert np.sqrt(covariance.mean()) == pytest.approx(kept.mean(axis=1).std(), rel=0.03)
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """Noisy readings of non-normal fields, against quadrature and importance sampling."""
 
 import itertools
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -59,43 +58,23 @@ def test_one_reading(reading, mean, std, precision):
 def test_every_route_draws_from_the_posterior(draw):
     _, mean, variance = by_quadrature(lognormal, 0.5, 2)
     result = draw(Data([0], [0.5], 2))
-    z = CLAY.marginals[0].to_normal(result(np.eye(result.terms + 1, result.terms))[:, 0, 0])
-    assert z[-1] == pytest.approx(mean, abs=1e-4)
-    assert np.sum((z - z[-1]) ** 2) == pytest.approx(variance, rel=1e-4)
+    # The field is linear in all variables but the last, which gives the value at the reading.
+    scores = np.linspace(-6, 6, 241)
+    xi = np.vstack([np.outer(scores, np.eye(result.terms)[-1]), np.eye(result.terms)[:-1]])
+    z, others = np.split(CLAY.marginals[0].to_normal(result(xi)[:, 0, 0]), [241])
+    weights = special.softmax(-(scores**2) / 2)
+    spread = weights @ (z - weights @ z) ** 2 + np.sum((others - z[120]) ** 2)
+    assert weights @ z == pytest.approx(mean, abs=0.003)
+    assert spread == pytest.approx(variance, rel=0.01)
 
 
 def test_a_warning_of_a_reading_gives_its_place_in_map_coordinates():
-    field = F(rf.Exponential(1.0), marginals=rf.Lognormal(50, 30), names="su")
+    field = F(rf.Exponential(1.0), marginals=rf.Lognormal(50, 5), names="su")
     points = np.array([[571000.0, 7018200.0], [571012.5, 7018234.5]])
-    data = Data(points, [50.0, 15.0], [0.5, 5.0])
-    place = r"Row 1 of the data: .* is su at \[571012.5, 7018234.5\]"
+    data = Data(points, [50.0, 15.0], [0.5, 0.5])
+    place = r"Row 1 of the data may be outliers.* is su at \[571012.5, 7018234.5\]"
     with pytest.warns(rf.RandomFieldWarning, match=place):
-        rf.sampler(field.condition(data), points + 1)
-
-
-@pytest.mark.parametrize(
-    "reading, noise, count, warns",
-    [
-        (15, 5, 1, True),
-        (40, 10, 1, True),
-        (30, 1.5, 1, False),
-        (50, 100, 1, False),
-        pytest.param(15, 5, 4, True, marks=pytest.mark.slow),
-        pytest.param(50, 5, 4, False, marks=pytest.mark.slow),
-    ],
-)
-def test_a_tail_that_is_five_times_too_thin_gives_a_warning(reading, noise, count, warns):
-    field = F(rf.Exponential(1.0), marginals=rf.Lognormal(50, 30))
-    data = Data(1e-6 * np.arange(count), np.full(count, reading), noise)
-    rf.krige(field, data, [0])  # Its moments are right, so it does not warn.
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        sampler = rf.sampler(field.condition(data), [0, 1])
-    assert any("too seldom" in str(each.message) for each in caught) == warns
-
-    joint = stats.norm.pdf(Z) * stats.norm.pdf(reading, lognormal(Z, 50, 30), noise) ** count
-    limit = np.interp(1e-3, np.cumsum(joint) / joint.sum(), Z)
-    z = field.marginals[0].to_normal(sampler(np.eye(sampler.terms + 1, sampler.terms))[:, 0, 0])
-    assert (stats.norm.cdf(limit, z[-1], np.linalg.norm(z - z[-1])) < 1e-3 / 5) == warns
+        field.condition(data)
 
 
 @pytest.mark.slow
@@ -123,8 +102,7 @@ FAMILIES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.filterwarnings("ignore:Row 11 of the data may be outliers")  # near a uniform's bound
-@pytest.mark.filterwarnings("ignore:.* noise is large")  # Only the moments are compared.
+@pytest.mark.usefixtures("optimized")
 def test_random_sites_against_importance_sampling(family, seed):
     random, (marginal, quantile) = np.random.default_rng(seed), FAMILIES[family]
     x, length, noise = random.random((20, 2)), random.uniform(0.1, 1), random.uniform(0.2, 2)
@@ -136,10 +114,6 @@ def test_random_sites_against_importance_sampling(family, seed):
         F(rf.Matern(length, nu), marginals=marginal, gaussian_kernel=True),
         Data(x, y, noise),
     )
-    if (family, seed) == ("uniform", 3):  # readings crowd a bound, so the posterior is one-sided
-        with pytest.warns(rf.RandomFieldWarning, match="spread near there may be too small"):
-            rf.krige(field, data, x)
-        return
     sampler = rf.sampler(field.condition(data), x)
     centre = marginal.to_normal(sampler(np.zeros(sampler.terms)))[:, 0]
     # The proposal only has to be wide enough: the weights make the reference exact.
@@ -155,7 +129,7 @@ def test_random_sites_against_importance_sampling(family, seed):
     assert error < 0.1
     np.testing.assert_array_less(np.abs(found[:, 0] - mean) / std, 0.05 + error)
     np.testing.assert_array_less(0.97 - error, np.sqrt(variance[:, 0, 0]) / std)
-    np.testing.assert_array_less(np.sqrt(variance[:, 0, 0]) / std, 1.3)
+    np.testing.assert_array_less(np.sqrt(variance[:, 0, 0]) / std, 1.05 + error)
     evidence = special.logsumexp(logs) - np.log(len(z))
     assert rf.log_likelihood(field, data) == pytest.approx(evidence, abs=0.01 * 20 + error)
 
@@ -228,10 +202,15 @@ def test_aic_prefers_the_true_marginal():
     assert normal.aic < skewed.aic
 
 
-def test_a_reading_that_may_be_noise_or_field_is_named():
+def test_a_reading_that_may_be_noise_or_field_keeps_both():
     field = F(rf.Exponential(1.0), marginals=rf.Lognormal(10, 10))
-    with pytest.warns(rf.RandomFieldWarning, match="Row 1 .* spread near there may be too small"):
-        rf.krige(field, Data([0, 50], [10, 100], 30), [0])
+    values = lognormal(Z, 10, 10)
+    weights = stats.norm.pdf(Z) * stats.norm.pdf(100, values, 30)
+    expected = np.average(values, weights=weights)
+    mean, variance = rf.krige(field, Data([0], [100], 30), [0])
+    assert mean.item() == pytest.approx(expected, rel=0.02)
+    std = np.sqrt(np.average((values - expected) ** 2, weights=weights))
+    assert np.sqrt(variance.item()) == pytest.approx(std, rel=0.04)
 
 
 def classes(xp):
@@ -278,33 +257,32 @@ def test_classes_are_all_that_is_sampled_and_have_the_correlation_asked_for(xp):
     assert np.corrcoef(x[..., 0].T)[0, 1] == pytest.approx(np.exp(-0.7), abs=4.5 / 200)
 
 
-@pytest.mark.parametrize("precision", [pytest.param("float32", marks=pytest.mark.slow), "float64"])
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
+@pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_dense_readings_with_much_noise_keep_their_spread(precision):
     """Under a long correlation, the nearest readings say little of what all of them do."""
     for noise, variation, seed in itertools.product((2.5, 4.0), (0.3, 0.6), range(3)):
         readings = noisy_readings.simulate(100, 100.0, variation, noise, seed)
-        with (
-            jax.enable_x64(precision == "float64"),
-            warnings.catch_warnings(record=True, action="always") as caught,
-        ):
+        with jax.enable_x64(precision == "float64"):
             mean, std = noisy_readings.kriged(readings, 100.0, variation, noise)
         true_mean, true_std = noisy_readings.posterior(readings, 100.0, variation, noise)
-        np.testing.assert_array_less(0.95 if caught else 0.98, std / true_std)
+        np.testing.assert_array_less(0.98, std / true_std)
         np.testing.assert_array_less(std / true_std, 1.05)
         np.testing.assert_array_less(np.abs(mean - true_mean), 0.1 * true_std)
 
 
 @pytest.mark.slow
-def test_kriging_from_neighbours_warns_where_they_cannot_match_the_readings():
+@pytest.mark.usefixtures("optimized")
+def test_kriging_from_neighbours_keeps_the_spread_of_dense_noisy_readings():
     readings = noisy_readings.simulate(100, 100.0, 0.6, 4.0, 4)
-    with pytest.warns(rf.RandomFieldWarning) as caught:
-        _, std = noisy_readings.kriged(readings, 100.0, 0.6, 4.0, exact=False)
-    assert any("so noisy and so dense" in str(each.message) for each in caught)
-    assert min(std / noisy_readings.posterior(readings, 100.0, 0.6, 4.0)[1]) < 0.97
+    _, std = noisy_readings.kriged(readings, 100.0, 0.6, 4.0, exact=False)
+    np.testing.assert_allclose(std, noisy_readings.posterior(readings, 100.0, 0.6, 4.0)[1], 0.03)
 
 
 @pytest.mark.slow
-def test_the_gradient_through_the_cavities_from_all_the_data():
+@pytest.mark.usefixtures("optimized")
+def test_the_gradient_through_the_hidden_values():
     readings = noisy_readings.simulate(30, 50.0, 0.6, 3.0, 1)
 
     def total(p):

@@ -39,7 +39,10 @@ from ..._gaussian.kriging.shape_functions import NodalShapes, ShapeSum
 from ..._gaussian.latent import Latent
 from ..._gaussian.linear_map import LinearMap
 from ..._gaussian.matheron import ExactKrigingMap, LocalKrigingMap
+from ..._gaussian.readings import gibbs
+from ..._gaussian.readings.hidden import HiddenValues
 from ..._gaussian.readings.observations import Data, Observations
+from ..._gaussian.readings.readings import Curves, Readings
 from ..._model.kernels.derived import Component, Standardized
 from ..._model.kernels.warped import Warped
 from ..._model.marginals.custom import Tabulated
@@ -123,6 +126,11 @@ _KINDS: dict[str, Any] = {
     "tiles": PointGroups,
     "unknown_mean": UnknownMean,
     "data": Data,
+    "hidden_values": HiddenValues,
+    "lines": gibbs.Lines,
+    "line_columns": gibbs.Columns,
+    "readings": Readings,
+    "curves": Curves,
     "with_nugget": WithNugget,
     "coordinates": Coordinates,
     "posterior": Posterior,

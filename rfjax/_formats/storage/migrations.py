@@ -91,6 +91,8 @@ def _from_format_4(node: Node, arrays: Arrays) -> Node:
     fields = {renamed.get(key, key): value for key, value in node["fields"].items()}
     if kind in ("observations", "data"):
         fields |= _of_readings(fields, arrays)
+    if kind in ("kriging", "local", "bound_expansion"):
+        fields["hidden"] = None  # Its readings stay the Gaussian data that they were.
     if kind == "observations":
         fields["relative_noise"] = arrays.add(np.zeros_like(arrays.read(fields["noise"])))
     if kind == "expansion":

@@ -9,15 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Float, Int
-from scipy.spatial import KDTree
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.kernels.covariance import Covariance
-from ..._numerics.neighbours.nearest import nearest_preceding
-from ..._numerics.neighbours.ordering import maximin_order
+from ..._numerics.neighbours.groups import surrounded_groups
 from ..._utils.arrays import epsilon
 from ..._utils.compiling import MODERATE_WORK, jit
-from ..._utils.messages import precision_hint, warn
+from ..._utils.messages import precision_hint
 from ..plan import DENSE, ladder
 from ..readings.data_covariance import between_entries
 from ..readings.observations import Data
@@ -44,48 +42,23 @@ class System(NamedTuple):
 
 
 def systems(count: int, find_places: Callable[[], Float[np.ndarray, "E d"]]) -> list[System]:
-    """The systems for this many entries. Their places are their points in the kernel's metric.
-
-    Around a group the data are taken ever more thinly, in proportion to their distance (Schäfer,
-    Katzfuss and Owhadi 2021). So a densely read hole does not crowd out its neighbours.
-    """
+    """The systems for this many entries. Their places are their points in the kernel's metric."""
     neighbours = ladder("validation", count, 1, NEIGHBOURS)[0]
     if neighbours is DENSE:
         return [System(np.arange(count), count)]
-    places = find_places()
-    distinct, index = np.unique(places, axis=0, return_inverse=True)
-    spacing = _spacing(distinct)[index.ravel()]
-    found = []
-    for group in _groups(places, np.arange(count), GROUP * neighbours):
-        ratios = KDTree(places[group]).query(places)[0] / spacing
-        ratios[group] = np.inf
-        others = np.argsort(ratios, kind="stable")[
-            : (GROUP + SURROUNDING) * neighbours - len(group)
-        ]
-        found.append(System(np.concatenate([group, others]), len(group)))
-    return found
+    sizes = GROUP * neighbours, (GROUP + SURROUNDING) * neighbours
+    groups = surrounded_groups(find_places(), np.arange(count), *sizes)
+    return [System(np.append(group, others), len(group)) for group, others in groups]
 
 
-def _spacing(places: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " P"]:
-    """Each point's distance to those before it in the maximin order."""
-    order = maximin_order(places)
-    ordered = places[order]
-    spacing = np.full(len(places), np.inf)
-    if len(places) > 1:
-        nearest = ordered[nearest_preceding(ordered, 1, first=1)[:, 0]]
-        spacing[order[1:]] = np.linalg.norm(ordered[1:] - nearest, axis=1)
-    return spacing
+class Unseen(NamedTuple):
+    """Z at some readings of one hole, and at hidden values near it, given all the other data."""
 
-
-def _groups(places: Float[np.ndarray, "E d"], members: Indices, size: int) -> Iterator[Indices]:
-    """Compact groups of up to this size, by halving along the longest axis."""
-    if len(members) <= size:
-        yield members
-        return
-    own = places[members]
-    order = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
-    for half in np.array_split(members[order], 2):
-        yield from _groups(places, half, size)
+    predicted: Indices
+    near: Indices
+    mean: Float[np.ndarray, " k"]  # of both, in that order
+    variance: Float[np.ndarray, " predicted"]
+    with_near: Float[np.ndarray, "k near"]  # the covariance
 
 
 def leave_holes_out(
@@ -95,37 +68,48 @@ def leave_holes_out(
     noise: Entries,
     holes: Indices,
     parts: list[System],
-) -> tuple[Entries, Entries]:
-    """The mean and the variance of Z at each entry. `values` and `noise` are Gaussian data on Z.
+    is_hidden: Bool[np.ndarray, " E"],
+    most_near: int,
+) -> Iterator[Unseen]:
+    """Each hole of each system. `values` and `noise` are Gaussian data on Z.
 
-    An entry that is in none of the parts keeps the prior's.
+    Of the other holes' hidden values, those that are most correlated with it are left out too.
     """
-    mean = np.zeros(len(values))
-    variance = np.ones(len(values))
     between = jit(_covariance, MODERATE_WORK)
+    nugget = noise**2 + JITTER * epsilon()
     for part in parts:
         targets = part.entries[: part.targets]
         own_holes = np.unique(holes[targets])
         is_own = np.isin(holes[part.entries], own_holes)
         # A hole's other entries matter only for predicting another hole.
         own = part.entries[is_own] if len(own_holes) > 1 else targets
-        entries = np.append(part.entries[~is_own], own)
+        own = np.append(own, part.entries[~is_own & is_hidden[part.entries]])
+        entries = np.append(part.entries[~is_own & ~is_hidden[part.entries]], own)
         size = len(entries)
         padded = np.resize(
             entries, padded_size(size, COARSE_SIZES) if len(parts) == 1 else len(part.entries)
         )
         matrix = np.asarray(between(kernel, data, padded.astype(np.int32)))[:size, :size]
-        nugget = noise**2 + JITTER * epsilon()
         precision, weights = _last_block(matrix, nugget[entries], values[entries], len(own))
         for hole in own_holes:
             block = np.flatnonzero(holes[own] == hole)
-            covariance = _inverse(_factor(precision[np.ix_(block, block)]))
-            change = scipy.linalg.blas.dsymv(1.0, covariance, weights[block], lower=True)
-            wanted = block < len(targets)
-            predicted = own[block[wanted]]
-            mean[predicted] = values[predicted] - change[wanted]
-            variance[predicted] = np.diagonal(covariance)[wanted] - nugget[predicted]
-    return mean, np.maximum(variance, JITTER * epsilon())
+            wanted = block[block < len(targets)]
+            near = np.flatnonzero(is_hidden[own] & (holes[own] != hole))
+            likeness = np.abs(matrix[np.ix_(near - len(own), wanted - len(own))]).max(axis=1)
+            near = np.sort(near[np.argsort(-likeness.round(4), kind="stable")[:most_near]])
+            both = np.union1d(block, near)
+            covariance = _inverse(_factor(precision[np.ix_(both, both)]))
+            change = scipy.linalg.blas.dsymv(1.0, covariance, weights[both], lower=True)
+            covariance[np.diag_indices_from(covariance)] -= nugget[own[both]]
+            rows = np.searchsorted(both, np.append(wanted, near))
+            rows, columns = rows[:, None], rows[len(wanted) :]
+            yield Unseen(
+                own[wanted],
+                own[near],
+                (values[own[both]] - change)[rows[:, 0]],
+                np.diagonal(covariance)[rows[: len(wanted), 0]],
+                covariance[np.maximum(rows, columns), np.minimum(rows, columns)],
+            )
 
 
 def _last_block(
@@ -136,8 +120,8 @@ def _last_block(
     with_nugget[np.diag_indices_from(with_nugget)] += nugget
     factor = _factor(with_nugget)
     if np.diagonal(factor).min() ** 2 < LEAST_VARIANCE * epsilon():
-        warn(
-            "Some readings are all but fixed by their neighbours, so round-off changes these "
+        raise ValueError(
+            "Some readings are all but fixed by their neighbours, so round-off would change the "
             f"predictions. Give the data a small noise, or thin them.{precision_hint()}"
         )
     weights = scipy.linalg.cho_solve((factor, True), values, check_finite=False)

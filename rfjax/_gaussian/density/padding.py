@@ -63,6 +63,7 @@ def padded(data: Data, sizes: Sequence[int] = ()) -> Data:
         data.screened,
         None if data.censored is None else to_indices(with_rows(data.censored, rows)),
         None if data.uppers is None else to_indices(with_rows(uppers, rows, constant_values=-1)),
+        bounds=0,  # Only sampling counts them, and each count would be a program of its own.
         has_noise=data.has_noise,
         relative=data.relative,
     )

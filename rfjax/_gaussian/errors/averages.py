@@ -86,6 +86,8 @@ def average_errors(linear: LinearMap, kernel: Covariance, regions: Regions) -> A
     sampled = (weights[rows] * multipliers[:, None, None]).reshape(len(rows), n, -1, n)
     error = einsum("sira,rsib->rab", sampled, difference)
 
+    if linear.hidden is not None:
+        covariances += of_averages(shares.reshape(-1, shares.shape[2]), linear.of_hidden())
     floor = average_floor(linear, counts)
     variances = jnp.diagonal(covariances, axis1=1, axis2=2)
     of_kriging = excess / (jnp.abs(variances - excess) + floor)
@@ -107,6 +109,14 @@ def average_floor(linear: LinearMap, counts: Float[Array, " R"]) -> Float[Array,
     """Exact data leave round-off at each point, and in the weights that cancel."""
     floor = neighbour_count.variance_floor() / counts[:, None]
     return floor if linear.kriging is None else floor + 100 * epsilon()
+
+
+def of_averages(
+    shares: Float[Array, "P*n R*n"], columns: Float[Array, "P n k"]
+) -> Float[Array, "R n n"]:
+    """The covariance of each region's averages, if that of the outputs is `columns columnsᵀ`."""
+    sums = dot(shares.T, columns.reshape(len(shares), -1)).reshape(-1, *columns.shape[1:])
+    return dot(sums, sums.swapaxes(1, 2))
 
 
 def worst_average(

@@ -143,8 +143,9 @@ def patch_errors(linear: LinearMap, kernel: Covariance, patches: Patches) -> Ent
     reference = jax.lax.map(wanted, jnp.arange(count))
     most = max(linear.block // reference.shape[1], 1)
     error = jnp.abs(map_rows(drawn, patches.outputs, most) - reference)
-    std = jnp.sqrt(
-        jnp.abs(jnp.diagonal(reference, axis1=1, axis2=2)) + neighbour_count.variance_floor()
-    )
+    variance = jnp.abs(jnp.diagonal(reference, axis1=1, axis2=2)) + neighbour_count.variance_floor()
+    if linear.hidden is not None:
+        variance += jnp.sum(linear.of_hidden()[patches.outputs] ** 2, -1).reshape(variance.shape)
+    std = jnp.sqrt(variance)
     error /= std[:, :, None] * std[:, None]
     return EntryErrors(jnp.diagonal(error, axis1=1, axis2=2).max(), error.max())

@@ -20,13 +20,14 @@ from ..._numerics.linalg.arithmetic import dot, einsum, hash_noise
 from ..._utils.arrays import ceil_div, scan, to_argument, to_indices, traced, under_jit
 from ..._utils.backend import device_block_size
 from ..._utils.compiling import jit
+from ..._utils.modules import replace
 from ..._utils.points import BLOCK_NUMBERS, Points, map_rows
 from ..cell_averages import CellRule
 from ..factors.dense import pair_work
 from ..kriging import neighbour_count
 from ..linear_map import LinearMap, pulled_back
 from ..matheron import LocalKrigingMap
-from .averages import Regions, average_floor, region_shares, worst_average
+from .averages import Regions, average_floor, of_averages, region_shares, worst_average
 
 MAX_VALUES = 8192  # at points, and again at data. The search computes the kernel between them once.
 COLUMNS = 24  # in each product, at least; as samples, they give each std to a seventh
@@ -128,7 +129,10 @@ def search_errors(
         shares, counts = region_shares(xp.asarray(regions), linear.outputs, n)
         averages = shares.reshape(size, -1)
     count = COLUMNS + averages.shape[1]
-    floor = neighbour_count.variance_floor()
+    hidden = xp.zeros((searched.outputs, n, 0))
+    if linear.hidden is not None:
+        hidden = xp.asarray(jit(_of_hidden, pair_work(kernel, linear.sites))(linear, searched))
+    floor = neighbour_count.variance_floor() + xp.sum(hidden**2, axis=2).ravel()
     probes = np.random.default_rng(0).uniform(-1, 1, (size, COLUMNS))
     product = jit(_product, pair_work(kernel, linear.sites))
 
@@ -148,16 +152,21 @@ def search_errors(
     errors, covariances, units = scan(step, start, xp.arange(4))
     among = xp.hstack(errors[2:])[units[1:3].ravel()]
     asked = xp.diagonal(covariances[2:], axis1=1, axis2=2).ravel() - xp.diagonal(among)
-    std = xp.sqrt(xp.abs(asked) + floor)
+    std = xp.sqrt(xp.abs(asked) + floor[units[1:3].ravel()])
     among = xp.abs(among) / (std[:, None] * std)
     average: Any = 0.0
     if regions is not None:
-        of_averages = covariances[1, COLUMNS:, COLUMNS:], dot(averages.T, errors[1, :, COLUMNS:])
-        drawn, error = (
-            xp.diagonal(x.reshape(len(counts), n, -1, n), 0, 0, 2).T for x in of_averages
-        )
+        both = covariances[1, COLUMNS:, COLUMNS:], dot(averages.T, errors[1, :, COLUMNS:])
+        drawn, error = (xp.diagonal(x.reshape(len(counts), n, -1, n), 0, 0, 2).T for x in both)
+        if linear.hidden is not None:
+            drawn = drawn + of_averages(averages, hidden)
         average = worst_average(drawn, error, average_floor(linear, counts))
     return Found(xp.diagonal(among).max(), among.max(), average)
+
+
+def _of_hidden(linear: LinearMap, searched: SearchSet) -> Float[Array, "q n k"]:
+    columns = replace(linear, cells=None).of_hidden()[searched.points]
+    return columns if searched.cells is None else searched.cells(columns)
 
 
 def _product(

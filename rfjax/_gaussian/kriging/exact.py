@@ -18,11 +18,11 @@ from ..._utils.points import Points
 from ..._utils.progress import announce
 from ..readings.data_covariance import data_covariance
 from ..readings.expectation_propagation import FEW_ENTRIES, standardize
-from ..readings.flags import warn_of_flags
+from ..readings.hidden import Blocks, HiddenValues, hidden_blocks, hidden_values
 from ..readings.observations import Data
 from .drift import Drift, UnknownMeanOption, drift_of
 from .shape_functions import NodalShapes, Shapes, ShapeSum
-from .validation import check_places, check_support, singular_data_error
+from .validation import check_places, check_support, singular_data_error, warn_of_conflicts
 
 
 class Kriging(eqx.Module):
@@ -36,6 +36,7 @@ class Kriging(eqx.Module):
     noise: Float[Array, " E"]
     cholesky: Float[Array, "E E"]
     drift_qr: tuple[Float[Array, "E p"], Float[Array, "p p"]] | None  # of the whitened drift
+    hidden: HiddenValues | None = None  # how some of the values vary, if they are not known
 
     def whiten(self, values: Float[Array, "E k"]) -> Float[Array, "E k"]:
         """`L⁻¹ values`, where L is the Cholesky factor."""
@@ -65,6 +66,11 @@ class Kriging(eqx.Module):
             q, _ = self.drift_qr
             white -= dot(q, dot(q.T, white))
         return solve_triangular(self.cholesky, white, lower=True, trans="T")
+
+    def hidden_shapes(self) -> Shapes:
+        """The change in the kriged field for a change of 1 in each hidden value."""
+        assert self.hidden is not None
+        return self.interpolate(self.hidden.at_entries(jnp.eye(self.hidden.own.size)))
 
     def _nodal(self, white: Float[Array, "E k"]) -> Shapes:
         """The simple kriging estimate from whitened values, in its dual form."""
@@ -105,23 +111,28 @@ class Kriging(eqx.Module):
 
 
 def _factorize(
-    kernel: Covariance, transform: Transform, data: Data, unknown_mean: UnknownMeanOption
+    kernel: Covariance,
+    transform: Transform,
+    data: Data,
+    unknown_mean: UnknownMeanOption,
+    blocks: Blocks | None,
 ) -> tuple[Kriging, Shapes, Array, Array]:
-    """The system, the kriged mean, its error at the exact data, and the flags of noisy readings."""
-    values, noise, *_, flags = standardize(kernel, transform, data, bool(unknown_mean))
-    matrix = data_covariance(kernel, data, noise)
+    """The system, the kriged mean, its error at the exact data, and the residuals of bounds."""
     active = data.active()
-    cholesky = jnp.linalg.cholesky(matrix)
-    drift = drift_qr = None
+    drift = features = drift_qr = None
     if unknown_mean:
         drift = drift_of(transform, data.sites, unknown_mean)
         features = data.gather(drift(data.sites)) * active[:, None]
+    found = standardize(kernel, transform, data, bool(unknown_mean), None, features)
+    hidden, values, noise = hidden_values(kernel, transform, data, found, features, blocks)
+    cholesky = jnp.linalg.cholesky(data_covariance(kernel, data, noise))
+    if features is not None:
         q, r = qr(solve_triangular(cholesky, features, lower=True))
         drift_qr = q, r
-    kriging = Kriging(kernel, data, drift, active, values, noise, cholesky, drift_qr)
+    kriging = Kriging(kernel, data, drift, active, values, noise, cholesky, drift_qr, hidden)
     mean = kriging.interpolate(values[:, None])
     error = data.gather(mean(data.sites))[:, 0] - values
-    return kriging, mean, jnp.where(active & (noise == 0), error, 0), flags
+    return kriging, mean, jnp.where(active & (noise == 0), error, 0), found.residuals
 
 
 def factorize(
@@ -129,8 +140,12 @@ def factorize(
     transform: Transform,
     data: Data,
     unknown_mean: UnknownMeanOption,
+    earlier: HiddenValues | None = None,
 ) -> tuple[Kriging, Shapes]:
-    """The kriging system and its conditional mean. Raises on concrete data that cannot be used."""
+    """The kriging system and its conditional mean. Raises on concrete data that cannot be used.
+
+    Traced data take the blocks of their hidden values from an `earlier` system.
+    """
     count = len(data.entries)
     cure = "Outside jit, rf.sampler and rf.krige take any number, by working from neighbours."
     require_memory(4 * count**2, f"Exact kriging with {count:,} values", cure)
@@ -138,17 +153,18 @@ def factorize(
     if count > FEW_ENTRIES:
         announce(f"factorizing the covariance of {count:,} measured values")
     work = count**2 if count <= FEW_ENTRIES else np.inf
-    kriging, mean, error, flags = jit(_factorize, work)(kernel, transform, data, unknown_mean)
-    _check_solution(error, kriging, transform, flags)
+    arguments = kernel, transform, data, unknown_mean, hidden_blocks(transform, data, earlier)
+    kriging, mean, error, residuals = jit(_factorize, work)(*arguments)
+    _check_solution(error, kriging, transform, residuals)
     return kriging, mean
 
 
 @only_if_concrete
-def _check_solution(error: Array, kriging: Kriging, transform: Transform, flags: Array) -> None:
+def _check_solution(error: Array, kriging: Kriging, transform: Transform, residuals: Array) -> None:
     """Raise unless the system is regular and its mean passes through the exact data."""
     check_support(transform, kriging.data, kriging.values)
     allowed = 10 * epsilon() ** 0.5 * max(1, np.abs(np.asarray(kriging.values)).max())
     pivots = np.diagonal(np.asarray(kriging.cholesky))
     if not (is_regular(pivots) and np.abs(np.asarray(error)).max() < allowed):
         raise singular_data_error(kriging.kernel, kriging.data, kriging.noise)
-    warn_of_flags(kriging.data, flags, transform.names)
+    warn_of_conflicts(kriging.data, residuals, transform.names)

@@ -25,12 +25,12 @@ from ..._utils.compiling import jit
 from ..._utils.modules import replace
 from ..._utils.points import BLOCK_NUMBERS, Points, map_rows
 from ..readings.expectation_propagation import NearEntries, standardize
-from ..readings.flags import warn_of_flags
+from ..readings.hidden import Blocks, HiddenValues, hidden_blocks, hidden_values
 from ..readings.observations import Data
 from .drift import Drift, UnknownMeanOption, drift_of
 from .neighbour_selection import Entries, PointGroups
 from .shape_functions import NodalShapes
-from .validation import singular_data_error
+from .validation import singular_data_error, warn_of_conflicts
 
 
 class UnknownMean(eqx.Module):
@@ -66,6 +66,7 @@ class LocalKriging(eqx.Module):
     values: Float[Array, " E"]
     noise: Float[Array, " E"]
     mean: UnknownMean | None
+    hidden: HiddenValues | None = None  # how some of the values vary, if they are not known
 
     def _places(self, entries: Array) -> Points:
         return self.data.sites.take(self.data.entries[entries] // self.data.values.shape[1])
@@ -91,6 +92,19 @@ class LocalKriging(eqx.Module):
         factor = self.factor(entries)
         white = solve_lower(factor, cross.reshape(len(cross), -1))
         return solve_lower(factor, white, transpose=True).reshape(cross.shape)
+
+    def kriged(
+        self, entries: Entries, points: Points, values: Float[Array, "E S"]
+    ) -> Float[Array, "t n S"]:
+        """At the points of one group, for S columns of values at the data."""
+        weights = self.weights(entries, points)
+        index = jnp.concatenate(entries)
+        found = einsum("mti,ms->tis", weights, values[index])
+        if self.mean is None:
+            return found
+        drift = self.mean.drift(points)
+        drift -= einsum("mti,mp->tip", weights, self.mean.at_data[index, : drift.shape[-1]])
+        return found + dot(drift, self.mean.coefficients(values))
 
     def change(self, entries: Entries, points: Points, sums: Float[Array, "n P k"]) -> Array:
         """What the data add to the covariance of k weighted sums of the field at the points."""
@@ -154,13 +168,16 @@ def local_kriging(
     unknown_mean: UnknownMeanOption,
     mean_entries: Entries,
     near: NearEntries | None,
+    earlier: HiddenValues | None = None,
 ) -> LocalKriging:
     """Standardize the data, and estimate any unknown mean from `mean_entries`.
 
-    `near` gives the neighbours for expectation propagation.
+    `near` gives the neighbours for expectation propagation. Traced data take the blocks of their
+    hidden values from an `earlier` system.
     """
-    local, flags = _prepare(kernel, transform, data, unknown_mean, mean_entries, near)
-    warn_of_flags(data, flags, transform.names)
+    blocks = hidden_blocks(transform, data, earlier)
+    local, residuals = _prepare(kernel, transform, data, unknown_mean, mean_entries, near, blocks)
+    warn_of_conflicts(data, residuals, transform.names)
     if local.mean is not None:
         local.check(mean_entries, local.mean.covariance[None])
     return local
@@ -174,15 +191,17 @@ def _prepare(
     unknown_mean: UnknownMeanOption,
     mean_entries: Entries,
     near: NearEntries | None,
+    blocks: Blocks | None,
 ) -> tuple[LocalKriging, Array]:
-    values, noise, *_, flags = standardize(kernel, transform, data, bool(unknown_mean), near)
-    local = LocalKriging(kernel, data, values, noise, None)
-    if not unknown_mean:
-        return local, flags
+    drift = drift_of(transform, data.sites, unknown_mean) if unknown_mean else None
+    features = None if drift is None else data.gather(drift(data.sites))
+    found = standardize(kernel, transform, data, bool(unknown_mean), near, features)
+    hidden, values, noise = hidden_values(kernel, transform, data, found, features, blocks)
+    local = LocalKriging(kernel, data, values, noise, None, hidden)
+    if drift is None or features is None:
+        return local, found.residuals
     # Generalized least squares, by the QR factors of the whitened drift.
-    drift = drift_of(transform, data.sites, unknown_mean)
     index = jnp.concatenate(mean_entries)
-    features = data.gather(drift(data.sites))
     factor = local.factor(mean_entries)
     q, r = qr(solve_lower(factor, features[index]))
     white = solve_triangular(r, q.T).T
@@ -194,19 +213,25 @@ def _prepare(
     )
     at_data = jnp.hstack([features, with_estimate])
     mean = UnknownMean(drift, index, estimator, dot(white.T, white), with_field, at_data)
-    return replace(local, mean=mean), flags
+    return replace(local, mean=mean), found.residuals
 
 
 def map_groups(
-    function: Callable[[Entries, Points], Any], groups: PointGroups, points: Points
+    function: Callable[[Entries, Points], Any],
+    groups: PointGroups,
+    points: Points,
+    columns: int = 0,
 ) -> Any:
-    """`function(entries, points)` for each group of points, in bounded memory."""
+    """`function(entries, points)` for each group of points, in bounded memory.
+
+    `columns` is how many sets of values it kriges.
+    """
 
     def one(group: Array) -> Any:
         return function(
             tuple(own[group] for own in groups.entries), points.take(groups.members[group])
         )
 
-    numbers_each = groups.order * (groups.order + groups.members.shape[1])
+    numbers_each = (groups.order + columns) * (groups.order + groups.members.shape[1])
     most = max(device_block_size(BLOCK_NUMBERS) // numbers_each, 1)
     return map_rows(jax.vmap(one), jnp.arange(len(groups.members)), most)

@@ -12,23 +12,33 @@ from ..._model.marginals.distributions import ByMoments, Marginal
 from ..._model.marginals.nataf import Corrected
 from ..._model.marginals.transform import Transform
 from ..._utils.arrays import to_device, traced
+from ..._utils.checks import only_if_concrete
 from ..._utils.compiling import jit
 from ..._utils.messages import precision_hint, show, show_point, warn
 from ..readings.data_covariance import data_covariance
-from ..readings.observations import Data, DataError, Observations, as_data
+from ..readings.observations import Data, DataError
 from .drift import UnknownMeanOption, check_covariates
+
+IMPOSSIBLE_RESIDUAL = 8  # in stds. A normal variable passes it once in 1e15.
 
 
 def check_places(transform: Transform, data: Data, unknown_mean: UnknownMeanOption) -> None:
     """Raise if the field is not valid at the data, or they cannot fix its unknown mean."""
     transform.check(data.sites)
-    if not unknown_mean or traced(data.values, data.sites):
+    if not unknown_mean or traced(data.values, data.sites, data.censored):
         return
     covariates = check_covariates(unknown_mean, data.sites, data.sites)
     terms = data.points if covariates is None else covariates
-    for name, column in zip(transform.names, np.asarray(data.values).T):
+    values = np.array(data.values)
+    if data.censored is not None:  # A bound leaves the mean free to go as far as it likes.
+        is_interval = False if data.uppers is None else np.asarray(data.uppers) >= 0
+        values[(np.asarray(data.censored) != 0) & ~np.asarray(is_interval)] = np.nan
+    for name, column in zip(transform.names, values.T):
         if np.isnan(column).all():
-            raise ValueError(f"{name} has no data, so its mean cannot be estimated. Add some.")
+            raise ValueError(
+                f"{name} has no data, or only bounds, so its mean cannot be estimated. Add some "
+                "measured values, or take the field's own mean as known."
+            )
         if unknown_mean is True or traced(terms):
             continue
         own = np.asarray(terms)[~np.isnan(column)]
@@ -47,22 +57,18 @@ def check_places(transform: Transform, data: Data, unknown_mean: UnknownMeanOpti
         )
 
 
-def warn_of_bounds(observations: Observations, names: tuple[str, ...]) -> None:
-    """The field given a bound is taken as normal, which thins the tail on its permitted side."""
-    censored = as_data(observations).censored
-    if censored is None or traced(observations):
-        return
-    sides = np.asarray(censored)
-    for side, kind, tail in ((-1, "upper", "low"), (1, "lower", "high")):
-        rows, components = np.nonzero(sides == side)
-        if rows.size:
-            first = f"{names[components[0]]} at {show_point(observations.points[rows[0]])}"
-            warn(
-                f"The data hold {kind} bounds: {len(rows):,}, the first of {first}. Within a "
-                f"correlation length of them, very {tail} values come too seldom: 20 times, at "
-                f"three stds. That is safe unless {tail} values cause failure. If they do, also "
-                f"try a {tail} value there."
-            )
+@only_if_concrete
+def warn_of_conflicts(data: Data, residuals: Array, names: tuple[str, ...]) -> None:
+    """The warning also gives a place, since a layer's rows are not those of the user's table."""
+    is_wild = np.abs(np.nan_to_num(np.asarray(residuals))) > IMPOSSIBLE_RESIDUAL
+    if (entries := np.asarray(data.entries)[is_wild]).size:
+        rows, components = np.divmod(entries, len(names))
+        text = (
+            f"{{rows}} of the data may be outliers: the model and the other readings miss them by "
+            f"over {IMPOSSIBLE_RESIDUAL} stds. Check the values and their noise, or drop them."
+        )
+        first = f"{names[components[0]]} at {show_point(data.points[rows[0]])}"
+        warn(f"{DataError(text, np.unique(rows))} The first such value is {first}.")
 
 
 def check_support(transform: Transform, data: Data, standardized: Any) -> None:

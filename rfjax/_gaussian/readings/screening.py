@@ -115,5 +115,5 @@ def _at_one_point(
             first, second = (f"{' ><'[sides[k]].strip()}{values[k]:.8g}" for k in (a, b))
             cure = "Remove one, or give the data a noise" if known else "Correct or remove one"
             raise DataError(f"{{rows}} give {what}, {first} and {second}, {place}. {cure}.", [a, b])
-    kept = {*known, *lows, *highs, *noisy_lows, *noisy_highs}
+    kept = {*known, *lows, *highs, *noisy_lows, *noisy_highs} - {high for _, high in intervals}
     return sorted(kept), intervals

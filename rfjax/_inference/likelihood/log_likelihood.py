@@ -150,7 +150,7 @@ def _standardized(
         data = replace(batch.data, values=values, noise=noise_factor * batch.data.noise)
         if batch.local_slope:
             return GaussianData.of(*linearized(transform, data, data.noise, curved=True)[:3])
-        return standardize(kernel, transform, data, reml, batch.neighbours, for_density=True)
+        return standardize(kernel, transform, data, reml, batch.neighbours)
 
     found = jax.vmap(one)(batch.values)
     active = batch.data.active()

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -14,7 +14,7 @@ from ..._fields.field import RandomField, check_observations
 from ..._fields.posterior import Posterior, unwrapped
 from ..._fields.preparation import checked_prior, prior_of
 from ..._fields.uncertain import Moments, UncertainField
-from ..._gaussian.density.leave_out import leave_holes_out, systems
+from ..._gaussian.density.leave_out import systems
 from ..._gaussian.density.padding import COARSE_SIZES, padded, padded_size, with_rows
 from ..._gaussian.kriging.validation import check_places, check_support
 from ..._gaussian.latent import Latent
@@ -22,12 +22,12 @@ from ..._gaussian.readings.expectation_propagation import (
     NEIGHBOURS,
     PROPAGATION_WORK,
     needs_neighbours,
-    standardize,
     trial_standardize,
 )
+from ..._gaussian.readings.gibbs import variables_for_each
+from ..._gaussian.readings.hidden import samples_for, typical_variables
 from ..._gaussian.readings.observations import Data, Observations, as_data, with_other_noise
 from ..._gaussian.readings.readings import Readings
-from ..._gaussian.readings.tilted_moments import Cavity
 from ..._model.kernels.anisotropy import measure_anisotropy
 from ..._model.kernels.covariance import Covariance
 from ..._model.marginals.nataf_checks import definite_kernel
@@ -36,13 +36,14 @@ from ..._model.marginals.transform import Transform
 from ..._numerics.neighbours.nearest import other_neighbours
 from ..._utils.arrays import ArrayLike, to_argument, to_device, to_indices, traced
 from ..._utils.checks import expect
-from ..._utils.compiling import jit, jit_small
+from ..._utils.compiling import jit_small
 from ..._utils.messages import warn
 from ..._utils.modules import replace
 from ..._utils.progress import announce
 from ..._utils.threads import SMALL_ORDER, one_blas_thread
 from ..fit.noise import noise_level
 from ..fit.result import Calibration
+from .held_out import NEAR, Holes, predict, work_for_a_sample
 from .result import CrossValidation, Predictions
 
 # A posterior is represented by as many draws as this many cubed values of factorization buy, which
@@ -126,23 +127,30 @@ def _predict_holes(model: Model, observations: Observations) -> CrossValidation:
     if relative_noise is not None:
         pattern = padded(replace(data, noise=to_device(relative_noise)), COARSE_SIZES)
         draws = list(_draws(uncertain, pattern, count))
-    scores = _normal_lattice(BAND_SAMPLES, 2, 0.5).reshape(-1, len(draws), 2).swapaxes(0, 1)
-
-    numbers = len(draws) * len(rows) * (1 if near is None else PROPAGATION_WORK)
-    gaussian = jit(_gaussian, numbers)
-    predictive = jit(_predictive, numbers + len(rows) * BAND_SAMPLES)
-
-    def predict(k: int) -> list[np.ndarray]:
-        kernel, transform, own = draws[k]
-        values, stds = (np.asarray(x, np.float64) for x in gaussian(kernel, transform, own, near))
-        mean, variance = map(to_argument, leave_holes_out(kernel, own, values, stds, holes, parts))
-        predicted = predictive(transform, own, mean, variance, to_argument(scores[k]))
-        return [np.asarray(x, np.float64)[..., : len(rows)] for x in predicted]
-
+    shared = Holes(holes, parts, near, 0, len(draws) * len(rows))
+    xi = np.zeros((len(draws), 0))
+    if near is not None:
+        shared, xi = _with_hidden(shared, prior.transform, data, len(draws))
+    scores = _normal_lattice(max(BAND_SAMPLES, len(xi)), 2, 0.5)
+    scores = scores.reshape(-1, len(draws), 2).swapaxes(0, 1)
     with one_blas_thread(len(rows) <= SMALL_ORDER):
-        found = [predict(k) for k in range(len(draws))]
+        variables = zip(np.split(xi, len(draws)), scores)
+        found = [predict(*draw, shared, *own) for draw, own in zip(draws, variables)]
     is_fitted = not isinstance(uncertain, RandomField)
     return CrossValidation(*_mixed(found, data), observations, field.names, is_fitted)
+
+
+def _with_hidden(
+    holes: Holes, transform: Transform, data: Data, draws: int
+) -> tuple[Holes, Float[np.ndarray, "K terms"]]:
+    """The holes with their hidden values, and the variables that give those for all draws."""
+    readings = eqx.filter_eval_shape(Readings.of, transform, data)
+    near = min(len(data.noisy) if readings.curves else data.bounds, NEAR)
+    terms = near * variables_for_each(near, data.bounds)
+    work = work_for_a_sample(readings, len(np.unique(holes.of_entry)), near, terms)
+    count = samples_for(work)
+    work = count * work + holes.work * PROPAGATION_WORK
+    return holes._replace(near=near, work=work), typical_variables(count, terms)
 
 
 def _checked_for(field: RandomField, data: Data) -> Latent:
@@ -227,31 +235,6 @@ def _draws(uncertain: Any, data: Data, count: int) -> Iterator[tuple[Covariance,
 @jit_small
 def _prior(moments: Moments | None, field: RandomField, xi: Array) -> tuple[Covariance, Transform]:
     return prior_of(field if moments is None else moments.field(field, jnp.int32(0), xi))
-
-
-def _gaussian(
-    kernel: Covariance, transform: Transform, data: Data, near: Any
-) -> tuple[Array, Array]:
-    found = standardize(kernel, transform, data, False, near)
-    return found.values, found.noise
-
-
-def _predictive(
-    transform: Transform, data: Data, mean: Array, variance: Array, scores: Float[Array, "S 2"]
-) -> tuple[Array, Array, Array]:
-    """For each entry: the probability below its value, its log density, and samples of it."""
-    shape = data.values.shape
-    means = jnp.zeros(data.values.size).at[data.entries].set(mean).reshape(shape)
-    variances = jnp.ones(data.values.size).at[data.entries].set(variance).reshape(shape)
-    cavities = Cavity(means, variances)
-    readings = Readings.of(transform, data)
-    below = jnp.exp(readings.as_bounds(cavities, jnp.full(shape, -1)).log_density)
-    z = means + jnp.sqrt(variances) * scores[:, 0, None, None]
-    samples = transform.to_physical(z, transform.affine(data.sites))
-    errors = data.noise * scores[:, 1, None, None]
-    samples = jnp.where(data.is_relative, samples * jnp.exp(errors), samples + errors)
-    log_density = readings.log_density(cavities)
-    return data.gather(below), data.gather(log_density), jax.vmap(data.gather)(samples)
 
 
 def _mixed(found: list[list[np.ndarray]], data: Data) -> Predictions:

@@ -129,7 +129,9 @@ class CrossValidation:
         """Whether each probability is in a range. A censored value's is uniform past its bound."""
         sides = np.asarray(self.observations.censored)
         start = np.where(sides < 0, 0, self.probabilities)
-        end = np.where(sides > 0, 1, self.probabilities)
+        # An interval ends short of 1.
+        past = np.minimum(self.probabilities + np.exp(np.minimum(self.log_densities, 0)), 1)
+        end = np.where(sides > 0, past, self.probabilities)
         overlap = np.maximum(np.minimum(end, high) - np.maximum(start, low), 0)
         is_point = end <= start
         share = np.where(

@@ -26,7 +26,7 @@ _COEFFICIENTS = (
 @jax.custom_jvp
 def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`log(1 + x)` for a finite x above −1."""
-    return _polynomial_log1p(x) if x.dtype == jnp.float64 else jnp.log1p(x)
+    return _polynomial_log(1 + x, x) if x.dtype == jnp.float64 else jnp.log1p(x)
 
 
 @log1p.defjvp
@@ -34,14 +34,25 @@ def _log1p_jvp(primals: Any, tangents: Any) -> Any:
     return log1p(*primals), tangents[0] / (1 + primals[0])
 
 
+@jax.custom_jvp
+def log(y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The logarithm of a finite y above 0."""
+    return _polynomial_log(y, y - 1) if y.dtype == jnp.float64 else jnp.log(y)
+
+
+@log.defjvp
+def _log_jvp(primals: Any, tangents: Any) -> Any:
+    return log(*primals), tangents[0] / primals[0]
+
+
 @jax.jit
-def _polynomial_log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """With `1 + x = 2ᵉ (1 + f)`, it is `e log 2 + log(1 + f)`."""
-    bits = jax.lax.bitcast_convert_type(1 + x, np.int64)
+def _polynomial_log(y: Float[Array, "*shape"], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """With `y = 1 + x = 2ᵉ (1 + f)`, it is `e log 2 + log(1 + f)`."""
+    bits = jax.lax.bitcast_convert_type(y, np.int64)
     exponent = (bits - int(np.float64(LOWEST).view(np.int64))) >> MANTISSA_BITS
     reduced = jax.lax.bitcast_convert_type(bits - (exponent << MANTISSA_BITS), np.float64)
     f = jnp.where(exponent == 0, x, reduced - 1)  # A small x would lose digits in 1 + x.
     series: Any = _COEFFICIENTS[-1]
     for coefficient in reversed(_COEFFICIENTS[:-1]):
         series = series * f + coefficient
-    return jnp.where(x > -1, exponent.astype(np.int32) * math.log(2) + f * series, jnp.nan)
+    return jnp.where(y > 0, exponent.astype(np.int32) * math.log(2) + f * series, jnp.nan)

@@ -220,20 +220,6 @@ def test_an_uncertain_mean_alone_can_make_the_skewness_uncertain():
 
 
 @pytest.mark.slow
-def test_a_noise_that_is_seldom_large_gives_the_warning_of_a_thin_tail():
-    """At the lowest reading the tail is seven times too thin. The median noise is harmless."""
-    field = rf.RandomField(
-        rf.Exponential(2.0), marginals=rf.Lognormal(20, 14), gaussian_kernel=True
-    )
-    data = rf.Observations(SPACED, SKEWED, 0.15)
-    rf.sampler(field.condition(data), SPACED)
-    posterior = rf.posterior(field, data, "length", priors={"noise": rf.Lognormal(0.4, 1)})
-    with pytest.warns(rf.RandomFieldWarning, match="9 of the data: the noise is large") as caught:
-        rf.sampler(posterior, SPACED)
-    assert len(caught) == 1
-
-
-@pytest.mark.slow
 def test_many_vague_parameters_of_the_kernel_give_a_warning():
     site = posterior_tails.Site(holes=4, readings=10, dimension=3, noise=0.0, seed=1)
     kernel = 0.5 * rf.Exponential([1, 1, 1]) + 0.5 * rf.Exponential([5, 5, 5])

@@ -108,14 +108,12 @@ def test_a_posterior_predicts_with_students_t_and_a_fit_with_its_noise():
 
 def test_a_hole_has_no_part_in_its_own_prediction():
     field = rf.RandomField(rf.Exponential(LENGTHS), mean=30, std=5)
-    truncated, rho = stats.truncnorm(0, np.inf), np.exp(-0.1)
-    expected = stats.norm(
-        30 + 5 * rho * truncated.mean(), 5 * np.sqrt(1 + rho**2 * (truncated.var() - 1))
-    )
+    z, rho = np.arange(0.0005, 9, 0.001), np.exp(-0.1)
+    given_z = stats.norm(30 + 5 * rho * z, 5 * np.sqrt(1 - rho**2))
     for own in (29.0, 42.0):
         data = rf.Observations([[0, 0], [2, 0]], [30, own], censored=[1, 0])
         assert rf.cross_validate(field, data).probabilities[1, 0] == pytest.approx(
-            expected.cdf(own), abs=1e-4
+            np.average(given_z.cdf(own), weights=stats.norm.pdf(z)), abs=1e-4
         )
 
 
@@ -132,12 +130,11 @@ def test_one_hole_is_refused():
         rf.cross_validate(rf.RandomField(rf.Exponential(1.0)), rf.Observations([0, 1], [1.0, 2.0]))
 
 
-def test_readings_that_round_off_would_decide_get_a_warning(float32):
+def test_readings_that_round_off_would_decide_are_refused(float32):
     points = [(x, z) for x in (0.0, 3.0) for z in np.arange(0, 1, 0.02)]
     data = rf.Observations(points, np.zeros(len(points)))
-    with pytest.warns(rf.RandomFieldWarning) as caught:
+    with pytest.raises(ValueError, match="round-off would change.*small noise.*float64"):
         rf.cross_validate(rf.RandomField(rf.Matern([10.0, 2.0], 1.5)), data)
-    assert any("round-off changes" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize(
