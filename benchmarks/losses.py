@@ -15,6 +15,7 @@ from .harness import Baseline, Workload
 
 BOX = rf.Box([0, 0], [10, 6])
 SETS = 100  # of parameters, under vmap
+CALLS = 10  # in each timing but the first, since one can take under a millisecond
 ROUTES = ("eole", "karhunen_loeve", "with_field", "vmap")
 SIZES = ((100, 20), (400, 60), (1200, 100))  # nodes and terms
 
@@ -30,7 +31,7 @@ def _correlation(lengths: jax.Array, t: Any, s: Any) -> jax.Array:
     return jnp.log1p(0.09 * jnp.exp(-distances)) / np.log(1.09).item()
 
 
-def workload(route: str, nodes: int, terms: int, x64: bool, first: bool) -> Workload:
+def workload(route: str, nodes: int, terms: int, x64: bool) -> Workload:
     """The loss is the variance that is kept at 200 points, which no sign of a mode changes."""
     jax.config.update("jax_enable_x64", x64)
     random = np.random.default_rng(0)
@@ -69,7 +70,10 @@ def workload(route: str, nodes: int, terms: int, x64: bool, first: bool) -> Work
         both = jax.value_and_grad(loss)
         if route != "vmap":
             once = jax.jit(both)
-            return lambda factor: once(factor * start)
+            return lambda factor: [
+                jax.block_until_ready(once(factor * start))
+                for _ in range(1 if factor == 1 else CALLS)
+            ][-1]
         # A batch of LAPACK calls can deadlock on a CPU, and a loop over it is as fast.
         many = jax.jit(jax.vmap(both) if loss is ours else lambda x: jax.lax.map(both, x))
         return lambda factor: many(factor * start * np.linspace(1, 1.001, SETS)[:, None])
@@ -79,23 +83,22 @@ def workload(route: str, nodes: int, terms: int, x64: bool, first: bool) -> Work
         assert miss < 0.01, miss
         return f"value and gradient to {miss:.0e}"
 
-    repeats = 0 if first else 5
-    baselines = [Baseline("plain JAX with eigh", timed(by_eigh), agree, repeats)]
+    plain = {"plain JAX with eigh": timed(by_eigh)}
     if is_smooth:
-        baselines.append(Baseline("the same formula in JAX", timed(by_cholesky), agree, repeats))
+        plain["the same formula in JAX"] = timed(by_cholesky)
+    baselines = [
+        Baseline(f"{name}, {calls}", call, agree, repeats, turns=1)
+        for name, call in plain.items()
+        for calls, repeats in [("first call", 0), ("later calls", 3)]
+    ]
     return Workload(timed(ours), baselines)
 
 
-def families() -> dict[str, dict[str, Callable[[], Workload]]]:
-    """For each route, a family of first calls and one of later calls."""
-    return {
-        f"{route}-{'first' if first else 'warm'}": {
-            f"{nodes} nodes, float{64 if x64 else 32}": partial(
-                workload, route, nodes, terms, x64, first
-            )
-            for nodes, terms in (SIZES[:2] if route == "vmap" else SIZES)
-            for x64 in (False, True)
-        }
-        for route in ROUTES
-        for first in (True, False)
+FAMILIES = {
+    f"loss-{route}": {
+        f"{nodes} nodes, float{64 if x64 else 32}": partial(workload, route, nodes, terms, x64)
+        for nodes, terms in (SIZES[:1] if route == "vmap" else SIZES)
+        for x64 in (False, True)
     }
+    for route in ROUTES
+}

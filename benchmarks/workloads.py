@@ -184,7 +184,7 @@ FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
         for name in ("map", "batches")
     },
     "gradient": {str(x): partial(modes.gradient, x) for x in [(1, 1), (1, 1, 0.1)]},
-    **losses.families(),
+    **losses.FAMILIES,
     "mesh": {
         "triangles": partial(mesh, (44, 44), (0.3, 0.3)),
         "anisotropic": partial(mesh, (20, 50), (0.5, 0.05)),
