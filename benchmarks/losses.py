@@ -1,5 +1,6 @@
 """A loss and its gradient through an expansion, against the same in plain JAX."""
 
+import gc
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -78,20 +79,24 @@ def workload(route: str, nodes: int, terms: int, x64: bool) -> Workload:
         many = jax.jit(jax.vmap(both) if loss is ours else lambda x: jax.lax.map(both, x))
         return lambda factor: many(factor * start * np.linspace(1, 1.001, SETS)[:, None])
 
-    def agree(found: Any, expected: Any) -> str:
-        miss = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(found, expected))
-        assert miss < 0.01, miss
-        return f"value and gradient to {miss:.0e}"
-
-    plain = {"plain JAX with eigh": timed(by_eigh)}
+    # A new eigenproblem turns the modes, so its gradient is not that of `with_field`.
+    plain = [("plain JAX with eigh", timed(by_eigh), partial(_agree, 1 if is_smooth else 2))]
     if is_smooth:
-        plain["the same formula in JAX"] = timed(by_cholesky)
+        plain.append(("the same formula in JAX", timed(by_cholesky), partial(_agree, 2)))
     baselines = [
         Baseline(f"{name}, {calls}", call, agree, repeats, turns=1)
-        for name, call in plain.items()
+        for name, call, agree in plain
         for calls, repeats in [("first call", 0), ("later calls", 3)]
     ]
+    gc.collect()  # or the side that is first would pay for the garbage of the imports
     return Workload(timed(ours), baselines)
+
+
+def _agree(count: int, found: Any, expected: Any) -> str:
+    """In the value and, if `count` is 2, in the gradient."""
+    miss = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(found[:count], expected))
+    assert miss < 0.01, miss
+    return f"{'value and gradient' if count == 2 else 'value'} to {miss:.0e}"
 
 
 FAMILIES = {

@@ -73,20 +73,9 @@ def fix_basis(values: Float[Array, " k"], overlaps: Float[Array, "k p"]) -> Floa
     if xp is jnp:
         values, overlaps = jax.lax.stop_gradient((values, overlaps))
     label = clusters(values)
-
-    def signs(x: Array) -> Array:
-        return xp.where(x < 0, -1, 1).astype(x.dtype)
-
-    def rotate() -> Array:
-        position = xp.arange(len(label)) - xp.sum(label[:, None] > label, axis=1)
-        probed = overlaps[:, position % overlaps.shape[1]]
-        q, r = xp.linalg.qr(xp.where(label[:, None] == label, probed, 0))
-        return q * signs(xp.diagonal(r))
-
-    def flip() -> Array:
-        return xp.diag(signs(overlaps[:, 0]))
-
-    tied = label[-1] < len(label) - 1
-    if xp is jnp:
-        return jax.lax.cond(tied, rotate, flip)
-    return rotate() if tied else flip()
+    if xp is np and label[-1] == len(label) - 1:  # no ties
+        return xp.diag(xp.where(overlaps[:, 0] < 0, -1.0, 1.0))
+    position = xp.arange(len(label)) - xp.sum(label[:, None] > label, axis=1)
+    probed = xp.where(label[:, None] == label, overlaps[:, position % overlaps.shape[1]], 0)
+    q, _ = xp.linalg.qr(probed)
+    return q * xp.where(xp.sum(q * probed, axis=0) < 0, -1, 1)
