@@ -6,12 +6,12 @@ The field is normal and exponential, with a length for each axis. The priors are
 reference knows them, and are about the default ones.
 """
 
+import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
@@ -126,22 +126,36 @@ def sampler_of(site: Site, key: int) -> rf.Sampler:
 
 
 def probabilities(sampler: rf.Sampler, limits: np.ndarray) -> np.ndarray:
-    """The sampler's own. Given its first three variables, each response is normal."""
-    first = 1.6 * np.asarray(rf.draw(0, 2**15, 3, "sobol"))
-    weights = np.prod(stats.norm.pdf(first) / stats.norm.pdf(first, scale=1.6), axis=1)
-    means, stds = _moments(sampler, first)
-    below = stats.norm.cdf(limits, means[..., None], stds[..., None])
-    return np.mean(weights[:, None, None] * below, axis=0)
+    """The sampler's own, below each limit of each response."""
+    weights, means, stds = as_mixture(sampler, lambda values: values[..., 0] @ RESPONSES.T)
+    return np.einsum(
+        "s,srp->rp", weights, stats.norm.cdf(limits, means[..., None], stds[..., None])
+    )
 
 
-@eqx.filter_jit
-def _moments(sampler: rf.Sampler, first: np.ndarray) -> tuple[jax.Array, jax.Array]:
-    def responses(rest: jax.Array) -> jax.Array:
-        return sampler(jnp.hstack([first, rest]))[..., 0] @ RESPONSES.T
+def as_mixture(sampler: Any, responses: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+    """Responses that are normal given the parameters: the weights, means and stds of a mixture.
 
-    means, pull_back = jax.vjp(responses, jnp.zeros((len(first), sampler.terms - 3)))
-    slopes = jax.lax.map(lambda unit: pull_back(unit + 0 * means)[0], jnp.eye(len(RESPONSES)))
-    return means, jnp.linalg.norm(slopes, axis=2).T
+    It takes each parameter set with its probability, and the means on a grid.
+    """
+    ends = np.concatenate([[-12], sampler._edges, [12]])
+    sets = [(ends[1:] + ends[:-1]) / 2] if len(ends) > 2 else []
+    count = sampler._parameter_terms - len(sets)
+    grid = np.linspace(-5.5, 5.5, 45 if count < 2 else 15)
+    first = np.array(list(itertools.product(*sets, *[grid] * count)))
+    shares = [np.diff(special.ndtr(ends)), *[special.softmax(-(grid**2) / 2)] * count]
+    weights = functools.reduce(np.multiply.outer, shares).ravel()
+    return [weights, *_moments(sampler, responses, first)]
+
+
+def _moments(sampler: rf.Sampler, responses: Any, first: np.ndarray) -> tuple[Any, Any]:
+    """By a step in each of the field's variables, in calls of one size."""
+    steps = np.eye(sampler.terms - first.shape[1] + 1)[:, 1:]
+    xi = np.array([np.append(row, step) for row in first for step in steps])
+    blocks = np.resize(xi, (-(-len(xi) // 4096), 4096, sampler.terms))
+    values = np.concatenate([responses(np.asarray(sampler(block))) for block in blocks])
+    values = values[: len(xi)].reshape(len(first), len(steps), -1)
+    return values[:, 0], np.linalg.norm(values[:, 1:] - values[:, :1], axis=1)
 
 
 def main() -> None:

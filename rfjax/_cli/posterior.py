@@ -79,12 +79,13 @@ def find_posterior(
             setup = setup_of(layer, table, options)
             problem = setup.problem._replace(approximation=fit._approximation)
             inference = Inference(setup, layer.priors, progress=True)
-            posterior = inference.run(problem, setup.starting_values.given, fit._shortcomings)
+            posterior = inference.run(problem, setup.starting_values.given, fit._accuracy)
+            uncertain = unwrapped(posterior)
         except ValueError as error:
             warn(f"There is no posterior, so the model can only be sampled as known. {error}")
             reason = f"No posterior: {error}"
             return PosteriorTexts(reason, reason, table_text(layer, {"missing": str(error)}))
         for note in posterior.notes:
             warn(note)
-    toml = posterior_text(layer, whole, unwrapped(posterior), options["fixed"])
+    toml = posterior_text(layer, whole, uncertain, options["fixed"])
     return PosteriorTexts(str(posterior), posterior._text(details=False), toml)

@@ -23,7 +23,7 @@ class Posterior(eqx.Module):
     Attributes:
         draws: For each free parameter by name, draws of equal weight. Draw i of all the names
             belongs together. Some draws repeat.
-        converged: Whether the draws can be trusted to follow the posterior.
+        converged: Whether the draws follow the posterior into its tails. A sampler needs that.
         notes: The warnings that were given.
 
     Example:
@@ -107,4 +107,8 @@ def unwrapped(model: Any) -> Any:
         return {name: unwrapped(each) for name, each in model.items()}
     if isinstance(model, RandomField) and model._posterior is not None:
         return carried_by(model)
-    return model._uncertain if isinstance(model, Posterior) else model
+    if not isinstance(model, Posterior):
+        return model
+    if not model.converged:
+        raise ValueError(model.notes[0])
+    return model._uncertain

@@ -1,8 +1,8 @@
 """A field whose parameters are uncertain, as a function of a few standard normal variables.
 
-A change in the correlation needs a new factorization. So the first variable picks one of a few
-dozen draws of the kernel and the noise. Means, stds and trends need no factorization. Given that
-draw, they are continuous functions of the other variables, and so keep the tails of Student's t.
+A change in the correlation, a std or the noise needs a new factorization. So the first variable
+picks one of a few dozen sets of those. Means and their trends need none. Given that set, they are
+continuous functions of the other variables.
 """
 
 from typing import Any
@@ -51,8 +51,8 @@ class Quantiles(eqx.Module):
 class TriangularMap(eqx.Module):
     """From p standard normal variables to p coordinates, one after another (Rosenblatt 1952).
 
-    With normal tables it is `factor @ xi`. The first s coordinates are stds. Each of them also
-    shifts and stretches the later ones, as a large std makes a mean less certain.
+    With normal tables it is `factor @ xi`. In a posterior from a file of format 4 or a model file of
+    format 2, the first s coordinates are stds, which also shift and stretch the later ones.
     """
 
     quantiles: Float[Array, "p knots"]
@@ -86,7 +86,7 @@ def _interpolate(table: Float[Array, "*rows knots"], x: Float[Array, ""]) -> Flo
 
 
 class Moments(eqx.Module):
-    """The posterior of q means, stds and trend coefficients, given each of K draws of the rest."""
+    """The posterior of the means, and of what moves with them, given each of K parameter sets."""
 
     places: tuple[tuple[int, int], ...] = eqx.field(static=True)  # a leaf of the field; an index
     priors: Quantiles
@@ -157,7 +157,7 @@ class Draw(eqx.Module):
 
 
 class UncertainField(eqx.Module):
-    """Draws of the parameters, each with its moments at their mode."""
+    """Parameter sets, each with its means at their mode."""
 
     centre: Draw
     draws: tuple[Draw, ...]

@@ -8,6 +8,7 @@ import numpy as np
 from .._domains.mesh import Mesh
 from .._fields.field import RandomField
 from .._fields.posterior import Posterior, unwrapped
+from .._fields.uncertain import UncertainField
 from .._utils.arrays import ArrayLike
 from .._utils.checks import expect
 from .base import Sampler
@@ -58,8 +59,8 @@ def sampler(
     source = unwrapped(field)
     expect("valid_for", valid_for, list | tuple, "a list of fields")
     request = Request(tolerance, leading, bool(averages), valid_for=tuple(valid_for))
-    parts = field.values() if isinstance(field, Mapping) else [field]
-    if valid_for and any(isinstance(part, Posterior) for part in parts):
+    parts = source.values() if isinstance(source, Mapping) else [source]
+    if valid_for and any(isinstance(part, UncertainField) for part in parts):
         raise TypeError("valid_for is for with_field, which a posterior's sampler does not have.")
     if not isinstance(source, Mapping):
         return build_part(source, where, request)

@@ -4,7 +4,6 @@ import csv
 import re
 import tomllib
 from pathlib import Path
-from unittest import mock
 
 import equinox as eqx
 import jax
@@ -15,7 +14,6 @@ from helpers import assert_within_sampling_error
 
 import rfjax as rf
 from rfjax._cli.main import main
-from rfjax._formats.models.posterior_toml import posterior_text
 
 START = """
 [correlation]
@@ -222,6 +220,18 @@ def test_no_posterior_and_too_few_values_still_give_a_fit(site, capsys):
         rf.read_sampler("soil.toml", POINTS)
 
 
+@pytest.mark.slow
+def test_the_file_keeps_the_tables_of_a_mean_that_is_not_normal(site):
+    edit(r"\Z", 'mean = { distribution = "uniform", lower = 1.9, upper = 2.4 }', "start.toml")
+    assert fit() == 0
+    sampler = rf.read_sampler("soil.toml", POINTS)._sampler
+    assert sampler._moments.has_shape_for_each_draw
+    xi = np.zeros((2, sampler.terms))
+    xi[:, 1] = -4, 4
+    low, high = sampler(xi)[:, 0, 0]
+    assert 1.9 <= low < 2.0 and 2.3 < high <= 2.4
+
+
 def test_a_bad_prior_is_refused_before_the_fit(site, capsys):
     edit('"std.Cone qc."', '"sdt"', "start.toml")
     assert main(["fit", "holes.csv", "--model", "start.toml", "--out", "new.toml"]) == 1
@@ -347,20 +357,13 @@ def test_a_contradicted_prior_is_told_by_the_fit_and_by_each_sampler(site, capsy
 
 @pytest.mark.slow
 def test_a_noise_whose_best_value_is_0_and_fixed_names_reach_the_samples(site, capsys):
-    with mock.patch("rfjax._cli.posterior.posterior_text", wraps=posterior_text) as writer:
-        assert fit("--free noise --fixed mean") == 0
-    # With noise, the draws differ in their tables. The file keeps four digits of each.
-    written = writer.call_args.args[2].moments
-    read = rf.read_sampler("soil.toml", POINTS)._sampler._moments
-    assert written.has_shape_for_each_draw
-    np.testing.assert_allclose(read.shape.quantiles, written.shape.quantiles, rtol=5e-4)
+    assert fit("--free noise --fixed mean") == 0
     np.save("points.npy", HOLES[:3])
     assert (sample()[..., 0].std(axis=0) > 0.01).all()
     assert "drawn from their posterior, but mean taken as known" in capsys.readouterr().out
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*The data leave the skewness")  # ten values in one hole
 def test_a_layer_without_data_keeps_its_posterior_or_is_taken_as_known(layers):
     def fit_to(levels, model):
         depths = np.concatenate([level + np.linspace(0.05, 0.95, 10) for level in levels])

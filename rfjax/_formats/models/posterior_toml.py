@@ -121,7 +121,8 @@ def _places(field: RandomField) -> dict[str, tuple[int, int]]:
 
 def _rounded(array: Any, digits: int = DIGITS) -> list[Any]:
     array = np.asarray(array, np.float64)
-    return np.reshape([float(f"{x:.{digits}g}") for x in array.flat], array.shape).tolist()
+    numbers = [float(f"{x:.{digits}g}") for x in array.flat]
+    return np.reshape(numbers, array.shape if numbers or not array.ndim else (0,)).tolist()
 
 
 def _moments_table(field: RandomField, moments: Moments) -> dict[str, Any]:

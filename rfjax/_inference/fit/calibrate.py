@@ -11,7 +11,6 @@ from ..._fields.preparation import prior_of
 from ..._gaussian.readings.observations import Observations
 from ..._model.marginals.nataf_checks import departure_notes
 from ..._model.marginals.nataf_repair import shrunk
-from ..._model.marginals.trend import varies
 from ..._model.parameters.names import Names, value_of
 from ..._model.parameters.selection import Ties
 from ..._utils.checks import as_count, as_flag
@@ -19,7 +18,7 @@ from ..._utils.messages import warn
 from ..likelihood.realizations import Realizations
 from .diagnostics import fit_notes, spread_notes
 from .fit_problem import Setup, restricted, set_up
-from .maximum_likelihood import MAX_STEPS, maximize
+from .maximum_likelihood import MAX_STEPS, maximize, mean_error_ratio, neighbour_notes
 from .noise import fitted_noise
 from .result import DELTA_STEP, Calibration
 
@@ -96,10 +95,8 @@ def calibration(
     parameters = problem.parameters
     dimension = parameters.dimension
     last = peak.path[-1].at
-    # The check has measured the true standard errors of the mean's coefficients.
-    ratio = peak.accuracy.trend_ratio if varies(setup.field.mean) else peak.accuracy.mean_ratio
     jacobian = peak.hessian.jacobian.copy()
-    jacobian[starting_values.mean.places] *= np.fmax(ratio, 1)
+    jacobian[starting_values.mean.places] *= mean_error_ratio(setup.field, peak.accuracy)
     hessian = peak.hessian._replace(jacobian=jacobian)
 
     model = parameters.filled(last.values)
@@ -108,7 +105,7 @@ def calibration(
     if shrink := problem.needs_shrinking(peak.path[-1].raw):
         notes += departure_notes(shrunk(prior_of(model.field)[0], dimension), dimension)
     notes += spread_notes(model.field, selection.free, starting_values.pool)
-    notes += peak.notes()
+    notes += neighbour_notes(problem, peak.accuracy)
     residuals = problem.residuals(model, shrink)
     level = np.asarray(model.noise)
     is_relative = starting_values.pool.is_relative
@@ -128,7 +125,7 @@ def calibration(
         _method=problem.describe(peak.accuracy.likelihood_loss),
         _ranges=tuple((x.label, x.link.kind) for x in selection.free),
         _approximation=problem.approximation,
-        _shortcomings=peak.notes(),
+        _accuracy=peak.accuracy,
         _nearby=[
             parameters.filled(last.values + DELTA_STEP * step).field
             for step in (hessian.jacobian @ hessian.covariance_factor()).T

@@ -1,6 +1,7 @@
 """A fit's arguments, checked, and its likelihood as an objective to lower."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from ..._model.kernels.covariance import Covariance
 from ..._model.marginals.nataf_repair import Shrunk, shrunk
 from ..._model.parameters.declared import with_array_leaves
 from ..._model.parameters.names import Names, as_names
-from ..._model.parameters.selection import Ties, select_parameters
+from ..._model.parameters.selection import Selection, Ties, select_parameters
 from ..._model.parameters.vector import Parameters, Vector
 from ..._numerics.neighbours.nearest import other_neighbours
 from ..._utils.arrays import as_leaf, to_argument, to_device, traced
@@ -43,7 +44,7 @@ from .noise import (
 )
 from .regression import PooledData
 from .scoring import Conditionals, score
-from .starting_values import StartingValues
+from .starting_values import StartingValues, is_length
 
 # The weight of the barrier, in units of log-likelihood: too small to move an estimate inside.
 BARRIER = 1e-3
@@ -263,6 +264,7 @@ def set_up(
     level = noise_level(given)
     model = Model(field, to_device(level), to_device(0.05 * pool.scales() / pool.noise_units()))
     selection = select_parameters(model, fixed, free, tied, dimension)
+    selection = _without_spin(selection)
     check_data(selection.module.field, selection.free, pool)
     selection = with_noise_labels(selection, pool.is_relative, as_names("free", free))
     selection = with_shared_noise_links(selection)
@@ -274,6 +276,28 @@ def set_up(
     check_trends(starting_values)
     problem = Problem(parameters, data, False, None, plans[0], use)
     return Setup(field, given, problem, starting_values, plans)
+
+
+def _without_spin(selection: Selection) -> Selection:
+    """Of three free angles, fix the one that turns two tied lengths into each other.
+
+    It has no effect, and would leave the other two angles undetermined as well.
+    """
+    free, slots = selection.free, selection.slots
+    spins = []
+    for leaf in {entry.leaf for entry in free if entry.name == "angles"}:
+        angles = [i for i, entry in enumerate(free) if entry.leaf == leaf]
+        own = [i for i, x in enumerate(free) if x.owner is free[angles[0]].owner and is_length(x)]
+        for a, b in itertools.combinations(own, 2):
+            others = {0, 1, 2} - {free[a].axis, free[b].axis}
+            if len(angles) == 3 and slots[a] == slots[b] and len(others) == 1:
+                spins.append(angles[2 - others.pop()])  # The angles are about z, y and x.
+    kept = [i for i in range(len(free)) if i not in spins]
+    return selection._replace(
+        free=[free[i] for i in kept],
+        fixed=selection.fixed + [free[i] for i in spins],
+        slots=np.unique(slots[kept], return_inverse=True)[1],
+    )
 
 
 def _plans(

@@ -5,11 +5,13 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from ..._fields.field import RandomField
 from ..._fields.preparation import check_field
 from ..._gaussian.density.accuracy import Accuracy, Checked, first_accurate_plan
 from ..._gaussian.density.approximation import Approximation, kernel_metrics, spacing_metric
 from ..._gaussian.density.structures import structures
 from ..._gaussian.plan import DENSE, ladder
+from ..._model.marginals.trend import varies
 from ..._model.parameters.vector import Vector
 from ..._utils.messages import precision_hint
 from ..._utils.progress import Progress
@@ -63,14 +65,21 @@ class Peak(NamedTuple):
     def converged(self) -> bool:
         return self.hessian.is_minimum(CONVERGED)
 
-    def notes(self) -> tuple[str, ...]:
-        faults = self.accuracy.shortcomings(self.problem.values)
-        if not faults or self.problem.approximation is None:
-            return ()
-        return (
-            f"{self.problem.approximation.neighbours} neighbours are too few for this model and "
-            f"these data: {faults}. Fit with more neighbours, or fit fewer values exactly.",
-        )
+
+def neighbour_notes(problem: Problem, accuracy: Accuracy) -> tuple[str, ...]:
+    """The error of an approximation, if it is past the tolerance."""
+    faults = accuracy.shortcomings(problem.values)
+    if not faults or problem.approximation is None:
+        return ()
+    return (
+        f"{problem.approximation.neighbours} neighbours are too few for this model and these "
+        f"data: {faults}. Fit with more neighbours, or fit fewer values exactly.",
+    )
+
+
+def mean_error_ratio(field: RandomField, accuracy: Accuracy) -> float:
+    """The factor that makes the standard errors of the mean's coefficients no less than true."""
+    return float(np.fmax(accuracy.trend_ratio if varies(field.mean) else accuracy.mean_ratio, 1))
 
 
 def maximize(setup: Setup, max_steps: int, progress: bool) -> Peak:

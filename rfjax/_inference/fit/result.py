@@ -9,6 +9,7 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from ..._fields.field import RandomField
+from ..._gaussian.density.accuracy import Accuracy
 from ..._gaussian.density.approximation import Approximation
 from ..._utils.checks import as_fraction
 from ..._utils.modules import replace
@@ -58,7 +59,7 @@ class Calibration(eqx.Module):
     _method: str = eqx.field(static=True)
     _ranges: tuple[tuple[str, str], ...] = eqx.field(static=True)  # each free name and its kind
     _approximation: Approximation | None  # that the fit ended with; None is the exact likelihood
-    _shortcomings: tuple[str, ...] = eqx.field(static=True)  # of that approximation
+    _accuracy: Accuracy  # of that approximation
     _nearby: list[RandomField]  # `DELTA_STEP` standard errors away, in independent directions
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:

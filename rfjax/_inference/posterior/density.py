@@ -1,7 +1,6 @@
 """The posterior density, in coordinates `x` whose prior is standard normal."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._model.marginals.distributions import Lognormal, Normal
 from ..._model.parameters.vector import Parameters, Vector
 from ..._utils.arrays import to_argument
 from ..._utils.backend import device_block_size, on_cpu
@@ -22,7 +20,6 @@ from .priors import Prior
 
 Point = Float[np.ndarray, " k"]
 Rows = Float[np.ndarray, "S k"]
-Model = tuple[Prior, Parameters, Cost]
 
 BLOCK = 32  # points in one call, so that one compilation serves any number
 WIDE_BLOCK = 256  # on an accelerator, which takes them all at once
@@ -41,41 +38,16 @@ class Density:
         self.problem = problem
         self.prior = prior
         self.parameters = parameters
-        self.cost = Cost(stacks, False, Penalty(None), shrink)
+        self.shrink = shrink
         self.size = prior.mixing.shape[1]
+        cost = Cost(stacks, False, Penalty(None), shrink)
         work = problem.use.evaluations * problem.work()
-        self._likelihood = objective(parameters, self.cost, work)
+        self._likelihood = objective(parameters, cost, work)
         self._with_jacobian = jit_with(_with_jacobian, 0, prior)
-        self._values = jit_with(_values, 0, prior, parameters)
+        self._values = Rowwise(_values, 0, 1, prior, parameters)
         # Values are needed far more often than gradients, so their program is always optimized.
-        function = _log_densities_in_turn if on_cpu() else _log_densities_at_once
         work = max(work, MODERATE_WORK)
-        self._log_densities = jit_with(function, work, prior, parameters, self.cost)
-
-    @property
-    def work(self) -> float:
-        """The cost of one value of the likelihood: about its milliseconds on two cores.
-
-        It decides how many values to take. A clock would make the result depend on the machine.
-        """
-        sizes = np.array([len(data.entries) for data in self.problem.data], float)
-        work = 0.1 + np.sum(4e-5 * sizes**2 + 1e-8 * sizes**3)
-        if self.problem.approximation is not None:
-            work = 1e-4 * sizes.sum() * self.problem.approximation.neighbours**2
-        kinds = [type(each) for each in self.parameters.module.field.marginals or ()]
-        for data in self.problem.data:  # expectation propagation
-            if data.censored is not None:
-                work += 0.15 * len(data.noisy)
-            elif self.problem.propagates:
-                work += 0.06 * len(data.noisy)
-        work += 3 * sum(kind not in (Normal, Lognormal) for kind in kinds)  # tables for Nataf
-        return float(work)
-
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """For jobs that evaluate this density: in threads, if one alone leaves cores idle."""
-        if len(items) > 1 and on_cpu() and self.problem.has_small_matrices:
-            return in_parallel(function, items)
-        return list(map(function, items))
+        self._log_densities = Rowwise(_log_density, work, problem.work(), prior, parameters, cost)
 
     def objective(self, x: Point) -> Evaluation:
         """Minus the log density, with its gradient. The score is the log-likelihood."""
@@ -90,20 +62,11 @@ class Density:
 
     def log_densities(self, x: Rows) -> Float[np.ndarray, " S"]:
         """The log density of each row, which is −inf for an invalid model."""
-        if on_cpu():
-            parts = np.array_split(x, min(MOST_THREADS, len(x)))
-            in_turn = functools.partial(_in_blocks, self._log_densities, BLOCK)
-            return np.concatenate(self.map(in_turn, parts))
-        numbers = sum(len(data.entries) ** 2 for data in self.problem.data)
-        size = int(np.clip(device_block_size(BLOCK_NUMBERS) // numbers, 1, WIDE_BLOCK))
-        return _in_blocks(self._log_densities, size, x)
-
-    def log_density(self, x: Point) -> float:
-        return float(self.log_densities(x[None])[0])
+        return self._log_densities.map(x, threads=self.problem.has_small_matrices)
 
     def values(self, x: Rows) -> Float[np.ndarray, "S free"]:
         """The free parameters of each row."""
-        return _in_blocks(self._values, BLOCK, x)
+        return self._values.map(x, threads=False)
 
     def coordinates(self, values: Vector) -> Point:
         """The coordinates that give these values, by Newton's method, but no more than 3 from 0.
@@ -119,7 +82,51 @@ class Density:
         return x
 
 
-def log_density(prior: Prior, parameters: Parameters, cost: Cost, x: Array) -> Float[Array, ""]:
+class Rowwise:
+    """`function(x, *fixed)` for any number of rows x, as one compiled program.
+
+    `work` is as for `jit`, and `numbers` is about how many one row holds at once.
+    """
+
+    def __init__(self, function: Any, work: float, numbers: float, *fixed: Any) -> None:
+        at_once = np.clip(device_block_size(BLOCK_NUMBERS) // numbers, 1, WIDE_BLOCK)
+        self.size = BLOCK if on_cpu() else int(at_once)
+        self.program = jit_with(_in_turn if on_cpu() else _at_once, work, function, *fixed)
+
+    def map(self, x: Rows, threads: bool, then: Callable[..., Any] = lambda _, y: y) -> np.ndarray:
+        """`then(rows, results)` reduces each block on the host."""
+
+        def block(rows: Rows) -> np.ndarray:
+            filled = to_argument(np.resize(rows, (self.size, x.shape[1])))
+            results = self.program(filled, np.int32(len(rows)))
+            return then(rows, jax.tree.map(lambda y: np.asarray(y, float)[: len(rows)], results))
+
+        def in_turn(rows: Rows) -> np.ndarray:
+            return np.concatenate(
+                list(map(block, np.split(rows, range(0, len(rows), self.size)[1:])))
+            )
+
+        if not (threads and on_cpu() and len(x) > 1):
+            return in_turn(x)
+        return np.concatenate(in_parallel(in_turn, np.array_split(x, min(MOST_THREADS, len(x)))))
+
+
+def _in_turn(x: Array, count: Array, function: Any, *fixed: Any) -> Any:
+    """Only the first `count` rows are computed."""
+    one = jax.jit(lambda row: function(row, *fixed))  # so that it is traced once
+
+    def add(i: Array, results: Any) -> Any:
+        return jax.tree.map(lambda table, y: table.at[i].set(y), results, one(x[i]))
+
+    empty = jax.tree.map(lambda y: jnp.zeros((len(x), *y.shape)), jax.eval_shape(one, x[0]))
+    return jax.lax.fori_loop(0, count, add, empty)
+
+
+def _at_once(x: Array, _: Array, function: Any, *fixed: Any) -> Any:
+    return jax.vmap(lambda row: function(row, *fixed))(x)
+
+
+def _log_density(x: Array, prior: Prior, parameters: Parameters, cost: Cost) -> Float[Array, ""]:
     module, _ = parameters.decode(prior(x))
     total = cost(parameters, module)[0] + jnp.sum(x**2) / 2
     return jnp.where(jnp.isfinite(total), -total, -jnp.inf)
@@ -132,27 +139,5 @@ def _with_jacobian(x: Array, prior: Prior) -> tuple[Array, Array]:
     return jax.jacfwd(twice, has_aux=True)(x)
 
 
-def _log_densities_in_turn(x: Array, count: Array, *model: *Model) -> Array:
-    def add(i: Array, log_densities: Array) -> Array:
-        return log_densities.at[i].set(log_density(*model, x[i]))
-
-    return jax.lax.fori_loop(0, count, add, jnp.zeros(len(x)))
-
-
-def _log_densities_at_once(x: Array, _: Array, *model: *Model) -> Array:
-    return jax.vmap(lambda row: log_density(*model, row))(x)
-
-
-def _values(x: Array, _: Array, prior: Prior, parameters: Parameters) -> Array:
-    return jax.vmap(lambda row: parameters.decode(prior(row))[1])(x)
-
-
-def _in_blocks(function: Any, size: int, x: Rows) -> np.ndarray:
-    """`function(block, count)`, where only the first `count` rows of a block count."""
-    results = []
-    for first in range(0, len(x), size):
-        rows = x[first : first + size]
-        block = to_argument(np.resize(rows, (size, x.shape[1])))
-        result = function(block, np.int32(len(rows)))
-        results.append(np.asarray(result, np.float64)[: len(rows)])
-    return np.concatenate(results)
+def _values(x: Array, prior: Prior, parameters: Parameters) -> Array:
+    return parameters.decode(prior(x))[1]

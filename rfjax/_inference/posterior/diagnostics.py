@@ -5,6 +5,7 @@ from scipy.special import chdtri
 
 from ..._model.parameters.names import Entry
 from ..._model.parameters.selection import Selection
+from ..._model.parameters.vector import Vector
 from ..fit.starting_values import StartingValues, is_length
 from ..optimize.lbfgs import Iterate
 from .density import Density
@@ -24,13 +25,18 @@ UNMOVED_STD = 0.75
 UNMOVED_SHIFT = 0.75
 
 
-def count_notes(starting_values: StartingValues, moments: list[int], given: set[int]) -> list[str]:
-    """Raise if a component has too few values for those of its `moments` that have no prior."""
+def is_moment(entry: Entry) -> bool:
+    """Whether it is a mean, a std or a part of their trends."""
+    return entry.under("mean") or entry.under("std")
+
+
+def count_notes(starting_values: StartingValues, given: set[int]) -> list[str]:
+    """Raise if a component has too few values for those of its moments that have no prior."""
     notes = []
+    moments = [x for i, x in enumerate(starting_values.free) if is_moment(x) and i not in given]
     counts = np.sum(~np.isnan(starting_values.pool.values), axis=0)
     for component, (name, count) in enumerate(zip(starting_values.field.names, counts)):
-        entries = (starting_values.free[i] for i in moments if i not in given)
-        own = [entry.label for entry in entries if (entry.component or 0) == component]
+        own = [entry.label for entry in moments if (entry.component or 0) == component]
         text = f"{name} has {count} value{'s' * int(count != 1)} for {', '.join(own)}"
         cure = "Add data, give priors from experience, or fix some parameters."
         if own and count < len(own) + LEAST_SPARE_VALUES:
@@ -65,30 +71,33 @@ def extent_notes(starting_values: StartingValues, given: set[int]) -> list[str]:
     ]
 
 
-def conflict_notes(
-    density: Density, selection: Selection, given: set[int], peak: Iterate, default_peak: Iterate
+def prior_notes(
+    density: Density,
+    selection: Selection,
+    given: set[int],
+    sample: Sample,
+    peak: Iterate,
+    best: Vector,
 ) -> list[str]:
-    """Whether the given priors hold the fit far below that under the default priors."""
-    loss = default_peak.at.score - peak.at.score
-    if 2 * loss <= chdtri(len({selection.slots[i] for i in given}), CONFLICT):
-        return []
-    # Name the parameters whose values under the default priors lie farthest out in the given ones.
-    values = default_peak.at.values
+    """Priors that the data contradict. `best` are the values of the maximum likelihood."""
+    problem = density.problem
+    loss = (
+        problem.objective()(problem.parameters.encode(best)).score - peak.at.score if given else 0
+    )
     marginals = density.prior.quantiles.marginals
-    scores = {
-        i: np.nan_to_num(np.abs(marginals[i].to_normal(values[i])), nan=np.inf) for i in given
-    }
-    limit = min(max(scores.values()), FAR_SCORE)
-    contradicted = [i for i in sorted(given) if scores[i] >= limit]
+    scores = {i: np.abs(marginals[i].to_normal(best[i])) for i in sorted(given)}
+    contradicted = [i for i, score in scores.items() if not score < FAR_SCORE]
+    if not (contradicted and 2 * loss > chdtri(density.size, CONFLICT)):
+        return _far_notes(density, selection.free, sample, given)
     names = ", ".join(selection.free[i].label for i in contradicted)
     return [
         f"The data contradict the prior of {names}: they point to "
-        f"{', '.join(f'{values[i]:.3g}' for i in contradicted)}, and the prior costs {loss:.0f} in "
+        f"{', '.join(f'{best[i]:.3g}' for i in contradicted)}, and the prior costs {loss:.0f} in "
         "log-likelihood. Check its units, widen it, or drop it."
     ]
 
 
-def far_notes(density: Density, free: list[Entry], sample: Sample, given: set[int]) -> list[str]:
+def _far_notes(density: Density, free: list[Entry], sample: Sample, given: set[int]) -> list[str]:
     """Parameters that the data pull far into a tail of their priors."""
     scores = np.asarray(density.prior.mixing) @ sample.mean
     notes = []

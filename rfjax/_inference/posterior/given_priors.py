@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..._model.marginals.custom import as_marginal
-from ..._model.marginals.distributions import ByMoments, Marginal
+from ..._model.marginals.distributions import Marginal, Values
 from ..._model.parameters.declared import with_array_leaves
 from ..._model.parameters.names import Entry, select
 from ..._model.parameters.selection import Selection
@@ -17,6 +18,16 @@ from ..fit.noise import NOISE
 
 SCALE = "scale_of_fluctuation"
 MAX_SCORE = 5.0  # the normal scores up to which a prior must stay in its parameter's range
+
+
+class Scaled(Marginal):
+    """A distribution times a positive number."""
+
+    marginal: Marginal
+    factor: Float[Array, ""]
+
+    def from_normal(self, z: Values) -> Values:
+        return self.factor * self.marginal.from_normal(z)
 
 
 def given_priors(priors: Any, selection: Selection) -> dict[int, Marginal]:
@@ -37,7 +48,7 @@ def given_priors(priors: Any, selection: Selection) -> dict[int, Marginal]:
             )
         places = _of_one_kind(name, places, entries)
         try:
-            marginal = with_array_leaves(as_marginal(prior))
+            marginal = with_array_leaves(as_marginal(prior, needs_variance=False))
         except TypeError as error:
             raise TypeError(f"The prior of {name!r} is no distribution. {error}") from None
         if SCALE in name:
@@ -74,16 +85,14 @@ def _of_length(prior: Marginal, entry: Entry, selection: Selection) -> Marginal:
     others = (x for x in selection.free if x.owner is entry.owner and x.link.kind != "correlation")
     shaped = any(x.name not in ("length", "lengths", "angles") for x in others)
     stretched = getattr(entry.owner, "anisotropy", None) is not None
-    if not isinstance(prior, ByMoments) or not hasattr(entry.owner, "_unit_scale"):
-        shaped = True
-    if shaped or stretched:
+    if shaped or stretched or not hasattr(entry.owner, "_unit_scale"):
         raise ValueError(
-            f"A prior of {SCALE} must be one of rfjax's own marginals, for a kernel in which that "
-            f"is a fixed multiple of the length. Give the prior of {entry.label} instead."
+            f"A prior of {SCALE} needs a kernel in which that is a fixed multiple of the length. "
+            f"Give the prior of {entry.label} instead."
         )
     shape = jax.tree.leaves(selection.module)[entry.leaf].shape
     ratio = float(np.broadcast_to(entry.owner._unit_scale(), shape)[entry.position])
-    return jax.tree.map(lambda number: number / ratio, prior)
+    return Scaled(prior, to_device(1 / ratio))
 
 
 def _check_range(entry: Entry, prior: Marginal) -> None:

@@ -1,4 +1,4 @@
-"""`rf.posterior`: find the mode, draw around it, and check the draws."""
+"""`rf.posterior`: find the peak, draw around it, and choose the sets that a sampler takes."""
 
 import functools
 from collections.abc import Mapping
@@ -11,6 +11,8 @@ import scipy.special
 from ..._fields.designs.draw import as_key
 from ..._fields.field import RandomField
 from ..._fields.posterior import Posterior
+from ..._fields.uncertain import Draw, UncertainField
+from ..._gaussian.density.accuracy import Accuracy
 from ..._gaussian.readings.observations import Observations, with_other_noise
 from ..._model.parameters.names import Names
 from ..._model.parameters.selection import Ties
@@ -22,30 +24,26 @@ from ..._utils.modules import replace
 from ..._utils.progress import Progress
 from ..._utils.threads import compiling_meanwhile, one_blas_thread
 from ..fit.fit_problem import POSTERIOR, Problem, Setup, set_up
-from ..fit.maximum_likelihood import MAX_STEPS, maximize
+from ..fit.maximum_likelihood import MAX_STEPS, maximize, mean_error_ratio, neighbour_notes
+from ..fit.starting_values import StartingValues, is_length
 from ..likelihood.realizations import Realizations
-from ..optimize.hessian import Hessian
 from ..optimize.lbfgs import Iterate
 from ..optimize.newton import NEAR, Options, newton
 from . import diagnostics
-from .density import Density, Point
+from .density import Density, Point, Rows
 from .given_priors import given_priors
 from .importance_sampling import Component, Sample, importance_sample
-from .nuts import run_chains
-from .priors import at_the_datas_mean, build_prior
-from .scenario_reduction import TOO_VAGUE, vague_directions
-from .shared_correlation import shared_correlation_notes
-from .to_uncertain_field import represent, split_parameters, too_narrow
+from .means import Steps, continuous_steps, given_each_set
+from .parameter_sets import parameter_sets
+from .priors import at_the_datas_mean, build_prior, with_likely_values
+from .responses import Responses
 
 STEP = 0.2  # the unit of the scaled variables, in stds of the prior: a third of a length
-# The effective draws aimed at: what this much `Density.work` buys, within these bounds. With 100,
-# a mean is known to a tenth of its std. Few data are cheap, and need the most: with 1,500, a
-# probability of 1e-4 from 30 values can be four times too small by chance.
-WORK = 1000
-MIN_DRAWS = 100
-MAX_DRAWS = 6000
-CHEAP = 30.0  # the work up to which a second start is tried
-CHAINS_UP_TO = 8.0  # the work up to which chains take no more than about a quarter of an hour
+# What the draws must at least be worth, and how many there may be: each is what an amount of
+# `Problem.work` buys, within bounds. The first is a fifth of a second, and the second a minute.
+LEAST_DRAWS = (2e7, 150, 2000)
+MOST_DRAWS = (6e9, 2000, 40_000)
+PRIOR_SHARE = 0.1  # of the first draws, which take the prior's spread so as to find other peaks
 KEPT_DRAWS = 4000  # in `Posterior.draws`: 100 lie beyond each end of a 95% interval
 PRIOR_DRAWS = 512  # for the prior's intervals in the table
 
@@ -74,7 +72,7 @@ def posterior(
         fixed: The parameters to take as known, by the names of `calibrate`.
         free: Further parameters that are unknown, such as `"nu"`.
         tied: Names, or lists of names, that each share one value.
-        priors: A marginal for any of the free parameters by name, such as
+        priors: A distribution for any of the free parameters by name, such as
             `{"length[x]": rf.Lognormal(30, 20)}`. A length may also be named as
             `"scale_of_fluctuation[x]"`. The others get weak priors, which the result's table shows.
         key: A seed or a JAX key.
@@ -82,7 +80,7 @@ def posterior(
         progress: Whether a run of over five seconds reports on standard error.
 
     Returns:
-        A `Posterior`. If it cannot be trusted, it warns and is not `converged`.
+        A `Posterior`. If it is not `converged`, it warns, and no sampler takes it.
 
     Raises:
         ValueError: If a name or a prior does not suit the model, a component has too few values,
@@ -105,10 +103,10 @@ def posterior(
     inference = Inference(setup, priors, progress, np.asarray(jax.random.key_data(key)))
     with compiling_meanwhile(inference.rehearse):
         peak = maximize(setup, MAX_STEPS, progress)
-    result = inference.run(peak.problem, peak.path[-1].at.values, peak.notes())
+    result = inference.run(peak.problem, peak.path[-1].at.values, peak.accuracy)
     if isinstance(observations, Observations):
-        relative = with_other_noise(observations, peak.problem.data[0].noise)
-        result = replace(result, _uncertain=replace(result._uncertain, observations=relative))
+        pattern = with_other_noise(observations, peak.problem.data[0].noise)
+        result = replace(result, _uncertain=replace(result._uncertain, observations=pattern))
     for note in result.notes:
         warn(note)
     return result
@@ -123,16 +121,15 @@ class Inference:
 
     def __init__(self, setup: Setup, priors: Any, progress: bool, seed: Any = (0, 0)) -> None:
         self.setup = setup
-        self.starting_values = setup.starting_values
-        self.selection = setup.starting_values.selection
+        own = setup.starting_values
+        self.selection = own.selection
+        self.pool = with_likely_values(own.pool, own.field)
         self.given = given_priors(priors, self.selection)
-        self.prior = build_prior(self.starting_values, self.given)
-        default = [i not in self.given for i in range(len(self.selection.free))]
-        self.parts = split_parameters(self.selection, default)
-        self.notes = diagnostics.count_notes(
-            self.starting_values, self.parts.places, set(self.given)
+        self.prior = build_prior(
+            StartingValues(own.parameters, own.selection, self.pool), self.given
         )
-        self.notes += diagnostics.extent_notes(self.starting_values, set(self.given))
+        self.notes = diagnostics.count_notes(own, set(self.given))
+        self.notes += diagnostics.extent_notes(own, set(self.given))
         self.random = np.random.default_rng(seed)
         self.progress = progress
 
@@ -144,40 +141,35 @@ class Inference:
         problem = self.setup.problem
         if problem.is_small:
             density = Density(problem, *self.prior, shrink=False)
-            x = np.zeros(density.size)
-            density.log_density(x)
-            density.unconstrained(x)
-            density.values(x[None])
+            x = np.zeros((1, density.size))
+            density.unconstrained(x[0])
+            Responses(density, self.pool).correlations(x)
+            density.log_densities(x)
+            density.values(x)
 
-    def run(self, problem: Problem, start: Vector, faults: tuple[str, ...]) -> Posterior:
-        """From the maximum likelihood estimate `start`, whose approximation has these `faults`."""
+    def run(self, problem: Problem, start: Vector, accuracy: Accuracy) -> Posterior:
+        """From the maximum likelihood estimate `start`, where the likelihood has this accuracy."""
         shrink = problem.needs_shrinking(problem.parameters.encode(start))
         density = Density(problem, *self.prior, shrink)
         with one_blas_thread(problem.has_small_matrices):
-            peaks = self._peaks(density, start)
-            sample = self._sample(density, peaks)
+            peak, precision = self._peak(density, start)
+            sample, steps = self._sample(density, peak.raw, precision)
             if not shrink and self._needs_shrinking(density, sample):
                 density = Density(problem, *self.prior, True)
-                sample = self._sample(density, peaks)
-            return self._result(density, sample, peaks[0][0], list(faults))
-
-    def _peaks(self, density: Density, start: Vector) -> list[tuple[Iterate, Hessian]]:
-        """The modes, the highest first.
-
-        The prior's centre is a second start, which may find another.
-        """
-        default_peak = None
-        if self.given:
-            default = Density(
-                density.problem, *build_prior(self.starting_values, {}), density.cost.shrink
+                sample, steps = self._sample(density, peak.raw, precision)
+            uncertain = self._uncertain(density, sample, peak.raw, steps, accuracy)
+            notes = self.notes + diagnostics.prior_notes(
+                density, self.selection, set(self.given), sample, peak, start
             )
-            default_peak = self._ascend(default, default.coordinates(start))
-        starts = [density.coordinates(start), np.zeros(density.size)]
-        peaks: list[tuple[Iterate, Hessian]] = []
-        for x in starts:
-            if (not peaks or density.work <= CHEAP) and (peak := self._ascend(density, x)):
-                peaks.append(peak)
-        if not peaks:
+        return self._result(
+            density, sample, uncertain, [*neighbour_notes(problem, accuracy), *notes]
+        )
+
+    def _peak(self, density: Density, start: Vector) -> tuple[Iterate, np.ndarray]:
+        """The mode, and the precision there, which is no less than the prior's."""
+        starts = (density.coordinates(start), np.zeros(density.size))
+        points = (Iterate(x, density.objective(x)) for x in starts)
+        if (first := next((x for x in points if x.at.value < np.inf), None)) is None:
             names = ", ".join(self.selection.free[i].label for i in sorted(self.given))
             raise ValueError(
                 f"The priors of {names} allow no model that could have given the data. Check their "
@@ -186,37 +178,39 @@ class Inference:
                 else "The likelihood is not finite near its peak. Give the data a small noise, or "
                 f"use a rougher kernel.{precision_hint()}"
             )
-        peaks.sort(key=lambda peak: peak[0].at.value)
-        if default_peak is not None:
-            self.notes += diagnostics.conflict_notes(
-                density, self.selection, set(self.given), peaks[0][0], default_peak[0]
-            )
-        return peaks
-
-    def _ascend(self, density: Density, x: Point) -> tuple[Iterate, Hessian] | None:
-        """The mode that is reached from x and its Hessian, or None if the density is 0 at x."""
-        path = [Iterate(x, density.objective(x))]
-        if path[0].at.value == np.inf:
-            return None
         report = Progress(self.progress, "log-likelihood")
         options = Options(STEP * np.eye(density.size), MAX_STEPS, report)
-        path, hessian = newton(density.objective, path, options, NEAR)
-        return path[-1], hessian
+        path, hessian = newton(density.objective, [first], options, NEAR)
+        factor = STEP * hessian.covariance_factor(floor=STEP**2)
+        return path[-1], np.linalg.inv(factor @ factor.T)
 
-    def _sample(self, density: Density, peaks: list[tuple[Iterate, Hessian]]) -> Sample:
-        """Draws by importance sampling or, if that fails and they are affordable, by chains."""
-        start = []
-        for point, hessian in peaks:
-            # The floor keeps the proposal no wider than the prior.
-            factor = STEP * hessian.covariance_factor(floor=STEP**2)
-            lower = np.linalg.cholesky(factor @ factor.T)
-            start.append(Component(1 / len(peaks), point.raw, lower))
-        wanted = int(np.clip(WORK / density.work, MIN_DRAWS, MAX_DRAWS))
-        report = self._reporter("posterior", "effective draws")
-        sample = importance_sample(density.log_densities, start, wanted, self.random, report)
-        if sample.fault is None or density.work > CHAINS_UP_TO:
-            return sample
-        return run_chains(density, sample, self.random, self._reporter("posterior", "chains"))
+    def _sample(self, density: Density, peak: Point, precision: np.ndarray) -> tuple[Sample, Steps]:
+        """The draws, and a step for each mean that is continuous."""
+        responses = Responses(density, self.pool)
+        steps = continuous_steps(responses, self.selection, peak, precision)
+        responses.centre_on(peak, steps)
+        factor = np.linalg.cholesky(np.linalg.inv(precision))
+        is_mean = steps.any(axis=1)
+        wide = np.diag(np.where(is_mean, np.linalg.norm(factor, axis=1), 1))
+        start = [
+            Component(1 - PRIOR_SHARE, peak, factor),
+            Component(PRIOR_SHARE, np.where(is_mean, peak, 0), wide),
+        ]
+        least, most = (
+            int(np.clip(work / density.problem.work(), *bounds))
+            for work, *bounds in (LEAST_DRAWS, MOST_DRAWS)
+        )
+        report = functools.partial(Progress(self.progress, "effective draws", 4), "posterior")
+        usual = responses(peak[None])[1]
+
+        def target(points: Rows) -> tuple[Rows, np.ndarray, np.ndarray]:
+            """The means are stretched by their uncertainty, which takes the funnels out."""
+            moments, stds = responses(points)
+            x = points.copy()
+            x[:, responses.means] += (stds / usual - 1) * (points - peak)[:, responses.means]
+            return x, density.log_densities(x) + np.log(stds).sum(axis=1), moments
+
+        return importance_sample(target, start, least, most, self.random, report), steps
 
     def _needs_shrinking(self, density: Density, sample: Sample) -> bool:
         """Whether the Nataf correction leaves the kernel indefinite in much of the posterior."""
@@ -224,35 +218,36 @@ class Inference:
         points = sample.resampled(8, self.random)
         return sum(problem.needs_shrinking(density.unconstrained(x)[0]) for x in points) > 2
 
+    def _uncertain(
+        self, density: Density, sample: Sample, peak: Point, steps: Steps, accuracy: Accuracy
+    ) -> UncertainField:
+        """The posterior as a sampler takes it: parameter sets, each with continuous means."""
+        selection = self.selection
+        centre = sample.mean if np.isfinite(density.log_densities(sample.mean[None])) else peak
+        x, edges = centre[None], np.zeros(0)
+        if sample.converged and steps.shape[1] < density.size:
+            lengths = {x for x, entry in zip(selection.slots, selection.free) if is_length(entry)}
+            x, edges = parameter_sets(sample, sorted(lengths or np.flatnonzero(~steps.any(axis=1))))
+        moments = None
+        if steps.size:
+            ratio = mean_error_ratio(self.setup.field, accuracy)
+            x, moments = given_each_set(density, selection, x, steps, ratio)
+        models = map(density.parameters.filled, density.values(np.vstack([centre, x])))
+        first, *sets = (Draw(model.field, model.noise) for model in models)
+        relative = tuple(np.flatnonzero(self.pool.is_relative).tolist())
+        return UncertainField(first, tuple(sets), to_device(edges), moments, relative=relative)
+
     def _result(
-        self, density: Density, sample: Sample, peak: Iterate, faults: list[str]
+        self, density: Density, sample: Sample, uncertain: UncertainField, notes: list[str]
     ) -> Posterior:
-        free = self.selection.free
-        labels = tuple(entry.label for entry in free)
-        centre = sample.mean if np.isfinite(density.log_density(sample.mean)) else peak.raw
-        report = self._reporter("means and stds", "draws")
-        uncertain = represent(density, self.selection, self.parts, sample, centre, report)
-        cure = "Fix or tie some parameters, give priors, or use a simpler model."
-        if sample.fault is not None:
-            faults.append(
-                f"The posterior cannot be trusted, and may be too narrow: {sample.fault}. {cure}"
-                + precision_hint()
+        labels = tuple(entry.label for entry in self.selection.free)
+        if not sample.converged:
+            notes.insert(
+                0,
+                f"The posterior has not converged: after {sample.count:,} draws, its tails still "
+                "rest on a few of them. Fix or tie some parameters, give priors, or use a simpler "
+                f"model.{precision_hint()}",
             )
-        elif narrow := too_narrow(density, self.parts, sample, uncertain):
-            faults.append(
-                f"A sampler will scatter {', '.join(labels[i] for i in narrow)} too little, since "
-                f"the posterior has an unusual shape there. {cure}"
-            )
-        notes = self.notes
-        if not any("contradict" in note for note in notes):
-            notes += diagnostics.far_notes(density, free, sample, set(self.given))
-        if (vague := vague_directions(sample, self.parts.discrete)) >= TOO_VAGUE:
-            notes += [
-                f"The data leave {vague} parameters of the kernel and the noise vague. A sampler "
-                f"takes {len(uncertain.draws)} draws of them, so a probability of 1e-3 or less can "
-                f"be several times too small. {cure}"
-            ]
-        notes += shared_correlation_notes(uncertain)
 
         def by_name(x: np.ndarray) -> dict[str, Any]:
             distinct, index = np.unique(x, axis=0, return_inverse=True)
@@ -263,16 +258,13 @@ class Inference:
         from_prior = np.random.default_rng(0).permuted(np.tile(scores, (density.size, 1)), axis=1)
         return Posterior(
             draws=by_name(sample.resampled(KEPT_DRAWS, self.random)),
-            converged=not faults,
-            notes=(*faults, *notes),
-            _uncertain=replace(uncertain, notes=(*faults, *notes)),
+            converged=sample.converged,
+            notes=tuple(notes),
+            _uncertain=replace(uncertain, notes=tuple(notes)),
             _prior_draws=by_name(from_prior.T),
             _labels=labels,
             _given=tuple(labels[i] for i in self.given),
-            _unmoved=diagnostics.unmoved(density, free, sample),
-            _method=f"Posterior from {density.problem.values:,} values, by {sample.method} "
-            f"(worth {sample.effective:,.0f} independent draws)",
+            _unmoved=diagnostics.unmoved(density, self.selection.free, sample),
+            _method=f"Posterior from {density.problem.values:,} values, by {sample.count:,} draws "
+            f"that are worth {sample.effective:,.0f} independent ones",
         )
-
-    def _reporter(self, stage: str, quantity: str) -> Any:
-        return functools.partial(Progress(self.progress, quantity, digits=4), stage)

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import log_ndtr, ndtri_exp
 
 from ..._fields.field import RandomField
 from ..._fields.uncertain import Quantiles
@@ -25,6 +26,7 @@ from ..._numerics.linalg.arithmetic import dot
 from ..._utils.arrays import to_device
 from ..._utils.modules import replace
 from ..fit.noise import NOISE
+from ..fit.regression import PooledData
 from ..fit.starting_values import StartingValues, is_length
 
 # The stds of the logarithms under the default priors. With 1.5, 95% lie within a factor of 19.
@@ -53,6 +55,7 @@ STD_TREND_WIDTH = 3.0  # likewise
 CORRELATION_WIDTH = 0.8  # of the unconstrained number; the correlation is then about uniform
 SHARE_WIDTH = 1.5  # of the logit of a term's share in a sum
 ANGLE_WIDTH = 0.9  # in radians, which is about uniform over half a turn
+EM_STEPS = 200  # for the values behind bounds: enough if nine readings in ten are bounds
 
 
 class Prior(eqx.Module):
@@ -102,6 +105,30 @@ def at_the_datas_mean(field: RandomField, values: Float[np.ndarray, "P n"]) -> R
 def _means(values: Float[np.ndarray, "P n"]) -> Float[np.ndarray, " n"]:
     """Of each component's measured values, and 0 for one that has none."""
     return np.ma.masked_invalid(values).mean(axis=0).filled(0)
+
+
+def with_likely_values(pool: PooledData, field: RandomField) -> PooledData:
+    """The data with values in the place of their bounds, which scatter far less than values would.
+
+    They are quantiles of the normal or lognormal distribution that suits all readings, taken as
+    independent. That is found by expectation-maximization. The two bounds of an interval stay.
+    """
+    values = pool.values.copy()
+    _, place, counts = np.unique(pool.points, axis=0, return_inverse=True, return_counts=True)
+    for i, (column, sides) in enumerate(zip(values.T, pool.censored.T)):
+        rows = np.flatnonzero((sides != 0) & (counts[place.ravel()] == 1))
+        if not rows.size or not np.isfinite(column[sides == 0]).any() or not np.nanstd(column):
+            continue
+        is_positive = field.marginals and field.marginals[i]._trend == "scale"
+        in_logs = is_positive and np.nanmin(column) > 0
+        column = np.log(column) if in_logs else column
+        bounds = column[rows]
+        shares = np.random.default_rng(0).permutation(np.arange(len(rows)) + 0.5) / len(rows)
+        for _ in range(EM_STEPS):
+            mean, std = np.nanmean(column), np.nanstd(column) * sides[rows]
+            column[rows] = mean - std * ndtri_exp(np.log(shares) + log_ndtr((mean - bounds) / std))
+        values[rows, i] = np.exp(column[rows]) if in_logs else column[rows]
+    return pool._replace(values=values)
 
 
 def build_prior(
@@ -235,7 +262,7 @@ def _default(
     if is_length(entry):
         return ParameterPrior(
             _around(
-                starting_values.length(entry, _median_lengths(starting_values.pool.points)),
+                starting_values.length(entry, median_lengths(starting_values.pool.points)),
                 LENGTH_WIDTH,
             )
         )
@@ -256,7 +283,7 @@ def _default(
     return ParameterPrior(_around(entry.value, OTHER_WIDTH))
 
 
-def _median_lengths(points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " d"]:
+def median_lengths(points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " d"]:
     """The median of the prior of the length along each axis.
 
     Boreholes may stand close together, so each axis but the last gets the largest extent.

@@ -49,8 +49,8 @@ class Traceable(Marginal):
         return self.quantile(jnp.clip(ndtr(to_device(z)), epsilon() ** 2, 1 - epsilon()))
 
 
-def as_marginal(marginal: Any) -> Marginal:
-    """A `Marginal` from any of the forms that a user may give."""
+def as_marginal(marginal: Any, needs_variance: bool = True) -> Marginal:
+    """A `Marginal` from any of the forms that a user may give. A prior needs no variance."""
     if isinstance(marginal, Marginal):
         check_parameters(marginal)
         return marginal
@@ -60,10 +60,11 @@ def as_marginal(marginal: Any) -> Marginal:
         )
     if hasattr(marginal, "ppf") and hasattr(marginal, "isf"):
         discrete = hasattr(marginal, "pmf")
-        return _from_scipy(marginal, marginal.ppf, marginal.isf, discrete, marginal.std())
+        std = marginal.std() if needs_variance else 1
+        return _from_scipy(marginal, marginal.ppf, marginal.isf, discrete, std)
     if hasattr(marginal, "icdf") and hasattr(marginal, "iccdf"):  # SciPy's newer classes
         discrete = hasattr(marginal, "pmf") and marginal.pmf(marginal.median()) > 0
-        std = marginal.standard_deviation()
+        std = marginal.standard_deviation() if needs_variance else 1
         return _from_scipy(marginal, marginal.icdf, marginal.iccdf, discrete, std)
     if not callable(marginal):
         raise TypeError(

@@ -405,3 +405,21 @@ def test_the_cross_length_that_is_reported_is_the_fitted_one():
     np.testing.assert_allclose(numbers(fit.estimates), best.x, rtol=1e-2)
     assert fit.estimates["cross_lengths"] == pytest.approx(fit.field.kernel.cross_lengths[0, 1])
     assert fit.aic == pytest.approx(2 * 4 + 2 * best.fun, abs=1e-2)
+
+
+@pytest.mark.slow
+def test_with_two_tied_lengths_the_angle_between_them_stays_fixed():
+    """It has no effect, and gave the dip of these soundings an error of 2.4 radians."""
+    data = rf.read_observations(shared_data("cpt_oysand_silt.csv"), "qc")
+    start = rf.RandomField(rf.Exponential([3, 3, 0.4]), marginals=rf.Lognormal(3, 1))
+    options = {"free": "angles", "tied": [["length[x]", "length[y]"]]}
+    fit = rf.calibrate(start, data, **options)
+    assert "angles[0]" in fit.fixed
+    # The likelihood falls by about a half at one standard error from the peak.
+    for i in (1, 2):
+        step = fit.standard_errors[f"angles[{i}]"]
+        assert step < 0.1
+        turned = eqx.tree_at(
+            lambda x: x.kernel.angles, fit.field, replace_fn=lambda x: x.at[i].add(step)
+        )
+        assert 0.3 < fit.log_likelihood - rf.log_likelihood(turned, data) < 1

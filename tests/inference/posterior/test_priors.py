@@ -1,13 +1,14 @@
 """Default priors, given ones, and what is refused or warned of."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 
 import rfjax as rf
 from rfjax._inference.fit.fit_problem import set_up
-from rfjax._inference.posterior import importance_sampling, inference
+from rfjax._inference.posterior import inference
 from rfjax._inference.posterior.priors import build_prior
 
 POINTS = np.array([(x, z) for x in (0.0, 12, 30) for z in np.arange(0.5, 10)])
@@ -107,41 +108,15 @@ def test_too_few_values_are_refused_or_warned_of():
         rf.posterior(field, rf.Observations([0, 1, 2], [3.0, 4.0, 6.0]))
 
 
-def without_adaptation(monkeypatch):
-    """One round from far too narrow a start, as on a posterior that has an awkward shape."""
-    monkeypatch.setattr(importance_sampling, "MAX_ROUNDS", 1)
-
-    def narrow(share, centre, factor):
-        return importance_sampling.Component(share, centre, factor / 4)
-
-    monkeypatch.setattr(inference, "Component", narrow)
-
-
-@pytest.mark.slow
-def test_chains_take_over_where_importance_sampling_fails(data, posterior, monkeypatch):
-    without_adaptation(monkeypatch)
-    found = rf.posterior(soil(), data)
-    assert found.converged and "No-U-Turn" in str(found)
-    for name, draws in posterior.draws.items():
-        share = np.mean(found.draws[name] < np.median(draws))
-        assert abs(share - 0.5) < 4 * np.sqrt(0.25 / 300)
-
-
-def test_a_posterior_that_cannot_be_trusted_says_so_also_in_its_sampler(data, monkeypatch):
-    without_adaptation(monkeypatch)
-    monkeypatch.setattr(inference, "CHAINS_UP_TO", 0)
-    with pytest.warns(rf.RandomFieldWarning, match="cannot be trusted, and may be too narrow"):
+def test_a_posterior_whose_tails_rest_on_few_draws_is_not_converged_and_is_refused(data):
+    with (
+        mock.patch.multiple(inference, LEAST_DRAWS=(0, 1, 1), MOST_DRAWS=(0, 1, 1)),
+        pytest.warns(rf.RandomFieldWarning, match="has not converged"),
+    ):
         found = rf.posterior(soil(), data)
     assert not found.converged and "NOT converged" in str(found)
-    with pytest.warns(rf.RandomFieldWarning, match="cannot be trusted"):
+    with pytest.raises(ValueError, match="its tails still rest on a few"):
         rf.sampler(found, [[1e4, 0.0]])
-
-
-@pytest.mark.parametrize("shape", [0.2, 0.5, 1.0])
-def test_the_pareto_shape_of_known_weights(shape):
-    weights = stats.genpareto(shape).rvs(100_000, random_state=0)
-    error = (1 + shape) / np.sqrt(3 * np.sqrt(len(weights)))
-    assert abs(importance_sampling.pareto_shape(weights) - shape) < 4 * error
 
 
 def test_it_is_refused_under_jit(data):

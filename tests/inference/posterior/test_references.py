@@ -1,19 +1,22 @@
 """The posterior and its samples against a closed form, quadrature and an independent chain."""
 
 import functools
+import itertools
 
 import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_within_sampling_error
+import scipy.linalg
+from helpers import assert_within_sampling_error, shared_data
 from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
 
 import rfjax as rf
-from benchmarks.fits import posterior_tails
+from benchmarks.fits import oysand, posterior_tails
 from benchmarks.fits.posterior_tails import around
+from rfjax._cli.main import main
 
 
 def assert_share(hits, expected, bias, error_of_draws):
@@ -22,8 +25,9 @@ def assert_share(hits, expected, bias, error_of_draws):
     assert abs(np.mean(hits) - expected) < bound
 
 
-def tail_of_the_average(sampler, parameters):
+def tail_of_the_average(sampler):
     """Terms whose mean is the probability below a limit. Each draw's field is normal."""
+    parameters = sampler._parameter_terms
     first = 1.6 * np.asarray(rf.draw(0, 40_000, parameters))
     weights = np.prod(stats.norm.pdf(first) / stats.norm.pdf(first, scale=1.6), axis=1)
 
@@ -53,7 +57,7 @@ def test_a_new_value_follows_students_t(count, five_percent, rare):
     posterior = rf.posterior(
         rf.RandomField(rf.Nugget()), rf.Observations(np.arange(count), values), priors=flat
     )
-    below = tail_of_the_average(rf.sampler(posterior, [-1.0]), parameters=2)
+    below = tail_of_the_average(rf.sampler(posterior, [-1.0]))
     rarest = stats.t(count - 1).isf(1e-4) * np.sqrt(1 + 1 / count)
     for stds, probability in ((five_percent, 0.05), (rare, 1e-3), (rarest, 1e-4)):
         assert_within_sampling_error(below(mean - stds * std) / probability, 1, bias=0.02)
@@ -121,7 +125,7 @@ def test_draws_and_the_tail_of_an_average_match_quadrature(noise):
         logs = np.log(posterior.draws[name])
         assert abs(logs.mean() - mean) < 4 * std / np.sqrt(1500)
         assert abs(logs.std() / std - 1) < 4 / np.sqrt(2 * 1500)
-    below = tail_of_the_average(sampler, parameters=3)
+    below = tail_of_the_average(sampler)
     # The bias is that of a few dozen draws of the length.
     for probability, bias in ((0.05, 0.05), (1e-3, 0.15), (1e-4, 0.2)):
         assert_within_sampling_error(below(exact.quantile(probability)) / probability, 1, bias)
@@ -132,7 +136,7 @@ def test_a_sill_with_a_prior_keeps_the_tail_of_the_std():
     kernel = rf.Coregionalization([rf.Exponential(1.0)], [1.0])
     priors = {"length": PRIORS["length"], "mean": PRIORS["mean"], "sills": around(9, 2.0)}
     posterior = rf.posterior(rf.RandomField(kernel), rf.Observations(SITES, VALUES), priors=priors)
-    below = tail_of_the_average(rf.sampler(posterior, REGION), parameters=2)
+    below = tail_of_the_average(rf.sampler(posterior, REGION))
     exact = line(0.0)[2]
     for probability, bias in ((1e-3, 0.15), (1e-4, 0.2)):
         assert_within_sampling_error(below(exact.quantile(probability)) / probability, 1, bias)
@@ -152,79 +156,157 @@ def test_tails_with_a_length_for_each_axis_match_quadrature():
     assert_within_sampling_error([x.probability / found[0, 0, 2] for x in results], 1, bias=0.05)
 
 
-def given_the_draws(sampler, site, values, limits):
-    """By quadrature over the std for each of the sampler's draws, so the key hardly counts."""
-    points = np.vstack([site.points, site.targets])
-    exact = 0
-    for share, lengths, factor in zip(
-        np.diff(stats.norm.cdf(sampler._edges), prepend=0, append=1),
-        np.asarray(sampler._draws.field.kernel.length),
-        np.asarray(sampler._draws.noise),
-    ):
-        correlation = np.exp(-cdist(points / lengths, points / lengths))
-        noise = float(np.max(sampler._noise * factor))
-        logs, means, stds = posterior_tails.given_kernel(correlation, noise, values - 30)
-        exact += share * special.softmax(logs) @ stats.norm.cdf(limits[:, 0], means, stds)
-    return exact
-
-
 @pytest.mark.slow
-def test_draws_in_which_noise_explains_the_data_have_their_own_tails():
+def test_tails_of_30_noisy_values_match_quadrature_for_every_key():
+    """In a part of this posterior the noise explains the data, and the std is close to 0."""
     site = posterior_tails.Site(holes=3, readings=10, dimension=2, noise=1.5, seed=13)
-    sampler = posterior_tails.sampler_of(site, 0)
-    limits = np.full((4, 1), 15.0)
-    exact = given_the_draws(sampler, site, site.values, limits)
-    found = posterior_tails.probabilities(sampler, limits)[:, 0]
-    np.testing.assert_allclose(found, exact, rtol=0.2)  # the bias of Laplace's method
+    limits = posterior_tails.exact_limits(site)
+    for key in range(3):
+        found = posterior_tails.probabilities(posterior_tails.sampler_of(site, key), limits)
+        assert (
+            np.abs(np.log(found / posterior_tails.PROBABILITIES)) < np.log([1.3, 1.3, 1.5])
+        ).all()
+
+
+def tail_ratios(sampler, responses, logs, means, stds, probability):
+    """The sampler's probabilities over those of a quadrature, in both tails of each response."""
+    weights = special.softmax(logs)
+    shares, own_means, own_stds = posterior_tails.as_mixture(sampler, responses)
+    ratios = []
+    for i, sign in itertools.product(range(means.shape[1]), (1, -1)):
+        exact = stats.norm(sign * means[:, i], stds[:, i])
+        limit = optimize.brentq(lambda x, f=exact: weights @ f.cdf(x) - probability, -1e3, 1e3)
+        ratios.append(shares @ stats.norm.cdf(limit, sign * own_means[:, i], own_stds[:, i]))
+    return np.array(ratios) / probability
+
+
+def kriged(covariance, centres, values, noise=0.0):
+    """For a stack of normal models of the data and some targets: the log-likelihood, and the means
+    and stds of the first target and of the average of the others."""
+    count = len(values)
+    sums = scipy.linalg.block_diag([[1]], np.ones((covariance.shape[1] - count - 1, 1)))
+    sums /= sums.sum(axis=0)
+    among = covariance[:, :count, :count] + noise**2 * np.eye(count)
+    cross = covariance[:, :count, count:] @ sums
+    residuals = values - centres[:, None]
+    solved = np.linalg.solve(among, np.dstack([residuals, cross]))
+    logs = -(np.linalg.slogdet(among)[1] + np.sum(residuals * solved[..., 0], axis=1)) / 2
+    variances = np.sum(covariance[:, count:, count:] @ sums * sums, axis=1)
+    variances -= np.sum(cross * solved[..., 1:], axis=1)
+    return logs, centres[:, None] + np.sum(cross * solved[..., :1], axis=1), np.sqrt(variances)
+
+
+def first_and_average(values):
+    return np.column_stack([values[:, 0, 0], values[:, 1:, 0].mean(axis=1)])
+
+
+def on_a_grid(*axes):
+    return [x.ravel() for x in np.meshgrid(*axes)]
 
 
 @pytest.mark.slow
-def test_the_tail_where_a_known_noise_explains_the_data():
-    """Here the prior sets the std's curvature alike in all draws, and the lengths set its tail."""
-    site = posterior_tails.Site(holes=2, readings=10, dimension=2, noise=0.0, seed=0)
-    values = 30 + 2 * np.random.default_rng(11).standard_normal(20)
-    priors = {"mean": rf.Normal(*posterior_tails.MEAN), "std": around(*posterior_tails.STD)}
-    field = rf.RandomField(rf.Exponential([1, 1]))
-    data = rf.Observations(site.points, values, 5.0)
-    sampler = rf.sampler(rf.posterior(field, data, "noise", priors=priors), site.targets)
-    limits = np.full((4, 1), 23.0)
-    exact = given_the_draws(sampler, site, values, limits)
-    found = posterior_tails.probabilities(sampler, limits)[:, 0]
-    np.testing.assert_allclose(found, exact, rtol=0.05)
+@pytest.mark.parametrize(
+    "priors",
+    [
+        {"length": stats.invgamma(1.5, scale=3), "std": stats.halfcauchy(scale=3)},
+        {"mean": rf.Uniform(22, 34)},
+        {"scale_of_fluctuation": stats.halfcauchy(scale=8), "mean": rf.Lognormal(25, 10)},
+    ],
+    ids=["heavy tails", "a bounded mean", "a skewed mean"],
+)
+@pytest.mark.parametrize("noise", [0.0, 3.0])
+def test_any_proper_prior_gives_the_tails_of_quadrature(priors, noise):
+    """With the larger noise, which is known, that may explain all of the data."""
+    logs = {"length": stats.lognorm(1, scale=4), "std": stats.lognorm(1, scale=3)}
+    exact = logs | {"mean": stats.norm(30, 20)} | priors
+    if "scale_of_fluctuation" in priors:
+        exact |= {"length": stats.halfcauchy(scale=4), "mean": stats.lognorm(0.38525, scale=23.212)}
+    elif "mean" in priors:
+        exact["mean"] = stats.uniform(22, 12)
+    axes = np.geomspace(0.02, 2e4, 36), np.geomspace(0.02, 300, 36), np.linspace(-40, 100, 141)
+    if "mean" in priors:
+        axes = *axes[:2], np.linspace(*exact["mean"].ppf([1e-6, 1 - 1e-4]), 201)[1::2]
+    lengths, stds, means = on_a_grid(*axes)
+    points = np.vstack([SITES, [[2.2]], REGION[::2] + 40])
+    covariance = stds[:, None, None] ** 2 * np.exp(-cdist(points, points) / lengths[:, None, None])
+    logs, *moments = kriged(covariance, means, VALUES, noise)
+    logs += exact["length"].logpdf(lengths) + exact["std"].logpdf(stds) + np.log(lengths * stds)
+    logs += exact["mean"].logpdf(means)
+    kept = logs > logs.max() - 25
+
+    given = {x: PRIORS[x] for x in PRIORS if x != "length" or "scale_of_fluctuation" not in priors}
+    data = rf.Observations(SITES, VALUES, noise)
+    posterior = rf.posterior(
+        rf.RandomField(rf.Exponential(1)), data, "noise", priors=given | priors
+    )
+    sampler = rf.sampler(posterior, points[len(SITES) :])
+    reference = logs[kept], *(x[kept] for x in moments)
+    for probability, factor in ((1e-3, 1.3), (1e-4, 1.5)):
+        ratios = tail_ratios(sampler, first_and_average, *reference, probability)
+        assert np.abs(np.log(ratios)).max() < np.log(factor)
 
 
 @pytest.mark.slow
-def test_an_uncertain_skewness_gives_a_warning_unless_the_kernel_is_gaussian():
-    """With a Nataf correction, the probability of a low average is then five times too small."""
-    truth = rf.RandomField(rf.Exponential(4.0), marginals=rf.Lognormal(40, 60))
-    data = rf.Observations(SITES, rf.sampler(truth, SITES).sample(0)[0])
-    with pytest.warns(rf.RandomFieldWarning, match="one Nataf correction cannot serve"):
-        posterior = rf.posterior(truth, data, "length")
-    with pytest.warns(rf.RandomFieldWarning, match="one Nataf correction cannot serve"):
-        rf.sampler(posterior, REGION)
-    cured = rf.RandomField(truth.kernel, marginals=truth.marginals, gaussian_kernel=True)
-    assert not rf.posterior(cured, data, "length").notes
+@pytest.mark.parametrize("unknown", ["by default", "by given priors", "only the mean"])
+def test_twelve_very_skewed_values_have_the_tails_of_their_own_nataf_corrections(unknown):
+    values = np.array([14.4, 11.9, 81.9, 57.1, 8.9, 5.4, 143.1, 46.0, 11.0, 2.0, 3.5, 21.0])
+    sites = np.arange(0.0, 24, 2)[:, None]
+    points = np.vstack([sites, [[4.3]], np.linspace(26, 60, 8)[:, None]])
+    a, b, c = on_a_grid(*(np.linspace(-4, 4, count) for count in (21, 61, 41)))
+    lengths = 4 * np.exp(a)
+    priors = {"length": around(4, 1.0), "mean": around(30, 1.0), "std": around(40, 1.0)}
+    means = 30 * np.exp(b)
+    variations = 40 * np.exp(c * (unknown != "only the mean")) / means
+    if unknown == "by default":  # as the manual has them
+        variation = values.std() / values.mean()
+        variations = variation * np.exp(1.5 * c)
+        b /= 4
+        means = values.mean() * np.exp(3 * b) * np.hypot(1, variations) / np.hypot(1, variation)
+        priors = {"length": priors["length"]}
+    correlations = np.exp(-cdist(points, points) / lengths[:, None, None])
+    covariance = np.log1p(variations[:, None, None] ** 2 * correlations)
+    logs, *moments = kriged(covariance, np.log(means / np.hypot(1, variations)), np.log(values))
+    logs -= (a**2 + b**2 + c**2) / 2
 
-
-SKEWED = np.array([[14.4, 11.9, 21.9, 17.1, 8.9, 15.4, 43.1, 46.0, 11.0, 4.0]]).T
-SPACED = np.arange(0.0, 20, 2)[:, None]
+    fixed = ["std"] if unknown == "only the mean" and priors.pop("std") else []
+    field = rf.RandomField(rf.Exponential(2.0), marginals=rf.Lognormal(30, 40))
+    posterior = rf.posterior(field, rf.Observations(sites, values), fixed, priors=priors)
+    sampler = rf.sampler(posterior, points[len(sites) :])
+    ratios = tail_ratios(sampler, lambda x: first_and_average(np.log(x)), logs, *moments, 1e-3)
+    assert np.abs(np.log(ratios)).max() < np.log(1.3)
 
 
 @pytest.mark.slow
-def test_an_uncertain_mean_alone_can_make_the_skewness_uncertain():
-    """The probability of a low average is then four times too small."""
-    field = rf.RandomField(rf.Exponential(2.0), marginals=rf.Lognormal(20, 12))
-    priors = {"length": rf.Lognormal(4, 4), "mean": rf.Lognormal(30, 100)}
-    with pytest.warns(rf.RandomFieldWarning, match="one Nataf correction cannot serve"):
-        rf.posterior(field, rf.Observations(SPACED, SKEWED), "std", priors=priors)
+@pytest.mark.filterwarnings("ignore:.*lower bounds")
+def test_the_default_priors_take_bounds_for_bounds():
+    """Flat priors on the mean and on the std's logarithm give a mean of about 52 to 78."""
+    data = rf.Observations(range(24), [48, 49] + 22 * [50], censored=[0, 0] + 22 * [1])
+    low, high = rf.posterior(rf.RandomField(rf.Nugget()), data).intervals(0.95)["mean"]
+    means, stds = on_a_grid(np.linspace(45, 300, 2000), np.geomspace(0.2, 300, 200))
+    normal = stats.norm(means, stds)
+    weights = special.softmax(normal.logpdf(48) + normal.logpdf(49) + 22 * normal.logsf(50))
+    assert weights @ (means < low) < 0.05 and weights @ (means > high) < 0.05
 
 
 @pytest.mark.slow
-def test_many_vague_parameters_of_the_kernel_give_a_warning():
+@pytest.mark.jax_defaults
+def test_the_ridge_of_real_soundings_matches_a_long_chain(tmp_path):
+    table = shared_data("cpt_oysand_silt.csv")
+    model = tmp_path / "soil.toml"
+    assert main(["fit", str(table), "--column", "qc", "--out", str(model)]) == 0
+    for found, chains in oysand.shares(model, table, steps=1500).values():
+        assert_within_sampling_error(chains / found, 1, bias=0.2)
+
+
+@pytest.mark.slow
+def test_many_vague_parameters_of_the_kernel_give_the_same_tails_for_each_key():
     site = posterior_tails.Site(holes=4, readings=10, dimension=3, noise=0.0, seed=1)
-    kernel = 0.5 * rf.Exponential([1, 1, 1]) + 0.5 * rf.Exponential([5, 5, 5])
-    with pytest.warns(rf.RandomFieldWarning, match="vague. A sampler takes 96 draws"):
-        rf.posterior(rf.RandomField(kernel), rf.Observations(site.points, site.values))
+    field = rf.RandomField(0.5 * rf.Exponential([1, 1, 1]) + 0.5 * rf.Exponential([5, 5, 5]))
+    data = rf.Observations(site.points, site.values)
+    first, other = (rf.sampler(rf.posterior(field, data, key=k), site.targets[2:]) for k in (0, 1))
+    weights, *moments = posterior_tails.as_mixture(first, first_and_average)
+    ratios = tail_ratios(other, first_and_average, np.log(weights), *moments, 1e-3)
+    assert np.abs(np.log(ratios)).max() < np.log(1.3)
 
 
 def margin(sampler, limit):

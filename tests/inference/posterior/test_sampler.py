@@ -148,7 +148,7 @@ def test_a_surrogate_lists_the_parameters_apart(sampler):
     assert indices.names == ("load", "soil: parameters", "soil")
     # Each group's total index, by drawing it again.
     other = np.array(xi)
-    other[:, 1:4] = rf.draw(1, 600, 3)
+    other[:, 1:3] = rf.draw(1, 600, 2)
     change = np.log(inputs(other)["soil"][:, 2:, 0]).mean(axis=1) + values["load"] - y
     assert_within_sampling_error(change**2 / (2 * y.var()), indices.total[1], bias=0.05)
 
@@ -162,7 +162,7 @@ def test_layers_with_cell_averages_put_the_parameters_first(posterior):
     sampler = rf.sampler(layers, mesh, 0.05, averages=True)
     xi = np.array(rf.draw(0, 4000, sampler.terms))
     found = np.asarray(sampler(xi))
-    xi[:, :3] = 0
+    xi[:, :2] = 0
     changed = np.asarray(sampler(xi)) != found
     assert changed[:, 2:].all() and not changed[:, :2].any()
 

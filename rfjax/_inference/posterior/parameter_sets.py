@@ -1,0 +1,64 @@
+"""A few dozen of the draws, with probabilities, that give the trial responses the tails of all.
+
+Each costs a sampler a factorization. They are chosen one by one, by orthogonal least squares (Chen,
+Billings and Luo 1989), until every tail is within the tolerance.
+"""
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from .density import Rows
+from .importance_sampling import Sample, quantile_places
+
+Gram = Float[np.ndarray, "C C"]
+
+TOLERANCE = 0.04  # in the normal score of a tail, which is a sixth of a probability of 1e-4
+FEWEST = 8  # so that a response unlike the trial ones sees each parameter vary
+CANDIDATES = 1000  # at most; the time grows with them
+RIDGE = 0.02  # It evens out the probabilities, so that none rests on the trial responses' gaps.
+RARE = 0.01  # the probability below which a set is put at an end of the order
+
+
+def parameter_sets(sample: Sample, lengths: list[int]) -> tuple[Rows, Float[np.ndarray, " K-1"]]:
+    """The sets, and the normal scores at which one gives way to the next.
+
+    They go from short `lengths` to long ones, which suits a surrogate, but with the rare sets at
+    the ends. Each then has a wide interval of scores, where a search for failures finds it.
+    """
+    candidates = np.unique(quantile_places(sample.focus, CANDIDATES))
+    chosen, probabilities = _selected(sample.effects.T[candidates].astype(float))
+    x = sample.x[candidates[chosen]]
+    index = (x - sample.mean)[:, lengths].sum(axis=1)
+    order = np.lexsort((index, (probabilities < RARE) * np.copysign(1 / probabilities, index)))
+    return x[order], ndtri(np.cumsum(probabilities[order])[:-1])
+
+
+def _selected(effects: Float[np.ndarray, "C F"]) -> tuple[list[int], Float[np.ndarray, " K"]]:
+    # With the constant, the best weights are in proportion to the best that add up to 1.
+    gram = effects @ effects.T / effects.shape[1] + RIDGE**2 * np.eye(len(effects)) + 1
+    chosen: list[int] = []
+    for _ in range(len(effects)):
+        chosen, probabilities = _with_one_more(gram, chosen)
+        error = np.abs(probabilities @ effects[chosen]).max()
+        if error <= TOLERANCE and len(chosen) >= FEWEST:
+            break
+    return chosen, probabilities
+
+
+def _with_one_more(gram: Gram, chosen: list[int]) -> tuple[list[int], Float[np.ndarray, " K"]]:
+    """Add the candidate that helps most, and drop any whose probability is then not positive."""
+    factor = np.linalg.cholesky(gram[np.ix_(chosen, chosen)])
+    white = scipy.linalg.solve_triangular(
+        factor, np.c_[gram[chosen], np.ones(len(chosen))], lower=True
+    )
+    unexplained = np.diagonal(gram) - np.sum(white[:, :-1] ** 2, axis=0)
+    gains = (1 - white[:, -1] @ white[:, :-1]) / np.sqrt(np.maximum(unexplained, RIDGE**2))
+    gains[chosen] = -np.inf
+    chosen = [*chosen, int(gains.argmax())]
+    while (
+        weights := np.linalg.solve(gram[np.ix_(chosen, chosen)], np.ones(len(chosen)))
+    ).min() <= 0:
+        chosen.pop(weights.argmin())
+    return chosen, weights / weights.sum()
