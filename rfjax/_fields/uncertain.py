@@ -51,8 +51,8 @@ class Quantiles(eqx.Module):
 class TriangularMap(eqx.Module):
     """From p standard normal variables to p coordinates, one after another (Rosenblatt 1952).
 
-    With normal tables it is `factor @ xi`. In a posterior from a file of format 4 or a model file of
-    format 2, the first s coordinates are stds, which also shift and stretch the later ones.
+    With normal tables it is `factor @ xi`. A posterior that an earlier release stored has stds as
+    its first s coordinates. Each of those also shifts and stretches the later ones.
     """
 
     quantiles: Float[Array, "p knots"]

@@ -15,7 +15,9 @@ from .importance_sampling import Sample, quantile_places
 Gram = Float[np.ndarray, "C C"]
 
 TOLERANCE = 0.04  # in the normal score of a tail, which is a sixth of a probability of 1e-4
-FEWEST = 8  # so that a response unlike the trial ones sees each parameter vary
+# Responses unlike the trial ones need more sets: at least so many, and beyond those twice as many
+# as first meet the tolerance.
+FEWEST = 12
 CANDIDATES = 1000  # at most; the time grows with them
 RIDGE = 0.02  # It evens out the probabilities, so that none rests on the trial responses' gaps.
 RARE = 0.01  # the probability below which a set is put at an end of the order
@@ -39,11 +41,13 @@ def _selected(effects: Float[np.ndarray, "C F"]) -> tuple[list[int], Float[np.nd
     # With the constant, the best weights are in proportion to the best that add up to 1.
     gram = effects @ effects.T / effects.shape[1] + RIDGE**2 * np.eye(len(effects)) + 1
     chosen: list[int] = []
+    wanted = None
     for _ in range(len(effects)):
         chosen, probabilities = _with_one_more(gram, chosen)
-        error = np.abs(probabilities @ effects[chosen]).max()
-        if error <= TOLERANCE and len(chosen) >= FEWEST:
-            break
+        if np.abs(probabilities @ effects[chosen]).max() <= TOLERANCE:
+            wanted = wanted or max(2 * len(chosen) - FEWEST, FEWEST)
+            if len(chosen) >= wanted:
+                break
     return chosen, probabilities
 
 

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import erfcx, log_ndtr, ndtri_exp
 
 from ..._fields.field import RandomField
 from ..._fields.uncertain import Quantiles
@@ -55,7 +55,7 @@ STD_TREND_WIDTH = 3.0  # likewise
 CORRELATION_WIDTH = 0.8  # of the unconstrained number; the correlation is then about uniform
 SHARE_WIDTH = 1.5  # of the logit of a term's share in a sum
 ANGLE_WIDTH = 0.9  # in radians, which is about uniform over half a turn
-EM_STEPS = 200  # for the values behind bounds: enough if nine readings in ten are bounds
+EM_STEPS = 500  # for the values behind bounds: enough if nine readings in ten are bounds
 
 
 class Prior(eqx.Module):
@@ -111,7 +111,7 @@ def with_likely_values(pool: PooledData, field: RandomField) -> PooledData:
     """The data with values in the place of their bounds, which scatter far less than values would.
 
     They are quantiles of the normal or lognormal distribution that suits all readings, taken as
-    independent. That is found by expectation-maximization. The two bounds of an interval stay.
+    independent. The two bounds of an interval stay.
     """
     values = pool.values.copy()
     _, place, counts = np.unique(pool.points, axis=0, return_inverse=True, return_counts=True)
@@ -122,13 +122,25 @@ def with_likely_values(pool: PooledData, field: RandomField) -> PooledData:
         is_positive = field.marginals and field.marginals[i]._trend == "scale"
         in_logs = is_positive and np.nanmin(column) > 0
         column = np.log(column) if in_logs else column
-        bounds = column[rows]
+        others = np.delete(column, rows)
+        mean, std = _normal_fit(others[~np.isnan(others)], column[rows], sides[rows])
         shares = np.random.default_rng(0).permutation(np.arange(len(rows)) + 0.5) / len(rows)
-        for _ in range(EM_STEPS):
-            mean, std = np.nanmean(column), np.nanstd(column) * sides[rows]
-            column[rows] = mean - std * ndtri_exp(np.log(shares) + log_ndtr((mean - bounds) / std))
-        values[rows, i] = np.exp(column[rows]) if in_logs else column[rows]
+        beyond = log_ndtr(sides[rows] * (mean - column[rows]) / std)
+        likely = mean - sides[rows] * std * ndtri_exp(np.log(shares) + beyond)
+        values[rows, i] = np.exp(likely) if in_logs else likely
     return pool._replace(values=values)
+
+
+def _normal_fit(values: np.ndarray, bounds: np.ndarray, sides: np.ndarray) -> tuple[float, float]:
+    """The most likely mean and std, by expectation-maximization."""
+    mean, std = np.append(values, bounds).mean(), np.append(values, bounds).std()
+    for _ in range(EM_STEPS):
+        z = sides * (bounds - mean) / std
+        hazards = np.sqrt(2 / np.pi) / erfcx(z / np.sqrt(2))
+        shift = np.append(values - mean, sides * std * hazards).mean()
+        square = np.append((values - mean) ** 2, std**2 * (1 + z * hazards)).mean()
+        mean, std = mean + shift, np.sqrt(square - shift**2)
+    return mean, std
 
 
 def build_prior(

@@ -24,19 +24,21 @@ from .priors import Prior, median_lengths
 Weights = Float[np.ndarray, " S"]
 Moments = Float[np.ndarray, "S 2 J"]  # for each draw, the mean and the std of each response
 
-# Of the data at most, and as many beside them. So few cost less than most likelihoods, and show
-# each parameter's effect as all would.
+# Of the data at most. So few cost less than most likelihoods, and show each parameter's effect as
+# all would. Three times as many lie beside them, and the first third of those are in averages.
 VALUES = 32
 LEAST_ROWS = 12  # with many components
 AVERAGES = 32
 # A point lies between these many typical lengths from its reading, along each axis.
-OFFSETS = (0.01, 10.0)
+OFFSETS = (0.002, 10.0)
 LEAST_STD = (
     0.01  # of the field's. A response that varies less, as at an exact reading, never fails.
 )
 FARTHEST = 6.0  # in stds of the prior. Farther draws have no weight, and their numbers overflow.
-# The normal scores at which each response is followed: probabilities from 1e-4 to 0.1.
-SCORES = np.array([-3.72, -2.33, 1.28, 3.09, 3.72])
+# Each response is followed at a normal score from the first range in each tail, which is about a
+# probability of 1e-4, and at one from the second. They vary, or the sets would suit only those.
+RARE_SCORES = (3.4, 3.9)
+OTHER_SCORES = (0.5, 3.4)
 NEAR = 0.25  # How near a limit's score must be to those. Any limit thereabouts serves as well.
 STEPS = 10  # at most, toward the limits
 
@@ -51,7 +53,7 @@ class Responses:
         count = max(VALUES // n, LEAST_ROWS)
         rows = random.permutation(np.unique(pool.points, axis=0, return_index=True)[1])[:count]
         lengths = median_lengths(pool.points)
-        beside = np.resize(pool.points[rows], (2 * count - len(rows), len(lengths)))
+        beside = np.resize(pool.points[rows], (4 * count - len(rows), len(lengths)))
         offsets = np.exp(random.uniform(*np.log(OFFSETS), beside.shape))
         beside += lengths * offsets * random.choice([-1, 1], beside.shape)
         if varies(field.mean) or varies(field.std):  # A trend in depth holds only among the data.
@@ -68,11 +70,11 @@ class Responses:
         self.measured = np.flatnonzero(np.isfinite(readings))
         self.readings = readings[self.measured]
         self.noise_weights = np.eye(n)[:, self.measured % n] / units.ravel()[self.measured]
-        self.averages = _averages(points / lengths, n, random)
+        self.averages = _averages(points[: 2 * count] / lengths, n, random)
         model = density.prior, density.parameters, as_points(points), density.shrink
-        self._at_points = Rowwise(_at_points, MODERATE_WORK, (len(points) * n) ** 2, *model)
+        self._at_points = Rowwise(_at_points, MODERATE_WORK, (len(points) * n) ** 2 / 2, *model)
 
-    def correlations(self, x: Rows) -> Float[np.ndarray, "S E E"]:
+    def correlations(self, x: Rows) -> Float[np.ndarray, "S E/2 E"]:
         """Those of the Gaussian field, between the values at the points."""
         return self._at_points.map(x, False, lambda _, found: np.nan_to_num(found[0]))
 
@@ -82,13 +84,16 @@ class Responses:
         centres, stds = self._centres_and_stds(self._at_points.map(x, False, lambda _, y: y[1]))
         self.means = np.flatnonzero(steps.any(axis=1))
         self.drift = (centres[1:] - centres[0]) / steps.sum(axis=0)[:, None]
-        self.weights = np.hstack([np.eye(len(stds[0])), self.averages / stds[0, :, None]])
+        self.averages /= stds[0, : len(self.averages), None]
 
     def __call__(self, x: Rows) -> tuple[Moments, Float[np.ndarray, "S p"]]:
         """The moments of the responses, and the std of each continuous mean's coordinate."""
         found = self._at_points.map(x.clip(-FARTHEST, FARTHEST), True, self._kriged)
-        moments, stds = np.split(found, [2 * self.weights.shape[1]], axis=1)
+        moments, stds = np.split(found, [found.shape[1] - len(self.means)], axis=1)
         return moments.reshape(len(x), 2, -1), stds
+
+    def _with_averages(self, rows: Float[np.ndarray, "S E"]) -> Float[np.ndarray, "S J"]:
+        return np.hstack([rows, rows[:, : len(self.averages)] @ self.averages])
 
     def _centres_and_stds(self, ends: Float[np.ndarray, "S 2 E"]) -> tuple[np.ndarray, np.ndarray]:
         """A function of the user's may have no value away from the data. Any will then do."""
@@ -103,30 +108,36 @@ class Responses:
         centres, stds = self._centres_and_stds(ends)
         centres -= x[:, self.means] @ self.drift
         known = self.measured
-        weights = stds[:, :, None] * self.weights  # of the Gaussian field
         correlations = np.where(np.isnan(correlations), 0, correlations)
-        cross = correlations @ weights
+        half = len(self.averages)
+        weights = stds[:, :half, None] * self.averages  # of the Gaussian field
+        with_averages = correlations[..., :half] @ weights
+        cross = np.dstack([correlations[:, known] * stds[:, None], with_averages[:, known]])
+        variances = np.hstack([stds**2, np.einsum("sej,sej->sj", weights, with_averages)])
+        least = LEAST_STD**2 * np.hstack([stds**2, np.sum(weights**2, axis=1)])
+
         among = correlations[:, known[:, None], known]
         nuggets = np.nan_to_num(noise @ self.noise_weights / stds[:, known]).clip(max=1e6) ** 2
         among[:, *np.diag_indices(len(known))] += nuggets + epsilon() ** 0.5
         inverse = np.linalg.inv(among)
-        kriging = inverse @ cross[:, known]
         residuals = ((self.readings - centres[:, known]) / stds[:, known])[:, None]
         drift = self.drift[:, known] / stds[:, None, known]
         of_means = np.linalg.pinv(np.eye(len(self.means)) + drift @ inverse @ drift.mT)
-        unexplained = self.drift @ self.weights - drift @ kriging
-        kriging += inverse @ drift.mT @ of_means @ unexplained
-        means = centres @ self.weights + (residuals @ kriging)[:, 0]
-        variances = np.einsum("sej,sej->sj", weights, cross)
-        variances -= np.einsum("slj,slj->sj", kriging, cross[:, known])
-        variances += np.einsum("pj,spj->sj", self.drift @ self.weights, of_means @ unexplained)
-        variances = np.fmax(variances, LEAST_STD**2 * stds**2 @ self.weights**2)
+        kriging = inverse @ cross
+        unexplained = self._with_averages(self.drift) - drift @ kriging
+        best_means = residuals @ inverse @ drift.mT @ of_means
+        means = (
+            self._with_averages(centres) + (residuals @ kriging + best_means @ unexplained)[:, 0]
+        )
+        variances -= np.einsum("slj,slj->sj", kriging, cross)
+        variances += np.einsum("spj,spj->sj", unexplained, of_means @ unexplained)
+        variances = np.fmax(variances, least)
         return np.hstack([means, np.sqrt(variances), np.sqrt(np.abs(of_means.diagonal(0, 1, 2)))])
 
 
 def _averages(
     places: Float[np.ndarray, "P d"], n: int, random: np.random.Generator
-) -> Float[np.ndarray, "E AVERAGES"]:
+) -> Float[np.ndarray, "E/2 AVERAGES"]:
     """Over a few to all of the points, in regions of many shapes and with mixed components."""
     columns = []
     for size in np.geomspace(2, len(places), AVERAGES).astype(int):
@@ -139,14 +150,14 @@ def _averages(
 
 def _at_points(
     x: Array, prior: Prior, parameters: Parameters, points: Points, shrink: bool
-) -> tuple[Float[Array, "E E"], Float[Array, "2 E"], Float[Array, " n"]]:
+) -> tuple[Float[Array, "E/2 E"], Float[Array, "2 E"], Float[Array, " n"]]:
     """The Gaussian field's correlations, the physical values where it is ∓1, and the noise."""
     model, _ = parameters.decode(prior(x))
     kernel, transform = prior_at(model.field, points.dimension, shrink)
     affine = transform.affine(points, positive=True)
     ends = transform.to_physical(jnp.array([-1, 1])[:, None, None] + 0 * affine[1], affine)
-    correlations = matrix_of(kernel, points, points).reshape(ends[0].size, -1)
-    return correlations, ends.reshape(2, -1), model.noise
+    correlations = matrix_of(kernel, points.take(slice(len(points) // 2)), points)
+    return correlations.reshape(-1, ends[0].size), ends.reshape(2, -1), model.noise
 
 
 class Tails:
@@ -163,22 +174,22 @@ class Tails:
         means = means - (means @ weights)[:, None]
         spread = np.sqrt(means**2 @ weights) + np.exp(np.log(stds) @ weights)
         means, stds = (np.asarray(x / spread[:, None], np.float32, "C") for x in (means, stds))
-        response, score = (x.ravel() for x in np.meshgrid(range(len(means)), SCORES))
-        signs = np.sign(score).astype(np.float32)[:, None]
+        response = np.tile(np.arange(count := len(means)), 3)
+        ranges = np.repeat([RARE_SCORES, RARE_SCORES, OTHER_SCORES], count, axis=0)
+        score = np.random.default_rng(0).uniform(*ranges.T)
+        signs = np.append(np.repeat([-1, 1], count), np.resize([-1, 1], count)).astype(np.float32)
         if self.distances is None:
-            self.distances = np.abs(score).astype(np.float32)
+            self.distances = score.astype(np.float32)
         beyond = np.empty((len(score), len(weights)), np.float32)
         found = np.zeros(len(score))
         left = np.arange(len(score))
         for step in range(STEPS):
-            margins = signs[left] * means[response[left]] - self.distances[left, None]
+            margins = signs[left, None] * means[response[left]] - self.distances[left, None]
             beyond[left] = own = ndtr(margins / stds[response[left]])
             found[left] = -ndtri((own @ weights.astype(np.float32)).clip(1e-30, 0.45))
-            left = left[np.abs(found[left] - np.abs(score[left])) > NEAR]
-            ratios = np.abs(score[left]) / found[left]
+            left = left[np.abs(found[left] - score[left]) > NEAR]
+            ratios = score[left] / found[left]
             self.distances[left] *= ratios.clip(0.5, 2) ** (1.5 * 0.8**step)
         beyond -= (beyond @ weights.astype(np.float32))[:, None]
-        beyond *= (
-            np.sqrt(2 * np.pi) * np.exp(np.fmin(found, np.abs(score) + NEAR) ** 2 / 2)[:, None]
-        )
+        beyond *= np.sqrt(2 * np.pi) * np.exp(np.fmin(found, score + NEAR) ** 2 / 2)[:, None]
         return beyond

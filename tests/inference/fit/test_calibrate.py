@@ -408,18 +408,17 @@ def test_the_cross_length_that_is_reported_is_the_fitted_one():
 
 
 @pytest.mark.slow
-def test_with_two_tied_lengths_the_angle_between_them_stays_fixed():
+def test_with_two_tied_lengths_the_angle_between_them_stays_fixed(data):
     """It has no effect, and gave the dip of these soundings an error of 2.4 radians."""
-    data = rf.read_observations(shared_data("cpt_oysand_silt.csv"), "qc")
+    table = rf.read_observations(data / "cpt_oysand_silt.csv", "qc")
     start = rf.RandomField(rf.Exponential([3, 3, 0.4]), marginals=rf.Lognormal(3, 1))
     options = {"free": "angles", "tied": [["length[x]", "length[y]"]]}
-    fit = rf.calibrate(start, data, **options)
+    fit = rf.calibrate(start, table, **options)
     assert "angles[0]" in fit.fixed
     # The likelihood falls by about a half at one standard error from the peak.
     for i in (1, 2):
         step = fit.standard_errors[f"angles[{i}]"]
         assert step < 0.1
-        turned = eqx.tree_at(
-            lambda x: x.kernel.angles, fit.field, replace_fn=lambda x: x.at[i].add(step)
-        )
-        assert 0.3 < fit.log_likelihood - rf.log_likelihood(turned, data) < 1
+        angles = fit.field.kernel.angles + step * np.eye(3)[i]
+        turned = eqx.tree_at(lambda x: x.kernel.angles, fit.field, angles)
+        assert 0.3 < fit.log_likelihood - rf.log_likelihood(turned, table) < 1

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import assert_within_sampling_error, shared_data
+from helpers import assert_within_sampling_error
 from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
 
@@ -260,7 +260,7 @@ def test_twelve_very_skewed_values_have_the_tails_of_their_own_nataf_corrections
     if unknown == "by default":  # as the manual has them
         variation = values.std() / values.mean()
         variations = variation * np.exp(1.5 * c)
-        b /= 4
+        b /= 1.5
         means = values.mean() * np.exp(3 * b) * np.hypot(1, variations) / np.hypot(1, variation)
         priors = {"length": priors["length"]}
     correlations = np.exp(-cdist(points, points) / lengths[:, None, None])
@@ -279,19 +279,24 @@ def test_twelve_very_skewed_values_have_the_tails_of_their_own_nataf_corrections
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*lower bounds")
 def test_the_default_priors_take_bounds_for_bounds():
-    """Flat priors on the mean and on the std's logarithm give a mean of about 52 to 78."""
+    """Taken as values, they would give a mean of 51.4 to 57.5, in the place of about 52 to 78."""
     data = rf.Observations(range(24), [48, 49] + 22 * [50], censored=[0, 0] + 22 * [1])
-    low, high = rf.posterior(rf.RandomField(rf.Nugget()), data).intervals(0.95)["mean"]
+    low, high = rf.posterior(rf.RandomField(rf.Nugget()), data).intervals(0.9)["mean"]
     means, stds = on_a_grid(np.linspace(45, 300, 2000), np.geomspace(0.2, 300, 200))
     normal = stats.norm(means, stds)
-    weights = special.softmax(normal.logpdf(48) + normal.logpdf(49) + 22 * normal.logsf(50))
-    assert weights @ (means < low) < 0.05 and weights @ (means > high) < 0.05
+    logs = normal.logpdf(48) + normal.logpdf(49) + 22 * normal.logsf(50)
+    mean, std = means[logs.argmax()], stds[logs.argmax()]
+    logs += stats.norm.logpdf(means, mean, 10 * std) + stats.norm.logpdf(np.log(stds / std), 0, 2)
+    weights = special.softmax(logs)
+    assert [weights @ (means < low), weights @ (means > high)] == pytest.approx(
+        [0.05] * 2, abs=0.02
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.jax_defaults
-def test_the_ridge_of_real_soundings_matches_a_long_chain(tmp_path):
-    table = shared_data("cpt_oysand_silt.csv")
+def test_the_ridge_of_real_soundings_matches_a_long_chain(data, tmp_path):
+    table = data / "cpt_oysand_silt.csv"
     model = tmp_path / "soil.toml"
     assert main(["fit", str(table), "--column", "qc", "--out", str(model)]) == 0
     for found, chains in oysand.shares(model, table, steps=1500).values():
