@@ -61,7 +61,7 @@ def build_mixture(
     if len(field.draws) * size > min(KEPT_BYTES, memory_limit() / 4):
         announce("the factors of all draws would take much memory, so each batch makes them anew")
         return mixture
-    announce(f"factorizing for {len(field.draws)} draws of the parameters")
+    announce(f"factorizing for {len(field.draws)} parameter sets")
     return replace(mixture, _linears=_all_linears(mixture, field.draws))
 
 

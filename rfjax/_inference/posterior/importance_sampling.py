@@ -61,7 +61,7 @@ class Sample(NamedTuple):
     effects: Float[np.ndarray, "F S"]  # as `Tails` gives them
     focus: Weights  # of which half follow the posterior, and half the least certain tails
     error: float  # the largest standard error in the normal score of a tail
-    count: int  # of all draws, with those that had no weight
+    drawn: int  # the number of all draws, with those that had no weight
 
     @property
     def effective(self) -> float:
@@ -138,7 +138,7 @@ def importance_sample(
         count = int(drawn * GROWTH / 2)
 
 
-def _weighed(x: Rows, weights: Weights, moments: Moments, tails: Tails, count: int) -> Sample:
+def _weighed(x: Rows, weights: Weights, moments: Moments, tails: Tails, drawn: int) -> Sample:
     effects = tails.effects(moments, weights)
     squares = np.square(weights.astype(np.float32) * effects)
     variances = squares.sum(axis=1)
@@ -147,7 +147,7 @@ def _weighed(x: Rows, weights: Weights, moments: Moments, tails: Tails, count: i
     focus = weights + for_tails / (for_tails.sum() or 1)
     # With a handful of draws, each would be its own tail and show no error.
     error = max(np.sqrt(variances.max()), 0.5 / np.sqrt(_effective(weights)))
-    return Sample(x, weights, effects, focus / focus.sum(), float(error), count)
+    return Sample(x, weights, effects, focus / focus.sum(), float(error), drawn)
 
 
 def _defensive(mixture: list[Component]) -> list[Component]:

@@ -197,8 +197,8 @@ class Inference:
             Component(PRIOR_SHARE, np.where(is_mean, peak, 0), wide),
         ]
         least, most = (
-            int(np.clip(work / density.problem.work(), *bounds))
-            for work, *bounds in (LEAST_DRAWS, MOST_DRAWS)
+            int(np.clip(work / density.problem.work(), low, high))
+            for work, low, high in (LEAST_DRAWS, MOST_DRAWS)
         )
         report = functools.partial(Progress(self.progress, "effective draws", 4), "posterior")
         usual = responses(peak[None])[1]
@@ -244,7 +244,7 @@ class Inference:
         if not sample.converged:
             notes.insert(
                 0,
-                f"The posterior has not converged: after {sample.count:,} draws, its tails still "
+                f"The posterior has not converged: after {sample.drawn:,} draws, its tails still "
                 "rest on a few of them. Fix or tie some parameters, give priors, or use a simpler "
                 f"model.{precision_hint()}",
             )
@@ -265,6 +265,6 @@ class Inference:
             _labels=labels,
             _given=tuple(labels[i] for i in self.given),
             _unmoved=diagnostics.unmoved(density, self.selection.free, sample),
-            _method=f"Posterior from {density.problem.values:,} values, by {sample.count:,} draws "
+            _method=f"Posterior from {density.problem.values:,} values, by {sample.drawn:,} draws "
             f"that are worth {sample.effective:,.0f} independent ones",
         )

@@ -35,7 +35,7 @@ def continuous_steps(
     slots = sorted({x for x, entry in zip(selection.slots, selection.free) if entry.under("mean")})
     steps = np.diag(np.diagonal(precision) ** -0.5)[:, slots]
     at_peak, *moved = responses.correlations(np.vstack([peak, peak + 2 * steps.T]))
-    between = ~np.eye(*at_peak.shape, dtype=bool)
+    between = np.eye(*at_peak.shape) == 0
     changes = np.array([np.abs(each - at_peak)[between].sum() for each in moved])
     return steps[:, changes <= LARGEST_CHANGE * np.abs(at_peak)[between].sum()]
 

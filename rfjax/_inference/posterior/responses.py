@@ -54,7 +54,7 @@ class Responses:
         rows = random.permutation(np.unique(pool.points, axis=0, return_index=True)[1])[:count]
         lengths = median_lengths(pool.points)
         beside = np.resize(pool.points[rows], (4 * count - len(rows), len(lengths)))
-        offsets = np.exp(random.uniform(*np.log(OFFSETS), beside.shape))
+        offsets = OFFSETS[0] * (OFFSETS[1] / OFFSETS[0]) ** random.random(beside.shape)
         beside += lengths * offsets * random.choice([-1, 1], beside.shape)
         if varies(field.mean) or varies(field.std):  # A trend in depth holds only among the data.
             beside[:, -1] = beside[:, -1].clip(*np.quantile(pool.points[:, -1], [0, 1]))
@@ -118,7 +118,7 @@ class Responses:
 
         among = correlations[:, known[:, None], known]
         nuggets = np.nan_to_num(noise @ self.noise_weights / stds[:, known]).clip(max=1e6) ** 2
-        among[:, *np.diag_indices(len(known))] += nuggets + epsilon() ** 0.5
+        among += (nuggets[:, None] + epsilon() ** 0.5) * np.eye(len(known))
         inverse = np.linalg.inv(among)
         residuals = ((self.readings - centres[:, known]) / stds[:, known])[:, None]
         drift = self.drift[:, known] / stds[:, None, known]
