@@ -91,7 +91,7 @@ class Cost(eqx.Module):
 
 
 @jit_small
-def _corrected_kernel(parameters: Parameters, raw: Array) -> Covariance:
+def corrected_kernel(parameters: Parameters, raw: Array) -> Covariance:
     return prior_of(parameters.decode(raw)[0].field)[0]
 
 
@@ -182,7 +182,7 @@ class Problem(NamedTuple):
         if not needs_correction(self.parameters.module.field):
             return False
         kernel = shrunk(
-            _corrected_kernel(self.parameters, to_argument(raw)), self.parameters.dimension
+            corrected_kernel(self.parameters, to_argument(raw)), self.parameters.dimension
         )
         return isinstance(kernel, Shrunk) and bool(np.asarray(kernel.weight))
 

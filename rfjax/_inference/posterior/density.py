@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._model.marginals.distributions import Lognormal, Normal
 from ..._model.parameters.vector import Parameters, Vector
 from ..._utils.arrays import to_argument
 from ..._utils.backend import device_block_size, on_cpu
@@ -20,9 +21,11 @@ from .priors import Prior
 
 Point = Float[np.ndarray, " k"]
 Rows = Float[np.ndarray, "S k"]
+Steps = Float[np.ndarray, "k p"]  # each along the coordinate of one mean, by about a std
 
 BLOCK = 32  # points in one call, so that one compilation serves any number
 WIDE_BLOCK = 256  # on an accelerator, which takes them all at once
+TABLE_WORK = 4e5  # of a Nataf correction that has no closed form, or of its repair
 
 
 class Density:
@@ -38,8 +41,10 @@ class Density:
         self.problem = problem
         self.prior = prior
         self.parameters = parameters
-        self.shrink = shrink
         self.size = prior.mixing.shape[1]
+        marginals = parameters.module.field.marginals or ()
+        tables = shrink + sum(type(each) not in (Normal, Lognormal) for each in marginals)
+        self.work = problem.work() + TABLE_WORK * tables  # of one value
         cost = Cost(stacks, False, Penalty(None), shrink)
         work = problem.use.evaluations * problem.work()
         self._likelihood = objective(parameters, cost, work)

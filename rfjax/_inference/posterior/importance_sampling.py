@@ -1,7 +1,7 @@
 """Adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert 2012).
 
-Each round draws from a mixture of Student's t distributions that is fitted to earlier draws. All
-draws are weighed against the mixture of all rounds, so none is wasted.
+Each round draws from a mixture of Student's t distributions that is fitted to earlier draws. The
+draws of the last rounds are weighed against the mixture of those rounds.
 
 Half of each proposal aims at the posterior, and half at the parameters under which the trial
 responses take their rare values. So the draws follow a ridge outward for as long as it adds to a
@@ -26,15 +26,21 @@ from .responses import Moments, Tails, Weights
 # The standard error aimed at, in the normal score of any trial response's tail. That is a sixth of
 # a probability of 1e-4, and most tails are three times as sure as the least sure one.
 AIM = 0.04
-ACCEPTED = 0.06  # when the draws run out
+# Past the planned number of draws the aim widens in step with them, up to this many times as many.
+OVERRUN = 8
+# The draws have converged if nine tails in ten have no more than this error: a factor of 1.5.
+ACCEPTED = 0.1
 GROWTH = 0.4  # of the draws, in each round
+# These hold four fifths of the draws. An earlier, poor proposal can leave a draw of huge weight.
+KEPT_ROUNDS = 5
+STEADY = 0.1  # the share of the draws that the weights of a fit must at least be worth
 DEGREES = 10  # of freedom; the tails are then heavier than the posterior's, whose prior is normal
-MAX_COMPONENTS = 12  # of a proposal: enough to follow a bent ridge
+MAX_COMPONENTS = 24  # of a proposal: enough to follow a bent ridge
 DRAWS_PER_COMPONENT = 4  # effective ones for each dimension, to estimate its covariance
 EM_STEPS = 20  # A proposal need not be the best fit, so these need not converge.
 # This share of each component is longer by this factor along its longest axis, where a ridge would
 # go on that no draw has shown yet (Hesterberg 1995).
-DEFENSIVE_SHARE = 0.4
+DEFENSIVE_SHARE = 0.3
 DEFENSIVE_LENGTH = 3.0
 
 
@@ -60,7 +66,7 @@ class Sample(NamedTuple):
     weights: Weights
     effects: Float[np.ndarray, "F S"]  # as `Tails` gives them
     focus: Weights  # of which half follow the posterior, and half the least certain tails
-    error: float  # the largest standard error in the normal score of a tail
+    errors: Float[np.ndarray, " F"]  # the standard error in the normal score of each tail
     drawn: int  # the number of all draws, with those that had no weight
 
     @property
@@ -70,7 +76,7 @@ class Sample(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.error <= ACCEPTED
+        return bool(np.quantile(self.errors, 0.9) <= ACCEPTED)
 
     @property
     def mean(self) -> Point:
@@ -95,16 +101,16 @@ def importance_sample(
     target: Callable[[Rows], tuple[Rows, Weights, Moments]],
     start: list[Component],
     least: int,
-    most: int,
+    planned: int,
     random: np.random.Generator,
     report: Callable[[float], None],
 ) -> Sample:
-    """Go on until the tails are sure and the draws are worth `least`, or there are `most` draws.
+    """Go on until the tails are sure and the draws are worth `least` independent ones.
 
     `target` takes draws, and gives their coordinates x, their log densities and their responses.
     """
     proposals = [start, start]
-    used: list[list[Component]] = [[], []]  # by each half, with their numbers of draws as shares
+    used: list[list[Component]] = []  # for each round and half, with numbers of draws as shares
     rounds = []
     tails = Tails()
     drawn = 0
@@ -112,23 +118,25 @@ def importance_sample(
     while True:
         for half, mixture in enumerate(map(_defensive, proposals)):
             points = _draw(mixture, count, random)
-            used[half] += [each._replace(share=count * each.share) for each in mixture]
+            used.append([each._replace(share=count * each.share) for each in mixture])
             x, logs, moments = target(points)
             parts = points, x, logs, moments, np.full(count, half)
             rounds.append([part[np.isfinite(logs)] for part in parts])
         drawn += 2 * count
-        points, x, logs, moments, halves = map(np.concatenate, zip(*rounds))
+        points, x, logs, moments, halves = map(np.concatenate, zip(*rounds[-2 * KEPT_ROUNDS :]))
         if not len(x):
             raise ValueError(
                 "The model is valid at the posterior's peak, but nowhere near it. Give the data a "
                 "noise, or fix some parameters."
             )
-        for own, mixture in zip([halves == 0, halves == 1], used):
+        for half, own in enumerate([halves == 0, halves == 1]):
+            mixture = list(itertools.chain(*used[-2 * KEPT_ROUNDS :][half::2]))
             logs[own] -= logsumexp([each.logs(points[own]) for each in mixture], axis=0)
         sample = _weighed(x, softmax(logs), moments, tails, drawn)
         report(sample.effective)
-        is_sure = sample.error <= AIM and sample.effective >= least
-        if (is_sure and len(rounds) > 2) or drawn >= most:  # The first round aims at no tail.
+        overrun = max(drawn / planned, 1)
+        is_sure = sample.errors.max() <= overrun * AIM and overrun * sample.effective >= least
+        if overrun >= OVERRUN or (is_sure and sample.converged and len(rounds) > 2):
             return sample
         for half, other in enumerate([halves == 1, halves == 0]):
             if sample.focus[other].any():
@@ -146,8 +154,8 @@ def _weighed(x: Rows, weights: Weights, moments: Moments, tails: Tails, drawn: i
     for_tails = np.sqrt(variances / (variances.max() or 1) @ squares, dtype=float)
     focus = weights + for_tails / (for_tails.sum() or 1)
     # With a handful of draws, each would be its own tail and show no error.
-    error = max(np.sqrt(variances.max()), 0.5 / np.sqrt(_effective(weights)))
-    return Sample(x, weights, effects, focus / focus.sum(), float(error), drawn)
+    errors = np.sqrt(np.maximum(variances, 0.25 / _effective(weights)))
+    return Sample(x, weights, effects, focus / focus.sum(), errors, drawn)
 
 
 def _defensive(mixture: list[Component]) -> list[Component]:
@@ -187,7 +195,7 @@ def _fitted(
     size = x.shape[1]
     for _ in range(60):  # Flatten the weights, if a few draws would decide the next proposal.
         weights = weights / weights.sum()
-        if (effective := _effective(weights)) >= 3 * size:
+        if (effective := _effective(weights)) >= max(3 * size, STEADY * len(x)):
             break
         weights = weights**0.8
     weights = weights / weights.sum()

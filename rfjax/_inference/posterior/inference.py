@@ -30,20 +30,22 @@ from ..likelihood.realizations import Realizations
 from ..optimize.lbfgs import Iterate
 from ..optimize.newton import NEAR, Options, newton
 from . import diagnostics
-from .density import Density, Point, Rows
+from .density import Density, Point, Steps
 from .given_priors import given_priors
 from .importance_sampling import Component, Sample, importance_sample
-from .means import Steps, continuous_steps, given_each_set
+from .means import continuous_steps, given_each_set
 from .parameter_sets import parameter_sets
 from .priors import at_the_datas_mean, build_prior, with_likely_values
 from .responses import Responses
+from .straightening import Straightened
 
 STEP = 0.2  # the unit of the scaled variables, in stds of the prior: a third of a length
-# What the draws must at least be worth, and how many there may be: each is what an amount of
-# `Problem.work` buys, within bounds. The first is a fifth of a second, and the second a minute.
+# What the draws must at least be worth, and how many are planned: each is what an amount of
+# `Density.work` buys, within bounds. The first is a fifth of a second, and the second ten seconds.
 LEAST_DRAWS = (2e7, 150, 2000)
-MOST_DRAWS = (6e9, 2000, 40_000)
+PLANNED_DRAWS = (1e9, 500, 12_000)
 PRIOR_SHARE = 0.1  # of the first draws, which take the prior's spread so as to find other peaks
+RELATIVE_ERROR = 3.96  # of a probability of 1e-4, over the error of its normal score
 KEPT_DRAWS = 4000  # in `Posterior.draws`: 100 lie beyond each end of a 95% interval
 PRIOR_DRAWS = 512  # for the prior's intervals in the table
 
@@ -143,8 +145,8 @@ class Inference:
             density = Density(problem, *self.prior, shrink=False)
             x = np.zeros((1, density.size))
             density.unconstrained(x[0])
-            Responses(density, self.pool).correlations(x)
             density.log_densities(x)
+            Responses(density, self.pool, x[0], np.zeros((density.size, 0)))
             density.values(x)
 
     def run(self, problem: Problem, start: Vector, accuracy: Accuracy) -> Posterior:
@@ -153,10 +155,10 @@ class Inference:
         density = Density(problem, *self.prior, shrink)
         with one_blas_thread(problem.has_small_matrices):
             peak, precision = self._peak(density, start)
-            sample, steps = self._sample(density, peak.raw, precision)
-            if not shrink and self._needs_shrinking(density, sample):
+            if not shrink and self._needs_shrinking(density, peak.raw, precision):
                 density = Density(problem, *self.prior, True)
-                sample, steps = self._sample(density, peak.raw, precision)
+            steps = continuous_steps(density, self.selection, peak.raw, precision)
+            sample = self._sample(density, peak.raw, precision, steps)
             uncertain = self._uncertain(density, sample, peak.raw, steps, accuracy)
             notes = self.notes + diagnostics.prior_notes(
                 density, self.selection, set(self.given), sample, peak, start
@@ -184,11 +186,8 @@ class Inference:
         factor = STEP * hessian.covariance_factor(floor=STEP**2)
         return path[-1], np.linalg.inv(factor @ factor.T)
 
-    def _sample(self, density: Density, peak: Point, precision: np.ndarray) -> tuple[Sample, Steps]:
-        """The draws, and a step for each mean that is continuous."""
-        responses = Responses(density, self.pool)
-        steps = continuous_steps(responses, self.selection, peak, precision)
-        responses.centre_on(peak, steps)
+    def _sample(self, density: Density, peak: Point, precision: np.ndarray, steps: Steps) -> Sample:
+        target = Straightened(density, self.selection, self.pool, peak, steps)
         factor = np.linalg.cholesky(np.linalg.inv(precision))
         is_mean = steps.any(axis=1)
         wide = np.diag(np.where(is_mean, np.linalg.norm(factor, axis=1), 1))
@@ -196,26 +195,17 @@ class Inference:
             Component(1 - PRIOR_SHARE, peak, factor),
             Component(PRIOR_SHARE, np.where(is_mean, peak, 0), wide),
         ]
-        least, most = (
-            int(np.clip(work / density.problem.work(), low, high))
-            for work, low, high in (LEAST_DRAWS, MOST_DRAWS)
+        least, planned = (
+            int(np.clip(work / density.work, low, high))
+            for work, low, high in (LEAST_DRAWS, PLANNED_DRAWS)
         )
         report = functools.partial(Progress(self.progress, "effective draws", 4), "posterior")
-        usual = responses(peak[None])[1]
+        return importance_sample(target, start, least, planned, self.random, report)
 
-        def target(points: Rows) -> tuple[Rows, np.ndarray, np.ndarray]:
-            """The means are stretched by their uncertainty, which takes the funnels out."""
-            moments, stds = responses(points)
-            x = points.copy()
-            x[:, responses.means] += (stds / usual - 1) * (points - peak)[:, responses.means]
-            return x, density.log_densities(x) + np.log(stds).sum(axis=1), moments
-
-        return importance_sample(target, start, least, most, self.random, report), steps
-
-    def _needs_shrinking(self, density: Density, sample: Sample) -> bool:
+    def _needs_shrinking(self, density: Density, peak: Point, precision: np.ndarray) -> bool:
         """Whether the Nataf correction leaves the kernel indefinite in much of the posterior."""
         problem = density.problem._replace(parameters=density.parameters)
-        points = sample.resampled(8, self.random)
+        points = self.random.multivariate_normal(peak, np.linalg.inv(precision), 8)
         return sum(problem.needs_shrinking(density.unconstrained(x)[0]) for x in points) > 2
 
     def _uncertain(
@@ -256,6 +246,7 @@ class Inference:
         # Each column is a Latin hypercube, so a few draws give the prior's intervals.
         scores = scipy.special.ndtri((np.arange(PRIOR_DRAWS) + 0.5) / PRIOR_DRAWS)
         from_prior = np.random.default_rng(0).permuted(np.tile(scores, (density.size, 1)), axis=1)
+        usual, worst = np.expm1(RELATIVE_ERROR * np.quantile(sample.errors, [0.5, 1]))
         return Posterior(
             draws=by_name(sample.resampled(KEPT_DRAWS, self.random)),
             converged=sample.converged,
@@ -266,5 +257,5 @@ class Inference:
             _given=tuple(labels[i] for i in self.given),
             _unmoved=diagnostics.unmoved(density, self.selection.free, sample),
             _method=f"Posterior from {density.problem.values:,} values, by {sample.drawn:,} draws "
-            f"that are worth {sample.effective:,.0f} independent ones",
+            f"(error of a probability of 1e-4: mostly {usual:.0%}, at worst {worst:.0%})",
         )

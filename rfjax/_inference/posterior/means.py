@@ -4,40 +4,55 @@ They need no factorization of their own, so a sampler draws them continuously. F
 lognormal field under the default priors, their distribution is normal. Else tables bend it.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
+from ..._fields.preparation import needs_correction
 from ..._fields.uncertain import KNOTS, Moments, TriangularMap
+from ..._model.marginals.nataf import ClosedForm, Correction
 from ..._model.parameters.names import flat_index
 from ..._model.parameters.selection import Selection
-from ..._utils.arrays import to_device
-from .density import Density, Point, Rows
+from ..._utils.arrays import to_argument, to_device
+from ..fit.fit_problem import corrected_kernel
+from .density import Density, Point, Rows, Steps
 from .parameter_sets import TOLERANCE
-from .responses import Responses
 
-Steps = Float[np.ndarray, "k p"]  # each along one coordinate, by about a std
 Factors = Float[np.ndarray, "K p p"]  # of the covariance along the steps
 
 # A mean is part of the sets if two stds of it change the Gaussian correlations by this share, as it
 # can through the Nataf correction.
 LARGEST_CHANGE = 0.05
+WEAK = 0.05  # a correlation
 NEWTON_STEPS = 20  # at most; a normal density takes one
 NODES = np.array([-12, -8, -5, -3, -2, -1, 0, 1, 2, 3, 5, 8, 12.0])  # of the tables, in stds
 DEEPEST = 12.0  # the stds that a normal density needs to fall as far as any node counts
 
 
 def continuous_steps(
-    responses: Responses, selection: Selection, peak: Point, precision: Float[np.ndarray, "k k"]
+    density: Density, selection: Selection, peak: Point, precision: Float[np.ndarray, "k k"]
 ) -> Steps:
     """For the means that leave the correlations as they are."""
     slots = sorted({x for x, entry in zip(selection.slots, selection.free) if entry.under("mean")})
     steps = np.diag(np.diagonal(precision) ** -0.5)[:, slots]
-    at_peak, *moved = responses.correlations(np.vstack([peak, peak + 2 * steps.T]))
-    between = np.eye(*at_peak.shape) == 0
-    changes = np.array([np.abs(each - at_peak)[between].sum() for each in moved])
-    return steps[:, changes <= LARGEST_CHANGE * np.abs(at_peak)[between].sum()]
+    if not needs_correction(selection.module.field):
+        return steps
+    gains = []
+    for x in [peak, *(peak + 2 * steps.T)]:
+        kernel: Any = corrected_kernel(density.parameters, to_argument(density.unconstrained(x)[0]))
+        gains.append([_weak_gain(kernel.corrections[i, i]) for i in range(kernel.components)])
+    changes = np.abs(np.divide(gains, gains[0]) - 1).max(axis=1)
+    return steps[:, ~(changes[1:] > LARGEST_CHANGE)]
+
+
+def _weak_gain(correction: Correction) -> float:
+    """The factor by which a Nataf correction raises a weak correlation, which it changes most."""
+    if isinstance(correction, ClosedForm):
+        return correction.series()[0]
+    return float(correction(to_device(WEAK))) / WEAK
 
 
 def given_each_set(

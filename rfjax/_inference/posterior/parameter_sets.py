@@ -16,8 +16,9 @@ Gram = Float[np.ndarray, "C C"]
 
 TOLERANCE = 0.04  # in the normal score of a tail, which is a sixth of a probability of 1e-4
 # Responses unlike the trial ones need more sets: at least so many, and beyond those twice as many
-# as first meet the tolerance.
+# as first meet the tolerance, but with no more than so many extra.
 FEWEST = 12
+MOST_EXTRA = 32
 CANDIDATES = 1000  # at most; the time grows with them
 RIDGE = 0.02  # It evens out the probabilities, so that none rests on the trial responses' gaps.
 RARE = 0.01  # the probability below which a set is put at an end of the order
@@ -30,7 +31,9 @@ def parameter_sets(sample: Sample, lengths: list[int]) -> tuple[Rows, Float[np.n
     the ends. Each then has a wide interval of scores, where a search for failures finds it.
     """
     candidates = np.unique(quantile_places(sample.focus, CANDIDATES))
-    chosen, probabilities = _selected(sample.effects.T[candidates].astype(float))
+    # No tail needs to be nearer than the draws know it.
+    effects = sample.effects.T[candidates] / np.maximum(sample.errors / TOLERANCE, 1)
+    chosen, probabilities = _selected(effects.astype(float))
     x = sample.x[candidates[chosen]]
     index = (x - sample.mean)[:, lengths].sum(axis=1)
     order = np.lexsort((index, (probabilities < RARE) * np.copysign(1 / probabilities, index)))
@@ -45,7 +48,7 @@ def _selected(effects: Float[np.ndarray, "C F"]) -> tuple[list[int], Float[np.nd
     for _ in range(len(effects)):
         chosen, probabilities = _with_one_more(gram, chosen)
         if np.abs(probabilities @ effects[chosen]).max() <= TOLERANCE:
-            wanted = wanted or max(2 * len(chosen) - FEWEST, FEWEST)
+            wanted = wanted or np.clip(2 * len(chosen) - FEWEST, FEWEST, len(chosen) + MOST_EXTRA)
             if len(chosen) >= wanted:
                 break
     return chosen, probabilities

@@ -10,15 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr, ndtri
 
+from ..._fields.preparation import prior_of
+from ..._fields.uncertain import with_coarse_tables
 from ..._model.kernels.covariance import matrix_of
 from ..._model.marginals.trend import varies
 from ..._model.parameters.vector import Parameters
 from ..._utils.arrays import epsilon
 from ..._utils.compiling import MODERATE_WORK
+from ..._utils.modules import replace
 from ..._utils.points import Points, as_points
 from ..fit.regression import PooledData
-from ..likelihood.log_likelihood import prior_at
-from .density import Density, Point, Rows, Rowwise
+from .density import Density, Point, Rows, Rowwise, Steps
 from .priors import Prior, median_lengths
 
 Weights = Float[np.ndarray, " S"]
@@ -46,20 +48,11 @@ STEPS = 10  # at most, toward the limits
 class Responses:
     """Kriging of the responses, with the field's continuous means integrated out."""
 
-    def __init__(self, density: Density, pool: PooledData) -> None:
+    def __init__(self, density: Density, pool: PooledData, peak: Point, steps: Steps) -> None:
         field = density.parameters.module.field
         n = field.components
         random = np.random.default_rng(0)
-        count = max(VALUES // n, LEAST_ROWS)
-        rows = random.permutation(np.unique(pool.points, axis=0, return_index=True)[1])[:count]
-        lengths = median_lengths(pool.points)
-        beside = np.resize(pool.points[rows], (4 * count - len(rows), len(lengths)))
-        offsets = OFFSETS[0] * (OFFSETS[1] / OFFSETS[0]) ** random.random(beside.shape)
-        beside += lengths * offsets * random.choice([-1, 1], beside.shape)
-        if varies(field.mean) or varies(field.std):  # A trend in depth holds only among the data.
-            beside[:, -1] = beside[:, -1].clip(*np.quantile(pool.points[:, -1], [0, 1]))
-        points = np.vstack([pool.points[rows], beside])
-
+        rows, points = _places(pool, varies(field.mean) or varies(field.std), random)
         is_positive = np.array([x._trend == "scale" for x in field.marginals or ()] or [False] * n)
         readings = pool.values[rows]
         # A noise over its size on the scale of the responses
@@ -70,21 +63,15 @@ class Responses:
         self.measured = np.flatnonzero(np.isfinite(readings))
         self.readings = readings[self.measured]
         self.noise_weights = np.eye(n)[:, self.measured % n] / units.ravel()[self.measured]
-        self.averages = _averages(points[: 2 * count] / lengths, n, random)
-        model = density.prior, density.parameters, as_points(points), density.shrink
+        averages = _averages(points[: len(points) // 2] / median_lengths(pool.points), n, random)
+        model = density.prior, density.parameters, as_points(points)
         self._at_points = Rowwise(_at_points, MODERATE_WORK, (len(points) * n) ** 2 / 2, *model)
 
-    def correlations(self, x: Rows) -> Float[np.ndarray, "S E/2 E"]:
-        """Those of the Gaussian field, between the values at the points."""
-        return self._at_points.map(x, False, lambda _, found: np.nan_to_num(found[0]))
-
-    def centre_on(self, peak: Point, steps: Float[np.ndarray, "k p"]) -> None:
-        """Take the scales from the peak. Each of the `steps` moves one continuous mean."""
         x = np.vstack([peak, peak + steps.T])
         centres, stds = self._centres_and_stds(self._at_points.map(x, False, lambda _, y: y[1]))
         self.means = np.flatnonzero(steps.any(axis=1))
         self.drift = (centres[1:] - centres[0]) / steps.sum(axis=0)[:, None]
-        self.averages /= stds[0, : len(self.averages), None]
+        self.averages = averages / stds[0, : len(averages), None]
 
     def __call__(self, x: Rows) -> tuple[Moments, Float[np.ndarray, "S p"]]:
         """The moments of the responses, and the std of each continuous mean's coordinate."""
@@ -135,6 +122,20 @@ class Responses:
         return np.hstack([means, np.sqrt(variances), np.sqrt(np.abs(of_means.diagonal(0, 1, 2)))])
 
 
+def _places(
+    pool: PooledData, has_trend: bool, random: np.random.Generator
+) -> tuple[np.ndarray, Float[np.ndarray, "P d"]]:
+    """Some rows of the data; and their points, followed by others beside them."""
+    count = max(VALUES // pool.values.shape[1], LEAST_ROWS)
+    rows = random.permutation(np.unique(pool.points, axis=0, return_index=True)[1])[:count]
+    beside = np.resize(pool.points[rows], (4 * count - len(rows), pool.points.shape[1]))
+    offsets = OFFSETS[0] * (OFFSETS[1] / OFFSETS[0]) ** random.random(beside.shape)
+    beside += median_lengths(pool.points) * offsets * random.choice([-1, 1], beside.shape)
+    if has_trend:  # In depth it holds only among the data.
+        beside[:, -1] = beside[:, -1].clip(*np.quantile(pool.points[:, -1], [0, 1]))
+    return rows, np.vstack([pool.points[rows], beside])
+
+
 def _averages(
     places: Float[np.ndarray, "P d"], n: int, random: np.random.Generator
 ) -> Float[np.ndarray, "E/2 AVERAGES"]:
@@ -149,11 +150,12 @@ def _averages(
 
 
 def _at_points(
-    x: Array, prior: Prior, parameters: Parameters, points: Points, shrink: bool
+    x: Array, prior: Prior, parameters: Parameters, points: Points
 ) -> tuple[Float[Array, "E/2 E"], Float[Array, "2 E"], Float[Array, " n"]]:
     """The Gaussian field's correlations, the physical values where it is ∓1, and the noise."""
     model, _ = parameters.decode(prior(x))
-    kernel, transform = prior_at(model.field, points.dimension, shrink)
+    # The Nataf correction can cost much, and hardly changes which parameters matter.
+    kernel, transform = prior_of(replace(with_coarse_tables(model.field), gaussian_kernel=True))
     affine = transform.affine(points, positive=True)
     ends = transform.to_physical(jnp.array([-1, 1])[:, None, None] + 0 * affine[1], affine)
     correlations = matrix_of(kernel, points.take(slice(len(points) // 2)), points)

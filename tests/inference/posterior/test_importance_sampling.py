@@ -48,4 +48,4 @@ def test_the_draws_follow_a_bent_ridge_with_a_heavy_tail():
     for seed in range(10):
         sample = sample_of(log_density, lambda x: x[:, 0] / 2, 4, 150, seed)
         found = sample.weights @ special.ndtr(-12 * np.exp(-sample.x[:, 0] / 2))
-        assert abs(special.ndtri(found) - special.ndtri(exact)) < 3 * sample.error < 0.13
+        assert abs(special.ndtri(found) - special.ndtri(exact)) < 3 * sample.errors.max() < 0.13

@@ -110,7 +110,7 @@ def test_too_few_values_are_refused_or_warned_of():
 
 def test_a_posterior_whose_tails_rest_on_few_draws_is_not_converged_and_is_refused(data):
     with (
-        mock.patch.multiple(inference, LEAST_DRAWS=(0, 1, 1), MOST_DRAWS=(0, 1, 1)),
+        mock.patch.multiple(inference, LEAST_DRAWS=(0, 1, 1), PLANNED_DRAWS=(0, 1, 1)),
         pytest.warns(rf.RandomFieldWarning, match="has not converged"),
     ):
         found = rf.posterior(soil(), data)
