@@ -3,8 +3,9 @@
     python -m benchmarks.tails [samples] [site ...]
 
 Each site is a sounding of a lognormal field with an exponential kernel. That is a Markov chain, so
-quadrature along it gives the reference. Each figure is the share of samples past the exact quantile
-of 1e-3 or 1e-4, over that probability: for single points, the average, the minimum and the maximum.
+quadrature along it gives the reference. Each figure is the sampler's probability of passing an
+exact quantile of 1e-3 or 1e-4, over that level: for single points, and for the average, the minimum
+and the maximum of Z.
 """
 
 import sys
@@ -20,7 +21,10 @@ import rfjax as rf
 
 MEAN = 40.0
 LEVELS = np.array([1e-3, 1e-4])
-CELLS = 800  # of the quadrature. Twice as many move no probability by 2%.
+CELLS = 800  # of the quadrature
+BATCH = 2000  # samples. The first batch finds the directions of the tails in ξ.
+SHIFT = 3.3  # along them, for importance sampling
+PLAIN = 50  # plain samples in the place of each weighted one
 
 
 class Site(NamedTuple):
@@ -149,49 +153,78 @@ class Chain:
         return np.array([optimize.brentq(excess, *ends, args=(level,)) for level in levels])
 
 
-def samples(site: Site, count: int, key: int = 0) -> Iterator[np.ndarray]:
-    """Batches of Z at the readings."""
+def sampler_of(site: Site) -> rf.Sampler:
     values, is_bound = readings(site)
     depths = np.arange(site.values, dtype=float)
     marginal = rf.Lognormal(MEAN, site.variation * MEAN)
-    field = rf.RandomField(
-        rf.Exponential(1.0 * site.length), marginals=marginal, gaussian_kernel=True
-    )
+    kernel = rf.Exponential(float(site.length))
+    field = rf.RandomField(kernel, marginals=marginal, gaussian_kernel=True)
     data = rf.Observations(depths, values, site.noise * MEAN, censored=-1 * is_bound)
-    for batch in rf.sampler(field.condition(data), depths).batches(key, count):
-        yield score_of(site, np.asarray(batch[..., 0]))
+    return rf.sampler(field.condition(data), depths)
 
 
-def ratios(site: Site, count: int, key: int = 0) -> dict[str, np.ndarray]:
-    """For each kind of event, its rate over the exact one: low 1e-3 and 1e-4, then high ones."""
+def weighted_samples(
+    site: Site, hidden: np.ndarray, count: int, seed: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of Z at the hidden values, with their importance weights.
+
+    Exact bounds make the map too bent for a shift of ξ, and so cheap that plain samples serve.
+    """
+    sampler = sampler_of(site)
+    if not site.noise:
+        for batch in sampler.batches(seed, PLAIN * count):
+            yield score_of(site, np.asarray(batch)[:, hidden, 0]), np.ones(len(batch))
+        return
+    random = np.random.default_rng(seed)
+    xi = random.normal(size=(BATCH, sampler.terms))
+    z = score_of(site, np.asarray(sampler(xi))[:, hidden, 0])
+    z = np.column_stack([z, z.mean(axis=1), z.min(axis=1), z.max(axis=1)])
+    slopes = ((z - z.mean(axis=0)) / z.std(axis=0)).T @ xi / BATCH
+    slopes *= np.abs(slopes) > 3 / np.sqrt(BATCH)
+    slopes *= SHIFT / np.linalg.norm(slopes, axis=1, keepdims=True)
+    shifts = np.vstack([slopes, -slopes, 0 * slopes[:1]])
+    shares = np.append(np.full(len(hidden), 0.2 / len(hidden)), [0.12, 0.06, 0.06])
+    shares = np.array([*shares, *shares, 0.12])
+    for _ in range(count // BATCH):
+        xi = random.normal(size=xi.shape) + random.choice(shifts, BATCH, p=shares)
+        density = np.exp(xi @ shifts.T - np.sum(shifts**2, axis=1) / 2) @ shares
+        yield score_of(site, np.asarray(sampler(xi))[:, hidden, 0]), 1 / density
+
+
+def ratios(site: Site, count: int, seed: int = 0) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each kind of event, its probability over the exact one, and the sampling error of that.
+
+    The four events of a kind are the low ones of 1e-3 and 1e-4, and then the high ones.
+    """
     chain = Chain(site)
     levels = np.append(LEVELS, 1 - LEVELS)
-    sides = np.repeat([-1, 1], len(LEVELS))
-    limits = {"points": chain.point_quantiles(levels)}
+    events = {"points": (lambda z, axis: z, chain.point_quantiles(levels))}
     if len(chain.hidden) > 1:
-        limits["average"] = chain.average_quantiles(levels)[:, None]
-        limits["minimum"] = chain.extreme_quantiles(-1, levels)[:, None]
+        events["average"] = np.mean, chain.average_quantiles(levels)
+        events["minimum"] = np.min, chain.extreme_quantiles(-1, levels)
     if not site.bounds or site.noise:  # Else a bound is the maximum.
-        limits["maximum"] = chain.extreme_quantiles(1, levels)[:, None]
-    counts = dict.fromkeys(limits, 0)
-    for batch in samples(site, count, key):
-        z = batch[:, chain.hidden]
-        found = {"average": z.mean(1), "minimum": z.min(1), "maximum": z.max(1), "points": z}
-        for name, limit in limits.items():
-            past = sides[:, None] * (found[name].reshape(len(z), 1, -1) - limit) > 0
-            counts[name] += past.mean(axis=2).sum(axis=0)
-    return {name: found / count / np.tile(LEVELS, 2) for name, found in counts.items()}
+        events["maximum"] = np.max, chain.extreme_quantiles(1, levels)
+    sums = dict.fromkeys(events, 0)
+    for z, weights in weighted_samples(site, chain.hidden, count, seed):
+        for name, (reduce, limits) in events.items():
+            excess = reduce(z, axis=1).reshape(len(z), 1, -1) - limits.reshape(len(levels), -1)
+            past = np.repeat([-1, 1], len(LEVELS))[:, None] * excess > 0
+            terms = weights[:, None] * past.mean(axis=2) / np.tile(LEVELS, 2)
+            sums[name] += np.sum([terms**0, terms, terms**2], axis=1)
+    return {name: (x[1] / x[0], np.sqrt(x[2]) / x[0]) for name, x in sums.items()}
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    count = int(float(sys.argv[1])) if sys.argv[1:] else 1_000_000
-    print(f"Sampling errors: up to {np.round((count * LEVELS) ** -0.5, 2)}")
+    count = int(float(sys.argv[1])) if sys.argv[1:] else 20_000
     for number in map(int, sys.argv[2:] or range(len(SITES))):
-        start = time.perf_counter()
-        found = ratios(SITES[number], count, key=number)
-        cells = [f"{name} " + " ".join(f"{x:.2f}" for x in row) for name, row in found.items()]
-        print(number, *SITES[number][:5], *cells, f"{time.perf_counter() - start:.0f} s", sep=" | ")
+        start = time.process_time()
+        found = ratios(SITES[number], count, seed=number)
+        print(f"{number}: {SITES[number]}, {time.process_time() - start:.0f} s")
+        for name, (ratio, error) in found.items():
+            print(
+                f"    {name:8}", *(f"{x:.2f} ± {e:.2f}  " for x, e in zip(ratio, error)), flush=True
+            )
 
 
 if __name__ == "__main__":

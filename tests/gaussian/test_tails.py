@@ -106,9 +106,8 @@ def test_the_mean_of_ten_close_bounds():
 @pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("site", [tails.Site(30, 24, 30, 0), tails.Site(12, 0, 20, 0.4, 0.5)])
 def test_points_averages_and_extremes_along_a_sounding(site):
-    for ratios in tails.ratios(site, 100_000).values():
-        for ratio, level in zip(ratios, np.tile(tails.LEVELS, 2)):
-            assert_rate(ratio * level, level, 100_000)
+    for ratios, errors in tails.ratios(site, 8000 if site.noise else 4000).values():
+        np.testing.assert_array_less(np.abs(ratios - 1), 0.1 + 4 * errors / np.sqrt(ratios))
 
 
 @pytest.mark.slow
@@ -231,9 +230,9 @@ def test_readings_in_blocks_and_from_neighbours(monkeypatch):
     monkeypatch.setattr(hidden, "ONE_BLOCK", 16)
     monkeypatch.setattr(hidden, "BLOCK", 16)
     with forcing(kriging=[16]):
-        found = tails.ratios(tails.Site(120, 50, 4, 0, 0.3, 5), 60_000)
-    for ratios in found.values():
-        assert_rate(ratios[0] * 1e-3, 1e-3, 60_000)
+        found = tails.ratios(tails.Site(120, 50, 4, 0, 0.3, 5), 2000)
+    for ratios, errors in found.values():
+        np.testing.assert_array_less(np.abs(ratios - 1), 0.2 + 4 * errors / np.sqrt(ratios))
 
 
 @pytest.mark.slow
