@@ -122,7 +122,7 @@ class HiddenValues(eqx.Module):
         """Deviations that stand for their distribution, and their weights, for its moments."""
         xi, weights = NORMAL_NODES[:, None], NORMAL_WEIGHTS
         if self.terms > 1:
-            xi = typical_variables(samples_for(self.work), self.terms)
+            xi = typical_variables(samples_for(self.readings, self.work), self.terms)
             weights = np.full(len(xi), 1 / len(xi))
         deviations = jit(HiddenValues.__call__, len(xi) * self.work)(self, to_device(xi))
         return deviations, to_device(weights)
@@ -139,8 +139,13 @@ class HiddenValues(eqx.Module):
         return spread.reshape(self.own.size, -1) / math.sqrt(ROUGH_SAMPLES)
 
 
-def samples_for(work: float) -> int:
-    """How many samples give moments, if each computes so many numbers."""
+def samples_for(readings: Readings, work: float) -> int:
+    """How many samples give moments, if each computes so many numbers.
+
+    Without bounds the values are nearly linear in their variables, and few are enough.
+    """
+    if not readings.most_limits:
+        return MOMENTS_SAMPLES[0]
     return 2 ** int(np.log2(np.clip(MOMENTS_WORK / work, *MOMENTS_SAMPLES)))
 
 

@@ -148,7 +148,7 @@ def _with_hidden(
     near = min(len(data.noisy) if readings.curves else data.bounds, NEAR)
     terms = near * variables_for_each(near, data.bounds)
     work = work_for_a_sample(readings, len(np.unique(holes.of_entry)), near, terms)
-    count = samples_for(work)
+    count = samples_for(readings, work)
     work = count * work + holes.work * PROPAGATION_WORK
     return holes._replace(near=near, work=work), typical_variables(count, terms)
 
