@@ -13,6 +13,7 @@ from ..._utils.messages import show
 from ..._utils.points import Points, as_points, check_rounding, rounded_axes
 from .covariance import Covariance, matrix_of, with_tables
 from .grid_structure import kernel_factors
+from .warped import warp_of
 
 
 def check_custom_kernel(kernel: Covariance, points: Points) -> Float[np.ndarray, "P P n n"] | None:
@@ -62,6 +63,7 @@ def _check_rounding(
     nearest = KDTree(distinct).query(sample.to_host(), [min(2, len(distinct))])[1][:, 0]
     model = with_tables(kernel), as_points(distinct[nearest])
     cure = " If it depends on t − s alone, set stationary = True in its class."
+    cure = "" if warp_of(kernel, sample.dimension) else cure
     scale = std[:, None, :, None] * std[:, None, None]
     check_rounding(type(kernel).__name__, _with_self_and_other, model, sample, scale, cure)
 
