@@ -50,6 +50,11 @@ def given(p):
     return plain(p).condition(DATA, unknown_mean=True)
 
 
+def bounded(p):
+    readings = rf.Observations([[2, 2], [7, 3]], [[11, 27], [8, 33]], censored=[[1, 0], [0, -1]])
+    return plain(p).condition(readings)
+
+
 def given_more(p):
     return plain(p).condition(DATA).condition(MORE)
 
@@ -73,6 +78,7 @@ METHODS = {
     "correlated": (plain, lambda field: rf.correlated(field, CLOUD, [8, 6])),
     "proportional": (separable, lambda f: rf.correlated(f, CLOUD, 8, scheme="proportional")),
     "data": (given, lambda field: rf.eole(field, CLOUD, 20)),
+    "bounds": (bounded, lambda field: rf.eole(field, CLOUD, 20)),
     "data of elements": (given, lambda field: rf.midpoint(field, BOX, cells=[4, 3])),
     "two steps": (
         given_more,
@@ -163,7 +169,8 @@ def test_one_xi_gives_nearby_fields_where_a_new_eigenproblem_jumps():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", ["per axis", "exact", "midpoint", "correlated", "data of elements", "pointwise"]
+    "method",
+    ["per axis", "exact", "midpoint", "correlated", "data of elements", "pointwise"],
 )
 def test_first_and_second_derivatives(method):
     make, build = METHODS[method]

@@ -28,6 +28,8 @@ def _one_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]:
 
     @single.def_vmap
     def batched(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        if not any(mapped):  # as in a Hessian, where only the tangents are a batch
+            return function(*arrays), False
         if not mapped[0]:  # One matrix for the whole batch: join all columns in one call.
             columns = jnp.moveaxis(arrays[1], 0, 1)
             result = single(arrays[0], columns.reshape(len(columns), -1))

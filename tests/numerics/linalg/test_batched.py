@@ -38,3 +38,13 @@ def test_a_cpu_never_gets_a_batch(function):
     text = jax.jit(jax.vmap(gradient)).lower(np.stack([ROOTS, ROOTS])).as_text()
     shapes = re.findall(r"custom_call @lapack.* : \(tensor<(.*?)xf64>", text)
     assert shapes and set(shapes) == {"4x4"}
+
+
+def test_a_hessian_through_a_loop_of_factorizations():
+    def root(x):
+        def step(value, _):
+            return cholesky(value * jnp.ones((1, 1)))[0, 0], None
+
+        return jax.lax.scan(jax.checkpoint(step), x[0], length=2)[0]
+
+    np.testing.assert_allclose(jax.hessian(root)(jnp.ones(2)), [[-3 / 16, 0], [0, 0]])
