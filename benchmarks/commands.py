@@ -16,10 +16,12 @@ from jax.flatten_util import ravel_pytree
 
 import rfjax as rf
 
+from .fits.soundings import commands as real_sites
 from .harness import Baseline, Workload
 from .released import ROOT, folder
 
 SITES = ("slope", "embankment")
+SOUNDINGS = ("oysand", "tiller", "halsen", "imbro")
 FILL = """
 [[layer]]
 region = "fill"
@@ -195,6 +197,25 @@ def edited(site: str, data: Path) -> Workload:
     del lines[len(lines) // 10 :: len(lines) // 5]
     table.write_text("".join(lines))
     return _against_release(run, _same_fields, repeats=0)
+
+
+def soundings(site: str, data: Path) -> Workload:
+    """`rfjax fit --column` on a real site, with the posterior and the cross-validation."""
+    imported, fitted = real_sites(data.resolve())[site]
+    if imported:
+        python(ROOT, "-m", "rfjax", "import", *imported, "--out", "site.csv")
+
+    def agree(*texts: str) -> str:
+        """The release takes a noise in the values' units, so only the predictions compare."""
+        ours, theirs = (int(re.findall(r"^all +[\d,]+ +\d+% +(\d+)%", x, re.M)[0]) for x in texts)
+        assert abs(ours - 90) < abs(theirs - 90) + 3, (ours, theirs)
+        return f"{ours}% and {theirs}% in the 90% intervals"
+
+    def run(tree: Path) -> str:
+        flags = ["--out", "soil.toml", *["--verbose"] * (tree == ROOT)]
+        return python(tree, "-m", "rfjax", "fit", *fitted, *flags)
+
+    return _against_release(run, agree, repeats=0)
 
 
 def long_fit(data: Path) -> Workload:

@@ -198,6 +198,8 @@ FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
     "first-run": {x: partial(commands.first_run, x) for x in commands.SITES},
     "edited": {x: partial(commands.edited, x) for x in commands.SITES},
     "large-fit": {x: partial(fitting.workload, x) for x in fitting.DATA},
+    "soundings": {x: partial(commands.soundings, x) for x in commands.SOUNDINGS},
     "long-fit": {"Halsen": commands.long_fit},
 }
 ON_DATA = ("likelihood", "fit", "sample", "report", "first-run", "edited", "large-fit", "long-fit")
+ON_DATA += ("soundings",)

@@ -39,6 +39,7 @@ def commands(data: Path) -> dict[str, tuple[list[str], list[str]]]:
     qc = ["site.csv", "--column", "qc"]
     tiller = ["--coordinates", "x_m,y_m,z_m", "--column", "qc=qc_MPa"]
     return {
+        "oysand": ([], [str(data / "cpt_oysand_silt.csv"), "--column", "qc"]),
         "tiller": ([], [str(data / "cpt_tiller.csv"), *tiller]),
         "halsen": ([], [str(data / "cpt_halsen.csv"), "--column", "qc"]),
         "imbro": (gef, qc),

@@ -99,7 +99,7 @@ class Variogram(eqx.Module):
             field: The model, not conditioned on data.
             noise: The standard deviation of the measurement errors, as in `Observations`.
             level: The probability, for each bin by itself. A level above 0.9 takes more
-                simulations, and one above 0.999 gets a warning.
+                simulations. It may be at most 0.999.
 
         Returns:
             The lower and the upper ends, each with the shape of `values`.
@@ -138,11 +138,7 @@ def bands(
     level = as_fraction("level", level, 0.9)
     rounds = math.ceil(round(0.1 / (1 - level), 6))
     if rounds * _SIMULATED > _MOST_SIMULATED:
-        rounds = _MOST_SIMULATED // _SIMULATED
-        warn(
-            f"{_MOST_SIMULATED:,} simulations are too few for a band of level {level}, which "
-            "may be too narrow. Use a level of at most 0.999."
-        )
+        raise ValueError(f"level must be at most 0.999, or the band takes too long; got {level}.")
     kept = [pairs for curve in curves for pairs in curve._rows]
     used = np.unique(np.concatenate(kept))
     bins = [np.searchsorted(used, pairs) for pairs in kept]

@@ -30,6 +30,7 @@ AIM = 0.04
 OVERRUN = 8
 # The draws have converged if nine tails in ten have no more than this error: a factor of 1.5.
 ACCEPTED = 0.1
+FEWEST = 30  # effective draws from which such an error can be told
 GROWTH = 0.4  # of the draws, in each round
 # These hold four fifths of the draws. An earlier, poor proposal can leave a draw of huge weight.
 KEPT_ROUNDS = 5
@@ -153,8 +154,7 @@ def _weighed(x: Rows, weights: Weights, moments: Moments, tails: Tails, drawn: i
     # These weights are the best proposal for the tails (Kahn and Marshall 1953).
     for_tails = np.sqrt(variances / (variances.max() or 1) @ squares, dtype=float)
     focus = weights + for_tails / (for_tails.sum() or 1)
-    # With a handful of draws, each would be its own tail and show no error.
-    errors = np.sqrt(np.maximum(variances, 0.25 / _effective(weights)))
+    errors = np.maximum(np.sqrt(variances), FEWEST * ACCEPTED / _effective(weights))
     return Sample(x, weights, effects, focus / focus.sum(), errors, drawn)
 
 

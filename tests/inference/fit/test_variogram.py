@@ -97,5 +97,5 @@ def test_a_band_of_a_high_level_is_as_wide_as_chi_squared_has_it():
     ends = curve.band(rf.RandomField(rf.Exponential(1e-3)), level=0.999).ravel()
     outside = stats.chi2(10).cdf(10 * ends[0]) + stats.chi2(10).sf(10 * ends[1])
     assert outside == pytest.approx(0.001, abs=4 * np.sqrt(0.001 / 20_000))
-    with pytest.warns(rf.RandomFieldWarning, match="may be too narrow"):
+    with pytest.raises(ValueError, match="at most 0.999"):
         curve.band(rf.RandomField(rf.Exponential(1e-3)), level=0.99999)
