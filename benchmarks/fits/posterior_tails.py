@@ -145,17 +145,22 @@ def as_mixture(sampler: Any, responses: Callable[[np.ndarray], np.ndarray]) -> l
     first = np.array(list(itertools.product(*sets, *[grid] * count)))
     shares = [np.diff(special.ndtr(ends)), *[special.softmax(-(grid**2) / 2)] * count]
     weights = functools.reduce(np.multiply.outer, shares).ravel()
-    return [weights, *_moments(sampler, responses, first)]
+    means = _at(sampler, responses, first)
 
-
-def _moments(sampler: rf.Sampler, responses: Any, first: np.ndarray) -> tuple[Any, Any]:
-    """By a step in each of the field's variables, in calls of one size."""
+    # The stds do not depend on the means, and follow from a step in each of the field's variables.
+    centres = first[len(grid) ** count // 2 :: len(grid) ** count]
     steps = np.eye(sampler.terms - first.shape[1] + 1)[:, 1:]
-    xi = np.array([np.append(row, step) for row in first for step in steps])
-    blocks = np.resize(xi, (-(-len(xi) // 4096), 4096, sampler.terms))
-    values = np.concatenate([responses(np.asarray(sampler(block))) for block in blocks])
-    values = values[: len(xi)].reshape(len(first), len(steps), -1)
-    return values[:, 0], np.linalg.norm(values[:, 1:] - values[:, :1], axis=1)
+    xi = np.array([np.append(row, step) for row in centres for step in steps])
+    values = _at(sampler, responses, xi).reshape(len(centres), len(steps), -1)
+    stds = np.linalg.norm(values[:, 1:] - values[:, :1], axis=1)
+    return [weights, means, np.repeat(stds, len(grid) ** count, axis=0)]
+
+
+def _at(sampler: rf.Sampler, responses: Any, first: np.ndarray) -> np.ndarray:
+    """For these first variables and zeros after them, in calls of one size."""
+    xi = np.pad(first, ((0, -len(first) % 1024), (0, sampler.terms - first.shape[1])))
+    blocks = xi.reshape(-1, 1024, sampler.terms)
+    return np.concatenate([responses(np.asarray(sampler(x))) for x in blocks])[: len(first)]
 
 
 def main() -> None:
