@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ._inference.fit.variogram import Variogram, variogram
     from ._inference.optimize.minimize import Minimum, minimize
     from ._inference.posterior.inference import posterior
+    from .reliability._update import Update, update
 
 
 __all__ = [
@@ -61,6 +62,7 @@ __all__ = [
     "Triangular",
     "TruncatedNormal",
     "Uniform",
+    "Update",
     "Variogram",
     "Warped",
     "Weibull",
@@ -94,6 +96,7 @@ __all__ = [
     "shape_function",
     "spatial_average",
     "unconstrain",
+    "update",
     "variogram",
     "write_samples",
 ]
@@ -109,6 +112,8 @@ _FITTING = {
     "Minimum": "_inference.optimize.minimize",
     "variogram": "_inference.fit.variogram",
     "Variogram": "_inference.fit.variogram",
+    "update": "reliability._update",
+    "Update": "reliability._update",
 }
 _PACKAGES = ("pce", "plot", "reliability")
 

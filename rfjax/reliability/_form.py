@@ -22,7 +22,7 @@ from ._design_point_search import (
 from ._design_point_search import tangents as tangents_at
 from ._failures import Failures
 from ._known_modes import MAX_NUMBERS, DesignPoints
-from ._limit_state import FLAT, LimitState, Point, Values, fails, finite, pick
+from ._limit_state import BLOCK_SIZES, FLAT, LimitState, Point, Values, fails, finite, pick
 from ._linearization import Linearization, survey
 from ._result import Result
 from ._union import faces, union
@@ -86,7 +86,7 @@ def form(
         >>> round(result.beta, 3), result.design_point.round(2).tolist()
         (3.0, [1.8, 2.4])
     """
-    limit = LimitState(g, terms, progress)
+    limit = LimitState(g, terms, progress, BLOCK_SIZES)
     solver = Solver(limit, as_count("max_steps", max_steps))
     given = None if start is None else on_host("start", start)
     if given is not None and given.shape != (limit.terms,):

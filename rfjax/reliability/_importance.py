@@ -13,7 +13,7 @@ from ._corners import search_corners
 from ._design_point_search import tangents
 from ._failures import Failures
 from ._known_modes import DesignPoints
-from ._limit_state import FLAT, LimitState, Margins, Point, Rows, fails, generator
+from ._limit_state import BLOCK_SIZES, FLAT, LimitState, Margins, Point, Rows, fails, generator
 from ._linearization import Linearization, survey
 from ._normal_mixture import Mixture, centres_from
 from ._outside_checks import LOST, OutsideChecks
@@ -78,7 +78,7 @@ def importance(
         >>> 6e-4 < result.probability < 7.6e-4 and result.calls < 1000
         True
     """
-    limit = LimitState(g, terms, progress)
+    limit = LimitState(g, terms, progress, BLOCK_SIZES)
     cov = as_fraction("cov", cov, 0.05)
     analysis = _Analysis(limit, generator(key), cov, as_count("max_calls", max_calls))
     if limit.columns > 1 and (result := analysis.by_columns()):

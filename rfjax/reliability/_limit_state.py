@@ -1,4 +1,4 @@
-"""A user's `g`: calling it, counting the calls, and refusing what it should not return."""
+"""A user's model or `g`: calling it, counting the calls, and refusing what it should not return."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -21,6 +21,7 @@ Rows = Float[np.ndarray, "S m"]
 Values = Float[np.ndarray, " S"]
 Point = Float[np.ndarray, " m"]
 Margins = Float[np.ndarray, "S k"]  # one column for each failure mode
+Responses = Float[np.ndarray, "S k"]  # one column for each reading
 Indices = Int[np.ndarray, " S"]
 
 NO_GRADIENT = "Write g in jax.numpy, or use rf.reliability.subset, which needs no gradient."
@@ -48,6 +49,11 @@ class FailedRuns(ValueError):
         [[2.]]
     """
 
+    cure = (
+        "Mend the model there or, if that means that the structure fails, return a negative "
+        "number. rf.reliability.bounds counts such runs both ways."
+    )
+
     def __init__(self, xi: Rows, cause: str, results: np.ndarray | None = None) -> None:
         super().__init__(xi, cause, results)
         self.xi = xi
@@ -56,51 +62,147 @@ class FailedRuns(ValueError):
     def __str__(self) -> str:
         return (
             f"The model gave no number in {len(self.xi)} of its runs, first at xi = "
-            f"{show(self.xi[0])}: {self.args[1]}. The error's .xi holds them all. Mend the model "
-            "there or, if that means that the structure fails, return a negative number. "
-            "rf.reliability.bounds counts such runs both ways."
+            f"{show(self.xi[0])}: {self.args[1]}. The error's .xi holds them all. {self.cure}"
         )
 
 
-class LimitState:
-    """A limit state as a series system. A `g` with one margin is a system of one column.
+class Model:
+    """A user's function from rows of ξ to rows of responses.
 
-    `block_sizes` are the numbers of rows that `g` may get at once. With none, it gets all.
+    `block_sizes` are the numbers of rows that it may get at once. With none, it gets all.
     """
 
+    name = "the model"
+    column = "reading"  # what each column stands for
+    kind = "numbers"
+    quantity = "log evidence"  # that its progress shows
+    cure = (
+        "Mend the model there or, if the structure did no such thing, return a response far from "
+        "the readings. With store=, rf.reliability.external keeps every finished run, and the same "
+        "call goes on from there."
+    )
+
     def __init__(
-        self,
-        g: Callable[..., Any],
-        terms: Any,
-        progress: bool,
-        block_sizes: Sequence[int] = BLOCK_SIZES,
+        self, g: Callable[..., Any], terms: Any, progress: bool, block_sizes: Sequence[int] = ()
     ) -> None:
         if not callable(g):
-            raise TypeError(f"g must be a function from (S, m) to (S,) or (S, k), got {g!r:.60}.")
+            raise TypeError(
+                f"{self.name} must be a function from (S, m) to (S,) or (S, k), got {g!r:.60}."
+            )
         if under_jit():
-            raise TypeError("This runs its own loop: call it outside jit. g itself may be jitted.")
+            raise TypeError(
+                f"This runs its own loop: call it outside jit; {self.name} itself may be jitted."
+            )
         self.g = g
         self.terms = as_count("terms", getattr(terms, "terms", terms))
         has_groups = isinstance(terms, FieldMap) and len(groups_of(terms)[0]) > 1
         self.inputs = terms if isinstance(terms, Inputs) or has_groups else None
-        self.report = Progress(progress, "probability", digits=3)
+        self.report = Progress(progress, self.quantity, digits=3)
         self.block_sizes = block_sizes
         self.calls = 0
         self.row_shape: tuple[int, ...] | None = None  # () or (k,), known after the first call
-        self.scales: Float[np.ndarray, " k"] = np.ones(1)
 
     @property
     def columns(self) -> int:
         return self.row_shape[0] if self.row_shape else 1
 
-    def __call__(self, xi: Rows) -> Margins:
-        """The margins at samples that count, which must all be finite."""
-        return finite(xi, self.unchecked(xi))
+    def __call__(self, xi: Rows) -> Responses:
+        """The responses at samples that count, which must all be finite."""
+        try:
+            return finite(xi, self.unchecked(xi), self.name)
+        except FailedRuns as error:
+            error.cure = self.cure
+            raise
 
-    def unchecked(self, xi: Rows) -> Margins:
+    def unchecked(self, xi: Rows) -> Responses:
         """With NaN and infinity, for points that only guide a search."""
         parts = [self._counted(xi[rows], self.g(to_device(xi[rows]))) for rows in self.blocks(xi)]
-        return np.concatenate([np.zeros((0, self.columns)), *parts])
+        return np.concatenate(parts) if parts else np.zeros((0, self.columns))
+
+    def pulled_back(self, xi: Rows) -> tuple[Responses, Callable[[Responses], Rows]]:
+        """The unchecked responses of one block, and a function for the gradients of their sums.
+
+        That function takes the weights of each row's sum.
+        """
+        with differentiating():
+            values, pull_back = jax.vjp(self._as_array, to_device(xi))
+
+        def gradients(weights: Responses) -> Rows:
+            self.calls += len(xi)
+            with differentiating():
+                [result] = pull_back(weights.reshape(values.shape).astype(values.dtype))
+            return np.asarray(result, np.float64)
+
+        return self._counted(xi, values), gradients
+
+    def has_gradient(self, xi: Rows) -> bool:
+        """Whether JAX finds a slope at these rows, where a plain call has succeeded."""
+        try:
+            responses, gradients = self.pulled_back(xi)
+            weights = np.random.default_rng(0).standard_normal(responses.shape)
+            return bool(np.nan_to_num(gradients(weights)).any())
+        except Exception:  # Code outside JAX may fail in any way on a traced array.
+            return False
+
+    def blocks(self, rows: np.ndarray) -> Iterator[slice]:
+        """Slices of the rows, in the allowed sizes."""
+        start = 0
+        for size in [*self.block_sizes, 0]:
+            size = size or len(rows) - start
+            while size and start + size <= len(rows):
+                yield slice(start, start + size)
+                start += size
+
+    def _as_array(self, xi: jax.Array) -> Any:
+        """A tuple stays one, to be refused with its cure."""
+        values = self.g(xi)
+        return values if isinstance(values, tuple) else jnp.asarray(values)
+
+    def _counted(self, xi: Rows, values: Any) -> Responses:
+        """What the function returned, checked. It also counts the calls."""
+        if traced(values):
+            raise TypeError(
+                f"{self.name} depends on traced values. For the derivative of a probability, use "
+                "rf.reliability.sensitivity."
+            )
+        if isinstance(values, tuple):
+            raise TypeError(
+                f"{self.name} must return one array, got a tuple. For several columns, return "
+                "jnp.stack(columns, axis=1)."
+            )
+        values = np.ma.filled(values, np.nan) if np.ma.is_masked(values) else np.asarray(values)
+        self._check_shape(xi, values.shape)
+        if values.dtype.kind not in "fiu":
+            raise TypeError(f"{self.name} must return {self.kind}; got {values.dtype} values.")
+        self.calls += len(xi)
+        return values.astype(np.float64).reshape(len(xi), -1)
+
+    def _check_shape(self, xi: Rows, shape: tuple[int, ...]) -> None:
+        if len(shape) not in (1, 2) or shape[0] != len(xi) or 0 in shape:
+            raise ValueError(
+                f"{self.name} must return one value for each row of xi, or one for each "
+                f"{self.column}: shape ({len(xi)},) or ({len(xi)}, k) for {xi.shape}, got {shape}. "
+                "Pick a component, as in [..., 0], or use reshape(len(xi), -1). Wrap a function "
+                "of one xi in jax.vmap or rf.reliability.external."
+            )
+        if self.row_shape not in (None, shape[1:]):
+            raise ValueError(
+                f"{self.name} must return the same number of columns in every call, got "
+                f"{self.columns} and then shape {shape}. Look for a shape (S, 1) that meets a "
+                "shape (S,), which broadcasts to (S, S)."
+            )
+        self.row_shape = shape[1:]
+
+
+class LimitState(Model):
+    """A limit state as a series system. A `g` with one margin is a system of one column."""
+
+    name = "g"
+    column = "way to fail"
+    kind = "a margin that is 0 or less at failure, such as capacity - load"
+    quantity = "probability"
+    cure = FailedRuns.cure
+    scales: Float[np.ndarray, " k"] = np.ones(1)
 
     def set_scales(self, typical: Margins) -> None:
         """Divide each column by its median from now on, which takes out its unit."""
@@ -120,70 +222,8 @@ class LimitState:
 
     def linearized(self, xi: Rows) -> tuple[Margins, Callable[[Indices], Rows]]:
         """The unchecked margins of one block, and a function for one gradient in each row."""
-        with differentiating():
-            values, pull_back = jax.vjp(self._as_array, to_device(xi))
-        margins = self._counted(xi, values)
-
-        def gradients(columns: Indices) -> Rows:
-            self.calls += len(xi)
-            chosen = np.arange(self.columns) == columns[:, None]
-            with differentiating():
-                [result] = pull_back(chosen.reshape(values.shape).astype(values.dtype))
-            return np.asarray(result, np.float64)
-
-        return margins, gradients
-
-    def blocks(self, rows: np.ndarray) -> Iterator[slice]:
-        """Slices of the rows, in the allowed sizes."""
-        start = 0
-        for size in [*self.block_sizes, 0]:
-            size = size or len(rows) - start
-            while size and start + size <= len(rows):
-                yield slice(start, start + size)
-                start += size
-
-    def _as_array(self, xi: jax.Array) -> Any:
-        """A tuple stays one, to be refused with its cure."""
-        values = self.g(xi)
-        return values if isinstance(values, tuple) else jnp.asarray(values)
-
-    def _counted(self, xi: Rows, values: Any) -> Margins:
-        """What `g` returned as checked margins. It also counts the calls."""
-        if traced(values):
-            raise TypeError(
-                "g depends on traced values. For the derivative of a probability, use "
-                "rf.reliability.sensitivity."
-            )
-        if isinstance(values, tuple):
-            raise TypeError(
-                "g must return one array, got a tuple. For several margins, return "
-                "jnp.stack(margins, axis=1)."
-            )
-        values = np.ma.filled(values, np.nan) if np.ma.is_masked(values) else np.asarray(values)
-        self._check_shape(xi, values.shape)
-        if values.dtype.kind not in "fiu":
-            raise TypeError(
-                "g must return a margin that is 0 or less at failure, such as capacity - load; "
-                f"got {values.dtype} values."
-            )
-        self.calls += len(xi)
-        return values.astype(np.float64).reshape(len(xi), -1)
-
-    def _check_shape(self, xi: Rows, shape: tuple[int, ...]) -> None:
-        if len(shape) not in (1, 2) or shape[0] != len(xi) or 0 in shape:
-            raise ValueError(
-                f"g must return one value for each row of xi, or one for each way to fail: shape "
-                f"({len(xi)},) or ({len(xi)}, k) for {xi.shape}, got {shape}. Pick a component, as "
-                "in [..., 0], or use reshape(len(xi), -1). Wrap a function of one xi in jax.vmap "
-                "or rf.reliability.external."
-            )
-        if self.row_shape not in (None, shape[1:]):
-            raise ValueError(
-                f"g must return the same number of margins in every call, got {self.columns} and "
-                f"then shape {shape}. Look for a shape (S, 1) that meets a shape (S,), which "
-                "broadcasts to (S, S)."
-            )
-        self.row_shape = shape[1:]
+        margins, gradients = self.pulled_back(xi)
+        return margins, lambda columns: gradients(np.arange(self.columns) == columns[:, None])
 
 
 def fails(margins: Margins) -> Bool[np.ndarray, " S"]:
@@ -195,11 +235,11 @@ def pick(margins: Margins, columns: Indices) -> Values:
     return margins[np.arange(len(margins)), columns]
 
 
-def finite(xi: Rows, margins: Margins) -> Margins:
+def finite(xi: Rows, margins: Margins, name: str = "g") -> Margins:
     """The margins, if they are all finite. Else it raises `FailedRuns`."""
     if (bad := ~np.isfinite(margins)).any():
         row, column = np.argwhere(bad)[0]
-        name = "g" if margins.shape[1] == 1 else f"column {column} of g"
+        name = name if margins.shape[1] == 1 else f"column {column} of {name}"
         raise FailedRuns(xi[bad.any(axis=1)], f"{name} is {margins[row, column]}")
     return margins
 
