@@ -77,7 +77,10 @@ def coverage(seeds: int, only: list[str] | None) -> None:
         _coverage("linear", linear.case, seeds, linear.log_evidence, mean, limit_states)
     if not only or "twisted" in only:
         twisted = responses.Twisted(100)
-        mean = (lambda xi: twisted.turn(xi) @ twisted.ahead), twisted.moments(twisted.ahead[None])[0][0]
+        mean = (
+            (lambda xi: twisted.turn(xi) @ twisted.ahead),
+            twisted.moments(twisted.ahead[None])[0][0],
+        )
         limit_states = {1e-4: twisted.limit_state(1e-4)}
         _coverage("twisted", twisted.case, seeds, twisted.log_evidence, mean, limit_states)
     if not only or "frame" in only:
@@ -85,7 +88,7 @@ def coverage(seeds: int, only: list[str] | None) -> None:
         xi, weights, log_evidence = responses.quadrature(frame)
         mean = responses.upper_is_softer, weights @ responses.upper_is_softer(xi)
         g = jax.jit(lambda xi: xi[:, 1] + 2.9)
-        _coverage("frame", frame, seeds, log_evidence, mean, {weights @ (g(xi) <= 0): g})
+        _coverage("frame", frame, seeds, log_evidence, mean, {float(weights @ (g(xi) <= 0)): g})
 
 
 def _cost(run: Run, seeds: int, summary: Callable[[np.ndarray], np.ndarray]) -> tuple[Any, ...]:

@@ -17,7 +17,6 @@ MAX_PUSHES = 16  # in one move
 MAX_CALLS = 200  # for each particle, in one attempt to make it forget its start
 KEPT = 0.5  # the effective share of the particles that a stage keeps
 STAGE_CORRELATION = 0.5  # with their start, that particles may keep between two stages
-LEAST_FITTED = 250  # particles to which peaks are fitted, if there are so many
 PARTICLES_PER_DIRECTION = 4  # in a fit, or half as many where each direction has a reading
 FEW_VARIABLES = 30  # All of so few are fitted, where no gradient tells the informed ones.
 DIFFERENCE = 0.05  # the step in ξ of a finite difference: wide, since solvers have round-off
@@ -33,12 +32,18 @@ class Chains:
     halves: list[Moves]  # from `adapt`
 
     def __init__(
-        self, model: Responding, readings: Readings, has_gradient: bool, random: np.random.Generator
+        self,
+        model: Responding,
+        readings: Readings,
+        has_gradient: bool,
+        random: np.random.Generator,
+        fitted: int,
     ) -> None:
         self.model = model
         self.readings = readings
         self.has_gradient = has_gradient
         self.random = random
+        self.fitted = fitted  # the particles in one fit, unless there are many readings
         self.steps = {False: QUARTER_TURN, True: QUARTER_TURN / 2}  # angles, as `ACCEPTED`
         self._jacobians: list[tuple[Point, Responses]] = []  # each with its place
         self._differences_due = 0.0  # a number of calls
@@ -54,7 +59,7 @@ class Chains:
         if has_many and not self.has_gradient and self.model.calls >= self._differences_due:
             self._take_differences(particles.xi)
         guide = self.readings.softened(particles.responses)
-        size = min(max(LEAST_FITTED, 2 * len(guide.values)), len(weights) // 2)
+        size = min(max(self.fitted, 2 * len(guide.values)), len(weights) // 2)
         middle = np.searchsorted(np.cumsum(weights), weights.sum() / 2)
         middle = np.clip(middle, len(weights) // 4, 3 * len(weights) // 4)
         self.halves = []

@@ -8,7 +8,7 @@ So a draw picks one column, and needs the design point of that column alone.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri, softmax
+from scipy.special import ndtr, ndtri
 
 from ._design_point_search import run_searches
 from ._failures import Failures, added
@@ -111,7 +111,8 @@ class ColumnSampler:
         """One draw for each pick, at the quantiles `uniform` along the normals."""
         normals = np.array([mode.normal for mode in modes])
         distances = np.array([self._distance(mode, u) for mode, u in zip(modes, uniform)])
-        xi = self._samples(normals, distances)
+        xi = self.random.standard_normal(normals.shape)
+        xi += (distances - np.vecdot(xi, normals))[:, None] * normals
         margins = self.limit(xi)
         failed = pick(margins, picks) <= 0
         ratios = np.array([_density_ratio(*each) for each in zip(modes, distances)])
@@ -121,22 +122,6 @@ class ColumnSampler:
         self.squares += weights @ normals**2
         found = Failures.among(self.limit, xi, margins, weights, np.arange(BATCH), BATCH)
         return found.take(found.weights > 0)
-
-    def trial_overlap(self) -> float:
-        """A rough `overlap`, from the columns that are solved already, so it takes no search."""
-        solved = np.flatnonzero(np.isfinite(self.betas))
-        if not len(solved):
-            return np.inf
-        picks = self.random.choice(solved, BATCH, p=softmax(log_ndtr(-self.betas[solved])))
-        normals = np.array([mode.normal for mode in self.modes(picks)])
-        distances = beyond(self.betas[picks], 1 - self.random.random(BATCH))
-        counts = np.sum(self.limit(self._samples(normals, distances)) <= 0, axis=1)
-        return float(1 / np.mean(1 / counts[counts > 0])) if counts.any() else np.inf
-
-    def _samples(self, normals: Rows, distances: Values) -> Rows:
-        """Standard normal across each normal, and at the given distance along it."""
-        xi = self.random.standard_normal(normals.shape)
-        return xi + (distances - np.sum(xi * normals, axis=1))[:, None] * normals
 
     def _distance(self, mode: Mode, uniform: float) -> float:
         """The quantile of the sampling density along the normal."""

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtri
 
-from ._limit_state import Indices, LimitState, Margins, Rows, Values, fails, pick
+from ._hidden_modes import RAYS
+from ._limit_state import Indices, LimitState, Margins, Point, Rows, Values, fails, pick
+from ._particles import concentration, relative_error
 
 
 class Failures(NamedTuple):
@@ -46,14 +49,17 @@ class Failures(NamedTuple):
     @property
     def concentration(self) -> float:
         """The probability that two failures share an ancestor: 1 over their effective number."""
-        if not self.probability > 0:
-            return 1.0
-        return float(np.sum(np.bincount(self.families, self.weights / self.probability) ** 2))
+        return concentration(self.families, self.weights)
 
     @property
     def error(self) -> float:
         """The standard error of the probability, from the scatter between the families."""
         return self.probability * max(self.concentration - 1 / self.family_count, 0) ** 0.5
+
+    @property
+    def relative_error(self) -> float:
+        """The same for few families, of which the largest hide their own scatter."""
+        return relative_error(np.arange(self.family_count), self.families, self.weights)
 
     def take(self, index: np.ndarray) -> "Failures":
         return self._replace(
@@ -90,3 +96,33 @@ def added(parts: Sequence[Failures]) -> Failures:
 def averaged(runs: Sequence[Failures]) -> Failures:
     """The mean of independent estimates of one probability."""
     return added(runs).times(1 / len(runs))
+
+
+def nearest_failure(limit: LimitState, xi: Rows, centre: Point) -> Point:
+    """The failure nearest to the centre.
+
+    In many variables a sample is mostly noise, so points toward the samples' mean are tried too.
+    """
+    ray = centre + np.linspace(0.6, 1.5, RAYS)[:, None] * (xi.mean(axis=0) - centre)
+    failing = np.vstack([xi, ray[fails(limit.unchecked(ray))]])
+    return failing[np.linalg.norm(failing - centre, axis=1).argmin()]
+
+
+def squares_of(failures: Failures, centre: Point) -> Point:
+    """The squared shift of the failures, from pairs of different families, which share no noise."""
+    weights = failures.weights / failures.probability
+    families, index = np.unique(failures.families, return_inverse=True)
+    sums = np.zeros((len(families), failures.xi.shape[1]))
+    np.add.at(sums, index, weights[:, None] * (failures.xi - centre))
+    squares = sums.sum(axis=0) ** 2 - np.sum(sums**2, axis=0)
+    beta = -ndtri(min(failures.probability, 0.5))
+    if not centre.any() and squares.sum() < beta**2 / 2:  # Opposite regions cancel in the mean.
+        return weights @ failures.xi**2 - 1
+    return squares
+
+
+def out_of_reach(limit: LimitState) -> ValueError:
+    return ValueError(
+        f"No failure is within reach in {limit.calls:,} calls. Failure is g <= 0: check its sign "
+        "and the loads. g must also fall as failure comes nearer, and not stay flat."
+    )

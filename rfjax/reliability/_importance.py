@@ -2,26 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._utils.checks import as_count, as_fraction
 from ._column_sampling import ColumnSampler
-from ._corners import search_corners
 from ._design_point_search import tangents
-from ._failures import Failures
+from ._failures import Failures, nearest_failure, out_of_reach, squares_of
+from ._given import sample_given
+from ._hidden_modes import RAYS
 from ._known_modes import DesignPoints
+from ._levels import CHAIN_LENGTH, LEAST_PROBABILITY, by_margins, by_std, simulate
 from ._limit_state import BLOCK_SIZES, FLAT, LimitState, Margins, Point, Rows, fails, generator
 from ._linearization import Linearization, survey
-from ._normal_mixture import Mixture, centres_from
-from ._outside_checks import LOST, OutsideChecks
+from ._normal_mixture import Centres, Mixture, centres_from
+from ._particles import Prior
 from ._result import Result
-from ._starts import STARTS, failing_starts, plain_starts
-from ._subset import nearest_failure, squares_of
+from ._update import Update, Updated
 from ._weighted_estimate import Check, Estimate, Parts
-from ._wide_sampling import RAYS, WideSamples, on_the_surface, plateaus_with_jumps
 
 LEAST_DRAWS = 400  # from a mixture, so that their scatter is known
 LIKELY = 0.1  # the probability from which plain sampling is cheap, and so needs no check
@@ -29,11 +29,23 @@ MANY_COLUMNS = 50  # curved ones, past which they are picked at random and not a
 # The columns that one failure fails, past which sampling around design points costs less.
 MAX_PLANE_OVERLAP = 100
 MAX_CURVED_OVERLAP = 10
+# A mode at β = 8 still fails some samples with these stds, and so does a corner of four margins.
+STDS = np.repeat([1.0, 1.5, 2.0, 3.0, 4.5, 6.0], [100, 50, 50, 100, 150, 150])
+STARTS = 100  # of searches, in one batch
+FAILING_SHARE = 1 / 3  # of the samples that give starts; most of those then fail in one mode only
 ROUNDS = 4  # of moving the sampling density to what a check found outside
 SEARCH_SHARE = 0.6  # of max_calls, after which the density is no longer moved
 SHARE_SAMPLES = 100  # failures, whose normals give each share to a few percent
-TRIAL_CALLS = 4000  # after which a mixture that is far from done has its shares fitted
-CHECKED_FAILURES = 50  # of a run, where each costs a search
+CHECK_NUMBERS = 2**25  # in a level of a check, past which it has under 1,000 samples: 270 MB
+CHECKED_FAILURES = 50  # of a check on columns, where each costs a search
+NEGLIGIBLE = 1e-4  # the share of the probability at which a check may stop
+
+
+class Found(NamedTuple):
+    failures: Failures
+    cov: float
+    design_point: Point
+    squares: Point  # each variable's part in the failure
 
 
 def importance(
@@ -42,6 +54,7 @@ def importance(
     terms: Any,
     cov: float = 0.05,
     *,
+    given: Update | None = None,
     max_calls: int = 100_000,
     progress: bool = True,
 ) -> Result:
@@ -58,17 +71,21 @@ def importance(
             Columns take far fewer calls than their `min` does.
         terms: The number m, or the expansion, sampler or `Inputs` that has it.
         cov: The coefficient of variation to reach, between 0 and 1.
+        given: What `rf.update` returned, for the probability given its readings. The samples then
+            go in stages from the update's to the failures. Its model is run as often as `g`, and
+            the error covers both steps.
         max_calls: The calls after which no further step starts. Each row, and each derivative of
             a row, is one call.
         progress: Whether a run of over five seconds reports on standard error.
 
     Returns:
-        A `Result`. If it cannot be trusted, it warns and is not `converged`.
+        A `Result`. It warns, and is not `converged`, if `max_calls` ends it above `cov`.
 
     Raises:
         FailedRuns: If `g` gives no number at a sample.
         TypeError: If JAX cannot differentiate `g`.
         ValueError: If no failure is within reach, `g` is flat, or it returns another shape.
+        ConvergenceError: If `g` jumps to failure in a region that cannot be sampled.
 
     Example:
         The weakest of 200 independent links fails with a probability of 6.8e-4.
@@ -78,16 +95,36 @@ def importance(
         >>> 6e-4 < result.probability < 7.6e-4 and result.calls < 1000
         True
     """
-    limit = LimitState(g, terms, progress, BLOCK_SIZES)
+    limit = LimitState(g, terms, progress, BLOCK_SIZES if given is None else ())
     cov = as_fraction("cov", cov, 0.05)
-    analysis = _Analysis(limit, generator(key), cov, as_count("max_calls", max_calls))
-    if limit.columns > 1 and (result := analysis.by_columns()):
-        return result
-    return analysis.by_design_points()
+    max_calls = as_count("max_calls", max_calls)
+    if given is None:
+        found = Analysis(limit, generator(key), cov, max_calls).run()
+    else:
+        source = Updated(given, limit.terms, generator(key))
+        failures, error = sample_given(limit, source, cov, max_calls)
+        nearest = nearest_failure(limit, failures.xi, source.mean)
+        found = Found(failures, error, nearest, squares_of(failures, source.mean))
+    note = (
+        f"The error is {found.cov:.1%}, above cov={cov:g}, after max_calls={max_calls:,}. Raise "
+        "max_calls or cov, return one column for each way to fail, or use rf.reliability.subset."
+    )
+    return Result(
+        method="Importance sampling",
+        probability=min(found.failures.probability, 1.0),
+        cov=found.cov,
+        design_point=found.design_point,
+        calls=limit.calls,
+        notes=(note,) if found.cov > cov and limit.calls >= max_calls else (),
+        column_shares=found.failures.column_shares(limit),
+        _contributions=found.squares,
+        _inputs=limit.inputs,
+        _failures=found.failures if given is None else None,
+    )
 
 
-class _Analysis:
-    """One run of `importance`. A series system is first tried column by column."""
+class Analysis:
+    """One run of `importance`: column by column where that suits `g`, and else by one mixture."""
 
     def __init__(
         self, limit: LimitState, random: np.random.Generator, cov: float, max_calls: int
@@ -97,267 +134,171 @@ class _Analysis:
         self.cov = cov
         self.max_calls = max_calls
         self.origin = Linearization(limit)
-        self.at_origin: Margins = self.origin.margins[None]
-        limit.set_scales(self.at_origin)
-        self.first_columns = np.zeros(1, int)  # those that are searched from the origin
+        limit.set_scales(self.origin.margins[None])
         self.points = DesignPoints(limit)
+        self.plain_probability = 0.0
         self.unseen = 0.0  # the share of the last searches that found a new design point
-        self.failing_starts: Rows = np.zeros((0, limit.terms))  # of the last searches
-        self.checks = OutsideChecks(limit, random, cov)
-        self._wide_samples: WideSamples | None = None
-        self._no_centres = np.zeros((0, limit.terms)), np.zeros(0)
 
-    @property
-    def wide_samples(self) -> WideSamples:
-        if self._wide_samples is None:
-            self._wide_samples = WideSamples.draw(self.limit, self.random)
-        return self._wide_samples
+    def run(self) -> Found:
+        if self.limit.columns == 1:
+            return self._by_mixture(np.zeros(1, int))
+        columns = survey(self.origin, self.random)
+        is_unlikely = columns.betas.min() >= -ndtri(LIKELY)
+        is_simple = columns.plane.all() or self.limit.columns > MANY_COLUMNS
+        hides_modes = 0 < columns.fails_elsewhere.sum() <= MANY_COLUMNS
+        if is_unlikely and is_simple and not hides_modes:
+            sampler = ColumnSampler(self.origin, columns, self.random)
+            if found := self._by_columns(sampler, bool(columns.plane.all())):
+                return found
+        return self._by_mixture(np.argsort(columns.betas)[:STARTS])
 
-    @property
-    def may_search(self) -> bool:
-        return self.limit.calls < SEARCH_SHARE * self.max_calls
-
-    def by_columns(self) -> Result | None:
-        """Sample one column at a time, or return None if that does not suit this system."""
-        found = survey(self.origin, self.random)
-        self.first_columns = np.argsort(found.betas)[:STARTS]
-        plane = bool(found.plane.all())
-        if found.betas.min() < -ndtri(LIKELY):
-            return None
-        if 0 < found.fails_elsewhere.sum() <= MANY_COLUMNS:  # each of them hides several modes
-            return None
-        if not plane and (self.limit.columns <= MANY_COLUMNS or self._is_hard_to_split()):
-            return None
-
-        sampler = ColumnSampler(self.origin, found, self.random)
-        if not plane and sampler.trial_overlap() > MAX_CURVED_OVERLAP:
-            return None
-        estimate = Estimate(sampler, self.cov, [], 0.0)
+    def _by_columns(self, sampler: ColumnSampler, is_plane: bool) -> Found | None:
+        """None if the columns mostly fail together, or also fail far from their design points."""
+        estimate = Estimate(sampler, self.cov, None, 0.0)
         estimate.draw(2 * sampler.batch_size)
-        if sampler.overlap > (MAX_PLANE_OVERLAP if plane else MAX_CURVED_OVERLAP):
+        if sampler.overlap > (MAX_PLANE_OVERLAP if is_plane else MAX_CURVED_OVERLAP):
             return None
-        if not plane:  # a plane is known to fail nowhere else
-            estimate.checks.append(self.checks.by_subsets(estimate.cap(), CHECKED_FAILURES))
-        parts = estimate.parts()
-        if parts.outside.probability > 2 * self.cov * parts.probability:
+        if not is_plane:  # a plane is known to fail nowhere else
+            estimate.check = Check(self.limit, self._check_of_columns)
+        if estimate.parts().outside_share > 2 * self.cov:
             return None
         # A failure of one column alone weighs `overlap` times the mean, and may still be to come.
         least_draws = max(0.5 / self.cov**2, sampler.overlap / self.cov)
         parts = estimate.refine(self.max_calls, least_draws)
-        return self._result(parts, sampler.design_point(), sampler.squares)
+        return Found(parts.failures, self._error(parts), sampler.design_point(), sampler.squares)
 
-    def _is_hard_to_split(self) -> bool:
-        """Whether failure is likely, or comes by a jump that no column's design point shows."""
-        wide_samples = self.wide_samples
-        if wide_samples.plain_probability >= LIKELY / 2:
-            return True
-        if len(plateaus_with_jumps(self.limit, wide_samples, self.at_origin).columns):
-            return True
-        failing = wide_samples.take(fails(wide_samples.margins))
-        return on_the_surface(self.limit, failing, self.at_origin)[1]
-
-    def by_design_points(self) -> Result:
-        """Sample around every design point, and adapt to what the checks find outside."""
-        self._first_searches()
-        extra = self._no_centres
-        estimate = self._start_estimate(extra, [])
-        if self.wide_samples.plain_probability >= LIKELY:
+    def _by_mixture(self, first_columns: np.ndarray) -> Found:
+        """Sample around every design point, and adapt to what a check finds outside."""
+        limit, points = self.limit, self.points
+        wide = STDS[:, None] * self.random.standard_normal((len(STDS), limit.terms))
+        plain = limit(wide[STDS == 1])
+        limit.set_scales(plain)
+        self.plain_probability = fails(plain).mean()
+        points.search(self.origin.tangents(first_columns))
+        points.lost = 0  # a symmetric g may be flat there, and a column may never fail
+        points.search_from(wide[:RAYS])  # whose weakest modes may differ
+        estimate = self._estimate(None, None)
+        if self.plain_probability >= LIKELY:
             return self._finish(estimate)
 
-        plateaus = plateaus_with_jumps(self.limit, self.wide_samples, self.at_origin)
-        known = len(self.points)
-        jumps = self._search_from_wide_samples(estimate.cap()) or len(plateaus.columns) > 0
-        jumps = jumps or not self._search_corners(estimate.cap())
-        is_simple = len(self.points) == known == 1 and not self.points.lost and not jumps
-        if is_simple:
+        margins = np.vstack([plain, limit.unchecked(wide[STDS > 1])])
+        known = len(points)
+        _, is_hidden = points.explore(wide, margins, self.origin.margins)
+        if not points.has_met_a_slope:
+            raise ValueError(f"The gradient of g is 0 wherever it was tried. {FLAT}")
+        if len(points) == known == 1 and not points.lost and not is_hidden:
             parts = estimate.refine(self.max_calls // 10, LEAST_DRAWS)
-            if parts.outside.probability <= self.cov * parts.probability and parts.probability:
+            if parts.probability and parts.outside_share <= self.cov:
                 return self._finish(estimate)
 
-        known = -1
+        is_hidden |= self._search_at_random(wide, margins)
+        extra = None
         earlier_share = np.inf
-        for round_ in range(ROUNDS):
-            checks = [self.checks.by_subsets(estimate.cap())]
-            if len(self.points) > known:
-                self._search_at_random(checks[0].probability)
-                jumps = jumps or not self._search_corners(estimate.cap())
-            known = len(self.points)
-            estimate = self._start_estimate(extra, checks)
-            if jumps:
-                checks += self.checks.of_jumps(estimate, plateaus, self.wide_samples)
+        for round_ in range(1, ROUNDS + 1):
+            # Failures that have moved the density cannot check it, so each round draws new ones.
+            estimate = self._estimate(extra, self._check(estimate.probability(), is_hidden))
             parts = estimate.parts()
-            share = parts.outside.probability / (parts.probability or 1)
-            is_stuck = not jumps and share > 0.8 * earlier_share
-            if share <= self.cov or is_stuck or not self.may_search or round_ == ROUNDS - 1:
+            has_gained = self.cov < parts.outside_share <= 0.8 * earlier_share
+            if not has_gained or not self._may_search or round_ == ROUNDS:
                 break
-            earlier_share = share
-            # Failures that have moved the density cannot check it, so the next round draws new
-            # ones.
+            earlier_share = parts.outside_share if round_ > 1 else np.inf
             extra = self._adapt(parts.outside, extra, estimate.cap())
         return self._finish(estimate)
 
-    def _first_searches(self) -> None:
-        """From the origin, and from some plain samples, whose weakest modes may differ."""
-        starts = self.origin.tangents(self.first_columns)
-        self.points.search(starts)
-        self.points.lost = 0  # a symmetric g may be flat there, and a column may never fail
-        others = tangents(self.limit, self.wide_samples.xi[:RAYS])
-        self.points.search(others)
-        failing = fails(self.wide_samples.margins)
-        if failing.all() or any(each.is_sloped for each in starts + others):
-            return
-        # A g that levels off may have a slope only far out, or only next to its limit surface.
-        crossings, _ = on_the_surface(self.limit, self.wide_samples.take(failing), self.at_origin)
-        others = tangents(self.limit, np.vstack([self.wide_samples.xi[-RAYS:], crossings]))
-        if not any(each.is_sloped for each in others):
-            raise ValueError(f"The gradient of g is 0 wherever it was tried. {FLAT}")
+    @property
+    def _may_search(self) -> bool:
+        return self.limit.calls < SEARCH_SHARE * self.max_calls and self.points.room > 0
 
-    def _start_estimate(self, extra: tuple[Rows, np.ndarray], checks: list[Check]) -> Estimate:
-        mixture = Mixture(self.points, extra, self.wide_samples.plain_probability, self.random)
-        estimate = Estimate(mixture, self.cov, checks, self.unseen)
+    def _estimate(self, extra: Centres | None, check: Check | None) -> Estimate:
+        mixture = Mixture(self.points, self.plain_probability, self.random, extra)
+        estimate = Estimate(mixture, self.cov, check, self.unseen)
         estimate.draw(LEAST_DRAWS)
         return estimate
 
-    def _is_unexplained(self, xi: Rows, cap: float) -> np.ndarray:
-        """Whether sampling around the design points would hardly ever draw each row."""
-        mixture = Mixture(
-            self.points, self._no_centres, self.wide_samples.plain_probability, self.random
-        )
-        return mixture.density_ratios(xi) > cap
+    def _levels(self, method: Callable[..., Failures], *arguments: float) -> Failures:
+        """A run of a check, which owes nothing to the design points."""
+        limit = self.limit
+        chains = np.clip(CHECK_NUMBERS // (limit.terms + limit.columns) // CHAIN_LENGTH, 20, 100)
+        return method(limit, Prior(limit.terms, self.random), CHAIN_LENGTH * chains, *arguments)
 
-    def _unexplained(self, cap: float) -> WideSamples:
-        failing = self.wide_samples.take(fails(self.wide_samples.margins))
-        return failing.take(self._is_unexplained(failing.xi, cap))
+    def _check(self, probability: float, is_hidden: bool) -> Check:
+        if is_hidden:
+            return Check(self.limit, lambda: self._levels(by_std, probability))
+        negligible = max(NEGLIGIBLE * probability, LEAST_PROBABILITY)
+        return Check(self.limit, lambda: self._levels(lambda *x: by_margins(*x)[1], negligible))
 
-    def _search_from_wide_samples(self, cap: float) -> bool:
-        """Search from unexplained failures, and say whether `g` jumps on the way to any."""
-        starts, jumps = on_the_surface(self.limit, self._unexplained(cap), self.at_origin)
-        self.points.search_from(starts)
-        return jumps
+    def _check_of_columns(self) -> Failures:
+        failures = self._levels(simulate)
+        some = failures.take(self.random.permutation(len(failures.xi))[:CHECKED_FAILURES])
+        return some.times(len(failures.xi) / max(len(some.xi), 1))
 
-    def _search_corners(self, cap: float) -> bool:
-        """From the failures that are still unexplained. False if a search did not end."""
-        starts = self.failing_starts[self._is_unexplained(self.failing_starts, cap)]
-        failing = np.vstack([self._unexplained(cap).some().xi, starts[:RAYS]])
-        return search_corners(self.points, failing)
+    def _search_at_random(self, wide: Rows, margins: Margins) -> bool:
+        """Search from failing samples for as long as a batch of them adds enough probability.
 
-    def _search_at_random(self, checked_probability: float) -> None:
-        """Search from random starts, for as long as a batch of them adds enough probability."""
-        self.unseen = 0.0
-        failing = failing_starts(self.limit, self.wide_samples, self.random)
-        plain = plain_starts(self.limit, self.random)
-        for batches in (failing, plain):
-            for starts in batches:
-                new = self.points.search_from(starts)
-                if batches is failing:
-                    self.failing_starts = np.vstack([starts, self.failing_starts[: 3 * STARTS]])
-                # First-order probabilities may be some times too low, but hardly ten times.
-                total = max(ndtr(-self.points.betas).sum(), checked_probability / 10)
-                self.limit.report(f"{len(self.points):,} design points", total)
-                if not (self.may_search and self.points.room):
-                    self.unseen = 1.0
-                    return
-                if new.sum() <= self.cov / 50 * total:
-                    break
+        Their std is such that most fail in one mode only, which is then the weakest in any units.
+        The result says whether a hidden way to fail is left.
+        """
+        limit, points = self.limit, self.points
+        stds = np.unique(STDS)
+        shares = np.maximum.accumulate([fails(margins[std == STDS]).mean() for std in stds])
+        std = np.interp(FAILING_SHARE, shares + 1e-9 * stds, stds)
+        while True:
+            xi = std * self.random.standard_normal((round(STARTS / FAILING_SHARE), limit.terms))
+            found = limit.unchecked(xi)
+            failed = fails(found)
+            std = np.clip(std * np.exp((FAILING_SHARE - failed.mean()) / 2), 1, stds[-1])
+            new = points.search_from(xi[failed])
+            total = ndtr(-points.betas).sum()
+            limit.report(f"{len(points):,} design points", total)
             # Good's estimate of the share of the modes that no search has met.
-            relevant = np.sum(new > total / (10 * len(self.points) + 1))
-            self.unseen = max(self.unseen, relevant / max(len(starts), 1))
+            self.unseen = np.sum(new > total / (10 * len(points) + 1)) / max(failed.sum(), 1)
+            wide = np.vstack([xi[failed], wide])[: 2 * len(STDS)]
+            margins = np.vstack([found[failed], margins])[: 2 * len(STDS)]
+            if new.sum() <= self.cov / 50 * total or not self._may_search:
+                return points.explore(wide, margins, self.origin.margins)[1]
 
-    def _adapt(
-        self, outside: Failures, extra: tuple[Rows, np.ndarray], cap: float
-    ) -> tuple[Rows, np.ndarray]:
+    def _adapt(self, outside: Failures, extra: Centres | None, cap: float) -> Centres | None:
         """Search from the failures outside. Those that this leaves outside give extra centres."""
         distinct = np.unique(outside.xi, axis=0, return_index=True)[1]
         self.points.search_from(outside.xi[self.random.permutation(distinct)[:STARTS]])
-        mixture = Mixture(self.points, extra, 0.0, self.random)
+        mixture = Mixture(self.points, 0.0, self.random, extra)
         left = outside.take(mixture.density_ratios(outside.xi) > cap)
         if left.probability < outside.probability / 2:
             return extra
-        centres, probabilities = centres_from(self.limit, left)
-        return np.vstack([extra[0], centres]), np.append(extra[1], probabilities)
+        new = centres_from(self.limit, left)
+        return (np.vstack([extra[0], new[0]]), np.append(extra[1], new[1])) if extra else new
 
-    def _finish(self, estimate: Estimate) -> Result:
-        """Draw until the error is `cov`. If that is slow, fit the mixture's shares first."""
+    def _finish(self, estimate: Estimate) -> Found:
+        """Draw until the error is `cov`."""
         parts = estimate.parts()
-        if not parts.probability and not len(self.points):
-            raise self._out_of_reach()
+        if parts.probability or len(self.points):
+            parts = estimate.refine(self.max_calls, LEAST_DRAWS)
+        if not parts.probability:
+            raise out_of_reach(self.limit)
         mixture = estimate.density
         assert isinstance(mixture, Mixture)
-        if len(mixture.betas) > 1:
-            parts = estimate.refine(
-                min(self.limit.calls + TRIAL_CALLS, self.max_calls), LEAST_DRAWS
-            )
-            is_slow = parts.inside.error > 2 * self.cov * parts.probability
-            if is_slow and self.limit.calls < self.max_calls - 2 * TRIAL_CALLS:
-                mixture = mixture.refitted(parts.inside)
-                estimate = Estimate(mixture, self.cov, estimate.checks, self.unseen)
-                estimate.draw(TRIAL_CALLS)
-        parts = estimate.refine(self.max_calls, LEAST_DRAWS)
-        if not parts.probability:
-            raise self._out_of_reach()
         failures = parts.failures
-        squares = mixture.squares(failures)
-        if parts.outside.probability > parts.inside.probability:
-            squares = squares_of(failures, -ndtri(parts.probability))
-        elif not squares.all():
-            squares = self._squares_at(failures, squares)
-        return self._result(parts, self._design_point(mixture, failures), squares)
+        origin = np.zeros(self.limit.terms)
+        options = list(self.points.points)
+        if not options and fails(self.origin.margins[None])[0]:
+            options = [origin]
+        elif not options or len(mixture.betas) > len(self.points):
+            options.append(nearest_failure(self.limit, failures.xi, origin))
+        nearest = min(options, key=lambda point: point @ point)
+        return Found(failures, self._error(parts), nearest, self._squares(failures))
 
-    def _squares_at(self, failures: Failures, at_design_points: Point) -> Point:
-        """The squared normals at some of the failures, if `g` has a slope there.
-
-        A variable without a gradient may act by steps, as the one that picks a posterior's draw
-        does. A design point then stands for one step only.
-        """
+    def _squares(self, failures: Failures) -> Point:
+        """The squared normals at some failures or, where `g` has no slope, their squared shift."""
         shares = failures.weights / failures.probability
         rows = self.random.choice(len(shares), SHARE_SAMPLES, p=shares)
+        if len(self.points) == 1 and self.points.normals.all() and not self.points.lost:
+            return self.points.normals[0] ** 2
         found = tangents(self.limit, failures.xi[rows], failures.columns[rows])
-        squares = [each.normal**2 for each in found if each.is_sloped]
-        return np.mean(squares, axis=0) if len(squares) == len(found) else at_design_points
+        if not all(each.is_sloped for each in found):
+            return squares_of(failures, np.zeros(self.limit.terms))
+        return np.mean([each.normal**2 for each in found], axis=0)
 
-    def _design_point(self, mixture: Mixture, failures: Failures) -> Point:
-        if fails(self.at_origin)[0] and not len(self.points):
-            return np.zeros(self.limit.terms)
-        options = [self.points.points[self.points.betas.argmin()]] if len(self.points) else []
-        if not options or len(mixture.betas) > len(self.points):
-            options.append(nearest_failure(self.limit, failures.xi))
-        return min(options, key=lambda point: point @ point)
-
-    def _out_of_reach(self) -> ValueError:
-        if fails(self.wide_samples.margins).any() and self.checks.is_lost:
-            return ValueError(LOST)
-        return ValueError(
-            f"No failure is within reach in {self.limit.calls:,} calls. Failure is g <= 0: check "
-            "its sign and the loads."
-        )
-
-    def _result(self, parts: Parts, design_point: Point, squares: Point) -> Result:
-        failures = parts.failures
-        # With no scatter at all, the rule of three still leaves about one draw in doubt.
-        cov = math.hypot(parts.cov, 1 / failures.family_count)
-        notes = [LOST] if self.checks.is_lost else []
-        if parts.cov > self.cov:
-            share = parts.outside.probability / parts.probability
-            cause = (
-                f"{share:.0%} of it lies away from the design points that were found. Return one "
-                "column for each way to fail, raise"
-                if parts.outside_error > parts.inside.error
-                else "The design points describe the failures poorly. Use rf.reliability.subset, "
-                "raise"
-            )
-            notes.append(
-                f"The probability cannot be trusted to {self.cov:.0%}: after max_calls="
-                f"{self.max_calls:,} its error is {cov:.1%}. {cause} max_calls, or raise cov."
-            )
-        return Result(
-            method="Importance sampling",
-            probability=min(parts.probability, 1.0),
-            cov=max(parts.cov, min(cov, self.cov)),
-            design_point=design_point,
-            calls=self.limit.calls,
-            notes=tuple(notes),
-            column_shares=failures.column_shares(self.limit),
-            _contributions=squares,
-            _inputs=self.limit.inputs,
-            _failures=failures,
-        )
+    def _error(self, parts: Parts) -> float:
+        """With no scatter at all, the rule of three still leaves about one draw in doubt."""
+        least = math.hypot(parts.cov, 1 / parts.failures.family_count)
+        return max(parts.cov, min(least, self.cov))

@@ -13,7 +13,8 @@ from ._design_point_search import (
     run_searches,
     tangents,
 )
-from ._limit_state import LimitState, Point, Rows, Values
+from ._hidden_modes import ABRUPT, HALVINGS, RAYS, bisect, crossings
+from ._limit_state import Indices, LimitState, Margins, Point, Rows, Values, pick
 
 # A centre for sampling need not be exact, so these searches are short and rough.
 TOLERANCE = 0.1
@@ -23,6 +24,9 @@ LARGEST_GAP = 0.3  # to the limit surface, at which the end of a search still co
 SAME_POINT = 0.7  # the distance below which two design points are one
 SAME_NORMAL = 0.99  # the cosine that goes with that distance, at a reliability index of 5
 APART = 1.5  # the distance past which samples around one point serve another poorly
+UNSEARCHED = 3.0  # the shortfall that a failure of a column without a design point counts as
+MAX_FACES = 8  # of one corner; each costs 12 calls
+FARTHER = 2.0  # A corner this much beyond the nearest design point adds almost no probability.
 MAX_NUMBERS = 2**26  # in all the normals together: 0.5 GB
 
 
@@ -35,6 +39,7 @@ class DesignPoints:
         self.betas: Values = np.zeros(0)
         self.columns = np.zeros(0, int)
         self.lost = 0  # the searches that led to no design point
+        self.has_met_a_slope = False
 
     def __len__(self) -> int:
         return len(self.betas)
@@ -48,9 +53,35 @@ class DesignPoints:
         """How many more fit in memory."""
         return max(MAX_NUMBERS // self.limit.terms, 1) - len(self)
 
-    def beyond(self, xi: Rows) -> np.ndarray:
-        """Whether each row lies beyond the tangent plane of some design point."""
-        return (xi @ self.normals.T > self.betas).any(axis=1)
+    def shortfalls(self, xi: Rows) -> Margins:
+        """For each column, how far each row stays before the planes of all its design points."""
+        found = np.full((self.limit.columns, len(xi)), np.inf)
+        np.minimum.at(found, self.columns, self.betas[:, None] - self.normals @ xi.T)
+        return found.T
+
+    def explore(self, xi: Rows, margins: Margins, at_origin: Values) -> tuple[Values, bool]:
+        """Search from the failures that the known points explain least.
+
+        The result is that of `add`, and whether a hidden way to fail is left without a point.
+        """
+        rows, columns = np.nonzero(margins <= 0)
+        # A column without a design point may just be too safe to have been searched.
+        shortfalls = np.nan_to_num(self.shortfalls(xi)[rows, columns], posinf=UNSEARCHED)
+        order = np.argsort(-shortfalls / np.linalg.norm(xi, axis=1)[rows])[:RAYS]
+        order = order[shortfalls[order] > 0]
+        columns = columns[order]
+        starts, steepness = crossings(self.limit, 0 * xi[0], at_origin, xi[rows[order]], columns)
+        new = self.search(tangents(self.limit, starts, columns))
+
+        def is_left() -> np.ndarray:
+            return pick(self.shortfalls(starts), columns) > LARGEST_GAP
+
+        chosen = is_left() & ((steepness > ABRUPT) | bool(self.lost))
+        farthest = self.betas.min(initial=np.inf) + FARTHER
+        found = _corners(self.limit, xi[rows[order]][chosen], columns[chosen], farthest)
+        new = np.append(new, self.add(found))
+        # The searches have found the modes that are merely steep, so what is left is a jump.
+        return new, bool(np.any(is_left() & (steepness > 2 * ABRUPT)))
 
     def search_from(self, xi: Rows) -> Values:
         """Search in the weakest column of each row. The result is that of `add`."""
@@ -58,6 +89,7 @@ class DesignPoints:
 
     def search(self, starts: list[Tangent]) -> Values:
         """Search from the starts that do not lead to a known point. The result is that of `add`."""
+        self.has_met_a_slope |= any(start.is_sloped for start in starts)
         starts = [start for start, known in zip(starts, self.is_known(starts)) if not known]
         searches = [rough_search(start) for start in starts]
         columns = [start.column for start in starts]
@@ -101,43 +133,56 @@ class DesignPoints:
 
 
 def rough_search(start: Tangent) -> Search:
-    """A short search. At a corner the usual one would zigzag, so cutting planes then take over."""
+    """A short search, which ends with the best point that it met."""
     search = descend(start, TOLERANCE, MAX_POINTS)
-    last = start
-    reply = None
+    met = [start]
     try:
-        for _ in range(MAX_POINTS):
-            reply = yield search.send(reply)  # type: ignore[arg-type]
-            last = (
-                reply
-                if reply.is_sloped
-                and _distance_from_design_point(reply) < _distance_from_design_point(last)
-                else last
-            )
+        request = next(search)
+        while len(met) <= MAX_POINTS:
+            met.append((yield request))
+            request = search.send(met[-1])
     except StopIteration as stop:
-        last = stop.value.last
-    if is_design_point(last) or not last.is_sloped:
-        return Outcome(last, stalled=False)
-    return (yield from _cutting_planes(last))
+        return stop.value
+    return Outcome(min((x for x in met if x.is_sloped), key=_distance_from_design_point), False)
 
 
-def _cutting_planes(at: Tangent) -> Search:
-    """Go to the nearest point beyond all the tangent planes met so far (Kelley 1960)."""
-    planes = [at]
-    for _ in range(MAX_POINTS):
-        if (nearest := nearest_beyond(planes)) is None:
-            break
-        found = yield nearest
-        if not found.is_sloped or found.gap < -LARGEST_GAP:
-            break
-        if found.gap <= TOLERANCE:
-            # The tangent of one side of a corner passes far nearer than any failure.
-            return Outcome(found._replace(value=0.0, gradient=-found.xi), stalled=False)
-        planes.append(found)
-    return Outcome(at, stalled=True)
+def _corners(limit: LimitState, failing: Rows, columns: Indices, farthest: float) -> list[Tangent]:
+    """The design points at corners, where several margins must all fail, from failures in them.
+
+    The usual search zigzags there, or steps along one face to a safe point and on to another mode.
+    The supporting hyperplane method (Veinott 1967) takes its tangents only on the limit surface.
+    """
+    found = []
+    faces: list[list[Tangent]] = [[] for _ in failing]
+    trials = np.zeros_like(failing)  # the nearest point beyond the faces met so far
+    active = np.arange(len(failing))
+
+    def at(fractions: Values) -> Rows:
+        return failing[active] + fractions[:, None] * (trials[active] - failing[active])
+
+    def still_fails(fractions: Values) -> np.ndarray:
+        return pick(limit.unchecked(at(fractions)), columns[active]) <= 0
+
+    for _ in range(MAX_FACES):
+        on_surface = at(bisect(still_fails, len(active), 2 * HALVINGS))
+        going_on = []
+        for row, face in zip(active, tangents(limit, on_surface, columns[active])):
+            if not face.is_sloped:
+                continue
+            if faces[row] and face.normal @ trials[row] > face.beta - TOLERANCE:
+                if np.linalg.norm(trials[row]) > max(x.beta for x in faces[row]) + TOLERANCE:
+                    found.append(Tangent(trials[row], 0.0, -trials[row], face.column))
+                continue
+            faces[row].append(face)
+            trial = _nearest_beyond(faces[row])
+            if trial is not None and np.linalg.norm(trial) < farthest:
+                trials[row] = trial
+                going_on.append(row)
+        active = np.array(going_on, int)
+    return found
 
 
-def nearest_beyond(planes: list[Tangent]) -> Point | None:
+def _nearest_beyond(planes: list[Tangent]) -> Point | None:
     """The nearest point beyond all the planes, or None if that is the origin or out of reach.
 
     It is the least-distance problem, as non-negative least squares (Lawson and Hanson 1974).

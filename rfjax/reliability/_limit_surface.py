@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._bisection import bisect
 from ._failures import Failures
+from ._hidden_modes import bisect
 from ._limit_state import NO_GRADIENT, Indices, LimitState, Margins, Rows, Values, fails, pick
 
 BLOCK = 500  # the rows in one call of h, which may rebuild a sampler each time
@@ -102,13 +102,11 @@ def _exits(limit: LimitState, xi: Rows, velocities: Rows) -> Exits:
         times[rows[safe]] = STEP * step
     rows = np.flatnonzero(times < np.inf)
 
-    def signs(middles: Rows) -> Values:
-        return np.where(fails(_margins(limit, at(rows, middles))), -1.0, 1.0)
+    def still_fails(fractions: Values) -> np.ndarray:
+        return fails(_margins(limit, at(rows, times[rows] + STEP * fractions)))
 
     # Bisect in time. Along the chord, a short safe interval would seem shorter still.
-    before = times[rows, None]
-    ends = -np.ones(len(rows)), np.ones(len(rows))
-    times[rows] = bisect(signs, before, before + STEP, ends, halvings=HALVINGS).inside[:, 0]
+    times[rows] += STEP * bisect(still_fails, len(rows), HALVINGS)
     return Exits(times, at(rows, times[rows]), at(rows, times[rows] + STEP / 2**HALVINGS))
 
 

@@ -59,7 +59,10 @@ class Moves(NamedTuple):
         with np.errstate(all="ignore"):  # A path may run away, and is then refused.
             for number, turn in enumerate(turns):
                 cos, sin = math.cos(turn), math.sin(turn)
-                position, velocity = cos * position + sin * velocity, cos * velocity - sin * position
+                position, velocity = (
+                    cos * position + sin * velocity,
+                    cos * velocity - sin * position,
+                )
                 if number < pushes:
                     velocity += step * self._force(position, first if 2 * number < pushes else last)
             xi = peaks.coloured(position, last)

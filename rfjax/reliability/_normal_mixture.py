@@ -1,7 +1,5 @@
 """Importance sampling from unit normal densities around the design points and the origin."""
 
-import copy
-
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
@@ -11,27 +9,27 @@ from ._known_modes import DesignPoints
 from ._limit_state import LimitState, Point, Rows, Values, fails
 
 BATCH = 100  # draws: one call of g
-EM_STEPS = 10  # The shares need not be the best, so these need not converge.
-KEPT_SHARES = 0.25  # of the first shares after a fit, for the centres that no failure was near
 SUBSPACE = 20  # the most directions in which a mean of correlated samples is estimated
 SPREAD_CENTRES = 20  # the samples that become centres, where the failures lie in several places
 
+Centres = tuple[Rows, Values]  # without a design point, and the probability around each
+
 
 class Mixture:
-    """The sampling density. `extra` has further centres, and the probability around each."""
+    """The sampling density."""
 
     batch_size = BATCH
 
     def __init__(
         self,
         points: DesignPoints,
-        extra: tuple[Rows, Values],
         plain_probability: float,
         random: np.random.Generator,
+        extra: Centres | None = None,
     ) -> None:
         self.limit = points.limit
         self.random = random
-        centres, probabilities = extra
+        centres, probabilities = extra or (points.normals[:0], np.zeros(0))
         lengths = np.linalg.norm(centres, axis=1)
         self.normals = np.vstack([points.normals, centres / lengths[:, None]])
         self.betas = np.append(points.betas, lengths)
@@ -43,13 +41,17 @@ class Mixture:
         shares = [(softmax(logs) + softmax(logs / 2)) / (2 * len(kinds)) for logs in kinds]
         self.shares = np.concatenate([*((1 - plain_share) * x for x in shares), [plain_share]])
 
-    def draw(self) -> Failures:
-        """A batch of draws. The weights of its failures estimate the probability."""
+    def sample(self) -> Rows:
         picks = self.random.choice(len(self.shares), BATCH, p=self.shares)
         xi = self.random.standard_normal((BATCH, self.limit.terms))
         shifted = picks[picks < len(self.betas)]
         shifts = np.maximum(self.betas[shifted], 0)
         xi[picks < len(self.betas)] += shifts[:, None] * self.normals[shifted]
+        return xi
+
+    def draw(self) -> Failures:
+        """A batch of draws. The weights of its failures estimate the probability."""
+        xi = self.sample()
         margins = self.limit(xi)
         weights = np.zeros(BATCH)
         weights[fails(margins)] = self.density_ratios(xi[fails(margins)]) / BATCH
@@ -60,17 +62,6 @@ class Mixture:
         if not len(xi):
             return np.zeros(0)
         return np.exp(np.minimum(-logsumexp(self._exponents(xi), axis=1, b=self.shares), 700))
-
-    def refitted(self, failures: Failures) -> "Mixture":
-        """With the shares that fit these failures best, by expectation-maximization."""
-        weights = failures.weights / failures.probability
-        exponents = self._exponents(failures.xi)
-        shares = self.shares
-        for _ in range(EM_STEPS):
-            shares = weights @ softmax(exponents + np.log(shares + 1e-300), axis=1)
-        mixture = copy.copy(self)
-        mixture.shares = (1 - KEPT_SHARES) * shares + KEPT_SHARES * self.shares
-        return mixture
 
     def _exponents(self, xi: Rows) -> np.ndarray:
         """The logarithm of each centre's density over the standard normal one."""
@@ -85,7 +76,7 @@ class Mixture:
         return np.bincount(owners, failures.weights, len(self.betas)) @ self.normals**2
 
 
-def centres_from(limit: LimitState, failures: Failures) -> tuple[Rows, Values]:
+def centres_from(limit: LimitState, failures: Failures) -> Centres:
     """Centres for failures that have no design point, as at a corner or behind a jump.
 
     This is a step of the cross-entropy method, in the subspace of the gradients if they span one

@@ -42,7 +42,8 @@ class Particles(NamedTuple):
 class Distribution(Protocol):
     """That of ξ, before or after an update."""
 
-    random: np.random.Generator
+    @property
+    def random(self) -> np.random.Generator: ...
 
     @property
     def mean(self) -> Point: ...

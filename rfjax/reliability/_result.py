@@ -24,10 +24,11 @@ class Result:
     Attributes:
         method: The name of the method.
         probability: The estimate.
-        cov: Its coefficient of variation (not a covariance), and None for FORM.
+        cov: Its coefficient of variation (not a covariance). For FORM it is the relative error
+            that sampling shows.
         design_point: The most likely failing ξ that was found, of shape `(m,)`.
         calls: The rows that `g` was given. Each derivative of a row counts as one more.
-        notes: The reasons why the result cannot be trusted. With any, `converged` is false.
+        notes: Why the method fell short of what was asked. With any, `converged` is false.
         column_shares: For a `g` with k columns, the share of the failures in which each column
             is the lowest, of shape `(k,)`. None for a `g` with one value for each row.
 
@@ -41,7 +42,7 @@ class Result:
 
     method: str
     probability: float
-    cov: float | None
+    cov: float
     design_point: Point
     calls: int
     notes: tuple[str, ...]
@@ -58,7 +59,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether the result can be trusted. If not, `notes` says why."""
+        """Whether the method did what was asked. If not, `notes` says why."""
         return not self.notes
 
     @property
@@ -102,9 +103,8 @@ class Result:
         return shares if inputs is None else dict(zip(names, shares.tolist()))
 
     def __repr__(self) -> str:
-        error = "" if self.cov is None else f" ± {self.cov:.1%}"
         rows = {
-            "probability": f"{self.probability:.4g}{error}",
+            "probability": f"{self.probability:.4g} ± {self.cov:.1%}",
             "beta": f"{self.beta:.3f}",
             "calls": f"{self.calls:,}",
         }

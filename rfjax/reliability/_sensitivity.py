@@ -17,7 +17,6 @@ from jaxtyping import Array
 
 from .._utils.arrays import to_device, to_indices
 from .._utils.checks import expect
-from .._utils.messages import warn
 from ._limit_state import Indices, LimitState, Rows, Values, differentiating
 from ._limit_surface import (
     BLOCK,
@@ -42,8 +41,8 @@ class Sensitivity(NamedTuple):
 
     Attributes:
         derivative: A pytree like the parameters.
-        error: Its standard error, with an allowance for bias. It is infinite if `g` has a jump that
-            moves. FORM has no sampling error, and gives 0.
+        error: Its standard error, with an allowance for bias. For FORM it is the probability's
+            own relative error, times the derivative.
 
     Example:
         >>> import rfjax as rf
@@ -60,9 +59,6 @@ class Sensitivity(NamedTuple):
 def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Result) -> Sensitivity:
     """The derivative of `result.probability` in a pytree of parameters, with its error.
 
-    It warns if `h` jumps to failure at a place that moves with the parameters, since no gradient
-    shows that.
-
     Args:
         h: The limit state as a function of the parameters and ξ, with one margin or with columns.
             It must work under `jit`.
@@ -74,7 +70,8 @@ def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Resul
 
     Raises:
         TypeError: If JAX cannot differentiate `h`.
-        ValueError: If `h` is not the limit state of the result, or is flat where it fails.
+        ValueError: If `h` is not the limit state of the result, is flat where it fails, or jumps
+            at a place that moves with the parameters; or if too few samples lie near failure.
 
     Example:
         >>> import rfjax as rf
@@ -89,26 +86,33 @@ def sensitivity(h: Callable[[Any, Array], Array], parameters: Any, result: Resul
     if not any(map(eqx.is_inexact_array, jax.tree.leaves(parameters))):
         raise TypeError(f"parameters holds no number to differentiate in: {parameters!r:.60}.")
     compiled = eqx.filter_jit(h)
-    limit = LimitState(lambda xi: compiled(parameters, xi), len(result.design_point), False, ())
-    if not result.converged:
-        warn("The probability cannot be trusted, and so neither can its derivative.")
+    limit = LimitState(lambda xi: compiled(parameters, xi), len(result.design_point), False)
 
     if (planes := surface_of(result)) is not None:
         lengths = checked_slopes(limit, planes)
         weights = planes.weights / np.where(lengths > 0, lengths, np.inf)
         size = min(len(weights), BLOCK)
         derivative = _flux(h, parameters, planes.xi, planes.columns, weights, size)
-        return Sensitivity(derivative, jax.tree.map(np.zeros_like, derivative))
+        return Sensitivity(derivative, jax.tree.map(lambda x: result.cov * np.abs(x), derivative))
 
-    failures = failures_of(result)
-    assert failures is not None
+    if (failures := failures_of(result)) is None:
+        raise ValueError(
+            "A result with given= has no derivative here, since the update depends on the "
+            "parameters too. Compare the probabilities at two values of the parameter."
+        )
     surface = surface_points(limit, failures)
-    derivative, error = _integrated(h, parameters, surface, result)
-    jumps = _jumps_may_move(compiled, parameters, surface.jumps)
-    if jumps or len(np.unique(surface.points.families)) < LEAST_FAMILIES:
-        warn(JUMPS if jumps else FEW_POINTS)
-        error = jax.tree.map(lambda x: np.full_like(x, np.inf), error)
-    return Sensitivity(derivative, error)
+    if _jumps_may_move(compiled, parameters, surface.jumps):
+        raise ValueError(
+            "g jumps from safe to failed, and no gradient shows how a jump moves. Write g without "
+            "the jump, with one column for each way to fail, or compare the probabilities at two "
+            "values of the parameter."
+        )
+    if len(np.unique(surface.points.families)) < LEAST_FAMILIES:
+        raise ValueError(
+            "No derivative can be given: too few independent samples lie near the limit surface. "
+            "Take more, by a lower cov or a larger count. If failure is nearly certain, use -g."
+        )
+    return Sensitivity(*_integrated(h, parameters, surface, result))
 
 
 def _jumps_may_move(h: Any, parameters: Any, jumps: Jumps) -> bool:
@@ -127,22 +131,11 @@ def _jumps_may_move(h: Any, parameters: Any, jumps: Jumps) -> bool:
 
     def heights(sign: int) -> Values:
         moved = eqx.combine(jax.tree.map(lambda x, dx: x + sign * dx, arrays, changes), rest)
-        limit = LimitState(lambda xi: h(moved, xi), jumps.inside.shape[1], False, ())
+        limit = LimitState(lambda xi: h(moved, xi), jumps.inside.shape[1], False)
         return jump_heights(limit, jumps)
 
     here = heights(0)
     return not all((np.abs(heights(sign) - here) < here / 2).all() for sign in (-1, 1))
-
-
-JUMPS = (
-    "g jumps from safe to failed, and no gradient shows how a jump moves. So the derivative may be "
-    "far off, even in its sign. Write g without the jump, with one column for each way to fail, or "
-    "compare the probabilities at two values of the parameter."
-)
-FEW_POINTS = (
-    "The derivative cannot be trusted: too few independent samples lie near the limit surface. "
-    "Take more, by a lower cov or a larger count. If failure is nearly certain, use -g."
-)
 
 
 def _as_array(leaf: Any) -> Any:
@@ -159,7 +152,7 @@ def _integrated(h: Any, parameters: Any, surface: Surface, result: Result) -> tu
         _flux(h, parameters, own.xi, own.columns, own.weights, size)
         for own in (points.take(groups == group) for group in range(GROUPS))
     ]
-    scale = math.sqrt(GROUPS * (1 + (result.cov or 0) ** 2))
+    scale = math.sqrt(GROUPS * (1 + result.cov**2))
     # The share of the exits that are missed, since the path fails again within the same step.
     rate = surface.density / math.sqrt(2 * math.pi)
     bias = min(rate * STEP / 2 / max(1 - result.probability, 1e-12), 1.0)

@@ -14,6 +14,7 @@ from .._utils.limits import require_memory
 from .._utils.messages import ConvergenceError, warn
 from .._utils.threads import one_blas_thread
 from ._chains import QUARTER_TURN, Chains, Tempering, spreads_of
+from ._failures import Failures
 from ._limit_state import Indices, Model, Point, Responses, Rows, generator
 from ._particles import Particles, concentration, effective_count, relative_error
 from ._readings import Readings, as_readings
@@ -153,16 +154,20 @@ def update(
             f"The model returns {response.columns} responses for each xi, and there are "
             f"{len(readings.values)} values. Return one column for each reading, in their order."
         )
-    chains = Chains(response, readings, response.has_gradient(xi[: size // 2]), random)
+    chains = Chains(response, readings, response.has_gradient(xi[: size // 2]), random, size // 2)
     with one_blas_thread():
         particles, log_evidence, error = _temper(response, chains, prior)
         samples, effective = _sample(response, chains, particles, count)
 
     notes = []
     if _surprise(chains, samples) < SURPRISING:
-        notes.append(f"The model makes the readings very improbable. {_worst(readings, prior, samples)}")
+        notes.append(
+            f"The model makes the readings very improbable. {_worst(readings, prior, samples)}"
+        )
     if effective < LEAST_SHARE * count:
-        notes.append(f"count={count:,} gave only {effective:.0f} effective samples. {_cure(chains)}")
+        notes.append(
+            f"count={count:,} gave only {effective:.0f} effective samples. {_cure(chains)}"
+        )
     for note in notes:
         warn(note)
     return Update(
@@ -273,12 +278,17 @@ class Updated:
         self.chains.random = random
 
     def draw(self, count: int) -> Particles:
-        """Row i comes from sample i of the update, so that `ancestors` can tell its family."""
+        """Row i comes from sample i of the update, so that its family there is known."""
         particles = self.samples.take(np.arange(count) % len(self.samples.xi))
         return self.walk(particles._replace(families=np.arange(count)), QUARTER_TURN)
 
-    def ancestors(self, rows: Indices) -> Indices:
-        return self.samples.families[rows % len(self.samples.xi)]
+    def shared_error(self, failures: Failures, count: int) -> float:
+        """Of both steps, by the update's own families, for failures from `draw(count)`.
+
+        Those families are few, so by chance it may be below the failures' own error.
+        """
+        ancestors = np.resize(self.samples.families, count)
+        return relative_error(ancestors, ancestors[failures.families % count], failures.weights)
 
     def walk(self, particles: Particles, angle: float) -> Particles:
         return self.chains.walk(particles, angle)

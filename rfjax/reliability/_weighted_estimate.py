@@ -2,8 +2,8 @@
 
 The scatter of the draws says nothing of a region that they never enter. So each failure is split
 at a cap on its weight. The part below the cap is drawn often, and importance sampling estimates it
-with an honest error (Ionides 2008). The part above is "outside". Checks that do not depend on the
-sampling density estimate that, and the largest of those estimates counts.
+with an honest error (Ionides 2008). The part above is "outside". A check that does not depend on the
+sampling density estimates that too, and the larger of the two counts.
 """
 
 import math
@@ -16,7 +16,6 @@ from .._utils.limits import require_memory
 from ._failures import Failures, added, averaged
 from ._limit_state import LimitState, Rows, Values
 
-# A usual run takes this number divided by cov² in draws. The cap is never set for a shorter run.
 # A usual run takes this number over cov² in draws. The cap is never set for a shorter one.
 USUAL_DRAWS = 10
 
@@ -69,6 +68,10 @@ class Parts(NamedTuple):
         return self.inside.probability + self.outside.probability
 
     @property
+    def outside_share(self) -> float:
+        return self.outside.probability / (self.probability or 1)
+
+    @property
     def cov(self) -> float:
         if not self.probability > 0:
             return math.inf
@@ -80,17 +83,17 @@ class Parts(NamedTuple):
 
 
 class Estimate:
-    """The draws from one density, and the checks on them.
+    """The draws from one density, and the check on them.
 
     `unseen` is the share of the probability that the searches may have left out. A check that
     finds nothing outside rules that out only as far as it has independent samples.
     """
 
-    def __init__(self, density: Density, cov: float, checks: list[Check], unseen: float) -> None:
+    def __init__(self, density: Density, cov: float, check: Check | None, unseen: float) -> None:
         self.density = density
         self.limit = density.limit
         self.cov = cov
-        self.checks = checks
+        self.check = check
         self.unseen = unseen
         self.batches: list[Failures] = []
         self.calls = 0
@@ -108,13 +111,15 @@ class Estimate:
         kept = sum(len(batch.xi) for batch in self.batches)
         require_memory(3 * kept * self.limit.terms, "Keeping the failures", "Raise cov.")
 
-    def cap(self) -> float:
-        """The largest density ratio at which one draw moves the estimate by half of `cov`."""
-        # One huge weight must not raise the cap on itself, so the largest batch is left out.
+    def probability(self) -> float:
+        """A rough one. It leaves out the largest batch, so that one huge weight cannot sway it."""
         by_batch = np.sort([batch.probability for batch in self.batches])
         typical = by_batch[:-1].mean() if by_batch[:-1].any() else by_batch.mean()
-        probability = max([typical, *(check.probability for check in self.checks)])
-        return self.cov / 2 * max(self.drawn, USUAL_DRAWS / self.cov**2) * probability
+        return max(typical, self.check.probability if self.check else 0)
+
+    def cap(self) -> float:
+        """The largest density ratio at which one draw moves the estimate by half of `cov`."""
+        return self.cov / 2 * max(self.drawn, USUAL_DRAWS / self.cov**2) * self.probability()
 
     def parts(self) -> Parts:
         """The estimate now.
@@ -127,7 +132,7 @@ class Estimate:
         inside = draws.times(1 - above)
         outside = draws.times(above).take(above > 0)
         options = [Parts(inside, outside, outside.error, None)]
-        for check in self.checks:
+        if check := self.check:
             runs = averaged(check.runs)
             ratios = np.concatenate([self._ratios_of(run) for run in check.runs])
             above = _share_above(ratios, cap)

@@ -1,0 +1,175 @@
+"""A small probability as a product of larger ones, each estimated from chains in a region.
+
+The regions are those of a falling margin, as in subset simulation (Au and Beck 2001). For a way to
+fail that is hidden from the margins, they are those of failure under a falling std.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._utils.limits import require_memory
+from .._utils.messages import ConvergenceError
+from ._failures import Failures, averaged
+from ._hidden_modes import ABRUPT, HALVINGS, RAYS, bisect, crossings, far_std, where_defined
+from ._limit_state import LimitState, Margins, Rows, Values, fails
+from ._particles import Distribution, Particles
+
+CHAIN_LENGTH = 10  # of a chain, and so the ratio of one level's probability to the next one's
+# The first angle of a move, and the share of accepted moves to which it adapts (Papaioannou, Betz,
+# Zwirglmaier and Straub 2015).
+FIRST_ANGLE = math.asin(0.6)
+ACCEPTED = 0.44
+LEAST_PROBABILITY = 1e-20  # A g that has not failed by then is taken never to fail.
+PLAINLY_SEEN = 0.01  # a probability at which the first level shows every way to fail that matters
+FAR_BATCHES = 3  # of a tenth of the samples each, for the check on hidden ways to fail
+STD_RUNS = 3  # A hidden way to fail has few of the first chains, so one run is too rough.
+KEPT = 0.15  # the share of the failures that should still fail at the next std
+MAX_LEVELS = 30  # of the std. Such shares pass the least probability sooner.
+
+
+def simulate(
+    limit: LimitState, source: Distribution, count: int, negligible: float = LEAST_PROBABILITY
+) -> Failures:
+    """Failures with their probability: by the margins, unless those hide a way to fail."""
+    plain, failures = by_margins(limit, source, count, negligible)
+    if not hides_a_mode(limit, source, plain, failures):
+        return failures
+    return averaged([by_std(limit, source, count, failures.probability) for _ in range(STD_RUNS)])
+
+
+def hides_a_mode(
+    limit: LimitState, source: Distribution, plain: Particles, found: Failures
+) -> bool:
+    """Whether `g` fails abruptly on the way to plain samples that are moved far out.
+
+    The lines go to those that looked safest, to those least like the failures, and to any.
+    """
+    if found.probability >= PLAINLY_SEEN:
+        return False
+    std = far_std(found.probability)
+    near = plain.take(np.arange(FAR_BATCHES * (len(plain.xi) // CHAIN_LENGTH)))
+    directions = near.xi - source.mean
+    directions[0] = 0  # the centre
+    batches = np.split(source.mean + std * directions, FAR_BATCHES)
+    far = np.vstack([where_defined(limit, xi) for xi in batches])
+    rows, columns = np.nonzero(far <= 0)
+    if not len(rows):
+        return False
+    safest = np.argsort(-limit.scaled(near.margins)[rows, columns])
+    cosines = _unit(directions) @ _unit(found.xi[:: CHAIN_LENGTH + 1] - source.mean).T
+    unlike = np.argsort(cosines.max(axis=1, initial=-1)[rows])
+    rays = np.resize(np.column_stack([np.arange(len(rows)), safest, unlike]), RAYS)
+    failing = source.mean + std * directions[rows[rays]]
+    return bool(np.any(crossings(limit, source.mean, far[0], failing, columns[rays])[1] > ABRUPT))
+
+
+def _unit(rows: Rows) -> Rows:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+
+
+def by_margins(
+    limit: LimitState, source: Distribution, count: int, negligible: float
+) -> tuple[Particles, Failures]:
+    """The first samples, and the failures once a tenth fail or `g` can get no lower."""
+    work = f"Subset simulation with {count:,} samples of {limit.terms:,} variables"
+    cure = "Lower count, or sample fewer points."
+    require_memory(6 * count * limit.terms, work, cure)
+    plain = source.draw(count)
+    particles = plain = plain._replace(margins=limit(plain.xi))
+    require_memory(6 * count * (limit.terms + limit.columns), work, cure)
+    limit.set_scales(plain.margins)
+    size = count // CHAIN_LENGTH
+    chains = _Chains(source)
+    probability = 1.0
+
+    def in_level(margins: Margins) -> np.ndarray:
+        return limit.scaled(margins).min(axis=1) <= bound
+
+    while fails(particles.margins).sum() < size and probability >= negligible:
+        least = limit.scaled(particles.margins).min(axis=1)
+        # Just below the next sample's margin, unless that is a plateau at the bottom.
+        bound = max(np.nextafter(np.sort(least)[size], 0), least.min())
+        if (share := in_level(particles.margins).mean()) == 1:
+            break
+        probability *= share
+        particles = chains.fill(particles, limit, in_level)
+        limit.report(f"{limit.calls:,} calls, g < {bound:.3g}", probability)
+    return plain, _failures(limit, particles, probability)
+
+
+def by_std(limit: LimitState, source: Distribution, count: int, guess: float) -> Failures:
+    """Failures from samples that are moved out less at each level. `guess` sets the first std.
+
+    It asks only whether a sample fails, so neither a jump nor a unit can mislead it.
+    """
+    size = count // CHAIN_LENGTH
+
+    def margins(std: float, xi: Rows) -> Margins:
+        far = source.mean + std * (xi - source.mean)
+        return limit(xi) if std == 1 else where_defined(limit, far)
+
+    def lowered(std: float, some: Rows) -> float:
+        """The least std at which enough of these samples still fail."""
+
+        def is_enough(fraction: Values) -> np.ndarray:
+            return fails(margins(std ** (1 - fraction[0]), some)).mean() >= KEPT
+
+        return 1 if is_enough(np.ones(1)) else std ** (1 - bisect(is_enough, 1, HALVINGS)[0])
+
+    particles = source.draw(count)
+    chains = _Chains(source)
+    probability = 1.0
+    std = far_std(guess)
+    for level in range(MAX_LEVELS):
+        earlier, std = std, lowered(std, particles.xi[-size:])
+        particles = particles._replace(margins=margins(std, particles.xi))
+        probability *= fails(particles.margins).mean()
+        if probability < LEAST_PROBABILITY:
+            return Failures.empty(limit.terms, count)
+        limit.report(f"{limit.calls:,} calls, std {std:.2f}", probability)
+        particles = chains.fill(particles, functools.partial(margins, std), fails)
+        if level:  # The regions need not be nested: P(B) = P(A) P(B | A) / P(A | B).
+            probability /= max(fails(margins(earlier, particles.xi[-size:])).mean(), 0.01)
+        if std == 1:
+            return _failures(limit, particles, probability)
+    raise ConvergenceError(
+        "No probability can be given: g jumps to failure in a region that is too small or too "
+        "scattered to be sampled. Give that way to fail a column of its own, with a margin that "
+        "falls steadily."
+    )
+
+
+def _failures(limit: LimitState, particles: Particles, probability: float) -> Failures:
+    """Those among the samples of a region with this probability."""
+    xi, families, _, margins = particles
+    weights = np.full(len(xi), probability / len(xi))
+    return Failures.among(limit, xi, margins, weights, families, len(xi))
+
+
+class _Chains:
+    """Chains that stay in a region, with an angle that adapts."""
+
+    def __init__(self, source: Distribution) -> None:
+        self.source = source
+        self.angle = FIRST_ANGLE
+
+    def fill(
+        self,
+        particles: Particles,
+        evaluate: Callable[[Rows], Margins],
+        in_region: Callable[[Margins], np.ndarray],
+    ) -> Particles:
+        """As many particles again, from chains that start at those already in the region."""
+        members = self.source.random.permutation(np.flatnonzero(in_region(particles.margins)))
+        states = [particles.take(np.resize(members, len(particles.xi) // CHAIN_LENGTH))]
+        for step in range(1, CHAIN_LENGTH):
+            moved = self.source.walk(states[-1], self.angle)
+            moved = moved._replace(margins=evaluate(moved.xi))
+            taken = in_region(moved.margins)
+            states.append(states[-1].replaced(taken, moved))
+            factor = math.exp((taken.mean() - ACCEPTED) / math.sqrt(step))
+            self.angle = min(self.angle * factor, math.pi / 2)
+        return Particles.joined(states)
