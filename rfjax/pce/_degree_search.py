@@ -29,7 +29,7 @@ MAX_ENTRIES = 2**25
 NORMS = (0.5, 1.0)  # few runs find high degrees only among few interactions
 HIGHEST_DEGREE = 20
 PATIENCE = 2  # an even or odd response gains only at every second degree
-# The share of the variance that may rest on extrapolation without a warning: 2% of the std.
+# The share of the variance that may rest on extrapolation and count as no error: 2% of the std.
 MAX_EXTRAPOLATED = 0.04
 # A midpoint rule over 15 stds beyond the last run.
 _STEP = 0.05

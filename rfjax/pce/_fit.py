@@ -14,7 +14,7 @@ from .._utils.checks import as_choice, as_count, as_numbers, expect, on_host
 from .._utils.limits import require_memory
 from .._utils.messages import show, warn
 from ._basis import MAX_DEGREE, POLYNOMIALS, union
-from ._degree_search import MAX_EXTRAPOLATED, Search
+from ._degree_search import MAX_EXTRAPOLATED, Result, Search
 from ._inputs import Inputs, groups_of
 from ._regression import one_thread
 from ._runs import as_runs, check_design
@@ -62,7 +62,7 @@ def fit(
         tolerance: The mean square error, over the variance, above which the fit warns.
 
     Returns:
-        A `Surrogate`. It warns if the fit is poor, or if its tails rest on few runs.
+        A `Surrogate`. It warns if its `loo_error` is above `tolerance`.
 
     Raises:
         ValueError: If the runs are not finite, or their shapes do not agree.
@@ -110,41 +110,40 @@ def fit(
             f"{_subject(std == 0, shape)} is constant, so its surrogate is too and its Sobol' "
             "indices are 0. Check that the inputs reach the solver."
         )
-    if (poor := errors > search.tolerance).any():
-        worst = results[int(errors.argmax())]
+    in_tails = _in_tails(results, ys, errors)
+    if (poor := errors + in_tails > search.tolerance).any():
+        worst = int(np.argmax(errors + in_tails))
+        tails = f", and {in_tails[worst]:.0%} rests on tails with few runs" * bool(in_tails[worst])
         warn(
-            f"{_subject(poor, shape)} is fitted poorly: the error on left-out runs is "
-            f"{errors.max():.1%} of the variance, above tolerance={search.tolerance:g} "
-            f"({len(worst.terms)} terms at degree {worst.truncation.degree}, from {len(xi)} "
-            "runs). Add runs, set degree and q, or fit a smoother response such as its logarithm."
+            f"{_subject(poor, shape)} is fitted poorly, for tolerance={search.tolerance:g}: the "
+            f"error on left-out runs is {errors[worst]:.1%} of the variance{tails} "
+            f"({len(results[worst].terms)} terms at degree {results[worst].truncation.degree}, "
+            f"from {len(xi)} runs). Add runs, set degree and q, fit a smoother response such as "
+            'its logarithm, or pass polynomials="legendre" if it is bounded.'
         )
-    extrapolated = np.array([result.extrapolated_share for result in results])
-    if (unsure := ~poor & (extrapolated > MAX_EXTRAPOLATED)).any():
-        warn(
-            f"{_subject(unsure, shape)} has a surrogate whose extrapolation beyond the runs holds "
-            f"{extrapolated[unsure].max():.0%} of the variance, so its std, Sobol' indices and "
-            "small probabilities are unsure. Add runs far out in the tails, or pass "
-            'polynomials="legendre" if the response is bounded.'
-        )
-    excess_kurtosis = np.mean(ys**4, axis=1) - 3
-    heavy = (excess_kurtosis > HEAVY_TAILS**2 * len(xi)) & (errors > NEARLY_EXACT) & ~poor & ~unsure
-    if heavy.any():
-        warn(
-            f"{_subject(heavy, shape)} has heavy tails: a few extreme runs hold much of its "
-            "variance, and the error on left-out runs cannot show what lies beyond them. Its std "
-            "and small probabilities may be too small. Fit its logarithm, or add runs."
-        )
+    own = np.array([result.solution.error for result in results])
+    stated = np.where(poor | search.has_groups, errors, own) + in_tails
     return Surrogate(
         coefficients=to_device(as_numbers("The surrogate", coefficients.reshape((-1, *shape)))),
         variables=to_indices(terms[:, 0]),
         degrees=to_indices(terms[:, 1]),
-        loo_error=to_device(
-            np.reshape(errors if search.has_groups else [x.solution.error for x in results], shape)
-        ),
+        loo_error=to_device(stated.reshape(shape)),
         degree=int(terms[:, 1].sum(axis=1).max()),
         polynomials=search.polynomials,
         names=names,
         sizes=sizes,
+    )
+
+
+def _in_tails(
+    results: list[Result], ys: Float[np.ndarray, "n S"], errors: np.ndarray
+) -> np.ndarray:
+    """The share of the variance that left-out runs cannot vouch for, since it lies beyond them."""
+    extrapolated = np.array([result.extrapolated_share for result in results])
+    heavy = np.sqrt(np.maximum(np.mean(ys**4, axis=1) - 3, 0) / ys.shape[1])
+    return np.maximum(
+        np.where(extrapolated > MAX_EXTRAPOLATED, extrapolated, 0),
+        np.where((heavy > HEAVY_TAILS) & (errors > NEARLY_EXACT), heavy, 0),
     )
 
 

@@ -9,92 +9,92 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._utils.checks import only_if_concrete
-from .._utils.messages import warn
 
-FEW = 10  # with fewer samples in a tail, the standard error itself is unreliable
+FEW = 10  # samples beyond a quantile, with which its probability is known to a third
 RARE = 0.01  # a tail of less probability holds hardly any of the few hundred runs of a fit
+HALVINGS = 12  # of the logarithm of a probability, which find it to a third of a percent
 
 
 class Exceedance(NamedTuple):
-    """A Monte Carlo estimate. Its standard error leaves out the surrogate's own error."""
+    """A Monte Carlo estimate. Its standard error covers the surrogate's own error too."""
 
     probability: Float[Array, "..."]
     standard_error: Float[Array, "..."]
 
 
-def exceedance(samples: Float[Array, "S ..."], thresholds: Float[Array, "..."]) -> Exceedance:
+@jax.jit
+def exceedance(
+    samples: Float[Array, "S *out"], thresholds: Float[Array, "..."], error: Float[Array, "*out"]
+) -> Exceedance:
+    """`error` is the surrogate's root mean square error. The most it can do is two errors."""
     count = len(samples)
-    hits = _count_above(samples, thresholds)
-    _check_counts(hits, count)
-    probability = hits / count
-    return Exceedance(probability, jnp.sqrt(probability * (1 - probability) / count))
+
+    def one(threshold: Float[Array, ""]) -> Exceedance:
+        probability = jnp.mean(samples > threshold, axis=0, dtype=samples.dtype)
+        # With no sample on one side, about one could still have been there.
+        sampling = jnp.sqrt((probability * (1 - probability) + 1 / count) / count)
+        more = _greatest_tail(samples - threshold, error) - probability
+        less = _greatest_tail(threshold - samples, error) - (1 - probability)
+        return Exceedance(probability, jnp.hypot(sampling, jnp.maximum(more, less).clip(0) / 2))
+
+    found = jax.lax.map(one, thresholds.ravel())
+    return jax.tree.map(lambda x: x.reshape(thresholds.shape + samples.shape[1:]), found)
 
 
-@only_if_concrete
-def _check_counts(hits: Array, count: int) -> None:
-    if (least := int(np.min(hits))) < FEW:
-        warn(
-            f"Only {least} of {count:,} samples exceed the threshold, too few to estimate the "
-            "probability or its error. Raise count."
-        )
-    elif (least := count - int(np.max(hits))) < FEW:
-        warn(
-            f"Only {least} of {count:,} samples stay below the threshold, too few to estimate "
-            "that probability or its error. Raise count."
-        )
+def _could_reach(excess: Array, error: Array, tail: Array) -> Array:
+    """Whether the surrogate's error could put this share of the samples above 0.
+
+    A polynomial errs most where it has no runs. If all of its error lies in a tail of probability
+    p, it is `error / √p` there.
+    """
+    return jnp.mean(excess > -error / jnp.sqrt(tail), axis=0) >= tail
+
+
+def _greatest_tail(excess: Float[Array, "S *out"], error: Float[Array, "*out"]) -> Array:
+    """The greatest share that the error could put above 0."""
+
+    def raised(step: Array, tail: Array) -> Array:
+        higher = tail * len(excess) ** (0.5 ** (step + 1)).astype(tail.dtype)
+        return jnp.where(_could_reach(excess, error, higher), higher, tail)
+
+    return jax.lax.fori_loop(0, HALVINGS, raised, jnp.full_like(excess[0], 1 / len(excess)))
+
+
+def quantile(
+    samples: Float[Array, "S *out"], levels: Float[Array, "..."], error: Float[Array, "*out"]
+) -> Float[Array, "..."]:
+    """It refuses a rare level whose probability is not known to a factor of 2: NaN under `jit`."""
+    values, too_few, too_rough = _quantiles(samples, levels.ravel(), error)
+    _refuse(too_few, too_rough, len(samples))
+    return jnp.where(too_few | too_rough, jnp.nan, values).reshape(levels.shape + samples.shape[1:])
 
 
 @jax.jit
-def _count_above(samples: Float[Array, "S ..."], thresholds: Float[Array, "..."]) -> Array:
-    hits = jax.lax.map(lambda level: jnp.sum(samples > level, axis=0), thresholds.ravel())
-    return hits.reshape(thresholds.shape + samples.shape[1:])
+def _quantiles(samples: Array, levels: Array, error: Array) -> tuple[Array, Array, Array]:
+    def faults(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, value = pair
+        tail = jnp.minimum(level, 1 - level)
+        too_rough = _could_reach(jnp.sign(level - 0.5) * (samples - value), error, 2 * tail)
+        too_few = jnp.full_like(too_rough, jnp.round(tail * len(samples)) < FEW)
+        return too_few & (tail < RARE), too_rough & (tail < RARE)
 
-
-def quantile(samples: Float[Array, "S ..."], levels: Float[Array, "..."]) -> Float[Array, "..."]:
-    _check_levels(levels, len(samples))
-    values = jnp.quantile(samples, levels.ravel(), axis=0)
-    return values.reshape(levels.shape + samples.shape[1:])
+    values = jnp.quantile(samples, levels, axis=0)
+    return values, *jax.lax.map(faults, (levels, values))
 
 
 @only_if_concrete
-def _check_levels(levels: Array, count: int) -> None:
-    tail = np.minimum(np.asarray(levels), 1 - np.asarray(levels)).min(initial=1)
-    if round(tail * count) < FEW and tail < RARE:
-        warn(
-            f"Of {count:,} samples, fewer than {FEW} lie beyond a quantile that was asked for, so "
-            "it may be too close to the mean. Raise count."
+def _refuse(too_few: Array, too_rough: Array, count: int) -> None:
+    if np.any(too_few):
+        raise ValueError(
+            f"Of {count:,} samples, fewer than {FEW} lie beyond a quantile that was asked for. "
+            "Raise count."
         )
-
-
-@only_if_concrete
-def check_tails(
-    samples: Float[Array, "S *out"],
-    thresholds: Float[Array, "T *#out"],
-    error: Float[Array, "*out"],
-) -> None:
-    """Warn if the surrogate's own error could double the probability of a rare tail.
-
-    `error` is the root mean square error. A polynomial errs most where it has no runs, and if all
-    of that error lies in a tail of probability p, it is `error / √p` there.
-    """
-    values = np.asarray(samples)
-    for threshold in np.asarray(thresholds):
-        for side in (1, -1):
-            beyond = side * (values - threshold)
-            tail = np.mean(beyond > 0, axis=0)
-            rare = (tail < RARE) & (tail * len(values) >= FEW)  # fewer have their own warning
-            if not rare.any():
-                continue
-            shift = np.asarray(error) / np.sqrt(np.where(rare, tail, 1))
-            doubled = rare & (np.mean(beyond > -shift, axis=0) > 2 * tail)
-            if doubled.any():
-                warn(
-                    f"A tail of probability {np.min(tail[doubled]):.2g} lies where the fit had "
-                    "few runs or none. The surrogate's own error, which no standard error "
-                    "includes, could more than double it. Add runs in that tail, or use "
-                    "rf.reliability on the solver itself."
-                )
-                return
+    if np.any(too_rough):
+        raise ValueError(
+            "A quantile that was asked for lies where the fit had few runs or none, and the "
+            "surrogate's own error could more than double its probability. Add runs, fit a "
+            "smoother response such as the logarithm, or use rf.reliability on the solver itself."
+        )
 
 
 @jax.jit

@@ -40,8 +40,9 @@ class Surrogate(HashedByIdentity):
         coefficients: The `a_k`, of shape `(K, *out)`.
         variables: At `[k, j]`, the variable of factor j of term k.
         degrees: At `[k, j]`, the degree of that factor.
-        loo_error: The corrected leave-one-out mean square error, over the variance. It tends to be
-            low, because the same runs chose the terms: see `validation_error`.
+        loo_error: The corrected leave-one-out mean square error, over the variance. It also counts
+            the variance that rests on tails with few runs. It tends to be low, because the same
+            runs chose the terms: see `validation_error`.
         degree: The highest total degree of a term.
         polynomials: Each variable's family of polynomials.
         names: The inputs, in the order of the variables.
@@ -186,8 +187,6 @@ class Surrogate(HashedByIdentity):
     def quantile(self, key: Any, levels: ArrayLike, count: int = SAMPLES) -> Float[Array, "..."]:
         """The values that the response stays below with the probabilities `levels`.
 
-        It warns of a level that is too far out for the samples or for the surrogate's own error.
-
         Args:
             key: A seed or a JAX key.
             levels: Probabilities between 0 and 1, in any shape.
@@ -197,7 +196,8 @@ class Surrogate(HashedByIdentity):
             The quantiles, with the axes of `levels` and then those of one response.
 
         Raises:
-            ValueError: If a level is not between 0 and 1.
+            ValueError: If a level is not between 0 and 1, or is too far out for the samples or for
+                the surrogate's own error. Under `jit` such a quantile is NaN.
 
         Example:
             >>> import rfjax as rf
@@ -209,10 +209,7 @@ class Surrogate(HashedByIdentity):
         levels = as_numbers("levels", levels)
         if not traced(levels) and not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"levels must be probabilities in (0, 1), got {show(levels)}.")
-        samples = self.sample(key, count)
-        values = statistics.quantile(samples, to_device(levels))
-        statistics.check_tails(samples, values.reshape(-1, *samples.shape[1:]), self._rms_error())
-        return values
+        return statistics.quantile(self.sample(key, count), to_device(levels), self._rms_error())
 
     def density(self, key: Any, values: ArrayLike, count: int = SAMPLES) -> Float[Array, "..."]:
         """The probability density of the response, by kernel smoothing of samples.
@@ -241,8 +238,6 @@ class Surrogate(HashedByIdentity):
     ) -> statistics.Exceedance:
         """The probability that the response is above `threshold`.
 
-        It warns of a tail that is too far out for the samples or for the surrogate's own error.
-
         Args:
             key: A seed or a JAX key.
             threshold: One value of the response, or several in any shape.
@@ -250,7 +245,7 @@ class Surrogate(HashedByIdentity):
 
         Returns:
             `probability` and its `standard_error`, with the axes of `threshold` and then those of
-            one response. The standard error is that of sampling alone.
+            one response. The standard error covers sampling, and the surrogate's own error.
 
         Example:
             >>> import rfjax as rf
@@ -260,10 +255,7 @@ class Surrogate(HashedByIdentity):
             0.16
         """
         threshold = to_device(as_numbers("threshold", threshold))
-        samples = self.sample(key, count)
-        for_each_output = threshold.reshape(-1, *[1] * self.loo_error.ndim)
-        statistics.check_tails(samples, for_each_output, self._rms_error())
-        return statistics.exceedance(samples, threshold)
+        return statistics.exceedance(self.sample(key, count), threshold, self._rms_error())
 
     def _rms_error(self) -> Float[Array, "*out"]:
         return self.std * safe_sqrt(self.loo_error)

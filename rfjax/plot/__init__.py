@@ -7,6 +7,7 @@ import_extra("matplotlib", "plot")
 from ._curves import convergence, sobol, spectrum, variogram  # noqa: E402
 from ._failures import failure, shares  # noqa: E402
 from ._fields import conditional, error, modes, samples  # noqa: E402
+from ._updates import update  # noqa: E402
 
 __all__ = [
     "conditional",
@@ -18,5 +19,6 @@ __all__ = [
     "shares",
     "sobol",
     "spectrum",
+    "update",
     "variogram",
 ]

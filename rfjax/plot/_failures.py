@@ -1,8 +1,10 @@
 """Figures of a reliability analysis."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 from matplotlib.axes import Axes
 
 from .._expansions.expansion import Expansion
@@ -50,20 +52,21 @@ def failure(
         >>> ax = rf.plot.failure(result, sampler, [0.0, 1.0, 5.0])
     """
     expect("result", result, Result, "what form, subset or importance returned")
-    xi: Any = result.design_point
+    values, names = fields_at(source, result.design_point, where, name)
+    return samples(values, where, component, names=names, ax=ax, **style)
+
+
+def fields_at(source: Any, xi: Any, where: Any, name: str | None) -> tuple[Array, Sequence[str]]:
+    """The values of an expansion, a sampler or a field of `Inputs`, and its components' names."""
     if isinstance(source, Inputs):
         fields = {k: x for k, x in zip(source.names, source.parts) if not isinstance(x, Marginal)}
         name = as_choice("name", name or (next(iter(fields)) if len(fields) == 1 else None), fields)
         xi = source.split(xi)[name]
         source = fields[name]
     if isinstance(source, Expansion):
-        values = source(xi, points_of(where))
-        names = source.field.names
-    else:
-        expect("source", source, FieldMap, "an expansion, a sampler or an rf.pce.Inputs")
-        values = source(xi)
-        names = shape_of(source)[1] if isinstance(source, Sampler) else ()
-    return samples(values, where, component, names=names, ax=ax, **style)
+        return source(xi, points_of(where)), source.field.names
+    expect("source", source, FieldMap, "an expansion, a sampler or an rf.pce.Inputs")
+    return source(xi), shape_of(source)[1] if isinstance(source, Sampler) else ()
 
 
 def shares(result: Result, inputs: Inputs | None = None, *, ax: Axes | None = None) -> Axes:

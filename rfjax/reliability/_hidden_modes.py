@@ -7,6 +7,7 @@ jump, or by a `min` over margins in different units.
 
 import contextlib
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,10 +17,18 @@ from ._limit_state import FailedRuns, Indices, LimitState, Margins, Point, Rows,
 RAYS = 10  # the lines that are followed at once
 HALVINGS = 5  # of a line, which find the surface to 3% of its length
 JUST_BEFORE = 0.92  # of the way to the surface
-ABRUPT = 3.0  # a steepness, as `crossings` gives it. A plane has 1, and a parabola about 2.
+STEEP = 2.5  # the steepness from which g may hide something
 # The std, over the reliability index, at which a plane fails in a fifth of the samples, and a
 # corner of four margins with the same probability in 2%.
 REACH = 1.2
+
+
+class Crossings(NamedTuple):
+    """Where lines to some failures meet the limit surface."""
+
+    xi: Rows
+    before: Values  # the margin just before
+    steepness: Values  # that over the margin of a plane through the same point. A parabola has 2.
 
 
 def far_std(probability: float) -> float:
@@ -28,29 +37,20 @@ def far_std(probability: float) -> float:
 
 def crossings(
     limit: LimitState, centre: Point, at_centre: Values, failing: Rows, columns: Indices
-) -> tuple[Rows, Values]:
-    """Where the line to each failure of a column meets its surface, and its steepness there.
-
-    That is the last fall of `g`, over that of a straight line from its margins `at_centre`.
-    """
-    last = np.zeros(len(failing))  # the margin at the nearest failure so far
+) -> Crossings:
+    """Of the lines from the centre, with its margins, to rows that each fail in a column."""
 
     def at(fractions: Values) -> Rows:
         return centre + fractions[:, None] * (failing - centre)
 
-    def is_safe(fractions: Values) -> np.ndarray:
-        margins = pick(where_defined(limit, at(fractions)), columns)
-        last[margins <= 0] = margins[margins <= 0]
-        return ~(margins <= 0)
+    def margins(fractions: Values) -> Values:
+        return pick(where_defined(limit, at(fractions)), columns)
 
-    safe = bisect(is_safe, len(failing), HALVINGS)
+    safe = bisect(lambda fractions: ~(margins(fractions) <= 0), len(failing), HALVINGS)
     failed = safe + 0.5**HALVINGS
-    before = np.minimum(safe, JUST_BEFORE * failed)
-    margins = pick(where_defined(limit, at(before)), columns)
-    steady = at_centre[columns] * (1 - before / failed)
-    # The fall past the surface counts only as far as the fall before it bears it out.
-    falls = margins + np.minimum(-last, 2 * margins)
-    return at(failed), np.nan_to_num(falls / np.where(steady > 0, steady, np.inf))
+    before = margins(JUST_BEFORE * safe)
+    plane = at_centre[columns] * (1 - JUST_BEFORE * safe / failed)
+    return Crossings(at(failed), before, before / np.where(plane > 0, plane, np.inf))
 
 
 def bisect(holds: Callable[[Values], np.ndarray], count: int, halvings: int) -> Values:

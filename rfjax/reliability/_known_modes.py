@@ -13,7 +13,7 @@ from ._design_point_search import (
     run_searches,
     tangents,
 )
-from ._hidden_modes import ABRUPT, HALVINGS, RAYS, bisect, crossings
+from ._hidden_modes import HALVINGS, RAYS, STEEP, bisect, crossings
 from ._limit_state import Indices, LimitState, Margins, Point, Rows, Values, pick
 
 # A centre for sampling need not be exact, so these searches are short and rough.
@@ -70,18 +70,18 @@ class DesignPoints:
         order = np.argsort(-shortfalls / np.linalg.norm(xi, axis=1)[rows])[:RAYS]
         order = order[shortfalls[order] > 0]
         columns = columns[order]
-        starts, steepness = crossings(self.limit, 0 * xi[0], at_origin, xi[rows[order]], columns)
+        failing = xi[rows[order]]
+        starts, _, steepness = crossings(self.limit, 0 * xi[0], at_origin, failing, columns)
         new = self.search(tangents(self.limit, starts, columns))
 
-        def is_left() -> np.ndarray:
+        def is_unexplained() -> np.ndarray:
             return pick(self.shortfalls(starts), columns) > LARGEST_GAP
 
-        chosen = is_left() & ((steepness > ABRUPT) | bool(self.lost))
+        chosen = is_unexplained() & ((steepness > STEEP) | bool(self.lost))
         farthest = self.betas.min(initial=np.inf) + FARTHER
-        found = _corners(self.limit, xi[rows[order]][chosen], columns[chosen], farthest)
+        found = _corners(self.limit, failing[chosen], columns[chosen], farthest)
         new = np.append(new, self.add(found))
-        # The searches have found the modes that are merely steep, so what is left is a jump.
-        return new, bool(np.any(is_left() & (steepness > 2 * ABRUPT)))
+        return new, bool(np.any(is_unexplained() & (steepness > 2 * STEEP)))
 
     def search_from(self, xi: Rows) -> Values:
         """Search in the weakest column of each row. The result is that of `add`."""

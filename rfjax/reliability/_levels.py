@@ -13,7 +13,7 @@ import numpy as np
 from .._utils.limits import require_memory
 from .._utils.messages import ConvergenceError
 from ._failures import Failures, averaged
-from ._hidden_modes import ABRUPT, HALVINGS, RAYS, bisect, crossings, far_std, where_defined
+from ._hidden_modes import HALVINGS, RAYS, STEEP, bisect, crossings, far_std, where_defined
 from ._limit_state import LimitState, Margins, Rows, Values, fails
 from ._particles import Distribution, Particles
 
@@ -26,6 +26,10 @@ LEAST_PROBABILITY = 1e-20  # A g that has not failed by then is taken never to f
 PLAINLY_SEEN = 0.01  # a probability at which the first level shows every way to fail that matters
 FAR_BATCHES = 3  # of a tenth of the samples each, for the check on hidden ways to fail
 STD_RUNS = 3  # A hidden way to fail has few of the first chains, so one run is too rough.
+# Just before a failure that the margins foretell, the margin is nearly as rare as failure. One that
+# is this many times as common hides it, as far as the first level can tell such shares.
+COMMON = 100
+COMMON_SHARES = (0.005, 0.25)
 KEPT = 0.15  # the share of the failures that should still fail at the next std
 MAX_LEVELS = 30  # of the std. Such shares pass the least probability sooner.
 
@@ -43,7 +47,7 @@ def simulate(
 def hides_a_mode(
     limit: LimitState, source: Distribution, plain: Particles, found: Failures
 ) -> bool:
-    """Whether `g` fails abruptly on the way to plain samples that are moved far out.
+    """Whether `g` looks safe until it fails, on the way to plain samples that are moved far out.
 
     The lines go to those that looked safest, to those least like the failures, and to any.
     """
@@ -63,7 +67,10 @@ def hides_a_mode(
     unlike = np.argsort(cosines.max(axis=1, initial=-1)[rows])
     rays = np.resize(np.column_stack([np.arange(len(rows)), safest, unlike]), RAYS)
     failing = source.mean + std * directions[rows[rays]]
-    return bool(np.any(crossings(limit, source.mean, far[0], failing, columns[rays])[1] > ABRUPT))
+    _, before, steepness = crossings(limit, source.mean, far[0], failing, columns[rays])
+    share = np.clip(COMMON * found.probability, *COMMON_SHARES)
+    common = np.quantile(limit.scaled(plain.margins).min(axis=1), share)
+    return bool(np.any((before >= common * limit.scales[columns[rays]]) & (steepness > STEEP)))
 
 
 def _unit(rows: Rows) -> Rows:

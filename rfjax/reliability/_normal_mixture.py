@@ -6,7 +6,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 from ._design_point_search import tangents
 from ._failures import Failures
 from ._known_modes import DesignPoints
-from ._limit_state import LimitState, Point, Rows, Values, fails
+from ._limit_state import LimitState, Rows, Values, fails
 
 BATCH = 100  # draws: one call of g
 SUBSPACE = 20  # the most directions in which a mean of correlated samples is estimated
@@ -61,19 +61,9 @@ class Mixture:
         """The standard normal density over the mixture's."""
         if not len(xi):
             return np.zeros(0)
-        return np.exp(np.minimum(-logsumexp(self._exponents(xi), axis=1, b=self.shares), 700))
-
-    def _exponents(self, xi: Rows) -> np.ndarray:
-        """The logarithm of each centre's density over the standard normal one."""
         shifts = np.maximum(self.betas, 0)
-        return np.pad((xi @ self.normals.T - shifts / 2) * shifts, ((0, 0), (0, 1)))
-
-    def squares(self, failures: Failures) -> Point:
-        """The squared normals, each weighted with the failures that lie farthest beyond it."""
-        if not len(self.betas):
-            return np.zeros(self.limit.terms)
-        owners = (failures.xi @ self.normals.T - self.betas).argmax(axis=1)
-        return np.bincount(owners, failures.weights, len(self.betas)) @ self.normals**2
+        exponents = np.pad((xi @ self.normals.T - shifts / 2) * shifts, ((0, 0), (0, 1)))
+        return np.exp(np.minimum(-logsumexp(exponents, axis=1, b=self.shares), 700))
 
 
 def centres_from(limit: LimitState, failures: Failures) -> Centres:
