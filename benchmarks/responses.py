@@ -114,7 +114,7 @@ def column(readings: int = 10, noise: float = 0.005, terms: int = 1000) -> Case:
 
 
 def seepage(readings: int = 25, noise: float = 0.005, terms: int = 1000) -> Case:
-    """The heads along a confined aquifer, whose conductivity varies by 60%. They fall from 1 to 0."""
+    """The heads along a confined aquifer, from 1 to 0. Its conductivity varies by 60%."""
     places = (np.arange(terms) + 0.5) / terms
     sampler = rf.sampler(lognormal(rf.Matern(0.1, 1.5), 1, 0.6), places)
     before = places[:, None] < (np.arange(readings) + 0.5) / readings

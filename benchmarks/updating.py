@@ -87,7 +87,7 @@ def coverage(seeds: int, only: list[str] | None) -> None:
         frame = responses.frame()
         xi, weights, log_evidence = responses.quadrature(frame)
         mean = responses.upper_is_softer, weights @ responses.upper_is_softer(xi)
-        g = jax.jit(lambda xi: xi[:, 1] + 2.9)
+        g = jax.jit(lambda xi: xi[:, 1] + 3.1)
         _coverage("frame", frame, seeds, log_evidence, mean, {float(weights @ (g(xi) <= 0)): g})
 
 

@@ -1,4 +1,4 @@
-"""How often a surrogate's std or tail probability is too small, and whether it then warns.
+"""How often a surrogate's stated errors cover its variance and a tail probability.
 
 python benchmarks/fits/surrogate_tails.py
 """
@@ -32,7 +32,7 @@ RESPONSES = {
 
 
 def main() -> None:
-    print("response: fits; std below 0.9, unwarned; probability below half, unwarned; warned")
+    print("response: fits; std below 0.9, unwarned; probability below half; within two errors")
     for name, (variables, response) in RESPONSES.items():
         truth = response(np.random.default_rng(99).normal(size=(1_000_000, variables)))
         threshold = np.quantile(truth, 1 - PROBABILITY)
@@ -42,7 +42,7 @@ def main() -> None:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 surrogate = rf.pce.fit(xi, response(xi))
                 silent_fit = not caught
-                probability, _ = surrogate.exceedance(0, threshold)
+                probability, error = surrogate.exceedance(0, threshold)
             narrow = bool(surrogate.std < 0.9 * truth.std())
             low = bool(probability < PROBABILITY / 2)
             tally.update(
@@ -50,8 +50,7 @@ def main() -> None:
                 narrow=narrow,
                 silently_narrow=narrow and silent_fit,
                 low=low,
-                silently_low=low and not caught,
-                warned=bool(caught),
+                covered=bool(abs(probability - PROBABILITY) <= 2 * error),
             )
         print(f"{name}:", *(int(count) for count in tally.values()), flush=True)
 

@@ -15,6 +15,7 @@ QUARTER_TURN = math.pi / 2  # after which a particle has forgotten its start
 ACCEPTED = {False: 0.3, True: 0.7}  # the best shares of moves, without pushes and with them
 MAX_PUSHES = 16  # in one move
 MAX_CALLS = 200  # for each particle, in one attempt to make it forget its start
+PATIENCE = 5  # moves after most is renewed. What is not renewed by then is stuck, as in a gap.
 KEPT = 0.5  # the effective share of the particles that a stage keeps
 STAGE_CORRELATION = 0.5  # with their start, that particles may keep between two stages
 PARTICLES_PER_DIRECTION = 4  # in a fit, or half as many where each direction has a reading
@@ -73,7 +74,7 @@ class Chains:
         start = self._features(particles)
         by_chance = math.sqrt(2 * math.log(start.shape[1]) / len(start))
         rows = np.array_split(np.arange(len(start)), 2)
-        spent = 0
+        spent = renewals = 0
         while spent < MAX_CALLS:
             pushes, angle = self._best_move(QUARTER_TURN)
             moved, accepted = zip(
@@ -89,6 +90,9 @@ class Chains:
             kept = np.mean(start * self._features(particles), axis=0)
             if max(kept.max() - by_chance, kept.mean(), kept[-1]) <= correlation:
                 return particles, True
+            renewals += max(kept.mean(), 0) <= correlation
+            if renewals > PATIENCE:
+                break
         return particles, False
 
     def walk(self, particles: Particles, angle: float) -> Particles:

@@ -124,5 +124,6 @@ def squares_of(failures: Failures, centre: Point) -> Point:
 def out_of_reach(limit: LimitState) -> ValueError:
     return ValueError(
         f"No failure is within reach in {limit.calls:,} calls. Failure is g <= 0: check its sign "
-        "and the loads. g must also fall as failure comes nearer, and not stay flat."
+        "and the loads. g must also fall as failure comes nearer, and not stay flat. If g joins a "
+        "limit state to readings, pass those to rf.update, and its result as given=."
     )

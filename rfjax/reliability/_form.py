@@ -134,12 +134,11 @@ def _all_design_points(
     """The planes' points with those that far samples lead to, and whether those seem to be all."""
     points = DesignPoints(limit)
     points.add(planes)
-    beta = points.betas.min()
-    if beta <= 0:  # Then plain samples see every way to fail.
-        return points, True
-    far = far_std(ndtr(-beta)) * random.standard_normal((FAR_SAMPLES, limit.terms))
+    far = far_std(ndtr(-points.betas.min())) * random.standard_normal((FAR_SAMPLES, limit.terms))
     far[0] = 0  # the origin
     margins = limit.unchecked(far)
+    if fails(margins)[0]:  # Then design points say little, and plain samples are cheap.
+        return points, False
     least_relevant = ndtr(-points.betas).mean() / 10
     new, is_hidden = points.explore(far, margins, margins[0])
     return points, not is_hidden and np.sum(new > least_relevant) < RAYS / 2

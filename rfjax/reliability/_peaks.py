@@ -1,4 +1,4 @@
-"""A mixture of normal distributions that follows some particles, in the directions that data inform.
+"""A mixture of normal distributions that follows particles, in the directions that data inform.
 
 In all other directions it is standard normal, so it serves in any number of variables (Cui, Law and
 Marzouk 2016). It only guides the moves: a poor fit costs calls, and changes no distribution.

@@ -120,14 +120,13 @@ def as_readings(values: Any, noise: Any, censored: Any) -> Readings:
 def _as_sides(censored: Any, count: int) -> Columns:
     if censored is None:
         return np.zeros(count)
-    sides = np.atleast_1d(on_host("censored", censored))
-    is_flag = np.asarray(censored).dtype == bool
-    if is_flag or sides.shape != (count,) or not np.isin(sides, (-1, 0, 1)).all():
+    sides = np.atleast_1d(censored)
+    if sides.dtype == bool or sides.shape != (count,) or not np.isin(sides, (-1, 0, 1)).all():
         raise ValueError(
             f"censored must give a side for each of the {count} values: +1 if the response is "
             f"above it, −1 if below, and else 0. Got {show(censored)}."
         )
-    return sides
+    return sides.astype(float)
 
 
 def _as_covariance(noise: np.ndarray, count: int) -> Float[np.ndarray, "k k"]:

@@ -233,7 +233,7 @@ def _sample(
 
 
 def _surprise(chains: Chains, particles: Particles) -> float:
-    """The probability of readings that lie as far out: a chi-square test, if the model is linear."""
+    """The probability of readings as far out: a chi-square test, if the model is linear."""
     moved = chains.basis @ particles.xi.mean(axis=0)
     misfit = chains.readings.misfit(particles.responses.mean(axis=0, keepdims=True))[0]
     return float(stats.chi2.sf(misfit + moved @ moved, len(chains.readings.values)))
@@ -269,7 +269,7 @@ class Updated:
         if given.xi.shape[1] != terms:
             raise ValueError(
                 f"The update has {given.xi.shape[1]} variables, and g has {terms}. Make the model "
-                "and g of the same inputs: those that the readings do not involve stay as they were."
+                "and g of the same inputs: the update leaves those be that it does not involve."
             )
         self.random = random
         self.mean: Point = given.xi.mean(axis=0)

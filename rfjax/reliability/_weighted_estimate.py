@@ -2,7 +2,7 @@
 
 The scatter of the draws says nothing of a region that they never enter. So each failure is split
 at a cap on its weight. The part below the cap is drawn often, and importance sampling estimates it
-with an honest error (Ionides 2008). The part above is "outside". A check that does not depend on the
+with an honest error (Ionides 2008). The part above is "outside". A check that owes nothing to the
 sampling density estimates that too, and the larger of the two counts.
 """
 

@@ -1,7 +1,8 @@
-"""A surrogate's error and moments are right, or it warns."""
+"""A surrogate's error and moments are right, or its stated error covers them."""
 
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -63,27 +64,32 @@ def lognormal_surrogate(spread, runs, seed):
     return rf.pce.fit(xi, np.exp(spread * xi.sum(axis=1) / np.sqrt(5)))
 
 
-def test_a_tail_that_the_surrogate_misses_gets_a_warning():
-    surrogate = lognormal_surrogate(0.3, 50, 1)
-    threshold = np.exp(0.3 * stats.norm.isf(1e-3))
-    with pytest.warns(rf.RandomFieldWarning, match="own error.*more than double"):
-        probability, error = surrogate.exceedance(0, threshold)
-    assert probability + 4 * error < 1e-3
-    with pytest.warns(rf.RandomFieldWarning, match="own error.*more than double"):
-        assert surrogate.quantile(0, 0.999) < threshold
-
-
-def test_a_tail_that_the_surrogate_has_right_gets_none():
-    surrogate = lognormal_surrogate(0.3, 200, 2)
+@pytest.mark.parametrize("seed", range(5))
+def test_the_error_covers_a_tail_that_the_surrogate_misses(seed):
+    xi = np.random.default_rng(seed).normal(size=(50, 10))
+    surrogate, _ = fitted(xi, np.exp(0.3 * xi.sum(axis=1) / np.sqrt(10)))
     probability, error = surrogate.exceedance(0, np.exp(0.3 * stats.norm.isf(1e-3)))
-    assert abs(probability - 1e-3) < 4 * error
-    with pytest.warns(rf.RandomFieldWarning, match="fewer than 10 lie beyond a quantile"):
+    assert probability < 0.5e-3 and probability + 2 * error > 1e-3
+    with pytest.raises(ValueError, match="own error.*more than double"):
+        surrogate.quantile(0, 0.999)
+    assert np.isnan(jax.jit(lambda: surrogate.quantile(0, [0.5, 0.999]))()).tolist() == [
+        False,
+        True,
+    ]
+
+
+def test_a_tail_that_the_surrogate_has_right_has_a_small_error():
+    surrogate = lognormal_surrogate(0.3, 200, 2)
+    threshold = np.exp(0.3 * stats.norm.isf(1e-3))
+    probability, error = surrogate.exceedance(0, threshold)
+    assert abs(probability - 1e-3) < 4 * error < 1e-3
+    assert surrogate.quantile(0, 0.999) == pytest.approx(threshold, rel=0.04)  # four errors
+    with pytest.raises(ValueError, match="fewer than 10 lie beyond a quantile"):
         surrogate.quantile(0, 1e-7)
-    with pytest.warns(rf.RandomFieldWarning, match="Only 0 of 100,000 samples stay below"):
-        surrogate.exceedance(0, 0.1)
 
 
-def test_a_std_that_heavy_tails_make_too_small_gets_a_warning():
-    with pytest.warns(rf.RandomFieldWarning, match="heavy tails.*logarithm"):
+def test_the_error_counts_the_variance_in_heavy_tails():
+    with pytest.warns(rf.RandomFieldWarning, match="rests on tails.*logarithm"):
         surrogate = lognormal_surrogate(1.0, 200, 1)
-    assert surrogate.loo_error < 0.05 and surrogate.std < 0.9 * np.sqrt(np.e * (np.e - 1))
+    missing = 1 - surrogate.variance / (np.e * (np.e - 1))
+    assert 0.2 < missing < 2 * surrogate.loo_error

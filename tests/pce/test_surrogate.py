@@ -122,9 +122,9 @@ def test_quantiles_density_and_exceedance(normal):
     assert (np.abs(estimate.probability - p) < 4.5 * estimate.standard_error).all()
 
 
-def test_an_exceedance_beyond_the_samples_warns(normal):
-    with pytest.warns(rf.RandomFieldWarning, match="Only 0 of 100,000"):
-        normal.exceedance(0, [0, 1, 7])
+def test_an_exceedance_beyond_the_samples_has_the_error_of_one(normal):
+    probability, error = normal.exceedance(0, 7)
+    assert probability == 0 and 1e-5 <= error < 1.2e-5
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Failures that no gradient leads to, and that one design point does not describe."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,16 @@ from rfjax.reliability import form, importance, subset
 def assert_right(result, truth):
     assert result.converged
     assert abs(np.log(result.probability / truth)) < 3.5 * result.cov
+
+
+def assert_form_states_its_error(g, terms, truth):
+    """Its own probability is too low by about the stated error, and it warns if that is far."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = form(g, terms)
+    assert 0.5 < (truth / result.probability - 1) / result.cov < 2
+    if truth > 3 * result.probability:
+        assert "does not suit" in str(caught[0].message) and not result.converged
+    return result
 
 
 @jax.jit
@@ -31,16 +43,15 @@ def test_a_failure_behind_a_jump_is_counted(seed):
     assert_right(importance(seed, cliff, 2), truth)
 
 
-def test_form_warns_of_a_failure_behind_a_jump():
-    with pytest.warns(rf.RandomFieldWarning, match="also jumps to failure"):
-        form(cliff, 2)
+def test_form_and_subset_simulation_count_a_failure_behind_a_jump():
+    truth = 1 - stats.norm.cdf(3) * stats.norm.cdf(4.2)
+    assert_form_states_its_error(cliff, 2, truth)
+    assert_right(subset(0, cliff, 2), truth)
 
 
-def test_form_finds_a_nearer_point_and_warns_of_its_twin():
-    with pytest.warns(rf.RandomFieldWarning, match="other design points"):
-        result = form(parabola_behind_a_plane, 2)
+def test_form_finds_a_nearer_point_and_counts_its_twin():
+    result = assert_form_states_its_error(parabola_behind_a_plane, 2, 5.47e-3)
     assert result.beta == pytest.approx(np.sqrt(7.75), abs=2e-3)
-    assert not result.converged
 
 
 def test_importance_sampling_finds_a_parabola_behind_a_plane():
@@ -52,11 +63,38 @@ def test_importance_sampling_finds_a_parabola_behind_a_plane():
     assert_right(importance(0, parabola_behind_a_plane, 2), truth)
 
 
-def test_form_warns_of_a_weakest_link_and_of_a_surface_that_bends_inwards():
-    with pytest.warns(rf.RandomFieldWarning, match="other design points"):
-        form(lambda u: 4.5 - u.max(axis=1), 200)
-    with pytest.warns(rf.RandomFieldWarning, match="bends towards the origin"):
-        form(lambda u: 4 - u[:, 0] - 0.02 * jnp.sum(u[:, 1:] ** 2, axis=1), 50)
+def test_form_counts_a_weakest_link_and_a_surface_that_bends_inwards():
+    assert_form_states_its_error(lambda u: 4.5 - u.max(axis=1), 200, 200 * stats.norm.sf(4.5))
+    truth = stats.chi2(49).expect(lambda squares: stats.norm.sf(4 - 0.02 * squares))
+    bent = jax.jit(lambda u: 4 - u[:, 0] - 0.02 * jnp.sum(u[:, 1:] ** 2, axis=1))
+    assert_form_states_its_error(bent, 50, truth)
+
+
+@jax.jit
+def corner_of_four(u):
+    return jnp.minimum(5 - u[:, 0], 1000 * jnp.max(1.6 - u[:, 1:], axis=1))
+
+
+def test_every_method_finds_a_corner_of_four_behind_a_plane():
+    truth = stats.norm.sf(5) + stats.norm.sf(1.6) ** 4
+    assert_form_states_its_error(corner_of_four, 5, truth)
+    assert_right(importance(0, corner_of_four, 5, 0.15), truth)
+    results = [subset(seed, corner_of_four, 5) for seed in range(10)]
+    ratios = np.array([result.probability for result in results]) / truth
+    assert abs(ratios.mean() - 1) < 3.5 * ratios.std() / 10**0.5
+    assert ratios.min() > 0.2  # The plane alone has 0.03.
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        lambda u: jnp.tanh(3 * (4 - u[:, 0])),
+        lambda u: np.exp(4) - jnp.exp(u[:, 0]),
+        lambda u: 170 - jnp.sum(u**2, axis=1),
+    ],
+)
+def test_a_margin_that_is_only_steep_costs_subset_simulation_no_more(g):
+    assert subset(0, g, 100).calls < 6000
 
 
 @pytest.mark.slow
@@ -99,19 +137,21 @@ def test_a_corner_among_other_modes(others, as_columns):
     assert_right(importance(0, g, 4 + others), truth)
 
 
-def test_subset_simulation_warns_of_a_corner_that_it_cannot_follow():
-    with pytest.warns(rf.RandomFieldWarning, match="looks safe until just before it fails"):
-        subset(0, jax.jit(settlement_or_three_anchors), 4)
+def test_subset_simulation_finds_a_corner_in_other_units():
+    assert_right(subset(0, jax.jit(settlement_or_three_anchors), 4), SETTLEMENT_OR_ANCHORS)
 
 
 @pytest.mark.parametrize(
-    ("g", "terms", "cause"),
+    ("g", "terms", "truth"),
     [
-        (lambda u: jnp.stack([3 - u[:, 0], 0 * u[:, 0] - 1], axis=1), 2, "100% of plain samples"),
-        (lambda u: jnp.minimum(-0.1 - u[:, 0], 1 - u[:, 1:].max(axis=1)), 20, "plain samples"),
-        (lambda u: 4 - jnp.abs(u), 120, "other design points"),
+        (lambda u: jnp.stack([3 - u[:, 0], 0 * u[:, 0] - 1], axis=1), 2, 1),
+        (
+            lambda u: jnp.minimum(-0.1 - u[:, 0], 1 - u[:, 1:].max(axis=1)),
+            20,
+            1 - stats.norm.cdf(-0.1) * stats.norm.cdf(1) ** 19,
+        ),
+        (lambda u: 4 - jnp.abs(u), 120, 240 * stats.norm.sf(4)),
     ],
 )
-def test_form_warns_of_what_its_planes_leave_out(g, terms, cause):
-    with pytest.warns(rf.RandomFieldWarning, match=cause):
-        form(g, terms)
+def test_form_counts_what_its_planes_leave_out(g, terms, truth):
+    assert_form_states_its_error(g, terms, truth)

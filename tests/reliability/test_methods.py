@@ -16,7 +16,7 @@ from benchmarks.problems import PROBLEMS
 from rfjax._utils.progress import Progress
 from rfjax.reliability import FailedRuns, form, importance, subset
 from rfjax.reliability._form import Solver
-from rfjax.reliability._limit_state import LimitState
+from rfjax.reliability._limit_state import BLOCK_SIZES, LimitState
 
 METHODS = {
     "form": form,
@@ -45,13 +45,13 @@ def problem(name):
 )
 def test_form_takes_few_calls_in_any_dimension(name, expected):
     g, terms, truth, _ = problem(name)
-    search = LimitState(g, terms, False)
+    search = LimitState(g, terms, False, BLOCK_SIZES)
     Solver(search, 100).solve(None)
     assert search.calls < 40
     with warnings.catch_warnings(action="ignore", category=rf.RandomFieldWarning):
         result = form(g, terms)
-    assert result.calls < 350  # with the checks, which take about 300 on a curved surface
-    assert result.cov is None
+    assert result.calls < 350  # with the checks
+    assert abs(truth - result.probability) <= (2 * result.cov + 1e-6) * result.probability
     assert result.converged == (truth < 2 * expected)
     assert result.probability == pytest.approx(expected, rel=3e-3)
     assert np.linalg.norm(result.design_point) == pytest.approx(result.beta, abs=1e-3)
@@ -75,7 +75,7 @@ def test_form_finds_the_nearest_point(g, wide):
 
     expected = min(map(distance, np.array([[-1.5, -1.5], [2, 1], [0.2, 0.2]])))
     with jax.enable_x64(wide), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*other design points")  # the first two are symmetric
+        warnings.filterwarnings("ignore", "FORM does not suit")  # the first two are symmetric
         result = form(g, 2)
     assert result.beta == pytest.approx(expected * np.sign(g(np.zeros((1, 2)))[0]), abs=2e-3)
 
@@ -98,7 +98,7 @@ def test_importance_sampling_meets_every_known_probability(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "misleading"])
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_subset_simulation_meets_every_known_probability(name):
     g, terms, truth, _ = problem(name)
     result = subset(1, g, terms, 1000 if terms > 2000 else 3000)
@@ -117,13 +117,16 @@ def test_stated_errors_are_those_between_seeds(name, method):
     assert 0.65 < np.std(found / truth) / np.mean(covs) < 1.35  # 3.5 errors of a std of 50
 
 
-def test_subset_simulation_warns_when_it_follows_the_wrong_branch():
+def test_subset_simulation_does_not_follow_the_wrong_branch():
     g, terms, truth, _ = problem("misleading")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rf.RandomFieldWarning)
-        results = [subset(seed, g, terms) for seed in range(30)]
-    low = [x for x in results if x.probability < truth / 5]
-    assert low and not any(x.converged for x in low)
+    ratios = np.array([subset(seed, g, terms).probability for seed in range(10)]) / truth
+    assert abs(ratios.mean() - 1) < 3.5 * ratios.std() / 10**0.5
+    assert ratios.min() > 1 / 3
+
+
+def test_failures_that_descend_from_one_sample_are_refused():
+    with pytest.raises(rf.ConvergenceError, match="g does fail.*rf.update.*raise count"):
+        subset(0, lambda u: 8 - u[:, 0], 2, 100)
 
 
 def test_subset_simulation_takes_numpy_in_batches_and_steps():
@@ -146,7 +149,7 @@ def test_large_and_tiny_probabilities_in_float32(method, beta, float32):
 
 
 def test_importance_sampling_warns_where_design_points_do_not_help():
-    with pytest.warns(rf.RandomFieldWarning, match="cannot be trusted"):
+    with pytest.warns(rf.RandomFieldWarning, match="above cov=0.05, after max_calls=3,000"):
         importance(0, lambda u: 170 - jnp.sum(u**2, axis=1), 100, max_calls=3000)
 
 
@@ -174,7 +177,7 @@ def test_inputs_with_a_sampler_have_their_shares(method, capsys, monkeypatch):
     result = method(g, inputs)
     assert "probability" in capsys.readouterr().err and "share of soil" in str(result)
     truth = stats.norm.sf(6 / np.sqrt(1 + variance))
-    assert abs(np.log(result.probability / truth)) < 3.5 * (result.cov or 1e-6)
+    assert abs(np.log(result.probability / truth)) < 3.5 * max(result.cov, 1e-6)
     margin = 0.15 if result.method == "Subset simulation" else 1e-6
     assert result.shares()["load"] == pytest.approx(1 / (1 + variance), abs=margin)
 

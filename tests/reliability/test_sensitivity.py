@@ -122,13 +122,13 @@ def test_the_error_covers_the_bias_of_a_squashed_g():
     assert abs(misses.mean()) < 3.5 * errors.mean() / 40**0.5
 
 
-def test_a_jump_gets_a_warning_and_no_finite_error():
+def test_a_jump_that_moves_is_refused():
     def h(t, u):
         return jnp.where(u[:, 1] > t, 2, 4) - u[:, 0]
 
     result = importance(0, jax.jit(lambda u: h(1.0, u)), 2)
-    with pytest.warns(rf.RandomFieldWarning, match="g jumps"):
-        assert sensitivity(h, 1.0, result).error == np.inf
+    with pytest.raises(ValueError, match="g jumps"):
+        sensitivity(h, 1.0, result)
 
 
 def test_a_jump_that_stays_in_place_adds_nothing():
@@ -163,5 +163,5 @@ def test_every_face_of_the_surface_counts(name):
 def test_nearly_certain_failure_leaves_too_few_samples_at_the_surface():
     h = WAYS_TO_WRITE["linear"]
     result = importance(0, lambda u: h(-3.5, u), 2)
-    with pytest.warns(rf.RandomFieldWarning, match="too few independent samples"):
-        assert sensitivity(h, -3.5, result).error == np.inf
+    with pytest.raises(ValueError, match="too few independent samples"):
+        sensitivity(h, -3.5, result)

@@ -1,7 +1,5 @@
 """Series systems, as columns and as a `min`, against closed forms and a Markov recursion."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -127,12 +125,11 @@ def test_subset_simulation_puts_columns_on_one_scale():
     assert all(result.column_shares.argmax() == 1 for result in results)
 
 
-def test_subset_simulation_warns_where_a_minimum_hides_a_column():
-    with warnings.catch_warnings(action="ignore", category=rf.RandomFieldWarning):
-        results = [subset(seed, lambda u: two_units(u).min(axis=1), 2) for seed in range(20)]
-    low = [result for result in results if result.probability < TWO_UNITS / 5]
-    assert low
-    assert not any(result.converged for result in low)
+def test_subset_simulation_finds_a_column_that_a_minimum_hides():
+    g = jax.jit(lambda u: two_units(u).min(axis=1))
+    ratios = np.array([subset(seed, g, 2).probability for seed in range(10)]) / TWO_UNITS
+    assert abs(ratios.mean() - 1) < 3.5 * ratios.std() / 10**0.5
+    assert ratios.min() > 1 / 3
 
 
 def test_an_external_solver_may_return_columns():

@@ -68,7 +68,7 @@ def test_one_in_a_million_with_the_defaults():
 def test_precise_readings_without_gradients_are_not_too_sure():
     """Plain Crank-Nicolson moves barely leave their start here, and give a third of the spread."""
     problem = responses.Linear(2000, noise=0.01)
-    update = problem.case.without_gradient().update(0, count=400)
+    update = problem.case.without_gradient().update(0)
     assert_closed_form(problem, update)
 
 
@@ -139,7 +139,7 @@ def test_a_frame_with_two_peaks_against_quadrature(has_gradient):
     assert_evidence(update, log_evidence)
 
     def g(xi):
-        return xi[:, 1] + 2.9
+        return xi[:, 1] + 3.1
 
     truth = weights @ (g(xi) <= 0)
     assert truth < 1e-3
@@ -287,5 +287,5 @@ def test_a_likelihood_that_is_joined_to_g_is_sent_to_update():
         misfit = jnp.sum(((model(xi[:, 1:]) - values) / noise) ** 2, axis=1)
         return jnp.maximum(g(xi[:, 1:]), jax.scipy.special.log_ndtr(xi[:, 0]) + misfit / 2)
 
-    with pytest.raises(ValueError, match="too thin for the chains.*rf.update"):
+    with pytest.raises(ValueError, match="joins a limit state to readings.*rf.update"):
         subset(0, joined, 101)
