@@ -55,7 +55,8 @@ class Foundation:
         pressure = skfem.LinearForm(lambda v, _: -v).assemble(top)
         self._unit_load = np.zeros(self.unknowns)
         self._unit_load[number[1, free[1]]] = pressure[free[1]]
-        self._midpoint = number[1, np.argmin(np.hypot(x, y))]
+        # Under the footing's left edge, its middle and its right edge.
+        self._gauges = [number[1, np.argmin(np.hypot(x - place, y))] for place in (-1, 0, 1)]
 
     def fitted_mesh(self, interface: ArrayLike) -> skfem.MeshQuad:
         """The mesh whose line y = −1 has moved to `interface`, the heights at `self.x`."""
@@ -66,6 +67,12 @@ class Foundation:
 
     def settlement(self, interface: ArrayLike, upper: float, lower: float, load: float) -> float:
         """How far the middle of the footing sinks, in mm, for the layers' moduli and a pressure."""
+        return float(self.settlements(interface, upper, lower, load)[1])
+
+    def settlements(
+        self, interface: ArrayLike, upper: float, lower: float, load: float
+    ) -> np.ndarray:
+        """Likewise for its left edge, its middle and its right edge."""
         modulus = np.array([lower, upper, FOOTING_MODULUS])[self.material]
         poisson = np.array([SOIL_POISSON, SOIL_POISSON, FOOTING_POISSON])[self.material]
         mesh = self.fitted_mesh(interface)
@@ -74,7 +81,7 @@ class Foundation:
         band = np.bincount(self._places, entries, self.unknowns * self._band)
         band = band.reshape(self.unknowns, self._band).T
         u = scipy.linalg.solveh_banded(band, self._unit_load, lower=True, overwrite_ab=True)
-        return float(-1000 * load * u[self._midpoint])
+        return -1000 * load * u[self._gauges]
 
 
 def element_stiffness(basis: skfem.Basis, lam: np.ndarray, mu: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ NOT_CONSTRUCTED = {
     *("BoundExpansion", "Expansion", "Report", "Diagnostics", "Calibration", "Minimum"),
     *("Variogram", "Sampler", "Surrogate", "SobolIndices", "Kernel", "CrossKernel", "Marginal"),
     *("ConvergenceError", "RandomFieldWarning", "Result", "Sensitivity", "FailedRuns"),
-    *("Posterior", "CrossValidation"),
+    *("Posterior", "CrossValidation", "Update"),
 }
 
 

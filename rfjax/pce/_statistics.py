@@ -79,7 +79,8 @@ def _quantiles(samples: Array, levels: Array, error: Array) -> tuple[Array, Arra
         return too_few & (tail < RARE), too_rough & (tail < RARE)
 
     values = jnp.quantile(samples, levels, axis=0)
-    return values, *jax.lax.map(faults, (levels, values))
+    too_few, too_rough = jax.lax.map(faults, (levels, values))
+    return values, too_few, too_rough
 
 
 @only_if_concrete

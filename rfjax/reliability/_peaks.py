@@ -74,7 +74,7 @@ def informed_directions(gradients: Rows, most: int) -> Float[np.ndarray, "r m"]:
     """The leading directions of the log-likelihood's gradients."""
     count, terms = gradients.shape
     squares, combinations = np.linalg.eigh(gradients @ gradients.T / count)
-    rank = np.clip(np.sum(squares > LEAST_INFORMATION), 1, min(most, terms))
+    rank = min(max(int(np.sum(squares > LEAST_INFORMATION)), 1), most, terms)
     return np.linalg.qr(gradients.T @ combinations[:, -rank:])[0].T
 
 
@@ -97,7 +97,7 @@ def _fit(x: Coordinates, weights: Values, scores: Coordinates) -> Peak:
     """
     ridge = 1e-9 * np.eye(x.shape[1])  # for particles that coincide
     spread, steepness = (
-        np.linalg.qr(np.vstack([(each - each.mean(axis=0)) / len(x) ** 0.5, ridge]), mode="r")
+        np.linalg.qr(np.vstack([(each - each.mean(axis=0)) / len(x) ** 0.5, ridge])).R
         for each in (x, scores)
     )
     axes, products, _ = np.linalg.svd(spread @ steepness.T)

@@ -111,3 +111,17 @@ def test_the_most_likely_failure_and_its_shares(expansion):
         assert line.get_ydata()[200] + result.design_point[0] == pytest.approx(4)
     heights = [bar.get_height() for bar in rf.plot.shares(result).patches]
     np.testing.assert_allclose(heights, 0.5, atol=1e-6)
+
+
+@pytest.mark.parametrize("where", [np.linspace(0, 4, 9), rf.Box([0, 0], [2, 2]).grid(3)])
+def test_an_update_shows_its_readings_and_the_change_of_the_field(where):
+    sampler = rf.sampler(rf.RandomField(rf.Exponential(2.0)), where)
+    update = rf.update(
+        0, lambda xi: sampler(xi)[:, [0, 8], 0], sampler, [1.5, 0.0], [0.01, 0], censored=[0, -1]
+    )
+    responses, field = rf.plot.update(update, sampler, where)
+    drawn = {bars.get_label(): bars[0].get_ydata() for bars in responses.containers}
+    assert list(drawn) == ["before", "updated", "upper bound", "measured"]
+    assert drawn["measured"] == [1.5] and drawn["updated"][1] < 0
+    first = field.lines[1].get_ydata() if where.ndim == 1 else field.collections[0].get_array()
+    np.testing.assert_allclose([drawn["updated"][0], first.ravel()[0]], 1.5, atol=0.01)
