@@ -170,15 +170,10 @@ def _line_search(
         if share < longest and share * length < tolerance:
             break
         xi = at.xi + share * step
-        for corrected in (False, True):
-            found = yield xi
-            if xi @ xi / 2 + penalty * abs(found.value) < merit + 1e-4 * share * slope:
-                if found.is_sloped:
-                    return found
-                break
-            # A good step along a curved surface leaves it a little, so try going back to it.
-            drift = at._replace(value=found.value).gap
-            if corrected or share < 1 or not abs(drift) < length / 2:
-                break
-            xi = xi + drift * at.normal
+        found = yield xi
+        if (
+            xi @ xi / 2 + penalty * abs(found.value) < merit + 1e-4 * share * slope
+            and found.is_sloped
+        ):
+            return found
     return None

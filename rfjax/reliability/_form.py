@@ -241,14 +241,7 @@ class Solver:
             end = yield from descend(at, self.tolerance, self.steps)
             if not end.stalled:
                 break
-        if not (end.last.is_sloped and end.last.is_nearest(self.tolerance)):
-            return end
-        # That may be a saddle, which a search from beside it leaves.
-        beside = yield end.last.xi + self.offset / 10
-        other = yield from descend(beside, self.tolerance, self.steps)
-        if not other.last.is_sloped or abs(other.last.gap) >= 0.1:
-            return end
-        return other if abs(other.last.beta) < abs(end.last.beta) - 10 * self.tolerance else end
+        return end
 
     def _reachable(self, ends: list[Outcome]) -> list[Outcome]:
         """Those that matter. Raises if there is none."""

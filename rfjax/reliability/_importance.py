@@ -12,7 +12,6 @@ from ._column_sampling import ColumnSampler
 from ._design_point_search import tangents
 from ._failures import Failures, nearest_failure, out_of_reach, squares_of
 from ._given import sample_given
-from ._hidden_modes import RAYS
 from ._known_modes import DesignPoints
 from ._levels import CHAIN_LENGTH, LEAST_PROBABILITY, by_margins, by_std, simulate
 from ._limit_state import BLOCK_SIZES, FLAT, LimitState, Margins, Point, Rows, fails, generator
@@ -137,7 +136,6 @@ class Analysis:
         limit.set_scales(self.origin.margins[None])
         self.points = DesignPoints(limit)
         self.plain_probability = 0.0
-        self.unseen = 0.0  # the share of the last searches that found a new design point
 
     def run(self) -> Found:
         if self.limit.columns == 1:
@@ -154,7 +152,7 @@ class Analysis:
 
     def _by_columns(self, sampler: ColumnSampler, is_plane: bool) -> Found | None:
         """None if the columns mostly fail together, or also fail far from their design points."""
-        estimate = Estimate(sampler, self.cov, None, 0.0)
+        estimate = Estimate(sampler, self.cov, None)
         estimate.draw(2 * sampler.batch_size)
         if sampler.overlap > (MAX_PLANE_OVERLAP if is_plane else MAX_CURVED_OVERLAP):
             return None
@@ -176,7 +174,6 @@ class Analysis:
         self.plain_probability = fails(plain).mean()
         points.search(self.origin.tangents(first_columns))
         points.lost = 0  # a symmetric g may be flat there, and a column may never fail
-        points.search_from(wide[:RAYS])  # whose weakest modes may differ
         estimate = self._estimate(None, None)
         if self.plain_probability >= LIKELY:
             return self._finish(estimate)
@@ -211,7 +208,7 @@ class Analysis:
 
     def _estimate(self, extra: Centres | None, check: Check | None) -> Estimate:
         mixture = Mixture(self.points, self.plain_probability, self.random, extra)
-        estimate = Estimate(mixture, self.cov, check, self.unseen)
+        estimate = Estimate(mixture, self.cov, check)
         estimate.draw(LEAST_DRAWS)
         return estimate
 
@@ -250,8 +247,6 @@ class Analysis:
             new = points.search_from(xi[failed])
             total = ndtr(-points.betas).sum()
             limit.report(f"{len(points):,} design points", total)
-            # Good's estimate of the share of the modes that no search has met.
-            self.unseen = np.sum(new > total / (10 * len(points) + 1)) / max(failed.sum(), 1)
             wide = np.vstack([xi[failed], wide])[: 2 * len(STDS)]
             margins = np.vstack([found[failed], margins])[: 2 * len(STDS)]
             if new.sum() <= self.cov / 50 * total or not self._may_search:
@@ -265,7 +260,7 @@ class Analysis:
         left = outside.take(mixture.density_ratios(outside.xi) > cap)
         if left.probability < outside.probability / 2:
             return extra
-        new = centres_from(self.limit, left)
+        new = centres_from(left, self.points.normals)
         return (np.vstack([extra[0], new[0]]), np.append(extra[1], new[1])) if extra else new
 
     def _finish(self, estimate: Estimate) -> Found:

@@ -6,7 +6,6 @@ from scipy.special import ndtr
 
 from ._design_point_search import (
     MAX_BETA,
-    Outcome,
     Search,
     Tangent,
     descend,
@@ -18,7 +17,7 @@ from ._limit_state import Indices, LimitState, Margins, Point, Rows, Values, pic
 
 # A centre for sampling need not be exact, so these searches are short and rough.
 TOLERANCE = 0.1
-MAX_POINTS = 14  # at which one search asks for g; a smooth g needs about 5
+MAX_STEPS = 8  # of one search; a smooth g needs about 4
 LARGEST_GAP = 0.3  # to the limit surface, at which the end of a search still counts
 
 SAME_POINT = 0.7  # the distance below which two design points are one
@@ -133,17 +132,8 @@ class DesignPoints:
 
 
 def rough_search(start: Tangent) -> Search:
-    """A short search, which ends with the best point that it met."""
-    search = descend(start, TOLERANCE, MAX_POINTS)
-    met = [start]
-    try:
-        request = next(search)
-        while len(met) <= MAX_POINTS:
-            met.append((yield request))
-            request = search.send(met[-1])
-    except StopIteration as stop:
-        return stop.value
-    return Outcome(min((x for x in met if x.is_sloped), key=_distance_from_design_point), False)
+    """A short search."""
+    return descend(start, TOLERANCE, MAX_STEPS)
 
 
 def _corners(limit: LimitState, failing: Rows, columns: Indices, farthest: float) -> list[Tangent]:

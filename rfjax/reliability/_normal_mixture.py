@@ -3,13 +3,11 @@
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
-from ._design_point_search import tangents
 from ._failures import Failures
 from ._known_modes import DesignPoints
-from ._limit_state import LimitState, Rows, Values, fails
+from ._limit_state import Rows, Values, fails
 
 BATCH = 100  # draws: one call of g
-SUBSPACE = 20  # the most directions in which a mean of correlated samples is estimated
 SPREAD_CENTRES = 20  # the samples that become centres, where the failures lie in several places
 
 Centres = tuple[Rows, Values]  # without a design point, and the probability around each
@@ -66,34 +64,23 @@ class Mixture:
         return np.exp(np.minimum(-logsumexp(exponents, axis=1, b=self.shares), 700))
 
 
-def centres_from(limit: LimitState, failures: Failures) -> Centres:
-    """Centres for failures that have no design point, as at a corner or behind a jump.
+def centres_from(failures: Failures, normals: Rows) -> Centres:
+    """Centres for failures that have no design point, as behind a jump: a cross-entropy step.
 
-    This is a step of the cross-entropy method, in the subspace of the gradients if they span one
-    (Uribe, Papaioannou, Marzouk and Straub 2021). A coordinate that may be noise is left at 0.
+    Their mean counts along the known normals, and in each variable in which it stands out of the
+    noise. The rest of it is shrunk by the rule of James and Stein.
     """
     weights = failures.weights / failures.probability
-    spread_out = np.searchsorted(np.cumsum(weights), (np.arange(BATCH) + 0.5) / BATCH)
-    basis = _gradient_basis(limit, failures.xi[spread_out])
-    coordinates = failures.xi if basis is None else failures.xi @ basis.T
-    mean = weights @ coordinates
-    variance = weights @ (coordinates - mean) ** 2
+    mean = weights @ failures.xi
+    variance = weights @ (failures.xi - mean) ** 2
     noise = max(min(failures.concentration, 0.05), np.sum(weights**2))
-    significant = mean**2 > 2 * np.log(len(mean)) * noise * variance
-    centres = np.where(significant, mean, 0)[None]
-    if (wide := variance > 2 + 4 * np.log(len(mean)) * noise).any():
-        some = coordinates[spread_out[:: BATCH // SPREAD_CENTRES]]
-        centres = np.where(wide, some, centres)
-    centres = centres if basis is None else centres @ basis
+    by_chance = 2 * np.log(len(mean)) * noise
+    basis = np.linalg.qr(normals[:SPREAD_CENTRES].T).Q
+    rest = mean - basis @ (mean @ basis)
+    rest *= rest**2 < by_chance * variance
+    centres = (mean - rest * min(noise * len(rest) / (rest @ rest + 1e-300), 1))[None]
+    if (wide := variance > 2 + 2 * by_chance).any():
+        steps = (np.arange(SPREAD_CENTRES) + 0.5) / SPREAD_CENTRES
+        centres = np.where(wide, failures.xi[np.searchsorted(np.cumsum(weights), steps)], centres)
     centres = centres[centres.any(axis=1)]
     return centres, np.full(len(centres), failures.probability / max(len(centres), 1))
-
-
-def _gradient_basis(limit: LimitState, xi: Rows) -> Rows | None:
-    """The leading directions of the normals, or None if the plain axes must serve."""
-    if limit.terms <= SUBSPACE:
-        return None
-    normals = [each.normal for each in tangents(limit, xi) if each.is_sloped]
-    if len(normals) < len(xi) / 2:
-        return None
-    return np.linalg.svd(normals, full_matrices=False)[2][:SUBSPACE]

@@ -83,18 +83,13 @@ class Parts(NamedTuple):
 
 
 class Estimate:
-    """The draws from one density, and the check on them.
+    """The draws from one density, and the check on them."""
 
-    `unseen` is the share of the probability that the searches may have left out. A check that
-    finds nothing outside rules that out only as far as it has independent samples.
-    """
-
-    def __init__(self, density: Density, cov: float, check: Check | None, unseen: float) -> None:
+    def __init__(self, density: Density, cov: float, check: Check | None) -> None:
         self.density = density
         self.limit = density.limit
         self.cov = cov
         self.check = check
-        self.unseen = unseen
         self.batches: list[Failures] = []
         self.calls = 0
         self._ratios: dict[int, Values] = {}  # for each run of a check
@@ -139,8 +134,7 @@ class Estimate:
             outside = runs.times(above).take(above > 0)
             # Such an estimate is skewed, and most often too low.
             error = outside.error * (1 + min(outside.concentration, 1) ** 0.5 / 2)
-            hidden = inside.probability * min(self.unseen, runs.concentration)
-            options.append(Parts(inside, outside, math.hypot(error, hidden), check))
+            options.append(Parts(inside, outside, error, check))
         return max(options, key=lambda parts: parts.outside.probability + parts.outside_error)
 
     def refine(self, max_calls: int, least_draws: float) -> Parts:
