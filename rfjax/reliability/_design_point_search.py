@@ -171,9 +171,7 @@ def _line_search(
             break
         xi = at.xi + share * step
         found = yield xi
-        if (
-            xi @ xi / 2 + penalty * abs(found.value) < merit + 1e-4 * share * slope
-            and found.is_sloped
-        ):
+        gain = merit - xi @ xi / 2 - penalty * abs(found.value)
+        if gain > -1e-4 * share * slope and found.is_sloped:
             return found
     return None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 from scipy.special import ndtr, ndtri
 
 from .._utils.checks import as_count, as_fraction
@@ -283,15 +284,25 @@ class Analysis:
         return Found(failures, self._error(parts), nearest, self._squares(failures))
 
     def _squares(self, failures: Failures) -> Point:
-        """The squared normals at some failures or, where `g` has no slope, their squared shift."""
-        shares = failures.weights / failures.probability
-        rows = self.random.choice(len(shares), SHARE_SAMPLES, p=shares)
+        """The squared normals at some failures.
+
+        A variable without a slope may act by steps, as one that picks a posterior's lengths does.
+        It counts by how far the failures' distribution of it lies from the standard normal one.
+        """
         if len(self.points) == 1 and self.points.normals.all() and not self.points.lost:
             return self.points.normals[0] ** 2
+        shares = failures.weights / failures.probability
+        rows = self.random.choice(len(shares), SHARE_SAMPLES, p=shares)
         found = tangents(self.limit, failures.xi[rows], failures.columns[rows])
         if not all(each.is_sloped for each in found):
             return squares_of(failures, np.zeros(self.limit.terms))
-        return np.mean([each.normal**2 for each in found], axis=0)
+        squares = np.mean([each.normal**2 for each in found], axis=0)
+        mean = shares @ failures.xi
+        variance = shares @ (failures.xi - mean) ** 2 + 1e-300
+        change = mean**2 + variance - 1 - np.log(variance)  # about β² times a squared normal
+        by_chance = stats.chi2.isf(0.01 / len(mean), 2) * failures.concentration
+        beta = max(-ndtri(min(failures.probability, 0.5)), 1)
+        return squares + np.where((squares == 0) & (change > by_chance), change / beta**2, 0)
 
     def _error(self, parts: Parts) -> float:
         """With no scatter at all, the rule of three still leaves about one draw in doubt."""

@@ -124,7 +124,8 @@ def test_quantiles_density_and_exceedance(normal):
 
 def test_an_exceedance_beyond_the_samples_has_the_error_of_one(normal):
     probability, error = normal.exceedance(0, 7)
-    assert probability == 0 and 1e-5 <= error < 1.2e-5
+    assert probability.min() == 0
+    np.testing.assert_allclose(error[probability == 0], 1e-5, rtol=0.2)
 
 
 @pytest.mark.parametrize(

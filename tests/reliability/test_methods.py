@@ -259,3 +259,13 @@ def test_shares_cover_every_step_of_a_variable_without_a_gradient():
     shares = rf.reliability.importance(0, g, 3).shares()
     squares = np.cos(angles) ** 2
     assert shares[1] == pytest.approx(squares.mean(), abs=4 * squares.std() / 100**0.5)
+
+
+def test_a_variable_that_acts_by_steps_has_the_share_of_a_smooth_one():
+    def g(xi):
+        return 3 - 0.4 * jnp.round(4 * xi[:, 0]) / 4 - 0.84**0.5 * xi[:, 1]
+
+    result = importance(0, jax.jit(g), 3, 0.03)
+    assert abs(np.log(result.probability / stats.norm.sf(3))) < 3.5 * result.cov
+    # The failures' mean of it is about 1.3, and is known to about cov.
+    np.testing.assert_allclose(result.shares(), [0.16, 0.84, 0], atol=0.03)
