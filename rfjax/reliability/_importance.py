@@ -261,7 +261,7 @@ class Analysis:
         left = outside.take(mixture.density_ratios(outside.xi) > cap)
         if left.probability < outside.probability / 2:
             return extra
-        new = centres_from(left, self.points.normals)
+        new = centres_from(self.limit, left)
         return (np.vstack([extra[0], new[0]]), np.append(extra[1], new[1])) if extra else new
 
     def _finish(self, estimate: Estimate) -> Found:

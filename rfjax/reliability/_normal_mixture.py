@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
+from ._design_point_search import tangents
 from ._failures import Failures
 from ._known_modes import DesignPoints
-from ._limit_state import Rows, Values, fails
+from ._limit_state import LimitState, Rows, Values, fails
 
 BATCH = 100  # draws: one call of g
-SPREAD_CENTRES = 20  # the samples that become centres, where the failures lie in several places
 
 Centres = tuple[Rows, Values]  # without a design point, and the probability around each
 
@@ -64,23 +64,24 @@ class Mixture:
         return np.exp(np.minimum(-logsumexp(exponents, axis=1, b=self.shares), 700))
 
 
-def centres_from(failures: Failures, normals: Rows) -> Centres:
+def centres_from(limit: LimitState, failures: Failures) -> Centres:
     """Centres for failures that have no design point, as behind a jump: a cross-entropy step.
 
-    Their mean counts along the known normals, and in each variable in which it stands out of the
-    noise. The rest of it is shrunk by the rule of James and Stein.
+    Each stands for one failure, along its normal and in the variables in which the failures are
+    spread out. Elsewhere it has their mean, less the noise that James and Stein's rule takes out.
     """
     weights = failures.weights / failures.probability
     mean = weights @ failures.xi
     variance = weights @ (failures.xi - mean) ** 2
     noise = max(min(failures.concentration, 0.05), np.sum(weights**2))
     by_chance = 2 * np.log(len(mean)) * noise
-    basis = np.linalg.qr(normals[:SPREAD_CENTRES].T).Q
-    rest = mean - basis @ (mean @ basis)
-    rest *= rest**2 < by_chance * variance
-    centres = (mean - rest * min(noise * len(rest) / (rest @ rest + 1e-300), 1))[None]
-    if (wide := variance > 2 + 2 * by_chance).any():
-        steps = (np.arange(SPREAD_CENTRES) + 0.5) / SPREAD_CENTRES
-        centres = np.where(wide, failures.xi[np.searchsorted(np.cumsum(weights), steps)], centres)
+    unsure = mean * (mean**2 < by_chance * variance)
+    mean -= unsure * min(noise * len(mean) / (unsure @ unsure + 1e-300), 1)
+
+    some = failures.take(np.searchsorted(np.cumsum(weights), (np.arange(BATCH) + 0.5) / BATCH))
+    centres = np.where(variance > 1 + 2 * by_chance, some.xi, mean)
+    for centre, at in zip(centres, tangents(limit, some.xi, some.columns)):
+        if at.is_sloped:
+            centre += at.normal * (at.normal @ (at.xi - centre))
     centres = centres[centres.any(axis=1)]
     return centres, np.full(len(centres), failures.probability / max(len(centres), 1))

@@ -16,7 +16,8 @@ from ._limit_state import Indices, Rows, Values
 Coordinates = Float[np.ndarray, "S r"]
 Scores = Callable[[Indices], Coordinates]  # the slopes of the log density at some of the particles
 
-LEAST_INFORMATION = 0.05  # of the readings in a direction that counts. The prior's is 1.
+LEFT_OUT = 0.1  # the mean square gradient in all other directions. The prior's is 1 in each.
+NEARLY_NORMAL = 0.05  # the variance of the scores that a normal distribution leaves unexplained
 SPARE_PARTICLES = 10  # that a peak needs beyond one for each direction
 
 
@@ -74,7 +75,7 @@ def informed_directions(gradients: Rows, most: int) -> Float[np.ndarray, "r m"]:
     """The leading directions of the log-likelihood's gradients."""
     count, terms = gradients.shape
     squares, combinations = np.linalg.eigh(gradients @ gradients.T / count)
-    rank = min(max(int(np.sum(squares > LEAST_INFORMATION)), 1), most, terms)
+    rank = min(max(int(np.sum(np.cumsum(squares) > LEFT_OUT)), 1), most, terms)
     return np.linalg.qr(gradients.T @ combinations[:, -rank:])[0].T
 
 
@@ -108,9 +109,11 @@ def _fit(x: Coordinates, weights: Values, scores: Coordinates) -> Peak:
     z = (x - shares @ x) @ np.linalg.inv(root)
     variances, axes = np.linalg.eigh((z.T * shares) @ z)
     by_chance = (1 + noise * x.shape[1] ** 0.5) ** 2  # the edge of Marchenko and Pastur
-    is_wider = variances > by_chance
+    is_normal = np.var((scores @ root.T + z) @ axes, axis=0) < NEARLY_NORMAL
+    is_wider = (variances > by_chance) & ~is_normal
     root = (axes * np.sqrt(np.where(is_wider, variances, 1))).T @ root
-    shift = np.where(is_wider, 0, np.clip(shares @ scores @ root.T, -3 * noise, 3 * noise))
+    reach = np.select([is_normal, is_wider], [np.inf, 0], 3 * noise)
+    shift = np.clip(shares @ scores @ root.T, -reach, reach)
     mean = shares @ x + shift @ root
     return Peak(weights.sum(), mean, root, np.linalg.inv(root), np.linalg.slogdet(root)[1])
 
