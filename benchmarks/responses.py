@@ -28,7 +28,7 @@ class Case(NamedTuple):
 
 def _read(model: Callable[..., Any], terms: int, noise: float) -> Case:
     """With the noisy readings of one sample."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng([1, 1])  # no small key's stream, whose first sample it would be
     exact = np.asarray(model(random.standard_normal((1, terms))))[0]
     return Case(model, terms, exact + noise * random.standard_normal(len(exact)), noise)
 

@@ -15,8 +15,6 @@ QUARTER_TURN = math.pi / 2  # after which a particle has forgotten its start
 ACCEPTED = {False: 0.3, True: 0.7}  # the best shares of moves, without pushes and with them
 MAX_PUSHES = 16  # in one move
 MAX_CALLS = 200  # for each particle, in one attempt to make it forget its start
-# Of one particle. Where the fit is too narrow only short moves part them, and they would multiply.
-MAX_COPIES = 3
 PATIENCE = 5  # moves after most is renewed. What is not renewed by then is stuck, as in a gap.
 KEPT = 0.5  # the effective share of the particles that a stage keeps
 STAGE_CORRELATION = 0.5  # with their start, that particles may keep between two stages
@@ -77,9 +75,8 @@ class Chains:
         by_chance = math.sqrt(2 * math.log(start.shape[1]) / len(start))
         rows = np.array_split(np.arange(len(start)), 2)
         spent = renewals = 0
-        turn = QUARTER_TURN
         while spent < MAX_CALLS:
-            pushes, angle = self._best_move(turn)
+            pushes, angle = self._best_move(QUARTER_TURN)
             moved, accepted = zip(
                 *(
                     moves(particles.take(own), pushes, angle, self.random)
@@ -88,14 +85,11 @@ class Chains:
             )
             particles = Particles.joined(moved)
             step = self.steps[pushes > 0] * math.exp(sum(accepted) - 2 * ACCEPTED[pushes > 0])
-            if turn == QUARTER_TURN:
-                self.steps[pushes > 0] = min(step, QUARTER_TURN / (2 if pushes else 1))
+            self.steps[pushes > 0] = min(step, QUARTER_TURN / (2 if pushes else 1))
             spent += 2 * pushes + 1
             kept = np.mean(start * self._features(particles), axis=0)
             if max(kept.max() - by_chance, kept.mean(), kept[-1]) <= correlation:
-                if np.unique(particles.xi[:, 0], return_counts=True)[1].max() <= MAX_COPIES:
-                    return particles, True
-                turn = angle / 2
+                return particles, True
             renewals += max(kept.mean(), 0) <= correlation
             if renewals > PATIENCE:
                 break
