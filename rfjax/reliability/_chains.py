@@ -121,7 +121,9 @@ class Chains:
         _, _, guide, peaks = self.halves[0]
         position = peaks.whitened(particles.xi, peaks.log_parts(particles.xi).argmax(axis=1))
         misfit = guide.misfit(particles.responses)
-        features = np.column_stack([position, position @ peaks.basis.T, misfit])
+        features = np.column_stack(
+            [position, position @ peaks.basis.T, particles.xi @ peaks.basis.T, misfit]
+        )
         features -= features.mean(axis=0)
         return features / np.maximum(features.std(axis=0), 1e-300)
 

@@ -176,7 +176,9 @@ class _Chains:
             moved = self.source.walk(states[-1], self.angle)
             moved = moved._replace(margins=evaluate(moved.xi))
             taken = in_region(moved.margins)
+            has_moved = moved.xi[:, 0] != states[-1].xi[:, 0]  # After an update, some have not.
+            accepted = np.sum(taken & has_moved) / max(has_moved.sum(), 1)
             states.append(states[-1].replaced(taken, moved))
-            factor = math.exp((taken.mean() - ACCEPTED) / math.sqrt(step))
+            factor = math.exp((accepted - ACCEPTED) / math.sqrt(step))
             self.angle = min(self.angle * factor, math.pi / 2)
         return Particles.joined(states)

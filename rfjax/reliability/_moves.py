@@ -41,14 +41,15 @@ class Moves(NamedTuple):
     ) -> tuple[Particles, float]:
         """The particles after one move, and the share that was accepted.
 
-        Half way, some change to another peak. The number of pushes is even, to keep it reversible.
+        Half way, some change to another peak: fewer in a short move.
+        The number of pushes is even, to keep it reversible.
         """
         peaks = self.peaks
         count = len(particles.xi)
         parts = peaks.log_parts(particles.xi)
         first = np.argmax(parts + random.gumbel(size=parts.shape), axis=1)
         others = random.choice(len(peaks.peaks), count, p=[peak.share for peak in peaks.peaks])
-        last = np.where(random.random(count) < 0.5, others, first)
+        last = np.where(random.random(count) < math.sin(angle) ** 2 / 2, others, first)
 
         position = peaks.whitened(particles.xi, first)
         velocity = random.standard_normal(position.shape)

@@ -108,12 +108,14 @@ def _fit(x: Coordinates, weights: Values, scores: Coordinates) -> Peak:
     noise = np.linalg.norm(shares)  # of a mean, in stds
     z = (x - shares @ x) @ np.linalg.inv(root)
     variances, axes = np.linalg.eigh((z.T * shares) @ z)
-    by_chance = (1 + noise * x.shape[1] ** 0.5) ** 2  # the edge of Marchenko and Pastur
+    by_chance = noise * x.shape[1] ** 0.5  # in a std: the edges of Marchenko and Pastur
+    stds = np.sqrt(np.maximum(variances, noise**4))
     is_normal = np.var((scores @ root.T + z) @ axes, axis=0) < NEARLY_NORMAL
-    is_wider = (variances > by_chance) & ~is_normal
-    root = (axes * np.sqrt(np.where(is_wider, variances, 1))).T @ root
-    reach = np.select([is_normal, is_wider], [np.inf, 0], 3 * noise)
-    shift = np.clip(shares @ scores @ root.T, -reach, reach)
+    # Scores do not show a sharp bound, which makes the particles narrower.
+    is_cut = stds < (1 - by_chance) / 2
+    differs = is_cut | (~is_normal & (stds > 1 + by_chance))
+    root = (axes * np.where(differs, stds, 1)).T @ root
+    shift = np.where(is_normal & ~is_cut, np.clip(shares @ scores @ root.T, -1, 1), 0)
     mean = shares @ x + shift @ root
     return Peak(weights.sum(), mean, root, np.linalg.inv(root), np.linalg.slogdet(root)[1])
 
@@ -133,6 +135,6 @@ def _gap(x: Coordinates, least: int) -> np.ndarray | None:
     entropy = entr(sizes / count) + entr(1 - sizes / count)
     gains = -np.log(np.maximum(1 - between, 1e-300)) / 2 - entropy
     row, column = np.unravel_index(gains.argmax(), gains.shape)
-    if gains[row, column] < 0:
+    if gains[row, column] < count**-0.5:  # the noise in such a gain
         return None
     return np.argsort(np.argsort(x[:, column], kind="stable")) < sizes[row, 0]
