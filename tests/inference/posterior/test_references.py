@@ -333,7 +333,7 @@ def test_failure_probabilities_match_quadrature(method):
 @pytest.mark.slow
 def test_form_warns_that_it_cannot_move_the_lengths():
     _, sampler, exact = line(0.0)
-    with pytest.warns(rf.RandomFieldWarning, match="changes by steps"):
+    with pytest.warns(rf.RandomFieldWarning, match="FORM does not suit"):
         result = rf.reliability.form(margin(sampler, exact.quantile(1e-4)), sampler.terms)
     assert not result.converged
 
