@@ -21,7 +21,6 @@ from .._model.kernels.covariance import Covariance, matrix_of
 from .._numerics.linalg.arithmetic import einsum
 from .._utils.arrays import epsilon, to_device, traced
 from .._utils.compiling import jit
-from .._utils.messages import warn
 from .._utils.points import Points, as_points, map_blocks
 
 # Gauss points on each axis, rising by about 40% at a time.
@@ -42,7 +41,7 @@ def sufficient_order(kernel: Covariance, shapes: Shapes, terms: int, mesh: Mesh)
         # At worst all the modes are waves along one axis.
         across = spans(mesh, np.diag(1 / np.maximum(np.ptp(mesh.points, axis=0), 1e-300))).max()
         if terms / kernel.components * across > 2 * ORDERS[0]:
-            warn(
+            raise TypeError(
                 "Under jit, grad or vmap, cell_averages cannot choose its order, and 3 may be too "
                 "low for these cells. Pass order=, raised until the variances stop changing."
             )
@@ -75,11 +74,10 @@ def _measured_order(kernel: Covariance, shapes: Shapes, mesh: Mesh) -> int:
         found.append(variances(order))
         if k >= 2 and (np.ptp(found[-3:], axis=0) <= AIM * found[-1] + 1e-7).all():
             return orders[k - 2]
-    warn(
+    raise ValueError(
         f"These cells are so long that {orders[-3]} Gauss points per axis still leave the variance "
         "of their averages unsure. Use smaller cells, or rf.sampler(field, mesh, averages=True)."
     )
-    return orders[-3]
 
 
 def lost_share(latent: Latent, shapes: Shapes, domain: Domain | Quadrature) -> float:

@@ -13,7 +13,7 @@ from .._model.marginals.nataf import Corrected
 from .._numerics.eigen.ties import clusters
 from .._utils.arrays import ArrayLike, as_leaf, epsilon, to_device, traced, under_jit
 from .._utils.checks import as_count, as_tolerance, only_if_concrete
-from .._utils.limits import MAX_TERMS, TooLarge
+from .._utils.limits import MAX_TERMS
 from .._utils.messages import precision_hint, warn
 from .._utils.modules import replace
 from .._utils.points import as_points
@@ -21,7 +21,7 @@ from . import kept_variance
 from .decomposition import Options
 from .eole_and_kl import as_terms, expand, on_domain
 from .errors import error_curves, error_rule
-from .expansion import Expansion, as_latent, kept_share, lost_in_averages
+from .expansion import Expansion, as_latent, lost_in_averages
 from .report import Report
 from .term_estimate import estimate, roughly
 
@@ -29,6 +29,7 @@ DEFAULT_TOLERANCE = 0.05
 GRID_FROM = 3000  # the matrix order from which a full grid with FFT products beats fewer nodes
 SLOW_TERMS = 2500  # from which a solve takes minutes
 FEW_KEPT = 0.8  # Below this share of the variance, stds are over 10% low, and there is a warning.
+TIGHTENING = 3  # of the tolerance at each step, while an average loses too much
 
 
 class OutOfReach(ValueError):
@@ -44,8 +45,8 @@ def discretize(
 ) -> Expansion:
     """A Karhunen-Loève expansion, with the nodes, the solver and the terms chosen for you.
 
-    It has the fewest terms that meet the tolerance and keep tied modes together. It warns if an
-    average over a large region loses much more than that.
+    It has the fewest terms that meet the tolerance and keep tied modes together. It takes more if
+    an average over a large region would lose over a fifth of its variance, and twice the tolerance.
 
     Args:
         field: The random field, with or without data.
@@ -82,42 +83,19 @@ def discretize(
     tolerance = as_tolerance(tolerance, DEFAULT_TOLERANCE)
     if tolerance < 100 * epsilon():
         raise _below_round_off(tolerance, 100 * epsilon())
-    try:
-        expansion = _search(field, domain, tolerance)
-    except (OutOfReach, TooLarge):
-        if field.observations is None:
-            raise
-        return _to_share_of_prior(field, domain, tolerance)
-    _check_averages(expansion, domain, tolerance)
-    return expansion
-
-
-def _check_averages(expansion: Expansion, domain: Domain | Quadrature, tolerance: float) -> None:
-    """Warn if an average loses far more than the tolerance suggests."""
-    lost = lost_in_averages(expansion, domain)
-    if lost > max(1 - FEW_KEPT, 2 * tolerance):
-        what = "a weighted sum of the components" if expansion.field.components > 1 else "the field"
-        warn(
-            f"The tolerance holds at points, but {expansion._modes:,} terms keep only "
-            f"{max(1 - lost, 0):.0%} of the variance of {what}, averaged over a large region. "
-            "Probabilities that rest on such an average will be too small. Use rf.sampler, or a "
-            "lower tolerance."
-        )
-
-
-def _to_share_of_prior(
-    field: RandomField, domain: Domain | Quadrature, tolerance: float
-) -> Expansion:
-    """The fallback for a conditional field: the tolerance as a share of the prior variance."""
-    expansion = _search(field, domain, tolerance, of_prior=True)
-    share = kept_share(expansion, error_rule(domain))
-    if share < 1 - tolerance:
-        warn(
-            f"The data leave so little variance that no expansion within the limits keeps "
-            f"{1 - tolerance:.0%} of it. These {expansion._modes} terms meet the tolerance as a "
-            f"share of the variance before conditioning, but keep only {share:.0%} of what is "
-            f"left: the samples will be too alike. Use rf.sampler.{precision_hint()}"
-        )
+    expansion = _search(field, domain, tolerance)
+    allowed = max(1 - FEW_KEPT, 2 * tolerance)
+    while (lost := lost_in_averages(expansion, domain)) > allowed:
+        tolerance /= TIGHTENING
+        try:
+            expansion = _search(field, domain, tolerance)
+        except OutOfReach:
+            what = "a weighted sum of the components" if field.components > 1 else "the field"
+            raise OutOfReach(
+                f"The tolerance holds at points, but {expansion._modes:,} terms keep only "
+                f"{max(1 - lost, 0):.0%} of the variance of {what}, averaged over a large region, "
+                "and enough terms are out of reach. Use rf.sampler, which keeps all of it."
+            ) from None
     return expansion
 
 
@@ -158,18 +136,13 @@ def _trial(field: RandomField, domain: Any, size: int, terms: int, waves: Any) -
     return expand("karhunen_loeve", field, as_nodes(*rule), terms, Options(single_use=True))
 
 
-def _search(
-    field: RandomField, domain: Domain | Quadrature, tolerance: float, *, of_prior: bool = False
-) -> Expansion:
-    """Solve for somewhat more terms than estimated, and read off the error of every truncation.
-
-    With `of_prior`, the tolerance is a share of the variance before conditioning.
-    """
+def _search(field: RandomField, domain: Domain | Quadrature, tolerance: float) -> Expansion:
+    """Solve for somewhat more terms than estimated, and read off the error of every truncation."""
     _refuse_nugget(field, domain)
     rule = error_rule(domain)
     latent = as_latent(field, as_points(rule.points))
     goal = np.full(field.components, tolerance)
-    if latent.kriging is not None and not of_prior:
+    if latent.kriging is not None:
         goal *= kept_variance.remaining_variances(latent, rule)
         if goal.min() < 100 * epsilon():
             raise _below_round_off(goal.min(), 100 * epsilon())

@@ -26,7 +26,8 @@ def _variances(latent: Latent, shapes: Shapes, points: Points) -> tuple[Variance
 
     def block(points: Points) -> tuple[Array, Array]:
         wanted = jnp.diagonal(latent.point_covariance(points), axis1=1, axis2=2)
-        return jnp.sum(shapes(points) ** 2, axis=-1), wanted
+        hidden = latent.hidden_variance(points)
+        return jnp.sum(shapes(points) ** 2, axis=-1) + hidden, wanted + hidden
 
     return map_blocks(block, points, latent.width + shapes.width)
 
@@ -63,14 +64,17 @@ def _on_rule(latent: Latent, shapes: Shapes, points: Points, weights: Array) -> 
 def remaining_variances(latent: Latent, rule: Quadrature) -> Float[np.ndarray, " n"]:
     """Each component's mean variance given the data, over that before; 1 if none is left."""
     points, weights = _arguments(rule)
-    covariance = np.asarray(_covariances(latent, points), np.float64)
-    remaining = np.asarray(weights) @ np.diagonal(covariance, axis1=1, axis2=2)
+    remaining = np.asarray(weights) @ np.asarray(_remaining(latent, points), np.float64)
     return np.where((remaining > 100 * epsilon()) & (latent.kriging is not None), remaining, 1)
 
 
 @jit
-def _covariances(latent: Latent, points: Points) -> Float[Array, "P n n"]:
-    return map_blocks(latent.point_covariance, points, latent.width)
+def _remaining(latent: Latent, points: Points) -> Variances:
+    def block(points: Points) -> Array:
+        given = jnp.diagonal(latent.point_covariance(points), axis1=1, axis2=2)
+        return given + latent.hidden_variance(points)
+
+    return map_blocks(block, points, latent.width)
 
 
 def after_conditioning(

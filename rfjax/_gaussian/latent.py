@@ -57,6 +57,13 @@ class Latent(eqx.Module):
         factor, signs = self.kriging.update(points)
         return covariance + einsum("pir,pjr->pij", factor * signs, factor)
 
+    def hidden_variance(self, points: Points) -> Float[Array, "P n"] | float:
+        """About the variance that the hidden values add to that."""
+        if self.kriging is None or (hidden := self.hidden) is None:
+            return 0.0
+        shapes = self.kriging.interpolate(hidden.at_entries(hidden.rough_spread()))
+        return jnp.sum(shapes(points) ** 2, axis=-1)
+
     def gaussian_covariance(
         self, t: Points, s: Points, spread: Float[Array, "R S"] | None = None
     ) -> Float[Array, "P n Q n"]:

@@ -64,7 +64,8 @@ def test_co_kriging(unknown_mean):
 @few_terms
 def test_samples_pass_through_exact_data(route, field, terms):
     expansion = ROUTES[route](field, DATA, terms)
-    assert expansion.terms == terms + 2 * (route == "expansion")
+    hidden = 3 * 2 * (field is SKEWED)  # the variables of the two noisy readings
+    assert expansion.terms == terms + 2 * (route == "expansion") + hidden
     samples = np.asarray(
         expansion(np.random.default_rng(0).standard_normal((3, expansion.terms)), POINTS)
     )

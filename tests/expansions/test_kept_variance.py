@@ -68,12 +68,11 @@ def test_a_datum_outside_the_domain():
     np.testing.assert_allclose(np.diagonal(cured[:, 0, :, 0]), [0.268, 0.459, 0.622], atol=1e-3)
 
 
-def test_past_the_limits_the_tolerance_is_one_of_the_prior_with_a_warning(monkeypatch):
+def test_past_the_limits_the_tolerance_is_refused(monkeypatch):
     monkeypatch.setattr("rfjax._expansions.discretize.MAX_TERMS", 60)
-    field, box, data, points, left = setting("line")
-    with pytest.warns(rf.RandomFieldWarning, match=r"keep only 7\d% of what is left.*rf.sampler"):
-        expansion = rf.discretize(field.condition(data), box)
-    assert 0.04 < left - variance(expansion, points) <= 0.05
+    field, box, data, *_ = setting("line")
+    with pytest.raises(ValueError, match=r"above the limit of 60.*rf.sampler"):
+        rf.discretize(field.condition(data), box)
 
 
 def test_nodes_that_cannot_resolve_the_kernel():
@@ -112,7 +111,7 @@ def test_cell_averages_choose_their_order():
     expansion = rf.discretize(rf.RandomField(rf.Exponential(2)), mesh)
     found = np.sum(np.asarray(expansion.cell_averages(mesh).basis()) ** 2, axis=-1)
     np.testing.assert_allclose(found, 2 * (10 - 1 + np.exp(-10)) / 10**2, rtol=0.02)
-    with pytest.warns(rf.RandomFieldWarning, match="cannot choose its order"):
+    with pytest.raises(TypeError, match="cannot choose its order.*order="):
         jax.jit(lambda traced: traced.cell_averages(mesh).basis()).lower(expansion)
 
 

@@ -14,11 +14,10 @@ def layered():
     return rf.RandomField(rf.CosineExponential(20.0, 2.0))
 
 
-def test_an_oscillating_kernel_gets_a_warning():
-    with pytest.warns(rf.RandomFieldWarning, match="averaged over a large region.*rf.sampler"):
-        expansion = rf.discretize(layered(), LINE)
+def test_an_oscillating_kernel_gets_the_terms_that_its_average_needs():
+    expansion = rf.discretize(layered(), LINE)
     exact = np.mean(np.exp(-LAGS / 20) * np.cos(2 * LAGS))
-    assert np.sum(expansion.basis(DEPTHS).mean(axis=0) ** 2) < 0.2 * exact
+    assert np.sum(expansion.basis(DEPTHS).mean(axis=0) ** 2) > 0.8 * exact
     assert expansion.report.mean_error < 0.05
 
 
@@ -30,12 +29,11 @@ def test_the_default_method_keeps_the_average_of_an_oscillating_kernel():
     assert choice.result.covariance(np.arange(len(depths))).mean() == pytest.approx(exact)
 
 
-def test_the_sum_of_two_opposed_components_gets_a_warning():
+def test_the_sum_of_two_opposed_components_gets_the_terms_that_it_needs():
     field = rf.RandomField(rf.Separable(rf.SquaredExponential(30.0), -0.95))
-    with pytest.warns(rf.RandomFieldWarning, match="weighted sum of the components"):
-        expansion = rf.discretize(field, LINE)
+    expansion = rf.discretize(field, LINE)
     exact = 2 * (1 - 0.95) * np.mean(np.exp(-((LAGS / 30) ** 2)))
-    assert np.sum(expansion.basis(DEPTHS).sum(axis=1).mean(axis=0) ** 2) < 0.5 * exact
+    assert np.sum(expansion.basis(DEPTHS).sum(axis=1).mean(axis=0) ** 2) > 0.8 * exact
 
 
 def test_a_weak_long_structure_is_kept():
