@@ -25,7 +25,7 @@ from ..._utils.progress import Progress
 from ..._utils.threads import compiling_meanwhile, one_blas_thread
 from ..fit.fit_problem import POSTERIOR, Problem, Setup, set_up
 from ..fit.maximum_likelihood import MAX_STEPS, maximize, mean_error_ratio, neighbour_notes
-from ..fit.starting_values import StartingValues, is_length
+from ..fit.starting_values import StartingValues
 from ..likelihood.realizations import Realizations
 from ..optimize.lbfgs import Iterate
 from ..optimize.newton import NEAR, Options, newton
@@ -216,8 +216,7 @@ class Inference:
         centre = sample.mean if np.isfinite(density.log_densities(sample.mean[None])) else peak
         x, edges = centre[None], np.zeros(0)
         if sample.converged and steps.shape[1] < density.size:
-            lengths = {x for x, entry in zip(selection.slots, selection.free) if is_length(entry)}
-            x, edges = parameter_sets(sample, sorted(lengths or np.flatnonzero(~steps.any(axis=1))))
+            x, edges = parameter_sets(sample)
         moments = None
         if steps.size:
             ratio = mean_error_ratio(self.setup.field, accuracy)

@@ -21,23 +21,19 @@ FEWEST = 12
 MOST_EXTRA = 32
 CANDIDATES = 1000  # at most; the time grows with them
 RIDGE = 0.02  # It evens out the probabilities, so that none rests on the trial responses' gaps.
-RARE = 0.01  # the probability below which a set is put at an end of the order
 
 
-def parameter_sets(sample: Sample, lengths: list[int]) -> tuple[Rows, Float[np.ndarray, " K-1"]]:
+def parameter_sets(sample: Sample) -> tuple[Rows, Float[np.ndarray, " K-1"]]:
     """The sets, and the normal scores at which one gives way to the next.
 
-    They go from short `lengths` to long ones, which suits a surrogate, but with the rare sets at
-    the ends. Each then has a wide interval of scores, where a search for failures finds it.
+    They are in order of what they add to the tails, so a search for failures has one way to go.
     """
     candidates = np.unique(quantile_places(sample.focus, CANDIDATES))
     # No tail needs to be nearer than the draws know it.
     effects = sample.effects.T[candidates] / np.maximum(sample.errors / TOLERANCE, 1)
     chosen, probabilities = _selected(effects.astype(float))
-    x = sample.x[candidates[chosen]]
-    index = (x - sample.mean)[:, lengths].sum(axis=1)
-    order = np.lexsort((index, (probabilities < RARE) * np.copysign(1 / probabilities, index)))
-    return x[order], ndtri(np.cumsum(probabilities[order])[:-1])
+    order = np.argsort(effects[chosen].mean(axis=1), kind="stable")
+    return sample.x[candidates[chosen]][order], ndtri(np.cumsum(probabilities[order])[:-1])
 
 
 def _selected(effects: Float[np.ndarray, "C F"]) -> tuple[list[int], Float[np.ndarray, " K"]]:
