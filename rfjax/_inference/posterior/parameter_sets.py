@@ -24,16 +24,29 @@ RIDGE = 0.02  # It evens out the probabilities, so that none rests on the trial 
 
 
 def parameter_sets(sample: Sample) -> tuple[Rows, Float[np.ndarray, " K-1"]]:
-    """The sets, and the normal scores at which one gives way to the next.
-
-    They are in order of what they add to the tails, so a search for failures has one way to go.
-    """
+    """The sets, and the normal scores at which one gives way to the next."""
     candidates = np.unique(quantile_places(sample.focus, CANDIDATES))
     # No tail needs to be nearer than the draws know it.
     effects = sample.effects.T[candidates] / np.maximum(sample.errors / TOLERANCE, 1)
     chosen, probabilities = _selected(effects.astype(float))
-    order = np.argsort(effects[chosen].mean(axis=1), kind="stable")
+    order = _order(effects[chosen], probabilities)
     return sample.x[candidates[chosen]][order], ndtri(np.cumsum(probabilities[order])[:-1])
+
+
+def _order(effects: Float[np.ndarray, "K F"], probabilities: np.ndarray) -> np.ndarray:
+    """From the middle outward, the sets add ever more to the tails.
+
+    Each end has one kind of tail, such as those near the readings or those far from them. So a
+    search for failures has one way to go, and finds a rare set in a wide interval of scores.
+    """
+    added = np.maximum(effects, 0)
+    sizes = np.linalg.norm(added, axis=1) + 1e-30
+    shares = probabilities * sizes / (probabilities @ sizes)
+    kinds = added / sizes[:, None]
+    kinds -= shares @ kinds
+    contrast = np.linalg.svd(np.sqrt(shares)[:, None] * kinds, full_matrices=False).Vh[0]
+    sides = np.where(kinds @ contrast * contrast[np.abs(contrast).argmax()] < 0, -1, 1)
+    return np.argsort(sides * sizes, kind="stable")
 
 
 def _selected(effects: Float[np.ndarray, "C F"]) -> tuple[list[int], Float[np.ndarray, " K"]]:
