@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from .density import Rows
 from .importance_sampling import Sample, quantile_places
+from .responses import of_averages
 
 Gram = Float[np.ndarray, "C C"]
 
@@ -21,6 +22,7 @@ FEWEST = 12
 MOST_EXTRA = 32
 CANDIDATES = 1000  # at most; the time grows with them
 RIDGE = 0.02  # It evens out the probabilities, so that none rests on the trial responses' gaps.
+OF_AVERAGES = 0.1  # A set adds to the tails of averages if it has this share of its effect there.
 
 
 def parameter_sets(sample: Sample) -> tuple[Rows, Float[np.ndarray, " K-1"]]:
@@ -29,24 +31,19 @@ def parameter_sets(sample: Sample) -> tuple[Rows, Float[np.ndarray, " K-1"]]:
     # No tail needs to be nearer than the draws know it.
     effects = sample.effects.T[candidates] / np.maximum(sample.errors / TOLERANCE, 1)
     chosen, probabilities = _selected(effects.astype(float))
-    order = _order(effects[chosen], probabilities)
+    order = _order(effects[chosen])
     return sample.x[candidates[chosen]][order], ndtri(np.cumsum(probabilities[order])[:-1])
 
 
-def _order(effects: Float[np.ndarray, "K F"], probabilities: np.ndarray) -> np.ndarray:
-    """From the middle outward, the sets add ever more to the tails.
+def _order(effects: Float[np.ndarray, "K F"]) -> np.ndarray:
+    """From the middle outward, the sets add ever more to the tails: upward, to those of averages.
 
-    Each end has one kind of tail, such as those near the readings or those far from them. So a
-    search for failures has one way to go, and finds a rare set in a wide interval of scores.
+    So a search for failures has one way to go, and finds a rare set in a wide interval of scores.
     """
-    added = np.maximum(effects, 0)
-    sizes = np.linalg.norm(added, axis=1) + 1e-30
-    shares = probabilities * sizes / (probabilities @ sizes)
-    kinds = added / sizes[:, None]
-    kinds -= shares @ kinds
-    contrast = np.linalg.svd(np.sqrt(shares)[:, None] * kinds, full_matrices=False).Vh[0]
-    sides = np.where(kinds @ contrast * contrast[np.abs(contrast).argmax()] < 0, -1, 1)
-    return np.argsort(sides * sizes, kind="stable")
+    largest = effects.max(axis=1)
+    on_averages = of_averages(effects).max(axis=1)
+    is_up = on_averages > OF_AVERAGES * largest
+    return np.argsort(np.where(is_up, on_averages, -np.maximum(largest, 0)), kind="stable")
 
 
 def _selected(effects: Float[np.ndarray, "C F"]) -> tuple[list[int], Float[np.ndarray, " K"]]:

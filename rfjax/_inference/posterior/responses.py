@@ -195,3 +195,8 @@ class Tails:
         beyond -= (beyond @ weights.astype(np.float32))[:, None]
         beyond *= np.sqrt(2 * np.pi) * np.exp(np.fmin(found, score + NEAR) ** 2 / 2)[:, None]
         return beyond
+
+
+def of_averages(effects: Float[np.ndarray, "K F"]) -> Float[np.ndarray, "K f"]:
+    """The effects on the rarest tails of the larger half of the averages."""
+    return effects.reshape(len(effects), 3, -1)[:, :2, -AVERAGES // 2 :].reshape(len(effects), -1)
