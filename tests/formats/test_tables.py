@@ -210,3 +210,11 @@ def test_a_public_table(data):
     table = np.genfromtxt(data / "meuse.csv", delimiter=",", names=True)
     np.testing.assert_array_equal(found.values, np.stack([table["zinc"], table["om"]], axis=1))
     np.testing.assert_array_equal(found.points[:, 1], table["y"])
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#REF!", "#NAME?", "#####"])
+def test_an_error_of_excel_in_the_first_column_is_no_comment(tmp_path, error):
+    (tmp_path / "t.csv").write_text(f"su,x,phi\n3,1,30\n#####\n{error},2,12\n5,4,31\n")
+    with pytest.raises(ValueError, match="line 4"):
+        rf.read_observations(tmp_path / "t.csv", ["su", "phi"])
+    assert rf.read_observations(tmp_path / "t.csv", ["phi"]).values.ravel().tolist() == [30, 12, 31]

@@ -21,6 +21,8 @@ _PENETRATION = re.compile(
     r'\s*(?:(?:for|in)\s*(\d+\.?\d*)|/\s*(\d+\.?\d*)(?=\s*(?:[mci"])))\s*(mm|cm|m|in|"|)[a-z]*'
 )
 _DRIVES = re.compile(r"([\d,@-]*)/([\d,@-]*)")
+# Three or more counts with one mark between them, as in "5-7-9".
+_INCREMENTS = re.compile(r"(?<![\d,/@-])\d+([,/-])\d+(?:\1\d+)+(@\d+)?(?![\d,/@-])")
 _HEADLINE = re.compile(r"(?:^|\bn[=:]?)(>?)=?(\d+)(\+|@\d+)?(?![\d,/@.])")
 
 
@@ -35,6 +37,7 @@ def blow_count(row: Row) -> tuple[float, int]:
     stated, side = (math.nan, 0) if has_words else row.reading("ISPT_NVAL")
     report = row.text("ISPT_NVAL" if has_words and not row.text("ISPT_REP") else "ISPT_REP")
     told_seating, told, is_short = _reported(report)
+    is_refusal = bool(re.search("(?<!no )refus", report.lower()))
     # The increments are of 75 mm. If they are of 150 mm, only the first is the seating drive.
     first = 2 if _millimetres(row, "ISPT_PEN1") >= SEATING_DRIVE else 3
     seating = _increments(row, range(1, first))
@@ -46,7 +49,7 @@ def blow_count(row: Row) -> tuple[float, int]:
         seated = _first(row.number("ISPT_SEAT"), seating.blows, told_seating.blows)
         depth = _first(seating.penetration, told_seating.penetration, total or math.nan, math.inf)
         is_hard = seated > 0 and seated * TEST_DRIVE >= REFUSAL * min(depth, SEATING_DRIVE)
-        if is_hard or "refus" in report.lower():  # The test drive was never begun.
+        if is_hard or is_refusal:  # The test drive was never begun.
             return REFUSAL, 1
         if math.isnan(blows) and not not_measured(report):
             warn(
@@ -54,7 +57,11 @@ def blow_count(row: Row) -> tuple[float, int]:
             )
         return blows, 0
     blows = blows or stated
-    if is_short or _is_short(Drive(blows, main.penetration), total, not math.isnan(stated)):
+    if (
+        is_short
+        or is_refusal
+        or _is_short(Drive(blows, main.penetration), total, not math.isnan(stated))
+    ):
         return blows, 1
     return (blows, 0) if math.isnan(stated) else (stated, side)
 
@@ -77,12 +84,13 @@ def _is_short(main: Drive, total: float, has_n: bool) -> bool:
 def _reported(report: str) -> tuple[Drive, float, bool]:
     """The seating drive, the blows of the test drive, and whether that was short.
 
-    The forms are "N=35", "6,8/8,9,9,9 N=35", "50/150", "50 blows for 200mm" and
+    The forms are "N=35", "6,8/8,9,9,9 N=35", "5-7-9", "50/150", "50 blows for 200mm" and
     "50 (25 for 75mm/50 for 150mm)". A penetration is first rewritten as in "50@150".
     """
     text = re.sub(r"\s*blows?", "", report.lower())
     text = _PENETRATION.sub(lambda x: f"@{float(x[1] or x[2]) * _MILLIMETRES[x[3]]:.0f}", text)
     text = re.sub(r"\s*([,/=>:])\s*", r"\1", text)
+    text = _INCREMENTS.sub(_as_drives, text)
     whole = headline[2] if (headline := _HEADLINE.search(text)) else ""
     # "50/150" is a penetration too, unless it is the two drives of "N=12 (4/12)".
     text = re.sub(rf"(?<![\d,@/])(\d+)/(?!{whole}\b(?<!/))(\d+)(?![\d,@/])", r"\1@\2", text)
@@ -98,6 +106,15 @@ def _reported(report: str) -> tuple[Drive, float, bool]:
         is_short = is_bound or _drive(headline[0].lstrip("n=:>")).penetration < TEST_DRIVE
         return seating, float(headline[2]), is_short
     return seating, main.blows, False
+
+
+def _as_drives(increments: re.Match[str]) -> str:
+    """Three increments are of 150 mm, and six of 75 mm. Others do not show the seating drive."""
+    counts = increments[0].split(increments[1])
+    if len(counts) not in (3, 6):
+        return increments[0] if increments[1] == "," else ""
+    seating = len(counts) // 3
+    return f"{','.join(counts[:seating])}/{','.join(counts[seating:])}"
 
 
 def _drive(text: str) -> Drive:

@@ -41,8 +41,8 @@ def possible_readings(sounding: Sounding, notes: list[str]) -> Sounding:
     if (lost := has_value & ~has_depth).any():
         line = sounding.lines[lost][0]
         warn(
-            f"{path}, line {line}: {lost.sum():,} readings of {hole} have no depth, and are left "
-            "out."
+            f"{path}, line {line}: {lost.sum():,} readings of {hole} have no depth or an "
+            "impossible one, and are left out. Depths are positive downward."
         )
     if count := np.sum(~has_value):
         notes.append(f"{path}: {count:,} rows of {hole} hold no value, and are left out.")

@@ -37,7 +37,7 @@ def _data_rows(path: Path, sheet: Sheet, places: list[int], axes: int) -> Iterat
         if all(cell == "" for cell in cells):
             continue
         wanted = [_as_number(cells[k]) if k < len(cells) else "" for k in places]
-        if str(cells[0]).startswith("#") and not not_measured(str(cells[0])):
+        if str(cells[0]).startswith("#") and not _is_excel_error(cells):
             if 0 not in places and len(cells) >= named and possible_values(str(wanted[0])):
                 raise ValueError(
                     f"{path}, line {line}: {cells[0]!r} may begin a comment or be a name. Remove "
@@ -70,6 +70,13 @@ def _is_units(cells: list[Cell], axes: int) -> bool:
     """No number anywhere, and coordinates that are not even a mistyped number."""
     numbers = any(not isinstance(cell, str) or possible_values(cell) for cell in cells)
     return not numbers and not any(re.search(r"\d", str(cell)) for cell in cells[:axes])
+
+
+def _is_excel_error(cells: list[Cell]) -> bool:
+    """Whether a row begins with such as `#DIV/0!`, or the `####` of too narrow a column."""
+    first = str(cells[0]).strip()
+    is_narrow = set(first) == {"#"} and len(first) > 2 and any(map(str, cells[1:]))
+    return is_narrow or not_measured(first) or bool(re.fullmatch(r"#[^\s]+[!?]", first))
 
 
 def read_numbers(
