@@ -38,15 +38,16 @@ def at_scores(result, scores):
 @pytest.mark.parametrize(
     "route",
     [
-        lambda data: rf.sampler(CLAY.condition(data), [0, 1]),
-        lambda data: rf.ole(CLAY.condition(data), [0, 1]).at([0]),
-        lambda data: rf.ole(CLAY, [0, 1]).condition(data).at([0]),
+        lambda field, data: rf.sampler(field.condition(data), [0, 1]),
+        lambda field, data: rf.ole(field.condition(data), [0, 1]).at([0]),
+        lambda field, data: rf.ole(field, [0, 1]).condition(data).at([0]),
     ],
     ids=["sampler", "field", "expansion"],
 )
 def test_one_bound_gives_the_truncated_distribution(route, precision):
     with jax.enable_x64(precision == "float64"):
-        result = route(Data([0.0], [25.0], censored=[-1]))
+        field = F(rf.Exponential(2.0), marginals=rf.Lognormal(40, 10))
+        result = route(field, Data([0.0], [25.0], censored=[-1]))
         found = at_scores(result, special.ndtri([1e-2, 1e-3, 1e-6]))
         samples = np.asarray(result.sample(0, 20_000)[:, 0])
     soil = lognormal(40, 10)
@@ -112,8 +113,7 @@ def test_points_averages_and_extremes_along_a_sounding(site):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimized")
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-def test_bounds_of_two_components_in_a_smooth_field_against_rejection(precision):
+def test_bounds_of_two_components_in_a_smooth_field_against_rejection():
     random = np.random.default_rng(0)
     points = np.vstack([random.uniform(0, 3, (24, 2)), [[4.0, 1.0]]])
     field = F(rf.Separable(rf.SquaredExponential(5.0), -0.6))
@@ -122,13 +122,35 @@ def test_bounds_of_two_components_in_a_smooth_field_against_rejection(precision)
         -1, 25, 2
     )
     kept = draws[(draws[:, :24, 0] < 0).all(axis=1) & (draws[:, :24, 1] > -0.5).all(axis=1)]
-    with jax.enable_x64(precision == "float64"):
-        field = F(rf.Separable(rf.SquaredExponential(5.0), -0.6))
-        data = Data(points[:24], np.tile([0, -0.5], (24, 1)), censored=np.tile([-1, 1], (24, 1)))
-        samples = np.asarray(rf.sampler(field.condition(data), points).sample(0, 60_000))
+    data = Data(points[:24], np.tile([0, -0.5], (24, 1)), censored=np.tile([-1, 1], (24, 1)))
+    samples = np.asarray(rf.sampler(field.condition(data), points).sample(0, 60_000))
     assert samples[:, :24, 0].max() < 0 < samples[:, :24, 1].min() + 0.5
     for of in (lambda z: z[:, 24, 0], lambda z: z[..., 0].mean(1), lambda z: -z[..., 1].max(1)):
         assert_rate(of(samples) < np.quantile(of(kept), 3e-3), 3e-3, 1 / (1 / 6e4 + 1 / len(kept)))
+
+
+@pytest.mark.usefixtures("optimized")
+def test_float32_has_the_tail_at_close_bounds_or_refuses_them(float32):
+    x = np.linspace(0, 5, 21)
+    data = Data(x, np.full(21, 45.0), censored=np.ones(21))
+    with pytest.raises(ValueError, match="Rows .*round-off would decide.*float64"):
+        F(rf.Matern(3.0, 2.5), mean=40, std=10).condition(data)
+    field = F(rf.Matern(2.0, 1.5), mean=40, std=10)
+    prior = np.asarray(field.covariance(x), np.float64)[:, 0, :, 0]
+    draws = 40 + np.random.default_rng(0).normal(size=(10**6, 21)) @ np.linalg.cholesky(prior).T
+    kept = draws[(draws > 45).all(axis=1)]
+    samples = np.asarray(rf.sampler(field.condition(data), x).sample(0, 40_000))[..., 0]
+    assert samples.min() > 45
+    for of in (np.mean, np.min):
+        events = of(samples, axis=1) < np.quantile(of(kept, axis=1), 0.01)
+        assert_rate(events, 0.01, 1 / (1 / len(samples) + 1 / len(kept)))
+
+
+def test_float32_keeps_within_a_narrow_interval(float32):
+    field = F(rf.Exponential(2.0), mean=40, std=10)
+    given = field.condition(Data([0, 0], [50, 50.1], censored=[1, -1]))
+    samples = np.asarray(rf.sampler(given, [0, 0.5, 1, 3]).sample(0, 20_000)[:, 0])
+    assert 50 <= samples.min() < 50.002 and 50.098 < samples.max() <= 50.1
 
 
 def test_a_drift_goes_on_past_its_bounds():

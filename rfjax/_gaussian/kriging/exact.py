@@ -22,7 +22,13 @@ from ..readings.hidden import Blocks, HiddenValues, hidden_blocks, hidden_values
 from ..readings.observations import Data
 from .drift import Drift, UnknownMeanOption, drift_of
 from .shape_functions import NodalShapes, Shapes, ShapeSum
-from .validation import check_places, check_support, singular_data_error, warn_of_conflicts
+from .validation import (
+    check_bounds,
+    check_places,
+    check_support,
+    singular_data_error,
+    warn_of_conflicts,
+)
 
 
 class Kriging(eqx.Module):
@@ -162,6 +168,7 @@ def factorize(
 @only_if_concrete
 def _check_solution(error: Array, kriging: Kriging, transform: Transform, residuals: Array) -> None:
     """Raise unless the system is regular and its mean passes through the exact data."""
+    check_bounds(kriging.data, kriging.hidden)
     check_support(transform, kriging.data, kriging.values)
     allowed = 10 * epsilon() ** 0.5 * max(1, np.abs(np.asarray(kriging.values)).max())
     pivots = np.diagonal(np.asarray(kriging.cholesky))

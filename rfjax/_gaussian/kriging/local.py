@@ -30,7 +30,7 @@ from ..readings.observations import Data
 from .drift import Drift, UnknownMeanOption, drift_of
 from .neighbour_selection import Entries, PointGroups
 from .shape_functions import NodalShapes
-from .validation import singular_data_error, warn_of_conflicts
+from .validation import check_bounds, singular_data_error, warn_of_conflicts
 
 
 class UnknownMean(eqx.Module):
@@ -177,6 +177,7 @@ def local_kriging(
     """
     blocks = hidden_blocks(transform, data, earlier)
     local, residuals = _prepare(kernel, transform, data, unknown_mean, mean_entries, near, blocks)
+    check_bounds(data, local.hidden)
     warn_of_conflicts(data, residuals, transform.names)
     if local.mean is not None:
         local.check(mean_entries, local.mean.covariance[None])

@@ -16,6 +16,7 @@ from ..._utils.checks import only_if_concrete
 from ..._utils.compiling import jit
 from ..._utils.messages import precision_hint, show, show_point, warn
 from ..readings.data_covariance import data_covariance
+from ..readings.hidden import HiddenValues
 from ..readings.observations import Data, DataError
 from .drift import UnknownMeanOption, check_covariates
 
@@ -71,6 +72,19 @@ def warn_of_conflicts(data: Data, residuals: Array, names: tuple[str, ...]) -> N
         warn(f"{DataError(text, np.unique(rows))} The first such value is {first}.")
 
 
+@only_if_concrete
+def check_bounds(data: Data, hidden: HiddenValues | None) -> None:
+    """Raise if round-off would decide the field at some bounds."""
+    if hidden is not None and (is_blurred := hidden.is_blurred()).any():
+        entries = np.asarray(data.entries)[np.asarray(hidden.own)[is_blurred]]
+        raise DataError(
+            "{rows}: round-off would decide the field at these bounds, since they lie too close "
+            "together for this kernel, or are too narrow an interval. Give them a small noise, "
+            f"thin them, or use a rougher kernel.{precision_hint()}",
+            np.unique(entries // data.values.shape[1]),
+        )
+
+
 def check_support(transform: Transform, data: Data, standardized: Any) -> None:
     """Raise if a standardized value is not finite, and name its rows."""
     rows, components = np.divmod(np.asarray(data.entries), data.values.shape[1])
@@ -81,6 +95,11 @@ def check_support(transform: Transform, data: Data, standardized: Any) -> None:
         cause = "at points where its std is 0. Drop them"
         if transform.marginals:
             cause = _why_outside(transform.marginals[i], values)
+        if data.censored is not None and np.asarray(data.censored)[rows, i].all():
+            cause = (
+                "bounds that no value in the support of its marginal meets, or that lie on one of "
+                "its steps. Correct them, or change the marginal"
+            )
         raise DataError(
             f"{{rows}}: the values {show(values)} of {transform.names[i]} are {cause}.", rows
         )

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.kernels.covariance import Covariance
 from ..._model.marginals.distributions import NORMAL_NODES, NORMAL_WEIGHTS
@@ -28,7 +28,7 @@ from ..._numerics.linalg.arithmetic import dot, hash_noise, qr
 from ..._numerics.linalg.cholesky import cholesky_with_jitter
 from ..._numerics.neighbours.groups import surrounded_groups
 from ..._numerics.neighbours.local_systems import with_noise
-from ..._utils.arrays import epsilon, stop_gradient, to_device, to_indices, traced
+from ..._utils.arrays import backend, epsilon, stop_gradient, to_device, to_indices, traced
 from ..._utils.backend import device_block_size
 from ..._utils.compiling import jit
 from ..._utils.points import map_rows
@@ -46,6 +46,8 @@ LEAST_SYSTEM = 1200
 # probability of 1e-4 a quarter too large where the marginal is steep.
 NOISE_SHARE = 0.002
 MARGIN = 5  # by so many stds of kriging's jitter, a value stays inside its bound
+# A margin of this share of a value's std takes up to a fifth from a probability of 1% at the bound.
+MOST_MARGIN = 0.002
 STEP_NUMBERS = 2**13  # in the values that move at once, which stay in a CPU's cache
 # For moments: so many samples, or as few as half a second buys, within these limits.
 MOMENTS_WORK = 5e8
@@ -131,6 +133,16 @@ class HiddenValues(eqx.Module):
         """A matrix whose product with its transpose is the covariance of the values."""
         deviations, weights = self.typical()
         return (deviations - dot(deviations, weights)[:, None]) * jnp.sqrt(weights)
+
+    def is_blurred(self) -> Bool[Any, "blocks B"]:
+        """The bounds that matter, and whose margin for round-off would change the distribution."""
+        xp, _, *arrays = backend(
+            self.lines.factor, self.lines.margin, self.readings.limits, self.centres
+        )
+        factor, margin, limits, centres = arrays
+        std = xp.linalg.norm(factor, axis=-1)
+        gaps = xp.abs(limits - centres[:, None]).min(axis=1)[xp.asarray(self.own)]
+        return (margin > MOST_MARGIN * std) & (gaps < MARGIN * std)
 
     def rough_spread(self) -> Float[Array, "R k"]:
         """The same for a few samples of the normal distribution that the sweeps start from."""
@@ -259,12 +271,13 @@ def hidden_values(
         own, blocks.others, weights, lines, readings, values, centres, kept_noise, terms
     )
     noise = jnp.where(is_hidden, _put(found.noise, own, errors), found.noise)
-    return hidden, jnp.where(is_hidden, centres, found.values), noise
+    values = jnp.where(is_hidden, centres, found.values)
+    return hidden, jnp.where(hidden.is_blurred().any(), jnp.nan, values), noise
 
 
 def least_variance(order: int) -> float:
     """The jitter that keeps a system of this order regular, whatever the kernel."""
-    return max(30 * math.sqrt(order) * epsilon(), 1e-8)
+    return max(4 * math.sqrt(order) * epsilon(), 1e-10)
 
 
 def split_noise(readings: Readings, found: GaussianData, jitter: float) -> tuple[Entries, Entries]:
@@ -274,7 +287,7 @@ def split_noise(readings: Readings, found: GaussianData, jitter: float) -> tuple
         return variances, jnp.ones_like(variances)
     steepness = readings.curves.slope(jnp.nan_to_num(readings.z)) ** 2
     precision = jnp.maximum(jnp.maximum(steepness, 1), 1 / (found.noise**2 + jitter))
-    part = jnp.maximum(NOISE_SHARE / precision, 2 * jitter)
+    part = jnp.maximum(NOISE_SHARE / precision, 5 * jitter)
     kept = jnp.sqrt(1 - jnp.minimum(part * steepness, 0.5))
     return jnp.where(readings.is_curved, part, variances), kept
 
@@ -293,9 +306,9 @@ def lines_of(
     """
     factor = cholesky_with_jitter(with_noise(covariance, jnp.zeros_like(sites), is_drawn))
     inverse = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    errors = jnp.minimum(jitter * jnp.linalg.norm(inverse, axis=0), math.sqrt(jitter))
-    width = jnp.diff(readings.limits, axis=1)[:, 0]
-    margin = jnp.where(is_sharp, jnp.minimum(MARGIN * errors, width / 4), 0)
+    given_others = jnp.maximum(jnp.sum(inverse**2, axis=0) - 1 / sites, 1)  # a precision
+    errors = jitter * jnp.sqrt(jnp.minimum(given_others, 1 / jitter))
+    margin = jnp.where(is_sharp & is_drawn, MARGIN * errors, 0)
     return gibbs.Lines.of(readings, factor, jnp.where(is_drawn, 1 / sites, 0), margin), errors
 
 
