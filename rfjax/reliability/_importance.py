@@ -153,12 +153,12 @@ class Analysis:
 
     def _by_columns(self, sampler: ColumnSampler, is_plane: bool) -> Found | None:
         """None if the columns mostly fail together, or also fail far from their design points."""
-        estimate = Estimate(sampler, self.cov, None)
+        estimate = Estimate(sampler, self.cov, [])
         estimate.draw(2 * sampler.batch_size)
         if sampler.overlap > (MAX_PLANE_OVERLAP if is_plane else MAX_CURVED_OVERLAP):
             return None
         if not is_plane:  # a plane is known to fail nowhere else
-            estimate.check = Check(self.limit, self._check_of_columns)
+            estimate.checks.append(Check(self.limit, self._check_of_columns))
         if estimate.parts().outside_share > 2 * self.cov:
             return None
         # A failure of one column alone weighs `overlap` times the mean, and may still be to come.
@@ -175,7 +175,7 @@ class Analysis:
         self.plain_probability = fails(plain).mean()
         points.search(self.origin.tangents(first_columns))
         points.lost = 0  # a symmetric g may be flat there, and a column may never fail
-        estimate = self._estimate(None, None)
+        estimate = self._estimate(None, [])
         if self.plain_probability >= LIKELY:
             return self._finish(estimate)
 
@@ -194,7 +194,7 @@ class Analysis:
         earlier_share = np.inf
         for round_ in range(1, ROUNDS + 1):
             # Failures that have moved the density cannot check it, so each round draws new ones.
-            estimate = self._estimate(extra, self._check(estimate.probability(), is_hidden))
+            estimate = self._estimate(extra, self._checks(estimate.probability(), is_hidden))
             parts = estimate.parts()
             has_gained = self.cov < parts.outside_share <= 0.8 * earlier_share
             if not has_gained or not self._may_search or round_ == ROUNDS:
@@ -207,9 +207,9 @@ class Analysis:
     def _may_search(self) -> bool:
         return self.limit.calls < SEARCH_SHARE * self.max_calls and self.points.room > 0
 
-    def _estimate(self, extra: Centres | None, check: Check | None) -> Estimate:
+    def _estimate(self, extra: Centres | None, checks: list[Check]) -> Estimate:
         mixture = Mixture(self.points, self.plain_probability, self.random, extra)
-        estimate = Estimate(mixture, self.cov, check)
+        estimate = Estimate(mixture, self.cov, checks)
         estimate.draw(LEAST_DRAWS)
         return estimate
 
@@ -219,11 +219,13 @@ class Analysis:
         chains = np.clip(CHECK_NUMBERS // (limit.terms + limit.columns) // CHAIN_LENGTH, 20, 100)
         return method(limit, Prior(limit.terms, self.random), CHAIN_LENGTH * chains, *arguments)
 
-    def _check(self, probability: float, is_hidden: bool) -> Check:
-        if is_hidden:
-            return Check(self.limit, lambda: self._levels(by_std, probability))
+    def _checks(self, probability: float, is_hidden: bool) -> list[Check]:
+        """Margins miss a hidden way to fail, and a larger std may step over a narrow one."""
         negligible = max(NEGLIGIBLE * probability, LEAST_PROBABILITY)
-        return Check(self.limit, lambda: self._levels(lambda *x: by_margins(*x)[1], negligible))
+        runs = [lambda: self._levels(lambda *x: by_margins(*x)[1], negligible)]
+        if is_hidden:
+            runs.append(lambda: self._levels(by_std, probability))
+        return [Check(self.limit, run) for run in runs]
 
     def _check_of_columns(self) -> Failures:
         failures = self._levels(simulate)

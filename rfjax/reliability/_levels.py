@@ -41,7 +41,9 @@ def simulate(
     plain, failures = by_margins(limit, source, count, negligible)
     if not hides_a_mode(limit, source, plain, failures):
         return failures
-    return averaged([by_std(limit, source, count, failures.probability) for _ in range(STD_RUNS)])
+    runs = [by_std(limit, source, count, failures.probability) for _ in range(STD_RUNS)]
+    # Either may miss a way to fail, so the one that is surely the higher counts.
+    return max(averaged(runs), failures, key=lambda found: found.probability - found.error)
 
 
 def hides_a_mode(

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,6 @@ from scipy import stats
 from .._utils.checks import as_count, expect
 from .._utils.limits import require_memory
 from .._utils.messages import ConvergenceError, warn
-from .._utils.threads import one_blas_thread
 from ._chains import QUARTER_TURN, Chains, Tempering, spreads_of
 from ._failures import Failures
 from ._limit_state import Indices, Model, Point, Responses, Rows, generator
@@ -155,9 +155,9 @@ def update(
             f"{len(readings.values)} values. Return one column for each reading, in their order."
         )
     chains = Chains(response, readings, response.has_gradient(xi[: size // 2]), random, size // 2)
-    with one_blas_thread():
-        particles, log_evidence, error = _temper(response, chains, prior)
-        samples, effective = _sample(response, chains, particles, count)
+    particles, log_evidence, error = _temper(response, chains, prior)
+    report = functools.partial(response.report, value=log_evidence)
+    samples, effective = _sample(chains, particles, count, report)
 
     notes = []
     if _surprise(chains, samples) < SURPRISING:
@@ -213,7 +213,7 @@ def _temper(model: Model, chains: Chains, prior: Particles) -> tuple[Particles, 
 
 
 def _sample(
-    model: Model, chains: Chains, particles: Particles, count: int
+    chains: Chains, particles: Particles, count: int, report: Callable[[str], None]
 ) -> tuple[Particles, float]:
     """`count` samples along the particles' chains, and their effective number."""
     chains.adapt(particles, np.ones(len(particles.xi)))
@@ -222,11 +222,11 @@ def _sample(
         for _ in range(math.ceil(count / len(particles.xi))):
             particles, mixed = chains.mix(particles, correlation)
             states.append(particles)
+            report(f"{chains.model.calls:,} calls, sampling")
         samples = Particles.joined(states)
         samples = samples.take(chains.random.permutation(len(samples.xi))[:count])
         columns = np.hstack([samples.xi, samples.xi @ chains.basis.T, samples.responses])
         effective = effective_count(columns, samples.families)
-        model.report(f"{model.calls:,} calls, {effective:.0f} effective samples", math.nan)
         if effective >= GOOD_SHARE * count or not mixed:
             break
     return samples, effective

@@ -2,8 +2,8 @@
 
 The scatter of the draws says nothing of a region that they never enter. So each failure is split
 at a cap on its weight. The part below the cap is drawn often, and importance sampling estimates it
-with an honest error (Ionides 2008). The part above is "outside". A check that owes nothing to the
-sampling density estimates that too, and the larger of the two counts.
+with an honest error (Ionides 2008). The part above is "outside". Checks that owe nothing to the
+sampling density estimate that too, and the largest of those estimates counts.
 """
 
 import math
@@ -83,13 +83,13 @@ class Parts(NamedTuple):
 
 
 class Estimate:
-    """The draws from one density, and the check on them."""
+    """The draws from one density, and the checks on them."""
 
-    def __init__(self, density: Density, cov: float, check: Check | None) -> None:
+    def __init__(self, density: Density, cov: float, checks: list[Check]) -> None:
         self.density = density
         self.limit = density.limit
         self.cov = cov
-        self.check = check
+        self.checks = checks
         self.batches: list[Failures] = []
         self.calls = 0
         self._ratios: dict[int, Values] = {}  # for each run of a check
@@ -110,7 +110,7 @@ class Estimate:
         """A rough one. It leaves out the largest batch, so that one huge weight cannot sway it."""
         by_batch = np.sort([batch.probability for batch in self.batches])
         typical = by_batch[:-1].mean() if by_batch[:-1].any() else by_batch.mean()
-        return max(typical, self.check.probability if self.check else 0)
+        return max([typical, *(check.probability for check in self.checks)])
 
     def cap(self) -> float:
         """The largest density ratio at which one draw moves the estimate by half of `cov`."""
@@ -127,7 +127,7 @@ class Estimate:
         inside = draws.times(1 - above)
         outside = draws.times(above).take(above > 0)
         options = [Parts(inside, outside, outside.error, None)]
-        if check := self.check:
+        for check in self.checks:
             runs = averaged(check.runs)
             ratios = np.concatenate([self._ratios_of(run) for run in check.runs])
             above = _share_above(ratios, cap)
