@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from .._utils.arrays import epsilon
 from .._utils.checks import as_count, on_host
@@ -20,22 +20,22 @@ from ._design_point_search import (
     run_searches,
 )
 from ._failures import Failures
-from ._hidden_modes import RAYS, far_std
+from ._hidden_modes import far_std
 from ._importance import Analysis
 from ._known_modes import MAX_NUMBERS, DesignPoints
 from ._limit_state import BLOCK_SIZES, FLAT, LimitState, Point, Values, fails, finite, pick
 from ._linearization import Linearization, survey
-from ._normal_mixture import Mixture
+from ._particles import resampled
 from ._result import Result
 from ._union import faces, union
 
 BATCH = 100  # the columns that are searched at once
 MAX_COLUMNS = 3000  # that are searched; their union takes work of this number cubed
 NEGLIGIBLE = 1e-3  # the share of the probability that a column may have and be left out
-FAR_SAMPLES = (
-    200  # of the check for other ways to fail. They meet a corner of four 98 times in 100.
-)
-# The error and the calls of importance sampling, where the design points do not describe g.
+FAR_SAMPLES = 170  # of the check for other ways to fail: they meet a corner of four 24 times in 25
+OTHER_POINTS = 0.02  # the share that those may add, and still be left out of the error
+LINES = 30  # along which the curvature is measured
+# The error and the calls of importance sampling, where the planes do not describe g.
 ROUGH_COV = 0.2
 ROUGH_CALLS = 30_000
 MAX_FACTOR = 2.0  # by which the probability may be too low, for a g that suits FORM
@@ -97,9 +97,12 @@ def form(
     betas = np.array([plane.beta for plane in planes])
     parts = union(normals, betas)
     probability = min(float(parts.sum()), 1.0)
+    shares = parts / parts.sum() if parts.any() else 1.0 * (betas == betas.min())
     notes = solver.convergence_notes(ends)
     if are_all and solver.is_whole and not notes:
-        missed, error = _missed(points, normals, betas, random)
+        factors = _curvature_factors(limit, planes, shares, random)
+        missed = probability * (factors.mean() - 1)
+        error = probability * factors.std() / LINES**0.5
     else:
         found = Analysis(limit, random, ROUGH_COV, limit.calls + ROUGH_CALLS).run()
         sampled = found.failures.probability
@@ -112,7 +115,6 @@ def form(
 
     nearest = planes[betas.argmin()]
     columns = np.array([plane.column for plane in planes])
-    shares = parts / parts.sum() if parts.any() else 1.0 * (betas == betas.min())
     return Result(
         method="FORM",
         probability=probability,
@@ -131,7 +133,7 @@ def form(
 def _all_design_points(
     limit: LimitState, planes: list[Tangent], random: np.random.Generator
 ) -> tuple[DesignPoints, bool]:
-    """The planes' points with those that far samples lead to, and whether those seem to be all."""
+    """The planes' points with those that far samples lead to, and whether those add little."""
     points = DesignPoints(limit)
     points.add(planes)
     far = far_std(ndtr(-points.betas.min())) * random.standard_normal((FAR_SAMPLES, limit.terms))
@@ -139,20 +141,24 @@ def _all_design_points(
     margins = limit.unchecked(far)
     if fails(margins)[0]:  # Then design points say little, and plain samples are cheap.
         return points, False
-    least_relevant = ndtr(-points.betas).mean() / 10
+    own = ndtr(-points.betas).sum()
     new, is_hidden = points.explore(far, margins, margins[0])
-    return points, not is_hidden and np.sum(new > least_relevant) < RAYS / 2
+    return points, not is_hidden and new.sum() <= OTHER_POINTS * own
 
 
-def _missed(
-    points: DesignPoints, normals: np.ndarray, betas: Values, random: np.random.Generator
-) -> tuple[float, float]:
-    """The probability that fails less that beyond the planes, and its error, from one batch."""
-    mixture = Mixture(points, 0.0, random)
-    xi = mixture.sample()
-    beyond = (xi @ normals.T >= betas).any(axis=1)
-    parts = (1.0 * fails(points.limit.unchecked(xi)) - beyond) * mixture.density_ratios(xi)
-    return float(parts.mean()), float(parts.std() / len(parts) ** 0.5)
+def _curvature_factors(
+    limit: LimitState, planes: list[Tangent], shares: Values, random: np.random.Generator
+) -> Values:
+    """How the probability changes along random lines parallel to the planes' normals."""
+    chosen = 2 * [planes[number] for number in resampled(shares, LINES // 2, random)]
+    noise = random.standard_normal((LINES // 2, limit.terms))
+    normals = np.array([plane.normal for plane in chosen])
+    across = np.vstack([noise, -noise])
+    across -= np.vecdot(across, normals)[:, None] * normals
+    margins = limit.unchecked(np.array([plane.xi for plane in chosen]) + across)
+    moved = [plane._replace(value=row[plane.column]) for plane, row in zip(chosen, margins)]
+    logs = [log_ndtr(-new.beta) - log_ndtr(-old.beta) for new, old in zip(moved, chosen)]
+    return np.exp(np.nan_to_num(logs))
 
 
 def _surface(limit: LimitState, planes: list[Tangent]) -> Failures:

@@ -13,6 +13,7 @@ from ._column_sampling import ColumnSampler
 from ._design_point_search import tangents
 from ._failures import Failures, nearest_failure, out_of_reach, squares_of
 from ._given import sample_given
+from ._hidden_modes import RAYS
 from ._known_modes import DesignPoints
 from ._levels import CHAIN_LENGTH, LEAST_PROBABILITY, by_margins, by_std, simulate
 from ._limit_state import BLOCK_SIZES, FLAT, LimitState, Margins, Point, Rows, fails, generator
@@ -175,6 +176,7 @@ class Analysis:
         self.plain_probability = fails(plain).mean()
         points.search(self.origin.tangents(first_columns))
         points.lost = 0  # a symmetric g may be flat there, and a column may never fail
+        points.search_from(wide[:RAYS])  # whose weakest modes may differ
         estimate = self._estimate(None, [])
         if self.plain_probability >= LIKELY:
             return self._finish(estimate)

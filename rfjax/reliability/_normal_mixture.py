@@ -39,17 +39,13 @@ class Mixture:
         shares = [(softmax(logs) + softmax(logs / 2)) / (2 * len(kinds)) for logs in kinds]
         self.shares = np.concatenate([*((1 - plain_share) * x for x in shares), [plain_share]])
 
-    def sample(self) -> Rows:
+    def draw(self) -> Failures:
+        """A batch of draws. The weights of its failures estimate the probability."""
         picks = self.random.choice(len(self.shares), BATCH, p=self.shares)
         xi = self.random.standard_normal((BATCH, self.limit.terms))
         shifted = picks[picks < len(self.betas)]
         shifts = np.maximum(self.betas[shifted], 0)
         xi[picks < len(self.betas)] += shifts[:, None] * self.normals[shifted]
-        return xi
-
-    def draw(self) -> Failures:
-        """A batch of draws. The weights of its failures estimate the probability."""
-        xi = self.sample()
         margins = self.limit(xi)
         weights = np.zeros(BATCH)
         weights[fails(margins)] = self.density_ratios(xi[fails(margins)]) / BATCH
