@@ -4,6 +4,7 @@ Run `python -m benchmarks.updating coverage`, `nuts` or `abus`.
 """
 
 import argparse
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -118,7 +119,9 @@ def _abus(case: Case, seed: int) -> tuple[np.ndarray, int]:
     variables.Marginals = case.terms * list(variables.Marginals)
     variables.U2X = lambda xi: xi
     np.random.seed(seed)
-    return aBUS_SuS(1000, 0.1, log_likelihood, variables)[2][-1][:, :-1], calls
+    with contextlib.redirect_stdout(None):  # It prints the time of each level.
+        levels = aBUS_SuS(1000, 0.1, log_likelihood, variables)[2]
+    return levels[-1][:, :-1], calls
 
 
 def peers(peer: str, seeds: int, only: list[str] | None) -> None:
@@ -157,13 +160,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=("coverage", "nuts", "abus"))
     parser.add_argument("--only", nargs="+", metavar="WORD", help="models with this in their name")
-    parser.add_argument("--seeds", type=int, help="by default 20 for coverage, and else 3")
+    parser.add_argument("--seeds", type=int, help="by default 20 for coverage, and else 2")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if arguments.part == "coverage":
         coverage(arguments.seeds or 20, arguments.only)
     else:
-        peers(arguments.part, arguments.seeds or 3, arguments.only)
+        peers(arguments.part, arguments.seeds or 2, arguments.only)
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def simulate(
         return failures
     runs = [by_std(limit, source, count, failures.probability) for _ in range(STD_RUNS)]
     # Either may miss a way to fail, so the one that is surely the higher counts.
-    return max(averaged(runs), failures, key=lambda found: found.probability - found.error)
+    return max(averaged(runs), failures, key=lambda found: found.probability - 2 * found.error)
 
 
 def hides_a_mode(
