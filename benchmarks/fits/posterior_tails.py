@@ -6,6 +6,7 @@ The field is normal and exponential, with a length for each axis. The priors are
 reference knows them, and are about the default ones.
 """
 
+import argparse
 import functools
 import itertools
 from collections.abc import Callable
@@ -19,7 +20,8 @@ from scipy.spatial.distance import cdist
 import rfjax as rf
 
 PROBABILITIES = (1e-2, 1e-3, 1e-4)
-KEYS = 4
+# Holes, readings in each, the dimension and the noise.
+LAYOUTS = ((3, 10, 2, 1.5), (3, 10, 2, 0), (2, 5, 2, 0), (3, 8, 3, 0), (4, 10, 3, 1.5))
 # Lognormal priors: the median, and the std of the logarithm.
 ACROSS = (10.0, 1.5)
 DOWN = (1.0, 1.5)
@@ -164,15 +166,20 @@ def _at(sampler: rf.Sampler, responses: Any, first: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--layouts", type=int, default=len(LAYOUTS), help="rows of the table")
+    parser.add_argument("--sites", type=int, default=3, help="for each row")
+    parser.add_argument("--keys", type=int, default=4, help="for each site")
+    arguments = parser.parse_args()
     print("The sampler's probability over the exact one: lowest, median and highest\n")
     print(f"| values | kernel and noise | {' | '.join(map(str, PROBABILITIES))} |")
     print("| --- " * 5 + "|")
-    for layout in ((2, 5, 2, 0), (3, 10, 2, 0), (3, 10, 2, 1.5), (3, 8, 3, 0), (4, 10, 3, 1.5)):
+    for layout in LAYOUTS[: arguments.layouts]:
         ratios = []
-        for seed in (11, 12, 13):
+        for seed in range(11, 11 + arguments.sites):
             site = Site(*layout, seed)
             limits = exact_limits(site)
-            for key in range(KEYS):
+            for key in range(arguments.keys):
                 ratios += list(probabilities(sampler_of(site, key), limits) / PROBABILITIES)
         spans = np.quantile(ratios, [0, 0.5, 1], axis=0).T
         cells = [", ".join(f"{x:.2f}" for x in span) for span in spans]
