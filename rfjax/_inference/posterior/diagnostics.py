@@ -6,7 +6,6 @@ from scipy.special import chdtri
 from ..._model.parameters.names import Entry
 from ..._model.parameters.selection import Selection
 from ..._model.parameters.vector import Vector
-from ..fit.noise import NOISE
 from ..fit.starting_values import StartingValues, is_length
 from ..optimize.lbfgs import Iterate
 from .density import Density
@@ -101,11 +100,11 @@ def prior_notes(
 def _far_notes(density: Density, free: list[Entry], sample: Sample, given: set[int]) -> list[str]:
     """Parameters that the data pull far into a tail of their priors."""
     scores = np.asarray(density.prior.mixing) @ sample.mean
-    # Readings with hardly any noise are no news, and the default prior leaves them as they are.
-    scores[[x.link is NOISE and scores[i] < 0 and i not in given for i, x in enumerate(free)]] = 0
     notes = []
     for own in (True, False):
         far = [i for i, z in enumerate(scores) if abs(z) > FAR_SCORE and (i in given) == own]
+        # Readings with hardly any noise are no news.
+        far = [i for i in far if own or scores[i] > 0 or free[i].name != "noise"]
         names = ", ".join(free[i].label for i in far)
         if far and own:
             notes.append(
