@@ -42,7 +42,7 @@ CHEBYSHEV_STEPS_FOR_FEW = 12
 
 
 class PosteriorMixture(Sampler):
-    """The first variable picks the parameter set, the next give the means, and the rest the field."""
+    """The first variable picks the parameter set, the next the means, and the rest the field."""
 
     _centre: OneField  # for its structure
     _linears: LinearMap | None  # with a first axis over the draws, on the arrays that differ
