@@ -12,9 +12,11 @@ from ._peaks import Coordinates, Peaks, fit_peaks, informed_directions
 from ._readings import Columns, Readings
 
 QUARTER_TURN = math.pi / 2  # after which a particle has forgotten its start
-ACCEPTED = {False: 0.3, True: 0.7}  # the best shares of moves, without pushes and with them
+# The shares of moves to accept, without pushes and with them. Longer steps miss a funnel's neck.
+ACCEPTED = {False: 0.3, True: 0.85}
 MAX_PUSHES = 16  # in one move
 MAX_CALLS = 200  # for each particle, in one attempt to make it forget its start
+CURVED = 0.3  # a factor on such correlations where the fit is poor, since tails then fill slowly
 PATIENCE = 5  # moves after most is renewed. What is not renewed by then is stuck, as in a gap.
 KEPT = 0.5  # the effective share of the particles that a stage keeps
 STAGE_CORRELATION = 0.5  # with their start, that particles may keep between two stages
@@ -88,9 +90,10 @@ class Chains:
             self.steps[pushes > 0] = min(step, QUARTER_TURN / (2 if pushes else 1))
             spent += 2 * pushes + 1
             kept = np.mean(start * self._features(particles), axis=0)
-            if max(kept.max() - by_chance, kept.mean(), kept[-1]) <= correlation:
+            wanted = correlation * (1 if angle == QUARTER_TURN and not pushes else CURVED)
+            if max(kept.max() - by_chance, kept.mean(), kept[-1]) <= wanted:
                 return particles, True
-            renewals += max(kept.mean(), 0) <= correlation
+            renewals += max(kept.mean(), 0) <= wanted
             if renewals > PATIENCE:
                 break
         return particles, False
