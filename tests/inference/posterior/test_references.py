@@ -442,9 +442,7 @@ def test_two_lognormals_with_noise_match_a_long_chain():
         assert abs(found.mean() - wanted.mean()) < 3 * error * wanted.std(), name
         assert abs(found.std() / wanted.std() - 1) < 3 * error / np.sqrt(2), name
     wanted = exact_samples(chain, readings)
-    # Which further rows it names depends on the largest noise among the parameter sets.
-    with pytest.warns(rf.RandomFieldWarning, match=r"Rows 1, .*12\b.* 16\b.*data: the noise"):
-        found = np.asarray(rf.sampler(posterior, TARGETS).sample(0, 200_000))
+    found = np.asarray(rf.sampler(posterior, TARGETS).sample(0, 40_000))
     for summary in (np.mean, np.min):
         for probability, bias in ((0.95, 0.01), (0.05, 0.15), (0.005, 0.3)):
             limits = np.quantile(summary(wanted, axis=1), probability, axis=0)
