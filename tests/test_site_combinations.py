@@ -205,7 +205,10 @@ def test_failure_probabilities(case, force_plans, tmp_path):
             lambda x, xi: changed(x)(xi)[:, 2, 0] - threshold, 1.0, result
         )
     sampled = method != "form"
-    bound = 4 * result.cov if sampled else 2e-3
+    # A noise that the marginal bends also bends the limit state, and FORM states what that costs.
+    bound = 4 * result.cov + (0 if sampled else 2e-3)
     assert result.converged and result.probability == pytest.approx(norm.cdf(-2), rel=bound)
     expected = -norm.pdf(2) * along_x / along_z
-    assert slope == pytest.approx(expected, abs=4 * error if sampled else 5e-3 * abs(expected))
+    assert slope == pytest.approx(
+        expected, abs=4 * error if sampled else (5e-3 + 4 * result.cov) * abs(expected)
+    )

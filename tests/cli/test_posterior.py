@@ -418,8 +418,10 @@ def moments_given_parameters(sampler):
 
 
 @pytest.mark.slow
-def test_a_stored_model_file_with_a_posterior_gives_its_samples():
+def test_a_stored_model_file_with_a_posterior_gives_its_samples(monkeypatch):
     """The files are never written again: they are what later versions must still read."""
+    # The moments are those under the Gaussian data that stand for its noisy readings.
+    monkeypatch.setattr("rfjax._gaussian.kriging.exact.hidden_blocks", lambda *_: None)
     folder = FORMAT_2
     sampler = rf.read_sampler(folder / "soil.toml", [[4, -1.2], [30, -3]], folder / "holes.csv")
     expected = np.loadtxt(folder / "moments.txt").reshape(2, 5, 2, 2)

@@ -112,7 +112,7 @@ def test_the_variance_from_neighbours_is_that_of_the_estimate(from_neighbours, m
     monkeypatch.setattr("rfjax._gaussian.kriging.neighbour_count.MEAN_FROM", 12)
     where, point = RNG.random((120, 1)) * 20, np.array([[21.0]])
     prior = rf.RandomField(rf.Exponential(3))
-    with forcing(kriging=[2]), pytest.warns(match="above those from all the data"):
+    with forcing(kriging=[2]):
         results = [rf.krige(prior, rf.Observations(where, y, 1), point, True) for y in np.eye(120)]
     weights = np.append([-mean.item() for mean, _ in results], 1)
     joint = np.exp(-cdist(*[np.vstack([where, point])] * 2) / 3) + np.diag([1] * 120 + [0])

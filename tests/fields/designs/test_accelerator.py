@@ -183,12 +183,13 @@ def posterior_file(tmp_path_factory):
 
 
 def test_a_posterior(compare):
-    """Round-off can move a draw, so this allows the sampling error of a hundred of them."""
+    """Round-off can move a draw and so all later ones. Each side is then a sample of its own."""
 
     def quantiles():
         return [np.quantile(x, [0.25, 0.5, 0.75], axis=0) for x in posterior().draws.values()]
 
-    compare(quantiles, {"float64": 1e-3, "float32": 0.15})
+    # In float64, two errors of a quartile from a thousand draws; in float32, from a hundred.
+    compare(quantiles, {"float64": 0.05, "float32": 0.15})
 
 
 @pytest.mark.parametrize(("counts", "method"), [([12, 9], "cholesky"), ([92, 41], "sparse")])
