@@ -147,6 +147,7 @@ def test_a_frame_with_two_peaks_against_quadrature(has_gradient):
 
 
 @pytest.mark.slow
+@pytest.mark.jax_defaults
 def test_an_unknown_length_against_a_long_chain():
     from blackjax.diagnostics import effective_sample_size
 
