@@ -42,7 +42,8 @@ print(rf.load(sys.argv[1]).at([1.0]).map(lambda fields: fields[:, 0, 0], 0, 3).s
 
 @pytest.mark.slow
 def test_so_do_the_tests_of_a_device():
-    options = ["-m", "device", "--collect-only", "-q", "-p", "no:platformdirs"]  # it has a plugin
+    options = ["-m", "device", "--collect-only", "-q"]
+    options += ["-p", "no:platformdirs", "--assert=plain"]  # or pytest would import its plugin
     done = run(f"import pytest; sys.exit(pytest.main({options}))")
     assert not done.returncode and "test_samplers[device float32-sparse]" in done.stdout
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import tomlkit
 
 from ..._fields.field import RandomField
 from ..._fields.uncertain import KNOTS, Draw, Moments, Quantiles, TriangularMap, UncertainField
@@ -74,6 +73,8 @@ def posterior_text(layer: Layer, data: Table, field: UncertainField, fixed: list
 
 def table_text(layer: Layer, table: dict[str, Any]) -> str:
     """With each array on one line, so that the model stays the most of its file."""
+    import tomlkit  # Reading a model needs only the standard library.
+
     region = {} if layer.region is None else {"region": layer.region}
     if "moments" in table:
         (priors := tomlkit.array()).extend(table["moments"].get("priors", []))
