@@ -536,11 +536,9 @@ def cell_rule(expansion: Expansion, mesh: Mesh, order: int | None) -> tuple[np.n
     return mesh._gauss(as_count("order", order))
 
 
-def kept_share(expansion: Expansion, rule: Quadrature, pointwise: bool = False) -> float:
-    """The share of the variance that it keeps: see `kept_variance.on_rule`."""
-    return float(
-        kept_variance.on_rule(expansion._latent, expansion._shapes, rule, pointwise=pointwise)
-    )
+def kept_share(expansion: Expansion, rule: Quadrature) -> float:
+    """The share of a point's variance that it keeps, on average over the rule."""
+    return float(kept_variance.on_rule(expansion._latent, expansion._shapes, rule, pointwise=True))
 
 
 def lost_in_averages(expansion: Expansion, domain: Domain | Quadrature) -> float:

@@ -61,7 +61,7 @@ class Latent(eqx.Module):
         """About the variance that the hidden values add to that."""
         if self.kriging is None or (hidden := self.hidden) is None:
             return 0.0
-        shapes = self.kriging.interpolate(hidden.at_entries(hidden.rough_spread()))
+        shapes = self.kriging.interpolate(hidden.rough_spread())
         return jnp.sum(shapes(points) ** 2, axis=-1)
 
     def gaussian_covariance(

@@ -112,8 +112,7 @@ class LinearMap(eqx.Module):
         An error is a share of all the variance, and so of this part too.
         """
         assert self.kriging is not None and self.hidden is not None
-        spread = self.hidden.at_entries(self.hidden.rough_spread())
-        return self.averaged(self.kriging(spread, self.points))
+        return self.averaged(self.kriging(self.hidden.rough_spread(), self.points))
 
     def averaged(self, values: Float[Array, "Q n S"]) -> Float[Array, "P n S"]:
         """Averages over the cells, if the outputs are cells."""

@@ -173,7 +173,7 @@ def _named(
         return prior.condition(data, unknown_mean=field.unknown_mean)
     expansion = _rescaled(_discretize(field, domain, method, **options), rescale)
     if method != "auto" or data is not None:
-        share = kept_share(expansion, error_rule(domain), pointwise=True)
+        share = kept_share(expansion, error_rule(domain))
         if share < (FEW_KEPT if data is None else kept_variance.LOW):
             warn(
                 f"The expansion keeps only {100 * share:.2g}% of a point's variance, on average, "

@@ -144,11 +144,11 @@ class HiddenValues(eqx.Module):
         gaps = xp.abs(limits - centres[:, None]).min(axis=1)[xp.asarray(self.own)]
         return (margin > MOST_MARGIN * std) & (gaps < MARGIN * std)
 
-    def rough_spread(self) -> Float[Array, "R k"]:
-        """The same for a few samples of the normal distribution that the sweeps start from."""
+    def rough_spread(self) -> Float[Array, "E k"]:
+        """A cheap `spread` at all entries, from the normal distribution that starts the sweeps."""
         signs = jnp.sign(hash_noise(self.own.size * ROUGH_SAMPLES)).reshape(*self.own.shape, -1)
         spread = dot(self.lines.factor, signs) * (self.lines.precision > 0)[..., None]
-        return spread.reshape(self.own.size, -1) / math.sqrt(ROUGH_SAMPLES)
+        return self.at_entries(spread.reshape(self.own.size, -1) / math.sqrt(ROUGH_SAMPLES))
 
 
 def samples_for(readings: Readings, work: float) -> int:
