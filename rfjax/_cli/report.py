@@ -17,7 +17,7 @@ from typing import Any
 from .._formats.atomic import check_writable, replacing
 from .._formats.models.model import Layer
 from .._formats.tables.table import Table
-from .._inference.validation.result import CrossValidation, caveat, table_rows
+from .._inference.validation.result import COLUMNS, CrossValidation, caveat, table_rows
 from .._site.site import Site
 from .._utils.checks import as_choice, import_extra
 from .._utils.messages import in_layer
@@ -145,14 +145,7 @@ def _validation(site: Site, layer: Layer) -> list[str]:
     else:
         parts.append(_tag("p", caveat(result)))
         for i, name in enumerate(result.names):
-            header = (
-                name,
-                "values",
-                "in the 50% interval",
-                "in the 90% interval",
-                "below it",
-                "log score",
-            )
+            header = name, *COLUMNS
             parts += [_table(header, table_rows(result, i)), _profiles(result, i, table, layer)]
     return parts
 

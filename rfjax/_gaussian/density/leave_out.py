@@ -1,148 +1,215 @@
-"""The Gaussian field at each hole's readings, given the other holes' readings.
+"""The Gaussian field along each hole, given the readings of the other holes.
 
-With Q the inverse of the data's covariance, a block H has the covariance `(Q_HH)⁻¹` given the rest,
-and the residuals `(Q_HH)⁻¹ (Q y)_H` (Dubrule 1983). So one factorization serves all holes.
+To leave readings out is to give each an unknown mean. On whitened data that is a projection, so one
+factorization serves all holes (Dubrule 1983).
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.kernels.covariance import Covariance
-from ..._numerics.neighbours.groups import surrounded_groups
-from ..._utils.arrays import epsilon
+from ..._model.kernels.covariance import Covariance, entries_of
+from ..._numerics.neighbours.groups import halved, surroundings
+from ..._utils.arrays import epsilon, to_argument, to_indices
 from ..._utils.compiling import MODERATE_WORK, jit
 from ..._utils.messages import precision_hint
+from ..._utils.points import Points, as_points
 from ..plan import DENSE, ladder
-from ..readings.data_covariance import between_entries
-from ..readings.observations import Data
 from .padding import COARSE_SIZES, padded_size
 
-# With m neighbours, each group of 4m values is predicted from itself and 11m others. For 100, that
-# costs about what a system of its neighbours for each value would.
-NEIGHBOURS = 100
+# With m neighbours, each group of about 4m values is predicted from 11m around it. That costs about
+# what a system of its neighbours for each value would.
+NEIGHBOURS = 60
 GROUP = 4
 SURROUNDING = 11
 JITTER = 100  # in units of the round-off, on the diagonal
 LEAST_VARIANCE = 5 * JITTER  # of a reading given others. Below it the jitter acts as a noise.
+VAGUE = 1e6  # the variance of a term of an unknown mean: a std of a thousand times the field's
 
 Indices = Int[np.ndarray, " k"]
-Entries = Float[np.ndarray, " E"]
 Matrix = Float[np.ndarray, "k k"]
 
 
+class Entries(NamedTuple):
+    """Where some values are."""
+
+    points: Float[np.ndarray, "E d"]
+    components: Int[np.ndarray, " E"]
+    holes: Int[np.ndarray, " E"]
+
+
+class Hole(NamedTuple):
+    """What one system predicts of one hole."""
+
+    targets: Indices
+    columns: slice  # their place among the system's targets
+    own: Indices  # its data, among the last of the system
+
+
 class System(NamedTuple):
-    """Entries that are factorized together. The first `targets` of them are predicted."""
+    """Data that are factorized together, and the holes that they predict."""
 
-    entries: Indices
-    targets: int
+    given: Indices  # The last `left_out` of them are in those holes.
+    left_out: int
+    targets: Indices
+    holes: list[Hole]
+    sites: Points  # the distinct places of both, padded
+    components: Int[Array, " k"]
+    at_given: Indices  # their places among the sites
+    at_targets: Indices
+
+    @property
+    def work(self) -> int:
+        return len(self.given) ** 2 * (len(self.given) + len(self.targets)) // 2
 
 
-def systems(count: int, find_places: Callable[[], Float[np.ndarray, "E d"]]) -> list[System]:
-    """The systems for this many entries. Their places are their points in the kernel's metric."""
-    neighbours = ladder("validation", count, 1, NEIGHBOURS)[0]
-    if neighbours is DENSE:
-        return [System(np.arange(count), count)]
-    sizes = GROUP * neighbours, (GROUP + SURROUNDING) * neighbours
-    groups = surrounded_groups(find_places(), np.arange(count), *sizes)
-    return [System(np.append(group, others), len(group)) for group, others in groups]
+def systems(
+    data: Entries,
+    targets: Entries,
+    stretches: list[Indices],
+    metric: Callable[[np.ndarray], np.ndarray],
+) -> list[System]:
+    """Each stretch of targets stays in one system. `metric` makes the kernel isotropic."""
+    count = len(data.holes)
+    both = [np.column_stack([x.points, x.components]) for x in (data, targets)]
+    distinct, index = np.unique(np.concatenate(both), axis=0, return_inverse=True)
+    of_data, of_targets = np.split(index.ravel(), [count])
+    neighbours = ladder("validation", count, 1, NEIGHBOURS)[0] if count else DENSE
+    if neighbours is DENSE:  # The matrix may grow to twice the order of the data's.
+        is_new = ~np.isin(of_targets, of_data)
+        turns = np.cumsum([is_new[own].sum() for own in stretches]) // max(count, COARSE_SIZES[-1])
+        groups = [np.flatnonzero(turns == turn) for turn in np.unique(turns)]
+        parts = [(np.arange(count), np.concatenate([stretches[k] for k in x])) for x in groups]
+    else:
+        places = metric(distinct[:, :-1])
+        at_data, at_targets = places[of_data], places[of_targets]
+        parts = list(_nearby(data, at_data, targets, at_targets, stretches, neighbours))
+    used = [np.union1d(of_data[given], of_targets[own]) for given, own in parts]
+    size = padded_size(max(map(len, used)), COARSE_SIZES)
+    points = as_points(distinct[:, :-1])
+    found = []
+    for (given, own), sites in zip(parts, used):
+        is_left_out = np.isin(data.holes[given], targets.holes[own])
+        last = given[is_left_out]
+        given = np.append(given[~is_left_out], last)
+        own = own[np.argsort(targets.holes[own], kind="stable")]
+        names, starts = np.unique(targets.holes[own], return_index=True)
+        holes = [
+            Hole(own[start:end], slice(start, end), np.flatnonzero(data.holes[last] == name))
+            for name, start, end in zip(names, starts, [*starts[1:], len(own)])
+        ]
+        padded = np.resize(sites, size)
+        where = Points(points.origin, to_argument(np.asarray(points.offsets)[padded]))
+        components = to_indices(distinct[padded, -1])
+        at = (np.searchsorted(sites, x) for x in (of_data[given], of_targets[own]))
+        found.append(System(given, len(last), own, holes, where, components, *at))
+    return found
+
+
+def _nearby(
+    data: Entries,
+    at_data: Float[np.ndarray, "E d"],
+    targets: Entries,
+    at_targets: Float[np.ndarray, "T d"],
+    stretches: list[Indices],
+    neighbours: int,
+) -> Iterator[tuple[Indices, Indices]]:
+    """Compact groups of stretches, each as the data around it and its targets."""
+    centres = np.array([at_targets[own].mean(axis=0) for own in stretches])
+    size = max(GROUP * neighbours * len(stretches) // len(at_targets), 1)
+    by_nearness = surroundings(at_data)
+    for group in halved(centres, np.arange(len(stretches)), size):
+        own = np.concatenate([stretches[k] for k in group])
+        order = by_nearness(at_targets[own])
+        holes = np.unique(targets.holes[own])
+        if len(holes) == 1:
+            yield order[data.holes[order] != holes[0]][: SURROUNDING * neighbours], own
+        else:  # They also predict each other.
+            yield order[: SURROUNDING * neighbours + len(own)], own
+
+
+class Evidence(NamedTuple):
+    """The data as Gaussian data on Z."""
+
+    values: Float[np.ndarray, " E"]
+    variances: Float[np.ndarray, " E"]  # of their noise
+    is_hidden: Bool[np.ndarray, " E"]
+    drawn_variances: Float[np.ndarray, " E"]  # the part of those that is drawn with a hidden value
+    drifts: tuple[Float[np.ndarray, "E p"], Float[np.ndarray, "T p"]] | None  # and at the targets
 
 
 class Unseen(NamedTuple):
-    """Z at some readings of one hole, and at hidden values near it, given all the other data."""
+    """The hidden values near one hole, and then Z at its targets, given the other holes."""
 
-    predicted: Indices
     near: Indices
-    mean: Float[np.ndarray, " k"]  # of both, in that order
-    variance: Float[np.ndarray, " predicted"]
-    with_near: Float[np.ndarray, "k near"]  # the covariance
+    targets: Indices
+    mean: Float[np.ndarray, " k"]
+    covariance: Matrix
 
 
 def leave_holes_out(
-    kernel: Covariance,
-    data: Data,
-    values: Entries,
-    noise: Entries,
-    holes: Indices,
-    parts: list[System],
-    is_hidden: Bool[np.ndarray, " E"],
-    most_near: int,
+    kernel: Covariance, system: System, evidence: Evidence, most_near: int
 ) -> Iterator[Unseen]:
-    """Each hole of each system. `values` and `noise` are Gaussian data on Z.
-
-    Of the other holes' hidden values, those that are most correlated with it are left out too.
-    """
-    between = jit(_covariance, MODERATE_WORK)
-    nugget = noise**2 + JITTER * epsilon()
-    for part in parts:
-        targets = part.entries[: part.targets]
-        own_holes = np.unique(holes[targets])
-        is_own = np.isin(holes[part.entries], own_holes)
-        # A hole's other entries matter only for predicting another hole.
-        own = part.entries[is_own] if len(own_holes) > 1 else targets
-        own = np.append(own, part.entries[~is_own & is_hidden[part.entries]])
-        entries = np.append(part.entries[~is_own & ~is_hidden[part.entries]], own)
-        size = len(entries)
-        padded = np.resize(
-            entries, padded_size(size, COARSE_SIZES) if len(parts) == 1 else len(part.entries)
-        )
-        matrix = np.asarray(between(kernel, data, padded.astype(np.int32)))[:size, :size]
-        precision, weights = _last_block(matrix, nugget[entries], values[entries], len(own))
-        for hole in own_holes:
-            block = np.flatnonzero(holes[own] == hole)
-            wanted = block[block < len(targets)]
-            near = np.flatnonzero(is_hidden[own] & (holes[own] != hole))
-            likeness = np.abs(matrix[np.ix_(near - len(own), wanted - len(own))]).max(axis=1)
-            near = np.sort(near[np.argsort(-likeness.round(4), kind="stable")[:most_near]])
-            both = np.union1d(block, near)
-            covariance = _inverse(_factor(precision[np.ix_(both, both)]))
-            change = scipy.linalg.blas.dsymv(1.0, covariance, weights[both], lower=True)
-            covariance[np.diag_indices_from(covariance)] -= nugget[own[both]]
-            rows = np.searchsorted(both, np.append(wanted, near))
-            rows, columns = rows[:, None], rows[len(wanted) :]
-            yield Unseen(
-                own[wanted],
-                own[near],
-                (values[own[both]] - change)[rows[:, 0]],
-                np.diagonal(covariance)[rows[: len(wanted), 0]],
-                covariance[np.maximum(rows, columns), np.minimum(rows, columns)],
-            )
+    """The near values are those hidden ones of other holes that are most correlated with it."""
+    given = system.given
+    found = jit(entries_of, MODERATE_WORK)(kernel, system.sites, system.components)
+    matrix = correlation = np.asarray(found, np.float64)
+    if evidence.drifts is not None:
+        terms = np.zeros((len(matrix), evidence.drifts[0].shape[1]))
+        terms[system.at_given] = evidence.drifts[0][given]
+        terms[system.at_targets] = evidence.drifts[1][system.targets]
+        matrix = matrix + VAGUE * terms @ terms.T
+    hidden = np.flatnonzero(evidence.is_hidden[given])
+    drawn = evidence.drawn_variances[given[hidden]]
+    wanted = np.append(system.at_targets, system.at_given[hidden])
+    # Columns are contiguous, as LAPACK takes them.
+    to_given = matrix.take(system.at_given, axis=1)
+    factor = _factor(to_given[system.at_given].T, evidence.variances[given])
+    right = np.vstack([to_given[wanted], evidence.values[given]]).T
+    right[hidden, len(system.targets) + np.arange(len(hidden))] += drawn
+    white = _solve(factor, right)
+    first = len(given) - system.left_out
+    units = scipy.linalg.lapack.dtrtri(factor[first:, first:], 1)[0] if system.left_out else None
+    for hole in system.holes:
+        near = np.flatnonzero(~np.isin(hidden, first + hole.own)) if len(hidden) else hidden
+        if len(near):
+            pairs = np.ix_(system.at_given[hidden[near]], system.at_targets[hole.columns])
+            likeness = np.abs(correlation[pairs]).max(axis=1).round(4)
+            near = np.sort(near[np.argsort(-likeness, kind="stable")[:most_near]])
+        columns = np.r_[len(system.targets) + near, hole.columns, -1]
+        own = white[:, columns]
+        explained = own.T @ own
+        if units is not None and len(hole.own):
+            directions = units[:, hole.own]
+            lost = _solve(np.linalg.cholesky(directions.T @ directions), directions.T @ own[first:])
+            explained -= lost.T @ lost
+        sites = wanted[columns[:-1]]
+        covariance = matrix[sites].take(sites, axis=1) - explained[:-1, :-1]
+        covariance[np.diag_indices(len(near))] += drawn[near]
+        yield Unseen(given[hidden[near]], hole.targets, explained[-1, :-1], covariance)
 
 
-def _last_block(
-    matrix: Matrix, nugget: Entries, values: Entries, count: int
-) -> tuple[Matrix, Entries]:
-    """The last `count` rows and columns of Q, as a lower triangle, and those rows of `Q y`."""
-    with_nugget = np.array(matrix, np.float64).T
-    with_nugget[np.diag_indices_from(with_nugget)] += nugget
-    factor = _factor(with_nugget)
-    if np.diagonal(factor).min() ** 2 < LEAST_VARIANCE * epsilon():
-        raise ValueError(
-            "Some readings are all but fixed by their neighbours, so round-off would change the "
-            f"predictions. Give the data a small noise, or thin them.{precision_hint()}"
-        )
-    weights = scipy.linalg.cho_solve((factor, True), values, check_finite=False)
-    return _inverse(factor[-count:, -count:]), weights[-count:]
-
-
-def _covariance(kernel: Covariance, data: Data, entries: Int[Any, " k"]) -> Float[Array, "k k"]:
-    return between_entries(kernel, data.select(entries))
-
-
-def _factor(matrix: Matrix) -> Matrix:
-    """The Cholesky factor, from the lower triangle of the matrix, which it may overwrite."""
-    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+def _factor(matrix: Matrix, variances: Float[np.ndarray, " k"]) -> Matrix:
+    """The Cholesky factor of the matrix with this noise. It overwrites the matrix."""
+    matrix[np.diag_indices_from(matrix)] += variances + JITTER * epsilon()
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
     if failed or not np.isfinite(np.diagonal(factor)).all():
         raise ValueError(
             "The covariance matrix of the data is singular. Give the data a small noise, thin "
             f"them, or use a rougher kernel.{precision_hint()}"
         )
+    if (np.diagonal(factor) ** 2 < LEAST_VARIANCE * epsilon()).any():
+        raise ValueError(
+            "Some readings are all but fixed by their neighbours, so round-off would change the "
+            f"predictions. Give the data a small noise, or thin them.{precision_hint()}"
+        )
     return factor
 
 
-def _inverse(factor: Matrix) -> Matrix:
-    """The lower triangle of a matrix's inverse, from its factor, which it may overwrite."""
-    return scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+def _solve(factor: Matrix, right: Float[np.ndarray, "k m"]) -> Float[np.ndarray, "k m"]:
+    if not len(factor):
+        return right
+    return scipy.linalg.blas.dtrsm(1.0, factor, right, lower=True, overwrite_b=True)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,6 +20,10 @@ MANY_HOLES = 10  # from here on, one hole has little part in the parameters that
 MIN_MARGIN = 0.04
 MAX_MARGIN = 0.15
 SIGNIFICANT = 2.5  # It must also be off by this many errors of independent values.
+TAIL = 0.01  # the probability of the low tail that is scored
+TAIL_MARGIN = 0.02
+COLUMNS = "values", "in 50%", "in 90%", "below 5%", "below 1%", "log score"
+QUANTILES = 0.05, 0.5, 0.95
 STEEP = 5.0  # the slope of a borehole that leans by 11°
 SPLIT_HOLES = (
     "The rows seem to be from leaning boreholes, and each is predicted from the rest of its own, "
@@ -37,6 +41,8 @@ class Predictions(NamedTuple):
     lower: Table
     median: Table
     upper: Table
+    starts: Table  # A bound leaves its probability anywhere between these two.
+    ends: Table
 
 
 class Scores(NamedTuple):
@@ -68,6 +74,8 @@ class CrossValidation:
         upper: Its 95% quantile.
         observations: The data.
         names: The components' names.
+        averages: The same for the averages of the readings over stretches of each hole, with a row
+            for each stretch and no log densities. It is None if no stretch has two readings.
 
     Example:
         >>> import rfjax as rf
@@ -82,9 +90,13 @@ class CrossValidation:
     lower: Table
     median: Table
     upper: Table
+    _starts: Table
+    _ends: Table
     observations: Observations
     names: tuple[str, ...]
-    _is_fitted: bool
+    averages: "CrossValidation | None"
+    _span: float | None  # of the stretches, if its own rows are averages
+    _kind: str  # "blind", or whether the model is known to be "fitted" to these holes or "given"
 
     def coverage(self, level: float = 0.9) -> Float[np.ndarray, " n"]:
         """The share of each component's values that lie in their central intervals.
@@ -104,6 +116,25 @@ class CrossValidation:
         """
         return _mean(self._inside(as_fraction("level", level, 0.9)))
 
+    def below(self, level: float = TAIL) -> Float[np.ndarray, " n"]:
+        """The share of each component's values that lie under a low quantile of their prediction.
+
+        Args:
+            level: The probability below that quantile, between 0 and 1.
+
+        Returns:
+            An array of shape `(n,)`, ideally equal to `level`. A larger share is unsafe for a
+            strength.
+
+        Example:
+            >>> import rfjax as rf
+            >>> data = rf.Observations([[0, -1], [50, -1]], [30.0, 15.0])
+            >>> field = rf.RandomField(rf.Nugget(), mean=30, std=5)
+            >>> rf.cross_validate(field, data).below(0.01).tolist()
+            [0.5]
+        """
+        return _mean(self._between(0, as_fraction("level", level, TAIL)))
+
     @property
     def overall(self) -> Scores:
         """The scores of all rows."""
@@ -122,16 +153,14 @@ class CrossValidation:
     @property
     def notes(self) -> tuple[str, ...]:
         """A warning for each component whose intervals are clearly too narrow or too wide."""
+        if self._span is not None:
+            return ()
         notes = tuple(note for i in range(len(self.names)) for note in self._notes(i))
         return (SPLIT_HOLES, *notes) if _are_holes_split(self.observations) else notes
 
     def _between(self, low: float, high: float) -> Table:
         """Whether each probability is in a range. A censored value's is uniform past its bound."""
-        sides = np.asarray(self.observations.censored)
-        start = np.where(sides < 0, 0, self.probabilities)
-        # An interval ends short of 1.
-        past = np.minimum(self.probabilities + np.exp(np.minimum(self.log_densities, 0)), 1)
-        end = np.where(sides > 0, past, self.probabilities)
+        start, end = self._starts, self._ends
         overlap = np.maximum(np.minimum(end, high) - np.maximum(start, low), 0)
         is_point = end <= start
         share = np.where(
@@ -142,7 +171,7 @@ class CrossValidation:
     def _inside(self, level: float) -> Table:
         return self._between((1 - level) / 2, (1 + level) / 2)
 
-    def _scores(self, groups: dict[Key, np.ndarray]) -> dict[Key, Scores]:
+    def _scores(self, groups: dict[Key, Any]) -> dict[Key, Scores]:
         tables = self._inside(0.5), self._inside(0.9), self._between(0, 0.05), self.log_densities
         counts = ~np.isnan(self.probabilities)
         return {
@@ -173,6 +202,7 @@ class CrossValidation:
                 "may lack layers, a trend, a longer vertical structure or another distribution."
             )
             return
+        yield from self._design_notes(i, holes)
         if _departure(inside_90, 0.9, holes) > 1 and _departure(inside_50, 0.5, holes) > 2:
             yield (
                 f"The intervals are too wide: {held}, and the 50% intervals "
@@ -187,18 +217,37 @@ class CrossValidation:
                     "std a trend."
                 )
 
+    def _design_notes(self, i: int, holes: np.ndarray) -> Iterator[str]:
+        """On what the 90% intervals of single readings do not show."""
+        name = self.names[i]
+        tail = self._between(0, TAIL)[:, i]
+        if TAIL * np.sum(~np.isnan(tail)) >= 1 and _departure(tail, TAIL, holes, TAIL_MARGIN) > 1:
+            yield (
+                f"The low tail of {name} is too thin: {np.nanmean(tail):.1%} of a hole that is "
+                f"left out lies below its {TAIL:.0%} values. Look for weak seams or spikes, or try "
+                "another distribution."
+            )
+        if (averages := self.averages) is None:
+            return
+        inside = averages._inside(0.9)[:, i]
+        holes = np.unique(averages.observations.holes, return_inverse=True)[1]
+        if _departure(inside, 0.9, holes) < -1:
+            yield (
+                f"The model is too sure of averages: over {averages._span:g} m of a hole that is "
+                f"left out, only {np.nanmean(inside):.0%} of those of {name} lie in their 90% "
+                f"intervals, and {averages.below(0.05)[i]:.0%} below. It may lack uncertain "
+                "boundaries or a longer vertical structure."
+            )
+
     def __str__(self) -> str:
         lines = [_heading(self)]
         for i, name in enumerate(self.names):
-            cells = [
-                (name, "values", "in 50%", "in 90%", "below 5%", "log score"),
-                *table_rows(self, i),
-            ]
+            cells = [(name, *COLUMNS), *table_rows(self, i)]
             widths = [max(map(len, column)) for column in zip(*cells)]
             lines.append("")
             for first, *rest in cells:
                 aligned = (cell.rjust(width) for cell, width in zip(rest, widths[1:]))
-                lines.append("  ".join([first.ljust(widths[0]), *aligned]))
+                lines.append("  ".join([first.ljust(widths[0]), *aligned]).rstrip())
         return "\n".join([*lines, "", caveat(self), *(f"Note: {note}" for note in self.notes)])
 
     def __repr__(self) -> str:
@@ -206,46 +255,68 @@ class CrossValidation:
 
 
 def _heading(result: CrossValidation) -> str:
-    count = _has_values(result).any(axis=1).sum()
+    count = int(_has_values(result).any(axis=1).sum())
+    if result._kind == "blind":
+        return f"Blind test: {count:,} hole{'s' * (count != 1)} predicted from the data"
     return f"Cross-validation: each of {count:,} holes predicted from the others"
 
 
 def summary(result: CrossValidation) -> str:
-    """One line for each component. The notes are left to the warnings."""
-    scores = result.overall
-    lines = [
-        f"  {name}: {scores.coverage_90[i]:.0%} of the values lie in their 90% intervals, and "
-        f"{scores.below[i]:.0%} below them"
-        for i, name in enumerate(result.names)
-        if scores.values[i]
-    ]
-    return "\n".join([_heading(result), *lines, caveat(result)])
+    """Two lines for each component. The notes are left to the warnings."""
+    lines = [_heading(result)]
+    for i, name in enumerate(result.names):
+        for own in filter(None, (result, result.averages)):
+            scores = own.overall
+            what = "values" if own is result else f"{scores.values[i]:,} {_averages(own)}"
+            if scores.values[i]:
+                lines.append(
+                    f"  {name}: {scores.coverage_90[i]:.0%} of the {what} lie in their 90% "
+                    f"intervals, {scores.below[i]:.0%} below them, and {own.below()[i]:.1%} in the "
+                    f"lowest {TAIL:.0%}"
+                )
+    return "\n".join([*lines, caveat(result)])
+
+
+def _averages(result: CrossValidation) -> str:
+    return f"averages over {result._span:g} m"
 
 
 def table_rows(result: CrossValidation, i: int) -> list[tuple[str, ...]]:
-    """Component i's scores as text: in all, by hole and by depth."""
-    holes = {f"hole {name}": x for name, x in result.by_hole.items() if x.values[i]}
-    if len(holes) > LISTED_HOLES:
-        worst = sorted(holes, key=lambda name: holes[name].log_score[i])[:5]
+    """Component i's scores as text, under `COLUMNS`: in all, of averages, by hole and by depth."""
+    holes = {f"hole {name}": x for name, x in rows_by_name(result.observations.holes).items()}
+    scores = {name: x for name, x in result._scores(holes).items() if x.values[i]}
+    if len(scores) > LISTED_HOLES:
+        worst = sorted(scores, key=lambda name: scores[name].log_score[i])[:5]
         holes = {f"{name}, among the worst": holes[name] for name in worst}
-    bands = {f"level {a:.4g} to {b:.4g}": x for (a, b), x in result.by_depth.items()}
+    bands = {f"level {a:.4g} to {b:.4g}": x for (a, b), x in result._bands().items()}
+    rows = _as_text(result, i, {"all": slice(None)})
+    if result.averages is not None:
+        rows += _as_text(result.averages, i, {_averages(result.averages): slice(None)})
+    return rows + _as_text(result, i, holes | bands)
+
+
+def _as_text(result: CrossValidation, i: int, groups: dict[str, Any]) -> list[tuple[str, ...]]:
+    tail = result._between(0, TAIL)
     return [
         (
             label,
             f"{x.values[i]:,}",
             *(f"{share[i]:.0%}" for share in x[1:4]),
-            f"{x.log_score[i]:.2f}",
+            f"{_mean(tail[groups[label]])[i]:.1%}",
+            "" if result._span else f"{x.log_score[i]:.2f}",
         )
-        for label, x in ({"all": result.overall} | holes | bands).items()
+        for label, x in result._scores(groups).items()
         if x.values[i]
     ]
 
 
 def caveat(result: CrossValidation) -> str:
+    if result._kind == "blind":
+        return "If the fit has not seen these holes, the figures are fair."
     has_values = _has_values(result)
     count = has_values.any(axis=1).sum()
-    cause = "The parameters were" if result._is_fitted else "If the parameters were"
-    link = "so these" if result._is_fitted else "these"
+    cause = "The parameters were" if result._kind == "fitted" else "If the parameters were"
+    link = "so these" if result._kind == "fitted" else "these"
     sparse = [
         f"That matters for {name}, with values in only {own} of them."
         for name, own in zip(result.names, has_values.sum(axis=0))
@@ -262,9 +333,9 @@ def _has_values(result: CrossValidation) -> Bool[np.ndarray, "holes n"]:
     return np.array([scores.values > 0 for scores in result.by_hole.values()])
 
 
-def rows_by_name(names: np.ndarray) -> dict[str, np.ndarray]:
+def rows_by_name(names: np.ndarray) -> dict[Any, np.ndarray]:
     """The rows that have each name, in the order in which the names first come."""
-    rows: dict[str, list[int]] = {}
+    rows: dict[Any, list[int]] = {}
     for row, name in enumerate(names.tolist()):
         rows.setdefault(name, []).append(row)
     return {name: np.array(own) for name, own in rows.items()}
@@ -282,7 +353,8 @@ def _are_holes_split(data: Observations) -> bool:
 
 
 def _mean(table: Table) -> Float[np.ndarray, " n"]:
-    return np.ma.array(table, mask=np.isnan(table)).mean(axis=0).filled(np.nan)
+    counts = np.sum(~np.isnan(table), axis=0)
+    return np.nansum(table, axis=0) / np.where(counts, counts, np.nan)
 
 
 def _departure(

@@ -1,6 +1,6 @@
 """Compact groups of points, each with the points around it that tell most about it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,22 +16,24 @@ Indices = Int[np.ndarray, " k"]
 def surrounded_groups(
     places: Positions, members: Indices, size: int, total: int
 ) -> list[tuple[Indices, Indices]]:
-    """Groups of up to `size` of the members, each with others that make up the `total`.
-
-    Around a group the points are taken ever more thinly, in proportion to their distance (Schäfer,
-    Katzfuss and Owhadi 2021). So a densely read hole does not crowd out its neighbours.
-    """
-    groups = list(_halved(places, members, size))
+    """Groups of up to `size` of the members, each with others that make up the `total`."""
+    groups = list(halved(places, members, size))
     if len(places) <= total:
         return [(group, np.setdiff1d(np.arange(len(places)), group)) for group in groups]
+    by_nearness = surroundings(places)
+    orders = (by_nearness(places[group]) for group in groups)
+    return [(x, order[~np.isin(order, x)][: total - len(x)]) for x, order in zip(groups, orders)]
+
+
+def surroundings(places: Positions) -> Callable[[Positions], Indices]:
+    """A function that orders the places by how much they tell about a group of points.
+
+    Around the group they are taken ever more thinly, in proportion to their distance (Schäfer,
+    Katzfuss and Owhadi 2021). So a densely read hole does not crowd out its neighbours.
+    """
     distinct, index = np.unique(places, axis=0, return_inverse=True)
     spacing = _spacing(distinct)[index.ravel()]
-    found = []
-    for group in groups:
-        ratios = KDTree(places[group]).query(places)[0] / spacing
-        ratios[group] = np.inf
-        found.append((group, np.argsort(ratios, kind="stable")[: total - len(group)]))
-    return found
+    return lambda group: np.argsort(KDTree(group).query(places)[0] / spacing, kind="stable")
 
 
 def _spacing(places: Positions) -> Float[np.ndarray, " P"]:
@@ -45,7 +47,7 @@ def _spacing(places: Positions) -> Float[np.ndarray, " P"]:
     return spacing
 
 
-def _halved(places: Positions, members: Indices, size: int) -> Iterator[Indices]:
+def halved(places: Positions, members: Indices, size: int) -> Iterator[Indices]:
     """Groups of up to this size, by halving along the longest axis."""
     if len(members) <= size:
         yield members
@@ -53,4 +55,4 @@ def _halved(places: Positions, members: Indices, size: int) -> Iterator[Indices]
     own = places[members]
     order = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
     for half in np.array_split(members[order], 2):
-        yield from _halved(places, half, size)
+        yield from halved(places, half, size)

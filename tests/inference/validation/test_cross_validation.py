@@ -155,3 +155,75 @@ def test_only_holes_with_values_are_counted(tested, count, ending):
     assert f"each of {count} holes" in text
     assert f"fitted to all {count} holes" in text
     assert text.endswith(ending)
+
+
+def average_given(covariance, values, own, others):
+    """The distribution of the mean of some values of a field with mean 0, given others."""
+    across = covariance[np.ix_(others, own)].mean(axis=1)
+    weights = np.linalg.solve(covariance[np.ix_(others, others)], across)
+    variance = covariance[np.ix_(own, own)].mean() - weights @ across
+    return stats.norm(weights @ values[others], np.sqrt(variance))
+
+
+@pytest.mark.parametrize("ladder", [[plan.DENSE], [15]])
+def test_averages_equal_block_kriging_without_each_hole(ladder):
+    points, z, correlation = site(5, 24)
+    field = rf.RandomField(rf.Exponential(LENGTHS))
+    with plan.forcing(validation=ladder):
+        averages = rf.cross_validate(field, rf.Observations(points, z, 0.5)).averages
+    assert len(averages.probabilities) == 10
+    for k, own in enumerate(np.arange(120).reshape(10, 12)):
+        others = points[:, 0] != points[own[0], 0]
+        expected = average_given(correlation + 0.25 * np.eye(120), z, own, others)
+        [row] = np.flatnonzero(np.isclose(averages.observations.points, points[own].mean(0)).all(1))
+        assert averages.observations.values[row, 0] == pytest.approx(z[own].mean())
+        # 4,096 samples give a probability to 0.008 at the median, and to 0.0034 in the tails.
+        assert averages.probabilities[row, 0] == pytest.approx(
+            expected.cdf(z[own].mean()), abs=0.02
+        )
+        assert expected.cdf(averages.lower[row, 0]) == pytest.approx(0.05, abs=0.01), k
+
+
+def test_blind_holes_are_kriged_from_all_the_data_and_not_from_each_other():
+    points, z, correlation = site(5, 8)
+    is_blind = np.isin(points[:, 0], (12, 24))
+    field = rf.RandomField(rf.Exponential(LENGTHS))
+    seen, blind = (rf.Observations(points[rows], z[rows]) for rows in (~is_blind, is_blind))
+    result = rf.cross_validate(field, seen, blind=blind)
+    expected = [
+        average_given(correlation, z, [k], ~is_blind).cdf(z[k]) for k in np.flatnonzero(is_blind)
+    ]
+    np.testing.assert_allclose(result.probabilities[:, 0], expected, atol=1e-8)
+    assert result.below(0.3) == pytest.approx(np.mean(np.less(expected, 0.3)))
+    assert "Blind test: 2 holes" in str(result) and "hopeful" not in str(result)
+    with pytest.raises(ValueError, match=r"holes \(12\), \(24\) .* not blind"):
+        rf.cross_validate(field, rf.Observations(points, z), blind=blind)
+
+
+def test_readings_can_pass_where_their_averages_fail():
+    """Half of the variance is common to each hole, and the model takes it for scatter."""
+    points, _, _ = site(40, 12)
+    random = np.random.default_rng(0)
+    values = (np.repeat(random.normal(size=40), 12) + random.normal(size=480)) / np.sqrt(2)
+    with pytest.warns(rf.RandomFieldWarning, match="too sure of averages"):
+        result = rf.cross_validate(rf.RandomField(rf.Nugget()), rf.Observations(points, values))
+    assert len(result.notes) == 1
+    inside = np.abs(values.reshape(40, 12).mean(axis=1)) < stats.norm.ppf(0.95) / np.sqrt(12)
+    assert result.averages.coverage() == pytest.approx(inside.mean(), abs=1.01 / 40)
+
+
+def test_weak_seams_show_in_the_lowest_percent():
+    points, _, _ = site(30, 12)
+    random = np.random.default_rng(0)
+    values = np.where(random.random(360) < 0.06, -3, 0.8 * random.normal(size=360))
+    with pytest.warns(rf.RandomFieldWarning, match="low tail of .* is too thin"):
+        result = rf.cross_validate(rf.RandomField(rf.Nugget()), rf.Observations(points, values))
+    assert result.below() == pytest.approx(np.mean(values < stats.norm.ppf(0.01)))
+
+
+@pytest.mark.slow
+def test_a_bound_counts_in_an_average_by_what_may_lie_past_it():
+    data = rf.Observations([[0, 0], [0, -1], [9, 0]], [-3.0, 0, 0], censored=[0, 1, 0])
+    averages = rf.cross_validate(rf.RandomField(rf.Nugget()), data).averages
+    expected = stats.halfnorm.expect(lambda x: stats.norm.cdf((x - 3) / np.sqrt(2)))
+    assert averages.probabilities[0, 0] == pytest.approx(expected, abs=0.01)
