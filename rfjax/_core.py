@@ -64,6 +64,7 @@ from ._model.marginals.trend import LinearTrend as LinearTrend
 from ._model.marginals.truncated_normal import TruncatedNormal as TruncatedNormal
 from ._model.parameters.declared import parameter as parameter
 from ._model.parameters.vector import unconstrain as unconstrain
+from ._model.surface import Surface as Surface
 from ._samplers.base import Sampler as Sampler
 from ._samplers.choose_method import choose_method as choose_method
 from ._samplers.sampler import sampler as sampler

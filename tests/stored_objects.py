@@ -90,8 +90,15 @@ def with_sources(field, nodes):
         "source-warped": rf.eole(
             rf.RandomField(rf.Warped(field.kernel, Coordinates((1,)))), nodes, 2
         ),
+        "source-surface": rf.eole(on_a_slope(), nodes, 2),
         "source-joined": rf.correlated(field, nodes, 2).with_field(field),
     }
+
+
+def on_a_slope():
+    ground = rf.Surface([[0, 1], [0.5, 1], [1, 0.8]])
+    mean = rf.LinearTrend(10, [0, -2], surface=ground)
+    return rf.RandomField(rf.Warped(rf.Exponential([2, 0.3]), ground), mean)
 
 
 def posteriors():

@@ -12,6 +12,7 @@ from .._formats.soundings.sounding import unit_size
 from .._formats.tables.table import Table
 from .._model.marginals.transform import Transform, values_at_scores
 from .._model.marginals.trend import ExponentialTrend, trend_of
+from .._model.surface import flattened_on_host
 from .._utils.arrays import to_device
 from .._utils.messages import show, warn
 from .._utils.points import Points, as_points
@@ -142,7 +143,10 @@ def check_extrapolation(table: Table, layer: Layer, points: Float[np.ndarray, "P
                 continue
             if len(trend.origin) != points.shape[1]:
                 return  # This is refused later, with its own message.
-            seen, wanted = (x @ np.asarray(trend.gradient, float) for x in (measured, points))
+            gradient = np.asarray(trend.gradient, float)
+            seen, wanted = (
+                flattened_on_host(trend.surface, x) @ gradient for x in (measured, points)
+            )
             beyond = np.maximum(wanted - seen.max(), seen.min() - wanted)
             if beyond.max() > np.log(MAX_EXTRAPOLATION):
                 warn(

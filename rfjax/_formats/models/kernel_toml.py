@@ -8,9 +8,12 @@ import numpy as np
 from ..._model.kernels.base import Kernel, OnAxes, as_scalar_kernels
 from ..._model.kernels.covariance import Covariance
 from ..._model.kernels.cross import Separable
+from ..._model.kernels.warped import Warped
 from ..._model.parameters.declared import file_key
 from ..._utils.checks import expect, on_host
 from .schema import arguments, checked_table, choice, kernel_kinds, required_keys
+
+BESIDE = ["gaussian", "follows"]  # keys of [correlation] that are no part of its kernel
 
 
 def read_kernel(table: dict[str, Any], n: int) -> Covariance:
@@ -18,12 +21,12 @@ def read_kernel(table: dict[str, Any], n: int) -> Covariance:
     kinds = kernel_kinds()
     kind = kinds[choice(table, "kernel", kinds)]
     if issubclass(kind, Kernel):
-        kernel = _scalar(table, ["gaussian", "cross"])
+        kernel = _scalar(table, [*BESIDE, "cross"])
         kernel = Separable(kernel, _cross(table, n)) if n > 1 or "cross" in table else kernel
     else:
         if "cross" in arguments(kind):
             table = table | {"cross": _cross(table, n)}
-        kernel = _construct(kind, table, ["gaussian"])
+        kernel = _construct(kind, table, BESIDE)
     if kernel.components != n:
         raise ValueError(f"it is for {kernel.components} components, but the file lists {n}.")
     return kernel
@@ -67,6 +70,8 @@ def parameter_table(module: Any) -> dict[str, Any]:
 
 def kernel_table(kernel: Any) -> dict[str, Any]:
     """The table that `read_kernel` turns into this kernel."""
+    if isinstance(kernel, Warped):  # The layer's `follows` names its surface.
+        return kernel_table(kernel.kernel)
     if isinstance(kernel, OnAxes):
         return kernel_table(kernel.kernel) | {"axes": list(kernel.axes)}
     if isinstance(kernel, Separable):

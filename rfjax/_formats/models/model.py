@@ -12,10 +12,12 @@ from ..._fields.field import RandomField
 from ..._gaussian.kriging.drift import Coordinates
 from ..._gaussian.readings.observations import Observations
 from ..._model.kernels import axis_product, cross, multivariate, scalar  # noqa: F401
+from ..._model.kernels.warped import Warped
 from ..._model.marginals import bounded, truncated_normal  # noqa: F401
 from ..._model.marginals.distributions import Marginal, Normal, takes_trend
 from ..._model.marginals.trend import ExponentialTrend, LinearTrend, Trend
 from ..._model.parameters.declared import kinds_in_files
+from ..._model.surface import Surface
 from ..._samplers.choose_method import METHODS, RESCALINGS, ROUTES, check_layered, check_options
 from ..._samplers.layers import check_names
 from ..._samplers.outputs import Output
@@ -51,15 +53,18 @@ class Layer:
     parameters: str | None  # "posterior", "fixed", or None in a file that has had no posterior
 
     @property
+    def component_tables(self) -> list[dict[str, Any]]:
+        return _listed(self.document, "component")
+
+    @property
     def units(self) -> list[str]:
         """Those of the components; "" is none."""
-        return [table.get("unit", "") for table in _listed(self.document, "component")]
+        return [table.get("unit", "") for table in self.component_tables]
 
     @property
     def is_relative(self) -> np.ndarray:
         """For each component, whether its noise is relative."""
-        tables = _listed(self.document, "component")
-        return np.array([bool(table.get("relative_noise")) for table in tables])
+        return np.array([bool(table.get("relative_noise")) for table in self.component_tables])
 
     def noise_in_units(self, table: Table) -> np.ndarray:
         """That of each value of the table. A relative noise is taken at the reading."""
@@ -136,6 +141,8 @@ def _discretization(document: dict[str, Any], layered: bool) -> dict[str, Any]:
 def _layers(document: dict[str, Any]) -> tuple[Layer, ...]:
     if "correlation" in document or "component" in document:
         raise ValueError("with [[layer]], write [layer.correlation] and [[layer.component]].")
+    if "surfaces" in document:
+        raise ValueError("with [[layer]], write [layer.surfaces] in each layer that follows one.")
     layers = []
     for k, table in enumerate(_listed(document, "layer")):
         with _inside(f"[[layer]] {_title(table, 'region', k)}"):
@@ -261,11 +268,35 @@ def _title(table: Any, key: str, index: int) -> Any:
     return table.get(key, index + 1) if isinstance(table, dict) else index + 1
 
 
+def _surfaces(document: dict[str, Any]) -> dict[str, Surface]:
+    surfaces = {}
+    with _inside("[surfaces]"):
+        table = document.get("surfaces", {})
+        for name, points in checked_table(table, table).items():
+            with _inside(name):
+                surfaces[name] = Surface(points)
+    return surfaces
+
+
+def _followed(table: dict[str, Any], surfaces: dict[str, Surface]) -> Surface | None:
+    """The surface that the table's key `follows` names."""
+    if "follows" not in table:
+        return None
+    expect("follows", table["follows"], str, "the name of a surface, in quotes")
+    if (name := simplify(table["follows"])) not in surfaces:
+        raise ValueError(
+            f"it follows {table['follows']!r}, which is not among the surfaces {list(surfaces)}. "
+            f"Give its points under [surfaces], as in {name} = [[x, y, level], ...]."
+        )
+    return surfaces[name]
+
+
 def _field(document: dict[str, Any]) -> tuple[RandomField, np.ndarray]:
+    surfaces = _surfaces(document)
     parts = []
     for k, table in enumerate(_listed(document, "component")):
         with _inside(f"[[component]] {_title(table, 'name', k)}"):
-            parts.append(_component(table))
+            parts.append(_component(table, surfaces))
     names, marginals, means, stds, noise = map(list, zip(*parts))
     if len({simplify(name) for name in [*names, *AXES]}) < len(names) + len(AXES):
         raise ValueError(f"the names {names} must differ from each other and from x, y and z.")
@@ -273,6 +304,8 @@ def _field(document: dict[str, Any]) -> tuple[RandomField, np.ndarray]:
         table = checked_table(document["correlation"], document["correlation"])
         gaussian = table.get("gaussian", False)
         kernel = read_kernel(table, len(names))
+        if (surface := _followed(table, surfaces)) is not None:
+            kernel = Warped(kernel, surface)
     if all(type(marginal) is Normal for marginal in marginals):
         means = [trend or marginal.mean for trend, marginal in zip(means, marginals)]
         stds = [trend or marginal.std for trend, marginal in zip(stds, marginals)]
@@ -282,12 +315,14 @@ def _field(document: dict[str, Any]) -> tuple[RandomField, np.ndarray]:
     return field, np.array(noise)
 
 
-def _component(table: Any) -> tuple[str, Marginal, Trend | None, Trend | None, float]:
+def _component(
+    table: Any, surfaces: dict[str, Surface]
+) -> tuple[str, Marginal, Trend | None, Trend | None, float]:
     """The name, the marginal, the trends of the mean and the std, and the noise."""
     kinds = kinds_in_files(Marginal)
     kind = kinds[choice(table, "distribution", kinds, "normal")]
     own = arguments(kind)
-    trends = [*GRADIENTS, "origin"] if takes_trend(kind) else []
+    trends = [*GRADIENTS, "origin", "follows"] if takes_trend(kind) else []
     checked_table(
         table,
         ["name", "distribution", *own, *trends, *NOISES, "unit"],
@@ -296,18 +331,24 @@ def _component(table: Any) -> tuple[str, Marginal, Trend | None, Trend | None, f
     expect("name", table["name"], str, "text in quotes")
     expect("unit", table.get("unit", ""), str, "text in quotes")
     marginal = kind(**{own[key]: table[key] for key in own if key in table})
+    frame = table.get("origin"), _followed(table, surfaces)
 
     def trend(key: str) -> Trend | None:
         if f"log_{key}_gradient" in table:
             if f"{key}_gradient" in table:
                 raise ValueError(f"give {key}_gradient or log_{key}_gradient, not both.")
-            return ExponentialTrend(table[key], table[f"log_{key}_gradient"], table.get("origin"))
+            return ExponentialTrend(table[key], table[f"log_{key}_gradient"], *frame)
         if f"{key}_gradient" not in table:
             return None
-        return LinearTrend(table[key], table[f"{key}_gradient"], table.get("origin"))
+        return LinearTrend(table[key], table[f"{key}_gradient"], *frame)
 
     mean = trend("mean")
     std = trend("std")
+    if "follows" in table and not (mean or std):
+        raise ValueError(
+            "follows is for a trend, and there is none. Give a gradient, or for the correlation "
+            "put that key in [correlation]."
+        )
     noises = [float(as_parameter(key, table.get(key, 0))) for key in NOISES]
     if min(noises) < 0:
         raise ValueError(f"{NOISES[np.argmin(noises)]} must not be negative, got {min(noises)}.")

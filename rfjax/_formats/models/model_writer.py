@@ -9,6 +9,8 @@ import tomlkit
 from ..._fields.field import RandomField
 from ..._model.marginals.distributions import Normal
 from ..._model.marginals.trend import ExponentialTrend, Trend
+from ..._model.surface import flattened_on_host
+from ..._utils.modules import replace
 from .kernel_toml import kernel_table
 from .model import Layer, Model, marginal_table
 from .schema import FORMAT
@@ -45,17 +47,25 @@ def _field_tables(
     layer: Layer, field: RandomField, noise: Any, centre: np.ndarray
 ) -> dict[str, Any]:
     correlation = kernel_table(field.kernel) | ({"gaussian": True} if field.gaussian_kernel else {})
+    correlation |= _follows(layer.document["correlation"])
     noise = np.broadcast_to(noise, field.components)
     components = []
-    for i, (unit, is_relative) in enumerate(zip(layer.units, layer.is_relative)):
-        optional = {"relative_noise" if is_relative else "noise": float(noise[i]), "unit": unit}
+    for i, (start, is_relative) in enumerate(zip(layer.component_tables, layer.is_relative)):
+        optional = {
+            "relative_noise" if is_relative else "noise": float(noise[i]),
+            "unit": start.get("unit"),
+        }
         given = {key: value for key, value in optional.items() if value}
-        components.append(component_table(field, i, centre) | given)
+        components.append(component_table(field, i, centre) | _follows(start) | given)
     return {"correlation": correlation, "component": components}
 
 
+def _follows(table: dict[str, Any]) -> dict[str, Any]:
+    return {"follows": table["follows"]} if "follows" in table else {}
+
+
 def _options(document: dict[str, Any]) -> dict[str, Any]:
-    names = ("output", "discretization", "conditioning", "fit")
+    names = ("surfaces", "output", "discretization", "conditioning", "fit")
     return {name: document[name] for name in names if name in document}
 
 
@@ -70,13 +80,15 @@ def component_table(field: RandomField, i: int, centre: np.ndarray) -> dict[str,
     if not trends:
         return table
     # The file states a mean and a std at the origin, so both must be valid there.
-    origin = np.array(next(iter(trends.values())).origin)
+    first = next(iter(trends.values()))
+    origin = np.array(first.origin)
     positive = [
         trend for key, trend in trends.items() if key == "std" or marginal._trend == "scale"
     ]
-    origin = origin if all(trend.intercept > 0 for trend in positive) else centre
+    if not all(trend.intercept > 0 for trend in positive):
+        origin = flattened_on_host(first.surface, centre[None])[0]
     for key, trend in trends.items():
-        table[key] = float(trend(origin))
+        table[key] = float(replace(trend, surface=None)(origin))
         prefix = "log_" if isinstance(trend, ExponentialTrend) else ""
         table[f"{prefix}{key}_gradient"] = np.asarray(trend.gradient).tolist()
     if marginal._trend == "scale" and "std" not in trends:

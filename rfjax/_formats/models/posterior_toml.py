@@ -108,7 +108,8 @@ def _values_digest(layer: Layer, left_out: tuple[str, ...]) -> str:
         kind = choice(table, "distribution", kinds_in_files(Marginal), "normal")
         return plain | {"distribution": kind}
 
-    return digest(as_written([layer.document["correlation"], layer.document["component"]]))
+    keys = [key for key in ("correlation", "component", "surfaces") if key in layer.document]
+    return digest(as_written([layer.document[key] for key in keys]))
 
 
 def _options_digest(layer: Layer) -> str:

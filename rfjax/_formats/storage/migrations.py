@@ -103,6 +103,8 @@ def _from_format_4(node: Node, arrays: Arrays) -> Node:
         fields["posterior"] = None
     if kind == "uncertain_field":
         fields |= {"relative": {"tuple": []}, "best": None}
+    if kind in ("linear_trend", "exponential_trend"):
+        fields["surface"] = None
     if kind == "with_outputs":
         fields["region_name"] = None
     if kind == "decorrelated":

@@ -10,6 +10,7 @@ from ..._model.kernels.covariance import Blocks, Covariance, blocks_of, diagonal
 from ..._model.kernels.cross import Coregionalization, Separable
 from ..._model.kernels.derived import Derived, Standardized, standard_deviations
 from ..._model.kernels.scalar import Nugget
+from ..._model.kernels.warped import Warped
 from ..._model.marginals.nataf import Corrected
 from ..._model.marginals.nataf_repair import Shrunk
 from ..._numerics.linalg.arithmetic import safe_divide
@@ -27,6 +28,11 @@ def structures(kernel: Covariance) -> list[Structure]:
     if isinstance(kernel, Separable):
         return [
             Structure(replace(kernel, kernel=inner.term), inner.kernel)
+            for inner in structures(kernel.kernel)
+        ]
+    if isinstance(kernel, Warped):
+        return [
+            Structure(*(replace(kernel, kernel=part) for part in inner))
             for inner in structures(kernel.kernel)
         ]
     if isinstance(kernel, Sum | Coregionalization):

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ..._model.marginals.trend import ExponentialTrend
 from ..._model.parameters.names import Entry
 from ..._model.parameters.vector import Vector
+from ..._model.surface import flattened_on_host
 from .regression import PooledData
 
 # An origin may lie this many extents of the data outside them. Farther out, the default priors of
@@ -93,7 +94,8 @@ class ExponentialTrends:
                 )
 
     def _measured(self, entry: Entry) -> Float[np.ndarray, "L d"]:
-        return self.pool.points[~np.isnan(self.pool.values[:, entry.component or 0])]
+        points = self.pool.points[~np.isnan(self.pool.values[:, entry.component or 0])]
+        return flattened_on_host(entry.owner.surface, points)
 
     def _trends(self, moment: str) -> list[list[int]]:
         """The places of the free entries of each trend of the "mean" or the "std"."""
@@ -108,7 +110,7 @@ class ExponentialTrends:
     ) -> tuple[Float[np.ndarray, " L"], Float[np.ndarray, "L p"]]:
         """A trend's logarithm at the data: the part that is fixed, and a column for each entry."""
         trend = self.free[places[0]].owner
-        lags = self.pool.points - trend.origin
+        lags = flattened_on_host(trend.surface, self.pool.points) - trend.origin
         columns = np.column_stack([lags, np.ones(len(lags))])
         given = np.append(trend.gradient, np.log(trend.intercept))
         free = [(*self.free[i].position, -1)[0] for i in places]

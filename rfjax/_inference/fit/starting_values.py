@@ -12,6 +12,7 @@ from ..._model.kernels.base import Sum
 from ..._model.kernels.covariance import Covariance
 from ..._model.kernels.cross import Coregionalization
 from ..._model.kernels.multivariate import MaternFamily
+from ..._model.kernels.warped import in_own_coordinates
 from ..._model.marginals.distributions import Marginal
 from ..._model.marginals.trend import trend_of, varies
 from ..._model.parameters.names import Entry, list_entries
@@ -35,6 +36,7 @@ class StartingValues:
         self.pool = pool
         self.given = np.array([entry.value for entry in self.free])
         self.field: RandomField = parameters.module.field
+        self.places = in_own_coordinates(self.field.kernel, pool.points)  # for the lengths
         self.exponential = ExponentialTrends(self.free, pool)
         self.start = self.exponential.with_fitted_means(self.given)
         field = parameters.filled(self.start).field if self.exponential.places else self.field
@@ -116,7 +118,7 @@ class StartingValues:
 
     def _lengths(self, guess: Vector) -> Iterator[Vector]:
         """The guess with a range of lengths: isotropic, and in proportion to the data's extent."""
-        extents = np.ptp(self.pool.points, axis=0)
+        extents = np.ptp(self.places, axis=0)
         if not extents.any() or not any(map(is_length, self.free)):
             return
         extents = np.where(extents > 0, extents, extents.max())

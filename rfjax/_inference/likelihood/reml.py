@@ -69,7 +69,7 @@ def drift(transform: Transform, points: Points) -> Float[Array, "L n p"]:
 def _logarithm(part: Any) -> Any:
     """An exponential trend is linear on a logarithmic scale."""
     if isinstance(part, ExponentialTrend):
-        return LinearTrend(jnp.log(part.intercept), part.gradient, part.origin)
+        return LinearTrend(jnp.log(part.intercept), part.gradient, part.origin, part.surface)
     return part
 
 

@@ -274,7 +274,7 @@ def _default(
     if is_length(entry):
         return ParameterPrior(
             _around(
-                starting_values.length(entry, median_lengths(starting_values.pool.points)),
+                starting_values.length(entry, median_lengths(starting_values.places)),
                 LENGTH_WIDTH,
             )
         )

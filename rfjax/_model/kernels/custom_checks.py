@@ -13,7 +13,7 @@ from ..._utils.messages import show
 from ..._utils.points import Points, as_points, check_rounding, rounded_axes
 from .covariance import Covariance, matrix_of, with_tables
 from .grid_structure import kernel_factors
-from .warped import warp_of
+from .warped import followed_surface, warp_of
 
 
 def check_custom_kernel(kernel: Covariance, points: Points) -> Float[np.ndarray, "P P n n"] | None:
@@ -32,7 +32,8 @@ def check_custom_kernel(kernel: Covariance, points: Points) -> Float[np.ndarray,
         rows = np.argwhere(~np.isfinite(matrix))[0] // kernel.components
         raise ValueError(f"{name} is not finite between the points {show(sample.to_host()[rows])}.")
     std = np.sqrt(np.abs(np.diagonal(matrix)))
-    if not kernel.stationary and rounded_axes(sample):
+    inner = kernel.kernel if followed_surface(kernel) else kernel  # type: ignore[attr-defined]
+    if not inner.stationary and rounded_axes(sample):
         _check_rounding(kernel, sample, points.to_host(), std.reshape(len(index), -1))
     tolerance = 10 * epsilon() ** 0.5
     units = np.outer(std + (std == 0), std + (std == 0))

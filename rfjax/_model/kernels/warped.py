@@ -14,9 +14,19 @@ from ..._utils.arrays import ArrayLike, float_dtype, to_device, traced
 from ..._utils.checks import check_indexing, expect
 from ..._utils.compiling import jit_small
 from ..._utils.modules import replace
+from ..._utils.points import Points
+from ..surface import Surface, flattened, flattened_on_host
 from .base import Kernel
 from .coincidence import moved_onto
-from .covariance import Covariance, Pointwise, explaining_tracers, is_discontinuous, true_of_all
+from .covariance import (
+    Blocks,
+    Covariance,
+    Pick,
+    Pointwise,
+    explaining_tracers,
+    is_discontinuous,
+    true_of_all,
+)
 from .scalar import Nugget
 
 
@@ -31,7 +41,8 @@ class Warped(Kernel):
     Args:
         kernel: The kernel k, of one quantity or of several. Its lengths are in the new coordinates.
         function: From one point `(d,)` to its new coordinates, of which there may be more or
-            fewer. It is written in `jax.numpy`.
+            fewer. It is written in `jax.numpy`. A `Surface` is such a function, which can also be
+            saved.
 
     Raises:
         TypeError: If `kernel` is no kernel, or `function` cannot be called.
@@ -105,6 +116,16 @@ class Warped(Kernel):
             first = moved_onto(first, second, (t == s).all())
         return self.kernel._entries(first, second)
 
+    def _blocks(self, t: Points, s: Points) -> Blocks:
+        if (surface := followed_surface(self)) is None:
+            return super()._blocks(t, s)
+        return self.kernel._blocks(flattened(surface, t), flattened(surface, s))
+
+    def _picked(self, t: Points, s: Points, pick: Pick) -> Float[Array, "P Q"]:
+        if (surface := followed_surface(self)) is None:
+            return super()._picked(t, s, pick)
+        return self.kernel._picked(flattened(surface, t), flattened(surface, s), pick)
+
     def _dimension_inside(self, dimension: int) -> int:
         point = jax.ShapeDtypeStruct((dimension,), float_dtype())
         with explaining_tracers("The function of Warped"):
@@ -113,6 +134,16 @@ class Warped(Kernel):
     def _check(self, dimension: int) -> None:
         check_indexing("The function of Warped", self.function, np.ones(dimension))
         self.kernel._check(self._dimension_inside(dimension))
+
+
+def followed_surface(kernel: Covariance) -> Surface | None:
+    """The surface on which all points can be flattened at once, so that they lose no digits.
+
+    A nugget needs the points as they were given, to tell which are the same.
+    """
+    if not isinstance(kernel, Warped) or is_discontinuous(kernel):
+        return None
+    return kernel.function if isinstance(kernel.function, Surface) else None
 
 
 def _is_warped(node: Any) -> bool:
@@ -148,7 +179,10 @@ def straightened(kernel: Covariance, dimension: int) -> tuple[Covariance, int]:
 
 def new_coordinates(warp: Warped, points: Float[np.ndarray, "... d"]) -> Any:
     """Those of points on the host. They are traced only if the function's numbers are."""
-    flat = to_device(points.reshape(-1, points.shape[-1]))
+    rows = points.reshape(-1, points.shape[-1])
+    if isinstance(warp.function, Surface):
+        return flattened_on_host(warp.function, rows).reshape(points.shape)
+    flat = to_device(rows)
     with jax.ensure_compile_time_eval():
         new = _all_coordinates(replace(warp, kernel=None), flat)
     return new if traced(new) else np.asarray(new, np.float64).reshape(*points.shape[:-1], -1)

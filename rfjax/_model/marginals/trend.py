@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._utils.arrays import ArrayLike, backend, float_dtype, to_device
-from ..._utils.checks import as_numbers, as_parameter, check_indexing, on_host
+from ..._utils.checks import as_numbers, as_parameter, check_indexing, expect, on_host
 from ..._utils.points import Points
 from ..parameters.declared import Declared, parameter, with_array_leaves
+from ..surface import Surface, flattened
 
 # One number per component; one function for all; or a number, function or None for each.
 Profile = Float[Array, " n"] | Callable[[Array], Array] | tuple[Any, ...] | None
@@ -23,6 +24,10 @@ class _FromOrigin(Declared):
     """A function of the lag from an origin."""
 
     origin: eqx.AbstractVar[tuple[float, ...]]
+    surface: eqx.AbstractVar[Surface | None]
+
+    def __check_init__(self) -> None:
+        expect("surface", self.surface, Surface | None, "rf.Surface(points), or None")
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
         """The trend at one point.
@@ -46,6 +51,7 @@ class _FromOrigin(Declared):
                 f"{type(self).__name__} has a gradient on {len(self.origin)} axes, but the points "
                 f"have {points.dimension}."
             )
+        points = flattened(self.surface, points)
         # Subtract the origin in two parts, so that float32 keeps the digits of large coordinates.
         coarse = np.array(self.origin, float_dtype())
         rest = np.array(self.origin) - coarse
@@ -61,6 +67,8 @@ class LinearTrend(_FromOrigin):
         intercept: The value at the origin: a number, or `(n,)` for all components at once.
         gradient: The change along each axis: `(d,)`, or `(n, d)` for all components.
         origin: A point `(d,)`. By default, 0. Put it near the data if the coordinates are large.
+        surface: A `Surface`, such as the ground. The last coordinate of t and of the origin is then
+            the height above it.
 
     Raises:
         ValueError: If the shapes do not agree.
@@ -77,9 +85,14 @@ class LinearTrend(_FromOrigin):
     intercept: Float[Array, "..."] = parameter(over="components")
     gradient: Float[Array, "... d"] = parameter(over=("components", "axes"))
     origin: tuple[float, ...] = eqx.field(static=True)
+    surface: Surface | None
 
     def __init__(
-        self, intercept: ArrayLike, gradient: ArrayLike, origin: ArrayLike | None = None
+        self,
+        intercept: ArrayLike,
+        gradient: ArrayLike,
+        origin: ArrayLike | None = None,
+        surface: Surface | None = None,
     ) -> None:
         self.intercept = as_parameter("intercept", intercept, max_ndim=1)
         xp, _, gradient = backend(as_parameter("gradient", gradient, max_ndim=2))
@@ -92,6 +105,7 @@ class LinearTrend(_FromOrigin):
                 f"got shapes {self.intercept.shape}, {self.gradient.shape} and {origin.shape}."
             )
         self.origin = tuple(origin.tolist())
+        self.surface = surface
 
     def _at(self, points: Points) -> Float[Array, "P ..."]:
         lag = self._from_origin(points)
@@ -108,6 +122,8 @@ class ExponentialTrend(_FromOrigin):
         intercept: The value at the origin, above 0.
         gradient: The change of the logarithm along each axis, of shape `(d,)`.
         origin: A point `(d,)`. By default, 0. For a fit it must be near the data.
+        surface: A `Surface`, such as the ground. The last coordinate of t and of the origin is then
+            the height above it.
 
     Raises:
         ValueError: If the shapes do not agree, or the intercept is not positive.
@@ -124,9 +140,14 @@ class ExponentialTrend(_FromOrigin):
     intercept: Float[Array, ""] = parameter("positive")
     gradient: Float[Array, " d"] = parameter(over="axes")
     origin: tuple[float, ...] = eqx.field(static=True)
+    surface: Surface | None
 
     def __init__(
-        self, intercept: ArrayLike, gradient: ArrayLike, origin: ArrayLike | None = None
+        self,
+        intercept: ArrayLike,
+        gradient: ArrayLike,
+        origin: ArrayLike | None = None,
+        surface: Surface | None = None,
     ) -> None:
         self.intercept = as_parameter("intercept", intercept, positive=True)
         xp, _, gradient = backend(as_parameter("gradient", gradient, max_ndim=1))
@@ -139,6 +160,7 @@ class ExponentialTrend(_FromOrigin):
                 f"{origin.shape}."
             )
         self.origin = tuple(origin.tolist())
+        self.surface = surface
 
     def _at(self, points: Points) -> Float[Array, " P"]:
         lag = self._from_origin(points)
