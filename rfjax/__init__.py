@@ -59,6 +59,7 @@ __all__ = [
     "Separable",
     "Spherical",
     "SquaredExponential",
+    "Strata",
     "Surface",
     "Triangular",
     "TruncatedNormal",

@@ -23,6 +23,7 @@ from ._fields.designs.draw import draw as draw
 from ._fields.field import RandomField as RandomField
 from ._fields.krige import krige as krige
 from ._fields.posterior import Posterior as Posterior
+from ._fields.strata import Strata as Strata
 from ._formats.samples.write_samples import write_samples as write_samples
 from ._formats.soundings.table import read_soundings as read_soundings
 from ._formats.storage.archive import load as load

@@ -111,7 +111,7 @@ def posteriors():
     return {
         "posterior": posterior,
         "sampler-posterior": rf.sampler(posterior, POINTS),
-        "sampler-outputs": with_outputs(truncated, outputs, np.zeros(2, int)),
+        "sampler-outputs": with_outputs(truncated, outputs),
     }
 
 
@@ -128,6 +128,8 @@ def samplers(plain, skewed, smooth, data):
     cloud, grid = np.random.default_rng(0).random((60, 2)), BOX.grid([5, 4])
     rough = rf.RandomField(rf.Exponential(0.2))
     column = rf.Mesh(range(4), {"line": [[0, 1], [1, 2], [2, 3]]}, {"a": [0, 2], "b": [1]})
+    bottom = rf.RandomField(rf.Exponential(5.0), mean=0.4, std=0.1)
+    strata = rf.Strata({"top": rough, "middle": rough, "base": rough}, [bottom, 0.1])
     built = {
         "sampler-leading": rf.sampler(skewed.condition(data), cloud[:4], leading=2),
         "sampler-averages": rf.sampler(rough, as_mesh(BOX, [2, 1]), 0.3, averages=True),
@@ -135,6 +137,8 @@ def samplers(plain, skewed, smooth, data):
             smooth.condition(rf.Observations([[0, 0]], [9])), grid, 0.05
         ),
         "sampler-layers": rf.sampler({"a": rough, "b": rough}, column, leading=1),
+        "strata": strata,
+        "sampler-strata": rf.sampler(strata, as_mesh(BOX, [2, 2]), 0.3, averages=True),
         "sampler-per-axis": rf.sampler(plain, grid),
     }
     with forcing(sampling=[16, 24], kriging=[16]):
@@ -166,6 +170,8 @@ def outcome(obj):
         # Of the Gaussian data that stand for its readings, which every release gives alike.
         with mock.patch("rfjax._gaussian.kriging.exact.hidden_blocks", return_value=None):
             return obj.covariance(POINTS), medians
+    if isinstance(obj, rf.Strata):
+        return [x.covariance(POINTS) for x in obj.layers.values()], obj.bottoms
     if isinstance(obj, rf.Expansion):
         return obj(np.linspace(-1, 1, obj.terms), POINTS), rf.pointwise_error(obj, POINTS)
     if isinstance(obj, rf.Sampler):

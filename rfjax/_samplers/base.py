@@ -1,6 +1,7 @@
 """What `rf.sampler` returns."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._fields.designs.devices import Evaluator
-from .._fields.designs.field_map import FieldMap
+from .._fields.designs.field_map import FieldMap, at_variables
 from .._utils.arrays import ArrayLike, to_indices, traced
 from .._utils.compiling import jit
 from .._utils.limits import require_matrix
 from .._utils.messages import show
+
+# A function of a layer's index and its values, which may add columns to them.
+Extend = Callable[[int, Float[Array, "S p n"]], Float[Array, "S p k"]]
+ValuesAndLayers = tuple[Float[Array, "S P k"], Int[Array, "S P"]]
+
+
+def unchanged(_: int, values: Float[Array, "S p n"]) -> Float[Array, "S p n"]:
+    return values
 
 
 class SamplerReport(eqx.Module):
@@ -99,6 +108,26 @@ class Sampler(FieldMap):
         require_matrix(len(rows), count, n)
         return self._covariance(to_indices(rows % count))
 
+    def layers(self, xi: ArrayLike) -> Int[Array, "... P"]:
+        """The index of each point's layer, for given values of the variables.
+
+        Args:
+            xi: Standard normal variables, of shape `(..., terms)`.
+
+        Returns:
+            Integers of shape `(..., P)`, which count the layers from 0 in the order given. With
+            averages, a cell has the layer with the largest share. One field is the layer 0.
+
+        Example:
+            >>> import rfjax as rf
+            >>> soil = rf.RandomField(rf.Exponential(2.0))
+            >>> site = rf.Strata({"clay": soil, "sand": soil}, bottoms=[-3.0])
+            >>> sampler = rf.sampler(site, [[0, -1], [0, -5]])
+            >>> sampler.layers(rf.draw(0, 2, sampler.terms)).tolist()
+            [[0, 1], [0, 1]]
+        """
+        return at_variables(lambda rows, _: _layers_of(self, rows), xi, self.terms, self._outputs)
+
     @abc.abstractmethod
     def with_field(self, field: Any) -> "Sampler":
         """The sampler of a field with other parameter values, on the same structure.
@@ -144,9 +173,18 @@ class Sampler(FieldMap):
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
         """Rows of the covariance, for a checked index."""
 
+    def _by_layer(self, xi: Float[Array, "S m"], extend: Extend) -> ValuesAndLayers:
+        """The samples, with each layer's values passed through `extend`, and their layers."""
+        return extend(0, self._values(xi)), jnp.zeros((len(xi), self._outputs), "int32")
+
+    @property
+    def _strata(self) -> tuple[str, ...]:
+        """The names of its layers, if those are strata."""
+        return ()
+
     @property
     def _parameter_terms(self) -> int:
-        """The number of first variables that give uncertain parameters."""
+        """The number of first variables, which give uncertain parameters and boundaries."""
         return 0
 
     @property
@@ -177,6 +215,42 @@ class Sampler(FieldMap):
 @jit
 def _values_of(sampler: Sampler, _: None, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
     return sampler._values(xi)
+
+
+@jit
+def _layers_of(sampler: Sampler, xi: Float[Array, "S m"]) -> Int[Array, "S P"]:
+    return sampler._by_layer(xi, unchanged)[1]
+
+
+class _WithLayers(FieldMap):
+    _sampler: Sampler
+
+    terms = property(lambda self: self._sampler.terms)
+    _size = property(lambda self: self._sampler._size + self._sampler._outputs)
+    _covered = property(lambda self: self._sampler._covered)
+    _region = property(lambda self: self._sampler._region)
+    _batch_size = property(lambda self: self._sampler._batch_size)
+
+    @property
+    def _evaluator(self) -> Evaluator:
+        points, names = shape_of(self._sampler)
+        return Evaluator(_values_and_layers, self._sampler, None, (points, len(names) + 1))
+
+
+@jit
+def _values_and_layers(sampler: Sampler, _: None, xi: Float[Array, "S m"]) -> Float[Array, "S P k"]:
+    values, layers = sampler._by_layer(xi, unchanged)
+    return jnp.concatenate([values, layers[..., None].astype(values.dtype)], axis=-1)
+
+
+def with_layers(sampler: Sampler) -> FieldMap:
+    """The same samples, with the index of each point's layer as one more column."""
+    return _WithLayers(sampler)
+
+
+def layer_names(sampler: Sampler) -> tuple[str, ...]:
+    """Those of its strata, or none."""
+    return sampler._strata
 
 
 def shape_of(sampler: Sampler) -> tuple[int, tuple[str, ...]]:

@@ -59,15 +59,9 @@ def build(
     Its structure is checked for the `variants` if there are any. It is filled in `copies` times.
     """
     expect_field(field)
-    if traced(field, where, request.tolerance, request.valid_for) or under_jit():
-        raise TypeError(
-            "A sampler's structure depends on values, so rf.sampler cannot be used under jit, grad "
-            "or vmap. Call it once outside, and use sampler.with_field(field) inside."
-        )
+    check_request(field, where, request)
     tolerance = as_tolerance(request.tolerance, 0.02)
     leading = as_count("leading", request.leading, 0)
-    if request.averages and not isinstance(where, Mesh):
-        raise TypeError("averages=True needs a Mesh, whose cells it averages over.")
     mesh = where if request.averages and isinstance(where, Mesh) else None
     centres = where.centroids if isinstance(where, Mesh) else coordinates(where, "where")
     check_leading(leading, len(centres) * field.components)
@@ -102,6 +96,16 @@ def build(
     if leading:
         announce(f"finding the {leading} leading modes of {best.linear.terms:,} variables")
     return assemble(prior.transform, best.linear, best.checks, best.errors, best.checked, leading)
+
+
+def check_request(field: Any, where: Mesh | ArrayLike, request: Request) -> None:
+    if traced(field, where, request.tolerance, request.valid_for) or under_jit():
+        raise TypeError(
+            "A sampler's structure depends on values, so rf.sampler cannot be used under jit, grad "
+            "or vmap. Call it once outside, and use sampler.with_field(field) inside."
+        )
+    if request.averages and not isinstance(where, Mesh):
+        raise TypeError("averages=True needs a Mesh, whose cells it averages over.")
 
 
 def _variants(field: RandomField, others: Sequence[Any], points: Points) -> Iterator[Variant]:

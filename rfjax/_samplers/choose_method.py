@@ -17,6 +17,7 @@ from .._expansions.expansion import Expansion, kept_share
 from .._fields.field import RandomField, expect_field
 from .._fields.posterior import Posterior, unwrapped
 from .._fields.preparation import unconditioned
+from .._fields.strata import Strata
 from .._fields.uncertain import UncertainField
 from .._utils.arrays import ArrayLike
 from .._utils.checks import as_choice
@@ -25,6 +26,7 @@ from .._utils.points import coordinates
 from .base import Sampler
 from .build import Request
 from .layers import build_layers, build_part
+from .strata_build import build_strata
 from .streaming import output_points
 
 _ON_NODES = ("terms", "nodes", "margin")
@@ -81,7 +83,7 @@ def check_layered(method: str, rescale: str, options: Collection[str]) -> None:
 
 
 def choose_method(
-    field: RandomField | Posterior | Mapping[str, RandomField | Posterior],
+    field: RandomField | Posterior | Strata | Mapping[str, RandomField | Posterior],
     where: Mesh | ArrayLike,
     method: str = "auto",
     *,
@@ -94,11 +96,11 @@ def choose_method(
     """Make the sampler, or the expansion that the options ask for, as `rfjax sample` does.
 
     The default is the sampler, which keeps all of the variance. The name of an expansion, or a
-    `tolerance` or `terms` with "auto", asks for an expansion. A posterior or a dict of layers
-    needs the sampler.
+    `tolerance` or `terms` with "auto", asks for an expansion. A posterior, a dict of layers
+    or `Strata` need the sampler.
 
     Args:
-        field: A field, a posterior, or a dict of them by the names of a mesh's regions.
+        field: A field, a posterior, `Strata`, or a dict of fields by the names of a mesh's regions.
         where: A `Mesh`, or points `(P, d)`.
         method: "auto", "full" for the sampler, or the name of an expansion, such as "eole".
         at: On a mesh, "cells" (the default), "nodes" or "averages".
@@ -128,6 +130,11 @@ def choose_method(
     leading = options.get("leading", 0)
     request = Request(tolerance, leading, at == "averages", cell_order)
     source = unwrapped(field)
+    if isinstance(source, Strata):
+        check_layered(method, rescale, options)
+        points = output_points(where, at)
+        strata = build_strata(source, where if at == "averages" else points, request)
+        return Choice(strata, "the model has strata")
     if isinstance(source, Mapping):
         check_layered(method, rescale, options)
         if at == "nodes":

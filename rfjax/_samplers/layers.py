@@ -1,8 +1,8 @@
-"""Independent fields in the regions of one mesh."""
+"""Independent fields as one sampler, and those in the regions of one mesh."""
 
 import functools
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._domains.layers import holding, partition
 from .._domains.mesh import Mesh
 from .._fields.field import RandomField
+from .._fields.strata import check_names
 from .._fields.uncertain import UncertainField
 from .._gaussian.errors.measure import larger
 from .._utils.arrays import to_indices, traced
@@ -20,7 +21,7 @@ from .._utils.compiling import jit
 from .._utils.messages import in_layer, warn
 from .._utils.modules import replace
 from .._utils.threads import in_parallel
-from .base import Sampler, SamplerReport
+from .base import Extend, Sampler, SamplerReport, ValuesAndLayers, unchanged
 from .build import Request, build, check_leading
 from .one_field import OneField
 from .posterior_build import build_mixture
@@ -30,34 +31,20 @@ Layers = Mapping[str, RandomField | UncertainField]
 Part = OneField | PosteriorMixture
 
 
-class Layered(Sampler):
-    """One sampler for each region.
+class Joined(Sampler):
+    """Independent samplers as one: those of the layers, and then those of any boundaries.
 
-    The variables of all layers' parameters come first, then the leading ones, then the rest.
+    The variables of the layers' parameters come first, then the boundaries', then the leading ones,
+    then the rest.
     """
 
     _parts: tuple[Part, ...]
     _variables: Int[Array, " m"] | None  # where each part's are, unless they simply follow in turn
-    _places: Int[Array, " P"]  # where each cell is among the parts' points
-    _regions: tuple[str, ...] = eqx.field(static=True)
+    _regions: tuple[str, ...] = eqx.field(static=True)  # the names of the layers
 
     @property
     def terms(self) -> int:
         return sum(part.terms for part in self._parts)
-
-    def with_field(self, field: Mapping[str, RandomField]) -> "Layered":
-        if not isinstance(field, Mapping) or set(field) != set(self._regions):
-            raise TypeError(f"with_field needs a dict with a field for each of {self._regions}.")
-        check_names(field)
-        parts: list[Part] = []
-        for name, part in zip(self._regions, self._parts):
-            with in_layer(name):
-                parts.append(part.with_field(field[name]))
-        return replace(self, report=_worst(self._regions, parts), _parts=tuple(parts))
-
-    @property
-    def _outputs(self) -> int:
-        return self._places.shape[-1]
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -65,7 +52,7 @@ class Layered(Sampler):
 
     @property
     def _parameter_terms(self) -> int:
-        return sum(part._parameter_terms for part in self._parts)
+        return sum(_first_terms(self._parts, len(self._regions)))
 
     @property
     def _leading(self) -> int:
@@ -76,10 +63,43 @@ class Layered(Sampler):
         return min(part._batch_size for part in self._parts)
 
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
+        return self._by_layer(xi, unchanged)[0]
+
+    def _split(self, xi: Float[Array, "S m"]) -> list[Array]:
+        """Each part's variables."""
         xi = xi if self._variables is None else xi[:, self._variables]
-        own = jnp.split(xi, np.cumsum([part.terms for part in self._parts])[:-1], axis=1)
-        values = [part._values(x) for part, x in zip(self._parts, own)]
-        return jnp.concatenate(values, axis=1)[:, self._places]
+        return jnp.split(xi, np.cumsum([part.terms for part in self._parts])[:-1], axis=1)
+
+    def _with_fields(self, fields: Mapping[str, RandomField]) -> Self:
+        """With a field for each part in turn."""
+        parts: list[Part] = []
+        for (name, field), part in zip(fields.items(), self._parts):
+            with in_layer(name):
+                parts.append(part.with_field(field))
+        return replace(self, report=worst(fields, parts), _parts=tuple(parts))
+
+
+class Layered(Joined):
+    """One sampler for each region of a mesh."""
+
+    _places: Int[Array, " P"]  # where each cell is among the parts' points
+
+    def with_field(self, field: Mapping[str, RandomField]) -> "Layered":
+        if not isinstance(field, Mapping) or set(field) != set(self._regions):
+            raise TypeError(f"with_field needs a dict with a field for each of {self._regions}.")
+        check_names(field)
+        return self._with_fields({name: field[name] for name in self._regions})
+
+    @property
+    def _outputs(self) -> int:
+        return self._places.shape[-1]
+
+    def _by_layer(self, xi: Float[Array, "S m"], extend: Extend) -> ValuesAndLayers:
+        own = enumerate(zip(self._parts, self._split(xi)))
+        values = jnp.concatenate([extend(k, part._values(x)) for k, (part, x) in own], axis=1)
+        ends = np.cumsum([part._outputs for part in self._parts])
+        layers = jnp.sum(self._places[:, None] >= ends, axis=1, dtype="int32")
+        return values[:, self._places], jnp.broadcast_to(layers, (len(xi), self._outputs))
 
     @jit
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
@@ -93,7 +113,7 @@ class Layered(Sampler):
         return jnp.concatenate(blocks, axis=2)[:, :, self._places]
 
 
-def _worst(regions: Iterable[str], parts: list[Part]) -> SamplerReport:
+def worst(regions: Iterable[str], parts: Sequence[Part]) -> SamplerReport:
     """One report for all layers, with the largest errors."""
     reports = [part.report for part in parts]
     averages = [report.average_error for report in reports if report.average_error is not None]
@@ -106,7 +126,7 @@ def _worst(regions: Iterable[str], parts: list[Part]) -> SamplerReport:
     )
 
 
-def layers_of(sampler: Layered) -> dict[str, Sampler]:
+def layers_of(sampler: Joined) -> dict[str, Sampler]:
     return dict(zip(sampler._regions, sampler._parts))
 
 
@@ -120,40 +140,40 @@ def build_layers(fields: Layers, mesh: Any, request: Request) -> Layered:
     expect("where", mesh, Mesh, "a Mesh with regions, since the field has layers")
     check_names(fields)
     cells = partition(mesh, fields)
+    parts, variables = joined(fields, [mesh.region(name) for name in fields], request)
+    places = to_indices(np.argsort(np.concatenate(cells)))
+    return Layered(worst(fields, parts), parts, variables, tuple(fields), places)
+
+
+def joined(
+    fields: Layers,
+    places: Sequence[Mesh | np.ndarray],
+    request: Request,
+    boundaries: Sequence[Part] = (),
+) -> tuple[tuple[Part, ...], Int[Array, " m"] | None]:
+    """The parts of a `Joined` with each layer at its own places, and the order of its variables."""
     n = next(iter(fields.values())).components
+    sizes = [n * len(x.labels if isinstance(x, Mesh) else x) for x in places]
     leading = as_count("leading", request.leading, 0)
-    check_leading(leading, n * len(mesh.labels))
+    check_leading(leading, sum(sizes))
 
-    def part(name: str) -> Part:
+    def part(layer: tuple[str, Any, int]) -> Part:
+        name, where, size = layer
         with in_layer(name):
-            region = mesh.region(name)
-            most = min(leading, n * len(region.labels))
             others = tuple(other[name] for other in request.valid_for)
-            own = request._replace(leading=most, valid_for=others)
-            return build_part(fields[name], region, own)
+            own = request._replace(leading=min(leading, size), valid_for=others)
+            return build_part(fields[name], where, own)
 
-    parts = in_parallel(part, fields)
+    parts = in_parallel(part, zip(fields, places, sizes))
     owners = _leading_owners(parts, leading)
     if leading:
         parts = [part._with_leading(int(np.sum(owners == k))) for k, part in enumerate(parts)]
-    variables = _variables(parts, owners)
-    places = to_indices(np.argsort(np.concatenate(cells)))
-    return Layered(_worst(fields, parts), tuple(parts), variables, places, tuple(fields))
+    parts += boundaries
+    return tuple(parts), _variables(parts, _first_terms(parts, len(fields)), owners)
 
 
-def check_names(fields: Layers) -> None:
-    if not fields:
-        raise ValueError("The dict of layers is empty. Give a field for each region.")
-    for name, field in fields.items():
-        expect(
-            f"The layer {name!r}",
-            field,
-            RandomField | UncertainField,
-            "a RandomField or a Posterior",
-        )
-    if len({field.names for field in fields.values()}) > 1:
-        listed = ", ".join(f"{name!r} has {list(field.names)}" for name, field in fields.items())
-        raise ValueError(f"All layers need the same component names in the same order: {listed}.")
+def _first_terms(parts: Sequence[Part], layers: int) -> list[int]:
+    return [x._parameter_terms for x in parts[:layers]] + [x.terms for x in parts[layers:]]
 
 
 def _leading_owners(parts: list[Part], leading: int) -> Int[np.ndarray, " leading"]:
@@ -168,14 +188,15 @@ def _leading_owners(parts: list[Part], leading: int) -> Int[np.ndarray, " leadin
     return owners[np.argsort(-np.concatenate(variances).astype("f4"), kind="stable")[:leading]]
 
 
-def _variables(parts: list[Part], owners: Int[np.ndarray, " leading"]) -> Int[Array, " m"] | None:
+def _variables(
+    parts: list[Part], firsts: list[int], owners: Int[np.ndarray, " leading"]
+) -> Int[Array, " m"] | None:
     """For each variable of each part in turn, its place among those of the whole."""
-    layers = np.arange(len(parts))
-    parameters = np.repeat(layers, [part._parameter_terms for part in parts])
-    if not (len(parameters) or len(owners)):
+    if not (sum(firsts) or len(owners)):
         return None
-    others = np.repeat(layers, [x.terms - x._parameter_terms - x._leading for x in parts])
-    return to_indices(np.argsort(np.concatenate([parameters, owners, others]), kind="stable"))
+    rest = [part.terms - first - part._leading for part, first in zip(parts, firsts)]
+    before, after = (np.repeat(np.arange(len(parts)), counts) for counts in (firsts, rest))
+    return to_indices(np.argsort(np.concatenate([before, owners, after]), kind="stable"))
 
 
 def check_data(fields: Layers, mesh: Mesh) -> None:

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._model.marginals.distributions import Marginal
-from .._utils.arrays import to_device, to_indices
+from .._utils.arrays import to_device
 from .._utils.modules import replace
-from .base import Sampler
+from .base import Extend, Sampler, ValuesAndLayers, unchanged
 
 
 class Output(NamedTuple):
@@ -30,7 +29,6 @@ class WithOutputs(Sampler):
     """
 
     _sampler: Sampler
-    _layers: Int[Array, " P"]  # of each point
     _factors: tuple[tuple[Marginal | Float[Array, ""], ...], ...]  # by output, and then by layer
     _components: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # likewise
     _output_names: tuple[str, ...] = eqx.field(static=True)
@@ -74,34 +72,38 @@ class WithOutputs(Sampler):
     def _batch_size(self) -> int:
         return self._sampler._batch_size
 
+    @property
+    def _strata(self) -> tuple[str, ...]:
+        return self._sampler._strata
+
     def _values(self, xi: Float[Array, "S m"]) -> Float[Array, "S P n"]:
+        return self._by_layer(xi, unchanged)[0]
+
+    def _by_layer(self, xi: Float[Array, "S m"], extend: Extend) -> ValuesAndLayers:
         if not self._output_names:
-            return self._sampler._values(xi)
+            return self._sampler._by_layer(xi, extend)
         first = self._sampler._parameter_terms
         before, own, after = jnp.split(xi, [first, first + sum(self._factor_terms)], axis=1)
-        values = self._sampler._values(jnp.hstack([before, after]))
-        variables = iter(own.T)
-        outputs = []
-        for factors, components in zip(self._factors, self._components):
-            drawn = [
-                x.from_normal(next(variables)) if isinstance(x, Marginal) else jnp.full(len(xi), x)
-                for x in factors
-            ]
-            sources = values[:, jnp.arange(self._outputs), jnp.array(components)[self._layers]]
-            outputs.append(jnp.stack(drawn, axis=1)[:, self._layers] * sources)
-        return jnp.concatenate([values, jnp.stack(outputs, axis=-1)], axis=-1)
+        variables = iter(own.T[..., None])
+        drawn = [
+            [x.from_normal(next(variables)) if isinstance(x, Marginal) else x for x in factors]
+            for factors in self._factors
+        ]
+
+        def with_own(k: int, values: Float[Array, "S p n"]) -> Array:
+            outputs = [x[k] * values[..., i[k]] for x, i in zip(drawn, self._components)]
+            return extend(k, jnp.concatenate([values, jnp.stack(outputs, axis=-1)], axis=-1))
+
+        return self._sampler._by_layer(jnp.hstack([before, after]), with_own)
 
     def _covariance(self, index: Int[Array, " k"]) -> Float[Array, "k n P n"]:
         return self._sampler._covariance(index)
 
 
 def with_outputs(
-    sampler: Sampler,
-    outputs: Sequence[Sequence[Output]],
-    layers: Int[np.ndarray, " P"],
-    region: str | None = None,
+    sampler: Sampler, outputs: Sequence[Sequence[Output]], region: str | None = None
 ) -> WithOutputs:
-    """`outputs` has the same names for each layer, and `layers` says which holds each point."""
+    """`outputs` has the same names for each layer."""
     by_name = list(zip(*outputs))
     factors = tuple(
         tuple(x.factor if isinstance(x.factor, Marginal) else to_device(x.factor) for x in each)
@@ -109,5 +111,4 @@ def with_outputs(
     )
     components = tuple(tuple(x.component for x in each) for each in by_name)
     names = tuple(each[0].name for each in by_name)
-    owners = to_indices(layers)
-    return WithOutputs(sampler.report, sampler, owners, factors, components, names, region)
+    return WithOutputs(sampler.report, sampler, factors, components, names, region)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from .._domains.base import as_domain
-from .._domains.layers import partition
 from .._domains.mesh import Mesh, cells_of
 from .._domains.node_selection import bounds
 from .._fields.field import RandomField
@@ -19,7 +18,7 @@ from .._formats.models.posterior_toml import data_digest, read_posterior
 from .._formats.models.schema import PARAMETERS
 from .._formats.tables.table import Table
 from .._formats.tables.table_cells import Layout
-from .._samplers.base import Sampler, shape_of
+from .._samplers.base import Sampler
 from .._samplers.choose_method import Choice, choose_method
 from .._samplers.expansion_as_sampler import as_sampler
 from .._samplers.outputs import with_outputs
@@ -85,12 +84,7 @@ class Site:
         if not (self.model.layers[0].outputs or is_part):
             return result
         sampler = as_sampler(result, self.domain, at, order)
-        owners = np.zeros(shape_of(sampler)[0], int)
-        if self.model.regions:
-            for k, cells in enumerate(partition(self.domain, self.model.regions)):
-                owners[cells] = k
-        outputs = [layer.outputs for layer in self.model.layers]
-        return with_outputs(sampler, outputs, owners, self.region)
+        return with_outputs(sampler, [layer.outputs for layer in self.model.layers], self.region)
 
 
 def _uncertain(layer: Layer, table: Table | None, unknown_mean: Any) -> UncertainField:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._fields.field import RandomField
+from ..._fields.strata import check_names
 from ..._gaussian.kriging.drift import Coordinates
 from ..._gaussian.readings.observations import Observations
 from ..._model.kernels import axis_product, cross, multivariate, scalar  # noqa: F401
@@ -19,7 +20,6 @@ from ..._model.marginals.trend import ExponentialTrend, LinearTrend, Trend
 from ..._model.parameters.declared import kinds_in_files
 from ..._model.surface import Surface
 from ..._samplers.choose_method import METHODS, RESCALINGS, ROUTES, check_layered, check_options
-from ..._samplers.layers import check_names
 from ..._samplers.outputs import Output
 from ..._utils.arrays import ArrayLike, to_device
 from ..._utils.checks import as_choice, as_parameter, expect

@@ -20,6 +20,7 @@ from ..._expansions.same_variables import Optimal
 from ..._expansions.spectrum import ProductShapes
 from ..._fields.field import RandomField
 from ..._fields.posterior import Posterior
+from ..._fields.strata import Strata
 from ..._fields.uncertain import Draw, Moments, Quantiles, TriangularMap, UncertainField
 from ..._gaussian.cell_averages import CellRule
 from ..._gaussian.errors.entries import Patches
@@ -58,6 +59,7 @@ from ..._samplers.layers import Layered
 from ..._samplers.one_field import OneField
 from ..._samplers.outputs import WithOutputs
 from ..._samplers.posterior_mixture import PosteriorMixture
+from ..._samplers.stratified import Boundaries, Placement, Stratified
 from ..._utils.points import Points
 from ...pce._inputs import Inputs
 from ...pce._surrogate import Surrogate
@@ -102,6 +104,10 @@ _KINDS: dict[str, Any] = {
     "inputs": Inputs,
     "surrogate": Surrogate,
     "layered": Layered,
+    "strata": Strata,
+    "stratified": Stratified,
+    "boundaries": Boundaries,
+    "placement": Placement,
     "sampler": OneField,
     "sampler_report": SamplerReport,
     "checks": Checks,

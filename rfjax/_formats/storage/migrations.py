@@ -107,6 +107,7 @@ def _from_format_4(node: Node, arrays: Arrays) -> Node:
         fields["surface"] = None
     if kind == "with_outputs":
         fields["region_name"] = None
+        del fields["layers"]  # Its sampler knows them.
     if kind == "decorrelated":
         return {"kind": "dense", "fields": {"factor": arrays.add(_as_one_factor(fields, arrays))}}
     if kind == "mixture" and (lags := fields.pop("lags")) is not None:
