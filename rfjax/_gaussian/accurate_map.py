@@ -88,7 +88,12 @@ def _is_small(problem: Problem, approximations: int = 1) -> bool:
 
 def _families(setting: Setting) -> Families:
     problem = setting.problem
-    return families(setting.drawn, problem.sites, problem.metric, problem.tolerance, problem.copies)
+    metrics = [problem.metric]
+    for variant in problem.variants:
+        other = measure_anisotropy(variant.kernel, problem.sites.outline)
+        if all(other.differs_from(each) for each in metrics):
+            metrics.append(other)
+    return families(setting.drawn, problem.sites, metrics, problem.tolerance, problem.copies)
 
 
 def _with_best_factor(setting: Setting) -> Trial:

@@ -17,6 +17,7 @@ from .._fields.uncertain import Draw, Moments, UncertainField
 from .._gaussian.linear_map import LinearMap
 from .._gaussian.readings.observations import as_data
 from .._gaussian.trials import Variant
+from .._model.kernels.anisotropy import DIFFERENT
 from .._model.marginals.trend import varies
 from .._model.parameters.names import list_entries
 from .._utils.arrays import ArrayLike, as_leaf, to_device
@@ -73,7 +74,7 @@ def _extremes(field: UncertainField) -> list[Draw]:
     """The draws for which the centre's structure should be least accurate.
 
     For a circulant factor that is a long one. For neighbours it is one whose anisotropy differs
-    much.
+    much, and perhaps one that differs the other way.
     """
     lengths = np.log(
         [
@@ -86,7 +87,12 @@ def _extremes(field: UncertainField) -> list[Draw]:
         return [field.draws[0], field.draws[-1]] if len(field.draws) > 1 else []
     longest = _draw_at_quantile(field, changes.sum(axis=1), LONG_QUANTILE)
     most_stretched = _draw_at_quantile(field, np.ptp(changes, axis=1), ANISOTROPY_QUANTILE)
-    return [field.draws[k] for k in sorted({longest, most_stretched})]
+    chosen = {longest, most_stretched}
+    against = changes @ (changes[most_stretched].mean() - changes[most_stretched])
+    opposite = _draw_at_quantile(field, against, (1 + ANISOTROPY_QUANTILE) / 2)
+    if np.ptp(changes[opposite]) > math.log(DIFFERENT):
+        chosen.add(opposite)
+    return [field.draws[k] for k in sorted(chosen)]
 
 
 def _draw_at_quantile(field: UncertainField, values: Float[np.ndarray, " K"], level: float) -> int:

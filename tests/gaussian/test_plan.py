@@ -65,9 +65,9 @@ def test_chosen_neighbours_leave_less_variance_than_the_nearest():
         weights = np.linalg.solve(matrix[table[..., None], table[:, None]], cross[..., None])
         return np.log((1 - np.sum(weights[..., 0] * cross, axis=1)) / exact).sum()
 
-    chosen = informative_preceding(places, 16, 200)
+    chosen = informative_preceding([places], 16, 200)
     assert loss(chosen) < loss(nearest_preceding(places, 16, 200)) / 2
-    np.testing.assert_array_equal(informative_preceding(places * (1 + 1e-15), 16, 200), chosen)
+    np.testing.assert_array_equal(informative_preceding([places * (1 + 1e-15)], 16, 200), chosen)
 
 
 @pytest.mark.parametrize("plans", [[DENSE], pytest.param([64], marks=pytest.mark.slow)])

@@ -26,14 +26,12 @@ from .vecchia import vecchia_structure
 
 # By dimension, the neighbours that met a tolerance of 0.02 in trials.
 USUAL_NEIGHBOURS = (8, 8, 32, 64)
-# One order must serve all of a posterior's kernels, so their first plan aims this much lower.
-STRICTER = 1.5
 # The first sites get a dense factor: this many for each neighbour, and half as many in each of a
 # posterior's factors. It costs about what their own systems would.
 HEAD = 24
 LARGEST_HEAD = 4096  # the order of that factor, or of the factor for one axis of a grid
-# Data magnify the errors of the coarse sites. Their neighbours are then chosen with care, for as
-# many sites as this buys: 4,096 with 32 neighbours, in a quarter of a second.
+# Data and other kernels magnify the errors of the coarse sites. Their neighbours are then chosen
+# with care, for as many sites as this buys for each factor: 4,096 with 32 neighbours, in 0.2 s.
 CAREFUL_WORK = 2**22
 OFF_GRID = 64  # neighbours of a datum that lies off a grid. Such data are few, so they get many.
 
@@ -58,9 +56,10 @@ class Families(NamedTuple):
 
 
 def families(
-    kernel: Covariance, sites: Sites, metric: Metric, tolerance: float, copies: int = 1
+    kernel: Covariance, sites: Sites, metrics: list[Metric], tolerance: float, copies: int = 1
 ) -> Families:
-    """`copies` is the number of kernels that will be factored on the structure."""
+    """`copies` kernels will be factored on the structure. `metrics` has this one's, then others."""
+    metric = metrics[0]
     grid = sites.grid
     kernel, cross, axes = kernel_factors(kernel, len(grid.axes) if grid else 0)
     count = len(sites.points)
@@ -68,13 +67,13 @@ def families(
     per_axis = axes is not None and grid is not None and max(grid.counts) <= LARGEST_HEAD
     plans: list[Neighbours] = []
     if not (per_axis and on_grid == count):
-        first = _first_neighbours(sites, tolerance / (STRICTER if copies > 1 else 1))
+        first = _first_neighbours(sites, tolerance)
         plans = ladder("sampling", count, kernel.components, first, copies)
     # Up to a fifth of the sites may be data that lie off the grid.
     uses_grid = plans != [DENSE] and count <= 1.25 * on_grid
     found = (
         _on_grid(kernel, sites, metric, tolerance, per_axis) if uses_grid else [],
-        _sparse(kernel, sites, metric, [each for each in plans if each is not DENSE], copies),
+        _sparse(kernel, sites, metrics, [each for each in plans if each is not DENSE], copies),
         (_dense(kernel, sites, metric) for each in plans if each is DENSE),
     )
 
@@ -101,7 +100,7 @@ def _dense(kernel: Covariance, sites: Sites, metric: Metric) -> Structure:
 
 
 def _sparse(
-    kernel: Covariance, sites: Sites, metric: Metric, counts: list[int], copies: int
+    kernel: Covariance, sites: Sites, metrics: list[Metric], counts: list[int], copies: int
 ) -> Family:
     """Vecchia's approximation with each of these numbers of neighbours."""
     if not counts:
@@ -109,18 +108,17 @@ def _sparse(
     size = len(sites.points)
     n = kernel.components
     announce(f"ordering {size:,} points from coarse to fine")
-    places = metric(sites.outline)
-    order = maximin_order(places)
+    order = maximin_order(metrics[0](sites.outline))
+    views = [metric(sites.outline)[order] for metric in metrics]
+    needs_care = sites.has_data or copies > 1 or len(views) > 1
     has_jump = has_nugget(kernel) and straightened(kernel, sites.points.shape[1])[0].stationary
     for count in counts:
         work = f"A sparse factor of {size:,} points with {count} neighbours"
         require_memory(2 * size * count * n**2, work, "Use fewer points.")
         announce(f"factorizing at {size:,} points, with {count} neighbours each")
         first = min(HEAD * count // min(copies, 2), LARGEST_HEAD // n, size // 2)
-        careful = CAREFUL_WORK // count**2 if sites.has_data else 0
-        sparse, reordering = vecchia_structure(
-            CholeskyFactor(), first, places[order], count, careful
-        )
+        careful = needs_care * CAREFUL_WORK * copies // (count**2 * len(views))
+        sparse, reordering = vecchia_structure(CholeskyFactor(), first, views, count, careful)
         factor = WithNugget(sparse) if has_jump else sparse
         yield Structure(factor, order[reordering], np.arange(first, size))
 
@@ -144,7 +142,7 @@ def _on_grid(
         order = np.append(np.arange(first), first + maximin_order(places[first:]))
         for wanted in [2 * OFF_GRID] if k else [OFF_GRID, 2 * OFF_GRID]:
             count = min(wanted, LARGEST_LOCAL // kernel.components)
-            factor, reordering = vecchia_structure(head, first, places[order], count)
+            factor, reordering = vecchia_structure(head, first, [places[order]], count)
             yield Structure(factor, order[reordering], np.arange(first, size))
 
 

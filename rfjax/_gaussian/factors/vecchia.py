@@ -78,18 +78,21 @@ class VecchiaFactor(CovarianceFactor):
 
 
 def vecchia_structure(
-    head: CovarianceFactor, first: int, places: Positions, count: int, careful: int = 0
+    head: CovarianceFactor, first: int, views: list[Positions], count: int, careful: int = 0
 ) -> tuple[VecchiaFactor, Order]:
     """The structure for sites in maximin order, of which `head` draws the `first`, and their order.
 
-    The next `careful` sites get the neighbours that tell most of them, and the others the nearest.
-    The sites are sorted again by level, so that each level can be solved at once.
+    The next `careful` sites get the neighbours that tell most of them in all the `views`, and the
+    others the nearest in the first. The sites are sorted again by level, so that each level can be
+    solved at once.
     """
+    places = views[0]
     count = min(count, first)
     coarse = min(first + careful, len(places))
     neighbours = nearest_preceding(places, count, coarse)
     if careful:
-        neighbours = np.vstack([informative_preceding(places[:coarse], count, first), neighbours])
+        chosen = informative_preceding([each[:coarse] for each in views], count, first)
+        neighbours = np.vstack([chosen, neighbours])
     level = dependency_levels(neighbours, first)
     rows = np.lexsort((z_curve(untied(places[first:])), level))
     order = np.append(np.arange(first), first + rows)

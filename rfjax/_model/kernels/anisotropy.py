@@ -37,6 +37,8 @@ DIGITS = 5
 # No axis counts as shorter than this share of the site's longest, in the metric. Along an axis on
 # which the kernel does not vary, the measured length is only round-off.
 LEAST_EXTENT = 1e-5
+# From this ratio of two anisotropies on, the neighbours that suit one no longer suit the other.
+DIFFERENT = 1.4
 
 
 class Metric(NamedTuple):
@@ -55,6 +57,10 @@ class Metric(NamedTuple):
         # Axis by axis, since a matrix product rounds differently on each processor.
         lags = np.moveaxis(points - self.centre, -1, 0)
         return functools.reduce(np.add, map(np.multiply.outer, lags, self.stretch))
+
+    def differs_from(self, other: "Metric") -> bool:
+        """In its anisotropy, whatever the scale."""
+        return bool(np.linalg.cond(np.linalg.solve(self.stretch, other.stretch)) > DIFFERENT)
 
     def rays(self, distances: Float[np.ndarray, " k"]) -> Float[np.ndarray, "rays k d"]:
         """Points at these distances from the centre, along the axes and their diagonals."""
