@@ -51,22 +51,24 @@ def test_the_loop_takes_the_first_accurate_plan_or_else_the_best():
         tried([[None]])
 
 
+def lost_variance(places, rows, table):
+    """The divergence of Vecchia's approximation with these neighbours."""
+    assert (table < rows[:, None]).all() and (np.diff(np.sort(table)) > 0).all()
+    matrix = np.exp(-0.4 * cdist(places, places))
+    exact = np.diagonal(np.linalg.cholesky(matrix))[rows] ** 2
+    cross = matrix[rows[:, None], table]
+    weights = np.linalg.solve(matrix[table[..., None], table[:, None]], cross[..., None])
+    return np.log((1 - np.sum(weights[..., 0] * cross, axis=1)) / exact).sum()
+
+
 def test_chosen_neighbours_leave_less_variance_than_the_nearest():
     """The rows of this mesh are twelve times as far apart as its columns, in lengths."""
     places = rf.Box([0, 0], [6, 18]).grid([80, 20])
     places = places[maximin_order(places)]
-    matrix = np.exp(-0.4 * cdist(places, places))
     rows = np.arange(200, len(places))
-    exact = np.diagonal(np.linalg.cholesky(matrix))[rows] ** 2
-
-    def loss(table):
-        assert (table < rows[:, None]).all() and (np.diff(np.sort(table)) > 0).all()
-        cross = matrix[rows[:, None], table]
-        weights = np.linalg.solve(matrix[table[..., None], table[:, None]], cross[..., None])
-        return np.log((1 - np.sum(weights[..., 0] * cross, axis=1)) / exact).sum()
-
     chosen = informative_preceding([places], 16, 200)
-    assert loss(chosen) < loss(nearest_preceding(places, 16, 200)) / 2
+    nearest = nearest_preceding(places, 16, 200)
+    assert lost_variance(places, rows, chosen) < lost_variance(places, rows, nearest) / 2
     np.testing.assert_array_equal(informative_preceding([places * (1 + 1e-15)], 16, 200), chosen)
 
 
@@ -98,3 +100,13 @@ def test_float32_kriges_at_readings_that_are_all_but_exact(float32):
         data = rf.Observations(x, np.sin(x), noise)
         _, covariance = rf.krige(rf.RandomField(rf.Exponential(3.0)), data, x)
         np.testing.assert_allclose(covariance, noise**2, atol=1e-6)
+
+
+def test_neighbours_serve_each_anisotropy_that_they_are_chosen_for():
+    places = np.random.default_rng(0).random((900, 2)) * 12
+    places = places[maximin_order(places)]
+    views = [places, places * [2, 0.5], places * [0.5, 2]]
+    rows = np.arange(200, len(places))
+    alone, for_all = (informative_preceding(each, 16, 200) for each in (views[:1], views))
+    for view in views[1:]:
+        assert lost_variance(view, rows, for_all) < lost_variance(view, rows, alone) / 2
