@@ -176,6 +176,7 @@ def parser() -> argparse.ArgumentParser:
         "fit",
         "fit a model to measurements, and find what they leave unknown of its parameters",
         "site.csv --column qc --out soil.toml",
+        "site.csv --column qc --strata --out site.toml",
         "boreholes.csv --model start.toml --out soil.toml",
     )
     add = fit.add_argument
@@ -188,6 +189,11 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--out", type=Path, required=True, metavar="FILE.toml", help="the fitted model")
     add("--mesh", type=Path, metavar="FILE", help="whose regions say which layer holds each row")
+    add(
+        "--strata",
+        action="store_true",
+        help="take the layers, their order and their boundaries from the column layer",
+    )
     add("--region", metavar="NAME", help="only the rows in this region, or of this layer")
     _add_section(fit)
     add(

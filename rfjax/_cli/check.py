@@ -60,7 +60,7 @@ def _text(site: Site, choice: Choice, verbose: bool) -> str:
         asked = options.get("tolerance")
         rows = terms_by_tolerance(result, site.domain, asked, options["method"] == "auto")
         lines.append(table_text(("tolerance", "terms", "mean error", "largest error"), rows))
-    elif verbose and not site.model.regions and not has_nugget(site.model.field.kernel):
+    elif verbose and not site.model.layers[0].region and not has_nugget(site.model.field.kernel):
         given = " before conditioning" if any(site.tables.values()) else ""
         rows = estimated_terms(site.model.field, site.domain)
         lines.append(f"An expansion of the field{given} would take:")

@@ -9,10 +9,11 @@ from .._domains.mesh import Mesh
 from .._expansions.errors import max_error, mean_error
 from .._expansions.expansion import Expansion
 from .._formats.tables.table import Table
+from .._inference.validation.result import rows_by_name
 from .._model.marginals.distributions import Marginal
 from .._samplers.base import Sampler, SamplerReport, shape_of
 from .._samplers.choose_method import Choice
-from .._samplers.layers import Layered, layers_of
+from .._samplers.layers import Joined, layers_of
 from .._site.section import Section
 from .._site.site import Site
 
@@ -62,6 +63,14 @@ def data_text(table: Table) -> str:
     return text
 
 
+def boundary_text(bounds: Table) -> str:
+    """What the holes say of a bottom."""
+    sides = [bounds.censored[rows].sum() for rows in rows_by_name(bounds.holes).values()]
+    kinds = {0: "pass it", -1: "end above it", 1: "lack the layer"}
+    counts = (f"{sides.count(side)} {text}" for side, text in kinds.items() if side in sides)
+    return f"holes: {', '.join(counts)}"
+
+
 def _section_lines(section: Section, tables: list[Table]) -> Iterator[str]:
     """Where the holes are, so that a wrong line shows at once."""
     yield f"section: {section.length:.4g} m between its two points"
@@ -78,7 +87,7 @@ def _section_lines(section: Section, tables: list[Table]) -> Iterator[str]:
 
 def _model_lines(site: Site) -> Iterator[str]:
     """Which parameters are uncertain, and what the outputs are."""
-    layers = site.model.layers
+    layers = site.model.parts
     texts = []
     for layer in layers:
         if (known := site.why_known(layer)) is not None:
@@ -87,7 +96,7 @@ def _model_lines(site: Site) -> Iterator[str]:
         text = "drawn from their posterior"
         if fixed := (layer.posterior or {}).get("fixed"):
             text += f", but {', '.join(map(str, fixed))} taken as known"
-        if site.tables.get(layer.region) is None:
+        if site.table(layer) is None:
             text += "; the samples are not conditioned on its data"
         texts.append(text)
     if len(set(texts)) == 1:
@@ -133,13 +142,16 @@ def _sampler_lines(site: Site, sampler: Sampler, reason: str, verbose: bool) -> 
         )
         yield f"checked: {report.checked}"
         yield f"terms: {sampler.terms:,} ({report.method})"
-    if isinstance(sampler, Layered):
+    if isinstance(sampler, Joined):
         rows = []
         for name, part in layers_of(sampler).items():
             table = site.tables.get(name)
             counts = shape_of(part)[0], np.isfinite(table.values).sum() if table else 0
             rows.append((name, *(f"{count:,}" for count in counts), _largest_error(part.report)))
-        yield table_text(("layer", "cells", "data", "largest error"), rows)
+        places = "drawn at" if site.model.strata else "cells"
+        yield table_text(("layer", places, "data", "largest error"), rows)
+    for bottom, bounds in site.boundaries.items():
+        yield f"{bottom}: {boundary_text(bounds) if bounds else 'no holes'}"
 
 
 def _largest_error(report: SamplerReport) -> str:

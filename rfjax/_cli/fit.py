@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._formats.atomic import check_writable, replacing
-from .._formats.models.model import Layer, Model, model_of, read_model
-from .._formats.models.model_writer import Fitted, layer_text, model_text
+from .._formats.models.model import Layer, Model, only_part, read_model
+from .._formats.models.model_writer import Fitted, layer_text, levels_text, model_text
 from .._formats.models.posterior_toml import table_text
 from .._formats.models.schema import parse_text
 from .._formats.tables.table import Table
@@ -30,7 +30,7 @@ from .._utils.messages import in_layer, layer_prefix, warn
 from .._utils.progress import announce
 from .._utils.threads import SMALL_ORDER, compiling_meanwhile, in_parallel, one_blas_thread
 from .checkpoint import Checkpoint, FinishedLayer, job_digest
-from .display import data_text
+from .display import boundary_text, data_text
 from .estimates import as_saved
 from .figures import figure_file
 from .fit_inputs import Tables, read_start
@@ -76,26 +76,27 @@ def run(arguments: argparse.Namespace) -> None:
     model, table, tables, choices = read_start(arguments)
     notes = [f"Fitted to {table.path.name!r} by rfjax."]
     if choices:
-        notes.append("\n  ".join(["No --model was given, so these choices were made:", *choices]))
+        why = "The --model leaves the strata open" if arguments.model else "No --model was given"
+        notes.append("\n  ".join([f"{why}, so these choices were made:", *choices]))
         print(notes[-1])
     n = model.field.components
-    rows = n * (n + 1) / 2 * sum(map(bool, tables.values()))
+    rows = n * (n + 1) / 2 * sum(bool(tables[x.region]) for x in model.layers)
     checkpoint = Checkpoint(arguments.out)
     with figure_file(arguments.plot, rows, 2) as figure, by_line(tables):
         fitted = _fit_layers(model, _jobs(model, tables, arguments), arguments, checkpoint)
-        finished = [
-            fitted.get(x.region) or _without_data(x, table, arguments) for x in model.layers
-        ]
+        finished = [fitted.get(x.region) or _without_data(x, table, arguments) for x in model.parts]
         posteriors = [each.posterior for each in finished]
-        text = model_text(model, [each.layer for each in finished], posteriors)
+        text = model_text(
+            model, [*(each.layer for each in finished), levels_text(model)], posteriors
+        )
         with replacing(arguments.out) as path:
             written = _write(path, [*notes, *(each.report for each in finished)], text)
         checkpoint.remove()
         print(f"wrote {arguments.out}")
         if figure is not None:
             _draw(figure, written, tables)
-    if unconverged := [x.region for x, own in zip(model.layers, finished) if not own.converged]:
-        place = f" in the layers {unconverged}" if model.regions else ""
+    if unconverged := [x.region for x, own in zip(model.parts, finished) if not own.converged]:
+        place = f" in the layers {unconverged}" if unconverged[0] else ""
         raise ValueError(f"The fit did not converge{place}. {arguments.out} holds its last values.")
 
 
@@ -103,9 +104,10 @@ def _jobs(model: Model, tables: Tables, arguments: argparse.Namespace) -> list[J
     """Layers of about one size are padded to the same, so that they share their programs."""
     counts = {key: int(np.isfinite(own.values).sum()) for key, own in tables.items() if own}
     jobs = []
-    for layer in model.layers:
+    for layer in model.parts:
         if table := tables[layer.region]:
-            size = shared_size(counts[layer.region], [*counts.values()], POSTERIOR.evaluations)
+            alike = [counts.get(x.region) for x in model.parts if x.is_bottom == layer.is_bottom]
+            size = shared_size(counts[layer.region], [*filter(None, alike)], POSTERIOR.evaluations)
             use = ONE_FIT if arguments.no_posterior else POSTERIOR._replace(sizes=(size,))
             jobs.append(Job(layer, table, _options(layer, arguments) | {"use": use}))
             with in_layer(layer.region):
@@ -187,8 +189,9 @@ def _finished(
         record.show(f"\n{report}", f"\n{brief}")
         layer = _read_back(model, text, [posterior])
     has_posterior = layer.posterior is not None and "missing" not in layer.posterior
-    found = validate(layer, table, has_posterior)
-    record.show(f"\n{found}", None if isinstance(found, str) else f"\n{summary(found)}")
+    if not model.strata:  # By itself, a layer of strata would be told where it is.
+        found = validate(layer, table, has_posterior)
+        record.show(f"\n{found}", None if isinstance(found, str) else f"\n{summary(found)}")
     texts = "\n".join(record.report), "\n".join(record.summary), text, posterior
     return FinishedLayer(*texts, bool(result.converged), [])
 
@@ -199,13 +202,13 @@ def _noise(result: Calibration) -> np.ndarray:
 
 
 def _read_back(model: Model, layer: str, posteriors: list[str]) -> Layer:
-    return model_of(*parse_text(model_text(model, [layer], posteriors))).layers[0]
+    return only_part(parse_text(model_text(model, [layer], posteriors))[1])
 
 
 def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calibration, Table]:
     """The fit, and the rows that it is of."""
     layer, table, _ = job
-    record.show(data_text(table))
+    record.show(boundary_text(table) if layer.is_bottom else data_text(table))
     n = layer.field.components
     announce(
         f"fitting {n} component{'s' if n > 1 else ''} to {np.isfinite(table.values).sum():,} values"
@@ -220,7 +223,8 @@ def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calib
         first = calibration(_setup(job, simpler, table))
     result = first
     fitted = table
-    if (spikes := find_spikes(table, first)).any():
+    spikes = np.zeros(1, bool) if layer.is_bottom else find_spikes(table, first)
+    if spikes.any():
         announce("fitting again without the spikes")
         setup = _setup(job, first.field, without(table, spikes))
         if arguments.drop_spikes:
@@ -266,12 +270,13 @@ def _write(path: Path, notes: list[str], text: str) -> Model:
 
 
 def _options(layer: Layer, arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of `calibrate`, from the model's [fit] and the flags."""
+    """The keywords of `calibrate`, from the model's [fit] and the flags, which are for layers."""
     options = {key: value for key, value in layer.fit.items() if key != "priors"}
     for key in ("fixed", "free", "tied"):
         listed = options.get(key, [])
         options[key] = [
             *([listed] if isinstance(listed, str) else listed),
-            *getattr(arguments, key),
+            *(() if layer.is_bottom else getattr(arguments, key)),
         ]
-    return options | {key: x for key in ("reml", "neighbours") if (x := getattr(arguments, key))}
+    flags = () if layer.is_bottom else ("reml", "neighbours")
+    return options | {key: x for key in flags if (x := getattr(arguments, key))}

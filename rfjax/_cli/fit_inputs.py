@@ -1,4 +1,4 @@
-"""The model that `rfjax fit` starts from, and the rows of each of its layers."""
+"""The model that `rfjax fit` starts from, and the rows of each of its layers and bottoms."""
 
 import argparse
 
@@ -7,9 +7,11 @@ from .._domains.mesh import Mesh
 from .._formats.models.model import Model, read_model
 from .._formats.tables.table import Table, read_table
 from .._site import layer_rows
+from .._site.boundaries import bounds_by_bottom
 from .._site.section import Section
 from .._site.site_data import announce_reading, read_data, rows_by_layer
 from .._site.starting_model import starting_model
+from .._site.starting_strata import as_strata, rows_of_strata
 from .display import print_section
 from .inputs import layout, read_mesh, section_of
 
@@ -17,9 +19,15 @@ Tables = dict[str | None, Table | None]
 
 
 def read_start(arguments: argparse.Namespace) -> tuple[Model, Table, Tables, list[str]]:
-    """The model, the whole table, each layer's rows, and the choices made for the user."""
+    """The model, the whole table, each part's rows, and the choices made for the user."""
     section = section_of(arguments)
-    model = None if arguments.model is None else read_model(arguments.model)
+    model = None if arguments.model is None else read_model(arguments.model, not arguments.strata)
+    has_strata = arguments.strata or (model is not None and model.strata)
+    if has_strata and (arguments.mesh or arguments.region):
+        raise ValueError(
+            "Strata take their layers from the column 'layer', and fit any mesh later. Drop --mesh "
+            "and --region."
+        )
     mesh = read_mesh(arguments, model)
     dimension = mesh.dimension if mesh else None
     if section is not None:
@@ -35,12 +43,14 @@ def read_start(arguments: argparse.Namespace) -> tuple[Model, Table, Tables, lis
             raise ValueError("A model with layers is fitted in all of them. Drop --region.")
         dimension = dimension or model.field.kernel.dimension
         table = read_data(arguments.observations, model, layout(arguments), dimension)
+        if arguments.strata:
+            model, choices = as_strata(model, table)
         tables = rows_by_layer(table, model, mesh, arguments.region, section)
     if not any(tables.values()):
         raise ValueError(f"No values of {table.path} are left to fit. Check its coordinates.")
     if section is not None:
         print_section(section, [table])
-    return model, table, tables, choices
+    return model, table, tables | bounds_by_bottom(table, model), choices
 
 
 def _own_start(
@@ -52,7 +62,9 @@ def _own_start(
     announce_reading(arguments.observations)
     table = read_table(arguments.observations, names, options, dimension, [layer_rows.COLUMN])
     tables: Tables = {None: table}
-    if arguments.region is not None:
+    if arguments.strata:
+        tables = rows_of_strata(table)
+    elif arguments.region is not None:
         tables = {None: layer_rows.in_region(table, arguments.region, mesh, section)}
     elif mesh is not None and len(regions := list(mesh.regions)) > 1:
         try:
@@ -68,11 +80,9 @@ def _own_start(
             "Check the coordinates, or pass a --model that gives each such layer its values."
         )
     model, choices = starting_model({key: own for key, own in tables.items() if own}, names)
-    if (
-        mesh is None
-        and arguments.region is None
-        and table.tags is not None
-        and len(set(table.tags)) > 1
-    ):
-        choices.append("one model for all strata; --region NAME fits one of them")
+    if arguments.strata:
+        model, of_strata = as_strata(model, table)
+        choices = of_strata + choices
+    elif not (mesh or arguments.region) and len(layer_rows.names_in(table)) > 1:
+        choices.append("one model for all layers; --strata fits each, and --region NAME one")
     return model, table, tables, choices

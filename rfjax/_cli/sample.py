@@ -46,7 +46,8 @@ def _sample(arguments: argparse.Namespace, warned: list[str]) -> None:
     points = output_points(site.own_domain, arguments.at)
     names = site.model.names
     labels = labels_of(site.domain, arguments.at) if site.labels is None else site.labels
-    target = planned(arguments.out, range(first, first + count), template, names, points, labels)
+    numbers = range(first, first + count)
+    target = planned(arguments.out, numbers, template, names, points, labels, site.model.strata)
     protect_inputs(arguments, target.record, *READ)
     if target.series and target.record.parent.exists():
         for path in filter(Path.exists, map(target.file, target.numbers)):
@@ -74,7 +75,7 @@ def _sample(arguments: argparse.Namespace, warned: list[str]) -> None:
         "model": site.model.text,
         "inputs": inputs,
     }
-    statistics = SampleStatistics(site, arguments.at, count)
+    statistics = SampleStatistics(site, arguments.at)
     write_samples(
         arguments.out,
         result,

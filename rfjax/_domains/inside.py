@@ -11,6 +11,7 @@ SLACK = 1e-3  # of a cell's size: a point this near counts as inside, for rounde
 # These bound the memory.
 _CELLS_AT_ONCE = 2048
 _PAIRS_AT_ONCE = 50_000
+_CANDIDATES = 12  # cells, among which the nearest is sought. A flat cell may have a far centre.
 
 
 def distances(
@@ -39,6 +40,19 @@ def distances(
                 gap[~(gap <= SLACK * size[cell[pairs]])] = np.inf
                 gap[gap <= SLACK**2 * size[cell[pairs]]] = 0
                 np.minimum.at(least, point[pairs], gap)
+    return least
+
+
+def distances_outside(
+    nodes: Float[np.ndarray, "nodes d"], cells: Cells, points: Float[np.ndarray, "P d"]
+) -> Float[np.ndarray, " P"]:
+    """About the distance to the cells, however far: the least to those whose centres are near."""
+    least = np.full(len(points), np.inf)
+    for kind, block in cells:
+        count = min(_CANDIDATES, len(block))
+        _, near = KDTree(nodes[block].mean(axis=1)).query(points, range(1, count + 1))
+        for cell in near.T:
+            least = np.minimum(least, _gap(ELEMENTS[kind], nodes[block[cell]] - points[:, None]))
     return least
 
 

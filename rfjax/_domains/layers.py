@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._utils.messages import show
-from .inside import distances
+from .inside import distances, distances_outside
 from .mesh import Mesh, cells_by_kind, cells_of
 
 
@@ -39,3 +39,18 @@ def holding(layers: Sequence[Mesh], points: Float[np.ndarray, "P d"]) -> Int[np.
     """The layer of each point, or −1. A point on an interface goes to the earlier one."""
     gaps = np.array([distances(layer.points, cells_by_kind(layer), points) for layer in layers])
     return np.where(np.isfinite(gaps).any(axis=0), gaps.argmin(axis=0), -1)
+
+
+def nearest(layers: Sequence[Mesh], points: Float[np.ndarray, "P d"]) -> Int[np.ndarray, " P"]:
+    """The layer that holds each point, or else the nearest. Of two as near, it is the earlier.
+
+    A point beyond the box around the layers is first moved onto it. So a hole beside the mesh
+    takes the layers at the same levels of that side.
+    """
+    nodes = np.vstack([layer.points for layer in layers])
+    points = np.clip(points, nodes.min(axis=0), nodes.max(axis=0))
+    found = holding(layers, points)
+    if (outside := found < 0).any():
+        gaps = [distances_outside(x.points, cells_by_kind(x), points[outside]) for x in layers]
+        found[outside] = np.argmax(gaps <= (1 + 1e-9) * np.min(gaps, axis=0), axis=0)
+    return found

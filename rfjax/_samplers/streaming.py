@@ -15,11 +15,12 @@ from .._utils.arrays import ArrayLike, ceil_div
 from .._utils.backend import device_block_size
 from .._utils.checks import as_choice
 from .._utils.points import coordinates
-from .base import Sampler, shape_of
+from .base import Sampler, layer_names, shape_of, with_layers
 
 CHUNK_NUMBERS = 2**23  # the basis of one chunk of points: 64 MB
 
 # A piece of the samples: its first sample, its first point, and values (samples, points, n).
+# With strata, the index of the layer is one more column.
 Piece = tuple[int, int, np.ndarray]
 
 
@@ -57,7 +58,8 @@ def stream(
                 "same `where` and `at` that it was made for."
             )
         batches = make_batches(batch_size_of(result))
-        return Stream(_pieces(result, batches, 0, count), len(batches), batches)
+        drawn = with_layers(result) if layer_names(result) else result
+        return Stream(_pieces(drawn, batches, 0, count), len(batches), batches)
     quadrature_points = points[:, None]
     weights = None
     if at == "averages" and isinstance(where, Mesh):

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Int
-from scipy.spatial import KDTree
 
-from .._domains.layers import holding
+from .._domains.layers import nearest
 from .._domains.mesh import Mesh
 from .._formats.tables.names_and_numbers import not_measured, simplify
 from .._formats.tables.table import Table
@@ -21,24 +20,25 @@ ELSEWHERE = -2
 # A mesh simplifies the strata, so some rows may lie across a boundary. More than this share is a
 # fault.
 MISPLACED_SHARE = 0.3
+FAR_SHARE = 0.25  # of the mesh's height. Farther above or below it there may well be another soil.
 
 
 def by_layer(
     table: Table, regions: Sequence[str], mesh: Mesh | None, section: Section | None = None
 ) -> list[Table | None]:
-    """Each layer's rows: those that the column `layer` gives it, and else those that it holds."""
-    layer = _named(table, regions, mesh)
+    """Each layer's rows: those that the column `layer` gives it, and else those nearest to it."""
+    layer = named(table, regions, mesh)
     if mesh is None and (layer < 0).all():
         raise ValueError(
-            f"Nothing says which layer the rows of {table.path} are in. Pass --mesh, or add a "
-            f"column {COLUMN!r} with the names {', '.join(regions)}.{table.hint}"
+            f"Nothing says which layer the rows of {table.path} are in. Add a column {COLUMN!r} "
+            f"with the names {', '.join(regions)}; or, if they are regions, pass --mesh."
+            + table.hint
         )
     if mesh is not None:
-        points = _in_mesh_axes(table, mesh, section)
-        held = holding([mesh.region(name) for name in regions], points)
+        held = _nearest(table, layer, [mesh.region(name) for name in regions], mesh, section)
         _warn_of_misplaced(table, layer, held, regions)
         layer = np.where(layer == UNNAMED, held, layer)
-    _warn_of_left_out(table, layer, "outside the mesh" if mesh else "with no layer", regions, mesh)
+    _warn_of_left_out(table, layer, "with no layer", regions, mesh)
     return [_rows(table, layer == k) for k in range(len(regions))]
 
 
@@ -46,7 +46,7 @@ def in_region(
     table: Table, region: str, mesh: Mesh | None, section: Section | None = None
 ) -> Table | None:
     """The rows of one region. One outside the mesh counts if the nearest cell is the region's."""
-    layer = _named(table, [region], mesh)
+    layer = named(table, [region], mesh)
     if mesh is None:
         if table.tags is None:
             raise ValueError(f"--region needs --mesh, or a column {COLUMN!r} in {table.path}.")
@@ -55,27 +55,37 @@ def in_region(
             known = suggestion(region, names) + table.hint
             raise ValueError(f"No row is of the layer {region!r}. {known}")
         return _rows(table, layer == 0)
-    part = mesh.region(region)
-    points = _in_mesh_axes(table, mesh, section)
-    held = holding([part, mesh], points)
+    held = _nearest(table, layer, [mesh.region(region), mesh], mesh, section)
     _warn_of_misplaced(table, layer, held, [region])
-    own, all_cells = (KDTree(x.centroids).query(points[held < 0])[0] for x in (part, mesh))
-    held[held < 0] = own > all_cells * (1 + 1e-9)
     layer[(layer == UNNAMED) & (held == 0)] = 0
     _warn_of_left_out(table, layer, f"outside the region {region!r}", [region], mesh)
     return _rows(table, layer == 0)
 
 
-def _in_mesh_axes(table: Table, mesh: Mesh, section: Section | None) -> np.ndarray:
-    """A hole beyond an end of a section takes the layers at that end."""
-    if section is None:
-        return table.points
-    points = section.projected(table.points)
-    points[:, 0] = np.clip(points[:, 0], mesh.points[:, 0].min(), mesh.points[:, 0].max())
-    return points
+def _nearest(
+    table: Table, layer: np.ndarray, parts: list[Mesh], mesh: Mesh, section: Section | None
+) -> Int[np.ndarray, " L"]:
+    """The part nearest to each row. It warns if that decides for rows far above or below it."""
+    points = table.points if section is None else section.projected(table.points)
+    low, high = mesh.points[:, -1].min(), mesh.points[:, -1].max()
+    beyond = np.abs(points[:, -1] - np.clip(points[:, -1], low, high))
+    if (far := (layer == UNNAMED) & (beyond > FAR_SHARE * (high - low))).any():
+        warn(
+            f"{table.path}: {far.sum():,} of {len(far):,} rows lie well above or below the "
+            f"mesh, and count for the nearest region. The first is "
+            f"{table.place(int(far.argmax()))}. If they are of another soil, name it in a "
+            f"column {COLUMN!r}. Check too that {table.axes[-1]} is the level, and not the depth."
+        )
+    return nearest(parts, points)
 
 
-def _named(table: Table, regions: Sequence[str], mesh: Mesh | None) -> Int[np.ndarray, " L"]:
+def names_in(table: Table) -> list[str]:
+    """The layers that the column names, each as it is first spelled."""
+    tags = [] if table.tags is None else table.tags.tolist()
+    return list({simplify(x): x.strip() for x in reversed(tags) if not not_measured(x)}.values())
+
+
+def named(table: Table, regions: Sequence[str], mesh: Mesh | None) -> Int[np.ndarray, " L"]:
     """The layer that each row names."""
     if table.tags is None:
         return np.full(len(table.points), UNNAMED)
@@ -93,16 +103,16 @@ def _named(table: Table, regions: Sequence[str], mesh: Mesh | None) -> Int[np.nd
 
 
 def _warn_of_misplaced(
-    table: Table, named: np.ndarray, held: np.ndarray, regions: Sequence[str]
+    table: Table, given: np.ndarray, held: np.ndarray, regions: Sequence[str]
 ) -> None:
     """Warn if many rows lie outside the layer that they name."""
-    misplaced = (named >= 0) & (held != named)
-    if misplaced.sum() > MISPLACED_SHARE * np.sum(named >= 0):
+    misplaced = (given >= 0) & (held != given)
+    if misplaced.sum() > MISPLACED_SHARE * np.sum(given >= 0):
         first = int(misplaced.argmax())
         warn(
-            f"{table.path}: {misplaced.sum():,} of {np.sum(named >= 0):,} rows lie outside the "
+            f"{table.path}: {misplaced.sum():,} of {np.sum(given >= 0):,} rows lie outside the "
             f"region that their {COLUMN!r} names. The first is {table.place(first)}, of "
-            f"{regions[named[first]]!r}. Check that {table.axes[-1]} is the level, up, as in the "
+            f"{regions[given[first]]!r}. Check that {table.axes[-1]} is the level, up, as in the "
             "mesh, and not the depth."
         )
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from .._domains.base import as_domain
 from .._domains.mesh import Mesh, cells_of
 from .._domains.node_selection import bounds
 from .._fields.field import RandomField
+from .._fields.strata import Strata
 from .._fields.uncertain import UncertainField
 from .._formats.models.model import Layer, Model, read_model
 from .._formats.models.posterior_toml import data_digest, read_posterior
@@ -27,6 +28,7 @@ from .._utils.checks import as_choice, expect
 from .._utils.messages import in_layer, warn
 from .._utils.modules import replace
 from .._utils.points import coordinates as as_coordinates
+from .boundaries import bounds_by_bottom
 from .data_checks import check_extrapolation, check_position, check_values
 from .section import Section
 from .site_data import by_line, read_data, rows_by_layer
@@ -43,6 +45,7 @@ class Site:
     section: Section | None = None
     flat: Any = None
     region: str | None = None  # the part of its mesh that `domain` is
+    boundaries: Mapping[str | None, Table | None] = dataclasses.field(default_factory=dict)
 
     @property
     def own_domain(self) -> Any:
@@ -57,9 +60,13 @@ class Site:
             return "the model file says so"
         return None if layer.parameters else "the model has no posterior, which rfjax fit adds"
 
+    def table(self, layer: Layer) -> Table | None:
+        """A layer's rows, or the holes' bounds on a bottom."""
+        return (self.boundaries if layer.is_bottom else self.tables).get(layer.region)
+
     def field(self, layer: Layer) -> RandomField | UncertainField:
-        """The layer's field, given its observations if it has any."""
-        table = self.tables.get(layer.region)
+        """The field of a layer or a bottom, given its observations if it has any."""
+        table = self.table(layer)
         unknown_mean = layer.conditioning.get("unknown_mean", False)
         with in_layer(layer.region):
             if self.why_known(layer) is None:
@@ -68,15 +75,16 @@ class Site:
                 return layer.field
             return layer.field.condition(layer.observations(table), unknown_mean=unknown_mean)
 
+    def whole(self) -> Any:
+        """What `rf.sampler` takes: one field, a dict of them, or strata."""
+        return _assembled(self.model, self.field)
+
     def choice(self, **places: Any) -> Choice:
         """The expansion or sampler for the components, without the outputs."""
-        layers = self.model.layers
-        with by_line(self.tables):
-            fields = list(map(self.field, layers))
-            field: Any = dict(zip(self.model.regions, fields)) or fields[0]
-            route = layers[0].conditioning["method"]
-            options = self.model.discretization
-            return choose_method(field, self.domain, conditioning=route, **places, **options)
+        route = self.model.layers[0].conditioning["method"]
+        options = self.model.discretization
+        with by_line({**self.tables, **self.boundaries}):
+            return choose_method(self.whole(), self.domain, conditioning=route, **places, **options)
 
     def with_outputs(self, result: Any, at: str | None = None, order: int | None = None) -> Any:
         """The result with the model's outputs. A sampler also gets its region's own variables."""
@@ -85,6 +93,14 @@ class Site:
             return result
         sampler = as_sampler(result, self.domain, at, order)
         return with_outputs(sampler, [layer.outputs for layer in self.model.layers], self.region)
+
+
+def _assembled(model: Model, field_of: Callable[[Layer], Any]) -> Any:
+    fields = list(map(field_of, model.layers))
+    if not model.strata:
+        return dict(zip(model.regions, fields)) or fields[0]
+    bottoms = [field_of(x) if isinstance(x, Layer) else x for x in model.bottoms]
+    return Strata(dict(zip(model.strata, fields)), bottoms)
 
 
 def _uncertain(layer: Layer, table: Table | None, unknown_mean: Any) -> UncertainField:
@@ -103,7 +119,7 @@ def _uncertain(layer: Layer, table: Table | None, unknown_mean: Any) -> Uncertai
 
 def read_field(
     path: str | os.PathLike[str], *, parameters: str = "posterior"
-) -> RandomField | dict[str, RandomField]:
+) -> RandomField | dict[str, RandomField] | Strata:
     """Read the field of a model file.
 
     It has the file's values. If `rfjax fit` wrote the file, the field also carries its posterior:
@@ -116,7 +132,8 @@ def read_field(
             file's values as known.
 
     Returns:
-        The field or, if the file has layers, a dict of one for each region.
+        The field or, if the file has layers, a dict of one for each region; or `Strata`. No
+        field has its data: `read_sampler` conditions all of them, and the bottoms, on a table.
 
     Raises:
         ValueError: If the file cannot be read, or its posterior is damaged or is of other values.
@@ -134,14 +151,13 @@ def read_field(
         ('su',)
     """
     as_choice("parameters", parameters, PARAMETERS)
-    model = read_model(path)
-    fields = []
-    for layer in model.layers:
+
+    def field(layer: Layer) -> RandomField:
         with in_layer(layer.region):
             is_uncertain = parameters == layer.parameters == "posterior"
-            posterior = read_posterior(layer) if is_uncertain else None
-        fields.append(replace(layer.field, _posterior=posterior))
-    return dict(zip(model.regions, fields)) or fields[0]
+            return replace(layer.field, _posterior=read_posterior(layer) if is_uncertain else None)
+
+    return _assembled(read_model(path), field)
 
 
 def read_sampler(
@@ -250,19 +266,29 @@ def site_of(
     table = read_data(observations, model, layout, len(lower))
     check_position(table, lower, upper)
     tables = rows_by_layer(table, model, mesh, region, section)
-    for layer in model.layers:
+    site = dataclasses.replace(site, tables=tables, boundaries=bounds_by_bottom(table, model))
+    for k, layer in enumerate(model.layers):
         if (own := tables[layer.region]) is not None:
             with in_layer(layer.region):
                 check_values(own, layer)
-                check_extrapolation(own, layer, _extent(site, layer))
-    return dataclasses.replace(site, tables=tables)
+                if len(extent := _extent(site, k)):
+                    check_extrapolation(own, layer, extent)
+    return site
 
 
-def _extent(site: Site, layer: Layer) -> np.ndarray:
-    """The points of the layer's part of the domain."""
-    if not isinstance(site.domain, Mesh):
-        return site.domain
-    return (site.domain if layer.region is None else site.domain.region(layer.region)).points
+def _extent(site: Site, k: int) -> np.ndarray:
+    """The points of the domain in layer k. Of strata, those between the levels that holes show."""
+    if site.model.regions:
+        return site.domain.region(site.model.regions[k]).points
+    points = site.domain.points if isinstance(site.domain, Mesh) else site.domain
+
+    def levels(bottom: Layer | float) -> Any:
+        if not isinstance(bottom, Layer):
+            return bottom
+        return np.nan if (table := site.table(bottom)) is None else table.values
+
+    limits = [np.inf, *map(levels, site.model.bottoms), -np.inf]
+    return points[(points[:, -1] <= np.max(limits[k])) & (points[:, -1] >= np.min(limits[k + 1]))]
 
 
 def only_region(model: Model, mesh: Mesh, region: str) -> Model:

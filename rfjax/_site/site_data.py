@@ -46,6 +46,8 @@ def rows_by_layer(
     section: Section | None = None,
 ) -> dict[str | None, Table | None]:
     """The rows of each layer."""
+    if model.strata:
+        return dict(zip(model.strata, layer_rows.by_layer(table, model.strata, None)))
     if model.regions:
         tables = layer_rows.by_layer(table, model.regions, mesh, section)
         return dict(zip(model.regions, tables))

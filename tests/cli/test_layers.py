@@ -19,6 +19,7 @@ from scipy import stats
 import rfjax as rf
 from rfjax._cli import fit
 from rfjax._cli.main import main
+from rfjax._domains.layers import nearest
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "layers.md").read_text("utf-8")
 MEANS = {"sand": 60e3, "clay": 8e3}
@@ -204,13 +205,33 @@ def test_each_observation_goes_to_its_layer(capsys):
     Path("holes.csv").write_text("\n".join(["x,y,E,layer", *rows]))
     run(f"{SAMPLE} --observations holes.csv --out a.npy")
     printed = capsys.readouterr()
-    assert re.search(
-        "2 of 5 rows.*line 4 .*level -3.: 1 outside the mesh, 1 of layer 'peat'", printed.err
-    )
-    assert re.search(r"sand +4 +1 .*\n *clay +4 +2 ", printed.out)
+    assert re.search("1 of 5 rows lie well above or below.*line 4 .*level -3.", printed.err)
+    assert re.search("1 of 5 rows are left out.*line 5 .*1 of layer 'peat'", printed.err)
+    assert re.search(r"sand +4 +2 .*\n *clay +4 +2 ", printed.out)
     np.testing.assert_allclose(np.load("a.npy")[:, [4, 0], 0], [[51000, 7000]] * 3, rtol=1e-4)
     Path("holes.csv").write_text("x,y,E\n0.5,0.25,5e4\n0.5,4.25,7e3\n0.5,5,-1\n")
     assert "Line 4" in fails(f"{SAMPLE} --observations holes.csv --out a.npy", capsys)
+
+
+def test_a_reading_outside_the_mesh_counts_for_the_nearest_region():
+    """It lies 0.1 m beside the clay. Dropped, it would leave 7 ± 2 there."""
+    model = layer("sand", ("E", 30, 2), scales="20") + layer("clay", ("E", 7, 2), scales="20")
+    Path("site.toml").write_text(model.replace("lognormal", "normal"))
+    Path("holes.csv").write_text("x,y,E\n1.1,4.25,3\n")
+    sampler = rf.read_sampler("site.toml", "column.inp", "holes.csv")
+    rho = np.exp(-0.6 / 10)
+    means = np.asarray(sampler(np.zeros(sampler.terms)))[:, 0]
+    np.testing.assert_allclose(means[[0, 7]], [7 - 4 * rho, 30])
+    assert sampler.covariance(0)[0, 0, 0, 0] == pytest.approx(4 * (1 - rho**2))
+
+
+def test_a_far_hole_takes_the_layers_at_its_own_levels():
+    """By the cells' centres, the narrow cells of the seam would be nearest to every row."""
+    nodes = [[x, y] for y in (0, -4, -4.2, -9) for x in (0, 19, 20)]
+    cells = {"quad": [[0, 2, 5, 3], [3, 4, 7, 6], [4, 5, 8, 7], [6, 8, 11, 9]]}
+    mesh = rf.Mesh(nodes, cells, {"top": [0], "seam": [1, 2], "base": [3]})
+    points = np.array([[70, z] for z in (0.5, -3.9, -4.1, -4.3, -10)])
+    assert nearest([mesh.region(x) for x in mesh.regions], points).tolist() == [0, 0, 1, 2, 2]
 
 
 @pytest.mark.slow

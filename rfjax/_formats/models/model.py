@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._fields.field import RandomField
-from ..._fields.strata import check_names
+from ..._fields.strata import bottom_name, check_names
 from ..._gaussian.kriging.drift import Coordinates
 from ..._gaussian.readings.observations import Observations
 from ..._model.kernels import axis_product, cross, multivariate, scalar  # noqa: F401
@@ -22,7 +22,7 @@ from ..._model.surface import Surface
 from ..._samplers.choose_method import METHODS, RESCALINGS, ROUTES, check_layered, check_options
 from ..._samplers.outputs import Output
 from ..._utils.arrays import ArrayLike, to_device
-from ..._utils.checks import as_choice, as_parameter, expect
+from ..._utils.checks import as_choice, as_parameter, expect, on_host
 from ..._utils.limits import require_readable
 from ..._utils.messages import warn
 from ..._utils.points import as_axes
@@ -39,9 +39,9 @@ RARE_SCORE = 3.72  # the normal score of a probability of 1e-4
 
 @dataclasses.dataclass(frozen=True)
 class Layer:
-    """A `[[layer]]` or, with no region, all of a model that has none."""
+    """A `[[layer]]`, a `[[bottom]]` or, with no region, all of a model that has no layers."""
 
-    region: str | None
+    region: str | None  # or the name that it has among strata
     document: dict[str, Any]
     field: RandomField
     noise: np.ndarray  # of either kind
@@ -51,6 +51,10 @@ class Layer:
     outputs: tuple[Output, ...]
     posterior: dict[str, Any] | None  # its table, which is read only when it is used
     parameters: str | None  # "posterior", "fixed", or None in a file that has had no posterior
+
+    @property
+    def is_bottom(self) -> bool:
+        return "of" in self.document
 
     @property
     def component_tables(self) -> list[dict[str, Any]]:
@@ -84,10 +88,22 @@ class Model:
     document: dict[str, Any]
     layers: tuple[Layer, ...]
     discretization: dict[str, Any]
+    bottoms: tuple[Layer | float, ...] = ()  # of the strata but the last: a field or a level
 
     @property
     def regions(self) -> list[str]:
-        return [layer.region for layer in self.layers if layer.region is not None]
+        """The layers' names, if they are regions of a mesh."""
+        return [x.region for x in self.layers if x.region is not None and "region" in x.document]
+
+    @property
+    def strata(self) -> list[str]:
+        """The layers' names from the top down, if they are strata."""
+        return [x.region for x in self.layers if x.region is not None and "name" in x.document]
+
+    @property
+    def parts(self) -> list[Layer]:
+        """All that has a field: the layers, and then the bottoms that are no levels."""
+        return [*self.layers, *(x for x in self.bottoms if isinstance(x, Layer))]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -109,13 +125,14 @@ def _inside(place: str) -> Iterator[None]:
         raise ValueError(f"{place}: {error}") from None
 
 
-def read_model(path: str | os.PathLike[str]) -> Model:
+def read_model(path: str | os.PathLike[str], needs_bottoms: bool = True) -> Model:
     path = require_readable(path, "model file")
     with _inside(str(path)):
-        return model_of(*schema.parse(path))
+        return model_of(*schema.parse(path), needs_bottoms)
 
 
-def model_of(text: str, document: dict[str, Any]) -> Model:
+def model_of(text: str, document: dict[str, Any], needs_bottoms: bool = True) -> Model:
+    """Without `needs_bottoms` some may be missing, as in the start of a fit."""
     if document.get("format", 1) not in range(1, schema.FORMAT + 1):
         raise ValueError(
             f"it has format {document['format']!r}, and this rfjax reads up to format "
@@ -123,7 +140,53 @@ def model_of(text: str, document: dict[str, Any]) -> Model:
         )
     layered = "layer" in checked_table(document, schema.SECTIONS)
     layers = _layers(document) if layered else (_layer(None, document, document),)
-    return Model(text, document, layers, _discretization(document, layered))
+    model = Model(text, document, layers, _discretization(document, layered))
+    return dataclasses.replace(model, bottoms=_bottoms(document, model.strata, needs_bottoms))
+
+
+def only_part(document: dict[str, Any]) -> Layer:
+    """The one layer or bottom of a piece of a model file."""
+    if "bottom" not in document:
+        return model_of("", document).layers[0]
+    return _bottom_field(document["bottom"][0], document)
+
+
+def bottom_tables(document: dict[str, Any]) -> list[dict[str, Any]]:
+    return _listed(document, "bottom") if "bottom" in document else []
+
+
+def _bottoms(
+    document: dict[str, Any], strata: list[str], needs_all: bool
+) -> tuple[Layer | float, ...]:
+    found: dict[str, Layer | float] = {}
+    for k, table in enumerate(bottom_tables(document)):
+        with _inside(f"[[bottom]] {_title(table, 'of', k)}"):
+            if not strata:
+                raise ValueError("it is for strata. Give each [[layer]] a name, and no region.")
+            name = str(checked_table(table, [*schema.BOTTOM, "level"], ["of"])["of"])
+            if name not in strata[:-1] or name in found:
+                raise ValueError(f"each of {strata[:-1]} has one bottom, and the last layer none.")
+            if "level" in table:
+                level = checked_table(table, ["of", "level"])["level"]
+                expect("level", level, int | float, "one number")
+                found[name] = float(on_host("level", level))
+            else:
+                found[name] = _bottom_field(table, document)
+    if needs_all and (missing := [name for name in strata[:-1] if name not in found]):
+        raise ValueError(
+            f'the layer {missing[0]!r} has no bottom. Add a [[bottom]] with of = "{missing[0]}" '
+            "and a level or a field, or let rfjax fit --strata find it."
+        )
+    return tuple(found[name] for name in strata if name in found)
+
+
+def _bottom_field(table: dict[str, Any], document: dict[str, Any]) -> Layer:
+    """The options outside the layers are for the soil, and not for it."""
+    outer = {key: x for key, x in document.items() if key in ("parameters", "posterior")}
+    bottom = _layer(bottom_name(table["of"]), table, outer)
+    if bottom.field.components != 1:
+        raise ValueError("it must have one component, its level.")
+    return bottom
 
 
 def _discretization(document: dict[str, Any], layered: bool) -> dict[str, Any]:
@@ -145,12 +208,17 @@ def _layers(document: dict[str, Any]) -> tuple[Layer, ...]:
         raise ValueError("with [[layer]], write [layer.surfaces] in each layer that follows one.")
     layers = []
     for k, table in enumerate(_listed(document, "layer")):
-        with _inside(f"[[layer]] {_title(table, 'region', k)}"):
+        key = "name" if isinstance(table, dict) and "name" in table else "region"
+        with _inside(f"[[layer]] {_title(table, key, k)}"):
             if "discretization" in checked_table(table, table):
                 raise ValueError("[discretization] is for all layers, and goes outside them.")
-            region = checked_table(table, schema.LAYER, ["region"])["region"]
-            expect("region", region, str | int, "a name in quotes, or a number")
+            region = checked_table(table, schema.LAYER, [key])[key]
+            expect(key, region, str | int, "a name in quotes, or a number")
             layers.append(_layer(str(region), table, document))
+    if len({key for x in layers for key in ("name", "region") if key in x.document}) > 1:
+        raise ValueError(
+            "give every [[layer]] a region of the mesh or, for strata, every one a name."
+        )
     if len({layer.region for layer in layers}) < len(layers):
         raise ValueError(f"a region has two layers among {[layer.region for layer in layers]}.")
     check_names({str(layer.region): layer.field for layer in layers})

@@ -12,7 +12,7 @@ from ..._model.marginals.trend import ExponentialTrend, Trend
 from ..._model.surface import flattened_on_host
 from ..._utils.modules import replace
 from .kernel_toml import kernel_table
-from .model import Layer, Model, marginal_table
+from .model import Layer, Model, bottom_tables, marginal_table
 from .schema import FORMAT
 
 
@@ -29,6 +29,12 @@ def model_text(start: Model, layers: Sequence[str], posteriors: Sequence[str] = 
     return "\n".join(filter(None, [head, *layers, options, *posteriors]))
 
 
+def levels_text(model: Model) -> str:
+    """The bottoms that are levels."""
+    levels = [table for table in bottom_tables(model.document) if "level" in table]
+    return tomlkit.dumps({"bottom": levels}) if levels else ""
+
+
 def layer_text(layer: Layer, fit: Fitted, parameters: str | None = None) -> str:
     """`parameters` says whether the layer is to have a posterior, so that its loss shows."""
     tables = ({"parameters": parameters} if parameters else {}) | _field_tables(layer, *fit)
@@ -36,10 +42,11 @@ def layer_text(layer: Layer, fit: Fitted, parameters: str | None = None) -> str:
     if layer.region is None:
         document.update(tables)
     else:
-        table = tomlkit.table().add("region", layer.region)
+        key = next(key for key in ("of", "name", "region") if key in layer.document)
+        table = tomlkit.table().add(key, str(layer.document[key]))
         table.update(tables | _options(layer.document))
-        document["layer"] = tomlkit.aot()
-        document["layer"].append(table)  # type: ignore[union-attr]
+        (listed := tomlkit.aot()).append(table)
+        document["bottom" if layer.is_bottom else "layer"] = listed
     return document.as_string()
 
 

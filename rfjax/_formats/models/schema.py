@@ -21,19 +21,20 @@ from ..._utils.text import Decoder
 from ..tables.names_and_numbers import simplify
 
 # Format 2 adds posteriors, priors, outputs, units and the trends of logarithms and of a lognormal's
-# std. Format 3 adds `relative_noise`, `parameters`, surfaces and a posterior's checksum. All are
-# still read.
+# std. Format 3 adds `relative_noise`, `parameters`, surfaces, strata and a posterior's checksum.
+# All are still read.
 FORMAT = 3
 
 SECTIONS = (
-    *("format", "parameters", "correlation", "component", "output", "layer"),
+    *("format", "parameters", "correlation", "component", "output", "layer", "bottom"),
     *("surfaces", "discretization", "conditioning", "fit", "posterior"),
 )
 PARAMETERS = ("posterior", "fixed")
 LAYER = (
-    *("region", "parameters", "correlation", "component", "surfaces"),
+    *("region", "name", "parameters", "correlation", "component", "surfaces"),
     *("output", "conditioning", "fit"),
 )
+BOTTOM = ("of", "parameters", "correlation", "component", "conditioning", "fit")
 OUTPUT = ("name", "of", "factor")
 CONDITIONING = ("method", "unknown_mean")
 FIT = ("fixed", "free", "tied", "reml", "neighbours", "priors")

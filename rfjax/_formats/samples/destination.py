@@ -13,8 +13,8 @@ from ..._utils.checks import as_choice, expect
 from ..._utils.limits import require_memory
 from ..atomic import check_writable, prepare
 from ..tables.table import AXES
-from .sample_formats import WRITERS, axis_names
-from .template import Template
+from .sample_formats import LAYER, WRITERS, axis_names
+from .template import Template, check_plain
 
 MAX_FILES = 1_000_000  # of a series. More take hours to write, and few file systems bear them.
 BLOCK_BYTES = 4096  # the least that a file takes on disk
@@ -100,6 +100,7 @@ def destination(
     names: Sequence[str],
     label: Any,
     dimension: int,
+    strata: Sequence[str],
 ) -> Destination:
     """A checked destination. `text` is that of a template, and `label` an example of a label."""
     plain = Destination(Path(path), numbers, None)
@@ -115,7 +116,7 @@ def destination(
     expect("template", text, str, "the template's text")
     if plain.suffix in (".npy", ".npz"):
         raise ValueError(f"A template makes text, and {path} is for NumPy. Choose another name.")
-    template = _parsed(text, names, label, dimension)
+    template = _parsed(text, names, label, dimension, strata)
     if len(numbers) > 1 and not plain.series and "sample" not in template.names:
         raise ValueError(
             f"Nothing would tell the {len(numbers):,} samples in {path} apart. Put {{sample}} in "
@@ -124,8 +125,11 @@ def destination(
     return dataclasses.replace(plain, template=template)
 
 
-def _parsed(text: str, names: Sequence[str], label: Any, dimension: int) -> Template:
+def _parsed(
+    text: str, names: Sequence[str], label: Any, dimension: int, strata: Sequence[str]
+) -> Template:
     fixed = {"label": label, "sample": 0} | dict.fromkeys([*AXES, *axis_names(dimension)], 1.5)
+    fixed |= {LAYER: strata[0]} if strata else {}
     if not text.endswith("\n"):
         text += "\r\n" if "\r\n" in text else "\n"
     try:
@@ -134,6 +138,8 @@ def _parsed(text: str, names: Sequence[str], label: Any, dimension: int) -> Temp
         raise ValueError(f"In the template, {error}") from None
     if both := sorted(set(template.names) & set(fixed) & set(names)):
         raise ValueError(f"In the template, {{{both[0]}}} is also a component. Rename that.")
-    if not set(template.names) & set(names):
+    if LAYER in template.names:
+        check_plain("layer", strata)
+    if not set(template.names) & {*names, LAYER}:
         raise ValueError(f"The template uses no component. Put one in, such as {{{names[0]}}}.")
     return template

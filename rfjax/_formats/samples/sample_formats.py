@@ -1,7 +1,10 @@
 """The kinds of file that samples are written to."""
 
+import contextlib
 import dataclasses
 import json
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -19,7 +22,8 @@ from ..tables.sheets import write_csv
 from ..tables.table import AXES
 from .template import Template
 
-Samples = Iterator[Float[np.ndarray, "P n"]]
+Samples = Iterator[Float[np.ndarray, "P n"]]  # With strata, the layer is one more column.
+LAYER = "layer"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +41,18 @@ class Run:
     record: dict[str, Any]
     template: Template | None
     series: bool  # whether each sample has a file of its own
+    strata: tuple[str, ...]  # the layers' names, if the samples have that column
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.numbers), len(self.points), len(self.names)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.names + (_unused_name(LAYER, self.names),) * bool(self.strata)
+
+    def layer_names(self, sample: Float[np.ndarray, "P n+1"]) -> list[str]:
+        return [self.strata[k] for k in sample[:, -1].astype(int).tolist()]
 
     @property
     def own_labels(self) -> Shaped[np.ndarray, " P"]:
@@ -57,16 +69,17 @@ def axis_names(dimension: int) -> list[str]:
     return list(AXES[:dimension]) if dimension <= 3 else [f"x{k + 1}" for k in range(dimension)]
 
 
-def write_header(file: Any, shape: tuple[int, ...]) -> None:
+def write_header(file: Any, shape: tuple[int, ...], kind: str = "<f8") -> None:
     np.lib.format.write_array_header_1_0(
-        file, {"descr": "<f8", "fortran_order": False, "shape": shape}
+        file, {"descr": kind, "fortran_order": False, "shape": shape}
     )
 
 
 def _stream(file: Any, shape: tuple[int, ...], rows: Iterator[np.ndarray]) -> None:
+    """Any column past the shape's is left out."""
     write_header(file, shape)
     for _, row in zip(range(shape[0]), rows):
-        file.write(np.ascontiguousarray(row, "<f8").data.cast("B"))
+        file.write(np.ascontiguousarray(row[..., : shape[-1]], "<f8").data.cast("B"))
 
 
 def _write_npy(path: Path, run: Run, samples: Samples) -> None:
@@ -78,13 +91,28 @@ def _write_npz(path: Path, run: Run, samples: Samples) -> None:
     xi = (len(run.numbers), run.terms), run.variables
     record = record_text(run.record | {"first": run.numbers[0], "count": len(run.numbers)})
     whole = {"points": run.points, "names": run.names, "run": record, "labels": run.own_labels}
-    with zipfile.ZipFile(path, "w") as archive:
+    with zipfile.ZipFile(path, "w") as archive, contextlib.ExitStack() as stack:
+        if run.strata:  # A zip takes one member at a time, so the layers wait in a file.
+            layers = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
+            write_header(layers, run.shape[:2], "<i2")
+            samples = _noting_layers(samples, layers)
         for name, (shape, rows) in {"samples": (run.shape, samples), "xi": xi}.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 _stream(member, shape, rows)
+        if run.strata:
+            whole["strata"] = run.strata
+            layers.seek(0)
+            with archive.open(f"{LAYER}.npy", "w", force_zip64=True) as member:
+                shutil.copyfileobj(layers, member)
         for name, value in whole.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(value))
+
+
+def _noting_layers(samples: Samples, file: Any) -> Samples:
+    for sample in samples:
+        file.write(sample[:, -1].astype("<i2").tobytes())
+        yield sample
 
 
 def _unused_name(name: str, taken: tuple[str, ...]) -> str:
@@ -92,24 +120,28 @@ def _unused_name(name: str, taken: tuple[str, ...]) -> str:
 
 
 def _write_csv(path: Path, run: Run, samples: Samples) -> None:
-    header = ["sample", "point", *axis_names(run.points.shape[1]), *run.names]
+    header = ["sample", "point", *axis_names(run.points.shape[1]), *run.columns]
     last: list[list[Any]] = [[]] * len(run.points)
     if run.labels is not None:
         header.append(_unused_name("label", run.names))
         last = [[marked(x) if isinstance(x, str) else x] for x in run.labels.tolist()]
-    rows = (
-        [k, p, *row.tolist(), *last[p]]
-        for k, sample in zip(run.numbers, samples)
-        for p, row in enumerate(np.hstack([run.points, sample]))
-    )
-    write_csv(path, header, rows, (str(x) for own in last for x in own))
+    strata = list(map(marked, run.strata))
+
+    def rows() -> Iterator[list[Any]]:
+        for k, sample in zip(run.numbers, samples):
+            for p, row in enumerate(np.hstack([run.points, sample]).tolist()):
+                if strata:
+                    row[-1] = strata[int(row[-1])]
+                yield [k, p, *row, *last[p]]
+
+    write_csv(path, header, rows(), [*strata, *(str(x) for own in last for x in own)])
 
 
 def _write_vtu(path: Path, run: Run, samples: Samples) -> None:
     # meshio writes names into its XML as they are.
     names = [
         escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
-        for name in run.names
+        for name in run.columns
     ]
     digits = len(str(run.numbers[-1]))
     arrays = {
@@ -161,6 +193,8 @@ def _write_text(path: Path, run: Run, samples: Samples) -> None:
     with open(path, "w", encoding="utf-8", errors="surrogateescape", newline="") as file:
         for k, sample in zip(run.numbers, samples):
             own = {"sample": [k] * len(sample), **dict(zip(run.names, sample.T.tolist()))}
+            if run.strata:
+                own = {LAYER: run.layer_names(sample)} | own
             file.write(run.template.filled(fixed | own))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -78,10 +78,14 @@ def check_labels(template: Template, labels: np.ndarray | None) -> None:
         return
     if len(np.unique(labels)) < len(labels):
         warn("Some labels occur twice, so a solver may not tell those points apart.")
-    for label in labels.tolist() if labels.dtype.kind == "U" else ():
-        if _SYNTAX.search(label) or not label.isprintable():
+    check_plain("label", labels.tolist() if labels.dtype.kind == "U" else ())
+
+
+def check_plain(kind: str, names: Iterable[str]) -> None:
+    for name in names:
+        if _SYNTAX.search(name) or not name.isprintable():
             raise ValueError(
-                f"The label {label!r:.60} has a character that a solver takes for part of its "
+                f"The {kind} {name!r:.60} has a character that a solver takes for part of its "
                 "syntax. Use letters, digits, dots, hyphens and underscores."
             )
 

@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import numbers
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,7 +18,7 @@ from ..._expansions.expansion import Expansion
 from ..._fields.designs.batches import Batches, chosen_batch
 from ..._fields.designs.draw import check_first, design_of
 from ..._fields.designs.field_map import design_for
-from ..._samplers.base import Sampler, shape_of
+from ..._samplers.base import Sampler, layer_names, shape_of
 from ..._samplers.streaming import Piece, output_points, stream
 from ..._utils.arrays import ArrayLike, float_dtype
 from ..._utils.checks import as_count, expect
@@ -48,6 +48,8 @@ def write_samples(
     progress: Callable[[Iterable[Any], int], Iterable[Any]] | None = None,
 ) -> None:
     """Draw samples into a file, in bounded memory, whole or not at all.
+
+    The samples of strata also get each point's `layer`, in all formats but .npy.
 
     Args:
         path: An .npz, .npy, .csv or .vtu file. `{sample}` in it gives one file for each sample.
@@ -84,10 +86,11 @@ def write_samples(
     first = as_count("first", first, 0)
     points = output_points(where, at)
     names = shape_of(result)[1] if isinstance(result, Sampler) else result.field.names
+    strata = layer_names(result) if isinstance(result, Sampler) else ()
     has_own_labels = labels is not None
     labels = labels_of(where, at) if labels is None else as_labels("labels", labels, len(points))
     own = range(first, first + count)
-    target = planned(path, own, template, names, points, labels, result.terms)
+    target = planned(path, own, template, names, points, labels, strata, result.terms)
     if target.template and isinstance(where, Mesh) and not has_own_labels:
         check_against_mesh(target.template, where, at)
 
@@ -110,7 +113,8 @@ def write_samples(
     if isinstance(key, numbers.Integral):
         facts["seed"] = int(key)
     facts |= {"method": "full" if isinstance(result, Sampler) else result.report.method}
-    facts |= {"terms": result.terms, "names": names, **(record or {})}
+    facts |= {"terms": result.terms, "names": names} | ({"strata": strata} if strata else {})
+    facts |= record or {}
     run = Run(
         own,
         points,
@@ -123,6 +127,7 @@ def write_samples(
         facts,
         target.template,
         target.series,
+        strata,
     )
     announce(f"drawing {count:,} samples at {len(points):,} points")
     if progress is not None:
@@ -144,12 +149,13 @@ def planned(
     names: tuple[str, ...],
     points: np.ndarray,
     labels: np.ndarray | None,
+    strata: Sequence[str],
     terms: int = 0,
 ) -> Destination:
     """Raise now what would fail after the work."""
     label = 0 if labels is None else labels[0].item()
-    target = destination(path, own, template, names, label, points.shape[1])
-    target.check(len(points), len(names), points.shape[1], terms)
+    target = destination(path, own, template, names, label, points.shape[1], strata)
+    target.check(len(points), len(names) + bool(strata), points.shape[1], terms)
     if target.template:
         check_labels(target.template, labels)
     if target.suffix == ".vtu" and (bad := [name for name in names if not name.isprintable()]):

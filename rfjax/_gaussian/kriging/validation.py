@@ -79,7 +79,7 @@ def check_bounds(data: Data, hidden: HiddenValues | None) -> None:
         entries = np.asarray(data.entries)[np.asarray(hidden.own)[is_blurred]]
         raise DataError(
             "{rows}: round-off would decide the field at these bounds, since they lie too close "
-            "together for this kernel, or are too narrow an interval. Give them a small noise, "
+            "together for this kernel. Give them a small noise, "
             f"thin them, or use a rougher kernel.{precision_hint()}",
             np.unique(entries // data.values.shape[1]),
         )

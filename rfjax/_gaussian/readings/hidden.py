@@ -31,12 +31,13 @@ from ..._numerics.neighbours.local_systems import with_noise
 from ..._utils.arrays import backend, epsilon, stop_gradient, to_device, to_indices, traced
 from ..._utils.backend import device_block_size
 from ..._utils.compiling import jit
+from ..._utils.modules import replace
 from ..._utils.points import map_rows
 from . import gibbs
 from .data_covariance import between_entries
 from .expectation_propagation import GaussianData, rounded
 from .observations import Data
-from .readings import Entries, Readings, has_nonlinear
+from .readings import NO_LIMIT, Entries, Readings, has_nonlinear
 
 ONE_BLOCK = 1500  # readings. Up to this, a block's work grows about in step with their number.
 BLOCK = 512  # readings in each of several blocks
@@ -62,6 +63,7 @@ class Blocks(NamedTuple):
 
     own: Int[Array, "blocks B"]  # the hidden ones
     others: Int[Array, "blocks M"]  # those around them
+    is_refit: Bool[Any, ""]  # whether the same data have been factorized under another kernel
 
 
 class HiddenValues(eqx.Module):
@@ -189,15 +191,16 @@ def hidden_blocks(transform: Transform, data: Data, earlier: HiddenValues | None
     count = len(data.noisy) if may_curve else data.bounds
     if not count:
         return None
+    is_refit = np.array(earlier is not None)
     is_traced = traced(data.sites, data.entries, data.noisy, data.censored)
     if is_traced and earlier is not None and earlier.own.size >= count:
-        return Blocks(earlier.own, earlier.others)
+        return Blocks(earlier.own, earlier.others, is_refit)
     if is_traced:
         is_hidden = jnp.zeros(len(data.entries), bool).at[data.noisy].set(True)
         if not may_curve and data.censored is not None:
             is_hidden = data.gather(data.censored) != 0
         first = jnp.argsort(~is_hidden).astype("int32")
-        return Blocks(first[None, :count], first[None, count:])
+        return Blocks(first[None, :count], first[None, count:], is_refit)
     entries = np.asarray(data.entries)
     hidden = np.asarray(data.noisy)
     if not may_curve:
@@ -207,7 +210,8 @@ def hidden_blocks(transform: Transform, data: Data, earlier: HiddenValues | None
     points = data.sites.as_in_float32()[entries // data.values.shape[1]]
     extent = np.ptp(points, axis=0)
     groups = surrounded_groups(points / np.where(extent > 0, extent, 1), hidden, block, order)
-    return Blocks(*map(_padded, zip(*groups)))
+    own, others = map(_padded, zip(*groups))
+    return Blocks(own, others, is_refit)
 
 
 def _padded(rows: tuple[np.ndarray, ...]) -> Int[Array, "blocks k"]:
@@ -253,7 +257,7 @@ def hidden_values(
         )
         return (
             weights * is_drawn[:, None],
-            lines,
+            _with_harmless_margins(lines, readings.take(own), blocks.is_refit),
             jnp.where(is_sharp, errors, variances[own] ** 0.5),
         )
 
@@ -273,6 +277,18 @@ def hidden_values(
     noise = jnp.where(is_hidden, _put(found.noise, own, errors), found.noise)
     values = jnp.where(is_hidden, centres, found.values)
     return hidden, jnp.where(hidden.is_blurred().any(), jnp.nan, values), noise
+
+
+def _with_harmless_margins(lines: gibbs.Lines, readings: Readings, is_refit: Any) -> gibbs.Lines:
+    """Where no tail hangs on it, a margin gives way, and round-off may then pass the bound.
+
+    An interval has no tail. And a posterior's rarest lengths must not refuse all its samples.
+    """
+    gives_way = is_refit | (jnp.abs(readings.limits) < NO_LIMIT).all(axis=1)
+    most = MOST_MARGIN / 2 * jnp.linalg.norm(stop_gradient(lines.factor), axis=-1)
+    return replace(
+        lines, margin=jnp.where(gives_way, jnp.minimum(lines.margin, most), lines.margin)
+    )
 
 
 def least_variance(order: int) -> float:
