@@ -20,13 +20,15 @@ from .backend import on_cpu
 Function = TypeVar("Function", bound=Callable[..., Any])
 Options = tuple[tuple[str, bool | int | str], ...]
 
+# Where a CPU has them, a kernel or a normal number takes a quarter less time.
+WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
 # The older code generator compiles twice as fast. By default each program is also split into 32
 # parts that are compiled apart, which only costs time on programs as small as these.
 OPTIMIZED: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_cpu_parallel_codegen_split_count", 2),
     ("xla_llvm_disable_expensive_passes", True),
-    ("xla_cpu_prefer_vector_width", 512),  # where a CPU has it, a kernel takes a quarter less time
+    *WIDE_VECTORS,
 )
 LIGHTLY_OPTIMIZED: Options = (*OPTIMIZED, ("xla_backend_optimization_level", 1))
 UNOPTIMIZED: Options = (*OPTIMIZED, ("xla_backend_optimization_level", 0))
@@ -60,8 +62,9 @@ def jit(function: Function, work: float = math.inf, thorough: bool = False) -> F
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         # JAX takes options only for the outermost program.
-        plain = is_transformed() or (thorough and on_cpu())
-        options = () if plain else options_for(work)
+        if is_transformed():
+            return jitted(())(*arguments, **keywords)
+        options = _known(WIDE_VECTORS) if thorough and on_cpu() else options_for(work)
         return jitted(options)(*arguments, **keywords)
 
     return cast(Function, call)

@@ -85,9 +85,9 @@ class FieldMap(HashedByIdentity):
 
     @property
     def _batch_size(self) -> int:
-        """A basis has `terms` samples' worth of numbers, so as many samples always have room."""
+        """A basis has `terms` samples' worth of numbers, so twice as many samples have room."""
         larger = 1 if on_cpu() else 4  # A GPU's product is fastest from about a thousand rows.
-        return default_batch(max(self._size, self.terms), min(self.terms, SHARED_PASS), larger)
+        return default_batch(max(self._size, self.terms), min(2 * self.terms, SHARED_PASS), larger)
 
     @property
     @abc.abstractmethod

@@ -1,4 +1,4 @@
-"""`jax.random.normal`, bit for bit, in one pass over memory.
+"""The numbers of `jax.random.normal`, to round-off, in one pass over memory.
 
 On a CPU, JAX runs the rounds of the Threefry cipher (Salmon et al. 2011) as a loop over whole
 arrays. Written out, they fuse with the rest.
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from ..._numerics.special.inverse_erf import erf_inv
 from ..._utils.arrays import float_dtype
 from ..._utils.backend import on_cpu
 
@@ -36,16 +37,23 @@ def for_each_row(
 
 def normals(key: PRNGKeyArray, count: int, rows: int) -> Float[Array, " count"]:
     """Standard normal numbers for one of `rows` rows. On a CPU, many take the fused route."""
-    if not (is_default_on_cpu(key) and rows * count > FEW_NUMBERS and count < 2**32):
+    if not on_cpu():
         return jax.random.normal(key, (count,))
+    is_fused = is_default_on_cpu(key) and rows * count > FEW_NUMBERS and count < 2**32
+    uniform = _uniform(key, count) if is_fused else jax.random.uniform(key, (count,))
+    one = np.ones((), float_dtype())
+    low = np.nextafter(-one, one)
+    return np.sqrt(one + one) * erf_inv(jnp.maximum(low, uniform * (one - low) + low))
+
+
+def _uniform(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
+    """`jax.random.uniform`, bit for bit."""
     x, y = _threefry(jax.random.key_data(key), jnp.arange(count, dtype="uint32"))
     info = np.finfo(float_dtype())
     one = np.ones((), float_dtype())
     bits = x ^ y if info.bits == 32 else (x.astype("uint64") << 32) | y.astype("uint64")
     mantissas = (bits >> (info.bits - info.nmant)) | one.view(bits.dtype)
-    uniform = jax.lax.bitcast_convert_type(mantissas, one.dtype) - 1
-    low = np.nextafter(-one, one)
-    return np.sqrt(one + one) * jax.lax.erf_inv(jnp.maximum(low, uniform * (one - low) + low))
+    return jax.lax.bitcast_convert_type(mantissas, one.dtype) - 1
 
 
 def _threefry(key: UInt32[Array, " 2"], counters: UInt32[Array, " count"]) -> tuple[Array, Array]:

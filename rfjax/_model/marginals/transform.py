@@ -83,7 +83,9 @@ class Transform(eqx.Module):
     def to_physical(self, z: Float[Array, "... P n"], affine: Affine) -> Float[Array, "... P n"]:
         """X from Z."""
         z = z * factor_on_z(affine)
-        if self.marginals and all(type(g) is Lognormal for g in self.marginals):
+        if self.marginals and len(self.marginals) == 1:
+            z = self.marginals[0].from_normal(z)  # XLA then drops the last axis, which slows loops.
+        elif self.marginals and all(type(g) is Lognormal for g in self.marginals):
             # All at once, since XLA does not vectorize a loop that takes the components in turn.
             z = jax.tree.map(lambda *x: jnp.stack(x), *self.marginals).from_normal(z)
         elif self.marginals:

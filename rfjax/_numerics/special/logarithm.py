@@ -23,6 +23,14 @@ _COEFFICIENTS = (
 )
 
 
+def polynomial(coefficients: list[Any], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """From the constant up, by Estrin's scheme. In Horner's, each step waits for the one before."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2])]
+    return polynomial(pairs + coefficients[2 * len(pairs) :], x * x)
+
+
 @jax.custom_jvp
 def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`log(1 + x)` for a finite x above −1."""
@@ -52,7 +60,5 @@ def _polynomial_log(y: Float[Array, "*shape"], x: Float[Array, "*shape"]) -> Flo
     exponent = (bits - int(np.float64(LOWEST).view(np.int64))) >> MANTISSA_BITS
     reduced = jax.lax.bitcast_convert_type(bits - (exponent << MANTISSA_BITS), np.float64)
     f = jnp.where(exponent == 0, x, reduced - 1)  # A small x would lose digits in 1 + x.
-    series: Any = _COEFFICIENTS[-1]
-    for coefficient in reversed(_COEFFICIENTS[:-1]):
-        series = series * f + coefficient
+    series = polynomial(_COEFFICIENTS, f)
     return jnp.where(y > 0, exponent.astype(np.int32) * math.log(2) + f * series, jnp.nan)

@@ -1,12 +1,14 @@
 import jax
 import numpy as np
 import pytest
+import scipy.special
 from helpers import LINE, assert_within_sampling_error, paper_field
 from scipy import stats
 
 import rfjax as rf
 from rfjax._expansions import expansion as expansion_module
 from rfjax._fields.designs.draw import DESIGNS
+from rfjax._numerics.special.inverse_erf import erf_inv
 
 KEY = jax.random.key(1)
 
@@ -88,11 +90,17 @@ def test_bad_input(expansion):
 
 
 @pytest.mark.parametrize("wide", [True, False])
-def test_long_rows_are_those_of_jax_bit_for_bit(wide):
+def test_long_rows_are_those_of_jax_to_round_off(wide):
     with jax.enable_x64(wide):
         key = jax.random.key(7)
         expected = [jax.random.normal(jax.random.fold_in(key, i), (20_001,)) for i in range(3)]
-        np.testing.assert_array_equal(rf.draw(key, 3, 20_001), expected, strict=True)
+        # In float64 JAX squares a uniform number, which costs the tails a few digits.
+        np.testing.assert_allclose(rf.draw(key, 3, 20_001), expected, 1e-11 * wide, strict=True)
+
+
+def test_the_inverse_error_function_is_scipys_up_to_the_last_number_below_one():
+    x = np.r_[np.linspace(-1, 1, 2000)[1:-1], 1 - np.geomspace(1.2e-16, 0.01, 500), 1e-16]
+    np.testing.assert_allclose(jax.jit(erf_inv)(x), scipy.special.erfinv(x), rtol=2e-14)
 
 
 def test_a_latin_hypercube_takes_every_order_equally_often():
