@@ -17,8 +17,11 @@ from scipy import linalg, optimize, special
 import rfjax as rf
 from rfjax._cli.main import main
 from rfjax._formats.models.model import read_model
+from rfjax._formats.tables.table import read_table
+from rfjax._formats.tables.table_cells import Layout
 from rfjax._inference.fit.fit_problem import set_up
 from rfjax._inference.posterior.priors import build_prior
+from rfjax._site.starting_model import starting_model
 
 from .posterior_tails import as_mixture
 
@@ -82,6 +85,13 @@ def chains(model: Model, steps: int) -> np.ndarray:
     return kept[steps // 5 :].T
 
 
+def fit_along_levels(table: Path, path: Path) -> None:
+    """As `rfjax fit --column qc`, but without the bedding, which the chains do not know."""
+    model, _ = starting_model({None: read_table(table, ["qc"], Layout())}, ["qc"], may_dip=False)
+    (start := path.with_name("start.toml")).write_text(model.text)
+    assert main(["fit", str(table), "--model", str(start), "--out", str(path)]) == 0
+
+
 def shares(path: Path, table: Path, steps: int) -> dict[str, tuple[float, np.ndarray]]:
     """For each event, its probability in the model file's posterior and by each chain."""
     data = rf.read_observations(table, "qc", relative_noise=0.1)
@@ -110,7 +120,7 @@ if __name__ == "__main__":
     table = Path(sys.argv[1], "cpt_oysand_silt.csv")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "soil.toml")
-        main(["fit", str(table), "--column", "qc", "--out", str(path)])
+        fit_along_levels(table, path)
         for event, (own, each) in shares(path, table, 5000).items():
             print(
                 f"{event}: {own:.3g}; the chains {each.mean():.3g} ± {each.std() / CHAINS**0.5:.1g}"

@@ -33,7 +33,7 @@ from .checkpoint import Checkpoint, FinishedLayer, job_digest
 from .display import boundary_text, data_text
 from .estimates import as_saved
 from .figures import figure_file
-from .fit_inputs import Tables, read_start
+from .fit_inputs import Tables, read_start, spaced
 from .inputs import protect_inputs
 from .posterior import check_origins, check_start, find_posterior, rehearse, setup_of
 from .recording import recording_warnings
@@ -66,8 +66,9 @@ class Job(NamedTuple):
     """A layer that has data."""
 
     layer: Layer
-    table: Table
+    table: Table  # the rows that are fitted
     options: dict[str, Any]
+    whole: Table
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -102,16 +103,22 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _jobs(model: Model, tables: Tables, arguments: argparse.Namespace) -> list[Job]:
     """Layers of about one size are padded to the same, so that they share their programs."""
-    counts = {key: int(np.isfinite(own.values).sum()) for key, own in tables.items() if own}
+    fitted = {
+        x.region: spaced(own, None if x.is_bottom else x.fit.get("spacing"))
+        for x in model.parts
+        if (own := tables[x.region])
+    }
+    counts = {key: int(np.isfinite(own.values).sum()) for key, own in fitted.items()}
     jobs = []
     for layer in model.parts:
         if table := tables[layer.region]:
             alike = [counts.get(x.region) for x in model.parts if x.is_bottom == layer.is_bottom]
             size = shared_size(counts[layer.region], [*filter(None, alike)], POSTERIOR.evaluations)
             use = ONE_FIT if arguments.no_posterior else POSTERIOR._replace(sizes=(size,))
-            jobs.append(Job(layer, table, _options(layer, arguments) | {"use": use}))
+            options = _options(layer, arguments) | {"use": use}
+            jobs.append(Job(layer, fitted[layer.region], options, table))
             with in_layer(layer.region):
-                check_start(*jobs[-1])
+                check_start(layer, fitted[layer.region], options)
     return jobs
 
 
@@ -145,7 +152,7 @@ def _fit_layers(
         print(finished.report if arguments.verbose else finished.summary)
 
     def resumed_or_fitted(job: Job) -> FinishedLayer:
-        key = job_digest(job.layer, job.table, _options(job.layer, arguments) | flags)
+        key = job_digest(job.layer, job.whole, _options(job.layer, arguments) | flags)
         if (finished := checkpoint.get(key)) is not None:
             announce(f"taking the layer {job.layer.region!r} from {checkpoint.path}")
             if not together:
@@ -171,12 +178,12 @@ def _finished(
     model: Model, job: Job, arguments: argparse.Namespace, record: Record
 ) -> FinishedLayer:
     """One layer's fit, its posterior and its cross-validation."""
-    start, table, options = job
+    start, _, options, table = job
     if start.region is not None:
         record.show(_title(start).rstrip())
     with in_layer(start.region), contextlib.ExitStack() as stack:
         if not arguments.no_posterior:
-            stack.enter_context(compiling_meanwhile(functools.partial(rehearse, *job)))
+            stack.enter_context(compiling_meanwhile(functools.partial(rehearse, *job[:3])))
         result, fitted = _fit(job, arguments, record)
         best = Fitted(result.field, _noise(result), fitted.points.mean(axis=0))
         text = layer_text(start, best, None if arguments.no_posterior else "posterior")
@@ -207,8 +214,8 @@ def _read_back(model: Model, layer: str, posteriors: list[str]) -> Layer:
 
 def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calibration, Table]:
     """The fit, and the rows that it is of."""
-    layer, table, _ = job
-    record.show(boundary_text(table) if layer.is_bottom else data_text(table))
+    layer, table, _, whole = job
+    record.show(boundary_text(table) if layer.is_bottom else data_text(whole))
     n = layer.field.components
     announce(
         f"fitting {n} component{'s' if n > 1 else ''} to {np.isfinite(table.values).sum():,} values"
@@ -223,12 +230,12 @@ def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calib
         first = calibration(_setup(job, simpler, table))
     result = first
     fitted = table
-    spikes = np.zeros(1, bool) if layer.is_bottom else find_spikes(table, first)
+    spikes = np.zeros(1, bool) if layer.is_bottom else find_spikes(whole, table, first)
     if spikes.any():
         announce("fitting again without the spikes")
-        setup = _setup(job, first.field, without(table, spikes))
+        setup = _setup(job, first.field, without(table, whole, spikes))
         if arguments.drop_spikes:
-            fitted = without(table, spikes)
+            fitted = without(table, whole, spikes)
             result = calibration(setup)
             others = result.estimates
         else:
@@ -242,7 +249,7 @@ def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calib
             record.warn(note, "Note: ")
     if spikes.any():
         show = record.show if arguments.drop_spikes else record.warn
-        show(spike_report(table, spikes, first, others, arguments.drop_spikes))
+        show(spike_report(whole, spikes, first, others, arguments.drop_spikes))
     return result, fitted
 
 

@@ -2,10 +2,13 @@
 
 import argparse
 
+import numpy as np
+
 from .._domains.layers import partition
 from .._domains.mesh import Mesh
 from .._formats.models.model import Model, read_model
 from .._formats.tables.table import Table, read_table
+from .._inference.validation.result import rows_by_name
 from .._site import layer_rows
 from .._site.boundaries import bounds_by_bottom
 from .._site.section import Section
@@ -79,10 +82,26 @@ def _own_start(
             f"No values of {table.path} lie in {', '.join(empty)}, so nothing can be fitted there. "
             "Check the coordinates, or pass a --model that gives each such layer its values."
         )
-    model, choices = starting_model({key: own for key, own in tables.items() if own}, names)
+    measured = {key: own for key, own in tables.items() if own}
+    may_dip = not any("angles" in name for name in arguments.free)
+    model, choices = starting_model(measured, names, table, may_dip)
     if arguments.strata:
         model, of_strata = as_strata(model, table)
         choices = of_strata + choices
     elif not (mesh or arguments.region) and len(layer_rows.names_in(table)) > 1:
         choices.append("one model for all layers; --strata fits each, and --region NAME one")
     return model, table, tables, choices
+
+
+def spaced(table: Table, spacing: float | None) -> Table:
+    """The rows that have a component's value nearest to each step down their hole."""
+    if spacing is None:
+        return table
+    kept = []
+    for measured in np.isfinite(table.values).T:
+        for own in rows_by_name(table.holes[measured]).values():
+            rows = np.flatnonzero(measured)[own]
+            steps = (table.points[rows, -1].max() - table.points[rows, -1]) / spacing
+            order = np.argsort(np.abs(steps - steps.round()).round(6), kind="stable")
+            kept += rows[order[np.unique(steps.round()[order], return_index=True)[1]]].tolist()
+    return table.take(np.unique(kept))

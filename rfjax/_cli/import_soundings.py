@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     for note in table.notes:
         print(note)
     if len(table["z"]) > MANY_ROWS and arguments.thin is None:
-        print("Readings this dense make a fit slow, and often too sure of itself. Try --thin 0.1.")
+        print("Readings this dense make a fit and its samples slow. For speed, try --thin 0.1.")
     with figure_file(arguments.plot, 2, 0.4 + 0.5 * len(names)) as figure:
         if figure is not None:
             from ..plot._site import draw_soundings

@@ -242,6 +242,7 @@ def _layer(region: str | None, table: dict[str, Any], outer: dict[str, Any]) -> 
             conditioning["unknown_mean"] = Coordinates(as_axes(conditioning["unknown_mean"]))
     with _inside("[fit]"):
         fit = merged("fit", schema.FIT)
+        as_parameter("spacing", fit.get("spacing", 1), positive=True)
     priors: dict[str, Marginal] = {}
     for source in (outer, table):
         with _inside("[fit.priors]"):

@@ -113,7 +113,8 @@ def _values_digest(layer: Layer, left_out: tuple[str, ...]) -> str:
 
 
 def _options_digest(layer: Layer) -> str:
-    return digest({key: layer.fit.get(key) for key in ("fixed", "free", "tied", "priors")})
+    keys = ["fixed", "free", "tied", "priors", *layer.fit.keys() & {"spacing"}]
+    return digest({key: layer.fit.get(key) for key in keys})
 
 
 def _places(field: RandomField) -> dict[str, tuple[int, int]]:

@@ -37,7 +37,7 @@ LAYER = (
 BOTTOM = ("of", "parameters", "correlation", "component", "conditioning", "fit")
 OUTPUT = ("name", "of", "factor")
 CONDITIONING = ("method", "unknown_mean")
-FIT = ("fixed", "free", "tied", "reml", "neighbours", "priors")
+FIT = ("fixed", "free", "tied", "reml", "neighbours", "spacing", "priors")
 SWITCHES = ("gaussian", "standardize", "optimal", "reml")
 
 

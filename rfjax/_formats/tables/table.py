@@ -34,11 +34,11 @@ class Table(NamedTuple):
     units: list[str]  # of the components, as their headers give them; "" is none
     tags: np.ndarray | None = None  # a column of text, such as each row's layer or id
     hint: str = ""  # on the file's encoding, for a name that is not found
+    depths: np.ndarray | None = None  # the cells of a column `depth`, as text
 
     def take(self, rows: np.ndarray) -> "Table":
-        names = ("points", "values", "lines", "censored", "holes")
-        tags = None if self.tags is None else self.tags[rows]
-        return self._replace(tags=tags, **{name: getattr(self, name)[rows] for name in names})
+        columns = {key: x for key, x in self._asdict().items() if isinstance(x, np.ndarray)}
+        return self._replace(**{key: x[rows] for key, x in columns.items()})  # type: ignore[arg-type]
 
     def observations(self, noise: ArrayLike, relative_noise: ArrayLike = 0.0) -> Observations:
         return Observations(
@@ -213,6 +213,7 @@ def read_table(
         units=[units.get(i, "") for i in range(len(names))],
         tags=tag,
         hint=sheet.hint,
+        depths=depth,
     )
 
 

@@ -16,7 +16,6 @@ from scipy.spatial.distance import cdist
 import rfjax as rf
 from benchmarks.fits import oysand, posterior_tails
 from benchmarks.fits.posterior_tails import around
-from rfjax._cli.main import main
 
 
 def assert_share(hits, expected, bias, error_of_draws):
@@ -298,7 +297,7 @@ def test_the_default_priors_take_bounds_for_bounds():
 def test_the_ridge_of_real_soundings_matches_a_long_chain(data, tmp_path):
     table = data / "cpt_oysand_silt.csv"
     model = tmp_path / "soil.toml"
-    assert main(["fit", str(table), "--column", "qc", "--out", str(model)]) == 0
+    oysand.fit_along_levels(table, model)
     for found, chains in oysand.shares(model, table, steps=1500).values():
         assert_within_sampling_error(chains / found, 1, bias=0.2)
 
