@@ -21,9 +21,12 @@ def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse
 
 def _add_site(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL.toml")
-    where = parser.add_mutually_exclusive_group(required=True)
+    where = parser.add_mutually_exclusive_group()
     where.add_argument(
-        "--mesh", type=Path, metavar="FILE", help="an .inp, .msh, .vtu or other mesh"
+        "--mesh",
+        type=Path,
+        metavar="FILE",
+        help="an .inp, .msh, .vtu or other mesh (default: the ground around the observations)",
     )
     where.add_argument("--points", type=Path, metavar="FILE", help="a table of points, or an .npy")
     parser.add_argument("--region", metavar="NAME", help="only this named region of the mesh")
@@ -246,13 +249,24 @@ def parser() -> argparse.ArgumentParser:
     check = _command(
         commands,
         "check",
-        "validate a model, and show the method it gets, its errors and its terms",
+        "validate a model, and show its method, its errors and the values to design with",
         "soil.toml --mesh slope.msh --plot report.png",
+        "soil.toml --observations site.csv --blind holes.csv --report site.html",
     )
     _add_site(check)
     check.add_argument("--plot", type=Path, metavar="FILE", help="a figure: .png, .pdf or .svg")
     check.add_argument(
         "--report", type=Path, metavar="FILE.html", help="the model, its validation and figures"
+    )
+    check.add_argument(
+        "--blind", type=Path, metavar="FILE", help="a table of holes that the fit has not seen"
+    )
+    check.add_argument(
+        "--span",
+        type=float,
+        default=3.0,
+        metavar="METRES",
+        help="the length of a hole over which scored averages are taken (default 3)",
     )
     for command in (demo, sample, fit, check):
         _add_machine(command)

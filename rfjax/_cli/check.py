@@ -1,6 +1,7 @@
 """`rfjax check`."""
 
 import argparse
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,44 +10,57 @@ from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
 from .._expansions.term_estimate import estimated_terms, terms_by_tolerance
 from .._model.kernels.scalar import has_nugget
-from .._samplers.base import Sampler
 from .._samplers.choose_method import Choice
 from .._site.site import Site
+from .._site.site_samples import sample_site
+from .._utils.checks import as_positive
+from .design_values import HEADER, design_note, design_rows
 from .display import summary, table_text
 from .figures import figure_file
+from .ground_figures import draw_field
 from .inputs import INPUTS, protect_inputs, read_site
 from .recording import recording_warnings
-from .report import check_report_path, write_report
-from .site_figures import draw_fields, field_maps, figure_samples
+from .report import Checked, check_report_path, write_report
+from .validation import Blind, read_blind, scored_apart, validate_site
 
 
 def run(arguments: argparse.Namespace) -> None:
+    as_positive("--span", arguments.span)
     for output in (arguments.plot, arguments.report):
-        protect_inputs(arguments, output, *INPUTS)
+        protect_inputs(arguments, output, *INPUTS, "blind")
     if arguments.report:
         check_report_path(arguments.report)
     with recording_warnings() as warned:
         site = read_site(arguments)
+        check = functools.partial(_check, arguments, site, read_blind(arguments, site))
         if arguments.report:
-            write_report(arguments, site, lambda: _check(arguments, site), warned)
+            write_report(arguments, site, check, warned)
         else:
-            _check(arguments, site)
+            check()
 
 
-def _check(arguments: argparse.Namespace, site: Site) -> tuple[Expansion | Sampler, str]:
-    """Print and draw what was asked for. Return the result, and the full text for a report."""
+def _check(arguments: argparse.Namespace, site: Site, blind: Blind | None) -> Checked:
+    """Print and draw what was asked for."""
     with figure_file(arguments.plot, 1 + site.model.field.components, 2) as figure:
         choice = site.choice()
         result = choice.result
         details = _text(site, choice, verbose=True) if arguments.verbose or arguments.report else ""
         print(f"{arguments.model} is valid on this domain.")
         print(details if arguments.verbose else _text(site, choice, verbose=False))
+        samples = sample_site(site, result, keep=bool(arguments.plot or arguments.report))
+        print(table_text(HEADER, design_rows(site, samples), 2))
+        print(design_note(site, samples))
+        tests = {}
+        for region in scored_apart(site) if blind else ():
+            tests[region] = validate_site(site, region, arguments.span, blind)
+            print("" if region is None else f"\nlayer {region!r}", tests[region], sep="\n")
         if figure is not None and site.section is not None:
-            draw_fields(figure, site, field_maps(figure_samples(site, result)))
+            draw_field(figure, site, samples.view)
+        elif figure is not None and isinstance(result, Expansion):
+            _draw(figure, site, result)
         elif figure is not None:
-            draw = _draw if isinstance(result, Expansion) else _draw_samples
-            draw(figure, site, result)
-    return result, details
+            _draw_samples(figure, site, samples.view.values)
+    return Checked(result, details, samples, blind and blind.table, tests)
 
 
 def _text(site: Site, choice: Choice, verbose: bool) -> str:
@@ -86,12 +100,12 @@ def _draw(figure: Any, site: Site, expansion: Any) -> None:
         _mark_data(right, site, i)
 
 
-def _draw_samples(figure: Any, site: Site, sampler: Any) -> None:
+def _draw_samples(figure: Any, site: Site, values: np.ndarray) -> None:
     from .. import plot
 
     domain = site.domain
     names = site.model.field.names
-    values = figure_samples(site, sampler)
+    values = values[..., : len(names)]
     std = (values - values[0]).std(axis=0, ddof=1)  # which keeps a small std clear of round-off
     dimension = domain.dimension if isinstance(domain, Mesh) else domain.shape[1]
     axes = figure.subplots(

@@ -20,14 +20,12 @@ from .._site.site import Site
 LISTED_HOLES = 12  # the nearest to a section
 
 
-def table_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Names to the left and numbers to the right, with an empty line above and below."""
+def table_text(header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1) -> str:
+    """So many names to the left and numbers to the right, with an empty line above and below."""
     cells = [header, *([x if isinstance(x, str) else f"{x:.4g}" for x in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells)]
-    lines = [
-        "   ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]).rstrip()
-        for name, *numbers in cells
-    ]
+    sides = "<" * names + ">" * len(widths)
+    lines = ["   ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in cells]
     return "\n".join(["", *lines, ""])
 
 

@@ -21,8 +21,9 @@ from .._inference.fit.calibrate import calibration
 from .._inference.fit.fit_problem import ONE_FIT, POSTERIOR, Setup, restricted
 from .._inference.fit.maximum_likelihood import nearby_estimates
 from .._inference.fit.result import Calibration
-from .._inference.validation.result import summary
+from .._inference.validation.result import CrossValidation, summary
 from .._site.data_checks import noise_notes
+from .._site.site import Site
 from .._site.site_data import by_line
 from .._site.starting_model import simpler_start
 from .._utils.backend import on_cpu
@@ -37,9 +38,9 @@ from .fit_inputs import Tables, read_start, spaced
 from .inputs import protect_inputs
 from .posterior import check_origins, check_start, find_posterior, rehearse, setup_of
 from .recording import recording_warnings
-from .site_figures import draw_variograms
 from .spikes import find_spikes, spike_report, without
-from .validation import validate
+from .validation import validate, validate_site
+from .variogram_figures import draw_variograms
 
 
 class Record:
@@ -56,6 +57,9 @@ class Record:
         self.summary.append(summary or report)
         if self.live:
             print(report if self.verbose else self.summary[-1])
+
+    def show_validation(self, found: CrossValidation | str) -> None:
+        self.show(f"\n{found}", None if isinstance(found, str) else f"\n{summary(found)}")
 
     def warn(self, text: str, label: str = "") -> None:
         self.report.append(label + text)
@@ -91,7 +95,13 @@ def run(arguments: argparse.Namespace) -> None:
             model, [*(each.layer for each in finished), levels_text(model)], posteriors
         )
         with replacing(arguments.out) as path:
-            written = _write(path, [*notes, *(each.report for each in finished)], text)
+            notes += [each.report for each in finished]
+            written = _write(path, notes, text)
+            if model.strata:
+                record = Record(arguments.verbose, live=True)
+                site = Site(written, None, {x: tables[x] for x in model.strata}, boundaries=tables)
+                record.show_validation(validate_site(site, None))
+                _write(path, notes + record.report, text)
         checkpoint.remove()
         print(f"wrote {arguments.out}")
         if figure is not None:
@@ -197,8 +207,7 @@ def _finished(
         layer = _read_back(model, text, [posterior])
     has_posterior = layer.posterior is not None and "missing" not in layer.posterior
     if not model.strata:  # By itself, a layer of strata would be told where it is.
-        found = validate(layer, table, has_posterior)
-        record.show(f"\n{found}", None if isinstance(found, str) else f"\n{summary(found)}")
+        record.show_validation(validate(layer, table, has_posterior))
     texts = "\n".join(record.report), "\n".join(record.summary), text, posterior
     return FinishedLayer(*texts, bool(result.converged), [])
 

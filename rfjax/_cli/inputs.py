@@ -15,10 +15,12 @@ from .._domains.mesh import Mesh
 from .._formats.models.model import Model, read_model
 from .._formats.tables.table import read_table
 from .._formats.tables.table_cells import Layout
+from .._site.ground import ground_around
 from .._site.section import Section
 from .._site.site import Site, site_of
-from .._site.site_data import announce_reading
+from .._site.site_data import announce_reading, read_data
 from .._utils.limits import require_readable
+from .._utils.messages import silenced
 from .._utils.points import coordinates
 
 INPUTS = ("model", "mesh", "points", "observations")
@@ -69,11 +71,28 @@ def read_site(arguments: argparse.Namespace) -> Site:
             raise ValueError("--region needs --mesh.")
         if model.regions:
             raise ValueError("A model with layers needs --mesh, whose regions they are.")
+    if where is None and arguments.points is None:
+        where, section = _ground(arguments, model, section)
+    elif where is None:
         where, labels = _read_points(arguments, 2 if section else model.field.kernel.dimension)
     site = site_of(
         model, where, arguments.region, arguments.observations, layout(arguments), section
     )
     return dataclasses.replace(site, labels=labels, parameters=arguments.parameters)
+
+
+def _ground(
+    arguments: argparse.Namespace, model: Model, section: Section | None
+) -> tuple[Mesh, Section | None]:
+    if arguments.observations is None:
+        raise ValueError(
+            "Say where the field is wanted: with --mesh or --points, or with --observations for "
+            "the ground around its holes."
+        )
+    dimension = 3 if section else model.field.kernel.dimension
+    with silenced():  # It is read again with the site.
+        table = read_data(arguments.observations, model, layout(arguments), dimension)
+    return ground_around(table, section)
 
 
 def read_mesh(arguments: argparse.Namespace, model: Model | None) -> Mesh | None:

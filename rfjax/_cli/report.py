@@ -12,29 +12,31 @@ import re
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._formats.atomic import check_writable, replacing
 from .._formats.models.model import Layer
 from .._formats.tables.table import Table
 from .._inference.validation.result import COLUMNS, CrossValidation, caveat, table_rows
 from .._site.site import Site
+from .._site.site_samples import SiteSamples, is_solid, section_views
 from .._utils.checks import as_choice, import_extra
 from .._utils.messages import in_layer
 from .._utils.threads import in_parallel
 from .._version import __version__
-from .site_figures import (
-    axis_label,
-    compare_variograms,
-    draw_comparisons,
-    draw_fields,
-    field_maps,
-    figure_samples,
-)
-from .validation import validate
+from .design_values import HEADER, design_note, design_rows, quantities
+from .ground_figures import ground_figures
+from .validation import scored_apart, validate_site
+from .variogram_figures import compare_variograms, draw_comparisons
 
-PROFILES_IN_A_ROW = 6
-MAX_PROFILES = 36  # If there are more holes, those that are predicted worst are drawn.
+MAX_PROFILES = 28  # If there are more holes, those that are predicted worst are drawn.
+INCHES = 10, 7.5  # of a figure. One that lays itself out sets its own height.
+AVERAGES = (
+    "An average over a large volume hides its weak spots, so take that of the volume that governs "
+    "the limit state."
+)
 _DRAWING = threading.Lock()  # matplotlib is not made for threads
 
 _HEAD = """<!doctype html>
@@ -50,13 +52,24 @@ figure { margin: 1rem 0; break-inside: avoid }
 figcaption { color: #555 }
 pre { background: #f5f5f5; padding: 0.8rem; font-size: 13px; white-space: pre-wrap }
 li, pre, h1, td { overflow-wrap: anywhere }
-table { border-collapse: collapse; margin: 1rem 0 }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
 th, td { padding: 0.1rem 0.8rem; text-align: right; border-bottom: 1px solid #ddd }
-th:first-child, td:first-child { text-align: left }
+th:first-child, td:first-child, .names :is(th, td):nth-child(2) { text-align: left }
+h2 { margin-top: 2.5rem; border-bottom: 1px solid #bbb }
 .warnings { background: #fff4e0; border-left: 4px solid #d97706; padding: 0.6rem 2rem }
 .warnings li { white-space: pre-line }
 </style>
 """
+
+
+class Checked(NamedTuple):
+    """What the command finds with or without a report."""
+
+    result: Any  # an expansion or a sampler
+    text: str
+    samples: SiteSamples
+    blind: Table | None
+    blind_tests: dict[str | None, CrossValidation | str]
 
 
 def check_report_path(path: Path) -> None:
@@ -70,14 +83,16 @@ def check_report_path(path: Path) -> None:
 def write_report(
     arguments: argparse.Namespace,
     site: Site,
-    check: Callable[[], tuple[Any, str]],
+    check: Callable[[], Checked],
     warned: list[str],
 ) -> None:
-    """`check` gives what draws the field, and a text on it. `warned` grows with each warning."""
-    jobs = [functools.partial(_field, site, check)]
-    for layer in site.model.layers:
-        jobs += [functools.partial(part, site, layer) for part in (_validation, _variograms)]
-    field, *validation = in_parallel(lambda job: "\n".join(job()), jobs)
+    """`warned` grows with each warning."""
+    regions = scored_apart(site)
+    jobs = [functools.partial(_ground, site, check)]
+    jobs += [functools.partial(_validation, site, region, arguments.span) for region in regions]
+    jobs += [functools.partial(_variograms, site, layer) for layer in site.model.layers]
+    ground, *others = in_parallel(lambda job: "\n".join(job()), jobs)
+    validation, variograms = others[: len(regions)], list(filter(None, others[len(regions) :]))
     fit, model = _split(site.model.text)
     notes = [*sorted(warned), *_notes_of_fit(fit, warned)]  # in an order that no thread decides
     title = f"Random field model {arguments.model.name}"
@@ -88,10 +103,10 @@ def write_report(
         _tag("pre", " ".join(["rfjax", *arguments.argv])),
         _tag("h2", "Warnings"),
         _warnings(list(dict.fromkeys(notes))),
-        _tag("h2", "The field"),
-        field,
-        _tag("h2", "Does the model predict a hole that it has not seen?"),
+        ground,
+        _tag("h2", "Does the model predict each hole from the others?"),
         *validation,
+        *([_tag("h2", "Variograms"), *variograms] if variograms else []),
         _tag("h2", "The fit"),
         _tag("pre", fit) if fit else _tag("p", "The model file holds no record of a fit."),
         _tag("h2", "The model"),
@@ -124,29 +139,41 @@ def _notes_of_fit(fit: str, known: list[str]) -> list[str]:
     return notes
 
 
-def _field(site: Site, check: Callable[[], tuple[Any, str]]) -> list[str]:
-    result, text = check()
-    maps = field_maps(figure_samples(site, result))
-    figure = _figure(
-        lambda figure: draw_fields(figure, site, maps),
-        (9 * math.sqrt(site.model.field.components), 9),
-        "The field on the domain. Lines mark the layers and the readings.",
-    )
-    return [figure, _tag("pre", text)]
+def _ground(site: Site, check: Callable[[], Checked]) -> list[str]:
+    result, text, samples, blind, tests = check()
+    views = (is_solid(site) and section_views(site, result)) or [samples.view]
+    parts = [
+        _tag("h2", "Values to design with"),
+        _table(HEADER, design_rows(site, samples), "names"),
+        _tag("p", f"{design_note(site, samples)} {AVERAGES}"),
+        _tag("h2", "The ground"),
+        *itertools.starmap(_figure, ground_figures(site, views, blind)),
+        _tag("h3", "How it is sampled"),
+        _tag("pre", text),
+    ]
+    if tests:
+        parts.append(_tag("h2", "Does the model predict the blind holes?"))
+    for region, test in tests.items():
+        parts += _scores(site, region, test, "the data")
+    return parts
 
 
-def _validation(site: Site, layer: Layer) -> list[str]:
-    parts = [] if layer.region is None else [_tag("h3", f"Layer {layer.region}")]
-    if (table := site.tables.get(layer.region)) is None:
-        return [*parts, _tag("p", "There are no observations to hold the model against.")]
-    result = validate(layer, table, site.why_known(layer) is None)
+def _validation(site: Site, region: str | None, span: float) -> list[str]:
+    return _scores(site, region, validate_site(site, region, span), "the other holes")
+
+
+def _heading(region: str | None) -> list[str]:
+    return [] if region is None else [_tag("h3", f"Layer {region}")]
+
+
+def _scores(site: Site, region: str | None, result: CrossValidation | str, given: str) -> list[str]:
     if isinstance(result, str):
-        parts.append(_tag("p", result))
-    else:
-        parts.append(_tag("p", caveat(result)))
-        for i, name in enumerate(result.names):
-            header = name, *COLUMNS
-            parts += [_table(header, table_rows(result, i)), _profiles(result, i, table, layer)]
+        return [*_heading(region), _tag("p", result)]
+    unknown = " A hole's layers are predicted too." * bool(site.model.strata)
+    parts = [*_heading(region), _tag("p", caveat(result) + unknown)]
+    for i, quantity in enumerate(quantities(site)[: len(result.names)]):
+        if rows := table_rows(result, i):
+            parts += [_table((quantity, *COLUMNS), rows), _profiles(result, i, quantity, given)]
     return parts
 
 
@@ -156,33 +183,39 @@ def _variograms(site: Site, layer: Layer) -> list[str]:
         return []
     with in_layer(layer.region):
         comparisons = compare_variograms(table, layer.field, layer.noise_in_units(table))
-    n = layer.field.components
-    figure = _figure(
-        lambda figure: draw_comparisons(figure, table, layer.field.names, comparisons),
-        (10, 1.7 * n * (n + 1)),
-        "Variograms about the trend. The band holds 90% of those that the best values of the "
-        "parameters would give at the same points.",
+
+    def draw(figure: Any) -> None:
+        from ..plot._canvas import panels
+
+        heights = [1.9] * math.comb(layer.field.components + 1, 2)
+        grid = panels(figure, heights, len(comparisons), (0.9, 0.3, 0.55), (0.95, 0.8))
+        draw_comparisons(grid, table, layer.field.names, comparisons)
+
+    caption = (
+        "The dots are the data's variograms about the trend, and the line is the model's. The band "
+        "holds 90% of those that the best values of the parameters would give at the same points."
     )
-    return [figure]
+    return [*_heading(layer.region), _figure(draw, caption)]
 
 
-def _profiles(result: CrossValidation, i: int, table: Table, layer: Layer) -> str:
+def _profiles(result: CrossValidation, i: int, quantity: str, given: str) -> str:
     scores = {name: own.log_score[i] for name, own in result.by_hole.items() if own.values[i]}
-    if not scores or 2 * len(scores) > len(table.points):  # Points on a map have no profiles.
+    if 2 * len(scores) > len(result.median):  # Points on a map have no profiles.
         return ""
     worst = sorted(scores, key=lambda name: scores[name])[:MAX_PROFILES]
     holes = [name for name in scores if name in worst]
-    quantity = axis_label(result.names[i], layer.units[i] or table.units[i])
-    caption = "Each hole's readings, with the median and the 90% band that the other holes predict."
+    caption = f"Each hole's readings, with the median and the 90% band that {given} predict."
+    if np.asarray(result.observations.censored)[:, i].any():
+        caption += " A triangle is a bound."
     if len(holes) < len(scores):
         caption += f" These are the {len(holes)} that are predicted worst."
 
     def draw(figure: Any) -> None:
         from ..plot._site import draw_profiles
 
-        draw_profiles(figure, result, i, holes, quantity, PROFILES_IN_A_ROW)
+        draw_profiles(figure, result, i, holes, quantity)
 
-    return _figure(draw, (10, 0.6 + 3.8 * math.ceil(len(holes) / PROFILES_IN_A_ROW)), caption)
+    return _figure(draw, caption)
 
 
 def _tag(name: str, text: str) -> str:
@@ -196,20 +229,21 @@ def _warnings(notes: list[str]) -> str:
     return f'<ul class="warnings">{"".join(_tag("li", note) for note in notes)}</ul>'
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "scores") -> str:
     lines = [
         [_tag("th", cell) for cell in header],
         *([_tag("td", cell) for cell in row] for row in rows),
     ]
-    return f"<table>{''.join('<tr>' + ''.join(cells) + '</tr>' for cells in lines)}</table>"
+    body = "".join(f"<tr>{''.join(cells)}</tr>" for cells in lines)
+    return f'<table class="{kind}">{body}</table>'
 
 
-def _figure(draw: Callable[[Any], None], inches: tuple[float, float], caption: str) -> str:
+def _figure(draw: Callable[[Any], None], caption: str) -> str:
     with _DRAWING:
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
-        figure = Figure(inches, dpi=130, layout="constrained")
+        figure = Figure(INCHES, dpi=120)
         canvas = FigureCanvasAgg(figure)
         draw(figure)
         canvas.print_png(image := io.BytesIO())  # `savefig` would draw it twice

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm, Normalize
 
 from .._domains.box import Box
 from .._domains.elements import ELEMENTS, linear_kind
@@ -23,6 +24,8 @@ _FACES = {
     "wedge": "012 345 0143 1254 2035",
     "hexahedron": "0123 4567 0154 1265 2376 3047",
 }
+CLIPPED = 1.0  # the percentage of values at each end that a colour scale leaves out
+LOGARITHMIC_FROM = 20  # the ratio of its ends
 
 
 def axes(ax: Axes | None, dimension: int = 2) -> Any:
@@ -34,6 +37,40 @@ def axes(ax: Axes | None, dimension: int = 2) -> Any:
     if dimension > 2 and ax.name != "3d":
         raise ValueError("Points in space need axes made with projection='3d'.")
     return ax
+
+
+def panels(
+    figure: Any,
+    heights: Sequence[float],
+    columns: int,
+    margins: tuple[float, float, float],
+    gaps: tuple[float, float],
+) -> np.ndarray:
+    """A grid of axes, laid out in inches: a layout engine takes longer than all the drawing.
+
+    The margins are on the left, at the top and at the bottom, and the gaps between columns and
+    between rows. The figure gets the height that this takes.
+    """
+    left, top, bottom = margins
+    width = figure.get_figwidth()
+    height = top + sum(heights) + gaps[1] * (len(heights) - 1) + bottom
+    each = (width - left - 0.15 + gaps[0]) / columns - gaps[0]
+    figure.set_layout_engine(None)
+    figure.set_figheight(height)
+    grid = np.empty((len(heights), columns), object)
+    for row, column in np.ndindex(grid.shape):
+        x = left + column * (each + gaps[0])
+        y = height - top - sum(heights[: row + 1]) - row * gaps[1]
+        ax = figure.add_axes((x / width, y / height, each / width, heights[row] / height))
+        ax.tick_params(labelsize=9)
+        ax.locator_params(nbins=5)
+        grid[row, column] = ax
+    return grid
+
+
+def colour_scale(values: np.ndarray) -> Normalize:
+    low, high = np.percentile(values, [CLIPPED, 100 - CLIPPED])
+    return LogNorm(low, high) if 0 < LOGARITHMIC_FROM * low < high else Normalize(low, high)
 
 
 def label(name: str) -> str:

@@ -118,7 +118,9 @@ def variogram(
     names = field.names if field else default_names(empirical.values.shape[-1])
     pair = component_pair(component, names)
     expected = (empirical.model(field, noise), empirical.band(field, noise)) if field else ()
-    return draw_variogram(axes(ax), empirical, pair, names, *expected)
+    ax = draw_variogram(axes(ax), empirical, pair, names, *expected)
+    ax.legend(fontsize="small")
+    return ax
 
 
 def _along(direction: np.ndarray | None) -> str:
@@ -150,7 +152,6 @@ def draw_variogram(
     ax.set(xlabel="distance", ylabel=label(name))
     ax.update_datalim([(0, 0)])
     ax.autoscale_view()
-    ax.legend(fontsize="small")
     return ax
 
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import rfjax as rf
 from rfjax._cli.main import main
-from rfjax._cli.site_figures import draw_variograms
+from rfjax._cli.variogram_figures import draw_variograms
 from rfjax._formats.tables.table import read_table
 from rfjax._formats.tables.table_cells import Layout
 from rfjax._site.data_checks import noise_notes
@@ -185,7 +185,7 @@ def test_from_boreholes_to_a_report(capsys, tmp_path):
     flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'browser'}"]
     command = [browser, *flags, (tmp_path / "a.html").as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
-    assert re.findall(r'<img [^>]*?src="?(.{14})', page) == ["data:image/png"] * 3
+    assert re.findall(r'<img [^>]*?src="?(.{14})', page) == ["data:image/png"] * 4
     assert "hole &lt;img src=x onerror=alert(1)&gt;" in page
     assert "From the fit: 1 value is a spike" in page
     assert not re.search("<script|https?://", page)

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -62,6 +62,17 @@ class Table(NamedTuple):
         if "hole" in (place := self.place(error.rows[0])):
             text += f" The first is {place}."
         return ValueError(text)
+
+
+def joined(tables: Sequence[Table]) -> Table:
+    """The rows of several parts of one table, in the order of its lines."""
+    columns: dict[str, Any] = {
+        name: np.concatenate([getattr(table, name) for table in tables])
+        for name, first in tables[0]._asdict().items()
+        if isinstance(first, np.ndarray)
+    }
+    whole = tables[0]._replace(**columns)
+    return whole.take(np.argsort(whole.lines, kind="stable"))
 
 
 def read_observations(

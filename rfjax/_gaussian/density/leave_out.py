@@ -63,6 +63,7 @@ class System(NamedTuple):
 
     @property
     def work(self) -> int:
+        """In cubed values of factorization."""
         return len(self.given) ** 2 * (len(self.given) + len(self.targets)) // 2
 
 

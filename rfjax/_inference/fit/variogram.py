@@ -14,6 +14,7 @@ from ..._fields.field import RandomField, check_observations, expect_field
 from ..._fields.preparation import as_known, latent_of, prior_of
 from ..._gaussian.readings.observations import Observations
 from ..._model.kernels.covariance import matrix_of
+from ..._model.kernels.warped import in_own_coordinates
 from ..._model.marginals.distributions import NORMAL_NODES
 from ..._model.marginals.nataf import hermite_series, power_series
 from ..._samplers.build import Request, build
@@ -21,6 +22,7 @@ from ..._utils.arrays import ArrayLike, to_device
 from ..._utils.checks import as_choice, as_count, as_fraction, as_positive, expect, on_host
 from ..._utils.compiling import jit_small
 from ..._utils.messages import show, warn
+from ..._utils.modules import replace
 from ..._utils.points import BLOCK_NUMBERS, Points, as_points
 
 # More pairs would take long, and change a variogram little. Beyond this, a random sample is used.
@@ -127,6 +129,16 @@ class Variogram(eqx.Module):
                 f"{noise.shape}."
             )
         return noise
+
+
+def about_trend(
+    field: RandomField, points: Float[np.ndarray, "L d"], values: Any, **options: Any
+) -> Variogram:
+    """With distances and directions in the kernel's own coordinates, as along a bedding."""
+    residuals = values - _mean_at(field, points)
+    # With a noise, repeated rows are no fault.
+    data = Observations(in_own_coordinates(field.kernel, points), residuals, 1.0)
+    return replace(variogram(data, **options), _points=points, _detrended=True)
 
 
 def bands(

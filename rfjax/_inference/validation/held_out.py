@@ -49,6 +49,7 @@ from ..._utils.threads import SMALL_ORDER, one_blas_thread
 from .sources import ParameterSet, Source, checked, parameter_sets, with_noise_times
 
 NEAR = 96  # hidden values for each hole, at most
+HOLE_WORK = 2e6, 6e7  # as `System.work`: what a hole takes, without hidden values and with them
 
 
 class Targets(NamedTuple):
@@ -77,7 +78,9 @@ class _Job(NamedTuple):
     work: float = 0  # about how many numbers the readings take in all
 
 
-def predict(source: Source, holes: Indices, targets: Targets, count: int, seed: int) -> Predicted:
+def predict(
+    source: Source, holes: Indices, targets: Targets, count: int, seed: int = 0
+) -> Predicted:
     """`holes` has the hole of each entry of the source's data. Seeds give independent samples."""
     data = source.data
     prior = checked(source, targets.data.sites)
@@ -87,12 +90,14 @@ def predict(source: Source, holes: Indices, targets: Targets, count: int, seed: 
     order = np.argsort(targets.stretches, kind="stable")
     stretches = np.split(order, np.flatnonzero(np.diff(targets.stretches[order])) + 1)
     parts = systems(known, wanted, stretches, lambda points: metric()(points))
-    sets = parameter_sets(source, prior, sum(part.work for part in parts))
+    has_hidden = data is not None and needs_neighbours(prior.transform.marginals, data)
+    each = HOLE_WORK[has_hidden]
+    sets = parameter_sets(source, prior, sum(x.work + each * len(x.holes) for x in parts))
     work = len(sets) * len(holes)
     tables = data and padded(data, COARSE_SIZES), padded(targets.data, COARSE_SIZES)
     job = _Job(*tables, source.unknown_mean, parts, work=work)
     xi = np.zeros((len(sets), 0))
-    if data is not None and needs_neighbours(prior.transform.marginals, data):
+    if data is not None and has_hidden:
         job, xi = _with_hidden(job, prior.transform, data, _within_holes(known, metric()), count)
     width = max(len(hole.targets) for part in parts for hole in part.holes)
     pairs = hidden.typical_variables(count, 2 * width).reshape(-1, 2, 2, width)

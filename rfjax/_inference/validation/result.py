@@ -158,6 +158,10 @@ class CrossValidation:
         notes = tuple(note for i in range(len(self.names)) for note in self._notes(i))
         return (SPLIT_HOLES, *notes) if _are_holes_split(self.observations) else notes
 
+    @property
+    def _hole(self) -> str:
+        return "a blind hole" if self._kind == "blind" else "a hole that is left out"
+
     def _between(self, low: float, high: float) -> Table:
         """Whether each probability is in a range. A censored value's is uniform past its bound."""
         start, end = self._starts, self._ends
@@ -195,7 +199,7 @@ class CrossValidation:
         if np.isnan(inside_90).all():
             return
         share = np.nanmean(inside_90)
-        held = f"the 90% intervals of {name} hold {share:.0%} of a hole that is left out"
+        held = f"the 90% intervals of {name} hold {share:.0%} of {self._hole}"
         if _departure(inside_90, 0.9, holes) < -1:
             yield (
                 f"The model is too sure of itself: {held}, so samples will scatter too little. It "
@@ -212,7 +216,7 @@ class CrossValidation:
             if _departure(inside_90[rows], 0.9, holes[rows], MAX_MARGIN) < -1:
                 yield (
                     f"At levels from {top:.4g} to {bottom:.4g}, the 90% intervals of {name} hold "
-                    f"only {np.nanmean(inside_90[rows]):.0%} of a hole that is left out, so "
+                    f"only {np.nanmean(inside_90[rows]):.0%} of {self._hole}, so "
                     "samples will scatter too little there. Make that depth a layer, or give the "
                     "std a trend."
                 )
@@ -223,8 +227,8 @@ class CrossValidation:
         tail = self._between(0, TAIL)[:, i]
         if TAIL * np.sum(~np.isnan(tail)) >= 1 and _departure(tail, TAIL, holes, TAIL_MARGIN) > 1:
             yield (
-                f"The low tail of {name} is too thin: {np.nanmean(tail):.1%} of a hole that is "
-                f"left out lies below its {TAIL:.0%} values. Look for weak seams or spikes, or try "
+                f"The low tail of {name} is too thin: {np.nanmean(tail):.1%} of {self._hole} "
+                f"lies below its {TAIL:.0%} values. Look for weak seams or spikes, or try "
                 "another distribution."
             )
         if (averages := self.averages) is None:
@@ -233,10 +237,10 @@ class CrossValidation:
         holes = np.unique(averages.observations.holes, return_inverse=True)[1]
         if _departure(inside, 0.9, holes) < -1:
             yield (
-                f"The model is too sure of averages: over {averages._span:g} m of a hole that is "
-                f"left out, only {np.nanmean(inside):.0%} of those of {name} lie in their 90% "
+                f"The model is too sure of averages: over {averages._span:g} m of {self._hole}, "
+                f"only {np.nanmean(inside):.0%} of those of {name} lie in their 90% "
                 f"intervals, and {averages.below(0.05)[i]:.0%} below. It may lack uncertain "
-                "boundaries or a longer vertical structure."
+                "boundaries or a longer vertical structure, or each hole may have a bias."
             )
 
     def __str__(self) -> str:

@@ -67,6 +67,14 @@ class ParameterSet(NamedTuple):
     noise: Float[np.ndarray, " n"] | float
 
 
+def entry_rows(observations: Observations) -> np.ndarray:
+    return np.asarray(as_data(observations).entries) // observations.values.shape[1]
+
+
+def entry_holes(observations: Observations) -> np.ndarray:
+    return observations.holes[entry_rows(observations)]
+
+
 def with_noise_times(data: Data, factor: ArrayLike) -> Data:
     return replace(data, noise=to_argument(np.asarray(data.noise) * np.asarray(factor)))
 
