@@ -1,13 +1,15 @@
 """The coverage of holes that are left out, after `rfjax fit` with its defaults on real sites.
 
 Usage: python benchmarks/fits/soundings.py DATA [SITE ...]
+
+It prints each site's choices and warnings, and then its rows of the table in docs/fits.md.
 """
 
+import os
 import re
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,10 @@ import numpy as np
 SECTION = ["--section", "85712,442265,85834,441880"]
 # The strata of the IMBRO site and the levels of their bases, as its profiles show them.
 STRATA = {"fill": -3.3, "soft": -12.3, "mixed": -18.6, "sand": -25.8}
+SHOWN = (
+    r"^(?:.*(?:measured from|spacing|structures|warning): |layer '|Cross-validation"
+    r"|\S+ +values +in 50%|all |averages ).*"
+)
 
 
 def write_section(path: Path) -> None:
@@ -40,6 +46,7 @@ def commands(data: Path) -> dict[str, tuple[list[str], list[str]]]:
     tiller = ["--coordinates", "x_m,y_m,z_m", "--column", "qc=qc_MPa"]
     return {
         "oysand": ([], [str(data / "cpt_oysand_silt.csv"), "--column", "qc"]),
+        "oysand-sand": ([], [str(data / "cpt_oysand_dropouts.csv"), "--column", "qc"]),
         "tiller": ([], [str(data / "cpt_tiller.csv"), *tiller]),
         "halsen": ([], [str(data / "cpt_halsen.csv"), "--column", "qc"]),
         "imbro": (gef, qc),
@@ -49,12 +56,22 @@ def commands(data: Path) -> dict[str, tuple[list[str], list[str]]]:
             [str(data / "soundings/woolwich.ags")],
             ["site.csv", "--column", "spt_n"],
         ),
+        "meuse": ([], [str(data / "meuse.csv"), "--column", "zinc"]),
+        "jura": (
+            [],
+            [str(data / "jura_prediction.csv"), "--coordinates", "Xloc,Yloc", "--column", "Cd"],
+        ),
+        "weather": (
+            [],
+            [str(data / "weather_pnw.csv"), "--coordinates", "lon,lat", "--column", "temperature"],
+        ),
     }
 
 
 def run(folder: str, *arguments: str) -> str:
     command = [sys.executable, "-m", "rfjax", *arguments]
-    return subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE, text=True).stdout
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.run(command, cwd=folder, check=True, text=True, **streams).stdout
 
 
 def main() -> None:
@@ -65,10 +82,10 @@ def main() -> None:
             imported, fitted = sites[name]
             if imported:
                 run(folder, "import", *imported, "--out", "site.csv")
-            start = time.perf_counter()
+            start = sum(os.times()[2:4])
             printed = run(folder, "fit", *fitted, "--out", "soil.toml", "--verbose")
-            print(f"\n{name}: {time.perf_counter() - start:.0f} s")
-            print(*re.findall(r"(?s)Cross-validation.*?hopeful", printed), sep="\n")
+            print(f"\n{name}: {sum(os.times()[2:4]) - start:.0f} s of processor time")
+            print(*re.findall(SHOWN, printed, re.M), sep="\n", flush=True)
 
 
 if __name__ == "__main__":
