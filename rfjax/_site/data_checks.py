@@ -143,16 +143,16 @@ def check_extrapolation(table: Table, layer: Layer, points: Float[np.ndarray, "P
                 continue
             if len(trend.origin) != points.shape[1]:
                 return  # This is refused later, with its own message.
-            gradient = np.asarray(trend.gradient, float)
-            seen, wanted = (
-                flattened_on_host(trend.surface, x) @ gradient for x in (measured, points)
-            )
+            known, domain = (flattened_on_host(trend.surface, x) for x in (measured, points))
+            seen, wanted = (x @ np.asarray(trend.gradient, float) for x in (known, domain))
             beyond = np.maximum(wanted - seen.max(), seen.min() - wanted)
             if beyond.max() > np.log(MAX_EXTRAPOLATION):
+                farthest = f"{domain[beyond.argmax(), -1]:.4g}"
+                place = f"a height of {farthest} above the trend's surface"
                 warn(
-                    f"The domain reaches the level {points[beyond.argmax(), -1]:.4g}, and the "
-                    f"data of {name} lie from {measured[:, -1].min():.4g} to "
-                    f"{measured[:, -1].max():.4g}. The trend changes its {moment} by a factor of "
+                    f"The domain reaches {place if trend.surface else f'the level {farthest}'}, "
+                    f"and the data of {name} lie from {known[:, -1].min():.4g} to "
+                    f"{known[:, -1].max():.4g}. The trend changes its {moment} by a factor of "
                     f"{np.exp(beyond.max()):.3g} beyond them, which nothing confirms. Make that "
                     "part a layer with its own values."
                 )
