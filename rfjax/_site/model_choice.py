@@ -28,7 +28,9 @@ UNRESOLVED = 0.1
 SAME = 0.01  # Surfaces are the same if their distance scatters by this share of a hole's height.
 LARGEST_RESIDUAL = 4.0  # in robust stds. A spike is cut to it, so that it decides nothing.
 # What a model must gain in the log density of the holes, beside the gain's standard error.
-SURFACE_GAIN = 3.0
+# Both following one known surface need gain nothing more: that is as plain a model as the level.
+SURFACE_GAIN = 3.0  # for one of them by itself
+BEDDING_GAIN = 5.0
 STRUCTURE_GAIN = 10.0  # or another spacing. Either suits the scored values better by a few.
 # For a second structure on too many values for an exact fit, where it triples the time: a tenth
 # for each value that is scored, as from errors that are a tenth smaller.
@@ -131,8 +133,9 @@ def _best_frames(
     for moved in ((True, True), (False, True), (True, False)):
         for k, frame in enumerate(frames):
             pair = k if moved[0] else best[0], k if moved[1] else best[1]
+            least = 0 if all(moved) else BEDDING_GAIN if frame.unseen else SURFACE_GAIN
             is_tried = not (frame.unseen and all(moved))
-            if is_tried and _is_better(scores(*pair), scores(*best), SURFACE_GAIN):
+            if is_tried and _is_better(scores(*pair), scores(*best), least):
                 best = pair
     trend, correlation = (frames[k] for k in best)
     text = f"{trend.title} for the trend, and {correlation.title} for the correlation"
@@ -141,7 +144,7 @@ def _best_frames(
     if best == (0, 0):
         return trend, correlation, f"{text}, since holes left out gain too little from {others}"
     gain = np.sum(scores(*best) - scores(0, 0))
-    text += f", since holes left out gain {gain:.0f} in log density over the level"
+    text += f", since holes left out gain {gain:.1f} in log density over the level"
     return trend, correlation, text + f"; also tried {others}" * bool(others)
 
 
