@@ -35,7 +35,7 @@ def ground_figures(site: Site, views: list[View], blind: Table | None) -> Iterat
         marks = " White lines mark the layers." * bool(site.model.regions)
         if any(sheet.holes for sheet in sheets):
             near = f" within {NEAR:.0%} of a section's length from it" * bool(views[0].section)
-            marks += f" Black marks the holes{near}."
+            marks += f" Black marks the data{near}."
     if (strata := site.model.strata) and sheets[0].is_flat:
         layers = np.arange(len(strata))[:, None, None]
         chances = [np.mean(view.layers == layers, axis=1) for view in views]
@@ -83,6 +83,8 @@ def _sheet(site: Site, view: View, letter: str) -> Any:
         names = np.concatenate([table.holes for table in tables.values()])
         layers = np.repeat([*tables], [len(table.points) for table in tables.values()])
         flat = points if section is None else section.projected(points)
+        if 2 * len(set(names)) > len(names):  # Points on a map are in no holes.
+            names = np.arange(len(names)).astype(str)
         for name, rows in rows_by_name(names).items():
             rows = rows[np.argsort(flat[rows, -1], kind="stable")]
             if not section or abs(section.offsets(points[rows]).mean()) <= NEAR * section.length:
@@ -91,9 +93,9 @@ def _sheet(site: Site, view: View, letter: str) -> Any:
     if is_solid(site) and isinstance(view.where, Mesh):  # A section may miss some.
         regions = [name for name in regions if name in view.where.regions]
     if section is None:
-        return Sheet("", view.where, regions, holes, ("x", "y"))
+        return Sheet("", view.where, regions, holes, False)
     title = letter and f"Section {letter}–{letter}′"
-    return Sheet(title, view.where, regions, holes, ("distance along the section", "level"))
+    return Sheet(title, view.where, regions, holes, True)
 
 
 def _plan(site: Site, views: list[View], blind: Table | None) -> Figure:

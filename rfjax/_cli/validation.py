@@ -74,9 +74,11 @@ def validate_site(
         [layer] = (x for x in model.layers if x.region == region)
         table = tables[0] if tables else None
         return validate(layer, table, site.why_known(layer) is None, span, unseen)
-    noisiest = max(model.layers, key=lambda layer: np.count_nonzero(layer.noise))
+    table = unseen or joined(tables)
+    # Each layer gives a reading its own noise. This one only lets readings repeat.
+    noise = np.max([np.abs(layer.noise_in_units(table)) for layer in model.layers], axis=0)
     with _failing_softly(unseen) as reasons:
-        return validate_strata(site.whole(), noisiest.observations(unseen or joined(tables)), span)
+        return validate_strata(site.whole(), table.observations(noise), span)
     return reasons[0]
 
 

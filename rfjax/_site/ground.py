@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._domains.layers import holding
 from .._domains.mesh import Mesh
@@ -118,11 +118,11 @@ def _sheet(along: Float[np.ndarray, " k"], base: float, top: Float[np.ndarray, "
 
 def sections_through(
     domain: Mesh | np.ndarray, regions: list[str], holes: Float[np.ndarray, "H 2"]
-) -> list[tuple[Section, Mesh]]:
+) -> list[tuple[Section, Mesh, Int[np.ndarray, " cells"]]]:
     """Along a 3-D domain and across it, through its most central hole. Each mesh is flat.
 
-    The meshes have those of the regions that they cut. There are none for a domain that has no
-    height or no length.
+    A mesh has those of the regions that it cuts, and comes with the index of each cell's region.
+    There are no sections of a domain that has no height or no length.
     """
     points = domain.points if isinstance(domain, Mesh) else domain
     frame = Frame.around(points[:, :2])
@@ -142,8 +142,8 @@ def sections_through(
             parts = [domain.region(name) for name in regions] or [domain]
             owners = holding(parts, np.asarray(section.upright(flat.centroids)))
         if (owners >= 0).any():
-            cut = flat._subset(owners >= 0)
-            named = {x: np.flatnonzero(owners[owners >= 0] == k) for k, x in enumerate(regions)}
+            cut, owners = flat._subset(owners >= 0), owners[owners >= 0]
+            named = {x: np.flatnonzero(owners == k) for k, x in enumerate(regions)}
             named = {name: cells for name, cells in named.items() if len(cells)}
-            found.append((section, Mesh(cut.points, cut.cells, named)))
+            found.append((section, Mesh(cut.points, cut.cells, named), owners))
     return found

@@ -1,16 +1,17 @@
 """Samples of a site, as `rfjax check` takes them: averages over its zones, and views to draw."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float, Int
 
 from .._domains.mesh import Mesh, cells_of
-from .._samplers.base import Sampler, shape_of, with_layers
-from .._samplers.expansion_as_sampler import as_sampler
+from .._fields.designs.batches import Batches
+from .._fields.designs.draw import design_of
+from .._samplers.base import Sampler
+from .._samplers.streaming import stream
 from .._utils.limits import memory_limit
 from .._utils.messages import silenced
 from .._utils.progress import announce, tracked
@@ -24,11 +25,13 @@ SAMPLES = 400, 4000
 SAMPLED_NUMBERS = 3e6
 FIGURE_TOLERANCE = 0.1  # in the variance. A colour does not show the twentieth of a std.
 LEAST_KEPT = 40  # for a figure, where memory is short
-# A zone with fewer cells is integrated over each cell. With this many, values at the centroids add
-# at most 0.07 stds of a point to the std of the average, however short the correlation is.
+# A zone with fewer cells is integrated from about this many points. They add at most 0.07 stds of a
+# point to the std of the average, however short the correlation is.
 FEW_CELLS = 200
 MOST_REGIONS = 40  # A deck may have a set for each element.
 WHOLE = "whole domain"
+
+Zones = dict[str, Int[np.ndarray, " cells"]]
 
 
 class View(NamedTuple):
@@ -48,20 +51,18 @@ class SiteSamples(NamedTuple):
 
 def sample_site(site: Site, result: Any, keep: bool) -> SiteSamples:
     """`result` is the site's expansion or sampler. With `keep`, the view has samples too."""
-    sampler = site.with_outputs(as_sampler(result, site.domain, None, None))
+    mesh = site.domain
     zones = _zones(site)
-    small = {name: x for name, x in zones.items() if len(x) < FEW_CELLS}
-    averages, values, layers = _drawn(site, sampler, zones, keep)
-    if small and isinstance(site.domain, Mesh):
-        cells = np.unique(np.concatenate([*small.values()]))
-        part = _part(site, site.domain._subset(cells), _within(site, cells))
-        zones = {name: np.searchsorted(cells, own) for name, own in small.items()}
-        finer, *_ = _drawn(part, _sampler_on(part, result, "averages"), zones, False)
+    sizes = mesh.cell_measures if isinstance(mesh, Mesh) else np.ones(len(mesh))
+    averages, values, layers = _drawn(site, result, zones, sizes, keep)
+    small = {name: cells for name, cells in zones.items() if len(cells) < FEW_CELLS}
+    if small and isinstance(mesh, Mesh):
+        finer = _integrated(site, result, small)
         averages |= {name: finer[name] for name in small}
     return SiteSamples(averages, View(site.own_domain, site.section, values, layers))
 
 
-def _zones(site: Site) -> dict[str, Int[np.ndarray, " cells"]]:
+def _zones(site: Site) -> Zones:
     """The layers that are regions, the largest other regions, and all of a site with no layers."""
     mesh = site.domain
     if not isinstance(mesh, Mesh):
@@ -77,58 +78,76 @@ def _zones(site: Site) -> dict[str, Int[np.ndarray, " cells"]]:
 
 
 def _drawn(
-    site: Site, sampler: Sampler, zones: Mapping[str, np.ndarray], keep: bool
+    site: Site, result: Any, zones: Zones, sizes: Float[np.ndarray, " P"], keep: bool
 ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray | None]:
     """The averages, and as many samples and their layers as a figure needs and memory allows."""
-    points, names = shape_of(sampler)
+    result = site.with_outputs(result)
     strata = site.model.strata
-    count = int(np.clip(SAMPLED_NUMBERS / (points * len(names)), *SAMPLES))
+    n = len(site.model.names)
+    count = int(np.clip(SAMPLED_NUMBERS / (len(sizes) * n), *SAMPLES))
     # A value takes 4 bytes, and a statistic takes a copy. This keeps to a quarter of the memory.
-    room = np.clip(memory_limit() / (32 * points * len(names)), LEAST_KEPT, count)
-    kept = np.empty((int(room) * keep, points, len(names) + bool(strata)), np.float32)
-    sizes = site.domain.cell_measures if isinstance(site.domain, Mesh) else np.ones(points)
-    weights = scipy.sparse.lil_array((len(zones), points))
-    for k, cells in enumerate(zones.values()):
-        weights[k, cells] = sizes[cells] / sizes[cells].sum()
-    weights = weights.tocsr()
+    room = int(np.clip(memory_limit() / (32 * len(sizes) * n), LEAST_KEPT, count))
+    kept = np.empty((room * keep, len(sizes), n + bool(strata)), np.float32)
+    members = np.zeros((len(zones), len(sizes)), bool)
+    for row, cells in zip(members, zones.values()):
+        row[cells] = True
+    sums = np.zeros((count, len(strata) + len(zones), n))
+    volumes = np.zeros((*sums.shape[:2], 1))
+    variables = design_of(0, count, result.terms, "monte_carlo")
+
+    def batches(size: int) -> Batches:
+        return Batches(variables, range(count), min(size, count))
+
     announce(f"drawing {count:,} samples")
-    found = []
-    for k, sample in enumerate(tracked(_one_by_one(sampler, bool(strata), count), count)):
-        kept[k : k + 1] = sample
-        values = sample[:, : len(names)]
-        shares = sizes * (sample[:, -1] == np.arange(len(strata))[:, None])
-        totals = shares.sum(axis=1, keepdims=True)
-        found.append([*(shares @ values / np.where(totals, totals, np.nan)), *(weights @ values)])
-    labels = [*(f"layer {name}" for name in strata), *zones]
-    averages = dict(zip(labels, np.swapaxes(found, 0, 1)))
-    return averages, kept[..., : len(names)], kept[..., -1].astype(np.int16) if strata else None
+    pieces, length, _ = stream(result, site.domain, None, None, batches)
+    for sample, point, values in tracked(pieces, length):
+        rows, own = slice(sample, sample + len(values)), slice(point, point + values.shape[1])
+        kept[rows, own] = values[: len(kept[rows])]
+        layers = (values[:, None, :, -1] == k for k in range(len(strata)))
+        for k, is_in in enumerate([*layers, *members[:, None, own]]):
+            weights = is_in * sizes[own]
+            sums[rows, k] += (weights @ values[..., :n])[:, 0]
+            volumes[rows, k] += weights.sum(axis=-1)
+    averages = (sums / np.where(volumes > 0, volumes, np.nan)).swapaxes(0, 1)
+    by_label = dict(zip([*(f"layer {name}" for name in strata), *zones], averages))
+    return by_label, kept[..., :n], kept[..., -1].astype(np.int16) if strata else None
 
 
-def _one_by_one(sampler: Sampler, has_strata: bool, count: int) -> Iterator[np.ndarray]:
-    for batch in (with_layers(sampler) if has_strata else sampler).batches(0, count):
-        yield from np.asarray(batch)
+def _integrated(site: Site, result: Any, zones: Zones) -> dict[str, np.ndarray]:
+    """The averages from points that are spread evenly through each zone's part of each layer."""
+    mesh = site.domain
+    layers = [cells_of(mesh, name) for name in site.model.regions] or [np.arange(len(mesh.labels))]
+    names, owners, rules = [], [], []
+    for (name, cells), (k, layer) in itertools.product(zones.items(), enumerate(layers)):
+        if len(shared := np.intersect1d(cells, layer)):
+            names.append(name)
+            owners.append(k)
+            rules.append(mesh._subset(shared)._scatter(FEW_CELLS))
+    points, weights = map(np.concatenate, zip(*rules))
+    counts = [len(rule.weights) for rule in rules]
+    own = {name: np.flatnonzero(np.repeat(names, counts) == name) for name in zones}
+    part = _at_points(site, points, np.repeat(owners, counts))
+    return _drawn(part, _result_on(part, result), own, weights, False)[0]
 
 
-def _within(site: Site, cells: Int[np.ndarray, " k"]) -> dict[str, np.ndarray]:
-    """Each layer's places among these cells."""
-    own = {x: np.isin(cells, cells_of(site.domain, x)) for x in site.model.regions}
-    return {name: np.flatnonzero(is_own) for name, is_own in own.items() if is_own.any()}
-
-
-def _part(site: Site, mesh: Mesh, regions: Mapping[str, np.ndarray]) -> Site:
-    """The site on another mesh, which has these cells of its layers."""
+def _at_points(site: Site, points: Float[np.ndarray, "P d"], owners: Int[np.ndarray, " P"]) -> Site:
+    """The site at other points. Where layers are regions, `owners` has the layer of each."""
     if not site.model.regions:
-        return dataclasses.replace(site, domain=mesh)
-    layers = tuple(layer for layer in site.model.layers if layer.region in regions)
-    model = dataclasses.replace(site.model, layers=layers)
-    return dataclasses.replace(site, model=model, domain=Mesh(mesh.points, mesh.cells, regions))
+        return dataclasses.replace(site, domain=points)
+    # Only a mesh has regions, so each point becomes the centre of a short line.
+    step = 1e-3 * np.ptp(points, axis=0).max()
+    ends = np.concatenate([points - step, points + step])
+    layers = {k: site.model.layers[k] for k in np.unique(owners)}
+    regions = {str(layer.region): np.flatnonzero(owners == k) for k, layer in layers.items()}
+    mesh = Mesh(ends, {"line": np.arange(len(ends)).reshape(2, -1).T}, regions)
+    model = dataclasses.replace(site.model, layers=tuple(layers.values()))
+    return dataclasses.replace(site, model=model, domain=mesh)
 
 
-def _sampler_on(part: Site, result: Any, at: str | None) -> Sampler:
+def _result_on(part: Site, result: Any) -> Any:
     """An expansion holds anywhere, and a sampler must be built anew."""
     with silenced():  # The whole site has warned.
-        own = part.choice(at=at).result if isinstance(result, Sampler) else result
-    return part.with_outputs(as_sampler(own, part.domain, at, None))
+        return part.choice().result if isinstance(result, Sampler) else result
 
 
 def is_solid(site: Site) -> bool:
@@ -145,21 +164,13 @@ def section_views(site: Site, result: Any) -> list[View]:
     cuts = sections_through(site.domain, site.model.regions, np.reshape(tops, (-1, 2)))
     if not cuts:
         return []
-    nodes: list[np.ndarray] = []
-    cells, ends = [], [0]
-    regions: dict[str, list[int]] = {}
-    for section, flat in cuts:
-        cells.append(flat.cells[0][1] + sum(map(len, nodes)))
-        nodes.append(np.asarray(section.upright(flat.points)))
-        for name, own in flat.regions.items():
-            regions.setdefault(name, []).extend(own + ends[-1])
-        ends.append(ends[-1] + len(flat.labels))
-    mesh = Mesh(np.concatenate(nodes), {"quad": np.concatenate(cells)})
-    part = _part(site, mesh, {name: np.array(own) for name, own in regions.items()})
+    points = np.concatenate([section.upright(flat.centroids) for section, flat, _ in cuts])
+    part = _at_points(site, points, np.concatenate([owners for *_, owners in cuts]))
     options = {"method": "full", "tolerance": FIGURE_TOLERANCE}
     part = dataclasses.replace(part, model=dataclasses.replace(part.model, discretization=options))
-    _, values, layers = _drawn(part, _sampler_on(part, result, None), {}, True)
+    _, values, layers = _drawn(part, _result_on(part, result), {}, np.ones(len(points)), True)
+    ends = np.cumsum([0, *(len(owners) for *_, owners in cuts)])
     return [
         View(flat, section, values[:, own], None if layers is None else layers[:, own])
-        for (section, flat), own in zip(cuts, map(slice, ends, ends[1:]))
+        for (section, flat, _), own in zip(cuts, map(slice, ends, ends[1:]))
     ]

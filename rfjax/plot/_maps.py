@@ -39,7 +39,7 @@ class Sheet(NamedTuple):
     where: Mesh | np.ndarray
     regions: Sequence[str]
     holes: Mapping[str, Hole]
-    axes: tuple[str, str]
+    is_section: bool
 
     @property
     def points(self) -> Float[np.ndarray, "P d"]:
@@ -97,10 +97,16 @@ def draw_strata(
 def _grid(figure: Any, sheets: Sequence[Sheet], shares: list[float], legend: float = 0) -> Any:
     """Panels with these shares of the height that is true to scale, and room for holes' names."""
     width, height = np.ptp(sheets[0].points, axis=0)
-    inches = np.clip((figure.get_figwidth() / len(sheets) - 1) * height / width, *HEIGHTS)
+    to_scale = (figure.get_figwidth() / len(sheets) - 1) * height / width
+    inches = np.clip(to_scale, *HEIGHTS)
     longest = max((len(name) for sheet in sheets for name in sheet.holes), default=0)
     top = legend + 0.4 + LETTER * min(longest, LONGEST_NAME)
-    return panels(figure, [inches * x for x in shares], len(sheets), (0.7, top, 1.15), (0.75, 0.32))
+    grid = panels(figure, [inches * x for x in shares], len(sheets), (0.7, top, 1.15), (0.75, 0.32))
+    if to_scale > inches and not sheets[0].is_section:  # It may be a map, so it is not stretched.
+        for ax in grid.flat:
+            box = ax.get_position()
+            ax.set_position(box.shrunk(max(inches / to_scale, 0.25), 1).anchored("C", box))
+    return grid
 
 
 def _fill(ax: Any, sheet: Sheet, colours: np.ndarray, title: str) -> None:
@@ -114,7 +120,11 @@ def _fill(ax: Any, sheet: Sheet, colours: np.ndarray, title: str) -> None:
         ax.scatter(*sheet.points.T, c=colours, s=14, marker="s", linewidths=0)
     low, high = sheet.points.min(axis=0), sheet.points.max(axis=0)
     margin = MARGIN * (high[0] - low[0])
-    ax.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1], high[1]), ylabel=sheet.axes[1])
+    ax.set(
+        xlim=(low[0] - margin, high[0] + margin),
+        ylim=(low[1], high[1]),
+        ylabel="level" if sheet.is_section else "y",
+    )
     ax.tick_params(labelbottom=False)
     ax.set_title(label(title), loc="left", y=1, pad=4, fontsize=10)
 
@@ -177,7 +187,7 @@ def _annotate(axes: Sequence[Any], sheet: Sheet, colours: np.ndarray | None = No
         first.text(*place, label(name), fontsize=8, va="center", bbox=box)
     _name_holes(first, sheet)
     axes[-1].tick_params(labelbottom=True)
-    axes[-1].set_xlabel(sheet.axes[0])
+    axes[-1].set_xlabel("distance along the section" if sheet.is_section else "x")
 
 
 def _name_holes(ax: Any, sheet: Sheet) -> None:
@@ -185,8 +195,9 @@ def _name_holes(ax: Any, sheet: Sheet) -> None:
     left, right = ax.get_xlim()
     inches = ax.get_position().width * ax.figure.get_figwidth()
     gap = 1.2 * NAME_SIZE / 72 * (right - left) / inches
+    named = {name: hole for name, hole in sheet.holes.items() if len(hole.points) > 1}
     last, longest = -np.inf, 0
-    for x, name in sorted((hole.points[-1, 0], name) for name, hole in sheet.holes.items()):
+    for x, name in sorted((hole.points[-1, 0], name) for name, hole in named.items()):
         if left <= x <= right and x - last >= gap:
             name = name if len(name) <= LONGEST_NAME else "…" + name[1 - LONGEST_NAME :]
             last, longest = x, max(longest, len(name))

@@ -105,6 +105,21 @@ def test_averages_equal_block_kriging_also_in_one_coarse_cell_and_with_a_factor(
 
 
 @pytest.mark.slow
+def test_a_lognormal_average_is_arithmetic_also_in_a_few_cells_of_two_layers(capsys):
+    layer = '[[layer]]\nregion = "{0}"\ncorrelation = {{ kernel = "exponential", length = 0.01 }}\n'
+    layer += 'component = [{{ name = "su", distribution = "lognormal", mean = {0}, std = {0} }}]\n'
+    Path("soil.toml").write_text(layer.format(10) + layer.format(40))
+    write_deck(np.array([0.0, 9]), np.array([-9.0, -3, 0]), lambda x, z: 10 if z > -3 else 40)
+    with open("site.inp", "a") as deck:
+        deck.write("\n*ELSET,ELSET=both\n1,3")
+    printed = check(capsys, "--mesh", "site.inp")
+    for zone, mean in (("layer 10", 10), ("region both", 30)):
+        [row] = re.findall(rf"(?m)^{zone} +su +(\S+) +(\S+)", printed)
+        # Its 200 points leave a std of 7%, and 4,000 samples give its mean to 0.11%.
+        assert float(row[0]) == pytest.approx(mean, rel=0.01) and float(row[1]) > 0.86 * mean
+
+
+@pytest.mark.slow
 def test_the_average_of_a_layer_with_few_tests_follows_students_t(capsys):
     values = np.array([31.0, 27, 33, 29, 35, 25, 30, 42])
     write_table("tests.csv", "x,y,su", [(k, -1, value) for k, value in enumerate(values)])
