@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import rfjax as rf
 
-from . import commands, fitting, losses, modes, samplers
+from . import commands, fitting, losses, modes, samplers, strata
 from .harness import Baseline, Workload, same_eigenvalues
 from .modes import TERMS, bivariate
 
@@ -190,6 +190,7 @@ FAMILIES: dict[str, dict[str, Callable[..., Workload]]] = {
         "anisotropic": partial(mesh, (20, 50), (0.5, 0.05)),
         "tetrahedra": partial(mesh, (11, 11, 11), (0.5, 0.5, 0.2)),
     },
+    "strata": strata.FAMILY,
     "product": {"beam": product},
     "likelihood": {"Jura": likelihood},
     "fit": {x: partial(commands.fit, x) for x in commands.SITES},

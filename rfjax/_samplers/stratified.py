@@ -174,7 +174,9 @@ class Stratified(Joined):
         for k, (placement, bottom) in enumerate(zip(self._placements, above)):
             values = extend(k, placement.values(self._parts[k], own[k], top, bottom))
             share = bottom - top
-            mixed += share[..., None] * values[:, placement.sources]
+            # Far from its layer, an exponential trend may overflow.
+            values = jnp.where(share[..., None] > 0, values[:, placement.sources], 0)
+            mixed += share[..., None] * values
             layers = jnp.where(share > largest, k, layers)
             largest = jnp.maximum(share, largest)
             top = bottom
