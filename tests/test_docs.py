@@ -70,6 +70,7 @@ def test_model_files_open(page, tmp_path):
     for text in blocks(page, "toml"):
         (tmp_path / "model.toml").write_text(text, "utf-8")
         read = rf.read_field(tmp_path / "model.toml")
+        read = read.layers if isinstance(read, rf.Strata) else read
         for field in read.values() if isinstance(read, dict) else [read]:
             assert field.names == ("cohesion", "friction_angle")
 

@@ -263,7 +263,10 @@ def _fit(job: Job, arguments: argparse.Namespace, record: Record) -> tuple[Calib
 
 
 def _setup(job: Job, field: Any, table: Table) -> Setup:
-    setup = setup_of(dataclasses.replace(job.layer, field=field), table, job.options)
+    options = job.options
+    if job.layer.is_bottom:  # A few holes put the best power at its limit. Only a posterior has it.
+        options = options | {"free": [name for name in options["free"] if name != "power"]}
+    setup = setup_of(dataclasses.replace(job.layer, field=field), table, options)
     return restricted(setup) if job.options.get("reml") else setup
 
 

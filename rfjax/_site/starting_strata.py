@@ -12,6 +12,8 @@ from .layer_rows import COLUMN, by_layer, named
 
 LEAST_VALUES = 5  # in a layer: one more than its mean, its std, its noise and a length
 LEAST_HOLES = 3  # on a bottom: one more than its mean and its std
+# From a surface as rough as a random walk to one that is locally a plane. So it can learn a dip.
+POWER_PRIOR = {"distribution": "uniform", "lower": 1.0, "upper": 2.0}
 OF_WHOLE_MODEL = ("format", "output", "discretization")  # the tables that layers share
 
 
@@ -78,7 +80,7 @@ def _bottom(name: str, bounds: Table | None, table: Table) -> tuple[dict[str, An
     length = 0.25 * float(np.ptp(bounds.points, axis=0).max())
     std = float(bounds.values.std()) or 0.01 * float(np.ptp(table.points[:, -1]))
     level = {"name": "level", "mean": float(bounds.values.mean()), "std": std}
-    correlation = {"kernel": "powered_exponential", "length": length, "power": 1.2}
-    fit = {"free": ["power"]}
+    correlation = {"kernel": "powered_exponential", "length": length, "power": 1.5}
+    fit = {"free": ["power"], "priors": {"power": POWER_PRIOR}}
     text = "a normal level, with a correlation whose length and roughness are fitted"
     return {"of": name, "correlation": correlation, "component": [level], "fit": fit}, text
