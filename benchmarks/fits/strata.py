@@ -64,7 +64,7 @@ def simulate(seed: int) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
 def held(samples: np.ndarray, truth: np.ndarray) -> float:
     """The share of the truths within the 90% intervals. One that ties counts in part."""
     below, up_to = np.mean(samples < truth, axis=0), np.mean(samples <= truth, axis=0)
-    ranks = below + np.linspace(0, 1, 101)[:, None] * (up_to - below)
+    ranks = below + np.multiply.outer(np.linspace(0, 1, 101), up_to - below)
     return float(np.mean((ranks >= 0.05) & (ranks <= 0.95)))
 
 
