@@ -20,6 +20,7 @@ from scipy.spatial.distance import cdist
 
 import rfjax as rf
 from rfjax._cli.main import main as command
+from rfjax._samplers.base import with_layers
 
 # The median, the std of the logarithm, and the two lengths.
 LAYERS = {"crust": (3.0, 0.3, 25, 0.8), "peat": (0.5, 0.25, 30, 1.0), "sand": (12.0, 0.35, 15, 0.6)}
@@ -80,10 +81,10 @@ def coverage(seed: int, folder: Path) -> tuple[float, float]:
         status = command(["fit", str(table), "--column", "qc", "--strata", "--out", str(model)])
     assert status == 0, log.getvalue()
     sampler = rf.read_sampler(model, points, table)
-    xi = rf.draw(seed, SAMPLES, sampler.terms)
+    drawn = np.asarray(with_layers(sampler).sample(seed, SAMPLES))
     # The truth goes first, and the samples follow.
-    layers = np.vstack([layers, sampler.layers(xi)]).reshape(-1, PLACES, len(LEVELS))
-    values = np.vstack([values, sampler(xi)[..., 0]]).reshape(layers.shape)
+    layers = np.vstack([layers, drawn[..., 1]]).reshape(-1, PLACES, len(LEVELS))
+    values = np.vstack([values, drawn[..., 0]]).reshape(layers.shape)
     depths = np.stack([np.sum(layers <= k, axis=2) for k in range(2)], axis=1) * DEPTH / len(LEVELS)
     inside = np.abs(LEVELS + np.median(depths[1:], axis=0)[..., None]) < SPAN / 2
     averages = np.sum(values[:, None] * inside, axis=3) / inside.sum(axis=2)

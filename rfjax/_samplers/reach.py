@@ -1,6 +1,6 @@
 """Where each layer of uncertain strata must be drawn.
 
-A layer is drawn at all points that it holds with a chance above about 1e-3. Farther out it is drawn
+A layer is drawn at all points that it holds with a chance above about 0.5%. Farther out it is drawn
 at all points too if that is cheap, and else at some. A point at which it is not drawn takes its
 value from the nearest that is. So no layer is cut off, however far its boundary goes.
 """
@@ -16,11 +16,11 @@ from .._domains.subcells import Columns
 from .._numerics.neighbours.lattice import ROUND_UP_FROM, steps_in, untied
 from .._numerics.neighbours.nearest import tree_of
 
-# How far a boundary goes, in stds: with a chance of 1e-3, and of 1e-9.
-NEAR = 3.0
+# How far a boundary goes, in stds: with a chance of 0.6%, which is well within a sampler's
+# tolerance, and of 1e-9. Its std is measured at the first, since a posterior has heavy tails.
+NEAR = 2.5
 FAR = 6.0
 SURVEY_SAMPLES = 1000
-SURVEY_SCORE = 2.5  # A std is measured this far out, since a posterior has heavy tails.
 # A boundary's range is found for a few tiles of the plan, in steps of this share of the domain's
 # height. So round-off hardly ever changes which points are drawn.
 TILES = 32
@@ -42,8 +42,8 @@ class Reach(NamedTuple):
 
 def ranges_of(levels: Float[np.ndarray, "S places"]) -> Ranges:
     """From samples of a bottom."""
-    low, median, high = np.quantile(levels, ndtr([-SURVEY_SCORE, 0, SURVEY_SCORE]), axis=0)
-    stds = np.array([low - median, high - median]) / SURVEY_SCORE
+    low, median, high = np.quantile(levels, ndtr([-NEAR, 0, NEAR]), axis=0)
+    stds = np.array([low - median, high - median]) / NEAR
     return median + np.array([NEAR, FAR])[:, None, None] * stds
 
 
