@@ -1,15 +1,16 @@
 """How often the 90% intervals of `rfjax fit --strata` hold, on sites simulated with NumPy.
 
-python benchmarks/fits/strata.py [SITES [FIRST]]
+python benchmarks/fits/strata.py [--sites N] [--known-soil]
 
 Each site is a section of 100 m with crust on peat on sand. Both bottoms dip, and cross, so that
 the peat pinches out. They are rough on even sites, and smooth on odd ones. Of eight holes with a
 reading every 0.5 m, two stop at half the depth. The truth is taken at eight other places.
 """
 
+import argparse
 import contextlib
 import io
-import sys
+import re
 import tempfile
 import warnings
 from pathlib import Path
@@ -69,17 +70,37 @@ def held(samples: np.ndarray, truth: np.ndarray) -> float:
     return float(np.mean((ranks >= 0.05) & (ranks <= 0.95)))
 
 
-def coverage(seed: int, folder: Path) -> tuple[float, float]:
+def true_layers() -> str:
+    """As a model file."""
+    text = ""
+    for name, (median, std, *lengths) in LAYERS.items():
+        mean = median * np.exp(std**2 / 2)
+        text += f"""
+        [[layer]]
+        name = "{name}"
+        correlation = {{ kernel = "exponential", length = {lengths}, gaussian = true }}
+        [[layer.component]]
+        name = "qc"
+        distribution = "lognormal"
+        mean = {mean}
+        std = {mean * np.sqrt(np.expm1(std**2))}
+        relative_noise = {NOISE}
+        """
+    return text
+
+
+def coverage(seed: int, folder: Path, knows_soil: bool) -> tuple[float, float]:
     """That of the boundaries' levels, and that of averages across them."""
     text, points, layers, values = simulate(seed)
     table, model = folder / "site.csv", folder / "site.toml"
+    fit = ["fit", str(table), "--column", "qc", "--strata", "--out", str(model)]
+    table.write_text(re.sub(r"(?m),[\d.]+$", ",", text) if knows_soil else text)
+    if knows_soil:  # The fit then gets the logs alone.
+        (folder / "start.toml").write_text(true_layers())
+        fit += ["--model", str(folder / "start.toml")]
+    with contextlib.redirect_stdout(log := io.StringIO()), contextlib.redirect_stderr(log):
+        assert command(fit) == 0, log.getvalue()
     table.write_text(text)
-    with (
-        contextlib.redirect_stdout(io.StringIO()),
-        contextlib.redirect_stderr(io.StringIO()) as log,
-    ):
-        status = command(["fit", str(table), "--column", "qc", "--strata", "--out", str(model)])
-    assert status == 0, log.getvalue()
     sampler = rf.read_sampler(model, points, table)
     drawn = np.asarray(with_layers(sampler).sample(seed, SAMPLES))
     # The truth goes first, and the samples follow.
@@ -91,12 +112,18 @@ def coverage(seed: int, folder: Path) -> tuple[float, float]:
     return held(depths[1:], depths[0]), held(averages[1:], averages[0])
 
 
-def main(sites: int = 24, first: int = 0) -> None:
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sites", type=int, default=24)
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first site")
+    parser.add_argument("--known-soil", action="store_true", help="fit the boundaries alone")
+    arguments = parser.parse_args()
+    sites = arguments.sites
     warnings.simplefilter("ignore", rf.RandomFieldWarning)
     found = []
-    for seed in range(first, first + sites):
+    for seed in range(arguments.first, arguments.first + sites):
         with tempfile.TemporaryDirectory() as folder:
-            found.append(coverage(seed, Path(folder)))
+            found.append(coverage(seed, Path(folder), arguments.known_soil))
         print("site {}: boundaries {:.3f}, averages {:.3f}".format(seed, *found[-1]), flush=True)
     for name, shares in zip(("boundaries", "averages across them"), np.transpose(found)):
         print(f"{name}: {shares.mean():.1%} ± {shares.std(ddof=1) / np.sqrt(sites):.1%}")
@@ -104,4 +131,4 @@ def main(sites: int = 24, first: int = 0) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main(*map(int, sys.argv[1:]))
+    main()

@@ -49,11 +49,12 @@ def read_start(arguments: argparse.Namespace) -> tuple[Model, Table, Tables, lis
         if arguments.strata:
             model, choices = as_strata(model, table)
         tables = rows_by_layer(table, model, mesh, arguments.region, section)
+    tables |= bounds_by_bottom(table, model)
     if not any(tables.values()):
         raise ValueError(f"No values of {table.path} are left to fit. Check its coordinates.")
     if section is not None:
         print_section(section, [table])
-    return model, table, tables | bounds_by_bottom(table, model), choices
+    return model, table, tables, choices
 
 
 def _own_start(

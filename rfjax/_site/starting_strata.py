@@ -12,8 +12,9 @@ from .layer_rows import COLUMN, by_layer, named
 
 LEAST_VALUES = 5  # in a layer: one more than its mean, its std, its noise and a length
 LEAST_HOLES = 3  # on a bottom: one more than its mean and its std
-# From a surface as rough as a random walk to one that is locally a plane. So it can learn a dip.
-POWER_PRIOR = {"distribution": "uniform", "lower": 1.0, "upper": 2.0}
+# A random walk has the power 1, well inside this range. At 2 a surface is locally a plane, so it
+# can follow a dip.
+POWER_PRIOR = {"distribution": "uniform", "lower": 0.5, "upper": 2.0}
 OF_WHOLE_MODEL = ("format", "output", "discretization")  # the tables that layers share
 
 
