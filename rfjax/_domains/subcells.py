@@ -19,6 +19,7 @@ TIE_BREAK = 1e-4
 # The fewest and the most columns in a cell. With the fewest, the share of a tetrahedron above a
 # plane that dips by 18° is off by 0.02 at the worst level, or by 0.06 for the worst shape.
 COLUMNS = (8, 256)
+ALL_COLUMNS = 2**18  # in a mesh, past which flat cells get fewer, down to the fewest
 IN_COLUMN = 32  # points, from which its moments are taken
 FLAT = 1e-6  # a length that counts as none, over the others
 
@@ -101,11 +102,13 @@ def extents(mesh: Mesh) -> Float[np.ndarray, "cells d"]:
 
 
 def columns(mesh: Mesh, widest: float) -> Columns:
-    """Each cell in columns of at most half its height and this width, as far as the limit goes."""
+    """Each cell in columns of at most half its height and this width, within the limits."""
     sizes = extents(mesh)
     width = np.minimum(sizes[:, -1:] / 2, widest) + FLAT * sizes.max(axis=1, keepdims=True)
-    needed = np.log2(np.maximum(sizes[:, :-1] / width, 1)).sum(axis=1)
-    counts = np.clip(2 ** np.ceil(needed - TIE_BREAK), *COLUMNS).astype(int)
+    across = -np.sort(-sizes[:, :-1])[:, : max(mesh._rank - 1, 1)]  # A section has one such axis.
+    needed = np.ceil(np.log2(np.maximum(across / width, 1)).sum(axis=1) - TIE_BREAK)
+    affordable = np.floor(np.log2(ALL_COLUMNS / len(sizes)))
+    counts = np.clip(2 ** np.minimum(needed, affordable), *COLUMNS).astype(int)
     stretch = np.append(np.ones(mesh.dimension - 1), FLAT)
     found = []
     for count in np.unique(counts).tolist():

@@ -21,9 +21,9 @@ from .layers import Joined, Part
 from .one_field import OneField
 
 # `with_field` draws this many boundaries, and refuses if at some point more than this share of them
-# bring a layer that is not drawn there.
-CHECK_SAMPLES = 64
-MOST_BORROWED = 0.04
+# bring a layer that is not drawn there. The sampler's own bottoms all but never do.
+CHECK_SAMPLES = 128
+MOST_BORROWED = 0.05
 LEAST_OVERLAP = 1e-6  # which gives a layer a mean in a cell that it does not hold
 
 
@@ -41,9 +41,8 @@ class Boundaries(eqx.Module):
         surfaces = iter(drawn)
         shares = []
         for bottom in self.bottoms:
-            rise = self.levels - (
-                next(surfaces)[:, bottom, 0] if bottom.ndim else bottom[None, None]
-            )
+            level = next(surfaces)[:, bottom, 0] if bottom.ndim else bottom[None, None]
+            rise = self.levels - level
             if self.cells is None or self.heights is None:
                 shares.append((rise > 0).astype(rise.dtype))
             else:
@@ -71,9 +70,8 @@ class Placement(eqx.Module):
         cells = own._linear.cells
         assert cells is not None
         rows = self.outputs[cells.cell]
-        overlaps = jnp.minimum(bottom[:, rows], self.spans[1]) - jnp.maximum(
-            top[:, rows], self.spans[0]
-        )
+        first, last = self.spans
+        overlaps = jnp.minimum(bottom[:, rows], last) - jnp.maximum(top[:, rows], first)
         weights = jnp.maximum(overlaps, LEAST_OVERLAP)[..., None]
         total = jax.vmap(cells)
         values = _at_its_points(part)._values(xi)

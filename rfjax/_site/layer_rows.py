@@ -30,9 +30,8 @@ def by_layer(
     layer = named(table, regions, mesh)
     if mesh is None and (layer < 0).all():
         raise ValueError(
-            f"Nothing says which layer the rows of {table.path} are in. Add a column {COLUMN!r} "
-            f"with the names {', '.join(regions)}; or, if they are regions, pass --mesh."
-            + table.hint
+            f"Nothing says which layer the rows of {table.path} are in. Pass --mesh if they are "
+            f"regions, or add a column {COLUMN!r} with the names {', '.join(regions)}.{table.hint}"
         )
     if mesh is not None:
         held = _nearest(table, layer, [mesh.region(name) for name in regions], mesh, section)

@@ -5,6 +5,7 @@ import pytest
 from helpers import assert_within_sampling_error
 from scipy import stats
 from scipy.special import ndtr
+from stored_objects import FIXTURES
 
 import rfjax as rf
 from rfjax._domains.point_location import as_mesh
@@ -140,6 +141,33 @@ def test_many_points_draw_few_more_values_and_keep_every_layer_in_the_tails():
     assert_within_sampling_error(np.mean(scores**2, axis=1), 1)
 
 
+@pytest.mark.slow
+def test_averages_of_a_posterior_that_fills_its_cells_are_its_own():
+    posterior = rf.load(sorted(FIXTURES.glob("*/posterior.rfjax"))[-1])
+    mesh = as_mesh(rf.Box([0, 0], [0.6, 0.3]), [2, 1])
+    alone = rf.sampler(posterior, mesh, 0.1, averages=True)
+    sampler = rf.sampler(rf.Strata({"a": posterior, "b": soil(0)}, [-9]), mesh, 0.1, averages=True)
+    xi = rf.draw(0, 5, sampler.terms)
+    np.testing.assert_allclose(sampler(xi), alone(xi[:, : alone.terms]), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_narrow_intervals_on_a_smooth_bottom_hold_in_float32_and_for_far_longer_lengths(float32):
+    x = np.arange(0.0, 80, 10)
+    low = -5 - x / 20
+    holes = rf.Observations(
+        np.tile(x, 2), np.append(low, low + 0.1), censored=np.repeat([1, -1], 8)
+    )
+
+    def bottom(length):
+        return rf.RandomField(rf.Matern(length, 1.5), mean=-7, std=3).condition(holes)
+
+    sampler = rf.sampler(bottom(60.0), x)
+    for each in (sampler, sampler.with_field(bottom(200.0))):
+        shares = (np.asarray(each.sample(0, 500))[..., 0] - low) / 0.1
+        assert np.mean(np.abs(shares - 0.5) < 0.5) > 0.98 and shares.std() > 0.15
+
+
 def test_outputs_take_the_factor_of_each_samples_layer():
     sampler = rf.sampler(two_layers(surface(-5)), POINTS)
     whole = with_outputs(sampler, [[Output("su", 0, rf.Lognormal(60, 9))], [Output("su", 0, 0.0)]])
@@ -178,6 +206,7 @@ def test_with_field_moves_a_bottom_as_far_as_the_sampler_is_valid():
         return two_layers(surface(level, 0.1))
 
     narrow = rf.sampler(site(-4.5), POINTS)
+    np.testing.assert_allclose(narrow.with_field(site(-4.5)).sample(0), narrow.sample(0))
     with pytest.raises(ValueError, match="valid_for"):
         narrow.with_field(site(-7.5))
     at_origin = eqx.filter_jit(lambda x, level: x.with_field(site(level))(np.zeros(x.terms))[:, 0])
