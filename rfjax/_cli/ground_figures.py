@@ -42,8 +42,8 @@ def ground_figures(site: Site, views: list[View], blind: Table | None) -> Iterat
         yield (
             lambda figure: draw_strata(figure, strata, list(zip(sheets, chances))),
             "The strata. A solid line is the median of a boundary, and the dashed lines beside it "
-            "hold it with a chance of 90%. The colours mix by the chance of each layer, and a hole "
-            f"has those of its readings.{marks}",
+            "hold it with a chance of 90%, to within a cell. The colours mix by the chance of "
+            f"each layer, and a hole has those of its readings.{marks}",
         )
     columns = _columns(site, views, sheets)
     for first in range(0, len(columns), COLUMNS):

@@ -54,7 +54,7 @@ def panels(
     left, top, bottom = margins
     width = figure.get_figwidth()
     height = top + sum(heights) + gaps[1] * (len(heights) - 1) + bottom
-    each = (width - left - 0.15 + gaps[0]) / columns - gaps[0]
+    each = (width - left - 0.3 + gaps[0]) / columns - gaps[0]
     figure.set_layout_engine(None)
     figure.set_figheight(height)
     grid = np.empty((len(heights), columns), object)

@@ -18,7 +18,8 @@ from .._domains.mesh import Mesh
 from ._canvas import colour_scale, draw, label, panels
 
 MARGIN = 0.02  # of the width, beside a mesh, for the holes at its ends
-HEIGHTS = 1.3, 2.4  # of a panel in inches. Between these a section is true to scale.
+HIGHEST = 2.4  # inches, of a panel
+FLATTEST = 0.22  # a panel's height over its width. Between the two, a section is true to scale.
 NAME_SIZE = 7  # points
 LETTER = 0.72 * NAME_SIZE / 72  # its mean width, in inches
 LONGEST_NAME = 16  # letters of a hole's name on a section. A longer one loses its start.
@@ -97,8 +98,9 @@ def draw_strata(
 def _grid(figure: Any, sheets: Sequence[Sheet], shares: list[float], legend: float = 0) -> Any:
     """Panels with these shares of the height that is true to scale, and room for holes' names."""
     width, height = np.ptp(sheets[0].points, axis=0)
-    to_scale = (figure.get_figwidth() / len(sheets) - 1) * height / width
-    inches = np.clip(to_scale, *HEIGHTS)
+    across = figure.get_figwidth() / len(sheets) - 1
+    to_scale = across * height / width
+    inches = min(max(to_scale, FLATTEST * across, HIGHEST / 2), HIGHEST)
     longest = max((len(name) for sheet in sheets for name in sheet.holes), default=0)
     top = legend + 0.4 + LETTER * min(longest, LONGEST_NAME)
     grid = panels(figure, [inches * x for x in shares], len(sheets), (0.7, top, 1.15), (0.75, 0.32))
@@ -240,7 +242,7 @@ def draw_plan(
     """The holes on the map, the domain's outline, and the ends of each section by its letter."""
     groups = [*holes.values(), *blind.values(), *lines.values(), outline]
     low, high = np.quantile(np.vstack(groups), [0, 1], axis=0)
-    width = figure.get_figwidth() - 1.25
+    width = figure.get_figwidth() - 1.4
     sides = high - low + 0.2 * (high - low).max()
     height = np.clip(width * sides[1] / sides[0], 2.5, 5)
     [[ax]] = panels(figure, [height], 1, (1.1, 0.15, 0.55), (0, 0))
