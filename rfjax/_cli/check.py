@@ -10,9 +10,10 @@ from .._domains.mesh import Mesh
 from .._expansions.expansion import Expansion
 from .._expansions.term_estimate import estimated_terms, terms_by_tolerance
 from .._model.kernels.scalar import has_nugget
+from .._samplers.base import Sampler
 from .._samplers.choose_method import Choice
 from .._site.site import Site
-from .._site.site_samples import sample_site
+from .._site.site_samples import View, sample_site
 from .._utils.checks import as_positive
 from .design_values import HEADER, design_note, design_rows
 from .display import summary, table_text
@@ -20,7 +21,7 @@ from .figures import figure_file
 from .ground_figures import draw_field
 from .inputs import INPUTS, protect_inputs, read_site
 from .recording import recording_warnings
-from .report import Checked, check_report_path, write_report
+from .report import DRAWING, Checked, check_report_path, write_report
 from .validation import Blind, read_blind, scored_apart, validate_site
 
 
@@ -32,35 +33,43 @@ def run(arguments: argparse.Namespace) -> None:
         check_report_path(arguments.report)
     with recording_warnings() as warned:
         site = read_site(arguments)
-        check = functools.partial(_check, arguments, site, read_blind(arguments, site))
-        if arguments.report:
-            write_report(arguments, site, check, warned)
-        else:
-            check()
+        blind = read_blind(arguments, site)
+        with figure_file(arguments.plot, 1 + site.model.field.components, 2) as figure:
+            check = functools.partial(_check, arguments, site, blind, figure)
+            if arguments.report:
+                write_report(arguments, site, check, warned)
+            else:
+                check(site.choice())
 
 
-def _check(arguments: argparse.Namespace, site: Site, blind: Blind | None) -> Checked:
+def _check(
+    arguments: argparse.Namespace, site: Site, blind: Blind | None, figure: Any, choice: Choice
+) -> Checked:
     """Print and draw what was asked for."""
-    with figure_file(arguments.plot, 1 + site.model.field.components, 2) as figure:
-        choice = site.choice()
-        result = choice.result
-        details = _text(site, choice, verbose=True) if arguments.verbose or arguments.report else ""
-        print(f"{arguments.model} is valid on this domain.")
-        print(details if arguments.verbose else _text(site, choice, verbose=False))
-        samples = sample_site(site, result, keep=bool(arguments.plot or arguments.report))
-        print(table_text(HEADER, design_rows(site, samples), 2))
-        print(design_note(site, samples))
-        tests = {}
-        for region in scored_apart(site) if blind else ():
-            tests[region] = validate_site(site, region, arguments.span, blind)
-            print("" if region is None else f"\nlayer {region!r}", tests[region], sep="\n")
-        if figure is not None and site.section is not None:
-            draw_field(figure, site, samples.view)
-        elif figure is not None and isinstance(result, Expansion):
-            _draw(figure, site, result)
-        elif figure is not None:
-            _draw_samples(figure, site, samples.view.values)
-    return Checked(result, details, samples, blind and blind.table, tests)
+    result = choice.result
+    details = _text(site, choice, verbose=True) if arguments.verbose or arguments.report else ""
+    print(f"{arguments.model} is valid on this domain.")
+    print(details if arguments.verbose else _text(site, choice, verbose=False))
+    samples = sample_site(site, result, keep=bool(arguments.plot or arguments.report))
+    print(table_text(HEADER, design_rows(site, samples), 2))
+    print(design_note(site, samples))
+    tests = {}
+    for region in scored_apart(site) if blind else ():
+        tests[region] = validate_site(site, region, arguments.span, blind)
+        print("" if region is None else f"\nlayer {region!r}", tests[region], sep="\n")
+    if figure is not None:
+        with DRAWING:
+            _plot(figure, site, result, samples.view)
+    return Checked(details, samples, blind and blind.table, tests)
+
+
+def _plot(figure: Any, site: Site, result: Expansion | Sampler, view: View) -> None:
+    if site.section is not None:
+        draw_field(figure, site, view)
+    elif isinstance(result, Expansion):
+        _draw(figure, site, result)
+    else:
+        _draw_samples(figure, site, view.values)
 
 
 def _text(site: Site, choice: Choice, verbose: bool) -> str:

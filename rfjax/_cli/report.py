@@ -8,6 +8,7 @@ import importlib.util
 import io
 import itertools
 import math
+import operator
 import re
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -20,6 +21,7 @@ from .._formats.atomic import check_writable, replacing
 from .._formats.models.model import Layer
 from .._formats.tables.table import Table
 from .._inference.validation.result import COLUMNS, CrossValidation, caveat, table_rows
+from .._samplers.choose_method import Choice
 from .._site.site import Site
 from .._site.site_samples import SiteSamples, is_solid, section_views
 from .._utils.checks import as_choice, import_extra
@@ -37,7 +39,7 @@ AVERAGES = (
     "An average over a large volume hides its weak spots, so take that of the volume that governs "
     "the limit state."
 )
-_DRAWING = threading.Lock()  # matplotlib is not made for threads
+DRAWING = threading.Lock()  # matplotlib is not made for threads
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -65,7 +67,6 @@ h2 { margin-top: 2.5rem; border-bottom: 1px solid #bbb }
 class Checked(NamedTuple):
     """What the command finds with or without a report."""
 
-    result: Any  # an expansion or a sampler
     text: str
     samples: SiteSamples
     blind: Table | None
@@ -83,16 +84,17 @@ def check_report_path(path: Path) -> None:
 def write_report(
     arguments: argparse.Namespace,
     site: Site,
-    check: Callable[[], Checked],
+    check: Callable[[Choice], Checked],
     warned: list[str],
 ) -> None:
     """`warned` grows with each warning."""
-    regions = scored_apart(site)
-    jobs = [functools.partial(_ground, site, check)]
-    jobs += [functools.partial(_validation, site, region, arguments.span) for region in regions]
+    # Each of the two long steps leaves a core idle while it compiles, so each gets side jobs.
+    jobs: list[Callable[[], Any]] = [site.choice]
     jobs += [functools.partial(_variograms, site, layer) for layer in site.model.layers]
-    ground, *others = in_parallel(lambda job: "\n".join(job()), jobs)
-    validation, variograms = others[: len(regions)], list(filter(None, others[len(regions) :]))
+    choice, *variograms = in_parallel(operator.call, jobs)
+    jobs = [functools.partial(_ground, site, check, choice)]
+    jobs += [functools.partial(_validation, site, x, arguments.span) for x in scored_apart(site)]
+    ground, *validation = in_parallel(operator.call, jobs)
     fit, model = _split(site.model.text)
     notes = [*sorted(warned), *_notes_of_fit(fit, warned)]  # in an order that no thread decides
     title = f"Random field model {arguments.model.name}"
@@ -103,10 +105,11 @@ def write_report(
         _tag("pre", " ".join(["rfjax", *arguments.argv])),
         _tag("h2", "Warnings"),
         _warnings(list(dict.fromkeys(notes))),
-        ground,
+        *ground,
         _tag("h2", "Does the model predict each hole from the others?"),
-        *validation,
-        *([_tag("h2", "Variograms"), *variograms] if variograms else []),
+        *itertools.chain(*validation),
+        *[_tag("h2", "Variograms")] * any(variograms),
+        *itertools.chain(*variograms),
         _tag("h2", "The fit"),
         _tag("pre", fit) if fit else _tag("p", "The model file holds no record of a fit."),
         _tag("h2", "The model"),
@@ -139,9 +142,9 @@ def _notes_of_fit(fit: str, known: list[str]) -> list[str]:
     return notes
 
 
-def _ground(site: Site, check: Callable[[], Checked]) -> list[str]:
-    result, text, samples, blind, tests = check()
-    views = (is_solid(site) and section_views(site, result)) or [samples.view]
+def _ground(site: Site, check: Callable[[Choice], Checked], choice: Choice) -> list[str]:
+    text, samples, blind, tests = check(choice)
+    views = (is_solid(site) and section_views(site, choice.result)) or [samples.view]
     parts = [
         _tag("h2", "Values to design with"),
         _table(HEADER, design_rows(site, samples), "names"),
@@ -239,7 +242,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "sc
 
 
 def _figure(draw: Callable[[Any], None], caption: str) -> str:
-    with _DRAWING:
+    with DRAWING:
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
