@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtri, ndtr, ndtri
 
 from .._utils.checks import as_count, as_fraction
 from ._column_sampling import ColumnSampler
@@ -304,7 +303,7 @@ class Analysis:
         mean = shares @ failures.xi
         variance = shares @ (failures.xi - mean) ** 2 + 1e-300
         change = mean**2 + variance - 1 - np.log(variance)  # about β² times a squared normal
-        by_chance = stats.chi2.isf(0.01 / len(mean), 2) * failures.concentration
+        by_chance = chdtri(2, 0.01 / len(mean)) * failures.concentration
         beta = max(-ndtri(min(failures.probability, 0.5)), 1)
         return squares + np.where((squares == 0) & (change > by_chance), change / beta**2, 0)
 

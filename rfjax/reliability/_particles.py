@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
-from scipy import stats
+from scipy import special
 
 from ._limit_state import Indices, Margins, Point, Responses, Rows, Values
 
@@ -104,5 +104,5 @@ def effective_count(values: Float[np.ndarray, "S p"], families: Indices) -> floa
     losses = np.sum(sums**2, axis=0) / (len(values) * values.var(axis=0) * (1 - shared))
     # Among many columns one looks poor by chance.
     freedom = max(1 / shared - 1, 1)
-    by_chance = stats.chi2.isf(0.25 / len(losses), freedom) / freedom
+    by_chance = special.chdtri(freedom, 0.25 / len(losses)) / freedom
     return float(len(values) / max(losses.max() / by_chance, losses.mean(), 1))

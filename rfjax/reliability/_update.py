@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from .._utils.checks import as_count, expect
 from .._utils.limits import require_memory
@@ -236,7 +236,7 @@ def _surprise(chains: Chains, particles: Particles) -> float:
     """The probability of readings as far out: a chi-square test, if the model is linear."""
     moved = chains.basis @ particles.xi.mean(axis=0)
     misfit = chains.readings.misfit(particles.responses.mean(axis=0, keepdims=True))[0]
-    return float(stats.chi2.sf(misfit + moved @ moved, len(chains.readings.values)))
+    return float(special.chdtrc(len(chains.readings.values), misfit + moved @ moved))
 
 
 def _worst(readings: Readings, prior: Particles, particles: Particles) -> str:

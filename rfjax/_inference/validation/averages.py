@@ -18,7 +18,7 @@ def stretches_of(observations: Observations, span: float) -> Int[np.ndarray, " L
             depths = levels[rows].max() - levels[rows]
             count = max(round(depths.max() / span), 1)
             edges = np.linspace(0, depths.max() * (1 + 1e-6), count + 1)  # clear of even readings
-            stretches[rows] = first + np.searchsorted(edges, depths, "right") - 1
+            stretches[rows] = first + np.searchsorted(edges[1:-1], depths)
             first += count
     return stretches
 

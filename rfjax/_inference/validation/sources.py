@@ -31,6 +31,7 @@ from ..._utils.points import Points
 WORK = 3e10
 MIN_SETS = 4
 MAX_SETS = 64
+MANY_VALUES = 200  # From here on, half the most sets give the same coverage to half a point.
 
 
 class Source(NamedTuple):
@@ -96,7 +97,8 @@ def parameter_sets(source: Source, prior: Latent, work: float) -> list[Parameter
     """They are spread evenly over the posterior. Each will take this much work."""
     if (uncertain := source.uncertain) is None:
         return [ParameterSet(prior.kernel, prior.transform, 1.0)]
-    count = 2 ** int(np.log2(np.clip(WORK / max(work, 1), MIN_SETS, MAX_SETS)))
+    has_many = source.data is not None and len(source.data.entries) >= MANY_VALUES
+    count = 2 ** int(np.log2(np.clip(WORK / max(work, 1), MIN_SETS, MAX_SETS / (1 + has_many))))
     moments = uncertain.moments
     size = 1 + (moments.terms if moments else 0)
     sets = []

@@ -227,3 +227,10 @@ def test_a_bound_counts_in_an_average_by_what_may_lie_past_it():
     averages = rf.cross_validate(rf.RandomField(rf.Nugget()), data).averages
     expected = stats.halfnorm.expect(lambda x: stats.norm.cdf((x - 3) / np.sqrt(2)))
     assert averages.probabilities[0, 0] == pytest.approx(expected, abs=0.01)
+
+
+def test_an_average_takes_close_readings_of_one_hole():
+    points = [(0, 0), (1, 0), (1, -50), (2, 0), (3, 0), (3, -1)]
+    data = rf.Observations(points, [0.1, 0.2, 0.3, 0.4, 0.5, 0.7])
+    averages = rf.cross_validate(rf.RandomField(rf.Nugget()), data).averages.observations
+    assert averages.holes.tolist() == ["(3)"] and averages.values.item() == pytest.approx(0.6)
