@@ -12,31 +12,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
-SECTION = ["--section", "85712,442265,85834,441880"]
-# The strata of the IMBRO site and the levels of their bases, as its profiles show them.
-STRATA = {"fill": -3.3, "soft": -12.3, "mixed": -18.6, "sand": -25.8}
 SHOWN = (
-    r"^(?:.*(?:measured from|spacing|structures|warning): |layer '|Cross-validation"
+    r"^(?:.*(?:measured from|spacing|structures|warning): |Cross-validation"
     r"|\S+ +values +in 50%|all |averages ).*"
 )
-
-
-def write_section(path: Path) -> None:
-    """A deck of 101 by 84 cells, with a set for each stratum."""
-    along = np.linspace(0, 404, 102)
-    levels = np.linspace(-25.8, -0.6, 85)
-    n = len(along)
-    lines = ["*NODE"]
-    lines += [
-        f"{j * n + i + 1}, {x}, {z}" for j, z in enumerate(levels) for i, x in enumerate(along)
-    ]
-    for j, middle in enumerate((levels[1:] + levels[:-1]) / 2):
-        name = next(name for name, base in STRATA.items() if middle > base)
-        lines.append(f"*ELEMENT, TYPE=CPE4, ELSET={name}")
-        lines += [f"{a}, {a}, {a + 1}, {a + n + 1}, {a + n}" for a in range(j * n + 1, j * n + n)]
-    path.write_text("\n".join(lines))
 
 
 def commands(data: Path) -> dict[str, tuple[list[str], list[str]]]:
@@ -50,8 +29,6 @@ def commands(data: Path) -> dict[str, tuple[list[str], list[str]]]:
         "tiller": ([], [str(data / "cpt_tiller.csv"), *tiller]),
         "halsen": ([], [str(data / "cpt_halsen.csv"), "--column", "qc"]),
         "imbro": (gef, qc),
-        "imbro-thinned": ([*gef, "--thin", "0.2"], qc),
-        "imbro-layers": ([*gef, "--thin", "0.1"], [*qc, "--mesh", "section.inp", *SECTION]),
         "woolwich": (
             [str(data / "soundings/woolwich.ags")],
             ["site.csv", "--column", "spt_n"],
@@ -77,7 +54,6 @@ def run(folder: str, *arguments: str) -> str:
 def main() -> None:
     sites = commands(Path(sys.argv[1]).resolve())
     with tempfile.TemporaryDirectory() as folder:
-        write_section(Path(folder, "section.inp"))
         for name in sys.argv[2:] or sites:
             imported, fitted = sites[name]
             if imported:
