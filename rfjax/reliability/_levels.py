@@ -25,6 +25,8 @@ ACCEPTED = 0.44
 LEAST_PROBABILITY = 1e-20  # A g that has not failed by then is taken never to fail.
 PLAINLY_SEEN = 0.01  # a probability at which the first level shows every way to fail that matters
 FAR_BATCHES = 3  # of a tenth of the samples each, for the check on hidden ways to fail
+CROWDED = 0.8  # the share of those that fail in one column, from which it takes all the samples
+SUDDEN_RAYS = 7  # of its lines. With many ways to fail, most meet another one first.
 STD_RUNS = 3  # A hidden way to fail has few of the first chains, so one run is too rough.
 # Just before a failure that the margins foretell, the margin is nearly as rare as failure. One that
 # is this many times as common hides it, as far as the first level can tell such shares.
@@ -51,23 +53,27 @@ def hides_a_mode(
 ) -> bool:
     """Whether `g` looks safe until it fails, on the way to plain samples that are moved far out.
 
-    The lines go to those that looked safest, to those least like the failures, and to any.
+    The lines go to those that fell furthest below a straight line, and those least like the failures.
     """
     if found.probability >= PLAINLY_SEEN:
         return False
     std = far_std(found.probability)
-    near = plain.take(np.arange(FAR_BATCHES * (len(plain.xi) // CHAIN_LENGTH)))
-    directions = near.xi - source.mean
+    directions = plain.xi - source.mean
     directions[0] = 0  # the centre
-    batches = np.split(source.mean + std * directions, FAR_BATCHES)
-    far = np.vstack([where_defined(limit, xi) for xi in batches])
+    far = np.zeros((0, limit.columns))
+    for batch in np.split(source.mean + std * directions, CHAIN_LENGTH):
+        far = np.vstack([far, where_defined(limit, batch)])
+        # Where most lines fail in plain ways, few get as far as a hidden one.
+        if len(far) >= FAR_BATCHES * len(batch) and (far <= 0).mean(axis=0).max() < CROWDED:
+            break
     rows, columns = np.nonzero(far <= 0)
     if not len(rows):
         return False
-    safest = np.argsort(-limit.scaled(near.margins)[rows, columns])
+    foretold = far[0] + std * (plain.margins[: len(far)] - far[0])
+    sudden = np.argsort(limit.scaled(far - foretold)[rows, columns])
     cosines = _unit(directions) @ _unit(found.xi[:: CHAIN_LENGTH + 1] - source.mean).T
     unlike = np.argsort(cosines.max(axis=1, initial=-1)[rows])
-    rays = np.resize(np.column_stack([np.arange(len(rows)), safest, unlike]), RAYS)
+    rays = np.append(np.resize(sudden, SUDDEN_RAYS), np.resize(unlike, RAYS - SUDDEN_RAYS))
     failing = source.mean + std * directions[rows[rays]]
     _, before, steepness = crossings(limit, source.mean, far[0], failing, columns[rays])
     share = np.clip(COMMON * found.probability, *COMMON_SHARES)

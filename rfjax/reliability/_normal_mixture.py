@@ -33,10 +33,12 @@ class Mixture:
         self.betas = np.append(points.betas, lengths)
         total = max(ndtr(-points.betas).sum() + probabilities.sum(), plain_probability)
         plain_share = min(2 * total, 0.5) if len(self.betas) else 1.0
-        # The two kinds of probability cannot be compared, so each kind gets the same share.
-        kinds = [logs for logs in (log_ndtr(-points.betas), np.log(probabilities)) if len(logs)]
         # Half of the draws are shared more evenly, since these probabilities may be far off.
-        shares = [(softmax(logs) + softmax(logs / 2)) / (2 * len(kinds)) for logs in kinds]
+        kinds = [logs for logs in (log_ndtr(-points.betas), np.log(probabilities)) if len(logs)]
+        of_kinds = softmax([logsumexp(logs) / 4 for logs in kinds]) if kinds else []
+        shares = [
+            own * (softmax(logs) + softmax(logs / 2)) / 2 for own, logs in zip(of_kinds, kinds)
+        ]
         self.shares = np.concatenate([*((1 - plain_share) * x for x in shares), [plain_share]])
 
     def draw(self) -> Failures:
@@ -65,6 +67,7 @@ def centres_from(limit: LimitState, failures: Failures) -> Centres:
 
     Each stands for one failure, along its normal and in the variables in which the failures are
     spread out. Elsewhere it has their mean, less the noise that James and Stein's rule takes out.
+    A second centre has no such noise: in the variables with a slope, it follows the normal alone.
     """
     weights = failures.weights / failures.probability
     mean = weights @ failures.xi
@@ -75,9 +78,10 @@ def centres_from(limit: LimitState, failures: Failures) -> Centres:
     mean -= unsure * min(noise * len(mean) / (unsure @ unsure + 1e-300), 1)
 
     some = failures.take(np.searchsorted(np.cumsum(weights), (np.arange(BATCH) + 0.5) / BATCH))
-    centres = np.where(variance > 1 + 2 * by_chance, some.xi, mean)
-    for centre, at in zip(centres, tangents(limit, some.xi, some.columns)):
-        if at.is_sloped:
-            centre += at.normal * (at.normal @ (at.xi - centre))
+    found = tangents(limit, some.xi, some.columns)
+    normals = np.array([at.normal if at.is_sloped else 0 * at.xi for at in found])
+    first = np.where(variance > 1 + 2 * by_chance, some.xi, mean)
+    both = np.stack([first, np.where(normals == 0, first, 0)])
+    centres = np.vstack(both + normals * np.vecdot(normals, some.xi - both)[..., None])
     centres = centres[centres.any(axis=1)]
     return centres, np.full(len(centres), failures.probability / max(len(centres), 1))

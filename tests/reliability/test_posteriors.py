@@ -32,8 +32,8 @@ def piles():
 def test_four_piles_have_their_probability_and_a_share_of_the_parameters():
     sampler, strengths, plain = piles()
     load = np.quantile(plain.min(axis=1), 1e-3)
-    result = rf.reliability.importance(0, jax.jit(lambda xi: strengths(xi) - load), sampler, 0.2)
-    assert result.converged
+    result = rf.reliability.importance(0, jax.jit(lambda xi: strengths(xi) - load), sampler)
+    assert result.converged and result.calls < 100_000  # Plain samples would take 400,000.
     assert abs(np.log(result.probability / 1e-3)) < 3.5 * np.hypot(result.cov, 300**-0.5)
     assert result.shares()["parameters"] > 0.05
 
