@@ -53,7 +53,7 @@ def hides_a_mode(
 ) -> bool:
     """Whether `g` looks safe until it fails, on the way to plain samples that are moved far out.
 
-    The lines go to those that fell furthest below a straight line, and those least like the failures.
+    The lines go to those that fell most suddenly, and to those least like the failures.
     """
     if found.probability >= PLAINLY_SEEN:
         return False
