@@ -9,7 +9,7 @@ import numpy as np
 
 from ._chains import Chains, Tempering, spreads_of
 from ._failures import Failures, averaged, out_of_reach
-from ._levels import LEAST_PROBABILITY, by_std, hides_a_mode
+from ._levels import LEAST_PROBABILITY, by_std, runs_for_hidden_modes
 from ._limit_state import LimitState, Margins, Responses, Rows
 from ._moves import Responding
 from ._update import Updated
@@ -58,9 +58,9 @@ def sample_given(
     has_gradient = source.chains.has_gradient and limit.has_gradient(plain.xi[:FITTED])
     runs = [_in_stages(limit, source, has_gradient)]
     run = functools.partial(_in_stages, limit, source, has_gradient)
-    if hides_a_mode(limit, source, plain, runs[0]):
+    if least := runs_for_hidden_modes(limit, source, plain, runs[0]):
         run = functools.partial(by_std, limit, source, COUNT, runs[0].probability)
-        runs = [run()]
+        runs = [run() for _ in range(least)]
     while (failures := averaged(runs)).probability:
         error = max(failures.relative_error, source.shared_error(failures, COUNT))
         limit.report(f"{limit.calls:,} calls, error {error:.1%}", failures.probability)

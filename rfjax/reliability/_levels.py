@@ -27,7 +27,11 @@ PLAINLY_SEEN = 0.01  # a probability at which the first level shows every way to
 FAR_BATCHES = 3  # of a tenth of the samples each, for the check on hidden ways to fail
 CROWDED = 0.8  # the share of those that fail in one column, from which it takes all the samples
 SUDDEN_RAYS = 7  # of its lines. With many ways to fail, most meet another one first.
-STD_RUNS = 3  # A hidden way to fail has few of the first chains, so one run is too rough.
+# A hidden way to fail has few of the first chains, so one run is too rough. Among many other ways
+# it is lost in about half of the runs.
+LEAST_RUNS = 3
+MOST_RUNS = 10
+ROUGH = 0.25  # the concentration of failures that descend from only four samples
 # Just before a failure that the margins foretell, the margin is nearly as rare as failure. One that
 # is this many times as common hides it, as far as the first level can tell such shares.
 COMMON = 100
@@ -41,22 +45,25 @@ def simulate(
 ) -> Failures:
     """Failures with their probability: by the margins, unless those hide a way to fail."""
     plain, failures = by_margins(limit, source, count, negligible)
-    if not hides_a_mode(limit, source, plain, failures):
+    if not (least := runs_for_hidden_modes(limit, source, plain, failures)):
         return failures
-    runs = [by_std(limit, source, count, failures.probability) for _ in range(STD_RUNS)]
-    # Either may miss a way to fail, so the one that is surely the higher counts.
-    return max(averaged(runs), failures, key=lambda found: found.probability - 2 * found.error)
+    runs: list[Failures] = []
+    while len(runs) < least or (len(runs) < MOST_RUNS and averaged(runs).concentration > ROUGH):
+        runs.append(by_std(limit, source, count, failures.probability))
+    # A larger std may step over a narrow way to fail, which the margins then find.
+    found = averaged(runs)
+    return failures if failures.probability - 2 * failures.error > found.probability else found
 
 
-def hides_a_mode(
+def runs_for_hidden_modes(
     limit: LimitState, source: Distribution, plain: Particles, found: Failures
-) -> bool:
-    """Whether `g` looks safe until it fails, on the way to plain samples that are moved far out.
+) -> int:
+    """0, unless `g` looks safe until it fails, on the way to plain samples that are moved far out.
 
     The lines go to those that fell most suddenly, and to those least like the failures.
     """
     if found.probability >= PLAINLY_SEEN:
-        return False
+        return 0
     std = far_std(found.probability)
     directions = plain.xi - source.mean
     directions[0] = 0  # the centre
@@ -68,7 +75,7 @@ def hides_a_mode(
             break
     rows, columns = np.nonzero(far <= 0)
     if not len(rows):
-        return False
+        return 0
     foretold = far[0] + std * (plain.margins[: len(far)] - far[0])
     sudden = np.argsort(limit.scaled(far - foretold)[rows, columns])
     cosines = _unit(directions) @ _unit(found.xi[:: CHAIN_LENGTH + 1] - source.mean).T
@@ -78,7 +85,9 @@ def hides_a_mode(
     _, before, steepness = crossings(limit, source.mean, far[0], failing, columns[rays])
     share = np.clip(COMMON * found.probability, *COMMON_SHARES)
     common = np.quantile(limit.scaled(plain.margins).min(axis=1), share)
-    return bool(np.any((before >= common * limit.scales[columns[rays]]) & (steepness > STEEP)))
+    if not np.any((before >= common * limit.scales[columns[rays]]) & (steepness > STEEP)):
+        return 0
+    return MOST_RUNS if fails(far).mean() >= CROWDED else LEAST_RUNS
 
 
 def _unit(rows: Rows) -> Rows:

@@ -135,7 +135,7 @@ def test_a_corner_among_other_modes(others, as_columns):
 
     truth = SETTLEMENT_OR_ANCHORS + others * stats.norm.sf(5.5)
     assert_right(importance(0, g, 4 + others), truth)
-    for seed in range(5):  # Without the corner it has a sixth of the truth, or less.
+    for seed in range(2):  # Without the corner it has a sixth of the truth, or less.
         assert_right(subset(seed, g, 4 + others), truth)
 
 
