@@ -1,8 +1,8 @@
 """Where each layer of uncertain strata must be drawn.
 
-A layer is drawn at all points that it holds with a chance above about 0.5%. Farther out it is drawn
-at all points too if that is cheap, and else at some. A point at which it is not drawn takes its
-value from the nearest that is. So no layer is cut off, however far its boundary goes.
+A layer is drawn at all points that it holds with a chance above half the tolerance. Farther out it
+is drawn at all points too if that is cheap, and else at some. A point at which it is not drawn
+takes its value from the nearest that is. So no layer is cut off, however far its boundary goes.
 """
 
 from collections.abc import Sequence
@@ -10,16 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from .._domains.subcells import Columns
 from .._numerics.neighbours.lattice import ROUND_UP_FROM, steps_in, untied
 from .._numerics.neighbours.nearest import tree_of
 
-# How far a boundary goes, in stds: with a chance of 0.6%, which is well within a sampler's
-# tolerance, and of 1e-9. Its std is measured at the first, since a posterior has heavy tails.
-NEAR = 2.5
-FAR = 6.0
+MOST_CHANCE = 0.01  # that counts as far out, however loose the tolerance
+FAR = 6.0  # in stds of a boundary: a chance of 1e-9
+SURVEY_SCORE = 2.5  # Its std is measured this far out, since a posterior has heavy tails.
 SURVEY_SAMPLES = 1000
 # A boundary's range is found for a few tiles of the plan, in steps of this share of the domain's
 # height. So round-off hardly ever changes which points are drawn.
@@ -29,7 +28,7 @@ BUDGET = 1.4  # the points of all layers over the domain's, up to which none is 
 FEW_POINTS = 1000  # which are always cheap
 THINNING = 8  # One in this many of the far points is drawn, if not all are.
 
-# For NEAR and FAR, the lowest and the highest level of one bottom at each place.
+# Near and far, the lowest and the highest level of one bottom at each place.
 Ranges = Float[np.ndarray, "2 2 places"]
 
 
@@ -40,11 +39,12 @@ class Reach(NamedTuple):
     bottoms: list[Bool[np.ndarray, " C"]]  # of the columns
 
 
-def ranges_of(levels: Float[np.ndarray, "S places"]) -> Ranges:
+def ranges_of(levels: Float[np.ndarray, "S places"], tolerance: float) -> Ranges:
     """From samples of a bottom."""
-    low, median, high = np.quantile(levels, ndtr([-NEAR, 0, NEAR]), axis=0)
-    stds = np.array([low - median, high - median]) / NEAR
-    return median + np.array([NEAR, FAR])[:, None, None] * stds
+    low, median, high = np.quantile(levels, ndtr([-SURVEY_SCORE, 0, SURVEY_SCORE]), axis=0)
+    stds = np.array([low - median, high - median]) / SURVEY_SCORE
+    near = min(-ndtri(min(tolerance / 2, MOST_CHANCE)), FAR)
+    return median + np.array([near, FAR])[:, None, None] * stds
 
 
 def widest(ranges: Sequence[Ranges]) -> Ranges:

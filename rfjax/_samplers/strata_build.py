@@ -76,7 +76,7 @@ class Bottom(NamedTuple):
         xi = to_device(np.random.default_rng(0).standard_normal((reach.SURVEY_SAMPLES, part.terms)))
         parts = [part, *map(part.with_field, self.others)]
         samples = (np.asarray(_levels(x, xi)) for x in parts)
-        return part, reach.widest(list(map(reach.ranges_of, samples)))
+        return part, reach.widest([reach.ranges_of(x, self.tolerance) for x in samples])
 
 
 @jit_small

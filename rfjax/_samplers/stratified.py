@@ -23,7 +23,7 @@ from .one_field import OneField
 # `with_field` draws this many boundaries, and refuses if at some point more than this share of them
 # bring a layer that is not drawn there. The sampler's own bottoms all but never do.
 CHECK_SAMPLES = 128
-MOST_BORROWED = 0.05
+MOST_BORROWED = 0.08
 LEAST_OVERLAP = 1e-6  # which gives a layer a mean in a cell that it does not hold
 
 
