@@ -110,7 +110,10 @@ class Lines(eqx.Module):
             logs = jax.vmap(likelihoods, (axis, 2), 2)(readings, z)
             gaussian = -self.precision[near, None] * (z - data[near]) ** 2 / 2
             ratios = jnp.maximum(logs, -(NO_LIMIT**2)) - gaussian
-            return jnp.sum(column.shares[:, None, None] * ratios, axis=0)
+            # As a window, since a CPU would fuse a short sum with its terms, and vectorize neither.
+            window = len(z) + 1, 1, 1
+            terms = column.shares[:, None, None] * ratios
+            return jax.lax.reduce_window(terms, 0.0, jax.lax.add, window, window, "SAME")[0]
 
         def move(values: Values, step: Any) -> tuple[Values, Samples]:
             j, old, score, column = step

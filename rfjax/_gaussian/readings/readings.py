@@ -144,7 +144,7 @@ class Readings(eqx.Module):
         value = curves.value(z)
         low, high = jnp.unstack(curves.limits, axis=-1)
         above_low = (value - low) / curves.noise
-        constant = log(curves.noise * math.sqrt(2 * math.pi))
+        constant = jnp.log(curves.noise * math.sqrt(2 * math.pi))
         if curves.is_relative is not None:
             constant += jnp.where(curves.is_relative, low, 0)
         measured = -(above_low**2) / 2 - constant
