@@ -214,12 +214,40 @@ def ratios(site: Site, count: int, seed: int = 0) -> dict[str, tuple[np.ndarray,
     return {name: (x[1] / x[0], np.sqrt(x[2]) / x[0]) for name, x in sums.items()}
 
 
+def corner_ratios(site: Site, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """As `ratios`, for a high minimum and then a low maximum, by subset simulation.
+
+    These need all values to move at once, which a shift of ξ resolves poorly.
+    """
+    chain, sampler = Chain(site), sampler_of(site)
+    rows = count // 10  # Each other number of rows would be compiled anew.
+
+    def scores(xi: np.ndarray) -> np.ndarray:
+        blocks = np.resize(xi, (-(-len(xi) // rows), rows, xi.shape[1]))
+        return score_of(site, np.vstack([sampler(block)[..., 0] for block in blocks])[: len(xi)])
+
+    found = []
+    for side in (-1, 1):
+        limits = chain.extreme_quantiles(side, LEVELS if side > 0 else 1 - LEVELS)
+        for level, limit in zip(LEVELS, limits):
+
+            def margin(xi: np.ndarray, side: int = side, limit: float = limit) -> np.ndarray:
+                return np.max(side * (scores(xi) - limit), axis=1)
+
+            result = rf.reliability.subset(seed, margin, sampler.terms, count, progress=False)
+            found.append(result.probability / level * np.array([1, result.cov]))
+            seed += len(SITES)
+    return tuple(np.transpose(found))
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     count = int(float(sys.argv[1])) if sys.argv[1:] else 20_000
     for number in map(int, sys.argv[2:] or range(len(SITES))):
         start = time.process_time()
         found = ratios(SITES[number], count, seed=number)
+        if SITES[number].noise:
+            found["corners"] = corner_ratios(SITES[number], count // 4, seed=number)
         print(f"{number}: {SITES[number]}, {time.process_time() - start:.0f} s")
         for name, (ratio, error) in found.items():
             print(

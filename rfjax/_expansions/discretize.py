@@ -78,7 +78,7 @@ def discretize(
     if traced(field, domain, tolerance) or under_jit():
         raise TypeError(
             "tolerance makes the number of terms depend on values, so it cannot be used under jit, "
-            "grad or vmap. Call discretize once outside, and pass terms=expansion.terms inside."
+            "grad or vmap. Call discretize once outside, and use expansion.with_field inside."
         )
     tolerance = as_tolerance(tolerance, DEFAULT_TOLERANCE)
     if tolerance < 100 * epsilon():
