@@ -39,7 +39,9 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 @pytest.mark.jax_defaults
 def test_the_readmes_python(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run_python(README)["samples"].shape == (1000, 200, 2)
+    names = run_python(README)
+    assert names["samples"].shape == (1000, 200, 2)
+    np.testing.assert_allclose(names["updated"].mean(axis=(0, 1)), [0.8, 0.5], atol=0.05)
 
 
 @pytest.mark.slow
@@ -63,6 +65,12 @@ def test_the_readmes_commands_keep_the_spread_of_kriging(tmp_path, monkeypatch, 
         # The variance of the layer's average must not fall, within its sampling error.
         known, unknown = (x[:, cells].mean(axis=1).var(axis=0) for x in (samples, uncertain))
         assert (np.log(unknown / known) > -3.5 * np.sqrt(4 / len(samples))).all()
+
+    # Over independent points the soil's scatter averages out, and the doubt about its mean stays.
+    far = np.column_stack([1000 + 500.0 * np.arange(400), np.zeros(400)])
+    uncertain = rf.sampler(rf.read_field("soil.toml")["sand"], far).sample(0, 500)
+    known = uncertain.var(axis=(0, 1)) / len(far)
+    assert (uncertain.mean(axis=1).var(axis=0) > 2 * known).all()
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "toml")], ids=lambda p: p.name)
