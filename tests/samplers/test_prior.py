@@ -180,7 +180,7 @@ def test_the_covariance_as_drawn(case, precision):
     assert method in sampler.report.method and drawn.dtype == precision
     error = np.abs(drawn - formula(points[index], points)).max()
     assert max(sampler.report.variance_error, sampler.report.covariance_error, error) <= 0.02
-    assert error <= 3 * sampler.report.covariance_error + 1e-5
+    assert error <= 1.25 * sampler.report.covariance_error + 1e-5  # It is found by a search.
 
 
 @pytest.mark.slow

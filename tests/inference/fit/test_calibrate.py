@@ -361,7 +361,7 @@ def soundings_with_offsets():
 
 
 @pytest.mark.slow
-def test_neighbours_serve_every_structure_or_the_fit_says_so():
+def test_enough_neighbours_serve_every_structure_and_too_few_are_named():
     (field, data), fixed = soundings_with_offsets(), ["mean", "noise"]
     peak = rf.calibrate(field, data, fixed).log_likelihood
     near = rf.calibrate(field, data, fixed, neighbours=30)
