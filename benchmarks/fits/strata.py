@@ -122,11 +122,15 @@ def main() -> None:
     warnings.simplefilter("ignore", rf.RandomFieldWarning)
     found = []
     for seed in range(arguments.first, arguments.first + sites):
-        with tempfile.TemporaryDirectory() as folder:
-            found.append(coverage(seed, Path(folder), arguments.known_soil))
+        try:
+            with tempfile.TemporaryDirectory() as folder:
+                found.append(coverage(seed, Path(folder), arguments.known_soil))
+        except ValueError as error:
+            print(f"site {seed} is refused: {error}")
+            continue
         print("site {}: boundaries {:.3f}, averages {:.3f}".format(seed, *found[-1]), flush=True)
     for name, shares in zip(("boundaries", "averages across them"), np.transpose(found)):
-        print(f"{name}: {shares.mean():.1%} ± {shares.std(ddof=1) / np.sqrt(sites):.1%}")
+        print(f"{name}: {shares.mean():.1%} ± {shares.std(ddof=1) / np.sqrt(len(shares)):.1%}")
 
 
 if __name__ == "__main__":
