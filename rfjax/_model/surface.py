@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
 from .._numerics.linalg.arithmetic import safe_sqrt
@@ -19,6 +20,10 @@ from .parameters.declared import Declared
 # Holes tell the slope across their line if they spread that way by this share of their spread
 # along it. Holes that are only a little off a line would give any slope.
 LEAST_SPREAD = 0.1
+# The factors that are tried on distances along a ridge, and the log-likelihood that one must gain.
+SHORTENINGS = 3.0 ** -np.arange(1, 7)
+RIDGE_GAIN = 8.0
+RIDGE_POINTS = 200  # from which it is sought
 MAX_POINTS = 2000  # Each level takes a distance to all of them.
 
 
@@ -30,7 +35,8 @@ class Surface(Declared):
 
     It is a plane plus a weighted sum of the distances to the points. So it is straight between
     points on a line, and is the plane through points that lie on one. Far from the points it keeps
-    their overall slope. Across a line of points it is level.
+    their overall slope. Across a line of points it is level. If the points show a ridge or a
+    valley, as sections through a dike do, distances along it count for less.
 
     Args:
         points: Points on the surface, of shape `(H, d)`, with the level last. At most 2,000.
@@ -83,6 +89,7 @@ class _Spline(NamedTuple):
     """Its places and levels are measured from `centre`, which float32 holds exactly."""
 
     centre: Float[np.ndarray, " d"]
+    metric: Float[np.ndarray, "e e"]  # to the coordinates of the `places`
     places: Float[np.ndarray, "H e"]
     weights: Float[np.ndarray, " H"]
     slope: Float[np.ndarray, " e"]
@@ -91,7 +98,8 @@ class _Spline(NamedTuple):
     def heights(self, lags: Any) -> Any:
         """Of points that are measured from the centre."""
         xp = module_of(lags)
-        squares = sum((lags[:, k, None] - x) ** 2 for k, x in enumerate(self.places.T))
+        own = xp.sum(lags[:, :-1, None] * self.metric, axis=1)
+        squares = sum((own[:, k, None] - x) ** 2 for k, x in enumerate(self.places.T))
         plane = self.constant + xp.sum(lags[:, :-1] * self.slope, axis=1)
         return lags[:, -1] - plane - xp.sum(safe_sqrt(squares) * self.weights, axis=1)
 
@@ -109,10 +117,46 @@ def _spline(points: tuple[tuple[float, ...], ...]) -> _Spline:
     directions = spread_directions(places)
     basis = np.column_stack([np.ones(len(places)), places @ directions.T])
     terms = basis.shape[1]
+    metric = _ridge_metric(places, levels[:, 0], basis)
+    places = places @ metric
     system = np.block([[cdist(places, places), basis], [basis.T, np.zeros((terms, terms))]])
     solution = np.linalg.solve(system, np.append(levels, np.zeros(terms)))
     weights, plane = np.split(solution, [len(places)])
-    return _Spline(centre, places, weights, plane[1:] @ directions, float(plane[0]))
+    return _Spline(centre, metric, places, weights, plane[1:] @ directions, float(plane[0]))
+
+
+def _ridge_metric(
+    places: Float[np.ndarray, "H e"], levels: Float[np.ndarray, " H"], basis: np.ndarray
+) -> Float[np.ndarray, "e e"]:
+    """By restricted maximum likelihood: the spline is kriging with a linear variogram."""
+    some = np.random.default_rng(0).permutation(len(places))[:RIDGE_POINTS]
+    contrasts = null_space(basis[some].T)
+    residuals = levels[some] @ contrasts
+    best = np.eye(places.shape[1])
+    if len(best) != 2 or np.linalg.norm(residuals) <= 1e-9 * np.linalg.norm(levels):
+        return best
+
+    def metric(angle: float, shortening: float) -> np.ndarray:
+        return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) * [
+            shortening,
+            1,
+        ]
+
+    def likelihood(metric: np.ndarray) -> float:
+        own = places[some] @ metric
+        covariance = -contrasts.T @ cdist(own, own) @ contrasts
+        square = residuals @ np.linalg.solve(covariance, residuals)
+        return -(np.linalg.slogdet(covariance)[1] + len(residuals) * np.log(square)) / 2
+
+    highest = likelihood(best) + RIDGE_GAIN
+    angle = 0.0
+    for shortening in SHORTENINGS:  # Each step looks at a third as wide a range of angles.
+        angles = angle + np.linspace(-1.5, 1.5, 13) * np.pi * shortening
+        found = [likelihood(metric(each, shortening)) for each in angles]
+        angle = angles[np.argmax(found)]
+        if max(found) > highest:
+            highest, best = max(found), metric(angle, shortening)
+    return best
 
 
 def _spline_for(surface: Surface, dimension: int) -> _Spline:

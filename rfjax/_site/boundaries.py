@@ -10,12 +10,14 @@ from jaxtyping import Int
 from .._formats.models.model import Model
 from .._formats.tables.table import Table
 from .._inference.validation.result import rows_by_name
+from .._utils.messages import warn
 from .layer_rows import COLUMN, named, names_in
 
 LISTED_HOLES = 8  # in a message
 # Two rows around a boundary give its level, half-way, if their gap is at most this share of the std
 # of such levels. What that leaves out has a std of 1.5% of theirs.
 NARROW = 0.05
+FARTHEST_ASIDE = 5.0  # that the next row of a hole may lie beyond an inclination of 45°
 CURE = (
     f"Strata need one order for the whole site. In the column {COLUMN!r}, give layers that "
     "alternate one name, or give a layer that comes back a name of its own."
@@ -28,10 +30,25 @@ def listed(texts: Sequence[str], separator: str = ", ") -> str:
 
 
 def _logs(table: Table, layers: Int[np.ndarray, " L"]) -> dict[str, Int[np.ndarray, " rows"]]:
-    """Each hole's rows that have a layer, from the top down. Those at one level stay in order."""
+    """Each hole's rows that have a layer, from the top down."""
     rows = np.flatnonzero(layers >= 0)
     rows = rows[np.argsort(-table.points[rows, -1], kind="stable")]
-    return {hole: rows[own] for hole, own in rows_by_name(table.holes[rows]).items()}
+    logs = {hole: rows[own] for hole, own in rows_by_name(table.holes[rows]).items()}
+    for hole, own in logs.items():
+        steps = np.diff(table.points[own], axis=0)
+        asides = np.linalg.norm(steps[:, :-1], axis=1)
+        if (jumps := np.flatnonzero(asides + steps[:, -1] > FARTHEST_ASIDE)).size:
+            first, second = map(table.place, own[jumps[0] : jumps[0] + 2])
+            raise ValueError(
+                f"{table.path}: {first} and {second} are of one hole, {hole}, and lie "
+                f"{asides[jumps[0]]:.3g} apart on the map. Give each hole a name of its own."
+            )
+        # Of two rows at a boundary, the one that goes on with the layer above comes first.
+        for i in np.flatnonzero(steps[:, -1] == 0):
+            above, upper, lower, below = np.pad(layers[own], 1, constant_values=-1)[i : i + 4]
+            if upper != above == lower or lower != below == upper:
+                own[[i, i + 1]] = own[[i + 1, i]]
+    return logs
 
 
 def _sequence(layers: Int[np.ndarray, " rows"]) -> list[int]:
@@ -91,7 +108,22 @@ def _described(holes: list[str], sequences: dict[str, list[int]], names: Sequenc
 def bounds_by_bottom(table: Table, model: Model) -> dict[str | None, Table | None]:
     """The holes' data on each bottom that is a field, by its name."""
     bounds = bounds_on_bottoms(table, model.strata) if model.strata else []
+    for k, bottom in enumerate(model.bottoms):
+        if isinstance(bottom, float):
+            _check_level(table, model.strata, k, bottom)
     return {x.region: own for x, own in zip(model.bottoms, bounds) if not isinstance(x, float)}
+
+
+def _check_level(table: Table, names: Sequence[str], k: int, level: float) -> None:
+    """Warn of rows on the wrong side of a bottom that the model fixes."""
+    layers, levels = named(table, names, None), table.points[:, -1]
+    is_wrong = np.where(layers == k, levels < level, (layers > k) & (levels > level))
+    if holes := list(dict.fromkeys(table.holes[is_wrong].tolist())):
+        warn(
+            f"{table.path}: the model fixes the bottom of {names[k]!r} at {level:g}, and these "
+            f"holes find it elsewhere: {listed(holes)}. Samples have the wrong layer there. "
+            "Correct the level, or remove that [[bottom]] and fit with --strata."
+        )
 
 
 def bounds_on_bottoms(table: Table, names: Sequence[str]) -> list[Table | None]:
@@ -121,10 +153,11 @@ def _bounds(
     rows, places, levels, sides = [], [], [], []
     for pair in filter(len, pairs):
         points = table.points[pair]
-        is_exact = len(pair) == 2 and np.ptp(points[:, -1]) <= narrow
+        is_upright = np.linalg.norm(np.ptp(points[:, :-1], axis=0)) <= narrow
+        is_exact = len(pair) == 2 and is_upright and np.ptp(points[:, -1]) <= narrow
         for row in pair[: 1 if is_exact else 2]:
             rows.append(row)
-            places.append(points[:, :-1].mean(axis=0))
+            places.append(points[:, :-1].mean(axis=0) if is_upright else table.points[row, :-1])
             levels.append([points[:, -1].mean() if is_exact else table.points[row, -1]])
             sides.append([0 if is_exact else 1 if layers[row] > k else -1])
     if not rows:

@@ -70,7 +70,7 @@ def check_values(table: Table, layer: Layer) -> None:
         return  # This is refused later, with its own message.
     low, median, high = np.asarray(_quantiles(transform_of(layer.field), as_points(table.points)))
     with np.errstate(divide="ignore", invalid="ignore"):
-        scores = _scores(table.values, low, median, high, layer.noise * ~layer.is_relative, layer)
+        scores = _scores(table.values, low, median, high, layer)
     for i, name in enumerate(layer.field.names):
         rows = np.flatnonzero(~np.isnan(scores[:, i]) & (table.censored[:, i] == 0))
         if not rows.size:
@@ -98,15 +98,16 @@ def _scores(
     low: np.ndarray,
     median: np.ndarray,
     high: np.ndarray,
-    noise: np.ndarray,
     layer: Layer,
 ) -> Float[np.ndarray, "L n"]:
     """About the normal scores. A positive quantity is measured on a logarithmic scale."""
-    scores = (values - median) / np.hypot((high - low) / 2, noise)
+    noise, relative = layer.noise * ~layer.is_relative, layer.noise * layer.is_relative
+    scores = (values - median) / np.hypot((high - low) / 2, noise + relative * median)
     for i, marginal in enumerate(layer.field.marginals or ()):
         if marginal._trend == "scale":
             logs = np.log(np.maximum(values[:, i], 0) + noise[i]) - np.log(median[:, i] + noise[i])
-            scores[:, i] = np.clip(logs / np.log(high[:, i] / low[:, i]) * 2, -1e6, 1e6)
+            std = np.hypot(np.log(high[:, i] / low[:, i]) / 2, relative[i])
+            scores[:, i] = np.clip(logs / std, -1e6, 1e6)
     return scores
 
 

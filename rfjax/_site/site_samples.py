@@ -28,6 +28,7 @@ LEAST_KEPT = 40  # for a figure, where memory is short
 # A zone with fewer cells is integrated from about this many points. They add at most 0.07 stds of a
 # point to the std of the average, however short the correlation is.
 FEW_CELLS = 200
+STRATA_POINTS = 4000  # for all zones of strata, but never fewer than that for one
 MOST_REGIONS = 40  # A deck may have a set for each element.
 WHOLE = "whole domain"
 
@@ -55,11 +56,19 @@ def sample_site(site: Site, result: Any, keep: bool) -> SiteSamples:
     zones = _zones(site)
     sizes = mesh.cell_measures if isinstance(mesh, Mesh) else np.ones(len(mesh))
     averages, values, layers = _drawn(site, result, zones, sizes, keep)
-    small = {name: cells for name, cells in zones.items() if len(cells) < FEW_CELLS}
-    if small and isinstance(mesh, Mesh):
-        finer = _integrated(site, result, small)
-        averages |= {name: finer[name] for name in small}
+    if isinstance(mesh, Mesh) and site.model.strata:  # A thin layer can lie between the centroids.
+        everywhere = zones | {WHOLE: np.arange(len(sizes))}
+        finer = _integrated(site, result, everywhere, STRATA_POINTS // len(everywhere))
+        averages = {name: finer[name] for name in averages}
+    elif isinstance(mesh, Mesh):
+        coarse = {name: cells for name, cells in zones.items() if _is_coarse(sizes[cells])}
+        averages |= _integrated(site, result, coarse, FEW_CELLS) if coarse else {}
     return SiteSamples(averages, View(site.own_domain, site.section, values, layers))
+
+
+def _is_coarse(sizes: Float[np.ndarray, " cells"]) -> bool:
+    """Whether few cells hold most of the volume."""
+    return round(sizes.sum() ** 2 / np.sum(sizes**2)) < FEW_CELLS
 
 
 def _zones(site: Site) -> Zones:
@@ -91,6 +100,7 @@ def _drawn(
     members = np.zeros((len(zones), len(sizes)), bool)
     for row, cells in zip(members, zones.values()):
         row[cells] = True
+    whole = dict(zip(zones, members)).get(WHOLE, np.ones(len(sizes), bool))
     sums = np.zeros((count, len(strata) + len(zones), n))
     volumes = np.zeros((*sums.shape[:2], 1))
     variables = design_of(0, count, result.terms, "monte_carlo")
@@ -103,7 +113,7 @@ def _drawn(
     for sample, point, values in tracked(pieces, length):
         rows, own = slice(sample, sample + len(values)), slice(point, point + values.shape[1])
         kept[rows, own] = values[: len(kept[rows])]
-        layers = (values[:, None, :, -1] == k for k in range(len(strata)))
+        layers = (whole[own] & (values[:, None, :, -1] == k) for k in range(len(strata)))
         for k, is_in in enumerate([*layers, *members[:, None, own]]):
             weights = is_in * sizes[own]
             sums[rows, k] += (weights @ values[..., :n])[:, 0]
@@ -113,7 +123,7 @@ def _drawn(
     return by_label, kept[..., :n], kept[..., -1].astype(np.int16) if strata else None
 
 
-def _integrated(site: Site, result: Any, zones: Zones) -> dict[str, np.ndarray]:
+def _integrated(site: Site, result: Any, zones: Zones, count: int) -> dict[str, np.ndarray]:
     """The averages from points that are spread evenly through each zone's part of each layer."""
     mesh = site.domain
     layers = [cells_of(mesh, name) for name in site.model.regions] or [np.arange(len(mesh.labels))]
@@ -122,7 +132,7 @@ def _integrated(site: Site, result: Any, zones: Zones) -> dict[str, np.ndarray]:
         if len(shared := np.intersect1d(cells, layer)):
             names.append(name)
             owners.append(k)
-            rules.append(mesh._subset(shared)._scatter(FEW_CELLS))
+            rules.append(mesh._subset(shared)._scatter(max(count, FEW_CELLS)))
     points, weights = map(np.concatenate, zip(*rules))
     counts = [len(rule.weights) for rule in rules]
     own = {name: np.flatnonzero(np.repeat(names, counts) == name) for name in zones}

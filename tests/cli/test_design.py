@@ -177,6 +177,22 @@ component = [{{ name = "level", mean = -3, std = 0.5 }}]
 
 
 @pytest.mark.slow
+def test_a_seam_counts_though_it_lies_between_the_centroids(capsys):
+    layers = "".join(
+        f"[[layer]]\nname = '{name}'\ncorrelation = {{ kernel = 'exponential', length = 9.0 }}\n"
+        f"component = [{{ name = 'su', mean = {mean}, std = 0.001 }}]\n"
+        for name, mean in [("clay", 100), ("seam", 5), ("till", 100)]
+    )
+    bottoms = "[[bottom]]\nof = 'clay'\nlevel = -4.8\n[[bottom]]\nof = 'seam'\nlevel = -5.2\n"
+    Path("soil.toml").write_text(layers + bottoms)
+    write_deck(np.arange(101.0), np.array([-6.0, -5, -4]), lambda x, z: "slip")
+    printed = check(capsys, "--mesh", "site.inp")
+    [mean] = re.findall(r"(?m)^region slip +su +~?(\S+)", printed)
+    assert float(mean) == pytest.approx(0.8 * 100 + 0.2 * 5, abs=0.5)
+    assert re.search(r"(?m)^layer seam +su +~?(5\.0|4\.99)", printed)
+
+
+@pytest.mark.slow
 def test_an_average_across_a_boundary_holds_its_uncertainty(capsys):
     """The boundary is flat, and the soils uniform. So the average is linear in its level."""
     Path("soil.toml").write_text(STRATA.format(length=5.0, across=1e6, sand="sand"))

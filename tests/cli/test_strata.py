@@ -12,9 +12,10 @@ from scipy.special import ndtr
 
 import rfjax as rf
 from rfjax._cli.main import main
+from rfjax._formats.models.model import read_model
 from rfjax._formats.tables.table import read_table
 from rfjax._formats.tables.table_cells import Layout
-from rfjax._site.boundaries import bounds_on_bottoms, layers_in_order
+from rfjax._site.boundaries import bounds_by_bottom, bounds_on_bottoms, layers_in_order
 
 LAYERS = "".join(
     f"[[layer]]\nname = '{name}'\ncorrelation = {{ kernel = 'exponential', length = [9, 1] }}\n"
@@ -74,11 +75,34 @@ def test_each_hole_bounds_each_bottom():
     assert second == [(0, -5, 1), (0, -4, -1), (10, -4, 1), (20, -3, -1)]
 
 
-def test_two_rows_at_one_level_give_the_boundary_and_need_no_value():
-    Path("holes.csv").write_text("x,y,layer,qc\n0,-1,a,2\n0,-2.5,A,\n0,-2.5,b,\n0,-4,b,9\n")
+@pytest.mark.parametrize("names", ["Ab", "bA"])
+def test_two_rows_at_one_level_give_the_boundary_and_need_no_value(names):
+    logged = "".join(f"0,-2.5,{name},\n" for name in names)
+    Path("holes.csv").write_text(f"x,y,layer,qc\n0,-1,a,2\n{logged}0,-4,b,9\n")
     table = read_table("holes.csv", ["qc"], Layout(), None, ["layer"])
     [bounds] = bounds_on_bottoms(table, layers_in_order(table))
     assert bounds.values.tolist() == [[-2.5]] and not bounds.censored.any()
+
+
+def test_an_inclined_hole_bounds_the_bottom_at_each_rows_own_place():
+    Path("holes.csv").write_text("hole,x,y,layer,qc\nA,0,-1,a,2\nA,1.5,-5,a,3\nA,1.7,-5.5,b,9\n")
+    table = read_table("holes.csv", ["qc"], Layout(), None, ["layer"])
+    [x] = bounds_on_bottoms(table, "ab")
+    assert np.hstack([x.points, x.values, x.censored]).tolist() == [[1.5, -5, -1], [1.7, -5.5, 1]]
+
+
+def test_one_name_for_two_holes_is_refused(capsys):
+    Path("holes.csv").write_text("hole,x,y,layer,qc\nA,0,-5,soft clay,10\nA,80,-6,sand,40\n")
+    error = fails(f"{SAMPLE} --observations holes.csv --out a.npz", capsys)
+    assert re.search("line 2.*line 3.*80 apart.*name of its own", error)
+
+
+def test_a_hole_that_contradicts_a_fixed_level_is_named():
+    rows = "A,0,-7,sand,40\nB,9,-8.5,sand,40\nC,20,-7.5,rock,90\n"
+    Path("holes.csv").write_text(f"hole,x,y,layer,qc\n{rows}")
+    table = read_table("holes.csv", ["qc"], Layout(), None, ["layer"])
+    with pytest.warns(rf.RandomFieldWarning, match="'sand' at -8, .* elsewhere: B, C"):
+        bounds_by_bottom(table, read_model("site.toml"))
 
 
 def test_layers_that_share_no_hole_go_by_their_levels():

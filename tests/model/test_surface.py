@@ -62,6 +62,15 @@ def test_it_passes_through_its_points_and_keeps_a_plane():
     np.testing.assert_allclose(jax.vmap(rf.Surface(points))(others)[:, 2], 0, atol=1e-9)
 
 
+@pytest.mark.parametrize("angle", [0, 0.4, 2])
+def test_a_dike_keeps_its_crest_between_sections(angle):
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    profile = [(-20, 0), (-15, 0), (-3, 5), (3, 5), (15, 0), (20, 0)]
+    dike = rf.Surface([[*[x, y] @ turn, z] for x in (0, 100, 200) for y, z in profile])
+    for y, z in [(0, 5), (9, 2.5), (-18, 0)]:
+        assert abs(dike([*[50, y] @ turn, z])[-1]) < 0.1
+
+
 def test_holes_a_little_off_their_line_give_no_slope_across_it():
     surface = rf.Surface([[0, 0, 1.0], [100, 0.1, 1.5], [200, 0, 1.0]])
     assert -1.5 < surface([100, 50, 0])[2] < -1  # The plane through them is at 251 there.
