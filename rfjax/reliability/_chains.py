@@ -190,6 +190,7 @@ class Tempering:
         self._log_likelihood = start.log_likelihood(particles.responses[:, known])
         self.weights: Values = np.full(len(particles.xi), 1 / len(particles.xi))
         self.log_evidence = 0.0
+        self.count = 0  # of the stages so far
 
     def reweigh(self) -> None:
         """Lower the blur as far as the particles can follow."""
@@ -208,6 +209,7 @@ class Tempering:
             for factor in 1e-8 ** (0.5 ** np.arange(1, 14)):  # bisection of the logarithm
                 self.blur *= factor if is_near(self.blur * factor) else 1
             self.blur *= factor
+        self.count += 1
         logs = log_weights(self.blur)
         self.log_evidence += logsumexp(logs) - math.log(len(logs))
         self.weights = softmax(logs)

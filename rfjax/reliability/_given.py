@@ -9,15 +9,23 @@ import numpy as np
 
 from ._chains import Chains, Tempering, spreads_of
 from ._failures import Failures, averaged, out_of_reach
-from ._levels import LEAST_PROBABILITY, by_std, runs_for_hidden_modes
+from ._levels import LEAST_PROBABILITY, by_std, higher, repeated, runs_for_hidden_modes
 from ._limit_state import LimitState, Margins, Responses, Rows
 from ._moves import Responding
+from ._particles import Particles
+from ._readings import Columns
 from ._update import Updated
 
 COUNT = 1000  # the particles of one run
 FITTED = 100  # of each half of them, to which peaks are fitted
 # Of cov. Once the runs' own error is below it, the rest is the update's, which they cannot lower.
 OWN_SHARE = 0.7
+# By so many errors, a run from the prior may be higher by chance; and from so many on it is not.
+UNSURE = 1.0, 2.0
+CHECK_RUNS = 4  # at most, to decide between those
+LARGEST_DOUBT = 0.3  # A rougher estimate must not hide behind its own error.
+FAILURE_FIRST = 10  # A run from the prior blurs the readings so much more, and meets failure first.
+MOST_STAGES = 100  # Each halves the probability, so this is far more than any failure needs.
 
 
 class _WithMargin(NamedTuple):
@@ -55,12 +63,15 @@ def sample_given(
     plain = source.draw(COUNT)
     plain = plain._replace(margins=limit(plain.xi))
     limit.set_scales(plain.margins)
-    has_gradient = source.chains.has_gradient and limit.has_gradient(plain.xi[:FITTED])
-    runs = [_in_stages(limit, source, has_gradient)]
-    run = functools.partial(_in_stages, limit, source, has_gradient)
+    run = functools.partial(_from_the_update, limit, source)
+    runs = [run()]
     if least := runs_for_hidden_modes(limit, source, plain, runs[0]):
-        run = functools.partial(by_std, limit, source, COUNT, runs[0].probability)
-        runs = [run() for _ in range(least)]
+        wider = functools.partial(by_std, limit, source, COUNT, runs[0].probability)
+        others = repeated(wider, [], least)
+        if higher(runs[0], averaged(others)) is not runs[0]:
+            run, runs = wider, others
+    if other := other_explanation(limit, source, averaged(runs), cov, max_calls):
+        return other
     while (failures := averaged(runs)).probability:
         error = max(failures.relative_error, source.shared_error(failures, COUNT))
         limit.report(f"{limit.calls:,} calls, error {error:.1%}", failures.probability)
@@ -70,24 +81,74 @@ def sample_given(
     raise out_of_reach(limit)
 
 
-def _in_stages(limit: LimitState, source: Updated, has_gradient: bool) -> Failures:
-    """One run of sequential importance sampling (Papaioannou, Papadimitriou and Straub 2016)."""
-    model = _WithMargin(source.chains.model, limit)
+def other_explanation(
+    limit: LimitState, source: Updated, found: Failures, cov: float = math.inf, max_calls: int = 0
+) -> tuple[Failures, float] | None:
+    """Failures from the prior and their relative error, if they are surely more than those found.
+
+    The readings may have a second explanation that is too rare for the update's samples, and under
+    which failure is likely. No chain from those samples gets there. So this takes samples from the
+    prior to the readings and to failure at once, and divides their evidence by the update's.
+    """
+    runs: list[Failures] = []
+    while True:
+        runs.append(_from_the_prior(limit, source))
+        failures = averaged(runs)
+        if not failures.probability:
+            return None
+        own = failures.relative_error
+        error = math.hypot(own, source.log_evidence_error)
+        score = math.inf
+        if found.probability:
+            ratio = failures.probability / found.probability
+            score = math.log(ratio) / math.hypot(error, min(found.relative_error, LARGEST_DOUBT))
+        is_open = len(runs) < CHECK_RUNS
+        if score < UNSURE[0] or (score < UNSURE[1] and not is_open):
+            return None
+        is_precise = own <= OWN_SHARE * max(cov, source.log_evidence_error)
+        if score >= UNSURE[1] and len(runs) > 1 and (is_precise or limit.calls >= max_calls):
+            return failures, error
+
+
+def _from_the_update(limit: LimitState, source: Updated) -> Failures:
     particles = source.draw(COUNT)
+    spreads = np.zeros(particles.responses.shape[1])
+    return _in_stages(limit, source, particles, spreads, 0.0)
+
+
+def _from_the_prior(limit: LimitState, source: Updated) -> Failures:
+    readings = source.chains.readings
+    xi = source.random.standard_normal((source.least_particles, limit.terms))
+    particles = Particles.at(xi, source.chains.model(xi))
+    spreads = FAILURE_FIRST * spreads_of(particles.responses, readings.values)
+    return _in_stages(limit, source, particles, spreads, source.log_evidence)
+
+
+def _in_stages(
+    limit: LimitState, source: Updated, particles: Particles, spreads: Columns, log_evidence: float
+) -> Failures:
+    """One run of sequential importance sampling (Papaioannou, Papadimitriou and Straub 2016).
+
+    The particles have yet to follow the readings that have `spreads` and this evidence.
+    """
+    count = len(particles.xi)
+    model = _WithMargin(source.chains.model, limit)
     particles = particles._replace(responses=model.joined(particles.responses, limit(particles.xi)))
+    has_gradient = source.chains.has_gradient and limit.has_gradient(particles.xi[:FITTED])
     chains = Chains(
         model, source.chains.readings.and_failure(), has_gradient, source.random, FITTED
     )
-    spreads = spreads_of(particles.responses, chains.readings.values)
-    spreads[:-1] = 0
-    stages = Tempering(chains, particles, spreads)
+    of_margin = spreads_of(particles.responses[:, -1:], np.zeros(1))
+    stages = Tempering(chains, particles, np.append(spreads, of_margin))
     stages.reweigh()
     while stages.blur > 0:
-        if stages.log_evidence < math.log(LEAST_PROBABILITY):
-            return Failures.empty(limit.terms, COUNT)
-        limit.report(f"{limit.calls:,} calls", math.exp(stages.log_evidence))
+        # A blurred reading has a lower density, so only failure by itself shows a hopeless run.
+        is_hopeless = not spreads.any() and stages.log_evidence < math.log(LEAST_PROBABILITY)
+        if is_hopeless or stages.count > MOST_STAGES or stages.blur < LEAST_PROBABILITY:
+            return Failures.empty(limit.terms, count)
+        limit.report(f"{limit.calls:,} calls", math.exp(min(stages.log_evidence - log_evidence, 0)))
         stages.move()
         stages.reweigh()
     xi, families, _, _ = stages.particles
-    weights = math.exp(stages.log_evidence) * stages.weights
-    return Failures.among(limit, xi, limit(xi), weights, families, COUNT)
+    weights = math.exp(stages.log_evidence - log_evidence) * stages.weights
+    return Failures.among(limit, xi, limit(xi), weights, families, count)

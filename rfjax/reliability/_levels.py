@@ -5,6 +5,7 @@ fail that is hidden from the margins, they are those of failure under a falling 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -47,12 +48,29 @@ def simulate(
     plain, failures = by_margins(limit, source, count, negligible)
     if not (least := runs_for_hidden_modes(limit, source, plain, failures)):
         return failures
-    runs: list[Failures] = []
-    while len(runs) < least or (len(runs) < MOST_RUNS and averaged(runs).concentration > ROUGH):
-        runs.append(by_std(limit, source, count, failures.probability))
-    # A larger std may step over a narrow way to fail, which the margins then find.
-    found = averaged(runs)
-    return failures if failures.probability - 2 * failures.error > found.probability else found
+    wider = functools.partial(by_std, limit, source, count, failures.probability)
+    again = repeated(lambda: by_margins(limit, source, count, negligible)[1], [failures], 1)
+    return higher(averaged(repeated(wider, [], least)), averaged(again))
+
+
+def repeated(run: Callable[[], Failures], runs: list[Failures], least: int) -> list[Failures]:
+    """With further runs, until there are `least` and their mean rests on several families."""
+
+    def is_rough() -> bool:
+        mean = averaged(runs)
+        return len(runs) < MOST_RUNS and bool(mean.probability) and mean.concentration > ROUGH
+
+    while len(runs) < least or is_rough():
+        runs = [*runs, run()]
+    return runs
+
+
+def higher(*estimates: Failures) -> Failures:
+    """Margins miss a hidden way to fail, and a larger std steps over a narrow one.
+
+    So the higher estimate counts, unless it is so by the luck of one family.
+    """
+    return max(estimates, key=lambda found: found.probability * (1.01 - found.concentration))
 
 
 def runs_for_hidden_modes(
@@ -147,10 +165,14 @@ def by_std(limit: LimitState, source: Distribution, count: int, guess: float) ->
     chains = _Chains(source)
     probability = 1.0
     std = far_std(guess)
-    for level in range(MAX_LEVELS):
-        earlier, std = std, lowered(std, particles.xi[-size:])
+    least_step = std ** (1 / MAX_LEVELS)  # Narrow regions fail at some stds and not at others.
+    for level in itertools.count():
+        earlier, wanted = std, lowered(std, particles.xi[-size:])
+        std = max(min(wanted, std / least_step), 1) if level else wanted
         particles = particles._replace(margins=margins(std, particles.xi))
         probability *= fails(particles.margins).mean()
+        if not probability and std < wanted:
+            break
         if probability < LEAST_PROBABILITY:
             return Failures.empty(limit.terms, count)
         limit.report(f"{limit.calls:,} calls, std {std:.2f}", probability)

@@ -6,7 +6,8 @@ from typing import Any
 
 from .._utils.checks import as_count
 from .._utils.messages import ConvergenceError
-from ._failures import nearest_failure, out_of_reach, squares_of
+from ._failures import Failures, nearest_failure, out_of_reach, squares_of
+from ._given import other_explanation
 from ._levels import CHAIN_LENGTH, simulate
 from ._limit_state import LimitState, generator
 from ._particles import Prior
@@ -62,18 +63,8 @@ def subset(
     random = generator(key)
     source = Prior(limit.terms, random) if given is None else Updated(given, limit.terms, random)
     failures = simulate(limit, source, count)
-    if not failures.probability:
-        raise out_of_reach(limit)
-    if failures.concentration > ONE_FAMILY:
-        raise ConvergenceError(
-            "g does fail, but no probability can be given: all the failures descend from one "
-            "sample. If g joins a limit state to readings, its region of failure is too thin for "
-            "the chains: pass the readings to rf.update, and its result as given=. Else raise "
-            "count."
-        )
-    cov = failures.relative_error
-    if isinstance(source, Updated):
-        cov = max(cov, source.shared_error(failures, count))
+    other = other_explanation(limit, source, failures) if isinstance(source, Updated) else None
+    failures, cov = other or (failures, _error(limit, source, failures, count))
     stated = cov * (1 + cov)  # The estimate is skewed, and most often too low.
     note = f"count={count:,} gives an error of {stated:.0%}. Raise count."
     return Result(
@@ -88,3 +79,21 @@ def subset(
         _inputs=limit.inputs,
         _failures=failures if given is None else None,
     )
+
+
+def _error(limit: LimitState, source: Prior | Updated, failures: Failures, count: int) -> float:
+    """The relative error. Raises if the failures give none."""
+    if not failures.probability:
+        raise out_of_reach(limit)
+    if failures.concentration > ONE_FAMILY:
+        joined = (
+            " Or, if g joins a limit state to readings, its region of failure is too thin for the "
+            "chains: pass the readings to rf.update, and its result as given=."
+        )
+        raise ConvergenceError(
+            "g does fail, but no probability can be given: all the failures descend from one "
+            f"sample. Raise count.{joined * isinstance(source, Prior)}"
+        )
+    if isinstance(source, Prior):
+        return failures.relative_error
+    return max(failures.relative_error, source.shared_error(failures, count))

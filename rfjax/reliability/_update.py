@@ -140,8 +140,7 @@ def update(
     count = as_count("count", count, LEAST_COUNT)
     response = Model(model, terms, progress)
     random = generator(key)
-    informed = min(len(readings.values), response.terms)
-    size = max(math.ceil(count / CHAIN_LENGTH), LEAST_PARTICLES, PARTICLES_PER_READING * informed)
+    size = max(math.ceil(count / CHAIN_LENGTH), _least_particles(readings, response.terms))
     size += size % 2
     work = f"An update with {count:,} samples of {response.terms:,} variables"
     numbers = (8 * count + 24 * size) * response.terms
@@ -182,6 +181,10 @@ def update(
         _chains=chains,
         _prior_predictions=prior.responses,
     )
+
+
+def _least_particles(readings: Readings, terms: int) -> int:
+    return max(LEAST_PARTICLES, PARTICLES_PER_READING * min(len(readings.values), terms))
 
 
 def _temper(model: Model, chains: Chains, prior: Particles) -> tuple[Particles, float, float]:
@@ -276,6 +279,9 @@ class Updated:
         self.samples = Particles.at(given.xi, given.predictions)._replace(families=given._families)
         self.chains = copy.copy(given._chains)
         self.chains.random = random
+        self.log_evidence = given.log_evidence
+        self.log_evidence_error = given.log_evidence_error
+        self.least_particles = _least_particles(self.chains.readings, terms)
 
     def draw(self, count: int) -> Particles:
         """Row i comes from sample i of the update, so that its family there is known."""

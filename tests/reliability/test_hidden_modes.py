@@ -157,3 +157,16 @@ def test_subset_simulation_finds_a_corner_in_other_units():
 )
 def test_form_counts_what_its_planes_leave_out(g, terms, truth):
     assert_form_states_its_error(g, terms, truth)
+
+
+def test_subset_simulation_keeps_narrow_ways_to_fail_that_a_larger_std_steps_over():
+    """The first variable picks a std, as it does for a posterior."""
+    edges = np.array([-2.7, -1.6, 0.0, 1.45, 1.65, 2.49, 2.57, 2.6, 2.68, 2.95])
+    stds = np.array([1.5, 12, 3, 2, 16, 4, 21, 3.5, 33, 5, 10])
+    truth = np.diff(stats.norm.cdf(edges), prepend=0, append=1) @ stats.norm.sf(39 / stds)
+
+    def g(u):
+        return 39 - stds[np.searchsorted(edges, np.asarray(u)[:, 0])] * np.asarray(u)[:, 1]
+
+    ratios = np.array([subset(seed, g, 12).probability for seed in range(8)]) / truth
+    assert abs(np.log(ratios).mean()) < 3.5 * np.log(ratios).std(ddof=1) / 8**0.5

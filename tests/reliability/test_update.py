@@ -290,3 +290,18 @@ def test_a_likelihood_that_is_joined_to_g_is_sent_to_update():
 
     with pytest.raises(ValueError, match="joins a limit state to readings.*rf.update"):
         subset(0, joined, 101)
+
+
+@pytest.mark.parametrize("method", ["importance", "subset"])
+def test_a_probability_counts_a_peak_that_is_too_small_for_the_update(method):
+    """A gauge reads only the size of a tilt. The lesser peak has 0.25%, and nearly all the risk."""
+    z = np.linspace(-8, 8, 100_001)
+    weights = stats.norm.pdf(z) * stats.norm.pdf(np.abs(z - 1.5), 2, 0.025)
+    truth = np.average(stats.norm.sf(5 - z), weights=weights)
+    for key in range(3):
+        update = rf.update(key, lambda xi: np.abs(np.asarray(xi)[:, :1] - 1.5), 2, [2.0], 0.025)
+        options = {"cov": 0.3} if method == "importance" else {}
+        result = getattr(rf.reliability, method)(
+            key, lambda xi: 5 - np.asarray(xi).sum(axis=1), 2, given=update, **options
+        )
+        assert abs(np.log(result.probability / truth)) < 3.5 * result.cov < 3.5

@@ -29,6 +29,10 @@ LARGEST_CHANGE = 0.05
 WEAK = 0.05  # a correlation
 NEWTON_STEPS = 20  # at most; a normal density takes one
 NODES = np.array([-12, -8, -5, -3, -2, -1, 0, 1, 2, 3, 5, 8, 12.0])  # of the tables, in stds
+# Few data can give a mean two peaks, against its prior. Their likelihood is cheap, so each step
+# between those nodes gets as many parts as this much `Density.work` buys, up to this number.
+TABLE_WORK = 2e6
+MOST_PARTS = 8
 DEEPEST = 12.0  # the stds that a normal density needs to fall as far as any node counts
 
 
@@ -137,16 +141,19 @@ def _tables(
 ) -> Float[np.ndarray, "K p knots"]:
     """The quantiles along each axis, at the normal scores `KNOTS`."""
     p = axes.shape[-1]
-    logs = _logs(density, x, axes, np.kron(np.eye(p), NODES[:, None])).reshape(len(x), p, -1)
-    return np.apply_along_axis(_quantiles, -1, logs)
+    parts = int(np.clip(TABLE_WORK / (density.work * p * len(NODES)), 1, MOST_PARTS))
+    nodes = np.interp(np.arange(parts * (len(NODES) - 1) + 1) / parts, range(len(NODES)), NODES)
+    logs = _logs(density, x, axes, np.kron(np.eye(p), nodes[:, None])).reshape(len(x), p, -1)
+    return np.apply_along_axis(_quantiles, -1, logs, nodes)
 
 
-def _quantiles(logs: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " knots"]:
+def _quantiles(
+    logs: Float[np.ndarray, " nodes"], nodes: Float[np.ndarray, " nodes"]
+) -> Float[np.ndarray, " knots"]:
     """The root of the log density's drop is about straight, so that is interpolated."""
-    roots = np.sign(NODES - NODES[logs.argmax()]) * np.sqrt(2 * (logs.max() - logs)).clip(
-        0, DEEPEST
-    )
+    drops = np.sqrt(2 * (logs.max() - logs)).clip(0, DEEPEST)
+    roots = np.sign(nodes - nodes[logs.argmax()]) * drops
     edges = np.linspace(NODES[0], NODES[-1], 1201)
-    masses = np.exp(-(np.interp((edges[1:] + edges[:-1]) / 2, NODES, roots) ** 2) / 2)
+    masses = np.exp(-(np.interp((edges[1:] + edges[:-1]) / 2, nodes, roots) ** 2) / 2)
     below = np.cumsum(masses)[:-1] / masses.sum()
     return np.interp(KNOTS, ndtri(below.clip(1e-15, 1 - 1e-15)), edges[1:-1])

@@ -76,8 +76,7 @@ class Responses:
     def __call__(self, x: Rows) -> tuple[Moments, Float[np.ndarray, "S p"]]:
         """The moments of the responses, and the std of each continuous mean's coordinate."""
         found = self._at_points.map(x.clip(-FARTHEST, FARTHEST), True, self._kriged)
-        moments, stds = np.split(found, [found.shape[1] - len(self.means)], axis=1)
-        return moments.reshape(len(x), 2, -1), stds
+        return found.reshape(len(x), 2, -1), found[:, found.shape[1] - len(self.means) :]
 
     def _with_averages(self, rows: Float[np.ndarray, "S E"]) -> Float[np.ndarray, "S J"]:
         return np.hstack([rows, rows[:, : len(self.averages)] @ self.averages])
@@ -119,7 +118,9 @@ class Responses:
         variances -= np.einsum("slj,slj->sj", kriging, cross)
         variances += np.einsum("spj,spj->sj", unexplained, of_means @ unexplained)
         variances = np.fmax(variances, least)
-        return np.hstack([means, np.sqrt(variances), np.sqrt(np.abs(of_means.diagonal(0, 1, 2)))])
+        # The means themselves are responses too: an average over a whole site is little else.
+        own_stds = np.sqrt(np.abs(of_means.diagonal(0, 1, 2)))
+        return np.hstack([means, best_means[:, 0], np.sqrt(variances), own_stds])
 
 
 def _places(

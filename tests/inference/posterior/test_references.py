@@ -450,3 +450,40 @@ def test_two_lognormals_with_noise_match_a_long_chain():
             spreads = np.sqrt(np.abs(shares.var(axis=0) - probability * (1 - probability) / 20))
             for hits, spread in zip((summary(found, axis=1) < limits).T, spreads):
                 assert_share(hits, probability, bias, error * spread)
+
+
+@pytest.mark.slow
+def test_a_sites_average_has_its_tails_under_a_prior_that_the_data_contradict():
+    """Either the mean is far out in its prior, or the std and the length are large."""
+    x, far = 3.0 * np.arange(8), np.linspace(40, 400, 24)
+    y = 30 + 4 * np.random.default_rng(1).normal(size=8)
+    priors = {
+        "mean": stats.t(3, 24, 1),
+        "std": stats.lognorm(1, scale=4),
+        "length": stats.lognorm(1, scale=2),
+    }
+    posterior = rf.posterior(
+        rf.RandomField(rf.Exponential(1.0)), rf.Observations(x, y), priors=priors
+    )
+    averages = rf.sampler(posterior, far).map(lambda fields: fields.mean(axis=(1, 2)), 0, 300_000)
+    levels = np.array([1e-3, 1e-2, 1 - 1e-2, 1 - 1e-3])
+    limits = np.quantile(averages, levels)[:, None, None]
+
+    scores = np.linspace(-5, 5, 61)
+    mean, std = np.meshgrid(np.linspace(0, 55, 441), 4 * np.exp(scores))
+    prior = priors["mean"].pdf(mean) * stats.norm.pdf(scores)[:, None]
+    total = below = 0
+    for score in scores:
+        points = np.append(x, far)
+        matrix = np.exp(-np.abs(points[:, None] - points) / (2 * np.exp(score)))
+        inverse, cross = np.linalg.inv(matrix[:8, :8]), matrix[:8, 8:].mean(axis=1)
+        residuals = y - mean[..., None]
+        squares = np.sum(residuals @ inverse * residuals, axis=-1)
+        likelihood = np.linalg.det(inverse) ** 0.5 / std**8 * np.exp(-squares / (2 * std**2))
+        weights = stats.norm.pdf(score) * prior * likelihood
+        spread = std * (matrix[8:, 8:].mean() - cross @ inverse @ cross) ** 0.5
+        shares = stats.norm.cdf(limits, mean + residuals @ inverse @ cross, spread)
+        total, below = total + weights.sum(), below + np.sum(weights * shares, axis=(1, 2))
+    ratios = np.minimum(below / total, 1 - below / total) / np.minimum(levels, 1 - levels)
+    # The promised factor of 1.3, and two errors of 300 samples.
+    np.testing.assert_array_less(np.abs(np.log(ratios)), np.log(1.3) + 2 / 300**0.5)
