@@ -128,7 +128,8 @@ class Chains:
             [position, position @ peaks.basis.T, particles.xi @ peaks.basis.T, misfit]
         )
         features -= features.mean(axis=0)
-        return features / np.maximum(features.std(axis=0), 1e-300)
+        stds = features.std(axis=0)
+        return features / np.where(stds > 0, stds, np.inf)
 
     def _fit(self, particles: Particles, weights: Values, guide: Readings) -> Peaks:
         """Without gradients, the scores come from a regression of the responses."""

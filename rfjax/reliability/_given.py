@@ -23,7 +23,8 @@ OWN_SHARE = 0.7
 # By so many errors, a run from the prior may be higher by chance; and from so many on it is not.
 UNSURE = 1.0, 2.0
 CHECK_RUNS = 4  # at most, to decide between those
-LARGEST_DOUBT = 0.3  # A rougher estimate must not hide behind its own error.
+DOUBT = 0.3  # the error that is granted to the estimate from the update
+ROUGH = 0.6  # its own error, past which a more precise one is taken
 FAILURE_FIRST = 10  # A run from the prior blurs the readings so much more, and meets failure first.
 MOST_STAGES = 100  # Each halves the probability, so this is far more than any failure needs.
 
@@ -70,10 +71,10 @@ def sample_given(
         others = repeated(wider, [], least)
         if higher(runs[0], averaged(others)) is not runs[0]:
             run, runs = wider, others
-    if other := other_explanation(limit, source, averaged(runs), cov, max_calls):
+    if other := other_explanation(limit, source, averaged(runs), COUNT, cov, max_calls):
         return other
     while (failures := averaged(runs)).probability:
-        error = max(failures.relative_error, source.shared_error(failures, COUNT))
+        error = source.error(failures, COUNT)
         limit.report(f"{limit.calls:,} calls, error {error:.1%}", failures.probability)
         if error <= cov or failures.relative_error <= OWN_SHARE * cov or limit.calls >= max_calls:
             return failures, error
@@ -82,14 +83,20 @@ def sample_given(
 
 
 def other_explanation(
-    limit: LimitState, source: Updated, found: Failures, cov: float = math.inf, max_calls: int = 0
+    limit: LimitState,
+    source: Updated,
+    found: Failures,
+    count: int,
+    cov: float = math.inf,
+    max_calls: int = 0,
 ) -> tuple[Failures, float] | None:
-    """Failures from the prior and their relative error, if they are surely more than those found.
+    """Failures from the prior and their relative error, if they are better than those found.
 
     The readings may have a second explanation that is too rare for the update's samples, and under
     which failure is likely. No chain from those samples gets there. So this takes samples from the
     prior to the readings and to failure at once, and divides their evidence by the update's.
     """
+    found_error = source.error(found, count) if found.probability else math.inf
     runs: list[Failures] = []
     while True:
         runs.append(_from_the_prior(limit, source))
@@ -100,13 +107,13 @@ def other_explanation(
         error = math.hypot(own, source.log_evidence_error)
         score = math.inf
         if found.probability:
-            ratio = failures.probability / found.probability
-            score = math.log(ratio) / math.hypot(error, min(found.relative_error, LARGEST_DOUBT))
-        is_open = len(runs) < CHECK_RUNS
-        if score < UNSURE[0] or (score < UNSURE[1] and not is_open):
+            score = math.log(failures.probability / found.probability) / math.hypot(error, DOUBT)
+        # Where the update has only a few samples of that explanation, its estimate is rough.
+        is_better = score >= UNSURE[1] or (found_error > ROUGH and error < found_error)
+        if not is_better and (score < UNSURE[0] or len(runs) >= CHECK_RUNS):
             return None
         is_precise = own <= OWN_SHARE * max(cov, source.log_evidence_error)
-        if score >= UNSURE[1] and len(runs) > 1 and (is_precise or limit.calls >= max_calls):
+        if is_better and len(runs) > 1 and (is_precise or limit.calls >= max_calls):
             return failures, error
 
 

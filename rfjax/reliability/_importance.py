@@ -197,7 +197,7 @@ class Analysis:
             # Failures that have moved the density cannot check it, so each round draws new ones.
             estimate = self._estimate(extra, self._checks(estimate.probability(), is_hidden))
             parts = estimate.parts()
-            has_gained = self.cov < parts.outside_share <= 0.8 * earlier_share
+            has_gained = 2 * self.cov < parts.outside_share <= 0.8 * earlier_share
             if not has_gained or not self._may_search or round_ == ROUNDS:
                 break
             earlier_share = parts.outside_share if round_ > 1 else np.inf

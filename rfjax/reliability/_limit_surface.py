@@ -15,7 +15,7 @@ from ._hidden_modes import bisect
 from ._limit_state import NO_GRADIENT, Indices, LimitState, Margins, Rows, Values, fails, pick
 
 BLOCK = 500  # the rows in one call of h, which may rebuild a sampler each time
-PATHS = 2000  # fewer samples than this each get several paths
+PATHS = 2000  # are shared among the samples by their weights, and each has at least one
 PATH_NUMBERS = 2**23  # in those paths, past which they get fewer: 70 MB
 STEP = 0.075  # of t. A path that is safe for a shorter time may pass for failing throughout
 STEPS = 4  # in which about half of the paths leave, at a reliability index of 3
@@ -51,8 +51,9 @@ def surface_points(limit: LimitState, failures: Failures) -> Surface:
     """Points on the limit surface, from paths through the failures in both directions of time."""
     count = len(failures.xi)
     checked_slopes(limit, failures.take(np.arange(min(count, BLOCK))))
-    repeats = max(min(PATHS, PATH_NUMBERS // limit.terms) // count, 1)
-    starts = failures.take(np.tile(np.arange(count), repeats)).times(1 / repeats)
+    shared = min(PATHS, PATH_NUMBERS // limit.terms)
+    repeats = np.maximum(np.round(shared * failures.weights / failures.probability), 1).astype(int)
+    starts = failures.times(1 / repeats).take(np.repeat(np.arange(count), repeats))
     velocities = np.random.default_rng(0).standard_normal(starts.xi.shape)
     ahead = _exits(limit, starts.xi, velocities)
     behind = _exits(limit, starts.xi, -velocities)

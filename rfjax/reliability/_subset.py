@@ -63,7 +63,9 @@ def subset(
     random = generator(key)
     source = Prior(limit.terms, random) if given is None else Updated(given, limit.terms, random)
     failures = simulate(limit, source, count)
-    other = other_explanation(limit, source, failures) if isinstance(source, Updated) else None
+    other = (
+        other_explanation(limit, source, failures, count) if isinstance(source, Updated) else None
+    )
     failures, cov = other or (failures, _error(limit, source, failures, count))
     stated = cov * (1 + cov)  # The estimate is skewed, and most often too low.
     note = f"count={count:,} gives an error of {stated:.0%}. Raise count."
@@ -94,6 +96,4 @@ def _error(limit: LimitState, source: Prior | Updated, failures: Failures, count
             "g does fail, but no probability can be given: all the failures descend from one "
             f"sample. Raise count.{joined * isinstance(source, Prior)}"
         )
-    if isinstance(source, Prior):
-        return failures.relative_error
-    return max(failures.relative_error, source.shared_error(failures, count))
+    return failures.relative_error if isinstance(source, Prior) else source.error(failures, count)

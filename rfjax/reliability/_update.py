@@ -288,13 +288,14 @@ class Updated:
         particles = self.samples.take(np.arange(count) % len(self.samples.xi))
         return self.walk(particles._replace(families=np.arange(count)), QUARTER_TURN)
 
-    def shared_error(self, failures: Failures, count: int) -> float:
-        """Of both steps, by the update's own families, for failures from `draw(count)`.
+    def error(self, failures: Failures, count: int) -> float:
+        """The relative error of both steps, for failures from `draw(count)`.
 
-        Those families are few, so by chance it may be below the failures' own error.
+        It goes by the update's own families. Those are few, so the failures' own error is a floor.
         """
         ancestors = np.resize(self.samples.families, count)
-        return relative_error(ancestors, ancestors[failures.families % count], failures.weights)
+        shared = relative_error(ancestors, ancestors[failures.families % count], failures.weights)
+        return max(shared, failures.relative_error)
 
     def walk(self, particles: Particles, angle: float) -> Particles:
         return self.chains.walk(particles, angle)

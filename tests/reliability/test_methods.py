@@ -125,7 +125,7 @@ def test_subset_simulation_does_not_follow_the_wrong_branch():
 
 
 def test_failures_that_descend_from_one_sample_are_refused():
-    with pytest.raises(rf.ConvergenceError, match="g does fail.*rf.update.*raise count"):
+    with pytest.raises(rf.ConvergenceError, match="g does fail.*Raise count.*rf.update"):
         subset(0, lambda u: 8 - u[:, 0], 2, 100)
 
 

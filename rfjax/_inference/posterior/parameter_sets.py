@@ -39,11 +39,14 @@ def _order(effects: Float[np.ndarray, "K F"]) -> np.ndarray:
     """From the middle outward, the sets add ever more to the tails: upward, to those of averages.
 
     So a search for failures has one way to go, and finds a rare set in a wide interval of scores.
+    Those that add to no tail lie in the order of their averages' spread.
     """
-    largest = effects.max(axis=1)
-    on_averages = of_averages(effects).max(axis=1)
+    largest = effects[:, : 2 * effects.shape[1] // 3].max(axis=1)  # in the rarest tails
+    rare, common = np.split(of_averages(effects), [2], axis=1)
+    on_averages = rare.max(axis=(1, 2))
     is_up = on_averages > OF_AVERAGES * largest
-    return np.argsort(np.where(is_up, on_averages, -np.maximum(largest, 0)), kind="stable")
+    outward = np.where(is_up, on_averages, -np.maximum(largest, 0))
+    return np.lexsort((common.mean(axis=(1, 2)), outward))
 
 
 def _selected(effects: Float[np.ndarray, "C F"]) -> tuple[list[int], Float[np.ndarray, " K"]]:

@@ -198,6 +198,6 @@ class Tails:
         return beyond
 
 
-def of_averages(effects: Float[np.ndarray, "K F"]) -> Float[np.ndarray, "K f"]:
-    """The effects on the rarest tails of the larger half of the averages."""
-    return effects.reshape(len(effects), 3, -1)[:, :2, -AVERAGES // 2 :].reshape(len(effects), -1)
+def of_averages(effects: Float[np.ndarray, "K F"]) -> Float[np.ndarray, "K 3 f"]:
+    """The effects on the larger averages and the means: in each rarest tail, and less far out."""
+    return effects.reshape(len(effects), 3, -1)[..., -AVERAGES // 2 :]
