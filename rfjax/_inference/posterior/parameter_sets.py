@@ -39,14 +39,13 @@ def _order(effects: Float[np.ndarray, "K F"]) -> np.ndarray:
     """From the middle outward, the sets add ever more to the tails: upward, to those of averages.
 
     So a search for failures has one way to go, and finds a rare set in a wide interval of scores.
-    Those that add to no tail lie in the order of their averages' spread.
+    All but the lowest lie in the order of their averages' spread, which a surrogate can follow.
     """
     largest = effects[:, : 2 * effects.shape[1] // 3].max(axis=1)  # in the rarest tails
-    rare, common = np.split(of_averages(effects), [2], axis=1)
-    on_averages = rare.max(axis=(1, 2))
-    is_up = on_averages > OF_AVERAGES * largest
-    outward = np.where(is_up, on_averages, -np.maximum(largest, 0))
-    return np.lexsort((common.mean(axis=(1, 2)), outward))
+    on_averages = of_averages(effects)
+    is_down = on_averages[:, :2].max(axis=(1, 2)) < OF_AVERAGES * largest
+    downward = np.where(is_down, -np.maximum(largest, 0), 0)
+    return np.lexsort((on_averages.mean(axis=(1, 2)), downward))
 
 
 def _selected(effects: Float[np.ndarray, "C F"]) -> tuple[list[int], Float[np.ndarray, " K"]]:
