@@ -55,7 +55,7 @@ def importance(
     cov: float = 0.05,
     *,
     given: Update | None = None,
-    max_calls: int = 100_000,
+    max_calls: int = 200_000,
     progress: bool = True,
 ) -> Result:
     """A failure probability by importance sampling, for a `g` that JAX can differentiate.
