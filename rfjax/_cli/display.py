@@ -9,13 +9,13 @@ from .._domains.mesh import Mesh
 from .._expansions.errors import max_error, mean_error
 from .._expansions.expansion import Expansion
 from .._formats.tables.table import Table
-from .._inference.validation.result import rows_by_name
 from .._model.marginals.distributions import Marginal
 from .._samplers.base import Sampler, SamplerReport, shape_of
 from .._samplers.choose_method import Choice
 from .._samplers.layers import Joined, layers_of
 from .._site.section import Section
 from .._site.site import Site
+from .._utils.arrays import rows_by_name
 
 LISTED_HOLES = 12  # the nearest to a section
 

@@ -8,13 +8,13 @@ from .._domains.layers import partition
 from .._domains.mesh import Mesh
 from .._formats.models.model import Model, read_model
 from .._formats.tables.table import Table, read_table
-from .._inference.validation.result import rows_by_name
 from .._site import layer_rows
 from .._site.boundaries import bounds_by_bottom
 from .._site.section import Section
 from .._site.site_data import announce_reading, read_data, rows_by_layer
 from .._site.starting_model import starting_model
 from .._site.starting_strata import as_strata, rows_of_strata
+from .._utils.arrays import rows_by_name
 from .display import print_section
 from .inputs import layout, read_mesh, section_of
 

@@ -10,10 +10,10 @@ from scipy.spatial import ConvexHull
 
 from .._domains.mesh import Mesh
 from .._formats.tables.table import Table
-from .._inference.validation.result import rows_by_name
 from .._site.ground import hole_tops
 from .._site.site import Site
 from .._site.site_samples import View, is_solid
+from .._utils.arrays import rows_by_name
 from .design_values import quantities
 
 LOW_QUANTILE = 0.05

@@ -9,7 +9,7 @@ import numpy as np
 from .._formats.atomic import check_writable, replacing
 from .._formats.soundings.sounding import QUANTITIES, number
 from .._formats.soundings.table import SoundingTable, header_of, read_soundings, write_table
-from .._inference.validation.result import rows_by_name
+from .._utils.arrays import rows_by_name
 from .._utils.checks import as_choice
 from .display import print_table
 from .figures import figure_file

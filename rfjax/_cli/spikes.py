@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float, Int
 
 from .._formats.tables.table import Table
 from .._inference.fit.result import Calibration
-from .._inference.validation.result import rows_by_name
 from .._site.model_choice import robust_std
+from .._utils.arrays import rows_by_name
 
 SPIKE = 5.0  # in stds. A right model gives such a residual once in two million values.
 REACH = 2  # A spike also raises the residuals of this many readings above and below it.

@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from .._formats.models.model import Model
 from .._formats.tables.table import Table
-from .._inference.validation.result import rows_by_name
+from .._utils.arrays import rows_by_name
 from .._utils.messages import warn
 from .layer_rows import COLUMN, named, names_in
 

@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 from .._domains.layers import holding
 from .._domains.mesh import Mesh
 from .._formats.tables.table import Table
-from .._inference.validation.result import rows_by_name
 from .._model.surface import Surface, flattened_on_host
+from .._utils.arrays import rows_by_name
 from .section import Section
 
 SECTION_CELLS = 60, 50  # along it, and in level

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from .._formats.tables.names_and_numbers import possible_values
 from .._formats.tables.table import Table
-from .._inference.validation.result import rows_by_name
 from .._model.surface import MAX_POINTS, Surface, spread_directions
+from .._utils.arrays import rows_by_name
 from .trial_fit import Profiles
 
 DECIMALS = 3  # of a stored level

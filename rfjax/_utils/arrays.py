@@ -100,3 +100,11 @@ def validity_tolerance() -> float:
 def ceil_div(a: int, b: int) -> int:
     """`a / b`, rounded up."""
     return -(-a // b)
+
+
+def rows_by_name(names: np.ndarray) -> dict[Any, np.ndarray]:
+    """The rows that have each name, in the order in which the names first come."""
+    rows: dict[Any, list[int]] = {}
+    for row, name in enumerate(names.tolist()):
+        rows.setdefault(name, []).append(row)
+    return {name: np.array(own) for name, own in rows.items()}

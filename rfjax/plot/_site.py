@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from .._inference.validation.result import CrossValidation, rows_by_name
+from .._inference.validation.result import CrossValidation
+from .._utils.arrays import rows_by_name
 from ._canvas import CLIPPED, colour_scale, label, panels
 
 LEGEND_HOLES = 20  # More names than this would hide the figure.

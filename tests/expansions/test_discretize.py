@@ -166,7 +166,10 @@ SITE = rf.Box([0, 0], [100, 20])
             lambda: rf.discretize(rf.RandomField(rf.SquaredExponential(1)), INTERVAL, 1e-20),
             "round-off",
         ),
-        (lambda: jax.jit(lambda: rf.discretize(ROUGH, INTERVAL, 0.1))(), "use expansion.with_field"),
+        (
+            lambda: jax.jit(lambda: rf.discretize(ROUGH, INTERVAL, 0.1))(),
+            "use expansion.with_field",
+        ),
         (lambda: rf.karhunen_loeve(ROUGH, rf.Quadrature([0, 1], [1, -1]), 1), "negative"),
         (lambda: rf.eole(ROUGH, INTERVAL.grid(10), 10)(np.ones(3), [0]), r"shape \(..., 10\)"),
         (lambda: rf.eole(ROUGH, INTERVAL.grid(10), 10).sample(0, SQUARE.grid(2)), "in 1-D"),

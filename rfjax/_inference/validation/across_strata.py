@@ -8,12 +8,11 @@ from scipy.spatial import KDTree
 from ..._fields.strata import Source as Drawn
 from ..._fields.strata import Strata, bottom_name
 from ..._gaussian.readings.observations import Data, Observations, as_data
-from ..._utils.arrays import to_device, to_indices
+from ..._utils.arrays import rows_by_name, to_device, to_indices
 from ..._utils.messages import in_layer
 from ..._utils.modules import replace
 from ..fit.noise import noise_level
 from .held_out import Predicted, Targets, predict
-from .result import rows_by_name
 from .sources import Source, entry_holes, entry_rows
 
 SAME_PLACE = 1e-5  # of the site's width, which allows for float32

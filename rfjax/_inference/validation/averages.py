@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._gaussian.readings.observations import Data, Observations, as_data
-from .result import QUANTILES, Predictions, rows_by_name
+from ..._utils.arrays import rows_by_name
+from .result import QUANTILES, Predictions
 
 
 def stretches_of(observations: Observations, span: float) -> Int[np.ndarray, " L"]:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from ..._gaussian.readings.observations import Observations
 from ..._numerics.neighbours.nearest import other_neighbours
+from ..._utils.arrays import rows_by_name
 from ..._utils.checks import as_fraction
 
 DEPTH_BANDS = 4  # with equal numbers of values
@@ -335,14 +336,6 @@ def caveat(result: CrossValidation) -> str:
 
 def _has_values(result: CrossValidation) -> Bool[np.ndarray, "holes n"]:
     return np.array([scores.values > 0 for scores in result.by_hole.values()])
-
-
-def rows_by_name(names: np.ndarray) -> dict[Any, np.ndarray]:
-    """The rows that have each name, in the order in which the names first come."""
-    rows: dict[Any, list[int]] = {}
-    for row, name in enumerate(names.tolist()):
-        rows.setdefault(name, []).append(row)
-    return {name: np.array(own) for name, own in rows.items()}
 
 
 def _are_holes_split(data: Observations) -> bool:
