@@ -76,7 +76,8 @@ class Responses:
     def __call__(self, x: Rows) -> tuple[Moments, Float[np.ndarray, "S p"]]:
         """The moments of the responses, and the std of each continuous mean's coordinate."""
         found = self._at_points.map(x.clip(-FARTHEST, FARTHEST), True, self._kriged)
-        return found.reshape(len(x), 2, -1), found[:, found.shape[1] - len(self.means) :]
+        moments, stds = np.split(found, [found.shape[1] - len(self.means)], axis=1)
+        return moments.reshape(len(x), 2, -1), stds
 
     def _with_averages(self, rows: Float[np.ndarray, "S E"]) -> Float[np.ndarray, "S J"]:
         return np.hstack([rows, rows[:, : len(self.averages)] @ self.averages])
@@ -118,9 +119,8 @@ class Responses:
         variances -= np.einsum("slj,slj->sj", kriging, cross)
         variances += np.einsum("spj,spj->sj", unexplained, of_means @ unexplained)
         variances = np.fmax(variances, least)
-        # The means themselves are responses too: an average over a whole site is little else.
         own_stds = np.sqrt(np.abs(of_means.diagonal(0, 1, 2)))
-        return np.hstack([means, best_means[:, 0], np.sqrt(variances), own_stds])
+        return np.hstack([means, np.sqrt(variances), own_stds])
 
 
 def _places(
@@ -199,5 +199,5 @@ class Tails:
 
 
 def of_averages(effects: Float[np.ndarray, "K F"]) -> Float[np.ndarray, "K 3 f"]:
-    """The effects on the larger averages and the means: in each rarest tail, and less far out."""
+    """The effects on the larger half of the averages: in each rarest tail, and less far out."""
     return effects.reshape(len(effects), 3, -1)[..., -AVERAGES // 2 :]
