@@ -94,7 +94,7 @@ def other_explanation(
 
     The readings may have a second explanation that is too rare for the update's samples, and under
     which failure is likely. No chain from those samples gets there. So this takes samples from the
-    prior to the readings and to failure at once, and divides their evidence by the update's.
+    prior to failure and then to the readings, and divides their evidence by the update's.
     """
     found_error = source.error(found, count) if found.probability else math.inf
     runs: list[Failures] = []

@@ -119,8 +119,7 @@ class Responses:
         variances -= np.einsum("slj,slj->sj", kriging, cross)
         variances += np.einsum("spj,spj->sj", unexplained, of_means @ unexplained)
         variances = np.fmax(variances, least)
-        own_stds = np.sqrt(np.abs(of_means.diagonal(0, 1, 2)))
-        return np.hstack([means, np.sqrt(variances), own_stds])
+        return np.hstack([means, np.sqrt(variances), np.sqrt(np.abs(of_means.diagonal(0, 1, 2)))])
 
 
 def _places(
